@@ -1,0 +1,1 @@
+"""Motor insurance tariffs: GLMs for ordinary factors, credibility for multi-level ones."""

@@ -1,0 +1,49 @@
+"""Wording that errors and warnings share."""
+
+import difflib
+import sys
+import warnings
+from collections.abc import Collection, Iterable
+from pathlib import Path
+from types import FrameType
+
+from glmcred.errors import GlmcredWarning, ModelError
+
+_PACKAGE = str(Path(__file__).parent)
+
+
+def suggestion(name: str, known: Iterable[str]) -> str:
+    """A sentence offering the nearest known name, with a leading space; empty if none is near."""
+    folded = {candidate.casefold(): candidate for candidate in known}
+    nearest = difflib.get_close_matches(name.casefold()[:200], folded, n=1, cutoff=0.6)
+    return f" Did you mean {folded[nearest[0]]!r}?" if nearest else ""
+
+
+def listing(items: Iterable[object], most: int = 5) -> str:
+    """The first few items, and how many more there are."""
+    words = [str(item) for item in items]
+    more = f" and {len(words) - most:,} more" if len(words) > most else ""
+    return ", ".join(words[:most]) + more
+
+
+def counted(count: int, noun: str) -> str:
+    """A count with its noun: "1 row", "2,000 rows"."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def check_choice(option: str, value: object, choices: Collection[str]) -> None:
+    """Refuse an option's value unless it is one of `choices`."""
+    if not isinstance(value, str) or value not in choices:
+        raise ModelError(
+            f"{option} is {value!r}; it must be one of {', '.join(choices)}."
+            + suggestion(str(value), choices)
+        )
+
+
+def warn(message: str, category: type[GlmcredWarning]) -> None:
+    """Warn at the caller's own line, however deep in the package the cause lies."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

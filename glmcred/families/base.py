@@ -1,0 +1,149 @@
+"""What the solvers ask of a distribution."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import ClassVar, Literal, NamedTuple, Self
+
+import numpy as np
+from scipy.special import expit
+
+from glmcred._arrays import Bools, Floats
+from glmcred.families.observations import Observations
+
+Link = Literal["log", "identity", "logit"]
+
+
+class Sensitivity(NamedTuple):
+    """How one parameter ψ moves the log-likelihood l and its derivatives in the predictor η."""
+
+    value: Floats | float
+    """∂l/∂ψ: by record for the zero part's predictor, and summed for a shape parameter."""
+    first: Floats
+    """∂²l/∂η∂ψ by record."""
+    second: Floats
+    """∂³l/∂η²∂ψ by record."""
+
+
+def inverse_link(link: Link, eta: Floats) -> Floats:
+    """The mean at a linear predictor."""
+    mean: Floats = np.exp(eta) if link == "log" else expit(eta) if link == "logit" else eta
+    return mean
+
+
+class Family(ABC):
+    """A distribution of the response. Immutable: new parameter values make a new object.
+
+    `eta` is the linear predictor per unit of volume, so it holds no log(exposure). `zeta` is the
+    zero part's predictor, the logit of the probability of a zero, and None where there is no zero
+    part. Log-likelihoods and their derivatives include each record's repeats.
+
+    A parameter given to the constructor is held fixed. The others are `free`: the solvers move
+    them through `pack` and `unpack`, on a scale that has no bounds.
+
+    Only constructors, `name` and parameters are public. The methods serve the solvers.
+    """
+
+    name: str
+    link: Link = "log"
+    measure: ClassVar[Literal["count", "ratio", "total"]]
+    """What the likelihood is of. Likelihoods of different things cannot be compared."""
+    has_zero_part: ClassVar[bool] = False
+    proportional: ClassVar[bool] = True
+    """Whether the mean is proportional to exp(eta) under the log link. A hurdle's is not."""
+
+    @property
+    @abstractmethod
+    def parameters(self) -> dict[str, float]:
+        """The values known so far, by the constructor's names."""
+
+    @property
+    @abstractmethod
+    def free(self) -> tuple[str, ...]:
+        """The parameters to estimate, in the order of `pack`. `unpack` leaves them free."""
+
+    @abstractmethod
+    def pack(self) -> Floats:
+        """The free parameters on their unbounded scale."""
+
+    @abstractmethod
+    def unpack(self, shape: Floats) -> Self:
+        """This family with its free parameters at `shape`."""
+
+    @abstractmethod
+    def starts(self, observations: Observations, eta: Floats) -> list[Self]:
+        """This family at starting values, best first, given a rough predictor of the mean."""
+
+    def simpler(self) -> list[tuple[Family, str]]:
+        """The families that this one becomes at a boundary, each with the reason in words.
+
+        Where this family has values, each has the values nearest to them.
+        """
+        return []
+
+    @abstractmethod
+    def unsupported(self, rate: Floats, volume: Floats) -> tuple[Bools, str]:
+        """The rows that this distribution cannot produce, and what they are: "negative values"."""
+
+    @abstractmethod
+    def loglik(self, observations: Observations, eta: Floats, zeta: Floats | None) -> float:
+        """The log-likelihood, constants included."""
+
+    @abstractmethod
+    def derivatives(
+        self, observations: Observations, eta: Floats, zeta: Floats | None, order: int
+    ) -> tuple[float, list[Floats]]:
+        """The log-likelihood, and by record its first `order` derivatives in `eta` (2 or 3)."""
+
+    @abstractmethod
+    def sensitivities(
+        self, observations: Observations, eta: Floats, zeta: Floats | None
+    ) -> list[Sensitivity]:
+        """One for `zeta` if there is a zero part, then one for each packed parameter."""
+
+    def mean(self, eta: Floats, zeta: Floats | None) -> Floats:
+        """The expected response of one unit of volume: the tariff's rate."""
+        return inverse_link(self.link, eta)
+
+    @abstractmethod
+    def moments(self, volume: Floats, eta: Floats, zeta: Floats | None) -> tuple[Floats, Floats]:
+        """The mean and variance of the rate of a row of this volume."""
+
+    def standardised(
+        self, volume: Floats, eta: Floats, zeta: Floats | None
+    ) -> tuple[Floats, Floats]:
+        """The mean rate g, and the iteration's weight g² / Var(rate), up to a constant factor."""
+        mean, variance = self.moments(volume, eta, zeta)
+        return mean, mean**2 / variance
+
+    @abstractmethod
+    def deviances(self, observations: Observations, eta: Floats, zeta: Floats | None) -> Floats:
+        """By record, twice the log-likelihood lost against the best predictor for that record."""
+
+    def deviance(self, observations: Observations, eta: Floats, zeta: Floats | None) -> float:
+        """The deviance over the original rows."""
+        return float(np.sum(self.deviances(observations, eta, zeta)))
+
+    @abstractmethod
+    def cdf(
+        self, observations: Observations, eta: Floats, zeta: Floats | None
+    ) -> tuple[Floats, Floats]:
+        """By record, P(Y < y) and P(Y ≤ y), for quantile residuals."""
+
+
+class ExponentialDispersion(Family):
+    """A family with Var(rate) = dispersion × V(mean) / volume, which IRLS can fit.
+
+    Its free parameters are among "dispersion" and, for Tweedie, "power".
+    """
+
+    variance_power: float | None
+    """p in V(mean) = mean^p: 0, 1, 2, 3 or Tweedie's. None for binomial or a power not yet known."""
+
+    @abstractmethod
+    def unit_variance(self, mean: Floats) -> Floats:
+        """V(mean)."""
+
+    @abstractmethod
+    def with_dispersion(self, dispersion: float) -> Self:
+        """This family at another value of its free dispersion."""

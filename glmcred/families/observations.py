@@ -1,0 +1,58 @@
+"""The response as families and solvers see it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from glmcred._arrays import Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Observations:
+    """Records of a response per unit of volume. A record stands for one row, or for several.
+
+    Several rows come in two forms. Any family takes *repeated* records: `count` identical rows,
+    each with this `rate` and `volume`. An exponential-dispersion family also takes *pooled*
+    records, marked by `singles`: `volume` is the sum over the rows, `rate` their weighted mean,
+    and `count` is None. Its likelihood then needs the single rows only in a term that is free of
+    the mean, and so free of the cells.
+    """
+
+    rate: Floats
+    volume: Floats
+    count: Floats | None = None
+    spread: Floats | None = None
+    """Pooled records: the sum of volume × (row's rate − record's rate)² over the rows."""
+    singles: Observations | None = None
+    """Pooled records: the rows as repeated records, in any order. Rows whose rate is zero may be
+    merged into one record of their mean volume, except under the Gaussian family."""
+    cache: dict[str, Any] = field(default_factory=dict, repr=False)
+    """Room for a family to keep what depends on the data alone."""
+
+    def __len__(self) -> int:
+        return len(self.rate)
+
+    @cached_property
+    def total(self) -> Floats:
+        """The response over the record's volume: the claim count, for a count family."""
+        return self.rate * self.volume
+
+    @cached_property
+    def weight(self) -> Floats:
+        """The volume of all the rows that a record stands for."""
+        return self.repeated(self.volume)
+
+    @cached_property
+    def rows(self) -> int:
+        """The number of original rows."""
+        if self.singles is not None:
+            return self.singles.rows
+        return len(self) if self.count is None else round(float(np.sum(self.count)))
+
+    def repeated(self, values: Floats) -> Floats:
+        """Values for one row of each record, as sums over its repeats."""
+        return values if self.count is None else values * self.count

@@ -1,0 +1,1 @@
+"""Estimation algorithms. Arrays in, arrays out: no frames, formulas or files."""
