@@ -2,13 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
-from glmcred._arrays import Floats
+from glmcred._arrays import Floats, Ints
+
+T = TypeVar("T")
+
+WHOLE = 1e-6
+"""A count may miss a whole number by this, as it is divided by its volume and multiplied back."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,3 +62,53 @@ class Observations:
     def repeated(self, values: Floats) -> Floats:
         """Values for one row of each record, as sums over its repeats."""
         return values if self.count is None else values * self.count
+
+    def sum(self, values: Floats) -> float:
+        """The sum over the rows, of values for one row of each record."""
+        return float(np.sum(values) if self.count is None else values @ self.count)
+
+    def take(self, records: Ints) -> Observations:
+        """Some of these records, which must not be pooled."""
+        count = None if self.count is None else self.count[records]
+        return Observations(self.rate[records], self.volume[records], count)
+
+    def remember(self, name: str, key: object, compute: Callable[[], T]) -> T:
+        """`compute()`, kept under `name` until it is asked for with another key."""
+        kept = self.cache.get(name)
+        if kept is None or kept[0] != key:
+            kept = self.cache[name] = (key, compute())
+        value: T = kept[1]
+        return value
+
+    @cached_property
+    def weighted_rate(self) -> Floats:
+        """The response of all the rows that a record stands for."""
+        return self.repeated(self.total)
+
+    @cached_property
+    def log_volume(self) -> Floats:
+        return np.log(self.volume)
+
+    @cached_property
+    def distinct_volumes(self) -> tuple[Floats, Ints]:
+        """The distinct volumes, and each record's place among them."""
+        return np.unique(self.volume, return_inverse=True)
+
+    @cached_property
+    def positive(self) -> Ints:
+        """The records whose response is above zero."""
+        return np.flatnonzero(self.rate > 0)
+
+    @cached_property
+    def claims(self) -> Observations:
+        """The `positive` records alone."""
+        return self.take(self.positive)
+
+    @cached_property
+    def log_positive_rate(self) -> Floats:
+        return np.log(self.rate[self.positive])
+
+
+def whole_part(total: Floats) -> tuple[Floats, Floats]:
+    """The greatest whole number below each total, and the greatest not above it."""
+    return np.ceil(total - WHOLE) - 1, np.floor(total + WHOLE)

@@ -1,0 +1,74 @@
+"""The binomial family."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.special import betainc, expit, gammaln, xlogy
+
+from glmcred._arrays import Bools, Floats
+from glmcred.families.exponential import Exponential, Normaliser
+from glmcred.families.observations import Observations, whole_part
+
+
+class Binomial(Exponential):
+    """Proportions: rate × volume successes in `volume` trials, under the logit link."""
+
+    name = "binomial"
+    aliases = ("bernoulli", "logistic")
+    link = "logit"
+    measure = "count"
+    variance_power = None
+    dispersion = 1.0
+
+    def __init__(self) -> None:
+        super().__init__()
+
+    def unit_variance(self, mean: Floats) -> Floats:
+        return mean * (1 - mean)
+
+    def unsupported(self, rate: Floats, volume: Floats) -> tuple[Bools, str]:
+        return (rate < 0) | (rate > 1), "proportions outside 0 to 1"
+
+    def _kernel(
+        self, observations: Observations, eta: Floats, order: int, dispersion: float
+    ) -> tuple[float, list[Floats]]:
+        successes, trials = observations.weighted_rate, observations.weight
+        kernel = float(successes @ eta - trials @ _softplus(eta))
+        if not order:
+            return kernel, []
+        mean, rest = expit(eta), expit(-eta)
+        second = -trials * mean * rest
+        return kernel, [successes - trials * mean, second, second * (rest - mean)][:order]
+
+    def _saturated(self, rate: Floats) -> Floats:
+        failed = np.maximum(1 - rate, 0)
+        return np.asarray(xlogy(rate, rate) + xlogy(failed, failed))
+
+    def _normalise(self, rows: Observations) -> Normaliser:
+        some = rows.claims
+        trials, successes = some.volume, some.total
+        ways = gammaln(trials + 1) - gammaln(successes + 1) - gammaln(trials - successes + 1)
+        return Normaliser(some.sum(ways))
+
+    def deviances(self, observations: Observations, eta: Floats, zeta: Floats | None) -> Floats:
+        rate = observations.rate
+        best = observations.remember("binomial best", None, lambda: self._saturated(rate))
+        return 2 * observations.weight * np.maximum(best - rate * eta + _softplus(eta), 0)
+
+    def cdf(
+        self, observations: Observations, eta: Floats, zeta: Floats | None
+    ) -> tuple[Floats, Floats]:
+        trials, rest = observations.volume, expit(-eta)
+
+        def at_most(k: Floats) -> Floats:
+            inside = (k >= 0) & (k < trials)
+            tail = betainc(np.where(inside, trials - k, 1), np.where(inside, k + 1, 1), rest)
+            return np.where(inside, tail, k >= 0)
+
+        below, upto = whole_part(observations.total)
+        return at_most(below), at_most(upto)
+
+
+def _softplus(eta: Floats) -> Floats:
+    """log(1 + exp(η)), several times faster than `logaddexp`."""
+    return np.asarray(np.maximum(eta, 0) + np.log1p(np.exp(-np.abs(eta))))
