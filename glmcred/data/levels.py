@@ -1,0 +1,110 @@
+"""The one spelling of a level, whatever type a file or frame gave it."""
+
+import datetime
+import math
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+from decimal import Decimal
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from glmcred._arrays import Ints
+
+NUMBER_TYPES = (int, float, np.integer, np.floating, Decimal)
+BOOLEAN_TYPES = (bool, np.bool_)
+
+_BOOLEANS = {"true": "True", "false": "False"}
+_WHOLE = re.compile(r"([+-]?(?:0|[1-9][0-9]{0,99}))(?:\.0+)?")
+# An exponent needs its sign, as R and Excel write it: 2E3 is more likely a code than 2,000.
+_REAL = re.compile(r"[+-]?(?:(?:0|[1-9][0-9]{0,99})?\.[0-9]+|[1-9](?:\.[0-9]+)?[eE][+-][0-9]{1,2})")
+
+
+class Labels(NamedTuple):
+    """A column as a factor: each row's position in `levels`, or -1 where it is missing."""
+
+    codes: Ints
+    levels: tuple[str, ...]
+
+
+def is_missing(value: object) -> bool:
+    """Whether a cell holds one of the missing values of Python, NumPy or pandas."""
+    if isinstance(value, Decimal):
+        return value.is_nan()
+    return value is None or value is pd.NA or bool(value != value)
+
+
+def label(value: Any) -> str:
+    """A value as the text of a level; empty if it is missing.
+
+    206, 206.0, "206" and " 206.0" all give "206". "01001" keeps its zero and "NA" is a level.
+    """
+    if isinstance(value, str):
+        return _text_label(str(value).strip())
+    if is_missing(value):
+        return ""
+    if isinstance(value, float | np.floating):
+        return "0" if value == 0 else np.format_float_positional(value, trim="-")
+    if isinstance(value, Decimal):
+        return _text_label(format(value, "f")) if value.is_finite() else label(float(value))
+    if isinstance(value, bytes):
+        return label(value.decode(errors="backslashreplace"))
+    if isinstance(value, np.datetime64):
+        value = pd.Timestamp(value)
+    if isinstance(value, datetime.datetime):
+        return value.isoformat(sep=" ").removesuffix(" 00:00:00")
+    return str(value).strip()
+
+
+def _text_label(text: str) -> str:
+    if not text.isascii():
+        return unicodedata.normalize("NFC", text)
+    if not text[-1:].isdigit():
+        return _BOOLEANS.get(text.lower(), text)
+    if whole := _WHOLE.fullmatch(text):
+        return str(int(whole[1]))
+    if _REAL.fullmatch(text):
+        return label(float(text))
+    return text
+
+
+def by_value(level: str) -> tuple[float, str]:
+    """A sort key that puts numbers in order of value, before any words."""
+    try:
+        value = float(level)
+    except ValueError:
+        return math.inf, level
+    return (math.inf if math.isnan(value) else value), level
+
+
+def relabel(codes: Ints, names: Sequence[str], levels: Sequence[str]) -> Labels:
+    """Turn codes into `names` into codes into `levels`; a name not among them is missing."""
+    if list(names) == list(levels):
+        return Labels(codes.astype(np.intp, copy=False), tuple(levels))
+    position = {level: index for index, level in enumerate(levels)}
+    lookup = np.array([*(position.get(name, -1) for name in names), -1], dtype=np.intp)
+    return Labels(lookup[codes], tuple(levels))
+
+
+def drop_unused(codes: Ints, size: int) -> tuple[Ints, Ints]:
+    """Renumber codes below `size` without gaps, keeping -1: the new codes, and the old in use."""
+    codes = codes.astype(np.intp, copy=False)
+    seen = np.zeros(size + 1, dtype=bool)
+    seen[codes] = True
+    used = np.flatnonzero(seen[:size])
+    if len(used) == size:
+        return codes, used
+    lookup = np.full(size + 1, -1, dtype=np.intp)
+    lookup[used] = np.arange(len(used))
+    return lookup[codes], used
+
+
+def near_duplicates(levels: Iterable[str]) -> list[tuple[str, ...]]:
+    """The groups of levels that differ only in case or spacing."""
+    groups: dict[str, list[str]] = {}
+    for level in dict.fromkeys(levels):
+        key = "".join(unicodedata.normalize("NFKC", level).casefold().split())
+        groups.setdefault(key, []).append(level)
+    return [tuple(group) for group in groups.values() if len(group) > 1]
