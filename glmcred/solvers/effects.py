@@ -1,0 +1,190 @@
+"""Random terms, and their model matrix Z, which is never formed by row.
+
+The effects are u = Λ v, where v is standard normal and Λ repeats one small triangular block for
+each level of a term. The entries of those blocks are the variance parameters θ.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from glmcred._arrays import Floats, Ints, combine, group_sum
+from glmcred.errors import ModelError
+
+Loadings = list[Any]
+"""For each tier, its column of ZΛ: one number, or one for each unit."""
+
+
+@dataclass(frozen=True, eq=False)
+class RandomTerm:
+    """Effects by level. Every code below `size` must occur."""
+
+    codes: Ints
+    size: int
+    columns: Floats | None = None
+    """Rows × what the effects multiply, a column of ones included. None for an intercept alone."""
+    correlated: bool = True
+
+    @property
+    def width(self) -> int:
+        return 1 if self.columns is None else self.columns.shape[1]
+
+
+@dataclass(frozen=True, eq=False)
+class Tier:
+    """One column of one term: a single effect for each level."""
+
+    term: int
+    codes: Ints
+    """The level of each unit."""
+    size: int
+    values: Floats | float
+    span: slice
+    """Where its effects stand in v."""
+
+
+class Effects:
+    """Z by unit. A unit is a set of rows with the same row of Z, such as one car model."""
+
+    def __init__(self, terms: Sequence[RandomTerm]) -> None:
+        self.terms = list(terms)
+        rows = len(terms[0].codes)
+        largest = max(terms, key=lambda term: term.size)
+        ancestors = [parent_map(largest.codes, largest.size, term.codes) for term in terms]
+        if any(term.columns is not None for term in terms):
+            self.unit: Ints = np.arange(rows)
+            codes = [term.codes for term in terms]
+        elif all(ancestor is not None for ancestor in ancestors):
+            self.unit, codes = largest.codes, [a for a in ancestors if a is not None]
+        else:
+            self.unit, codes = combine([t.codes for t in terms], [t.size for t in terms], rows)
+        self.units = len(codes[0])
+
+        self.bases = [_whitening(term) for term in terms]
+        self.tiers: list[Tier] = []
+        self.members: list[list[int]] = []
+        """The tiers of each term."""
+        self.entries: list[tuple[int, int]] = []
+        """The row and column of Λ's block that each θ fills, as tiers."""
+        self.size = 0
+        for index, term in enumerate(terms):
+            members = list(range(len(self.tiers), len(self.tiers) + term.width))
+            self.members.append(members)
+            for basis in self.bases[index].T:
+                values = 1.0 if term.columns is None else term.columns @ basis
+                span = slice(self.size, self.size + term.size)
+                self.tiers.append(Tier(index, codes[index], term.size, values, span))
+                self.size += term.size
+            self.entries += [
+                (a, b) for b in members for a in members if a == b or (a > b and term.correlated)
+            ]
+        self.diagonal = np.array([a == b for a, b in self.entries])
+
+    def by_unit(self, values: Floats) -> Floats:
+        """Sum values from rows to units."""
+        return group_sum(self.unit, values, self.units)
+
+    def loadings(self, theta: Floats) -> Loadings:
+        loadings: Loadings = [0.0] * len(self.tiers)
+        for (a, b), entry in zip(self.entries, theta, strict=True):
+            loadings[b] = loadings[b] + entry * self.tiers[a].values
+        return loadings
+
+    def expand(self, loadings: Loadings, v: Floats) -> Floats:
+        """ZΛ v, by unit."""
+        result = np.zeros(self.units)
+        for tier, loading in zip(self.tiers, loadings, strict=True):
+            result += loading * v[tier.span].take(tier.codes)
+        return result
+
+    def gather(self, loadings: Loadings, by_unit: Floats) -> Floats:
+        """Λ'Z' r."""
+        return np.concatenate(
+            [
+                group_sum(tier.codes, loading * by_unit, tier.size)
+                for tier, loading in zip(self.tiers, loadings, strict=True)
+            ]
+        )
+
+    def scale(self, theta: Floats, values: Floats, *, transpose: bool = False) -> Floats:
+        """Λ, or Λ', times a vector or matrix."""
+        result = np.zeros_like(values)
+        for (a, b), entry in zip(self.entries, theta, strict=True):
+            to, source = (b, a) if transpose else (a, b)
+            result[self.tiers[to].span] += entry * values[self.tiers[source].span]
+        return result
+
+    def chain_rule(self, by_loading: Sequence[Floats]) -> Floats:
+        """The gradient in θ, from the gradient in each tier's loadings by unit."""
+        return np.array([np.sum(self.tiers[a].values * by_loading[b]) for a, b in self.entries])
+
+    def cross(self, design: Any, weights: Floats) -> Floats:
+        """Z'W X for a DesignMatrix X."""
+        return np.vstack(
+            [
+                design.group_sums(self.terms[tier.term].codes, tier.size, weights * tier.values)
+                for tier in self.tiers
+            ]
+        )
+
+    @cached_property
+    def matrix(self) -> Any:
+        """Z by unit, sparse."""
+        columns = np.column_stack([tier.codes + tier.span.start for tier in self.tiers])
+        values = np.column_stack([np.broadcast_to(t.values, self.units) for t in self.tiers])
+        starts = np.arange(self.units + 1) * len(self.tiers)
+        return sparse.csr_array((values.ravel(), columns.ravel(), starts), (self.units, self.size))
+
+    def blocks(self, theta: Floats) -> list[Floats]:
+        """Each term's block of Λ, for the columns as they were given."""
+        whole = np.zeros((len(self.tiers), len(self.tiers)))
+        for (a, b), entry in zip(self.entries, theta, strict=True):
+            whole[a, b] = entry
+        return [
+            basis @ whole[np.ix_(members, members)]
+            for basis, members in zip(self.bases, self.members, strict=True)
+        ]
+
+    def typical(self, unit_weights: Floats) -> Floats:
+        """For each θ, the size at which a level of average weight is half credible."""
+        levels = np.array([self.tiers[a].size for a, _ in self.entries])
+        return np.sqrt(levels / unit_weights.sum())
+
+    def guess(self, unit_weights: Floats, unit_scores: Floats) -> Floats:
+        """A start for θ: moment estimates of each tier by itself, kept clear of zero."""
+        theta = np.zeros(len(self.entries))
+        for position, (a, b) in enumerate(self.entries):
+            if a == b:
+                tier = self.tiers[a]
+                weight = group_sum(tier.codes, unit_weights * tier.values**2, tier.size)
+                score = group_sum(tier.codes, unit_scores * tier.values, tier.size)
+                excess = np.sum(score**2 / np.maximum(weight, 1e-9 * weight.mean())) - tier.size
+                floor = 0.5 * np.sqrt(2 * tier.size)
+                theta[position] = np.sqrt(max(excess / len(self.terms), floor) / weight.sum())
+        return theta
+
+
+def parent_map(child: Ints, size: int, parent: Ints) -> Ints | None:
+    """The parent of each of the child's levels, or None if the child is not nested in it."""
+    if child is parent:
+        return np.arange(size)
+    parents = np.zeros(size, dtype=np.intp)
+    parents[child] = parent
+    return parents if np.array_equal(parents.take(child), parent) else None
+
+
+def _whitening(term: RandomTerm) -> Floats:
+    """A change of columns that makes the search for θ blind to a covariate's scale and origin."""
+    if term.columns is None:
+        return np.ones((1, 1))
+    gram = term.columns.T @ term.columns / len(term.columns)
+    root = np.sqrt(np.diag(gram))
+    if not root.all() or np.linalg.eigvalsh(gram / np.outer(root, root))[0] < 1e-13:
+        raise ModelError("A random slope is constant, or repeats another column of its term.")
+    return np.linalg.inv(np.linalg.cholesky(gram)).T if term.correlated else np.diag(1 / root)

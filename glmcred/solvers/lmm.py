@@ -1,0 +1,206 @@
+"""The weighted linear mixed model y = Xb + Zu + e, with Var(e) = σ² / weight, by REML or ML.
+
+With b and σ² profiled out, the likelihood depends on the rows only through cross-products, which
+are formed once. θ is relative to σ.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from glmcred._arrays import Floats
+from glmcred.errors import ModelError
+from glmcred.solvers.boundary import settle
+from glmcred.solvers.effects import Effects, RandomTerm
+from glmcred.solvers.elimination import Factor, Pattern
+from glmcred.solvers.matrix import DesignMatrix
+from glmcred.solvers.optimise import Optimum, differenced, maximise
+from glmcred.solvers.posterior import TermEstimate, term_estimates
+
+
+class Pooled(NamedTuple):
+    """What is lost when rows are replaced by their weighted means."""
+
+    rows: int
+    squares: float
+    """The weighted sum of squares of the rows about their means."""
+    log_weight: float = 0.0
+    """The sum of the rows' log weights, which only shifts the likelihood."""
+
+
+@dataclass(frozen=True, eq=False)
+class LmmSolution:
+    coefficients: Floats
+    covariance: Floats
+    """Of the coefficients, given the variances."""
+    residual: float
+    terms: list[TermEstimate]
+    loglik: float
+    theta: Floats
+    converged: bool
+    values: list[float]
+    """The log-likelihood at each step of the search."""
+
+
+class Profile(NamedTuple):
+    """The model at one θ."""
+
+    factor: Factor
+    solved: Floats
+    """H⁻¹ Λ'Z'W [X y]."""
+    inverse: Floats
+    """The inverse of X'V⁻¹X, at σ = 1."""
+    contrast: Floats
+    """(−b, 1), which takes [X y] to the residual."""
+    squares: float
+    logdet: float
+    """Every log-determinant in the criterion."""
+
+
+class Lmm:
+    """One data set's cross-products, and the likelihood as a function of θ."""
+
+    def __init__(
+        self,
+        design: DesignMatrix,
+        y: Floats,
+        weight: Floats,
+        pattern: Pattern,
+        *,
+        reml: bool = True,
+        pooled: Pooled | None = None,
+    ) -> None:
+        self.pattern, self.reml = pattern, reml
+        effects = self.effects = pattern.effects
+        pooled = pooled or Pooled(len(y), 0.0, float(np.log(weight).sum()))
+        self.log_weight = pooled.log_weight
+        self.freedom = pooled.rows - (design.width if reml else 0)
+
+        # Working on least-squares residuals keeps a large mean from swamping the sums of squares.
+        gram = design.sandwich(weight)
+        self.origin = np.linalg.solve(gram, design.transpose_matvec(weight * y))
+        residual = y - design.matvec(self.origin)
+        weighted = weight * residual
+        self.gram = np.zeros((design.width + 1,) * 2)
+        self.gram[:-1, :-1] = gram
+        self.gram[-1, :-1] = self.gram[:-1, -1] = design.transpose_matvec(weighted)
+        self.gram[-1, -1] = weighted @ residual + pooled.squares
+        if pooled.rows <= design.width or not self.gram[-1, -1] > 1e-26 * (weight @ y**2):
+            raise ModelError("The response is fitted exactly, so no variance can be estimated.")
+
+        self.weights, self.scores = effects.by_unit(weight), effects.by_unit(weighted)
+        transposed = effects.matrix.T
+        self.cross = np.column_stack([effects.cross(design, weight), transposed @ self.scores])
+        self.square = (transposed @ sparse.diags_array(self.weights) @ effects.matrix).tocsr()
+        self.typical = effects.typical(self.weights)
+
+    def profile(self, theta: Floats) -> Profile:
+        factor = Factor(self.pattern, self.effects.loadings(theta), self.weights)
+        scaled = self.effects.scale(theta, self.cross, transpose=True)
+        solved = factor.solve(scaled)
+        reduced = self.gram - scaled.T @ solved
+        inverse = np.linalg.inv(reduced[:-1, :-1])
+        contrast = np.append(-inverse @ reduced[:-1, -1], 1.0)
+        logdet = factor.logdet - self.log_weight
+        if self.reml:
+            logdet += np.linalg.slogdet(reduced[:-1, :-1])[1]
+        return Profile(factor, solved, inverse, contrast, float(reduced[-1] @ contrast), logdet)
+
+    def loglik(self, profile: Profile, residual: float | None = None) -> float:
+        """At a residual variance, which is the best one unless given."""
+        variance = profile.squares / self.freedom if residual is None else residual
+        rest = self.freedom * np.log(2 * np.pi * variance) + profile.squares / variance
+        return float(-(profile.logdet + rest) / 2)
+
+    def gradient(self, theta: Floats, profile: Profile, residual: float | None = None) -> Floats:
+        """Of `loglik` in θ."""
+        effects = self.effects
+        variance = profile.squares / self.freedom if residual is None else residual
+        pull = np.outer(profile.contrast, profile.contrast) / variance
+        if self.reml:
+            pull[:-1, :-1] += profile.inverse
+        left = self.cross - self.square @ effects.scale(theta, profile.solved)
+        right = profile.solved @ pull
+        spans = [tier.span for tier in effects.tiers]
+        fit = np.array([np.vdot(left[spans[a]], right[spans[b]]) for a, b in effects.entries])
+        gradient: Floats = fit - effects.chain_rule(
+            [self.weights * influence for influence in profile.factor.influence]
+        )
+        return gradient
+
+    def objective(self, theta: Floats) -> tuple[float, Floats]:
+        try:
+            profile = self.profile(theta)
+        except np.linalg.LinAlgError:
+            return np.nan, theta
+        if not profile.squares > 0:
+            return np.nan, theta
+        return self.loglik(profile), self.gradient(theta, profile)
+
+    def maximise(
+        self, start: Floats | None = None, *, tolerance: float = 1e-14, max_steps: int = 200
+    ) -> Optimum:
+        """Search for θ, from `start` or from moment estimates."""
+        typical = self.typical
+        if start is None:
+            noise = self.gram[-1, -1] / self.freedom
+            start = self.effects.guess(self.weights, self.scores / np.sqrt(noise))
+        else:
+            start = np.where(self.effects.diagonal & (start == 0), 0.01 * typical, start)
+
+        def information(theta: Floats, gradient: Floats) -> Floats:
+            steps = enumerate(1e-5 * (np.abs(theta) + 0.01 * typical))
+            rows = differenced(self.objective, theta, gradient, steps)
+            return (rows + rows.T) / 2
+
+        def search(theta: Floats) -> Optimum:
+            return maximise(
+                self.objective,
+                theta,
+                information,
+                reach=lambda at, step: float(np.max(np.abs(step) / (2 * np.abs(at) + typical))),
+                tolerance=tolerance,
+                max_steps=max_steps,
+                refresh=6 + len(theta),
+            )
+
+        return settle(self.objective, search, start, self.effects, typical, 1e-9)
+
+    def solution(self, optimum: Optimum | Floats, residual: float | None = None) -> LmmSolution:
+        """The estimates at the end of a search, or at a given θ and perhaps residual variance."""
+        theta = optimum.point if isinstance(optimum, Optimum) else optimum
+        profile = self.profile(theta)
+        variance = profile.squares / self.freedom if residual is None else residual
+        v = profile.solved @ profile.contrast
+        return LmmSolution(
+            coefficients=self.origin - profile.contrast[:-1],
+            covariance=variance * profile.inverse,
+            residual=variance,
+            terms=term_estimates(profile.factor, theta, v, self.weights, variance),
+            loglik=self.loglik(profile, variance),
+            theta=theta,
+            converged=optimum.converged if isinstance(optimum, Optimum) else True,
+            values=optimum.values if isinstance(optimum, Optimum) else [],
+        )
+
+
+def fit_lmm(
+    design: DesignMatrix,
+    y: Floats,
+    weight: Floats,
+    effects: Sequence[RandomTerm],
+    *,
+    reml: bool = True,
+    relative: Sequence[float] | None = None,
+) -> LmmSolution:
+    """Fit the model. Weights must be positive and the design of full rank.
+
+    `relative` holds each random intercept's variance fixed, as a ratio to the residual variance.
+    """
+    model = Lmm(design, y, weight, Pattern(Effects(effects)), reml=reml)
+    return model.solution(model.maximise() if relative is None else np.sqrt(relative))

@@ -1,0 +1,134 @@
+"""Newton and quasi-Newton ascent, with a stopping rule that no change of scale can alter."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from glmcred._arrays import Floats
+from glmcred.solvers.restrictions import Restrictions
+
+Objective = Callable[[Floats], tuple[float, Floats]]
+"""A log-likelihood and its gradient. The value is not finite where the point is unusable."""
+
+
+@dataclass(frozen=True, eq=False)
+class Optimum:
+    point: Floats
+    value: float
+    information: Floats
+    """The curvature of the last step: exact after Newton's method, approximate after BFGS."""
+    converged: bool
+    values: list[float]
+    """The objective at the start and after each step."""
+
+
+def positive_definite(matrix: Floats) -> Floats:
+    """`matrix`, with negative and vanishing curvatures turned positive so that steps go uphill."""
+    if not len(matrix):
+        return matrix
+    diagonal = np.abs(np.diag(matrix))
+    root = np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
+    scale = np.outer(root, root)
+    values, vectors = np.linalg.eigh(matrix / scale)
+    if values[0] > 1e-12:
+        return matrix
+    floor = 1e-12 * max(1.0, float(np.abs(values).max()))
+    repaired: Floats = (vectors * np.maximum(np.abs(values), floor)) @ vectors.T * scale
+    return repaired
+
+
+def differenced(
+    objective: Objective, point: Floats, gradient: Floats, steps: Iterable[tuple[int, float]]
+) -> Floats:
+    """Rows of the information matrix, by differences of the exact gradient in some coordinates."""
+    rows = []
+    for position, step in steps:
+        moved = point.copy()
+        moved[position] += step
+        rows.append((gradient - objective(moved)[1]) / step)
+    return np.array(rows).reshape(len(rows), len(point))
+
+
+def maximise(
+    objective: Objective,
+    start: Floats,
+    information: Callable[[Floats, Floats], Floats],
+    *,
+    reach: Callable[[Floats, Floats], float],
+    tolerance: float,
+    max_steps: int,
+    refresh: int,
+    restrictions: Restrictions | None = None,
+) -> Optimum:
+    """Climb until a further step promises less than `tolerance` in log-likelihood.
+
+    `information(point, gradient)` is called, straight after the objective at that point, at the
+    start and then every `refresh` steps, with BFGS updates between: 1 gives Newton's method.
+    `reach(point, step)` is the length of a step, where 1 is the longest worth trying.
+    """
+    limits = restrictions or Restrictions.none(len(start))
+
+    def posterior(point: Floats) -> tuple[float, Floats]:
+        with np.errstate(all="ignore"):
+            value, gradient = objective(point)
+        prior, pull = limits.log_prior(point)
+        return (value + prior if np.all(np.isfinite(gradient)) else np.nan), gradient + pull
+
+    def curvature_at(point: Floats, gradient: Floats) -> Floats:
+        with np.errstate(all="ignore"):
+            found = information(point, gradient - limits.log_prior(point)[1])
+        return positive_definite(np.nan_to_num(found, posinf=0, neginf=0) + limits.precision)
+
+    point = start
+    value, gradient = posterior(point)
+    if not np.isfinite(value):
+        return Optimum(point, -np.inf, np.eye(len(point)), False, [])
+    curvature, age, values = curvature_at(point, gradient), 0, [value]
+    while True:
+        step = limits.step(point, gradient, curvature)
+        feasible = limits.feasible(point)
+        promise = float(gradient @ step - step @ curvature @ step / 2)
+        if feasible and promise < tolerance:
+            return Optimum(point, value, curvature, True, values)
+        if len(values) > max_steps:
+            return Optimum(point, value, curvature, False, values)
+
+        noise = 1e-13 * abs(value) + tolerance / 100
+        step /= max(1.0, reach(point, step)) if feasible else 1.0
+        for _ in range(25):
+            new_value, new_gradient = posterior(point + step)
+            if new_value >= (value + 1e-4 * (gradient @ step) - noise if feasible else -np.inf):
+                break
+            step /= 3
+        else:
+            posterior(point)
+            if age == 0:
+                # No step gains anything. That is convergence if rounding hides what was promised.
+                return Optimum(point, value, curvature, promise < 1e4 * noise, values)
+            curvature, age = curvature_at(point, gradient), 0
+            continue
+
+        change = gradient - new_gradient
+        point, value, gradient = point + step, new_value, new_gradient
+        values.append(value)
+        age += 1
+        if age >= refresh:
+            curvature, age = curvature_at(point, gradient), 0
+        else:
+            curvature = _bfgs(curvature, step, change)
+
+
+def _bfgs(curvature: Floats, step: Floats, change: Floats) -> Floats:
+    """The BFGS update, with Powell's damping to keep it positive definite."""
+    expected = curvature @ step
+    predicted, found = step @ expected, step @ change
+    if predicted <= 0:
+        return curvature
+    if found < 0.2 * predicted:
+        share = 0.8 * predicted / (predicted - found)
+        change = share * change + (1 - share) * expected
+    gained = np.outer(change, change) / (step @ change)
+    return positive_definite(curvature - np.outer(expected, expected) / predicted + gained)

@@ -1,0 +1,76 @@
+"""What a mixed model says of each level: its effect, standard error and credibility."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from glmcred._arrays import Floats, group_sum
+from glmcred.solvers.effects import parent_map
+from glmcred.solvers.elimination import Factor
+
+
+@dataclass(frozen=True, eq=False)
+class TermEstimate:
+    covariance: Floats
+    """Of one level's effects: columns × columns."""
+    effects: Floats
+    """Levels × columns: BLUPs, or posterior modes."""
+    errors: Floats
+    """Their standard errors, given the coefficients and the variances."""
+    z: Floats
+    """The credibility of each level."""
+    freedom: float
+    """The effective number of parameters."""
+
+
+def term_estimates(
+    factor: Factor, theta: Floats, v: Floats, unit_weights: Floats, scale: float = 1.0
+) -> list[TermEstimate]:
+    """An estimate for each term. `scale` is the variance that θ² is relative to."""
+    effects = factor.pattern.effects
+    blocks = effects.blocks(theta)
+    jewell = _jewell_z(factor, blocks, unit_weights)
+    estimates = []
+    for index, (members, block) in enumerate(zip(effects.members, blocks, strict=True)):
+        first = effects.tiers[members[0]]
+        spherical = np.empty((first.size, len(members), len(members)))
+        for row, t in enumerate(members):
+            for column, s in enumerate(members):
+                spherical[first.codes, row, column] = factor.inverse[t, s]
+        variances = np.einsum("ab,lbc,ac->la", block, spherical, block).clip(0)
+        learnt = 1 - np.einsum("laa->la", spherical)
+        estimates.append(
+            TermEstimate(
+                covariance=scale * block @ block.T,
+                effects=np.column_stack([v[effects.tiers[t].span] for t in members]) @ block.T,
+                errors=np.sqrt(scale * variances),
+                z=jewell.get(index, learnt[:, 0].clip(0, 1)),
+                freedom=float(learnt.sum()),
+            )
+        )
+    return estimates
+
+
+def _jewell_z(factor: Factor, blocks: list[Floats], unit_weights: Floats) -> dict[int, Floats]:
+    """Z for each plain intercept: the weight of a level's own experience against its parent.
+
+    A parent's volume counts only as far as its children's own effects leave it informative.
+    """
+    effects = factor.pattern.effects
+    tiers = [tier for tier in effects.tiers if effects.terms[tier.term].columns is None]
+    tiers.sort(key=lambda tier: -tier.size)
+    z: dict[int, Floats] = {}
+    passed: dict[int, Floats] = {}
+    for position, tier in enumerate(tiers):
+        weight = group_sum(tier.codes, unit_weights, tier.size)
+        for child in reversed(tiers[:position]):
+            parents = parent_map(child.codes, child.size, tier.codes)
+            if parents is not None:
+                weight = group_sum(parents, passed[child.term], tier.size)
+                break
+        odds = weight.clip(0) * blocks[tier.term][0, 0] ** 2
+        z[tier.term] = odds / (1 + odds)
+        passed[tier.term] = weight / (1 + odds)
+    return z

@@ -1,0 +1,79 @@
+"""The linear mixed model against generalised least squares on the full covariance matrix."""
+
+import numpy as np
+import pytest
+from scipy import optimize
+
+from glmcred.solvers.effects import Effects
+from glmcred.solvers.elimination import Pattern
+from glmcred.solvers.lmm import Lmm
+from glmcred.solvers.matrix import DesignMatrix
+from tests.solvers.dense import STRUCTURES, slope_of, structures, z_and_covariance
+
+ROWS = 200
+
+
+def case(name, reml, signal=1.0):
+    rng = np.random.default_rng(1)
+    terms = structures(rng, ROWS)[name]
+    x = np.column_stack([np.ones(ROWS), rng.normal(size=ROWS)])
+    weight = rng.uniform(0.2, 5, ROWS)
+    y = x @ [10, 1] + rng.normal(size=ROWS) / np.sqrt(weight)
+    y += signal * sum(rng.normal(size=term.size)[term.codes] for term in terms)
+    model = Lmm(DesignMatrix.from_dense(x), y, weight, Pattern(Effects(terms)), reml=reml)
+
+    def dense(theta):
+        z, g = z_and_covariance(terms, [b @ b.T for b in model.effects.blocks(theta)])
+        precision = np.linalg.inv(z @ g @ z.T + np.diag(1 / weight))
+        information = x.T @ precision @ x
+        b = np.linalg.solve(information, x.T @ precision @ y)
+        r, freedom = y - x @ b, ROWS - 2 * reml
+        variance = r @ precision @ r / freedom
+        logdet = reml * np.linalg.slogdet(information)[1] - np.linalg.slogdet(precision)[1]
+        return {
+            "loglik": -(logdet + freedom * (1 + np.log(2 * np.pi * variance))) / 2,
+            "coefficients": b,
+            "covariance": variance * np.linalg.inv(information),
+            "effects": g @ z.T @ precision @ r,
+            "errors": np.sqrt(variance * np.diag(g - g @ z.T @ precision @ z @ g)),
+        }
+
+    return model, dense, rng.uniform(0.3, 1.2, len(model.effects.entries))
+
+
+@pytest.mark.parametrize("reml", [True, False])
+@pytest.mark.parametrize("name", STRUCTURES)
+def test_algebra_at_fixed_variances(name, reml):
+    model, dense, theta = case(name, reml)
+    found, expected = model.solution(theta), dense(theta)
+    assert found.loglik == pytest.approx(expected["loglik"], abs=1e-8)
+    np.testing.assert_allclose(found.coefficients, expected["coefficients"], rtol=1e-9)
+    np.testing.assert_allclose(found.covariance, expected["covariance"], rtol=1e-7)
+    for part in ("effects", "errors"):
+        stacked = np.concatenate([getattr(term, part).ravel() for term in found.terms])
+        np.testing.assert_allclose(stacked, expected[part], atol=1e-8)
+    gradient = slope_of(lambda at: dense(at)["loglik"], theta)
+    np.testing.assert_allclose(model.objective(theta)[1], gradient, atol=1e-5)
+
+
+@pytest.mark.parametrize("signal", [0.0, 1.0])
+@pytest.mark.parametrize("name", STRUCTURES)
+def test_search_does_as_well_as_scipy(name, signal):
+    model, _, theta = case(name, True, signal)
+    best = optimize.minimize(lambda at: -model.objective(at)[0], theta, method="BFGS")
+    optimum = model.maximise()
+    assert optimum.converged
+    assert model.solution(optimum).loglik >= -best.fun - 1e-7
+
+
+def test_a_variance_at_the_boundary_is_exactly_zero():
+    # Every level has the same mean, so the likelihood falls as soon as the variance leaves zero.
+    (term,) = structures(np.random.default_rng(0), ROWS)["single"]
+    noise = np.random.default_rng(1).normal(size=ROWS)
+    y = noise - (np.bincount(term.codes, noise) / np.bincount(term.codes))[term.codes]
+    ones = np.ones(ROWS)
+    model = Lmm(DesignMatrix.from_dense(ones[:, None]), y, ones, Pattern(Effects([term])))
+    solution = model.solution(model.maximise())
+    assert solution.converged
+    assert solution.terms[0].covariance[0, 0] == 0
+    assert not solution.terms[0].z.any()
