@@ -16,6 +16,7 @@ from glmcred._arrays import Ints
 NUMBER_TYPES = (int, float, np.integer, np.floating, Decimal)
 BOOLEAN_TYPES = (bool, np.bool_)
 
+_INVISIBLE = "\u200b\u200e\u200f\u2060\ufeff"
 _BOOLEANS = {"true": "True", "false": "False"}
 _WHOLE = re.compile(r"([+-]?(?:0|[1-9][0-9]{0,99}))(?:\.0+)?")
 # An exponent needs its sign, as R and Excel write it: 2E3 is more likely a code than 2,000.
@@ -60,7 +61,9 @@ def label(value: Any) -> str:
 
 def _text_label(text: str) -> str:
     if not text.isascii():
-        return unicodedata.normalize("NFC", text)
+        text = unicodedata.normalize("NFC", text.strip(_INVISIBLE).strip())
+    if text.startswith('="') and text.endswith('"'):  # how exports keep Excel off a code's zeros
+        text = text[2:-1]
     if not text[-1:].isdigit():
         return _BOOLEANS.get(text.lower(), text)
     if whole := _WHOLE.fullmatch(text):

@@ -72,8 +72,8 @@ def parse(texts: Any, notation: Notation) -> Parsed:
     texts = pc.utf8_trim_whitespace(texts).fill_null("")
     blank = np.asarray(pc.is_in(texts, pa.array(["", *MISSING_NUMBERS], texts.type)))
     zero_led = matches(texts, r"^0[0-9]+$")
-    scale = np.ones(len(texts))
-    foreign = np.zeros(len(texts), dtype=bool)
+    scale: Floats = np.ones(len(texts))
+    foreign: Bools = np.zeros(len(texts), dtype=bool)
     if matches(texts, r"[^-+0-9.,]|-$").any():
         texts, scale, foreign = _undress(texts)
 

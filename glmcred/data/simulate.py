@@ -246,11 +246,11 @@ class _Book:
 
     def premium(self, expected_cost: float) -> Floats:
         """Premium earned at a 70% loss ratio, on a tariff blind to make, model and place."""
-        earned = self.exposure * np.exp(0.04 * self.bm + 0.4 * self.numeric["log(power)"])
+        earned: Floats = self.exposure * np.exp(0.04 * self.bm + 0.4 * self.numeric["log(power)"])
         earned *= np.array([1.6, 1.0, 1.25])[self.codes["coverage"]]
         earned *= np.array([1.6, 1.15, 1.0, 1.0, 1.0])[self.codes["driver_age"]]
         earned *= expected_cost / 0.7 / earned.sum()
-        return np.maximum(earned.round(2), 0.01)
+        return earned.round(2).clip(min=0.01)
 
     def frame(self, claims: Ints, amount: Floats, premium: Floats) -> pd.DataFrame:
         columns = {
