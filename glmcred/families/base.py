@@ -81,6 +81,10 @@ class Family(ABC):
         """
         return []
 
+    def cautions(self) -> list[str]:
+        """What a user should know about these estimates, in sentences: one at its limit, say."""
+        return []
+
     @abstractmethod
     def unsupported(self, rate: Floats, volume: Floats) -> tuple[Bools, str]:
         """The rows that this distribution cannot produce, and what they are: "negative values"."""
@@ -138,7 +142,7 @@ class ExponentialDispersion(Family):
     """
 
     variance_power: float | None
-    """p in V(mean) = mean^p: 0, 1, 2, 3 or Tweedie's. None for binomial or a power not yet known."""
+    """p in V(mean) = mean^p: 0, 1, 2, 3 or Tweedie's. None for binomial or an unknown power."""
 
     @abstractmethod
     def unit_variance(self, mean: Floats) -> Floats:

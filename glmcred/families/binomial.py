@@ -8,6 +8,7 @@ from scipy.special import betainc, expit, gammaln, xlogy
 from glmcred._arrays import Bools, Floats
 from glmcred.families.exponential import Exponential, Normaliser
 from glmcred.families.observations import Observations, whole_part
+from glmcred.families.special import softplus
 
 
 class Binomial(Exponential):
@@ -33,7 +34,7 @@ class Binomial(Exponential):
         self, observations: Observations, eta: Floats, order: int, dispersion: float
     ) -> tuple[float, list[Floats]]:
         successes, trials = observations.weighted_rate, observations.weight
-        kernel = float(successes @ eta - trials @ _softplus(eta))
+        kernel = float(successes @ eta - trials @ softplus(eta))
         if not order:
             return kernel, []
         mean, rest = expit(eta), expit(-eta)
@@ -53,7 +54,7 @@ class Binomial(Exponential):
     def deviances(self, observations: Observations, eta: Floats, zeta: Floats | None) -> Floats:
         rate = observations.rate
         best = observations.remember("binomial best", None, lambda: self._saturated(rate))
-        return 2 * observations.weight * np.maximum(best - rate * eta + _softplus(eta), 0)
+        return 2 * observations.weight * np.maximum(best - rate * eta + softplus(eta), 0)
 
     def cdf(
         self, observations: Observations, eta: Floats, zeta: Floats | None
@@ -67,8 +68,3 @@ class Binomial(Exponential):
 
         below, upto = whole_part(observations.total)
         return at_most(below), at_most(upto)
-
-
-def _softplus(eta: Floats) -> Floats:
-    """log(1 + exp(η)), several times faster than `logaddexp`."""
-    return np.asarray(np.maximum(eta, 0) + np.log1p(np.exp(-np.abs(eta))))

@@ -177,7 +177,7 @@ class PowerVariance(Exponential):
         low, high = 1 - self._power, 2 - self._power
         kernel = float(observed @ eta if low == 0 else observed.sum() / low)
         kernel -= float(expected @ eta if high == 0 else expected.sum() / high)
-        slopes = [observed - expected] if order else []
+        slopes: list[Floats] = [observed - expected] if order else []
         for n in range(1, order):
             slopes.append(-expected if low == 0 else low**n * observed - high**n * expected)
         return kernel, slopes

@@ -27,6 +27,9 @@ class Parameter:
     upper: float = math.inf
     reach: float = 30.0
     """Packed values beyond ± this are held there, so that no trial step can overflow."""
+    least: float = -math.inf
+    most: float = math.inf
+    """An estimate stays between `least` and `most`, where these are tighter than the bounds."""
     name: str = field(init=False, default="")
 
     def __set_name__(self, owner: type, name: str) -> None:
@@ -41,7 +44,7 @@ class Parameter:
     def checked(self, value: object, family: str) -> float:
         """The value as a float, if it is in range."""
         if isinstance(value, Real) and not isinstance(value, bool):
-            number = float(value) if abs(value) < 1e300 else math.nan
+            number = math.nan if isinstance(value, int) and abs(value) > 1e300 else float(value)
             if self.lower < number < self.upper:
                 return number
         wanted = "a finite number"
@@ -51,19 +54,27 @@ class Parameter:
             wanted += f" above {self.lower:g}"
         raise ModelError(f"The {family} family's {self.name} is {value!r}; it must be {wanted}.")
 
+    @property
+    def _ends(self) -> tuple[float, float]:
+        return max(self.lower, self.least), min(self.upper, self.most)
+
     def pack(self, value: float) -> float:
-        if math.isinf(self.lower):
+        lower, upper = self._ends
+        if math.isinf(lower):
             return value
-        above = math.log(value - self.lower)
-        return above if math.isinf(self.upper) else above - math.log(self.upper - value)
+        packed = math.log(max(value - lower, 1e-300))
+        if math.isfinite(upper):
+            packed -= math.log(max(upper - value, 1e-300))
+        return min(max(packed, -self.reach), self.reach)
 
     def unpack(self, packed: float) -> float:
+        lower, upper = self._ends
         packed = min(max(packed, -self.reach), self.reach)
-        if math.isinf(self.lower):
+        if math.isinf(lower):
             return packed
-        if math.isinf(self.upper):
-            return self.lower + math.exp(packed)
-        return self.lower + (self.upper - self.lower) / (1 + math.exp(-packed))
+        if math.isinf(upper):
+            return lower + math.exp(packed)
+        return lower + (upper - lower) / (1 + math.exp(-packed))
 
 
 class Parametric(Family):

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.special import gammaln, pdtr, xlogy
+from scipy.special import gammaln, pdtr
 
 from glmcred._arrays import Floats
+from glmcred.families.counts import CountLaw, Counts
 from glmcred.families.exponential import Normaliser, PowerVariance
 from glmcred.families.observations import Observations, whole_part
+from glmcred.families.rowwise import Jet
 
 
-class Poisson(PowerVariance):
+class Poisson(PowerVariance, CountLaw):
     """Claim counts with mean and variance volume × exp(η). Counts need not be whole numbers."""
 
     name = "poisson"
@@ -26,16 +28,20 @@ class Poisson(PowerVariance):
         terms = claims.total * np.log(claims.volume) - gammaln(claims.total + 1)
         return Normaliser(claims.sum(terms))
 
-    def probability(
-        self, k: int | Floats, volume: Floats, eta: Floats, zeta: Floats | None
-    ) -> Floats:
-        """By row, the probability of exactly `k` claims."""
-        mean = volume * np.exp(eta)
-        return np.asarray(np.exp(xlogy(k, mean) - mean - gammaln(k + 1)))
+    def log_mass(self, counts: Counts, log_mean: Floats, order: int) -> Jet:
+        bend = -np.exp(log_mean)
+        value = counts.k * log_mean + bend - counts.log_factorial
+        return [value, counts.k + bend, bend, bend][: order + 1]
+
+    def count_variance(self, mean: Floats) -> Floats:
+        return mean
+
+    def mass_below(self, k: Floats, log_mean: Floats) -> Floats:
+        return np.where(k > 0, pdtr(np.maximum(k - 1, 0), np.exp(log_mean)), 0.0)
 
     def cdf(
         self, observations: Observations, eta: Floats, zeta: Floats | None
     ) -> tuple[Floats, Floats]:
-        mean = observations.volume * np.exp(eta)
+        log_mean = eta + observations.log_volume
         below, upto = whole_part(observations.total)
-        return np.where(below < 0, 0.0, pdtr(np.maximum(below, 0), mean)), pdtr(upto, mean)
+        return self.mass_below(below + 1, log_mean), self.mass_below(upto + 1, log_mean)

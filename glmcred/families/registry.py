@@ -12,6 +12,7 @@ from glmcred._messages import suggestion
 from glmcred.errors import ModelError
 from glmcred.families.base import Family
 from glmcred.families.parameters import Parametric
+from glmcred.families.wrapper import Wrapper
 
 _STATSMODELS = (
     "Poisson",
@@ -49,19 +50,33 @@ def restore_family(name: str, parameters: Mapping[str, float]) -> Family:
 
 
 def family_names() -> list[str]:
-    """The name of each family, without aliases."""
-    return list(dict.fromkeys(family.name for family in _catalogue().values()))
+    """The name of each family and of its usual forms with a zero part, without aliases."""
+    plain = [kind.name for kind in _exported() if not issubclass(kind, Wrapper)]
+    wrappers = [kind for kind in _exported() if issubclass(kind, Wrapper)]
+    return plain + [name for kind in wrappers for name in kind.short_names.values()]
+
+
+def _exported() -> list[type[Parametric]]:
+    kinds = [getattr(families, export) for export in families.__all__]
+    return [kind for kind in kinds if issubclass(kind, Parametric)]
 
 
 @cache
 def _catalogue() -> dict[str, Parametric]:
-    """Every exported family, with nothing fixed, under each of its names."""
-    found: dict[str, Parametric] = {}
-    for export in families.__all__:
-        kind = getattr(families, export)
-        if issubclass(kind, Parametric):
-            found |= dict.fromkeys((kind.name, *kind.aliases), kind())
-    return found
+    """Every family, with nothing fixed, under the key of each of its names."""
+    plain: dict[str, Parametric] = {}
+    for kind in _exported():
+        if not issubclass(kind, Wrapper):
+            plain |= dict.fromkeys((kind.name, *kind.aliases), kind())
+    found = dict(plain)
+    for kind in _exported():
+        if issubclass(kind, Wrapper):
+            for name, inner in plain.items():
+                if kind.accepts(inner):
+                    family = kind(inner)
+                    names = (family.name, *(f"{prefix}_{name}" for prefix in kind.prefixes))
+                    found |= dict.fromkeys(names, family)
+    return {_key(name): family for name, family in found.items()}
 
 
 def _key(name: str) -> str:
@@ -70,12 +85,12 @@ def _key(name: str) -> str:
 
 
 def _named(name: str) -> Parametric:
-    for known, family in _catalogue().items():
-        if _key(known) == _key(name):
-            return family
+    if _key(name) in _catalogue():
+        return _catalogue()[_key(name)]
     names = family_names()
     raise ModelError(
-        f"There is no family {name!r}.{suggestion(name, names)} The families are {', '.join(names)}."
+        f"There is no family {name!r}.{suggestion(name, names)} "
+        f"The families are {', '.join(names)}."
     )
 
 

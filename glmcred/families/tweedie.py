@@ -14,6 +14,8 @@ from glmcred.families.observations import Observations
 from glmcred.families.parameters import Parameter
 from glmcred.families.tweedie_series import compound_cdf, log_normaliser
 
+_LEAST, _MOST = 1.001, 1.999
+
 
 class Tweedie(PowerVariance):
     """Pure premiums: a Poisson number of Gamma claims, with variance φ × mean^power / volume.
@@ -24,7 +26,7 @@ class Tweedie(PowerVariance):
     name = "tweedie"
     aliases = ("compound_poisson", "compound_poisson_gamma")
     dispersion = dispersion_parameter()
-    power = Parameter(1.0, 2.0, reach=math.log(999))
+    power = Parameter(1.0, 2.0, least=_LEAST, most=_MOST)
 
     def __init__(self, power: float | None = None, *, dispersion: float | None = None) -> None:
         super().__init__(dispersion=dispersion, power=power)
@@ -32,6 +34,14 @@ class Tweedie(PowerVariance):
     @property
     def variance_power(self) -> float | None:  # type: ignore[override]
         return self._values.get("power")
+
+    def cautions(self) -> list[str]:
+        if "power" not in self.free or self.power is None or 1.005 < self.power < 1.995:
+            return []
+        return [
+            f"The Tweedie power ran to its limit, {self.power:.3f}. Counts or equal amounts drive "
+            "it to 1, and amounts with no zeros to 2: the poisson or gamma family suits those."
+        ]
 
     def _normalise(self, rows: Observations) -> Normaliser:
         claims = rows.claims
@@ -52,7 +62,7 @@ class Tweedie(PowerVariance):
             found.append(Sensitivity(normaliser.by_log_dispersion - gain + loss, first, second))
         if "power" in self.free:
             value = gain / low - loss / high - (observed @ eta) / low + (expected @ eta) / high
-            chain = -low * high
+            chain = (self._power - _LEAST) * (_MOST - self._power) / (_MOST - _LEAST)
             found.append(
                 Sensitivity(
                     chain * (float(value) + normaliser.by_power),

@@ -49,7 +49,7 @@ def _series(log_rate: Floats, log_spread: Floats, power: float) -> Floats:
     for members in bands:
         peaks = peak[members]
         first, last, step = _window(peaks.min(), peaks.max(), low, low)
-        j = np.arange(first, last + 1, step)
+        j = np.arange(float(first), float(last) + 1, float(step))
         table = (gammaln(j + 1) + gammaln(j * alpha))[:, None]
         factors = np.array([np.ones(len(j)), j, j * digamma(j * alpha)])
         for start in range(0, len(members), _BLOCK):

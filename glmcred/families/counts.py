@@ -1,0 +1,170 @@
+"""What the claim-count families share. A row's count has mean volume × exp(η)."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Callable
+from functools import cached_property
+from typing import ClassVar, Literal, Self
+
+import numpy as np
+from scipy.special import gammaln
+
+from glmcred._arrays import Bools, Floats, Ints, renumber
+from glmcred.families.observations import WHOLE, Observations
+from glmcred.families.parameters import Parametric
+from glmcred.families.rowwise import Jet, Rowwise, central_differences
+
+NO_OVERDISPERSION = "the counts show no overdispersion"
+
+_PAIRS = 1 << 18
+"""Probabilities worked out at once for a distribution function."""
+
+
+class Counts:
+    """Whole numbers, with their distinct values, so that functions of them are worked out once."""
+
+    def __init__(self, k: Floats) -> None:
+        self.k = k
+
+    @staticmethod
+    def of(observations: Observations) -> Counts:
+        return observations.remember("counts", None, lambda: Counts(np.rint(observations.total)))
+
+    @cached_property
+    def _numbered(self) -> tuple[Ints, Ints]:
+        return renumber(self.k.astype(np.int64), int(self.k.max(initial=0)) + 1)
+
+    @property
+    def which(self) -> Ints:
+        """Each count's place in `distinct`."""
+        return self._numbered[0]
+
+    @cached_property
+    def distinct(self) -> Floats:
+        return self._numbered[1].astype(np.float64)
+
+    @cached_property
+    def log_factorial(self) -> Floats:
+        return np.asarray(gammaln(self.distinct + 1)).take(self.which)
+
+
+class CountLaw(Parametric):
+    """The probabilities of a count, given the log of its mean: what the wrappers build on."""
+
+    largest: ClassVar[float] = 1e15
+    """The greatest count that can be handled."""
+    truncates: ClassVar[bool] = True
+    """Whether log P(0) keeps its relative precision as the mean vanishes, as a hurdle needs."""
+
+    @abstractmethod
+    def log_mass(self, counts: Counts, log_mean: Floats, order: int) -> Jet:
+        """log P(k) and its first `order` derivatives in the log mean (0, 2 or 3)."""
+
+    @abstractmethod
+    def count_variance(self, mean: Floats) -> Floats:
+        """The variance of a count with this mean."""
+
+    def mass_tangents(self, counts: Counts, log_mean: Floats) -> list[Jet]:
+        """The derivative of the second-order `log_mass` in each packed parameter."""
+        return central_differences(self, lambda moved: moved.log_mass(counts, log_mean, 2))
+
+    def with_overdispersion(self, spread: float, mean: float) -> list[Self]:
+        """Starting values at which a count of this mean has variance mean + spread × mean²."""
+        return [self]
+
+    def mass(self, k: int | Floats, log_mean: Floats) -> Floats:
+        """P(k)."""
+        counts = Counts(np.zeros(len(log_mean)) + k)
+        return np.exp(self.log_mass(counts, log_mean, 0)[0])
+
+    def mass_below(self, k: Floats, log_mean: Floats) -> Floats:
+        """P(count < k)."""
+        return self.mass_between(0, k, log_mean)
+
+    def mass_between(self, least: int, k: Floats, log_mean: Floats) -> Floats:
+        """P(least ≤ count < k), term by term."""
+        ends = np.cumsum(np.maximum(k - least, 0).astype(np.int64))
+        found = np.zeros(len(k))
+        for start in range(0, int(ends.max(initial=0)), _PAIRS):
+            pair = np.arange(start, min(start + _PAIRS, ends[-1]))
+            row = np.searchsorted(ends, pair, side="right")
+            terms = self.mass(ends[row] - pair + (least - 1.0), log_mean[row])
+            found += np.bincount(row, terms, len(k))
+        return np.minimum(found, 1)
+
+    def probability(
+        self, k: int | Floats, volume: Floats, eta: Floats, zeta: Floats | None
+    ) -> Floats:
+        """By row, the probability of exactly `k` claims."""
+        return self.mass(k, eta + np.log(volume))
+
+
+class CountFamily(Rowwise, CountLaw):
+    """An overdispersed count family, given its `CountLaw`."""
+
+    measure: ClassVar[Literal["count", "ratio", "total"]] = "count"
+
+    def unsupported(self, rate: Floats, volume: Floats) -> tuple[Bools, str]:
+        return not_counts(rate * volume, self.largest)
+
+    def starts(self, observations: Observations, eta: Floats) -> list[Self]:
+        candidates = self.with_overdispersion(*overdispersion(observations, eta))
+        return self._ranked(candidates, observations, eta)
+
+    def _jet(self, observations: Observations, eta: Floats, zeta: Floats | None, order: int) -> Jet:
+        return self.log_mass(Counts.of(observations), eta + observations.log_volume, order)
+
+    def _tangents(self, observations: Observations, eta: Floats, zeta: Floats | None) -> list[Jet]:
+        return self.mass_tangents(Counts.of(observations), eta + observations.log_volume)
+
+    def _best(self, observations: Observations) -> Floats:
+        return best_log_mass(self.log_mass, Counts.of(observations))
+
+    def moments(self, volume: Floats, eta: Floats, zeta: Floats | None) -> tuple[Floats, Floats]:
+        rate = np.exp(eta)
+        return rate, self.count_variance(volume * rate) / volume**2
+
+    def cdf(
+        self, observations: Observations, eta: Floats, zeta: Floats | None
+    ) -> tuple[Floats, Floats]:
+        return count_cdf(self, observations, eta)
+
+
+def count_cdf(law: CountLaw, observations: Observations, eta: Floats) -> tuple[Floats, Floats]:
+    """By record, P(count < k) and P(count ≤ k)."""
+    k, log_mean = Counts.of(observations).k, eta + observations.log_volume
+    below = law.mass_below(k, log_mean)
+    return below, np.minimum(below + law.mass(k, log_mean), 1)
+
+
+def not_counts(total: Floats, largest: float) -> tuple[Bools, str]:
+    """The totals that are not counts, and what they are."""
+    broken = (total < 0) | (np.abs(total - np.rint(total)) > WHOLE + 1e-14 * total)
+    if broken.any() or not np.any(total > largest):
+        return broken, "negative or fractional counts"
+    return total > largest, f"counts above {largest:,.0f}"
+
+
+def overdispersion(observations: Observations, eta: Floats) -> tuple[float, float]:
+    """A moment estimate of s in Var = mean + s × mean², kept off zero; and the average mean."""
+    k, mean = observations.total, observations.volume * np.exp(eta)
+    average = max(observations.sum(mean) / observations.rows, 1e-12)
+    spread = observations.sum((k - mean) ** 2 - k) / max(observations.sum(mean**2), 1e-300)
+    return min(max(spread, 0.05 / max(average, 1.0)), 10.0), average
+
+
+def best_log_mass(log_mass: Callable[[Counts, Floats, int], Jet], counts: Counts) -> Floats:
+    """For each count, the greatest log-probability over the mean. A zero can be made certain.
+
+    It searches ever finer grids, since a mixture has a peak for each component.
+    """
+    k = counts.distinct[counts.distinct > 0]
+    centre, best = np.log(k), np.zeros(len(k))
+    grid: Floats = np.arange(-36, 36.1, 0.25)
+    for _ in range(12 if len(k) else 0):
+        trials = centre[:, None] + grid
+        values = log_mass(Counts(k.repeat(len(grid))), trials.ravel(), 0)[0].reshape(trials.shape)
+        centre, best = centre + grid[values.argmax(axis=1)], values.max(axis=1)
+        grid = np.linspace(-1, 1, 9) * (grid[1] - grid[0])
+    return np.concatenate([np.zeros(len(counts.distinct) - len(k)), best]).take(counts.which)

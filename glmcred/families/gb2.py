@@ -1,0 +1,59 @@
+"""The generalised beta family of the second kind."""
+
+from __future__ import annotations
+
+import math
+from typing import Self
+
+from scipy.special import polygamma
+
+from glmcred._arrays import Floats
+from glmcred.families.base import Family
+from glmcred.families.gamma import Gamma
+from glmcred.families.lognormal import Lognormal
+from glmcred.families.observations import Observations
+from glmcred.families.parameters import Parameter
+from glmcred.families.severity import GeneralisedBeta
+
+
+class GB2(GeneralisedBeta):
+    """Claim sizes with density ∝ y^(ap − 1) / (1 + (y / b)^a)^(p + q).
+
+    `tail_index` = a q stands in for q: moments exist below it, so above 1 the mean is finite.
+    """
+
+    name = "gb2"
+    aliases = ("generalised_beta_2",)
+    a = Parameter(reach=15.0)
+    p = Parameter()
+    tail_index = Parameter(1.0, least=1.001)
+
+    def __init__(
+        self, *, a: float | None = None, p: float | None = None, tail_index: float | None = None
+    ) -> None:
+        super().__init__(a=a, p=p, tail_index=tail_index)
+
+    def _shapes(self) -> tuple[float, float, float]:
+        return self.value("a"), self.value("p"), self.value("tail_index") / self.value("a")
+
+    def simpler(self) -> list[tuple[Family, str]]:
+        if len(self.free) < 3:
+            return []
+        sigma = dispersion = None
+        if len(self.parameters) == 3:
+            a, p, q = self._shapes()
+            sigma = min(math.sqrt(polygamma(1, p) + polygamma(1, q)) / a, 5.0)
+            dispersion = (1 / p + 1 / q) / a**2
+        return [
+            (Lognormal().at(sigma=sigma), "the claim sizes are lognormal"),
+            (Gamma().at(dispersion=dispersion), "the tail is no heavier than the Gamma's"),
+        ]
+
+    def starts(self, observations: Observations, eta: Floats) -> list[Self]:
+        variance = self._log_variance(observations, eta)
+        candidates = []
+        # Skewed either way on the log scale, and symmetric; each with the variance of the logs.
+        for p, q in ((0.5, 0.5), (1.0, 4.0), (3.0, 3.0), (4.0, 1.5)):
+            a = math.sqrt((polygamma(1, p) + polygamma(1, q)) / variance)
+            candidates.append(self.at(a=a, p=p, tail_index=max(a * q, 1.5)))
+        return self._ranked(candidates, observations, eta)[:2]

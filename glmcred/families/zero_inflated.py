@@ -1,0 +1,101 @@
+"""The zero-inflated form of a count family."""
+
+from __future__ import annotations
+
+from typing import ClassVar
+
+import numpy as np
+from scipy.special import expit
+
+from glmcred._arrays import Floats
+from glmcred.families.base import Family
+from glmcred.families.counts import CountLaw, Counts, best_log_mass, count_cdf
+from glmcred.families.observations import Observations
+from glmcred.families.rowwise import Jet, chain, chain_tangent
+from glmcred.families.special import softplus
+from glmcred.families.wrapper import CountWrapper
+
+
+class ZeroInflated(CountWrapper):
+    """With probability expit(ζ), whatever its volume, a row has no claims. Otherwise its count
+    follows `family`, with mean volume × exp(η)."""
+
+    prefixes = ("zero_inflated", "zi")
+    short_names: ClassVar[dict[str, str]] = {
+        "poisson": "zip",
+        "negative_binomial": "zinb",
+        "poisson_inverse_gaussian": "zipig",
+    }
+    wraps = "a count family"
+
+    @staticmethod
+    def accepts(family: Family) -> bool:
+        return isinstance(family, CountLaw)
+
+    def simpler(self) -> list[tuple[Family, str]]:
+        return [*super().simpler(), (self.inner, "the counts show no excess of zeros")]
+
+    def _mixed(
+        self, observations: Observations, eta: Floats, zeta: Floats, order: int, depth: int
+    ) -> tuple[Jet, Jet]:
+        """The jet of the count's log-probability f; and, with `depth` derivatives in f,
+        log(exp(f) + exp(ζ)) for a zero and f itself for a claim."""
+        some = observations.positive
+        inner = self.inner.log_mass(Counts.of(observations), eta + observations.log_volume, order)
+        # A zero that is less likely than this under the count is structural in any case.
+        log_odds = np.minimum(zeta - inner[0], 300)
+        odds = np.exp(log_odds)
+        odds[some] = 0
+        value = np.log1p(odds)
+        value += zeta - log_odds
+        value[some] = inner[0][some]
+        outer = [value]
+        if depth:
+            counted = 1 / (1 + odds)
+            structural = odds * counted
+            outer += [counted, counted * structural]
+            if depth > 2:
+                outer.append(outer[2] * (structural - counted))
+        return inner, outer
+
+    def _jet(self, observations: Observations, eta: Floats, zeta: Floats | None, order: int) -> Jet:
+        zeta = self._zeta(zeta)
+        inner, outer = self._mixed(observations, eta, zeta, order, order)
+        outer[0] -= softplus(zeta)
+        return chain(outer, inner)
+
+    def _tangents(self, observations: Observations, eta: Floats, zeta: Floats | None) -> list[Jet]:
+        zeta = self._zeta(zeta)
+        inner, outer = self._mixed(observations, eta, zeta, 2, 3)
+        counted, first, second = chain(outer[1:], inner)
+        tangents = self.inner.mass_tangents(Counts.of(observations), eta + observations.log_volume)
+        return [
+            [expit(-zeta) - counted, -first, -second],
+            *(chain_tangent(outer, inner, tangent) for tangent in tangents),
+        ]
+
+    def _best(self, observations: Observations) -> Floats:
+        return best_log_mass(self.inner.log_mass, Counts.of(observations))
+
+    def mean(self, eta: Floats, zeta: Floats | None) -> Floats:
+        return np.asarray(expit(-self._zeta(zeta)) * np.exp(eta))
+
+    def moments(self, volume: Floats, eta: Floats, zeta: Floats | None) -> tuple[Floats, Floats]:
+        zeta, rate = self._zeta(zeta), np.exp(eta)
+        counted, within = expit(-zeta), self.inner.count_variance(volume * rate) / volume**2
+        return counted * rate, counted * (within + expit(zeta) * rate**2)
+
+    def probability(
+        self, k: int | Floats, volume: Floats, eta: Floats, zeta: Floats | None
+    ) -> Floats:
+        """By row, the probability of exactly `k` claims."""
+        zeta = self._zeta(zeta)
+        counted = expit(-zeta) * self.inner.probability(k, volume, eta, None)
+        return np.asarray(counted + expit(zeta) * (k == 0))
+
+    def cdf(
+        self, observations: Observations, eta: Floats, zeta: Floats | None
+    ) -> tuple[Floats, Floats]:
+        zero = expit(self._zeta(zeta))
+        below, upto = (zero + (1 - zero) * p for p in count_cdf(self.inner, observations, eta))
+        return np.where(observations.rate > 0, below, 0.0), upto
