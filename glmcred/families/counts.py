@@ -78,6 +78,10 @@ class CountLaw(Parametric):
         counts = Counts(np.zeros(len(log_mean)) + k)
         return np.exp(self.log_mass(counts, log_mean, 0)[0])
 
+    def log_zero(self, log_mean: Floats) -> Floats:
+        """log P(0), the same for a row whatever other rows come with it."""
+        return self.log_mass(Counts(np.zeros(len(log_mean))), log_mean, 0)[0]
+
     def mass_below(self, k: Floats, log_mean: Floats) -> Floats:
         """P(count < k)."""
         return self.mass_between(0, k, log_mean)

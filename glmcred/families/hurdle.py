@@ -72,11 +72,11 @@ class Hurdle(CountWrapper):
     def _scale(self, volume: Floats, eta: Floats, zeta: Floats | None) -> tuple[Floats, Floats]:
         """The log mean before truncation, and the factor on the probabilities of 1, 2, ..."""
         log_mean = np.maximum(eta + np.log(volume), _LEAST_LOG_MEAN)
-        log_zero = self.inner.log_mass(Counts(np.zeros(len(log_mean))), log_mean, 0)[0]
+        log_zero = self.inner.log_zero(np.ravel(log_mean)).reshape(np.shape(log_mean))
         return log_mean, gate(volume, self._zeta(zeta))[1] / -np.expm1(log_zero)
 
     def mean(self, eta: Floats, zeta: Floats | None) -> Floats:
-        log_mean, scale = self._scale(np.ones(len(eta)), eta, zeta)
+        log_mean, scale = self._scale(np.ones(np.shape(eta)), eta, zeta)
         return np.asarray(scale * np.exp(log_mean))
 
     def moments(self, volume: Floats, eta: Floats, zeta: Floats | None) -> tuple[Floats, Floats]:

@@ -36,18 +36,25 @@ class NegativeBinomial(CountFamily):
         return mean + mean**2 / self.value("theta")
 
     def log_mass(self, counts: Counts, log_mean: Floats, order: int) -> Jet:
+        # In place where it can be: on long arrays, fresh memory costs more than the arithmetic.
         theta, k, mean = self.value("theta"), counts.k, np.exp(log_mean)
         odds, size = mean / theta, k + theta
         constant = log_rising(theta, counts.distinct) - gammaln(counts.distinct + 1)
-        value = constant.take(counts.which)
-        value += k * log_mean
-        value -= size * np.log1p(odds)
+        value, work = constant.take(counts.which), np.log1p(odds)
+        value -= np.multiply(work, size, out=work)
+        value += np.multiply(k, log_mean, out=work)
         if not order:
             return [value]
-        rest = 1 / (1 + odds)
-        share = odds * rest
-        jet = [value, (k - mean) * rest, -size * share * rest]
-        return jet if order < 3 else [*jet, jet[2] * (rest - share)]
+        rest = np.reciprocal(np.add(odds, 1, out=work), out=work)
+        share = np.multiply(odds, rest, out=odds)
+        first, second = np.subtract(k, mean, out=mean), np.negative(size, out=size)
+        first *= rest
+        second *= rest
+        second *= share
+        if order < 3:
+            return [value, first, second]
+        rest -= share
+        return [value, first, second, np.multiply(rest, second, out=rest)]
 
     def mass_tangents(self, counts: Counts, log_mean: Floats) -> list[Jet]:
         if not self.free:

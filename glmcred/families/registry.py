@@ -46,7 +46,10 @@ def restore_family(name: str, parameters: Mapping[str, float]) -> Family:
     """The family with this `name` and these `parameters`, all of them fixed."""
     if not isinstance(name, str) or not isinstance(parameters, Mapping):
         raise ModelError("A stored family is a name and a table of parameters.")
-    return _named(name).fixing(parameters)
+    family = _named(name).fixing(parameters)
+    if family.free and not family.proportional:
+        raise ModelError(f"The {family.name} family's mean needs its {', '.join(family.free)}.")
+    return family
 
 
 def family_names() -> list[str]:

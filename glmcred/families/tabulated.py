@@ -37,6 +37,9 @@ class Tabulated(CountFamily):
     def log_mass(self, counts: Counts, log_mean: Floats, order: int) -> Jet:
         return self._interpolated(lambda k, x: self._exact(k, x, order), counts, log_mean)
 
+    def log_zero(self, log_mean: Floats) -> Floats:
+        return self._exact(Counts(np.zeros(len(log_mean))), log_mean, 0)[0]
+
     def mass_tangents(self, counts: Counts, log_mean: Floats) -> list[Jet]:
         def flat(k: Counts, x: Floats) -> Jet:
             tangents = central_differences(self, lambda moved: moved._exact(k, x, 2))

@@ -18,8 +18,9 @@ _DROP = 32.0
 """Terms this far below the largest, in logs, are left out."""
 _BLOCK = 4096
 """Rows summed at once: bounds the memory and keeps the terms in the processor's cache."""
-_SADDLEPOINT = 1e-4
-"""Below this φ y^(p−2), the corrected saddlepoint density is good to about 1e-10."""
+_SADDLEPOINT = 1e-3
+"""Below this φ y^(p−2), the corrected saddlepoint density is good to about 1e-11, which
+is better than rounding leaves the series."""
 
 
 def log_normaliser(log_rate: Floats, log_dispersion: Floats, power: float) -> Floats:
@@ -42,7 +43,7 @@ def _series(log_rate: Floats, log_spread: Floats, power: float) -> Floats:
     peak = np.exp(-log_spread) / high
 
     # Rows whose peaks lie within a few standard deviations share one table of j.
-    band = np.sqrt(peak / (4 * low)).astype(np.int32)
+    band = np.floor(np.sqrt(peak / (4 * low)))
     order = np.argsort(band.astype(np.int16) if np.all(band < 2**15) else band, kind="stable")
     bands = np.split(order, np.flatnonzero(np.diff(band[order])) + 1) if len(z) else []
     log_sum, claims, psi = np.empty((3, len(z)))
@@ -81,14 +82,15 @@ def _window(
 
 
 def _saddlepoint(log_rate: Floats, log_spread: Floats, power: float) -> Floats:
-    spread, bend = np.exp(log_spread), power * (power - 3) / 24
-    product = (power - 1) * (2 - power)
-    leading = 1 / (spread * product)
-    value = leading - (math.log(2 * math.pi) + log_spread) / 2 - log_rate + bend * spread
-    slope = bend * spread - leading - 0.5
-    return np.array(
-        [value, slope, slope * log_rate + (2 * power - 3) * (leading / product + spread / 24)]
-    )
+    """The expansion in s = φ y^(p−2), through s²."""
+    s = np.exp(log_spread)
+    # Every coefficient depends on the power through u = p (p − 3) alone; gap is u + 2.
+    u, gap = power * (power - 3), (power - 1) * (power - 2)
+    leading, first, second = -1 / (s * gap), u * s / 24, -u * gap * s**2 / 48
+    value = leading - (math.log(2 * math.pi) + log_spread) / 2 - log_rate + first + second
+    by_log_spread = first + 2 * second - leading - 0.5
+    by_u = s / 24 - (u + 1) * s**2 / 24 - leading / gap
+    return np.array([value, by_log_spread, by_log_spread * log_rate + (2 * power - 3) * by_u])
 
 
 def compound_cdf(rate: Floats, claims: Floats, scale: Floats, power: float) -> Floats:

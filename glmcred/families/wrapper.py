@@ -57,6 +57,11 @@ class Wrapper(Parametric, Generic[Inner]):
             return self.parameters.get(name)
         raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
 
+    def __setattr__(self, name: str, value: object) -> None:
+        if "inner" in vars(self) and name in self.inner.declared:
+            setattr(self.inner, name, value)  # Which refuses it.
+        super().__setattr__(name, value)
+
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.inner!r})"
 
