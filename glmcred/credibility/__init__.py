@@ -1,0 +1,42 @@
+"""Classical credibility theory: a long table of experience in, premiums by group out."""
+
+from glmcred.credibility._bayes import bayes
+from glmcred.credibility._bonus_malus import bonus_malus, posterior_premiums
+from glmcred.credibility._buhlmann_straub import buhlmann_straub
+from glmcred.credibility._crossed import crossed
+from glmcred.credibility._dependent import common_effect, linear_predictor
+from glmcred.credibility._fluctuation import full_credibility, homogeneity, limited_fluctuation
+from glmcred.credibility._hierarchical import hierarchical
+from glmcred.credibility._loaded import exponential, survival, weighted
+from glmcred.credibility._multidimensional import multidimensional, semilinear
+from glmcred.credibility._principles import premium
+from glmcred.credibility._regression import regression
+from glmcred.credibility._result import Result
+from glmcred.credibility._revision import elicit_prior, expected_annual_loss, revise
+from glmcred.credibility._robust import robust
+
+__all__ = [
+    "Result",
+    "bayes",
+    "bonus_malus",
+    "buhlmann_straub",
+    "common_effect",
+    "crossed",
+    "elicit_prior",
+    "expected_annual_loss",
+    "exponential",
+    "full_credibility",
+    "hierarchical",
+    "homogeneity",
+    "limited_fluctuation",
+    "linear_predictor",
+    "multidimensional",
+    "posterior_premiums",
+    "premium",
+    "regression",
+    "revise",
+    "robust",
+    "semilinear",
+    "survival",
+    "weighted",
+]

@@ -1,0 +1,88 @@
+"""Checks of the numbers and functions that callers pass as options."""
+
+import math
+from collections.abc import Callable, Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from glmcred._arrays import Floats
+from glmcred.errors import GlmcredError, ModelError
+
+Function = Callable[[Any], Any]
+
+
+def finite(option: str, value: object) -> float:
+    """An option's value as a finite number."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+        raise ModelError(f"{option} is {value!r}; it must be a finite number.")
+    return float(value)
+
+
+def non_negative(option: str, value: object) -> float:
+    if finite(option, value) < 0:
+        raise ModelError(f"{option} is {value}; it must not be negative.")
+    return finite(option, value)
+
+
+def positive(option: str, value: object) -> float:
+    if finite(option, value) <= 0:
+        raise ModelError(f"{option} is {value}; it must be positive.")
+    return finite(option, value)
+
+
+def fraction(option: str, value: object) -> float:
+    if not 0 < finite(option, value) < 1:
+        raise ModelError(f"{option} is {value}; it must lie between 0 and 1, as 0.05 for 5%.")
+    return finite(option, value)
+
+
+def whole(option: str, value: object, least: int) -> int:
+    number = finite(option, value)
+    if number != int(number) or number < least:
+        raise ModelError(f"{option} is {value}; it must be a whole number, at least {least}.")
+    return int(number)
+
+
+def array(option: str, values: object, dimensions: int = 1) -> Floats:
+    """An option's value as a non-empty array of finite numbers."""
+    try:
+        result = np.array(values, dtype=np.float64, ndmin=dimensions)
+    except (TypeError, ValueError) as error:
+        raise ModelError(f"{option} must hold numbers only, in rows of equal length.") from error
+    if result.ndim != dimensions or result.size == 0:
+        shape = "a list" if dimensions == 1 else "a matrix"
+        raise ModelError(f"{option} must be {shape} of numbers; its shape is {result.shape}.")
+    if not np.isfinite(result).all():
+        raise ModelError(f"{option} holds missing or infinite values.")
+    return result
+
+
+def column_names(option: str, value: str | Sequence[str]) -> list[str]:
+    """One column's name, or several, as a list."""
+    names = list(value) if isinstance(value, list | tuple) else [value]
+    if not names or len(set(map(str, names))) < len(names):
+        raise ModelError(f"{option} is {value!r}; it must name one column or more, each once.")
+    return [str(name) for name in names]
+
+
+def evaluate(option: str, function: Callable[..., Any], *arguments: Any) -> Floats:
+    """A caller's function over arrays, one element at a time if it takes only single values."""
+    if not callable(function):
+        raise ModelError(f"{option} is {function!r}; it must be a function.")
+    shape = np.broadcast_shapes(*(np.shape(argument) for argument in arguments))
+    with np.errstate(all="ignore"):
+        try:
+            return np.broadcast_to(np.asarray(function(*arguments), dtype=np.float64), shape)
+        except GlmcredError:
+            raise
+        except (TypeError, ValueError, LookupError):
+            pass
+        try:
+            values: Floats = np.vectorize(function, otypes=[np.float64])(*arguments)
+        except (TypeError, ValueError, ArithmeticError, LookupError) as error:
+            raise ModelError(
+                f"{option} failed: {error!r}. Write it with NumPy's functions, to take arrays."
+            ) from error
+    return values
