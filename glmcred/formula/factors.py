@@ -1,0 +1,125 @@
+"""Variables once they are learnt: all it takes to code new rows. Tariffs store them as such."""
+
+from __future__ import annotations
+
+import ast
+from itertools import pairwise
+
+import msgspec
+import numpy as np
+
+from glmcred._arrays import Floats, Ints
+from glmcred.data.table import Labels, Table, label
+from glmcred.formula.evaluate import is_boolean, numbers
+from glmcred.formula.syntax import column_name, parse_expression
+
+MISSING, UNSEEN = -1, -2
+
+
+class Record(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    """A part of the stored format."""
+
+
+class Categorical(Record, frozen=True, kw_only=True):
+    """A factor with levels: a column's values, a condition, or bands of a number."""
+
+    name: str
+    expression: str
+    levels: list[str]
+    base: str
+    edges: list[float] | None = None
+    """Of the bands. Each band holds its lower edge and not its upper one."""
+    merged: dict[str, str] = msgspec.field(default_factory=dict)
+    """The level that a value counts as, where it is not its own."""
+
+    def values(self, table: Table) -> Labels:
+        """Each row's value, before any merging."""
+        return read_labels(parse_expression(self.expression), self.edges, table)
+
+    def lookup(self, values: tuple[str, ...]) -> Ints:
+        """The code of each value, or UNSEEN; and MISSING at the end, where −1 finds it."""
+        code = {level: index for index, level in enumerate(self.levels)}
+        found = [code.get(self.merged.get(value, value), UNSEEN) for value in values]
+        return np.array([*found, MISSING], dtype=np.intp)
+
+
+class Basis(Record, frozen=True, kw_only=True):
+    """Several curves in one number, each a polynomial between breaks."""
+
+    breaks: list[float]
+    coefficients: list[list[list[float]]]
+    """By curve, by piece, and by rising power of the distance from the piece's left break."""
+    flat: bool
+    """Whether the curves are level beyond the outer breaks. If not, the end pieces run on."""
+
+    def at(self, values: Floats) -> Floats:
+        """Curves × rows."""
+        breaks = np.array(self.breaks)
+        if self.flat:
+            values = np.clip(values, breaks[0], breaks[-1])
+        piece = np.searchsorted(breaks[1:-1], values, side="right")
+        distance = values - breaks[piece]
+        result = np.zeros((len(self.coefficients), len(values)))
+        for curve, pieces in zip(result, self.coefficients, strict=True):
+            for power in np.array(pieces).T[::-1]:
+                curve *= distance
+                curve += power.take(piece)
+        return result
+
+
+class Numeric(Record, frozen=True, kw_only=True):
+    """A number, or a basis of curves in it."""
+
+    name: str
+    expression: str
+    low: float
+    mean: float
+    high: float
+    """`low`, `mean` and `high` describe the training data."""
+    basis: Basis | None = None
+
+    @property
+    def width(self) -> int:
+        return 1 if self.basis is None else len(self.basis.coefficients)
+
+    def values(self, table: Table) -> Floats:
+        """Each row's number; NaN where it is missing or undefined."""
+        return numbers(parse_expression(self.expression), table)
+
+    def columns(self, values: Floats) -> Floats:
+        """Columns × rows."""
+        return values[None, :] if self.basis is None else self.basis.at(values)
+
+
+def band_names(edges: list[float]) -> tuple[str, ...]:
+    names = [label(float(edge)) for edge in edges]
+    inner = [f"[{low}, {high})" for low, high in pairwise(names)]
+    return (f"<{names[0]}", *inner, f">={names[-1]}") if names else ("all",)
+
+
+def read_labels(expression: ast.expr, edges: list[float] | None, table: Table) -> Labels:
+    """An expression as a factor. Some of its levels may have no rows."""
+    column = column_name(expression)
+    if column is not None and edges is None:
+        return table.labels(column)
+    values = numbers(expression, table)
+    if edges is not None:
+        codes, levels = _band_codes(values, edges), band_names(edges)
+    elif is_boolean(expression):
+        codes, levels = (values > 0).astype(np.intp), ("False", "True")
+    else:
+        return table.with_column("value", values).labels("value")
+    missing = np.isnan(values)
+    if missing.any():
+        codes[missing] = MISSING
+    return Labels(codes, levels)
+
+
+def _band_codes(values: Floats, edges: list[float]) -> Ints:
+    if len(edges) > 24:
+        return np.searchsorted(edges, values, side="right")
+    # For a few edges, comparing with each is several times faster than a search by row.
+    codes = np.zeros(len(values), dtype=np.int8)
+    for edge in edges:
+        codes += (values >= edge).view(np.int8)
+    return codes.astype(np.intp)

@@ -1,0 +1,57 @@
+"""From random terms as written to their levels in the data."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from glmcred._arrays import Ints, combine
+from glmcred.errors import FormulaError, ModelError
+from glmcred.formula.evaluate import is_boolean
+from glmcred.formula.learning import CodedFactor, CodedNumber, Learner, is_factor
+from glmcred.formula.parse import RandomSpec, term_name
+from glmcred.solvers.effects import RandomTerm
+
+
+@dataclass(frozen=True, eq=False)
+class Group:
+    """One tier of a random term."""
+
+    name: str
+    factors: list[CodedFactor]
+    levels: list[Ints]
+    """For each factor, its code in each level."""
+    columns: dict[str, list[CodedNumber]]
+    """What each of a level's effects multiplies. The intercept, "", multiplies nothing."""
+    term: RandomTerm
+
+    @property
+    def variance_names(self) -> list[str]:
+        return [f"{self.name}[{column}]" if column else self.name for column in self.columns]
+
+
+def build_group(spec: RandomSpec, learner: Learner) -> Group:
+    rows = len(learner.table)
+    factors = [learner.factor(variable) for variable in spec.group]
+    codes, levels = combine([f.codes for f in factors], [f.size for f in factors], rows)
+    if len(levels[0]) < 2:
+        raise ModelError(f"{spec.name} has one level, so it has no variance. Leave its term out.")
+    columns: dict[str, list[CodedNumber]] = {"": []} if spec.intercept else {}
+    for slope in spec.slopes:
+        for variable in slope:
+            numeric = is_boolean(variable.expression) or not is_factor(variable, learner.table)
+            if variable.maker or not numeric:
+                raise FormulaError(
+                    f"A random slope is one number, and {variable.name} is not. Nest a factor, as "
+                    f"in (1 | {spec.name}/factor), or mark one level, as in I(fuel == 'diesel')."
+                )
+        columns[term_name(slope)] = [learner.number(variable) for variable in slope]
+    values = None
+    if spec.slopes:
+        values = np.ones((rows, len(columns)))
+        for position, numbers in enumerate(columns.values()):
+            for number in numbers:
+                values[:, position] *= number.columns[0]
+    term = RandomTerm(codes, len(levels[0]), values, spec.correlated)
+    return Group(spec.name, factors, levels, columns, term)
