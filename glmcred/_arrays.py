@@ -49,3 +49,8 @@ def combine(codes: Sequence[Ints], sizes: Sequence[int], rows: int) -> tuple[Int
     member = np.empty(len(distinct), dtype=np.intp)
     member[cell] = np.arange(rows)
     return cell, [column[member].astype(np.intp, copy=False) for column in codes]
+
+
+def add_up(parts: Sequence[Floats]) -> Floats:
+    """The sum of one or more arrays, without stacking them."""
+    return sum(parts[1:], parts[0])

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg, sparse
 
-from glmcred._arrays import Floats, Ints, group_sum, renumber
+from glmcred._arrays import Floats, Ints, add_up, group_sum, renumber
 from glmcred._limits import CROSSED_LEVELS
 from glmcred.errors import LimitError
 from glmcred.solvers.effects import Effects, Loadings, parent_map
@@ -44,7 +44,9 @@ class Pattern:
         self.crossed: list[int] = []
         self.ancestor: dict[tuple[int, int], Ints] = {}
         for index in sorted(range(len(tiers)), key=lambda t: -tiers[t].size):
-            maps = [parent_map(tiers[t].codes, tiers[t].size, tiers[index].codes) for t in self.tree]
+            maps = [
+                parent_map(tiers[t].codes, tiers[t].size, tiers[index].codes) for t in self.tree
+            ]
             found = [parents for parents in maps if parents is not None]
             if len(found) == len(maps):
                 self.ancestor |= {(t, index): m for t, m in zip(self.tree, found, strict=True)}
@@ -192,7 +194,7 @@ class Factor:
 
         for t in reversed(pattern.tree):
             above = pattern.above[t]
-            own = 1 / self.pivot[t]
+            own: Floats = 1 / self.pivot[t]
             if pattern.crossed:
                 links, lower = pattern.links[t], self.lower_links[t]
                 shared = -_sampled_product(lower, dense, links)
@@ -207,7 +209,7 @@ class Factor:
                 )
                 own -= group_sum(links.level, multipliers * shared, len(own))
             for s in above:
-                entry = np.zeros(len(own))
+                entry: Floats = np.zeros(len(own))
                 for r in above:
                     low, high = sorted((r, s), key=pattern.tree.index)
                     entry -= self.lower[t, r] * by_level[low, high].take(pattern.ancestor[t, low])
@@ -226,9 +228,14 @@ class Factor:
         """H⁻¹ times each unit's row of ZΛ, read at the unit's own effect in each tier."""
         count = len(self.loadings)
         return [
-            np.add.reduce([self.inverse[t, s] * self.loadings[s] for s in range(count)])
+            add_up([self.inverse[t, s] * self.loadings[s] for s in range(count)])
             for t in range(count)
         ]
+
+    @property
+    def variance(self) -> Floats:
+        """The posterior variance of each unit's total effect."""
+        return add_up([a * b for a, b in zip(self.loadings, self.influence, strict=True)])
 
 
 def _sampled_product(lower: Any, dense: Floats, links: _Links) -> Floats:

@@ -131,4 +131,5 @@ def _least_distance(rows: Floats, needs: Floats) -> Floats:
     active = dual > 0
     if not active.any():
         return np.zeros(rows.shape[1])
-    return np.linalg.lstsq(rows[active], needs[active], rcond=None)[0]
+    shortest: Floats = np.linalg.lstsq(rows[active], needs[active], rcond=None)[0]
+    return shortest

@@ -1,0 +1,352 @@
+"""The likelihood of any family, with random effects integrated out by Laplace's approximation.
+
+    L = l(η) − v'v / 2 − log det H / 2,    η = Xb + ZΛv,    H = I + Λ'Z'WZΛ,
+
+where v is the mode and W the observed information of each record. The mode makes the first two
+terms stationary, so only the log-determinant feels v move; one more solve accounts for that, and
+the gradient is exact. With no random effects L is the plain log-likelihood.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from glmcred._arrays import Floats
+from glmcred.families.base import Family
+from glmcred.solvers.boundary import settle
+from glmcred.solvers.effects import Loadings
+from glmcred.solvers.elimination import Factor, Pattern
+from glmcred.solvers.optimise import Optimum, differenced, maximise, positive_definite
+from glmcred.solvers.posterior import term_estimates
+from glmcred.solvers.regression import Regression, Solution
+
+
+@dataclass(frozen=True, eq=False)
+class Mode:
+    """The random effects at their mode."""
+
+    v: Floats
+    factor: Factor
+    scores: Floats
+    weights: Floats
+    """`scores` and `weights` are by unit."""
+    remainder: Floats
+    """The Newton step too small to take."""
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """Everything found at one point."""
+
+    point: Floats
+    family: Family
+    eta: Floats
+    zeta: Floats | None
+    slopes: list[Floats]
+    """The derivatives of the log-likelihood in η, by record."""
+    mode: Mode | None
+    value: float
+    gradient: Floats
+
+
+class Laplace:
+    """L as a function of the point (mean coefficients, zero coefficients, family parameters, θ).
+
+    With `absorbed`, θ is held at that value and the log-determinant left out, which profiles the
+    effects instead of integrating them.
+    """
+
+    def __init__(
+        self,
+        regression: Regression,
+        family: Family,
+        pattern: Pattern | None = None,
+        absorbed: Floats | None = None,
+    ) -> None:
+        self.regression, self.family = regression, family
+        self.pattern, self.absorbed = pattern, absorbed
+        zero = regression.zero.design.width if regression.zero else 0
+        thetas = len(pattern.effects.entries) if pattern and absorbed is None else 0
+        ends = np.cumsum([0, regression.mean.design.width, zero, len(family.free), thetas])
+        self.mean, self.zero, self.shape, self.theta = map(slice, ends, ends[1:])
+        self.restrictions = regression.restrictions.widened(int(ends[-1]))
+        self.typical: Floats = np.ones(thetas)
+        self.v: Floats = np.zeros(pattern.effects.size if pattern else 0)
+        """Where the next search for the mode starts."""
+        self._last: State | None = None
+
+    def objective(self, point: Floats) -> tuple[float, Floats]:
+        state = self.state(point)
+        return (np.nan, point) if state is None else (state.value, state.gradient)
+
+    def state(self, point: Floats) -> State | None:
+        """None where the likelihood or the mode cannot be found."""
+        if self._last is None or not np.array_equal(self._last.point, point):
+            state = self._evaluate(point.copy())
+            if state is None or not np.isfinite(state.value):
+                return None
+            self._resume(state)
+        return self._last
+
+    def _resume(self, state: State) -> None:
+        self._last = state
+        if state.mode:
+            self.v = state.mode.v
+
+    def _evaluate(self, point: Floats) -> State | None:
+        regression, observations = self.regression, self.regression.observations
+        family = self.family.unpack(point[self.shape])
+        eta = regression.mean.at(point[self.mean])
+        zeta = regression.zero.at(point[self.zero]) if regression.zero else None
+        gradient = np.zeros(len(point))
+        mode = variance = shift = None
+        if self.pattern is None:
+            value, slopes = family.derivatives(observations, eta, zeta, 2)
+            pull = slopes[0]
+        else:
+            effects = self.pattern.effects
+            theta = point[self.theta] if self.absorbed is None else self.absorbed
+            loadings = effects.loadings(theta)
+            found = self._find_mode(self.pattern, family, eta, zeta, loadings)
+            if found is None:
+                return None
+            eta, value, slopes, mode = found
+            pull = slopes[0]
+        if mode and self.absorbed is None:
+            factor = mode.factor
+            # The posterior variance of η, and how the mode's movement feeds the log-determinant.
+            unit_variance = factor.variance
+            skew = 0.5 * effects.by_unit(slopes[2]) * unit_variance
+            drag = effects.gather(loadings, skew)
+            moved = factor.solve(drag)
+            unit_shift = effects.expand(loadings, moved)
+            value += float(drag @ mode.remainder) - factor.logdet / 2
+            unit_pull = mode.scores + skew - mode.weights * unit_shift
+            gradient[self.theta] = effects.chain_rule(
+                [
+                    unit_pull * mode.v[tier.span].take(tier.codes)
+                    + mode.scores * moved[tier.span].take(tier.codes)
+                    - mode.weights * influence
+                    for tier, influence in zip(effects.tiers, factor.influence, strict=True)
+                ]
+            )
+            variance, shift = (unit_variance / 2).take(effects.unit), unit_shift.take(effects.unit)
+            pull = slopes[0] + slopes[1] * shift + slopes[2] * variance
+
+        gradient[self.mean] = regression.mean.design.transpose_matvec(pull)
+        sensitivities = family.sensitivities(observations, eta, zeta)
+        if regression.zero:
+            by_record, first, second = sensitivities.pop(0)
+            if variance is not None and shift is not None:
+                by_record = by_record + first * shift + second * variance
+            gradient[self.zero] = regression.zero.design.transpose_matvec(np.asarray(by_record))
+        gradient[self.shape] = [
+            total
+            if variance is None or shift is None
+            else total + first @ shift + second @ variance
+            for total, first, second in sensitivities
+        ]
+        return State(point, family, eta, zeta, slopes, mode, value, gradient)
+
+    def _find_mode(
+        self,
+        pattern: Pattern,
+        family: Family,
+        fixed: Floats,
+        zeta: Floats | None,
+        loadings: Loadings,
+    ) -> tuple[Floats, float, list[Floats], Mode] | None:
+        """Newton's method on v. Returns η, l(η) − v'v / 2, the derivatives of l, and the mode."""
+        effects, observations = pattern.effects, self.regression.observations
+
+        def at(v: Floats) -> tuple[Floats, float, list[Floats]]:
+            eta = effects.expand(loadings, v).take(effects.unit)
+            eta += fixed
+            loglik, slopes = family.derivatives(observations, eta, zeta, 3)
+            return eta, loglik - float(v @ v) / 2, slopes
+
+        v = self.v
+        eta, value, slopes = at(v)
+        if not np.isfinite(value):
+            return None
+        # A crossed factor costs many passes over the rows, so an old one serves while it can.
+        last = self._last.mode if self._last and pattern.crossed else None
+        factor, previous = last.factor if last else None, np.inf
+        for _ in range(200):
+            scores, weights = effects.by_unit(slopes[0]), -effects.by_unit(slopes[1])
+            gradient = effects.gather(loadings, scores) - v
+            step = factor.solve(gradient) if factor else gradient
+            if not (factor and pattern.crossed and 1e-14 < gradient @ step < previous / 4):
+                try:
+                    factor, concave = Factor(pattern, loadings, weights), True
+                except np.linalg.LinAlgError:
+                    factor, concave = Factor(pattern, loadings, np.abs(weights)), False
+                step = factor.solve(gradient)
+                if gradient @ step < 1e-13:
+                    mode = Mode(v, factor, scores, weights, step)
+                    return (eta, value, slopes, mode) if concave else None
+            previous = float(gradient @ step)
+            if family.link != "identity":
+                step /= max(1.0, np.abs(effects.expand(loadings, step)).max() / 4)
+            floor = value - 1e-13 * abs(value) - 1e-10
+            for _ in range(30):
+                eta, value, slopes = at(v + step)
+                if value >= floor:
+                    break
+                step /= 2
+            else:
+                return None
+            v = v + step
+        return None
+
+    def information(self, point: Floats, gradient: Floats) -> Floats:
+        """Minus the Hessian of L.
+
+        Between coefficients it leaves out the curvature of the log-determinant, which is slight
+        unless levels are thin and far apart. The other rows are differences of the exact gradient.
+        """
+        state, regression = self.state(point), self.regression
+        assert state is not None
+        design, weights = regression.mean.design, -state.slopes[1]
+        result = np.zeros((len(point), len(point)))
+        result[self.mean, self.mean] = design.sandwich(weights)
+        parts = [(design, weights)]
+        if regression.zero and state.zeta is not None:
+            here, there = (
+                state.family.sensitivities(regression.observations, state.eta, state.zeta + move)[0]
+                for move in (0.0, 1e-6)
+            )
+            zero = regression.zero.design
+            result[self.zero, self.zero] = zero.sandwich(
+                np.asarray(here.value - there.value) / 1e-6
+            )
+            result[self.mean, self.zero] = design.cross(-here.first, zero)
+            result[self.zero, self.mean] = result[self.mean, self.zero].T
+            parts.append((zero, -here.first))
+        if state.mode and self.pattern:
+            effects, count = self.pattern.effects, self.zero.stop
+            theta = point[self.theta] if self.absorbed is None else self.absorbed
+            cross = np.hstack([effects.cross(*part) for part in parts])
+            cross = effects.scale(theta, cross, transpose=True)
+            result[:count, :count] -= cross.T @ state.mode.factor.solve(cross)
+
+        steps = np.full(len(point), 1e-5 if self.pattern is None else 1e-4)
+        steps[self.theta] = 3e-4 * (np.abs(point[self.theta]) + 0.1 * self.typical)
+        self._difference(state, result, np.arange(self.shape.start, len(point)), steps)
+        return result
+
+    def _difference(self, state: State, result: Floats, at: np.ndarray, steps: Floats) -> None:
+        """Overwrite these rows and columns of the information with differences of the gradient."""
+
+        def nearby(point: Floats) -> tuple[float, Floats]:
+            found = self.objective(point)
+            self._resume(state)
+            return found
+
+        rows = differenced(nearby, state.point, state.gradient, zip(at, steps[at], strict=True))
+        rows[:, at] = (rows[:, at] + rows[:, at].T) / 2
+        result[at], result[:, at] = rows, rows.T
+
+    def exact_information(self, point: Floats, information: Floats) -> Floats:
+        """`information`, with the log-determinant's curvature if the intercept shows it matters."""
+        state, count = self.state(point), self.zero.stop
+        if state is None or state.mode is None or self.absorbed is not None or not count:
+            return information
+        steps = 0.01 / np.sqrt(np.diag(positive_definite(information)))
+        exact = information.copy()
+        self._difference(state, exact, np.arange(1), steps)
+        if abs(exact[0, 0] / information[0, 0] - 1) < 0.02:
+            return information
+        self._difference(state, exact, np.arange(count), steps)
+        return exact
+
+    def reach(self, point: Floats, step: Floats) -> float:
+        """The length of a step, where 1 is the longest worth trying."""
+        lengths = [*np.abs(step[self.shape]) / 2]
+        lengths += [*np.abs(step[self.theta]) / (np.abs(point[self.theta]) + self.typical / 2)]
+        for predictor, span in (
+            (self.regression.mean, self.mean),
+            (self.regression.zero, self.zero),
+        ):
+            if predictor and self.family.link != "identity":
+                design = predictor.design
+                if np.abs(step[span]) @ design.extent > 3:
+                    lengths.append(np.abs(design.matvec(step[span])).max() / 3)
+        return float(max(lengths, default=0.0))
+
+    def search(self, start: Floats, max_steps: int, tolerance: float = 1e-9) -> Optimum:
+        """Climb from `start`: by Newton's method, or BFGS where a Hessian costs several modes."""
+        return maximise(
+            self.objective,
+            start,
+            self.information,
+            reach=self.reach,
+            tolerance=tolerance,
+            max_steps=max_steps,
+            refresh=1 if self.pattern is None else 10,
+            restrictions=self.restrictions,
+        )
+
+    def solution(self, optimum: Optimum, *, final: bool = True) -> Solution | None:
+        """The estimates at the end of a search, with standard errors if it is `final`."""
+        point = optimum.point
+        state = self.state(point)
+        if state is None:
+            return None
+        count, covariance, freedom, converged = self.zero.stop, None, 0.0, optimum.converged
+        if final:
+            information = optimum.information
+            if self.pattern:
+                # BFGS judged convergence by its own curvature; a fresh one has the last word.
+                information = self.information(point, state.gradient)
+                information = self.exact_information(point, information)
+                information = positive_definite(information + self.restrictions.precision)
+                gradient = state.gradient + self.restrictions.log_prior(point)[1]
+                step = self.restrictions.step(point, gradient, information)
+                converged = converged and bool(gradient @ step < 1e-3)
+            covariance = self.restrictions.covariance(point, information)
+            freedom = self.restrictions.spent(point, information) - (len(point) - count)
+        theta = point[self.theta] if self.absorbed is None else self.absorbed
+        mode = state.mode
+        return Solution(
+            family=state.family,
+            coefficients=point[self.mean],
+            zero_coefficients=point[self.zero],
+            eta=state.eta,
+            zeta=state.zeta,
+            converged=bool(converged),
+            history={"loglik": optimum.values},
+            covariance=None if covariance is None else covariance[:count, :count],
+            freedom=freedom,
+            loglik=state.value,
+            terms=term_estimates(mode.factor, theta, mode.v, mode.weights) if mode else [],
+            point=point,
+            point_covariance=covariance,
+        )
+
+
+def fit_laplace(
+    regression: Regression, pattern: Pattern, start: Solution, max_steps: int
+) -> Solution | None:
+    """The mixed model, from the fit without random terms. None if no mode can be found."""
+    family, effects = start.family, pattern.effects
+    if start.loglik is None:
+        family = family.starts(regression.observations, start.eta)[0]
+    _, (scores, curvature) = family.derivatives(regression.observations, start.eta, start.zeta, 2)
+    weights = effects.by_unit(-curvature).clip(0)
+    model = Laplace(regression, family, pattern)
+    model.typical = effects.typical(weights)
+    theta = effects.guess(weights, effects.by_unit(scores))
+    point = np.concatenate([start.coefficients, start.zero_coefficients, family.pack(), theta])
+    with np.errstate(all="ignore"):
+        optimum = settle(
+            model.objective,
+            lambda at: model.search(at, max_steps, 1e-8),
+            point,
+            effects,
+            model.typical,
+            1e-6,
+        )
+        return model.solution(optimum)

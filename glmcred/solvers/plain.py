@@ -1,0 +1,228 @@
+"""A regression with no random terms, in any family: starts, local optima and simpler families."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import logit
+
+from glmcred._arrays import Floats
+from glmcred.errors import ModelError
+from glmcred.families.base import Family
+from glmcred.families.observations import Observations
+from glmcred.solvers.glm import Glm
+from glmcred.solvers.laplace import Laplace
+from glmcred.solvers.optimise import differenced, maximise
+from glmcred.solvers.regression import Regression, Solution
+
+NO_GAIN = 1e-3
+"""A family that gains less log-likelihood than this over a simpler one has collapsed to it."""
+
+
+def fit_plain(regression: Regression, max_steps: int, *, collapse: bool = True) -> Solution:
+    """Fit from scratch. Call `finish` for standard errors."""
+    family = regression.family
+    glm = regression.glm(family)
+    if glm is not None:
+        return _fit_glm(regression, family, glm, None, 1e-5, max_steps)
+    found = [
+        solution
+        for start_family, point in _starts(regression)
+        if (solution := _fit_likelihood(regression, start_family, point, max_steps))
+    ]
+    if not found:
+        raise ModelError(f"The {family.name} likelihood is not finite at any starting value.")
+    best = max(found, key=lambda solution: (solution.loglik or 0.0) + NO_GAIN * solution.converged)
+    if not collapse:
+        return best
+    return simplest(regression, best, lambda simpler: fit_plain(simpler, max_steps))
+
+
+def refit(regression: Regression, last: Solution, tolerance: float, max_steps: int) -> Solution:
+    """Fit again from a nearby solution, until predictors are right to about `tolerance` squared."""
+    glm = regression.glm(regression.family)
+    if glm is not None:
+        return _fit_glm(regression, last.family, glm, last, tolerance, max_steps)
+    point = np.concatenate([last.coefficients, last.zero_coefficients, last.family.pack()])
+    solution = _fit_likelihood(regression, last.family, point, max_steps, 1e-11)
+    if solution is None:
+        raise ModelError(f"The {last.family.name} likelihood is not finite at the relativities.")
+    return solution
+
+
+def finish(regression: Regression, solution: Solution) -> Solution:
+    """Add a GLM's standard errors: expected information and Pearson's dispersion, as R has them."""
+    glm = regression.glm(solution.family)
+    if glm is None:
+        return solution
+    dispersion = pearson_dispersion(glm, solution.family, solution.eta, glm.design.width)
+    limits = regression.restrictions.at_dispersion(dispersion if dispersion > 0 else 1.0)
+    information = glm.design.sandwich(glm.expected_curvature(solution.eta)) + limits.precision
+    if solution.diverging is not None:
+        information += np.diag(1e-14 * np.diag(information) + 1e-300)
+    return replace(
+        solution,
+        dispersion=dispersion,
+        covariance=dispersion * limits.covariance(solution.coefficients, information),
+        freedom=limits.spent(solution.coefficients, information),
+    )
+
+
+def pearson_dispersion(glm: Glm, family: Family, eta: Floats, parameters: float) -> float:
+    """The family's own dispersion if it has a fixed one, and otherwise Pearson's estimate."""
+    if "dispersion" not in family.free:
+        return family.parameters.get("dispersion", 1.0)
+    freedom = glm.observations.rows - parameters
+    return glm.pearson(eta) / freedom if freedom > 0 else np.nan
+
+
+def simplest(
+    regression: Regression,
+    solution: Solution,
+    fit: Callable[[Regression], Solution],
+    *,
+    screen: Observations | None = None,
+) -> Solution:
+    """`solution`, or the fit of a simpler family if that is as likely.
+
+    With `screen`, a simpler family is fitted only if, on those records and at the same predictor,
+    it comes close.
+    """
+    observations = regression.observations
+    as_good = []
+    for family, reason in solution.family.simpler():
+        zero, zeta = (regression.zero, solution.zeta) if family.has_zero_part else (None, None)
+        if screen is not None:
+            own = solution.family.loglik(screen, solution.eta, solution.zeta)
+            with np.errstate(all="ignore"):
+                if not abs(family.loglik(screen, solution.eta, zeta) - own) < 0.5:
+                    continue
+        other = fit(replace(regression, family=family, zero=zero))
+        if loglik_of(observations, other) > loglik_of(observations, solution) - NO_GAIN:
+            reasons = f"{reason}, and {other.collapsed}" if other.collapsed else reason
+            as_good.append(replace(other, collapsed=reasons))
+    return max(as_good, key=lambda other: loglik_of(observations, other), default=solution)
+
+
+def loglik_of(observations: Observations, solution: Solution) -> float:
+    if solution.loglik is not None:
+        return solution.loglik
+    return solution.family.loglik(observations, solution.eta, solution.zeta)
+
+
+def _fit_glm(
+    regression: Regression,
+    family: Family,
+    glm: Glm,
+    last: Solution | None,
+    tolerance: float,
+    max_steps: int,
+) -> Solution:
+    mean, limits = regression.mean, regression.restrictions
+    coefficients = last.coefficients if last else glm.level(mean.offset) * mean.constant
+    dispersion = last.dispersion if last else 1.0
+    # A prior's weight against the data depends on the dispersion, which depends on the fit.
+    for _ in range(50):
+        found = glm.solve(
+            coefficients,
+            mean.offset,
+            limits.at_dispersion(dispersion),
+            tolerance=tolerance,
+            max_steps=max_steps,
+        )
+        if not len(limits.prior_rows):
+            break
+        coefficients, used = found.coefficients, dispersion
+        dispersion = pearson_dispersion(glm, family, found.eta, glm.design.width)
+        if not dispersion > 0:
+            raise ModelError(
+                "A prior needs a dispersion, and the model leaves no residual for one."
+            )
+        if abs(dispersion / used - 1) < 1e-10:
+            break
+    return Solution(
+        family,
+        found.coefficients,
+        np.zeros(0),
+        found.eta,
+        None,
+        found.converged,
+        {"quasi_likelihood": found.values},
+        dispersion=dispersion,
+        diverging=found.diverging,
+    )
+
+
+def _fit_likelihood(
+    regression: Regression, family: Family, start: Floats, max_steps: int, tolerance: float = 1e-10
+) -> Solution | None:
+    model = Laplace(regression, family)
+    with np.errstate(all="ignore"):
+        return model.solution(model.search(start, max_steps, tolerance))
+
+
+def _starts(regression: Regression) -> list[tuple[Family, Floats]]:
+    """Starting families and points, from the GLM that shares the family's mean."""
+    family, observations = regression.family, regression.observations
+    mean, zero = regression.mean, regression.zero
+    none = observations.rate == 0
+    power = 1.0 if family.measure == "count" else 1.5 if none.any() else 2.0
+    glm = Glm(mean.design, observations, "log", power)
+    level = glm.level(mean.offset) * mean.constant
+    constraints = regression.restrictions.at_dispersion(1e-12)
+    rough = glm.solve(level, mean.offset, constraints, tolerance=1e-2)
+    families = family.starts(observations, rough.eta)
+    if zero is None:
+        return [(start, np.concatenate([rough.coefficients, start.pack()])) for start in families]
+
+    ones = np.ones(len(none))
+    indicator = Glm(zero.design, Observations(none * ones, ones, observations.count), "logit", 0.0)
+    share = float(np.clip(np.average(none, weights=observations.count), 1e-4, 1 - 1e-4))
+    logistic = indicator.solve(logit(share) * zero.constant, tolerance=1e-2, max_steps=8)
+    if not family.proportional:
+        parts = [(rough.coefficients, logistic.coefficients)]
+    elif family.measure != "count":
+        claimed = Observations(observations.total, 1.0 - none, observations.count)
+        size = Glm(mean.design, claimed, "log", 2.0)
+        severity = size.solve(
+            size.level(mean.offset) * mean.constant, mean.offset, constraints, tolerance=1e-2
+        )
+        parts = [(severity.coefficients, logistic.coefficients)]
+    else:
+        # Excess zeros have local optima: few or many, and rising or falling with each covariate.
+        slopes = logistic.coefficients - logit(share) * zero.constant
+        tilts = [(0.5, 0.0), (0.3, 3.0), (0.03, 6.0), (0.03, -6.0)]
+        parts = [
+            (
+                rough.coefficients - np.log1p(-excess * share) * mean.constant,
+                logit(excess * share) * zero.constant + tilt * slopes,
+            )
+            for excess, tilt in (tilts if zero.design.width > 1 else [(0.5, 0.0), (0.1, 0.0)])
+        ]
+    pairs = [(families[0], part) for part in parts] + [(other, parts[0]) for other in families[1:]]
+    return [(start, np.concatenate([*part, start.pack()])) for start, part in pairs]
+
+
+def most_likely_dispersion(family: Family, observations: Observations, eta: Floats) -> Family:
+    """A GLM's family at the dispersion of greatest likelihood, which Pearson's estimate is not."""
+    if family.free != ("dispersion",):
+        return family
+    start = family.starts(observations, eta)[0]
+
+    def objective(shape: Floats) -> tuple[float, Floats]:
+        moved = start.unpack(shape)
+        slopes = [found.value for found in moved.sensitivities(observations, eta, None)]
+        return moved.loglik(observations, eta, None), np.array(slopes)
+
+    optimum = maximise(
+        objective,
+        start.pack(),
+        lambda at, slope: differenced(objective, at, slope, enumerate([1e-5] * len(at))),
+        reach=lambda _, step: float(np.abs(step).max()),
+        tolerance=1e-10,
+        max_steps=30,
+        refresh=5,
+    )
+    return start.unpack(optimum.point)

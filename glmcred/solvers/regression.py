@@ -1,0 +1,80 @@
+"""A regression as arrays, and what every method returns for it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+from glmcred._arrays import Bools, Floats
+from glmcred.families.base import ExponentialDispersion, Family
+from glmcred.families.observations import Observations
+from glmcred.solvers.glm import Glm
+from glmcred.solvers.matrix import DesignMatrix
+from glmcred.solvers.posterior import TermEstimate
+from glmcred.solvers.restrictions import Restrictions
+
+
+@dataclass(frozen=True, eq=False)
+class Predictor:
+    """A linear predictor: design × coefficients + offset."""
+
+    design: DesignMatrix
+    constant: Floats
+    """The coefficients that make design × coefficients 1, or as near as they can."""
+    offset: Floats | None = None
+
+    def at(self, coefficients: Floats) -> Floats:
+        eta = self.design.matvec(coefficients)
+        if self.offset is not None:
+            eta += self.offset
+        return eta
+
+    def shifted(self, by: Floats) -> Predictor:
+        offset = by if self.offset is None else self.offset + by
+        return Predictor(self.design, self.constant, offset)
+
+
+@dataclass(frozen=True, eq=False)
+class Regression:
+    family: Family
+    observations: Observations
+    mean: Predictor
+    zero: Predictor | None
+    restrictions: Restrictions
+    """On the coefficients of the mean."""
+
+    def glm(self, family: Family) -> Glm | None:
+        """The GLM that `family` makes of this regression, if its variance function is known."""
+        if not isinstance(family, ExponentialDispersion):
+            return None
+        if family.link == "log" and family.variance_power is None:
+            return None
+        return Glm(self.mean.design, self.observations, family.link, family.variance_power or 0.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    family: Family
+    """With the parameters found. A GLM's dispersion stands apart, in `dispersion`."""
+    coefficients: Floats
+    zero_coefficients: Floats
+    eta: Floats
+    """By record, random effects included."""
+    zeta: Floats | None
+    converged: bool
+    history: dict[str, list[float]]
+    covariance: Floats | None = None
+    """Of the coefficients, those of the mean first. None until the last step."""
+    dispersion: float = 1.0
+    """The scale behind the standard errors: Pearson's where a GLM has a free dispersion."""
+    freedom: float = 0.0
+    """The coefficients' degrees of freedom, less what constraints and priors supply."""
+    loglik: float | None = None
+    """None where it is the family's own at `eta`, which is found when asked for."""
+    terms: list[TermEstimate] = field(default_factory=list)
+    point: Floats | None = None
+    """Where the search ended: coefficients, packed family parameters, θ. An LMM has only θ."""
+    point_covariance: Floats | None = None
+    diverging: Bools | None = None
+    """The records whose estimate runs off to infinity, where that was seen."""
+    collapsed: str | None = None
+    """Why `family` is simpler than the one asked for."""
