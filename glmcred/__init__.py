@@ -1,1 +1,55 @@
 """Motor insurance tariffs: GLMs for ordinary factors, credibility for multi-level ones."""
+
+import importlib
+import logging
+from typing import TYPE_CHECKING, Any
+
+from glmcred._version import __version__
+from glmcred.errors import GlmcredError, GlmcredWarning
+
+if TYPE_CHECKING:
+    from glmcred import credibility, errors, families
+    from glmcred.data.reader import read
+    from glmcred.data.simulate import simulate
+    from glmcred.fitting.api import fit
+    from glmcred.fitting.result import Fit
+    from glmcred.tariff.core import Tariff, load
+
+__all__ = [
+    "Fit",
+    "GlmcredError",
+    "GlmcredWarning",
+    "Tariff",
+    "__version__",
+    "credibility",
+    "errors",
+    "families",
+    "fit",
+    "load",
+    "read",
+    "simulate",
+]
+
+# Each name loads on first use, so that the command line answers before pandas is imported.
+_HOMES = {
+    "Fit": "fitting.result",
+    "Tariff": "tariff.core",
+    "fit": "fitting.api",
+    "load": "tariff.core",
+    "read": "data.reader",
+    "simulate": "data.simulate",
+}
+
+logging.getLogger(__name__).addHandler(logging.NullHandler())
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module 'glmcred' has no attribute {name!r}")
+    module = importlib.import_module(f"glmcred.{_HOMES.get(name, name)}")
+    globals()[name] = getattr(module, name) if name in _HOMES else module
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -1,0 +1,111 @@
+"""Running the chosen method on a problem."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from glmcred._arrays import Floats, add_up
+from glmcred.errors import ModelError
+from glmcred.families.observations import Observations
+from glmcred.fitting.problem import Problem
+from glmcred.solvers.absorbed import fit_absorbed
+from glmcred.solvers.gaussian import fit_gaussian
+from glmcred.solvers.iterative import Iteration, Schedule, given_relativities
+from glmcred.solvers.laplace import fit_laplace
+from glmcred.solvers.plain import finish, fit_plain, simplest
+from glmcred.solvers.regression import Regression, Solution
+
+
+def estimate(problem: Problem, regression: Regression | None = None) -> Solution:
+    """Fit the problem, or another regression on its random terms."""
+    regression = regression or problem.regression
+    plan, options = problem.plan, problem.plan.options
+    steps = int(options.max_iter)
+    if not problem.groups:
+        return finish(regression, fit_plain(regression, steps))
+    _check_replication(problem)
+    if plan.method == "lmm":
+        return fit_gaussian(
+            regression, problem.pattern, plan.formula.chains, options.variance, steps
+        )
+
+    start = fit_plain(regression, 100, collapse=plan.method == "two_stage")
+    if start.collapsed:
+        zero = regression.zero if start.family.has_zero_part else None
+        regression = replace(regression, family=start.family, zero=zero)
+    solution = _mixed(problem, regression, start)
+    if plan.method == "two_stage":
+        return solution
+    # Level effects take up overdispersion, so whether a family collapses is judged with them in.
+    observations = conditional_observations(problem, solution)
+    return simplest(
+        regression, solution, lambda simpler: estimate(problem, simpler), screen=observations
+    )
+
+
+def scales_outside(problem: Problem, solution: Solution) -> bool:
+    """Whether the level relativities multiply the rate from outside the predictor."""
+    return problem.plan.method in ("iterative", "two_stage") and not solution.family.proportional
+
+
+def level_effects(problem: Problem, solution: Solution) -> Floats:
+    """By record, the sum of the random intercepts."""
+    pairs = zip(problem.groups, solution.terms, strict=True)
+    return add_up([found.effects[:, 0].take(group.term.codes) for group, found in pairs])
+
+
+def conditional_observations(problem: Problem, solution: Solution) -> Observations:
+    """The records whose distribution is the family's at `solution.eta` and `solution.zeta`."""
+    if not scales_outside(problem, solution):
+        return problem.regression.observations
+    regression = replace(problem.regression, family=solution.family)
+    return given_relativities(regression, level_effects(problem, solution)).observations
+
+
+def fitted_rates(problem: Problem, solution: Solution) -> Floats:
+    """By record, as the tariff prices them before any adjustment."""
+    eta = solution.eta
+    if problem.plan.method == "fixed":
+        eta = problem.regression.mean.at(solution.coefficients) + level_effects(problem, solution)
+    rates = solution.family.mean(eta, solution.zeta)
+    if scales_outside(problem, solution):
+        rates = rates * np.exp(level_effects(problem, solution))
+    return rates
+
+
+def _mixed(problem: Problem, regression: Regression, start: Solution) -> Solution:
+    plan, options = problem.plan, problem.plan.options
+    terms, chains, steps = (
+        [g.term for g in problem.groups],
+        plan.formula.chains,
+        int(options.max_iter),
+    )
+    if plan.method == "fixed":
+        return fit_absorbed(regression, terms, chains, start, steps)
+    if plan.method == "laplace":
+        solution = fit_laplace(regression, problem.pattern, start, steps)
+        if solution is None:
+            raise ModelError(
+                "The random effects have no mode under this family, so Laplace's approximation "
+                "fails. Try method='iterative' or another family."
+            )
+        return solution
+    stepwise = options.hierarchy == "stepwise"
+    schedule = Schedule(options.variance, stepwise, options.accelerate, options.tol, steps)
+    iteration = Iteration(regression, terms, chains, schedule)
+    return iteration.once(start) if plan.method == "two_stage" else iteration.run(start)
+
+
+def _check_replication(problem: Problem) -> None:
+    """Variances between and within levels can be told apart only if some level has two rows."""
+    if problem.plan.method in ("laplace", "fixed"):
+        return
+    for group in problem.groups:
+        if group.term.size >= problem.regression.observations.rows:
+            advice = "" if problem.plan.method == "lmm" else " Use method='laplace', or give"
+            raise ModelError(
+                f"Each level of {group.name} has one row, so the variance within levels cannot be "
+                f"estimated.{advice or ' Give'} rows by policy or by period."
+            )

@@ -1,0 +1,172 @@
+"""What a fit has to tell its user: rows left out, aliased columns, estimates not to be trusted."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from glmcred._arrays import Bools, Floats, group_sum
+from glmcred._messages import counted, listing
+from glmcred.data.table import near_duplicates
+from glmcred.errors import ConvergenceWarning, DataWarning, GlmcredWarning, ModelWarning
+from glmcred.fitting.estimate import level_effects
+from glmcred.fitting.problem import Problem
+from glmcred.formula.design import Block
+from glmcred.solvers.iterative import standardise
+from glmcred.solvers.regression import Solution
+
+_DOMINANT_SHARE = 0.4
+
+
+class Finding(NamedTuple):
+    text: str
+    warning: type[GlmcredWarning] | None = None
+    """None for a remark that only the summary shows."""
+
+
+def findings(problem: Problem, solution: Solution, flagged: dict[str, Bools]) -> list[Finding]:
+    return [
+        *_of_data(problem),
+        *_of_model(problem, solution),
+        *_of_search(problem, solution, flagged),
+    ]
+
+
+def without_estimate(problem: Problem) -> dict[str, Bools]:
+    """For each ordinary term that has any, the entries whose likelihood peaks at infinity."""
+    link, regression = problem.regression.family.link, problem.regression
+    design, rate = regression.mean.design, regression.observations.rate
+    blocks = [block for block in problem.design.blocks if block.factors and not block.numbers]
+    if link == "identity" or not blocks:
+        return {}
+    sides = [rate, 1 - rate] if link == "logit" else [rate]
+    by_cell = [group_sum(design.cell, side, design.cells) for side in sides]
+    found = {}
+    for block in blocks:
+        sums = [group_sum(block.entry_of_cell, side, len(block.coding)) for side in by_cell]
+        empty = np.min(sums, axis=0) == 0
+        if empty.any():
+            found[block.name] = empty
+    return found
+
+
+def entry_name(block: Block, entry: int) -> str:
+    pairs = zip(block.factors, block.levels, strict=True)
+    return ":".join(f"{f.factor.name}[{f.factor.levels[codes[entry]]}]" for f, codes in pairs)
+
+
+def _of_data(problem: Problem) -> Iterator[Finding]:
+    portfolio = problem.portfolio
+    yield from map(Finding, portfolio.table.notes)
+    if portfolio.empty:
+        yield Finding(f"Left out for no volume and no response: {counted(portfolio.empty, 'row')}.")
+    for text in portfolio.dropped:
+        yield Finding(text, DataWarning)
+    for coded in problem.learner.factors.values():
+        if alike := near_duplicates(coded.factor.levels):
+            pairs = listing(" and ".join(map(repr, levels)) for levels in alike)
+            yield Finding(
+                f"{coded.factor.name} has levels that differ only in case or spacing: {pairs}. "
+                "They are fitted apart; join them with merge if they are one.",
+                DataWarning,
+            )
+
+
+def _of_model(problem: Problem, solution: Solution) -> Iterator[Finding]:
+    design, method = problem.design, problem.plan.method
+    aliased = design.aliased
+    if problem.zero_design and solution.family.has_zero_part:
+        aliased += [f"zero: {name}" for name in problem.zero_design.aliased]
+    if aliased:
+        yield Finding(
+            f"Aliased with earlier columns, and dropped: {listing(aliased, 10)}.", ModelWarning
+        )
+    if solution.collapsed:
+        yield Finding(
+            f"The {problem.regression.family.name} family collapses to {solution.family.name}: "
+            f"{solution.collapsed}. This is the {solution.family.name} fit.",
+            ModelWarning,
+        )
+    if method == "fixed" and solution.covariance is not None:
+        held = [
+            design.names[at]
+            for at in design.kept[np.isnan(np.diag(solution.covariance))[: len(design.kept)]]
+        ]
+        if held := [name for name in held if name != "Intercept"]:
+            yield Finding(
+                "Aliased with the levels of a multi-level factor, and held at the pooled fit's "
+                f"values: {listing(held, 10)}.",
+                ModelWarning,
+            )
+    for group, estimate in zip(problem.groups, solution.terms, strict=True):
+        if method == "fixed" and (count := int(np.sum(estimate.z == 0))):
+            yield Finding(
+                f"{counted(count, 'level')} of {group.name} had no claims, or no finite estimate "
+                "as a fixed effect. Such a level is flagged, and priced as its parent.",
+                ModelWarning,
+            )
+        for name, variance in zip(group.variance_names, np.diag(estimate.covariance), strict=True):
+            if variance == 0:
+                yield Finding(f"The variance of {name} is zero: its levels get no credibility.")
+    if method in ("iterative", "two_stage") and problem.portfolio.count is None:
+        yield from _of_dominant_rows(problem, solution)
+
+
+def _of_dominant_rows(problem: Problem, solution: Solution) -> Iterator[Finding]:
+    """The iteration's within variance is a sum of squares, which a few large claims can swamp."""
+    regression = problem.regression
+    claims = int(np.count_nonzero(regression.observations.rate))
+    if claims < 100:
+        return
+    log_u = level_effects(problem, solution)
+    records = standardise(regression, solution, regression.mean.at(solution.coefficients), None)
+    squares: Floats = records.weight * (records.ratio - np.exp(log_u)) ** 2
+    few = min(max(claims // 200, 1), 10)
+    worst = np.argpartition(squares, -few)[-few:]
+    share = squares[worst].sum() / (squares.sum() or 1.0)
+    if share > _DOMINANT_SHARE:
+        table = problem.portfolio.table
+        rows = [
+            table.describe_rows([row]).split(" ", 1) for row in worst[np.argsort(-squares[worst])]
+        ]
+        yield Finding(
+            f"A few rows dominate: {share:.0%} of the variance within levels comes from "
+            f"{rows[0][0]}{'s' * (few > 1)} {', '.join(name for _, name in rows)}. The levels may "
+            "get too little credibility. Cap large claims (cap), use method='laplace', or model "
+            "frequency times severity.",
+            ModelWarning,
+        )
+
+
+def _of_search(
+    problem: Problem, solution: Solution, flagged: dict[str, Bools]
+) -> Iterator[Finding]:
+    blocks = {block.name: block for block in problem.design.blocks}
+    names = [
+        entry_name(blocks[term], int(at)) for term, m in flagged.items() for at in np.flatnonzero(m)
+    ]
+    if names:
+        cause = "one outcome only" if solution.family.link == "logit" else "no claims"
+        yield Finding(
+            f"Not converged: with {cause}, there is no finite estimate for {listing(names, 10)}. "
+            "Merge such a level, give it a prior, or make the factor a random term.",
+            ConvergenceWarning,
+        )
+    elif solution.diverging is not None:
+        where = problem.portfolio.table.describe_rows(np.flatnonzero(solution.diverging))
+        yield Finding(
+            f"Not converged: the terms set {where} apart, whose fitted mean runs off to its bound. "
+            "Simplify the formula.",
+            ConvergenceWarning,
+        )
+    elif not solution.converged:
+        steps = len(next(iter(solution.history.values()), ()))
+        limit = int(problem.plan.options.max_iter)
+        cause = (
+            f"the iteration limit, max_iter={limit}, was reached. Raise it"
+            if steps >= limit
+            else "the search stopped short of a maximum. Try another method"
+        )
+        yield Finding(f"Not converged: {cause}, or simplify the model.", ConvergenceWarning)

@@ -1,0 +1,125 @@
+"""A fit as text, and as tables for a notebook."""
+
+from __future__ import annotations
+
+import html
+import textwrap
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from glmcred._messages import counted
+from glmcred._text import Summary
+
+if TYPE_CHECKING:
+    from glmcred.fitting.result import Fit
+
+_METHODS = {
+    "glm": "regression with no random terms",
+    "pooled": "pooled: the multi-level factors are left out",
+    "fixed": "fixed: the multi-level factors are ordinary ones",
+    "lmm": "linear mixed model",
+    "iterative": "iterative: a GLM and credibility in turn",
+    "two_stage": "two-stage: one GLM, then credibility once",
+    "laplace": "laplace: marginal likelihood by Laplace's approximation",
+}
+_KINDS = {
+    "exact": "exact",
+    "restricted": "restricted",
+    "marginal": "marginal, over the level effects",
+    "conditional": "conditional on the level relativities",
+}
+
+
+def facts(fit: Fit) -> dict[str, str]:
+    """The head of the summary."""
+    problem = fit._problem
+    options, family = problem.plan.options, fit.family
+    parameters = "".join(f", {name} {value:.5g}" for name, value in family.parameters.items())
+    method = _METHODS[fit.method]
+    if fit.method in ("lmm", "iterative", "two_stage"):
+        method += f", variances by {options.variance.replace('reml', 'REML').replace('ml', 'ML')}"
+    steps = counted(len(fit.history), str(fit.history.index.name))
+    volume = problem.regression.observations.weight.sum()
+    found = {"Formula": fit.formula}
+    if problem.plan.zero and family.has_zero_part:
+        found["Zero part"] = problem.plan.zero.text
+    found |= {
+        "Family": f"{family.name} ({family.link} link){parameters}",
+        "Method": method,
+        "Converged": f"yes, in {steps}" if fit.converged else f"NO, after {steps}",
+        "Rows": f"{fit.nobs:,}, with a volume of {volume:,.1f}",
+        "Log-likelihood": f"{fit.loglik:,.3f} ({_KINDS[fit.loglik_kind]})",
+        "AIC, BIC": f"{fit.aic:,.2f}, {fit.bic:,.2f}",
+        "Deviance": f"{fit.deviance:,.2f}, with {fit.edf:,.1f} effective degrees of freedom",
+        "Actual / expected": f"{fit.actual_over_expected:.4f}",
+    }
+    if fit.dispersion != 1 and fit.method not in ("laplace", "lmm"):
+        found["Pearson dispersion"] = f"{fit.dispersion:.6g}"
+    return found
+
+
+def coefficient_table(fit: Fit) -> pd.DataFrame:
+    table = pd.DataFrame({"estimate": fit.params, "se": fit.bse, "p": fit.pvalues})
+    limits, link = fit.conf_int(), fit._solution.family.link
+    if link != "identity":
+        with np.errstate(over="ignore"):
+            table["relativity" if link == "log" else "odds ratio"] = np.exp(fit.params)
+            limits = np.exp(limits)
+    return table.assign(lower=limits[0], upper=limits[1])
+
+
+def variance_table(fit: Fit) -> pd.DataFrame:
+    table = pd.DataFrame({"variance": fit.variances, "sd": np.sqrt(fit.variances)})
+    for group, estimate in zip(fit._problem.groups, fit._solution.terms, strict=True):
+        row = group.variance_names[0]
+        table.loc[row, ["levels", "median z", "highest z"]] = [
+            group.term.size,
+            np.median(estimate.z),
+            estimate.z.max(),
+        ]
+    return table.dropna(axis=1, how="all")
+
+
+def remarks(fit: Fit) -> list[str]:
+    found = [f"Correlation of {a} and {b}: {r:.3f}." for (a, b), r in fit.correlations.items()]
+    if fit.method == "iterative":
+        found.append("The GLM step's standard errors take the level relativities as known.")
+    return found + fit.tariff.notes
+
+
+def _tables(fit: Fit) -> dict[str, pd.DataFrame]:
+    tables = {"Coefficients, with 95% intervals": coefficient_table(fit)}
+    if fit._problem.groups:
+        tables["Multi-level factors"] = variance_table(fit)
+    return tables
+
+
+def _number(value: float) -> str:
+    return f"{value:,.0f}" if 1e4 <= abs(value) < 1e12 else f"{value:.4g}"
+
+
+def summarise(fit: Fit) -> Summary:
+    lines = [f"{name:<19}{value}" for name, value in facts(fit).items()]
+    for title, table in _tables(fit).items():
+        lines += ["", title, table.to_string(float_format=_number, na_rep="")]
+    if notes := remarks(fit):
+        lines += ["", "Notes"]
+        lines += [
+            textwrap.fill(note, 120, initial_indent="- ", subsequent_indent="  ") for note in notes
+        ]
+    return Summary("\n".join(lines))
+
+
+def summarise_html(fit: Fit) -> str:
+    head = "".join(
+        f"<tr><th>{name}</th><td style='text-align:left'>{html.escape(value)}</td></tr>"
+        for name, value in facts(fit).items()
+    )
+    tables = "".join(
+        f"<h4>{title}</h4>{table.to_html(float_format=_number, na_rep='')}"
+        for title, table in _tables(fit).items()
+    )
+    notes = "".join(f"<li>{html.escape(note)}</li>" for note in remarks(fit))
+    return f"<table>{head}</table>{tables}<ul>{notes}</ul>"

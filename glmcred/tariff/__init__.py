@@ -1,0 +1,1 @@
+"""Rating tables: scoring, the stored format and exports."""

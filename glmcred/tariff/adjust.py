@@ -1,0 +1,52 @@
+"""Moving a tariff's base rate, which leaves every relativity as it is."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from msgspec.structs import replace
+
+from glmcred._arrays import Floats
+from glmcred.errors import ModelError
+from glmcred.families.registry import restore_family
+from glmcred.tariff.model import Adjustment, Model, Part
+
+
+def shifted(model: Model, shift: float, step: Adjustment) -> Model:
+    """Add `shift` to the intercept. Under the log link that multiplies each rate by exp(shift)."""
+    model = replace(model, adjustments=[*model.adjustments, step])
+    if restore_family(model.family.name, model.family.parameters).proportional:
+        return replace(model, mean=replace(model.mean, intercept=model.mean.intercept + shift))
+    scale = model.scale or Part(intercept=0.0)
+    return replace(model, scale=replace(scale, intercept=scale.intercept + shift))
+
+
+def balanced(
+    model: Model, rates: Floats, weight: Floats, actual: float, loss_ratio: float
+) -> Model:
+    """Move the base rate until `actual` is `loss_ratio` times the total of these rows' `rates`."""
+    expected, target = float(weight @ rates), actual / loss_ratio
+    if model.family.link == "identity":
+        shift = (target - expected) / float(weight.sum())
+    elif not target > 0 or (model.family.link == "logit" and target >= weight.sum()):
+        raise ModelError(f"No base rate makes the tariff's total {target:,.6g}.")
+    elif model.family.link == "log":
+        shift = math.log(target / expected)
+    else:
+        shift = _root(lambda by: weight @ (rates / (rates + (1 - rates) * np.exp(-by))) - target)
+    goal = "the observed total" if loss_ratio == 1 else f"a loss ratio of {loss_ratio:.4g}"
+    step = Adjustment(
+        kind="balance",
+        description=f"The base rate is moved to meet {goal}: the tariff's total goes from "
+        f"{expected:,.6g} to {target:,.6g}.",
+        figures={"actual": actual, "before": expected, "after": target, "loss_ratio": loss_ratio},
+    )
+    return shifted(model, shift, step)
+
+
+def _root(miss: Callable[[float], object]) -> float:
+    from scipy.optimize import brentq
+
+    return float(brentq(miss, -100, 100, xtol=1e-14))

@@ -1,0 +1,178 @@
+"""The tariff file: versioned JSON with a checksum."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from glmcred._files import PathLike, write_text
+from glmcred._limits import BASIS_COLUMNS, TARIFF_BYTES
+from glmcred.errors import GlmcredError, LimitError, TariffError
+from glmcred.families.registry import restore_family
+from glmcred.formula.factors import Basis
+from glmcred.formula.syntax import parse_expression
+from glmcred.tariff.model import Model, Term
+
+FORMAT = "glmcred tariff"
+FORMAT_VERSION = 1
+
+
+def write_model(model: Model, path: PathLike) -> None:
+    # A file that could not be loaded again must not replace one that can.
+    content = json.loads(msgspec.json.encode(model))
+    _checked(content, f"The tariff for {path}")
+    head = {"format": FORMAT, "format_version": FORMAT_VERSION, "checksum": checksum(content)}
+    text = _layout(head | content, 0) + "\n"
+    _check_size(len(text.encode()), path)
+    write_text(path, text)
+
+
+def read_model(path: PathLike) -> Model:
+    try:
+        _check_size(Path(path).stat().st_size, path)
+        with Path(path).open("rb") as file:
+            raw = file.read(TARIFF_BYTES + 1)
+    except OSError as error:
+        raise TariffError(f"The tariff {path} cannot be read: {error.strerror}.") from None
+    try:
+        content = json.loads(raw)
+    except (ValueError, RecursionError) as error:
+        raise TariffError(f"{path} is damaged, or is not a tariff: not JSON ({error}).") from None
+    if not isinstance(content, dict) or content.pop("format", None) != FORMAT:
+        raise TariffError(f"{path} is not a glmcred tariff.")
+    version = content.pop("format_version", None)
+    if type(version) is not int or version < 1:
+        raise TariffError(f"{path} is damaged: it has no format version.")
+    if version > FORMAT_VERSION:
+        raise TariffError(
+            f"{path} is in tariff format {version}, which is newer than this glmcred reads "
+            f"(format {FORMAT_VERSION}). Upgrade glmcred."
+        )
+    if content.pop("checksum", None) != checksum(content):
+        raise TariffError(f"{path} is damaged, or was edited: it does not match its checksum.")
+    return _checked(content, str(path))
+
+
+def checksum(content: Any) -> str:
+    """Of the values alone, so that spacing, key order and the spelling of numbers are free."""
+    try:
+        plain = json.loads(json.dumps(content), parse_int=float)
+        return hashlib.sha256(json.dumps(plain, sort_keys=True).encode()).hexdigest()
+    except RecursionError:
+        return "too deep"
+
+
+def _check_size(size: int, path: PathLike) -> None:
+    if size > TARIFF_BYTES:
+        raise LimitError(
+            f"{path} has {size:,} bytes, and the limit for a tariff is {TARIFF_BYTES:,}. "
+            "Pool rare levels, or drop the finest tier."
+        )
+
+
+def _layout(value: Any, depth: int) -> str:
+    """JSON with a line for each field, and each list of values on one line."""
+    inner, close = "\n" + " " * (depth + 1), "\n" + " " * depth
+    if isinstance(value, dict) and value:
+        fields = (f"{_layout(key, 0)}: {_layout(item, depth + 1)}" for key, item in value.items())
+        return "{" + inner + f",{inner}".join(fields) + close + "}"
+    if isinstance(value, list) and value and isinstance(value[0], dict | list):
+        return "[" + inner + f",{inner}".join(_layout(v, depth + 1) for v in value) + close + "]"
+    return json.dumps(value, ensure_ascii=False)
+
+
+def _checked(content: Any, name: str) -> Model:
+    try:
+        model = msgspec.convert(content, Model)
+        fault = next(_faults(model), None)
+    except (msgspec.MsgspecError, GlmcredError, OverflowError, UnicodeError) as error:
+        fault = str(error).rstrip(".")
+    if fault:
+        raise TariffError(f"{name} is damaged: {fault}.")
+    return model
+
+
+def _faults(model: Model) -> Iterator[str]:
+    """Whatever would make scoring fail or mislead."""
+    family = restore_family(model.family.name, model.family.parameters)
+    if family.link != model.family.link or family.has_zero_part != (model.zero is not None):
+        yield "its parts are not those of its family"
+    offsets = [offset for part in model.parts.values() for offset in part.offsets]
+    expressions = [f.expression for f in model.factors] + [n.expression for n in model.numbers]
+    for expression in (model.response, model.exposure, model.weights, *offsets, *expressions):
+        if expression is not None:
+            parse_expression(expression)
+    levels = {factor.name: set(factor.levels) for factor in model.factors}
+    widths = {number.name: number.width for number in model.numbers}
+    if len(levels) < len(model.factors) or len(widths) < len(model.numbers):
+        yield "two factors share a name"
+    for factor in model.factors:
+        own = levels[factor.name]
+        if (
+            len(own) < len(factor.levels)
+            or factor.base not in own
+            or not _rises(factor.edges or [])
+        ):
+            yield f"the levels of {factor.name} are inconsistent"
+    for number in model.numbers:
+        if not np.isfinite(number.mean) or (number.basis and not _sound(number.basis)):
+            yield f"the curves of {number.name} are inconsistent"
+    for part in model.parts.values():
+        if not np.isfinite(part.intercept):
+            yield "its base rate is not finite"
+        earlier: dict[str, Term] = {}
+        for term in part.terms:
+            parent = term.credibility and term.credibility.parent
+            nested = not parent or (
+                parent in earlier and set(earlier[parent].factors) <= set(term.factors)
+            )
+            if term.name in earlier or not nested or not _whole(term, levels, widths):
+                yield f"the table of {term.name} is inconsistent"
+            earlier[term.name] = term
+
+
+def _rises(values: list[float]) -> bool:
+    return bool(np.isfinite(values).all() and np.all(np.diff(values) > 0))
+
+
+def _sound(basis: Basis) -> bool:
+    pieces = [piece for curve in basis.coefficients for piece in curve]
+    return (
+        0 < len(basis.coefficients) <= BASIS_COLUMNS
+        and _rises(basis.breaks)
+        and all(len(curve) == len(basis.breaks) - 1 for curve in basis.coefficients)
+        and len({len(piece) for piece in pieces}) == 1
+        and len(pieces[0]) > 0
+        and bool(np.isfinite(pieces).all())
+    )
+
+
+def _whole(term: Term, levels: dict[str, set[str]], widths: dict[str, int]) -> bool:
+    entries = len(term.volume)
+    lists: list[list[Any]] = [term.observed, term.expected, *term.levels]
+    lists += [values for column in term.columns for values in (column.effects, column.errors)]
+    if term.credibility:
+        lists += [term.credibility.z, term.credibility.groups or term.volume]
+    square = term.covariance is None or all(
+        size == len(term.columns) for size in (len(term.covariance), *map(len, term.covariance))
+    )
+    return (
+        bool(term.columns)
+        and square
+        and all(len(values) == entries for values in lists)
+        and len(term.levels) == len(set(term.factors)) == len(term.factors)
+        and all(
+            name in levels and levels[name].issuperset(values)
+            for name, values in zip(term.factors, term.levels, strict=True)
+        )
+        and (len(set(zip(*term.levels, strict=True))) if term.factors else 1) == entries > 0
+        and all(0 <= entry < entries for entry in term.flagged)
+        and all(np.isfinite(column.effects).all() for column in term.columns)
+        and all(0 <= at < widths.get(name, 0) for c in term.columns for name, at in c.numbers)
+    )

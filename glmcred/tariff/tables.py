@@ -1,0 +1,83 @@
+"""A tariff's terms as tables for people."""
+
+from __future__ import annotations
+
+from statistics import NormalDist
+
+import numpy as np
+import pandas as pd
+
+from glmcred._arrays import Floats, Ints
+from glmcred.errors import ModelError
+from glmcred.tariff.model import Effects, Model, Part, Term
+
+
+def normal_quantile(alpha: float) -> float:
+    """The half-width, in standard errors, of an interval that misses with probability `alpha`."""
+    if not (isinstance(alpha, float) and 0 < alpha < 1):
+        raise ModelError(f"alpha is {alpha!r}; it must lie between 0 and 1, such as 0.05.")
+    return -NormalDist().inv_cdf(alpha / 2)
+
+
+def column_label(model: Model, column: Effects) -> str:
+    """The product of numbers that a column's effects multiply."""
+    curved = {number.name for number in model.numbers if number.basis}
+    return ":".join(f"{name}[{at}]" if name in curved else name for name, at in column.numbers)
+
+
+def parent_entries(term: Term, parent: Term) -> Ints:
+    """For each entry of a tier, its entry in the tier above."""
+    place = {key: at for at, key in enumerate(zip(*parent.levels, strict=True))}
+    own = [term.levels[term.factors.index(name)] for name in parent.factors]
+    return np.array([place[key] for key in zip(*own, strict=True)], dtype=np.intp)
+
+
+def combined_effects(part: Part, term: Term) -> Floats:
+    """Each entry's own intercept plus those of all the tiers above it."""
+    first = term.columns[0]
+    effects = np.zeros(len(term.volume)) if first.numbers else np.array(first.effects)
+    if term.credibility and term.credibility.parent:
+        parent = next(t for t in part.terms if t.name == term.credibility.parent)
+        effects += combined_effects(part, parent)[parent_entries(term, parent)]
+    return effects
+
+
+def term_table(model: Model, part: Part, term: Term, alpha: float = 0.05) -> pd.DataFrame:
+    """A row for each level; for an ordinary numeric term, for each level and column."""
+    additive = model.family.link == "identity" and part is model.mean
+    shown = "effect" if additive else "relativity"
+
+    def scaled(effects: Floats) -> Floats:
+        with np.errstate(over="ignore"):
+            return effects if additive else np.exp(effects)
+
+    def estimates(column: Effects) -> dict[str, Floats]:
+        effects, errors = np.array(column.effects), np.array(column.errors, dtype=float)
+        margin = normal_quantile(alpha) * errors
+        limits = {"lower": scaled(effects - margin), "upper": scaled(effects + margin)}
+        return {shown: scaled(effects), **limits, "se": errors}
+
+    experience = {"volume": term.volume, "observed": term.observed, "expected": term.expected}
+    flagged = np.isin(np.arange(len(term.volume)), term.flagged)
+    keys = dict(zip(term.factors, term.levels, strict=True))
+    if term.credibility:
+        frame = pd.DataFrame(experience | {"z": term.credibility.z})
+        for column in term.columns:
+            label = column_label(model, column)
+            found = estimates(column)
+            slope = {f"slope[{label}]": column.effects, f"se[{label}]": found["se"]}
+            frame = frame.assign(**(slope if label else found))
+        frame["combined"] = scaled(combined_effects(part, term))
+        if term.credibility.groups:
+            frame["group"] = term.credibility.groups
+        frame["flagged"] = flagged
+    else:
+        frames = [pd.DataFrame(experience | estimates(column)) for column in term.columns]
+        frame = pd.concat([each.assign(flagged=flagged) for each in frames])
+        keys = {name: levels * len(frames) for name, levels in keys.items()}
+        if term.columns[0].numbers:
+            labels = [column_label(model, column) for column in term.columns]
+            keys["per unit of"] = [label for label in labels for _ in term.volume]
+    index = pd.MultiIndex.from_arrays(list(keys.values()), names=list(keys))
+    frame.index = index if len(keys) > 1 else index.get_level_values(0)
+    return frame
