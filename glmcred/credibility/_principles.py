@@ -118,7 +118,10 @@ def _distorted(risk: Risk, log_g: Function) -> float:
         from scipy.integrate import quad
 
         width = np.where(risk.band == 0, 0.0, panel_nodes(risk.edges)[1].ravel())
-        log_survival = risk.distribution.logsf(risk.x)
+        # Some survival functions are slow integrals, so ask only where it can matter.
+        asked = (risk.band != 0) & ~(risk.log_p < -1e5)
+        log_survival = np.where(risk.x < median, 0.0, -np.inf)
+        log_survival[asked] = risk.distribution.logsf(risk.x[asked])
         inside = risk.band.reshape(len(risk.edges) - 1, -1)[:, 0] == 0
         left, step = risk.edges[:-1][inside], np.diff(risk.edges)[inside]
 

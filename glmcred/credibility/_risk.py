@@ -163,7 +163,7 @@ def _edges(distribution: Any) -> Floats:
     levels = 1 / (1 + np.exp(np.arange(0.25, 13.6, 0.25)))
     parts = [distribution.ppf(levels), [start, median, end], distribution.isf(levels)]
     for bound, edge, far in ((low, start, end), (high, end, start)):
-        if edge != median:
+        if abs(edge - median) > 1 / _REACH:
             steps = np.arange(np.log(_REACH / abs(edge - median)) / np.log(_GROWTH))
             parts.append(median + (edge - median) * _GROWTH**steps)
         if np.isfinite(bound):
@@ -178,7 +178,7 @@ def panel_nodes(edges: Floats) -> tuple[Floats, Floats]:
     return edges[:-1, None] + half * (1 + _NODES), half * _WEIGHTS
 
 
-def _continuous(distribution: Any, edges: Floats) -> Risk:
+def _continuous(distribution: Any, edges: Floats, refinements: int = 5) -> Risk:
     low, high = distribution.support()
     start, median, end = _body(distribution)
     x, width = panel_nodes(edges)
@@ -199,6 +199,9 @@ def _continuous(distribution: Any, edges: Floats) -> Risk:
     fences = edges[body[0] : body[-1] + 2]
     below, above = np.diff(distribution.cdf(fences)), -np.diff(distribution.sf(fences))
     mass = np.where(middle[body] < median, below, above)
+    rough = body[np.abs(np.exp(log_p[body]).sum(axis=1) - mass) > 1e-8]
+    if refinements and 0 < len(rough) < 1000:  # a jump in the density, as in a histogram
+        return _continuous(distribution, np.union1d(edges, x[rough]), refinements - 1)
     exact, mass = body[mass > 1e-10], mass[mass > 1e-10]
     shape = log_p[exact] - log_p[exact].max(axis=1, keepdims=True)
     log_p[exact] = shape + np.log(mass / np.exp(shape).sum(axis=1))[:, None]

@@ -114,7 +114,8 @@ def test_semilinear_is_the_best_predictor_linear_in_the_transforms():
 
 def test_semilinear_recovers_the_lognormal_z():
     # Stein's lemma: Cov(θ, E[X | θ]) = Var θ × E X.
-    fit = semilinear(losses(2, 20_000, 5), ratio="x", group="g", transform=np.log)
+    with pytest.warns(ModelWarning, match="premium is negative"):
+        fit = semilinear(losses(2, 20_000, 5), ratio="x", group="g", transform=np.log)
     expected = 0.25 * np.exp((0.25 + 0.64) / 2) / (0.25 + 0.64 / 5)
     assert_allclose(fit.table["z"], expected, rtol=0.03)
 

@@ -86,6 +86,8 @@ def wang(s):
         (stats.gamma(3), "exponential", {"loading": 1e-12}, 3),
         (stats.gamma(3), "kamps", {"loading": 0}, 4),
         (stats.beta(0.5, 0.5), "variance", {"loading": 1}, 0.625),
+        (stats.gamma(0.001), "variance", {"loading": 1}, 0.002),
+        (stats.rv_histogram(([1, 2, 1], [0, 1, 2, 5]), density=False), "net", {}, 1.75),
         (stats.triang(0.3), "net", {}, 1.3 / 3),
         (stats.uniform(0, 10), "proportional_hazard", {"index": 2}, 20 / 3),
         (stats.expon(), "distortion", {"distortion": lambda s: min(1, s / 0.05)}, 1 - log(0.05)),
