@@ -32,6 +32,7 @@ Kind = Literal["number", "text", "boolean"]
 # Words are strays if they fill this share of the rows at most, or of the distinct values.
 _STRAY_ROWS = 0.05
 _STRAY_VALUES = 0.1
+_E_CODE = re.compile("[0-9]+[eE][0-9]+")
 _DECIMAL_COMMA = re.compile(r"[-+]?(?:0|[1-9][0-9]*),[0-9]+")
 
 
@@ -298,9 +299,9 @@ class CodedColumn(Column):
         notation = self.context.notation
         if notation and self._all_numbers and not self._parsed.misfits.any():
             self._check_notation()
-            # Past 2^53 a float has lost digits that the text still has.
+            # Past 2^53 a float has lost digits that the text still has, and 2E3 may be a code.
             names = [
-                name if abs(value) >= 2**53 else label(value)
+                name if abs(value) >= 2**53 or _E_CODE.fullmatch(name) else label(value)
                 for name, value in zip(names, self._parsed.values.tolist(), strict=True)
             ]
         elif notation and self._truths is not None:
@@ -339,6 +340,8 @@ def _narrowest(column: Column) -> Any:
         return values
     if np.abs(values).max(initial=0) < 2**53:
         return values.astype(np.int64)
+    if not all(level.lstrip("-").isdecimal() for level in column.labels.levels):
+        return values
     exact = pd.Series([int(level) for level in column.labels.levels])
     return exact.to_numpy()[column.labels.codes]
 

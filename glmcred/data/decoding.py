@@ -44,9 +44,10 @@ def as_utf8(content: bytes, encoding: str | None, name: str, notes: list[str]) -
     marked = next((codec for mark, codec in _MARKS if content.startswith(mark)), None)
     codec = marked or encoding or _unmarked_utf16(content)
     if codec is None and b"\x00" in content:
+        line = 1 + content.count(b"\n", 0, content.index(0))
         raise DataError(
-            f"{name} is not text, or is damaged: it holds zero bytes. glmcred reads CSV, TSV, "
-            "Excel, Parquet, Feather, SAS and Stata files."
+            f"{name} is not text, or is damaged: line {line} holds a zero byte. glmcred reads "
+            "CSV, TSV, Excel, Parquet, Feather, SAS and Stata files."
         )
     if codec is None and not content.isascii() and not _decodes(content, "utf-8"):
         codec = _guess(content, name)
@@ -83,7 +84,8 @@ def _unmarked_utf16(content: bytes) -> str | None:
     """In UTF-16, every other byte of digits and delimiters is zero."""
     even, odd = content[0:4096:2], content[1:4096:2]
     for codec, high, low in (("utf-16-le", odd, even), ("utf-16-be", even, odd)):
-        if high.count(0) > len(high) / 4 and low.count(0) < high.count(0) / 4:
+        lines = b"\n" in low or b"\r" in low or not high.strip(b"\0")
+        if lines and high.count(0) > max(len(high) / 4, 4 * low.count(0)):
             return codec
     return None
 

@@ -25,6 +25,7 @@ from glmcred.errors import DataError
 _DELIMITERS = "\t;|,"
 _DECLARED = re.compile(rb'"?sep=(.)"?[ \t,;]*(?=[\r\n])', re.IGNORECASE)  # Excel's first line
 _BATCH = 50_000
+_FOOT = 8_192  # bytes
 
 
 @dataclass(frozen=True)
@@ -73,14 +74,26 @@ def split(
     if last - first > 5:
         raise _open_quote(first, name)
 
-    body = memoryview(content)[len("".join(head[:last]).encode()) :]
+    start = len("".join(head[:last]).encode())
     padded = delimiter != " " and b' "' in content and f'{delimiter} "'.encode() in content
-    columns = None if padded else _split_regular(content, body, delimiter, len(names))
-    short: dict[int, int] = {}
-    if columns is not None:
-        lines = pd.RangeIndex(last + 1, last + 1 + len(columns[0]))
+    # Arrow reads all it can: the whole body, or else all but a foot that may hold notes.
+    for end in () if padded else (len(content), _foot(content, start)):
+        if (columns := _split_regular(content, start, end, delimiter, len(names))) is not None:
+            break
     else:
-        columns, lines, short = _split_irregular(body, delimiter, names, last, name, padded)
+        end, columns = start, [pa.chunked_array([], pa.string())] * len(names)
+    above = last + len(columns[0])
+    lines = pd.RangeIndex(last + 1, above + 1)
+    short: dict[int, int] = {}
+    if end < len(content):
+        rest, more, short = _split_irregular(
+            memoryview(content)[end:], delimiter, names, above, name, padded
+        )
+        lines = lines.append(more) if len(lines) else more
+        columns = [
+            pa.chunked_array(top.chunks + foot.chunks, pa.string())
+            for top, foot in zip(columns, rest, strict=True)
+        ]
     return Delimited(Grid(names, columns, Origin(lines, "line", name)), delimiter, short)
 
 
@@ -120,9 +133,14 @@ def _sniff(head: list[str]) -> str:
     return best if scores[best] else ","
 
 
-def _split_regular(content: bytes, body: memoryview, delimiter: str, width: int) -> Any:
+def _foot(content: bytes, start: int) -> int:
+    """Where the last lines begin: after the end of one that is not blank."""
+    found = re.compile(rb"[^\r\n]\r?\n").search(content, max(start, len(content) - _FOOT))
+    return found.end() if found and len(content) - start > _FOOT else start
+
+
+def _split_regular(content: bytes, start: int, end: int, delimiter: str, width: int) -> Any:
     """Arrow's fast reading, or None unless each line is one whole record."""
-    start, end = len(content) - len(body), len(content)
     while end > start and content[end - 1] in b"\r\n":
         end -= 1
     lines = 1 + content.count(b"\n", start, end)
@@ -134,7 +152,7 @@ def _split_regular(content: bytes, body: memoryview, delimiter: str, width: int)
     keys = [str(at) for at in range(width)]
     try:
         table = pyarrow.csv.read_csv(
-            pa.BufferReader(pa.py_buffer(body[: end - start])),
+            pa.BufferReader(pa.py_buffer(memoryview(content)[start:end])),
             pyarrow.csv.ReadOptions(column_names=keys, block_size=1 << 22),
             pyarrow.csv.ParseOptions(delimiter=delimiter, ignore_empty_lines=False),
             pyarrow.csv.ConvertOptions(

@@ -47,7 +47,8 @@ def find_header(rows: Sequence[Sequence[str]], name: str) -> int:
     for at in wide[1:6]:
         # A title as wide as a narrow table gives way to a row of nothing but names.
         apart = widths[at - 1] == 0 and (at + 1 == len(rows) or widths[at + 1] > 0)
-        titular = apart or _figures(cells[header]) or cells[header][0].startswith("# ")
+        prose = usual == 1 or any(" " in cell for cell in cells[header])
+        titular = (apart and prose) or _figures(cells[header]) or cells[header][0][:2] == "# "
         if titular and _is_names(cells[at], cells[at + 1 :]) and widths[at] >= widths[header]:
             header = at
             break
@@ -56,7 +57,7 @@ def find_header(rows: Sequence[Sequence[str]], name: str) -> int:
         raise DataError(
             f"{name} seems to have no header: its first full row holds {figures[0]!r} where a "
             "column's name should be. Add a row of names, or give the header's line, as in "
-            f"{both_spellings('header', 1)}."
+            f"{both_spellings('header', 1)}. If the cells were split wrongly, give the delimiter."
         )
     return header
 
@@ -67,7 +68,7 @@ def _figures(cells: Sequence[str]) -> list[str]:
 
 def _is_names(row: list[str], below: list[list[str]]) -> bool:
     """Whether a row is all words, none of which recurs, above rows that all have figures."""
-    below = [cells for cells in below if len(cells) > 1][:20]
+    below = [cells for cells in below if len(cells) >= min(len(row), 2)][:20]
     if _figures(row) or not below or any(_RULE.fullmatch(cell) for cell in row):
         return False
     return all(_figures(cells) and not set(row) & set(cells) for cells in below)

@@ -120,6 +120,7 @@ def _read_text(
         notes.append("Numbers have a decimal comma.")
     grid = drop_totals(grid, notation, notes)
     text.check_rows(grid)
+    grid, _ = layout.drop_margins(grid)  # one may have held only the word "Total"
     return from_arrays(grid.names, grid.columns, grid.origin, notation=notation, notes=notes)
 
 
@@ -146,8 +147,9 @@ def _read_workbook(
     grid, kept = layout.drop_margins(grid)
     grid = layout.drop_footnotes(layout.drop_filler(grid, notes), notes)
     grid = drop_totals(grid, replace(notation, seen=notation.mark or "."), notes)
+    grid, still_kept = layout.drop_margins(grid)
     positions = grid.origin.names.to_numpy() - header - 1
-    arrays = [cells[positions, at] for at in kept]
+    arrays = [cells[positions, kept[at]] for at in still_kept]
     return from_arrays(grid.names, arrays, grid.origin, notation=notation, notes=notes)
 
 

@@ -37,6 +37,9 @@ class _Evidence:
     figures: int = 0
     sums: list[int] = field(default_factory=list)  # for each figure that is a sum, its terms
     exact: int = 0  # the most terms in a sum that holds to the last digit
+    numbers: int = 0  # the figures and the zeros
+    agreeing: int = 0  # numbers that equal their column's sum, however few its terms
+    halves: int = 0  # figures that are half the sum, as a grand total is beside subtotals
     towering: int = 0  # figures of the order of their column's sum
 
     def is_total(self, width: int) -> bool:
@@ -45,6 +48,10 @@ class _Evidence:
         terms = max(self.sums, default=0)
         enough = 3 if len(self.sums) == self.figures else 5
         if self.exact >= 10 or sum(count >= enough for count in self.sums) >= 2:
+            return True
+        if self.agreeing == self.numbers > 0 and len(self.gaps) >= max(2, width / 2):
+            return True
+        if self.halves == self.figures > 0 and self.halves + len(self.gaps) > 1:
             return True
         if self.label is None:
             return bool(self.gaps) and (
@@ -55,7 +62,8 @@ class _Evidence:
             return len(self.gaps) > width / 2 or (large and self.figures + len(self.gaps) > 1)
         if most_sum or terms >= 5 or all_tower:
             return True
-        return bool(self.gaps) and bool(self.sums or self.towering or len(self.gaps) >= width / 2)
+        adds_up = bool(self.sums or self.towering) or self.agreeing == self.numbers > 0
+        return bool(self.gaps) and (adds_up or len(self.gaps) >= width / 2)
 
 
 def drop_totals(grid: Grid, notation: Notation, notes: list[str]) -> Grid:
@@ -131,22 +139,25 @@ def _weigh_figure(evidence: _Evidence, cell: str, others: Any, notation: Notatio
     # Read with its column, which may be what shows the decimal mark.
     values = _values(pa.chunked_array([*others[:SAMPLE].chunks, [cell]], pa.string()), notation)
     figure, values = float(values[-1]), values[:-1]
-    if not np.isfinite(figure) or figure == 0:
+    if not np.isfinite(figure):
         return
-    evidence.figures += 1
+    evidence.numbers += 1
+    evidence.figures += figure != 0
     if len(others) > SAMPLE:
-        if abs(figure) < np.nansum(values) / 2:
+        if abs(figure) < 0.45 * np.nansum(values):
             return  # so an ordinary last row costs no pass over the file
         values = _values(others, notation)
     values = values[np.isfinite(values) & (values != 0)]
-    if len(values) < 2:
-        return
     total = float(values.sum())
+    evidence.agreeing += bool(_adds_up(figure, total))
+    if len(values) < 2 or figure == 0:
+        return
     if _adds_up(figure, total):
         evidence.sums.append(len(values))
         if abs(figure - total) <= 1e-9 * abs(total):
             evidence.exact = max(evidence.exact, len(values))
-    # Beside subtotals, the grand total is half the sum of the rest.
+    if len(values) >= 6 and figure > values.max() and _adds_up(figure, total / 2):
+        evidence.halves += 1
     if len(values) >= 5 and figure > 1.5 * values.max() and figure >= 0.45 * total:
         evidence.towering += 1
 
@@ -162,13 +173,13 @@ def _values(texts: Any, notation: Notation) -> Floats:
     if values is None:
         coded = texts.fill_null("").dictionary_encode().combine_chunks()
         values = parse(coded.dictionary, notation).values[coded.indices.to_numpy()]
-    return np.where(np.isfinite(values), values, np.nan)
+    return np.where(np.abs(values) < 1e100, values, np.nan)  # so that no sum overflows
 
 
 def _subtotals(grid: Grid, total: _Evidence, notation: Notation) -> Ints:
     """Labelled rows that have the total's gaps, or that add up the block above them."""
     rows = np.empty(0, dtype=np.intp)
-    for column in grid.columns if total.gaps or total.sums else ():
+    for column in grid.columns if total.gaps or total.sums or total.halves else ():
         rows = np.union1d(rows, _labelled(column))
     if total.label is not None:
         rows = np.union1d(rows, _labelled(grid.columns[total.label]))
