@@ -1,0 +1,1 @@
+"""A tariff as SQL, as a workbook and as CSV."""

@@ -1,0 +1,156 @@
+"""What the exports share: a tariff's tables made ready, and the way from predictors to a rate."""
+
+from __future__ import annotations
+
+import math
+import re
+import unicodedata
+from collections.abc import Iterable, Mapping, Sequence
+
+import numpy as np
+from msgspec.structs import replace
+
+from glmcred.errors import TariffError
+from glmcred.families.hurdle import Hurdle
+from glmcred.families.registry import restore_family
+from glmcred.formula.factors import Categorical, Numeric
+from glmcred.formula.syntax import parse_expression
+from glmcred.tariff.export.language import Language, Notation
+from glmcred.tariff.model import Effects, Model, Term
+
+TRUTHS = ("False", "True")
+_NUMBER = re.compile(r"-?(0|[1-9][0-9]*)(\.[0-9]+)?")
+
+
+def is_number(level: str) -> bool:
+    """Whether a level is a number's own spelling. 001 is not."""
+    return bool(_NUMBER.fullmatch(level))
+
+
+def spellings(levels: Iterable[str], *, bits: bool) -> dict[str, str]:
+    """Other texts that `label` reads as these levels. With `bits`, 1 and 0 are true and false."""
+    known, found = dict.fromkeys(levels), {}
+    for level in known:
+        found[unicodedata.normalize("NFD", level)] = level
+        if re.fullmatch(r"\d{4}-\d\d-\d\d", level):
+            found[f"{level} 00:00:00"] = level
+        if bits and level in TRUTHS:
+            found[str(TRUTHS.index(level))] = level
+    return {text: level for text, level in found.items() if text not in known}
+
+
+def known_values(factor: Categorical) -> list[str]:
+    """Every value that has a level: the levels themselves, and those merged into them."""
+    return list(dict.fromkeys([*factor.levels, *factor.merged]))
+
+
+def prepared(model: Model) -> Model:
+    """The same prices, with each plain spline as one curve and each main effect's table full."""
+    numbers = {number.name: number for number in model.numbers}
+    factors = {factor.name: factor for factor in model.factors}
+    parts = {
+        name: replace(part, terms=[_full(_one_curve(t, numbers), factors) for t in part.terms])
+        for name, part in model.parts.items()
+    }
+    return replace(model, numbers=list(numbers.values()), **parts)
+
+
+def _one_curve(term: Term, numbers: dict[str, Numeric]) -> Term:
+    """A term whose curves are summed into a new entry of `numbers`, if it is a spline alone."""
+    read = [pair for column in term.columns for pair in column.numbers]
+    if term.factors or len(read) != len(term.columns) or len({name for name, _ in read}) != 1:
+        return term
+    number = numbers[read[0][0]]
+    if number.basis is None or not all(column.numbers for column in term.columns):
+        return term
+    curves = np.array(number.basis.coefficients)[[at for _, at in read]]
+    curve = np.tensordot([column.effects[0] for column in term.columns], curves, 1)
+    name = number.name
+    while name in numbers:
+        name += " "
+    basis = replace(number.basis, coefficients=[curve.tolist()])
+    numbers[name] = replace(number, name=name, basis=basis)
+    column = Effects(numbers=[(name, 0)], effects=[1.0], errors=[None])
+    return replace(term, columns=[column], covariance=None)
+
+
+def _full(term: Term, factors: Mapping[str, Categorical]) -> Term:
+    """A main effect with an entry for each level of its factor; an added one has no effect."""
+    if term.credibility or len(term.factors) != 1:
+        return term
+    listed = set(term.levels[0])
+    absent = [level for level in factors[term.factors[0]].levels if level not in listed]
+    zeros, blanks = [0.0] * len(absent), [math.nan] * len(absent)
+    return replace(
+        term,
+        levels=[term.levels[0] + absent],
+        columns=[
+            replace(c, effects=c.effects + zeros, errors=[*c.errors, *[None] * len(absent)])
+            for c in term.columns
+        ],
+        volume=term.volume + zeros,
+        observed=term.observed + blanks,
+        expected=term.expected + blanks,
+    )
+
+
+def term_effect(language: Language, model: Model, term: Term, effects: Sequence[str]) -> str:
+    """A term's share of its predictor, given the quote's effect in each column of its table."""
+    numbers = {number.name: number for number in model.numbers}
+
+    def value(name: str, index: int) -> str:
+        number = numbers[name]
+        text = language.expression(parse_expression(number.expression))
+        return language.keep(language.curve(number.basis, index, text) if number.basis else text)
+
+    products = [
+        " * ".join([effect, *(value(*pair) for pair in column.numbers)])
+        for effect, column in zip(effects, term.columns, strict=True)
+    ]
+    return f"({' + '.join(products)})" if len(products) > 1 else products[0]
+
+
+def rate(notation: Notation, model: Model, predictors: Mapping[str, str]) -> str:
+    """The rate, given the linear predictor of each part."""
+    call, link, mean = notation.call, model.family.link, predictors["mean"]
+    if link == "logit":
+        result = f"1 / (1 + {call('exp', f'-{mean}')})"
+    else:
+        result = mean if link == "identity" else call("exp", mean)
+    family = restore_family(model.family.name, model.family.parameters)
+    if isinstance(family, Hurdle):
+        # 1 / (1 − exp(−y)), written so that it keeps its digits when y is small.
+        count, half = notation.keep(result), notation.constant(0.5)
+        y = _minus_log_zero(notation, family.inner.name, model.family.parameters, count)
+        result = f"{count} * {half} * (1 + {notation.divide('1', call('tanh', f'{half} * {y}'))})"
+    if "zero" in predictors:
+        result += f" / (1 + {call('exp', predictors['zero'])})"
+    if "scale" in predictors:
+        result += f" * {call('exp', predictors['scale'])}"
+    return result
+
+
+def _minus_log_zero(notation: Notation, law: str, parameters: dict[str, float], mean: str) -> str:
+    """−log P(no claim), for a count with this mean."""
+    constant = notation.constant
+
+    def negative_binomial(share: float) -> str:
+        theta = parameters["theta"]
+        x = notation.keep(f"({mean} * {constant(share / theta)})")
+        series = f"{x} * (1 - {x} * ({constant(0.5)} - {x} / 3))"
+        log1p = notation.when(f"{x} < {constant(1e-4)}", series, notation.call("ln", f"1 + {x}"))
+        return f"{constant(theta)} * {log1p}"
+
+    if law == "poisson":
+        return mean
+    if law == "negative_binomial":
+        return negative_binomial(1)
+    if law == "generalised_poisson":
+        return f"{mean} * {constant(parameters['dispersion'] ** -0.5)}"
+    if law == "poisson_inverse_gaussian":
+        root = notation.call("sqrt", f"1 + {constant(2 * parameters['sigma'])} * {mean}")
+        return f"2 * {mean} / (1 + {root})"
+    if law == "delaporte":
+        share = parameters["poisson_share"]
+        return f"({constant(share)} * {mean} + {negative_binomial(1 - share)})"
+    raise TariffError(f"The mean of a hurdle on the {law} family cannot be exported.")
