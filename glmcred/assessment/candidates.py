@@ -1,0 +1,187 @@
+"""The models in a comparison, and the rows that they all share."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+
+from glmcred._arrays import Bools, Floats
+from glmcred._messages import check_choice, counted, suggestion
+from glmcred.data.portfolio import Portfolio, load_portfolio
+from glmcred.data.table import Table
+from glmcred.errors import DataError, ModelError
+from glmcred.families.registry import resolve_family
+from glmcred.fitting.api import name_column, solve
+from glmcred.fitting.options import Options
+from glmcred.fitting.problem import Plan, make_plan, make_portfolio, make_problem, read_variables
+from glmcred.fitting.result import Fit
+from glmcred.formula.evaluate import numbers
+from glmcred.formula.parse import parse_formula
+
+METHODS = ("pooled", "fixed", "two_stage", "iterative", "laplace")
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    name: str
+    plans: tuple[Plan, ...]
+    """One, or a frequency and a severity. None for a method that does not apply."""
+    reason: str = ""
+    """Why it does not apply."""
+
+    def fit(self, table: Table) -> tuple[Fit, ...]:
+        return tuple(solve(make_problem(plan, make_portfolio(plan, table))) for plan in self.plans)
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """What every candidate is fitted to and judged on."""
+
+    table: Table
+    kept: Bools
+    """Which of the rows given these are."""
+    index: Any
+    """The pandas index of the rows given, if they had one."""
+    observed: Floats
+    """The response per unit of volume, never capped."""
+    volume: Floats
+    empty: int
+    dropped: list[str]
+
+
+def by_method(
+    formula: str, table: Table, methods: Sequence[str] | None, given: dict[str, Any]
+) -> tuple[list[Candidate], Table]:
+    """One formula under each method, and the table with any role that was given as an array."""
+    parsed = parse_formula(formula)
+    if not parsed.random:
+        raise ModelError(
+            "The formula has no random term, so there is nothing to make fixed, random or left "
+            "out. Add one, such as (1 | make), or compare named fits: {'a': fit, 'b': other}."
+        )
+    methods = METHODS if methods is None else [methods] if isinstance(methods, str) else methods
+    for method in methods:
+        check_choice("A method", method, METHODS)
+    if not len(methods):
+        raise ModelError(f"methods is empty; choose among {', '.join(METHODS)}.")
+    known = [field.name for field in fields(Options) if field.name != "method"] + ["power"]
+    for name in given.keys() - set(known):
+        hint = suggestion(name, [*known, "methods", "folds", "fold_by", "time", "seed", "loss"])
+        raise ModelError(f"compare has no option {name!r}.{hint}")
+    given = {name: value for name, value in given.items() if value is not None}
+    rules = given.get("constraints", ())
+    given["constraints"] = [rules] if isinstance(rules, str) else list(rules)
+    family = resolve_family(given.pop("family", "gaussian"), power=given.pop("power", None))
+    for role in ("exposure", "weights", "offset"):
+        table, given[role] = name_column(table, role, given.get(role))
+    options = Options(family=family, **given)
+
+    candidates = []
+    for method in (method for method in METHODS if method in methods):
+        own = replace(options, method=method)
+        # What belongs to one method must not put another out of the contest.
+        if method in ("pooled", "fixed") or (method == "laplace" and family.link != "identity"):
+            own = replace(own, variance="reml", hierarchy="joint")
+        if method == "pooled":
+            own = replace(own, groups={})
+        try:
+            candidates.append(Candidate(method, (make_plan(parsed, own, table),)))
+        except ModelError as error:
+            candidates.append(Candidate(method, (), str(error)))
+    if not any(candidate.plans for candidate in candidates):
+        raise ModelError(candidates[0].reason)
+    return candidates, table
+
+
+def by_name(fits: Mapping[Any, Any]) -> list[Candidate]:
+    """Each fit's formula and options, to be fitted afresh."""
+    if not fits:
+        raise ModelError("There are no fits to compare.")
+    candidates = []
+    for name, given in fits.items():
+        parts = tuple(given) if isinstance(given, tuple | list) else (given,)
+        if not isinstance(name, str):
+            raise ModelError(f"Each fit's name must be text, and {name!r} is not.")
+        if not 1 <= len(parts) <= 2 or not all(isinstance(part, Fit) for part in parts):
+            raise ModelError(
+                f"{name!r} must be a fit, or a pair of fits (frequency, severity). A tariff cannot "
+                "be refitted on each fold: judge one on hold-out data with glmcred.assessment."
+            )
+        candidates.append(Candidate(name, tuple(part._problem.plan for part in parts)))
+    return candidates
+
+
+def shared_rows(candidates: Sequence[Candidate], table: Table) -> Rows:
+    """Check every row once. One that any candidate drops as invalid is dropped for all."""
+    each = {c.name: _rows(c, table) for c in candidates}
+    (first, reference), *others = each.items()
+    kept = np.logical_and.reduce([rows.kept for rows in each.values()])
+    if not kept.any():
+        raise DataError("No row can be used by all the models.")
+    observed, volume = (v[kept[reference.kept]] for v in (reference.observed, reference.volume))
+    for name, rows in others:
+        own = kept[rows.kept]
+        if rows.empty != reference.empty or not (
+            np.allclose(rows.observed[own], observed, rtol=1e-6, atol=0)
+            and np.allclose(rows.volume[own], volume, rtol=1e-6, atol=0)
+        ):
+            raise ModelError(
+                f"{first!r} and {name!r} differ in response or exposure, so their deviances cannot "
+                "be compared. To set a frequency against a pure premium, pair it with a severity: "
+                "(frequency, severity)."
+            )
+    dropped = list(dict.fromkeys(text for rows in each.values() for text in rows.dropped))
+    shared = table if kept.all() else table.take(kept)
+    return Rows(shared, kept, table.index, observed, volume, reference.empty, dropped)
+
+
+def _rows(candidate: Candidate, table: Table) -> Rows:
+    plans = [replace(plan, options=replace(plan.options, cap=None)) for plan in candidate.plans]
+    first = make_portfolio(plans[0], table)
+    kept, observed, volume = _spread(first, len(table))
+    dropped = first.dropped
+    if len(plans) == 2:
+        plan, claims = plans[1], observed * volume
+        try:
+            second = make_portfolio(plan, table)
+        except DataError as error:
+            raise DataError(f"In the severity of {candidate.name!r}: {error}") from None
+        costed, cost, counts = _spread(second, len(table))
+        if len(odd := np.flatnonzero(kept & costed & ~np.isclose(counts, claims))):
+            raise ModelError(
+                f"{candidate.name!r} must be (frequency, severity), with the frequency's response "
+                f"as the severity's exposure. They differ in {counted(len(odd), 'row')}: "
+                f"{table.describe_rows(odd)}."
+            )
+        # Rows without claims do not train the severity, but it has to price them.
+        as_numbers, as_levels = read_variables(plan, table)
+        priced = load_portfolio(
+            table.take(kept),
+            plans[0].roles,
+            plans[0].options.family,
+            as_numbers=as_numbers,
+            as_levels=as_levels,
+            drop=plan.options.invalid == "drop",
+        )
+        kept[kept] = _spread(priced, int(kept.sum()))[0]
+        # With no claims a row is left out of the severity as empty, or else as invalid.
+        amount = np.nan_to_num(numbers(second.roles.response, table)) if plan.roles.exposure else 0
+        kept &= costed | ((claims == 0) & (amount == 0))
+        observed = cost * counts / np.where(kept, volume, 1.0)
+        dropped = [*dropped, *second.dropped, *priced.dropped]
+    return Rows(table, kept, table.index, observed[kept], volume[kept], first.empty, dropped)
+
+
+def _spread(portfolio: Portfolio, rows: int) -> tuple[Bools, Floats, Floats]:
+    """Over all the rows given: whether each was kept, its rate and its volume."""
+    at = slice(None) if portfolio.kept is None else portfolio.kept
+    kept, rate, volume = np.zeros(rows, dtype=bool), np.zeros(rows), np.zeros(rows)
+    kept[at], rate[at], volume[at] = (
+        True,
+        portfolio.observations.rate,
+        portfolio.observations.volume,
+    )
+    return kept, rate, volume

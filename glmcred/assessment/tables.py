@@ -1,0 +1,144 @@
+"""The tables of a comparison."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from itertools import permutations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmcred._arrays import Bools, Floats, Ints, group_sum
+from glmcred.assessment.candidates import Rows
+from glmcred.assessment.folds import Folds
+from glmcred.assessment.metrics import gini_index, total_error
+from glmcred.assessment.validation import Trial
+from glmcred.formula.groups import Group
+from glmcred.tariff.tables import column_label
+
+_SCORES = ["cv_deviance", "difference", "se", "gini", "actual_over_expected"]
+
+
+@dataclass(frozen=True, eq=False)
+class Contest:
+    """The candidates that ran, with the held-out deviance of each row; 0 where it only trains."""
+
+    rows: Rows
+    folds: Folds
+    trials: Mapping[str, Trial]
+    deviances: Mapping[str, Floats]
+
+    @property
+    def tested(self) -> Bools:
+        return self.folds.codes >= 0
+
+    def paired(self, name: str, against: str, rows: Bools) -> tuple[float, float]:
+        """One candidate's deviance less another's over these rows, and its standard error."""
+        gap, clusters = (self.deviances[name] - self.deviances[against])[rows], self.folds.clusters
+        return float(gap.sum()), total_error(gap, None if clusters is None else clusters[rows])
+
+    def scores(self, rows: Bools) -> pd.DataFrame:
+        """Each candidate over these rows, with its difference from the best there."""
+        totals = {name: float(values[rows].sum()) for name, values in self.deviances.items()}
+        best = min(totals, key=totals.__getitem__)
+        volume = self.rows.volume[rows]
+        actual = self.rows.observed[rows] * volume
+        found = {}
+        for name, trial in self.trials.items():
+            rates = trial.held_out[rows]
+            ratio = float(actual.sum()) / (float(rates @ volume) or np.nan)
+            gini = gini_index(rates, volume, actual)
+            found[name] = [totals[name], *self.paired(name, best, rows), gini, ratio]
+        return pd.DataFrame.from_dict(found, "index", columns=_SCORES).rename_axis("method")
+
+    def differences(self) -> pd.DataFrame:
+        pairs = [(*p, *self.paired(*p, self.tested)) for p in permutations(self.trials, 2)]
+        frame = pd.DataFrame(pairs, columns=["method", "against", "difference", "se"])
+        # Two fits that agree but for the solvers' tolerance can differ by many tiny errors.
+        floor = 1e-7 * min(values.sum() for values in self.deviances.values())
+        gap = frame["difference"].abs()
+        frame["clear"] = (gap > 2 * frame["se"]) & (gap > floor)
+        return frame.set_index(["method", "against"]).sort_index()
+
+    def by_fold(self) -> pd.DataFrame:
+        names, tested = self.folds.names, self.tested
+        totals = {
+            name: group_sum(self.folds.codes[tested], values[tested], len(names))
+            for name, values in self.deviances.items()
+        }
+        return pd.DataFrame(totals, pd.Index(names, name="fold"))
+
+    def segments(self) -> pd.DataFrame:
+        frames = {}
+        for term, codes in self._leaves().items():
+            size = int(codes.max()) + 1
+            volume = group_sum(codes, self.rows.volume, size)
+            rising = np.sort(volume)
+            median = rising[np.searchsorted(np.cumsum(rising), volume.sum() / 2)]
+            thin = volume < median * (1 - 1e-9)
+            for segment, levels in (("thin", thin), ("thick", ~thin)):
+                if (rows := levels[codes] & self.tested).any():
+                    frames[term, segment] = self.scores(rows).assign(
+                        levels=int(levels.sum()),
+                        volume=float(self.rows.volume[rows].sum()),
+                        threshold=float(median),
+                    )
+        names = ["term", "segment", "method"]
+        if not frames:
+            columns = [*names, *_SCORES, "levels", "volume", "threshold"]
+            return pd.DataFrame(columns=columns).set_index(names)
+        return pd.concat(frames, names=names[:2])
+
+    def _leaves(self) -> dict[str, Ints]:
+        """Each row's level in the finest tier of every hierarchy."""
+        found: dict[str, Group] = {}
+        for trial in self.trials.values():
+            problem = trial.fits[0]._problem
+            for chain in problem.plan.formula.chains if problem.groups else ():
+                found.setdefault(problem.groups[chain[-1]].name, problem.groups[chain[-1]])
+        return {name: group.term.codes for name, group in found.items()}
+
+    def relativities(self) -> pd.DataFrame:
+        bases: dict[str, str] = {}
+        columns: dict[str, dict[tuple[str, str], float]] = {}
+        models = {name: trial.tariff._model for name, trial in self.trials.items()}
+        for name, model in models.items():
+            own = columns[name] = {}
+            for factor in model.factors:
+                bases.setdefault(factor.name, factor.base)
+            for term in (term for term in model.mean.terms if not term.credibility):
+                for column in term.columns:
+                    unit = [f"per unit of {column_label(model, column)}"] * bool(column.numbers)
+                    keys = list(zip(*term.levels, strict=True)) or [()]
+                    effects = np.array(column.effects)
+                    effects[term.flagged] = np.nan
+                    base = tuple(bases[factor] for factor in term.factors)
+                    if len(base) == 1 and not unit and base in keys:
+                        effects -= effects[keys.index(base)]
+                    with np.errstate(over="ignore"):
+                        shown = effects if model.family.link == "identity" else np.exp(effects)
+                    for key, value in zip(keys, shown, strict=True):
+                        own[term.name, ", ".join([*key, *unit])] = value
+        keys_ = list(dict.fromkeys(key for own in columns.values() for key in own))
+        index = pd.MultiIndex.from_tuples(keys_, names=["term", "level"])
+        values = {name: [own.get(key, np.nan) for key in keys_] for name, own in columns.items()}
+        return pd.DataFrame(values, index, dtype=float)
+
+    def prices(self, reference: str) -> pd.DataFrame:
+        old = self.trials[reference].prices
+        # A change is a share of the old price, so it needs one above zero.
+        rows = old > 0
+        share = self.rows.volume[rows] / (self.rows.volume[rows].sum() or 1.0)
+        found: dict[str, Any] = {}
+        for name, trial in self.trials.items():
+            change = trial.prices[rows] / old[rows] - 1
+            order = np.argsort(change)
+            found[name] = [np.nan] * 5
+            if rows.all():
+                low, high = change[order[np.searchsorted(np.cumsum(share[order]), [0.05, 0.95])]]
+                moved = [share @ (change < -0.1), share @ (change > 0.1)]
+                found[name] = [share @ np.abs(change), low, high, *moved]
+        columns = ["mean_change", "p5", "p95", "down_10", "up_10"]
+        return pd.DataFrame.from_dict(found, "index", columns=columns).rename_axis("method")

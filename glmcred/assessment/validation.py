@@ -1,0 +1,98 @@
+"""Fitting a candidate to all the rows and to each fold, and pricing the rows held out."""
+
+from __future__ import annotations
+
+import logging
+import warnings
+from dataclasses import dataclass, field
+from functools import reduce
+from operator import mul
+from time import perf_counter
+
+import numpy as np
+
+from glmcred._arrays import Bools, Floats
+from glmcred.assessment.candidates import Candidate, Rows
+from glmcred.assessment.folds import Folds
+from glmcred.data.table import Table
+from glmcred.errors import GlmcredError, GlmcredWarning
+from glmcred.fitting.result import Fit
+from glmcred.tariff.core import Tariff
+from glmcred.tariff.scoring import Quotes
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(eq=False)
+class Trial:
+    """How one candidate fared."""
+
+    fits: tuple[Fit, ...]
+    tariff: Tariff
+    seconds: float
+    """Of the fit to all the rows."""
+    prices: Floats
+    """That fit's rate for each row."""
+    held_out: Floats
+    """Each row's rate from the fit that did not see it; NaN for a row that only trains."""
+    unseen: int = 0
+    claimless: int = 0
+    """The held-out rows priced by rule, for an ordinary level that is new or had no claims."""
+    unconverged: list[str] = field(default_factory=list)
+    """The folds whose fit did not converge."""
+
+    @property
+    def converged(self) -> bool:
+        return not self.unconverged and all(fit.converged for fit in self.fits)
+
+
+def run_trial(candidate: Candidate, rows: Rows, folds: Folds) -> Trial:
+    """An error in a fold says which."""
+    started = perf_counter()
+    fits = candidate.fit(rows.table)
+    seconds = perf_counter() - started
+    with warnings.catch_warnings():
+        # A product warns of the levels that it cannot price, and says the same in its notes.
+        warnings.simplefilter("ignore", GlmcredWarning)
+        tariff = reduce(mul, (fit.tariff for fit in fits))
+    prices = _price(fits, rows.table)[0]
+    trial = Trial(fits, tariff, seconds, prices, np.full(len(rows.table), np.nan))
+    for fold, name in enumerate(folds.names):
+        logger.info(
+            "Cross-validating %s: fold %s of %s", candidate.name, fold + 1, len(folds.names)
+        )
+        training, testing = folds.training(fold), folds.codes == fold
+        try:
+            fitted = candidate.fit(rows.table.take(training))
+            rates, unseen, claimless = _price(fitted, rows.table.take(testing))
+        except GlmcredError as error:
+            raise type(error)(f"With fold {name} held out: {error}") from error
+        # Such a level's estimate is a price of zero, and one claim on it would swamp the contest.
+        rates[claimless] = np.average(rows.observed[training], weights=rows.volume[training])
+        trial.held_out[testing] = rates
+        trial.unseen += int(np.sum(unseen & ~claimless))
+        trial.claimless += int(claimless.sum())
+        if not all(fit.converged for fit in fitted):
+            trial.unconverged.append(name)
+    return trial
+
+
+def _price(fits: tuple[Fit, ...], table: Table) -> tuple[Floats, Bools, Bools]:
+    """The rates, and the rows with an ordinary level that is new, or has no finite estimate."""
+    rates = np.ones(len(table))
+    unseen, claimless = np.zeros((2, len(table)), dtype=bool)
+    with warnings.catch_warnings():
+        # What pricing would warn of is counted here, or is among the notes of the whole fit.
+        warnings.simplefilter("ignore", GlmcredWarning)
+        for fit in fits:
+            quotes = Quotes(fit.tariff._scorer, table, unseen="nan")
+            own = quotes.rates()
+            if quotes.unpriced.any():
+                unseen |= quotes.unpriced
+                quotes = Quotes(fit.tariff._scorer, table, unseen="base")
+                own = quotes.rates()
+            rates *= own
+            for term in fit.tariff._model.mean.terms:
+                if term.flagged and not term.credibility:
+                    claimless |= np.isin(quotes.entries(term), term.flagged)
+    return rates, unseen, claimless

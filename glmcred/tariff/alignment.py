@@ -1,0 +1,246 @@
+"""Restating two tariffs over the same factors, so that their tables can be set side by side."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+from msgspec.structs import replace
+
+from glmcred.data.levels import label
+from glmcred.errors import ModelError
+from glmcred.formula.factors import Categorical, Numeric, band_names
+from glmcred.tariff.model import Model, Part, Term
+
+_MOST_ENTRIES = 100_000
+"""Factors stay apart if splitting their levels would add more entries than this to a table."""
+
+
+@dataclass(frozen=True)
+class _Recoding:
+    """What one tariff's factor becomes."""
+
+    factor: Categorical
+    pieces: dict[str, list[str]]
+    """For each old level, the new ones that it is split into."""
+
+
+def align(first: Model, second: Model) -> tuple[Model, Model, dict[str, list[str]]]:
+    """The same two tariffs, in which one name means one factor or number.
+
+    A column that both rate by is cut as finely as either cuts it. Also returned are the ordinary
+    levels that are lost, by factor, as only one tariff can price them.
+    """
+    models = (first, second)
+    recodings: tuple[dict[str, _Recoding], dict[str, _Recoding]] = ({}, {})
+    taken, lost = {factor.name for factor in first.factors}, {}
+    for other in second.factors:
+        rivals = [f for f in first.factors if f.name not in recodings[0] and _alike(f, other)]
+        if rivals:
+            own = next((factor for factor in rivals if factor.name == other.name), rivals[0])
+            joint, gone = _joint((own, other), models, taken - {own.name})
+            tried = recodings[0] | {own.name: joint[0]}, recodings[1] | {other.name: joint[1]}
+            if all(map(_stays_small, models, tried)):
+                recodings = tried
+                taken.add(joint[0].factor.name)
+                lost |= {joint[0].factor.name: gone} if gone else {}
+                continue
+        taken.add(name := unused_name(other.name, taken))
+        same = {level: [level] for level in other.levels}
+        recodings[1][other.name] = _Recoding(replace(other, name=name), same)
+
+    numbers: dict[str, Numeric] = {}
+    known = {number.name: number for number in first.numbers}
+    for number in second.numbers:
+        key = (number.expression, number.basis)
+        match = next((n for n in first.numbers if (n.expression, n.basis) == key), None)
+        numbers[number.name] = match or replace(number, name=unused_name(number.name, known))
+        known[numbers[number.name].name] = numbers[number.name]
+    return _restated(first, recodings[0], {}), _restated(second, recodings[1], numbers), lost
+
+
+def unused_name(name: str, taken: Collection[str]) -> str:
+    """The second tariff's name for a thing, marked if the first has one of that name."""
+    while name in taken:
+        name = f"{name} (severity)"
+    return name
+
+
+def _alike(first: Categorical, second: Categorical) -> bool:
+    return first.expression == second.expression and (first.edges is None) == (second.edges is None)
+
+
+def _terms(model: Model) -> list[Term]:
+    return [term for part in model.parts.values() for term in part.terms]
+
+
+def _joint(
+    factors: tuple[Categorical, Categorical], models: tuple[Model, Model], taken: Collection[str]
+) -> tuple[list[_Recoding], list[str]]:
+    """One factor with a level for each pair of old levels that a value can have."""
+    first, second = factors
+    name, edges = first.name, first.edges
+    if edges is None:
+        values = list(dict.fromkeys(v for f in factors for v in (*f.levels, *f.merged)))
+        spellings = [values, values]
+    else:
+        edges = sorted({*edges, *(second.edges or [])})
+        values, spellings = list(band_names(edges)), []
+        for own in (factor.edges or [] for factor in factors):
+            places = np.searchsorted(own, [-np.inf, *edges], side="right")
+            spellings.append([band_names(own)[at] for at in places])
+        if edges != first.edges:
+            name = unused_name(f"band({first.expression}, [{', '.join(map(label, edges))}])", taken)
+    olds = [
+        [factor.levels[code] if code >= 0 else None for code in factor.lookup(tuple(own))[:-1]]
+        for factor, own in zip(factors, spellings, strict=True)
+    ]
+    # A multi-level factor prices a value that it has not seen. An ordinary one does not.
+    strict = [
+        any(factor.name in term.factors and not term.credibility for term in _terms(model))
+        for factor, model in zip(factors, models, strict=True)
+    ]
+    members: dict[tuple[str | None, ...], list[str]] = {}
+    lost, targets = [], {*first.merged.values(), *second.merged.values()}
+    for value, *pair in zip(values, *olds, strict=True):
+        if pair == [None, None]:
+            continue
+        if not any(old is None and needed for old, needed in zip(pair, strict, strict=True)):
+            members.setdefault(tuple(pair), []).append(value)
+        elif value not in targets:
+            lost.append(value)
+    if not members:
+        raise ModelError(f"The two tariffs have no level of {first.name} in common.")
+
+    levels = {}
+    for key, group in members.items():
+        named = [old for old in key if old is not None and (old in group or key[0] == key[1])]
+        levels[key] = (named or group)[0]
+    base = max(levels, key=lambda key: (key[0] == first.base, key[1] == second.base))
+    joint = Categorical(
+        name=name,
+        expression=first.expression,
+        levels=list(levels.values()),
+        base=levels[base],
+        edges=edges,
+        merged={
+            v: levels[key] for key, group in members.items() for v in group if v != levels[key]
+        },
+    )
+    recodings = [_Recoding(joint, {level: [] for level in factor.levels}) for factor in factors]
+    for key, level in levels.items():
+        for recoding, old in zip(recodings, key, strict=True):
+            if old is not None:
+                recoding.pieces[old].append(level)
+    return recodings, lost
+
+
+def _split(term: Term, recodings: Mapping[str, _Recoding]) -> list[list[list[str]]]:
+    """For each entry and each of its factors, the new levels."""
+    columns = [
+        [recodings[name].pieces[level] if name in recodings else [level] for level in levels]
+        for name, levels in zip(term.factors, term.levels, strict=True)
+    ]
+    return [list(entry) for entry in zip(*columns, strict=True)] or [[]]
+
+
+def _stays_small(model: Model, recodings: Mapping[str, _Recoding]) -> bool:
+    return all(
+        sum(math.prod(map(len, entry)) - 1 for entry in _split(term, recodings)) <= _MOST_ENTRIES
+        for term in _terms(model)
+    )
+
+
+def _restated(
+    model: Model, recodings: Mapping[str, _Recoding], numbers: Mapping[str, Numeric]
+) -> Model:
+    bases = {factor.name: factor.base for factor in model.factors}
+    names = {old: new.factor.name for old, new in recodings.items()}
+    names |= {old: new.name for old, new in numbers.items()}
+    pattern = rf"(?:^|(?<=:))(?:{'|'.join(map(re.escape, names))})(?=$|:| \(random\)$)"
+
+    def renamed(name: str) -> str:
+        return re.sub(pattern, lambda found: names[found[0]], name) if names else name
+
+    parts = {}
+    for key, part in model.parts.items():
+        intercept, terms = part.intercept, []
+        for old in part.terms:
+            term = _recoded(old, recodings, numbers)
+            if term.credibility and (parent := term.credibility.parent):
+                term = replace(term, credibility=replace(term.credibility, parent=renamed(parent)))
+            elif _has_base(old, bases) and old.factors[0] in recodings:
+                term, shift = _rebased(term, recodings[old.factors[0]].factor.base)
+                intercept += shift
+            terms.append(replace(term, name=renamed(term.name)))
+        parts[key] = Part(intercept=intercept, terms=terms, offsets=part.offsets)
+    return replace(
+        model,
+        factors=[recodings[f.name].factor if f.name in recodings else f for f in model.factors],
+        numbers=[numbers.get(number.name, number) for number in model.numbers],
+        **parts,
+    )
+
+
+def _recoded(
+    term: Term, recodings: Mapping[str, _Recoding], numbers: Mapping[str, Numeric]
+) -> Term:
+    """The term with an entry for each piece of an old one. The pieces share its volume equally."""
+    pieces = [list(product(*entry)) for entry in _split(term, recodings)]
+    source = [at for at, keys in enumerate(pieces) for _ in keys]
+    if not source:
+        raise ModelError(f"The two tariffs have no level of {term.name} in common.")
+    columns = [
+        replace(
+            column,
+            numbers=[(numbers[n].name if n in numbers else n, at) for n, at in column.numbers],
+            effects=[column.effects[at] for at in source],
+            errors=[column.errors[at] for at in source],
+        )
+        for column in term.columns
+    ]
+    credibility = term.credibility
+    if credibility:
+        groups = credibility.groups and [credibility.groups[at] for at in source]
+        credibility = replace(credibility, z=[credibility.z[at] for at in source], groups=groups)
+    keys = [key for own in pieces for key in own]
+    return replace(
+        term,
+        factors=[
+            recodings[name].factor.name if name in recodings else name for name in term.factors
+        ],
+        levels=[list(levels) for levels in zip(*keys, strict=True)],
+        columns=columns,
+        volume=[term.volume[at] / len(pieces[at]) for at in source],
+        observed=[term.observed[at] for at in source],
+        expected=[term.expected[at] for at in source],
+        flagged=np.flatnonzero(np.isin(source, term.flagged)).tolist(),
+        credibility=credibility,
+    )
+
+
+def _has_base(term: Term, bases: Mapping[str, str]) -> bool:
+    """Whether this is one ordinary factor's table, with a relativity of 1 at its base."""
+    if term.credibility or len(term.factors) != 1 or term.columns[0].numbers:
+        return False
+    effects = dict(zip(term.levels[0], term.columns[0].effects, strict=True))
+    return effects.get(bases[term.factors[0]]) == 0
+
+
+def _rebased(term: Term, base: str) -> tuple[Term, float]:
+    """The table on another base, and what that moves into the intercept."""
+    column, at = term.columns[0], term.levels[0].index(base)
+    shift, error = column.effects[at], column.errors[at]
+    if shift == 0 and error == 0:
+        return term, 0.0
+    # Without covariances, the errors are known only of the old base and the new.
+    errors = [
+        0.0 if (effect, own) == (shift, error) else error if (effect, own) == (0, 0) else None
+        for effect, own in zip(column.effects, column.errors, strict=True)
+    ]
+    effects = [effect - shift for effect in column.effects]
+    return replace(term, columns=[replace(column, effects=effects, errors=errors)]), shift

@@ -1,0 +1,240 @@
+"""Frequency times severity as one tariff, and the loadings that take it to a gross premium."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from numbers import Real
+
+import numpy as np
+from msgspec.structs import replace
+
+from glmcred._arrays import Floats, Ints
+from glmcred._messages import listing, warn
+from glmcred._version import __version__
+from glmcred.errors import ModelError, ModelWarning
+from glmcred.families.base import Family
+from glmcred.families.registry import restore_family
+from glmcred.tariff.adjust import shifted
+from glmcred.tariff.alignment import align, unused_name
+from glmcred.tariff.model import Adjustment, Credibility, Distribution, Effects, Model, Part, Term
+
+_MOST_LOADING = 3.0
+
+
+def multiply(first: Model, second: Model) -> Model:
+    """The tariff whose rate is the product of a frequency's and a severity's, in either order."""
+    for model in (first, second):
+        _require_log_link(model, "multiplied")
+    counts = [_family(model).measure == "count" for model in (first, second)]
+    if second.response in (first.exposure, first.weights) or counts == [False, True]:
+        first, second = second, first
+    # A zero part, or a mean that is not exp(η), needs its own family to be priced by.
+    hosts = [_family(m).has_zero_part or not _family(m).proportional for m in (first, second)]
+    if all(hosts):
+        raise ModelError(
+            f"A tariff holds one zero part, and both {first.family.name} and {second.family.name} "
+            "need theirs. Multiply their predictions, or give one of them a plain family."
+        )
+
+    first, second, lost = align(first, second)
+    per_volume, per_claim = _mean_rate(first), _mean_rate(second)
+    first, second = _in_units(first, 1.0, per_claim), _in_units(second, 1 / per_volume, per_volume)
+    host = first if hosts[0] else second if hosts[1] else None
+    inside = host is not None and not _family(host).proportional
+    parts = []
+    for model in (first, second):
+        if model is not host:
+            level = math.log(_family(model).mean(np.zeros(1), None)[0])
+            parts.append(replace(model.mean, intercept=model.mean.intercept + level))
+        elif not inside:
+            parts.append(model.mean)
+        parts += [model.scale] if model.scale else []
+    product = Part(intercept=0.0)
+    for part in parts:
+        product = _added(product, part, per_volume * per_claim)
+
+    cautions = [
+        f"The product has no price for {listing(map(repr, levels))} of {name}, which only one of "
+        "the two tariffs has seen. Merge such a level with another in the fit that lacks it."
+        for name, levels in lost.items()
+    ]
+    for text in cautions:
+        warn(text, ModelWarning)
+    step = Adjustment(
+        kind="product",
+        description="The frequency and severity tariffs are multiplied. The volume, observed and "
+        "expected columns are combined from the two fits' tables, and so are only indicative.",
+    )
+    volumes = [text for text in (first.exposure, first.weights) if text]
+    cost, claims = second.response, second.weights
+    return Model(
+        library_version=__version__,
+        formula=f"({first.formula}) × ({second.formula})",
+        options={"method": "product", "frequency": first.options, "severity": second.options},
+        # A random number of positive amounts is Tweedie's kind of law. No price needs its power.
+        family=host.family if host else Distribution(name="tweedie", link="log", parameters={}),
+        response=cost if claims is None else f"where(({claims}) == 0, 0, ({cost}) * ({claims}))",
+        exposure=" * ".join(f"({v})" if len(volumes) > 1 else v for v in volumes) or None,
+        weights=None,
+        sources=[*first.sources, *second.sources],
+        converged=first.converged and second.converged,
+        notes=[
+            *(f"Frequency: {note}" for note in first.notes),
+            *(f"Severity: {note}" for note in second.notes),
+            *cautions,
+        ],
+        adjustments=[*first.adjustments, *second.adjustments, step],
+        factors=list({f.name: f for f in (*first.factors, *second.factors)}.values()),
+        numbers=list({n.name: n for n in (*first.numbers, *second.numbers)}.values()),
+        mean=host.mean if host and inside else product,
+        zero=host.zero if host else None,
+        scale=product if inside else None,
+    )
+
+
+def loaded(model: Model, *, safety: float = 0.0, expense: float = 0.0) -> Model:
+    """The gross premium: the risk premium × (1 + safety + expense)."""
+    _require_log_link(model, "loaded")
+    for name, share in (("safety", safety), ("expense", expense)):
+        if (
+            isinstance(share, bool)
+            or not isinstance(share, Real)
+            or not 0 <= share <= _MOST_LOADING
+        ):
+            raise ModelError(
+                f"{name} is {share!r}; it must be a share of the risk premium from 0 to "
+                f"{_MOST_LOADING:g}, such as 0.15 for 15%."
+            )
+    if any(step.kind == "loading" for step in model.adjustments):
+        raise ModelError(
+            "This tariff is already loaded, and a second loading would compound the first. Pass "
+            "safety and expense together, to the risk premium's tariff."
+        )
+    figures = {"safety": float(safety), "expense": float(expense)}
+    factor = 1 + sum(figures.values())
+    step = Adjustment(
+        kind="loading",
+        description=f"Loaded by {100 * figures['safety']:.4g}% for safety and "
+        f"{100 * figures['expense']:.4g}% for expenses: each rate is {factor:.6g} times the risk "
+        "premium.",
+        figures=figures | {"factor": factor},
+    )
+    return shifted(model, math.log(factor), step)
+
+
+def _family(model: Model) -> Family:
+    return restore_family(model.family.name, model.family.parameters)
+
+
+def _require_log_link(model: Model, done: str) -> None:
+    if model.family.link != "log":
+        raise ModelError(
+            f"Only tariffs of relativities can be {done}, and the {model.family.name} family has "
+            f"the {model.family.link} link. Use a family with a log link, such as poisson or gamma."
+        )
+
+
+def _mean_rate(model: Model) -> float:
+    return math.prod(source.actual / source.volume for source in model.sources)
+
+
+def _in_units(model: Model, volume: float, rate: float) -> Model:
+    """The tables' experience as exposure and cost, at the other tariff's mean rate."""
+
+    def converted(term: Term) -> Term:
+        return replace(
+            term,
+            volume=[value * volume for value in term.volume],
+            observed=[value * rate for value in term.observed],
+            expected=[value * rate for value in term.expected],
+        )
+
+    parts = {k: replace(p, terms=list(map(converted, p.terms))) for k, p in model.parts.items()}
+    return replace(model, **parts)
+
+
+def _added(first: Part, second: Part, mean: float) -> Part:
+    """The sum of two aligned predictors, with one table wherever both have a term."""
+    terms = {term.name: term for term in first.terms}
+    open_ = {_shape(term): term.name for term in first.terms}
+    names: dict[str, str] = {}
+    for term in second.terms:
+        if term.credibility and (parent := term.credibility.parent):
+            term = replace(term, credibility=replace(term.credibility, parent=names[parent]))
+        if name := open_.pop(_shape(term), None):
+            terms[name] = _merged(terms[name], term, mean)
+        else:
+            name = unused_name(term.name, terms)
+            terms[name] = replace(term, name=name)
+        names[term.name] = name
+    return Part(
+        intercept=first.intercept + second.intercept,
+        terms=list(terms.values()),
+        offsets=[*first.offsets, *second.offsets],
+    )
+
+
+def _shape(term: Term) -> tuple[object, ...]:
+    """Two terms of one shape can share a table."""
+    if term.credibility:
+        return frozenset(term.factors), "random", term.credibility.parent
+    return frozenset(term.factors), tuple(tuple(column.numbers) for column in term.columns)
+
+
+def _merged(first: Term, second: Term, mean: float) -> Term:
+    """A multi-level entry that one table lacks has no effect there, so the fallback stands.
+
+    An ordinary combination that one lacks has no price, and is left out.
+    """
+    places = []
+    for term in (first, second):
+        levels = [term.levels[term.factors.index(name)] for name in first.factors]
+        places.append({key: at for at, key in enumerate(list(zip(*levels, strict=True)) or [()])})
+    keys = [
+        key for key in places[0] | places[1] if first.credibility or all(key in p for p in places)
+    ]
+    if not keys:
+        raise ModelError(f"The two tariffs have no combination of {first.name} in common.")
+    own, other = (np.array([place.get(key, -1) for key in keys]) for place in places)
+
+    def spread(values: Sequence[float | None], at: Ints, absent: float) -> Floats:
+        return np.array([*values, absent], dtype=float)[at]
+
+    columns = []
+    by_numbers = [{tuple(c.numbers): c for c in term.columns} for term in (first, second)]
+    for numbers in sorted(by_numbers[0] | by_numbers[1], key=bool):
+        sides = [
+            (b[numbers], at) for b, at in zip(by_numbers, (own, other), strict=True) if numbers in b
+        ]
+        effects = np.sum([spread(column.effects, at, 0.0) for column, at in sides], axis=0)
+        # The two fits' estimates are independent, as counts and amounts are taken to be.
+        variances = np.sum([spread(column.errors, at, np.nan) ** 2 for column, at in sides], axis=0)
+        errors = [None if math.isnan(v) else math.sqrt(v) for v in variances]
+        columns.append(Effects(numbers=list(numbers), effects=effects.tolist(), errors=errors))
+    covariance = None
+    if first.covariance and second.covariance:
+        covariance = np.add(first.covariance, second.covariance).tolist()
+    credibility = None
+    if first.credibility:
+        z = spread(first.credibility.z, own, 0.0).tolist()
+        credibility = Credibility(parent=first.credibility.parent, z=z)
+    volume = np.where(own < 0, spread(second.volume, other, 0.0), spread(first.volume, own, 0.0))
+    observed, expected = (
+        (spread(a, own, mean) * spread(b, other, mean) / mean).tolist()
+        for a, b in ((first.observed, second.observed), (first.expected, second.expected))
+    )
+    return Term(
+        name=first.name,
+        factors=first.factors,
+        levels=[list(levels) for levels in zip(*keys, strict=True)],
+        columns=columns,
+        volume=volume.tolist(),
+        observed=observed,
+        expected=expected,
+        flagged=np.flatnonzero(
+            np.isin(own, first.flagged) | np.isin(other, second.flagged)
+        ).tolist(),
+        covariance=covariance,
+        credibility=credibility,
+    )
