@@ -1,0 +1,229 @@
+"""The report on a comparison."""
+
+from __future__ import annotations
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from glmcred._messages import counted
+from glmcred.assessment import Comparison
+from glmcred.assessment.conclusion import figure
+from glmcred.assessment.diagnostics import _banded, _Priced
+from glmcred.assessment.metrics import lorenz_curve
+from glmcred.plots._contest import draw_differences
+from glmcred.plots._ranking import draw_double_lift, draw_lift, draw_lorenz
+from glmcred.report.comparison_prices import level_sections, price_section, rival
+from glmcred.report.fit_page import convergence_alarms
+from glmcred.report.page import (
+    Block,
+    Chart,
+    Facts,
+    KeyFigure,
+    KeyFigures,
+    Notes,
+    Page,
+    Pairs,
+    Section,
+    Text,
+)
+from glmcred.report.tables import Table, make_table, suitable_decimals
+
+_METHODS = {
+    "pooled": "The multi-level factors are left out.",
+    "fixed": "Each level is priced on its own experience, however little that is.",
+    "two_stage": "Random effects: one GLM, then credibility on what it leaves, once.",
+    "iterative": "Random effects: the GLM and credibility in turn, until neither changes.",
+    "laplace": "Random effects: a generalised linear mixed model, by Laplace's approximation.",
+}
+_HEADINGS = {
+    "cv_deviance": "held-out deviance",
+    "difference": "over the best",
+    "se": "standard error",
+    "gini": "Gini",
+    "actual_over_expected": "actual ÷ expected",
+    "edf": "effective parameters",
+    "seconds": "seconds to fit",
+}
+
+
+def comparison_page(comparison: Comparison) -> Page:
+    first, *paragraphs = comparison.conclusion.split("\n\n")
+    verdict, *reasons = re.split(r"(?<=\.) (?=[A-Z])", first, maxsplit=1)
+    model = comparison.tariffs[comparison.recommended]._model
+    late = [name for name in comparison.fits if not comparison.table.loc[name, "converged"]]
+    warnings = [f"{name}: {comparison.table.loc[name, 'status']}" for name in late]
+    alarms = []
+    if comparison.recommended in late:
+        fits = comparison._contest.trials[comparison.recommended].fits
+        alarms, warnings = warnings + [text for f in fits for text in convergence_alarms(f)], []
+    about = [model.sources[0].file, counted(comparison.nobs, "row"), comparison.validation]
+    title = "Fixed, random or left out?"
+    if comparison.formula is None:
+        title = f"{counted(len(comparison.table), 'model')} compared"
+    return Page(
+        title=title,
+        subtitle=" · ".join(part for part in about if part),
+        formula=comparison.formula or "",
+        verdict=verdict,
+        conclusion=[
+            *map(Text, reasons),
+            Notes("NOT CONVERGED, so these figures are in doubt", warnings),
+            KeyFigures(_key_figures(comparison)),
+            _scores(comparison),
+            *map(Text, paragraphs),
+        ],
+        sections=[
+            Section("Rows held out", _held_out(comparison)),
+            Section("Thin and thick levels", _segments(comparison)),
+            price_section(comparison),
+            Section("Correlation with the ordinary factors", _mundlak(comparison)),
+            *level_sections(comparison),
+            Section("How the comparison was made", _rules(comparison)),
+        ],
+        alarms=alarms,
+    )
+
+
+def _key_figures(comparison: Comparison) -> list[KeyFigure]:
+    chosen, other, table = comparison.recommended, rival(comparison), comparison.table
+    figures = [
+        KeyFigure("Recommended", comparison.verdict or chosen, chosen * bool(comparison.verdict))
+    ]
+    if other is None:
+        return figures
+    gap = comparison.differences.loc[(chosen, other)]
+    size = f"{'+' if gap['difference'] > 0 else '−'}{figure(abs(gap['difference']))}"
+    noise = "" if gap["clear"] else ": within noise"
+    figures.append(
+        KeyFigure(f"Deviance against {other}", size, f"standard error {figure(gap['se'])}{noise}")
+    )
+    if np.isfinite(gini := table.loc[chosen, "gini"]):
+        against = f"{table.loc[other, 'gini']:.3f} under {other}"
+        figures.append(KeyFigure("Held-out Gini", f"{gini:.3f}", against))
+    moved = other if chosen == comparison.reference else chosen
+    if np.isfinite(change := comparison.prices.loc[moved, "mean_change"]):
+        route = f"from {comparison.reference} to {moved}"
+        figures.append(KeyFigure("Average price change", f"±{change:.1%}", route))
+    return figures
+
+
+def _score_table(frame: pd.DataFrame, title: str, note: str, marked: int | None = None) -> Table:
+    places = _deviance_decimals(frame["cv_deviance"])
+    decimals = {"gini": 3, "actual_over_expected": 3, "edf": 1, "seconds": 2}
+    decimals |= dict.fromkeys(["cv_deviance", "difference", "se"], places)
+    named = {_HEADINGS[name]: places for name, places in decimals.items()}
+    return make_table(frame.rename(columns=_HEADINGS), title, note, decimals=named, marked=marked)
+
+
+def _deviance_decimals(deviances: pd.Series | pd.DataFrame) -> int:
+    values = deviances.to_numpy(dtype=float).ravel()
+    return max(suitable_decimals(values, 5), int(np.nanmax(values) < 1e6))
+
+
+def _scores(comparison: Comparison) -> Table:
+    table = comparison.table
+    frame = table.drop(columns=["converged", "status"])
+    if (table["status"] != "ok").any():
+        ran = table.index.isin(list(comparison.fits))
+        state = np.where(table["converged"], "ok", np.where(ran, "NOT CONVERGED", "did not run"))
+        frame = frame.assign(status=state)
+    return _score_table(
+        frame.rename_axis("method" if comparison.formula else "model"),
+        "",
+        f"Lower {comparison.loss} is better. The standard error is that of the difference from the "
+        "best, row by row. The recommendation is shaded.",
+        list(table.index).index(comparison.recommended),
+    )
+
+
+def _held_out(comparison: Comparison) -> list[Block]:
+    contest, chosen, other = comparison._contest, comparison.recommended, rival(comparison)
+    tested = contest.tested
+    volume, observed = contest.rows.volume[tested], contest.rows.observed[tested]
+    rates = {name: trial.held_out[tested] for name, trial in contest.trials.items()}
+    priced = _Priced(contest.rows.table, volume, observed, rates[chosen])
+    ran = comparison.table.loc[list(rates)]
+    charts: list[Chart | Table] = [
+        Chart(
+            draw_differences(ran, "Deviance over the best", comparison.best),
+            "Further left is better. A bar that crosses zero is within noise of the best.",
+        ),
+        make_table(
+            comparison.by_fold.sub(comparison.by_fold[comparison.best], axis=0),
+            f"Deviance over that of {comparison.best}, by fold",
+            decimals=dict.fromkeys(rates, _deviance_decimals(comparison.by_fold)),
+        ),
+        Chart(
+            draw_lift(_banded(priced, priced.rate, 10)[1], f"Lift: {chosen}"),
+            "Where the rates are right, actual follows expected from one end to the other.",
+        ),
+    ]
+    if other is not None and min(rates[chosen].min(), rates[other].min()) > 0:
+        codes, table = _banded(priced, rates[chosen] / rates[other], 10)
+        table["current"] = np.bincount(codes, rates[other] * volume)
+        for name in ("actual", "expected", "current"):
+            table[f"{name}_index"] = (
+                table[name] / table["volume"] * volume.sum() / table[name].sum()
+            )
+        charts.append(
+            Chart(
+                draw_double_lift(table, chosen, other),
+                "At the ends the two disagree most. The better one is the one that actual follows.",
+            )
+        )
+    if observed.min() >= 0 and observed.any():
+        shown = dict.fromkeys([chosen, other or chosen, *(["fixed"] * ("fixed" in rates))])
+        curves = {name: lorenz_curve(rates[name], volume, observed * volume) for name in shown}
+        caption = "The further below the diagonal, the better the rates rank the risks."
+        charts.append(Chart(draw_lorenz(curves), caption))
+    return [Text("Each row is priced here by a fit that did not see it."), Pairs(charts)]
+
+
+def _segments(comparison: Comparison) -> list[Block]:
+    blocks: list[Block] = []
+    for term, rows in comparison.segments.groupby("term", sort=False):
+        threshold = figure(rows["threshold"].iloc[0])
+        blocks.append(
+            Text(
+                f"A level of {term} is thin if its volume is under {threshold}, which halves the "
+                "portfolio. Credibility matters most there."
+            )
+        )
+        tables: list[Chart | Table] = []
+        for segment, own in rows.groupby("segment", sort=False):
+            levels = counted(int(own["levels"].iloc[0]), f"{segment} level")
+            scores = own.droplevel(["term", "segment"]).loc[:, :"actual_over_expected"]
+            title = f"{levels}, with a volume of {figure(own['volume'].iloc[0])}"
+            tables.append(_score_table(scores, title, ""))
+        blocks.append(Pairs(tables))
+    return blocks
+
+
+def _mundlak(comparison: Comparison) -> list[Block]:
+    tests = comparison.mundlak
+    if tests.empty:
+        return []
+    return [
+        Text(
+            "A random term assumes that the levels' effects are unrelated to the ordinary factors. "
+            "Mundlak's test checks that, for all the factors together and for each alone. A small "
+            "p says that a factor's relativities carry part of the difference between levels."
+        ),
+        make_table(
+            tests.rename(columns={"statistic": "F", "df": "degrees of freedom", "p_value": "p"}),
+            decimals={"F": 2, "p": 4},
+        ),
+    ]
+
+
+def _rules(comparison: Comparison) -> list[Block]:
+    described = {}
+    for name, trial in comparison._contest.trials.items():
+        models = [f"{fit.formula} ({fit.family.name}, {fit.method})" for fit in trial.fits]
+        described[name] = _METHODS[name] if comparison.formula else " times ".join(models)
+    if comparison.formula:
+        family = comparison.tariffs[comparison.recommended]._model.family
+        described = {"Family": f"{family.name} ({family.link} link)"} | described
+    return [Facts(described), Notes("Rules and notes", comparison.notes)]

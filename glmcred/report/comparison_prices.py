@@ -1,0 +1,128 @@
+"""The sections of a comparison's report that show what the choice does to prices."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from glmcred.assessment import Comparison
+from glmcred.fitting.result import Fit
+from glmcred.plots._contest import draw_moves, draw_price_changes
+from glmcred.plots._term import TermView
+from glmcred.report.page import Block, Chart, Pairs, Section, Text
+from glmcred.report.tables import Table, make_table, suitable_decimals
+from glmcred.report.terms import describe_levels, level_charts, term_views
+
+_MOVERS = 10
+_PRICES = {
+    "mean_change": "average change, %",
+    "p5": "5th percentile, %",
+    "p95": "95th percentile, %",
+    "down_10": "% of volume down over 10%",
+    "up_10": "% of volume up over 10%",
+}
+
+
+def rival(comparison: Comparison) -> str | None:
+    """What the recommendation is set against: the reference, or else the best of the others."""
+    if comparison.recommended != comparison.reference:
+        return comparison.reference
+    others = comparison.table["cv_deviance"].dropna().drop(comparison.reference)
+    return None if others.empty else str(others.idxmin())
+
+
+def price_section(comparison: Comparison) -> Section:
+    contest, reference = comparison._contest, comparison.reference
+    others = [name for name in comparison.fits if name != reference]
+    others.sort(key=lambda name: name != comparison.recommended)
+    charts: list[Chart | Table] = []
+    tables: list[Block] = []
+    old = contest.trials[reference].prices
+    if others and old.min() > 0:
+        # Three ways to estimate the same random effects would only hide each other.
+        shown = others
+        if comparison.formula:
+            random = [name for name in others if name != "fixed"]
+            shown = [name for name in others if name not in random[1:]]
+        changes = {name: contest.trials[name].prices / old - 1 for name in shown}
+        charts.append(
+            Chart(
+                draw_price_changes(changes, contest.rows.volume, reference),
+                "The bar at each end includes every larger change.",
+            )
+        )
+        frame = (100 * comparison.prices.drop(reference)).rename(columns=_PRICES)
+        note = "The average ignores the sign. Every figure is weighted by volume."
+        decimals = dict.fromkeys(frame, 1)
+        tables.append(make_table(frame, f"Changes from {reference}", note, decimals=decimals))
+    relativities = comparison.relativities
+    if len(relativities):
+        links = {tariff._model.family.link for tariff in comparison.tariffs.values()}
+        additive = links == {"identity"}
+        if len(links) == 1 and len(moves := _moves(relativities, reference, others, additive)):
+            caption = "Numbers and curves are in the table below."
+            charts.append(Chart(draw_moves(moves, reference, additive), caption))
+        places = suitable_decimals(relativities.to_numpy().ravel(), 4)
+        tables.append(
+            make_table(
+                relativities,
+                f"The ordinary factors' {'effects' if additive else 'relativities'}",
+                "Every column has the same base levels. A blank has no estimate.",
+                decimals=dict.fromkeys(relativities, places if additive else 4),
+            )
+        )
+    lead = Text("These prices come from the fits to all the rows.")
+    return Section(
+        "What the choice does to prices", [lead, Pairs(charts), *tables] if tables else []
+    )
+
+
+def _moves(table: pd.DataFrame, reference: str, others: list[str], additive: bool) -> pd.DataFrame:
+    """The levels of ordinary factors whose relativity differs most from the reference's."""
+    table = table[["per unit of " not in level for _, level in table.index]]
+    old, new = table[reference], table[others]
+    moves = new.sub(old, axis=0) if additive else new.div(old, axis=0) - 1
+    moves.index = [f"{term.removeprefix('band(').split(',')[0]}: {at}" for term, at in table.index]
+    size = moves.abs().max(axis=1).fillna(0).to_numpy()
+    largest = np.argsort(-size, kind="stable")[:_MOVERS]
+    return moves.iloc[largest[size[largest] > 1e-9]]
+
+
+def level_sections(comparison: Comparison) -> list[Section]:
+    """For each tier: the charts of its best random fit, and every method's relativities."""
+    fits = {name: fit for name, fit in comparison.fits.items() if isinstance(fit, Fit)}
+    views = {
+        name: {v.name: v for v in term_views(fit) if v.term.credibility and v.has_intercept}
+        for name, fit in fits.items()
+    }
+    deviance = comparison.table["cv_deviance"]
+    preferred = sorted(
+        fits, key=lambda n: (fits[n].method == "fixed", n != comparison.recommended, deviance[n])
+    )
+    sections = []
+    for term in dict.fromkeys(term for own in views.values() for term in own):
+        lead = next(name for name in preferred if term in views[name])
+        fit, view = fits[lead], views[lead][term]
+        blocks: list[Block] = [Text(f"Under {lead}, {describe_levels(fit, view)}")]
+        if any(view.term.columns[0].effects):
+            blocks.append(Pairs(level_charts(fit, view, brief=True)))
+        having = {name: own[term] for name, own in views.items() if term in own}
+        sections.append(Section(f"Levels of {term}", [*blocks, _levels(having, lead, fit)]))
+    return sections
+
+
+def _levels(views: dict[str, TermView], lead: str, fit: Fit) -> Table:
+    view = views[lead]
+    table = view.table.sort_values("volume", ascending=False, kind="stable")
+    columns = [table["volume"], table["observed"]]
+    if fit.method != "fixed":
+        columns.append(table["z"].rename(f"Z ({lead})"))
+    columns += [own.table["combined"].reindex(table.index).rename(n) for n, own in views.items()]
+    rates = suitable_decimals(table["expected"].to_numpy())
+    decimals = {name: rates if own.link == "identity" else 3 for name, own in views.items()}
+    return make_table(
+        pd.concat(columns, axis=1),
+        f"Each level's {view.measure}, any tier above included",
+        "Largest first. Observed is per unit of volume.",
+        decimals={"observed": rates, f"Z ({lead})": 3} | decimals,
+    )

@@ -1,0 +1,118 @@
+"""What a report is made of, and its assembly into one file."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cache
+from importlib.resources import files
+from itertools import count
+from typing import ClassVar, NamedTuple
+
+import jinja2
+from markupsafe import Markup
+from matplotlib.figure import Figure
+
+from glmcred._version import __version__
+from glmcred.report.svg import inline_svg
+from glmcred.report.tables import Table
+
+
+class KeyFigure(NamedTuple):
+    label: str
+    value: str
+    remark: str = ""
+
+
+@dataclass(frozen=True)
+class Text:
+    kind: ClassVar[str] = "text"
+    text: str
+
+
+@dataclass(frozen=True)
+class Notes:
+    kind: ClassVar[str] = "notes"
+    title: str
+    notes: Sequence[str]
+
+
+@dataclass(frozen=True)
+class Facts:
+    kind: ClassVar[str] = "facts"
+    facts: dict[str, str]
+
+
+@dataclass(frozen=True)
+class KeyFigures:
+    kind: ClassVar[str] = "figures"
+    figures: Sequence[KeyFigure]
+
+
+@dataclass(frozen=True)
+class Chart:
+    kind: ClassVar[str] = "chart"
+    figure: Figure
+    caption: str = ""
+
+
+@dataclass(frozen=True)
+class Pairs:
+    """Charts and tables two abreast, where there is room."""
+
+    kind: ClassVar[str] = "pairs"
+    blocks: Sequence[Chart | Table]
+
+
+Block = Text | Notes | Facts | KeyFigures | Chart | Pairs | Table
+
+
+@dataclass(frozen=True)
+class Section:
+    title: str
+    blocks: Sequence[Block]
+
+
+@dataclass(frozen=True)
+class Page:
+    title: str
+    formula: str
+    subtitle: str
+    verdict: str
+    """The conclusion's first sentence."""
+    conclusion: Sequence[Block]
+    sections: Sequence[Section]
+    alarms: Sequence[str] = field(default_factory=list)
+    """Why the figures cannot be trusted: a search that did not converge."""
+
+
+def render(page: Page) -> str:
+    numbers = count()
+
+    def svg(chart: Chart) -> Markup:
+        label = chart.figure.axes[0].get_title("left")
+        return inline_svg(chart.figure, f"chart-{next(numbers)}", label)
+
+    html = _template().render(
+        page=page,
+        sections=[section for section in page.sections if section.blocks],
+        svg=svg,
+        style=Markup(_asset("report.css")),
+        script=Markup(_asset("report.js")),
+        version=__version__,
+    )
+    # Half a surrogate pair, as from a file name in another encoding, cannot be written as UTF-8.
+    return re.sub("[\ud800-\udfff]", "\ufffd", html)
+
+
+def _asset(name: str) -> str:
+    return (files("glmcred.report") / "templates" / name).read_text(encoding="utf-8")
+
+
+@cache
+def _template() -> jinja2.Template:
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    return environment.from_string(_asset("report.html"))

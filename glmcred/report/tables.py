@@ -1,0 +1,125 @@
+"""A frame as a table of the page: the first rows as text, and a long one's rest as data."""
+
+from __future__ import annotations
+
+import json
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+from markupsafe import Markup
+
+from glmcred._arrays import Floats
+
+WHOLE_ROWS = 30
+"""A table with more rows than this is paged, and can be searched and sorted."""
+PAGE_ROWS = 15
+MOST_ROWS = 50_000
+_HUGE = 1e15
+
+
+@dataclass(frozen=True)
+class Column:
+    label: str
+    values: list[Any]
+    """Text, or rounded numbers. None is a blank, and an infinity is kept as "∞" or "−∞"."""
+    decimals: int | None = None
+    """None for text."""
+
+    def shown(self, row: int) -> str:
+        value = self.values[row]
+        if value is None or isinstance(value, str):
+            return value or ""
+        return f"{value:,.{self.decimals}f}".replace("-", "−")
+
+
+@dataclass(frozen=True)
+class Table:
+    kind: ClassVar[str] = "table"
+    columns: list[Column]
+    title: str = ""
+    note: str = ""
+    marked: int | None = None
+    """The row to pick out."""
+
+    @property
+    def size(self) -> int:
+        return len(self.columns[0].values)
+
+    @property
+    def paged(self) -> bool:
+        return self.size > WHOLE_ROWS
+
+    @property
+    def first_page(self) -> range:
+        return range(PAGE_ROWS if self.paged else self.size)
+
+    @property
+    def payload(self) -> Markup:
+        """JSON for a script element. With no "<" in it, no name can close that element."""
+        columns = [{"decimals": each.decimals, "values": each.values} for each in self.columns]
+        text = json.dumps(columns, ensure_ascii=False, separators=(",", ":"), allow_nan=False)
+        return Markup(text.replace("<", "\\u003c"))
+
+
+def make_table(
+    frame: pd.DataFrame,
+    title: str = "",
+    note: str = "",
+    *,
+    decimals: Mapping[str, int] | None = None,
+    marked: int | None = None,
+) -> Table:
+    """The index leads, unless it only numbers rows. Other columns find their own `decimals`."""
+    if len(frame) > MOST_ROWS:
+        note = f"{note} Only the first {MOST_ROWS:,} of {len(frame):,} rows are in this file."
+        frame = frame.iloc[:MOST_ROWS]
+    index, columns = frame.index, []
+    if any(index.names) or not pd.api.types.is_integer_dtype(index.dtype):
+        columns = [
+            _text(name or "", index.get_level_values(at)) for at, name in enumerate(index.names)
+        ]
+    for label, values in frame.items():
+        name = " ".join(map(str, label)) if isinstance(label, tuple) else str(label)
+        values = values.infer_objects()
+        if pd.api.types.is_bool_dtype(values):
+            columns.append(_text(name, values.map({True: "yes", False: "no"})))
+        elif pd.api.types.is_numeric_dtype(values):
+            numbers = values.to_numpy(dtype=float, na_value=np.nan)
+            columns.append(_numbers(name, numbers, (decimals or {}).get(name)))
+        else:
+            columns.append(_text(name, values))
+    return Table(columns or [Column("", [])], title, note.strip(), marked)
+
+
+def _text(label: object, values: Any) -> Column:
+    pairs = zip(values.tolist(), pd.isna(values).tolist(), strict=True)
+    return Column(str(label), ["" if absent else str(value) for value, absent in pairs])
+
+
+def _numbers(label: str, values: Floats, decimals: int | None) -> Column:
+    decimals = suitable_decimals(values) if decimals is None else decimals
+
+    def stored(value: float) -> float | str | None:
+        if not abs(value) < _HUGE:
+            return None if math.isnan(value) else "∞" if value > 0 else "−∞"
+        value = round(value, decimals)
+        return int(value) if value.is_integer() else value
+
+    return Column(label, [stored(value) for value in values.tolist()], decimals)
+
+
+def suitable_decimals(values: Floats, digits: int = 3) -> int:
+    """Enough for `digits` significant digits of a middling value; none for whole numbers."""
+    sizes = np.abs(values[np.isfinite(values) & (values != 0)])
+    if np.allclose(sizes, np.round(sizes), rtol=1e-12, atol=0):
+        return 0
+    return int(np.clip(digits - 1 - np.floor(np.log10(np.median(sizes))), 0, 10))
+
+
+def figure_text(value: float) -> str:
+    """A number for a sentence: four significant digits, or all those before the point."""
+    return (f"{value:,.0f}" if 1e3 <= abs(value) < _HUGE else f"{value:.4g}").replace("-", "−")

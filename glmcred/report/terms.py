@@ -1,0 +1,183 @@
+"""The sections of a report that show a fit's terms."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from glmcred import plots
+from glmcred._arrays import Floats
+from glmcred._messages import counted
+from glmcred.fitting.result import Fit
+from glmcred.plots._checks import sample_rows
+from glmcred.plots._term import TermView, volume_name
+from glmcred.report.page import Block, Chart, Pairs, Section, Text
+from glmcred.report.tables import WHOLE_ROWS, Table, make_table, suitable_decimals
+from glmcred.tariff.model import Part
+from glmcred.tariff.scoring import Quotes
+
+_NAMED_LEVELS = 18
+_SPREAD_ROWS = 200_000
+_TAIL = 0.05
+
+
+def term_views(fit: Fit) -> list[TermView]:
+    tariff = fit.tariff
+    return [
+        TermView(name, tariff._model, part, term, tariff.table(name))
+        for name, (part, term) in tariff._terms.items()
+    ]
+
+
+def spreads(fit: Fit, views: list[TermView]) -> pd.DataFrame:
+    """For each term of the mean, the range of its effect over the middle 90% of the volume.
+
+    Terms come widest first. A term with numbers in it is measured from its mean effect.
+    """
+    problem, found = fit._problem, {}
+    weight = problem.regression.observations.weight
+    at = sample_rows(len(weight), _SPREAD_ROWS)
+    quotes = Quotes(fit.tariff._scorer, problem.portfolio.table.take(at))
+    for view in views:
+        term = view.term
+        if view.part is view.model.zero:
+            continue
+        if any(column.numbers for column in term.columns):
+            ((_, effects),) = quotes.effects(Part(intercept=0.0, terms=[term]))
+            effects, volume = effects - np.average(effects, weights=weight[at]), weight[at]
+        else:
+            effects, volume = np.array(term.columns[0].effects), np.array(term.volume)
+            if not term.credibility:
+                effects, volume = np.delete(effects, term.flagged), np.delete(volume, term.flagged)
+        if not len(effects):
+            continue
+        low, high = _middle(effects, volume)
+        found[view.name] = {
+            "kind": "multi-level" if term.credibility else "factor" if term.factors else "number",
+            "levels": len(term.volume) if term.factors else np.nan,
+            "low": view.scaled(low),
+            "high": view.scaled(high),
+            "spread": view.scaled(high - low),
+        }
+    frame = pd.DataFrame.from_dict(found, orient="index").rename_axis("term")
+    return frame.sort_values("spread", ascending=False, kind="stable") if found else frame
+
+
+def _middle(effects: Floats, volume: Floats) -> Floats:
+    order = np.argsort(effects)
+    share = np.cumsum(volume[order]) / volume.sum()
+    return effects[order[np.searchsorted(share, [_TAIL, 1 - _TAIL])]]
+
+
+def ordinary_section(fit: Fit, views: list[TermView], title: str, text: str) -> Section:
+    """A factor's chart stands beside its table. A number's coefficients are with the others."""
+    factors: list[Chart | Table] = []
+    numbers, long = [], []
+    for view in views:
+        chart = Chart(plots.relativities(fit, view.name))
+        if view.has_intercept and len(view.table) <= WHOLE_ROWS:
+            factors += [chart, _factor_table(view, "")]
+            continue
+        numbers.append(chart)
+        if view.has_intercept or (view.term.factors and len(view.term.columns) == 1):
+            long.append(_factor_table(view, view.name))
+    return Section(title, [Text(text), Pairs(factors), Pairs(numbers), *long] if views else [])
+
+
+def _factor_table(view: TermView, title: str) -> Table:
+    frame = view.table.drop(columns=["se", "flagged"])
+    frame.loc[view.table["flagged"].to_numpy(), [view.column, "lower", "upper"]] = np.nan
+    if not title and len(view.term.factors) == 1:
+        frame = frame.rename_axis("level")
+    note = "A blank level has no finite estimate." if view.term.flagged else ""
+    return _level_table(view, frame, title, note)
+
+
+def _level_table(view: TermView, frame: pd.DataFrame, title: str, note: str) -> Table:
+    rates = suitable_decimals(np.array(view.term.expected))
+    estimates = rates if view.link == "identity" else 3
+    if not view.has_intercept or view.link == "identity":
+        distances = frame.get(view.column, pd.Series(dtype=float)).to_numpy() - view.neutral
+        estimates = max(estimates, suitable_decimals(distances, 2))
+    decimals = dict.fromkeys([view.measure, "raw", "lower", "upper", "combined"], estimates)
+    decimals |= {"observed": rates, "expected": rates, "Z": 3}
+    names = {view.column: view.measure, "z": "Z"}
+    volume = volume_name(view.model)
+    if len(volume) <= 10 and volume not in {*decimals, *frame}:
+        names["volume"] = volume
+    return make_table(frame.rename(columns=names), title, note, decimals=decimals)
+
+
+def multi_level_section(fit: Fit, view: TermView) -> Section:
+    blocks: list[Block] = [Text(describe_levels(fit, view))]
+    if view.has_intercept and any(view.term.columns[0].effects):
+        blocks.append(Pairs(level_charts(fit, view)))
+    return Section(f"Levels of {view.name}", [*blocks, levels_table(fit, view)])
+
+
+def level_charts(fit: Fit, view: TermView, *, brief: bool = False) -> list[Chart]:
+    """If `brief`, the largest levels and the shrinkage alone."""
+    assert view.term.credibility
+    parent = view.term.credibility.parent
+    against = f"against its own {parent}" if parent else "against the portfolio"
+    charts = [
+        Chart(
+            plots.caterpillar(fit, view.name, top=_NAMED_LEVELS),
+            f"Each level {against}, after the other terms.",
+        )
+    ]
+    if not brief and len(view.table) - len(view.term.flagged) > 40:
+        sound = view.table[~view.table["flagged"]]
+        apart = int(((sound["lower"] > view.neutral) | (sound["upper"] < view.neutral)).sum())
+        caption = f"{counted(apart, 'interval')} of {len(sound):,} exclude{'s' * (apart == 1)}"
+        charts.append(Chart(plots.caterpillar(fit, view.name), f"{caption} {view.neutral:g}."))
+    if fit.method != "fixed":
+        caption = f"The thinner a level, the further credibility draws it towards {view.neutral:g}."
+        charts.append(Chart(plots.shrinkage(fit, view.name), caption))
+    if fit.method != "fixed" and not brief:
+        caption = "Z is the weight that a level's own experience gets."
+        charts.append(Chart(plots.credibility(fit, view.name), caption))
+    return charts
+
+
+def describe_levels(fit: Fit, view: TermView) -> str:
+    table = view.table
+    count = f"{view.name} has {counted(len(table), 'level')}"
+    if fit.method == "fixed":
+        lost = len(view.term.flagged)
+        rest = f", except {lost:,} with no finite estimate, priced as the tier above" * bool(lost)
+        return f"{count}. As fixed effects they are priced on their own experience alone{rest}."
+    if not any(any(column.effects) for column in view.term.columns):
+        return f"{count}, which differ no more than chance would make them. None moves a price."
+    if not view.has_intercept:
+        return f"{count}, each with its own slope."
+    z, volume = table["z"].to_numpy(), table["volume"].to_numpy()
+    half = z >= 0.5
+    text = f"{count}, with a median credibility Z of {np.median(z):.2g}. "
+    if not half.any():
+        return f"{text}None reaches 0.5; the highest is {z.max():.2g}."
+    return (
+        f"{text}Z is 0.5 or more for {half.sum():,} of them, with "
+        f"{volume[half].sum() / volume.sum():.0%} of the volume."
+    )
+
+
+def levels_table(fit: Fit, view: TermView) -> Table:
+    """Largest first, so that the page that prints is the one that matters."""
+    assert view.term.credibility
+    frame, parent = view.table.copy(), view.term.credibility.parent
+    dropped = ["se", "flagged", *(["z"] if fit.method == "fixed" else [])]
+    notes = ["Largest first. Observed and expected are per unit of volume."]
+    if view.has_intercept and fit.method != "fixed":
+        frame.insert(3, "raw", view.raw)
+        notes.append("Raw is the level's own experience, after the other terms and any tier above.")
+    if view.has_intercept:
+        notes.append("Lower and upper bound a 95% interval.")
+    if parent and view.has_intercept:
+        notes.append(f"Combined includes the {view.measure} of each tier above.")
+    else:
+        dropped.append("combined")
+    if view.term.flagged:
+        frame["note"] = np.where(frame["flagged"], "no estimate", "")
+    frame = frame.drop(columns=dropped).sort_values("volume", ascending=False, kind="stable")
+    return _level_table(view, frame, f"Every level of {view.name}", " ".join(notes))
