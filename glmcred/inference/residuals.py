@@ -45,6 +45,7 @@ def residuals(fit: Fit, kind: str = "deviance", seed: int = 0) -> Floats:
         # Past about 8 standard deviations a probability rounds to 1, and its quantile to infinity.
         return np.asarray(ndtri(uniform.clip(1e-300, 1 - 2.0**-53)))
 
+    variance: Floats
     if isinstance(family, ExponentialDispersion):
         mean = family.mean(eta, zeta)
         variance = family.unit_variance(mean) / rows.volume

@@ -1,0 +1,172 @@
+"""Checks of a claim-count model: its spread, its zeros, and its whole distribution.
+
+Each score is made orthogonal to every row's own mean, so that errors in the fitted means cancel
+to first order whatever method gave them. A term in each row's leverage corrects the second order,
+as in Dean and Lawless (1989).
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit, ndtr
+
+from glmcred._arrays import Floats, group_sum
+from glmcred.errors import ModelError
+from glmcred.families import Binomial, Poisson, ZeroInflated
+from glmcred.families.counts import not_counts
+from glmcred.families.observations import Observations
+from glmcred.inference.models import check_fit, conditional_regression
+from glmcred.inference.residuals import residuals, single_rows
+from glmcred.inference.result import Result, ratio_pvalue
+from glmcred.solvers.matrix import DesignMatrix
+from glmcred.solvers.plain import fit_plain, loglik_of
+from glmcred.solvers.regression import Predictor
+
+if TYPE_CHECKING:
+    from glmcred.fitting.result import Fit
+
+_MOST = 1000
+"""The most rows that a table of counts may ask for."""
+
+
+def overdispersion(fit: Fit) -> Result:
+    """Whether counts vary more than the fit allows.
+
+    `ratio` is Pearson's χ² over the residual degrees of freedom. For the Poisson and binomial
+    families, `statistic` is the one-sided score test against a mean that varies from row to row.
+    """
+    check_fit(fit)
+    rows, family, eta = single_rows(fit, "this test"), fit.family, fit._solution.eta
+    if family.measure != "count":
+        raise ModelError(
+            f"The {family.name} family is not for counts, and has a spread of its own, so it "
+            "cannot be overdispersed. Check its quantile residuals instead."
+        )
+    result = Result(
+        test="Overdispersion: Pearson's χ² against its degrees of freedom",
+        observed=float(np.sum(residuals(fit, "pearson") ** 2)),
+        expected=fit.nobs - fit.edf,
+    )
+    if not isinstance(family, Poisson | Binomial):
+        note = f"There is no score test for {family.name}: use likelihood_ratio or count_table."
+        return replace(result, notes=(note,))
+
+    mean = rows.volume * family.mean(eta, None)
+    variance, skew, information = mean, np.ones(1), 2 * mean**2
+    if isinstance(family, Binomial):
+        variance, skew = mean * expit(-eta), 1 - 2 * expit(eta)
+        information = 2 * variance**2 * (1 - 1 / rows.volume).clip(0)
+        if not information.any():
+            raise ModelError("Rows of one trial each cannot be overdispersed.")
+    error = rows.total - mean
+    score = (
+        np.sum(error**2 - variance - skew * error) + information @ _uncertainty(fit, variance) / 2
+    )
+    return _scored(result, float(score), information.sum())
+
+
+def excess_zeros(fit: Fit) -> Result:
+    """Whether more rows have no claim than the fit expects. The test is one-sided.
+
+    For the Poisson family it is a score test. For the others it is the likelihood ratio against
+    the zero-inflated form, with the level relativities held as they are.
+    """
+    rows = _counts(fit)
+    family, none = fit.family, rows.rate == 0
+    chance = _probability(fit, 0)
+    result = Result(test="Excess zeros", observed=float(none.sum()), expected=float(chance.sum()))
+    if family.has_zero_part:
+        return replace(
+            result, notes=(f"{family.name} fits the zeros itself, so there is no test.",)
+        )
+    if isinstance(family, Poisson):
+        mean = rows.volume * np.exp(fit._solution.eta)
+        score = np.sum(none - chance + chance * (rows.total - mean))
+        score += (chance * mean**2) @ _uncertainty(fit, mean) / 2
+        return _scored(result, score, np.sum(chance * (-np.expm1(-mean) - chance * mean)))
+
+    plain = conditional_regression(fit)
+    intercept = Predictor(DesignMatrix.from_dense(np.ones((len(rows), 1))), np.ones(1))
+    inflated = replace(plain, family=ZeroInflated(family), zero=intercept)
+    without, within = (
+        loglik_of(rows, fit_plain(r, 200, collapse=False)) for r in (plain, inflated)
+    )
+    statistic = max(2 * (within - without), 0.0)
+    return replace(
+        result,
+        statistic=statistic,
+        df=1,
+        pvalue=ratio_pvalue(statistic, 1, boundary=True),
+        notes=(f"A likelihood-ratio test against {inflated.family.name}, at its boundary.",),
+    )
+
+
+def count_table(fit: Fit, *, most: int | None = None) -> pd.DataFrame:
+    """The `observed` and `expected` numbers of rows with 0, 1, 2, ... claims, and their `ratio`.
+
+    The last line is for `most` claims or more: by default the largest count seen, up to 10.
+    """
+    rows = _counts(fit)
+    claims = np.rint(rows.total)
+    if most is None:
+        most = int(np.clip(claims.max(), 1, 10))
+    if isinstance(most, bool) or not isinstance(most, int | np.integer) or not 1 <= most <= _MOST:
+        raise ModelError(f"most is {most!r}; it must be a whole number from 1 to {_MOST:,}.")
+    expected = [float(_probability(fit, k).sum()) for k in range(most)]
+    table = pd.DataFrame(
+        {
+            "observed": np.bincount(np.minimum(claims, most).astype(np.intp), minlength=most + 1),
+            "expected": [*expected, max(len(rows) - sum(expected), 0.0)],
+        },
+        pd.Index([*map(str, range(most)), f"{most}+"], name="claims"),
+    )
+    return table.assign(ratio=table["observed"] / table["expected"])
+
+
+def _counts(fit: Fit) -> Observations:
+    check_fit(fit)
+    rows = single_rows(fit, "counting claims")
+    if not hasattr(fit.family, "probability"):
+        raise ModelError(
+            f"This is for claim counts, and the {fit.family.name} family is not. Fit a family "
+            "such as poisson or negative_binomial."
+        )
+    broken, what = not_counts(rows.total, np.inf)
+    if broken.any():
+        raise ModelError(f"This is for whole numbers of claims, and the response has {what}.")
+    return rows
+
+
+def _probability(fit: Fit, k: int) -> Floats:
+    family: Any = fit.family
+    solution = fit._solution
+    return np.asarray(family.probability(k, fit._observations.volume, solution.eta, solution.zeta))
+
+
+def _uncertainty(fit: Fit, information: Floats) -> Floats:
+    """Roughly, the variance of each row's fitted predictor, which is its leverage per information.
+
+    Each term's degrees of freedom are shared among its levels by their credibility.
+    """
+    solution = fit._solution
+    found = np.full(len(information), solution.freedom / information.sum())
+    for group, estimate in zip(fit._problem.groups, solution.terms, strict=True):
+        if estimate.freedom > 0 and estimate.z.any():
+            by_level = group_sum(group.term.codes, information, group.term.size).clip(1e-300)
+            shares = estimate.freedom * estimate.z / estimate.z.sum()
+            found += (shares / by_level).take(group.term.codes)
+    return found
+
+
+def _scored(result: Result, score: float, variance: float) -> Result:
+    statistic = float(score / np.sqrt(variance)) if variance > 0 else np.nan
+    return replace(
+        result,
+        statistic=statistic,
+        pvalue=float(ndtr(-statistic)),
+        notes=("A one-sided score test; the statistic is standard normal under the fit.",),
+    )

@@ -1,0 +1,199 @@
+"""A test of each whole term, by the method that suits the fit."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
+
+import numpy as np
+import pandas as pd
+from scipy import linalg
+from scipy.special import fdtrc
+
+from glmcred._arrays import Floats
+from glmcred._messages import listing, warn
+from glmcred.errors import ConvergenceWarning
+from glmcred.families import Tweedie
+from glmcred.fitting.api import solve
+from glmcred.fitting.problem import Plan, Problem, make_problem
+from glmcred.formula.design import Design
+from glmcred.formula.parse import Formula, Term, term_name
+from glmcred.formula.syntax import column_name
+from glmcred.inference.adjusted import adjusted_covariance
+from glmcred.inference.models import BY_CREDIBILITY, check_fit, credibility_steps
+from glmcred.inference.nesting import gap_between
+from glmcred.inference.ratio import check_unrestricted
+from glmcred.inference.result import ratio_pvalue
+
+if TYPE_CHECKING:
+    from glmcred.fitting.result import Fit
+
+T = TypeVar("T")
+
+
+class _Row(NamedTuple):
+    df: int
+    statistic: float
+    pvalue: float
+    test: str
+
+
+_ALIASED = _Row(0, np.nan, np.nan, "none: aliased")
+
+
+def drop_one(fit: Fit) -> pd.DataFrame:
+    """A row for each term that can be left out: `df`, `statistic`, `pvalue` and the `test` used.
+
+    A term inside an interaction is not tested, nor is a random intercept that has slopes. The
+    linear mixed model is refitted by maximum likelihood for this.
+    """
+    check_fit(fit)
+    check_unrestricted(fit)
+    rows = _by_credibility(fit) if fit.method in BY_CREDIBILITY else _by_refitting(fit)
+    table = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="term"), _Row._fields)
+    return table.astype({"df": int, "statistic": float, "pvalue": float})
+
+
+def _by_refitting(fit: Fit) -> dict[str, _Row]:
+    plan, family = fit._problem.plan, fit._solution.family
+    if isinstance(family, Tweedie) and fit.method != "laplace":
+        # The F test, like the standard errors, takes the variance function as known.
+        held = plan.options.family.fixing({"power": family.power})  # type: ignore[attr-defined]
+        plan = replace(plan, options=replace(plan.options, family=held))
+    elif fit.method == "lmm" and plan.options.variance != "ml":
+        plan = replace(plan, options=replace(plan.options, variance="ml"))
+    whole = fit if plan is fit._problem.plan else solve(_problem(fit, plan))
+    rows, failed = {}, []
+    for name, reduced in (*_without_ordinary(fit, plan), *_without_random(fit, plan)):
+        smaller = solve(_problem(fit, reduced))
+        rows[name] = _compare(smaller, whole)
+        if not (smaller._solution.converged and whole._solution.converged):
+            failed.append(name)
+    if failed:
+        warn(
+            f"A fit has not converged, so the test of {listing(failed)} may be wrong.",
+            ConvergenceWarning,
+        )
+    return rows
+
+
+def _compare(smaller: Fit, whole: Fit) -> _Row:
+    df, boundaries = gap_between(smaller, whole)
+    if df <= 0:
+        return _ALIASED
+    regression = whole._problem.regression
+    quasi = regression.glm(regression.family) and "dispersion" in regression.family.free
+    if quasi and whole.loglik_kind == "exact":
+        statistic = max(smaller.deviance - whole.deviance, 0.0) / df / whole.dispersion
+        return _Row(df, statistic, float(fdtrc(df, whole.nobs - whole.edf, statistic)), "F")
+    statistic = max(2 * (whole.loglik - smaller.loglik), 0.0)
+    test = "likelihood ratio, boundary" if boundaries else "likelihood ratio"
+    return _Row(df, statistic, ratio_pvalue(statistic, df, boundary=boundaries > 0), test)
+
+
+def _by_credibility(fit: Fit) -> dict[str, _Row]:
+    problem, solution = fit._problem, fit._solution
+    if not solution.converged:
+        warn("The fit has not converged, so the tests may be wrong.", ConvergenceWarning)
+    coefficients = np.append(solution.coefficients, solution.zero_coefficients)
+    covariance, width = adjusted_covariance(fit), len(solution.coefficients)
+    rows = {}
+    for name, reduced in _without_ordinary(fit, problem.plan):
+        smaller = _problem(fit, reduced)
+        if reduced.zero is problem.plan.zero:
+            span, contrasts = slice(width), _contrasts(smaller.design, problem.design)
+        else:
+            assert smaller.zero_design and problem.zero_design
+            span = slice(width, None)
+            contrasts = _contrasts(smaller.zero_design, problem.zero_design)
+        values, df = contrasts @ coefficients[span], len(contrasts)
+        spread = contrasts @ covariance[span, span] @ contrasts.T
+        statistic = float(values @ np.linalg.solve(spread, values))
+        pvalue = ratio_pvalue(statistic, df, boundary=False)
+        rows[name] = _Row(df, statistic, pvalue, "Wald, adjusted") if df else _ALIASED
+
+    for step in credibility_steps(fit):
+        model = step.model(step.terms)
+        best = model.maximise().value
+        for position, index in enumerate(step.members):
+            others = step.terms[:position] + step.terms[position + 1 :]
+            without = (
+                step.model(others).maximise().value if others else model.objective(np.zeros(1))[0]
+            )
+            statistic = max(2 * (best - without), 0.0)
+            pvalue = ratio_pvalue(statistic, 1, boundary=True)
+            name = _random_name(problem, problem.groups[index].name)
+            rows[name] = _Row(1, statistic, pvalue, "likelihood ratio of last sweep, boundary")
+    return rows
+
+
+def _contrasts(smaller: Design, whole: Design) -> Floats:
+    """The functions of the coefficients that are zero where the smaller design is enough."""
+    names, kept = ([design.names[at] for at in design.kept] for design in (whole, smaller))
+    if set(kept) <= set(names):
+        return np.eye(len(names))[~np.isin(names, kept)]
+    # Leaving the term out has recoded another, or brought an aliased column back.
+    design, ones = whole.predictor.design, np.ones(whole.predictor.design.rows)
+    within = np.linalg.solve(design.sandwich(ones), design.cross(ones, smaller.predictor.design))
+    scaled = within * design.extent[:, None] / smaller.predictor.design.extent
+    return np.asarray(linalg.svd(scaled)[0][:, len(kept) :].T * design.extent)
+
+
+def _problem(fit: Fit, plan: Plan) -> Problem:
+    """The plan on the fit's own rows, without the options that name a factor it lacks."""
+    variables = [variable for formula in plan.formulas for variable in formula.variables]
+    names = {name for v in variables for name in (v.name, column_name(v.expression))}
+
+    def remaining(by_factor: Mapping[str, T]) -> dict[str, T]:
+        return {name: value for name, value in by_factor.items() if name in names}
+
+    options = plan.options
+    options = replace(options, merge=remaining(options.merge), pool=remaining(options.pool))
+    return make_problem(replace(plan, options=options), fit._problem.portfolio)
+
+
+def _outermost(terms: tuple[Term, ...]) -> Iterator[tuple[Term, tuple[Term, ...]]]:
+    """Each term that no other contains, with the others."""
+    keys = [{variable.key for variable in term} for term in terms]
+    for at, term in enumerate(terms):
+        if not any(keys[at] < other for other in keys):
+            yield term, terms[:at] + terms[at + 1 :]
+
+
+def _without_terms(formula: Formula) -> Iterator[tuple[str, Formula]]:
+    for term, others in _outermost(formula.terms):
+        if others or formula.intercept:
+            yield term_name(term), replace(formula, terms=others)
+
+
+def _without_ordinary(fit: Fit, plan: Plan) -> Iterator[tuple[str, Plan]]:
+    for name, formula in _without_terms(plan.formula):
+        yield name, replace(plan, formula=formula)
+    if plan.zero and fit._solution.family.has_zero_part:
+        for name, zero in _without_terms(plan.zero):
+            yield f"zero: {name}", replace(plan, zero=zero)
+
+
+def _without_random(fit: Fit, plan: Plan) -> Iterator[tuple[str, Plan]]:
+    formula, leaves = plan.formula, {chain[-1] for chain in plan.formula.chains}
+    for index, spec in enumerate(formula.random if fit._problem.groups else ()):
+        before, after = formula.random[:index], formula.random[index + 1 :]
+        if spec.intercept + len(spec.slopes) > 1:
+            for slope, others in _outermost(spec.slopes):
+                random = (*before, replace(spec, slopes=others), *after)
+                name = f"{spec.name}[{term_name(slope)}]"
+                yield name, replace(plan, formula=replace(formula, random=random))
+        elif plan.method != "fixed" or index in leaves:
+            chains = (tuple(at - (at > index) for at in c if at != index) for c in formula.chains)
+            reduced = replace(formula, random=before + after, chains=tuple(filter(None, chains)))
+            name = _random_name(fit._problem, fit._problem.groups[index].variance_names[0])
+            yield (
+                name,
+                replace(plan, formula=reduced, method=plan.method if reduced.random else "glm"),
+            )
+
+
+def _random_name(problem: Problem, name: str) -> str:
+    """As the tariff names it, where a factor has an ordinary term too."""
+    return f"{name} (random)" if any(b.name == name for b in problem.design.blocks) else name

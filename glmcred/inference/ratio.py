@@ -1,0 +1,124 @@
+"""The likelihood-ratio test, and the comparisons that it refuses."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from glmcred._messages import warn
+from glmcred.errors import ConvergenceWarning, ModelError
+from glmcred.inference.models import check_fit
+from glmcred.inference.nesting import gap_between, spans
+from glmcred.inference.result import Result, ratio_pvalue
+
+if TYPE_CHECKING:
+    from glmcred.fitting.result import Fit
+
+_MEASURES = {"count": "counts", "ratio": "rates", "total": "totals"}
+
+
+def likelihood_ratio(smaller: Fit, larger: Fit) -> Result:
+    """Test a fit against a larger one that it is nested in.
+
+    Where the smaller lacks a variance, or has a simpler family, it lies on a boundary of the
+    larger, and the p-value allows for that. Fits whose likelihoods cannot be compared, or that are
+    not nested, raise ModelError with the reason.
+    """
+    for fit in (smaller, larger):
+        check_fit(fit)
+        _check_maximised(fit)
+        check_unrestricted(fit)
+    _check_same_data(smaller, larger)
+    statistic = 2 * (larger.loglik - smaller.loglik) + _coding_difference(smaller, larger)
+    df, boundaries = gap_between(smaller, larger)
+    if df <= 0:
+        raise ModelError("The two models are the same, so there is nothing to test.")
+
+    notes = []
+    if boundaries:
+        mixture = f"an even mixture of χ² on {df - 1} and {df} degrees of freedom"
+        notes.append(f"The smaller model is on a boundary, so the p-value is from {mixture}.")
+    if boundaries > 1:
+        notes.append("Several parameters are on the boundary, so it is an upper bound.")
+    doubt = None
+    if not (smaller._solution.converged and larger._solution.converged):
+        doubt = "A fit has not converged, so the test may be wrong."
+    elif statistic < -0.01:
+        doubt = "The larger model is the less likely, so it has stopped at a local optimum."
+    if doubt:
+        notes.append(doubt)
+        warn(doubt, ConvergenceWarning)
+    statistic = max(statistic, 0.0)
+    return Result(
+        test="Likelihood-ratio test",
+        statistic=statistic,
+        df=df,
+        pvalue=ratio_pvalue(statistic, df, boundary=boundaries > 0),
+        notes=tuple(notes),
+    )
+
+
+def check_unrestricted(fit: Fit) -> None:
+    restrictions = fit._problem.regression.restrictions
+    if len(restrictions.rows) or len(restrictions.prior_rows):
+        raise ModelError(
+            "Under constraints or priors the statistic has no χ² distribution. Test the terms on "
+            "fits without them."
+        )
+
+
+def _check_maximised(fit: Fit) -> None:
+    if fit.loglik_kind == "conditional":
+        raise ModelError(
+            f"The likelihood of method={fit.method!r} is conditional on its level relativities, so "
+            "it cannot be compared with another. Refit with method='laplace', or use drop_one."
+        )
+    if fit.method == "lmm" and fit._problem.plan.options.variance == "moments":
+        raise ModelError(
+            "Moment estimates do not maximise a likelihood. Refit with variance='ml' or 'reml'."
+        )
+
+
+def _check_same_data(smaller: Fit, larger: Fit) -> None:
+    if smaller.nobs != larger.nobs:
+        raise ModelError(
+            f"The fits are of different rows: {smaller.nobs:,} and {larger.nobs:,}. A missing "
+            "value in one model's columns can cause this. Fit both to the same rows."
+        )
+    one, other = (fit._problem.regression.observations for fit in (smaller, larger))
+    if len(one) != len(other):
+        raise ModelError(
+            "An engine has summed the rows of the two fits into different cells, so their nesting "
+            "cannot be checked. Use drop_one on the larger fit."
+        )
+    for what, a, b in (("volumes", one.volume, other.volume), ("responses", one.rate, other.rate)):
+        if not np.allclose(a, b, rtol=1e-10, atol=0):
+            raise ModelError(
+                f"The fits have different {what}, or rows in another order, so their likelihoods "
+                "are of different data."
+            )
+    first, second = smaller.family, larger.family
+    if first.measure != second.measure:
+        raise ModelError(
+            f"The {first.name} likelihood is of {_MEASURES[first.measure]} and the {second.name} "
+            f"likelihood of {_MEASURES[second.measure]}, so they cannot be compared."
+        )
+
+
+def _coding_difference(smaller: Fit, larger: Fit) -> float:
+    """What makes two restricted likelihoods comparable: they depend on the columns' units."""
+    restricted = [fit.loglik_kind == "restricted" for fit in (smaller, larger)]
+    if not any(restricted):
+        return 0.0
+    advice = "Refit with variance='ml'."
+    if not all(restricted):
+        raise ModelError(f"Only one of the likelihoods is restricted (REML). {advice}")
+    small, large = (fit._problem.regression.mean for fit in (smaller, larger))
+    if not (spans(small, large) and spans(large, small)):
+        raise ModelError(
+            f"REML likelihoods of different ordinary terms cannot be compared. {advice}"
+        )
+    ones = np.ones(small.design.rows)
+    logdets = [np.linalg.slogdet(mean.design.sandwich(ones))[1] for mean in (small, large)]
+    return float(logdets[1] - logdets[0])
