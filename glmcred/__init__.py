@@ -8,7 +8,8 @@ from glmcred._version import __version__
 from glmcred.errors import GlmcredError, GlmcredWarning
 
 if TYPE_CHECKING:
-    from glmcred import credibility, errors, families
+    from glmcred import assessment, credibility, errors, families, inference, plots
+    from glmcred.assessment.comparison import compare
     from glmcred.data.reader import read
     from glmcred.data.simulate import simulate
     from glmcred.fitting.api import fit
@@ -21,11 +22,15 @@ __all__ = [
     "GlmcredWarning",
     "Tariff",
     "__version__",
+    "assessment",
+    "compare",
     "credibility",
     "errors",
     "families",
     "fit",
+    "inference",
     "load",
+    "plots",
     "read",
     "simulate",
 ]
@@ -34,6 +39,7 @@ __all__ = [
 _HOMES = {
     "Fit": "fitting.result",
     "Tariff": "tariff.core",
+    "compare": "assessment.comparison",
     "fit": "fitting.api",
     "load": "tariff.core",
     "read": "data.reader",

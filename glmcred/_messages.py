@@ -4,6 +4,7 @@ import difflib
 import sys
 import warnings
 from collections.abc import Collection, Iterable
+from numbers import Real
 from pathlib import Path
 from types import FrameType
 
@@ -47,3 +48,10 @@ def warn(message: str, category: type[GlmcredWarning]) -> None:
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def is_positive(value: object) -> bool:
+    """Whether a value is a finite number above zero."""
+    return (
+        isinstance(value, Real) and not isinstance(value, bool) and not value <= 0 and value < 1e300
+    )

@@ -13,3 +13,14 @@ def shared_data():
     if not folder.is_dir():
         pytest.skip("no real portfolios here: point GLMCRED_DATA at their folder")
     return folder
+
+
+@pytest.fixture(scope="session")
+def book():
+    """A simulated portfolio with plenty of claims and plain text columns. Not to be modified."""
+    import glmcred
+
+    data = glmcred.simulate(
+        4_000, seed=11, makes=8, models=40, districts=6, postcodes=24, frequency=0.6
+    ).data
+    return data.astype(dict.fromkeys(data.select_dtypes("category"), object))

@@ -16,6 +16,7 @@ from glmcred.families.base import Family
 from glmcred.families.observations import Observations
 from glmcred.formula.evaluate import learn, numbers
 from glmcred.formula.syntax import column_name, columns_of
+from glmcred.tariff.model import Adjustment
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +47,8 @@ class Portfolio:
     """What was left out as invalid at the caller's wish, in words."""
     count: Floats | None = None
     """The number of original rows behind each record, if an engine has aggregated them."""
+    adjustments: list[Adjustment] = field(default_factory=list)
+    """What has been done to the response, such as capping."""
 
 
 def load_portfolio(

@@ -10,6 +10,7 @@ import numpy as np
 
 from glmcred._messages import warn
 from glmcred.data.table import Table, as_table
+from glmcred.engines.detect import is_lazy
 from glmcred.errors import DataError, ModelError
 from glmcred.families.registry import resolve_family
 from glmcred.fitting.estimate import estimate
@@ -52,7 +53,8 @@ def fit(
 
     Args:
         formula: Such as "claims ~ coverage + band(age, [25, 50]) + (1 | make/model)".
-        data: A frame, or a file's path.
+        data: A frame or a file's path; or, to aggregate there, a Parquet folder, DuckDB relation,
+            polars LazyFrame or Spark DataFrame.
         family: A name such as "poisson", "gamma" or "tweedie", or a family object of
             `glmcred.families` or statsmodels.
         exposure: The column of the volume that the response is a total over.
@@ -80,7 +82,12 @@ def fit(
     """
     parsed = parse_formula(formula)
     resolved = resolve_family(family, power=power)
-    table = as_table(data)
+    source = None
+    if is_lazy(data):
+        from glmcred.engines.aggregate import open_source
+
+        source = open_source(data)
+    table = source.header if source else as_table(data)
     roles = {"exposure": exposure, "weights": weights, "offset": offset}
     for role, given in roles.items():
         table, roles[role] = name_column(table, role, given)
@@ -95,7 +102,7 @@ def fit(
         accelerate=accelerate,
         tol=tol,
         max_iter=max_iter,
-        constraints=constraints,
+        constraints=[constraints] if isinstance(constraints, str) else list(constraints or ()),
         priors=priors,
         cap=cap,
         balance=balance,
@@ -106,7 +113,10 @@ def fit(
         **roles,
     )
     plan = make_plan(parsed, options, table)
-    result = solve(make_problem(plan, make_portfolio(plan, table)))
+    portfolio = source.portfolio(plan) if source else make_portfolio(plan, table)
+    result = solve(make_problem(plan, portfolio))
+    if groups:
+        result.tariff  # noqa: B018  # A wrong name is better refused now than at pricing.
     for finding in result._findings:
         if finding.warning:
             warn(finding.text, finding.warning)

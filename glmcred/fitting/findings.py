@@ -11,7 +11,7 @@ from glmcred._arrays import Bools, Floats, group_sum
 from glmcred._messages import counted, listing
 from glmcred.data.table import near_duplicates
 from glmcred.errors import ConvergenceWarning, DataWarning, GlmcredWarning, ModelWarning
-from glmcred.fitting.estimate import level_effects
+from glmcred.fitting.estimate import fitted_rates, level_effects
 from glmcred.fitting.problem import Problem
 from glmcred.formula.design import Block
 from glmcred.solvers.iterative import standardise
@@ -34,7 +34,7 @@ def findings(problem: Problem, solution: Solution, flagged: dict[str, Bools]) ->
     ]
 
 
-def without_estimate(problem: Problem) -> dict[str, Bools]:
+def without_estimate(problem: Problem, solution: Solution) -> dict[str, Bools]:
     """For each ordinary term that has any, the entries whose likelihood peaks at infinity."""
     link, regression = problem.regression.family.link, problem.regression
     design, rate = regression.mean.design, regression.observations.rate
@@ -47,6 +47,13 @@ def without_estimate(problem: Problem) -> dict[str, Bools]:
     for block in blocks:
         sums = [group_sum(block.entry_of_cell, side, len(block.coding)) for side in by_cell]
         empty = np.min(sums, axis=0) == 0
+        if empty.any() and (problem.rules.constraints or problem.rules.priors):
+            # A prior or a constraint may hold the level up, and then its estimate stands.
+            weight, entry = regression.observations.weight, block.entry_of_cell[design.cell]
+            fitted = fitted_rates(problem, solution)
+            fitted = np.minimum(fitted, 1 - fitted) if link == "logit" else fitted
+            usual = 1e-5 * np.average(fitted, weights=weight)
+            empty &= group_sum(entry, weight * (fitted - usual), len(empty)) < 0
         if empty.any():
             found[block.name] = empty
     return found
@@ -62,7 +69,7 @@ def _of_data(problem: Problem) -> Iterator[Finding]:
     yield from map(Finding, portfolio.table.notes)
     if portfolio.empty:
         yield Finding(f"Left out for no volume and no response: {counted(portfolio.empty, 'row')}.")
-    for text in portfolio.dropped:
+    for text in (*portfolio.dropped, *problem.doubts):
         yield Finding(text, DataWarning)
     for coded in problem.learner.factors.values():
         if alike := near_duplicates(coded.factor.levels):

@@ -2,15 +2,20 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Mapping, Sequence
+import json
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any
 
-from glmcred._messages import check_choice
+import numpy as np
+
+from glmcred._messages import check_choice, is_positive
+from glmcred.data.levels import label
 from glmcred.errors import ModelError
 from glmcred.families.base import Family
+from glmcred.fitting.capping import cap_share
 from glmcred.formula.parse import Formula
+from glmcred.tariff.adjust import check_loss_ratio
 
 METHODS = ("iterative", "laplace", "fixed", "pooled", "two_stage")
 
@@ -60,21 +65,51 @@ class Options:
             )
         if self.exposure and self.weights and not hasattr(family, "variance_power"):
             raise ModelError(f"The {family.name} family takes exposure or weights, and not both.")
+        self._check_rules()
+
+    def _check_rules(self) -> None:
+        family = self.family
+        if not all(isinstance(text, str) for text in self.constraints):
+            raise ModelError("constraints is a list of texts, such as ['area[B] <= 1.25'].")
+        if (self.constraints or self.priors is not None) and family.link == "identity":
+            raise ModelError(
+                "Constraints and priors are on relativities, which the gaussian family's additive "
+                "effects are not. Use a family with a log link, such as gamma or lognormal."
+            )
+        if self.cap is not None:
+            if family.measure == "count" or family.link == "logit":
+                raise ModelError(f"cap is for amounts, and the {family.name} family has none.")
+            if not (cap_share(self.cap) if isinstance(self.cap, str) else is_positive(self.cap)):
+                raise ModelError(f"cap is {self.cap!r}; it must be an amount above 0.")
+        if not isinstance(self.balance, bool | np.bool_):
+            raise ModelError("balance is True or False. For a target, pass loss_ratio.")
+        if self.loss_ratio is not None:
+            check_loss_ratio(self.loss_ratio)
+        shapes: dict[str, tuple[Any, Callable[[Any], bool], str]] = {
+            "merge": (self.merge, lambda value: isinstance(value, Mapping), "{'E': 'D'}"),
+            "pool": (self.pool, is_positive, "500"),
+            "groups": (self.groups, is_positive, "10"),
+        }
+        for option, (given, sound, example) in shapes.items():
+            if not isinstance(given, Mapping) or not all(
+                isinstance(name, str) and sound(value) for name, value in given.items()
+            ):
+                raise ModelError(f"{option} is given by factor, as in {{'area': {example}}}.")
 
     def recorded(self) -> dict[str, Any]:
         """For the tariff file. The family has a record of its own, and priors are adjustments."""
         apart = ("family", "priors")
-        return {f.name: getattr(self, f.name) for f in fields(self) if f.name not in apart}
+        found = {f.name: getattr(self, f.name) for f in fields(self) if f.name not in apart}
+        found["merge"] = {
+            name: {label(old): label(new) for old, new in mapping.items()}
+            for name, mapping in self.merge.items()
+        }
+        plain: dict[str, Any] = json.loads(json.dumps(found, default=_plain))
+        return plain
 
 
-def is_positive(value: object) -> bool:
-    """Whether a value is a finite number above zero."""
-    if isinstance(value, bool | str) or not hasattr(value, "__float__"):
-        return False
-    try:
-        return 0 < float(value) < math.inf
-    except (TypeError, OverflowError):
-        return False
+def _plain(value: Any) -> Any:
+    return dict(value) if isinstance(value, Mapping) else np.asarray(value).tolist()
 
 
 def choose_method(formula: Formula, options: Options) -> str:

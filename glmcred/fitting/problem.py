@@ -10,7 +10,11 @@ from glmcred._limits import DENSE_ENTRIES
 from glmcred.data.portfolio import Portfolio, Roles, load_portfolio
 from glmcred.data.table import Table
 from glmcred.errors import DataError, FormulaError, LimitError
+from glmcred.families.observations import Observations
+from glmcred.fitting.capping import cap_amounts
+from glmcred.fitting.merging import Merger
 from glmcred.fitting.options import Options, choose_method
+from glmcred.fitting.rules import Rules, read_rules
 from glmcred.formula.design import Design, build_design
 from glmcred.formula.groups import Group, build_group
 from glmcred.formula.learning import Learner, is_factor
@@ -20,7 +24,7 @@ from glmcred.formula.variables import Variable
 from glmcred.solvers.effects import Effects
 from glmcred.solvers.elimination import Pattern
 from glmcred.solvers.regression import Regression
-from glmcred.solvers.restrictions import Restrictions
+from glmcred.tariff.model import Adjustment
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +56,11 @@ class Problem:
     groups: list[Group]
     """Empty under method="pooled"."""
     regression: Regression
+    rules: Rules
+    adjustments: list[Adjustment]
+    """What was done to the data and its levels before the fit."""
+    doubts: list[str]
+    """What looked like a slip in the options, though it did not stop the fit."""
 
     @cached_property
     def pattern(self) -> Pattern:
@@ -116,7 +125,7 @@ def read_variables(plan: Plan, table: Table) -> tuple[list[ast.expr], list[str]]
 def make_portfolio(plan: Plan, table: Table) -> Portfolio:
     table = table.select(plan.columns)
     as_numbers, as_levels = read_variables(plan, table) if len(table) else ([], [])
-    return load_portfolio(
+    portfolio = load_portfolio(
         table,
         plan.roles,
         plan.options.family,
@@ -124,6 +133,11 @@ def make_portfolio(plan: Plan, table: Table) -> Portfolio:
         as_levels=as_levels,
         drop=plan.options.invalid == "drop",
     )
+    if plan.options.cap is None:
+        return portfolio
+    rows = portfolio.observations
+    rate, step = cap_amounts(rows.rate, rows.volume, None, plan.options.cap, plan.options.family)
+    return replace(portfolio, observations=Observations(rate, rows.volume), adjustments=[step])
 
 
 def make_problem(plan: Plan, portfolio: Portfolio) -> Problem:
@@ -136,13 +150,23 @@ def make_problem(plan: Plan, portfolio: Portfolio) -> Problem:
             f"The response {ast.unparse(portfolio.roles.response)} is {rate[0]:g} in every row, "
             "so there is nothing to fit."
         )
-    learner = Learner(portfolio.table, observations.weight, portfolio.count, options.base)
+    merger = Merger(options.merge, options.pool)
+    learner = Learner(portfolio.table, observations.weight, portfolio.count, options.base, merger)
     design = build_design(plan.formula, learner)
     zero = build_design(plan.zero, learner) if plan.zero else None
     specs = () if plan.method == "pooled" else plan.formula.random
     groups = [build_group(spec, learner) for spec in specs]
-    restrictions = Restrictions.none(len(design.kept))
+    multi_level = [variable.name for spec in plan.formula.random for variable in spec.group]
+    merger.check_used(set(multi_level))
+    rules = read_rules(options, design, portfolio.table, multi_level)
     regression = Regression(
-        family, observations, design.predictor, zero.predictor if zero else None, restrictions
+        family,
+        observations,
+        design.predictor,
+        zero.predictor if zero else None,
+        rules.restrictions(),
     )
-    return Problem(plan, portfolio, learner, design, zero, groups, regression)
+    steps = [*portfolio.adjustments, *merger.steps, *rules.steps]
+    return Problem(
+        plan, portfolio, learner, design, zero, groups, regression, rules, steps, merger.doubts
+    )

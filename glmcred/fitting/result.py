@@ -2,24 +2,30 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from msgspec import structs
 
 from glmcred._arrays import Floats
+from glmcred._files import PathLike
 from glmcred._messages import listing, suggestion
 from glmcred._text import Summary
 from glmcred.errors import ModelError
 from glmcred.families.base import Family
 from glmcred.families.observations import Observations
-from glmcred.fitting.estimate import conditional_observations, fitted_rates
+from glmcred.fitting.estimate import conditional_observations, estimate, fitted_rates
 from glmcred.fitting.findings import findings, without_estimate
 from glmcred.fitting.problem import Problem
-from glmcred.fitting.tabulate import named_estimates, tabulate
+from glmcred.fitting.rules import recorded
+from glmcred.fitting.tabulate import coefficient_frame, tabulate
 from glmcred.solvers.plain import most_likely_dispersion
 from glmcred.solvers.regression import Solution
+from glmcred.solvers.restrictions import Restrictions
+from glmcred.tariff.adjust import balanced
 from glmcred.tariff.core import Tariff
 from glmcred.tariff.tables import normal_quantile
 
@@ -29,7 +35,7 @@ class Fit:
 
     def __init__(self, problem: Problem, solution: Solution) -> None:
         self._problem, self._solution = problem, solution
-        self._flagged = without_estimate(problem)
+        self._flagged = without_estimate(problem, solution)
         self._findings = findings(problem, solution, self._flagged)
 
     @property
@@ -89,10 +95,36 @@ class Fit:
 
         return 2 * ndtr(-(self.params / self.bse.where(self.bse > 0)).abs())
 
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Wald intervals of the coefficients: lower limits in column 0, upper in column 1."""
-        margin = normal_quantile(alpha) * self.bse
+    @cached_property
+    def bse_adjusted(self) -> pd.Series:
+        """Standard errors that allow for the uncertainty of the iteration's level relativities."""
+        from glmcred.inference.adjusted import adjusted_covariance
+
+        solution = replace(self._solution, covariance=adjusted_covariance(self))
+        return coefficient_frame(self._problem, solution)["se"].rename(None)
+
+    def conf_int(self, alpha: float = 0.05, *, adjusted: bool = False) -> pd.DataFrame:
+        """Wald intervals of the coefficients, from `bse` or `bse_adjusted`: columns 0 and 1."""
+        margin = normal_quantile(alpha) * (self.bse_adjusted if adjusted else self.bse)
         return pd.DataFrame({0: self.params - margin, 1: self.params + margin})
+
+    def variance_intervals(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Each variance with its interval."""
+        from glmcred.inference.intervals import variance_intervals
+
+        return variance_intervals(self, alpha)
+
+    def family_intervals(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Each estimated parameter of the family, such as Tweedie's power, with its interval."""
+        from glmcred.inference.intervals import family_intervals
+
+        return family_intervals(self, alpha)
+
+    def residuals(self, kind: str = "deviance", *, seed: int = 0) -> Floats:
+        """For each row fitted: "response", "pearson", "deviance" or randomised "quantile"."""
+        from glmcred.inference.residuals import residuals
+
+        return residuals(self, kind, seed)
 
     @property
     def aliased(self) -> list[str]:
@@ -112,8 +144,8 @@ class Fit:
         """By random term, parents first. A slope's is named as "class[year]"."""
         found: dict[str, float] = {}
         if self.method != "fixed":
-            for group, estimate in zip(self._problem.groups, self._solution.terms, strict=True):
-                found |= zip(group.variance_names, np.diag(estimate.covariance), strict=True)
+            for group, term in zip(self._problem.groups, self._solution.terms, strict=True):
+                found |= zip(group.variance_names, np.diag(term.covariance), strict=True)
         if self._solution.family.link == "identity":
             found["residual"] = self.dispersion
         return pd.Series(found, dtype=float)
@@ -122,11 +154,11 @@ class Fit:
     def correlations(self) -> pd.Series:
         """Between the effects of each term with correlated slopes, by pair of variance names."""
         found = {}
-        for group, estimate in zip(self._problem.groups, self._solution.terms, strict=True):
-            names, spread = group.variance_names, np.sqrt(np.diag(estimate.covariance))
+        for group, term in zip(self._problem.groups, self._solution.terms, strict=True):
+            names, spread = group.variance_names, np.sqrt(np.diag(term.covariance))
             for a, b in zip(*np.triu_indices(len(names) * group.term.correlated, 1), strict=True):
                 both = spread[a] * spread[b]
-                found[names[a], names[b]] = estimate.covariance[a, b] / both if both else np.nan
+                found[names[a], names[b]] = term.covariance[a, b] / both if both else np.nan
         return pd.Series(found, dtype=float)
 
     @cached_property
@@ -149,7 +181,7 @@ class Fit:
     def edf(self) -> float:
         """Effective degrees of freedom: the coefficients, and the levels as far as they count."""
         solution = self._solution
-        return solution.freedom + sum(estimate.freedom for estimate in solution.terms)
+        return solution.freedom + sum(term.freedom for term in solution.terms)
 
     @property
     def aic(self) -> float:
@@ -168,7 +200,7 @@ class Fit:
 
     @cached_property
     def actual_over_expected(self) -> float:
-        """The total response over the total fitted."""
+        """The total response over the total fitted, before any grouping or balancing."""
         observations = self._problem.regression.observations
         expected = observations.weight @ fitted_rates(self._problem, self._solution)
         return float(observations.weighted_rate.sum() / expected)
@@ -177,7 +209,45 @@ class Fit:
     def tariff(self) -> Tariff:
         """The tables to deploy."""
         problem, solution = self._problem, self._solution
-        return Tariff(tabulate(problem, solution, self._flagged, self.converged, self.notes))
+        model = tabulate(problem, solution, self._flagged, self.converged, self.notes)
+        if problem.rules.constraints or problem.rules.priors:
+            steps = [*model.adjustments, *recorded(self.constraints, self.priors)]
+            model = structs.replace(model, adjustments=steps)
+        tariff, options = Tariff(model), problem.plan.options
+        for term, count in options.groups.items() if problem.groups else ():
+            tariff = tariff.with_groups(term, count)
+        if options.balance or options.loss_ratio:
+            observations = problem.regression.observations
+            rates = tariff.predict(problem.portfolio.table)
+            actual, target = float(observations.weighted_rate.sum()), options.loss_ratio or 1.0
+            tariff = Tariff(balanced(tariff._model, rates, observations.weight, actual, target))
+        return tariff
+
+    @cached_property
+    def constraints(self) -> pd.DataFrame:
+        """For each constraint, whether it binds, and the deviance saved by a refit without it.
+
+        Under "laplace" that is the marginal deviance, −2 × the log-likelihood.
+        """
+        problem = self._problem
+
+        def deviance(solution: Solution) -> float:
+            if solution.loglik is not None:
+                return -2 * solution.loglik
+            observations = conditional_observations(problem, solution)
+            return solution.family.deviance(observations, solution.eta, solution.zeta)
+
+        def refitted(restrictions: Restrictions) -> float:
+            return deviance(
+                estimate(problem, replace(problem.regression, restrictions=restrictions))
+            )
+
+        return problem.rules.constraint_table(self._solution, refitted, deviance(self._solution))
+
+    @property
+    def priors(self) -> pd.DataFrame:
+        """For each prior, the posterior relativity, its 95% interval and the data's weight."""
+        return self._problem.rules.prior_table(self._solution)
 
     def levels(self, term: str, *, alpha: float = 0.05) -> pd.DataFrame:
         """A row for each level of a term: volume, observed, z, relativity and its interval."""
@@ -202,20 +272,25 @@ class Fit:
 
         return summarise(self)
 
+    def to_html(self, path: PathLike | None = None) -> str:
+        """The report, as one self-contained page. It is also written to `path`, if given."""
+        from glmcred.report.html import fit_report
+
+        return fit_report(self, path)
+
+    def to_statsmodels(self) -> Any:
+        """The equivalent statsmodels GLM result, with the level relativities as its offset."""
+        from glmcred.fitting.bridge import to_statsmodels
+
+        return to_statsmodels(self)
+
     @cached_property
     def _observations(self) -> Observations:
         return conditional_observations(self._problem, self._solution)
 
     @cached_property
     def _coefficients(self) -> pd.DataFrame:
-        frames = []
-        for prefix, (design, values, covariance) in zip(
-            ("", "zero: "), named_estimates(self._problem, self._solution), strict=False
-        ):
-            columns = {"estimate": values, "se": np.sqrt(np.diag(covariance).clip(0))}
-            frame = pd.DataFrame(columns, [prefix + name for name in design.names])
-            frames.append(frame.iloc[design.kept])
-        return pd.concat(frames)
+        return coefficient_frame(self._problem, self._solution)
 
     @property
     def _parameters(self) -> float:

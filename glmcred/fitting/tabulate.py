@@ -10,6 +10,7 @@ from typing import Any
 
 import msgspec
 import numpy as np
+import pandas as pd
 
 from glmcred._arrays import Bools, Floats, Ints, group_sum
 from glmcred._version import __version__
@@ -36,6 +37,17 @@ def named_estimates(problem: Problem, solution: Solution) -> list[tuple[Design, 
         covariance[unknown, unknown] = np.nan
         found.append((design, design.expand(coefficients), covariance))
     return found
+
+
+def coefficient_frame(problem: Problem, solution: Solution) -> pd.DataFrame:
+    """The estimate and standard error of each column that is not aliased."""
+    frames = []
+    parts = named_estimates(problem, solution)
+    for prefix, (design, values, covariance) in zip(("", "zero: "), parts, strict=False):
+        columns = {"estimate": values, "se": np.sqrt(np.diag(covariance).clip(0))}
+        frame = pd.DataFrame(columns, [prefix + name for name in design.names])
+        frames.append(frame.iloc[design.kept])
+    return pd.concat(frames)
 
 
 def tabulate(
@@ -80,7 +92,7 @@ def tabulate(
         ],
         converged=converged,
         notes=notes,
-        adjustments=[],
+        adjustments=problem.adjustments,
         factors=[c.factor for c in learner.factors.values() if c.factor.name in factors],
         numbers=[c.number for c in learner.numbers.values() if c.number.name in numbers],
         mean=mean,

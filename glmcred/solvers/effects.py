@@ -154,7 +154,8 @@ class Effects:
     def typical(self, unit_weights: Floats) -> Floats:
         """For each θ, the size at which a level of average weight is half credible."""
         levels = np.array([self.tiers[a].size for a, _ in self.entries])
-        return np.sqrt(levels / float(unit_weights.sum()))
+        sizes: Floats = np.sqrt(levels / unit_weights.sum())
+        return sizes
 
     def guess(self, unit_weights: Floats, unit_scores: Floats) -> Floats:
         """A start for θ: moment estimates of each tier by itself, kept clear of zero."""

@@ -9,9 +9,15 @@ import numpy as np
 from msgspec.structs import replace
 
 from glmcred._arrays import Floats
+from glmcred._messages import is_positive
 from glmcred.errors import ModelError
 from glmcred.families.registry import restore_family
 from glmcred.tariff.model import Adjustment, Model, Part
+
+
+def check_loss_ratio(value: float) -> None:
+    if not is_positive(value) or value > 5:
+        raise ModelError(f"loss_ratio is {value!r}; it must be a share such as 0.65.")
 
 
 def shifted(model: Model, shift: float, step: Adjustment) -> Model:

@@ -12,8 +12,13 @@ import pandas as pd
 from glmcred._arrays import Bools, Floats
 from glmcred._files import PathLike
 from glmcred._messages import counted, listing, suggestion
+from glmcred.data.portfolio import Roles, load_portfolio
 from glmcred.data.table import Table, as_table
 from glmcred.errors import DataError, ModelError
+from glmcred.families import Gaussian
+from glmcred.formula.syntax import parse_expression
+from glmcred.tariff.adjust import balanced, check_loss_ratio
+from glmcred.tariff.grouping import grouped
 from glmcred.tariff.model import Model, Part, Term
 from glmcred.tariff.scoring import Quotes, Scorer
 from glmcred.tariff.storage import read_model, write_model
@@ -109,6 +114,63 @@ class Tariff:
         columns.append(("rate", rates))
         values = np.column_stack([np.where(quotes.unpriced, np.nan, v) for _, v in columns])
         return pd.DataFrame(values, quotes.table.index, [name for name, _ in columns])
+
+    def score(self, data: Any) -> Any:
+        """Price a Parquet path, DuckDB relation, polars LazyFrame or Spark DataFrame where it is.
+
+        Returns the engine's own lazy frame with a `rate` column, null where `predict` would raise.
+        """
+        from glmcred.engines.score import score
+
+        return score(self._model, data)
+
+    def __mul__(self, other: Tariff) -> Tariff:
+        """Frequency times severity: one tariff for the pure premium."""
+        from glmcred.tariff.product import multiply
+
+        if not isinstance(other, Tariff):
+            return NotImplemented
+        return Tariff(multiply(self._model, other._model))
+
+    def with_loadings(self, *, safety: float = 0.0, expense: float = 0.0) -> Tariff:
+        """The gross premium: each rate times 1 + safety + expense."""
+        from glmcred.tariff.product import loaded
+
+        return Tariff(loaded(self._model, safety=safety, expense=expense))
+
+    def with_groups(self, term: str, groups: int) -> Tariff:
+        """A multi-level factor cut into rating groups, with the least loss of variance."""
+        return Tariff(grouped(self._model, term, groups))
+
+    def balanced_to(self, data: Any, *, loss_ratio: float = 1.0) -> Tariff:
+        """The base rate moved until the response in `data` is `loss_ratio` times the total."""
+        check_loss_ratio(loss_ratio)
+        model = self._model
+        given = (model.exposure, model.weights)
+        exposure, weights = (parse_expression(text) if text else None for text in given)
+        roles = Roles(parse_expression(model.response), exposure, weights)
+        # Any number will do as a response here, which is what the Gaussian family accepts.
+        portfolio = load_portfolio(as_table(data), roles, Gaussian())
+        rows, rates = portfolio.observations, self.predict(portfolio.table)
+        return Tariff(balanced(model, rates, rows.weight, float(rows.total.sum()), loss_ratio))
+
+    def to_sql(self, table: str = "quotes", *, dialect: str = "standard") -> str:
+        """One SELECT that returns the columns of `table`, and `rate`."""
+        from glmcred.tariff.export.sql import to_sql
+
+        return to_sql(self._model, table, dialect=dialect)
+
+    def to_excel(self, path: PathLike) -> None:
+        """Write a workbook: a sheet for each factor, and a calculator with live formulas."""
+        from glmcred.tariff.export.workbook import write_workbook
+
+        write_workbook(self._model, path)
+
+    def to_csv(self, path: PathLike) -> None:
+        """Write all the tables as one tidy CSV file."""
+        from glmcred.tariff.export.csv import write_csv
+
+        write_csv(self._model, path)
 
     def save(self, path: PathLike) -> None:
         """Write the tariff as JSON. An earlier file stays whole until the new one is."""

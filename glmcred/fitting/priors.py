@@ -1,0 +1,158 @@
+"""Normal priors on log relativities: stated, or carried over from an earlier tariff."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from glmcred._arrays import Floats
+from glmcred._messages import is_positive, listing
+from glmcred.errors import ConstraintError
+from glmcred.fitting.constraints import Reader, reading
+from glmcred.fitting.references import Relativities
+from glmcred.formula.design import Block
+from glmcred.tariff.core import Tariff, load
+from glmcred.tariff.model import Adjustment, Model, Term
+
+
+class Prior(NamedTuple):
+    """row · coefficients ~ N(mean, sd²), on the named coefficients."""
+
+    name: str
+    row: Floats
+    mean: float
+    sd: float
+
+
+def read_priors(given: Any, relativities: Relativities) -> tuple[list[Prior], list[Adjustment]]:
+    """From a mapping, a tariff or its path, such a tariff paired with a spread, or a list of them.
+
+    A later prior takes the place of an earlier one of the same name.
+    """
+    pair = isinstance(given, list | tuple) and len(given) == 2 and is_positive(given[1])
+    sources = given if isinstance(given, list | tuple) and not pair else [given]
+    priors: dict[str, Prior] = {}
+    steps = []
+    for source in sources:
+        if isinstance(source, Mapping):
+            found = [_stated(name, belief, relativities) for name, belief in source.items()]
+        else:
+            found, step = _carried(source, relativities)
+            steps.append(step)
+        priors |= {prior.name: prior for prior in found}
+    return list(priors.values()), steps
+
+
+def _stated(name: Any, belief: Any, relativities: Relativities) -> Prior:
+    with reading("prior", str(name)):
+        if not (
+            isinstance(belief, list | tuple) and len(belief) == 2 and all(map(is_positive, belief))
+        ):
+            raise ConstraintError(
+                "give a relativity and the standard deviation of its log, as (1.1, 0.05)"
+            )
+        if belief[1] < 1e-8:
+            raise ConstraintError("the standard deviation is next to none. Make it a constraint")
+        reader = Reader(str(name), relativities)
+        value = reader.value(reader.tree)
+        if not value.relativity or not np.isfinite([*value.row, value.constant]).all():
+            raise ConstraintError("name a relativity, such as area[B] or area[B] / area[C]")
+        if not relativities.design.contract(value.row[None, :]).any():
+            raise ConstraintError(
+                "that is a base level or an aliased column, whose relativity is 1"
+            )
+    return Prior(str(name), value.row, float(np.log(belief[0])) - value.constant, float(belief[1]))
+
+
+def _carried(source: Any, relativities: Relativities) -> tuple[list[Prior], Adjustment]:
+    spread = None
+    if isinstance(source, list | tuple) and len(source) == 2 and is_positive(source[1]):
+        source, spread = source[0], float(source[1])
+    source = getattr(source, "tariff", source)
+    if isinstance(source, str | os.PathLike):
+        source = load(source)
+    if not isinstance(source, Tariff):
+        raise ConstraintError(
+            "priors takes {'area[B]': (1.1, 0.05)}, a tariff or its path, a pair of a tariff and a "
+            f"standard deviation, or a list of these; not {type(source).__name__}."
+        )
+    model = source._model
+    if model.family.link == "identity":
+        raise ConstraintError("The earlier tariff is additive, so it has no relativities.")
+    blocks = {block.name: block for block in relativities.design.blocks}
+    priors, unused = [], []
+    for term in model.mean.terms:
+        block = None if term.credibility else blocks.get(term.name)
+        found = list(_of_term(model, term, block, relativities, spread)) if block else []
+        priors += found
+        unused += [] if found else [term.name]
+    if not priors:
+        raise ConstraintError(f"The earlier tariff, {model.formula}, shares no ordinary term.")
+    text = f"Priors come from the earlier tariff {model.formula}."
+    if unused:
+        text += f" These of its terms are not carried over: {listing(unused, 10)}."
+    return priors, Adjustment(kind="prior", description=text)
+
+
+def _of_term(
+    model: Model, term: Term, block: Block, relativities: Relativities, spread: float | None
+) -> Iterator[Prior]:
+    """The term's entries against the earlier base levels, whatever the base levels are now."""
+    old_numbers = {n.name: (n.expression, n.basis) for n in model.numbers}
+    if any(
+        old_numbers.get(n.number.name) != (n.number.expression, n.number.basis)
+        for n in block.numbers
+    ):
+        return
+    factors = [coded.factor for coded in block.factors]
+    if [factor.name for factor in factors] != term.factors:
+        return
+    old_bases = {factor.name: factor.base for factor in model.factors}
+    # An interaction's or a slope's entries mean something else once a base level has moved.
+    simple = len(factors) == 1 and not block.numbers
+    if not simple and any(old_bases[factor.name] != factor.base for factor in factors):
+        return
+    now = [
+        [f.levels[code] for code in codes] for f, codes in zip(factors, block.levels, strict=True)
+    ]
+    place = {key: at for at, key in enumerate(zip(*now, strict=True))} if now else {(): 0}
+    keys = list(zip(*term.levels, strict=True)) or [()]
+    shared = [at for at, key in enumerate(keys) if key in place and at not in term.flagged]
+    for curve, column in enumerate(term.columns):
+        rows = relativities.entries(block, curve)
+        errors = np.array(column.errors, dtype=float)
+        origin = int(min(shared, key=lambda at: np.nan_to_num(errors[at], nan=np.inf), default=0))
+        for at in shared:
+            row, mean, sd = rows[place[keys[at]]], column.effects[at], errors[at]
+            name = ":".join(
+                f"{f}[{level}]" for f, level in zip(term.factors, keys[at], strict=True)
+            )
+            name = ":".join(
+                filter(
+                    None,
+                    [
+                        name,
+                        *(f"{n}[{i}]" if len(term.columns) > 1 else n for n, i in column.numbers),
+                    ],
+                )
+            )
+            if simple:
+                row, mean = row - rows[place[keys[origin]]], mean - column.effects[origin]
+                sd = np.hypot(sd, errors[origin])
+                if keys[origin][0] != factors[0].base:
+                    name += f" / {term.name}[{keys[origin][0]}]"
+            # A spread is for a level's relativity; per unit of a number it would mean too much.
+            sd = sd if spread is None else spread / _extent(block, curve)
+            if (
+                sd > 1e-8 / _extent(block, curve)
+                and relativities.design.contract(row[None, :]).any()
+            ):
+                yield Prior(name, row, mean, float(sd))
+
+
+def _extent(block: Block, curve: int) -> float:
+    """One standard deviation of the number that a term multiplies; 1 if it has none."""
+    return float(block.values(curve).std() or 1.0) if block.numbers else 1.0

@@ -1,0 +1,172 @@
+"""Names such as area[B], as linear functions of the coefficients."""
+
+from __future__ import annotations
+
+import re
+from itertools import pairwise
+
+import numpy as np
+
+from glmcred._arrays import Floats
+from glmcred._messages import listing, suggestion
+from glmcred.data.table import Table, as_table, label
+from glmcred.errors import ConstraintError
+from glmcred.formula.design import Block, Design
+from glmcred.formula.factors import Categorical, band_names
+from glmcred.formula.syntax import columns_of, parse_expression
+
+BASE_RATE = "base_rate"
+_GRID = 200
+
+Piece = tuple[str, str | None]
+"""A variable's name, and the level or value in brackets after it."""
+
+
+class Relativities:
+    """The log relativities of a design's ordinary terms, each as a row over its named columns."""
+
+    def __init__(self, design: Design, table: Table, multi_level: list[str]) -> None:
+        self.design, self.table, self.multi_level = design, table, multi_level
+        blocks = design.blocks
+        self.factors = {c.factor.name: c.factor for b in blocks for c in b.factors}
+        self.curves: dict[str, list[Block]] = {}
+        """For a column, the terms that are numbers read from it alone."""
+        for block in blocks:
+            read = {c for n in block.numbers for c in _columns(n.number.expression)}
+            if not block.factors and len(read) == 1:
+                self.curves.setdefault(read.pop(), []).append(block)
+        self.names = {name: name for name in (BASE_RATE, *self.factors, *self.curves)}
+        self.names |= {n.number.name: n.number.name for b in blocks for n in b.numbers}
+        # A factor also goes by its column, where that names nothing else.
+        readers = [(_columns(f.expression), f.name) for f in self.factors.values()]
+        for read_, name in readers:
+            if len(read_) == 1 and sum(other == read_ for other, _ in readers) == 1:
+                self.names.setdefault(read_[0], name)
+        self._patterns = [
+            (
+                re.compile(
+                    "`?" + r"\s*".join(map(re.escape, "".join(name.split()))) + r"`?(?!\w)", re.I
+                ),
+                target,
+            )
+            for name, target in sorted(self.names.items(), key=lambda item: -len(item[0]))
+        ]
+
+    def scan(self, text: str, at: int) -> tuple[list[Piece], int] | None:
+        """The reference that starts here, such as area[B]:fuel[diesel], and its end."""
+        found = [(m, name) for pattern, name in self._patterns if (m := pattern.match(text, at))]
+        if not found:
+            return None
+        match, name = max(found, key=lambda hit: (hit[0].end(), hit[0][0] == hit[1]))
+        level, at = None, match.end()
+        if text[at : at + 1] == "[":
+            level, at = self._level(name, text, at + 1)
+        if text[at : at + 1] == ":" and (rest := self.scan(text, at + 1)):
+            return [(name, level), *rest[0]], rest[1]
+        return [(name, level)], at
+
+    def _level(self, name: str, text: str, at: int) -> tuple[str, int]:
+        if quoted := re.compile(r"""\s*(['"])(.*?)\1\s*\]""").match(text, at):
+            return quoted[2], quoted.end()
+        known = self.factors[name].levels if name in self.factors else []
+        for level in sorted(known, key=len, reverse=True):
+            if text.startswith(level + "]", at):
+                return level, at + len(level) + 1
+        end = text.find("]", at)
+        if end < 0:
+            raise ConstraintError(f"a bracket after {name} is never closed")
+        return text[at:end], end + 1
+
+    def unknown(self, word: str) -> ConstraintError:
+        if word in self.multi_level:
+            return ConstraintError(
+                f"{word} is a multi-level factor, whose relativities come from credibility. Only "
+                "ordinary terms can be restricted"
+            )
+        return ConstraintError(
+            f"{word} is not an ordinary term of the formula.{suggestion(word, self.names)} "
+            f"The names are {listing(self.names, 15)}"
+        )
+
+    def row(self, pieces: list[Piece]) -> Floats:
+        """The log of a relativity: a level's, a number's per unit, or a curve's at a value."""
+        name, level = pieces[0]
+        if pieces == [(BASE_RATE, None)] and self.design.intercept:
+            return np.eye(1, len(self.design.names)).ravel()
+        if len(pieces) == 1 and name in self.curves and name not in self.factors and level:
+            try:
+                return self.curve(name, np.array([float(level)])).ravel()
+            except ValueError:
+                raise ConstraintError(f"{name} has no relativity at {level!r}") from None
+        block = self.block([name for name, _ in pieces])
+        given = dict(pieces)
+        if len(block.curves) > 1 or any(given[n.number.name] for n in block.numbers):
+            raise ConstraintError("name a curve by its column and a value, as in age[30]")
+        chosen = np.ones(len(block.coding), dtype=bool)
+        for coded, codes in zip(block.factors, block.levels, strict=True):
+            chosen &= codes == _code(coded.factor, given[coded.factor.name])
+        if not chosen.any():
+            raise ConstraintError(f"that combination of {block.name} is not in the data")
+        row: Floats = self.entries(block)[np.argmax(chosen)]
+        return row
+
+    def block(self, names: list[str]) -> Block:
+        for block in self.design.blocks:
+            own = [c.factor.name for c in block.factors] + [n.number.name for n in block.numbers]
+            if sorted(own) == sorted(names):
+                return block
+        if names[0] in self.curves:
+            raise ConstraintError(f"name a value of {names[0]}, as in {names[0]}[30]")
+        raise ConstraintError(f"{':'.join(names)} is not a term of the formula")
+
+    def entries(self, block: Block, curve: int = 0) -> Floats:
+        """A row for each entry of a term's table."""
+        rows = np.zeros((len(block.coding), len(self.design.names)))
+        rows[:, block.columns(curve)] = block.coding
+        return rows
+
+    def curve(self, column: str, values: Floats) -> Floats:
+        """A row for each value of a column: the sum of the terms that read it alone."""
+        table, rows = as_table({column: values}), np.zeros((len(values), len(self.design.names)))
+        for block in self.curves[column]:
+            parts = [n.number.columns(n.number.values(table)) for n in block.numbers]
+            for position, curve in enumerate(block.curves):
+                chosen = [part[at] for part, at in zip(parts, curve, strict=True)]
+                rows[:, block.start + position] = np.prod(chosen, axis=0)
+        if not np.isfinite(rows).all():
+            raise ConstraintError(f"the terms of {column} are undefined at that value")
+        return rows
+
+    def steps(self, name: str) -> Floats:
+        """The rises from each level, or each value in the data, to the next."""
+        if name in self.factors:
+            return np.diff(self.entries(self.block([name])), axis=0)
+        if name not in self.curves:
+            return self.row([(name, None)])[None, :]
+        values = np.unique(self.table.numbers(name))
+        if len(values) > _GRID:
+            even = np.linspace(values[0], values[-1], _GRID // 2)
+            values = np.union1d(even, np.quantile(values, np.linspace(0, 1, _GRID // 2)))
+        rises = np.array([high - low for low, high in pairwise(self.curve(name, values))])
+        rises = rises.reshape(-1, len(self.design.names))
+        size = np.abs(rises).max(axis=1, keepdims=True)
+        return np.unique(np.round(rises / np.where(size > 0, size, 1), 12), axis=0)
+
+
+def _columns(expression: str) -> list[str]:
+    return columns_of(parse_expression(expression))
+
+
+def _code(factor: Categorical, level: str | None) -> int:
+    if level is None:
+        raise ConstraintError(f"name a level, as in {factor.name}[{factor.levels[-1]}]")
+    name = label(level)
+    if factor.edges is not None and re.fullmatch(r"-?\d+(\.\d+)?", name):
+        name = band_names(factor.edges)[int(np.searchsorted(factor.edges, float(name), "right"))]
+    for candidate in (name, name.removeprefix("T.")):
+        if factor.merged.get(candidate, candidate) in factor.levels:
+            return factor.levels.index(factor.merged.get(candidate, candidate))
+    raise ConstraintError(
+        f"{level!r} is not a level of {factor.name}.{suggestion(name, factor.levels)} "
+        f"The levels are {listing(factor.levels, 12)}"
+    )

@@ -1,0 +1,111 @@
+"""A problem's constraints and priors: as the solvers take them, and as the user sees them after."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pandas as pd
+
+from glmcred.data.table import Table
+from glmcred.fitting.constraints import Constraint, check_feasible, parse_constraint, stacked
+from glmcred.fitting.options import Options
+from glmcred.fitting.priors import Prior, read_priors
+from glmcred.fitting.references import Relativities
+from glmcred.formula.design import Design
+from glmcred.solvers.regression import Solution
+from glmcred.solvers.restrictions import Restrictions
+from glmcred.tariff.model import Adjustment
+from glmcred.tariff.tables import normal_quantile
+
+TOGETHER = "all together"
+
+
+@dataclass(frozen=True, eq=False)
+class Rules:
+    design: Design
+    constraints: Sequence[Constraint] = ()
+    priors: Sequence[Prior] = ()
+    steps: list[Adjustment] = field(default_factory=list)
+
+    def restrictions(self) -> Restrictions:
+        rows = np.array([prior.row for prior in self.priors]).reshape(-1, len(self.design.names))
+        return Restrictions(
+            *stacked(self.constraints, len(self.design.kept)),
+            self.design.contract(rows),
+            np.array([prior.mean for prior in self.priors]),
+            np.array([prior.sd for prior in self.priors]),
+        )
+
+    def constraint_table(
+        self, solution: Solution, deviance_under: Callable[[Restrictions], float], deviance: float
+    ) -> pd.DataFrame:
+        """Whether each constraint binds, and the deviance that a refit without it saves."""
+
+        def binds(constraint: Constraint) -> bool:
+            alone = replace(self, constraints=[constraint]).restrictions()
+            return bool(alone.binding(solution.coefficients).any())
+
+        def cost(dropped: Sequence[Constraint]) -> float:
+            kept = [constraint for constraint in self.constraints if constraint not in dropped]
+            return deviance - deviance_under(replace(self, constraints=kept).restrictions())
+
+        rows = {c.text: (True, cost([c])) if binds(c) else (False, 0.0) for c in self.constraints}
+        if len(rows) > 1:
+            some = any(bound for bound, _ in rows.values())
+            rows[TOGETHER] = (some, cost(self.constraints) if some else 0.0)
+        index = pd.Index(list(rows), name="constraint")
+        return pd.DataFrame(list(rows.values()), index, ["binds", "deviance_cost"])
+
+    def prior_table(self, solution: Solution) -> pd.DataFrame:
+        """The prior and posterior relativities, and the data's share of the posterior precision."""
+        limits, count = self.restrictions(), len(solution.coefficients)
+        assert solution.covariance is not None
+        rows, covariance = limits.prior_rows, np.nan_to_num(solution.covariance[:count, :count])
+        mean = rows @ solution.coefficients
+        sd = np.sqrt(np.sum((rows @ covariance) * rows, axis=1).clip(0))
+        margin = normal_quantile(0.05) * sd
+        columns = {
+            "prior": np.exp(limits.prior_mean),
+            "prior_sd": limits.prior_sd,
+            "posterior": np.exp(mean),
+            "lower": np.exp(mean - margin),
+            "upper": np.exp(mean + margin),
+            "posterior_sd": sd,
+            "data_weight": (1 - (sd / limits.prior_sd) ** 2).clip(0),
+        }
+        return pd.DataFrame(columns, pd.Index([p.name for p in self.priors], name="relativity"))
+
+
+def read_rules(options: Options, design: Design, table: Table, multi_level: list[str]) -> Rules:
+    if not options.constraints and options.priors is None:
+        return Rules(design)
+    relativities = Relativities(design, table, multi_level)
+    constraints = [
+        parse_constraint(text, relativities) for text in dict.fromkeys(options.constraints)
+    ]
+    check_feasible(constraints)
+    priors, steps = (
+        ([], []) if options.priors is None else read_priors(options.priors, relativities)
+    )
+    return Rules(design, constraints, priors, steps)
+
+
+def recorded(constraints: pd.DataFrame, priors: pd.DataFrame) -> list[Adjustment]:
+    """The two tables, as the tariff keeps them."""
+    steps = []
+    for text, row in constraints.iterrows():
+        subject = "The set of constraints" if text == TOGETHER else f"The constraint {text}"
+        verdict = f"binds, at a cost of {row.deviance_cost:,.4g} in deviance"
+        description = f"{subject} {verdict if row.binds else 'does not bind'}."
+        figures = {name: float(value) for name, value in row.items()}
+        steps.append(Adjustment(kind="constraint", description=description, figures=figures))
+    for name, row in priors.iterrows():
+        description = (
+            f"The prior of {name}, {row.prior:.4g}, becomes {row.posterior:.4g}; the data have "
+            f"{row.data_weight:.0%} of the weight."
+        )
+        figures = {name: float(value) for name, value in row.items() if np.isfinite(value)}
+        steps.append(Adjustment(kind="prior", description=description, figures=figures))
+    return steps

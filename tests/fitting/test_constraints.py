@@ -1,0 +1,236 @@
+"""Constraints and priors against scipy's general optimisers, the KKT conditions and offsets."""
+
+import contextlib
+import warnings
+
+import numpy as np
+import patsy
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import optimize
+
+import glmcred
+from glmcred.errors import ConstraintError, GlmcredError, GlmcredWarning
+
+POISSON = {"family": "poisson", "exposure": "exposure", "base": "first"}
+TERMS = "fuel + area + bm"
+
+
+def poisson_loss(book, names):
+    x = patsy.dmatrix(TERMS, book, return_type="dataframe")[names].to_numpy()
+    y, e = book.claims.to_numpy(), book.exposure.to_numpy()
+
+    def loss(b):
+        expected = e * np.exp(x @ b)
+        return expected.sum() - y @ (x @ b), x.T @ (expected - y)
+
+    return loss
+
+
+def test_against_slsqp_and_the_kkt_conditions(book):
+    texts = [
+        "fuel[Petrol] == 1.1 * fuel[Electric]",
+        "0.8 <= area[Rural] <= 1.25",
+        "log(area[Town]) + 2 * log(bm) >= 0.15",
+        "area[Suburb] <= 3",
+    ]
+    fit = glmcred.fit(f"claims ~ {TERMS}", book, constraints=texts, **POISSON)
+    names = list(fit.params.index)
+    unit = dict(zip(names, np.eye(len(names)), strict=True))
+    rows = np.array(
+        [
+            unit["fuel[T.Petrol]"] - unit["fuel[T.Electric]"],
+            unit["area[T.Rural]"],
+            unit["area[T.Town]"] + 2 * unit["bm"],
+            unit["area[T.Suburb]"],
+        ]
+    )
+    lower, upper = [np.log(1.1), np.log(0.8), 0.15, -9], [np.log(1.1), np.log(1.25), 9, np.log(3)]
+    loss = poisson_loss(book, names)
+    limits = [optimize.LinearConstraint(*parts) for parts in zip(rows, lower, upper, strict=True)]
+    best = optimize.minimize(
+        lambda b: [part / len(book) for part in loss(b)],
+        np.zeros(len(names)),
+        jac=True,
+        method="SLSQP",
+        constraints=limits,
+        tol=1e-15,
+    )
+    np.testing.assert_allclose(fit.params, best.x, atol=1e-6)
+    assert fit.constraints.binds.tolist() == [True, True, True, False, True]
+    gradient = loss(fit.params.to_numpy())[1]
+    multipliers = np.linalg.lstsq(rows[:3].T, gradient, rcond=None)[0]
+    np.testing.assert_allclose(rows[:3].T @ multipliers, gradient, atol=1e-5)
+    assert (multipliers[1:] > 0).all()
+    free = optimize.minimize(loss, best.x, jac=True, tol=1e-10)
+    cost = 2 * (loss(best.x)[0] - free.fun)
+    assert fit.constraints.deviance_cost["all together"] == pytest.approx(cost, rel=1e-6)
+    assert sum("binds, at a cost" in note for note in fit.tariff.notes) == 4
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"method": "pooled"},
+        {"method": "iterative"},
+        {"method": "laplace"},
+        {"method": "fixed"},
+        {"method": "iterative", "family": "negative_binomial"},
+    ],
+)
+def test_an_equality_is_the_offset_model(options, book):
+    data = book.assign(
+        claims=book.claims * (1 + book.index % 2), joined=book.fuel.replace("Petrol", "Diesel")
+    )
+    rest, options = "bm + (1 | make)", POISSON | options
+    fit = glmcred.fit(
+        f"claims ~ fuel + {rest}",
+        data,
+        constraints=["fuel[Diesel] = 1.1 * fuel[Petrol]"],
+        **options,
+    )
+    offset = glmcred.fit(
+        f"claims ~ joined + offset(log(1.1) * (fuel == 'Diesel')) + {rest}", data, **options
+    )
+    assert fit.converged
+    np.testing.assert_allclose(fit.predict(data), offset.predict(data), rtol=1e-4)
+    assert fit.bse["bm"] == pytest.approx(offset.bse["bm"], rel=1e-3)
+    assert fit.aic == pytest.approx(offset.aic, abs=1e-2)
+
+
+def test_a_lone_monotone_factor_is_scipys_isotonic_regression(book):
+    data = book.assign(bm=book.bm.clip(upper=12))
+    fit = glmcred.fit("claims ~ C(bm)", data, constraints=["increasing(bm)"], **POISSON)
+    sums = data.groupby("bm")[["claims", "exposure"]].sum()
+    expected = optimize.isotonic_regression(sums.claims / sums.exposure, weights=sums.exposure).x
+    assert len(np.unique(expected)) < len(expected)
+    np.testing.assert_allclose(fit.predict({"bm": sums.index}), expected, rtol=1e-7)
+
+
+def test_curves_bands_and_interactions_can_be_named(book):
+    fit = glmcred.fit(
+        "claims ~ bs(driver_age, df=6) + band(power, [60, 90]) + fuel * coverage + (1 | make)",
+        book,
+        constraints=[
+            "decreasing(driver_age)",
+            "driver_age[20] <= 1.2 * driver_age[40]",
+            "power[100] / band(power,[60,90])[[60, 90)] == 1.5",
+            "fuel[Petrol]:coverage[Partial] == 2",
+        ],
+        **POISSON,
+    )
+    quote = book.iloc[0].to_dict()
+    curve = fit.predict(quote | {"driver_age": np.arange(20, 80)})
+    assert np.diff(curve).max() < 1e-9
+    assert curve[0] / curve[20] == pytest.approx(1.2)
+    assert np.divide(*fit.predict(quote | {"power": [100, 70]})) == pytest.approx(1.5)
+    assert fit.levels("fuel:coverage").relativity["Petrol", "Partial"] == pytest.approx(2)
+
+
+@pytest.mark.parametrize(
+    ("texts", "message"),
+    [
+        (
+            ["area[Town] >= 1.2", "bm <= 2", "area[Rural] <= 1", "area[Town] <= area[Rural]"],
+            r"conflict: 'area\[Town\] >= 1.2' and 'area\[Rural\] <= 1' and 'area\[Town\] <= area",
+        ),
+        (["area[City] == 1.1"], "base level"),
+        (["area[Twon] <= 1"], "Did you mean 'Town'"),
+        (["aera[Town] <= 1"], "Did you mean 'area'"),
+        (["area[Town] + area[Rural] <= 2"], "not linear on the log scale"),
+        (["make[Aldora] <= 1"], "multi-level"),
+        (["area[Town] >= 0"], "above zero"),
+    ],
+)
+def test_errors_name_the_cause(texts, message, book):
+    with pytest.raises(ConstraintError, match=message):
+        glmcred.fit(f"claims ~ {TERMS} + (1 | make)", book, constraints=texts, **POISSON)
+
+
+def test_a_prior_gives_the_posterior_mode_and_its_curvature(book):
+    fit = glmcred.fit(f"claims ~ {TERMS}", book, priors={"area[Rural]": (1.2, 0.05)}, **POISSON)
+    names = list(fit.params.index)
+    at, loss = names.index("area[T.Rural]"), poisson_loss(book, names)
+
+    def slope(b):
+        return loss(b)[1] + np.eye(len(b))[at] * (b[at] - np.log(1.2)) / 0.05**2
+
+    mode = optimize.root(slope, np.zeros(len(names)), tol=1e-13).x
+    np.testing.assert_allclose(fit.params, mode, atol=1e-7)
+    variance = np.linalg.inv(optimize.approx_fprime(mode, slope, 1e-7))[at, at]
+    row = fit.priors.loc["area[Rural]"]
+    assert row.posterior_sd == pytest.approx(np.sqrt(variance), rel=1e-4)
+    assert row.data_weight == pytest.approx(1 - variance / 0.05**2, rel=1e-4)
+    assert row.lower < row.posterior < row.upper < 1.2
+
+
+def test_a_prior_on_a_gamma_fit_is_weighed_against_the_dispersion(book):
+    options = {"family": "gamma", "exposure": "claims"}
+    free = glmcred.fit("amount ~ bm", book, **options)
+    estimate, error = free.params["bm"], free.bse["bm"]
+    fit = glmcred.fit(
+        "amount ~ bm", book, priors={"bm": (np.exp(estimate + error), error)}, **options
+    )
+    # A prior as precise as the data takes half the weight.
+    assert fit.params["bm"] == pytest.approx(estimate + error / 2, abs=error / 20)
+    assert fit.priors.data_weight["bm"] == pytest.approx(0.5, abs=0.01)
+
+
+@pytest.mark.parametrize("method", ["iterative", "laplace"])
+def test_a_tight_prior_from_an_earlier_tariff_keeps_it_whatever_the_base(method, book, tmp_path):
+    formula = f"claims ~ {TERMS} + (1 | make)"
+    old = glmcred.fit(formula, book.iloc[:2000], family="poisson", exposure="exposure")
+    old.tariff.save(tmp_path / "old.json")
+    new = glmcred.fit(
+        formula, book.iloc[2000:], priors=(tmp_path / "old.json", 1e-5), method=method, **POISSON
+    )
+    for term in ("fuel", "area"):
+        before, after = (fit.levels(term).relativity for fit in (old, new))
+        np.testing.assert_allclose(after / after.iloc[0], before / before.iloc[0], rtol=1e-4)
+    even = glmcred.fit(formula, book.iloc[2000:], priors=old.tariff, method=method, **POISSON)
+    assert even.priors.data_weight["bm"] == pytest.approx(0.5, abs=0.05)
+
+
+@pytest.mark.parametrize(
+    "rule", [{"priors": {"area[Alps]": (1, 0.3)}}, {"constraints": ["area[Alps] >= 0.5"]}]
+)
+def test_a_rule_gives_a_level_with_no_claims_an_estimate(rule, book):
+    data = book.assign(
+        area=book.area.mask(book.index.isin(book.index[book.claims == 0][:5]), "Alps")
+    )
+    fit = glmcred.fit("claims ~ area", data, family="poisson", exposure="exposure", **rule)
+    assert fit.converged
+    assert 0.49 < fit.levels("area").relativity["Alps"] < 1
+
+
+_ATOMS = [
+    "area[Town]",
+    "area[City]",
+    "area",
+    "bm",
+    "bm[3]",
+    "bm[nan]",
+    "1",
+    "0",
+    "1.1",
+    "1e308",
+    "base_rate",
+]
+_SIDES = st.recursive(
+    st.sampled_from(_ATOMS),
+    lambda inner: (
+        st.builds("{}({})".format, st.sampled_from(["log", "exp", "increasing", "-", ""]), inner)
+        | st.builds("{}{}{}".format, inner, st.sampled_from([*"+-*/^:<=[", "**", ">="]), inner)
+    ),
+    max_leaves=4,
+)
+
+
+@settings(max_examples=600, derandomize=True, deadline=None, database=None)
+@given(st.builds("{}<={}".format, _SIDES, _SIDES) | _SIDES | st.text(max_size=10))
+def test_any_constraint_gives_a_fit_or_one_of_our_errors(book, text):
+    with warnings.catch_warnings(), contextlib.suppress(GlmcredError):
+        warnings.simplefilter("ignore", GlmcredWarning)
+        fit = glmcred.fit("claims ~ area + bm", book.iloc[:200], constraints=[text], **POISSON)
+        assert np.isfinite(fit.params).all()

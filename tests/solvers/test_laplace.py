@@ -1,0 +1,86 @@
+"""The Laplace objective against a brute-force one: scipy's densities and full matrices."""
+
+import numpy as np
+import pytest
+from scipy import stats
+from scipy.special import expit
+
+import glmcred
+from glmcred.families.observations import Observations
+from glmcred.families.registry import resolve_family
+from glmcred.solvers.effects import Effects
+from glmcred.solvers.elimination import Pattern
+from glmcred.solvers.laplace import Laplace
+from glmcred.solvers.matrix import DesignMatrix
+from glmcred.solvers.regression import Predictor, Regression
+from glmcred.solvers.restrictions import Restrictions
+from tests.solvers.dense import STRUCTURES, slope_of, structures, z_and_covariance
+
+ROWS = 120
+
+
+def density(family, y, mean, zeta):
+    if family.name == "gamma":
+        return stats.gamma.logpdf(y, 1 / family.dispersion, scale=mean * family.dispersion)
+    if family.name == "binomial":
+        return stats.bernoulli.logpmf(y, mean / (1 + mean))
+    if family.name == "negative_binomial":
+        return stats.nbinom.logpmf(y, family.theta, family.theta / (family.theta + mean))
+    if family.name == "zip":
+        return np.log(expit(zeta) * (y == 0) + expit(-zeta) * stats.poisson.pmf(y, mean))
+    return stats.poisson.logpmf(y, mean)
+
+
+@pytest.mark.parametrize(
+    ("name", "structure"),
+    [("poisson", structure) for structure in STRUCTURES]
+    + [(name, "crossed") for name in ("gamma", "binomial", "negative_binomial", "zip")],
+)
+def test_value_and_gradient_at_fixed_parameters(name, structure):
+    rng = np.random.default_rng(2)
+    terms = structures(rng, ROWS)[structure]
+    x = np.column_stack([np.ones(ROWS), rng.normal(size=ROWS)])
+    y = {"gamma": rng.gamma(2, size=ROWS), "binomial": rng.integers(0, 2, ROWS)}.get(
+        name, rng.poisson(1.5, ROWS)
+    )
+    family = resolve_family(name)
+    predictor = Predictor(DesignMatrix.from_dense(x), np.array([1.0, 0.0]))
+    zero = predictor if family.has_zero_part else None
+    observations = Observations(y.astype(float), np.ones(ROWS))
+    regression = Regression(family, observations, predictor, zero, Restrictions.none(2))
+    model = Laplace(regression, family, Pattern(Effects(terms)))
+    point = rng.uniform(0.1, 0.4, model.theta.stop)
+
+    def brute_force(at):
+        blocks = model.pattern.effects.blocks(at[model.theta])
+        z, root = z_and_covariance(terms, blocks)
+        z, fixed = z @ root, x @ at[model.mean]
+        zeta = x @ at[model.zero] if zero else None
+        v, h = np.zeros(z.shape[1]), 0.02
+        for _ in range(12):
+            moves = h * np.arange(-3, 4)[:, None]
+            l = density(family.unpack(at[model.shape]), y, np.exp(fixed + z @ v + moves), zeta)  # noqa: E741
+            first = np.array([-1, 9, -45, 0, 45, -9, 1]) @ l / (60 * h)
+            second = np.array([2, -27, 270, -490, 270, -27, 2]) @ l / (180 * h**2)
+            hessian = np.eye(len(v)) - (z.T * second) @ z
+            v = v + np.linalg.solve(hessian, z.T @ first - v)
+        return l[3].sum() - v @ v / 2 - np.linalg.slogdet(hessian)[1] / 2
+
+    value, gradient = model.objective(point)
+    assert value == pytest.approx(brute_force(point), abs=1e-8)
+    np.testing.assert_allclose(gradient, slope_of(brute_force, point, 1e-4), atol=2e-5, rtol=1e-6)
+
+
+@pytest.mark.parametrize("family", ["poisson", "gamma", "tweedie", "negative_binomial"])
+def test_at_zero_variance_the_likelihood_is_the_glms(family):
+    # Each level has the very same rows, so no variance can help.
+    rng = np.random.default_rng(0)
+    y = rng.negative_binomial(2, 0.4, 50) + (family == "gamma")
+    data = {"y": np.tile(y, 6), "x": np.tile(rng.normal(size=50), 6), "g": np.repeat(range(6), 50)}
+    if family == "tweedie":
+        data["y"] = data["y"] * np.tile(rng.gamma(2, size=50), 6)
+    mixed = glmcred.fit("y ~ x + (1 | g)", data, family=family, method="laplace")
+    assert mixed.converged
+    assert mixed.variances["g"] == 0
+    assert mixed.loglik == pytest.approx(glmcred.fit("y ~ x", data, family=family).loglik, abs=1e-6)
+    assert "variance of g is zero" in mixed.summary()
