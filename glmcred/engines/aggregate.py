@@ -1,0 +1,72 @@
+"""From an engine's rows to a portfolio of cells, on which the fit is that of the rows."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import narwhals as nw
+import numpy as np
+
+from glmcred.data.portfolio import Portfolio
+from glmcred.data.table import Table
+from glmcred.engines.engine import Engine, floats, open_engine
+from glmcred.engines.rows import Rows
+from glmcred.engines.screening import Ledger, Screen, learn_roles, rate_and_volume, whole_volume
+from glmcred.engines.summing import Summing, engine_roles
+from glmcred.families.observations import Observations
+from glmcred.fitting.capping import cap_amounts
+from glmcred.fitting.problem import Plan
+from glmcred.formula.evaluate import numbers
+
+
+class Source:
+    """Data that is not read whole."""
+
+    def __init__(self, engine: Engine) -> None:
+        self.engine = engine
+        self.header: Table = engine.header
+        """The columns' names, and no rows."""
+
+    def portfolio(self, plan: Plan) -> Portfolio:
+        """The rows checked as `load_portfolio` checks them, and summed as far as the model lets."""
+        rows = Rows(self.engine, plan)
+        parts = engine_roles(rows)
+        portfolio = Summing(rows, parts).portfolio() if parts else _distinct_rows(rows)
+        options, records = plan.options, portfolio.observations
+        if options.cap is None:
+            return portfolio
+        rate, step = cap_amounts(
+            records.rate, records.volume, records.count, options.cap, options.family
+        )
+        return replace(portfolio, observations=replace(records, rate=rate), adjustments=[step])
+
+
+def open_source(data: Any) -> Source:
+    """A DuckDB relation, polars LazyFrame, Spark DataFrame, or a Parquet file or folder."""
+    return Source(open_engine(data))
+
+
+def _distinct_rows(rows: Rows) -> Portfolio:
+    """The engine only counts equal rows, and the response and volume are worked out in memory."""
+    plan = rows.plan
+    keys = [rows.whole(key.name) if key.bands else key for key in rows.keys_and_roles()]
+    frame = rows.frame.with_columns(every=nw.lit(0)).select("every", *(key.code for key in keys))
+    rows.check_size(frame, rows.frame, keys)
+    grouped = frame.group_by(frame.collect_schema().names()).agg(nw.len().alias("n"))
+    found = rows.cells(grouped, rows.frame, keys)
+    table, count = rows.table(keys, found), floats(found["n"])
+    rows.check_any(count)
+
+    roles = learn_roles(plan.roles, table, count)
+    rate, volume = rate_and_volume(roles, table)
+    stated = numbers(roles.response, table) * (1.0 if roles.exposure else volume)
+    ledger = Ledger(plan.options.invalid == "drop", whole_volume(volume * count))
+    screen = Screen(table, count, volume * count, stated * count, ledger)
+    screen.check_roles(roles, plan.options.family)
+    screen.check_terms(plan)
+    kept = np.flatnonzero(~screen.out)
+    records = Observations(rate, volume, count).take(kept)
+    return Portfolio(
+        table.take(kept), records, roles, None, ledger.empty, ledger.dropped, records.count
+    )

@@ -1,0 +1,175 @@
+"""The few things that each engine does in its own way. All else goes through narwhals."""
+
+from __future__ import annotations
+
+import os
+import uuid
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import narwhals as nw
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from glmcred._arrays import Floats
+from glmcred.data.origin import Origin
+from glmcred.data.table import from_arrays
+from glmcred.engines.detect import frame_kind
+from glmcred.errors import DataError, GlmcredError, LimitError
+
+Frame = nw.LazyFrame[Any]
+Columns = dict[str, Any]
+"""Collected arrays by name, of Arrow or polars."""
+
+
+class Engine(ABC):
+    """A user's lazy frame. Its columns are reached by position, as `c0`, `c1` and so on, so that
+    no name of the user's enters a query."""
+
+    name: str
+    source: str | None = None
+    """The name of the file or folder, if there is one."""
+
+    def __init__(self, native: Any) -> None:
+        self.native = native
+        with self.reporting():
+            self.columns = self._names()
+        origin = Origin(pd.RangeIndex(0), "row", self.source)
+        self.header = from_arrays(self.columns, [[]] * len(self.columns), origin)
+
+    def frame(self, positions: Sequence[int]) -> Frame:
+        with self.reporting():
+            frame: Frame = nw.from_native(self._by_position(positions))
+        return frame
+
+    def collect(self, frame: Frame) -> Columns:
+        with self.reporting():
+            return self._collect(frame.to_native())
+
+    def distinct(self, frame: Frame, groups: Sequence[Sequence[str]]) -> list[int]:
+        """Roughly how many distinct rows each group of columns has, in one pass and no memory."""
+        with self.reporting():
+            return [int(count) for count in self._distinct(frame.to_native(), groups)]
+
+    def as_read(self, position: int, array: Any) -> Any:
+        """A collected column, as it would be if the data were read whole."""
+        return array
+
+    @contextmanager
+    def reporting(self) -> Iterator[None]:
+        """Turn the engine's failures into our errors."""
+        try:
+            yield
+        except GlmcredError:
+            raise
+        except Exception as error:  # each engine has classes of its own
+            cause = " ".join(str(error).split())[:600]
+            if isinstance(error, MemoryError) or "OutOfMemory" in type(error).__name__:
+                raise LimitError(
+                    f"{self.name} ran out of memory or spill space: {cause}"
+                ) from error
+            place = self.source or "the data"
+            raise DataError(f"{self.name} cannot read {place}: {cause}") from error
+
+    def _names(self) -> list[str]:
+        return list(self.native.columns)
+
+    @abstractmethod
+    def _by_position(self, positions: Sequence[int]) -> Any: ...
+
+    @abstractmethod
+    def _collect(self, native: Any) -> Columns: ...
+
+    @abstractmethod
+    def _distinct(self, native: Any, groups: Sequence[Sequence[str]]) -> Sequence[int]: ...
+
+
+class DuckDB(Engine):
+    name = "DuckDB"
+
+    def _by_position(self, positions: Sequence[int]) -> Any:
+        return self.native.project(", ".join(f"#{at + 1} AS {alias(at)}" for at in positions))
+
+    def _collect(self, native: Any) -> Columns:
+        return _from_arrow(pa.table(native))
+
+    def _distinct(self, native: Any, groups: Sequence[Sequence[str]]) -> Sequence[int]:
+        counts = (f"approx_count_distinct(hash({', '.join(group)}))" for group in groups)
+        return list(native.aggregate(", ".join(counts)).fetchall()[0])
+
+
+class Polars(Engine):
+    name = "polars"
+
+    def _names(self) -> list[str]:
+        return list(self.native.collect_schema().names())
+
+    def _by_position(self, positions: Sequence[int]) -> Any:
+        import polars as pl
+
+        return self.native.select(pl.nth(at).alias(alias(at)) for at in positions)
+
+    def _collect(self, native: Any) -> Columns:
+        return dict(native.collect(engine="streaming").to_dict())
+
+    def _distinct(self, native: Any, groups: Sequence[Sequence[str]]) -> Sequence[int]:
+        import polars as pl
+
+        counts = native.select(
+            pl.struct(group).hash().approx_n_unique().alias(str(index))
+            for index, group in enumerate(groups)
+        )
+        return list(counts.collect(engine="streaming").row(0))
+
+
+class Spark(Engine):
+    name = "Spark"
+
+    def _by_position(self, positions: Sequence[int]) -> Any:
+        renamed = self.native.toDF(*map(alias, range(len(self.columns))))
+        return renamed.select(*map(alias, positions))
+
+    def _collect(self, native: Any) -> Columns:
+        return _from_arrow(native.toArrow())
+
+    def _distinct(self, native: Any, groups: Sequence[Sequence[str]]) -> Sequence[int]:
+        from pyspark.sql import functions
+
+        counts = (functions.approx_count_distinct(functions.xxhash64(*group)) for group in groups)
+        return list(native.agg(*counts).collect()[0])
+
+
+def open_engine(data: Any) -> Engine:
+    """The engine of a lazy frame, or DuckDB for the path of a Parquet file or folder."""
+    if isinstance(data, str | os.PathLike):
+        from glmcred.engines.parquet import ParquetFiles
+
+        return ParquetFiles(data)
+    kind = frame_kind(data)
+    if kind is None:
+        raise DataError(
+            "Expected a DuckDB relation, a polars LazyFrame, a Spark DataFrame or the path of a "
+            f"Parquet file or folder, not {type(data).__name__}. For data in memory, use predict."
+        )
+    return DuckDB(data) if kind == "duckdb" else Polars(data) if kind == "polars" else Spark(data)
+
+
+def alias(position: int) -> str:
+    return f"c{position}"
+
+
+def unique_name() -> str:
+    """A name that no view or folder has."""
+    return f"glmcred_{uuid.uuid4().hex}"
+
+
+def floats(array: Any) -> Floats:
+    """A collected array as floats, NaN where it is null."""
+    return np.asarray(array.to_numpy(), dtype=np.float64)
+
+
+def _from_arrow(table: Any) -> Columns:
+    return dict(zip(table.column_names, table.columns, strict=True))

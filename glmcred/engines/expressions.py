@@ -1,0 +1,132 @@
+"""Canonical expressions in the engine's terms. As in memory, every value is a float, and null
+stands for what is missing or undefined."""
+
+from __future__ import annotations
+
+import ast
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import narwhals as nw
+
+from glmcred.formula.syntax import column_name, function_name, literal
+
+Reader = Callable[[str], nw.Expr | None]
+"""Gives a column as floats, or None if only the reader in memory can make numbers of it."""
+
+_SUMS: dict[type, Callable[..., Any]] = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+}
+_COMPARISONS: dict[type, Callable[..., Any]] = {
+    ast.Eq: operator.eq,
+    ast.NotEq: operator.ne,
+    ast.Lt: operator.lt,
+    ast.LtE: operator.le,
+    ast.Gt: operator.gt,
+    ast.GtE: operator.ge,
+}
+_MOST_NODES = 60
+"""Guards repeat their operands, so a query grows much faster than its expression."""
+
+
+class _UntranslatableError(Exception):
+    pass
+
+
+def translate(node: ast.expr, read: Reader) -> nw.Expr | None:
+    """The expression, or None unless every engine is sure to agree with `evaluate.numbers`."""
+    if sum(1 for _ in ast.walk(node)) > _MOST_NODES:
+        return None
+    try:
+        value = _value(node, read, True)
+    except _UntranslatableError:
+        return None
+    return value if column_name(node) is not None else finite(value)
+
+
+def finite(value: nw.Expr) -> nw.Expr:
+    return nw.when(value.is_finite()).then(value)
+
+
+def number(value: float) -> nw.Expr:
+    return nw.lit(float(value), nw.Float64)
+
+
+def choose(value: nw.Expr, cuts: Sequence[float], outcomes: Sequence[nw.Expr]) -> nw.Expr:
+    """The outcome at the number of rising `cuts` that the value reaches, by bisection."""
+    if not cuts:
+        return outcomes[0]
+    half = len(cuts) // 2
+    return (
+        nw.when(value < number(cuts[half]))
+        .then(choose(value, cuts[:half], outcomes[: half + 1]))
+        .otherwise(choose(value, cuts[half + 1 :], outcomes[half + 1 :]))
+    )
+
+
+def _value(node: ast.expr, read: Reader, exposed: bool) -> nw.Expr:
+    """`exposed` says that an infinite value here would leave the whole undefined, so null can
+    stand for it. In minimum(a / b, 1), for one, it would not."""
+    if (name := column_name(node)) is not None:
+        if (column := read(name)) is None:
+            raise _UntranslatableError
+        return finite(column)
+    if isinstance(node, ast.Constant) and not isinstance(node.value, str):
+        return number(literal(node))
+    if isinstance(node, ast.UnaryOp):
+        if isinstance(node.op, ast.USub):
+            return _value(node.operand, read, exposed) * number(-1)
+        return _truth(_value(node.operand, read, False) == 0)
+    if isinstance(node, ast.Compare) and type(node.ops[0]) in _COMPARISONS:
+        sides = (_value(side, read, False) for side in (node.left, node.comparators[0]))
+        return _truth(_COMPARISONS[type(node.ops[0])](*sides))
+    if isinstance(node, ast.BinOp):
+        return _binary(node, read, exposed)
+    if isinstance(node, ast.Call):
+        return _call(node, read, exposed)
+    raise _UntranslatableError
+
+
+def _binary(node: ast.BinOp, read: Reader, exposed: bool) -> nw.Expr:
+    if type(node.op) in _SUMS:
+        sides = (_value(side, read, exposed) for side in (node.left, node.right))
+        result: nw.Expr = _SUMS[type(node.op)](*sides)
+        return result
+    if isinstance(node.op, ast.BitAnd | ast.BitOr):
+        # SQL's AND and OR would give an answer where one side is missing.
+        left, right = (_truth(_value(side, read, False) != 0) for side in (node.left, node.right))
+        return left * right if isinstance(node.op, ast.BitAnd) else _truth(left + right > 0)
+    never_zero = isinstance(node.right, ast.Constant) and bool(node.right.value)
+    if isinstance(node.op, ast.Div) and (exposed or never_zero):
+        return ratio(_value(node.left, read, exposed), _value(node.right, read, False))
+    raise _UntranslatableError
+
+
+def _call(node: ast.Call, read: Reader, exposed: bool) -> nw.Expr:
+    function = function_name(node)
+    if function == "abs":
+        return _value(node.args[0], read, exposed).abs()
+    if function == "log" and exposed:
+        inner = _value(node.args[0], read, True)
+        return nw.when(inner > 0).then(inner).log()
+    if function not in ("minimum", "maximum", "where"):
+        raise _UntranslatableError
+    first, *rest = (_value(argument, read, False) for argument in node.args)
+    if function == "where":
+        test, options = first != 0, rest
+    else:
+        test = first < rest[0] if function == "minimum" else first > rest[0]
+        options = [first, rest[0]]
+    return nw.when(test).then(options[0]).otherwise(nw.when(~test).then(options[1]))
+
+
+def ratio(above: nw.Expr, below: nw.Expr) -> nw.Expr:
+    """Null on division by zero, which is an error in some engines."""
+    return above / nw.when(below != 0).then(below)
+
+
+def _truth(condition: nw.Expr) -> nw.Expr:
+    return condition.cast(nw.Float64)
