@@ -30,6 +30,14 @@ _SPLITTER = 2.0**27 + 1
 """Veltkamp's constant, which cuts a double into two halves whose products are exact."""
 
 
+def compared_levels(node: ast.Compare) -> list[str]:
+    """The levels that a column is compared with; none if the comparison is of numbers."""
+    right = node.comparators[0]
+    if isinstance(node.ops[0], ast.In):
+        return list(dict.fromkeys(map(label, literal(right))))
+    return [label(literal(right))] if isinstance(getattr(right, "value", None), str) else []
+
+
 class Notation(ABC):
     """Enough of a language to write arithmetic. Each result can stand as an operand as it is."""
 
@@ -87,6 +95,16 @@ class Notation(ABC):
         return f"({first} + {value} * {self._polynomial(rest, value)})" if any(rest) else first
 
 
+class Formula(Notation):
+    """The syntax of glmcred's own formulas."""
+
+    def call(self, function: str, *arguments: str) -> str:
+        return f"{'log' if function == 'ln' else function}({', '.join(arguments)})"
+
+    def when(self, condition: str, then: str, otherwise: str) -> str:
+        return f"where({condition}, {then}, {otherwise})"
+
+
 class Language(Notation):
     """A language that can read a quote's columns."""
 
@@ -135,9 +153,7 @@ class Language(Notation):
 
     def _comparison(self, node: ast.Compare) -> str:
         operator, right = type(node.ops[0]), node.comparators[0]
-        if operator is ast.In or isinstance(getattr(right, "value", None), str):
-            wanted = literal(right) if operator is ast.In else [literal(right)]
-            levels = list(dict.fromkeys(map(label, wanted)))
+        if levels := compared_levels(node):
             among = self.among(str(column_name(node.left)), levels)
             return f"(1 - {among})" if operator is ast.NotEq else among
         sign = _COMPARISONS[operator]

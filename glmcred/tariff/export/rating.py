@@ -10,13 +10,16 @@ from collections.abc import Iterable, Mapping, Sequence
 import numpy as np
 from msgspec.structs import replace
 
+from glmcred._arrays import Floats
+from glmcred.data.levels import label
 from glmcred.errors import TariffError
 from glmcred.families.hurdle import Hurdle
 from glmcred.families.registry import restore_family
 from glmcred.formula.factors import Categorical, Numeric
 from glmcred.formula.syntax import parse_expression
-from glmcred.tariff.export.language import Language, Notation
-from glmcred.tariff.model import Effects, Model, Term
+from glmcred.tariff.export.language import Formula, Language, Notation
+from glmcred.tariff.model import Effects, Model, Part, Term
+from glmcred.tariff.tables import normal_quantile
 
 TRUTHS = ("False", "True")
 _NUMBER = re.compile(r"-?(0|[1-9][0-9]*)(\.[0-9]+)?")
@@ -39,9 +42,42 @@ def spellings(levels: Iterable[str], *, bits: bool) -> dict[str, str]:
     return {text: level for text, level in found.items() if text not in known}
 
 
+def fifteen_digits(levels: Iterable[str], reader: str) -> dict[str, str]:
+    """Each level that is a fraction, as a reader that keeps 15 digits sees it."""
+    seen: dict[str, str] = {}
+    for level in levels:
+        if "." in level and is_number(level):
+            twin = seen.setdefault(label(float(f"{float(level):.15g}")), level)
+            if twin != level:
+                raise TariffError(
+                    f"{reader} cannot tell the levels {twin} and {level} apart, since it keeps 15 "
+                    "digits. Round the column and fit again."
+                )
+    return {level: short for short, level in seen.items()}
+
+
 def known_values(factor: Categorical) -> list[str]:
     """Every value that has a level: the levels themselves, and those merged into them."""
     return list(dict.fromkeys([*factor.levels, *factor.merged]))
+
+
+def counts_as(factor: Categorical, others: Mapping[str, str]) -> dict[str, str]:
+    """The level of each merged value, and of each of these other spellings of a value."""
+    return {text: factor.merged.get(to, to) for text, to in others.items()} | factor.merged
+
+
+def is_additive(model: Model, part: Part) -> bool:
+    """Whether a part's effects add to the rate, and so have no relativities."""
+    return model.family.link == "identity" and part is model.mean
+
+
+def estimates(column: Effects, *, exponential: bool) -> Floats:
+    """The effects and their 95% limits, as three rows; or the relativities and theirs."""
+    margin = normal_quantile(0.05) * np.array(column.errors, dtype=float)
+    effects = np.array(column.effects)
+    values = np.array([effects, effects - margin, effects + margin])
+    with np.errstate(over="ignore"):
+        return np.exp(values) if exponential else values
 
 
 def prepared(model: Model) -> Model:
@@ -128,6 +164,11 @@ def rate(notation: Notation, model: Model, predictors: Mapping[str, str]) -> str
     if "scale" in predictors:
         result += f" * {call('exp', predictors['scale'])}"
     return result
+
+
+def rate_formula(model: Model) -> str:
+    """The rate as a formula in the names of the parts, such as exp(mean)."""
+    return rate(Formula(), model, {name: name for name in model.parts})
 
 
 def _minus_log_zero(notation: Notation, law: str, parameters: dict[str, float], mean: str) -> str:

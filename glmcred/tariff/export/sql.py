@@ -7,7 +7,6 @@ from collections.abc import Callable, Sequence
 from functools import partial
 
 from glmcred._messages import check_choice
-from glmcred.data.levels import label
 from glmcred.errors import TariffError
 from glmcred.formula.evaluate import is_boolean
 from glmcred.formula.factors import Categorical, band_names
@@ -16,6 +15,8 @@ from glmcred.tariff.export.dialects import DIALECTS, DIGITS, Standard
 from glmcred.tariff.export.language import Language
 from glmcred.tariff.export.rating import (
     TRUTHS,
+    counts_as,
+    fifteen_digits,
     is_number,
     known_values,
     prepared,
@@ -162,9 +163,7 @@ class _Query(Language):
         """A quote's level after any merging, and the condition that it is not missing."""
         if factor.name not in self.levels:
             level, present, others = self._value(factor)
-            merged = {text: factor.merged.get(to, to) for text, to in others.items()}
-            merged |= factor.merged
-            if merged:
+            if merged := counts_as(factor, others):
                 title = f"{factor.name}: values that count as another level"
                 values = {"counts_as": [self.dialect.text(to) for to in merged.values()]}
                 level = (
@@ -208,15 +207,9 @@ class _Query(Language):
     def _spellings(self, levels: Sequence[str]) -> dict[str, str]:
         """The texts that `_label` may leave for these levels, other than the levels themselves."""
         found, known = spellings(levels, bits=self.dialect.bits), set(levels)
+        short = fifteen_digits(levels, "SQLite") if self.dialect.short_floats else {}
         for level in filter(is_number, levels):
-            forms = [level]
-            if self.dialect.short_floats and "." in level:
-                forms.append(short := label(float(f"{float(level):.15g}")))
-                if short != level and (short in known or short in found):
-                    raise TariffError(
-                        f"SQLite cannot tell the level {level} from another that has the same "
-                        "first 15 digits. Round the column and fit again, or name another dialect."
-                    )
+            forms = [level, short.get(level, level)]
             forms += [form for each in forms for form in self.dialect.exponent_forms(each)]
             forms += ["-0"] if level == "0" else [re.sub(r"^(-?)0\.", r"\1.", level)]
             found |= {form: level for form in forms if form not in known}

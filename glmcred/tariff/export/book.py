@@ -1,0 +1,131 @@
+"""A workbook in which text stays text and every sheet has a valid name."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+from xlsxwriter.utility import xl_col_to_name
+
+from glmcred.errors import TariffError
+
+ROWS, COLUMNS = 1_048_576, 16_384
+_CELL, _FORMULA, _SHEET_NAME = 32_767, 8_192, 31
+_INK = "#1F3A5F"
+_INPUT = {"bg_color": "#FFF8DC", "border": 1, "border_color": "#D0C8A0"}
+_STYLES: dict[str, dict[str, Any]] = {
+    "title": {"bold": True, "font_size": 14, "font_color": _INK},
+    "header": {"bold": True, "font_color": "#FFFFFF", "bg_color": _INK, "text_wrap": True},
+    "bold": {"bold": True, "valign": "top"},
+    "remark": {"italic": True, "font_color": "#595959"},
+    "paragraph": {"text_wrap": True, "valign": "top", "align": "left"},
+    "text": {"num_format": "@"},
+    "general": {},
+    "ratio": {"num_format": "0.0000"},
+    "volume": {"num_format": "#,##0.0"},
+    "rate": {"bold": True, "num_format": "#,##0.00####", "align": "right"},
+    "level input": _INPUT | {"num_format": "@"},
+    "number input": _INPUT | {"align": "left"},
+    "message": {"font_color": "#B00020"},
+    "working": {"font_color": "#808080"},
+}
+
+
+class Cells(NamedTuple):
+    """Part of a column of a sheet."""
+
+    sheet: str
+    column: int
+    first: int
+    size: int = 1
+
+    @property
+    def range(self) -> str:
+        letter = xl_col_to_name(self.column)
+        last = f":${letter}${self.first + self.size}" if self.size > 1 else ""
+        return f"'{self.sheet}'!${letter}${self.first + 1}{last}"
+
+    def at(self, row: str) -> str:
+        """The cell in the row of the sheet that has this number."""
+        letter = xl_col_to_name(self.column)
+        return f"INDEX('{self.sheet}'!${letter}:${letter}, {row})"
+
+
+class Book:
+    def __init__(self, workbook: Any, reserved: Iterable[str] = ()) -> None:
+        self.workbook = workbook
+        self.styles = {name: workbook.add_format(style) for name, style in _STYLES.items()}
+        self.taken = {name.casefold() for name in ("History", *reserved)}
+
+    def sheet_name(self, wanted: str) -> str:
+        """A new name like `wanted`, of characters that are safe in a name and in a formula."""
+        words = re.sub(r"[^\w×.-]|[^\0-\uffff]", " ", wanted.replace(":", " × ")).split()
+        stem = " ".join(words) or "term"
+        name, number = stem[:_SHEET_NAME].strip(), 1
+        while name.casefold() in self.taken:
+            suffix = f" {(number := number + 1)}"
+            name = stem[: _SHEET_NAME - len(suffix)].strip() + suffix
+        self.taken.add(name.casefold())
+        return name
+
+    def sheet(self, name: str) -> Sheet:
+        return Sheet(self.workbook.add_worksheet(name), self.styles)
+
+
+class Sheet:
+    def __init__(self, worksheet: Any, styles: dict[str, Any]) -> None:
+        self.worksheet, self.styles, self.name = worksheet, styles, worksheet.get_name()
+        worksheet.ignore_errors({"number_stored_as_text": f"A1:XFD{ROWS}"})
+
+    def heading(self, title: str, remark: str) -> None:
+        self.worksheet.hide_gridlines(2)
+        self.put(0, 0, title, "title")
+        self.put(1, 0, remark, "remark")
+
+    def put(self, row: int, column: int, value: Any, style: str = "general") -> Cells:
+        """Write a text as text, whatever it looks like, or a number. NaN leaves a blank."""
+        self._check(row, column)
+        look = self.styles[style]
+        if not isinstance(value, str):
+            if value is not None and math.isfinite(value):
+                self.worksheet.write_number(row, column, value, look)
+        elif len(value) > _CELL:
+            raise TariffError(
+                f"A cell cannot hold the {len(value):,} characters of {value[:40]!r}…"
+            )
+        elif value.startswith("<r>") and value.endswith("</r>"):
+            # XlsxWriter would take it for its own markup.
+            self.worksheet.write_rich_string(row, column, value[0], value[1], value[2:], look)
+        elif value:
+            self.worksheet.write_string(row, column, value, look)
+        else:
+            self.worksheet.write_blank(row, column, None, look)
+        return Cells(self.name, column, row)
+
+    def formula(self, row: int, column: int, text: str, style: str, value: Any = "") -> None:
+        """`value` is what a viewer shows if it does not calculate."""
+        self._check(row, column)
+        if len(text) > _FORMULA:
+            raise TariffError("The tariff has too many terms for a workbook. Export SQL or CSV.")
+        self.worksheet.write_formula(row, column, f"={text}", self.styles[style], value)
+
+    def table(
+        self, row: int, columns: Iterable[tuple[str, Sequence[Any], str]], start: int = 0
+    ) -> list[Cells]:
+        """Write columns, each a header, values and a style, with the headers in this row."""
+        found = []
+        for column, (header, values, style) in enumerate(columns, start):
+            self.put(row, column, header, "header")
+            for at, value in enumerate(values, row + 1):
+                self.put(at, column, value, style)
+            found.append(Cells(self.name, column, row + 1, len(values)))
+        return found
+
+    def _check(self, row: int, column: int) -> None:
+        if row >= ROWS or column >= COLUMNS:
+            raise TariffError(
+                f"The sheet {self.name!r} needs more than a workbook's {ROWS:,} rows or "
+                f"{COLUMNS:,} columns. Export SQL or CSV."
+            )
