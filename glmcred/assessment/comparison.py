@@ -314,7 +314,9 @@ class Comparison:
         said: dict[str, list[str]] = {}
         for name, own in fits.items():
             for note in dict.fromkeys(note for fit in own for note in fit.notes):
-                said.setdefault(note, []).append(name)
+                # Only a severity still has such rows, and they are priced like any other.
+                if not note.startswith("Left out for no volume"):
+                    said.setdefault(note, []).append(name)
         for note, names in said.items():
             yield note if len(names) == len(fits) else f"{', '.join(names)}: {note}"
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from glmcred._arrays import Bools
 from glmcred._messages import counted, listing
 from glmcred.assessment.mundlak import ALL
 
@@ -41,7 +42,9 @@ def conclude(comparison: Comparison) -> list[str]:
 
 def figure(value: float) -> str:
     """A deviance or a volume, to about the digits that matter."""
-    return f"{value:,.1f}" if 10 <= abs(value) < 1e12 else f"{value:.3g}"
+    if not 10 <= abs(value) < 1e12:
+        return f"{value:.3g}"
+    return f"{value:,.1f}" if abs(value) < 1e6 else f"{value:,.0f}"
 
 
 def _first_close(comparison: Comparison, names: list[str]) -> str:
@@ -83,13 +86,14 @@ def _verdict(comparison: Comparison) -> Iterator[str]:
         yield f"Treat {factor} as {treatment(chosen)}{method}."
     phrases = {"pooled": "with it left out", "fixed": "with fixed effects"}
     gaps = [
-        _gap(comparison, chosen, name, phrases.get(name, f"with random effects ({name})"))
-        for name in rivals
+        _gap(comparison, chosen, name, phrases.get(name, "with random effects")) for name in rivals
     ]
     total = figure(comparison.table.loc[chosen, "cv_deviance"])
     yield f"The held-out {comparison.loss} is then {total}."
-    yield from (f"That is {gap}." if not at else f"It is {gap}." for at, gap in enumerate(gaps))
-    if close:
+    yield from (f"It is {gap}." for gap in gaps)
+    if chosen == "pooled" and set(close) & set(RANDOM):
+        yield "Keeping it as a random term would do no measurable harm."
+    elif close:
         yield "Where a difference is within noise, the choice with fewer parameters is preferred."
     if chosen in RANDOM:
         others = [name for name in RANDOM if name != chosen and name in comparison.fits]
@@ -110,7 +114,7 @@ def _ranking(comparison: Comparison) -> Iterator[str]:
         yield f"The best by a little is {best}, with {total}."
     else:
         yield f"The best prices are those of {best}, with {total}."
-    yield from (f"That is {_gap(comparison, best, name, f'under {name}')}." for name in rivals)
+    yield from (f"It is {_gap(comparison, best, name, f'under {name}')}." for name in rivals)
 
 
 def _prices(comparison: Comparison) -> Iterator[str]:
@@ -147,22 +151,31 @@ def _segments(comparison: Comparison) -> Iterator[str]:
     random = next((name for name in contenders if name in RANDOM), None)
     if random is None or "fixed" not in contenders:
         return
-    for term, rows in comparison.segments.groupby("term", sort=False):
-        deviance = rows["cv_deviance"].droplevel("term").unstack()
-        if len(deviance) == 2:
-            gap = deviance["fixed"] - deviance[random]
-            words = {
-                k: f"{figure(abs(v))} {'worse' if v > 0 else 'better'}" for k, v in gap.items()
-            }
-            thin = rows.xs("thin", level="segment").iloc[0]
+    contest = comparison._contest
+
+    def scored(rows: Bools) -> str:
+        gap, _, clear = contest.paired("fixed", random, rows)
+        judged = "" if clear else " (within noise)"
+        return f"{figure(abs(gap))} {'worse' if gap > 0 else 'better'}{judged}"
+
+    for (term, name), thin in contest.halves.items():
+        if name == "thin" and (thick := contest.halves.get((term, "thick"))):
             yield (
-                f"On the {counted(int(thin['levels']), 'thin level')} of {term}, each with a "
-                f"volume under {figure(thin['threshold'])}, fixed effects score {words['thin']} "
-                f"than random ones; on the thick levels, {words['thick']}."
+                f"Against random effects, fixed ones score {scored(thin.rows)} on the "
+                f"{counted(thin.levels, 'thin level')} of {term}, with a volume under "
+                f"{figure(thin.threshold)}, and {scored(thick.rows)} on the "
+                f"{counted(thick.levels, 'thick level')}."
             )
 
 
 def _correlation(comparison: Comparison) -> Iterator[str]:
+    tested = comparison.mundlak.index.get_level_values("term").nunique()
+    if tested < len(comparison.factors) and not comparison.relativities.empty:
+        yield (
+            f"Mundlak's test was not run{' for every hierarchy' * (tested > 0)}. It needs a fit "
+            "with random intercepts alone, enough levels, and an ordinary factor that varies "
+            "within them."
+        )
     for term, rows in comparison.mundlak.groupby("term", sort=False):
         p_values = rows["p_value"].droplevel("term")
         overall, each = p_values[ALL], p_values.drop(ALL)

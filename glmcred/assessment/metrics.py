@@ -63,8 +63,9 @@ class Loss:
 
     def __str__(self) -> str:
         if self.name == "tweedie":
-            return f"Tweedie deviance with power {self.power:g}"
+            return f"Tweedie deviance (power {self.power:g})"
         words = {"gaussian": "squared error", "inverse_gaussian": "inverse Gaussian deviance"}
+        words["binomial"] = "binomial deviance"
         return words.get(self.name, f"{self.name.capitalize()} deviance")
 
     def by_row(self, observed: Floats, volume: Floats, rates: Floats) -> Floats:
@@ -133,5 +134,5 @@ def gini_index(scores: Floats, volume: Floats, actual: Floats) -> float:
 def total_error(values: Floats, clusters: Ints | None) -> float:
     """The standard error of a sum, whose rows are independent between clusters."""
     if clusters is not None:
-        values = np.bincount(clusters, values)[np.bincount(clusters) > 0]
+        values = group_sum(clusters, values, 0)[np.bincount(clusters) > 0]
     return float(np.sqrt(len(values) * np.var(values, ddof=1))) if len(values) > 1 else np.nan

@@ -10,6 +10,7 @@ means in, and only first and second moments are assumed.
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
@@ -31,7 +32,10 @@ def mundlak(fit: Fit | None) -> pd.DataFrame:
     rows = []
     if fit is not None and not any(spec.slopes for spec in fit._problem.plan.formula.random):
         for chain in fit._problem.plan.formula.chains:
-            rows += [(fit._problem.groups[chain[-1]].name, *row) for row in _test(fit, chain)]
+            name = fit._problem.groups[chain[-1]].name
+            # Means that are all but collinear leave no test, and the conclusion says so.
+            with suppress(np.linalg.LinAlgError):
+                rows += [(name, *row) for row in _test(fit, chain)]
     columns = ["term", "against", "statistic", "df", "p_value"]
     return pd.DataFrame(rows, columns=columns).set_index(columns[:2])
 

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import permutations
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -21,6 +22,19 @@ from glmcred.tariff.tables import column_label
 _SCORES = ["cv_deviance", "difference", "se", "gini", "actual_over_expected"]
 
 
+class Difference(NamedTuple):
+    difference: float
+    se: float
+    clear: bool
+    """Whether it is beyond two standard errors."""
+
+
+class Segment(NamedTuple):
+    rows: Bools
+    levels: int
+    threshold: float
+
+
 @dataclass(frozen=True, eq=False)
 class Contest:
     """The candidates that ran, with the held-out deviance of each row; 0 where it only trains."""
@@ -34,10 +48,13 @@ class Contest:
     def tested(self) -> Bools:
         return self.folds.codes >= 0
 
-    def paired(self, name: str, against: str, rows: Bools) -> tuple[float, float]:
-        """One candidate's deviance less another's over these rows, and its standard error."""
-        gap, clusters = (self.deviances[name] - self.deviances[against])[rows], self.folds.clusters
-        return float(gap.sum()), total_error(gap, None if clusters is None else clusters[rows])
+    def paired(self, name: str, against: str, rows: Bools) -> Difference:
+        """One candidate's deviance less another's, over these rows."""
+        own, clusters = self.deviances[name][rows], self.folds.clusters
+        gaps = own - self.deviances[against][rows]
+        gap, se = float(gaps.sum()), total_error(gaps, None if clusters is None else clusters[rows])
+        # Two fits that agree but for the solvers' tolerance can differ by many tiny errors.
+        return Difference(gap, se, abs(gap) > 2 * se and abs(gap) > 1e-7 * float(own.sum()))
 
     def scores(self, rows: Bools) -> pd.DataFrame:
         """Each candidate over these rows, with its difference from the best there."""
@@ -50,16 +67,12 @@ class Contest:
             rates = trial.held_out[rows]
             ratio = float(actual.sum()) / (float(rates @ volume) or np.nan)
             gini = gini_index(rates, volume, actual)
-            found[name] = [totals[name], *self.paired(name, best, rows), gini, ratio]
+            found[name] = [totals[name], *self.paired(name, best, rows)[:2], gini, ratio]
         return pd.DataFrame.from_dict(found, "index", columns=_SCORES).rename_axis("method")
 
     def differences(self) -> pd.DataFrame:
         pairs = [(*p, *self.paired(*p, self.tested)) for p in permutations(self.trials, 2)]
-        frame = pd.DataFrame(pairs, columns=["method", "against", "difference", "se"])
-        # Two fits that agree but for the solvers' tolerance can differ by many tiny errors.
-        floor = 1e-7 * min(values.sum() for values in self.deviances.values())
-        gap = frame["difference"].abs()
-        frame["clear"] = (gap > 2 * frame["se"]) & (gap > floor)
+        frame = pd.DataFrame(pairs, columns=["method", "against", *Difference._fields])
         return frame.set_index(["method", "against"]).sort_index()
 
     def by_fold(self) -> pd.DataFrame:
@@ -70,21 +83,29 @@ class Contest:
         }
         return pd.DataFrame(totals, pd.Index(names, name="fold"))
 
-    def segments(self) -> pd.DataFrame:
-        frames = {}
+    @cached_property
+    def halves(self) -> dict[tuple[str, str], Segment]:
+        """By term and "thin" or "thick": the levels on each side of the median volume."""
+        found = {}
         for term, codes in self._leaves().items():
-            size = int(codes.max()) + 1
-            volume = group_sum(codes, self.rows.volume, size)
+            volume = group_sum(codes, self.rows.volume, 0)
             rising = np.sort(volume)
-            median = rising[np.searchsorted(np.cumsum(rising), volume.sum() / 2)]
+            median = float(rising[np.searchsorted(np.cumsum(rising), volume.sum() / 2)])
             thin = volume < median * (1 - 1e-9)
-            for segment, levels in (("thin", thin), ("thick", ~thin)):
+            for name, levels in (("thin", thin), ("thick", ~thin)):
                 if (rows := levels[codes] & self.tested).any():
-                    frames[term, segment] = self.scores(rows).assign(
-                        levels=int(levels.sum()),
-                        volume=float(self.rows.volume[rows].sum()),
-                        threshold=float(median),
-                    )
+                    found[term, name] = Segment(rows, int(levels.sum()), median)
+        return found
+
+    def segments(self) -> pd.DataFrame:
+        frames = {
+            key: self.scores(half.rows).assign(
+                levels=half.levels,
+                volume=float(self.rows.volume[half.rows].sum()),
+                threshold=half.threshold,
+            )
+            for key, half in self.halves.items()
+        }
         names = ["term", "segment", "method"]
         if not frames:
             columns = [*names, *_SCORES, "levels", "volume", "threshold"]

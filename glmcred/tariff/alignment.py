@@ -37,7 +37,8 @@ def align(first: Model, second: Model) -> tuple[Model, Model, dict[str, list[str
     """
     models = (first, second)
     recodings: tuple[dict[str, _Recoding], dict[str, _Recoding]] = ({}, {})
-    taken, lost = {factor.name for factor in first.factors}, {}
+    taken = {factor.name for factor in first.factors}
+    lost: dict[str, list[str]] = {}
     for other in second.factors:
         rivals = [f for f in first.factors if f.name not in recodings[0] and _alike(f, other)]
         if rivals:
