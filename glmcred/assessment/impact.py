@@ -1,0 +1,186 @@
+"""What a change of tariff does to the prices in a portfolio."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmcred._arrays import Floats, group_sum
+from glmcred._messages import check_choice, counted, is_positive
+from glmcred._text import Summary
+from glmcred.assessment.diagnostics import tariff_of
+from glmcred.assessment.segments import By, amounts, portfolio_table, refuse, segments
+from glmcred.data.table import Table
+from glmcred.errors import DataError, ModelError
+from glmcred.formula.syntax import columns_of, parse_expression
+
+_EDGES = (-0.25, -0.1, -0.05, -0.01, 0.01, 0.05, 0.1, 0.25)
+_SHARES = (0.0, 0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99, 1.0)
+
+
+class Impact:
+    """The change in each row's price. A change is a share of the current price: 0.1 is 10% up.
+
+    Get one from `impact`.
+    """
+
+    def __init__(
+        self, table: Table, volume: Floats, current: Floats, proposed: Floats, notes: list[str]
+    ) -> None:
+        self._table, self._volume, self.notes = table, volume, notes
+        self._rates = {"current": current, "proposed": proposed}
+        self._totals = {name: np.nan_to_num(rate) * volume for name, rate in self._rates.items()}
+        self._change = proposed / current - 1
+
+    @property
+    def overall(self) -> float:
+        """The change in the portfolio's total premium."""
+        return float(self._totals["proposed"].sum() / self._totals["current"].sum() - 1)
+
+    @property
+    def rows(self) -> pd.DataFrame:
+        """For each row, its `volume`, its `current` and `proposed` rates, and the `change`."""
+        columns = {"volume": self._volume, **self._rates, "change": self._change}
+        return pd.DataFrame(columns, self._table.index)
+
+    @property
+    def quantiles(self) -> pd.Series:
+        """The change that each share of the volume stays at or under."""
+        change, volume = self._change[self._volume > 0], self._volume[self._volume > 0]
+        order = np.argsort(change)
+        reached = np.round(np.cumsum(volume[order]) / volume.sum(), 12)
+        found = change[order[np.searchsorted(reached, _SHARES).clip(max=len(order) - 1)]]
+        return pd.Series(found, pd.Index(_SHARES, name="share"), name="change")
+
+    def distribution(self, *, edges: Sequence[float] = _EDGES) -> pd.DataFrame:
+        """The rows, volume and premium in each band of change. A band holds its lower edge."""
+        cuts = np.asarray(edges)
+        numeric = cuts.ndim == 1 and len(cuts) > 0 and cuts.dtype.kind in "iuf"
+        if not (numeric and np.isfinite(cuts).all() and (np.diff(cuts) > 0).all()):
+            raise ModelError(f"edges is {edges!r}; it must be rising numbers, such as [-0.1, 0.1].")
+        marks = [f"{100 * edge:+g}%" for edge in cuts]
+        inner = [f"{low} to {high}" for low, high in pairwise(marks)]
+        names = pd.Index([f"under {marks[0]}", *inner, f"{marks[-1]} and over"], name="band")
+        priced = ~np.isnan(self._change)
+        # Rounded, so that a rise of exactly 10% is not split between two bands.
+        band = np.searchsorted(cuts, self._change[priced].round(12), side="right")
+        frame = pd.DataFrame({"rows": np.bincount(band, minlength=len(names))}, names)
+        for name, values in {"volume": self._volume, **self._totals}.items():
+            frame[name] = group_sum(band, values[priced], len(names))
+        frame.insert(2, "share", frame["volume"] / frame["volume"].sum())
+        return frame
+
+    def segments(self, by: By) -> pd.DataFrame:
+        """Each segment's totals and `change`, largest move first, with its rows' extremes.
+
+        `by` is a column, a term such as "band(age, [25, 50])", or a list of them.
+        """
+        cut = segments(self._table, by, self._volume)
+        frame = cut.totals(volume=self._volume, **self._totals)
+        frame["change"] = frame["proposed"] / frame["current"].where(frame["current"] > 0) - 1
+        extremes = pd.Series(self._change).groupby(cut.codes).agg(["min", "max"])
+        frame[["lowest", "highest"]] = extremes.to_numpy()
+        return frame.sort_values("change", key=lambda change: -change.abs(), kind="stable")
+
+    def movers(self, count: int = 10) -> pd.DataFrame:
+        """The `count` rows that rise most, then the `count` that fall most, with their data.
+
+        They keep the frame's index; rows of a file are numbered from 0.
+        """
+        if not (is_positive(count) and count == int(count)):
+            raise ModelError(f"count is {count!r}; it must be a whole number above 0.")
+        places = []
+        for move in (self._change, -self._change):
+            largest = np.argsort(-move, kind="stable")[: int(count)]
+            places += largest[move[largest].round(12) > 0].tolist()
+        prices = self.rows.iloc[places].drop(columns="volume")
+        data = self._table.take(places).to_pandas().set_axis(prices.index)
+        data.columns = [f"{name} (data)" if name in prices else name for name in data.columns]
+        return pd.concat([prices, data], axis=1)
+
+    def summary(self) -> Summary:
+        current, proposed = (total.sum() for total in self._totals.values())
+        low, high = self.quantiles[[0.05, 0.95]]
+        shown = self.distribution().to_string(
+            float_format="{:,.2f}".format, formatters={"share": "{:.1%}".format}
+        )
+        lines = [
+            f"The total goes from {current:,.2f} to {proposed:,.2f} ({self.overall:+.2%}) over "
+            f"{counted(len(self._table), 'row')}.",
+            f"Nine tenths of the volume move by between {low:+.1%} and {high:+.1%}.",
+        ]
+        return Summary("\n".join([*lines, *self.notes, "", shown]))
+
+    def __repr__(self) -> str:
+        return f"<Impact of {self.overall:+.2%} over {counted(len(self._table), 'row')}>"
+
+
+def impact(
+    current: Any,
+    proposed: Any,
+    data: Any,
+    *,
+    exposure: str | None = None,
+    balance: bool = False,
+    unseen: str = "error",
+) -> Impact:
+    """Price a portfolio twice, and see who pays more and who less.
+
+    Args:
+        current: A fit or tariff, or the column of premium earned over each row's exposure.
+        proposed: Likewise.
+        data: A frame or a file's path.
+        exposure: The column of each row's volume. By default the tariffs' own if the data has it;
+            otherwise each row counts once.
+        balance: Whether to scale the proposed prices to the current total, which leaves only the
+            shifts between risks. Use it when one side has loadings and the other has none.
+        unseen: The rule for a new level of an ordinary factor: "error" or "base".
+    """
+    check_choice("unseen", unseen, ("error", "base"))
+    table, notes = portfolio_table(data), []
+    if exposure is None:
+        exposure = _own_volume(table, [proposed, current])
+    if exposure is None:
+        volume: Floats = np.ones(len(table))
+        notes.append("There is no exposure, so each row counts as one unit.")
+    else:
+        volume = amounts(table, "exposure", exposure, signed=False)
+    if not volume.any():
+        raise DataError(f"The exposure {exposure!r} is 0 in every row.")
+    old = _rates("current", current, table, volume, unseen)
+    new = _rates("proposed", proposed, table, volume, unseen)
+    refuse(table, old <= 0, "A change is a share of the current price, which is not above 0")
+    if unpriced := int(np.isnan(old + new).sum()):
+        notes.append(
+            f"There is no price in {counted(unpriced, 'row')} with no exposure or premium."
+        )
+    if balance:
+        total = float(np.nansum(new * volume))
+        if not total > 0:
+            raise DataError("The proposed prices have no total above 0, so they cannot be scaled.")
+        factor = float(np.nansum(old * volume)) / total
+        new = new * factor
+        notes.append(f"The proposed prices are multiplied by {factor:.6g} to keep the total.")
+    return Impact(table, volume, old, new, notes)
+
+
+def _own_volume(table: Table, prices: list[Any]) -> str | None:
+    """The volume of the first tariff whose own is in the table."""
+    for model in (tariff_of(price)._model for price in prices if not isinstance(price, str)):
+        given = [text for text in (model.exposure, model.weights) if text]
+        volume = " * ".join(f"({text})" if len(given) > 1 else text for text in given)
+        if volume and all(map(table.has, columns_of(parse_expression(volume)))):
+            return volume
+    return None
+
+
+def _rates(option: str, price: Any, table: Table, volume: Floats, unseen: str) -> Floats:
+    if not isinstance(price, str):
+        return tariff_of(price).predict(table, unseen=unseen)
+    premium = amounts(table, f"{option} premium", price, signed=False)
+    refuse(table, (volume == 0) & (premium > 0), f"{price!r} has a premium on no exposure")
+    return premium / np.where(volume > 0, volume, np.nan)
