@@ -81,7 +81,7 @@ class Family(ABC):
         """
         return []
 
-    def cautions(self) -> list[str]:
+    def cautions(self, observations: Observations) -> list[str]:
         """What a user should know about these estimates, in sentences: one at its limit, say."""
         return []
 

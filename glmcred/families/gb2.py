@@ -15,6 +15,22 @@ from glmcred.families.observations import Observations
 from glmcred.families.parameters import Parameter
 from glmcred.families.severity import GeneralisedBeta
 
+_FOLD = 17.0
+
+
+class _Folded(Parameter):
+    """Packs nearly as its log, which rises smoothly to `_FOLD` − 1 and then falls again.
+
+    Towards the lognormal the likelihood rises as 1 / √p, so slowly that rounding stalls the search
+    before it levels off. The fold makes that limit an ordinary maximum, at p near nine million.
+    """
+
+    def pack(self, value: float) -> float:
+        return _FOLD - math.sqrt(max(_FOLD - math.log(value), 1.0) ** 2 - 1)
+
+    def unpack(self, packed: float) -> float:
+        return super().unpack(_FOLD - math.hypot(packed - _FOLD, 1))
+
 
 class GB2(GeneralisedBeta):
     """Claim sizes with density ∝ y^(ap − 1) / (1 + (y / b)^a)^(p + q).
@@ -25,7 +41,7 @@ class GB2(GeneralisedBeta):
     name = "gb2"
     aliases = ("generalised_beta_2",)
     a = Parameter(reach=15.0)
-    p = Parameter()
+    p = _Folded()
     tail_index = Parameter(1.0, least=1.001)
 
     def __init__(
@@ -35,6 +51,26 @@ class GB2(GeneralisedBeta):
 
     def _shapes(self) -> tuple[float, float, float]:
         return self.value("a"), self.value("p"), self.value("tail_index") / self.value("a")
+
+    def _spread_terms(self) -> tuple[float, float]:
+        """A and B in s² = A / a² + 2B / a, which is roughly the variance of the log."""
+        p = self.value("p")
+        return 1 / p + 1 / p**2, 0.5 / self.value("tail_index")
+
+    def pack(self) -> Floats:
+        """log s stands in for a, so that each limit of the family lies along the other axes."""
+        shape = super().pack()
+        if "a" in self.free:
+            (square, linear), a = self._spread_terms(), self.value("a")
+            shape[0] = math.log(square / a**2 + 2 * linear / a) / 2
+        return shape
+
+    def unpack(self, shape: Floats) -> Self:
+        moved = super().unpack(shape)
+        if "a" not in self.free:
+            return moved
+        (square, linear), variance = moved._spread_terms(), moved.value("a") ** 2
+        return moved.at(a=(linear + math.sqrt(linear**2 + square * variance)) / variance)
 
     def simpler(self) -> list[tuple[Family, str]]:
         if len(self.free) < 3:

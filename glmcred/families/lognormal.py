@@ -14,6 +14,9 @@ from glmcred.families.parameters import Parameter
 from glmcred.families.rowwise import Jet
 from glmcred.families.severity import Severity
 
+_NOTABLE_EXCESS = 1.25
+"""Rates this many times the rows' own means deserve a caution."""
+
 
 class Lognormal(Severity):
     """Claim sizes whose log is normal, with mean η − sigma² / 2 and variance sigma² / volume.
@@ -30,6 +33,18 @@ class Lognormal(Severity):
 
     def starts(self, observations: Observations, eta: Floats) -> list[Self]:
         return [self.at(sigma=math.sqrt(self._log_variance(observations, eta)))]
+
+    def cautions(self, observations: Observations) -> list[str]:
+        half = self.value("sigma") ** 2 / 2
+        shrink = np.exp(half * (np.minimum(1 / observations.volume, 1) - 1))
+        share = float(np.average(shrink, weights=observations.weight))
+        if share * _NOTABLE_EXCESS > 1:
+            return []
+        return [
+            "The lognormal family reads an average of several claims as their geometric mean, so "
+            f"the rows' own means are only about {share:.0%} of these rates. Give it one claim a "
+            "row, or use the gamma family."
+        ]
 
     def _residual(self, observations: Observations, eta: Floats) -> tuple[Floats, Floats]:
         """The log's distance from its mean, and its precision."""
@@ -57,6 +72,12 @@ class Lognormal(Severity):
         variance = self.value("sigma") ** 2
         mean = np.exp(eta + variance * (1 / volume - 1) / 2)
         return mean, mean**2 * np.expm1(variance / volume)
+
+    def standardised(
+        self, volume: Floats, eta: Floats, zeta: Floats | None
+    ) -> tuple[Floats, Floats]:
+        """Those of a true average of claims, since the iteration works on amounts and not logs."""
+        return np.exp(eta), volume
 
     def cdf(
         self, observations: Observations, eta: Floats, zeta: Floats | None

@@ -10,6 +10,8 @@ trapezoid rule reaches full precision, where Bessel functions overflow at the bo
 
 from __future__ import annotations
 
+from functools import lru_cache
+
 import numpy as np
 
 from glmcred._arrays import Floats
@@ -89,9 +91,10 @@ def bessel(index: Floats, argument: Floats, order: int) -> tuple[Floats, Floats,
     return height + found[0], peak, found[1:]
 
 
-def log_gig_moments(sigma: float, nu: float) -> Floats:
+@lru_cache(maxsize=64)
+def log_gig_moments(sigma: float, nu: float) -> tuple[float, ...]:
     """The log integrals of 1, x and x² against x^(ν−1) exp(−(x + 1/x − 2) / 2σ)."""
-    return bessel(nu + np.arange(3.0), np.full(3, 1 / sigma), 0)[0]
+    return tuple(bessel(nu + np.arange(3.0), np.full(3, 1 / sigma), 0)[0].tolist())
 
 
 def gig_log_mass(counts: Counts, log_mean: Floats, sigma: float, nu: float, order: int) -> Jet:

@@ -13,7 +13,7 @@ from glmcred.families.counts import NO_OVERDISPERSION, CountFamily, Counts
 from glmcred.families.parameters import Parameter
 from glmcred.families.poisson import Poisson
 from glmcred.families.rowwise import Jet
-from glmcred.families.special import log_rising, log_rising_slope
+from glmcred.families.special import exp_remainder, log_rising, log_rising_slope
 
 
 class NegativeBinomial(CountFamily):
@@ -64,7 +64,7 @@ class NegativeBinomial(CountFamily):
         rest = 1 / (1 + odds)
         share = odds * rest
         value = log_rising_slope(theta, counts.distinct).take(counts.which)
-        value += (k + theta) * share - theta * np.log1p(odds)
+        value += k * share - theta * exp_remainder(-np.log1p(odds))
         both = share * rest
         return [[value, (k - mean) * both, both * (k * (rest - share) - 2 * theta * share)]]
 

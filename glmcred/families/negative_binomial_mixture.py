@@ -13,7 +13,7 @@ from glmcred.families.base import Family
 from glmcred.families.counts import Counts
 from glmcred.families.negative_binomial import NegativeBinomial
 from glmcred.families.parameters import Parameter
-from glmcred.families.rowwise import Jet
+from glmcred.families.rowwise import Jet, chain_tangent
 from glmcred.families.tabulated import Tabulated
 
 
@@ -70,8 +70,8 @@ class NegativeBinomialMixture(Tabulated):
         share, ratio = self.value("high_share"), self.value("ratio")
         low = 1 / (1 + share * (ratio - 1))
         return [
-            (1 - share, low, NegativeBinomial(self.value("theta_low"))),
-            (share, low * ratio, NegativeBinomial(self.value("theta_high"))),
+            (1 - share, low, NegativeBinomial().at(theta=self.value("theta_low"))),
+            (share, low * ratio, NegativeBinomial().at(theta=self.value("theta_high"))),
         ]
 
     def _spread(self) -> float:
@@ -90,12 +90,44 @@ class NegativeBinomialMixture(Tabulated):
         )
         return low + high
 
-    def _exact(self, counts: Counts, log_mean: Floats, order: int) -> Jet:
+    def _class_jets(self, counts: Counts, log_mean: Floats, order: int) -> list[Jet]:
+        """The jets of the log-probability of being in each class and having this count."""
         jets = []
         for share, level, law in self._classes():
             jets.append(law.log_mass(counts, log_mean + math.log(level), order))
             jets[-1][0] += math.log(share)
-        low, high = jets
+        return jets
+
+    def _exact_tangents(self, counts: Counts, log_mean: Floats) -> list[Jet]:
+        low, high = (np.array(jet) for jet in self._class_jets(counts, log_mean, 3))
+        by_theta = [
+            np.array(law.mass_tangents(counts, log_mean + math.log(level))[0])
+            for _, level, law in self._classes()
+        ]
+        share, ratio = self.value("high_share"), self.value("ratio")
+        # More risk in the high class lowers both classes' means, as the overall mean is held.
+        fall = share * (ratio - 1) / (1 + share * (ratio - 1))
+        value, still = np.array([[1.0], [0.0], [0.0]]), np.zeros_like(low[1:])
+        moves = {
+            "high_share": (
+                -share * value - (1 - share) * fall * low[1:],
+                (1 - share) * (value - fall * high[1:]),
+            ),
+            "ratio": (-fall * low[1:], ((ratio - 1) / ratio - fall) * high[1:]),
+            "theta_low": (by_theta[0], still),
+            "theta_high": (still, by_theta[1]),
+        }
+        # The mixture's log-probability is low + softplus(high − low).
+        gap = list(high - low)
+        up, down = expit(gap[0]), expit(-gap[0])
+        outer = [still[0], up, up * down, up * down * (down - up)]
+        return [
+            list(of_low + chain_tangent(outer, gap, list(of_high - of_low)))
+            for of_low, of_high in (moves[name] for name in self.free)
+        ]
+
+    def _exact(self, counts: Counts, log_mean: Floats, order: int) -> Jet:
+        low, high = self._class_jets(counts, log_mean, order)
         jet = [np.logaddexp(low[0], high[0])]
         if order:
             # The classes' derivatives, averaged by their posterior, and the terms for its movement.

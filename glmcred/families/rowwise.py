@@ -18,8 +18,9 @@ Jet = list[Floats]
 
 F = TypeVar("F", bound=Family)
 
-_STEP = 1e-4
-"""Central differences at this step are good to about 1e-9."""
+_STEP = 4e-3
+"""Four-point differences at this step are good to about 1e-11. The solvers difference them again
+for a Hessian, where the rounding noise of two points and a short step would swamp a flat ridge."""
 
 
 def chain(outer: Sequence[Floats], inner: Jet) -> Jet:
@@ -50,8 +51,10 @@ def central_differences(family: F, jet: Callable[[F], Jet]) -> list[Jet]:
     shape = family.pack()
     tangents: list[Jet] = []
     for step in _STEP * np.eye(len(shape)):
-        pairs = zip(jet(family.unpack(shape + step)), jet(family.unpack(shape - step)), strict=True)
-        tangents.append([(up - down) / (2 * _STEP) for up, down in pairs])
+        jets = [jet(family.unpack(shape + n * step)) for n in (-2, -1, 1, 2)]
+        tangents.append(
+            [(8 * (c - b) - (d - a)) / (12 * _STEP) for a, b, c, d in zip(*jets, strict=True)]
+        )
     return tangents
 
 

@@ -57,7 +57,7 @@ class GeneralisedBeta(Severity):
     def _shapes(self) -> tuple[float, float, float]:
         """a, p and q for one claim."""
 
-    def cautions(self) -> list[str]:
+    def cautions(self, observations: Observations) -> list[str]:
         if not self.free or len(self.parameters) < len(self.declared):
             return []
         a, _, q = self._shapes()

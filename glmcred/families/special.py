@@ -45,4 +45,4 @@ def log_rising_slope(x: float, step: Floats) -> Floats:
         return np.asarray(x * (digamma(x + step) - digamma(x)) - step)
     a, b = (1 / x) ** 2, (1 / (x + step)) ** 2
     tail = (a - b) / 12 - (a**2 - b**2) / 120 + (a**3 - b**3) / 252
-    return np.asarray(x * (np.log1p(step / x) + tail) - step + step / (2 * (x + step)))
+    return np.asarray(x * (tail - exp_remainder(np.log1p(step / x))) + step / (2 * (x + step)))

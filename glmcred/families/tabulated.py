@@ -34,6 +34,10 @@ class Tabulated(CountFamily):
     def _exact(self, counts: Counts, log_mean: Floats, order: int) -> Jet:
         """`log_mass`, worked out at every record."""
 
+    def _exact_tangents(self, counts: Counts, log_mean: Floats) -> list[Jet]:
+        """`mass_tangents`, worked out at every record."""
+        return central_differences(self, lambda moved: moved._exact(counts, log_mean, 2))
+
     def log_mass(self, counts: Counts, log_mean: Floats, order: int) -> Jet:
         return self._interpolated(lambda k, x: self._exact(k, x, order), counts, log_mean)
 
@@ -42,8 +46,7 @@ class Tabulated(CountFamily):
 
     def mass_tangents(self, counts: Counts, log_mean: Floats) -> list[Jet]:
         def flat(k: Counts, x: Floats) -> Jet:
-            tangents = central_differences(self, lambda moved: moved._exact(k, x, 2))
-            return [row for tangent in tangents for row in tangent]
+            return [row for tangent in self._exact_tangents(k, x) for row in tangent]
 
         rows = self._interpolated(flat, counts, log_mean) if self.free else []
         return [rows[start : start + 3] for start in range(0, len(rows), 3)]

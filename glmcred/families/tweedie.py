@@ -35,7 +35,7 @@ class Tweedie(PowerVariance):
     def variance_power(self) -> float | None:  # type: ignore[override]
         return self._values.get("power")
 
-    def cautions(self) -> list[str]:
+    def cautions(self, observations: Observations) -> list[str]:
         if "power" not in self.free or self.power is None or 1.005 < self.power < 1.995:
             return []
         return [

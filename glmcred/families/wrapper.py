@@ -88,9 +88,6 @@ class Wrapper(Parametric, Generic[Inner]):
     def simpler(self) -> list[tuple[Family, str]]:
         return [(type(self)(inner), reason) for inner, reason in self.inner.simpler()]
 
-    def cautions(self) -> list[str]:
-        return self.inner.cautions()
-
     def _zeta(self, zeta: Floats | None) -> Floats:
         if zeta is None:
             raise ModelError(f"The {self.name} family needs the predictor of its zero part.")

@@ -40,6 +40,9 @@ class ZeroAdjusted(Wrapper[Parametric]):
         eta = eta + np.log(losses.sum(losses.rate) / losses.sum(np.exp(eta)))
         return [self._round(inner) for inner in self.inner.starts(losses, eta)]
 
+    def cautions(self, observations: Observations) -> list[str]:
+        return self.inner.cautions(_losses(observations))
+
     def loglik(self, observations: Observations, eta: Floats, zeta: Floats | None) -> float:
         sizes = self.inner.loglik(_losses(observations), eta[observations.positive], None)
         return sizes + observations.sum(gate_loglik(observations, self._zeta(zeta)))

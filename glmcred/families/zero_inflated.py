@@ -67,10 +67,14 @@ class ZeroInflated(CountWrapper):
     def _tangents(self, observations: Observations, eta: Floats, zeta: Floats | None) -> list[Jet]:
         zeta = self._zeta(zeta)
         inner, outer = self._mixed(observations, eta, zeta, 2, 3)
-        counted, first, second = chain(outer[1:], inner)
+        _, first, second = chain(outer[1:], inner)
+        # P(structural | zero) − expit(ζ) as a product, which holds its digits as ζ runs away.
+        score = expit(zeta - inner[0]) * expit(-zeta) * -np.expm1(inner[0])
+        some = observations.positive
+        score[some] = -expit(np.broadcast_to(zeta, score.shape)[some])
         tangents = self.inner.mass_tangents(Counts.of(observations), eta + observations.log_volume)
         return [
-            [expit(-zeta) - counted, -first, -second],
+            [score, -first, -second],
             *(chain_tangent(outer, inner, tangent) for tangent in tangents),
         ]
 

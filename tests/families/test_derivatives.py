@@ -52,10 +52,10 @@ def test_sensitivities(name):
 @pytest.mark.parametrize("name", [name for name in VALUES if VALUES[name]])
 def test_a_fixed_parameter_has_no_sensitivity_and_never_moves(name):
     family, rows, eta, zeta = simulated(name, 40)
-    held = family.free[0]
+    held = family.free[-1]
     fixed = family.fixing({held: family.parameters[held]})
     every = family.sensitivities(rows, eta, zeta)
-    del every[family.has_zero_part]
+    del every[-1]
     for got, want in zip(fixed.sensitivities(rows, eta, zeta), every, strict=True):
         np.testing.assert_allclose(got.value, want.value, rtol=1e-7)
     for moved in [fixed.unpack(fixed.pack() + 1), *fixed.starts(rows, eta)]:

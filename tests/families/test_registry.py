@@ -10,6 +10,7 @@ import statsmodels.api as sm
 
 from glmcred import families
 from glmcred.errors import ModelError
+from glmcred.families.observations import Observations
 from glmcred.families.registry import family_names, resolve_family, restore_family
 from tests.families.cases import UNUSUAL, VALUES, make
 
@@ -171,10 +172,18 @@ def test_unsupported_rows(name, want):
 
 
 def test_estimates_at_a_limit_come_with_a_caution():
-    assert "limit" in make("tweedie", power=1.999).cautions()[0]
-    assert "mean is infinite" in make("zero_adjusted_gb2", tail_index=1.01).cautions()[0]
-    assert make("tweedie").cautions() == make("gb2").cautions() == []
-    assert families.Tweedie(1.999).cautions() == []
+    rows = Observations(np.ones(3), np.ones(3))
+    assert "limit" in make("tweedie", power=1.999).cautions(rows)[0]
+    assert "mean is infinite" in make("zero_adjusted_gb2", tail_index=1.01).cautions(rows)[0]
+    for sound in (make("tweedie"), make("gb2"), make("lognormal"), families.Tweedie(1.999)):
+        assert sound.cautions(rows) == []
+
+
+def test_lognormal_averages_of_many_claims_come_with_a_caution():
+    rows = Observations(np.ones(3), np.full(3, 1000.0))
+    # exp(−0.8² / 2) is 0.726.
+    assert "73% of these rates" in make("lognormal").cautions(rows)[0]
+    assert make("zero_adjusted_lognormal").cautions(rows) == []
 
 
 def test_importing_the_families_is_light():
