@@ -17,7 +17,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 from matplotlib.font_manager import fontManager
-from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
+from matplotlib.ticker import Formatter, FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
 from glmcred._arrays import Floats
 
@@ -105,18 +105,32 @@ def canvas(
     axes.grid(axis=grid)
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_locator(MaxNLocator(6, steps=[1, 2, 2.5, 5, 10]))
-        axis.set_major_formatter(FuncFormatter(tick))
+        axis.set_major_formatter(_Even())
     return figure, axes
+
+
+class _Even(Formatter):
+    """Every tick of an axis to the same decimals. Years get no thousands separator."""
+
+    def __call__(self, value: float, pos: int | None = None) -> str:
+        return tick(value)
+
+    def format_ticks(self, values: Sequence[float]) -> list[str]:
+        ticks = np.array(values, dtype=float)
+        size = float(np.abs(ticks).max(initial=0))
+        if not 1e-4 <= size < 1e12:
+            return [tick(value) for value in values]
+        unit = "m" * (size >= 1e6)
+        ticks /= 1e6 if unit else 1
+        near = 1e-3 * np.abs(np.diff(ticks)).min(initial=size)
+        places = next((n for n in range(9) if np.abs(ticks - ticks.round(n)).max() <= near), 9)
+        form = f"z{',' * (size >= 1e4)}.{places}f"
+        return [f"{value:{form}}{unit * bool(value)}".replace("-", "−") for value in ticks]
 
 
 def tick(value: float, _: object = None) -> str:
     """A number for an axis, with no mathtext."""
-    size = abs(value)
-    if 1e6 <= size < 1e12:
-        text = f"{value / 1e6:,.6g}m"
-    else:
-        text = f"{value:,.7g}" if size >= 1e4 else f"{round(value, 15):.6g}"
-    return text.replace("-", "−")
+    return (f"{value:,.0f}" if 1e4 <= abs(value) < 1e10 else f"{value:z.6g}").replace("-", "−")
 
 
 def logarithmic(axes: Axes, which: str, values: Floats) -> None:
@@ -158,6 +172,10 @@ def name_ticks(axes: Axes, names: Sequence[object], which: str = "x") -> None:
         return
     if (max(map(_columns, labels)) + 1) * len(labels) > 58:
         angle = 40 if len(labels) <= 15 else 90
+        # Upright names need room of their own, or they would squeeze the plot.
+        figure: Any = axes.figure
+        room = 0.055 * max(map(_columns, labels)) * np.sin(np.radians(angle))
+        figure.set_figheight(figure.get_figheight() + max(room - 0.3, 0))
         options |= {"rotation": angle, "ha": "right", "rotation_mode": "anchor", "va": "center"}
     axes.set_xticks(range(len(labels)), labels, **options)
     axes.set_xlim(-0.6, len(labels) - 0.4)
@@ -174,7 +192,7 @@ def volume_bars(axes: Axes, centres: Floats, volume: Floats, width: float, label
     top = float(volume.max())
     ticks = np.asarray(MaxNLocator(2, steps=[1, 2, 5, 10]).tick_values(0, top))
     under.set_yticks(ticks[ticks <= 1.3 * top])
-    under.yaxis.set_major_formatter(FuncFormatter(tick))
+    under.yaxis.set_major_formatter(_Even())
     under.set_ylim(0, 3.4 * top)
     under.set_ylabel(short(label, 24), loc="bottom")
     axes.set_zorder(under.get_zorder() + 1)
@@ -203,14 +221,15 @@ def fit_range(axes: Axes, estimates: Floats, limits: Floats, *, floor: bool) -> 
 def legend(axes: Axes, entries: Sequence[tuple[Artist, object]]) -> None:
     """Under the plot, where it hides nothing."""
     labels = [short(label, 30) for _, label in entries]
-    across = max(1, 76 // (max(map(_columns, labels)) + 5))
+    widths = [_columns(label) + 5 for label in labels]
+    across = len(labels) if sum(widths) <= 80 else max(1, 80 // max(widths))
     # matplotlib passes over a label that starts with "_", so the names go in afterwards.
     figure: Any = axes.figure
     box = figure.legend(
         [handle for handle, _ in entries],
         ["-"] * len(entries),
         loc="outside lower center",
-        ncols=min(across, len(entries)),
+        ncols=across,
         handlelength=1.4,
         columnspacing=1.4,
         borderpad=0,

@@ -50,8 +50,10 @@ def qq(fit: Fit, *, seed: int = 0) -> Figure:
     residuals = np.sort(_sampled_residuals(_checked(fit), seed))
     count = len(residuals)
     # The tails are drawn point by point. In the middle a hundred points make the same line.
-    body = ndtri(np.array([_QQ_TAIL, count - _QQ_TAIL]).clip(1, count) / (count + 1))
-    middle = np.searchsorted(ndtri((np.arange(count) + 0.5) / count), np.linspace(*body, _QQ_BODY))
+    low, high = ndtri(np.array([_QQ_TAIL, count - _QQ_TAIL]).clip(1, count) / (count + 1))
+    middle = np.searchsorted(
+        ndtri((np.arange(count) + 0.5) / count), np.linspace(low, high, _QQ_BODY)
+    )
     ends = np.arange(min(_QQ_TAIL, count))
     rank = np.unique(np.concatenate([ends, middle, count - 1 - ends]).clip(0, count - 1))
     normal = ndtri((rank + 0.5) / count)

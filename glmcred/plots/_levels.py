@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from glmcred.errors import ModelError
 from glmcred.fitting.result import Fit
 from glmcred.plots import _canvas as look
-from glmcred.plots._term import view_term, volume_name
+from glmcred.plots._term import TermView, view_term, volume_name
 from glmcred.tariff.core import Tariff
 
 _MOST_NAMES = 40
@@ -25,7 +25,11 @@ def shrinkage(fit: Fit | Tariff, term: str) -> Figure:
 
     The raw one is actual over what the tariff expects without this tier and those below it.
     """
-    view = view_term(fit, term, random=True)
+    view = _credible(fit, term)
+    if len(view.model.sources) > 1 or (view.term.credibility and view.term.credibility.groups):
+        raise ModelError(
+            "A tariff that is grouped or multiplied has lost its raw relativities. Pass the fit."
+        )
     volume, raw = np.array(view.term.volume), view.raw
     credible = view.table[view.column].to_numpy()
     figure, axes = look.canvas(f"Shrinkage: {view.name}", volume_name(view.model), view.measure)
@@ -59,7 +63,7 @@ def shrinkage(fit: Fit | Tariff, term: str) -> Figure:
 @look.styled
 def credibility(fit: Fit | Tariff, term: str) -> Figure:
     """Each level's credibility Z against its volume."""
-    view = view_term(fit, term, random=True)
+    view = _credible(fit, term)
     volume = np.array(view.term.volume)
     figure, axes = look.canvas(f"Credibility: {view.name}", volume_name(view.model), "Z")
     axes.plot(volume, view.table["z"].to_numpy(), "o", color=look.BLUE, **_dots(len(volume)))
@@ -112,6 +116,13 @@ def caterpillar(
     axes.plot(rank + 1, estimate, "-" if many else "o", color=look.BLUE, markersize=2.2)
     look.fit_range(axes, estimate, np.concatenate([lower, upper]), floor=False)
     return figure
+
+
+def _credible(fit: Fit | Tariff, term: str) -> TermView:
+    view = view_term(fit, term, random=True)
+    if view.model.options.get("method") == "fixed":
+        raise ModelError("Fixed effects have no credibility, and are not shrunk. Try caterpillar.")
+    return view
 
 
 def _dots(count: int) -> dict[str, Any]:

@@ -42,7 +42,8 @@ def relativities(fit: Fit | Tariff, term: str, *, alpha: float = 0.05) -> Figure
     levels, those with most volume are drawn.
     """
     view = view_term(fit, term, alpha)
-    figure, axes = look.canvas(view.name, "", f"{view.measure}, {100 * (1 - alpha):.4g}% interval")
+    measure = f"{view.measure}, {100 * (1 - alpha):.4g}% interval"
+    figure, axes = look.canvas(view.name, "", measure, height=2.9)
     axes.axhline(view.neutral, color=look.GREY, linewidth=0.8)
     if view.has_intercept or (view.term.factors and len(view.term.columns) == 1):
         _draw_levels(axes, view)

@@ -7,10 +7,14 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from scipy.special import expit, logit
 
 from glmcred._arrays import Floats, group_sum
+from glmcred.assessment.diagnostics import tariff_of
 from glmcred.errors import ModelError
 from glmcred.fitting.result import Fit
+from glmcred.fitting.tabulate import tabulate
+from glmcred.formula.syntax import columns_of, parse_expression
 from glmcred.tariff.core import Tariff
 from glmcred.tariff.model import Model, Part, Term
 from glmcred.tariff.tables import parent_entries
@@ -61,38 +65,47 @@ class TermView:
     def raw(self) -> Floats:
         """Each level's own experience, on the scale of its relativity.
 
-        That is actual against what the tariff expects without this tier and those below it.
+        That is actual against what the tariff expects without this tier and those below it. A
+        parent's is the mean of its children's, weighted by their credibility, as in Jewell's model.
         """
-        from scipy.special import logit
-
-        observed = np.array(self.term.observed)
-        expected = self._expected_without(self.term)
+        observed, expected, _ = self._experience(self.term)
         if self.link == "identity":
             return observed - expected
         with np.errstate(all="ignore"):
             odds: Floats = np.exp(logit(observed) - logit(expected))
             return odds if self.link == "logit" else observed / expected
 
-    def _expected_without(self, term: Term) -> Floats:
-        from scipy.special import expit, logit
+    def _experience(self, term: Term) -> tuple[Floats, Floats, Floats]:
+        """By level: observed, expected without its own effect, and the weight behind both."""
+        effects = np.array(term.columns[0].effects) * (not term.columns[0].numbers)
+        below = (t for t in self.part.terms if t.credibility and t.credibility.parent == term.name)
+        if (child := next(below, None)) is None:
+            expected = self._without(np.array(term.expected), effects)
+            return np.array(term.observed), expected, np.array(term.volume)
+        assert child.credibility
+        observed, expected, weight = self._experience(child)
+        parent = parent_entries(child, term)
+        expected = self._without(expected, effects[parent])
+        # With no variance between the children, they count as their own weights do.
+        if min(child.credibility.z) > 0:
+            variance = {"identity": 1.0, "log": expected, "logit": expected * (1 - expected)}
+            weight = np.array(child.credibility.z) / np.maximum(variance[self.link], 1e-100)
+        total, actual, fitted = (
+            group_sum(parent, weight * values, len(effects)) for values in (1, observed, expected)
+        )
+        return actual / total, fitted / total, total
 
-        expected: Floats = np.array(term.expected)
-        for child in self.part.terms:
-            if child.credibility and child.credibility.parent == term.name:
-                total = self._expected_without(child) * child.volume
-                expected = group_sum(parent_entries(child, term), total, len(expected))
-                expected /= term.volume
-        first = term.columns[0]
-        effects = np.zeros(len(expected)) if first.numbers else np.array(first.effects)
+    def _without(self, rates: Floats, effects: Floats) -> Floats:
         if self.link == "logit":
-            return np.asarray(expit(logit(expected) - effects))
-        return expected - effects if self.link == "identity" else expected / np.exp(effects)
+            return np.asarray(expit(logit(rates) - effects))
+        return rates - effects if self.link == "identity" else rates / self.scaled(effects)
 
 
-def tariff_of(source: Fit | Tariff) -> Tariff:
-    if not isinstance(source, Fit | Tariff):
-        raise ModelError(f"This plot needs a fit or a tariff, not a {type(source).__name__}.")
-    return source.tariff if isinstance(source, Fit) else source
+def before_grouping(fit: Fit) -> Tariff:
+    """The tariff in which each level still has its own credible relativity."""
+    if not fit._problem.plan.options.groups:
+        return fit.tariff
+    return Tariff(tabulate(fit._problem, fit._solution, fit._flagged, fit.converged, fit.notes))
 
 
 def view_term(
@@ -100,6 +113,8 @@ def view_term(
 ) -> TermView:
     """With `random`, the term must be a multi-level factor whose levels have their own effects."""
     tariff = tariff_of(source)
+    if random and isinstance(source, Fit):
+        tariff = before_grouping(source)
     if random and f"{term} (random)" in tariff._terms:
         term = f"{term} (random)"
     if isinstance(source, Fit) and term not in tariff._terms:
@@ -111,6 +126,18 @@ def view_term(
     if view.term.credibility and not view.has_intercept:
         raise ModelError(f"{term} has random slopes only. They are in its table: fit.levels.")
     return view
+
+
+def plain_name(model: Model, name: str) -> str:
+    """A term by the columns that it reads: "age" for band(age, [25, 50])."""
+    expressions = {factor.name: factor.expression for factor in model.factors}
+    expressions |= {number.name: number.expression for number in model.numbers}
+    for term in (term for part in model.parts.values() for term in part.terms):
+        if term.name == name:
+            used = [*term.factors, *(number for number, _ in term.columns[0].numbers)]
+            columns = (c for each in used for c in columns_of(parse_expression(expressions[each])))
+            return ":".join(dict.fromkeys(columns)) or name
+    return name
 
 
 def volume_name(model: Model) -> str:

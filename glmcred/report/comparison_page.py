@@ -14,7 +14,7 @@ from glmcred.assessment.diagnostics import _banded, _Priced
 from glmcred.assessment.metrics import lorenz_curve
 from glmcred.plots._contest import draw_differences
 from glmcred.plots._ranking import draw_double_lift, draw_lift, draw_lorenz
-from glmcred.report.comparison_prices import level_sections, price_section, rival
+from glmcred.report.comparison_prices import colours, level_sections, price_section, rival
 from glmcred.report.fit_page import convergence_alarms
 from glmcred.report.page import (
     Block,
@@ -132,8 +132,8 @@ def _scores(comparison: Comparison) -> Table:
     return _score_table(
         frame.rename_axis("method" if comparison.formula else "model"),
         "",
-        f"Lower {comparison.loss} is better. The standard error is that of the difference from the "
-        "best, row by row. The recommendation is shaded.",
+        f"Lower {comparison.loss} is better. The standard error is that of the paired difference "
+        "from the best. The recommendation is shaded.",
         list(table.index).index(comparison.recommended),
     )
 
@@ -143,7 +143,11 @@ def _held_out(comparison: Comparison) -> list[Block]:
     tested = contest.tested
     volume, observed = contest.rows.volume[tested], contest.rows.observed[tested]
     rates = {name: trial.held_out[tested] for name, trial in contest.trials.items()}
-    priced = _Priced(contest.rows.table, volume, observed, rates[chosen])
+    priced = {
+        name: _Priced(contest.rows.table, volume, observed, own) for name, own in rates.items()
+    }
+    colour = colours(comparison)
+    third = "fixed" if comparison.formula and "fixed" in rates and chosen != "fixed" else other
     ran = comparison.table.loc[list(rates)]
     charts: list[Chart | Table] = [
         Chart(
@@ -155,13 +159,16 @@ def _held_out(comparison: Comparison) -> list[Block]:
             f"Deviance over that of {comparison.best}, by fold",
             decimals=dict.fromkeys(rates, _deviance_decimals(comparison.by_fold)),
         ),
-        Chart(
-            draw_lift(_banded(priced, priced.rate, 10)[1], f"Lift: {chosen}"),
-            "Where the rates are right, actual follows expected from one end to the other.",
-        ),
     ]
+    captions = (
+        "Where the rates are right, actual follows expected from one end to the other.",
+        "If expected is steeper than actual, the model has priced noise.",
+    )
+    for name, caption in zip(filter(None, [chosen, third]), captions, strict=False):
+        table = _banded(priced[name], rates[name], 10)[1]
+        charts.append(Chart(draw_lift(table, f"Lift: {name}", colour[name]), caption))
     if other is not None and min(rates[chosen].min(), rates[other].min()) > 0:
-        codes, table = _banded(priced, rates[chosen] / rates[other], 10)
+        codes, table = _banded(priced[chosen], rates[chosen] / rates[other], 10)
         table["current"] = np.bincount(codes, rates[other] * volume)
         for name in ("actual", "expected", "current"):
             table[f"{name}_index"] = (
@@ -169,15 +176,15 @@ def _held_out(comparison: Comparison) -> list[Block]:
             )
         charts.append(
             Chart(
-                draw_double_lift(table, chosen, other),
+                draw_double_lift(table, {name: colour[name] for name in (chosen, other)}),
                 "At the ends the two disagree most. The better one is the one that actual follows.",
             )
         )
     if observed.min() >= 0 and observed.any():
-        shown = dict.fromkeys([chosen, other or chosen, *(["fixed"] * ("fixed" in rates))])
+        shown = filter(None, [chosen, other, third])
         curves = {name: lorenz_curve(rates[name], volume, observed * volume) for name in shown}
         caption = "The further below the diagonal, the better the rates rank the risks."
-        charts.append(Chart(draw_lorenz(curves), caption))
+        charts.append(Chart(draw_lorenz(curves, colour), caption))
     return [Text("Each row is priced here by a fit that did not see it."), Pairs(charts)]
 
 
@@ -213,7 +220,8 @@ def _mundlak(comparison: Comparison) -> list[Block]:
         ),
         make_table(
             tests.rename(columns={"statistic": "F", "df": "degrees of freedom", "p_value": "p"}),
-            decimals={"F": 2, "p": 4},
+            decimals={"F": 2},
+            p_values="p",
         ),
     ]
 

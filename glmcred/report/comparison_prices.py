@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+from itertools import cycle
+
 import numpy as np
 import pandas as pd
 
 from glmcred.assessment import Comparison
 from glmcred.fitting.result import Fit
+from glmcred.plots._canvas import SERIES
 from glmcred.plots._contest import draw_moves, draw_price_changes
-from glmcred.plots._term import TermView
+from glmcred.plots._term import TermView, before_grouping, plain_name
 from glmcred.report.page import Block, Chart, Pairs, Section, Text
 from glmcred.report.tables import Table, make_table, suitable_decimals
-from glmcred.report.terms import describe_levels, level_charts, term_views
+from glmcred.report.terms import describe_levels, level_charts, level_decimals, term_views
 
 _MOVERS = 10
 _PRICES = {
@@ -31,6 +34,12 @@ def rival(comparison: Comparison) -> str | None:
     return None if others.empty else str(others.idxmin())
 
 
+def colours(comparison: Comparison) -> dict[str, str]:
+    """One for each method throughout the report, the recommendation's first."""
+    names = sorted(comparison.fits, key=lambda name: name != comparison.recommended)
+    return dict(zip(names, cycle(SERIES)))
+
+
 def price_section(comparison: Comparison) -> Section:
     contest, reference = comparison._contest, comparison.reference
     others = [name for name in comparison.fits if name != reference]
@@ -47,7 +56,7 @@ def price_section(comparison: Comparison) -> Section:
         changes = {name: contest.trials[name].prices / old - 1 for name in shown}
         charts.append(
             Chart(
-                draw_price_changes(changes, contest.rows.volume, reference),
+                draw_price_changes(changes, contest.rows.volume, reference, colours(comparison)),
                 "The bar at each end includes every larger change.",
             )
         )
@@ -59,15 +68,18 @@ def price_section(comparison: Comparison) -> Section:
     if len(relativities):
         links = {tariff._model.family.link for tariff in comparison.tariffs.values()}
         additive = links == {"identity"}
-        if len(links) == 1 and len(moves := _moves(relativities, reference, others, additive)):
+        if len(links) == 1 and len(moves := _moves(comparison, others, additive)):
             caption = "Numbers and curves are in the table below."
-            charts.append(Chart(draw_moves(moves, reference, additive), caption))
+            charts.append(
+                Chart(draw_moves(moves, reference, additive, colours(comparison)), caption)
+            )
         places = suitable_decimals(relativities.to_numpy().ravel(), 4)
         tables.append(
             make_table(
                 relativities,
                 f"The ordinary factors' {'effects' if additive else 'relativities'}",
-                "Every column has the same base levels. A blank has no estimate.",
+                "The base levels are the same throughout. A blank is not estimated by that model."
+                + " A Gaussian model's effects add to its rate." * (len(links) > 1),
                 decimals=dict.fromkeys(relativities, places if additive else 4),
             )
         )
@@ -77,12 +89,14 @@ def price_section(comparison: Comparison) -> Section:
     )
 
 
-def _moves(table: pd.DataFrame, reference: str, others: list[str], additive: bool) -> pd.DataFrame:
+def _moves(comparison: Comparison, others: list[str], additive: bool) -> pd.DataFrame:
     """The levels of ordinary factors whose relativity differs most from the reference's."""
+    table, reference = comparison.relativities, comparison.reference
+    model = comparison.tariffs[reference]._model
     table = table[["per unit of " not in level for _, level in table.index]]
     old, new = table[reference], table[others]
     moves = new.sub(old, axis=0) if additive else new.div(old, axis=0) - 1
-    moves.index = [f"{term.removeprefix('band(').split(',')[0]}: {at}" for term, at in table.index]
+    moves.index = [f"{plain_name(model, term)}: {at}" for term, at in table.index]
     size = moves.abs().max(axis=1).fillna(0).to_numpy()
     largest = np.argsort(-size, kind="stable")[:_MOVERS]
     return moves.iloc[largest[size[largest] > 1e-9]]
@@ -91,16 +105,17 @@ def _moves(table: pd.DataFrame, reference: str, others: list[str], additive: boo
 def level_sections(comparison: Comparison) -> list[Section]:
     """For each tier: the charts of its best random fit, and every method's relativities."""
     fits = {name: fit for name, fit in comparison.fits.items() if isinstance(fit, Fit)}
+    tariffs = comparison.tariffs | {name: before_grouping(fit) for name, fit in fits.items()}
     views = {
-        name: {v.name: v for v in term_views(fit) if v.term.credibility and v.has_intercept}
-        for name, fit in fits.items()
+        name: {v.name: v for v in term_views(tariff) if v.term.credibility and v.has_intercept}
+        for name, tariff in tariffs.items()
     }
     deviance = comparison.table["cv_deviance"]
     preferred = sorted(
         fits, key=lambda n: (fits[n].method == "fixed", n != comparison.recommended, deviance[n])
     )
     sections = []
-    for term in dict.fromkeys(term for own in views.values() for term in own):
+    for term in dict.fromkeys(term for name in fits for term in views[name]):
         lead = next(name for name in preferred if term in views[name])
         fit, view = fits[lead], views[lead][term]
         blocks: list[Block] = [Text(f"Under {lead}, {describe_levels(fit, view)}")]
@@ -118,11 +133,12 @@ def _levels(views: dict[str, TermView], lead: str, fit: Fit) -> Table:
     if fit.method != "fixed":
         columns.append(table["z"].rename(f"Z ({lead})"))
     columns += [own.table["combined"].reindex(table.index).rename(n) for n, own in views.items()]
-    rates = suitable_decimals(table["expected"].to_numpy())
-    decimals = {name: rates if own.link == "identity" else 3 for name, own in views.items()}
+    decimals = level_decimals(view, table)
+    decimals |= {name: level_decimals(own, own.table)["combined"] for name, own in views.items()}
+    grouped = ", before any grouping" * bool(fit._problem.plan.options.groups)
     return make_table(
         pd.concat(columns, axis=1),
-        f"Each level's {view.measure}, any tier above included",
-        "Largest first. Observed is per unit of volume.",
-        decimals={"observed": rates, f"Z ({lead})": 3} | decimals,
+        f"Each level's {view.measure}{grouped}",
+        "Largest first. Observed is per unit of volume. Each figure includes any tier above.",
+        decimals=decimals | {f"Z ({lead})": 3},
     )

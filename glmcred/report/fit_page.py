@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
@@ -15,9 +13,10 @@ from glmcred.errors import ConvergenceWarning
 from glmcred.fitting.estimate import fitted_rates
 from glmcred.fitting.result import Fit
 from glmcred.fitting.summary import coefficient_table, facts, remarks, variance_table
+from glmcred.plots._canvas import BLUE
 from glmcred.plots._checks import QQ_ROWS, sample_rows
 from glmcred.plots._ranking import draw_lift, draw_lorenz
-from glmcred.plots._term import TermView, volume_name
+from glmcred.plots._term import TermView, plain_name, volume_name
 from glmcred.report.page import (
     Block,
     Chart,
@@ -30,8 +29,8 @@ from glmcred.report.page import (
     Section,
     Text,
 )
-from glmcred.report.tables import Table, figure_text, make_table
-from glmcred.report.terms import multi_level_section, ordinary_section, spreads, term_views
+from glmcred.report.tables import Table, figure_text, make_table, suitable_decimals
+from glmcred.report.terms import multi_level_sections, ordinary_section, spreads, term_views
 
 _RANKED_ROWS = 1_000_000
 _BASES = {
@@ -42,7 +41,7 @@ _BASES = {
 
 
 def fit_page(fit: Fit, extra: tuple[str, str, pd.DataFrame | None] | None) -> Page:
-    model, views = fit.tariff._model, term_views(fit)
+    model, views = fit.tariff._model, term_views(fit.tariff)
     ranked, alarms = spreads(fit, views), convergence_alarms(fit)
     ordinary = [view for view in views if not view.term.credibility]
     sections = []
@@ -51,15 +50,17 @@ def fit_page(fit: Fit, extra: tuple[str, str, pd.DataFrame | None] | None) -> Pa
         paragraphs: list[Block] = [Text(paragraph) for paragraph in text.split("\n\n")]
         sections.append(Section(title, paragraphs + ([] if frame is None else [make_table(frame)])))
     bases = _BASES[model.family.link]
+    bases += " The offset comes on top." * bool(model.mean.offsets)
     if model.zero:
-        bases = "These terms set the part of the model that the zero part leaves."
+        bases = "The rate depends on these terms and on the zero part."
+    known = " The intervals take the level relativities as known." * (fit.method == "iterative")
     sections += [
         ordinary_section(
             fit,
             [view for view in ordinary if view.part is not model.zero],
             "Rating factors",
             f"{bases} Each chart shows one term with the others held still, over grey bars of "
-            "volume. Observed and expected are per unit of volume.",
+            f"volume.{known}",
         ),
         ordinary_section(
             fit,
@@ -67,7 +68,7 @@ def fit_page(fit: Fit, extra: tuple[str, str, pd.DataFrame | None] | None) -> Pa
             "The zero part",
             "These terms multiply the odds of a zero, so a higher odds ratio means a lower rate.",
         ),
-        *(multi_level_section(fit, view) for view in views if view.term.credibility),
+        *multi_level_sections(fit),
         Section("Constraints and priors", _restrictions(fit)),
         Section("Checks", _checks(fit)),
         Section("The model", _model(fit)),
@@ -108,25 +109,34 @@ def describe_fit(fit: Fit) -> str:
 def _verdict(fit: Fit, ranked: pd.DataFrame) -> str:
     if not fit.converged:
         return "The fit did not converge, so the figures below are only where the search stopped."
-    link = fit.tariff._model.family.link
-    moving = ranked[ranked["spread"] > (link != "identity")] if len(ranked) else ranked
+    model = fit.tariff._model
+    moving = ranked[ranked["spread"] > (model.family.link != "identity")] if len(ranked) else ranked
+    rates = "Apart from the zero part, rates" if model.zero and model.zero.terms else "Rates"
     if not len(moving):
-        return "The fit converged. No term sets the rates of the bulk of the portfolio apart."
-    first, *others = moving.index[:3]
+        return f"The fit converged. {rates} are the same for nearly all the portfolio."
+    first, *others = list(dict.fromkeys(plain_name(model, term) for term in moving.index))[:3]
     then = f", then {' and '.join(others)}" if others else ""
-    return f"The fit converged. Rates depend most on {first}{then}."
+    return f"The fit converged. {rates} depend most on {first}{then}."
+
+
+def _moved(fit: Fit) -> bool:
+    """Whether the tariff's rates are no longer the fitted ones."""
+    return any(step.kind in ("groups", "balance") for step in fit.tariff._model.adjustments)
 
 
 def _findings(fit: Fit, views: list[TermView]) -> list[str]:
     model = fit.tariff._model
     source = model.sources[0]
-    before = ", before the adjustments below" if model.adjustments else ""
+    before = ", before any grouping or balancing" * _moved(fit)
     found = [
         f"The fitted total is {figure_text(source.expected)} against an actual "
         f"{figure_text(source.actual)}{before}. Every figure here is measured on the rows that "
         "were fitted, so it says nothing yet about new business."
     ]
-    random = [view for view in views if view.term.credibility and view.has_intercept]
+    # With slopes, the spread of the levels depends on the numbers, so no one figure states it.
+    random = [
+        v for v in views if v.term.credibility and v.has_intercept and len(v.term.columns) == 1
+    ]
     if random and fit.method != "fixed":
         spread = np.sqrt(fit.variances)
         sizes = []
@@ -135,9 +145,10 @@ def _findings(fit: Fit, views: list[TermView]) -> list[str]:
             size = f"{sd:.1%}" if view.link == "log" else figure_text(sd)
             sizes.append(f"{size} for {view.name}")
         scale = " in log odds" if model.family.link == "logit" else ""
+        listed = " and ".join(filter(None, [", ".join(sizes[:-1]), sizes[-1]]))
         found.append(
             "After the other terms, the true differences between levels are estimated at a "
-            f"standard deviation{scale} of {', '.join(sizes)}."
+            f"standard deviation{scale} of {listed}."
         )
     return found
 
@@ -158,7 +169,7 @@ def _key_figures(fit: Fit) -> list[KeyFigure]:
         KeyFigure(
             "Actual over expected",
             f"{fit.actual_over_expected:.4f}",
-            "before adjustments" if model.adjustments else "on the fitted rows",
+            "before grouping or balancing" if _moved(fit) else "on the fitted rows",
         ),
     ]
 
@@ -175,11 +186,15 @@ def _spread_table(ranked: pd.DataFrame, link: str) -> Table:
 
 
 def _restrictions(fit: Fit) -> list[Block]:
-    frames: dict[str, Any] = {name: getattr(fit, name, None) for name in ("constraints", "priors")}
+    frames = {"Constraints": fit.constraints, "Priors": fit.priors}
+    notes = {
+        "Constraints": "The deviance cost is what a refit without the constraint saves.",
+        "Priors": "Standard deviations are of the log. Lower and upper bound a 95% interval.",
+    }
     return [
-        make_table(frame, name.capitalize())
-        for name, frame in frames.items()
-        if frame is not None and len(frame)
+        make_table(frame.rename(columns=lambda name: name.replace("_", " ")), title, notes[title])
+        for title, frame in frames.items()
+        if len(frame)
     ]
 
 
@@ -194,19 +209,19 @@ def _ranking(fit: Fit) -> list[Chart | Table]:
         return []
     sample = f" Of {len(at):,} rows drawn at random." * (len(at) < len(observations))
     table = _banded(_Priced(problem.portfolio.table, volume, observed, rates), rates, 10)[1]
+    caption = "On the fitted rows, actual should follow expected."
+    if problem.groups and fit.method != "fixed":
+        caption += " It tends to run steeper, as credibility holds back from each level's own luck."
     charts: list[Chart | Table] = [
-        Chart(
-            draw_lift(table.assign(se=np.nan) if summed else table),
-            f"On the fitted rows, actual should follow expected. With multi-level factors it runs "
-            f"a little steeper, as credibility holds back from each level's own luck.{sample}"
-            if problem.groups and fit.method != "fixed"
-            else f"On the fitted rows, actual should follow expected.{sample}",
-        )
+        Chart(draw_lift(table.assign(se=np.nan) if summed else table), caption + sample)
     ]
     if observed.min() >= 0 and observed.any():
         charts.append(
             Chart(
-                draw_lorenz({"fitted rows": lorenz_curve(rates, volume, observed * volume)}),
+                draw_lorenz(
+                    {"fitted rows": lorenz_curve(rates, volume, observed * volume)},
+                    {"fitted rows": BLUE},
+                ),
                 "The further below the diagonal, the better the rates rank the risks. The fitted "
                 f"rows flatter a model; a comparison measures rows held out.{sample}",
             )
@@ -237,12 +252,19 @@ def _model(fit: Fit) -> list[Block]:
     source = fit.tariff._model.sources[0]
     blocks: list[Block] = [Facts(facts(fit) | {"Data fingerprint": source.fingerprint})]
     coefficients = coefficient_table(fit).rename_axis("coefficient")
-    decimals = {"p": 4}
-    if fit.family.link != "identity":
-        decimals = dict.fromkeys(coefficients, 4)
+    # The slope of a number in large units, such as a sum insured, needs more decimals than most.
+    errors = coefficients["se"][coefficients["se"] > 0].to_numpy()
+    places = suitable_decimals(errors.min(keepdims=True), 2) if len(errors) else 4
+    decimals = dict.fromkeys(
+        coefficients, places if fit.family.link == "identity" else max(places, 3)
+    )
     if len(coefficients):
-        note = "Lower and upper bound a 95% interval of the column before them."
-        blocks.append(make_table(coefficients, "Coefficients", note, decimals=decimals))
+        bounded = "estimate" if fit.family.link == "identity" else coefficients.columns[-3]
+        note = f"Lower and upper bound a 95% interval of the {bounded}."
+        note += " In the zero part that is an odds ratio." * fit.family.has_zero_part
+        blocks.append(
+            make_table(coefficients, "Coefficients", note, decimals=decimals, p_values="p")
+        )
     if len(fit.variances):
         variances = variance_table(fit).rename_axis("term")
         blocks.append(make_table(variances, "Variances", decimals={"median z": 3, "highest z": 3}))

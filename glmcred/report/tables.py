@@ -14,7 +14,7 @@ from markupsafe import Markup
 
 from glmcred._arrays import Floats
 
-WHOLE_ROWS = 30
+WHOLE_ROWS = 60
 """A table with more rows than this is paged, and can be searched and sorted."""
 PAGE_ROWS = 15
 MOST_ROWS = 50_000
@@ -25,7 +25,7 @@ _HUGE = 1e15
 class Column:
     label: str
     values: list[Any]
-    """Text, or rounded numbers. None is a blank, and an infinity is kept as "∞" or "−∞"."""
+    """Text, or rounded numbers. None is a blank. A number past what decimals can show is text."""
     decimals: int | None = None
     """None for text."""
 
@@ -54,6 +54,12 @@ class Table:
         return self.size > WHOLE_ROWS
 
     @property
+    def share(self) -> int:
+        """The width of each column of numbers, in per cent. Text takes the rest."""
+        texts = sum(column.decimals is None for column in self.columns)
+        return min(100 // (len(self.columns) + texts), 16)
+
+    @property
     def first_page(self) -> range:
         return range(PAGE_ROWS if self.paged else self.size)
 
@@ -71,6 +77,7 @@ def make_table(
     note: str = "",
     *,
     decimals: Mapping[str, int] | None = None,
+    p_values: str | None = None,
     marked: int | None = None,
 ) -> Table:
     """The index leads, unless it only numbers rows. Other columns find their own `decimals`."""
@@ -89,7 +96,10 @@ def make_table(
             columns.append(_text(name, values.map({True: "yes", False: "no"})))
         elif pd.api.types.is_numeric_dtype(values):
             numbers = values.to_numpy(dtype=float, na_value=np.nan)
-            columns.append(_numbers(name, numbers, (decimals or {}).get(name)))
+            places = (decimals or {}).get(name)
+            columns.append(
+                _p_values(name, numbers) if name == p_values else _numbers(name, numbers, places)
+            )
         else:
             columns.append(_text(name, values))
     return Table(columns or [Column("", [])], title, note.strip(), marked)
@@ -105,11 +115,22 @@ def _numbers(label: str, values: Floats, decimals: int | None) -> Column:
 
     def stored(value: float) -> float | str | None:
         if not abs(value) < _HUGE:
-            return None if math.isnan(value) else "∞" if value > 0 else "−∞"
+            text = f"{value:.3g}".replace("inf", "∞").replace("-", "−")
+            return None if math.isnan(value) else text
         value = round(value, decimals)
         return int(value) if value.is_integer() else value
 
     return Column(label, [stored(value) for value in values.tolist()], decimals)
+
+
+def _p_values(label: str, values: Floats) -> Column:
+    pairs = zip(values, _numbers(label, values, 4).values, strict=True)
+    return Column(label, ["<0.0001" if p < 1e-4 else shown for p, shown in pairs], 4)
+
+
+def volume_decimals(volume: Floats) -> int:
+    """Enough that the thinnest level does not seem to have none, within reason."""
+    return max(suitable_decimals(volume), min(suitable_decimals(volume.min(keepdims=True), 1), 2))
 
 
 def suitable_decimals(values: Floats, digits: int = 3) -> int:

@@ -10,9 +10,10 @@ from glmcred._arrays import Floats
 from glmcred._messages import counted
 from glmcred.fitting.result import Fit
 from glmcred.plots._checks import sample_rows
-from glmcred.plots._term import TermView, volume_name
+from glmcred.plots._term import TermView, before_grouping
 from glmcred.report.page import Block, Chart, Pairs, Section, Text
-from glmcred.report.tables import WHOLE_ROWS, Table, make_table, suitable_decimals
+from glmcred.report.tables import Table, make_table, suitable_decimals, volume_decimals
+from glmcred.tariff.core import Tariff
 from glmcred.tariff.model import Part
 from glmcred.tariff.scoring import Quotes
 
@@ -21,8 +22,7 @@ _SPREAD_ROWS = 200_000
 _TAIL = 0.05
 
 
-def term_views(fit: Fit) -> list[TermView]:
-    tariff = fit.tariff
+def term_views(tariff: Tariff) -> list[TermView]:
     return [
         TermView(name, tariff._model, part, term, tariff.table(name))
         for name, (part, term) in tariff._terms.items()
@@ -70,49 +70,57 @@ def _middle(effects: Floats, volume: Floats) -> Floats:
 
 
 def ordinary_section(fit: Fit, views: list[TermView], title: str, text: str) -> Section:
-    """A factor's chart stands beside its table. A number's coefficients are with the others."""
-    factors: list[Chart | Table] = []
-    numbers, long = [], []
-    for view in views:
-        chart = Chart(plots.relativities(fit, view.name))
-        if view.has_intercept and len(view.table) <= WHOLE_ROWS:
-            factors += [chart, _factor_table(view, "")]
-            continue
-        numbers.append(chart)
-        if view.has_intercept or (view.term.factors and len(view.term.columns) == 1):
-            long.append(_factor_table(view, view.name))
-    return Section(title, [Text(text), Pairs(factors), Pairs(numbers), *long] if views else [])
+    """A chart for each term, and one table of the factors. Numbers are among the coefficients."""
+    if not views:
+        return Section(title, [])
+    blocks: list[Block] = [
+        Text(text),
+        Pairs([Chart(plots.relativities(fit, v.name)) for v in views]),
+    ]
+    if factors := [view for view in views if view.has_intercept]:
+        frame = pd.concat(map(_factor_rows, factors), keys=[v.name for v in factors])
+        note = "Observed and expected are per unit of volume. Lower and upper bound a 95% interval."
+        note += " A blank level has no finite estimate." * any(v.term.flagged for v in factors)
+        frame = frame.rename_axis(["term", "level"])
+        blocks.append(_level_table(factors[0], frame, "The factors' levels", note))
+    return Section(title, blocks)
 
 
-def _factor_table(view: TermView, title: str) -> Table:
-    frame = view.table.drop(columns=["se", "flagged"])
-    frame.loc[view.table["flagged"].to_numpy(), [view.column, "lower", "upper"]] = np.nan
-    if not title and len(view.term.factors) == 1:
-        frame = frame.rename_axis("level")
-    note = "A blank level has no finite estimate." if view.term.flagged else ""
-    return _level_table(view, frame, title, note)
+def _factor_rows(view: TermView) -> pd.DataFrame:
+    frame = view.table.set_axis(view.labels)
+    frame.loc[frame["flagged"], view.column] = np.nan
+    frame.loc[frame["flagged"] | (frame["se"] == 0), ["lower", "upper"]] = np.nan
+    return frame.drop(columns=["se", "flagged"])
+
+
+def level_decimals(view: TermView, frame: pd.DataFrame) -> dict[str, int]:
+    """For the columns of a table of levels."""
+    rates = suitable_decimals(frame["expected"].to_numpy())
+    estimates = 3
+    if view.link == "identity" and view.has_intercept:
+        estimates = max(rates, suitable_decimals(frame["effect"].to_numpy(), 2))
+    decimals = dict.fromkeys(
+        [view.measure, "raw", "lower", "upper", "combined", "filed"], estimates
+    )
+    volume = volume_decimals(frame["volume"].to_numpy())
+    return decimals | {"volume": volume, "observed": rates, "expected": rates, "Z": 3}
 
 
 def _level_table(view: TermView, frame: pd.DataFrame, title: str, note: str) -> Table:
-    rates = suitable_decimals(np.array(view.term.expected))
-    estimates = rates if view.link == "identity" else 3
-    if not view.has_intercept or view.link == "identity":
-        distances = frame.get(view.column, pd.Series(dtype=float)).to_numpy() - view.neutral
-        estimates = max(estimates, suitable_decimals(distances, 2))
-    decimals = dict.fromkeys([view.measure, "raw", "lower", "upper", "combined"], estimates)
-    decimals |= {"observed": rates, "expected": rates, "Z": 3}
-    names = {view.column: view.measure, "z": "Z"}
-    volume = volume_name(view.model)
-    if len(volume) <= 10 and volume not in {*decimals, *frame}:
-        names["volume"] = volume
-    return make_table(frame.rename(columns=names), title, note, decimals=decimals)
+    named = frame.rename(columns={view.column: view.measure, "z": "Z"})
+    return make_table(named, title, note, decimals=level_decimals(view, frame))
 
 
-def multi_level_section(fit: Fit, view: TermView) -> Section:
-    blocks: list[Block] = [Text(describe_levels(fit, view))]
-    if view.has_intercept and any(view.term.columns[0].effects):
-        blocks.append(Pairs(level_charts(fit, view)))
-    return Section(f"Levels of {view.name}", [*blocks, levels_table(fit, view)])
+def multi_level_sections(fit: Fit) -> list[Section]:
+    """These show each level's own estimate. Its rating group, if it has one, stands beside it."""
+    sections = []
+    for view in term_views(before_grouping(fit)):
+        if view.term.credibility:
+            blocks: list[Block] = [Text(describe_levels(fit, view))]
+            if view.has_intercept and any(view.term.columns[0].effects):
+                blocks.append(Pairs(level_charts(fit, view)))
+            sections.append(Section(f"Levels of {view.name}", [*blocks, _levels_table(fit, view)]))
+    return sections
 
 
 def level_charts(fit: Fit, view: TermView, *, brief: bool = False) -> list[Chart]:
@@ -129,8 +137,9 @@ def level_charts(fit: Fit, view: TermView, *, brief: bool = False) -> list[Chart
     if not brief and len(view.table) - len(view.term.flagged) > 40:
         sound = view.table[~view.table["flagged"]]
         apart = int(((sound["lower"] > view.neutral) | (sound["upper"] < view.neutral)).sum())
-        caption = f"{counted(apart, 'interval')} of {len(sound):,} exclude{'s' * (apart == 1)}"
-        charts.append(Chart(plots.caterpillar(fit, view.name), f"{caption} {view.neutral:g}."))
+        verb = "excludes" if apart < 2 else "exclude"
+        caption = f"Of the {len(sound):,} intervals, {apart or 'none'} {verb} {view.neutral:g}."
+        charts.append(Chart(plots.caterpillar(fit, view.name), caption))
     if fit.method != "fixed":
         caption = f"The thinner a level, the further credibility draws it towards {view.neutral:g}."
         charts.append(Chart(plots.shrinkage(fit, view.name), caption))
@@ -151,6 +160,10 @@ def describe_levels(fit: Fit, view: TermView) -> str:
         return f"{count}, which differ no more than chance would make them. None moves a price."
     if not view.has_intercept:
         return f"{count}, each with its own slope."
+    if len(view.term.columns) > 1:
+        return (
+            f"{count}, each with slopes. A level's {view.measure} holds where their numbers are 0."
+        )
     z, volume = table["z"].to_numpy(), table["volume"].to_numpy()
     half = z >= 0.5
     text = f"{count}, with a median credibility Z of {np.median(z):.2g}. "
@@ -158,25 +171,30 @@ def describe_levels(fit: Fit, view: TermView) -> str:
         return f"{text}None reaches 0.5; the highest is {z.max():.2g}."
     return (
         f"{text}Z is 0.5 or more for {half.sum():,} of them, with "
-        f"{volume[half].sum() / volume.sum():.0%} of the volume."
+        f"{volume[half].sum() / volume.sum():.1%} of the volume."
     )
 
 
-def levels_table(fit: Fit, view: TermView) -> Table:
+def _levels_table(fit: Fit, view: TermView) -> Table:
     """Largest first, so that the page that prints is the one that matters."""
     assert view.term.credibility
     frame, parent = view.table.copy(), view.term.credibility.parent
-    dropped = ["se", "flagged", *(["z"] if fit.method == "fixed" else [])]
+    dropped = ["flagged", *["se"] * view.has_intercept, *["z"] * (fit.method == "fixed")]
     notes = ["Largest first. Observed and expected are per unit of volume."]
     if view.has_intercept and fit.method != "fixed":
         frame.insert(3, "raw", view.raw)
         notes.append("Raw is the level's own experience, after the other terms and any tier above.")
+        if any(t.credibility and t.credibility.parent == view.name for t in view.part.terms):
+            notes.append("It weights the levels of the tier below by their credibility.")
     if view.has_intercept:
         notes.append("Lower and upper bound a 95% interval.")
     if parent and view.has_intercept:
         notes.append(f"Combined includes the {view.measure} of each tier above.")
     else:
         dropped.append("combined")
+    if fit._problem.plan.options.groups and "group" in (filed := fit.tariff.table(view.name)):
+        frame = frame.assign(group=filed["group"], filed=filed["combined"])
+        notes.append("Filed is what the tariff charges for the level's rating group.")
     if view.term.flagged:
         frame["note"] = np.where(frame["flagged"], "no estimate", "")
     frame = frame.drop(columns=dropped).sort_values("volume", ascending=False, kind="stable")

@@ -14,10 +14,12 @@ function formatter({ decimals }) {
 
 // Blanks come last, whichever way a column is sorted.
 function comparer({ decimals, values }, sign) {
-  const size = (value) => (typeof value === "number" ? value : value === "∞" ? 1e300 : -1e300);
+  const size = (value) => typeof value === "number"
+    ? value
+    : Number(value.replace("−", "-").replace("∞", "1e308").replace(/^<.*/, "0"));
   const compare = decimals === null ? collator.compare : (a, b) => size(a) - size(b);
   const blank = (row) => values[row] === null || values[row] === "";
-  return (a, b) => blank(a) - blank(b) || sign * compare(values[a], values[b]) || a - b;
+  return (a, b) => (blank(a) || blank(b) ? blank(a) - blank(b) : sign * compare(values[a], values[b])) || a - b;
 }
 
 function enliven(box) {
@@ -65,8 +67,15 @@ function enliven(box) {
   }
 
   headings.forEach((heading, at) => {
-    const button = document.createElement("button");
-    button.type = "button";
+    // Chromium leaves a real button blank where a heading repeats on a printed page.
+    const button = document.createElement("span");
+    button.setAttribute("role", "button");
+    button.tabIndex = 0;
+    button.addEventListener("keydown", (event) => {
+      if (event.key !== "Enter" && event.key !== " ") return;
+      event.preventDefault();
+      button.click();
+    });
     button.textContent = heading.textContent;
     heading.replaceChildren(button);
     button.addEventListener("click", () => {
