@@ -44,7 +44,7 @@ def assert_tariff_reproduces(fit, data, folder):
 
 @pytest.mark.parametrize("name", VALUES)
 def test_a_plain_regression_recovers_the_parameters(name, tmp_path):
-    data, rates = portfolio(name, 40_000)
+    data, rates = portfolio(name, 20_000)
     fit = fitted(name, "y ~ x", data)
     assert fit.converged
     assert fit.family.name == name
@@ -78,9 +78,9 @@ def test_a_mixed_model_recovers_the_variance(name, method, tmp_path):
 def regular_counts():
     """Binomial counts, which have less variance and fewer zeros than Poisson ones."""
     rng = np.random.default_rng(0)
-    x = rng.integers(0, 2, 3000)
+    x = rng.integers(0, 2, 400)
     y = rng.binomial(6, 0.2 * np.exp(SLOPE * x))
-    return pd.DataFrame({"y": y, "x": x, "v": 1.0, "group": rng.integers(0, 20, 3000).astype(str)})
+    return pd.DataFrame({"y": y, "x": x, "v": 1.0, "group": rng.integers(0, 20, 400).astype(str)})
 
 
 @pytest.mark.parametrize(
