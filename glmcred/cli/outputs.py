@@ -1,0 +1,125 @@
+"""A run's files, which replace the earlier ones all together or not at all."""
+
+import csv
+import errno
+import logging
+import os
+import shutil
+import sys
+import uuid
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from typing import Any
+
+from glmcred._files import PathLike
+from glmcred.errors import GlmcredError
+
+logger = logging.getLogger(__name__)
+
+Writer = Callable[[Path], object]
+
+
+def publish(files: Mapping[Path, Writer], inputs: Iterable[PathLike]) -> None:
+    """Check where the files go, have each one written aside, and then move them all into place."""
+    check_targets(files, inputs)
+    with ExitStack() as cleanup:
+        staged = {}
+        for path, write in files.items():
+            logger.info("Writing %s", path)
+            target = Path(os.path.realpath(path))
+            try:
+                _make_folder(target.parent, cleanup)
+                staged[target] = scratch = _beside(target, cleanup)
+                write(scratch)
+                with scratch.open("rb+") as written:
+                    os.fsync(written.fileno())
+            except OSError as error:
+                raise _about(path, error) from error
+        _swap(staged, cleanup)
+
+
+def write_frame(frame: Any, path: Path) -> None:
+    """A table and its index as CSV, with text guarded against spreadsheets as in an export."""
+    from glmcred.tariff.export.csv import _cell
+
+    flat = frame.reset_index(allow_duplicates=True)
+    with path.open("w", encoding="utf-8", newline="") as file:
+        rows = [flat.columns, *flat.itertuples(index=False)]
+        csv.writer(file).writerows(map(_cell, row) for row in rows)
+
+
+def check_targets(paths: Iterable[Path], inputs: Iterable[PathLike]) -> None:
+    """Refuse an output that would destroy an input, or that has no place to go."""
+    sources = [found for source in inputs if (found := _identity(source))]
+    for path in paths:
+        target = Path(os.path.realpath(path))
+        for place in (target, *target.parents):
+            if _identity(place) in sources:
+                where = "is an input" if place == target else f"lies inside the input {place}"
+                raise GlmcredError(f"The output {path} {where}. Choose another with --out.")
+        if target.exists() and not target.is_file():
+            kind = "a folder" if target.is_dir() else "no ordinary file"
+            raise GlmcredError(f"The output {path} is {kind}. Choose another with --out.")
+        folder = next(place for place in target.parents if place.exists())
+        if not folder.is_dir():
+            raise GlmcredError(f"The output {path} cannot be written: {folder} is not a folder.")
+        if not os.access(target if target.exists() else folder, os.W_OK):
+            raise OSError(errno.EACCES, os.strerror(errno.EACCES), str(path))
+
+
+def _identity(source: PathLike) -> tuple[int, int] | str | None:
+    """The same for every name of a file, links included. None if there is no such file."""
+    try:
+        status = os.stat(sys.stdin.fileno() if source == "-" else os.path.expanduser(source))
+    except (OSError, ValueError, AttributeError):
+        return None
+    # Some network drives number every file 0.
+    return (status.st_dev, status.st_ino) if status.st_ino else os.path.realpath(source)
+
+
+def _swap(staged: dict[Path, Path], cleanup: ExitStack) -> None:
+    """If one file cannot be replaced, as when Excel holds it open, put the others back."""
+    backups = {}
+    for target in filter(Path.exists, staged):
+        shutil.copymode(target, staged[target])
+        if len(staged) > 1:
+            backups[target] = shutil.copy2(target, _beside(target, cleanup))
+    fresh = [target for target in staged if not target.exists()]
+    try:
+        for target, scratch in staged.items():
+            try:
+                scratch.replace(target)
+            except OSError as error:
+                raise _about(target, error) from error
+    except BaseException:
+        for target, backup in backups.items():
+            if not staged[target].exists():
+                os.replace(backup, target)
+        for target in fresh:
+            target.unlink(missing_ok=True)
+        raise
+
+
+def _beside(target: Path, cleanup: ExitStack) -> Path:
+    scratch = target.with_name(f".{uuid.uuid4().hex}{target.suffix}")
+    cleanup.callback(scratch.unlink, missing_ok=True)
+    return scratch
+
+
+def _make_folder(folder: Path, cleanup: ExitStack) -> None:
+    """A new folder that is still empty at the end belongs to a failed run, and goes again."""
+    if not folder.exists():
+        _make_folder(folder.parent, cleanup)
+        folder.mkdir(exist_ok=True)
+        cleanup.callback(_remove_if_empty, folder)
+
+
+def _remove_if_empty(folder: Path) -> None:
+    with suppress(OSError):
+        folder.rmdir()
+
+
+def _about(path: Path, error: OSError) -> OSError:
+    """The error under the output's name, which means more than a scratch file's."""
+    return OSError(error.errno, error.strerror or str(error), str(path))

@@ -1,0 +1,126 @@
+"""Commands on saved tariffs: export, multiply and adjust."""
+
+import sys
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from glmcred._messages import check_choice
+from glmcred.cli import flags, terminal, views
+from glmcred.cli.flags import Given, argument, flag, given, with_flags
+from glmcred.cli.outputs import publish
+
+if TYPE_CHECKING:
+    from glmcred.tariff.core import Tariff
+
+FORMATS = ("xlsx", "csv", "sql")
+
+NewTariff = Annotated[Path, flag("FILE", "Where to save the new tariff.")]
+Safety = Annotated[float | None, flag("SHARE", "A safety loading, such as 0.05.")]
+Expense = Annotated[float | None, flag("SHARE", "An expense loading, such as 0.2.")]
+
+
+def export_to(tariff: "Tariff", form: str, sql: Given, path: Path) -> None:
+    if form == "sql":
+        path.write_bytes(tariff.to_sql(**sql).encode())
+    else:
+        (tariff.to_excel if form == "xlsx" else tariff.to_csv)(path)
+
+
+def export(
+    tariff: flags.TariffFile,
+    out: Annotated[
+        Path | None, flag("FILE", "Ends in .xlsx, .csv or .sql. Left out, SQL goes to stdout.")
+    ] = None,
+    form: Annotated[
+        str | None, flag("NAME", "xlsx, csv or sql; by default as --out ends.", "--format")
+    ] = None,
+    dialect: Annotated[
+        str | None, flag("NAME", "Of SQL: standard (default), sqlite, duckdb, postgres or spark.")
+    ] = None,
+    table: Annotated[str | None, flag("NAME", "The table that the SQL prices; quotes.")] = None,
+) -> None:
+    """Export a tariff as an Excel workbook, tidy CSV or SQL.
+
+    \b
+    glmcred export out/tariff.json --out tariff.xlsx
+    glmcred export out/tariff.json --format sql --dialect postgres
+    """
+    from glmcred.spec.study import open_tariff
+
+    sql, ending = given(dialect=dialect, table=table), out.suffix[1:].lower() if out else ""
+    form = form or (ending if ending in FORMATS else "sql" if sql else None)
+    if form is None:
+        raise typer.BadParameter("Give --out FILE ending in .xlsx, .csv or .sql, or --format.")
+    check_choice("--format", form, FORMATS)
+    if ending in FORMATS and ending != form:
+        raise typer.BadParameter(f"--format is {form}, but --out ends in .{ending}.")
+    if form != "sql" and (sql or out is None):
+        cause = "takes no --dialect or --table" if sql else "needs --out FILE"
+        raise typer.BadParameter(f"An export as {form} {cause}.")
+    loaded = open_tariff(tariff)
+    if out is None:
+        text = loaded.to_sql(**sql).rstrip("\n")
+        shown = map(terminal.plain, text.split("\n")) if sys.stdout.isatty() else [text]
+        sys.stdout.buffer.write(("\n".join(shown) + "\n").encode())
+        return
+    with terminal.progress("Exporting"):
+        publish({out: partial(export_to, loaded, form, sql)}, [tariff])
+    terminal.say(f"Wrote {out}")
+
+
+def multiply(
+    frequency: Annotated[Path, argument("FREQUENCY", "A tariff of claims per unit of exposure.")],
+    severity: Annotated[Path, argument("SEVERITY", "A tariff of the cost of a claim.")],
+    out: NewTariff,
+) -> None:
+    """Multiply a frequency tariff by a severity tariff.
+
+    \b
+    glmcred multiply frequency/tariff.json severity/tariff.json --out pure.json
+    """
+    from glmcred.spec.study import open_tariff
+
+    _save(open_tariff(frequency) * open_tariff(severity), out, [frequency, severity])
+
+
+@with_flags(read=flags.reading)
+def adjust(
+    tariff: flags.TariffFile,
+    data: Annotated[str | None, argument("[DATA]", "The experience to balance to.")] = None,
+    *,
+    out: NewTariff,
+    groups: flags.Groups = None,
+    balance: flags.Balance = False,
+    loss_ratio: flags.LossRatio = None,
+    safety: Safety = None,
+    expense: Expense = None,
+    read: Given,
+) -> None:
+    """Group, rebalance or load a saved tariff, in that order.
+
+    \b
+    glmcred adjust pure.json --safety 0.05 --expense 0.2 --out gross.json
+    glmcred adjust pure.json policies.csv --loss-ratio 0.65 --out filed.json
+    """
+    from glmcred.spec.records import Adjustments, Data
+    from glmcred.spec.study import adjusted, open_tariff, read_data
+
+    steps = given(groups=flags.group_counts(groups), safety=safety, expense=expense)
+    balancing = given(balance=balance, loss_ratio=loss_ratio)
+    if bool(balancing) != (data is not None) or (read and data is None):
+        raise typer.BadParameter("DATA goes with --balance or --loss-ratio, and they need it.")
+    if not steps | balancing:
+        raise typer.BadParameter("Give --groups, --balance, --loss-ratio, --safety or --expense.")
+    with terminal.progress("Adjusting"):
+        experience = partial(read_data, Data(path=data or "", **read))
+        result = adjusted(open_tariff(tariff), Adjustments(**steps, **balancing), experience)
+    _save(result, out, [tariff] if data is None else [tariff, data])
+
+
+def _save(tariff: "Tariff", out: Path, inputs: list[Path | str]) -> None:
+    publish({out: tariff.save}, inputs)
+    views.show_tariff(tariff)
+    views.show_written([out])

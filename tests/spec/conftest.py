@@ -1,0 +1,1 @@
+from tests.cli.harness import brief_reports, run  # noqa: F401
