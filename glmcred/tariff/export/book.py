@@ -14,10 +14,12 @@ from glmcred.errors import TariffError
 ROWS, COLUMNS = 1_048_576, 16_384
 _CELL, _FORMULA, _SHEET_NAME = 32_767, 8_192, 31
 _INK = "#1F3A5F"
+_HEADER = {"bold": True, "font_color": "#FFFFFF", "bg_color": _INK, "text_wrap": True}
 _INPUT = {"bg_color": "#FFF8DC", "border": 1, "border_color": "#D0C8A0"}
 _STYLES: dict[str, dict[str, Any]] = {
     "title": {"bold": True, "font_size": 14, "font_color": _INK},
-    "header": {"bold": True, "font_color": "#FFFFFF", "bg_color": _INK, "text_wrap": True},
+    "header": _HEADER,
+    "number header": _HEADER | {"align": "right"},
     "bold": {"bold": True, "valign": "top"},
     "remark": {"italic": True, "font_color": "#595959"},
     "paragraph": {"text_wrap": True, "valign": "top", "align": "left"},
@@ -117,7 +119,8 @@ class Sheet:
         """Write columns, each a header, values and a style, with the headers in this row."""
         found = []
         for column, (header, values, style) in enumerate(columns, start):
-            self.put(row, column, header, "header")
+            numeric = len(values) and isinstance(values[0], int | float)
+            self.put(row, column, header, "number header" if numeric else "header")
             for at, value in enumerate(values, row + 1):
                 self.put(at, column, value, style)
             found.append(Cells(self.name, column, row + 1, len(values)))

@@ -120,6 +120,10 @@ class Language(Notation):
     def only(self, condition: str, value: str) -> str:
         """`value`, undefined unless the condition holds."""
 
+    def double(self, value: str) -> str:
+        """A value that is sure to be in binary floating point."""
+        return value
+
     def scope(self, build: Callable[[], str]) -> str:
         """What `build` writes, which is undefined if any column that it reads is."""
         return build()
@@ -193,6 +197,7 @@ class Language(Notation):
         if whole:
             return quotient, f"({top} - {quotient} * {bottom})"
         # 1 / 0.1 rounds up to 10 though 1 // 0.1 is 9. The exact remainder shows when.
+        bottom = self.double(bottom)
         scaled = f"{self.constant(_SPLITTER)} * {bottom}"
         high = self.keep(f"({scaled} - ({scaled} - {bottom}))")
         rest = self.keep(f"(({top} - {quotient} * {high}) - {quotient} * ({bottom} - {high}))")

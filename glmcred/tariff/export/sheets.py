@@ -18,6 +18,7 @@ from glmcred.tariff.tables import column_label, combined_effects
 Column = tuple[str, Sequence[Any], str]
 
 _HEADER_ROW = 3
+_WIDTHS = (18, 50)
 _GRID_POINTS = 21
 _LARGEST_EFFECT = 700
 """Past this a relativity overflows, so the sheet holds the effect itself."""
@@ -125,9 +126,10 @@ def write_term(sheet: Sheet, model: Model, part: Part, term: Term, title: str) -
         columns.append(("Note", notes, "message"))
     cells = sheet.table(_HEADER_ROW, columns)
     last = _HEADER_ROW + len(term.volume)
-    sheet.worksheet.set_column(0, len(columns) + 6, 16)
-    for at, levels in enumerate(term.levels):
-        sheet.worksheet.set_column(at, at, min(max(16, *(len(each) + 2 for each in levels)), 50))
+    sheet.worksheet.set_column(len(columns), len(columns) + 6, _WIDTHS[0])
+    for at, (header, entries, style) in enumerate(columns):
+        longest = max(map(len, [header, *(entries if style == "text" else ())]))
+        sheet.worksheet.set_column(at, at, int(np.clip(longest + 4, *_WIDTHS)))
     if term.factors:
         sheet.worksheet.freeze_panes(_HEADER_ROW + 1, 0)
         sheet.worksheet.autofilter(_HEADER_ROW, 0, last, len(columns) - 1)

@@ -78,6 +78,10 @@ class _Query(Language):
         text += "" if "e" in text else "e0"
         return f"({text})" if text[0] == "-" else text
 
+    def double(self, value: str) -> str:
+        # PostgreSQL reads any constant as a decimal.
+        return f"CAST({value} AS {self.dialect.double})"
+
     def divide(self, top: str, bottom: str) -> str:
         return f"({top} / NULLIF({bottom}, 0))"
 
@@ -115,7 +119,7 @@ class _Query(Language):
         return f"q.{self.dialect.name(name)}"
 
     def _predictor(self, part: Part) -> str:
-        lines = [f"CAST({self.constant(part.intercept)} AS {self.dialect.double})"]
+        lines = [self.double(self.constant(part.intercept))]
         for term in part.terms:
             lines += [_comment(term.name), f"+ {self.scope(partial(self._term, term))}"]
         for offset in part.offsets:

@@ -93,6 +93,12 @@ def portfolio():
 def tariff(name):
     if name == "grouped":
         return _merged(tariff("core").with_groups("make:model", 4))
+    if name == "product":
+        data = portfolio().query("claims > 0").assign(amount=lambda d: d.claims * d.score)
+        size = glmcred.fit(
+            "amount ~ zone + band(age, [30])", data, family="gamma", exposure="claims"
+        )
+        return (tariff("hurdle") * size.tariff).with_loadings(expense=0.2)
     if name.startswith("hurdle_"):
         return _hurdle(name)
     formula, options = MODELS[name]
@@ -101,7 +107,7 @@ def tariff(name):
         return glmcred.fit(formula, portfolio(), **{"exposure": "exposure"} | options).tariff
 
 
-NAMES = [*MODELS, "grouped"]
+NAMES = [*MODELS, "grouped", "product"]
 HURDLES = {
     "hurdle_negative_binomial": {"theta": 0.7},
     "hurdle_poisson_inverse_gaussian": {"sigma": 0.6},
@@ -191,7 +197,7 @@ def french(folder):
     codes = dict.fromkeys(["model", "department", "commune"], str)
     data = pd.read_csv(folder / "fr_motor.csv.gz", dtype=codes).dropna(ignore_index=True)
     formula = (
-        "claims ~ coverage + fuel + band(driver_age, [25, 35, 50, 70]) + cr(bonus, df=3)"
+        "claims ~ coverage + fuel + band(driver_age, [25, 35, 50, 70]) + bs(bonus, df=3)"
         " + log1p(power) + (1 | make/model) + (1 | department/commune)"
     )
     source = glmcred.fit(formula, data, family="poisson", exposure="exposure").tariff

@@ -17,7 +17,7 @@ from tests.tariff.export import cases
 from tests.tariff.export.cases import assert_same, predicted
 
 HEADER = 4
-NAMES = ["grouped", "slopes", "logit", "zip", "hurdle_delaporte"]
+NAMES = ["grouped", "slopes", "logit", "product", "hurdle_delaporte"]
 
 
 def rows(path, sheet):
