@@ -1,8 +1,7 @@
 """Checks of a claim-count model: its spread, its zeros, and its whole distribution.
 
 Each score is made orthogonal to every row's own mean, so that errors in the fitted means cancel
-to first order whatever method gave them. A term in each row's leverage corrects the second order,
-as in Dean and Lawless (1989).
+to first order whatever method gave them. A term in each row's leverage corrects the second order.
 """
 
 from __future__ import annotations

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -21,7 +21,7 @@ from glmcred.inference.models import (
     credibility_steps,
     fitted_regression,
 )
-from glmcred.inference.profile import Profile, laplace_surface, lmm_surface
+from glmcred.inference.profile import Profile, laplace_surface, lmm_surface, transformed
 from glmcred.solvers.effects import Effects
 from glmcred.solvers.elimination import Pattern
 from glmcred.solvers.gaussian import linear_model
@@ -58,7 +58,7 @@ def variance_intervals(fit: Fit, alpha: float = 0.05) -> pd.DataFrame:
         low, high = variance * freedom / chdtri(freedom, [alpha / 2, 1 - alpha / 2])
         given = "dispersion" not in fit._problem.plan.options.family.free
         limits = [(variance, variance) if given else (low, high)]
-    return _table(estimates, limits)
+    return _table(fit, estimates, limits)
 
 
 def family_intervals(fit: Fit, alpha: float = 0.05) -> pd.DataFrame:
@@ -69,35 +69,53 @@ def family_intervals(fit: Fit, alpha: float = 0.05) -> pd.DataFrame:
     z, family = normal_quantile(alpha), fit.family
     estimates = pd.Series({name: family.parameters[name] for name in family.free}, dtype=float)
     if not family.free:
-        return _table(estimates, [])
+        return _table(fit, estimates, [])
     if fit.method == "lmm":
-        return _table(estimates, [_residual_limits(fit, z)])
+        return _table(fit, estimates, [_residual_limits(fit, z)])
     if fit.method == "laplace":
-        profile, end = _laplace_profile(fit, fit._problem.pattern, _theta(fit))
+        model = _marginal(fit, fit._problem.pattern)
+        point = np.append(_fixed_part(fit), _theta(fit))
     else:
         # A two-stage fit finds a family's parameters before it has any relativities.
         before = fit.method == "two_stage" and fit._solution.loglik is not None
         regression = fitted_regression(fit) if before else conditional_regression(fit)
-        model = Laplace(regression, family)
-        profile, end = Profile(laplace_surface(model), _fixed_part(fit)), model.shape.stop
-    limits = []
-    for at, name in enumerate(family.free, end - len(family.free)):
-        declared, peak = _declared(family, name), profile.point[at]
-        low, high = profile.limits(at, z, peak - _FAR, peak + _FAR)
+        model, point = Laplace(regression, family), _fixed_part(fit)
+    profile, limits = _shape_profile(model, point), []
+    for at, declared in enumerate(_declared(family), model.shape.start):
+        peak = profile.point[at]
+        low, high = profile.limits(at, z, peak - _FAR, min(peak + _FAR, declared.pack(1e300)))
         limits.append(
             (
                 declared.lower if low == -np.inf else declared.unpack(low),
                 declared.upper if high == np.inf else declared.unpack(high),
             )
         )
-    return _table(estimates, limits)
+    return _table(fit, estimates, limits)
 
 
-def _table(estimates: pd.Series, limits: list[Limits]) -> pd.DataFrame:
+def _shape_profile(model: Laplace, point: Floats) -> Profile:
+    """With a coordinate for each of the family's parameters, which its own packing may mix."""
+    family: Any = model.family
+    declared, surface = _declared(family), laplace_surface(model)
+    apart = np.array([each.pack(family.parameters[each.name]) for each in declared])
+    if np.allclose(apart, family.pack()):
+        return Profile(surface, point)
+
+    def packed(shape: Floats) -> Floats:
+        values = {each.name: each.unpack(x) for each, x in zip(declared, shape, strict=True)}
+        return np.asarray(family.at(**values).pack())
+
+    point = point.copy()
+    point[model.shape] = apart
+    return Profile(transformed(surface, model.shape, packed), point)
+
+
+def _table(fit: Fit, estimates: pd.Series, limits: list[Limits]) -> pd.DataFrame:
     lower, upper = np.reshape(limits, (-1, 2)).T
-    # A moment estimate is not at the likelihood's peak, and its interval should still hold it.
-    columns = {"lower": np.minimum(lower, estimates), "upper": np.maximum(upper, estimates)}
-    table = pd.DataFrame({"estimate": estimates} | columns)
+    if fit._problem.plan.options.variance == "moments":
+        # Such an estimate is not at the likelihood's peak, and its interval should still hold it.
+        lower, upper = np.minimum(lower, estimates), np.maximum(upper, estimates)
+    table = pd.DataFrame({"estimate": estimates, "lower": lower, "upper": upper})
     if len(failed := table.index[table.isna().any(axis=1)]):
         warn(
             f"The profile likelihood of {listing(failed)} could not be followed, so a limit is "
@@ -107,9 +125,10 @@ def _table(estimates: pd.Series, limits: list[Limits]) -> pd.DataFrame:
     return table
 
 
-def _declared(family: Family, name: str) -> Parameter:
-    parameter: Parameter = getattr(family, "inner", family).declared[name]  # type: ignore[union-attr]
-    return parameter
+def _declared(family: Family) -> list[Parameter]:
+    """The free parameters, each with its range and its unbounded scale."""
+    owner: Any = getattr(family, "inner", family)
+    return [owner.declared[name] for name in family.free]
 
 
 def _fixed_part(fit: Fit) -> Floats:
@@ -130,11 +149,16 @@ def _unit(fit: Fit) -> float:
     return float(np.sqrt(fit.dispersion))
 
 
-def _laplace_profile(fit: Fit, pattern: Pattern, theta: Floats) -> tuple[Profile, int]:
+def _marginal(fit: Fit, pattern: Pattern) -> Laplace:
     regression, solution = fitted_regression(fit), fit._solution
     model = Laplace(regression, solution.family, pattern)
     _, slopes = solution.family.derivatives(regression.observations, solution.eta, solution.zeta, 2)
     model.typical = pattern.effects.typical(np.abs(pattern.effects.by_unit(slopes[1])))
+    return model
+
+
+def _laplace_profile(fit: Fit, pattern: Pattern, theta: Floats) -> tuple[Profile, int]:
+    model = _marginal(fit, pattern)
     return Profile(laplace_surface(model), np.append(_fixed_part(fit), theta)), model.theta.start
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.optimize import brentq
@@ -63,6 +63,29 @@ def lmm_surface(model: Lmm, unit: float) -> Surface:
     return Surface(objective, information, reach, Restrictions.none(len(typical)), floor)
 
 
+def transformed(surface: Surface, span: slice, change: Callable[[Floats], Floats]) -> Surface:
+    """The surface in other coordinates on `span`, which `change` takes to the surface's own."""
+
+    def pulled(point: Floats) -> tuple[Floats, Floats]:
+        """The surface's own point, and its Jacobian."""
+        own, jacobian, at = point.copy(), np.eye(len(point)), point[span]
+        own[span] = change(at)
+        moves = [change(at + step) - change(at - step) for step in 1e-5 * np.eye(len(at))]
+        jacobian[span, span] = np.transpose(moves) / 2e-5
+        return own, jacobian
+
+    def objective(point: Floats) -> tuple[float, Floats]:
+        own, jacobian = pulled(point)
+        value, gradient = surface.objective(own)
+        return value, gradient @ jacobian
+
+    def information(point: Floats, _: Floats) -> Floats:
+        own, jacobian = pulled(point)
+        return jacobian.T @ surface.information(own, surface.objective(own)[1]) @ jacobian
+
+    return replace(surface, objective=objective, information=information)
+
+
 class _Unreachable(Exception):
     """The likelihood cannot be maximised with the coordinate at this value."""
 
@@ -75,7 +98,6 @@ class Profile:
         self.curvature: Floats | None = None
         peak = self._climb(start, np.arange(len(start)))
         self.point, self.value = peak.point, peak.value
-        self.converged = peak.converged
         if peak.converged:
             with np.errstate(all="ignore"):
                 found = surface.information(peak.point, surface.objective(peak.point)[1])

@@ -33,8 +33,8 @@ def residuals(fit: Fit, kind: str = "deviance", seed: int = 0) -> Floats:
     """One residual for each fitted row, in order.
 
     "response" is the observed rate less the fitted one. "pearson" and "deviance" are at unit
-    dispersion, as in R and statsmodels. "quantile" residuals (Dunn and Smyth, 1996) are standard
-    normal under the model; `seed` sets their randomisation where the response is discrete.
+    dispersion, as in R and statsmodels. "quantile" residuals are standard normal under the
+    model; `seed` sets their randomisation where the response is discrete.
     """
     check_choice("kind", kind, KINDS)
     rows, solution = single_rows(fit, "residuals"), fit._solution

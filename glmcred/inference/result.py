@@ -53,8 +53,7 @@ class Result:
 def ratio_pvalue(statistic: float, df: int, *, boundary: bool) -> float:
     """The tail of χ² on `df`, or at a boundary of its even mixture with χ² on `df` − 1.
 
-    The mixture is right for one variance with its covariances (Stram and Lee, 1994), and is an
-    upper bound for several (Kodde and Palm, 1986).
+    The mixture is right for one variance with its covariances, and is an upper bound for several.
     """
     # Below this, a statistic is the optimisers' rounding, and at a boundary the tail jumps there.
     if statistic < 1e-5:
