@@ -185,7 +185,7 @@ class Comparison:
 
     @cached_property
     def recommended(self) -> str:
-        """The simplest method within noise of the best; of named fits, the best."""
+        """The simplest method that the data do not speak against; of named fits, the best."""
         return recommend(self)
 
     @property

@@ -25,10 +25,17 @@ def treatment(method: str) -> str:
 
 
 def recommend(comparison: Comparison) -> str:
-    """The simplest candidate that is not clearly worse than the best. Of named fits, the best."""
+    """The simplest method that the data do not speak against. Of named fits, the best."""
     if comparison.formula is None:
         return comparison.best
-    return _first_close(comparison, _contenders(comparison))
+    names = _contenders(comparison)
+    if "pooled" in names and (random := next((name for name in names if name in RANDOM), None)):
+        # A needless random term costs little, and a missing one much, so one error is enough.
+        contest = comparison._contest
+        gain = contest.paired("pooled", random, contest.tested, errors=1)
+        if gain.clear and gain.difference > 0:
+            names.remove("pooled")
+    return _first_close(comparison, names)
 
 
 def conclude(comparison: Comparison) -> list[str]:
@@ -83,7 +90,8 @@ def _verdict(comparison: Comparison) -> Iterator[str]:
         yield f"Leave {factor} out."
     else:
         method = f" (method={chosen!r})" * (chosen != "fixed")
-        yield f"Treat {factor} as {treatment(chosen)}{method}."
+        weak = ", though the gain over leaving it out is within noise" * ("pooled" in close)
+        yield f"Treat {factor} as {treatment(chosen)}{method}{weak}."
     phrases = {"pooled": "with it left out", "fixed": "with fixed effects"}
     gaps = [
         _gap(comparison, chosen, name, phrases.get(name, "with random effects")) for name in rivals
@@ -91,10 +99,10 @@ def _verdict(comparison: Comparison) -> Iterator[str]:
     total = figure(comparison.table.loc[chosen, "cv_deviance"])
     yield f"The held-out {comparison.loss} is then {total}."
     yield from (f"It is {gap}." for gap in gaps)
-    if chosen == "pooled" and set(close) & set(RANDOM):
+    if chosen == "pooled" and comparison.best in RANDOM:
         yield "Keeping it as a random term would do no measurable harm."
-    elif close:
-        yield "Where a difference is within noise, the choice with fewer parameters is preferred."
+    elif chosen in RANDOM and "fixed" in close:
+        yield "Within noise, random is preferred to fixed, as it is safer on thin levels."
     if chosen in RANDOM:
         others = [name for name in RANDOM if name != chosen and name in comparison.fits]
         if same := [name for name in others if not _clear(comparison, name, chosen)]:
@@ -176,27 +184,28 @@ def _correlation(comparison: Comparison) -> Iterator[str]:
             "with random intercepts alone, enough levels, and an ordinary factor that varies "
             "within them."
         )
+    correlated = False
     for term, rows in comparison.mundlak.groupby("term", sort=False):
         p_values = rows["p_value"].droplevel("term")
         overall, each = p_values[ALL], p_values.drop(ALL)
         p = "p < 0.001" if overall < 0.001 else f"p = {overall:.3f}"
+        claim = f"that the effects of {term} are correlated with the ordinary factors ({p})"
         if overall >= _LEVEL:
-            yield (
-                f"Mundlak's test finds no sign that the effects of {term} are correlated with the "
-                f"ordinary factors ({p})."
-            )
+            yield f"Mundlak's test finds no sign {claim}."
             continue
-        culprits = each[each < _LEVEL / len(each)].sort_values().index
-        chiefly = f", chiefly {listing(culprits, 3)}" if len(culprits) else ""
+        correlated = True
+        culprits = each[each * len(each) < _LEVEL].sort_values().index
+        chiefly = f", chiefly {', '.join(culprits[:3])}" if len(culprits) else ""
+        yield f"Mundlak's test finds {claim}{chiefly}."
+    if correlated:
         yield (
-            f"Mundlak's test finds that the effects of {term} are correlated with the ordinary "
-            f"factors ({p}){chiefly}. With a random term, those relativities also carry part of "
-            "the difference between levels. That need not harm the prices; to read a factor's own "
-            "effect, use the fixed fit, or add the factor's mean by level to the formula."
+            "With a random term, those factors' relativities also carry part of the difference "
+            "between levels. That need not harm the prices; to read a factor's own effect, use the "
+            "fixed fit, or add the factor's mean by level to the formula."
         )
 
 
 def _caveats(comparison: Comparison) -> Iterator[str]:
-    for name, status in comparison.table["status"].items():
+    for status, rows in comparison.table.groupby("status", sort=False):
         if status != "ok":
-            yield f"{name}: {status}"
+            yield f"{', '.join(rows.index)}: {status}"

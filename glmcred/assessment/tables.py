@@ -26,7 +26,7 @@ class Difference(NamedTuple):
     difference: float
     se: float
     clear: bool
-    """Whether it is beyond two standard errors."""
+    """Whether it is beyond the standard errors asked for, usually two."""
 
 
 class Segment(NamedTuple):
@@ -48,13 +48,13 @@ class Contest:
     def tested(self) -> Bools:
         return self.folds.codes >= 0
 
-    def paired(self, name: str, against: str, rows: Bools) -> Difference:
+    def paired(self, name: str, against: str, rows: Bools, errors: float = 2) -> Difference:
         """One candidate's deviance less another's, over these rows."""
         own, clusters = self.deviances[name][rows], self.folds.clusters
         gaps = own - self.deviances[against][rows]
         gap, se = float(gaps.sum()), total_error(gaps, None if clusters is None else clusters[rows])
         # Two fits that agree but for the solvers' tolerance can differ by many tiny errors.
-        return Difference(gap, se, abs(gap) > 2 * se and abs(gap) > 1e-7 * float(own.sum()))
+        return Difference(gap, se, abs(gap) > errors * se and abs(gap) > 1e-7 * float(own.sum()))
 
     def scores(self, rows: Bools) -> pd.DataFrame:
         """Each candidate over these rows, with its difference from the best there."""

@@ -105,6 +105,17 @@ def test_a_factor_of_noise_is_within_noise():
     assert "within noise" in result.conclusion.split("\n\n")[0]
 
 
+def test_a_gain_of_one_standard_error_is_taken_and_called_noise():
+    # Two alike folds, in each of which the two levels have 200 rows, and 110 and 90 claims.
+    claims = np.tile(np.concatenate([np.arange(200) < 110, np.arange(200) < 90]), 2) * 1
+    data = {"claims": claims, "exposure": 1, "level": np.arange(800) // 200 % 2}
+    result = compare("claims ~ (1 | level)", data, folds=np.arange(800) // 400)
+    gain, error, clear = result.differences.loc[("pooled", "iterative")]
+    assert error < gain < 2 * error and not clear
+    assert result.verdict == "random"
+    assert "though the gain over leaving it out is within noise" in result.conclusion
+
+
 def test_fixed_wins_where_shrinkage_is_wrong():
     # One wild level swamps the within variance, so the iteration gives the rest no credibility.
     rng = np.random.default_rng(0)
