@@ -88,8 +88,10 @@ class TermView:
         expected = self._without(expected, effects[parent])
         # With no variance between the children, they count as their own weights do.
         if min(child.credibility.z) > 0:
-            variance = {"identity": 1.0, "log": expected, "logit": expected * (1 - expected)}
-            weight = np.array(child.credibility.z) / np.maximum(variance[self.link], 1e-100)
+            variance = expected * (1 - expected) if self.link == "logit" else expected
+            weight = np.array(child.credibility.z)
+            if self.link != "identity":
+                weight /= np.maximum(variance, 1e-100)
         total, actual, fitted = (
             group_sum(parent, weight * values, len(effects)) for values in (1, observed, expected)
         )

@@ -30,7 +30,13 @@ from glmcred.report.page import (
     Text,
 )
 from glmcred.report.tables import Table, figure_text, make_table, suitable_decimals
-from glmcred.report.terms import multi_level_sections, ordinary_section, spreads, term_views
+from glmcred.report.terms import (
+    SPREAD_ROWS,
+    multi_level_sections,
+    ordinary_section,
+    spreads,
+    term_views,
+)
 
 _RANKED_ROWS = 1_000_000
 _BASES = {
@@ -80,7 +86,7 @@ def fit_page(fit: Fit, extra: tuple[str, str, pd.DataFrame | None] | None) -> Pa
         Notes("Adjustments, already in the tables", [s.description for s in model.adjustments]),
     ]
     if len(ranked):
-        conclusion.append(_spread_table(ranked, model.family.link))
+        conclusion.append(_spread_table(fit, ranked))
     return Page(
         title=f"Tariff for {model.response}",
         subtitle=describe_fit(fit),
@@ -174,13 +180,17 @@ def _key_figures(fit: Fit) -> list[KeyFigure]:
     ]
 
 
-def _spread_table(ranked: pd.DataFrame, link: str) -> Table:
-    additive = link == "identity"
+def _spread_table(fit: Fit, ranked: pd.DataFrame) -> Table:
+    additive = fit.family.link == "identity"
+    sample = f", on a random {SPREAD_ROWS:,} rows" * (
+        len(fit._problem.portfolio.table) > SPREAD_ROWS
+    )
+    numbers = f" Numbers are measured from their average effect{sample}."
     return make_table(
         ranked.rename(columns={"spread": "high − low" if additive else "high ÷ low"}),
         "What moves the rate",
-        "Low and high leave out the cheapest and the dearest 5% of the volume, term by term. "
-        "Numbers are measured from their average effect.",
+        "Low and high leave out the cheapest and the dearest 5% of the volume, term by term."
+        + numbers * bool(fit.tariff._model.numbers),
         decimals={} if additive else dict.fromkeys(["low", "high", "high ÷ low"], 2),
     )
 

@@ -4,24 +4,26 @@ from __future__ import annotations
 
 import io
 import re
+from typing import Any
 from xml.etree import ElementTree
 
 import matplotlib
 from markupsafe import Markup
+from matplotlib.backends.backend_svg import FigureCanvasSVG
 from matplotlib.figure import Figure
-
-from glmcred.plots._canvas import drawn_by_browser
 
 _RASTER_DPI = 170
 _FONT = re.compile(r"font: (?P<style>[^;]*?)(?P<size>[\d.]+px)[^;]*|font-family:[^;]*;?")
 
 
 def inline_svg(figure: Figure, key: str, label: str) -> Markup:
-    """`key` keeps this figure's ids apart from the others' on the page."""
+    """Call it under `drawn_by_browser`. `key` keeps the figure's ids apart from the others'."""
     buffer = io.BytesIO()
-    settings = {"svg.hashsalt": key, "svg.image_inline": True, "savefig.bbox": None}
-    with drawn_by_browser(), matplotlib.rc_context(settings):
-        figure.savefig(buffer, format="svg", dpi=_RASTER_DPI)
+    figure.set_dpi(_RASTER_DPI)
+    with matplotlib.rc_context({"svg.hashsalt": key}):
+        # savefig would lay the figure out twice.
+        canvas: Any = FigureCanvasSVG(figure)
+        canvas.print_svg(buffer)
     root = ElementTree.fromstring(buffer.getvalue())
     for element in root.iter():
         element.tag = _local(element.tag)

@@ -18,7 +18,7 @@ from glmcred.tariff.model import Part
 from glmcred.tariff.scoring import Quotes
 
 _NAMED_LEVELS = 18
-_SPREAD_ROWS = 200_000
+SPREAD_ROWS = 200_000
 _TAIL = 0.05
 
 
@@ -36,7 +36,7 @@ def spreads(fit: Fit, views: list[TermView]) -> pd.DataFrame:
     """
     problem, found = fit._problem, {}
     weight = problem.regression.observations.weight
-    at = sample_rows(len(weight), _SPREAD_ROWS)
+    at = sample_rows(len(weight), SPREAD_ROWS)
     quotes = Quotes(fit.tariff._scorer, problem.portfolio.table.take(at))
     for view in views:
         term = view.term
