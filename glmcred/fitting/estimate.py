@@ -12,8 +12,8 @@ from glmcred.families.observations import Observations
 from glmcred.fitting.problem import Problem
 from glmcred.solvers.absorbed import fit_absorbed
 from glmcred.solvers.gaussian import fit_gaussian
+from glmcred.solvers.glmm import fit_laplace
 from glmcred.solvers.iterative import Iteration, Schedule, given_relativities
-from glmcred.solvers.laplace import fit_laplace
 from glmcred.solvers.plain import finish, fit_plain, simplest
 from glmcred.solvers.regression import Regression, Solution
 
@@ -85,7 +85,7 @@ def _mixed(problem: Problem, regression: Regression, start: Solution) -> Solutio
     if plan.method == "fixed":
         return fit_absorbed(regression, terms, chains, start, steps)
     if plan.method == "laplace":
-        solution = fit_laplace(regression, problem.pattern, start, steps)
+        solution = fit_laplace(regression, problem.pattern, chains, start, steps)
         if solution is None:
             raise ModelError(
                 "The random effects have no mode under this family, so Laplace's approximation "

@@ -7,7 +7,6 @@ from collections import defaultdict
 from dataclasses import dataclass
 from itertools import product
 from math import prod
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -19,7 +18,7 @@ from glmcred.formula.contrasts import coding, pieces
 from glmcred.formula.evaluate import numbers
 from glmcred.formula.learning import CodedFactor, CodedNumber, Learner, is_factor
 from glmcred.formula.parse import Formula, Term, term_name
-from glmcred.solvers.matrix import DesignMatrix, independent_columns
+from glmcred.solvers.matrix import DesignMatrix, Panel, independent_columns, packed
 from glmcred.solvers.regression import Predictor
 
 
@@ -129,7 +128,7 @@ def build_design(formula: Formula, learner: Learner) -> Design:
             names.append(":".join(v.name + shown[v.key] for v in term if v.key in shown))
 
     matrix_, centres = _assemble(formula.intercept, blocks, cell, cells, len(names))
-    gram = matrix_.sandwich(np.ones(rows))
+    gram = matrix_.sandwich(None)
     kept = independent_columns(gram, np.diag(gram) + 1e-6 * rows * centres**2)
     if not len(kept):
         raise FormulaError("The formula has no intercept and no ordinary term: nothing to fit.")
@@ -192,12 +191,6 @@ def _code(
 def _assemble(
     intercept: bool, blocks: list[Block], cell: Ints, cells: int, width: int
 ) -> tuple[DesignMatrix, Floats]:
-    def placed(coding: Floats, start: int, entries: Ints) -> Any:
-        small = sparse.csr_array(coding)
-        layout = (small.data, small.indices + start, small.indptr)
-        return sparse.csr_array(layout, shape=(len(coding), width))[entries]
-
-    by_cell = placed(np.ones((1, int(intercept))), 0, np.zeros(cells, np.intp))
     crossed = None
     plain = [(b, curve) for b in blocks if not b.factors for curve in range(len(b.curves))]
     if len(plain) * len(cell) > DENSE_ENTRIES:
@@ -209,13 +202,15 @@ def _assemble(
         # Centred columns keep the normal equations well conditioned, whatever their origin.
         centres[at] = values.mean() if intercept else 0.0
         np.subtract(values, centres[at], out=row)
+    panels = [Panel(np.zeros(cells, np.intp), np.arange(1), np.ones((1, 1)))] * intercept
     for block in blocks:
         if not block.numbers:
-            by_cell = by_cell + placed(block.coding, block.start, block.entry_of_cell)
+            panels.append(Panel(block.entry_of_cell, np.arange(width)[block.span], block.coding))
         elif block.factors:
-            entries = block.entry_of_cell[cell]
+            rows = sparse.csr_array(block.coding)[block.entry_of_cell[cell]]
             for curve in range(len(block.curves)):
-                part = placed(block.coding, block.columns(curve).start, entries)
-                part.data *= np.repeat(block.values(curve), np.diff(part.indptr))
+                data = rows.data * np.repeat(block.values(curve), np.diff(rows.indptr))
+                layout = (data, rows.indices + block.columns(curve).start, rows.indptr)
+                part = sparse.csr_array(layout, shape=(len(cell), width))
                 crossed = part if crossed is None else crossed + part
-    return DesignMatrix(cell, by_cell, dense, dense_at, crossed), centres
+    return DesignMatrix(cell, cells, width, packed(panels), dense, dense_at, crossed), centres

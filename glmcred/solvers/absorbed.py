@@ -116,7 +116,7 @@ def fit_absorbed(
         covariance=whole,
         dispersion=dispersion,
         freedom=found.freedom + levels,
-        loglik=None,
+        loglik=None if glm else found.family.loglik(observations, found.eta, found.zeta),
         terms=[estimates[index] for index in range(len(terms))],
         point=None,
         point_covariance=None,

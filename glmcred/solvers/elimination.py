@@ -6,31 +6,18 @@ time linear in its levels. What is crossed with it leaves a Schur complement, fa
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from functools import cached_property
+from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import linalg
 
-from glmcred._arrays import Floats, Ints, add_up, group_sum, renumber
+from glmcred._arrays import Floats, Ints, add_up, group_sum
 from glmcred._limits import CROSSED_LEVELS
 from glmcred.errors import LimitError
 from glmcred.solvers.effects import Effects, Loadings, parent_map
-
-_BLOCK = 250_000
-"""Entries of a dense scratch block, which should stay in cache."""
-
-
-@dataclass(frozen=True, eq=False)
-class _Links:
-    """The pairs of a tree tier's level and a crossed effect that share a unit, in CSR order."""
-
-    of_unit: list[Ints]
-    """For each crossed tier, each unit's pair."""
-    level: Ints
-    effect: Ints
-    starts: Ints
+from glmcred.solvers.links import Links, upper_place
 
 
 class Pattern:
@@ -65,7 +52,7 @@ class Pattern:
             )
         self.effect = [tiers[t].codes + at for t, at in zip(self.crossed, offsets, strict=False)]
         """For each crossed tier, each unit's place in the Schur complement."""
-        self.links: dict[int, _Links] = {}
+        self.links: dict[int, Links] = {}
         self.link_above: dict[tuple[int, int], Ints] = {}
         if self.crossed:
             self.places = np.concatenate(
@@ -76,11 +63,13 @@ class Pattern:
     def _link(self) -> None:
         for t in self.tree:
             tier = self.effects.tiers[t]
-            keys = np.concatenate([tier.codes * self.width + effect for effect in self.effect])
-            pair, distinct = renumber(keys, tier.size * self.width)
-            level, effect = np.divmod(distinct, self.width)
-            starts = np.searchsorted(level, np.arange(tier.size + 1))
-            self.links[t] = _Links(np.split(pair, len(self.effect)), level, effect, starts)
+            self.links[t] = Links(tier.codes, tier.size, self.effect, self.width)
+        effects = list(zip(self.crossed, self.effect, strict=True))
+        self.crossed_pairs = {
+            (c, d): upper_place(rows, columns, self.width)
+            for (c, rows), (d, columns) in combinations_with_replacement(effects, 2)
+        }
+        """For two crossed tiers, each unit's entry of the Schur complement."""
         for t, s in self.ancestor:
             above = np.empty(len(self.links[t].level), dtype=np.intp)
             above[np.concatenate(self.links[t].of_unit)] = np.concatenate(self.links[s].of_unit)
@@ -112,7 +101,9 @@ class Factor:
                 for r in pattern.above[t][position:]:
                     entry[s, r] -= self._raise(t, s, lower * entry[t, r])
         self.logdet = float(sum(np.log(pivot).sum() for pivot in self.pivot.values()))
+        self.multipliers: dict[int, Floats] = {}
         self.lower_links: dict[int, Any] = {}
+        """L between each tree tier and the crossed effects: by link, and as a matrix."""
         if pattern.crossed:
             self._factor_crossed(weights)
 
@@ -129,13 +120,14 @@ class Factor:
         pattern, loadings, width = self.pattern, self.loadings, self.pattern.width
         weighted = [loadings[c] * weights for c in pattern.crossed]
         schur = np.eye(width)
-        for rows, left in zip(pattern.effect, weighted, strict=True):
-            for columns, c in zip(pattern.effect, pattern.crossed, strict=True):
-                np.add.at(schur.reshape(-1), rows * width + columns, left * loadings[c])
+        for (c, d), place in pattern.crossed_pairs.items():
+            np.add.at(schur.reshape(-1), place, loadings[c] * loadings[d] * weights)
         entry = {
-            t: sum(
-                group_sum(pair, left * loadings[t], len(links.level))
-                for pair, left in zip(links.of_unit, weighted, strict=True)
+            t: add_up(
+                [
+                    group_sum(pair, left * loadings[t], len(links.level))
+                    for pair, left in zip(links.of_unit, weighted, strict=True)
+                ]
             )
             for t, links in pattern.links.items()
         }
@@ -143,16 +135,13 @@ class Factor:
             for s in pattern.above[t]:
                 passed = self.lower[t, s].take(links.level) * entry[t]
                 entry[s] -= group_sum(pattern.link_above[t, s], passed, len(pattern.links[s].level))
-            layout, shape = (links.effect, links.starts), (len(self.pivot[t]), width)
-            lower = sparse.csr_array((entry[t] / self.pivot[t].take(links.level), *layout), shape)
-            block = sparse.csr_array((entry[t], *layout), shape)
-            if lower.nnz > 0.1 * shape[0] * width:
-                lower, block = lower.toarray(), block.toarray()
-                schur -= lower.T @ block
-            else:
-                schur -= (lower.T.tocsr() @ block).toarray()
-            self.lower_links[t] = lower
-        self.cholesky = linalg.cholesky(schur.T, lower=True, overwrite_a=True, check_finite=False)
+            self.multipliers[t] = entry[t] / self.pivot[t].take(links.level)
+            self.lower_links[t] = links.matrix(self.multipliers[t])
+            links.subtract_product(schur, self.multipliers[t], entry[t])
+        # Only the upper triangle is formed, which LAPACK sees as the lower one of the transpose.
+        self.cholesky, failed = linalg.lapack.dpotrf(schur.T, lower=1, clean=0, overwrite_a=1)
+        if failed:
+            raise np.linalg.LinAlgError("not positive definite")
         self.logdet += 2 * float(np.log(np.diag(self.cholesky)).sum())
 
     def solve(self, right: Floats) -> Floats:
@@ -164,7 +153,10 @@ class Factor:
             part[s] -= self._raise(t, s, self.lower[t, s][column] * part[t])
         if pattern.crossed:
             rest = right[pattern.places] - sum(m.T @ part[t] for t, m in self.lower_links.items())
-            rest = linalg.cho_solve((self.cholesky, True), rest, check_finite=False)
+            for transposed in (0, 1):
+                rest = linalg.solve_triangular(
+                    self.cholesky, rest, transposed, lower=True, check_finite=False
+                )
             result[pattern.places] = rest
         for t in reversed(pattern.tree):
             part[t] /= self.pivot[t][column]
@@ -185,28 +177,22 @@ class Factor:
         by_level: dict[tuple[int, int], Floats] = {}
         by_link: dict[int, Floats] = {}
         if pattern.crossed:
-            half = linalg.lapack.dpotri(self.cholesky, lower=True)[0]
-            dense = np.ascontiguousarray(half + half.T)
-            dense.reshape(-1)[:: pattern.width + 1] /= 2
-            for c, rows in zip(pattern.crossed, pattern.effect, strict=True):
-                for d, columns in zip(pattern.crossed, pattern.effect, strict=True):
-                    by_unit[c, d] = dense.take(rows * pattern.width + columns)
+            dense = linalg.lapack.dpotri(self.cholesky, lower=1)[0].T
+            for (c, d), place in pattern.crossed_pairs.items():
+                by_unit[c, d] = by_unit[d, c] = dense.take(place)
 
         for t in reversed(pattern.tree):
             above = pattern.above[t]
             own: Floats = 1 / self.pivot[t]
             if pattern.crossed:
-                links, lower = pattern.links[t], self.lower_links[t]
-                shared = -_sampled_product(lower, dense, links)
+                links, multipliers = pattern.links[t], self.multipliers[t]
+                shared = -links.sampled_product(multipliers, dense)
                 for s in above:
                     parents = by_link[s].take(pattern.link_above[t, s])
                     shared -= self.lower[t, s].take(links.level) * parents
                 by_link[t] = shared
                 for c, pair in zip(pattern.crossed, links.of_unit, strict=True):
                     by_unit[t, c] = by_unit[c, t] = shared.take(pair)
-                multipliers = (
-                    lower.data if sparse.issparse(lower) else lower[links.level, links.effect]
-                )
                 own -= group_sum(links.level, multipliers * shared, len(own))
             for s in above:
                 entry: Floats = np.zeros(len(own))
@@ -236,16 +222,3 @@ class Factor:
     def variance(self) -> Floats:
         """The posterior variance of each unit's total effect."""
         return add_up([a * b for a, b in zip(self.loadings, self.influence, strict=True)])
-
-
-def _sampled_product(lower: Any, dense: Floats, links: _Links) -> Floats:
-    """The entries of lower @ dense at the links, without holding the whole product."""
-    result = np.empty(len(links.level))
-    levels, width = lower.shape
-    stride = max(1, _BLOCK // width)
-    for first in range(0, levels, stride):
-        last = min(first + stride, levels)
-        span = slice(links.starts[first], links.starts[last])
-        product = lower[first:last] @ dense
-        result[span] = product.take((links.level[span] - first) * width + links.effect[span])
-    return result

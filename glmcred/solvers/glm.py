@@ -13,6 +13,8 @@ from glmcred.families.observations import Observations
 from glmcred.solvers.matrix import DesignMatrix
 from glmcred.solvers.restrictions import Restrictions
 
+_ALL = slice(None)
+
 
 @dataclass(frozen=True, eq=False)
 class GlmSolution:
@@ -34,18 +36,17 @@ class Glm:
     link: Link
     power: float
 
-    def quasi_likelihood(self, eta: Floats) -> tuple[float, Floats, Floats]:
-        """At unit dispersion: its value, and by record its slope and observed curvature."""
-        rate, weight, power = self.observations.rate, self.observations.weight, self.power
+    def quasi_likelihood(self, rows: slice, eta: Floats) -> tuple[float, Floats, Floats]:
+        """In some records, at unit dispersion: its value, slopes and observed curvatures."""
+        weight, power = self.observations.weight[rows], self.power
         if self.link == "identity":
-            slope = weight * (rate - eta)
-            return -0.5 * float(slope @ (rate - eta)), slope, weight
-        total = self.observations.repeated(self.observations.total)
+            residual = self.observations.rate[rows] - eta
+            slope = weight * residual
+            return -0.5 * float(slope @ residual), slope, weight
+        total, expected = self.observations.weighted_rate[rows], self.expected_curvature(eta, rows)
         if self.link == "logit":
-            mean = expit(eta)
             value = total @ eta - weight @ np.logaddexp(0, eta)
-            return float(value), total - weight * mean, weight * mean * expit(-eta)
-        expected = self.expected_curvature(eta)
+            return float(value), total - weight * expit(eta), expected
         if power == 1:
             return float(total @ eta - expected.sum()), total - expected, expected
         actual = np.exp((1 - power) * eta)
@@ -54,9 +55,9 @@ class Glm:
         curvature = (2 - power) * expected + (power - 1) * actual
         return float(actual.sum() / (1 - power) - rest), actual - expected, curvature
 
-    def expected_curvature(self, eta: Floats) -> Floats:
+    def expected_curvature(self, eta: Floats, rows: slice = _ALL) -> Floats:
         """Fisher's weights at unit dispersion."""
-        weight = self.observations.weight
+        weight = self.observations.weight[rows]
         if self.link == "logit":
             spread: Floats = expit(eta) * expit(-eta)
             return weight * spread
@@ -99,47 +100,55 @@ class Glm:
         """Step until no predictor moves by `tolerance`. The error left is about its square."""
         design = self.design
         limits = restrictions or Restrictions.none(design.width)
-        coefficients, eta = start, design.matvec(start)
-        if offset is not None:
-            eta += offset
-        value, slope, curvature = self.quasi_likelihood(eta)
-        values: list[float] = []
-        while len(values) < max_steps:
+
+        def terms(rows: slice, eta: Floats) -> tuple[float, Floats, Floats]:
+            if offset is not None:
+                eta += offset[rows]
+            return self.quasi_likelihood(rows, eta)
+
+        def predictor(at: Floats) -> Floats:
+            eta = design.matvec(at)
+            if offset is not None:
+                eta += offset
+            return eta
+
+        unit = float(np.abs(self.observations.rate).max() or 1) if self.link == "identity" else 1.0
+        point, values = start, []
+        value, gradient, information, mass = design.normal_equations(point, terms)
+        for _ in range(max_steps):
             values.append(value)
-            prior, pull = limits.log_prior(coefficients)
-            gradient = design.transpose_matvec(slope) + pull
-            mass = abs(float(curvature.sum()))
+            prior, pull = limits.log_prior(point)
+            gradient, mass = gradient + pull, abs(mass)
             # A trace of damping keeps the step finite where a level has no claims.
             added = limits.precision + np.diag(1e-14 * mass * design.extent**2)
             try:
-                step = limits.step(coefficients, gradient, design.sandwich(curvature) + added)
+                step = limits.step(point, gradient, information + added)
             except np.linalg.LinAlgError:
                 # The inverse Gaussian's observed curvature can be negative far from the optimum.
-                information = design.sandwich(self.expected_curvature(eta)) + added
-                step = limits.step(coefficients, gradient, information + 1e3 * added)
-            move = design.matvec(step)
-            longest = max(move.max(), -move.min())
-            if self.link == "identity":
-                longest /= np.abs(self.observations.rate).max() or 1.0
-            feasible = limits.feasible(coefficients)
+                information = design.sandwich(self.expected_curvature(predictor(point)))
+                step = limits.step(point, gradient, information + 1e3 * added)
+            longest, feasible = design.longest(step / unit), limits.feasible(point)
             if longest < tolerance:
-                eta += move
-                return GlmSolution(coefficients + step, eta, True, values)
-            if feasible and longest > 0.1 and gradient @ step < 1e-11 * mass:
+                return GlmSolution(point + step, predictor(point + step), True, values)
+            if feasible and longest > 0.1 and gradient @ step < 1e-11 * mass * unit**2:
                 # Long steps that gain nothing: the maximum lies at infinity.
-                diverging = np.abs(move) > longest / 4
-                return GlmSolution(coefficients + step, eta + move, False, values, diverging)
+                move = np.abs(design.matvec(step / unit))
+                if move.max() > 0.1:
+                    point, diverging = point + step, move > move.max() / 4
+                    return GlmSolution(point, predictor(point), False, values, diverging)
 
-            length = min(1.0, 4 / longest) if feasible and self.link != "identity" else 1.0
+            if feasible and self.link != "identity":
+                step *= min(1.0, 4 / longest)
             floor = value + prior - 1e-12 * (abs(value) + mass) if feasible else -np.inf
             for _ in range(30):
-                trial = eta + move if length == 1 else eta + length * move
                 with np.errstate(over="ignore", invalid="ignore"):
-                    value, slope, curvature = self.quasi_likelihood(trial)
-                if value + limits.log_prior(coefficients + length * step)[0] >= floor:
+                    value, gradient, information, mass = design.normal_equations(
+                        point + step, terms
+                    )
+                if value + limits.log_prior(point + step)[0] >= floor:
                     break
-                length /= 2
+                step /= 2
             else:
                 break
-            coefficients, eta = coefficients + length * step, trial
-        return GlmSolution(coefficients, eta, False, values)
+            point = point + step
+        return GlmSolution(point, predictor(point), False, values)

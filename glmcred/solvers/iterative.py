@@ -165,6 +165,8 @@ class Iteration:
         self.splits = np.cumsum([hierarchy.leaves for *_, hierarchy in self.stages])
         self.estimates: list[TermEstimate] = []
         self.settled = True
+        self.collective = 1.0
+        """m in the latest turn."""
 
     def by_record(self, log_u: Floats) -> list[Floats]:
         parts = np.split(log_u, self.splits[:-1])
@@ -186,6 +188,7 @@ class Iteration:
             records = standardise(regression, fitted, eta, add_up(known) if known else None)
             lmm = hierarchy.fit(records, regression.observations.rows, self.schedule.variance)
             self.settled &= lmm.converged
+            self.collective = float(lmm.coefficients[0])
             found = hierarchy.relativities(lmm)
             estimates |= zip(members, found, strict=True)
             by_leaf.append(hierarchy.by_leaf(found))
@@ -225,17 +228,25 @@ class Iteration:
     def once(self, start: Solution) -> Solution:
         """The two-stage practice: credibility on the GLM's residuals, and no second GLM."""
         parts = self.by_record(self.credibility_step(start, [_NO_EFFECT] * len(self.stages)))
-        log_u = add_up(parts)
+        # U is relative to m, which no GLM step will now take up.
+        shift, terms, log_u = float(np.log(self.collective)), self.estimates, add_up(parts)
+        coefficients = start.coefficients
+        if start.family.proportional:
+            coefficients = coefficients + shift * self.regression.mean.constant
+        else:
+            terms = [replace(terms[0], effects=terms[0].effects + shift), *terms[1:]]
+            log_u = log_u + shift
         given = given_relativities(self.regression, log_u)
-        eta = given.mean.at(start.coefficients)
+        eta, loglik = given.mean.at(coefficients), None
+        if start.loglik is not None:
+            loglik = start.family.loglik(given.observations, eta, start.zeta)
         return replace(
             finish(self.regression, start),
+            coefficients=coefficients,
             eta=eta,
-            loglik=None
-            if start.loglik is None
-            else start.family.loglik(given.observations, eta, start.zeta),
+            loglik=loglik,
             converged=start.converged and self.settled,
-            terms=self.estimates,
+            terms=terms,
         )
 
 

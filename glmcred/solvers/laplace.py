@@ -15,7 +15,6 @@ import numpy as np
 
 from glmcred._arrays import Floats
 from glmcred.families.base import Family
-from glmcred.solvers.boundary import settle
 from glmcred.solvers.effects import Loadings
 from glmcred.solvers.elimination import Factor, Pattern
 from glmcred.solvers.optimise import Optimum, differenced, maximise, positive_definite
@@ -75,7 +74,11 @@ class Laplace:
         self.typical: Floats = np.ones(thetas)
         self.v: Floats = np.zeros(pattern.effects.size if pattern else 0)
         """Where the next search for the mode starts."""
+        self.rough: Floats | None = None
+        """A guess at θ's information, which spares the first step its differences."""
         self._last: State | None = None
+        self._moves: Floats = np.zeros((len(self.v), self.zero.stop))
+        """How far v gives way to each coefficient, at the latest information."""
 
     def objective(self, point: Floats) -> tuple[float, Floats]:
         state = self.state(point)
@@ -230,11 +233,16 @@ class Laplace:
             theta = point[self.theta] if self.absorbed is None else self.absorbed
             cross = np.hstack([effects.cross(*part) for part in parts])
             cross = effects.scale(theta, cross, transpose=True)
-            result[:count, :count] -= cross.T @ state.mode.factor.solve(cross)
+            self._moves = state.mode.factor.solve(cross)
+            result[:count, :count] -= cross.T @ self._moves
 
-        steps = np.full(len(point), 1e-5 if self.pattern is None else 1e-4)
+        steps = np.full(len(point), 1e-4)
         steps[self.theta] = 3e-4 * (np.abs(point[self.theta]) + 0.1 * self.typical)
-        self._difference(state, result, np.arange(self.shape.start, len(point)), steps)
+        moved = np.arange(self.shape.start, len(point))
+        if self.rough is not None:
+            result[self.theta, self.theta], self.rough = self.rough, None
+            moved = moved[: len(self.family.free)]
+        self._difference(state, result, moved, steps)
         return result
 
     def _difference(self, state: State, result: Floats, at: np.ndarray, steps: Floats) -> None:
@@ -253,6 +261,9 @@ class Laplace:
         """`information`, with the log-determinant's curvature if the intercept shows it matters."""
         state, count = self.state(point), self.zero.stop
         if state is None or state.mode is None or self.absorbed is not None or not count:
+            return information
+        # The share of the curvature left out is at most about half the posterior variance.
+        if np.average(state.mode.factor.variance, weights=np.abs(state.mode.weights)) < 0.04:
             return information
         steps = 0.01 / np.sqrt(np.diag(positive_definite(information)))
         exact = information.copy()
@@ -276,7 +287,9 @@ class Laplace:
                     lengths.append(np.abs(design.matvec(step[span])).max() / 3)
         return float(max(lengths, default=0.0))
 
-    def search(self, start: Floats, max_steps: int, tolerance: float = 1e-9) -> Optimum:
+    def search(
+        self, start: Floats, max_steps: int, tolerance: float = 1e-9, refresh: int = 1
+    ) -> Optimum:
         """Climb from `start`: by Newton's method, or BFGS where a Hessian costs several modes."""
         return maximise(
             self.objective,
@@ -285,68 +298,42 @@ class Laplace:
             reach=self.reach,
             tolerance=tolerance,
             max_steps=max_steps,
-            refresh=1 if self.pattern is None else 10,
+            refresh=refresh if self.pattern is None else 15,
             restrictions=self.restrictions,
         )
 
-    def solution(self, optimum: Optimum, *, final: bool = True) -> Solution | None:
-        """The estimates at the end of a search, with standard errors if it is `final`."""
-        point = optimum.point
+    def solution(self, optimum: Optimum) -> Solution | None:
+        """The estimates at the end of a search, with their standard errors."""
+        point, limits = optimum.point, self.restrictions
         state = self.state(point)
         if state is None:
             return None
-        count, covariance, freedom, converged = self.zero.stop, None, 0.0, optimum.converged
-        if final:
-            information = optimum.information
-            if self.pattern:
-                # BFGS judged convergence by its own curvature; a fresh one has the last word.
-                information = self.information(point, state.gradient)
-                information = self.exact_information(point, information)
-                information = positive_definite(information + self.restrictions.precision)
-                gradient = state.gradient + self.restrictions.log_prior(point)[1]
-                step = self.restrictions.step(point, gradient, information)
-                converged = converged and bool(gradient @ step < 1e-3)
-            covariance = self.restrictions.covariance(point, information)
-            freedom = self.restrictions.spent(point, information) - (len(point) - count)
-        theta = point[self.theta] if self.absorbed is None else self.absorbed
-        mode = state.mode
+        count, information, converged = self.zero.stop, optimum.information, optimum.converged
+        if self.pattern:
+            # BFGS judged convergence by its own curvature; a fresh one has the last word.
+            information = self.exact_information(point, self.information(point, state.gradient))
+            information = positive_definite(information + limits.precision)
+            gradient = state.gradient + limits.log_prior(point)[1]
+            step = limits.step(point, gradient, information)
+            converged = converged and bool(gradient @ step < 1e-3)
+        covariance = limits.covariance(point, information)
+        terms = []
+        if mode := state.mode:
+            theta = point[self.theta] if self.absorbed is None else self.absorbed
+            overlap = np.sum((self._moves @ covariance[:count, :count]) * self._moves, axis=1)
+            terms = term_estimates(mode.factor, theta, mode.v, mode.weights, overlap)
         return Solution(
             family=state.family,
             coefficients=point[self.mean],
             zero_coefficients=point[self.zero],
             eta=state.eta,
             zeta=state.zeta,
-            converged=bool(converged),
+            converged=converged,
             history={"loglik": optimum.values},
-            covariance=None if covariance is None else covariance[:count, :count],
-            freedom=freedom,
+            covariance=covariance[:count, :count],
+            freedom=limits.spent(point, information) - (len(point) - count),
             loglik=state.value,
-            terms=term_estimates(mode.factor, theta, mode.v, mode.weights) if mode else [],
+            terms=terms,
             point=point,
             point_covariance=covariance,
         )
-
-
-def fit_laplace(
-    regression: Regression, pattern: Pattern, start: Solution, max_steps: int
-) -> Solution | None:
-    """The mixed model, from the fit without random terms. None if no mode can be found."""
-    family, effects = start.family, pattern.effects
-    if start.loglik is None:
-        family = family.starts(regression.observations, start.eta)[0]
-    _, (scores, curvature) = family.derivatives(regression.observations, start.eta, start.zeta, 2)
-    weights = effects.by_unit(-curvature).clip(0)
-    model = Laplace(regression, family, pattern)
-    model.typical = effects.typical(weights)
-    theta = effects.guess(weights, effects.by_unit(scores))
-    point = np.concatenate([start.coefficients, start.zero_coefficients, family.pack(), theta])
-    with np.errstate(all="ignore"):
-        optimum = settle(
-            model.objective,
-            lambda at: model.search(at, max_steps, 1e-8),
-            point,
-            effects,
-            model.typical,
-            1e-6,
-        )
-        return model.solution(optimum)

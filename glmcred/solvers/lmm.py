@@ -19,7 +19,7 @@ from glmcred.solvers.boundary import settle
 from glmcred.solvers.effects import Effects, RandomTerm
 from glmcred.solvers.elimination import Factor, Pattern
 from glmcred.solvers.matrix import DesignMatrix
-from glmcred.solvers.optimise import Optimum, differenced, maximise
+from glmcred.solvers.optimise import Optimum, maximise_smooth
 from glmcred.solvers.posterior import TermEstimate, term_estimates
 
 
@@ -153,20 +153,10 @@ class Lmm:
         else:
             start = np.where(self.effects.diagonal & (start == 0), 0.01 * typical, start)
 
-        def information(theta: Floats, gradient: Floats) -> Floats:
-            steps = enumerate(1e-5 * (np.abs(theta) + 0.01 * typical))
-            rows = differenced(self.objective, theta, gradient, steps)
-            return (rows + rows.T) / 2
-
         def search(theta: Floats) -> Optimum:
-            return maximise(
-                self.objective,
-                theta,
-                information,
-                reach=lambda at, step: float(np.max(np.abs(step) / (2 * np.abs(at) + typical))),
-                tolerance=tolerance,
-                max_steps=max_steps,
-                refresh=6 + len(theta),
+            refresh = 6 + len(theta)
+            return maximise_smooth(
+                self.objective, theta, typical, tolerance, max_steps, refresh=refresh
             )
 
         return settle(self.objective, search, start, self.effects, typical, 1e-9)
@@ -177,11 +167,13 @@ class Lmm:
         profile = self.profile(theta)
         variance = profile.squares / self.freedom if residual is None else residual
         v = profile.solved @ profile.contrast
+        moves = profile.solved[:, :-1]
+        overlap = np.sum((moves @ profile.inverse) * moves, axis=1)
         return LmmSolution(
             coefficients=self.origin - profile.contrast[:-1],
             covariance=variance * profile.inverse,
             residual=variance,
-            terms=term_estimates(profile.factor, theta, v, self.weights, variance),
+            terms=term_estimates(profile.factor, theta, v, self.weights, overlap, variance),
             loglik=self.loglik(profile, variance),
             theta=theta,
             converged=optimum.converged if isinstance(optimum, Optimum) else True,

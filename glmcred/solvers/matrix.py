@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -9,23 +10,72 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from glmcred._arrays import Floats, Ints, group_sum
+from glmcred._arrays import Floats, Ints, combine, group_sum
 
-# Up to this many entries, BLAS on a dense copy beats the sparse routines' overhead.
-_SMALL = 300_000
+_SMALL = 200_000
+"""Up to this many entries, BLAS on a dense matrix beats the sparse routines' overhead."""
+_PANEL_ENTRIES = 400
+_CHUNK = 32_768
+"""Rows in one pass. Their temporaries stay in cache, which about halves the time."""
+
+RowTerms = Callable[[slice, Floats], tuple[float, Floats, Floats]]
+"""Given some rows and X b in them: an objective's sum, and its slope and curvature by row."""
+
+
+@dataclass(frozen=True, eq=False)
+class Panel:
+    """Categorical columns that take few distinct rows, such as those of one factor."""
+
+    entry: Ints
+    """Which of those rows each cell has."""
+    columns: Ints
+    coding: Floats
+    """Entries × columns."""
+
+    @cached_property
+    def table(self) -> Any:
+        return self.coding if self.coding.size <= _SMALL else sparse.csr_array(self.coding)
+
+    def group_sums(self, entry: Ints, codes: Ints, size: int, weights: Floats) -> Floats:
+        """Groups × columns: the weighted sum of the given entries' rows, for each code."""
+        entries = len(self.coding)
+        if size * entries <= max(_SMALL, 2 * len(codes)):
+            pairs = group_sum(codes * entries + entry, weights, size * entries)
+            sums = pairs.reshape(size, entries) @ self.table
+        else:
+            sums = sparse.coo_array((weights, (codes, entry)), (size, entries)) @ self.table
+        result: Floats = sums.toarray() if sparse.issparse(sums) else sums
+        return result
+
+
+def packed(panels: Sequence[Panel]) -> list[Panel]:
+    """The same columns in fewer panels: cross-products cost a pass over the cells for each pair."""
+    result: list[Panel] = []
+    for panel in sorted(panels, key=lambda panel: len(panel.coding)):
+        if result:
+            pair = (result[-1], panel)
+            sizes = [len(each.coding) for each in pair]
+            if min(sizes[0] * sizes[1], len(panel.entry)) <= _PANEL_ENTRIES:
+                entry, parts = combine([each.entry for each in pair], sizes, len(panel.entry))
+                coding = np.hstack([p.coding[part] for p, part in zip(pair, parts, strict=True)])
+                result[-1] = Panel(entry, np.concatenate([each.columns for each in pair]), coding)
+                continue
+        result.append(panel)
+    return result
 
 
 @dataclass(frozen=True, eq=False)
 class DesignMatrix:
     """X as the sum of three parts, each zero in the others' columns.
 
-    Categorical columns are constant within a cell, so they are stored once for each cell.
+    Categorical columns are constant within a cell, so rows reduce to cells before they meet them.
     Numeric columns are dense. A number crossed with a factor is sparse by row.
     """
 
     cell: Ints
-    by_cell: Any
-    """A sparse matrix, cells × all columns."""
+    cells: int
+    width: int
+    panels: list[Panel]
     dense: Floats
     """Numeric columns × rows."""
     dense_at: Ints
@@ -38,86 +88,93 @@ class DesignMatrix:
         """Wrap an ordinary rows × columns array."""
         rows, width = matrix.shape
         dense = np.ascontiguousarray(matrix.T, dtype=float)
-        return cls(np.zeros(rows, np.intp), sparse.csr_array((1, width)), dense, np.arange(width))
+        return cls(np.zeros(rows, np.intp), 1, width, [], dense, np.arange(width))
 
     @property
     def rows(self) -> int:
         return len(self.cell)
 
-    @property
-    def cells(self) -> int:
-        return int(self.by_cell.shape[0])
-
-    @property
-    def width(self) -> int:
-        return int(self.by_cell.shape[1])
-
-    @cached_property
-    def _table(self) -> Any:
-        return self.by_cell.toarray() if self.cells * self.width <= _SMALL else self.by_cell
-
-    @cached_property
-    def _transposed(self) -> Any:
-        return self._table.T.tocsr() if sparse.issparse(self._table) else self._table.T
-
     @cached_property
     def extent(self) -> Floats:
         """The largest absolute entry of each column."""
         extent = np.zeros(self.width)
-        for part in (self.by_cell, self.crossed):
-            if part is not None:
-                np.maximum.at(extent, part.indices, np.abs(part.data))
+        for panel in self.panels:
+            extent[panel.columns] = np.abs(panel.coding).max(axis=0)
+        if self.crossed is not None:
+            np.maximum.at(extent, self.crossed.indices, np.abs(self.crossed.data))
         extent[self.dense_at] = np.maximum(self.dense.max(axis=1), -self.dense.min(axis=1))
         return extent
 
     def keep(self, columns: Ints) -> DesignMatrix:
         """The matrix of these columns, given in rising order."""
+        panels = []
+        for panel in self.panels:
+            kept = np.isin(panel.columns, columns)
+            places = np.searchsorted(columns, panel.columns[kept])
+            panels.append(Panel(panel.entry, places, panel.coding[:, kept]))
         kept = np.isin(self.dense_at, columns)
         return DesignMatrix(
             self.cell,
-            self.by_cell[:, columns],
+            self.cells,
+            len(columns),
+            panels,
             self.dense if kept.all() else self.dense[kept],
             np.searchsorted(columns, self.dense_at[kept]),
             None if self.crossed is None else self.crossed[:, columns],
         )
 
-    def take(self, rows: Ints) -> DesignMatrix:
-        """The matrix of these rows."""
-        crossed = None if self.crossed is None else self.crossed[rows]
-        dense = self.dense.take(rows, axis=1)
-        return DesignMatrix(self.cell[rows], self.by_cell, dense, self.dense_at, crossed)
-
     def matvec(self, coefficients: Floats) -> Floats:
         """X b."""
-        result: Floats = (self._table @ coefficients).take(self.cell)
+        result = self._by_cell(coefficients).take(self.cell)
         if len(self.dense_at):
-            result += np.dot(coefficients[self.dense_at], self.dense)
+            slopes = coefficients[self.dense_at]
+            for rows in chunks(self.rows):
+                result[rows] += _combination(slopes, self.dense[:, rows])
         if self.crossed is not None:
             result += self.crossed @ coefficients
         return result
 
+    def longest(self, coefficients: Floats) -> float:
+        """The largest |X b|: exactly if it is over 1, and otherwise a bound that reads no row."""
+        numeric = np.abs(coefficients) * self.extent
+        for panel in self.panels:
+            numeric[panel.columns] = 0
+        bound = float(np.abs(self._by_cell(coefficients)).max() + numeric.sum())
+        exact = bound <= 1 or not numeric.any()
+        return bound if exact else float(np.abs(self.matvec(coefficients)).max())
+
     def transpose_matvec(self, values: Floats) -> Floats:
         """X' v."""
-        result: Floats = self._transposed @ group_sum(self.cell, values, self.cells)
+        result = self._from_cells(group_sum(self.cell, values, self.cells))
         result[self.dense_at] = self.dense @ values
         if self.crossed is not None:
             result += self.crossed.T @ values
         return result
 
-    def sandwich(self, weights: Floats) -> Floats:
-        """X' W X."""
-        by_cell = group_sum(self.cell, weights, self.cells)
-        if sparse.issparse(self._table):
-            result: Floats = (self._transposed @ _scale_rows(self.by_cell, by_cell)).toarray()
-        else:
-            result = (self._transposed * by_cell) @ self._table
-        if self.crossed is not None:
-            result += (self.crossed.T @ _scale_rows(self.crossed, weights)).toarray()
-            mixed = (self.by_cell.T @ self._crossed_sums(self.cell, self.cells, weights)).toarray()
-            result += mixed + mixed.T
-        for position, column in zip(self.dense_at, self.dense, strict=True):
-            result[position] = result[:, position] = self.transpose_matvec(weights * column)
-        return result
+    def sandwich(self, weights: Floats | None) -> Floats:
+        """X' W X; None is a weight of 1."""
+        sums = _Sums(self)
+        for rows in chunks(self.rows):
+            sums.add(rows, np.ones(rows.stop - rows.start) if weights is None else weights[rows])
+        return sums.sandwich()
+
+    def normal_equations(
+        self, coefficients: Floats, terms: RowTerms
+    ) -> tuple[float, Floats, Floats, float]:
+        """In one pass: an objective of X b, its gradient, information and total curvature."""
+        by_cell, slopes = self._by_cell(coefficients), coefficients[self.dense_at]
+        crossed = None if self.crossed is None else self.crossed @ coefficients
+        sums, value = _Sums(self), 0.0
+        for rows in chunks(self.rows):
+            eta = by_cell.take(self.cell[rows])
+            if len(slopes):
+                eta += _combination(slopes, self.dense[:, rows])
+            if crossed is not None:
+                eta += crossed[rows]
+            part, slope, curvature = terms(rows, eta)
+            sums.add(rows, curvature, slope)
+            value += part
+        return value, sums.gradient(), sums.sandwich(), float(sums.by_cell[0].sum())
 
     def cross(self, weights: Floats, other: DesignMatrix) -> Floats:
         """X' W X₂, for another matrix of the same rows."""
@@ -128,21 +185,102 @@ class DesignMatrix:
 
     def group_sums(self, codes: Ints, size: int, weights: Floats) -> Floats:
         """Z' W X, where Z marks each row's group: groups × columns."""
-        if size * self.cells <= 2 * self.rows and not sparse.issparse(self._table):
-            pairs = group_sum(codes * self.cells + self.cell, weights, size * self.cells)
-            result: Floats = pairs.reshape(size, self.cells) @ self._table
-        else:
-            pairs = sparse.csr_array((weights, (codes, self.cell)), shape=(size, self.cells))
-            result = (pairs @ self.by_cell).toarray()
+        result = np.zeros((size, self.width))
+        for panel in self.panels:
+            entry = panel.entry.take(self.cell)
+            result[:, panel.columns] = panel.group_sums(entry, codes, size, weights)
         for position, column in zip(self.dense_at, self.dense, strict=True):
             result[:, position] = group_sum(codes, weights * column, size)
         if self.crossed is not None:
-            result += self._crossed_sums(codes, size, weights).toarray()
+            result += self._crossed_sums(codes, size, weights)
         return result
 
-    def _crossed_sums(self, codes: Ints, size: int, weights: Floats) -> Any:
+    def _by_cell(self, coefficients: Floats) -> Floats:
+        result = np.zeros(self.cells)
+        for panel in self.panels:
+            result += (panel.table @ coefficients[panel.columns]).take(panel.entry)
+        return result
+
+    def _from_cells(self, values: Floats) -> Floats:
+        result = np.zeros(self.width)
+        for panel in self.panels:
+            result[panel.columns] = group_sum(panel.entry, values, len(panel.coding)) @ panel.table
+        return result
+
+    def _crossed_sums(self, codes: Ints, size: int, weights: Floats) -> Floats:
         groups = sparse.csc_array((weights, codes, np.arange(self.rows + 1)), (size, self.rows))
-        return groups.tocsr() @ self.crossed
+        sums: Floats = (groups.tocsr() @ self.crossed).toarray()
+        return sums
+
+
+class _Sums:
+    """Weights and slopes, reduced from rows to cells a chunk at a time."""
+
+    def __init__(self, design: DesignMatrix) -> None:
+        self.design = design
+        numeric = len(design.dense_at)
+        self.by_cell = np.zeros((2 + numeric, design.cells))
+        """Of the weights, the slopes, and the weights times each numeric column."""
+        self.dense = np.zeros((numeric, numeric))
+        self.dense_slope = np.zeros(numeric)
+        self.by_row = np.zeros((2, 0 if design.crossed is None else design.rows))
+
+    def add(self, rows: slice, weights: Floats, slopes: Floats | None = None) -> None:
+        design = self.design
+        cell, dense = design.cell[rows], design.dense[:, rows]
+        weighted = dense * weights
+        for sums, values in zip(self.by_cell, (weights, slopes, *weighted), strict=True):
+            if values is not None:
+                np.add.at(sums, cell, values)
+        self.dense += (
+            weighted @ dense.T if len(dense) > 4 else [dense @ row for row in weighted] or 0
+        )
+        if slopes is not None:
+            self.dense_slope += dense @ slopes
+        if design.crossed is not None:
+            self.by_row[0, rows], self.by_row[1, rows] = weights, 0 if slopes is None else slopes
+
+    def gradient(self) -> Floats:
+        design = self.design
+        result = design._from_cells(self.by_cell[1])
+        result[design.dense_at] = self.dense_slope
+        if design.crossed is not None:
+            result += design.crossed.T @ self.by_row[1]
+        return result
+
+    def sandwich(self) -> Floats:
+        design, weights = self.design, self.by_cell[0]
+        # Each block off the diagonal is formed once, and mirrored at the end.
+        half = np.zeros((design.width, design.width))
+        for position, panel in enumerate(design.panels):
+            by_entry = group_sum(panel.entry, weights, len(panel.coding))
+            own = panel.table.T @ (panel.coding * by_entry[:, None])
+            half[np.ix_(panel.columns, panel.columns)] = own / 2
+            for other in design.panels[:position]:
+                sums = other.group_sums(other.entry, panel.entry, len(panel.coding), weights)
+                half[np.ix_(panel.columns, other.columns)] = panel.table.T @ sums
+        for position, sums in zip(design.dense_at, self.by_cell[2:], strict=True):
+            half[position] = design._from_cells(sums)
+        half[np.ix_(design.dense_at, design.dense_at)] = self.dense / 2
+        if design.crossed is not None:
+            weighted = _scale_rows(design.crossed, self.by_row[0])
+            half += (design.crossed.T @ weighted).toarray() / 2
+            half[design.dense_at] += design.dense @ weighted
+            for panel in design.panels:
+                entry = panel.entry.take(design.cell)
+                sums = design._crossed_sums(entry, len(panel.coding), self.by_row[0])
+                half[panel.columns] += panel.table.T @ sums
+        return half + half.T
+
+
+def chunks(rows: int) -> Iterator[slice]:
+    return (slice(first, min(first + _CHUNK, rows)) for first in range(0, rows, _CHUNK))
+
+
+def _combination(slopes: Floats, columns: Floats) -> Floats:
+    # BLAS is slow on a matrix of one row.
+    result: Floats = slopes[0] * columns[0] if len(slopes) == 1 else slopes @ columns
+    return result
 
 
 def _scale_rows(matrix: Any, factors: Floats) -> Any:

@@ -87,11 +87,15 @@ def maximise(
     if not np.isfinite(value):
         return Optimum(point, -np.inf, np.eye(len(point)), False, [])
     curvature, age, values = curvature_at(point, gradient), 0, [value]
+    promise = np.inf
     while True:
         step = limits.step(point, gradient, curvature)
         feasible = limits.feasible(point)
-        promise = float(gradient @ step - step @ curvature @ step / 2)
-        if feasible and promise < tolerance:
+        before, promise = promise, float(gradient @ step - step @ curvature @ step / 2)
+        # Newton's method slows to a crawl only towards a maximum at infinity, such as a family's
+        # boundary, where nothing is left to find.
+        crawling = refresh == 1 and 0.1 * before < promise < 1e-6
+        if feasible and (promise < tolerance or crawling):
             return Optimum(point, value, curvature, True, values)
         if len(values) > max_steps:
             return Optimum(point, value, curvature, False, values)
@@ -119,6 +123,33 @@ def maximise(
             curvature, age = curvature_at(point, gradient), 0
         else:
             curvature = _bfgs(curvature, step, change)
+
+
+def maximise_smooth(
+    objective: Objective,
+    start: Floats,
+    typical: Floats,
+    tolerance: float,
+    max_steps: int,
+    *,
+    refresh: int,
+) -> Optimum:
+    """`maximise` for a few parameters of about `typical` size, with curvature by differences."""
+
+    def information(point: Floats, gradient: Floats) -> Floats:
+        steps = enumerate(1e-5 * (np.abs(point) + 0.01 * typical))
+        rows = differenced(objective, point, gradient, steps)
+        return (rows + rows.T) / 2
+
+    return maximise(
+        objective,
+        start,
+        information,
+        reach=lambda at, step: float(np.max(np.abs(step) / (2 * np.abs(at) + typical))),
+        tolerance=tolerance,
+        max_steps=max_steps,
+        refresh=refresh,
+    )
 
 
 def _bfgs(curvature: Floats, step: Floats, change: Floats) -> Floats:

@@ -27,14 +27,16 @@ def fit_plain(regression: Regression, max_steps: int, *, collapse: bool = True) 
     glm = regression.glm(family)
     if glm is not None:
         return _fit_glm(regression, family, glm, None, 1e-5, max_steps)
-    found = [
-        solution
-        for start_family, point in _starts(regression)
-        if (solution := _fit_likelihood(regression, start_family, point, max_steps))
-    ]
-    if not found:
+    starts = _starts(regression)
+    if len(starts) > 1:
+        # Each start climbs just far enough to show which optimum it leads to.
+        with np.errstate(all="ignore"):
+            trials = [Laplace(regression, f).search(point, 40, 1e-3, 4) for f, point in starts]
+        winner = int(np.argmax([trial.value for trial in trials]))
+        starts = [(starts[winner][0], trials[winner].point)]
+    best = _fit_likelihood(regression, *starts[0], max_steps)
+    if best is None:
         raise ModelError(f"The {family.name} likelihood is not finite at any starting value.")
-    best = max(found, key=lambda solution: (solution.loglik or 0.0) + NO_GAIN * solution.converged)
     if not collapse:
         return best
     return simplest(regression, best, lambda simpler: fit_plain(simpler, max_steps))
@@ -193,7 +195,7 @@ def _starts(regression: Regression) -> list[tuple[Family, Floats]]:
     else:
         # Excess zeros have local optima: few or many, and rising or falling with each covariate.
         slopes = logistic.coefficients - logit(share) * zero.constant
-        tilts = [(0.5, 0.0), (0.3, 3.0), (0.03, 6.0), (0.03, -6.0)]
+        tilts = [(0.5, 0.0), (0.3, 3.0), (0.03, 6.0), (0.03, -6.0), (0.002, 15.0), (0.002, -15.0)]
         parts = [
             (
                 rough.coefficients - np.log1p(-excess * share) * mean.constant,

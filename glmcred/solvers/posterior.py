@@ -26,9 +26,18 @@ class TermEstimate:
 
 
 def term_estimates(
-    factor: Factor, theta: Floats, v: Floats, unit_weights: Floats, scale: float = 1.0
+    factor: Factor,
+    theta: Floats,
+    v: Floats,
+    unit_weights: Floats,
+    overlap: Floats,
+    scale: float = 1.0,
 ) -> list[TermEstimate]:
-    """An estimate for each term. `scale` is the variance that θ² is relative to."""
+    """An estimate for each term. `scale` is the variance that θ² is relative to.
+
+    `overlap` is the variance that not knowing the coefficients adds to each entry of v, which is
+    the part of its degree of freedom that they have paid for already.
+    """
     effects = factor.pattern.effects
     blocks = effects.blocks(theta)
     jewell = _jewell_z(factor, blocks, unit_weights)
@@ -47,7 +56,9 @@ def term_estimates(
                 effects=np.column_stack([v[effects.tiers[t].span] for t in members]) @ block.T,
                 errors=np.sqrt(scale * variances),
                 z=jewell.get(index, learnt[:, 0].clip(0, 1)),
-                freedom=float(learnt.sum()),
+                freedom=float(
+                    learnt.sum() - sum(overlap[effects.tiers[t].span].sum() for t in members)
+                ),
             )
         )
     return estimates

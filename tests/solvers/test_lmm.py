@@ -43,7 +43,10 @@ def case(name, reml, signal=1.0):
 
 @pytest.mark.parametrize("reml", [True, False])
 @pytest.mark.parametrize("name", STRUCTURES)
-def test_algebra_at_fixed_variances(name, reml):
+@pytest.mark.parametrize("advantage", [1e-9, 1e9], ids=["listed", "blocks"])
+def test_algebra_at_fixed_variances(name, reml, advantage, monkeypatch):
+    monkeypatch.setattr("glmcred.solvers.links._BLAS_ADVANTAGE", advantage)
+    monkeypatch.setattr("glmcred.solvers.links._BLOCK", 200)
     model, dense, theta = case(name, reml)
     found, expected = model.solution(theta), dense(theta)
     assert found.loglik == pytest.approx(expected["loglik"], abs=1e-8)

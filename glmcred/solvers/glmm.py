@@ -1,0 +1,90 @@
+"""Fitting a generalised linear mixed model: where the search starts, and how it ends."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from glmcred._arrays import Floats
+from glmcred.solvers.boundary import settle
+from glmcred.solvers.effects import Effects, RandomTerm
+from glmcred.solvers.elimination import Factor, Pattern
+from glmcred.solvers.laplace import Laplace
+from glmcred.solvers.optimise import Optimum, maximise_smooth
+from glmcred.solvers.regression import Regression, Solution
+
+
+def fit_laplace(
+    regression: Regression,
+    pattern: Pattern,
+    chains: Sequence[Sequence[int]],
+    start: Solution,
+    max_steps: int,
+) -> Solution | None:
+    """The mixed model, from the fit without random terms. None if no mode can be found."""
+    family, effects = start.family, pattern.effects
+    if start.loglik is None:
+        family = family.starts(regression.observations, start.eta)[0]
+    _, (scores, curvature) = family.derivatives(regression.observations, start.eta, start.zeta, 2)
+    weights = effects.by_unit(-curvature).clip(0)
+    model = Laplace(regression, family, pattern)
+    model.typical = effects.typical(weights)
+    theta = effects.guess(weights, effects.by_unit(scores))
+    if pattern.crossed and all(term.columns is None for term in effects.terms):
+        theta, model.rough = _one_at_a_time(
+            effects, chains, weights, effects.by_unit(scores), theta
+        )
+    point = np.concatenate([start.coefficients, start.zero_coefficients, family.pack(), theta])
+    values: list[float] = []
+    for _ in range(3):
+        with np.errstate(all="ignore"):
+            search = partial(model.search, max_steps=max_steps - len(values), tolerance=1e-7)
+            optimum = settle(model.objective, search, point, effects, model.typical, 1e-6)
+            values += optimum.values
+            solution = model.solution(replace(optimum, values=values))
+        # If the fresh curvature finds more to gain than BFGS's did, the search goes on.
+        if solution is None or solution.converged or len(values) >= max_steps:
+            break
+        point = optimum.point
+    return solution
+
+
+def _one_at_a_time(
+    effects: Effects,
+    chains: Sequence[Sequence[int]],
+    weights: Floats,
+    scores: Floats,
+    guess: Floats,
+) -> tuple[Floats, Floats]:
+    """θ and its information, from each hierarchy alone and a quadratic log-likelihood.
+
+    Trees cost next to nothing beside a crossed factorisation, and this saves several of those.
+    """
+    theta, information = guess.copy(), np.zeros((len(guess), len(guess)))
+    for chain in map(list, chains):
+        alone = Effects([RandomTerm(effects.tiers[t].codes, effects.tiers[t].size) for t in chain])
+        found = _quadratic_fit(alone, alone.by_unit(weights), alone.by_unit(scores), guess[chain])
+        # Zero is stationary, so the real search must start clear of it.
+        theta[chain] = np.maximum(np.abs(found.point), guess[chain] / 5)
+        information[np.ix_(chain, chain)] = found.information
+    return theta, information
+
+
+def _quadratic_fit(effects: Effects, weights: Floats, scores: Floats, start: Floats) -> Optimum:
+    pattern = Pattern(effects)
+
+    def objective(theta: Floats) -> tuple[float, Floats]:
+        loadings = effects.loadings(theta)
+        factor, pull = Factor(pattern, loadings, weights), effects.gather(loadings, scores)
+        v = factor.solve(pull)
+        left = scores - weights * effects.expand(loadings, v)
+        by_loading = [
+            left * v[tier.span].take(tier.codes) - weights * influence
+            for tier, influence in zip(effects.tiers, factor.influence, strict=True)
+        ]
+        return float(pull @ v - factor.logdet) / 2, effects.chain_rule(by_loading)
+
+    return maximise_smooth(objective, start, effects.typical(weights), 1e-3, 20, refresh=1)
