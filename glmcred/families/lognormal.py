@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from typing import Self
 
 import numpy as np
@@ -14,14 +15,16 @@ from glmcred.families.parameters import Parameter
 from glmcred.families.rowwise import Jet
 from glmcred.families.severity import Severity
 
-_NOTABLE_EXCESS = 1.25
-"""Rates this many times the rows' own means deserve a caution."""
+_ROW_VOLUME = Parameter()
+_ROW_VOLUME.name = "row_volume"
 
 
 class Lognormal(Severity):
-    """Claim sizes whose log is normal, with mean η − sigma² / 2 and variance sigma² / volume.
+    """Claim sizes whose log is normal, with variance sigma² / volume: the linear model on the logs.
 
-    This is the weighted linear model on the logs, and exp(η) is the mean of one claim.
+    The log's mean is η − sigma² / (2 × row_volume), where `row_volume` is the data's mean volume of
+    a row, and 1 for single claims. So exp(η) is the mean of such a row, and not too dear for
+    averages of many claims, whose logs hardly vary.
     """
 
     name = "lognormal"
@@ -31,25 +34,30 @@ class Lognormal(Severity):
     def __init__(self, *, sigma: float | None = None) -> None:
         super().__init__(sigma=sigma)
 
-    def starts(self, observations: Observations, eta: Floats) -> list[Self]:
-        return [self.at(sigma=math.sqrt(self._log_variance(observations, eta)))]
+    @property
+    def _row_volume(self) -> float:
+        return self._values.get("row_volume", 1.0)
 
-    def cautions(self, observations: Observations) -> list[str]:
-        half = self.value("sigma") ** 2 / 2
-        shrink = np.exp(half * (np.minimum(1 / observations.volume, 1) - 1))
-        share = float(np.average(shrink, weights=observations.weight))
-        if share * _NOTABLE_EXCESS > 1:
-            return []
-        return [
-            "The lognormal family reads an average of several claims as their geometric mean, so "
-            f"the rows' own means are only about {share:.0%} of these rates. Give it one claim a "
-            "row, or use the gamma family."
-        ]
+    def fixing(self, values: Mapping[str, object]) -> Self:
+        fixed = super().fixing({name: v for name, v in values.items() if name != "row_volume"})
+        if "row_volume" in values:
+            fixed._values["row_volume"] = _ROW_VOLUME.checked(values["row_volume"], self.name)
+        return fixed
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        return dict(self._values)
+
+    def starts(self, observations: Observations, eta: Floats) -> list[Self]:
+        volume = float(observations.weight.sum()) / observations.rows
+        family = self if volume == self._row_volume else self.fixing({"row_volume": volume})
+        return [family.at(sigma=math.sqrt(self._log_variance(observations, eta)))]
 
     def _residual(self, observations: Observations, eta: Floats) -> tuple[Floats, Floats]:
         """The log's distance from its mean, and its precision."""
         variance = self.value("sigma") ** 2
-        return observations.log_positive_rate - eta + variance / 2, observations.volume / variance
+        shift = variance / (2 * self._row_volume)
+        return observations.log_positive_rate - eta + shift, observations.volume / variance
 
     def _best(self, observations: Observations) -> Floats:
         scale = math.log(self.value("sigma") * math.sqrt(2 * math.pi))
@@ -65,12 +73,12 @@ class Lognormal(Severity):
         if not self.free:
             return []
         residual, precision = self._residual(observations, eta)
-        first, volume = precision * residual, observations.volume
+        first, volume = precision * residual, observations.volume / self._row_volume
         return [[(first - volume) * residual - 1, volume - 2 * first, 2 * precision]]
 
     def moments(self, volume: Floats, eta: Floats, zeta: Floats | None) -> tuple[Floats, Floats]:
         variance = self.value("sigma") ** 2
-        mean = np.exp(eta + variance * (1 / volume - 1) / 2)
+        mean = np.exp(eta + variance * (1 / volume - 1 / self._row_volume) / 2)
         return mean, mean**2 * np.expm1(variance / volume)
 
     def standardised(

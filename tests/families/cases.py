@@ -161,7 +161,7 @@ SAMPLERS = {
     "gamma": lambda rng, v, m, dispersion: rng.gamma(v / dispersion, m * dispersion),
     "inverse_gaussian": lambda rng, v, m, dispersion: v * rng.wald(m, v / dispersion),
     "lognormal": lambda rng, v, m, sigma: (
-        v * m * rng.lognormal(-(sigma**2) / 2, sigma / np.sqrt(v))
+        v * m * rng.lognormal(-(sigma**2) / (2 * v.mean()), sigma / np.sqrt(v))
     ),
     "generalised_pareto": _pareto,
     "gb2": _gb2,

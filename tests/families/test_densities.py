@@ -113,6 +113,8 @@ def test_binomial_matches_scipy():
 @pytest.mark.parametrize("name", [*VALUES, *UNUSUAL])
 def test_quantile_residuals_of_independent_draws_are_uniform(name):
     family, rows, eta, zeta = simulated(name, 4000)
+    if name == "lognormal":
+        family = family.fixing({"row_volume": rows.volume.mean()})
     below, upto = family.cdf(rows, eta, zeta)
     assert stats.kstest(np.random.default_rng(0).uniform(below, upto), "uniform").pvalue > 0.001
 

@@ -48,7 +48,8 @@ def test_a_plain_regression_recovers_the_parameters(name, tmp_path):
     fit = fitted(name, "y ~ x", data)
     assert fit.converged
     assert fit.family.name == name
-    assert fit.family.parameters == pytest.approx(VALUES[name], rel=0.2)
+    estimated = {parameter: fit.family.parameters[parameter] for parameter in fit.family.free}
+    assert estimated == pytest.approx(VALUES[name], rel=0.2)
     assert abs(fit.params["x"] - SLOPE) < 3.5 * fit.bse["x"] < 0.06
     np.testing.assert_allclose(fit.predict(data), rates, rtol=0.05)
     assert_tariff_reproduces(fit, data.head(50), tmp_path)
@@ -130,3 +131,19 @@ def test_light_tails_collapse_to_the_exponential():
 def test_a_fixed_parameter_does_not_collapse():
     fit = glmcred.fit("y ~ x", regular_counts(), family=families.NegativeBinomial(theta=3))
     assert fit.family.theta == 3
+
+
+@pytest.mark.parametrize("most", [1, 200])
+def test_lognormal_is_the_mixed_model_on_logs_and_keeps_the_total(most):
+    rng = np.random.default_rng(4)
+    group, claims = rng.integers(0, 30, 3_000), rng.integers(1, most + 1, 3_000)
+    mean = np.exp(7 + rng.normal(0, 0.3, 30))[group]
+    amount = mean * np.array([rng.lognormal(-0.32, 0.8, n).sum() for n in claims])
+    data = {"amount": amount, "claims": claims, "group": group}
+    fit = glmcred.fit(
+        "amount ~ (1 | group)", data, family="lognormal", exposure="claims", method="laplace"
+    )
+    logs = glmcred.fit("log(amount / claims) ~ (1 | group)", data, weights="claims", variance="ml")
+    expected = np.exp(logs.predict(data) + logs.variances["residual"] / claims.mean() / 2)
+    np.testing.assert_allclose(fit.predict(data), expected, rtol=1e-4)
+    assert fit.predict(data, total=True).sum() == pytest.approx(amount.sum(), rel=0.03)

@@ -179,13 +179,6 @@ def test_estimates_at_a_limit_come_with_a_caution():
         assert sound.cautions(rows) == []
 
 
-def test_lognormal_averages_of_many_claims_come_with_a_caution():
-    rows = Observations(np.ones(3), np.full(3, 1000.0))
-    # exp(−0.8² / 2) is 0.726.
-    assert "73% of these rates" in make("lognormal").cautions(rows)[0]
-    assert make("zero_adjusted_lognormal").cautions(rows) == []
-
-
 def test_importing_the_families_is_light():
     code = "import sys, glmcred.families.registry; print(*sys.modules)"
     loaded = subprocess.run(
