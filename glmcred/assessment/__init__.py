@@ -1,5 +1,6 @@
-"""How good the prices are: comparisons of models, and diagnostics on hold-out data."""
+"""How good the prices are: comparisons, diagnostics, rate reviews and the traditional methods."""
 
+from glmcred.assessment.adequacy import rate_adequacy
 from glmcred.assessment.comparison import Comparison, compare
 from glmcred.assessment.diagnostics import (
     actual_vs_expected,
@@ -9,14 +10,22 @@ from glmcred.assessment.diagnostics import (
     lift,
     lorenz,
 )
+from glmcred.assessment.impact import Impact, impact
+from glmcred.assessment.traditional import TraditionalFit, minimum_bias, one_way
 
 __all__ = [
     "Comparison",
+    "Impact",
+    "TraditionalFit",
     "actual_vs_expected",
     "compare",
     "deviance",
     "double_lift",
     "gini",
+    "impact",
     "lift",
     "lorenz",
+    "minimum_bias",
+    "one_way",
+    "rate_adequacy",
 ]

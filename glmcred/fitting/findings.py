@@ -96,6 +96,8 @@ def _of_model(problem: Problem, solution: Solution) -> Iterator[Finding]:
             f"{solution.collapsed}. This is the {solution.family.name} fit.",
             ModelWarning,
         )
+    for text in solution.family.cautions(problem.regression.observations):
+        yield Finding(text, ModelWarning)
     if method == "fixed" and solution.covariance is not None:
         held = [
             design.names[at]

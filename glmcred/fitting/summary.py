@@ -85,7 +85,10 @@ def variance_table(fit: Fit) -> pd.DataFrame:
 def remarks(fit: Fit) -> list[str]:
     found = [f"Correlation of {a} and {b}: {r:.3f}." for (a, b), r in fit.correlations.items()]
     if fit.method == "iterative":
-        found.append("The GLM step's standard errors take the level relativities as known.")
+        found.append(
+            "The GLM step's standard errors take the level relativities as known. "
+            "bse_adjusted allows for their uncertainty."
+        )
     return found + fit.tariff.notes
 
 

@@ -20,6 +20,7 @@ from glmcred.inference.models import BY_CREDIBILITY, conditional_regression, fit
 from glmcred.solvers.effects import Effects
 from glmcred.solvers.elimination import Factor, Pattern
 from glmcred.solvers.matrix import DesignMatrix
+from glmcred.solvers.plain import fit_plain
 
 if TYPE_CHECKING:
     from glmcred.fitting.result import Fit
@@ -67,7 +68,9 @@ def _information(fit: Fit) -> tuple[Floats, _Information]:
         fitted_regression(fit) if fit.method == "two_stage" else conditional_regression(fit)
     )
     rows, design = regression.observations, regression.mean.design
-    eta, zeta = regression.mean.at(solution.coefficients), solution.zeta
+    # The two-stage intercept has since taken up the collective mean, so its GLM is fitted again.
+    step = fit_plain(regression, 100, collapse=False) if fit.method == "two_stage" else solution
+    eta, zeta = regression.mean.at(step.coefficients), step.zeta
     if glm := regression.glm(family):
         assert solution.covariance is not None
         weights = glm.expected_curvature(eta) / solution.dispersion

@@ -49,7 +49,11 @@ def grouped(model: Model, name: str, groups: int) -> Model:
         assert term.credibility is not None
         changed[term.name] = replace(
             term,
-            columns=[replace(term.columns[0], effects=(above - inherited).tolist())],
+            columns=[
+                replace(
+                    term.columns[0], effects=(above - inherited).tolist(), errors=[None] * len(own)
+                )
+            ],
             credibility=replace(term.credibility, groups=(own + 1).tolist()),
         )
     spread = volume @ (effects - np.average(effects, weights=volume)) ** 2

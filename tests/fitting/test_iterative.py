@@ -178,3 +178,12 @@ def test_gaussian_slopes_match_statsmodels_mixedlm():
     assert fit.correlations["g", "g[x]"] == pytest.approx(correlation, abs=1e-4)
     np.testing.assert_allclose(fit.predict(data), expected.fittedvalues, atol=1e-4)
     assert "(restricted)" in fit.summary()
+
+
+@pytest.mark.parametrize("family", ["poisson", "hurdle_poisson"])
+def test_two_stage_keeps_the_glms_total(family, book):
+    # Credibility premiums about the credibility-weighted mean balance: Bühlmann and Gisler, 4.5.
+    options = {"family": family, "exposure": "exposure", "method": "two_stage"}
+    fit = glmcred.fit(f"claims ~ {TERMS} + (1 | make/model)", book, **options)
+    tolerance = 1e-9 if family == "poisson" else 0.05
+    assert fit.predict(book, total=True).sum() == pytest.approx(book.claims.sum(), rel=tolerance)

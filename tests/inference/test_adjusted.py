@@ -113,5 +113,4 @@ def test_effective_degrees_of_freedom_are_close_to_the_trace_of_the_hat_matrix()
     gram = both.T * fit.predict(data, total=True) @ both
     penalty = linalg.block_diag(np.zeros((4, 4)), np.eye(z.shape[1]))
     trace = np.trace(np.linalg.solve(gram + penalty, gram))
-    # Levels counted given the coefficients can repeat what the coefficients have already counted.
-    assert trace - 1e-6 <= fit.edf <= trace + 4
+    assert fit.edf == pytest.approx(trace, abs=0.05)

@@ -1,6 +1,6 @@
 """How often 95% intervals hold the truth, over repeated simulations.
 
-    python benchmarks/coverage.py [--repeats 200] [--quick]
+    python benchmarks/interval_coverage.py [--repeats 200] [--quick]
 
 Each portfolio has models within makes, with normal log relativities drawn afresh. `age` varies
 from policy to policy, and `power` from model to model. Each method is judged against its own

@@ -5,7 +5,7 @@ from tests.conftest import ROOT
 
 
 def test_the_coverage_benchmark_runs(capsys):
-    benchmark = runpy.run_path(str(ROOT / "benchmarks" / "coverage.py"))
+    benchmark = runpy.run_path(str(ROOT / "benchmarks" / "interval_coverage.py"))
     benchmark["main"](["--quick"])
     text = capsys.readouterr().out
     assert text.count(": 0 fits did not converge") == len(benchmark["SCENARIOS"])
