@@ -54,6 +54,10 @@ class Engine(ABC):
         with self.reporting():
             return [int(count) for count in self._distinct(frame.to_native(), groups)]
 
+    def worked_out(self, frame: Frame, names: Sequence[str]) -> Frame:
+        """The same frame, with a hint that these columns are to be computed only once."""
+        return frame
+
     def as_read(self, position: int, array: Any) -> Any:
         """A collected column, as it would be if the data were read whole."""
         return array
@@ -67,7 +71,7 @@ class Engine(ABC):
             raise
         except Exception as error:  # each engine has classes of its own
             cause = " ".join(str(error).split())[:600]
-            if isinstance(error, MemoryError) or "OutOfMemory" in type(error).__name__:
+            if "memoryerror" in f"{type(error).__name__}{cause}".lower().replace(" ", ""):
                 raise LimitError(
                     f"{self.name} ran out of memory or spill space: {cause}"
                 ) from error
@@ -127,6 +131,16 @@ class Polars(Engine):
 
 class Spark(Engine):
     name = "Spark"
+
+    def worked_out(self, frame: Frame, names: Sequence[str]) -> Frame:
+        from pyspark.sql import functions
+
+        # Spark copies a column's expression into each filter that reads it, and the copies can
+        # take minutes to compile. It never copies one that it takes to be non-deterministic.
+        always = functions.spark_partition_id() >= 0
+        held = {name: functions.when(always, functions.col(name)) for name in names}
+        same: Frame = nw.from_native(frame.to_native().withColumns(held))
+        return same
 
     def _by_position(self, positions: Sequence[int]) -> Any:
         renamed = self.native.toDF(*map(alias, range(len(self.columns))))

@@ -13,7 +13,7 @@ import narwhals as nw
 from glmcred.formula.syntax import column_name, function_name, literal
 
 Reader = Callable[[str], nw.Expr | None]
-"""Gives a column as floats, or None if only the reader in memory can make numbers of it."""
+"""Gives a column as finite floats, or None if only the reader in memory can make numbers of it."""
 
 _SUMS: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add,
@@ -37,17 +37,17 @@ class _UntranslatableError(Exception):
 
 
 def translate(node: ast.expr, read: Reader) -> nw.Expr | None:
-    """The expression, or None unless every engine is sure to agree with `evaluate.numbers`."""
+    """What `finite` makes the expression's value; None unless it is sure to be that in memory."""
     if sum(1 for _ in ast.walk(node)) > _MOST_NODES:
         return None
     try:
-        value = _value(node, read, True)
+        return _value(node, read, True)
     except _UntranslatableError:
         return None
-    return value if column_name(node) is not None else finite(value)
 
 
 def finite(value: nw.Expr) -> nw.Expr:
+    # Not by comparison: DuckDB may settle one from Parquet's statistics, which leave NaN out.
     return nw.when(value.is_finite()).then(value)
 
 
@@ -73,7 +73,7 @@ def _value(node: ast.expr, read: Reader, exposed: bool) -> nw.Expr:
     if (name := column_name(node)) is not None:
         if (column := read(name)) is None:
             raise _UntranslatableError
-        return finite(column)
+        return column
     if isinstance(node, ast.Constant) and not isinstance(node.value, str):
         return number(literal(node))
     if isinstance(node, ast.UnaryOp):

@@ -37,9 +37,12 @@ class ParquetFiles(DuckDB):
         with self.reporting():
             self.files = _files(path)
             self.schema = parquet.read_schema(self.files[0])
+            inner = [file.relative_to(path) for file in self.files]
+            partitioned = any("=" in str(file.parent) for file in inner)
+            root = _neutral(path) if partitioned else path
             relation = connect().read_parquet(
-                [glob.escape(str(file)) for file in self.files],
-                hive_partitioning=any("=" in str(f.relative_to(path).parent) for f in self.files),
+                [glob.escape(str(root / file)) for file in inner],
+                hive_partitioning=partitioned,
                 # Otherwise a column of fractions is rounded to the first file's whole numbers.
                 union_by_name=True,
             )
@@ -91,6 +94,15 @@ def _files(path: Path) -> list[Path]:
     if others or not files:
         raise DataError(f"{path.name} is not a Parquet file, nor a folder of them.")
     return files
+
+
+def _neutral(folder: Path) -> Path:
+    """A way to the folder with no `name=value` in it, which DuckDB would put over a column."""
+    if "=" not in str(folder):
+        return folder
+    link = Path(_spill_folder().name, unique_name())
+    link.symlink_to(folder, target_is_directory=True)
+    return link
 
 
 def connect() -> Any:

@@ -60,11 +60,6 @@ class Rows:
         terms = [key for key in self.keys if key.name not in self.role_names]
         return [*terms, *map(self.whole, self.role_names)]
 
-    def as_floats(self, written: str) -> nw.Expr | None:
-        name = self.header.resolve(written)
-        plain = self.types[name].is_numeric() or self.types[name] == nw.Boolean
-        return self.whole(name).value if plain else None
-
     def table(self, keys: Sequence[Key], found: Columns) -> Table:
         """The keys of collected records, whose column `n` is their number of rows."""
         own = {

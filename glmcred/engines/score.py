@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
+
+import narwhals as nw
 
 from glmcred._messages import listing
 from glmcred.data.table import as_table
@@ -36,28 +39,38 @@ def _columns(model: Model) -> list[str]:
 
 
 def _by_sql(model: Model, engine: Engine, places: dict[str, int]) -> Any:
-    """The query reads a view in which the tariff's columns go by the tariff's names."""
+    """The query reads a view of the user's columns under neutral names, and of copies of those
+    that the tariff reads under the tariff's names."""
     folded = [name.casefold() for name in places]
     if alike := [name for name in places if folded.count(name.casefold()) > 1]:
         raise DataError(
             f"The tariff reads columns that differ only in case, {listing(map(repr, alike))}, and "
             f"{engine.name}'s SQL cannot tell them apart. Use predict, or a polars LazyFrame."
         )
-    dialect = "duckdb" if isinstance(engine, DuckDB) else "spark"
-    view, quote, width = unique_name(), DIALECTS[dialect].name, len(engine.columns)
-    query = to_sql(model, view, dialect=dialect)
-    passed = [f"{view}_{at}" for at in range(width)]
-    inward = [f"{alias(at)} AS {name}" for at, name in enumerate(passed)]
-    inward += [f"{alias(at)} AS {quote(name)}" for name, at in places.items()]
-    rows = engine.frame(range(width)).to_native()
+    view, own = unique_name(), range(len(engine.columns))
+    frame, copies = engine.frame(own), []
+    types = frame.collect_schema()
+    for index, name in enumerate(map(alias, places.values())):
+        column = nw.col(name)
+        # DuckDB may settle a comparison from Parquet's statistics, and so take NaN for a number.
+        column = nw.when(~column.is_nan()).then(column) if types[name].is_float() else column
+        copies.append(column.alias(f"copy{index}"))
+    rows = frame.select(*map(alias, own), *copies).to_native()
+    names = [*(f"{view}_{at}" for at in own), *places]
+    shown, titles = [*own, len(names)], [*engine.columns, "rate"]
     if isinstance(engine, DuckDB):
-        names = [*zip(range(width), engine.columns, strict=True), (len(inward), "rate")]
-        priced = rows.project(", ".join(inward)).query(view, query)
-        return priced.project(", ".join(f"#{at + 1} AS {quote(name)}" for at, name in names))
-    both = rows.select(*map(alias, [*range(width), *places.values()]))
-    both.toDF(*passed, *places).createTempView(view)
-    priced = rows.sparkSession.sql(query).toDF(*map(alias, range(len(inward) + 1)))
-    return priced.select(*map(alias, [*range(width), len(inward)])).toDF(*engine.columns, "rate")
+        query = to_sql(model, view, dialect="duckdb")
+        priced = _renamed(rows, range(len(names)), names).query(view, query)
+        return _renamed(priced, shown, titles)
+    query = to_sql(model, view, dialect="spark")
+    rows.toDF(*names).createTempView(view)
+    priced = rows.sparkSession.sql(query).toDF(*map(alias, range(len(names) + 1)))
+    return priced.select(*map(alias, shown)).toDF(*titles)
+
+
+def _renamed(relation: Any, positions: Sequence[int], names: Sequence[str]) -> Any:
+    pairs = zip(positions, map(DIALECTS["duckdb"].name, names), strict=True)
+    return relation.project(", ".join(f"#{at + 1} AS {name}" for at, name in pairs))
 
 
 def _by_batch(model: Model, engine: Engine, places: dict[str, int]) -> Any:

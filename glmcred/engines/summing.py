@@ -30,11 +30,17 @@ _MEASURES = ("n", "volume", "total", "spread", "rate", "own")
 
 def engine_roles(rows: Rows) -> dict[str, nw.Expr] | None:
     """The response and its volumes as the engine's expressions; None if any cannot be one."""
+
+    def read(written: str) -> nw.Expr | None:
+        name = rows.header.resolve(written)
+        plain = rows.types[name].is_numeric() or rows.types[name] == nw.Boolean
+        return nw.col(f"{rows.whole(name).alias}_finite") if plain else None
+
     roles, parts = rows.plan.roles, {}
     nodes = {"response": roles.response, "exposure": roles.exposure, "weights": roles.weights}
     for role, node in nodes.items():
         if node is not None:
-            if (part := translate(node, rows.as_floats)) is None:
+            if (part := translate(node, read)) is None:
                 return None
             parts[role] = part
     return parts if rows.role_names else None
@@ -49,9 +55,11 @@ class Summing:
         self.rows, self.engine, self.plan = rows, rows.engine, rows.plan
         self.family = self.plan.options.family
         response, exposure, weights = map(nw.col, ("response", "exposure", "weights"))
-        self.frame = rows.frame.with_columns(
-            **{"exposure": number(1), "weights": number(1)} | parts
-        ).with_columns(
+        frame = rows.frame.with_columns(exposure=number(1), weights=number(1))
+        columns = {f"{k.alias}_finite": finite(k.value) for k in map(rows.whole, rows.role_names)}
+        for step in (columns, parts, {role: finite(nw.col(role)) for role in parts}):
+            frame = self.engine.worked_out(frame.with_columns(**step), list(step))
+        self.frame = frame.with_columns(
             rate=ratio(response, exposure) if "exposure" in parts else response,
             volume=exposure * weights,
             total=response * weights,
@@ -108,7 +116,7 @@ class Summing:
 
     def _screen_roles(self) -> tuple[Roles, Ledger]:
         """Judge one row of each kind in memory, and keep in `frame` the kinds that pass."""
-        frame = self.frame.with_columns(kind=self._kind())
+        frame = self.engine.worked_out(self.frame.with_columns(kind=self._kind()), ["kind"])
         found = self.engine.collect(
             frame.group_by("kind").agg(*_sums("volume", "stated")).sort("kind")
         )
