@@ -45,8 +45,8 @@ class Recovery:
             for (level, row), value in zip(table.iterrows(), true, strict=True):
                 if row["se"] > 0:
                     rows[factor, level] = [value, *row[["relativity", "lower", "upper"]]]
-        index = pd.MultiIndex.from_tuples(rows, names=["factor", "level"])
-        frame = pd.DataFrame(rows.values(), index, ["true", "fitted", "lower", "upper"])
+        index = pd.MultiIndex.from_tuples(list(rows), names=["factor", "level"])
+        frame = pd.DataFrame(list(rows.values()), index, ["true", "fitted", "lower", "upper"])
         return frame.assign(covered=frame["true"].between(frame["lower"], frame["upper"]))
 
     @cached_property
@@ -58,7 +58,7 @@ class Recovery:
             agreement = np.corrcoef(np.log(fitted), np.log(true))[0, 1]
             rows[name] = [len(fitted), self.book.sd[name], variance**0.5, agreement]
         columns = ["levels", "true sd", "fitted sd", "correlation with truth"]
-        return pd.DataFrame(rows.values(), pd.Index(rows, name="factor"), columns)
+        return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="factor"), columns)
 
     @cached_property
     def errors(self) -> pd.DataFrame:

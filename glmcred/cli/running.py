@@ -38,7 +38,10 @@ def guarded(command: Command) -> Command:
             except KeyboardInterrupt:
                 code, message = 130, "Interrupted."
         if message is not None:
-            terminal.tell("error", message, "bold red")
+            first, *rest = message.split("\n")  # a formula's error points at the place
+            terminal.tell("error", first, "bold red")
+            for line in rest:
+                terminal.say(line, stream=sys.stderr)
             raise typer.Exit(code)
 
     return run

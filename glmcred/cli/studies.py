@@ -60,7 +60,7 @@ def _validating(
     ] = None,
 ) -> Given:
     return given(
-        methods=None if methods is None else methods.replace(",", " ").split(),
+        methods=None if methods is None else [name.strip() for name in methods.split(",")],
         folds=flags.number_or_text(folds, int),
         fold_by=fold_by,
         time=time,

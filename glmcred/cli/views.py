@@ -11,8 +11,7 @@ from glmcred.cli import terminal
 if TYPE_CHECKING:
     import pandas as pd
 
-    from glmcred.assessment import Comparison
-    from glmcred.assessment.impact import Impact
+    from glmcred.assessment import Comparison, Impact
     from glmcred.fitting.result import Fit
     from glmcred.spec.study import Study
     from glmcred.tariff.core import Tariff
@@ -65,8 +64,8 @@ def show_comparison(comparison: Comparison) -> None:
     short = {"cv_deviance": "deviance", "actual_over_expected": "A/E"}
     frame = comparison.table.drop(columns=["status", "converged"]).rename(columns=short)
     terminal.table(frame.rename_axis(None), "Held out", {"edf": ",.1f", "seconds": ",.2f"})
-    status = comparison.table["status"]
-    terminal.notes([*(f"{k}: {v}" for k, v in status.items() if v != "ok"), *comparison.notes])
+    troubles = (f"{k}: {v}" for k, v in comparison.table["status"].items() if v != "ok")
+    terminal.notes([*(t for t in troubles if t not in comparison.conclusion), *comparison.notes])
 
 
 def show_adequacy(frame: pd.DataFrame) -> None:
@@ -83,12 +82,13 @@ def show_adequacy(frame: pd.DataFrame) -> None:
 
 
 def show_impact(impact: Impact, by: list[str] | None) -> None:
+    segments = impact.segments(by) if by else None  # a wrong name is refused before any output
     for line in impact.summary().split("\n\n")[0].splitlines():
         terminal.paragraph(line)
     formats = dict.fromkeys(("change", "lowest", "highest"), "+.1%") | {"share": ".1%"}
     terminal.table(impact.distribution(), "Changes of price", formats)
-    if by:
-        terminal.table(impact.segments(by), "Segments, the largest move first", formats)
+    if segments is not None:
+        terminal.table(segments, "Segments, the largest move first", formats)
     if len(moved := movers(impact, 5)):
         terminal.table(moved[["current", "proposed", "change"]], "The largest moves", formats)
 
@@ -122,13 +122,13 @@ def _show_tables(tariff: Tariff) -> None:
         together = pd.concat([tables.pop(name) for name in slopes])
         tables["Numbers"] = together.drop(columns=["volume", "observed"])
     for name, whole in sorted(tables.items(), key=lambda item: "z" in item[1]):
-        frame = whole.drop(columns=list(_HIDDEN), errors="ignore").dropna(axis=1, how="all")
+        frame = whole.drop(columns=list(_HIDDEN), errors="ignore")
         title = name
-        if whole["flagged"].any():
-            frame["note"] = whole["flagged"].map({True: "no estimate", False: ""})
+        frame["note"] = ["no estimate" if flagged else None for flagged in whole["flagged"]]
         if "z" in frame and len(frame) > _LARGEST:
             title = f"{name}: the {_LARGEST} largest of {len(frame):,} levels"
             frame = frame.nlargest(_LARGEST, "volume")
+        frame = frame.dropna(axis=1, how="all")
         if frame.index.names == [name]:
             frame = frame.rename_axis("level")
         formats = dict.fromkeys(("relativity", "lower", "upper"), ",.4f")

@@ -245,7 +245,9 @@ def _described(kind: kinds.Type) -> str:
 
 def _check_format(version: Any) -> None:
     if type(version) is not int or version < 1:
-        raise SpecError(f"format is {reprlib.repr(version)}; it must be {FORMAT}.")
+        raise SpecError(
+            f"format is {reprlib.repr(version)}; write format = {FORMAT}, with no quotes."
+        )
     if version > FORMAT:
         raise SpecError(
             f"it is in spec format {version}, which is newer than this glmcred reads "

@@ -87,9 +87,7 @@ class Study:
             parts = [self.tariff(part) for part in product.models]
             return lambda: adjusted(reduce(operator.mul, parts), product, lambda: self.table)
 
-        from glmcred.assessment.adequacy import rate_adequacy
-        from glmcred.assessment.impact import impact
-        from glmcred.assessment.traditional import minimum_bias, one_way
+        from glmcred.assessment import impact, minimum_bias, one_way, rate_adequacy
 
         if adequacy := spec.rate_adequacy.get(name):
             options = adequacy.given()

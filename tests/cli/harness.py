@@ -43,7 +43,7 @@ def run(tmp_path, monkeypatch, capsysbinary):
         result = Run(main(shlex.split(line)), *(b.decode() for b in capsysbinary.readouterr()))
         assert result.code == code, result.err
         if code == 1:
-            assert result.err.splitlines()[-1].startswith("error: ")
+            assert sum(line.startswith("error: ") for line in result.err.splitlines()) == 1
         return result
 
     return run

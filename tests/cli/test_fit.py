@@ -114,6 +114,11 @@ def test_flags_that_contradict_or_are_missing(run):
     assert "family must be set in the spec" in run("fit study.toml --family gamma", 2).err
 
 
+def test_a_formula_s_error_points_at_the_place(run, policies):
+    _, formula, caret = run("fit policies.csv --formula 'claims ~ (area'", 1).err.splitlines()
+    assert formula[caret.index("^")] == "("
+
+
 def test_standard_input_with_reader_options(run):
     text = "Bestand\nclaims;years;Zone\n3;1.000;Süd\n1;500;Süd\n".encode("cp1252")
     model = "--formula 'claims ~ 1' --family poisson --exposure years"
@@ -194,3 +199,4 @@ def test_compare_by_a_column_of_folds_beside_a_fit(run, policies):
     result = run(f"compare policies.csv {MODEL} --methods pooled,two_stage --folds year --out out")
     assert "3 given folds" in result.out
     assert "is now the comparison" in result.err
+    assert "must be one of pooled" in run(f"compare policies.csv {MODEL} --methods ''", 1).err

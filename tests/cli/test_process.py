@@ -52,6 +52,12 @@ def test_a_terminal_gets_progress_and_no_escapes_from_the_data(run, saved, monke
     assert result.column("note") == ["\\x1b]0;title\\x07"]
 
 
+def test_standard_output_may_be_closed(run, saved, monkeypatch):
+    monkeypatch.setattr(sys, "stdout", None)
+    run("multiply frequency.json severity.json --out pure.json")
+    assert Path("pure.json").exists()
+
+
 def test_demo(run):
     result = run("demo")
     assert result.err == ""

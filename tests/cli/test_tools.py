@@ -111,6 +111,7 @@ def test_impact_of_a_loading(run, saved):
     assert "+7.00%" in run(f"{line} --out o").out
     assert table("o/distribution.csv").loc["'+5% to +10%", "share"] == pytest.approx(1)
     assert table("o/segments.csv")["change"].tolist() == pytest.approx([0.07] * 4)
+    assert run(f"{line} --by aera", 1).out == ""
     assert "The largest moves" not in run(f"{line} --balance").out
 
 

@@ -7,9 +7,7 @@ import pandas as pd
 import pytest
 
 import glmcred
-from glmcred.assessment.adequacy import rate_adequacy
-from glmcred.assessment.impact import impact
-from glmcred.assessment.traditional import minimum_bias, one_way
+from glmcred.assessment import impact, minimum_bias, one_way, rate_adequacy
 from tests.cli.harness import contents
 
 pytestmark = pytest.mark.usefixtures("brief_reports")
