@@ -60,7 +60,8 @@ def test_two_stages_have_the_sandwich_of_a_glm_that_ignores_the_levels():
     data = crossed()
     fit = glmcred.fit(FORMULA.format("claims"), data, **COUNTS, method="two_stage")
     x, z = matrices(fit, data)
-    weight = data.exposure.to_numpy() * np.exp(x @ fit.params)
+    pooled = glmcred.fit(FORMULA.format("claims"), data, **COUNTS, method="pooled")
+    weight = pooled.predict(data, total=True)
     estimator = np.linalg.solve(x.T * weight @ x, x.T * weight)
     expected = estimator @ (np.diag(1 / weight) + z @ z.T) @ estimator.T
     np.testing.assert_allclose(fit.bse_adjusted, np.sqrt(np.diag(expected)), rtol=1e-6)
