@@ -5,8 +5,6 @@ from __future__ import annotations
 import logging
 from collections.abc import Sequence
 
-import narwhals as nw
-
 from glmcred._arrays import Floats
 from glmcred._messages import listing
 from glmcred.data.columns import Context
