@@ -16,7 +16,8 @@ import pandas as pd
 from glmcred._arrays import Floats, Ints, group_sum
 from glmcred._messages import check_choice, counted, warn
 from glmcred.assessment.metrics import Loss, equal_volume_bands, gini_index, lorenz_curve
-from glmcred.data.portfolio import Roles, load_portfolio
+from glmcred.data.portfolio import load_portfolio
+from glmcred.data.screening import Roles
 from glmcred.data.table import Table, as_table
 from glmcred.errors import DataError, DataWarning, ModelError
 from glmcred.families.base import Family

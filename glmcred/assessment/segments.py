@@ -11,7 +11,7 @@ import pandas as pd
 
 from glmcred._arrays import Bools, Floats, Ints, combine, group_sum
 from glmcred._messages import counted
-from glmcred.data.portfolio import undefined
+from glmcred.data.screening import undefined
 from glmcred.data.table import Labels, Table, as_table
 from glmcred.errors import DataError, ModelError
 from glmcred.formula.evaluate import learn, numbers

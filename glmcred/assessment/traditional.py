@@ -17,7 +17,8 @@ from glmcred._messages import check_choice, counted, is_positive, listing, warn
 from glmcred._text import Summary
 from glmcred._version import __version__
 from glmcred.assessment.segments import role
-from glmcred.data.portfolio import Roles, load_portfolio
+from glmcred.data.portfolio import load_portfolio
+from glmcred.data.screening import Roles
 from glmcred.data.table import as_table
 from glmcred.errors import (
     ConvergenceWarning,

@@ -21,14 +21,14 @@ class Origin:
     def take(self, rows: Ints) -> "Origin":
         return replace(self, names=self.names.take(rows))
 
-    def describe(self, positions: Any) -> str:
+    def describe(self, positions: Any, most: int = _SHOWN) -> str:
         """Such as "rows 3, 7, 9 and 12 more", from positions or a mask."""
         rows = np.atleast_1d(positions)
         rows = np.flatnonzero(rows) if rows.dtype == bool else rows.astype(np.intp)
         if len(rows) == 0:
             return f"no {self.noun}s"
-        text = ", ".join(str(name) for name in self.names.take(rows[:_SHOWN]).tolist())
-        if len(rows) > _SHOWN:
-            text += f" and {len(rows) - _SHOWN:,} more"
+        text = ", ".join(str(name) for name in self.names.take(rows[:most]).tolist())
+        if len(rows) > most:
+            text += f" and {len(rows) - most:,} more"
         text = f"{self.noun}{'s' if len(rows) > 1 else ''} {text}"
         return f"{text} of {self.source}" if self.source else text

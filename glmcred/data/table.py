@@ -93,9 +93,10 @@ class Table:
         """The column as a factor: codes, -1 where missing, and the levels that occur."""
         return self._column(name).labels
 
-    def describe_rows(self, positions: Any) -> str:
+    def describe_rows(self, positions: Any, *, every: bool = False) -> str:
         """Name rows as their owner knows them: by index label, or by line of the file."""
-        return self._origin.describe(positions)
+        origin = self._origin
+        return origin.describe(positions, len(self)) if every else origin.describe(positions)
 
     def take(self, rows: Any) -> "Table":
         """The rows at these positions, or under this mask."""

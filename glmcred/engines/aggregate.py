@@ -9,15 +9,14 @@ import narwhals as nw
 import numpy as np
 
 from glmcred.data.portfolio import Portfolio
+from glmcred.data.screening import Ledger, Screen, whole_volume
 from glmcred.data.table import Table
 from glmcred.engines.engine import Engine, floats, open_engine
 from glmcred.engines.rows import Rows
-from glmcred.engines.screening import Ledger, Screen, learn_roles, rate_and_volume, whole_volume
 from glmcred.engines.summing import Summing, engine_roles
 from glmcred.families.observations import Observations
 from glmcred.fitting.capping import cap_amounts
-from glmcred.fitting.problem import Plan
-from glmcred.formula.evaluate import numbers
+from glmcred.fitting.problem import Plan, read_variables
 
 
 class Source:
@@ -58,13 +57,13 @@ def _distinct_rows(rows: Rows) -> Portfolio:
     table, count = rows.table(keys, found), floats(found["n"])
     rows.check_any(count)
 
-    roles = learn_roles(plan.roles, table, count)
-    rate, volume = rate_and_volume(roles, table)
-    stated = numbers(roles.response, table) * (1.0 if roles.exposure else volume)
+    roles = plan.roles.learnt(table, count)
+    values, rate, volume = roles.read(table)
+    stated = values * (1.0 if roles.exposure else volume)
     ledger = Ledger(plan.options.invalid == "drop", whole_volume(volume * count))
     screen = Screen(table, count, volume * count, stated * count, ledger)
     screen.check_roles(roles, plan.options.family)
-    screen.check_terms(plan)
+    screen.check_terms(*read_variables(plan, table))
     kept = np.flatnonzero(~screen.out)
     records = Observations(rate, volume, count).take(kept)
     return Portfolio(

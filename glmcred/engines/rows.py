@@ -13,7 +13,7 @@ from glmcred.data.origin import Origin
 from glmcred.data.table import Table
 from glmcred.engines.engine import Columns, Engine, Frame, alias, floats
 from glmcred.engines.keys import Key, read_keys
-from glmcred.engines.screening import record_table
+from glmcred.engines.records import record_table
 from glmcred.errors import DataError, LimitError
 from glmcred.fitting.problem import Plan
 from glmcred.formula.syntax import columns_of

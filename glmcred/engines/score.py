@@ -48,13 +48,8 @@ def _by_sql(model: Model, engine: Engine, places: dict[str, int]) -> Any:
             f"{engine.name}'s SQL cannot tell them apart. Use predict, or a polars LazyFrame."
         )
     view, own = unique_name(), range(len(engine.columns))
-    frame, copies = engine.frame(own), []
-    types = frame.collect_schema()
-    for index, name in enumerate(map(alias, places.values())):
-        column = nw.col(name)
-        # DuckDB may settle a comparison from Parquet's statistics, and so take NaN for a number.
-        column = nw.when(~column.is_nan()).then(column) if types[name].is_float() else column
-        copies.append(column.alias(f"copy{index}"))
+    frame = engine.frame(own)
+    copies = [nw.col(alias(at)).alias(f"copy{index}") for index, at in enumerate(places.values())]
     rows = frame.select(*map(alias, own), *copies).to_native()
     names = [*(f"{view}_{at}" for at in own), *places]
     shown, titles = [*own, len(names)], [*engine.columns, "rate"]

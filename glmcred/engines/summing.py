@@ -11,19 +11,20 @@ import numpy as np
 import pyarrow as pa
 
 from glmcred._arrays import Floats, group_sum
-from glmcred.data.portfolio import Portfolio, Roles
+from glmcred.data.portfolio import Portfolio
+from glmcred.data.screening import Ledger, Needs, Roles, Screen, whole_volume
 from glmcred.engines import rows as limits
 from glmcred.engines.engine import Columns, Frame, floats
 from glmcred.engines.expressions import finite, number, ratio, translate
 from glmcred.engines.keys import Key
 from glmcred.engines.quantiles import Bins, engine_edges
 from glmcred.engines.rows import Rows
-from glmcred.engines.screening import Ledger, Needs, Screen, learn_roles, whole_volume
 from glmcred.errors import DataError
 from glmcred.families import Gamma, Gaussian, Poisson
 from glmcred.families.counts import CountLaw
 from glmcred.families.exponential import Exponential
 from glmcred.families.observations import WHOLE, Observations
+from glmcred.fitting.problem import read_variables
 
 _MEASURES = ("n", "volume", "total", "spread", "rate", "own")
 
@@ -82,7 +83,7 @@ class Summing:
             volume = floats(found["volume"])
             ledger = replace(screened, dropped=list(screened.dropped))
             screen = Screen(table, count, volume, floats(found["stated"]), ledger)
-            known, self.needs = self.needs, screen.check_terms(self.plan)
+            known, self.needs = self.needs, screen.check_terms(*read_variables(self.plan, table))
             # Bands share out the volume of the rows that are kept, and those are known only now.
             if known.columns or not self.needs.columns or not self._banded:
                 break
@@ -130,7 +131,7 @@ class Summing:
         shown = self.engine.collect(nw.concat(examples).sort("kind"))
         self._check_count(len(shown["kind"]), len(kinds))
         table = self.rows.table(keys, shown | {"n": pa.chunked_array([count])})
-        roles = learn_roles(self.plan.roles, table, count)
+        roles = self.plan.roles.learnt(table, count)
         ledger = Ledger(self.plan.options.invalid == "drop", whole_volume(volume))
         screen = Screen(table, count, volume, floats(found["stated"]), ledger)
         screen.check_roles(roles, self.family)

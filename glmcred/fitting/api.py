@@ -18,6 +18,7 @@ from glmcred.fitting.options import Options
 from glmcred.fitting.problem import Problem, make_plan, make_portfolio, make_problem
 from glmcred.fitting.result import Fit
 from glmcred.formula.parse import parse_formula
+from glmcred.solvers.threads import one_thread
 
 logger = logging.getLogger(__name__)
 
@@ -90,6 +91,8 @@ def fit(
     table = source.header if source else as_table(data)
     roles = {"exposure": exposure, "weights": weights, "offset": offset}
     for role, given in roles.items():
+        if source and not (given is None or isinstance(given, str)):
+            raise ModelError(f"With data in an engine, {role} must be a column, and not an array.")
         table, roles[role] = name_column(table, role, given)
     options = Options(
         family=resolved,
@@ -128,7 +131,8 @@ def solve(problem: Problem) -> Fit:
     plan, rows = problem.plan, problem.regression.observations.rows
     logger.info("Fitting %s to %s rows (%s)", plan.options.family.name, f"{rows:,}", plan.method)
     try:
-        return Fit(problem, estimate(problem))
+        with one_thread():
+            return Fit(problem, estimate(problem))
     except np.linalg.LinAlgError as error:
         raise ModelError(
             "The model's equations are singular. Look for nearly aliased columns, levels with no "

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from glmcred._arrays import Bools, Floats, group_sum
+from glmcred._arrays import Bools, chunks, group_sum
 from glmcred._messages import counted, listing
 from glmcred.data.table import near_duplicates
 from glmcred.errors import ConvergenceWarning, DataWarning, GlmcredWarning, ModelWarning
@@ -18,6 +18,8 @@ from glmcred.solvers.iterative import standardise
 from glmcred.solvers.regression import Solution
 
 _DOMINANT_SHARE = 0.4
+_ENDLESS = 300.0
+"""A standard error, in logits, that no estimate inside its range comes near."""
 
 
 class Finding(NamedTuple):
@@ -96,6 +98,9 @@ def _of_model(problem: Problem, solution: Solution) -> Iterator[Finding]:
             f"{solution.collapsed}. This is the {solution.family.name} fit.",
             ModelWarning,
         )
+    if method == "pooled" and problem.plan.options.groups:
+        yield Finding("No rating groups are cut, since the multi-level factors are left out.")
+    yield from _of_zero_part(problem, solution)
     for text in solution.family.cautions(problem.regression.observations):
         yield Finding(text, ModelWarning)
     if method == "fixed" and solution.covariance is not None:
@@ -119,7 +124,7 @@ def _of_model(problem: Problem, solution: Solution) -> Iterator[Finding]:
         for name, variance in zip(group.variance_names, np.diag(estimate.covariance), strict=True):
             if variance == 0:
                 yield Finding(f"The variance of {name} is zero: its levels get no credibility.")
-    if method in ("iterative", "two_stage") and problem.portfolio.count is None:
+    if method in ("iterative", "two_stage"):
         yield from _of_dominant_rows(problem, solution)
 
 
@@ -129,22 +134,38 @@ def _of_dominant_rows(problem: Problem, solution: Solution) -> Iterator[Finding]
     claims = int(np.count_nonzero(regression.observations.rate))
     if claims < 100:
         return
-    log_u = level_effects(problem, solution)
-    records = standardise(regression, solution, regression.mean.at(solution.coefficients), None)
-    squares: Floats = records.weight * (records.ratio - np.exp(log_u)) ** 2
+    eta, log_u = regression.mean.at(solution.coefficients), level_effects(problem, solution)
+    squares = np.empty(len(eta))
+    for run in chunks(len(eta)):
+        records = standardise(regression, solution, eta[run], None, run)
+        squares[run] = records.weight * (records.ratio - np.exp(log_u[run])) ** 2
+        squares[run] += 0 if records.squares is None else records.squares
     few = min(max(claims // 200, 1), 10)
     worst = np.argpartition(squares, -few)[-few:]
     share = squares[worst].sum() / (squares.sum() or 1.0)
-    if share > _DOMINANT_SHARE:
-        table = problem.portfolio.table
-        rows = [
-            table.describe_rows([row]).split(" ", 1) for row in worst[np.argsort(-squares[worst])]
-        ]
+    # An engine's records are cells, and a large cell may rightly hold a large share.
+    count = problem.portfolio.count
+    if share > _DOMINANT_SHARE and (count is None or count[worst].sum() < 0.02 * count.sum()):
+        rows = problem.portfolio.table.describe_rows(worst[np.argsort(-squares[worst])], every=True)
         yield Finding(
-            f"A few rows dominate: {share:.0%} of the variance within levels comes from "
-            f"{rows[0][0]}{'s' * (few > 1)} {', '.join(name for _, name in rows)}. The levels may "
-            "get too little credibility. Cap large claims (cap), use method='laplace', or model "
-            "frequency times severity.",
+            f"A few rows dominate: {share:.0%} of the variance within levels comes from {rows}. "
+            "The levels may get too little credibility. Cap large claims (cap), use "
+            "method='laplace', or model frequency times severity.",
+            ModelWarning,
+        )
+
+
+def _of_zero_part(problem: Problem, solution: Solution) -> Iterator[Finding]:
+    """A probability of 0 or 1 has no finite logit, which shows as an endless standard error."""
+    design = problem.zero_design
+    if design is None or solution.covariance is None or not solution.family.has_zero_part:
+        return
+    errors = np.sqrt(np.diag(solution.covariance)[len(solution.coefficients) :].clip(0))
+    endless = design.kept[errors * design.predictor.design.extent > _ENDLESS]
+    if len(endless):
+        yield Finding(
+            f"In the zero part, {listing(design.names[at] for at in endless)} cannot be estimated: "
+            "the probability of a zero runs to its bound there. Simplify the zero part.",
             ModelWarning,
         )
 

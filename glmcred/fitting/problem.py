@@ -7,7 +7,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from glmcred._limits import DENSE_ENTRIES
-from glmcred.data.portfolio import Portfolio, Roles, load_portfolio
+from glmcred.data.portfolio import Portfolio, load_portfolio
+from glmcred.data.screening import Roles
 from glmcred.data.table import Table
 from glmcred.errors import DataError, FormulaError, LimitError
 from glmcred.families.observations import Observations
@@ -24,6 +25,7 @@ from glmcred.formula.variables import Variable
 from glmcred.solvers.effects import Effects
 from glmcred.solvers.elimination import Pattern
 from glmcred.solvers.regression import Regression
+from glmcred.solvers.threads import one_thread
 from glmcred.tariff.model import Adjustment
 
 
@@ -140,6 +142,7 @@ def make_portfolio(plan: Plan, table: Table) -> Portfolio:
     return replace(portfolio, observations=Observations(rate, rows.volume), adjustments=[step])
 
 
+@one_thread()
 def make_problem(plan: Plan, portfolio: Portfolio) -> Problem:
     options, observations = plan.options, portfolio.observations
     family, rate = options.family, observations.rate

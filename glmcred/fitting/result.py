@@ -214,7 +214,7 @@ class Fit:
             steps = [*model.adjustments, *recorded(self.constraints, self.priors)]
             model = structs.replace(model, adjustments=steps)
         tariff, options = Tariff(model), problem.plan.options
-        for term, count in options.groups.items() if problem.groups else ():
+        for term, count in options.groups.items() if self.method != "pooled" else ():
             tariff = tariff.with_groups(term, count)
         if options.balance or options.loss_ratio:
             observations = problem.regression.observations

@@ -13,7 +13,7 @@ from glmcred.errors import ModelError
 from glmcred.fitting.estimate import level_effects
 from glmcred.solvers.effects import Effects, RandomTerm
 from glmcred.solvers.elimination import Pattern
-from glmcred.solvers.iterative import given_relativities, standardise
+from glmcred.solvers.iterative import Hierarchy, given_relativities, standardise
 from glmcred.solvers.lmm import Lmm, Pooled
 from glmcred.solvers.matrix import DesignMatrix
 from glmcred.solvers.regression import Regression
@@ -91,17 +91,14 @@ def credibility_steps(fit: Fit) -> Iterator[CredibilityStep]:
                 log_u[chain[-1] + 1 :] if fit.method == "iterative" else []
             )
             records = standardise(regression, solution, eta, add_up(known) if known else None)
-            leaf = terms[members[-1]]
-            weight = np.bincount(leaf.codes, records.weight).clip(1e-300)
-            mean = np.bincount(leaf.codes, records.weight * records.ratio) / weight
-            squares = records.weight @ (records.ratio - mean.take(leaf.codes)) ** 2
-            squares += 0.0 if records.squares is None else records.squares.sum()
-            a_record = np.unique(leaf.codes, return_index=True)[1]
+            tiers = Hierarchy([terms[at] for at in members])
+            rows = regression.observations.rows
+            weight, mean, pooled = tiers.summarise([(slice(None), records)], rows)
             yield CredibilityStep(
                 members,
-                [RandomTerm(terms[at].codes[a_record], terms[at].size) for at in members],
+                tiers.pattern.effects.terms,
                 mean,
                 weight,
-                Pooled(regression.observations.rows, float(squares)),
+                pooled,
                 options.variance != "ml",
             )

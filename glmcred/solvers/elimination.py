@@ -13,11 +13,12 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from glmcred._arrays import Floats, Ints, add_up, group_sum
+from glmcred._arrays import Floats, Ints, accumulate, add_up, group_sum
 from glmcred._limits import CROSSED_LEVELS
 from glmcred.errors import LimitError
 from glmcred.solvers.effects import Effects, Loadings, parent_map
 from glmcred.solvers.links import Links, upper_place
+from glmcred.solvers.threads import threads_for
 
 
 class Pattern:
@@ -121,7 +122,7 @@ class Factor:
         weighted = [loadings[c] * weights for c in pattern.crossed]
         schur = np.eye(width)
         for (c, d), place in pattern.crossed_pairs.items():
-            np.add.at(schur.reshape(-1), place, loadings[c] * loadings[d] * weights)
+            accumulate(schur.reshape(-1), place, loadings[c] * loadings[d] * weights)
         entry = {
             t: add_up(
                 [
@@ -139,7 +140,8 @@ class Factor:
             self.lower_links[t] = links.matrix(self.multipliers[t])
             links.subtract_product(schur, self.multipliers[t], entry[t])
         # Only the upper triangle is formed, which LAPACK sees as the lower one of the transpose.
-        self.cholesky, failed = linalg.lapack.dpotrf(schur.T, lower=1, clean=0, overwrite_a=1)
+        with threads_for(width):
+            self.cholesky, failed = linalg.lapack.dpotrf(schur.T, lower=1, clean=0, overwrite_a=1)
         if failed:
             raise np.linalg.LinAlgError("not positive definite")
         self.logdet += 2 * float(np.log(np.diag(self.cholesky)).sum())
@@ -177,7 +179,8 @@ class Factor:
         by_level: dict[tuple[int, int], Floats] = {}
         by_link: dict[int, Floats] = {}
         if pattern.crossed:
-            dense = linalg.lapack.dpotri(self.cholesky, lower=1)[0].T
+            with threads_for(pattern.width):
+                dense = linalg.lapack.dpotri(self.cholesky, lower=1)[0].T
             for (c, d), place in pattern.crossed_pairs.items():
                 by_unit[c, d] = by_unit[d, c] = dense.take(place)
 

@@ -83,7 +83,7 @@ def _by_moments(
         for chain, hierarchy in zip(chains, hierarchies, strict=True):
             partial = residual + add_up([parts[index] for index in chain])
             records = Standardised(partial + 1, observations.weight, observations.spread)
-            found = hierarchy.fit(records, observations.rows, "moments")
+            found = hierarchy.fit([(slice(None), records)], observations.rows, "moments")
             between[list(chain)] = [term.covariance[0, 0] for term in found.terms]
             within.append(found.residual)
         previous, theta = theta, np.sqrt(between / np.mean(within))

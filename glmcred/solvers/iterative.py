@@ -6,15 +6,16 @@ fits y/g = m + u + e with weights g² / Var(y). The relativities are U = (m + u)
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from glmcred._arrays import Floats, Ints, add_up, group_sum
+from glmcred._arrays import Floats, Ints, accumulate, add_up, chunks
 from glmcred.errors import ModelError
 from glmcred.families.observations import Observations
+from glmcred.solvers.anderson import Anderson
 from glmcred.solvers.effects import Effects, RandomTerm, parent_map
 from glmcred.solvers.elimination import Pattern
 from glmcred.solvers.lmm import Lmm, LmmSolution, Pooled
@@ -24,8 +25,7 @@ from glmcred.solvers.plain import finish, refit
 from glmcred.solvers.posterior import TermEstimate
 from glmcred.solvers.regression import Regression, Solution
 
-_NO_EFFECT: Floats = np.zeros(1)
-"""log U = 0 for every record, by broadcasting."""
+_ALL = slice(None)
 
 
 @dataclass(frozen=True)
@@ -58,20 +58,27 @@ class Hierarchy:
         self.design = DesignMatrix.from_dense(np.ones((self.leaves, 1)))
         self.theta: Floats | None = None
 
-    def fit(self, records: Standardised, rows: int, variance: str) -> LmmSolution:
+    def summarise(
+        self, runs: Iterable[tuple[slice, Standardised]], rows: int
+    ) -> tuple[Floats, Floats, Pooled]:
+        """Each leaf's weight and mean ratio, and the squares within leaves."""
+        weight, total, squares = np.zeros(self.leaves), np.zeros(self.leaves), 0.0
+        for run, records in runs:
+            # Measured from 1, the ratios lose no digits when their squares are summed.
+            excess = records.ratio - 1
+            weighted = records.weight * excess
+            accumulate(weight, self.leaf[run], records.weight)
+            accumulate(total, self.leaf[run], weighted)
+            squares += weighted @ excess + (0 if records.squares is None else records.squares.sum())
+        mean = total / weight.clip(1e-300, out=weight)
+        return weight, mean + 1, Pooled(rows, max(float(squares - total @ mean), 0.0))
+
+    def fit(
+        self, runs: Iterable[tuple[slice, Standardised]], rows: int, variance: str
+    ) -> LmmSolution:
         """The intercept-only mixed model, which needs only the sums by leaf."""
-        # Measured from 1, the ratios lose no digits when their squares are summed.
-        excess = records.ratio - 1
-        weighted = records.weight * excess
-        weight = group_sum(self.leaf, records.weight, self.leaves).clip(1e-300)
-        mean = group_sum(self.leaf, weighted, self.leaves) / weight
-        squares = float(weighted @ excess - weight @ mean**2)
-        if records.squares is not None:
-            squares += float(records.squares.sum())
-        pooled = Pooled(rows, max(squares, 0.0))
-        model = Lmm(
-            self.design, mean + 1, weight, self.pattern, reml=variance != "ml", pooled=pooled
-        )
+        weight, mean, pooled = self.summarise(runs, rows)
+        model = Lmm(self.design, mean, weight, self.pattern, reml=variance != "ml", pooled=pooled)
         if variance == "moments":
             within = pooled.squares / (rows - self.leaves)
             if not within > 0:
@@ -116,21 +123,23 @@ class Hierarchy:
 
 
 def standardise(
-    regression: Regression, fitted: Solution, eta: Floats, log_u: Floats | None
+    regression: Regression, fitted: Solution, eta: Floats, log_u: Floats | None, run: slice = _ALL
 ) -> Standardised:
-    """Records against the rate that `eta` and the relativities `log_u` give."""
+    """A run of records against the rate that their `eta` and relativities `log_u` give."""
     observations, family = regression.observations, fitted.family
+    volume, zeta = observations.volume[run], None if fitted.zeta is None else fitted.zeta[run]
     if log_u is None or family.proportional:
-        eta = eta if log_u is None else eta + log_u
-        rate, weight = family.standardised(observations.volume, eta, fitted.zeta)
+        rate, weight = family.standardised(volume, eta if log_u is None else eta + log_u, zeta)
     else:
         relativity = np.exp(log_u)
-        rate, weight = family.standardised(observations.volume * relativity, eta, fitted.zeta)
+        rate, weight = family.standardised(volume * relativity, eta, zeta)
         rate = rate * relativity
     squares = None
     if observations.spread is not None:
-        squares = observations.spread * weight / (observations.volume * rate**2)
-    return Standardised(observations.rate / rate, observations.repeated(weight), squares)
+        squares = observations.spread[run] * weight / (volume * rate**2)
+    if observations.count is not None:
+        weight = weight * observations.count[run]
+    return Standardised(observations.rate[run] / rate, weight, squares)
 
 
 def given_relativities(regression: Regression, log_u: Floats) -> Regression:
@@ -168,44 +177,51 @@ class Iteration:
         self.collective = 1.0
         """m in the latest turn."""
 
-    def by_record(self, log_u: Floats) -> list[Floats]:
-        parts = np.split(log_u, self.splits[:-1])
-        return [part.take(h.leaf) for part, (*_, h) in zip(parts, self.stages, strict=True)]
+    def by_record(self, log_u: Floats) -> Floats:
+        """The whole of log U."""
+        tables = np.split(log_u, self.splits[:-1])
+        result = np.empty(len(self.regression.observations))
+        for run in chunks(len(result)):
+            result[run] = self._sum(tables, range(len(tables)), run)
+        return result
 
-    def credibility_step(self, fitted: Solution, parts: list[Floats]) -> Floats:
+    def _sum(self, tables: list[Floats], stages: Iterable[int], run: slice) -> Floats:
+        return add_up([tables[at].take(self.stages[at][2].leaf[run]) for at in stages])
+
+    def credibility_step(self, fitted: Solution, log_u: Floats) -> Floats:
         """Each hierarchy in turn, with the latest relativities of the others inside g."""
-        regression, parts = self.regression, list(parts)
+        regression, tables = self.regression, np.split(log_u, self.splits[:-1])
         eta = regression.mean.at(fitted.coefficients)
+
+        def runs(known: list[int]) -> Iterator[tuple[slice, Standardised]]:
+            for run in chunks(len(eta)):
+                others = self._sum(tables, known, run) if known else None
+                yield run, standardise(regression, fitted, eta[run], others, run)
+
         estimates: dict[int, TermEstimate] = {}
-        by_leaf, self.settled = [], True
+        self.settled = True
         for position, (chain, members, hierarchy) in enumerate(self.stages):
             # A tier estimated stepwise sees the tiers above it, but not those below.
             known = [
-                part
-                for at, (part, stage) in enumerate(zip(parts, self.stages, strict=True))
-                if stage[0] != chain or at < position
+                at for at, stage in enumerate(self.stages) if stage[0] != chain or at < position
             ]
-            records = standardise(regression, fitted, eta, add_up(known) if known else None)
-            lmm = hierarchy.fit(records, regression.observations.rows, self.schedule.variance)
+            lmm = hierarchy.fit(runs(known), regression.observations.rows, self.schedule.variance)
             self.settled &= lmm.converged
             self.collective = float(lmm.coefficients[0])
             found = hierarchy.relativities(lmm)
             estimates |= zip(members, found, strict=True)
-            by_leaf.append(hierarchy.by_leaf(found))
-            if position + 1 < len(self.stages):
-                parts[position] = by_leaf[-1].take(hierarchy.leaf)
+            tables[position] = hierarchy.by_leaf(found)
         self.estimates = [estimates[index] for index in range(self.count)]
-        return np.concatenate(by_leaf)
+        return np.concatenate(tables)
 
     def run(self, start: Solution) -> Solution:
         """Iterate from the fit at U = 1, and end on a GLM step."""
         schedule, fitted = self.schedule, start
         log_u = np.zeros(self.splits[-1])
-        parts = [_NO_EFFECT] * len(self.stages)
         mixer = Anderson(5 if schedule.accelerate else 0)
         history: dict[str, list[float]] = {"change": []}
         for sweep in range(1, schedule.max_sweeps + 1):
-            proposed = self.credibility_step(fitted, parts)
+            proposed = self.credibility_step(fitted, log_u)
             change = float(np.abs(proposed - log_u).max())
             history["change"].append(change)
             for index, estimate in enumerate(self.estimates):
@@ -213,8 +229,7 @@ class Iteration:
             done = change < schedule.tolerance
             last = done or sweep == schedule.max_sweeps
             log_u = proposed if last else mixer.next(log_u, proposed)
-            parts = self.by_record(log_u)
-            given = given_relativities(self.regression, add_up(parts))
+            given = given_relativities(self.regression, self.by_record(log_u))
             fitted = refit(given, fitted, 1e-5 if last else 1e-2, 100)
             if last:
                 break
@@ -227,9 +242,9 @@ class Iteration:
 
     def once(self, start: Solution) -> Solution:
         """The two-stage practice: credibility on the GLM's residuals, and no second GLM."""
-        parts = self.by_record(self.credibility_step(start, [_NO_EFFECT] * len(self.stages)))
+        log_u = self.by_record(self.credibility_step(start, np.zeros(self.splits[-1])))
         # U is relative to m, which no GLM step will now take up.
-        shift, terms, log_u = float(np.log(self.collective)), self.estimates, add_up(parts)
+        shift, terms = float(np.log(self.collective)), self.estimates
         coefficients = start.coefficients
         if start.family.proportional:
             coefficients = coefficients + shift * self.regression.mean.constant
@@ -248,26 +263,3 @@ class Iteration:
             converged=start.converged and self.settled,
             terms=terms,
         )
-
-
-class Anderson:
-    """Anderson acceleration: the mix of recent sweeps whose residuals best cancel."""
-
-    def __init__(self, memory: int) -> None:
-        self.memory = memory
-        self.results: list[Floats] = []
-        self.residuals: list[Floats] = []
-
-    def next(self, current: Floats, proposed: Floats) -> Floats:
-        residual = proposed - current
-        size = np.linalg.norm(residual)
-        # A variance meeting zero puts a kink in the map, and the sweeps before it mislead.
-        grew = bool(self.residuals) and size > np.linalg.norm(self.residuals[-1])
-        first = len(self.results) if grew else max(0, len(self.results) - self.memory)
-        self.results = [*self.results[first:], proposed]
-        self.residuals = [*self.residuals[first:], residual]
-        if len(self.results) == 1:
-            return proposed
-        mix = np.linalg.lstsq(np.diff(self.residuals, axis=0).T, residual, rcond=1e-10)[0]
-        jump: Floats = mix @ np.diff(self.results, axis=0)
-        return proposed - jump / max(1.0, np.abs(jump).max())

@@ -13,6 +13,7 @@ from scipy import sparse
 from scipy.linalg import blas
 
 from glmcred._arrays import Floats, Ints, renumber
+from glmcred.solvers.threads import threads_for
 
 _MOST_PAIRS = 40_000_000
 _BLOCK = 2_000_000
@@ -68,7 +69,8 @@ class Links:
             return
         for span, place, levels in self._blocks():
             a, b = (self._dense(values[span], place, levels) for values in (left, right))
-            blas.dgemm(-1.0, a.T, b.T, 1.0, symmetric.T, trans_b=1, overwrite_c=1)
+            with threads_for(self.shape[1]):
+                blas.dgemm(-1.0, a.T, b.T, 1.0, symmetric.T, trans_b=1, overwrite_c=1)
 
     def sampled_product(self, left: Floats, symmetric: Floats) -> Floats:
         """left @ symmetric, at the links alone."""
@@ -81,7 +83,8 @@ class Links:
         result = np.empty(len(left))
         for span, place, levels in self._blocks():
             block = self._dense(left[span], place, levels)
-            result[span] = blas.dsymm(1.0, symmetric.T, block.T, lower=1).T.take(place)
+            with threads_for(self.shape[1]):
+                result[span] = blas.dsymm(1.0, symmetric.T, block.T, lower=1).T.take(place)
         return result
 
     def _blocks(self) -> Iterator[tuple[slice, Ints, int]]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,13 +10,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from glmcred._arrays import Floats, Ints, combine, group_sum
+from glmcred._arrays import Floats, Ints, accumulate, chunks, combine, group_sum
 
 _SMALL = 200_000
 """Up to this many entries, BLAS on a dense matrix beats the sparse routines' overhead."""
 _PANEL_ENTRIES = 400
-_CHUNK = 32_768
-"""Rows in one pass. Their temporaries stay in cache, which about halves the time."""
 
 RowTerms = Callable[[slice, Floats], tuple[float, Floats, Floats]]
 """Given some rows and X b in them: an objective's sum, and its slope and curvature by row."""
@@ -231,7 +229,7 @@ class _Sums:
         weighted = dense * weights
         for sums, values in zip(self.by_cell, (weights, slopes, *weighted), strict=True):
             if values is not None:
-                np.add.at(sums, cell, values)
+                accumulate(sums, cell, values)
         self.dense += (
             weighted @ dense.T if len(dense) > 4 else [dense @ row for row in weighted] or 0
         )
@@ -271,10 +269,6 @@ class _Sums:
                 sums = design._crossed_sums(entry, len(panel.coding), self.by_row[0])
                 half[panel.columns] += panel.table.T @ sums
         return half + half.T
-
-
-def chunks(rows: int) -> Iterator[slice]:
-    return (slice(first, min(first + _CHUNK, rows)) for first in range(0, rows, _CHUNK))
 
 
 def _combination(slopes: Floats, columns: Floats) -> Floats:

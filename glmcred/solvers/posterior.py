@@ -50,12 +50,18 @@ def term_estimates(
                 spherical[first.codes, row, column] = factor.inverse[t, s]
         variances = np.einsum("ab,lbc,ac->la", block, spherical, block).clip(0)
         learnt = 1 - np.einsum("laa->la", spherical)
+        z = jewell.get(index, learnt[:, 0])
+        if len(members) > 1:
+            # With slopes, Z is that of the level's effect at the portfolio's average row.
+            average = block.T @ (np.abs(unit_weights) @ effects.terms[index].columns)
+            size = average @ average
+            z = 1 - spherical @ average @ average / size if size > 0 else np.zeros(first.size)
         estimates.append(
             TermEstimate(
                 covariance=scale * block @ block.T,
                 effects=np.column_stack([v[effects.tiers[t].span] for t in members]) @ block.T,
                 errors=np.sqrt(scale * variances),
-                z=jewell.get(index, learnt[:, 0].clip(0, 1)),
+                z=z.clip(0, 1),
                 freedom=float(
                     learnt.sum() - sum(overlap[effects.tiers[t].span].sum() for t in members)
                 ),

@@ -9,6 +9,7 @@ from scipy import linalg
 
 from glmcred._arrays import Bools, Floats, Ints
 from glmcred.errors import ConstraintError
+from glmcred.solvers.threads import threads_for
 
 _SLACK = 1e-8
 
@@ -80,7 +81,8 @@ class Restrictions:
         """
         if not len(point):
             return point
-        factor = np.linalg.cholesky(information)
+        with threads_for(len(point)):
+            factor = np.linalg.cholesky(information)
         step: Floats = linalg.cho_solve((factor, True), gradient, check_finite=False)
         values = self.rows @ (point + step)
         if np.all((values >= self.lower) & (values <= self.upper)):
@@ -102,7 +104,8 @@ class Restrictions:
             free = linalg.null_space(bound / np.linalg.norm(bound, axis=1, keepdims=True))
             inverse = free @ np.linalg.solve(free.T @ scaled @ free, free.T)
         else:
-            inverse = np.linalg.inv(scaled)
+            with threads_for(len(point)):
+                inverse = np.linalg.inv(scaled)
         covariance: Floats = inverse / np.outer(root, root)
         return covariance
 

@@ -12,7 +12,8 @@ import pandas as pd
 from glmcred._arrays import Bools, Floats
 from glmcred._files import PathLike
 from glmcred._messages import counted, listing, suggestion
-from glmcred.data.portfolio import Roles, load_portfolio
+from glmcred.data.portfolio import load_portfolio
+from glmcred.data.screening import Roles
 from glmcred.data.table import Table, as_table
 from glmcred.errors import DataError, ModelError
 from glmcred.families import Gaussian

@@ -59,6 +59,10 @@ def multiply(first: Model, second: Model) -> Model:
         "the two tariffs has seen. Merge such a level with another in the fit that lacks it."
         for name, levels in lost.items()
     ]
+    if first.response == second.response:
+        cautions.append(
+            f"Both tariffs model {first.response}, so their product is no frequency times severity."
+        )
     for text in cautions:
         warn(text, ModelWarning)
     step = Adjustment(

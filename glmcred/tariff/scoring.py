@@ -4,60 +4,27 @@ from __future__ import annotations
 
 import ast
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
+from itertools import product
+from math import prod
 from typing import Any
 
 import numpy as np
 
-from glmcred._arrays import Bools, Floats, Ints
+from glmcred._arrays import Bools, Floats, Ints, add_up, chunks
 from glmcred._messages import check_choice, counted, listing, suggestion, warn
-from glmcred.data.portfolio import undefined
+from glmcred.data.screening import undefined
 from glmcred.data.table import Labels, Table, near_duplicates
 from glmcred.errors import DataError, DataWarning, ModelWarning
 from glmcred.families.registry import restore_family
 from glmcred.formula.evaluate import numbers
-from glmcred.formula.factors import MISSING, UNSEEN, Categorical
+from glmcred.formula.factors import UNSEEN, Categorical
 from glmcred.formula.syntax import column_name, parse_expression
+from glmcred.tariff.lookup import Lookup
 from glmcred.tariff.model import Model, Part, Term
 
 RULES = ("error", "base", "nan")
-_DENSE_KEYS = 4_000_000
-
-
-class Lookup:
-    """From the codes of a term's factors to its entry, or −1. A negative code finds no entry."""
-
-    def __init__(self, term: Term, factors: dict[str, Categorical]) -> None:
-        self.effects = [np.array([*column.effects, 0.0]) for column in term.columns]
-        self.steps: list[tuple[int, Ints, Ints | None]] = []
-        entry = np.zeros(len(term.volume), dtype=np.intp)
-        for name, levels in zip(term.factors, term.levels, strict=True):
-            # Two spare codes a factor take MISSING and UNSEEN, and a spare row the unknown parents.
-            width = len(factors[name].levels) + 2
-            place = {level: at for at, level in enumerate(factors[name].levels)}
-            keys = (entry + 1) * width + np.array([place[level] for level in levels]) + 2
-            known, entry = np.unique(keys, return_inverse=True)
-            bound, dense = (int(known[-1]) // width + 1) * width, None
-            if bound <= _DENSE_KEYS:
-                dense = np.full(bound, -1, dtype=np.int32)
-                dense[known] = np.arange(len(known))
-            self.steps.append((width, known, dense))
-        self.order = np.full(len(entry) + 1, -1, dtype=np.intp)
-        self.order[entry] = np.arange(len(entry))
-
-    def entries(self, codes: list[Ints]) -> Ints:
-        found: Any = 0
-        for (width, known, dense), column in zip(self.steps, codes, strict=True):
-            keys = np.multiply(found, width, dtype=np.intp) + column
-            keys += width + 2
-            if dense is None:
-                at = np.searchsorted(known, keys).clip(max=len(known) - 1)
-                found = np.where(known[at] == keys, at, -1)
-            else:
-                found = dense.take(keys)
-        entries: Ints = self.order[found]
-        return entries
 
 
 class Scorer:
@@ -87,7 +54,7 @@ class Quotes:
         check_choice("unseen", unseen, RULES)
         check_choice("missing", missing, RULES)
         self.scorer, self.table, self.unseen, self.missing = scorer, table, unseen, missing
-        self._codes: dict[tuple[str, bool], Ints] = {}
+        self._codes: dict[tuple[str, bool], tuple[Ints, Ints]] = {}
         self._columns: dict[str, Floats] = {}
 
     @cached_property
@@ -100,8 +67,10 @@ class Quotes:
         found = {}
         for name, part in self.scorer.model.parts.items():
             found[name] = np.full(len(self.table), part.intercept)
-            for _, effect in self.effects(part):
-                found[name] += effect
+            shares = [self._share(term) for term in part.terms]
+            shares += [self.values(offset, np.nan).__getitem__ for offset in part.offsets]
+            for run, share in product(chunks(len(self.table)), shares):
+                found[name][run] += share(run)
         return found
 
     def rates(self) -> Floats:
@@ -117,33 +86,50 @@ class Quotes:
     def effects(self, part: Part) -> Iterator[tuple[str, Floats]]:
         """Each term's and offset's share of a predictor, by row."""
         for term in part.terms:
-            entries = self.entries(term)
-            total: Any = None
-            for column, effects in zip(
-                term.columns, self.scorer.lookups[id(term)].effects, strict=True
-            ):
-                effect = effects[entries]
-                for name, at in column.numbers:
-                    effect = effect * self._number(name)[at]
-                total = effect if total is None else total + effect
-            yield term.name, total
+            yield term.name, self._share(term)(slice(None))
         for offset in part.offsets:
             yield f"offset({offset})", self.values(offset, np.nan)
+
+    def _share(self, term: Term) -> Callable[[slice], Floats]:
+        """Check all the rows now, and return the way to a term's effect in any run of them."""
+        checked = term.credibility is None and (term.flagged or len(term.factors) != 1)
+        find = self.entries(term).__getitem__ if checked else self._finder(term)
+        columns = [
+            (effects, [self._number(name)[at] for name, at in column.numbers])
+            for column, effects in zip(
+                term.columns, self.scorer.lookups[id(term)].effects, strict=True
+            )
+        ]
+
+        def share(run: slice) -> Floats:
+            entries = find(run) if term.factors else 0
+            return add_up(
+                [
+                    prod((n[run] for n in numbers_), start=effects.take(entries))
+                    for effects, numbers_ in columns
+                ]
+            )
+
+        return share
+
+    def _finder(self, term: Term) -> Callable[[slice], Ints]:
+        lookup = self.scorer.lookups[id(term)]
+        pairs = [self._factor(name, term.credibility is not None) for name in term.factors]
+        if len(pairs) > 1:
+            return lambda run: lookup.entries([codes.take(values[run]) for values, codes in pairs])
+        values, by_value = pairs[0][0], lookup.entries([pairs[0][1]])
+        return lambda run: by_value.take(values[run])
 
     def entries(self, term: Term) -> Ints:
         """Each row's entry in a term's table; −1 for an effect of zero."""
         if not term.factors:
             return np.zeros(1, dtype=np.intp)
-        random = term.credibility is not None
-        codes = [self._factor(name, random) for name in term.factors]
-        entries = self.scorer.lookups[id(term)].entries(codes)
-        if not random and len(codes) > 1 and entries.min(initial=0) < 0:
+        random, entries = term.credibility is not None, self._finder(term)(slice(None))
+        if not random and len(term.factors) > 1 and entries.min(initial=0) < 0:
             absent = entries < 0
             first = int(np.argmax(absent & ~self.unpriced))
-            levels = [
-                self.scorer.factors[n].levels[c[first]]
-                for n, c in zip(term.factors, codes, strict=True)
-            ]
+            pairs = {name: self._factor(name, random) for name in term.factors}
+            levels = [self.scorer.factors[n].levels[c[v[first]]] for n, (v, c) in pairs.items()]
             shown = " with ".join(map(repr, levels))
             cause = f"{term.name} has a combination that the tariff has not seen, {shown},"
             self._apply(absent & ~self.unpriced, self.unseen, cause, "unseen")
@@ -172,16 +158,16 @@ class Quotes:
             self._columns[name] = number.columns(self.values(number.expression, number.mean))
         return self._columns[name]
 
-    def _factor(self, name: str, random: bool) -> Ints:
+    def _factor(self, name: str, random: bool) -> tuple[Ints, Ints]:
+        """Each row's value, as a code, and the tariff's code of each value."""
         if (name, random) in self._codes:
             return self._codes[name, random]
         factor = self.scorer.factors[name]
         values = factor.values(self.table)
         lookup = factor.lookup(values.levels)
-        codes = lookup[values.codes]
-        if codes.min(initial=0) < 0:
-            self._apply_missing(parse_expression(factor.expression), codes == MISSING, self.missing)
-            unseen = codes == UNSEEN
+        if lookup[:-1].min(initial=0) < 0 or values.codes.min(initial=0) < 0:
+            self._apply_missing(parse_expression(factor.expression), values.codes < 0, self.missing)
+            unseen = (lookup == UNSEEN)[values.codes]
             new = [values.levels[at] for at in np.unique(values.codes[unseen])]
             if new and random:
                 self._check_spelling(factor, values, new)
@@ -193,9 +179,9 @@ class Quotes:
                 hint = suggestion(new[0], factor.levels) if factor.edges is None else ""
                 self._apply(unseen, self.unseen, cause, "unseen", hint)
             if not random:
-                codes = np.where(codes < 0, factor.levels.index(factor.base), codes)
-        self._codes[name, random] = codes
-        return codes
+                lookup[lookup < 0] = factor.levels.index(factor.base)
+        self._codes[name, random] = values.codes, lookup
+        return values.codes, lookup
 
     def _check_spelling(self, factor: Categorical, values: Labels, new: list[str]) -> None:
         """A new level of a multi-level factor is normal, unless it is an old one misread."""

@@ -91,7 +91,6 @@ def test_random_slopes(slopes):
     pd.testing.assert_frame_equal(*tables, rtol=SEARCH, atol=1e-6)
 
 
-@pytest.mark.xfail(reason="with a slope, z is taken at the slope's mean over records, not rows")
 def test_credibility_beside_a_slope(slopes):
     np.testing.assert_allclose(*(fit.levels("make")["z"] for fit in slopes), rtol=SEARCH)
 

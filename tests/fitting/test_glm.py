@@ -113,3 +113,9 @@ def test_separation_by_a_number_is_reported():
     data = {"y": [0, 0, 0, 1, 1, 1], "x": [1, 2, 3, 4, 5, 6]}
     with pytest.warns(ConvergenceWarning):
         assert not glmcred.fit("y ~ x", data, family="binomial").converged
+
+
+def test_a_zero_part_at_its_bound_is_named(book):
+    data = book.assign(claims=book.claims.mask(book.fuel == "Electric", 0))
+    with pytest.warns(ModelWarning, match=r"zero part, fuel\[T.Electric\] cannot be estimated"):
+        glmcred.fit("claims ~ bm", data, family="hurdle_poisson", zero="~ fuel")

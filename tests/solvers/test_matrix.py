@@ -12,7 +12,7 @@ from glmcred.solvers.matrix import DesignMatrix, Panel, packed
 @pytest.mark.parametrize("numeric", [0, 1, 6])
 def test_every_product(numeric, small, monkeypatch):
     monkeypatch.setattr(matrix, "_SMALL", small)
-    monkeypatch.setattr(matrix, "_CHUNK", 64)
+    monkeypatch.setattr("glmcred._arrays._CHUNK", 64)
     monkeypatch.setattr(matrix, "_PANEL_ENTRIES", 10)
     rng, rows, cells, width = np.random.default_rng(0), 300, 90, 11 + numeric
     cell, full = rng.integers(0, cells, rows), np.zeros((rows, width))

@@ -91,7 +91,8 @@ class DuckDB(Standard):
 
     def number(self, column: str) -> tuple[str, str]:
         value = f"TRY_CAST({column} AS DOUBLE)"
-        return value, f"ABS({value}) < 1e308"  # NaN counts as the largest number.
+        # A comparison may be settled from Parquet's statistics, which leave NaN out.
+        return value, f"ISFINITE({value})"
 
     def finite(self, value: str) -> str:
         return f"NULLIF({value}, CAST('Infinity' AS DOUBLE))"
@@ -100,6 +101,10 @@ class DuckDB(Standard):
 class Spark(DuckDB):
     varchar = "STRING"
     blanks = r"' \t\r\n\u00a0'"
+
+    def number(self, column: str) -> tuple[str, str]:
+        value, _ = super().number(column)
+        return value, f"ABS({value}) < 1e308"  # NaN counts as the largest number.
 
     def name(self, name: str) -> str:
         return "`" + name.replace("`", "``") + "`"

@@ -1,0 +1,49 @@
+"""Finding a row's entry in a rating table."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from glmcred._arrays import Ints
+from glmcred.formula.factors import Categorical
+from glmcred.tariff.model import Term
+
+_DENSE_KEYS = 40_000_000
+
+
+class Lookup:
+    """From the codes of a term's factors to its entry, or −1. A negative code finds no entry."""
+
+    def __init__(self, term: Term, factors: dict[str, Categorical]) -> None:
+        self.effects = [np.array([*column.effects, 0.0]) for column in term.columns]
+        self.steps: list[tuple[int, Ints, Ints | None]] = []
+        entry = np.zeros(len(term.volume), dtype=np.intp)
+        for name, levels in zip(term.factors, term.levels, strict=True):
+            # Two spare codes a factor take MISSING and UNSEEN, and a spare row the unknown parents.
+            width = len(factors[name].levels) + 2
+            place = {level: at for at, level in enumerate(factors[name].levels)}
+            keys = (entry + 1) * width + np.array([place[level] for level in levels]) + 2
+            known, entry = np.unique(keys, return_inverse=True)
+            bound, dense = (int(known[-1]) // width + 1) * width, None
+            if bound <= _DENSE_KEYS:
+                # Stored from 1, so that the zeros between, which are most, take no memory.
+                dense = np.zeros(bound, dtype=np.int32)
+                dense[known] = np.arange(1, len(known) + 1)
+            self.steps.append((width, known, dense))
+        self.order = np.full(len(entry) + 1, -1, dtype=np.intp)
+        self.order[entry] = np.arange(len(entry))
+
+    def entries(self, codes: list[Ints]) -> Ints:
+        found: Any = 0
+        for (width, known, dense), column in zip(self.steps, codes, strict=True):
+            keys = np.multiply(found, width, dtype=np.intp) + column
+            keys += width + 2
+            if dense is None:
+                at = np.searchsorted(known, keys).clip(max=len(known) - 1)
+                found = np.where(known[at] == keys, at, -1)
+            else:
+                found = dense.take(keys) - 1
+        entries: Ints = self.order.take(found)
+        return entries
