@@ -35,6 +35,8 @@ def install(extras: str) -> None:
 
 def main() -> int:
     command, options = sys.argv[1:2], sys.argv[2:]
+    # pip is spared compiling every module, so Python must be free to cache those that are used.
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
     if command == ["demo"]:
         install("")
         return subprocess.call([PYTHON, "-m", "glmcred", "demo", *options])

@@ -9,6 +9,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import timeit
 from pathlib import Path
 
 import pandas as pd
@@ -31,16 +32,16 @@ def measure(folder, formula):
     fitted, peak = time.perf_counter() - start, peak_megabytes()
     tariff.save(tariff_path)
     saved = glmcred.load(tariff_path)
-    start = time.perf_counter()
-    saved.predict(data)
-    speed = len(data) / (time.perf_counter() - start) / 1e6
+    seconds = timeit.repeat(lambda: saved.predict(data), number=1, repeat=3)
+    speed = " | ".join(f"{len(data) / taken / 1e6:.1f}" for taken in (seconds[0], min(seconds)))
     sweeps = f"{len(fit.history)}{'' if fit.converged else ', not converged'}"
-    print(f"| {len(data):,} | {fitted:.2f} | {sweeps} | {peak:,.0f} | {speed:.1f} |")
+    print(f"| {len(data):,} | {fitted:.2f} | {sweeps} | {peak:,.0f} | {speed} |")
 
 
 def main(sizes):
-    print("| policies | seconds to the tariff | sweeps | peak MB | million rows priced a second |")
-    print("|--:|--:|--:|--:|--:|", flush=True)
+    priced = "million rows priced a second: first call | best of three"
+    print(f"| policies | seconds to the tariff | sweeps | peak MB | {priced} |")
+    print("|--:" * 6 + "|", flush=True)
     for size in sizes:
         with tempfile.TemporaryDirectory() as folder:
             book = glmcred.simulate(size, **BOOK)

@@ -20,6 +20,12 @@ def chunks(rows: int) -> Iterator[slice]:
 
 def group_sum(codes: Ints, values: Floats | None, size: int) -> Floats:
     """The sum of `values` for each code below `size`; the number of rows if `values` is None."""
+    if values is not None and len(codes) > _CHUNK:
+        # bincount would first copy narrow codes, and scan any for their range.
+        sums = np.zeros(size)
+        for run in chunks(len(codes)):
+            accumulate(sums, codes[run].astype(np.intp, copy=False), values[run])
+        return sums
     return np.bincount(codes, values, minlength=size).astype(np.float64, copy=False)
 
 

@@ -3,11 +3,10 @@
 import re
 import shlex
 import shutil
-import subprocess
-import sys
 
 import pytest
 
+from glmcred.cli import main
 from tests.conftest import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -34,9 +33,7 @@ def test_examples_run(page, tmp_path, monkeypatch):
         if language == "python":
             exec(compile(code, page.name, "exec"), namespace)
         else:
-            command = f"{shlex.quote(sys.executable)} -m {code}"
-            done = subprocess.run(command, shell=True, capture_output=True, text=True)
-            assert done.returncode == 0, f"{code}\n{done.stderr}"
+            assert main(shlex.split(code, comments=True)[1:]) == 0, code
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -71,7 +71,8 @@ def _levels(table: Table, name: str, volume: Floats) -> tuple[str, Labels]:
         if not known.any():
             raise DataError(f"{ast.unparse(node)} is missing in every row, so it has no bands.")
         edges = Learner(table.take(known), volume[known]).factor(variable).factor.edges
-    return variable.name, read_labels(node, edges, table)
+    codes, levels = read_labels(node, edges, table)
+    return variable.name, Labels(codes.astype(np.intp), levels)
 
 
 def portfolio_table(data: Any) -> Table:

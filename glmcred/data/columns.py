@@ -58,8 +58,13 @@ class Column(ABC):
         return self._numbers()
 
     @cached_property
-    def labels(self) -> Labels:
+    def narrow_labels(self) -> Labels:
         return self._labels()
+
+    @cached_property
+    def labels(self) -> Labels:
+        codes, levels = self.narrow_labels
+        return Labels(codes.astype(np.intp, copy=False), levels)
 
     @abstractmethod
     def _kind(self) -> Kind: ...
@@ -127,8 +132,8 @@ class NumberColumn(Column):
 
     def detached(self) -> Column:
         twin = NumberColumn(self.values.copy(), copy.copy(self.missing))
-        if "labels" in vars(self):
-            twin.labels = self.labels
+        if "narrow_labels" in vars(self):
+            twin.narrow_labels = self.narrow_labels
         return twin
 
 
@@ -399,7 +404,7 @@ class SubsetColumn(Column):
         return self.whole.numbers[self.rows]
 
     def _labels(self) -> Labels:
-        codes, levels = self.whole.labels
+        codes, levels = self.whole.narrow_labels
         codes, used = drop_unused(codes[self.rows], len(levels))
         return Labels(codes, tuple(levels[index] for index in used.tolist()))
 

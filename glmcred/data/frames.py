@@ -59,7 +59,7 @@ def _from_numpy(array: Any, context: Context) -> Column:
 
 
 def _from_categories(codes: Any, categories: Any, context: Context, *, ordered: bool) -> Column:
-    codes, used = drop_unused(np.array(codes, dtype=np.intp), len(categories))
+    codes, used = drop_unused(np.array(codes), len(categories))
     chosen = categories.take(used)
     if isinstance(chosen, pa.Array):
         floats = pa.types.is_floating(chosen.type)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from glmcred._arrays import Ints
+from glmcred._arrays import Ints, chunks
 
 NUMBER_TYPES = (int, float, np.integer, np.floating, Decimal)
 BOOLEAN_TYPES = (bool, np.bool_)
@@ -85,21 +85,23 @@ def by_value(level: str) -> tuple[float, str]:
 def relabel(codes: Ints, names: Sequence[str], levels: Sequence[str]) -> Labels:
     """Turn codes into `names` into codes into `levels`; a name not among them is missing."""
     if list(names) == list(levels):
-        return Labels(codes.astype(np.intp, copy=False), tuple(levels))
+        return Labels(codes, tuple(levels))
     position = {level: index for index, level in enumerate(levels)}
-    lookup = np.array([*(position.get(name, -1) for name in names), -1], dtype=np.intp)
+    lookup = np.array([*(position.get(name, -1) for name in names), -1], dtype=np.int32)
     return Labels(lookup[codes], tuple(levels))
 
 
 def drop_unused(codes: Ints, size: int) -> tuple[Ints, Ints]:
     """Renumber codes below `size` without gaps, keeping -1: the new codes, and the old in use."""
-    codes = codes.astype(np.intp, copy=False)
     seen = np.zeros(size + 1, dtype=bool)
-    seen[codes] = True
+    for run in chunks(len(codes)):
+        seen[codes[run].astype(np.intp, copy=False)] = True
+        if seen[:size].all():
+            break
     used = np.flatnonzero(seen[:size])
     if len(used) == size:
         return codes, used
-    lookup = np.full(size + 1, -1, dtype=np.intp)
+    lookup = np.full(size + 1, -1, dtype=codes.dtype)
     lookup[used] = np.arange(len(used))
     return lookup[codes], used
 

@@ -126,7 +126,7 @@ class Screen:
         failed, notes = Needs(), self.ledger.dropped
         for name in as_levels:
             before = len(notes)
-            missing = self.table.labels(name).codes < 0
+            missing = self.table.narrow_labels(name).codes < 0
             self._reject(missing, f"Column {self.table.resolve(name)!r} is missing")
             failed.levels += [name] * (len(notes) > before)
         for node in as_numbers:

@@ -93,6 +93,10 @@ class Table:
         """The column as a factor: codes, -1 where missing, and the levels that occur."""
         return self._column(name).labels
 
+    def narrow_labels(self, name: str) -> Labels:
+        """`labels` in whatever integers they come in, which spares memory but can overflow."""
+        return self._column(name).narrow_labels
+
     def describe_rows(self, positions: Any, *, every: bool = False) -> str:
         """Name rows as their owner knows them: by index label, or by line of the file."""
         origin = self._origin

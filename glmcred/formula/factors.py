@@ -101,12 +101,12 @@ def read_labels(expression: ast.expr, edges: list[float] | None, table: Table) -
     """An expression as a factor. Some of its levels may have no rows."""
     column = column_name(expression)
     if column is not None and edges is None:
-        return table.labels(column)
+        return table.narrow_labels(column)
     values = numbers(expression, table)
     if edges is not None:
         codes, levels = _band_codes(values, edges), band_names(edges)
     elif is_boolean(expression):
-        codes, levels = (values > 0).astype(np.intp), ("False", "True")
+        codes, levels = (values > 0).astype(np.int8), ("False", "True")
     else:
         return table.with_column("value", values).labels("value")
     missing = np.isnan(values)
@@ -122,4 +122,4 @@ def _band_codes(values: Floats, edges: list[float]) -> Ints:
     codes = np.zeros(len(values), dtype=np.int8)
     for edge in edges:
         codes += (values >= edge).view(np.int8)
-    return codes.astype(np.intp)
+    return codes

@@ -28,6 +28,7 @@ Regroup = Callable[[Variable, tuple[str, ...], Floats], Mapping[str, str]]
 class CodedFactor:
     factor: Categorical
     codes: Ints
+    """In narrow integers: widen them before any arithmetic."""
     contrast: str
 
     @property

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import expit, logit
 
-from glmcred._arrays import Bools, Floats
+from glmcred._arrays import Bools, Floats, group_sum
 from glmcred.families.base import Link, inverse_link
 from glmcred.families.observations import Observations
 from glmcred.solvers.matrix import DesignMatrix
@@ -87,6 +87,34 @@ class Glm:
             return float(np.log(mean / scale))
         shift = 0.0 if offset is None else weight @ offset / weight.sum()
         return float((logit(mean) if self.link == "logit" else mean) - shift)
+
+    def start(self, constant: Floats, offset: Floats | None) -> Floats:
+        """Coefficients to start from: the overall level, or better, the fit to the cells' sums.
+
+        With no numbers and no offset that fit is the answer, and the rows only confirm it. Numbers
+        enter by their mean in each cell, which says enough only where the cells are many.
+        """
+        design, rows = self.design, self.observations
+        level = self.level(offset) * constant
+        enough = design.cells >= 50 * design.width or not len(design.dense_at)
+        if design.rows < 8 * design.cells or design.crossed is not None or not enough:
+            return level
+        weight = group_sum(design.cell, rows.weight, design.cells)
+        if not weight.all():
+            return level
+
+        def mean(weighted: Floats) -> Floats:
+            return group_sum(design.cell, weighted, design.cells) / weight
+
+        dense = np.reshape([mean(rows.weight * x) for x in design.dense], (-1, design.cells))
+        cells = replace(design, cell=np.arange(design.cells), dense=dense)
+        pooled = replace(
+            self, design=cells, observations=Observations(mean(rows.weighted_rate), weight)
+        )
+        found = pooled.solve(level, None if offset is None else mean(rows.weight * offset))
+        # A number that hardly varies between cells can get a wild coefficient there.
+        sane = np.abs(found.coefficients * design.extent)[design.dense_at].sum() < 5
+        return found.coefficients if found.converged and sane else level
 
     def solve(
         self,

@@ -69,7 +69,8 @@ class Hierarchy:
             weighted = records.weight * excess
             accumulate(weight, self.leaf[run], records.weight)
             accumulate(total, self.leaf[run], weighted)
-            squares += weighted @ excess + (0 if records.squares is None else records.squares.sum())
+            squares += float(weighted @ excess)
+            squares += 0.0 if records.squares is None else float(records.squares.sum())
         mean = total / weight.clip(1e-300, out=weight)
         return weight, mean + 1, Pooled(rows, max(float(squares - total @ mean), 0.0))
 

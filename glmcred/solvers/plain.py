@@ -123,7 +123,7 @@ def _fit_glm(
     max_steps: int,
 ) -> Solution:
     mean, limits = regression.mean, regression.restrictions
-    coefficients = last.coefficients if last else glm.level(mean.offset) * mean.constant
+    coefficients = last.coefficients if last else glm.start(mean.constant, mean.offset)
     dispersion = last.dispersion if last else 1.0
     # A prior's weight against the data depends on the dispersion, which depends on the fit.
     for _ in range(50):
