@@ -18,15 +18,18 @@ def chunks(rows: int) -> Iterator[slice]:
     return (slice(first, min(first + _CHUNK, rows)) for first in range(0, rows, _CHUNK))
 
 
-def group_sum(codes: Ints, values: Floats | None, size: int) -> Floats:
+def group_sum(codes: Ints, values: Floats | None, size: int | None = None) -> Floats:
     """The sum of `values` for each code below `size`; the number of rows if `values` is None."""
+    if size is None:
+        size = int(codes.max(initial=-1)) + 1
     if values is not None and len(codes) > _CHUNK:
         # bincount would first copy narrow codes, and scan any for their range.
         sums = np.zeros(size)
         for run in chunks(len(codes)):
             accumulate(sums, codes[run].astype(np.intp, copy=False), values[run])
         return sums
-    return np.bincount(codes, values, minlength=size).astype(np.float64, copy=False)
+    # The reshape refuses a code past the size, as the longer way does.
+    return np.bincount(codes, values, minlength=size).reshape(size).astype(np.float64, copy=False)
 
 
 def accumulate(sums: Floats, codes: Ints, values: Floats) -> None:

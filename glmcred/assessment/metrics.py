@@ -134,5 +134,5 @@ def gini_index(scores: Floats, volume: Floats, actual: Floats) -> float:
 def total_error(values: Floats, clusters: Ints | None) -> float:
     """The standard error of a sum, whose rows are independent between clusters."""
     if clusters is not None:
-        values = group_sum(clusters, values, 0)[np.bincount(clusters) > 0]
+        values = group_sum(clusters, values)[np.bincount(clusters) > 0]
     return float(np.sqrt(len(values) * np.var(values, ddof=1))) if len(values) > 1 else np.nan

@@ -88,7 +88,7 @@ class Contest:
         """By term and "thin" or "thick": the levels on each side of the median volume."""
         found = {}
         for term, codes in self._leaves().items():
-            volume = group_sum(codes, self.rows.volume, 0)
+            volume = group_sum(codes, self.rows.volume)
             rising = np.sort(volume)
             median = float(rising[np.searchsorted(np.cumsum(rising), volume.sum() / 2)])
             thin = volume < median * (1 - 1e-9)

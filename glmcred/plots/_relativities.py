@@ -158,5 +158,5 @@ def _histogram(values: Floats, weight: Floats) -> tuple[Floats, Floats, float]:
     width = span / 30 or 1.0
     if np.array_equal(values, np.round(values)):
         low, width = low - 0.5, float(np.ceil((span + 1) / 40))
-    volume = group_sum(((values - low) / width * (1 - 1e-12)).astype(np.intp), weight, 1)
+    volume = group_sum(((values - low) / width * (1 - 1e-12)).astype(np.intp), weight)
     return low + width * (np.arange(len(volume)) + 0.5), volume, width
