@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from glmcred.data.columns import CodedColumn, Column, Context, NumberColumn, TextColumn
+from glmcred.data.columns import Column, Context, NumberColumn
 from glmcred.data.levels import drop_unused
+from glmcred.data.text_columns import CodedColumn, TextColumn
 from glmcred.errors import DataError
 
 
