@@ -8,9 +8,10 @@ from itertools import pairwise
 import numpy as np
 
 from glmcred._arrays import Floats
-from glmcred._messages import listing, suggestion
+from glmcred._messages import listing, suggestion, warn
 from glmcred.data.table import Table, as_table, label
-from glmcred.errors import ConstraintError
+from glmcred.errors import ConstraintError, ModelWarning
+from glmcred.fitting.ordering import rising_levels
 from glmcred.formula.design import Block, Design
 from glmcred.formula.factors import Categorical, band_names
 from glmcred.formula.syntax import columns_of, parse_expression
@@ -140,9 +141,14 @@ class Relativities:
     def steps(self, name: str) -> Floats:
         """The rises from each level, or each value in the data, to the next."""
         if name in self.factors:
-            return np.diff(self.entries(self.block([name])), axis=0)
+            block, factor = self.block([name]), self.factors[name]
+            self._check_alone(name, _columns(factor.expression), [block])
+            place = {factor.levels[code]: at for at, code in enumerate(block.levels[0])}
+            order = [place[level] for level in rising_levels(factor, self.table)]
+            return np.diff(self.entries(block)[order], axis=0)
         if name not in self.curves:
             return self.row([(name, None)])[None, :]
+        self._check_alone(name, [name], self.curves[name])
         values = np.unique(self.table.numbers(name))
         if len(values) > _GRID:
             even = np.linspace(values[0], values[-1], _GRID // 2)
@@ -151,6 +157,21 @@ class Relativities:
         rises = rises.reshape(-1, len(self.design.names))
         size = np.abs(rises).max(axis=1, keepdims=True)
         return np.unique(np.round(rises / np.where(size > 0, size, 1), 12), axis=0)
+
+    def _check_alone(self, name: str, columns: list[str], held: list[Block]) -> None:
+        """Another term in the same column can turn the prices round again."""
+        others = []
+        for block in self.design.blocks:
+            texts = [c.factor.expression for c in block.factors]
+            texts += [n.number.expression for n in block.numbers]
+            if block not in held and any(set(_columns(text)) & set(columns) for text in texts):
+                others.append(block.name)
+        if others:
+            warn(
+                f"The constraint on the order of {name} does not cover {listing(others)}, so "
+                "prices need not keep that order. Constrain those entries too.",
+                ModelWarning,
+            )
 
 
 def _columns(expression: str) -> list[str]:

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy import optimize
 
 import glmcred
-from glmcred.errors import ConstraintError, GlmcredError, GlmcredWarning
+from glmcred.errors import ConstraintError, GlmcredError, GlmcredWarning, ModelWarning
 
 POISSON = {"family": "poisson", "exposure": "exposure", "base": "first"}
 TERMS = "fuel + area + bm"
@@ -234,3 +234,41 @@ def test_any_constraint_gives_a_fit_or_one_of_our_errors(book, text):
         warnings.simplefilter("ignore", GlmcredWarning)
         fit = glmcred.fit("claims ~ area + bm", book.iloc[:200], constraints=[text], **POISSON)
         assert np.isfinite(fit.params).all()
+
+
+@pytest.mark.parametrize(
+    "levels",
+    [
+        ["BM1", "BM2", "BM9", "BM10"],
+        ["EV <5", "EV 5-8", "EV 9-12", "EV >12"],
+        ["0-500", "500-1,000", "1,000-2,500", "2,500+"],
+        ["-10", "-2", "0.5", "3"],
+    ],
+)
+def test_text_levels_rise_by_their_numbers(levels):
+    # Isotonic regression pools the two that are out of order: 30 and 20 become 25.
+    data = {"level": levels, "claims": [10, 30, 20, 40]}
+    fit = glmcred.fit("claims ~ level", data, family="poisson", constraints=["increasing(level)"])
+    np.testing.assert_allclose(fit.predict(data), [10, 25, 25, 40], rtol=1e-6)
+
+
+def test_words_need_their_order_stated():
+    data = {"size": ["Small", "Medium", "Large"], "claims": [10, 30, 20]}
+    options = {"family": "poisson", "constraints": ["increasing(size)"]}
+    with pytest.warns(ModelWarning, match="takes them as Large, Medium"):
+        glmcred.fit("claims ~ size", data, **options)
+    fit = glmcred.fit("claims ~ C(size, levels=['Small', 'Medium', 'Large'])", data, **options)
+    np.testing.assert_allclose(fit.predict(data), [10, 25, 25], rtol=1e-6)
+
+
+def test_a_pool_of_both_ends_has_no_place_in_the_order():
+    data = {"bm": [0, 1, 2, 3], "claims": [1, 10, 20, 5], "years": [1, 10, 10, 1]}
+    options = {"family": "poisson", "exposure": "years", "pool": {"bm": 5}}
+    with pytest.warns(ModelWarning, match="leaves out '.other.'"):
+        fit = glmcred.fit("claims ~ C(bm)", data, constraints=["increasing(bm)"], **options)
+    np.testing.assert_allclose(fit.predict(data), [3, 1, 2, 3], rtol=1e-6)
+
+
+def test_an_interaction_that_can_undo_the_order_is_named(book):
+    with pytest.warns(ModelWarning, match="does not cover bm:fuel"):
+        glmcred.fit("claims ~ bm * fuel", book, constraints=["increasing(bm)"], **POISSON)

@@ -1,0 +1,56 @@
+"""The order in which increasing() and decreasing() take a factor's levels."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from itertools import groupby
+
+from glmcred._messages import listing, warn
+from glmcred.data.table import Table
+from glmcred.errors import ModelWarning
+from glmcred.formula.factors import Categorical
+
+_NUMBER = re.compile(r"(?:^-)?\d+(?:,\d{3})*(?:[.,]\d+)?")
+_THOUSANDS = re.compile(r",(?=\d{3})")
+
+
+def rising_levels(factor: Categorical, table: Table) -> list[str]:
+    """The levels from first to last. A joined level whose parts lie apart has no place."""
+    if re.search(r"\blevels\s*=", factor.name):
+        return factor.levels
+    values = list(factor.values(table).levels)
+    # Text that is in alphabetical order was given no order of its own.
+    by_name = factor.edges is None and values == sorted(values) and values != ["False", "True"]
+    if by_name:
+        values.sort(key=_natural)
+    known = set(factor.levels)
+    joined = (factor.merged.get(value, value) for value in values)
+    runs = Counter(level for level, _ in groupby(level for level in joined if level in known))
+    order = [level for level, count in runs.items() if count == 1]
+    words = {_letters(value) for value in values}
+    if by_name and len(words) > 1 and max(map(len, words)) > 1:
+        warn(
+            f"The levels of {factor.name} have no order of their own, so the constraint takes "
+            f"them as {listing(order, 12)}. State the order: C({factor.expression}, levels=[...]).",
+            ModelWarning,
+        )
+    if apart := [level for level in runs if level not in order]:
+        warn(
+            f"The constraint on the order of {factor.name} leaves out {listing(map(repr, apart))}, "
+            "whose merged or pooled parts are not neighbours.",
+            ModelWarning,
+        )
+    return order
+
+
+def _letters(text: str) -> str:
+    return "".join(filter(str.isalpha, text)).casefold()
+
+
+def _natural(level: str) -> tuple[str, list[float], int, list[float]]:
+    """BM2 comes before BM10, and <5 before 5-9 before >9."""
+    lead = _NUMBER.split(level, maxsplit=1)[0]
+    numbers = [float(_THOUSANDS.sub("", n).replace(",", ".")) for n in _NUMBER.findall(level)]
+    side = any(sign in lead for sign in ">≥") - any(sign in lead for sign in "<≤")
+    return _letters(lead), numbers[:1], side, numbers[1:]
