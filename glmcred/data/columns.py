@@ -69,6 +69,10 @@ class Column(ABC):
     def text(self) -> Any:
         """An Arrow array of the cells as they were written."""
 
+    def verbatim(self) -> Labels | None:
+        """The cells as levels, with none taken for a number. None if `labels` took none so."""
+        return None
+
     def detached(self) -> "Column":
         """The column, sharing no memory that its owner could change."""
         return self
@@ -162,6 +166,10 @@ class SubsetColumn(Column):
 
     def text(self) -> Any:
         return self.whole.text().take(self.rows)
+
+    def verbatim(self) -> Labels | None:
+        whole = self.whole.verbatim()
+        return whole and Labels(whole.codes[self.rows], whole.levels)
 
     def detached(self) -> Column:
         if isinstance(self.whole, NumberColumn):

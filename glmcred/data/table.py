@@ -97,6 +97,10 @@ class Table:
         """`labels` in whatever integers they come in, which spares memory but can overflow."""
         return self._column(name).narrow_labels
 
+    def verbatim(self, name: str) -> Labels | None:
+        """A text file's or workbook's cells as levels, with none taken for a number or a gap."""
+        return self._column(name).verbatim()
+
     def describe_rows(self, positions: Any, *, every: bool = False) -> str:
         """Name rows as their owner knows them: by index label, or by line of the file."""
         origin = self._origin

@@ -215,6 +215,11 @@ class CodedColumn(Column):
     def text(self) -> Any:
         return spread([v if isinstance(v, str) else label(v) for v in self._cells], self.codes)
 
+    def verbatim(self) -> Labels | None:
+        if self.context.notation is None:
+            return None
+        return Labels(self.codes, tuple(text.strip() for text in self._texts.to_pylist()))
+
 
 def _narrowest(column: Column) -> Any:
     """A column of numbers as integers where all are whole, and exactly however long."""
@@ -266,3 +271,6 @@ class TextColumn(Column):
 
     def text(self) -> Any:
         return self.texts.fill_null("")
+
+    def verbatim(self) -> Labels | None:
+        return self._coded.verbatim()

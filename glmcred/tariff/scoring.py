@@ -14,6 +14,7 @@ import numpy as np
 
 from glmcred._arrays import Bools, Floats, Ints, add_up, chunks
 from glmcred._messages import check_choice, counted, listing, suggestion, warn
+from glmcred.data.levels import drop_unused
 from glmcred.data.screening import undefined
 from glmcred.data.table import Labels, Table, near_duplicates
 from glmcred.errors import DataError, DataWarning, ModelWarning
@@ -166,6 +167,8 @@ class Quotes:
         values = factor.values(self.table)
         lookup = factor.lookup(values.levels)
         if lookup[:-1].min(initial=0) < 0 or values.codes.min(initial=0) < 0:
+            values = self._as_written(factor, values, lookup)
+            lookup = factor.lookup(values.levels)
             self._apply_missing(parse_expression(factor.expression), values.codes < 0, self.missing)
             unseen = (lookup == UNSEEN)[values.codes]
             new = [values.levels[at] for at in np.unique(values.codes[unseen])]
@@ -182,6 +185,24 @@ class Quotes:
                 lookup[lookup < 0] = factor.levels.index(factor.base)
         self._codes[name, random] = values.codes, lookup
         return values.codes, lookup
+
+    def _as_written(self, factor: Categorical, values: Labels, lookup: Ints) -> Labels:
+        """Take a cell that is no level as a number for the level it spells, if there is one.
+
+        Among words, 5% and NA are levels. In a short file of quotes there may be no words beside
+        them, and then they are read as 0.05 and as missing.
+        """
+        column = column_name(parse_expression(factor.expression))
+        written = self.table.verbatim(column) if column and factor.edges is None else None
+        if written is None:
+            return values
+        rows = (lookup[values.codes] < 0) & (factor.lookup(written.levels)[written.codes] >= 0)
+        if not rows.any():
+            return values
+        levels = (*values.levels, *written.levels)
+        codes = np.where(rows, written.codes.astype(np.intp) + len(values.levels), values.codes)
+        codes, used = drop_unused(codes, len(levels))
+        return Labels(codes, tuple(levels[at] for at in used))
 
     def _check_spelling(self, factor: Categorical, values: Labels, new: list[str]) -> None:
         """A new level of a multi-level factor is normal, unless it is an old one misread."""

@@ -115,3 +115,16 @@ def test_a_new_level_that_is_an_old_one_in_another_case_is_reported(fit, book):
 
 def test_no_rows_give_no_prices(fit, book):
     assert fit.predict(book.iloc[:0], total=True).shape == (0,)
+
+
+@pytest.mark.parametrize("term", ["(1 | excess)", "C(excess)"])
+@pytest.mark.parametrize("level", ["5%", "€500", "1 000", "NA", "(2)"])
+def test_a_level_keeps_its_price_in_a_quote_file_without_words(term, level, tmp_path):
+    levels = ["none", "250", level]
+    frame = pd.DataFrame({"excess": levels * 3, "claims": [9, 21, 40, 11, 19, 42, 10, 20, 38]})
+    frame.to_csv(tmp_path / "book.csv", index=False)
+    fit = glmcred.fit(f"claims ~ {term}", tmp_path / "book.csv", family="poisson")
+    frame[1:3].to_csv(tmp_path / "quotes.csv", index=False)
+    np.testing.assert_allclose(fit.predict(tmp_path / "quotes.csv"), [20, 40], rtol=0.01)
+    last = glmcred.read(tmp_path / "quotes.csv").take([1])
+    np.testing.assert_allclose(fit.predict(last), [40], rtol=0.01)
