@@ -35,6 +35,16 @@ class Candidate:
     def fit(self, table: Table) -> tuple[Fit, ...]:
         return tuple(solve(make_problem(plan, make_portfolio(plan, table))) for plan in self.plans)
 
+    def at_cost(self) -> Candidate:
+        """Balanced to the observed total in place of a loss ratio, whose margin is no forecast."""
+        plans = [
+            plan
+            if plan.options.loss_ratio is None
+            else replace(plan, options=replace(plan.options, loss_ratio=None, balance=True))
+            for plan in self.plans
+        ]
+        return replace(self, plans=tuple(plans))
+
 
 @dataclass(frozen=True, eq=False)
 class Rows:

@@ -293,6 +293,8 @@ class Comparison:
         if self.factors:
             yield "A level of a multi-level factor that is new in a fold is priced as its parent."
         fits = {name: trial.fits for name, trial in trials.items()}
+        if any(fit._problem.plan.options.loss_ratio for own in fits.values() for fit in own):
+            yield "Held-out rows are priced at cost, without the margin of the target loss ratio."
         if any(fit.method == "fixed" for own in fits.values() for fit in own):
             yield (
                 "As fixed effects, a level with no claims in training is priced as its parent, not "

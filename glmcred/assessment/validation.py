@@ -63,7 +63,7 @@ def run_trial(candidate: Candidate, rows: Rows, folds: Folds) -> Trial:
         )
         training, testing = folds.training(fold), folds.codes == fold
         try:
-            fitted = candidate.fit(rows.table.take(training))
+            fitted = candidate.at_cost().fit(rows.table.take(training))
             rates, unseen, claimless = _price(fitted, rows.table.take(testing))
         except GlmcredError as error:
             raise type(error)(f"With fold {name} held out: {error}") from error

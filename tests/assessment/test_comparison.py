@@ -344,3 +344,11 @@ def test_belgian_portfolio(shared_data):
     assert result.table.loc["pooled", "cv_deviance"] == pytest.approx(87_320.4, abs=0.05)
     assert result.table.loc["iterative", "cv_deviance"] == pytest.approx(86_811, abs=0.5)
     assert result.verdict == "random"
+
+
+def test_the_margin_of_a_loss_ratio_is_not_scored_as_error():
+    loaded, balanced = compare(loss_ratio=0.5), compare(balance=True)
+    np.testing.assert_allclose(loaded.predictions, balanced.predictions, rtol=1e-10)
+    total = loaded.tariffs["iterative"].predict(BOOK, total=True).sum()
+    assert total == pytest.approx(2 * BOOK["claims"].sum())
+    assert any("priced at cost" in note for note in loaded.notes)
