@@ -8,41 +8,24 @@ row with a missing or impossible value: "error", or "drop" with a warning.
 from __future__ import annotations
 
 from numbers import Integral
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from glmcred._arrays import Floats, Ints, group_sum
-from glmcred._messages import check_choice, counted, warn
+from glmcred._messages import counted
 from glmcred.assessment.metrics import Loss, equal_volume_bands, gini_index, lorenz_curve
-from glmcred.data.portfolio import load_portfolio
-from glmcred.data.screening import Roles
-from glmcred.data.table import Table, as_table
-from glmcred.errors import DataError, DataWarning, ModelError
+from glmcred.errors import DataError, ModelError
 from glmcred.families.base import Family
-from glmcred.families.registry import resolve_family
 from glmcred.formula.factors import band_names
 from glmcred.formula.learning import equal_volume_edges
-from glmcred.formula.syntax import parse_expression
 from glmcred.tariff.core import Tariff
+from glmcred.tariff.experience import Priced, price_experience
 
 _MISSING = "(missing)"
 _DISTINCT = 25
 """A number with no more values than this is shown value by value, unless bands are asked for."""
-
-
-class _Priced(NamedTuple):
-    """The rows that have volume, with their observed and expected rates."""
-
-    table: Table
-    volume: Floats
-    observed: Floats
-    rate: Floats
-
-    @property
-    def actual(self) -> Floats:
-        return self.observed * self.volume
 
 
 def actual_vs_expected(
@@ -80,7 +63,7 @@ def lift(
     whole's. Rows with one rate share a band, so there may be fewer bands than asked for.
     """
     priced = _price(model, data, unseen, invalid)
-    _, frame = _banded(priced, priced.rate, bands)
+    _, frame = banded_experience(priced, priced.rate, bands)
     overall = priced.actual.sum() / priced.volume.sum()
     return frame.assign(lift=frame["actual_rate"] / (overall or np.nan))
 
@@ -104,7 +87,7 @@ def double_lift(
     """
     priced = _price(model, data, unseen, invalid)
     premium = _premium(priced, current, unseen)
-    codes, frame = _banded(priced, priced.rate * priced.volume / premium, bands)
+    codes, frame = banded_experience(priced, priced.rate * priced.volume / premium, bands)
     frame["current"] = group_sum(codes, premium, len(frame))
     share = frame["volume"] / frame["volume"].sum()
     for name in ("actual", "expected", "current"):
@@ -161,35 +144,11 @@ def tariff_of(model: Any) -> Tariff:
 
 def _price(
     model: Any, data: Any, unseen: str, invalid: str, support: Family | None = None
-) -> _Priced:
-    check_choice("unseen", unseen, ("error", "base"))
-    check_choice("invalid", invalid, ("error", "drop"))
-    tariff, drop = tariff_of(model), invalid == "drop"
-    stored = tariff._model
-    volumes = (
-        None if t is None else parse_expression(t) for t in (stored.exposure, stored.weights)
-    )
-    roles = Roles(parse_expression(stored.response), *volumes)
-    if support is None:
-        # Ratios need no density, only a response that is not negative where the link forbids it.
-        support = resolve_family("gaussian" if stored.family.link == "identity" else "poisson")
-    portfolio = load_portfolio(as_table(data), roles, support, drop=drop)
-    table, observations, dropped = portfolio.table, portfolio.observations, portfolio.dropped
-    rate = tariff.predict(table, unseen=unseen, missing="nan" if drop else "error")
-    priced = ~np.isnan(rate)
-    if not priced.any():
-        raise DataError("No rows are left: each lacks a value that the tariff needs.")
-    if not priced.all():
-        rows = np.flatnonzero(~priced)
-        where = f"{counted(len(rows), 'row')}: {table.describe_rows(rows)}"
-        dropped = [*dropped, f"A rating factor is missing in {where}. They are left out."]
-        table = table.take(priced)
-    for text in dropped:
-        warn(text, DataWarning)
-    return _Priced(table, observations.volume[priced], observations.rate[priced], rate[priced])
+) -> Priced:
+    return price_experience(tariff_of(model), data, unseen, invalid, support)
 
 
-def _premium(priced: _Priced, current: Any, unseen: str) -> Floats:
+def _premium(priced: Priced, current: Any, unseen: str) -> Floats:
     """Each row's total at current prices."""
     if isinstance(current, str):
         premium, subject = priced.table.numbers(current), f"Column {current!r}"
@@ -204,7 +163,7 @@ def _premium(priced: _Priced, current: Any, unseen: str) -> Floats:
     return premium
 
 
-def _ordered(priced: _Priced, current: Any, unseen: str) -> tuple[Floats, Floats, Floats]:
+def _ordered(priced: Priced, current: Any, unseen: str) -> tuple[Floats, Floats, Floats]:
     if not priced.actual.sum() > 0:
         raise DataError("The response has no positive total, so it has no Lorenz curve.")
     if current is None:
@@ -213,7 +172,7 @@ def _ordered(priced: _Priced, current: Any, unseen: str) -> tuple[Floats, Floats
     return priced.rate * priced.volume / premium, premium, priced.actual
 
 
-def _levels(priced: _Priced, by: str, bands: Any) -> tuple[Ints, list[str]]:
+def _levels(priced: Priced, by: str, bands: Any) -> tuple[Ints, list[str]]:
     table = priced.table
     if bands is None and (table.kind(by) != "number" or len(table.labels(by).levels) <= _DISTINCT):
         codes, names = table.labels(by)
@@ -239,13 +198,14 @@ def _count(bands: Any) -> int:
     return int(bands)
 
 
-def _banded(priced: _Priced, scores: Floats, bands: int) -> tuple[Ints, pd.DataFrame]:
+def banded_experience(priced: Priced, scores: Floats, bands: int) -> tuple[Ints, pd.DataFrame]:
+    """Each row's band of equal volume by rising score, and the experience of each band."""
     codes = equal_volume_bands(scores, priced.volume, _count(bands))
     frame = _experience(priced, codes, int(codes.max()) + 1)
     return codes, frame.set_axis(pd.RangeIndex(1, len(frame) + 1, name="band"))
 
 
-def _experience(priced: _Priced, codes: Ints, size: int) -> pd.DataFrame:
+def _experience(priced: Priced, codes: Ints, size: int) -> pd.DataFrame:
     actual, expected = priced.actual, priced.rate * priced.volume
     totals = {"volume": priced.volume, "actual": actual, "expected": expected}
     frame = pd.DataFrame({name: group_sum(codes, values, size) for name, values in totals.items()})

@@ -95,6 +95,7 @@ def adjust(
     groups: flags.Groups = None,
     balance: flags.Balance = False,
     loss_ratio: flags.LossRatio = None,
+    invalid: flags.Invalid = None,
     safety: Safety = None,
     expense: Expense = None,
     read: Given,
@@ -110,13 +111,14 @@ def adjust(
 
     steps = given(groups=flags.group_counts(groups), safety=safety, expense=expense)
     balancing = given(balance=balance, loss_ratio=loss_ratio)
-    if bool(balancing) != (data is not None) or (read and data is None):
+    if bool(balancing) != (data is not None) or ((read or invalid) and data is None):
         raise typer.BadParameter("DATA goes with --balance or --loss-ratio, and they need it.")
     if not steps | balancing:
         raise typer.BadParameter("Give --groups, --balance, --loss-ratio, --safety or --expense.")
     with terminal.progress("Adjusting"):
         experience = partial(read_data, Data(path=data or "", **read))
-        result = adjusted(open_tariff(tariff), Adjustments(**steps, **balancing), experience)
+        adjustments = Adjustments(**steps, **balancing, invalid=invalid)
+        result = adjusted(open_tariff(tariff), adjustments, experience)
     _save(result, out, [tariff] if data is None else [tariff, data])
 
 

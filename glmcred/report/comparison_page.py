@@ -10,7 +10,7 @@ import pandas as pd
 from glmcred._messages import counted
 from glmcred.assessment import Comparison
 from glmcred.assessment.conclusion import figure
-from glmcred.assessment.diagnostics import _banded, _Priced
+from glmcred.assessment.diagnostics import banded_experience
 from glmcred.assessment.metrics import lorenz_curve
 from glmcred.plots._contest import draw_differences
 from glmcred.plots._ranking import draw_double_lift, draw_lift, draw_lorenz
@@ -29,6 +29,7 @@ from glmcred.report.page import (
     Text,
 )
 from glmcred.report.tables import Table, make_table, suitable_decimals
+from glmcred.tariff.experience import Priced
 
 _METHODS = {
     "pooled": "The multi-level factors are left out.",
@@ -144,7 +145,7 @@ def _held_out(comparison: Comparison) -> list[Block]:
     volume, observed = contest.rows.volume[tested], contest.rows.observed[tested]
     rates = {name: trial.held_out[tested] for name, trial in contest.trials.items()}
     priced = {
-        name: _Priced(contest.rows.table, volume, observed, own) for name, own in rates.items()
+        name: Priced(contest.rows.table, volume, observed, own) for name, own in rates.items()
     }
     colour = colours(comparison)
     third = "fixed" if comparison.formula and "fixed" in rates and chosen != "fixed" else other
@@ -165,10 +166,10 @@ def _held_out(comparison: Comparison) -> list[Block]:
         "If expected is steeper than actual, the model has priced noise.",
     )
     for name, caption in zip(filter(None, [chosen, third]), captions, strict=False):
-        table = _banded(priced[name], rates[name], 10)[1]
+        table = banded_experience(priced[name], rates[name], 10)[1]
         charts.append(Chart(draw_lift(table, f"Lift: {name}", colour[name]), caption))
     if other is not None and min(rates[chosen].min(), rates[other].min()) > 0:
-        codes, table = _banded(priced[chosen], rates[chosen] / rates[other], 10)
+        codes, table = banded_experience(priced[chosen], rates[chosen] / rates[other], 10)
         table["current"] = np.bincount(codes, rates[other] * volume)
         for name in ("actual", "expected", "current"):
             table[f"{name}_index"] = (

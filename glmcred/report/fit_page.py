@@ -7,7 +7,7 @@ import pandas as pd
 
 from glmcred import plots
 from glmcred._messages import counted
-from glmcred.assessment.diagnostics import _banded, _Priced
+from glmcred.assessment.diagnostics import banded_experience
 from glmcred.assessment.metrics import lorenz_curve
 from glmcred.errors import ConvergenceWarning
 from glmcred.fitting.estimate import fitted_rates
@@ -37,6 +37,7 @@ from glmcred.report.terms import (
     spreads,
     term_views,
 )
+from glmcred.tariff.experience import Priced
 
 _RANKED_ROWS = 1_000_000
 _BASES = {
@@ -218,7 +219,9 @@ def _ranking(fit: Fit) -> list[Chart | Table]:
     if not np.isfinite(rates).all():
         return []
     sample = f" Of {len(at):,} rows drawn at random." * (len(at) < len(observations))
-    table = _banded(_Priced(problem.portfolio.table, volume, observed, rates), rates, 10)[1]
+    table = banded_experience(Priced(problem.portfolio.table, volume, observed, rates), rates, 10)[
+        1
+    ]
     caption = "On the fitted rows, actual should follow expected."
     if problem.groups and fit.method != "fixed":
         caption += " It tends to run steeper, as credibility holds back from each level's own luck."

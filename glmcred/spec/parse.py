@@ -141,6 +141,7 @@ class _Reader:
         # The traditional methods share the columns, but have a method and tolerance of their own.
         shared = {key: defaults[key] for key in OneWay.__struct_fields__ if key in defaults}
         inherited = {"models": defaults, "one_way": shared, "minimum_bias": shared}
+        inherited["products"] = {"invalid": defaults.get("invalid")}
         named: dict[str, Any] = {
             key: self.named(kind, top, key, inherited.get(key, {})) for key, kind in _NAMED.items()
         }

@@ -107,6 +107,8 @@ class Adjustments(Section, frozen=True, kw_only=True):
     groups: dict[str, int] | None = None
     balance: bool | None = None
     loss_ratio: float | None = None
+    invalid: str | None = None
+    """For the rows that are balanced to."""
     safety: float | None = None
     expense: float | None = None
 

@@ -155,10 +155,9 @@ def adjusted(tariff: Tariff, steps: Adjustments, data: Callable[[], Table]) -> T
         )
     for term, count in (steps.groups or {}).items():
         tariff = tariff.with_groups(term, count)
-    if steps.loss_ratio is not None:
-        tariff = tariff.balanced_to(data(), loss_ratio=steps.loss_ratio)
-    elif steps.balance:
-        tariff = tariff.balanced_to(data())
+    if steps.loss_ratio is not None or steps.balance:
+        options = {k: v for k, v in steps.given().items() if k in ("loss_ratio", "invalid")}
+        tariff = tariff.balanced_to(data(), **options)
     return tariff.with_loadings(**loadings) if loadings else tariff
 
 

@@ -8,17 +8,16 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from msgspec.structs import replace
 
 from glmcred._arrays import Bools, Floats
 from glmcred._files import PathLike
 from glmcred._messages import counted, listing, suggestion
-from glmcred.data.portfolio import load_portfolio
-from glmcred.data.screening import Roles
 from glmcred.data.table import Table, as_table
 from glmcred.errors import DataError, ModelError
 from glmcred.families import Gaussian
-from glmcred.formula.syntax import parse_expression
 from glmcred.tariff.adjust import balanced, check_loss_ratio
+from glmcred.tariff.experience import price_experience
 from glmcred.tariff.grouping import grouped
 from glmcred.tariff.model import Model, Part, Term
 from glmcred.tariff.scoring import Quotes, Scorer
@@ -143,17 +142,17 @@ class Tariff:
         """A multi-level factor cut into rating groups, with the least loss of variance."""
         return Tariff(grouped(self._model, term, groups))
 
-    def balanced_to(self, data: Any, *, loss_ratio: float = 1.0) -> Tariff:
-        """The base rate moved until the response in `data` is `loss_ratio` times the total."""
+    def balanced_to(self, data: Any, *, loss_ratio: float = 1.0, invalid: str = "error") -> Tariff:
+        """The base rate moved until the response in `data` is `loss_ratio` times the total.
+
+        `invalid` is whether an unusable row is an "error", or one to "drop" and report.
+        """
         check_loss_ratio(loss_ratio)
-        model = self._model
-        given = (model.exposure, model.weights)
-        exposure, weights = (parse_expression(text) if text else None for text in given)
-        roles = Roles(parse_expression(model.response), exposure, weights)
         # Any number will do as a response here, which is what the Gaussian family accepts.
-        portfolio = load_portfolio(as_table(data), roles, Gaussian())
-        rows, rates = portfolio.observations, self.predict(portfolio.table)
-        return Tariff(balanced(model, rates, rows.weight, float(rows.total.sum()), loss_ratio))
+        rows = price_experience(self, data, "error", invalid, Gaussian())
+        notes = [*self._model.notes, *(f"In balancing: {text}" for text in rows.dropped)]
+        model = replace(self._model, notes=notes)
+        return Tariff(balanced(model, rows.rate, rows.volume, float(rows.actual.sum()), loss_ratio))
 
     def to_sql(self, table: str = "quotes", *, dialect: str = "standard") -> str:
         """One SELECT that returns the columns of `table`, and `rate`."""

@@ -63,6 +63,17 @@ def test_grouping_and_then_balancing(run, saved, policies, flags, ratio):
     assert tariff.table("make:model")["combined"].round(10).nunique() == 3
 
 
+def test_balancing_can_leave_out_claims_on_no_exposure(run, saved, policies):
+    odd = policies.index == policies["claims"].idxmax()
+    policies.assign(exposure=policies["exposure"].mask(odd, 0)).to_csv("odd.csv", index=False)
+    line = "adjust frequency.json odd.csv --balance --out new.json"
+    assert "--invalid drop" in run(line, 1).err
+    assert "left out" in run(f"{line} --invalid drop").err
+    tariff, rest = glmcred.load("new.json"), policies[~odd]
+    assert tariff.predict(rest, total=True).sum() == pytest.approx(rest["claims"].sum())
+    assert any(note.startswith("In balancing") for note in tariff.notes)
+
+
 def test_adjustments_that_make_no_sense(run, saved):
     for flags in ("", "--balance", "policies.csv --safety 0.1"):
         run(f"adjust frequency.json {flags} --out new.json", 2)
