@@ -42,6 +42,11 @@ def cap_amounts(
     else:
         limit = float(cap)
     over = size > limit
+    if not isinstance(cap, str) and limit < 1 and claims[over].sum() > claims[size > 0].sum() / 2:
+        raise ModelError(
+            f"cap is an amount, and {limit:g} is below most of the claims. For that quantile, "
+            f"write '{100 * limit:g}%'."
+        )
     capped = np.where(over, limit / volume if has_zeros else limit, rate)
     total, kept = (float((volume * repeats) @ values) for values in (rate, capped))
     rows = round(float(repeats[over].sum()))

@@ -23,6 +23,15 @@ def test_a_severity_cap_is_per_claim_and_keeps_the_total(book):
     assert "capped at 4,000" in fit.summary()
 
 
+def test_a_share_is_not_taken_for_an_amount_to_cap_at(book):
+    options = {"family": "gamma", "exposure": "claims"}
+    with pytest.raises(glmcred.errors.ModelError, match="write '99%'"):
+        glmcred.fit("amount ~ coverage", book, cap=0.99, **options)
+    millions = glmcred.fit("I(amount / 1e6) ~ coverage", book, cap=0.004, **options)
+    units = glmcred.fit("amount ~ coverage", book, cap=4_000, **options)
+    np.testing.assert_allclose(millions.predict(book) * 1e6, units.predict(book), rtol=1e-6)
+
+
 def test_a_pure_premium_cap_at_a_quantile(book):
     fit = glmcred.fit(
         "amount ~ area", book, family="tweedie", power=1.5, exposure="exposure", cap="95%"
