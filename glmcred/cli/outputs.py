@@ -41,12 +41,12 @@ def publish(files: Mapping[Path, Writer], inputs: Iterable[PathLike]) -> None:
 
 def write_frame(frame: Any, path: Path) -> None:
     """A table and its index as CSV, with text guarded against spreadsheets as in an export."""
-    from glmcred.tariff.export.csv import _cell
+    from glmcred.tariff.export.csv import guarded_cell
 
     flat = frame.reset_index(allow_duplicates=True)
     with path.open("w", encoding="utf-8", newline="") as file:
         rows = [flat.columns, *flat.itertuples(index=False)]
-        csv.writer(file).writerows(map(_cell, row) for row in rows)
+        csv.writer(file).writerows(map(guarded_cell, row) for row in rows)
 
 
 def check_targets(paths: Iterable[Path], inputs: Iterable[PathLike]) -> None:

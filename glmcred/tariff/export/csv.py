@@ -39,10 +39,13 @@ def write_csv(model: Model, path: PathLike) -> None:
     with replacing(path) as scratch, scratch.open("w", encoding="utf-8", newline="") as file:
         writer = csv.DictWriter(file, ["kind", "part", "term", *keys, *_VALUES])
         writer.writeheader()
-        writer.writerows({key: _cell(value) for key, value in row.items()} for row in _rows(model))
+        writer.writerows(
+            {key: guarded_cell(value) for key, value in row.items()} for row in _rows(model)
+        )
 
 
-def _cell(value: Any) -> Any:
+def guarded_cell(value: Any) -> Any:
+    """A value for a CSV file: text that no spreadsheet will run, and nothing for NaN."""
     if isinstance(value, str):
         return f"'{value}" if _RUNS.match(value) and not is_number(value) else value
     return None if isinstance(value, float) and math.isnan(value) else value
