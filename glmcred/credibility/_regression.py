@@ -276,11 +276,13 @@ def _own_lines(experience: Experience, design: Floats, periods: Any) -> _Lines:
 
 def _full_between(lines: _Lines, estimator: str, notes: list[str]) -> Floats:
     own, precision = lines.own[lines.complete], lines.gram[lines.complete] / lines.within
-    between: Floats = np.cov(own.T)
     if estimator == "unbiased":
-        between = between - np.linalg.inv(precision).mean(axis=0)
+        # Weighted as Bühlmann and Straub's is, or one tiny group's noise would outweigh all else.
+        share = precision[:, 0, 0] / precision[:, 0, 0].sum()
+        noise = np.average(np.linalg.inv(precision), axis=0, weights=share * (1 - share))
+        between = np.cov(own.T, aweights=share) - noise
     else:
-        between = _iterate(precision, own, between, notes)
+        between = _iterate(precision, own, np.cov(own.T), notes)
     if np.linalg.eigvalsh(between)[0] <= -1e-6 * np.abs(between).max():
         report(
             notes,

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -116,3 +117,14 @@ def test_too_few_periods():
         regression(table.assign(t=1), **TREND)
     with pytest.raises(DataError, match="exactly on its own trend"):
         regression(table[table.t < 2], **TREND)
+
+
+def test_one_tiny_group_does_not_take_away_the_others_credibility():
+    rng = np.random.default_rng(0)
+    group, time = np.divmod(np.arange(240), 6)
+    truth = rng.normal(100, 10, 40)[group] + rng.normal(0, 2, 40)[group] * time
+    table = pd.DataFrame({"g": group, "t": time, "x": truth + rng.normal(0, 1, 240), "w": 1.0})
+    tiny = pd.DataFrame({"g": 40, "t": range(6), "x": 100.0, "w": 1e-6})
+    options = {"ratio": "x", "weight": "w", "group": "g", "time": "t", "estimator": "unbiased"}
+    alone, beside = (regression(data, **options) for data in (table, pd.concat([table, tiny])))
+    assert_allclose(beside.predict()[:40], alone.predict(), rtol=1e-3)
