@@ -11,6 +11,7 @@ import pandas as pd
 from glmcred._arrays import Bools, Floats, Ints, combine, group_sum
 from glmcred._messages import counted, listing, warn
 from glmcred.credibility._options import column_names
+from glmcred.data.spelling import check_spelling
 from glmcred.data.table import Labels, Table, as_table, near_duplicates
 from glmcred.errors import DataError, DataWarning
 from glmcred.solvers.moments import divide
@@ -65,7 +66,10 @@ class Groups:
         codes = []
         for column, levels in zip(self.columns, self.levels, strict=True):
             labels = _labels(table, column)
-            codes.append(pd.Index(levels).get_indexer(labels.levels)[labels.codes])
+            found = pd.Index(levels).get_indexer(labels.levels)
+            if new := [labels.levels[at] for at in np.flatnonzero(found < 0)]:
+                check_spelling(column, levels, labels.levels, new, strict=True)
+            codes.append(found[labels.codes])
         if len(codes) == 1:
             return np.asarray(codes[0])
         known = pd.MultiIndex.from_arrays(self.codes)

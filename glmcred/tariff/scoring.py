@@ -3,12 +3,10 @@
 from __future__ import annotations
 
 import ast
-import re
 from collections.abc import Callable, Iterator
 from functools import cached_property
 from itertools import product
 from math import prod
-from typing import Any
 
 import numpy as np
 
@@ -16,8 +14,9 @@ from glmcred._arrays import Bools, Floats, Ints, add_up, chunks
 from glmcred._messages import check_choice, counted, listing, suggestion, warn
 from glmcred.data.levels import drop_unused
 from glmcred.data.screening import undefined
-from glmcred.data.table import Labels, Table, near_duplicates
-from glmcred.errors import DataError, DataWarning, ModelWarning
+from glmcred.data.spelling import check_spelling
+from glmcred.data.table import Labels, Table
+from glmcred.errors import DataError, ModelWarning
 from glmcred.families.registry import restore_family
 from glmcred.formula.evaluate import numbers
 from glmcred.formula.factors import UNSEEN, Categorical
@@ -173,7 +172,9 @@ class Quotes:
             unseen = (lookup == UNSEEN)[values.codes]
             new = [values.levels[at] for at in np.unique(values.codes[unseen])]
             if new and random:
-                self._check_spelling(factor, values, new)
+                column = column_name(parse_expression(factor.expression)) or factor.name
+                strict = self.unseen == "error"
+                check_spelling(column, factor.levels, values.levels, new, strict=strict)
             elif new:
                 cause = (
                     f"{name} has {'a level' if len(new) == 1 else 'levels'} that the tariff has "
@@ -203,35 +204,6 @@ class Quotes:
         codes = np.where(rows, written.codes.astype(np.intp) + len(values.levels), values.codes)
         codes, used = drop_unused(codes, len(levels))
         return Labels(codes, tuple(levels[at] for at in used))
-
-    def _check_spelling(self, factor: Categorical, values: Labels, new: list[str]) -> None:
-        """A new level of a multi-level factor is normal, unless it is an old one misread."""
-
-        def padded(levels: Any) -> dict[str, str]:
-            return {re.sub(r"^0+", "", v): v for v in levels if re.fullmatch(r"0+[1-9]\d*", v)}
-
-        known, given = padded(factor.levels), padded(values.levels)
-        pairs = [(value, known[value]) for value in new if value in known]
-        if given:
-            seen, fresh = set(factor.levels), set(new)
-            pairs += [(v, bare) for bare, v in given.items() if bare in seen and v in fresh]
-        if pairs and not (known and given) and self.unseen == "error":
-            column = column_name(parse_expression(factor.expression)) or factor.name
-            raise DataError(
-                f"Column {column!r} has {pairs[0][0]!r} where the tariff has {pairs[0][1]!r}: one "
-                "side has lost its leading zeros. Read such codes as text, for fitting and pricing."
-            )
-        fresh = set(new)
-        for alike in near_duplicates([*factor.levels, *new]):
-            pairs += [
-                (value, alike[0]) for value in alike if value in fresh and alike[0] not in fresh
-            ]
-        if pairs:
-            warn(
-                f"{factor.name} has levels that are priced as new, though the tariff has one "
-                f"almost the same: {listing(f'{new!r} and {old!r}' for new, old in pairs)}.",
-                DataWarning,
-            )
 
     def _apply_missing(self, node: ast.expr, rows: Bools, rule: str) -> None:
         if rows.any():

@@ -147,3 +147,10 @@ def test_too_little_data_says_what_to_give():
         buhlmann_straub({"g": [1, 2], "x": [1, 2], "w": 1}, **COLUMNS)
     with pytest.raises(DataError, match="Only one group"):
         buhlmann_straub({"g": 1, "x": [1, 2], "w": 1}, **COLUMNS)
+
+
+def test_a_code_without_its_zeros_is_not_priced_as_a_newcomer():
+    table = {"zone": ["01", "01", "02", "02"], "loss": [1, 2, 8, 9]}
+    fit = buhlmann_straub(table, ratio="loss", group="zone")
+    with pytest.raises(DataError, match="leading zeros"):
+        fit.predict({"zone": [1, 2]})
