@@ -26,6 +26,11 @@ def multiply(first: Model, second: Model) -> Model:
     """The tariff whose rate is the product of a frequency's and a severity's, in either order."""
     for model in (first, second):
         _require_log_link(model, "multiplied")
+    if _is_loaded(first) and _is_loaded(second):
+        raise ModelError(
+            "Both tariffs are loaded, so their product would carry the loadings twice. Multiply "
+            "the unloaded tariffs, and load the product."
+        )
     counts = [_family(model).measure == "count" for model in (first, second)]
     if second.response in (first.exposure, first.weights) or counts == [False, True]:
         first, second = second, first
@@ -110,7 +115,7 @@ def loaded(model: Model, *, safety: float = 0.0, expense: float = 0.0) -> Model:
                 f"{name} is {share!r}; it must be a share of the risk premium from 0 to "
                 f"{_MOST_LOADING:g}, such as 0.15 for 15%."
             )
-    if any(step.kind == "loading" for step in model.adjustments):
+    if _is_loaded(model):
         raise ModelError(
             "This tariff is already loaded, and a second loading would compound the first. Pass "
             "safety and expense together, to the risk premium's tariff."
@@ -125,6 +130,10 @@ def loaded(model: Model, *, safety: float = 0.0, expense: float = 0.0) -> Model:
         figures=figures | {"factor": factor},
     )
     return shifted(model, math.log(factor), step)
+
+
+def _is_loaded(model: Model) -> bool:
+    return any(step.kind == "loading" for step in model.adjustments)
 
 
 def _family(model: Model) -> Family:

@@ -196,6 +196,8 @@ def test_loadings_add_and_are_recorded(tmp_path):
     assert "5% for safety and 20% for expenses" in gross.notes[-1]
     with pytest.raises(ModelError, match="already loaded"):
         gross.with_loadings(safety=0.05)
+    with pytest.raises(ModelError, match="loadings twice"):
+        frequency("1").with_loadings(safety=0.1) * severity("1").with_loadings(safety=0.1)
 
 
 @pytest.mark.parametrize("share", [-0.1, 15, np.nan, "5%", True, None])
