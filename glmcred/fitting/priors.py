@@ -12,8 +12,10 @@ from glmcred._arrays import Floats
 from glmcred._messages import is_positive, listing
 from glmcred.errors import ConstraintError
 from glmcred.fitting.constraints import Reader, reading
+from glmcred.fitting.merging import POOLED
 from glmcred.fitting.references import Relativities
 from glmcred.formula.design import Block
+from glmcred.formula.factors import Categorical
 from glmcred.tariff.core import Tariff, load
 from glmcred.tariff.model import Adjustment, Model, Term
 
@@ -110,6 +112,12 @@ def _of_term(
     factors = [coded.factor for coded in block.factors]
     if [factor.name for factor in factors] != term.factors:
         return
+    # Beside an interaction, a term's entries hold only at the base of the other variables.
+    before = [_variables(other) for other in model.mean.terms if not other.credibility]
+    after = [_block_variables(other) for other in relativities.design.blocks]
+    own = _variables(term)
+    if {names for names in before if names > own} != {names for names in after if names > own}:
+        return
     old_bases = {factor.name: factor.base for factor in model.factors}
     # An interaction's or a slope's entries mean something else once a base level has moved.
     simple = len(factors) == 1 and not block.numbers
@@ -119,6 +127,10 @@ def _of_term(
         [f.levels[code] for code in codes] for f, codes in zip(factors, block.levels, strict=True)
     ]
     place = {key: at for at, key in enumerate(zip(*now, strict=True))} if now else {(): 0}
+    old_pools = {factor.name: _pool(factor) for factor in model.factors}
+    for at, factor in enumerate(factors):
+        if _pool(factor) != old_pools[factor.name]:
+            place = {key: entry for key, entry in place.items() if key[at] != POOLED}
     keys = list(zip(*term.levels, strict=True)) or [()]
     shared = [at for at, key in enumerate(keys) if key in place and at not in term.flagged]
     for curve, column in enumerate(term.columns):
@@ -151,6 +163,20 @@ def _of_term(
                 and relativities.design.contract(row[None, :]).any()
             ):
                 yield Prior(name, row, mean, float(sd))
+
+
+def _variables(term: Term) -> frozenset[str]:
+    return frozenset([*term.factors, *(name for name, _ in term.columns[0].numbers)])
+
+
+def _block_variables(block: Block) -> frozenset[str]:
+    return frozenset(
+        [*(c.factor.name for c in block.factors), *(n.number.name for n in block.numbers)]
+    )
+
+
+def _pool(factor: Categorical) -> set[str]:
+    return {value for value, level in factor.merged.items() if level == POOLED}
 
 
 def _extent(block: Block, curve: int) -> float:

@@ -272,3 +272,16 @@ def test_a_pool_of_both_ends_has_no_place_in_the_order():
 def test_an_interaction_that_can_undo_the_order_is_named(book):
     with pytest.warns(ModelWarning, match="does not cover bm:fuel"):
         glmcred.fit("claims ~ bm * fuel", book, constraints=["increasing(bm)"], **POISSON)
+
+
+def test_a_prior_is_not_carried_to_an_entry_that_means_something_else(book):
+    old = glmcred.fit("claims ~ fuel + area * power", book, **POISSON)
+    new = glmcred.fit("claims ~ fuel + area + power", book, priors=old, **POISSON)
+    assert {name.split("[")[0] for name in new.priors.index} == {"fuel"}
+    assert any("not carried over: area, power" in note for note in new.tariff.notes)
+
+    data = {"zone": list("ABCD"), "claims": [90, 50, 9, 8], "exposure": [100, 50, 10, 2]}
+    old = glmcred.fit("claims ~ zone", data, pool={"zone": 5}, **POISSON)
+    for least, carried in [(5, ["B", "C", "(other)"]), (20, ["B"])]:
+        new = glmcred.fit("claims ~ zone", data, pool={"zone": least}, priors=old, **POISSON)
+        assert list(new.priors.index) == [f"zone[{level}]" for level in carried]
