@@ -110,11 +110,22 @@ def _cubic_splines(variable: Variable, distinct: Floats, rows: Floats) -> Basis:
         values = values[[*range(len(knots) - 1), 0], :-1]
     if len(np.unique(knots)) < len(knots) or values.shape[1] == (constraint is not None):
         raise FormulaError(f"{variable.name} cannot have that df with these values.")
+    if cyclic and (distinct[0] < knots[0] or distinct[-1] > knots[-1]):
+        raise FormulaError(
+            f"In {variable.name}, some values lie outside the bounds of the cycle. Wrap them "
+            "first, as in cc(hour % 24, ...)."
+        )
     curves = CubicSpline(knots, values, bc_type="periodic" if cyclic else "natural")
+    # Between a bound and any data beyond it, a natural spline is a straight line.
+    for end, bound in ((distinct[0], knots[0]), (distinct[-1], knots[-1])):
+        if not knots[0] <= end <= knots[-1]:
+            slope, line = curves(bound, 1), np.zeros((4, 1, values.shape[1]))
+            line[2], line[3] = slope, curves(bound) + slope * min(end - bound, 0)
+            curves.extend(line, np.array([end]))
     mix = np.eye(values.shape[1])
     if constraint:
-        mix = qr((rows @ curves(distinct.clip(knots[0], knots[-1])))[:, None])[0][:, 1:]
-    return _tabulate(curves, knots, 3, mix)
+        mix = qr((rows @ curves(distinct))[:, None])[0][:, 1:]
+    return _tabulate(curves, curves.x, 3, mix)
 
 
 def _polynomials(variable: Variable, distinct: Floats, rows: Floats) -> Basis:

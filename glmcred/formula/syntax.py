@@ -42,6 +42,8 @@ _ALIASES = {
     "standardise": "standardize",
     "factor": "C",
 }
+_MODULES = ("np", "numpy", "math", "patsy", "as")
+_BOUNDS = {"lower": 0, "a_min": 0, "min": 0, "upper": 1, "a_max": 1, "max": 1}
 _ARITHMETIC = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow, ast.FloorDiv, ast.Mod)
 _COMPARISONS = (ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE)
 _OWN_WORDS = {"and", "or", "not", "in", "True", "False", "None"}
@@ -119,7 +121,7 @@ def function_name(node: ast.AST) -> str | None:
     dotted = _dotted(node.func) if isinstance(node, ast.Call) else None
     if dotted is None:
         return None
-    name = re.sub(r"^(np|numpy|math|patsy|as)\.", "", dotted)
+    name = re.sub(rf"^({'|'.join(_MODULES)})\.", "", dotted)
     return _ALIASES.get(name, name)
 
 
@@ -208,18 +210,52 @@ def _comparison(left: ast.expr, operator: ast.cmpop, right: ast.expr) -> ast.exp
     return ast.Compare(subject, [operator], [right])
 
 
+def _respelt(node: ast.Call) -> ast.expr | None:
+    """A method of pandas or a function of numpy in plainer terms, or None if it has none."""
+    name, given = function_name(node), list(node.args)
+    method = isinstance(node.func, ast.Attribute) and _dotted(node.func.value) not in _MODULES
+    if method and isinstance(node.func, ast.Attribute):
+        name, given = node.func.attr, [node.func.value, *given]
+    if name == "clip" and (method or node.keywords) and 1 <= len(given) <= 3:
+        bounds = [*given[1:], ast.Constant(None), ast.Constant(None)][:2]
+        for named in node.keywords:
+            if _BOUNDS.get(str(named.arg), -1) < len(given) - 1:
+                return None
+            bounds[_BOUNDS[str(named.arg)]] = named.value
+        return call("clip", given[0], *bounds)
+    if node.keywords:
+        return None
+    match name, given:
+        case "isin", [subject, values]:
+            return ast.Compare(subject, [ast.In()], [values])
+        case "between", [subject, low, high] if method and _dotted(subject):
+            return ast.Compare(low, [ast.LtE(), ast.LtE()], [subject, high])
+        case "logical_and" | "logical_or", [_, _]:
+            return ast.BoolOp(ast.And() if name == "logical_and" else ast.Or(), given)
+        case "logical_not", [subject]:
+            return ast.UnaryOp(ast.Not(), subject)
+        case "mean" | "abs" | "round", [subject] if method:
+            return call(str(name), subject)
+        case "round", [subject, digits] if literal(digits) in range(-15, 16):
+            power = ast.Constant(10 ** abs(literal(digits)))
+            there, back = (ast.Mult, ast.Div) if literal(digits) >= 0 else (ast.Div, ast.Mult)
+            return ast.BinOp(call("round", ast.BinOp(subject, there(), power)), back(), power)
+        case "astype", [subject, ast.Name("int" | "float" as kind)] if method:
+            if kind == "float" or isinstance(subject, ast.Compare):
+                return ast.BinOp(subject, ast.Mult(), ast.Constant(1))
+    return None
+
+
 def _call(node: ast.Call) -> ast.expr:
+    if (plain := _respelt(node)) is not None:
+        return canonical(plain)
     name, arguments = function_name(node), node.args
-    if isinstance(node.func, ast.Attribute) and name != node.func.attr and not node.keywords:
-        method, subject = node.func.attr, node.func.value
-        if method == "isin" and len(arguments) == 1:
-            return _comparison(subject, ast.In(), arguments[0])
-        if method == "clip" and len(arguments) == 2:
-            return _call(call("clip", subject, *arguments))
     rewritten = {"I": 1, "Q": 1, "square": 1, "exp10": 1, "power": 2, "clip": 3}
     known = FUNCTIONS | dict.fromkeys(LEARNT, 1) | rewritten
     if name in FACTORS:
         _refuse(node, f"{name}() makes a whole term, so it cannot stand inside an expression")
+    if name in ("cut", "qcut", "pd.cut", "pd.qcut", "digitize"):
+        _refuse(node, "write band(x, [25, 50]), whose bands hold their lower edge, or band(x, 5)")
     if name is None or name not in known:
         names = [*known, *FACTORS]
         _refuse(node, f"the functions are {', '.join(names)}", suggestion(name or "", names))

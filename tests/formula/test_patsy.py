@@ -6,7 +6,7 @@ import pytest
 import statsmodels.api as sm
 
 import glmcred
-from glmcred.errors import ModelWarning
+from glmcred.errors import FormulaError, ModelWarning
 
 TERMS = [
     "coverage + bm",
@@ -33,7 +33,13 @@ TERMS = [
     "0 + bs(driver_age, df=4, include_intercept=True)",
     "cr(driver_age, df=4, constraints='center')",
     "0 + cr(power, df=5)",
+    "0 + cr(driver_age, df=4, lower_bound=30, upper_bound=60)",
+    "cr(driver_age, df=3, lower_bound=30, constraints='center')",
     "0 + cc(driver_age, df=4)",
+    "np.round(power, -1) + np.round(np.log(power), 1) + I(bm - bm.mean())",
+    "bm.clip(upper=5) + np.clip(power, a_min=50, a_max=90) + driver_age.clip(30)",
+    "I(driver_age.between(25, 50)) + I((bm > 3).astype(int))",
+    "np.logical_and(bm > 3, np.logical_not(power > 70)) + np.isin(area, ['Town'])",
     "coverage * bs(driver_age, df=3)",
 ]
 
@@ -79,3 +85,17 @@ def test_a_natural_spline_beside_an_intercept_loses_a_column_and_keeps_the_fit(b
 def test_other_spellings(ours, theirs, book):
     fit = glmcred.fit(f"claims ~ {ours} + offset(log(exposure))", book, family="poisson")
     np.testing.assert_allclose(fit.predict(book), oracle(theirs, book).fittedvalues, rtol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("terms", "advice"),
+    [
+        ("cc(driver_age, df=4, lower_bound=0, upper_bound=24)", "Wrap them"),
+        ("pd.cut(driver_age, [0, 30, 120])", "write band"),
+        ("bm.clip(2, lower=3)", "not allowed"),
+        ("I(power.astype(int))", "not allowed"),
+    ],
+)
+def test_what_would_differ_from_patsy_is_refused(terms, advice, book):
+    with pytest.raises(FormulaError, match=advice):
+        glmcred.fit(f"claims ~ {terms}", book, family="poisson")
