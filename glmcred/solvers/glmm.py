@@ -16,6 +16,8 @@ from glmcred.solvers.laplace import Laplace
 from glmcred.solvers.optimise import Optimum, maximise_smooth
 from glmcred.solvers.regression import Regression, Solution
 
+_WIDEST_START = 2.0
+
 
 def fit_laplace(
     regression: Regression,
@@ -30,6 +32,11 @@ def fit_laplace(
         family = family.starts(regression.observations, start.eta)[0]
     _, (scores, curvature) = family.derivatives(regression.observations, start.eta, start.zeta, 2)
     weights = effects.by_unit(-curvature).clip(0)
+    if curvature.max() > 0:
+        # Where the likelihood is not concave a level's curvature can cancel, and its score would
+        # then suggest an enormous variance.
+        count = regression.observations.count
+        weights = np.maximum(weights, effects.by_unit(scores**2 / (1 if count is None else count)))
     model = Laplace(regression, family, pattern)
     model.typical = effects.typical(weights)
     theta = effects.guess(weights, effects.by_unit(scores))
@@ -37,6 +44,8 @@ def fit_laplace(
         theta, model.rough = _one_at_a_time(
             effects, chains, weights, effects.by_unit(scores), theta
         )
+    # The guess is linear in the relativities, so it overshoots where they are far apart.
+    theta = np.minimum(theta, _WIDEST_START)
     point = np.concatenate([start.coefficients, start.zero_coefficients, family.pack(), theta])
     values: list[float] = []
     for _ in range(3):

@@ -112,7 +112,10 @@ class Laplace:
             effects = self.pattern.effects
             theta = point[self.theta] if self.absorbed is None else self.absorbed
             loadings = effects.loadings(theta)
-            found = self._find_mode(self.pattern, family, eta, zeta, loadings)
+            try:
+                found = self._find_mode(self.pattern, family, eta, zeta, loadings)
+            except np.linalg.LinAlgError:
+                return None
             if found is None:
                 return None
             eta, value, slopes, mode = found
@@ -193,7 +196,7 @@ class Laplace:
             previous = float(gradient @ step)
             if family.link != "identity":
                 step /= max(1.0, np.abs(effects.expand(loadings, step)).max() / 4)
-            floor = value - 1e-13 * abs(value) - 1e-10
+            floor = value - 1e-13 * abs(value) - 1e-10 - self._rounding(family, weights)
             for _ in range(30):
                 eta, value, slopes = at(v + step)
                 if value >= floor:
@@ -203,6 +206,11 @@ class Laplace:
                 return None
             v = v + step
         return None
+
+    @staticmethod
+    def _rounding(family: Family, weights: Floats) -> float:
+        """The error in a log-likelihood, whose terms are each about as large as its curvature."""
+        return 0.0 if family.link == "identity" else 1e-14 * abs(float(weights.sum()))
 
     def information(self, point: Floats, gradient: Floats) -> Floats:
         """Minus the Hessian of L.
@@ -291,6 +299,8 @@ class Laplace:
         self, start: Floats, max_steps: int, tolerance: float = 1e-9, refresh: int = 1
     ) -> Optimum:
         """Climb from `start`: by Newton's method, or BFGS where a Hessian costs several modes."""
+        with np.errstate(all="ignore"):
+            state = self.state(start) if self.pattern else None
         return maximise(
             self.objective,
             start,
@@ -300,6 +310,7 @@ class Laplace:
             max_steps=max_steps,
             refresh=refresh if self.pattern is None else 15,
             restrictions=self.restrictions,
+            rounding=self._rounding(state.family, state.slopes[1]) if state else 0.0,
         )
 
     def solution(self, optimum: Optimum) -> Solution | None:

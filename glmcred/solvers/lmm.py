@@ -93,6 +93,9 @@ class Lmm:
         if pooled.rows <= design.width or not self.gram[-1, -1] > 1e-26 * (weight @ y**2):
             raise ModelError("The response is fitted exactly, so no variance can be estimated.")
 
+        self.cancellation = self.gram[-1, -1] / pooled.squares if pooled.squares > 0 else 1.0
+        """At most, how many times larger the sums of squares are than what the levels leave."""
+
         self.weights, self.scores = effects.by_unit(weight), effects.by_unit(weighted)
         transposed = effects.matrix.T
         self.cross = np.column_stack([effects.cross(design, weight), transposed @ self.scores])
@@ -153,13 +156,35 @@ class Lmm:
         else:
             start = np.where(self.effects.diagonal & (start == 0), 0.01 * typical, start)
 
+        # Near full credibility rounding blurs the peak, but then the effects hardly depend on θ.
+        rounding = min(1e-15 * self.freedom * self.cancellation, 1e-3)
+        if self.cancellation > 1e4:
+            tolerance = max(tolerance, rounding / 100)
+
         def search(theta: Floats) -> Optimum:
             refresh = 6 + len(theta)
             return maximise_smooth(
-                self.objective, theta, typical, tolerance, max_steps, refresh=refresh
+                self.objective,
+                theta,
+                typical,
+                tolerance,
+                max_steps,
+                refresh=refresh,
+                rounding=rounding,
             )
 
-        return settle(self.objective, search, start, self.effects, typical, 1e-9)
+        best = settle(self.objective, search, start, self.effects, typical, 1e-9)
+        diagonal = self.effects.diagonal
+        if diagonal.all() or best.point[diagonal].all():
+            return best
+        # A singular covariance can be a local optimum, with a better one at another correlation.
+        size = np.maximum(np.abs(best.point), typical)
+        for sign in (1, -1):
+            tilted = np.where(diagonal, size, sign * size)
+            other = settle(self.objective, search, tilted, self.effects, typical, 1e-9)
+            if other.converged and other.value > best.value + (1e-6 if best.converged else -1e-6):
+                best = other
+        return best
 
     def solution(self, optimum: Optimum | Floats, residual: float | None = None) -> LmmSolution:
         """The estimates at the end of a search, or at a given θ and perhaps residual variance."""

@@ -62,12 +62,14 @@ def maximise(
     max_steps: int,
     refresh: int,
     restrictions: Restrictions | None = None,
+    rounding: float = 0.0,
 ) -> Optimum:
     """Climb until a further step promises less than `tolerance` in log-likelihood.
 
     `information(point, gradient)` is called, straight after the objective at that point, at the
     start and then every `refresh` steps, with BFGS updates between: 1 gives Newton's method.
     `reach(point, step)` is the length of a step, where 1 is the longest worth trying.
+    `rounding` is the objective's error, where it is a small difference of large sums.
     """
     limits = restrictions or Restrictions.none(len(start))
 
@@ -100,7 +102,7 @@ def maximise(
         if len(values) > max_steps:
             return Optimum(point, value, curvature, False, values)
 
-        noise = 1e-13 * abs(value) + tolerance / 100
+        noise = 1e-13 * abs(value) + tolerance / 100 + rounding
         step /= max(1.0, reach(point, step)) if feasible else 1.0
         for _ in range(25):
             new_value, new_gradient = posterior(point + step)
@@ -108,8 +110,7 @@ def maximise(
                 break
             step /= 3
         else:
-            posterior(point)
-            if age == 0:
+            if not np.isfinite(posterior(point)[0]) or age == 0:
                 # No step gains anything. That is convergence if rounding hides what was promised.
                 return Optimum(point, value, curvature, promise < 1e4 * noise, values)
             curvature, age = curvature_at(point, gradient), 0
@@ -133,6 +134,7 @@ def maximise_smooth(
     max_steps: int,
     *,
     refresh: int,
+    rounding: float = 0.0,
 ) -> Optimum:
     """`maximise` for a few parameters of about `typical` size, with curvature by differences."""
 
@@ -149,6 +151,7 @@ def maximise_smooth(
         tolerance=tolerance,
         max_steps=max_steps,
         refresh=refresh,
+        rounding=rounding,
     )
 
 
