@@ -74,6 +74,10 @@ class Family(ABC):
     def starts(self, observations: Observations, eta: Floats) -> list[Self]:
         """This family at starting values, best first, given a rough predictor of the mean."""
 
+    def loosened(self, observations: Observations, eta: Floats) -> Self:
+        """Where to start a larger model from: these estimates, unless they trap its search."""
+        return self
+
     def simpler(self) -> list[tuple[Family, str]]:
         """The families that this one becomes at a boundary, each with the reason in words.
 

@@ -15,6 +15,8 @@ from glmcred.families.parameters import Parameter
 from glmcred.families.tweedie_series import compound_cdf, log_normaliser
 
 _LEAST, _MOST = 1.001, 1.999
+_LATTICE = 1.1
+"""Under this power the density has a peak at each number of claims, and the likelihood many."""
 
 
 class Tweedie(PowerVariance):
@@ -76,8 +78,7 @@ class Tweedie(PowerVariance):
         if "power" not in self.free:
             return super().starts(observations, eta)
         # Secant steps on the profile score of the power's logit.
-        family = self.at(power=1.5).fixing({"power": 1.5}).starts(observations, eta)[0]
-        family = self.at(**family.parameters)
+        family = middle = self._middle(observations, eta)
         centre = float(observations.weight @ eta / observations.weight.sum())
         logit, last = 0.0, None
         for _ in range(8):
@@ -92,7 +93,16 @@ class Tweedie(PowerVariance):
             # The dispersion that keeps the expected number of claims.
             guess = family._dispersion * math.exp((old - new) * centre) * (2 - old) / (2 - new)
             family = family.at(power=new)._best_dispersion(observations, eta, guess)
-        return [family]
+        return [family, middle] if family._power < _LATTICE else [family]
+
+    def loosened(self, observations: Observations, eta: Floats) -> Self:
+        # Near 2 the power's logit has no slope left to come back by.
+        trapped = "power" in self.free and not _LATTICE < self._power < 1.99
+        return self._middle(observations, eta) if trapped else self
+
+    def _middle(self, observations: Observations, eta: Floats) -> Self:
+        held = self.at(power=1.5).fixing({"power": 1.5}).starts(observations, eta)[0]
+        return self.at(**held.parameters)
 
     def cdf(
         self, observations: Observations, eta: Floats, zeta: Floats | None
