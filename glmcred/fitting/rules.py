@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from glmcred.data.table import Table
+from glmcred.errors import ConstraintError
 from glmcred.fitting.constraints import Constraint, check_feasible, parse_constraint, stacked
 from glmcred.fitting.options import Options
 from glmcred.fitting.priors import Prior, read_priors
@@ -86,6 +87,12 @@ def read_rules(options: Options, design: Design, table: Table, multi_level: list
         parse_constraint(text, relativities) for text in dict.fromkeys(options.constraints)
     ]
     check_feasible(constraints)
+    if design.intercept and (options.balance or options.loss_ratio is not None):
+        for constraint in (c for c in constraints if c.rows[:, 0].any()):
+            raise ConstraintError(
+                f"The constraint {constraint.text!r} is on the base rate, which balance and "
+                "loss_ratio move afterwards, so it would not hold. Give one or the other."
+            )
     priors, steps = (
         ([], []) if options.priors is None else read_priors(options.priors, relativities)
     )

@@ -285,3 +285,11 @@ def test_a_prior_is_not_carried_to_an_entry_that_means_something_else(book):
     for least, carried in [(5, ["B", "C", "(other)"]), (20, ["B"])]:
         new = glmcred.fit("claims ~ zone", data, pool={"zone": least}, priors=old, **POISSON)
         assert list(new.priors.index) == [f"zone[{level}]" for level in carried]
+
+
+@pytest.mark.parametrize("option", [{"balance": True}, {"loss_ratio": 0.7}])
+def test_a_constrained_base_rate_cannot_be_balanced(book, option):
+    with pytest.raises(ConstraintError, match="would not hold"):
+        glmcred.fit("claims ~ area", book, constraints=["base_rate == 0.1"], **option, **POISSON)
+    fit = glmcred.fit("claims ~ area", book, constraints=["area[Town] == 2"], **option, **POISSON)
+    assert fit.levels("area").relativity["Town"] == pytest.approx(2)
