@@ -12,6 +12,7 @@ from glmcred.spec.parse import load_spec, parse_spec
 from glmcred.spec.records import Spec
 
 FORMAT_1 = (Path(__file__).parent / "format_1.toml").read_text()
+PRODUCT_INVALID = (Path(__file__).parent / "product_invalid.toml").read_text()
 PATH = Path("studies/motor.toml")
 DATA = 'data = "policies.csv"\n'
 MODEL = '[models.a]\nformula = "y ~ x"\n'
@@ -116,9 +117,15 @@ def test_a_missing_or_huge_file(tmp_path, monkeypatch):
         load_spec(tmp_path / "motor.toml")
 
 
+def test_a_product_takes_the_default_rule_for_invalid_rows():
+    products = read(PRODUCT_INVALID).products
+    assert (products["lenient"].invalid, products["strict"].invalid) == ("drop", "error")
+
+
 def test_the_fixture_uses_every_key():
     """A key added later needs a fixture of its own, beside this one."""
     top = tomllib.loads(FORMAT_1)
+    top["products"] |= tomllib.loads(PRODUCT_INVALID)["products"]
     assert set(top) == set(parse._TOP_KEYS)
     for key, kind in parse._SECTIONS.items():
         tables = top[key].values() if key in parse._NAMED else [top[key]]
