@@ -1,4 +1,4 @@
-"""The processor time and the size of each report on the real portfolios."""
+"""The time and the size of each report on the real portfolios."""
 
 import os
 import time
@@ -26,13 +26,13 @@ def main() -> None:
     for name, ordinary, random in CASES:
         formula, data = f"claims ~ {ordinary} + {random}", DATA / f"{name}.csv.gz"
         for run, report in ((glmcred.fit, fit_report), (glmcred.compare, comparison_report)):
-            started = time.process_time()
+            started = time.perf_counter()
             result = run(formula, data, family="poisson", exposure="exposure")
-            fitted = time.process_time()
+            fitted = time.perf_counter()
             size = len(report(result).encode())
             print(
                 f"{name} {random}: {run.__name__} {fitted - started:.1f} s, "
-                f"report {time.process_time() - fitted:.1f} s, {size / 1e6:.2f} MB"
+                f"report {time.perf_counter() - fitted:.1f} s, {size / 1e6:.2f} MB"
             )
 
 
