@@ -177,7 +177,13 @@ class DesignMatrix:
     def cross(self, weights: Floats, other: DesignMatrix) -> Floats:
         """X' W X₂, for another matrix of the same rows."""
         result = np.zeros((self.width, other.width))
-        for position, unit in enumerate(np.eye(other.width)):
+        left = np.ones(other.width, dtype=bool)
+        # A wide factor's columns come from one set of sums by level, and not from a pass each.
+        for panel in other.panels:
+            if len(panel.columns) > 8:
+                sums = self.group_sums(panel.entry.take(other.cell), len(panel.coding), weights)
+                result[:, panel.columns], left[panel.columns] = sums.T @ panel.table, False
+        for position, unit in zip(np.flatnonzero(left), np.eye(other.width)[left], strict=True):
             result[:, position] = self.transpose_matvec(weights * other.matvec(unit))
         return result
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -32,9 +33,11 @@ def positive_definite(matrix: Floats) -> Floats:
     diagonal = np.abs(np.diag(matrix))
     root = np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
     scale = np.outer(root, root)
-    values, vectors = np.linalg.eigh(matrix / scale)
-    if values[0] > 1e-12:
+    with suppress(np.linalg.LinAlgError):
+        # Far cheaper than the eigenvalues, and it succeeds if they are all above the margin.
+        np.linalg.cholesky(matrix / scale - 1e-12 * np.eye(len(matrix)))
         return matrix
+    values, vectors = np.linalg.eigh(matrix / scale)
     floor = 1e-12 * max(1.0, float(np.abs(values).max()))
     repaired: Floats = (vectors * np.maximum(np.abs(values), floor)) @ vectors.T * scale
     return repaired

@@ -49,3 +49,14 @@ def test_every_product(numeric, small, monkeypatch):
         expected = ((x @ b).sum(), x.T @ (w * (x @ b)), (x.T * w) @ x, w.sum())
         for ours_, theirs in zip(found, expected, strict=True):
             np.testing.assert_allclose(ours_, theirs)
+
+
+def test_cross_products_with_a_wide_factor_match_dense_algebra():
+    rng = np.random.default_rng(1)
+    cell, number, w = rng.integers(0, 40, 200), rng.normal(size=200), rng.uniform(size=200)
+    panel = Panel(np.arange(40) % 20, np.arange(1, 13), rng.normal(size=(20, 12)))
+    design = DesignMatrix(cell, 40, 13, [panel], number[None, :], np.arange(1))
+    x = np.column_stack([number, panel.coding[panel.entry[cell]]])
+    other = rng.normal(size=(200, 3))
+    np.testing.assert_allclose(design.cross(w, design), (x.T * w) @ x)
+    np.testing.assert_allclose(DesignMatrix.from_dense(other).cross(w, design), (other.T * w) @ x)
