@@ -20,10 +20,11 @@ from glmcred.errors import ModelError
 from glmcred.families.base import ExponentialDispersion, Family
 from glmcred.solvers.effects import Effects, RandomTerm, parent_map
 from glmcred.solvers.elimination import Factor, Pattern
+from glmcred.solvers.glm import Glm
 from glmcred.solvers.laplace import Laplace
 from glmcred.solvers.matrix import DesignMatrix, independent_columns
 from glmcred.solvers.moments import divide
-from glmcred.solvers.plain import pearson_dispersion
+from glmcred.solvers.plain import fit_plain, pearson_dispersion
 from glmcred.solvers.posterior import TermEstimate
 from glmcred.solvers.regression import Predictor, Regression, Solution
 
@@ -31,6 +32,7 @@ _LOOSE = 1e4
 """The standard deviation that stands for infinity, in standard errors of an average level."""
 _RUNAWAY = 9.0
 """An effect past this, on the log or logit scale, is on its way to infinity."""
+_NO_ESTIMATES = "The levels have no finite estimates as fixed effects: make them random."
 
 
 def fit_absorbed(
@@ -42,6 +44,12 @@ def fit_absorbed(
 ) -> Solution:
     """Fit from `start`, the fit without the levels. Held columns have a covariance of NaN."""
     observations, design = regression.observations, regression.mean.design
+    has_constant, level = regression.mean.has_constant, 0.0
+    if not has_constant:
+        # The levels must supply the intercept, and their search assumes that they are near zero.
+        level = Glm(design, observations, regression.family.link, 1.0).level(regression.mean.offset)
+        regression = replace(regression, mean=regression.mean.shifted(np.full(design.rows, level)))
+        start = fit_plain(regression, 100, collapse=False)
     leaves = [terms[chain[-1]] for chain in chains]
     pattern = Pattern(Effects(leaves))
     glm = regression.glm(regression.family)
@@ -53,6 +61,8 @@ def fit_absorbed(
     signs = [_runs_off(regression, leaf) for leaf in leaves]
     pushed = add_up([sign.take(leaf.codes) for sign, leaf in zip(signs, leaves, strict=True)])
     informative = pushed == 0
+    if not informative.any():
+        raise ModelError(_NO_ESTIMATES)
     free, levels = _identified(design, pattern, observations.repeated(informative * 1.0))
     held = start.coefficients.copy()
     held[free] = 0
@@ -72,7 +82,7 @@ def fit_absorbed(
     with np.errstate(all="ignore"):
         found = model.solution(model.search(point, max_steps, 1e-10))
     if found is None or found.covariance is None:
-        raise ModelError("The levels have no finite estimates as fixed effects: make them random.")
+        raise ModelError(_NO_ESTIMATES)
 
     dispersion, covariance = 1.0, found.covariance
     levels += sum(int(np.count_nonzero(sign)) for sign in signs)
@@ -94,7 +104,10 @@ def fit_absorbed(
             sign = np.where(np.abs(effect) > _RUNAWAY, np.sign(effect), sign)
         tiers = [terms[index] for index in chain]
         centre, parts = _split(regression, family, tiers, effect, sign, without)
-        coefficients += centre * regression.mean.constant
+        if has_constant:
+            coefficients += centre * regression.mean.constant
+        else:
+            parts[0], level = (parts[0][0] + centre + level, parts[0][1]), 0.0
         for index, tier, (own, known) in zip(chain, tiers, parts, strict=True):
             information = group_sum(tier.codes, weights, tier.size)
             errors = np.sqrt(divide(np.full(tier.size, dispersion), information))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -40,7 +41,7 @@ def fit_gaussian(
     if variance == "moments":
         fitted, converged = _by_moments(regression, model, chains, max_steps)
     else:
-        fitted = model.solution(model.maximise(max_steps=max_steps))
+        fitted = _by_likelihood(model, max_steps)
         converged = fitted.converged
     eta = regression.mean.at(fitted.coefficients)
     return Solution(
@@ -58,6 +59,18 @@ def fit_gaussian(
         terms=fitted.terms,
         point=fitted.theta,
     )
+
+
+def _by_likelihood(model: Lmm, max_steps: int) -> LmmSolution:
+    optimum = model.maximise(max_steps=max_steps)
+    fitted, effects = model.solution(optimum), model.effects
+    # REML is flat in the variance of a term that the ordinary terms already hold.
+    idle = np.array(
+        [fitted.terms[effects.tiers[a].term].freedom < 1e-6 for a, _ in effects.entries]
+    )
+    if not optimum.point[idle].any():
+        return fitted
+    return model.solution(replace(optimum, point=np.where(idle, 0.0, optimum.point)))
 
 
 def _by_term(pattern: Pattern, fitted: LmmSolution) -> list[Floats]:

@@ -247,7 +247,7 @@ class Iteration:
         # U is relative to m, which no GLM step will now take up.
         shift, terms = float(np.log(self.collective)), self.estimates
         coefficients = start.coefficients
-        if start.family.proportional:
+        if start.family.proportional and self.regression.mean.has_constant:
             coefficients = coefficients + shift * self.regression.mean.constant
         else:
             terms = [replace(terms[0], effects=terms[0].effects + shift), *terms[1:]]

@@ -56,15 +56,14 @@ def term_estimates(
             average = block.T @ (np.abs(unit_weights) @ effects.terms[index].columns)
             size = average @ average
             z = 1 - spherical @ average @ average / size if size > 0 else np.zeros(first.size)
+        paid = sum(overlap[effects.tiers[t].span].sum() for t in members)
         estimates.append(
             TermEstimate(
                 covariance=scale * block @ block.T,
                 effects=np.column_stack([v[effects.tiers[t].span] for t in members]) @ block.T,
                 errors=np.sqrt(scale * variances),
                 z=z.clip(0, 1),
-                freedom=float(
-                    learnt.sum() - sum(overlap[effects.tiers[t].span].sum() for t in members)
-                ),
+                freedom=max(float(learnt.sum() - paid), 0.0),
             )
         )
     return estimates

@@ -28,6 +28,11 @@ class Predictor:
             eta += self.offset
         return eta
 
+    @property
+    def has_constant(self) -> bool:
+        """Whether the columns can move every record alike, as an intercept does."""
+        return bool(abs(self.design.matvec(self.constant) - 1).max() < 1e-8)
+
     def shifted(self, by: Floats) -> Predictor:
         offset = by if self.offset is None else self.offset + by
         return Predictor(self.design, self.constant, offset)
