@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -11,13 +12,14 @@ from glmcred._arrays import Bools, chunks, group_sum
 from glmcred._messages import counted, listing
 from glmcred.data.table import near_duplicates
 from glmcred.errors import ConvergenceWarning, DataWarning, GlmcredWarning, ModelWarning
-from glmcred.fitting.estimate import fitted_rates, level_effects
+from glmcred.fitting.estimate import fitted_exactly, fitted_rates, level_effects
 from glmcred.fitting.problem import Problem
 from glmcred.formula.design import Block
 from glmcred.solvers.iterative import standardise
 from glmcred.solvers.regression import Solution
 
 _DOMINANT_SHARE = 0.4
+_IMBALANCE = 1.25
 _ENDLESS = 300.0
 """A standard error, in logits, that no estimate inside its range comes near."""
 
@@ -100,6 +102,9 @@ def _of_model(problem: Problem, solution: Solution) -> Iterator[Finding]:
         )
     if method == "pooled" and problem.plan.options.groups:
         yield Finding("No rating groups are cut, since the multi-level factors are left out.")
+    if fitted_exactly(problem, solution):
+        yield Finding("The response is fitted exactly, so it has no dispersion or likelihood.")
+    yield from _of_total(problem, solution)
     yield from _of_zero_part(problem, solution)
     for text in solution.family.cautions(problem.regression.observations):
         yield Finding(text, ModelWarning)
@@ -124,8 +129,48 @@ def _of_model(problem: Problem, solution: Solution) -> Iterator[Finding]:
         for name, variance in zip(group.variance_names, np.diag(estimate.covariance), strict=True):
             if variance == 0:
                 yield Finding(f"The variance of {name} is zero: its levels get no credibility.")
+    if problem.groups and method != "fixed":
+        yield from _of_only_children(problem, solution)
     if method in ("iterative", "two_stage"):
         yield from _of_dominant_rows(problem, solution)
+
+
+def _of_only_children(problem: Problem, solution: Solution) -> Iterator[Finding]:
+    for above, below in (pair for chain in problem.plan.formula.chains for pair in pairwise(chain)):
+        parent, child = problem.groups[above], problem.groups[below]
+        alike = parent.term.size == child.term.size and parent.columns == child.columns
+        if alike and solution.terms[below].covariance.any():
+            yield Finding(
+                f"Each level of {parent.name} has one level of {child.name}, so the data give only "
+                "the sum of their variances. A new level's price rests on an arbitrary split: "
+                "leave one tier out.",
+                ModelWarning,
+            )
+
+
+def _of_total(problem: Problem, solution: Solution) -> Iterator[Finding]:
+    """Few families balance, and one that does not suit the data can miss the total by far."""
+    options, family, rows = problem.plan.options, solution.family, problem.regression.observations
+    # Rules move the total on purpose, and so does pricing a level with no claims as its parent.
+    ruled = options.balance or options.loss_ratio or options.constraints or problem.rules.priors
+    as_parent = problem.plan.method == "fixed" and not all(t.z.all() for t in solution.terms)
+    by_volume = family.measure == "total" or not family.proportional
+    if ruled or family.link != "log" or family.name == "poisson" or (as_parent and not by_volume):
+        return
+    ratio = float(rows.weight @ fitted_rates(problem, solution) / rows.weighted_rate.sum())
+    if 1 / _IMBALANCE < ratio < _IMBALANCE or np.count_nonzero(rows.rate) < 100:
+        return
+    cause = f"The {family.name} family may not suit these data."
+    if by_volume and np.any(rows.volume != 1):
+        cause = (
+            f"Under {family.name} the expected total is not proportional to volume, so the rate "
+            "holds only for volumes near 1."
+        )
+    yield Finding(
+        f"The tariff prices these rows at {ratio:.3g} times their observed total. {cause} Try "
+        "another family, or balance=True.",
+        ModelWarning,
+    )
 
 
 def _of_dominant_rows(problem: Problem, solution: Solution) -> Iterator[Finding]:

@@ -17,7 +17,12 @@ from glmcred._text import Summary
 from glmcred.errors import ModelError
 from glmcred.families.base import Family
 from glmcred.families.observations import Observations
-from glmcred.fitting.estimate import conditional_observations, estimate, fitted_rates
+from glmcred.fitting.estimate import (
+    conditional_observations,
+    estimate,
+    fitted_exactly,
+    fitted_rates,
+)
 from glmcred.fitting.findings import findings, without_estimate
 from glmcred.fitting.problem import Problem
 from glmcred.fitting.rules import recorded
@@ -51,7 +56,7 @@ class Fit:
     def family(self) -> Family:
         """The family at its maximum-likelihood parameters, such as `power` or `theta`."""
         solution = self._solution
-        if solution.loglik is not None:
+        if solution.loglik is not None or self._exact:
             return solution.family
         return most_likely_dispersion(solution.family, self._observations, solution.eta)
 
@@ -163,8 +168,10 @@ class Fit:
 
     @cached_property
     def loglik(self) -> float:
-        """The log-likelihood, of the kind that `loglik_kind` names."""
+        """The log-likelihood, of the kind that `loglik_kind` names; NaN if it has no maximum."""
         solution = self._solution
+        if self._exact:
+            return np.nan
         if solution.loglik is not None:
             return solution.loglik
         return self.family.loglik(self._observations, solution.eta, solution.zeta)
@@ -283,6 +290,16 @@ class Fit:
         from glmcred.fitting.bridge import to_statsmodels
 
         return to_statsmodels(self)
+
+    @cached_property
+    def _exact(self) -> bool:
+        return fitted_exactly(self._problem, self._solution)
+
+    def _need_dispersion(self, purpose: str) -> None:
+        if self._exact:
+            raise ModelError(
+                f"The response is fitted exactly, so there is no dispersion for {purpose}."
+            )
 
     @cached_property
     def _observations(self) -> Observations:

@@ -50,6 +50,7 @@ def drop_one(fit: Fit) -> pd.DataFrame:
     """
     check_fit(fit)
     check_unrestricted(fit)
+    fit._need_dispersion("a test")
     rows = _by_credibility(fit) if fit.method in BY_CREDIBILITY else _by_refitting(fit)
     table = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="term"), _Row._fields)
     return table.astype({"df": int, "statistic": float, "pvalue": float})

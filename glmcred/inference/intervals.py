@@ -54,6 +54,7 @@ def variance_intervals(fit: Fit, alpha: float = 0.05) -> pd.DataFrame:
     elif fit.method in BY_CREDIBILITY:
         limits = _sweep_limits(fit, z)
     elif "residual" in estimates:
+        fit._need_dispersion("an interval")
         freedom, variance = fit.nobs - fit.edf, fit.dispersion
         low, high = variance * freedom / chdtri(freedom, [alpha / 2, 1 - alpha / 2])
         given = "dispersion" not in fit._problem.plan.options.family.free
@@ -66,6 +67,7 @@ def family_intervals(fit: Fit, alpha: float = 0.05) -> pd.DataFrame:
 
     Only "laplace" and the linear mixed model allow here for the uncertainty of the levels.
     """
+    fit._need_dispersion("an interval")
     z, family = normal_quantile(alpha), fit.family
     estimates = pd.Series({name: family.parameters[name] for name in family.free}, dtype=float)
     if not family.free:

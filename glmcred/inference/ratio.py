@@ -29,6 +29,7 @@ def likelihood_ratio(smaller: Fit, larger: Fit) -> Result:
         check_fit(fit)
         _check_maximised(fit)
         check_unrestricted(fit)
+        fit._need_dispersion("a test")
     _check_same_data(smaller, larger)
     statistic = 2 * (larger.loglik - smaller.loglik) + _coding_difference(smaller, larger)
     df, boundaries = gap_between(smaller, larger)

@@ -40,6 +40,7 @@ def residuals(fit: Fit, kind: str = "deviance", seed: int = 0) -> Floats:
     rows, solution = single_rows(fit, "residuals"), fit._solution
     family, eta, zeta = solution.family, solution.eta, solution.zeta
     if kind == "quantile":
+        fit._need_dispersion("quantile residuals")
         below, upto = fit.family.cdf(rows, eta, zeta)
         uniform = below + np.random.default_rng(seed).random(len(rows)) * (upto - below)
         # Past about 8 standard deviations a probability rounds to 1, and its quantile to infinity.
