@@ -79,6 +79,7 @@ def sample_rows(count: int, most: int, seed: int = 0) -> Ints:
 def _sampled_residuals(fit: Fit, seed: int) -> Floats:
     """The sample comes first, as a series such as Tweedie's is dear to sum for every row."""
     rows, solution = single_rows(fit, "a QQ plot"), fit._solution
+    fit._need_dispersion("a QQ plot")
     at = sample_rows(len(rows), QQ_ROWS, seed)
     zeta = None if solution.zeta is None else solution.zeta[at]
     below, upto = fit.family.cdf(rows.take(at), solution.eta[at], zeta)

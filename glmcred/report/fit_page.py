@@ -245,7 +245,9 @@ def _ranking(fit: Fit) -> list[Chart | Table]:
 def _checks(fit: Fit) -> list[Block]:
     blocks: list[Block] = []
     charts = _ranking(fit)
-    if fit._problem.portfolio.count is None:
+    if fit._exact:
+        blocks.append(Text("The response is fitted exactly, so there are no residuals to check."))
+    elif fit._problem.portfolio.count is None:
         sample = f" They are of {QQ_ROWS:,} rows drawn at random." * (fit.nobs > QQ_ROWS)
         charts.append(
             Chart(

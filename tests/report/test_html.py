@@ -232,3 +232,11 @@ def test_both_reports_on_19000_french_levels_stay_under_5_mb(shared_data):
     for page in (comparison_report(comparison), comparison.fits["iterative"].to_html()):
         assert [len(table[0]) for table in embedded(page)] == [101, 1_076, 96, 17_794]
         assert len(page.encode()) < 5_000_000
+
+
+@pytest.mark.parametrize("family", ["gamma", "gaussian"])
+@pytest.mark.filterwarnings("ignore::glmcred.errors.ModelWarning")
+def test_a_saturated_fit_has_a_report(family, tmp_path):
+    cells = {"age": list("AABB"), "use": list("XYXY"), "severity": [250, 310, 220, 240]}
+    glmcred.fit("severity ~ age * use", cells, family=family).to_html(tmp_path / "report.html")
+    assert "no residuals to check" in (tmp_path / "report.html").read_text(encoding="utf-8")
