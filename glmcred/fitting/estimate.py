@@ -17,7 +17,7 @@ from glmcred.solvers.effects import RandomTerm
 from glmcred.solvers.gaussian import fit_gaussian
 from glmcred.solvers.glmm import fit_laplace
 from glmcred.solvers.iterative import Iteration, Schedule, given_relativities
-from glmcred.solvers.plain import finish, fit_plain, simplest
+from glmcred.solvers.plain import finish, fit_plain, simplest, unbounded
 from glmcred.solvers.regression import Regression, Solution
 
 
@@ -41,7 +41,7 @@ def estimate(problem: Problem, regression: Regression | None = None) -> Solution
         regression = replace(regression, family=start.family, zero=zero)
     if plan.method != "two_stage":
         start = replace(start, family=start.family.loosened(regression.observations, start.eta))
-    solution = _mixed(problem, regression, start)
+    solution = unbounded(_mixed(problem, regression, start), start.diverging)
     if plan.method == "two_stage":
         return solution
     # Level effects take up overdispersion, so whether a family collapses is judged with them in.

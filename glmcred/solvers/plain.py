@@ -8,14 +8,15 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import logit
 
-from glmcred._arrays import Floats
+from glmcred._arrays import Bools, Floats
 from glmcred.errors import ModelError
 from glmcred.families.base import Family
 from glmcred.families.observations import Observations
-from glmcred.solvers.glm import Glm
+from glmcred.solvers.glm import Glm, GlmSolution
 from glmcred.solvers.laplace import Laplace
 from glmcred.solvers.optimise import differenced, maximise
 from glmcred.solvers.regression import Regression, Solution
+from glmcred.solvers.restrictions import Restrictions
 
 NO_GAIN = 1e-3
 """A family that gains less log-likelihood than this over a simpler one has collapsed to it."""
@@ -27,7 +28,8 @@ def fit_plain(regression: Regression, max_steps: int, *, collapse: bool = True) 
     glm = regression.glm(family)
     if glm is not None:
         return _fit_glm(regression, family, glm, None, 1e-5, max_steps)
-    starts = _starts(regression)
+    rough = _rough_fit(regression)
+    starts = _starts(regression, rough)
     if len(starts) > 1:
         # Each start climbs just far enough to show which optimum it leads to.
         with np.errstate(all="ignore"):
@@ -37,9 +39,19 @@ def fit_plain(regression: Regression, max_steps: int, *, collapse: bool = True) 
     best = _fit_likelihood(regression, *starts[0], max_steps)
     if best is None:
         raise ModelError(f"The {family.name} likelihood is not finite at any starting value.")
+    # The rough fit ignores priors, which may hold an estimate that would otherwise run off.
+    if not len(regression.restrictions.prior_rows):
+        best = unbounded(best, rough.diverging)
     if not collapse:
         return best
     return simplest(regression, best, lambda simpler: fit_plain(simpler, max_steps))
+
+
+def unbounded(solution: Solution, diverging: Bools | None) -> Solution:
+    """Records that the ordinary terms set apart in a GLM have no finite estimate in any model."""
+    if diverging is None:
+        return solution
+    return replace(solution, converged=False, diverging=diverging)
 
 
 def refit(regression: Regression, last: Solution, tolerance: float, max_steps: int) -> Solution:
@@ -165,16 +177,24 @@ def _fit_likelihood(
         return model.solution(model.search(start, max_steps, tolerance))
 
 
-def _starts(regression: Regression) -> list[tuple[Family, Floats]]:
-    """Starting families and points, from the GLM that shares the family's mean."""
-    family, observations = regression.family, regression.observations
-    mean, zero = regression.mean, regression.zero
-    none = observations.rate == 0
-    power = 1.0 if family.measure == "count" else 1.5 if none.any() else 2.0
+def _rough_fit(regression: Regression) -> GlmSolution:
+    """The GLM that shares the family's mean."""
+    observations, mean = regression.observations, regression.mean
+    power = 1.0 if regression.family.measure == "count" else 2.0 if observations.rate.all() else 1.5
     glm = Glm(mean.design, observations, "log", power)
     level = glm.level(mean.offset) * mean.constant
-    constraints = regression.restrictions.at_dispersion(1e-12)
-    rough = glm.solve(level, mean.offset, constraints, tolerance=1e-2)
+    return glm.solve(level, mean.offset, _without_priors(regression), tolerance=1e-2)
+
+
+def _without_priors(regression: Regression) -> Restrictions:
+    return regression.restrictions.at_dispersion(1e-12)
+
+
+def _starts(regression: Regression, rough: GlmSolution) -> list[tuple[Family, Floats]]:
+    """Starting families and points."""
+    family, observations = regression.family, regression.observations
+    mean, zero = regression.mean, regression.zero
+    none, constraints = observations.rate == 0, _without_priors(regression)
     families = family.starts(observations, rough.eta)
     if zero is None:
         return [(start, np.concatenate([rough.coefficients, start.pack()])) for start in families]

@@ -119,3 +119,14 @@ def test_a_zero_part_at_its_bound_is_named(book):
     data = book.assign(claims=book.claims.mask(book.fuel == "Electric", 0))
     with pytest.warns(ModelWarning, match=r"zero part, fuel\[T.Electric\] cannot be estimated"):
         glmcred.fit("claims ~ bm", data, family="hurdle_poisson", zero="~ fuel")
+
+
+@pytest.mark.filterwarnings("ignore::glmcred.errors.ModelWarning")
+@pytest.mark.parametrize("family", ["poisson", "negative_binomial"])
+@pytest.mark.parametrize("method", ["pooled", "iterative", "laplace", "fixed"])
+def test_a_number_that_sets_a_claimless_row_apart_is_reported(method, family, book):
+    row = book.index[book.claims == 0][0]
+    data = book.assign(x=1.0 * (book.index == row))
+    with pytest.warns(ConvergenceWarning, match=f"set row {row} apart"):
+        fit = glmcred.fit("claims ~ area + x + (1 | make)", data, family=family, method=method)
+    assert not fit.converged
