@@ -13,6 +13,16 @@ Bools = NDArray[np.bool_]
 _CHUNK = 32_768
 
 
+def reuse_freed_memory() -> None:
+    """Have the C allocator keep freed arrays for reuse, and not fetch new pages for each.
+
+    glibc returns freed memory to the system past a threshold, which it raises when it sees a large
+    block freed. Each step of a fit frees many arrays of a row's length, so show it one at the
+    start. The block is never touched, and elsewhere this does nothing.
+    """
+    np.empty(30 << 20, dtype=np.uint8)
+
+
 def chunks(rows: int) -> Iterator[slice]:
     """Runs of rows whose temporaries stay in cache, which about halves the time of a pass."""
     return (slice(first, min(first + _CHUNK, rows)) for first in range(0, rows, _CHUNK))

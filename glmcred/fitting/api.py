@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from glmcred._arrays import reuse_freed_memory
 from glmcred._messages import warn
 from glmcred.data.table import Table, as_table
 from glmcred.engines.detect import is_lazy
@@ -130,6 +131,7 @@ def solve(problem: Problem) -> Fit:
     """Fit a problem, and warn of nothing."""
     plan, rows = problem.plan, problem.regression.observations.rows
     logger.info("Fitting %s to %s rows (%s)", plan.options.family.name, f"{rows:,}", plan.method)
+    reuse_freed_memory()
     try:
         with one_thread():
             return Fit(problem, estimate(problem))
