@@ -10,7 +10,7 @@ from scipy.special import ndtri
 from glmcred._arrays import Floats
 from glmcred._messages import check_choice
 from glmcred.errors import ModelError
-from glmcred.families.base import ExponentialDispersion
+from glmcred.families.base import ExponentialDispersion, Family
 from glmcred.families.observations import Observations
 
 if TYPE_CHECKING:
@@ -29,6 +29,16 @@ def single_rows(fit: Fit, purpose: str) -> Observations:
     return fit._observations
 
 
+def quantile_residuals(
+    family: Family, rows: Observations, eta: Floats, zeta: Floats | None, seed: int
+) -> Floats:
+    """Each row's normal quantile, drawn at random across any jump in its distribution."""
+    below, upto = family.cdf(rows, eta, zeta)
+    uniform = below + np.random.default_rng(seed).random(len(rows)) * (upto - below)
+    # Past about 8 standard deviations a probability rounds to 1, and its quantile to infinity.
+    return np.asarray(ndtri(uniform.clip(1e-300, 1 - 2.0**-53)))
+
+
 def residuals(fit: Fit, kind: str = "deviance", seed: int = 0) -> Floats:
     """One residual for each fitted row, in order.
 
@@ -41,10 +51,7 @@ def residuals(fit: Fit, kind: str = "deviance", seed: int = 0) -> Floats:
     family, eta, zeta = solution.family, solution.eta, solution.zeta
     if kind == "quantile":
         fit._need_dispersion("quantile residuals")
-        below, upto = fit.family.cdf(rows, eta, zeta)
-        uniform = below + np.random.default_rng(seed).random(len(rows)) * (upto - below)
-        # Past about 8 standard deviations a probability rounds to 1, and its quantile to infinity.
-        return np.asarray(ndtri(uniform.clip(1e-300, 1 - 2.0**-53)))
+        return quantile_residuals(fit.family, rows, eta, zeta, seed)
 
     variance: Floats
     if isinstance(family, ExponentialDispersion):

@@ -10,7 +10,7 @@ from scipy.special import betaincinv, ndtri
 from glmcred._arrays import Floats, Ints
 from glmcred.errors import ModelError
 from glmcred.fitting.result import Fit
-from glmcred.inference.residuals import single_rows
+from glmcred.inference.residuals import quantile_residuals, single_rows
 from glmcred.plots import _canvas as look
 
 QQ_ROWS = 50_000
@@ -82,9 +82,9 @@ def _sampled_residuals(fit: Fit, seed: int) -> Floats:
     fit._need_dispersion("a QQ plot")
     at = sample_rows(len(rows), QQ_ROWS, seed)
     zeta = None if solution.zeta is None else solution.zeta[at]
-    below, upto = fit.family.cdf(rows.take(at), solution.eta[at], zeta)
-    uniform = below + np.random.default_rng(seed).random(len(at)) * (upto - below)
-    return np.asarray(ndtri(uniform.clip(2.0**-53, 1 - 2.0**-53)))
+    found = quantile_residuals(fit.family, rows.take(at), solution.eta[at], zeta, seed)
+    # The lower tail is cut where rounding cuts the upper one, so that the axes stay even.
+    return found.clip(ndtri(2.0**-53))
 
 
 def _checked(fit: Fit) -> Fit:
