@@ -236,9 +236,11 @@ class _Sums:
         for sums, values in zip(self.by_cell, (weights, slopes, *weighted), strict=True):
             if values is not None:
                 accumulate(sums, cell, values)
-        self.dense += (
-            weighted @ dense.T if len(dense) > 4 else [dense @ row for row in weighted] or 0
-        )
+        if len(dense) > 4:
+            self.dense += weighted @ dense.T
+        else:  # For so few columns, a product for each is quicker than one of matrices.
+            for sums, column in zip(self.dense, weighted, strict=True):
+                sums += dense @ column
         if slopes is not None:
             self.dense_slope += dense @ slopes
         if design.crossed is not None:
