@@ -19,6 +19,8 @@ import tempfile
 import time
 from pathlib import Path
 
+from glmcred.fitting.result import fitted_of
+
 TERMS = (
     "coverage + band(driver_age, [25, 35, 50, 70]) + fuel + area + bm + band(power, 10)"
     " + (1 | make/model)"
@@ -73,7 +75,7 @@ def fit_capped(folder: str, family: str, cap: float) -> dict[str, float]:
     peak = re.findall(r"VmHWM:\s*(\d+) kB", Path("/proc/self/status").read_text())[0]
     return {
         "rows": fit.nobs,
-        "records": len(fit._problem.portfolio.table),
+        "records": len(fitted_of(fit).portfolio.table),
         "seconds": seconds,
         "peak": int(peak) * 1024 / 1e9,
         "converged": fit.converged,

@@ -10,10 +10,10 @@ from glmcred.errors import GlmcredError, GlmcredWarning
 if TYPE_CHECKING:
     from glmcred import assessment, credibility, errors, families, inference, plots
     from glmcred.assessment.comparison import compare
-    from glmcred.data.reader import read
-    from glmcred.data.simulate import simulate
     from glmcred.fitting.api import fit
     from glmcred.fitting.result import Fit
+    from glmcred.io.reader import read
+    from glmcred.portfolio.simulation import simulate
     from glmcred.tariff.core import Tariff, load
 
 __all__ = [
@@ -42,8 +42,8 @@ _HOMES = {
     "compare": "assessment.comparison",
     "fit": "fitting.api",
     "load": "tariff.core",
-    "read": "data.reader",
-    "simulate": "data.simulate",
+    "read": "io.reader",
+    "simulate": "portfolio.simulation",
 }
 
 logging.getLogger(__name__).addHandler(logging.NullHandler())

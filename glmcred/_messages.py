@@ -7,10 +7,19 @@ from collections.abc import Collection, Iterable
 from numbers import Real
 from pathlib import Path
 from types import FrameType
+from typing import NamedTuple
 
 from glmcred.errors import GlmcredWarning, ModelError
 
 _PACKAGE = str(Path(__file__).parent)
+
+
+class Finding(NamedTuple):
+    """Something that a fit has to tell its user."""
+
+    text: str
+    warning: type[GlmcredWarning] | None = None
+    """None for a remark that only the summary shows."""
 
 
 def suggestion(name: str, known: Iterable[str]) -> str:

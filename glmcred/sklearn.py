@@ -8,17 +8,18 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from scipy.special import logit
 
 from glmcred import families
 from glmcred._arrays import Floats
-from glmcred.data.portfolio import load_portfolio
-from glmcred.data.table import Table, as_table
 from glmcred.errors import ModelError
+from glmcred.expressions.syntax import column_name, column_node
 from glmcred.families.base import ExponentialDispersion, Family
 from glmcred.fitting.api import fit
+from glmcred.fitting.result import fitted_of
 from glmcred.formula.parse import parse_formula
-from glmcred.formula.syntax import column_name, column_node
+from glmcred.io.data import as_table
+from glmcred.portfolio.portfolio import load_portfolio
+from glmcred.table.table import Table
 
 try:
     from sklearn.base import BaseEstimator, RegressorMixin
@@ -119,7 +120,7 @@ class TariffRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
             self._extended(_as_table(X), y, sample_weight),
             _scoring(self.result_.family),
         )
-        roles = self.result_._problem.portfolio.roles
+        roles = fitted_of(self.result_).portfolio.roles
         weights = roles.weights if self.weights else None
         if sample_weight is not None:
             weights = column_node(_WEIGHT)
@@ -128,7 +129,7 @@ class TariffRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         rows = portfolio.observations
         rates = self._predict(portfolio.table, total=False)
         flat = np.full(len(rows), np.average(rows.rate, weights=rows.volume))
-        link = {"log": np.log, "logit": logit, "identity": np.asarray}[family.link]
+        link = family.link.predictor
         with np.errstate(all="ignore"):
             own, null = (family.deviance(rows, link(mean), None) for mean in (rates, flat))
         return 1 - own / null if null > 0 else np.nan

@@ -12,8 +12,9 @@ from glmcred._arrays import Floats
 from glmcred._messages import check_choice, listing
 from glmcred.assessment.diagnostics import tariff_of
 from glmcred.assessment.segments import By, amounts, portfolio_table, segments
-from glmcred.data.table import Table
 from glmcred.errors import DataError
+from glmcred.table.table import Table
+from glmcred.tariff.core import model_of
 
 
 def rate_adequacy(
@@ -85,7 +86,7 @@ def _expected(model: Any, table: Table, unseen: str) -> Floats:
     """Each row's expected total."""
     check_choice("unseen", unseen, ("error", "base"))
     tariff = tariff_of(model)
-    totals, weights = tariff.predict(table, total=True, unseen=unseen), tariff._model.weights
+    totals, weights = tariff.predict(table, total=True, unseen=unseen), model_of(tariff).weights
     return totals * amounts(table, "weights", weights, signed=False) if weights else totals
 
 

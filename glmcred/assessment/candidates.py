@@ -4,24 +4,22 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from glmcred._arrays import Bools, Floats
 from glmcred._messages import check_choice, counted, suggestion
-from glmcred.data.portfolio import Portfolio, load_portfolio
-from glmcred.data.table import Table
 from glmcred.errors import DataError, ModelError
-from glmcred.families.registry import resolve_family
-from glmcred.fitting.api import name_column, solve
-from glmcred.fitting.options import Options
-from glmcred.fitting.problem import Plan, make_plan, make_portfolio, make_problem, read_variables
-from glmcred.fitting.result import Fit
-from glmcred.formula.evaluate import numbers
+from glmcred.expressions.evaluate import numbers
+from glmcred.fitting.api import solve
+from glmcred.fitting.result import Fit, fitted_of
 from glmcred.formula.parse import parse_formula
-
-METHODS = ("pooled", "fixed", "two_stage", "iterative", "laplace")
+from glmcred.methods.choice import METHODS, choose_method
+from glmcred.portfolio.options import MethodName, Options, read_options
+from glmcred.portfolio.plan import Plan, make_plan, make_portfolio, read_variables
+from glmcred.portfolio.portfolio import Portfolio, load_portfolio
+from glmcred.table.table import Table
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +31,7 @@ class Candidate:
     """Why it does not apply."""
 
     def fit(self, table: Table) -> tuple[Fit, ...]:
-        return tuple(solve(make_problem(plan, make_portfolio(plan, table))) for plan in self.plans)
+        return tuple(solve(plan, make_portfolio(plan, table)) for plan in self.plans)
 
     def at_cost(self) -> Candidate:
         """Balanced to the observed total in place of a loss ratio, whose margin is no forecast."""
@@ -47,7 +45,7 @@ class Candidate:
 
 
 @dataclass(frozen=True, eq=False)
-class Rows:
+class SharedRows:
     """What every candidate is fitted to and judged on."""
 
     table: Table
@@ -72,7 +70,7 @@ def by_method(
             "The formula has no random term, so there is nothing to make fixed, random or left "
             "out. Add one, such as (1 | make), or compare named fits: {'a': fit, 'b': other}."
         )
-    methods = METHODS if methods is None else [methods] if isinstance(methods, str) else methods
+    methods = [methods] if isinstance(methods, str) else [*METHODS] if methods is None else methods
     for method in methods:
         check_choice("A method", method, METHODS)
     if not len(methods):
@@ -81,24 +79,16 @@ def by_method(
     for name in given.keys() - set(known):
         hint = suggestion(name, [*known, "methods", "folds", "fold_by", "time", "seed", "loss"])
         raise ModelError(f"compare has no option {name!r}.{hint}")
-    given = {name: value for name, value in given.items() if value is not None}
-    rules = given.get("constraints", ())
-    given["constraints"] = [rules] if isinstance(rules, str) else list(rules)
-    family = resolve_family(given.pop("family", "gaussian"), power=given.pop("power", None))
-    for role in ("exposure", "weights", "offset"):
-        table, given[role] = name_column(table, role, given.get(role))
-    options = Options(family=family, **given)
+    options, table = read_options(given, table)
 
     candidates = []
     for method in (method for method in METHODS if method in methods):
-        own = replace(options, method=method)
-        # What belongs to one method must not put another out of the contest.
-        if method in ("pooled", "fixed") or (method == "laplace" and family.link != "identity"):
-            own = replace(own, variance="reml", hierarchy="joint")
-        if method == "pooled":
-            own = replace(own, groups={})
+        # What belongs to one method must not put another out of the comparison.
+        own = METHODS[method].own_options(replace(options, method=cast(MethodName, method)))
         try:
-            candidates.append(Candidate(method, (make_plan(parsed, own, table),)))
+            plan = make_plan(parsed, own, table)
+            choose_method(plan)
+            candidates.append(Candidate(method, (plan,)))
         except ModelError as error:
             candidates.append(Candidate(method, (), str(error)))
     if not any(candidate.plans for candidate in candidates):
@@ -120,11 +110,11 @@ def by_name(fits: Mapping[Any, Any]) -> list[Candidate]:
                 f"{name!r} must be a fit, or a pair of fits (frequency, severity). A tariff cannot "
                 "be refitted on each fold: judge one on hold-out data with glmcred.assessment."
             )
-        candidates.append(Candidate(name, tuple(part._problem.plan for part in parts)))
+        candidates.append(Candidate(name, tuple(fitted_of(part).plan for part in parts)))
     return candidates
 
 
-def shared_rows(candidates: Sequence[Candidate], table: Table) -> Rows:
+def shared_rows(candidates: Sequence[Candidate], table: Table) -> SharedRows:
     """Check every row once. One that any candidate drops as invalid is dropped for all."""
     each = {c.name: _rows(c, table) for c in candidates}
     (first, reference), *others = each.items()
@@ -145,10 +135,10 @@ def shared_rows(candidates: Sequence[Candidate], table: Table) -> Rows:
             )
     dropped = list(dict.fromkeys(text for rows in each.values() for text in rows.dropped))
     shared = table if kept.all() else table.take(kept)
-    return Rows(shared, kept, table.index, observed, volume, reference.empty, dropped)
+    return SharedRows(shared, kept, table.index, observed, volume, reference.empty, dropped)
 
 
-def _rows(candidate: Candidate, table: Table) -> Rows:
+def _rows(candidate: Candidate, table: Table) -> SharedRows:
     plans = [replace(plan, options=replace(plan.options, cap=None)) for plan in candidate.plans]
     first = make_portfolio(plans[0], table)
     kept, observed, volume = _spread(first, len(table))
@@ -182,7 +172,7 @@ def _rows(candidate: Candidate, table: Table) -> Rows:
         kept &= costed | ((claims == 0) & (amount == 0))
         observed = cost * counts / np.where(kept, volume, 1.0)
         dropped = [*dropped, *second.dropped, *priced.dropped]
-    return Rows(table, kept, table.index, observed[kept], volume[kept], first.empty, dropped)
+    return SharedRows(table, kept, table.index, observed[kept], volume[kept], first.empty, dropped)
 
 
 def _spread(portfolio: Portfolio, rows: int) -> tuple[Bools, Floats, Floats]:

@@ -14,14 +14,13 @@ import pandas as pd
 from glmcred._files import PathLike
 from glmcred._messages import counted, listing, warn
 from glmcred._text import Summary
-from glmcred.assessment.candidates import Candidate, Rows, by_method, by_name, shared_rows
+from glmcred.assessment.candidates import Candidate, SharedRows, by_method, by_name, shared_rows
 from glmcred.assessment.conclusion import RANDOM, conclude, figure, recommend, treatment
 from glmcred.assessment.folds import Folds, make_folds
 from glmcred.assessment.metrics import Loss
 from glmcred.assessment.mundlak import mundlak
-from glmcred.assessment.tables import Contest
-from glmcred.assessment.validation import Trial, run_trial
-from glmcred.data.table import as_table
+from glmcred.assessment.tables import CrossValidation
+from glmcred.assessment.validation import Validated, validate
 from glmcred.errors import (
     ConvergenceWarning,
     DataError,
@@ -30,9 +29,11 @@ from glmcred.errors import (
     ModelError,
     ModelWarning,
 )
-from glmcred.fitting.api import name_column
-from glmcred.fitting.result import Fit
-from glmcred.tariff.core import Tariff
+from glmcred.fitting.result import Fit, fitted_of
+from glmcred.io.data import as_table
+from glmcred.methods.choice import choose_method
+from glmcred.portfolio.options import name_column
+from glmcred.tariff.core import Tariff, model_of
 
 
 def compare(
@@ -80,20 +81,20 @@ def compare(
     if stated is not None:
         _check_support(stated, rows)
     split = make_folds(rows.table, folds, fold_by, time, seed)
-    contest, chosen, failures = _hold_contest(applicable, rows, split, stated, named)
-    result = Comparison(None if named else str(formula), candidates, contest, chosen, failures)
+    validation, chosen, failures = _cross_validate(applicable, rows, split, stated, named)
+    result = Comparison(None if named else str(formula), candidates, validation, chosen, failures)
 
     for text in rows.dropped:
         warn(text, DataWarning)
     for name, error in failures.items():
         warn(f"{name} failed, and is out of the comparison. {error}", ModelWarning)
-    if late := [name for name, trial in contest.trials.items() if not trial.converged]:
+    if late := [name for name, result in validation.results.items() if not result.converged]:
         text = f"Not every fit converged under {listing(late)}: see the table's status."
         warn(text, ConvergenceWarning)
     return result
 
 
-def _check_support(loss: Loss, rows: Rows) -> None:
+def _check_support(loss: Loss, rows: SharedRows) -> None:
     outside, what = loss.family.unsupported(rows.observed, rows.volume)
     if outside.any():
         raise DataError(
@@ -102,36 +103,36 @@ def _check_support(loss: Loss, rows: Rows) -> None:
         )
 
 
-def _hold_contest(
-    candidates: list[Candidate], rows: Rows, folds: Folds, loss: Loss | None, named: bool
-) -> tuple[Contest, Loss, dict[str, GlmcredError]]:
-    trials: dict[str, Trial] = {}
+def _cross_validate(
+    candidates: list[Candidate], rows: SharedRows, folds: Folds, loss: Loss | None, named: bool
+) -> tuple[CrossValidation, Loss, dict[str, GlmcredError]]:
+    results: dict[str, Validated] = {}
     failures: dict[str, GlmcredError] = {}
-    by_solver: dict[str, Trial] = {}
+    by_solver: dict[str, Validated] = {}
     for candidate in candidates:
         # Under the Gaussian family two methods are one solver, which need not run twice.
-        solver = candidate.name if named else candidate.plans[0].method
+        solver = candidate.name if named else choose_method(candidate.plans[0]).name
         try:
-            trial = by_solver.get(solver) or run_trial(candidate, rows, folds)
-            trials[candidate.name] = by_solver[solver] = trial
+            result = by_solver.get(solver) or validate(candidate, rows, folds)
+            results[candidate.name] = by_solver[solver] = result
         except GlmcredError as error:
             failures[candidate.name] = error
     deviances, tested = {}, folds.codes >= 0
-    if trials:
-        loss = loss or Loss.suiting([trial.tariff._model for trial in trials.values()])
-        for name, trial in trials.items():
+    if results:
+        loss = loss or Loss.suiting([model_of(result.tariff) for result in results.values()])
+        for name, result in results.items():
             values = np.zeros(len(tested))
             try:
                 values[tested] = loss.by_row(
-                    rows.observed[tested], rows.volume[tested], trial.held_out[tested]
+                    rows.observed[tested], rows.volume[tested], result.held_out[tested]
                 )
                 deviances[name] = values
             except ModelError as error:
                 failures[name] = error
     if loss is None or not deviances:
         raise next(iter(failures.values()))
-    scored = {name: trials[name] for name in deviances}
-    return Contest(rows, folds, scored, deviances), loss, failures
+    scored = {name: results[name] for name in deviances}
+    return CrossValidation(rows, folds, scored, deviances), loss, failures
 
 
 class Comparison:
@@ -157,31 +158,31 @@ class Comparison:
         self,
         formula: str | None,
         candidates: list[Candidate],
-        contest: Contest,
+        validation: CrossValidation,
         loss: Loss,
         failures: Mapping[str, GlmcredError],
     ) -> None:
-        self._contest, trials = contest, contest.trials
+        self._cross_validation, results = validation, validation.results
         self.formula, self.loss = formula, str(loss)
-        self.validation, self.nobs = contest.folds.description, len(contest.rows.table)
+        self.validation, self.nobs = validation.folds.description, len(validation.rows.table)
         self.fits: dict[str, Any] = {
-            name: trial.fits if len(trial.fits) > 1 else trial.fits[0]
-            for name, trial in trials.items()
+            name: result.fits if len(result.fits) > 1 else result.fits[0]
+            for name, result in results.items()
         }
-        self.tariffs: dict[str, Tariff] = {name: trial.tariff for name, trial in trials.items()}
-        table = contest.scores(contest.tested).assign(
-            edf=[sum(fit.edf for fit in trial.fits) for trial in trials.values()],
-            seconds=[trial.seconds for trial in trials.values()],
+        self.tariffs: dict[str, Tariff] = {name: result.tariff for name, result in results.items()}
+        table = validation.scores(validation.tested).assign(
+            edf=[sum(fit.edf for fit in result.fits) for result in results.values()],
+            seconds=[result.seconds for result in results.values()],
         )
         status = {c.name: f"Does not apply: {c.reason}" for c in candidates}
         status |= {name: f"Failed. {error}" for name, error in failures.items()}
-        status |= {name: _status(trial) for name, trial in trials.items()}
+        status |= {name: _status(result) for name, result in results.items()}
         self.table: pd.DataFrame = table.reindex(list(status)).assign(
-            converged=[name in trials and trials[name].converged for name in status],
+            converged=[name in results and results[name].converged for name in status],
             status=list(status.values()),
         )
         self.best: str = self.table["cv_deviance"].idxmin()
-        self.reference: str = next(iter(trials))
+        self.reference: str = next(iter(results))
 
     @cached_property
     def recommended(self) -> str:
@@ -201,7 +202,11 @@ class Comparison:
     @property
     def factors(self) -> list[str]:
         """The multi-level factors in question, such as "make/model"."""
-        formulas = (f._problem.plan.formula for t in self._contest.trials.values() for f in t.fits)
+        formulas = (
+            fitted_of(f).plan.formula
+            for t in self._cross_validation.results.values()
+            for f in t.fits
+        )
         leaves = (formula.random[chain[-1]] for formula in formulas for chain in formula.chains)
         return list(dict.fromkeys("/".join(v.name for v in leaf.group) for leaf in leaves))
 
@@ -211,12 +216,12 @@ class Comparison:
 
         It is `clear` beyond two standard errors, and otherwise within noise.
         """
-        return self._contest.differences()
+        return self._cross_validation.differences()
 
     @cached_property
     def by_fold(self) -> pd.DataFrame:
         """The held-out deviance, with a row for each fold and a column for each method."""
-        return self._contest.by_fold()
+        return self._cross_validation.by_fold()
 
     @cached_property
     def segments(self) -> pd.DataFrame:
@@ -226,7 +231,7 @@ class Comparison:
         portfolio. `levels` and `volume` give the segment's size, and `difference` is from the
         segment's own best. Empty where no model has a random term.
         """
-        return self._contest.segments()
+        return self._cross_validation.segments()
 
     @cached_property
     def relativities(self) -> pd.DataFrame:
@@ -234,7 +239,7 @@ class Comparison:
 
         A number's level reads "per unit of ...". Under the identity link these are effects.
         """
-        return self._contest.relativities()
+        return self._cross_validation.relativities()
 
     @cached_property
     def prices(self) -> pd.DataFrame:
@@ -243,7 +248,7 @@ class Comparison:
         `mean_change` is the mean absolute change, `p5` and `p95` are its percentiles with sign,
         and `down_10` and `up_10` are the shares of volume that move by over 10%.
         """
-        return self._contest.prices(self.reference)
+        return self._cross_validation.prices(self.reference)
 
     @cached_property
     def mundlak(self) -> pd.DataFrame:
@@ -258,14 +263,14 @@ class Comparison:
     @cached_property
     def predictions(self) -> pd.DataFrame:
         """Each method's held-out rate, for every row given, in order; NaN where it has none."""
-        rows, trials = self._contest.rows, self._contest.trials
-        values = np.full((len(rows.kept), len(trials)), np.nan)
-        values[rows.kept] = np.column_stack([trial.held_out for trial in trials.values()])
-        return pd.DataFrame(values, rows.index, list(trials))
+        rows, results = self._cross_validation.rows, self._cross_validation.results
+        values = np.full((len(rows.kept), len(results)), np.nan)
+        values[rows.kept] = np.column_stack([result.held_out for result in results.values()])
+        return pd.DataFrame(values, rows.index, list(results))
 
     @cached_property
     def notes(self) -> list[str]:
-        """The rules of the contest, the rows they touched, and what each fit had to say."""
+        """The rules of the comparison, the rows they touched, and what each fit had to say."""
         return list(self._notes())
 
     def summary(self) -> Summary:
@@ -282,7 +287,7 @@ class Comparison:
         comparison_report(self, path)
 
     def _notes(self) -> Iterator[str]:
-        rows, trials = self._contest.rows, self._contest.trials
+        rows, results = self._cross_validation.rows, self._cross_validation.results
         yield (
             f"Every model is scored by {self.loss}, over {self.validation}. A difference under two "
             "standard errors is within noise."
@@ -292,23 +297,23 @@ class Comparison:
         yield from rows.dropped
         if self.factors:
             yield "A level of a multi-level factor that is new in a fold is priced as its parent."
-        fits = {name: trial.fits for name, trial in trials.items()}
-        if any(fit._problem.plan.options.loss_ratio for own in fits.values() for fit in own):
+        fits = {name: result.fits for name, result in results.items()}
+        if any(fitted_of(fit).options.loss_ratio for own in fits.values() for fit in own):
             yield "Held-out rows are priced at cost, without the margin of the target loss ratio."
-        if any(fit.method == "fixed" for own in fits.values() for fit in own):
+        if any(fitted_of(fit).method.treatment == "fixed" for own in fits.values() for fit in own):
             yield (
                 "As fixed effects, a level with no claims in training is priced as its parent, not "
                 "at zero; a parent at its own actual over expected; and an ordinary factor that "
                 "the levels explain entirely keeps its pooled relativities."
             )
-        if "laplace" in trials and trials["laplace"] is trials.get("iterative"):
+        if "laplace" in results and results["laplace"] is results.get("iterative"):
             yield "Under the Gaussian family, iterative and laplace are one exact mixed model."
-        if unseen := max(trial.unseen for trial in trials.values()):
+        if unseen := max(result.unseen for result in results.values()):
             yield (
                 "Priced at the base level, for an ordinary level that training had not seen: "
                 f"{counted(unseen, 'held-out row')}."
             )
-        if claimless := max(trial.claimless for trial in trials.values()):
+        if claimless := max(result.claimless for result in results.values()):
             yield (
                 "Priced at the training rows' mean rate, for an ordinary level with no finite "
                 f"estimate in training: {counted(claimless, 'held-out row')}."
@@ -347,8 +352,13 @@ class Comparison:
         return f"<h4>{title}</h4>{words}{self._shown().to_html()}<ul>{notes}</ul>"
 
 
-def _status(trial: Trial) -> str:
-    places = [] if all(fit.converged for fit in trial.fits) else ["on all the rows"]
-    if folds := trial.unconverged:
+def _status(result: Validated) -> str:
+    places = [] if all(fit.converged for fit in result.fits) else ["on all the rows"]
+    if folds := result.unconverged:
         places.append(f"with fold{'s' * (len(folds) > 1)} {listing(folds, 10)} held out")
     return f"Not converged {' and '.join(places)}." if places else "ok"
+
+
+def cross_validation_of(comparison: Comparison) -> CrossValidation:
+    """The folds and held-out prices behind a comparison, for its conclusion and report."""
+    return comparison._cross_validation

@@ -10,18 +10,19 @@ import numpy as np
 from glmcred._arrays import Bools
 from glmcred._messages import counted, listing
 from glmcred.assessment.mundlak import ALL
+from glmcred.methods.choice import METHODS
+from glmcred.tariff.core import model_of
 
 if TYPE_CHECKING:
     from glmcred.assessment.comparison import Comparison
 
 RANDOM = ("iterative", "laplace", "two_stage")
 """In order of preference, where the data cannot choose."""
-_TREATMENTS = {"pooled": "left out", "fixed": "fixed"} | dict.fromkeys(RANDOM, "random")
 _LEVEL = 0.05
 
 
 def treatment(method: str) -> str:
-    return _TREATMENTS[method]
+    return METHODS[method].treatment
 
 
 def recommend(comparison: Comparison) -> str:
@@ -31,8 +32,8 @@ def recommend(comparison: Comparison) -> str:
     names = _contenders(comparison)
     if "pooled" in names and (random := next((name for name in names if name in RANDOM), None)):
         # A needless random term costs little, and a missing one much, so one error is enough.
-        contest = comparison._contest
-        gain = contest.paired("pooled", random, contest.tested, errors=1)
+        validation = comparison._cross_validation
+        gain = validation.paired("pooled", random, validation.tested, errors=1)
         if gain.clear and gain.difference > 0:
             names.remove("pooled")
     return _first_close(comparison, names)
@@ -140,7 +141,7 @@ def _prices(comparison: Comparison) -> Iterator[str]:
             f"{row['p95']:+.1%}; {row['up_10']:.0%} of it rises by over 10%, and "
             f"{row['down_10']:.0%} falls by over 10%."
         )
-    if comparison.tariffs[shown]._model.family.link == "identity":
+    if model_of(comparison.tariffs[shown]).link.additive:
         return
     both = comparison.relativities[[reference, shown]].dropna()
     both = both[~both.index.get_level_values("level").astype(str).str.contains("per unit of ")]
@@ -159,15 +160,15 @@ def _segments(comparison: Comparison) -> Iterator[str]:
     random = next((name for name in contenders if name in RANDOM), None)
     if random is None or "fixed" not in contenders:
         return
-    contest = comparison._contest
+    validation = comparison._cross_validation
 
     def scored(rows: Bools) -> str:
-        gap, _, clear = contest.paired("fixed", random, rows)
+        gap, _, clear = validation.paired("fixed", random, rows)
         judged = "" if clear else " (within noise)"
         return f"{figure(abs(gap))} {'worse' if gap > 0 else 'better'}{judged}"
 
-    for (term, name), thin in contest.halves.items():
-        if name == "thin" and (thick := contest.halves.get((term, "thick"))):
+    for (term, name), thin in validation.halves.items():
+        if name == "thin" and (thick := validation.halves.get((term, "thick"))):
             yield (
                 f"Against random effects, fixed ones score {scored(thin.rows)} on the "
                 f"{counted(thin.levels, 'thin level')} of {term}, with a volume under "

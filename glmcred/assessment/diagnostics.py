@@ -18,10 +18,10 @@ from glmcred._messages import counted
 from glmcred.assessment.metrics import Loss, equal_volume_bands, gini_index, lorenz_curve
 from glmcred.errors import DataError, ModelError
 from glmcred.families.base import Family
+from glmcred.formula.encoder import equal_volume_edges
 from glmcred.formula.factors import band_names
-from glmcred.formula.learning import equal_volume_edges
-from glmcred.tariff.core import Tariff
-from glmcred.tariff.experience import Priced, price_experience
+from glmcred.portfolio.experience import Priced, price_experience
+from glmcred.tariff.core import Tariff, model_of
 
 _MISSING = "(missing)"
 _DISTINCT = 25
@@ -129,7 +129,7 @@ def deviance(
     By default it is the family's own where that is one of these; otherwise Poisson for counts,
     Gamma for positive amounts and Tweedie with power 1.5 for amounts that may be zero.
     """
-    chosen = Loss.suiting([tariff_of(model)._model]) if loss is None else Loss.named(loss)
+    chosen = Loss.suiting([model_of(tariff_of(model))]) if loss is None else Loss.named(loss)
     priced = _price(model, data, unseen, invalid, chosen.family)
     return float(chosen.by_row(priced.observed, priced.volume, priced.rate).sum())
 

@@ -12,8 +12,8 @@ import numpy as np
 from glmcred._arrays import Bools, Ints
 from glmcred._messages import counted
 from glmcred.assessment.metrics import equal_volume_bands
-from glmcred.data.table import Labels, Table
 from glmcred.errors import DataError, ModelError
+from glmcred.table.table import Labels, Table
 
 _MOST_FOLDS = 1_000
 _MOST_PERIODS = 24

@@ -14,9 +14,10 @@ from glmcred._messages import check_choice, counted, is_positive
 from glmcred._text import Summary
 from glmcred.assessment.diagnostics import tariff_of
 from glmcred.assessment.segments import By, amounts, portfolio_table, refuse, segments
-from glmcred.data.table import Table
 from glmcred.errors import DataError, ModelError
-from glmcred.formula.syntax import columns_of, parse_expression
+from glmcred.expressions.syntax import columns_of, parse_expression
+from glmcred.table.table import Table
+from glmcred.tariff.core import model_of
 
 _EDGES = (-0.25, -0.1, -0.05, -0.01, 0.01, 0.05, 0.1, 0.25)
 _SHARES = (0.0, 0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99, 1.0)
@@ -170,7 +171,7 @@ def impact(
 
 def _own_volume(table: Table, prices: list[Any]) -> str | None:
     """The volume of the first tariff whose own is in the table."""
-    for model in (tariff_of(price)._model for price in prices if not isinstance(price, str)):
+    for model in (model_of(tariff_of(price)) for price in prices if not isinstance(price, str)):
         given = [text for text in (model.exposure, model.weights) if text]
         volume = " * ".join(f"({text})" if len(given) > 1 else text for text in given)
         if volume and all(map(table.has, columns_of(parse_expression(volume)))):

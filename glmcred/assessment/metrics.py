@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from numbers import Real
 
 import numpy as np
-from scipy.special import logit
 
 from glmcred._arrays import Floats, Ints, group_sum
 from glmcred._messages import check_choice
@@ -70,16 +69,13 @@ class Loss:
 
     def by_row(self, observed: Floats, volume: Floats, rates: Floats) -> Floats:
         family = self.family
-        if family.link != "identity" and not (rates.min() > 0 and np.isfinite(rates).all()):
+        if not family.link.additive and not (rates.min() > 0 and np.isfinite(rates).all()):
             raise ModelError(
                 f"Some rates are not above zero, so they have no {self}. Use loss='gaussian'."
             )
-        if family.link == "logit" and rates.max() > 1:
+        if family.link.bounded and rates.max() > 1:
             raise ModelError(f"Some rates are above 1, so they have no {self}.")
-        if family.link == "logit":
-            eta = logit(rates.clip(max=1 - 1e-16))
-        else:
-            eta = np.log(rates) if family.link == "log" else rates
+        eta = family.link.predictor(rates.clip(max=1 - 1e-16) if family.link.bounded else rates)
         return family.deviances(Observations(observed, volume), eta, None)
 
 

@@ -14,13 +14,13 @@ from contextlib import suppress
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit, fdtrc
+from scipy.special import fdtrc
 
 from glmcred._arrays import Floats, group_sum
-from glmcred.fitting.result import Fit
+from glmcred.fitting.result import Fit, fitted_of
+from glmcred.linalg.matrix import DesignMatrix, independent_columns
 from glmcred.solvers.iterative import Hierarchy, standardise
 from glmcred.solvers.lmm import Lmm, Pooled
-from glmcred.solvers.matrix import DesignMatrix, independent_columns
 
 ALL = "(all)"
 _SPARE_LEVELS = 3
@@ -30,9 +30,9 @@ _SPARE_LEVELS = 3
 def mundlak(fit: Fit | None) -> pd.DataFrame:
     """For each hierarchy that can be tested: all the ordinary terms together, then each alone."""
     rows = []
-    if fit is not None and not any(spec.slopes for spec in fit._problem.plan.formula.random):
-        for chain in fit._problem.plan.formula.chains:
-            name = fit._problem.groups[chain[-1]].name
+    if fit is not None and not any(spec.slopes for spec in fitted_of(fit).plan.formula.random):
+        for chain in fitted_of(fit).plan.formula.chains:
+            name = fitted_of(fit).groups[chain[-1]].name
             # Means that are all but collinear leave no test, and the conclusion says so.
             with suppress(np.linalg.LinAlgError):
                 rows += [(name, *row) for row in _test(fit, chain)]
@@ -42,23 +42,22 @@ def mundlak(fit: Fit | None) -> pd.DataFrame:
 
 def _working(fit: Fit, chain: Sequence[int]) -> tuple[Floats, Floats]:
     """Each row's residual on the link's scale and its weight, with this hierarchy taken out."""
-    problem, solution = fit._problem, fit._solution
+    problem, solution = fitted_of(fit).problem, fitted_of(fit).solution
     regression, observations = problem.regression, problem.regression.observations
     eta = regression.mean.at(solution.coefficients)
     for index, (group, found) in enumerate(zip(problem.groups, solution.terms, strict=True)):
         if index not in chain:
             eta += found.effects[:, 0].take(group.term.codes)
-    if solution.family.link == "identity":
-        return observations.rate - eta, observations.weight
-    if solution.family.link == "logit":
-        slope = expit(eta) * expit(-eta)
-        return (observations.rate - expit(eta)) / slope, observations.weight * slope
+    link = solution.family.link
+    if not link.multiplicative:
+        slope = link.slope(eta)
+        return (observations.rate - link.mean(eta)) / slope, observations.weight * slope
     records = standardise(regression, solution, eta, None)
     return records.ratio - 1, records.weight
 
 
 def _test(fit: Fit, chain: Sequence[int]) -> Iterator[tuple[str, float, int, float]]:
-    problem = fit._problem
+    problem = fitted_of(fit).problem
     design = problem.regression.mean.design
     hierarchy = Hierarchy([problem.groups[index].term for index in chain])
     leaf, leaves = hierarchy.leaf, hierarchy.leaves

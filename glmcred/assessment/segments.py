@@ -11,14 +11,14 @@ import pandas as pd
 
 from glmcred._arrays import Bools, Floats, Ints, combine, group_sum
 from glmcred._messages import counted
-from glmcred.data.screening import undefined
-from glmcred.data.table import Labels, Table, as_table
 from glmcred.errors import DataError, ModelError
-from glmcred.formula.evaluate import learn, numbers
+from glmcred.expressions.evaluate import learn, numbers, undefined
+from glmcred.expressions.syntax import column_name, column_node, parse_expression
+from glmcred.formula.encoder import Encoder
 from glmcred.formula.factors import read_labels
-from glmcred.formula.learning import Learner
-from glmcred.formula.syntax import column_name, column_node, parse_expression
 from glmcred.formula.variables import parse_variable
+from glmcred.io.data import as_table
+from glmcred.table.table import Labels, Table
 
 By = str | Sequence[str] | None
 
@@ -63,14 +63,14 @@ def _levels(table: Table, name: str, volume: Floats) -> tuple[str, Labels]:
     if table.has(name) or not set(name) & set("(<>="):
         return table.resolve(name), table.labels(name)
     variable = parse_variable(name)
-    if variable.maker not in (None, "C", "band"):
+    if variable.transform not in (None, "C", "band"):
         raise ModelError(f"{name} has no levels. Name a column, a condition or band().")
     node, edges = learn(variable.expression, table), None
-    if variable.maker == "band":
+    if variable.transform == "band":
         known = ~np.isnan(numbers(node, table))
         if not known.any():
             raise DataError(f"{ast.unparse(node)} is missing in every row, so it has no bands.")
-        edges = Learner(table.take(known), volume[known]).factor(variable).factor.edges
+        edges = Encoder(table.take(known), volume[known]).factor(variable).factor.edges
     codes, levels = read_labels(node, edges, table)
     return variable.name, Labels(codes.astype(np.intp), levels)
 

@@ -12,11 +12,13 @@ import numpy as np
 import pandas as pd
 
 from glmcred._arrays import Bools, Floats, Ints, group_sum
-from glmcred.assessment.candidates import Rows
+from glmcred.assessment.candidates import SharedRows
 from glmcred.assessment.folds import Folds
 from glmcred.assessment.metrics import gini_index, total_error
-from glmcred.assessment.validation import Trial
+from glmcred.assessment.validation import Validated
+from glmcred.fitting.result import fitted_of
 from glmcred.formula.groups import Group
+from glmcred.tariff.core import model_of
 from glmcred.tariff.tables import column_label
 
 _SCORES = ["cv_deviance", "difference", "se", "gini", "actual_over_expected"]
@@ -36,12 +38,12 @@ class Segment(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Contest:
+class CrossValidation:
     """The candidates that ran, with the held-out deviance of each row; 0 where it only trains."""
 
-    rows: Rows
+    rows: SharedRows
     folds: Folds
-    trials: Mapping[str, Trial]
+    results: Mapping[str, Validated]
     deviances: Mapping[str, Floats]
 
     @property
@@ -63,15 +65,15 @@ class Contest:
         volume = self.rows.volume[rows]
         actual = self.rows.observed[rows] * volume
         found = {}
-        for name, trial in self.trials.items():
-            rates = trial.held_out[rows]
+        for name, result in self.results.items():
+            rates = result.held_out[rows]
             ratio = float(actual.sum()) / (float(rates @ volume) or np.nan)
             gini = gini_index(rates, volume, actual)
             found[name] = [totals[name], *self.paired(name, best, rows)[:2], gini, ratio]
         return pd.DataFrame.from_dict(found, "index", columns=_SCORES).rename_axis("method")
 
     def differences(self) -> pd.DataFrame:
-        pairs = [(*p, *self.paired(*p, self.tested)) for p in permutations(self.trials, 2)]
+        pairs = [(*p, *self.paired(*p, self.tested)) for p in permutations(self.results, 2)]
         frame = pd.DataFrame(pairs, columns=["method", "against", *Difference._fields])
         return frame.set_index(["method", "against"]).sort_index()
 
@@ -115,8 +117,8 @@ class Contest:
     def _leaves(self) -> dict[str, Ints]:
         """Each row's level in the finest tier of every hierarchy."""
         found: dict[str, Group] = {}
-        for trial in self.trials.values():
-            problem = trial.fits[0]._problem
+        for result in self.results.values():
+            problem = fitted_of(result.fits[0]).problem
             for chain in problem.plan.formula.chains if problem.groups else ():
                 found.setdefault(problem.groups[chain[-1]].name, problem.groups[chain[-1]])
         return {name: group.term.codes for name, group in found.items()}
@@ -124,7 +126,7 @@ class Contest:
     def relativities(self) -> pd.DataFrame:
         bases: dict[str, str] = {}
         columns: dict[str, dict[tuple[str, str], float]] = {}
-        models = {name: trial.tariff._model for name, trial in self.trials.items()}
+        models = {name: model_of(result.tariff) for name, result in self.results.items()}
         for name, model in models.items():
             own = columns[name] = {}
             for factor in model.factors:
@@ -139,7 +141,7 @@ class Contest:
                     if len(base) == 1 and not unit and base in keys:
                         effects -= effects[keys.index(base)]
                     with np.errstate(over="ignore"):
-                        shown = effects if model.family.link == "identity" else np.exp(effects)
+                        shown = model.link.shown(effects)
                     for key, value in zip(keys, shown, strict=True):
                         own[term.name, ", ".join([*key, *unit])] = value
         keys_ = list(dict.fromkeys(key for own in columns.values() for key in own))
@@ -148,13 +150,13 @@ class Contest:
         return pd.DataFrame(values, index, dtype=float)
 
     def prices(self, reference: str) -> pd.DataFrame:
-        old = self.trials[reference].prices
+        old = self.results[reference].prices
         # A change is a share of the old price, so it needs one above zero.
         rows = old > 0
         share = self.rows.volume[rows] / (self.rows.volume[rows].sum() or 1.0)
         found: dict[str, Any] = {}
-        for name, trial in self.trials.items():
-            change = trial.prices[rows] / old[rows] - 1
+        for name, result in self.results.items():
+            change = result.prices[rows] / old[rows] - 1
             order = np.argsort(change)
             found[name] = [np.nan] * 5
             if rows.all():

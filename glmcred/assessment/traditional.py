@@ -17,9 +17,6 @@ from glmcred._messages import check_choice, counted, is_positive, listing, warn
 from glmcred._text import Summary
 from glmcred._version import __version__
 from glmcred.assessment.segments import role
-from glmcred.data.portfolio import load_portfolio
-from glmcred.data.screening import Roles
-from glmcred.data.table import as_table
 from glmcred.errors import (
     ConvergenceWarning,
     DataError,
@@ -28,12 +25,15 @@ from glmcred.errors import (
     ModelError,
     ModelWarning,
 )
+from glmcred.expressions.syntax import column_name
 from glmcred.families import Poisson
-from glmcred.formula.learning import Learner
+from glmcred.formula.encoder import Encoder
 from glmcred.formula.parse import Formula, parse_formula, term_name
-from glmcred.formula.syntax import column_name
-from glmcred.tariff.core import Tariff
-from glmcred.tariff.model import Distribution, Effects, Model, Part, Source, Term
+from glmcred.io.data import as_table
+from glmcred.portfolio.portfolio import load_portfolio
+from glmcred.portfolio.screening import Roles
+from glmcred.tariff.core import Tariff, model_of
+from glmcred.tariff.model import Distribution, EffectColumn, Model, Part, Source, Term
 
 # Each method multiplies a level's relativity by (Σ v q^k / Σ v)^(1/k) over its cells, where q is
 # the observed rate over the fitted one and v = volume × fitted^p. These are (p, k).
@@ -72,7 +72,7 @@ class TraditionalFit:
         return self.tariff.predict(data, total, **rules)
 
     def summary(self) -> Summary:
-        source = self.tariff._model.sources[0]
+        source = model_of(self.tariff).sources[0]
         state = "Converged" if self.converged else "NOT converged"
         lines = [
             f"{self.method.replace('_', ' ').capitalize()}: {self.tariff.formula}",
@@ -194,7 +194,7 @@ class _Cells:
         given = {"exposure": exposure, "weights": weights}
         volumes = (None if text is None else role(table, n, text) for n, text in given.items())
         variables = self.formula.variables
-        plain = {v: column_name(v.expression) for v in variables if v.maker != "band"}
+        plain = {v: column_name(v.expression) for v in variables if v.transform != "band"}
         self.portfolio = portfolio = load_portfolio(
             table,
             Roles(self.formula.response.expression, *volumes),
@@ -211,8 +211,8 @@ class _Cells:
             raise DataError("The response is 0 in every row, so there is nothing to fit.")
         if portfolio.empty:
             self.notes.append(f"Left out: {counted(portfolio.empty, 'row')} with no volume.")
-        learner = Learner(portfolio.table, rows.volume, base=base)
-        coded = {variable.key: learner.factor(variable) for variable in variables}
+        encoder = Encoder(portfolio.table, rows.volume, base=base)
+        coded = {variable.key: encoder.factor(variable) for variable in variables}
         sizes = [each.size for each in coded.values()]
         cell, members = combine([each.codes for each in coded.values()], sizes, len(rows))
         count, codes = len(members[0]), dict(zip(coded, members, strict=True))
@@ -276,7 +276,7 @@ class _Cells:
                     name=term.name,
                     factors=list(term.levels),
                     levels=list(term.levels.values()),
-                    columns=[Effects(numbers=[], effects=own, errors=[None] * len(own))],
+                    columns=[EffectColumn(numbers=[], effects=own, errors=[None] * len(own))],
                     volume=volume.tolist(),
                     observed=(term.total(self.actual) / volume).tolist(),
                     expected=(term.total(expected) / volume).tolist(),
@@ -314,7 +314,7 @@ class _Cells:
 
 def _checked(formula: Formula) -> Formula:
     used = [variable for term in formula.terms for variable in term]
-    curves = any(variable.maker not in (None, "C", "band") for variable in used)
+    curves = any(variable.transform not in (None, "C", "band") for variable in used)
     if formula.random or formula.offsets or curves or not used:
         raise FormulaError(
             "The traditional methods take a sum of factors, such as 'claims ~ area + band(age, "

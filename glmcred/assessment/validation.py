@@ -12,19 +12,19 @@ from time import perf_counter
 import numpy as np
 
 from glmcred._arrays import Bools, Floats
-from glmcred.assessment.candidates import Candidate, Rows
+from glmcred.assessment.candidates import Candidate, SharedRows
 from glmcred.assessment.folds import Folds
-from glmcred.data.table import Table
 from glmcred.errors import GlmcredError, GlmcredWarning
 from glmcred.fitting.result import Fit
-from glmcred.tariff.core import Tariff
+from glmcred.table.table import Table
+from glmcred.tariff.core import Tariff, model_of, scorer_of
 from glmcred.tariff.scoring import Quotes
 
 logger = logging.getLogger(__name__)
 
 
 @dataclass(eq=False)
-class Trial:
+class Validated:
     """How one candidate fared."""
 
     fits: tuple[Fit, ...]
@@ -46,7 +46,7 @@ class Trial:
         return not self.unconverged and all(fit.converged for fit in self.fits)
 
 
-def run_trial(candidate: Candidate, rows: Rows, folds: Folds) -> Trial:
+def validate(candidate: Candidate, rows: SharedRows, folds: Folds) -> Validated:
     """An error in a fold says which."""
     started = perf_counter()
     fits = candidate.fit(rows.table)
@@ -56,7 +56,7 @@ def run_trial(candidate: Candidate, rows: Rows, folds: Folds) -> Trial:
         warnings.simplefilter("ignore", GlmcredWarning)
         tariff = reduce(mul, (fit.tariff for fit in fits))
     prices = _price(fits, rows.table)[0]
-    trial = Trial(fits, tariff, seconds, prices, np.full(len(rows.table), np.nan))
+    result = Validated(fits, tariff, seconds, prices, np.full(len(rows.table), np.nan))
     for fold, name in enumerate(folds.names):
         logger.info(
             "Cross-validating %s: fold %s of %s", candidate.name, fold + 1, len(folds.names)
@@ -67,14 +67,14 @@ def run_trial(candidate: Candidate, rows: Rows, folds: Folds) -> Trial:
             rates, unseen, claimless = _price(fitted, rows.table.take(testing))
         except GlmcredError as error:
             raise type(error)(f"With fold {name} held out: {error}") from error
-        # Such a level's estimate is a price of zero, and one claim on it would swamp the contest.
+        # Such a level's estimate is a price of zero, and one claim on it would swamp the rest.
         rates[claimless] = np.average(rows.observed[training], weights=rows.volume[training])
-        trial.held_out[testing] = rates
-        trial.unseen += int(np.sum(unseen & ~claimless))
-        trial.claimless += int(claimless.sum())
+        result.held_out[testing] = rates
+        result.unseen += int(np.sum(unseen & ~claimless))
+        result.claimless += int(claimless.sum())
         if not all(fit.converged for fit in fitted):
-            trial.unconverged.append(name)
-    return trial
+            result.unconverged.append(name)
+    return result
 
 
 def _price(fits: tuple[Fit, ...], table: Table) -> tuple[Floats, Bools, Bools]:
@@ -85,14 +85,14 @@ def _price(fits: tuple[Fit, ...], table: Table) -> tuple[Floats, Bools, Bools]:
         # What pricing would warn of is counted here, or is among the notes of the whole fit.
         warnings.simplefilter("ignore", GlmcredWarning)
         for fit in fits:
-            quotes = Quotes(fit.tariff._scorer, table, unseen="nan")
+            quotes = Quotes(scorer_of(fit.tariff), table, unseen="nan")
             own = quotes.rates()
             if quotes.unpriced.any():
                 unseen |= quotes.unpriced
-                quotes = Quotes(fit.tariff._scorer, table, unseen="base")
+                quotes = Quotes(scorer_of(fit.tariff), table, unseen="base")
                 own = quotes.rates()
             rates *= own
-            for term in fit.tariff._model.mean.terms:
+            for term in model_of(fit.tariff).mean.terms:
                 if term.flagged and not term.credibility:
                     claimless |= np.isin(quotes.entries(term), term.flagged)
     return rates, unseen, claimless

@@ -7,7 +7,7 @@ import typer
 
 from glmcred.cli import flags
 from glmcred.cli.flags import Given, flag, given, with_flags
-from glmcred.cli.layout import run_study
+from glmcred.cli.run_study import run_study
 
 By = Annotated[
     list[str] | None, flag("COLUMN", "What makes a segment; or a band(...) term. Repeatable.")
@@ -116,16 +116,16 @@ def impact(
     \b
     glmcred impact policies.csv --current old.json --proposed new.json --by area
     """
-    from glmcred.spec.records import Impact
+    from glmcred.spec.records import ImpactSection
 
     options = given(by=by, exposure=exposure, balance=balance, unseen=unseen)
-    _run("impact", Impact(current=current, proposed=proposed, **options), data, read, out)
+    _run("impact", ImpactSection(current=current, proposed=proposed, **options), data, read, out)
 
 
 def _run(
     key: str, section: Any, data: str, read: Given, out: Path | None, strict: bool = False
 ) -> None:
-    from glmcred.spec.records import Data, Spec
+    from glmcred.spec.records import DataSection, Spec
 
     sections: dict[str, Any] = {key: {key: section}}
-    run_study(Spec(data=Data(path=data, **read), **sections), out, strict)
+    run_study(Spec(data=DataSection(path=data, **read), **sections), out, strict)

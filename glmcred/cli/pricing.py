@@ -16,7 +16,7 @@ from glmcred.cli.outputs import check_targets, publish
 from glmcred.errors import DataWarning
 
 if TYPE_CHECKING:
-    from glmcred.data.table import Table
+    from glmcred.table.table import Table
     from glmcred.tariff.scoring import Quotes
 
 _CHUNK = 50_000
@@ -43,6 +43,7 @@ def predict(
     import numpy as np
 
     from glmcred.spec.study import open_tariff
+    from glmcred.tariff.core import scorer_of
     from glmcred.tariff.scoring import Quotes
 
     out = None if out == Path("-") else out
@@ -50,7 +51,7 @@ def predict(
     with terminal.progress("Pricing"):
         loaded, table = open_tariff(tariff), glmcred.read(data, **read)
         rules = given(unseen=unseen, missing=missing)
-        quotes = Quotes(loaded._scorer, table, **rules)
+        quotes = Quotes(scorer_of(loaded), table, **rules)
         prices = {"rate": quotes.rates()}
         if total:
             prices["total"] = loaded.predict(table, total=True, **rules)

@@ -8,11 +8,12 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from glmcred.data.simulate import Simulation
-from glmcred.data.table import as_table
 from glmcred.errors import ModelWarning
 from glmcred.fitting.api import fit
 from glmcred.fitting.result import Fit
+from glmcred.io.data import as_table
+from glmcred.portfolio.options import MethodName
+from glmcred.portfolio.simulation import Simulation
 
 _TREATMENTS = {"pooled": "left out", "fixed": "as fixed effects", "iterative": "with credibility"}
 
@@ -22,7 +23,7 @@ class Recovery:
         self.book, self.table = book, as_table(book.data)
         self.fit = self._fit("iterative")
 
-    def _fit(self, method: str) -> Fit:
+    def _fit(self, method: MethodName) -> Fit:
         formula = self.book.formula
         return fit(formula, self.table, family="poisson", exposure="exposure", method=method)
 

@@ -9,8 +9,8 @@ import typer
 from glmcred._messages import warn
 from glmcred.cli import flags, terminal, views
 from glmcred.cli.flags import Given, flag, given, with_flags
-from glmcred.cli.layout import REPORT, TARIFF, run_study
 from glmcred.cli.outputs import check_targets, publish
+from glmcred.cli.run_study import REPORT, TARIFF, run_study
 from glmcred.cli.running import converging
 from glmcred.errors import GlmcredWarning, SpecError
 
@@ -107,7 +107,7 @@ def compare(
 
 def _spec(data: str, read: Given, model: Given, contest: Given) -> "Spec":
     from glmcred.spec.parse import load_spec
-    from glmcred.spec.records import Compare, Data, Model, Spec
+    from glmcred.spec.records import Compare, DataSection, ModelSection, Spec
 
     if data.lower().endswith(".toml"):
         if extra := [*model, *contest, *read]:
@@ -120,7 +120,9 @@ def _spec(data: str, read: Given, model: Given, contest: Given) -> "Spec":
             "Give a formula, or a spec ending in .toml.", param_hint="--formula"
         )
     return Spec(
-        data=Data(path=data, **read), models={"model": Model(**model)}, compare=Compare(**contest)
+        data=DataSection(path=data, **read),
+        models={"model": ModelSection(**model)},
+        compare=Compare(**contest),
     )
 
 

@@ -106,7 +106,7 @@ def adjust(
     glmcred adjust pure.json --safety 0.05 --expense 0.2 --out gross.json
     glmcred adjust pure.json policies.csv --loss-ratio 0.65 --out filed.json
     """
-    from glmcred.spec.records import Adjustments, Data
+    from glmcred.spec.records import Adjustments, DataSection
     from glmcred.spec.study import adjusted, open_tariff, read_data
 
     steps = given(groups=flags.group_counts(groups), safety=safety, expense=expense)
@@ -116,7 +116,7 @@ def adjust(
     if not steps | balancing:
         raise typer.BadParameter("Give --groups, --balance, --loss-ratio, --safety or --expense.")
     with terminal.progress("Adjusting"):
-        experience = partial(read_data, Data(path=data or "", **read))
+        experience = partial(read_data, DataSection(path=data or "", **read))
         adjustments = Adjustments(**steps, **balancing, invalid=invalid)
         result = adjusted(open_tariff(tariff), adjustments, experience)
     _save(result, out, [tariff] if data is None else [tariff, data])

@@ -40,12 +40,13 @@ def show_study(study: Study) -> None:
 
 def show_fit(fit: Fit) -> None:
     from glmcred.fitting import summary
+    from glmcred.fitting.result import findings_of, fitted_of
 
     terminal.facts(summary.facts(fit) | _base_rate(fit.tariff))
     _show_tables(fit.tariff)
-    if len(fit.variances) and fit._problem.groups:
+    if len(fit.variances) and fitted_of(fit).groups:
         terminal.table(summary.variance_table(fit), "Variation between levels")
-    warned = {finding.text for finding in fit._findings if finding.warning}
+    warned = {finding.text for finding in findings_of(fit) if finding.warning}
     terminal.notes(text for text in summary.remarks(fit) if text not in warned)
 
 
@@ -107,7 +108,9 @@ def show_written(paths: Collection[Path]) -> None:
 
 
 def _base_rate(tariff: Tariff) -> dict[str, str]:
-    name = "Base odds" if tariff._model.family.link == "logit" else "Base rate"
+    from glmcred.tariff.core import model_of
+
+    name = model_of(tariff).link.base_name
     return {name: f"{tariff.base_rate:,.6g}"}
 
 

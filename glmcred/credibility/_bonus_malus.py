@@ -13,8 +13,9 @@ from glmcred.credibility._experience import refuse
 from glmcred.credibility._options import array, positive, whole
 from glmcred.credibility._result import Report
 from glmcred.credibility._risk import as_risk, far_out
-from glmcred.data.table import as_table, label
 from glmcred.errors import ModelError
+from glmcred.io.data import as_table
+from glmcred.table.table import label
 
 
 @dataclass(frozen=True, eq=False)

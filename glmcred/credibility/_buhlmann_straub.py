@@ -13,7 +13,7 @@ from glmcred.credibility._options import finite, non_negative
 from glmcred.credibility._reml import intercept_variances, require_scatter
 from glmcred.credibility._result import Credibility, truncate
 from glmcred.errors import ModelError
-from glmcred.solvers.moments import Tier, moment_variances
+from glmcred.solvers.moments import TierExperience, moment_variances
 
 _ESTIMATORS = ("unbiased", "iterative", "reml")
 
@@ -150,7 +150,7 @@ def _poisson_within(
 
 def pooled(experience: Experience, within: float, between: float) -> tuple[Floats, float, float]:
     """Each group's Z, the best estimate of the collective, and its mean squared error."""
-    tier = Tier(experience.volume, experience.mean, within)
+    tier = TierExperience(experience.volume, experience.mean, within)
     root = tier.merge(between, np.zeros(len(tier.mean), dtype=np.intp), 1)
     return tier.credibility(between), float(root.mean[0]), float(root.noise / root.weight[0])
 

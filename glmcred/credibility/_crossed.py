@@ -14,9 +14,9 @@ from glmcred.credibility._experience import Groups, read_experience
 from glmcred.credibility._henderson import fitting_constants
 from glmcred.credibility._reml import intercept_variances, mixed_model, require_scatter
 from glmcred.credibility._result import Result, flag_negative, structure, truncate
-from glmcred.data.table import Table
 from glmcred.errors import DataError, ModelError
-from glmcred.solvers.moments import Tier
+from glmcred.solvers.moments import TierExperience
+from glmcred.table.table import Table
 
 _ESTIMATORS = ("unbiased", "reml")
 
@@ -103,7 +103,7 @@ def crossed(
     own = between[-1] if interaction else 0.0
     tables = {}
     for at, (effect, link, factor) in enumerate(zip(effects, links, factors, strict=True)):
-        rest = Tier(experience.volume, experience.mean - additive + effect[link], within)
+        rest = TierExperience(experience.volume, experience.mean - additive + effect[link], within)
         levels = rest.merge(own, link, len(factor))
         columns = {
             "weight": group_sum(link, experience.volume, len(factor)),
@@ -112,7 +112,7 @@ def crossed(
             "effect": effect,
         }
         tables[names[at]] = pd.DataFrame(columns, index=factor.index)
-    z = Tier(experience.volume, experience.mean, within).credibility(own)
+    z = TierExperience(experience.volume, experience.mean, within).credibility(own)
     premium = z * experience.mean + (1 - z) * additive
     flag_negative(experience, premium, notes)
     return Crossed(

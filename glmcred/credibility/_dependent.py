@@ -12,10 +12,10 @@ from glmcred._messages import listing
 from glmcred.credibility._buhlmann_straub import BuhlmannStraub, buhlmann_straub
 from glmcred.credibility._experience import finite_column, read_experience, read_groups
 from glmcred.credibility._options import array, evaluate, finite, non_negative
-from glmcred.credibility._regression import Regression, next_period, regression
+from glmcred.credibility._regression import RegressionCredibility, next_period, regression
 from glmcred.credibility._result import Result, flag_negative, structure
-from glmcred.data.table import Table, label
 from glmcred.errors import LimitError, ModelError
+from glmcred.table.table import Table, label
 
 _MOST_ROWS = 5000
 _BATCH = 500
@@ -32,7 +32,7 @@ class CommonEffect(Result):
     collective: Any
     common: Any
     z: Any
-    portfolio: BuhlmannStraub | Regression
+    portfolio: BuhlmannStraub | RegressionCredibility
 
     def _parameters(self) -> dict[str, Any]:
         return structure(self.collective, self.portfolio.within, self.portfolio.between) | {
@@ -70,7 +70,7 @@ def common_effect(
     it; with no known collective the best premiums are those of independent risks. In the regression
     form they are coefficients and their covariance matrix (or its diagonal).
     """
-    fit: BuhlmannStraub | Regression
+    fit: BuhlmannStraub | RegressionCredibility
     if time is None:
         fit = buhlmann_straub(data, ratio=ratio, group=group, weight=weight, **options)
         collective, common = finite("collective", collective), non_negative("common", common)
@@ -109,7 +109,9 @@ def _coefficient_prior(collective: Any, common: Any, names: list[str]) -> tuple[
     return mean, covariance
 
 
-def _shift_trends(fit: Regression, mean: Floats, covariance: Floats) -> tuple[Regression, Floats]:
+def _shift_trends(
+    fit: RegressionCredibility, mean: Floats, covariance: Floats
+) -> tuple[RegressionCredibility, Floats]:
     trends = fit._trends
     inward = np.linalg.inv(trends.stated)
     mean, covariance = inward @ mean, inward @ covariance @ inward.T

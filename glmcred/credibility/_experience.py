@@ -11,10 +11,11 @@ import pandas as pd
 from glmcred._arrays import Bools, Floats, Ints, combine, group_sum
 from glmcred._messages import counted, listing, warn
 from glmcred.credibility._options import column_names
-from glmcred.data.spelling import check_spelling
-from glmcred.data.table import Labels, Table, as_table, near_duplicates
 from glmcred.errors import DataError, DataWarning
+from glmcred.io.data import as_table
 from glmcred.solvers.moments import divide
+from glmcred.table.spelling import check_spelling
+from glmcred.table.table import Labels, Table, near_duplicates
 
 
 def refuse(table: Table, column: str | None, faulty: Bools, problem: str, advice: str = "") -> None:

@@ -12,8 +12,8 @@ from glmcred._messages import check_choice
 from glmcred.credibility._experience import Experience, Groups, read_experience
 from glmcred.credibility._reml import intercept_variances, require_scatter
 from glmcred.credibility._result import Result, report, structure, truncate
-from glmcred.data.table import Table
-from glmcred.solvers.moments import Tier, moment_variances
+from glmcred.solvers.moments import TierExperience, moment_variances
+from glmcred.table.table import Table
 
 _ESTIMATORS = ("buhlmann_gisler", "ohlsson", "iterative", "reml")
 
@@ -90,7 +90,7 @@ def hierarchical(
                 "variance cannot be estimated and is set to zero. Are the tiers listed top first?",
             )
 
-    merged = [Tier(experience.volume, experience.mean, within)]
+    merged = [TierExperience(experience.volume, experience.mean, within)]
     for depth in reversed(range(len(tiers))):
         size = len(tiers[depth - 1]) if depth else 1
         merged.insert(0, merged[0].merge(between[depth], links[depth], size))

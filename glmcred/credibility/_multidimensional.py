@@ -25,8 +25,8 @@ from glmcred.credibility._vectors import (
     mean_squared_errors,
     valid_covariance,
 )
-from glmcred.data.table import Table
 from glmcred.errors import DataError, ModelError
+from glmcred.table.table import Table
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

@@ -21,8 +21,8 @@ from glmcred.credibility._vectors import (
     mean_squared_errors,
     times,
 )
-from glmcred.data.table import as_table
 from glmcred.errors import ConvergenceWarning, DataError
+from glmcred.io.data import as_table
 from glmcred.solvers.moments import moment_variances
 
 _ESTIMATORS = ("unbiased", "iterative", "reml")
@@ -80,7 +80,7 @@ class Trends:
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Regression(Result):
+class RegressionCredibility(Result):
     """`table` holds each group's blended coefficients, and its `premium` and `mse` at time `at`.
 
     `z` is the share of the premium's prior variance that the group's experience removes; the
@@ -169,7 +169,7 @@ def regression(
     degree: int = 1,
     estimator: str | None = None,
     at: float | None = None,
-) -> Regression:
+) -> RegressionCredibility:
     """Hachemeister's regression credibility: each group has its own trend in `time`.
 
     A group's true mean is a polynomial of this `degree`. Its coefficients vary about `collective`
@@ -226,7 +226,7 @@ def regression(
     trends = Trends(basis, stated, lines.own, fit.z, between, fit.collective, fit.collective_mse)
     at = next_period(clock) if at is None else finite("at", at)
     flag_negative(experience, trends.coefficients @ basis(at)[0], notes)
-    return Regression(
+    return RegressionCredibility(
         title=f"Regression credibility of {experience.column}, intercept at the {intercept}, "
         f"{estimator} estimator",
         table=experience.frame(),

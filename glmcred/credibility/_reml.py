@@ -28,9 +28,9 @@ def mixed_model(
 
     Effects are returned for the levels that occur, in order.
     """
-    from glmcred.solvers.effects import RandomTerm
+    from glmcred.linalg.effects import RandomTerm
+    from glmcred.linalg.matrix import DesignMatrix
     from glmcred.solvers.lmm import fit_lmm
-    from glmcred.solvers.matrix import DesignMatrix
 
     terms = []
     for factor in factors:

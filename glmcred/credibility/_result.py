@@ -13,8 +13,9 @@ from glmcred._arrays import Floats
 from glmcred._messages import counted, listing, warn
 from glmcred._text import Summary
 from glmcred.credibility._experience import Experience, Groups
-from glmcred.data.table import Table, as_table
 from glmcred.errors import GlmcredWarning, ModelWarning
+from glmcred.io.data import as_table
+from glmcred.table.table import Table
 
 _SHOWN_ROWS = 40
 

@@ -13,8 +13,8 @@ from glmcred.credibility._bayes import bayes
 from glmcred.credibility._experience import finite_column, read_ratio, read_table, refuse
 from glmcred.credibility._options import array, fraction, non_negative, positive
 from glmcred.credibility._result import Report
-from glmcred.data.table import as_table
 from glmcred.errors import DataError, ModelError
+from glmcred.io.data import as_table
 
 
 def elicit_prior(

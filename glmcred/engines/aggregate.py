@@ -8,18 +8,18 @@ from typing import Any
 import narwhals as nw
 import numpy as np
 
-from glmcred.data.portfolio import Portfolio
-from glmcred.data.screening import Ledger, Screen, whole_volume
-from glmcred.data.table import Table
 from glmcred.engines.engine import Engine, floats, open_engine
 from glmcred.engines.rows import Rows
 from glmcred.engines.summing import Summing, engine_roles
 from glmcred.families.observations import Observations
-from glmcred.fitting.capping import cap_amounts
-from glmcred.fitting.problem import Plan, read_variables
+from glmcred.portfolio.capping import cap_amounts
+from glmcred.portfolio.plan import Plan, read_variables
+from glmcred.portfolio.portfolio import Portfolio
+from glmcred.portfolio.screening import Ledger, Screen, whole_volume
+from glmcred.table.table import Table
 
 
-class Source:
+class EngineSource:
     """Data that is not read whole."""
 
     def __init__(self, engine: Engine) -> None:
@@ -41,9 +41,9 @@ class Source:
         return replace(portfolio, observations=replace(records, rate=rate), adjustments=[step])
 
 
-def open_source(data: Any) -> Source:
+def open_source(data: Any) -> EngineSource:
     """A DuckDB relation, polars LazyFrame, Spark DataFrame, or a Parquet file or folder."""
-    return Source(open_engine(data))
+    return EngineSource(open_engine(data))
 
 
 def _distinct_rows(rows: Rows) -> Portfolio:

@@ -15,10 +15,10 @@ import pandas as pd
 import pyarrow as pa
 
 from glmcred._arrays import Floats
-from glmcred.data.origin import Origin
-from glmcred.data.table import from_arrays
 from glmcred.engines.detect import frame_kind
 from glmcred.errors import DataError, GlmcredError, LimitError
+from glmcred.table.origin import Origin
+from glmcred.table.table import from_arrays
 
 Frame = nw.LazyFrame[Any]
 Columns = dict[str, Any]

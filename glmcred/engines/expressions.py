@@ -10,7 +10,7 @@ from typing import Any
 
 import narwhals as nw
 
-from glmcred.formula.syntax import column_name, function_name, literal
+from glmcred.expressions.syntax import column_name, function_name, literal
 
 Reader = Callable[[str], nw.Expr | None]
 """Gives a column as finite floats, or None if only the reader in memory can make numbers of it."""

@@ -13,14 +13,14 @@ import numpy as np
 
 from glmcred._arrays import Floats
 from glmcred._limits import BANDS
-from glmcred.data.table import Table
 from glmcred.engines.engine import floats
 from glmcred.engines.expressions import choose
 from glmcred.errors import FormulaError
-from glmcred.fitting.problem import Plan
+from glmcred.expressions.syntax import column_name, literal
 from glmcred.formula.splines import rising_numbers, whole_number
-from glmcred.formula.syntax import column_name, literal
 from glmcred.formula.variables import Variable
+from glmcred.portfolio.plan import Plan
+from glmcred.table.table import Table
 
 
 @dataclass(eq=False)
@@ -88,7 +88,7 @@ Use = tuple[str, list[float] | int | None]
 
 def _uses(variable: Variable) -> Iterator[Use]:
     name, edges = column_name(variable.expression), variable.options.get("edges")
-    if variable.maker != "band" or name is None:
+    if variable.transform != "band" or name is None:
         yield from _compared(variable.expression)
     elif isinstance(edges, list):
         yield name, rising_numbers(variable, "edges") if len(edges) < BANDS else []

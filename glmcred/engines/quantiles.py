@@ -14,7 +14,7 @@ import numpy as np
 
 from glmcred._arrays import Floats
 from glmcred.engines.expressions import choose, number
-from glmcred.formula.learning import equal_volume_edges
+from glmcred.formula.encoder import equal_volume_edges
 
 BINS = 1 << 16
 """The bins that one pass makes."""

@@ -11,8 +11,8 @@ import pandas as pd
 
 from glmcred._arrays import Floats
 from glmcred._messages import counted, listing
-from glmcred.data.origin import Origin
-from glmcred.data.table import Table, from_arrays
+from glmcred.table.origin import Origin
+from glmcred.table.table import Table, from_arrays
 
 
 @dataclass(frozen=True, eq=False)

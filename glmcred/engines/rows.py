@@ -7,16 +7,16 @@ from collections.abc import Sequence
 
 from glmcred._arrays import Floats
 from glmcred._messages import listing
-from glmcred.data.columns import Context
-from glmcred.data.frames import as_column
-from glmcred.data.origin import Origin
-from glmcred.data.table import Table
 from glmcred.engines.engine import Columns, Engine, Frame, alias, floats
 from glmcred.engines.keys import Key, read_keys
 from glmcred.engines.records import record_table
 from glmcred.errors import DataError, LimitError
-from glmcred.fitting.problem import Plan
-from glmcred.formula.syntax import columns_of
+from glmcred.expressions.syntax import columns_of
+from glmcred.portfolio.plan import Plan
+from glmcred.table.columns import Context
+from glmcred.table.frames import as_column
+from glmcred.table.origin import Origin
+from glmcred.table.table import Table
 
 logger = logging.getLogger(__name__)
 

@@ -8,10 +8,10 @@ from typing import Any
 import narwhals as nw
 
 from glmcred._messages import listing
-from glmcred.data.table import as_table
 from glmcred.engines.engine import DuckDB, Engine, Polars, alias, open_engine, unique_name
 from glmcred.errors import DataError
-from glmcred.formula.syntax import columns_of, parse_expression
+from glmcred.expressions.syntax import columns_of, parse_expression
+from glmcred.io.data import as_table
 from glmcred.tariff.export.dialects import DIALECTS
 from glmcred.tariff.export.sql import to_sql
 from glmcred.tariff.model import Model

@@ -11,8 +11,6 @@ import numpy as np
 import pyarrow as pa
 
 from glmcred._arrays import Floats, group_sum
-from glmcred.data.portfolio import Portfolio
-from glmcred.data.screening import Ledger, Needs, Roles, Screen, whole_volume
 from glmcred.engines import rows as limits
 from glmcred.engines.engine import Columns, Frame, floats
 from glmcred.engines.expressions import finite, number, ratio, translate
@@ -24,7 +22,9 @@ from glmcred.families import Gamma, Gaussian, Poisson
 from glmcred.families.counts import CountLaw
 from glmcred.families.exponential import Exponential
 from glmcred.families.observations import WHOLE, Observations
-from glmcred.fitting.problem import read_variables
+from glmcred.portfolio.plan import read_variables
+from glmcred.portfolio.portfolio import Portfolio
+from glmcred.portfolio.screening import Ledger, Needs, Roles, Screen, whole_volume
 
 _MEASURES = ("n", "volume", "total", "spread", "rate", "own")
 
@@ -111,7 +111,7 @@ class Summing:
             return Observations(sums["rate"], own, count)
         rate, singles = sums["total"] / volume, self._singles()
         self._check_count(singles.rows, count.sum())
-        if self.family.link == "logit":
+        if self.family.link.bounded:
             rate = rate.clip(max=1)
         return Observations(rate, volume, None, sums["spread"], singles)
 
@@ -142,7 +142,7 @@ class Summing:
 
     def _kind(self) -> nw.Expr:
         """A number that two rows share only if the checks of the roles treat them alike."""
-        tests = [nw.col("rate") > 1] if self.family.link == "logit" else []
+        tests = [nw.col("rate") > 1] if self.family.link.bounded else []
         law = getattr(self.family, "inner", self.family)
         if isinstance(law, CountLaw) and not isinstance(self.family, Exponential):
             total = nw.col("rate") * nw.col("volume")

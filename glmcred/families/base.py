@@ -6,12 +6,10 @@ from abc import ABC, abstractmethod
 from typing import ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
-from scipy.special import expit
 
 from glmcred._arrays import Bools, Floats
+from glmcred.families.links import LOG, Link
 from glmcred.families.observations import Observations
-
-Link = Literal["log", "identity", "logit"]
 
 
 class Sensitivity(NamedTuple):
@@ -23,12 +21,6 @@ class Sensitivity(NamedTuple):
     """∂²l/∂η∂ψ by record."""
     second: Floats
     """∂³l/∂η²∂ψ by record."""
-
-
-def inverse_link(link: Link, eta: Floats) -> Floats:
-    """The mean at a linear predictor."""
-    mean: Floats = np.exp(eta) if link == "log" else expit(eta) if link == "logit" else eta
-    return mean
 
 
 class Family(ABC):
@@ -45,7 +37,7 @@ class Family(ABC):
     """
 
     name: str
-    link: Link = "log"
+    link: Link = LOG
     measure: ClassVar[Literal["count", "ratio", "total"]]
     """What the likelihood is of. Likelihoods of different things cannot be compared."""
     has_zero_part: ClassVar[bool] = False
@@ -111,7 +103,7 @@ class Family(ABC):
 
     def mean(self, eta: Floats, zeta: Floats | None) -> Floats:
         """The expected response of one unit of volume: the tariff's rate."""
-        return inverse_link(self.link, eta)
+        return self.link.mean(eta)
 
     @abstractmethod
     def moments(self, volume: Floats, eta: Floats, zeta: Floats | None) -> tuple[Floats, Floats]:

@@ -7,6 +7,7 @@ from scipy.special import betainc, expit, gammaln, xlogy
 
 from glmcred._arrays import Bools, Floats
 from glmcred.families.exponential import Exponential, Normaliser
+from glmcred.families.links import LOGIT
 from glmcred.families.observations import Observations, whole_part
 from glmcred.families.special import softplus
 
@@ -16,7 +17,7 @@ class Binomial(Exponential):
 
     name = "binomial"
     aliases = ("bernoulli", "logistic")
-    link = "logit"
+    link = LOGIT
     measure = "count"
     variance_power = None
     dispersion = 1.0

@@ -7,6 +7,7 @@ from scipy.special import ndtr
 
 from glmcred._arrays import Bools, Floats
 from glmcred.families.exponential import Exponential, Normaliser, dispersion_parameter
+from glmcred.families.links import IDENTITY
 from glmcred.families.observations import Observations
 
 
@@ -18,7 +19,7 @@ class Gaussian(Exponential):
 
     name = "gaussian"
     aliases = ("normal",)
-    link = "identity"
+    link = IDENTITY
     variance_power = 0.0
     dispersion = dispersion_parameter()
 

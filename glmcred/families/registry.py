@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Mapping
 from functools import cache
-from typing import Any
+from typing import Any, Protocol
 
 from glmcred import families
 from glmcred._messages import suggestion
@@ -24,6 +24,17 @@ _STATSMODELS = (
     "NegativeBinomial",
 )
 _POWER_LIMITS = {0: "gaussian", 1: "poisson", 2: "gamma", 3: "inverse_gaussian"}
+
+
+class StatsmodelsFamily(Protocol):
+    """A family object of statsmodels, which is known by its class and its link."""
+
+    @property
+    def link(self) -> Any: ...
+
+
+FamilyLike = str | Family | type[Family] | StatsmodelsFamily
+"""A family's name, one of `glmcred.families`, or one of statsmodels."""
 
 
 def resolve_family(family: object, *, power: float | None = None) -> Family:
@@ -116,7 +127,7 @@ def _from_statsmodels(family: Any) -> Family:
     ours = _named(kind)
     # By exact name, since statsmodels derives Probit and CLogLog from Logit.
     link = type(family.link).__name__
-    if link.casefold() != ours.link:
+    if link.casefold() != ours.link.name:
         raise ModelError(
             f"This statsmodels {kind} family has the {link} link, and glmcred fits {ours.name} "
             f"under the {ours.link} link only. Pass link=sm.families.links."

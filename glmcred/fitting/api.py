@@ -7,43 +7,57 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from glmcred._arrays import reuse_freed_memory
 from glmcred._messages import warn
-from glmcred.data.table import Table, as_table
 from glmcred.engines.detect import is_lazy
-from glmcred.errors import DataError, ModelError
-from glmcred.families.registry import resolve_family
-from glmcred.fitting.estimate import estimate
-from glmcred.fitting.options import Options
-from glmcred.fitting.problem import Problem, make_plan, make_portfolio, make_problem
-from glmcred.fitting.result import Fit
+from glmcred.errors import ModelError
+from glmcred.families.registry import FamilyLike
+from glmcred.fitting.priors import Priors
+from glmcred.fitting.problem import make_problem
+from glmcred.fitting.result import Fit, findings_of
 from glmcred.formula.parse import parse_formula
-from glmcred.solvers.threads import one_thread
+from glmcred.io.data import Data, as_table
+from glmcred.linalg.threads import one_thread
+from glmcred.methods.checks import check_residual
+from glmcred.methods.choice import choose_method
+from glmcred.methods.fitted import Fitted
+from glmcred.portfolio.options import (
+    ROLES,
+    BaseLevel,
+    Invalid,
+    MethodName,
+    TierOrder,
+    Variance,
+    read_options,
+)
+from glmcred.portfolio.plan import Plan, make_plan, make_portfolio
+from glmcred.portfolio.portfolio import Portfolio
 
 logger = logging.getLogger(__name__)
 
 
 def fit(
     formula: str,
-    data: Any,
+    data: Data,
     *,
-    family: Any = "gaussian",
-    exposure: Any = None,
-    weights: Any = None,
-    offset: Any = None,
-    method: str | None = None,
-    variance: str = "reml",
+    family: FamilyLike = "gaussian",
+    exposure: str | ArrayLike | None = None,
+    weights: str | ArrayLike | None = None,
+    offset: str | ArrayLike | None = None,
+    method: MethodName | None = None,
+    variance: Variance = "reml",
     power: float | None = None,
     zero: str | None = None,
-    base: str = "volume",
-    hierarchy: str = "joint",
-    invalid: str = "error",
+    base: BaseLevel = "volume",
+    hierarchy: TierOrder = "joint",
+    invalid: Invalid = "error",
     accelerate: bool = True,
     tol: float = 1e-6,
     max_iter: int = 200,
     constraints: Sequence[str] = (),
-    priors: Any = None,
+    priors: Priors | None = None,
     cap: float | str | None = None,
     balance: bool = False,
     loss_ratio: float | None = None,
@@ -81,82 +95,52 @@ def fit(
         merge: By factor, the levels to join: {"area": {"E": "D"}}.
         pool: By factor, the volume under which levels are pooled into one.
         groups: By multi-level factor, the number of rating groups to cut it into.
+
+    Returns:
+        The fit, whose `tariff` is what to deploy.
+
+    Examples:
+        >>> import glmcred
+        >>> book = {"claims": [10, 30], "years": [200, 300], "area": ["Town", "City"]}
+        >>> fit = glmcred.fit("claims ~ area", book, family="poisson", exposure="years")
+        >>> fit.predict({"area": ["Town", "City"]}).round(3).tolist()
+        [0.05, 0.1]
     """
-    parsed = parse_formula(formula)
-    resolved = resolve_family(family, power=power)
-    source = None
+    given = {name: value for name, value in locals().items() if name not in ("formula", "data")}
+    parsed, source = parse_formula(formula), None
     if is_lazy(data):
         from glmcred.engines.aggregate import open_source
 
         source = open_source(data)
-    table = source.header if source else as_table(data)
-    roles = {"exposure": exposure, "weights": weights, "offset": offset}
-    for role, given in roles.items():
-        if source and not (given is None or isinstance(given, str)):
-            raise ModelError(f"With data in an engine, {role} must be a column, and not an array.")
-        table, roles[role] = name_column(table, role, given)
-    options = Options(
-        family=resolved,
-        method=method,
-        variance=variance,
-        zero=zero,
-        base=base,
-        hierarchy=hierarchy,
-        invalid=invalid,
-        accelerate=accelerate,
-        tol=tol,
-        max_iter=max_iter,
-        constraints=[constraints] if isinstance(constraints, str) else list(constraints or ()),
-        priors=priors,
-        cap=cap,
-        balance=balance,
-        loss_ratio=loss_ratio,
-        merge=merge or {},
-        pool=pool or {},
-        groups=groups or {},
-        **roles,
-    )
+        for role in ROLES:
+            if not isinstance(given[role], str | None):
+                raise ModelError(
+                    f"With data in an engine, {role} must be a column, and not an array."
+                )
+    options, table = read_options(given, source.header if source else as_table(data))
     plan = make_plan(parsed, options, table)
-    portfolio = source.portfolio(plan) if source else make_portfolio(plan, table)
-    result = solve(make_problem(plan, portfolio))
+    choose_method(plan)  # A plan that no method can fit is refused before any row is read.
+    result = solve(plan, source.portfolio(plan) if source else make_portfolio(plan, table))
     if groups:
         result.tariff  # noqa: B018  # A wrong name is better refused now than at pricing.
-    for finding in result._findings:
+    for finding in findings_of(result):
         if finding.warning:
             warn(finding.text, finding.warning)
     return result
 
 
-def solve(problem: Problem) -> Fit:
-    """Fit a problem, and warn of nothing."""
-    plan, rows = problem.plan, problem.regression.observations.rows
-    logger.info("Fitting %s to %s rows (%s)", plan.options.family.name, f"{rows:,}", plan.method)
+def solve(plan: Plan, portfolio: Portfolio) -> Fit:
+    """Fit a plan to its rows, and warn of nothing."""
+    method, rows = choose_method(plan), portfolio.observations.rows
+    problem, rules = make_problem(plan, portfolio)
+    check_residual(problem.regression)
+    logger.info("Fitting %s to %s rows (%s)", plan.options.family.name, f"{rows:,}", method.name)
     reuse_freed_memory()
     try:
         with one_thread():
-            return Fit(problem, estimate(problem))
+            return Fit(Fitted(problem, method, method.estimate(problem)), rules)
     except np.linalg.LinAlgError as error:
         raise ModelError(
             "The model's equations are singular. Look for nearly aliased columns, levels with no "
             "claims, or values many orders of magnitude apart."
         ) from error
-
-
-def name_column(table: Table, role: str, given: Any) -> tuple[Table, str | None]:
-    """Give a name to an exposure, weights or offset that was passed as an array."""
-    if given is None or isinstance(given, str):
-        return table, given
-    if np.ndim(given) != 1:
-        raise ModelError(f"{role} must be a column's name, or an array with a value for each row.")
-    index = getattr(given, "index", None)
-    if table.index is not None and hasattr(index, "equals") and not table.index.equals(index):
-        raise DataError(f"{role} has another index than the data, so their rows may not match.")
-    name = f"_{role}"
-    extended = table.with_column(name, given)
-    own = getattr(given, "name", None)
-    same = (
-        isinstance(own, str)
-        and table.has(own)
-        and np.array_equal(table.numbers(own), extended.numbers(name), equal_nan=True)
-    )
-    return (table, own) if same else (extended, name)

@@ -14,8 +14,8 @@ import numpy as np
 from glmcred._arrays import Floats
 from glmcred._limits import FORMULA_LENGTH
 from glmcred.errors import ConstraintError, FormulaError, LimitError
+from glmcred.expressions.syntax import function_name, parse_source
 from glmcred.fitting.references import Piece, Relativities
-from glmcred.formula.syntax import function_name, parse_source
 
 _OTHER = re.compile(r"\s+|(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?|[<>=]=?|\*\*|[-+*/^()≤≥]")
 _WORD = re.compile(r"[^\W\d][\w.]*")

@@ -7,10 +7,10 @@ from typing import Any
 
 from glmcred._arrays import Floats
 from glmcred._messages import counted, listing, suggestion
-from glmcred.data.table import label
 from glmcred.errors import ModelError
-from glmcred.formula.syntax import column_name
+from glmcred.expressions.syntax import column_name
 from glmcred.formula.variables import Variable
+from glmcred.table.table import label
 from glmcred.tariff.model import Adjustment
 
 POOLED = "(other)"

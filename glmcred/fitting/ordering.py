@@ -7,9 +7,9 @@ from collections import Counter
 from itertools import groupby
 
 from glmcred._messages import listing, warn
-from glmcred.data.table import Table
 from glmcred.errors import ModelWarning
 from glmcred.formula.factors import Categorical
+from glmcred.table.table import Table
 
 _NUMBER = re.compile(r"(?:^-)?\d+(?:,\d{3})*(?:[.,]\d+)?")
 _THOUSANDS = re.compile(r",(?=\d{3})")

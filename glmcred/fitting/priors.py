@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from glmcred._arrays import Floats
+from glmcred._files import PathLike
 from glmcred._messages import is_positive, listing
 from glmcred.errors import ConstraintError
 from glmcred.fitting.constraints import Reader, reading
@@ -16,8 +17,21 @@ from glmcred.fitting.merging import POOLED
 from glmcred.fitting.references import Relativities
 from glmcred.formula.design import Block
 from glmcred.formula.factors import Categorical
-from glmcred.tariff.core import Tariff, load
+from glmcred.tariff.core import Tariff, load, model_of
 from glmcred.tariff.model import Adjustment, Model, Term
+
+
+class HasTariff(Protocol):
+    """A fit."""
+
+    @property
+    def tariff(self) -> Tariff: ...
+
+
+_Earlier = Tariff | HasTariff | PathLike
+_Source = Mapping[str, tuple[float, float]] | _Earlier | tuple[_Earlier, float]
+Priors = _Source | Sequence[_Source]
+"""Stated priors, an earlier tariff, that paired with a standard deviation, or a list of these."""
 
 
 class Prior(NamedTuple):
@@ -81,8 +95,8 @@ def _carried(source: Any, relativities: Relativities) -> tuple[list[Prior], Adju
             "priors takes {'area[B]': (1.1, 0.05)}, a tariff or its path, a pair of a tariff and a "
             f"standard deviation, or a list of these; not {type(source).__name__}."
         )
-    model = source._model
-    if model.family.link == "identity":
+    model = model_of(source)
+    if model.link.additive:
         raise ConstraintError("The earlier tariff is additive, so it has no relativities.")
     blocks = {block.name: block for block in relativities.design.blocks}
     priors, unused = [], []

@@ -9,12 +9,13 @@ import numpy as np
 
 from glmcred._arrays import Floats
 from glmcred._messages import listing, suggestion, warn
-from glmcred.data.table import Table, as_table, label
 from glmcred.errors import ConstraintError, ModelWarning
+from glmcred.expressions.syntax import columns_of, parse_expression
 from glmcred.fitting.ordering import rising_levels
 from glmcred.formula.design import Block, Design
 from glmcred.formula.factors import Categorical, band_names
-from glmcred.formula.syntax import columns_of, parse_expression
+from glmcred.io.data import as_table
+from glmcred.table.table import Table, label
 
 BASE_RATE = "base_rate"
 _GRID = 200

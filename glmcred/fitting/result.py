@@ -12,36 +12,31 @@ from msgspec import structs
 
 from glmcred._arrays import Floats
 from glmcred._files import PathLike
-from glmcred._messages import listing, suggestion
+from glmcred._messages import Finding, listing, suggestion
 from glmcred._text import Summary
 from glmcred.errors import ModelError
 from glmcred.families.base import Family
-from glmcred.families.observations import Observations
-from glmcred.fitting.estimate import (
-    conditional_observations,
-    estimate,
-    fitted_exactly,
-    fitted_rates,
-)
 from glmcred.fitting.findings import findings, without_estimate
-from glmcred.fitting.problem import Problem
-from glmcred.fitting.rules import recorded
+from glmcred.fitting.intervals import family_intervals, variance_intervals
+from glmcred.fitting.rules import Rules, recorded
 from glmcred.fitting.tabulate import coefficient_frame, tabulate
-from glmcred.solvers.plain import most_likely_dispersion
+from glmcred.methods.base import Likelihood
+from glmcred.methods.fitted import Fitted
 from glmcred.solvers.regression import Solution
 from glmcred.solvers.restrictions import Restrictions
 from glmcred.tariff.adjust import balanced
-from glmcred.tariff.core import Tariff
+from glmcred.tariff.core import Tariff, model_of, terms_of
 from glmcred.tariff.tables import normal_quantile
 
 
 class Fit:
     """The result of `glmcred.fit`. Where statsmodels has a name for a thing, so does this."""
 
-    def __init__(self, problem: Problem, solution: Solution) -> None:
-        self._problem, self._solution = problem, solution
-        self._flagged = without_estimate(problem, solution)
-        self._findings = findings(problem, solution, self._flagged)
+    def __init__(self, fitted: Fitted, rules: Rules) -> None:
+        self._fitted, self._rules = fitted, rules
+        self._problem, self._solution = fitted.problem, fitted.solution
+        self._flagged = without_estimate(fitted)
+        self._findings = findings(fitted, self._flagged)
 
     @property
     def formula(self) -> str:
@@ -50,15 +45,12 @@ class Fit:
     @property
     def method(self) -> str:
         """The method that ran; "glm" with no random terms, and "lmm" for the Gaussian family."""
-        return self._problem.plan.method
+        return self._fitted.method.name
 
-    @cached_property
+    @property
     def family(self) -> Family:
         """The family at its maximum-likelihood parameters, such as `power` or `theta`."""
-        solution = self._solution
-        if solution.loglik is not None or self._exact:
-            return solution.family
-        return most_likely_dispersion(solution.family, self._observations, solution.eta)
+        return self._fitted.family
 
     @property
     def converged(self) -> bool:
@@ -75,7 +67,7 @@ class Fit:
         """A row for each step; for a sweep, the largest change in log U and each variance."""
         names = {str(index): group.name for index, group in enumerate(self._problem.groups)}
         frame = pd.DataFrame(self._solution.history).rename(columns=names)
-        label = "sweep" if self.method == "iterative" else "step"
+        label = self._fitted.method.step
         return frame.set_axis(pd.RangeIndex(1, len(frame) + 1, name=label))
 
     @property
@@ -103,9 +95,7 @@ class Fit:
     @cached_property
     def bse_adjusted(self) -> pd.Series:
         """Standard errors that allow for the uncertainty of the iteration's level relativities."""
-        from glmcred.inference.adjusted import adjusted_covariance
-
-        solution = replace(self._solution, covariance=adjusted_covariance(self))
+        solution = replace(self._solution, covariance=self._fitted.covariance)
         return coefficient_frame(self._problem, solution)["se"].rename(None)
 
     def conf_int(self, alpha: float = 0.05, *, adjusted: bool = False) -> pd.DataFrame:
@@ -115,15 +105,11 @@ class Fit:
 
     def variance_intervals(self, alpha: float = 0.05) -> pd.DataFrame:
         """Each variance with its interval."""
-        from glmcred.inference.intervals import variance_intervals
-
-        return variance_intervals(self, alpha)
+        return variance_intervals(self._fitted, alpha)
 
     def family_intervals(self, alpha: float = 0.05) -> pd.DataFrame:
         """Each estimated parameter of the family, such as Tweedie's power, with its interval."""
-        from glmcred.inference.intervals import family_intervals
-
-        return family_intervals(self, alpha)
+        return family_intervals(self._fitted, alpha)
 
     def residuals(self, kind: str = "deviance", *, seed: int = 0) -> Floats:
         """For each row fitted: "response", "pearson", "deviance" or randomised "quantile"."""
@@ -139,21 +125,12 @@ class Fit:
     @property
     def dispersion(self) -> float:
         """Behind the standard errors: Pearson's in a GLM, and 1 in a family that has none."""
-        solution = self._solution
-        if self.method == "laplace":
-            return solution.family.parameters.get("dispersion", 1.0)
-        return solution.dispersion
+        return self._fitted.dispersion
 
     @property
     def variances(self) -> pd.Series:
         """By random term, parents first. A slope's is named as "class[year]"."""
-        found: dict[str, float] = {}
-        if self.method != "fixed":
-            for group, term in zip(self._problem.groups, self._solution.terms, strict=True):
-                found |= zip(group.variance_names, np.diag(term.covariance), strict=True)
-        if self._solution.family.link == "identity":
-            found["residual"] = self.dispersion
-        return pd.Series(found, dtype=float)
+        return self._fitted.variances
 
     @property
     def correlations(self) -> pd.Series:
@@ -170,25 +147,21 @@ class Fit:
     def loglik(self) -> float:
         """The log-likelihood, of the kind that `loglik_kind` names; NaN if it has no maximum."""
         solution = self._solution
-        if self._exact:
+        if self._fitted.exact:
             return np.nan
         if solution.loglik is not None:
             return solution.loglik
-        return self.family.loglik(self._observations, solution.eta, solution.zeta)
+        return self.family.loglik(self._fitted.observations, solution.eta, solution.zeta)
 
     @property
-    def loglik_kind(self) -> str:
+    def loglik_kind(self) -> Likelihood:
         """ "exact"; "restricted" (REML); "marginal" over the levels; or "conditional" on them."""
-        if self.method == "lmm":
-            return "marginal" if self._problem.plan.options.variance == "ml" else "restricted"
-        kinds = {"laplace": "marginal", "iterative": "conditional", "two_stage": "conditional"}
-        return kinds.get(self.method, "exact")
+        return self._fitted.method.likelihood(self._fitted.options)
 
     @property
     def edf(self) -> float:
         """Effective degrees of freedom: the coefficients, and the levels as far as they count."""
-        solution = self._solution
-        return solution.freedom + sum(term.freedom for term in solution.terms)
+        return self._fitted.edf
 
     @property
     def aic(self) -> float:
@@ -203,31 +176,31 @@ class Fit:
     def deviance(self) -> float:
         """At unit dispersion, given the level relativities."""
         solution = self._solution
-        return solution.family.deviance(self._observations, solution.eta, solution.zeta)
+        return solution.family.deviance(self._fitted.observations, solution.eta, solution.zeta)
 
     @cached_property
     def actual_over_expected(self) -> float:
         """The total response over the total fitted, before any grouping or balancing."""
         observations = self._problem.regression.observations
-        expected = observations.weight @ fitted_rates(self._problem, self._solution)
+        expected = observations.weight @ self._fitted.rates()
         return float(observations.weighted_rate.sum() / expected)
 
     @cached_property
     def tariff(self) -> Tariff:
         """The tables to deploy."""
-        problem, solution = self._problem, self._solution
-        model = tabulate(problem, solution, self._flagged, self.converged, self.notes)
-        if problem.rules.constraints or problem.rules.priors:
+        problem = self._problem
+        model = tabulate(self._fitted, self._flagged, self.converged, self.notes)
+        if self._rules.constraints or self._rules.priors:
             steps = [*model.adjustments, *recorded(self.constraints, self.priors)]
             model = structs.replace(model, adjustments=steps)
         tariff, options = Tariff(model), problem.plan.options
-        for term, count in options.groups.items() if self.method != "pooled" else ():
+        for term, count in options.groups.items() if not self._pooled else ():
             tariff = tariff.with_groups(term, count)
         if options.balance or options.loss_ratio:
             observations = problem.regression.observations
             rates = tariff.predict(problem.portfolio.table)
             actual, target = float(observations.weighted_rate.sum()), options.loss_ratio or 1.0
-            tariff = Tariff(balanced(tariff._model, rates, observations.weight, actual, target))
+            tariff = Tariff(balanced(model_of(tariff), rates, observations.weight, actual, target))
         return tariff
 
     @cached_property
@@ -241,26 +214,25 @@ class Fit:
         def deviance(solution: Solution) -> float:
             if solution.loglik is not None:
                 return -2 * solution.loglik
-            observations = conditional_observations(problem, solution)
+            observations = replace(self._fitted, solution=solution).observations
             return solution.family.deviance(observations, solution.eta, solution.zeta)
 
         def refitted(restrictions: Restrictions) -> float:
-            return deviance(
-                estimate(problem, replace(problem.regression, restrictions=restrictions))
-            )
+            regression = replace(problem.regression, restrictions=restrictions)
+            return deviance(self._fitted.method.estimate(replace(problem, regression=regression)))
 
-        return problem.rules.constraint_table(self._solution, refitted, deviance(self._solution))
+        return self._rules.constraint_table(self._solution, refitted, deviance(self._solution))
 
     @property
     def priors(self) -> pd.DataFrame:
         """For each prior, the posterior relativity, its 95% interval and the data's weight."""
-        return self._problem.rules.prior_table(self._solution)
+        return self._rules.prior_table(self._solution)
 
     def levels(self, term: str, *, alpha: float = 0.05) -> pd.DataFrame:
         """A row for each level of a term: volume, observed, z, relativity and its interval."""
-        terms = self.tariff._terms
+        terms = terms_of(self.tariff)
         term = f"{term} (random)" if f"{term} (random)" in terms else term
-        if term not in terms and self.method == "pooled":
+        if term not in terms and self._pooled:
             raise ModelError(
                 f"There is no term {term!r}: method='pooled' leaves the random terms out."
                 f"{suggestion(str(term), terms)} The terms are: {listing(terms, 20)}."
@@ -287,23 +259,14 @@ class Fit:
 
     def to_statsmodels(self) -> Any:
         """The equivalent statsmodels GLM result, with the level relativities as its offset."""
-        from glmcred.fitting.bridge import to_statsmodels
+        from glmcred.interop.statsmodels import to_statsmodels
 
         return to_statsmodels(self)
 
-    @cached_property
-    def _exact(self) -> bool:
-        return fitted_exactly(self._problem, self._solution)
-
-    def _need_dispersion(self, purpose: str) -> None:
-        if self._exact:
-            raise ModelError(
-                f"The response is fitted exactly, so there is no dispersion for {purpose}."
-            )
-
-    @cached_property
-    def _observations(self) -> Observations:
-        return conditional_observations(self._problem, self._solution)
+    @property
+    def _pooled(self) -> bool:
+        """Whether the formula has multi-level factors, and they are left out."""
+        return bool(self._problem.plan.formula.random and not self._problem.groups)
 
     @cached_property
     def _coefficients(self) -> pd.DataFrame:
@@ -326,3 +289,22 @@ class Fit:
         from glmcred.fitting.summary import summarise_html
 
         return summarise_html(self)
+
+
+def fitted_of(fit: object) -> Fitted:
+    """The inside of a fit, for the rest of the library."""
+    if not isinstance(fit, Fit):
+        raise ModelError(f"This takes a result of glmcred.fit, not a {type(fit).__name__}.")
+    return fit._fitted
+
+
+def findings_of(fit: Fit) -> list[Finding]:
+    """A fit's notes, each with the warning that it raised."""
+    return fit._findings
+
+
+def before_grouping(fit: Fit) -> Tariff:
+    """The tariff in which each level still has its own credible relativity."""
+    if not fit._fitted.options.groups:
+        return fit.tariff
+    return Tariff(tabulate(fit._fitted, fit._flagged, fit.converged, fit.notes))

@@ -8,15 +8,15 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
-from glmcred.data.table import Table
 from glmcred.errors import ConstraintError
 from glmcred.fitting.constraints import Constraint, check_feasible, parse_constraint, stacked
-from glmcred.fitting.options import Options
 from glmcred.fitting.priors import Prior, read_priors
 from glmcred.fitting.references import Relativities
 from glmcred.formula.design import Design
+from glmcred.portfolio.options import Options
 from glmcred.solvers.regression import Solution
 from glmcred.solvers.restrictions import Restrictions
+from glmcred.table.table import Table
 from glmcred.tariff.model import Adjustment
 from glmcred.tariff.tables import normal_quantile
 

@@ -4,26 +4,14 @@ from __future__ import annotations
 
 import html
 import textwrap
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from glmcred._messages import counted
 from glmcred._text import Summary
+from glmcred.fitting.result import Fit, fitted_of
 
-if TYPE_CHECKING:
-    from glmcred.fitting.result import Fit
-
-_METHODS = {
-    "glm": "regression with no random terms",
-    "pooled": "pooled: the multi-level factors are left out",
-    "fixed": "fixed: the multi-level factors are ordinary ones",
-    "lmm": "linear mixed model",
-    "iterative": "iterative: a GLM and credibility in turn",
-    "two_stage": "two-stage: one GLM, then credibility once",
-    "laplace": "laplace: marginal likelihood by Laplace's approximation",
-}
 _KINDS = {
     "exact": "exact",
     "restricted": "restricted",
@@ -34,12 +22,10 @@ _KINDS = {
 
 def facts(fit: Fit) -> dict[str, str]:
     """The head of the summary."""
-    problem = fit._problem
+    problem = fitted_of(fit).problem
     options, family = problem.plan.options, fit.family
     parameters = "".join(f", {name} {value:.5g}" for name, value in family.parameters.items())
-    method = _METHODS[fit.method]
-    if fit.method in ("lmm", "iterative", "two_stage"):
-        method += f", variances by {options.variance.replace('reml', 'REML').replace('ml', 'ML')}"
+    method = fitted_of(fit).method.description(options)
     steps = counted(len(fit.history), str(fit.history.index.name))
     volume = problem.regression.observations.weight.sum()
     found = {"Formula": fit.formula}
@@ -55,24 +41,24 @@ def facts(fit: Fit) -> dict[str, str]:
         "Deviance": f"{fit.deviance:,.2f}, with {fit.edf:,.1f} effective degrees of freedom",
         "Actual / expected": f"{fit.actual_over_expected:.4f}",
     }
-    if fit.dispersion != 1 and fit.method not in ("laplace", "lmm"):
+    if fit.dispersion != 1 and fit.loglik_kind in ("exact", "conditional"):
         found["Pearson dispersion"] = f"{fit.dispersion:.6g}"
     return found
 
 
 def coefficient_table(fit: Fit) -> pd.DataFrame:
     table = pd.DataFrame({"estimate": fit.params, "se": fit.bse, "p": fit.pvalues})
-    limits, link = fit.conf_int(), fit._solution.family.link
-    if link != "identity":
+    limits, link = fit.conf_int(), fitted_of(fit).solution.family.link
+    if not link.additive:
         with np.errstate(over="ignore"):
-            table["relativity" if link == "log" else "odds ratio"] = np.exp(fit.params)
+            table[link.effect_name] = np.exp(fit.params)
             limits = np.exp(limits)
     return table.assign(lower=limits[0], upper=limits[1])
 
 
 def variance_table(fit: Fit) -> pd.DataFrame:
     table = pd.DataFrame({"variance": fit.variances, "sd": np.sqrt(fit.variances)})
-    for group, estimate in zip(fit._problem.groups, fit._solution.terms, strict=True):
+    for group, estimate in zip(fitted_of(fit).groups, fitted_of(fit).solution.terms, strict=True):
         row = group.variance_names[0]
         table.loc[row, ["levels", "median z", "highest z"]] = [
             group.term.size,
@@ -84,17 +70,13 @@ def variance_table(fit: Fit) -> pd.DataFrame:
 
 def remarks(fit: Fit) -> list[str]:
     found = [f"Correlation of {a} and {b}: {r:.3f}." for (a, b), r in fit.correlations.items()]
-    if fit.method == "iterative":
-        found.append(
-            "The GLM step's standard errors take the level relativities as known. "
-            "bse_adjusted allows for their uncertainty."
-        )
+    found += fitted_of(fit).method.remarks(fitted_of(fit))
     return found + fit.tariff.notes
 
 
 def _tables(fit: Fit) -> dict[str, pd.DataFrame]:
     tables = {"Coefficients, with 95% intervals": coefficient_table(fit)}
-    if fit._problem.groups:
+    if fitted_of(fit).groups:
         tables["Multi-level factors"] = variance_table(fit)
     return tables
 

@@ -14,12 +14,12 @@ import pandas as pd
 
 from glmcred._arrays import Bools, Floats, Ints, group_sum
 from glmcred._version import __version__
-from glmcred.fitting.estimate import fitted_rates, scales_outside
-from glmcred.fitting.problem import Problem
 from glmcred.formula.design import Design
-from glmcred.formula.learning import CodedFactor
+from glmcred.formula.encoder import CodedFactor
+from glmcred.methods.fitted import Fitted
+from glmcred.methods.problem import Problem
 from glmcred.solvers.regression import Solution
-from glmcred.tariff.model import Credibility, Distribution, Effects, Model, Part, Source, Term
+from glmcred.tariff.model import Distribution, EffectColumn, Model, MultiLevel, Part, Source, Term
 
 
 def named_estimates(problem: Problem, solution: Solution) -> list[tuple[Design, Floats, Floats]]:
@@ -51,19 +51,19 @@ def coefficient_frame(problem: Problem, solution: Solution) -> pd.DataFrame:
 
 
 def tabulate(
-    problem: Problem,
-    solution: Solution,
+    fitted: Fitted,
     flagged: dict[str, Bools],
     converged: bool,
     notes: list[str],
 ) -> Model:
+    problem, solution = fitted.problem, fitted.solution
     observations, roles = problem.regression.observations, problem.portfolio.roles
     weight = observations.weight
-    sums = [weight, observations.weighted_rate, weight * fitted_rates(problem, solution)]
+    sums = [weight, observations.weighted_rate, weight * fitted.rates()]
     mean, *zero = (_part(*found, sums, flagged) for found in named_estimates(problem, solution))
     random = _random_terms(problem, solution, sums)
     scale = None
-    if scales_outside(problem, solution):
+    if fitted.scales_outside:
         scale = Part(intercept=0.0, terms=random)
     else:
         mean = msgspec.structs.replace(mean, terms=mean.terms + random)
@@ -71,12 +71,12 @@ def tabulate(
     terms = [term for part in (mean, scale, *zero) if part for term in part.terms]
     factors = {name for term in terms for name in term.factors}
     numbers = {name for term in terms for column in term.columns for name, _ in column.numbers}
-    learner, family, source = problem.learner, solution.family, problem.portfolio.table.source
+    encoder, family, source = problem.encoder, solution.family, problem.portfolio.table.source
     return Model(
         library_version=__version__,
         formula=problem.plan.formula.text,
-        options=problem.plan.options.recorded() | {"method": problem.plan.method},
-        family=Distribution(name=family.name, link=family.link, parameters=family.parameters),
+        options=problem.plan.options.recorded() | {"method": fitted.method.name},
+        family=Distribution(name=family.name, link=family.link.name, parameters=family.parameters),
         response=ast.unparse(roles.response),
         exposure=ast.unparse(roles.exposure) if roles.exposure else None,
         weights=ast.unparse(roles.weights) if roles.weights else None,
@@ -93,8 +93,8 @@ def tabulate(
         converged=converged,
         notes=notes,
         adjustments=problem.adjustments,
-        factors=[c.factor for c in learner.factors.values() if c.factor.name in factors],
-        numbers=[c.number for c in learner.numbers.values() if c.number.name in numbers],
+        factors=[c.factor for c in encoder.factors.values() if c.factor.name in factors],
+        numbers=[c.number for c in encoder.numbers.values() if c.number.name in numbers],
         mean=mean,
         zero=zero[0] if zero else None,
         scale=scale,
@@ -119,7 +119,7 @@ def _part(
             variances = np.sum((block.coding @ np.nan_to_num(own)) * block.coding, axis=1).clip(0)
             variances[np.abs(block.coding) @ np.isnan(np.diag(own)) > 0] = np.nan
             columns.append(
-                Effects(
+                EffectColumn(
                     numbers=[
                         (n.number.name, at) for n, at in zip(block.numbers, curve, strict=True)
                     ],
@@ -143,7 +143,7 @@ def _part(
 
 def _random_terms(problem: Problem, solution: Solution, sums: list[Floats]) -> list[Term]:
     groups = problem.groups
-    chains = problem.plan.formula.chains if groups else ()
+    chains = problem.chains
     parents = {b: groups[a].name for chain in chains for a, b in pairwise(chain)}
     ordinary = {block.name for block in problem.design.blocks}
 
@@ -154,7 +154,7 @@ def _random_terms(problem: Problem, solution: Solution, sums: list[Floats]) -> l
     terms = []
     for index, (group, estimate) in enumerate(zip(groups, solution.terms, strict=True)):
         columns = [
-            Effects(
+            EffectColumn(
                 numbers=[(number.number.name, 0) for number in numbers],
                 effects=estimate.effects[:, position].tolist(),
                 errors=_optional(estimate.errors[:, position]),
@@ -167,7 +167,7 @@ def _random_terms(problem: Problem, solution: Solution, sums: list[Floats]) -> l
                 name=distinct(group.name),
                 columns=columns,
                 flagged=np.flatnonzero(np.isnan(estimate.errors[:, 0])).tolist(),
-                credibility=Credibility(parent=parent, z=estimate.z.tolist()),
+                credibility=MultiLevel(parent=parent, z=estimate.z.tolist()),
                 **_entries(group.factors, group.levels, group.term.codes, sums),
             )
         )
@@ -198,13 +198,13 @@ def _optional(values: Floats) -> list[float | None]:
 
 def _fingerprint(problem: Problem) -> str:
     """SHA-256 of the values that the model read, so the file's format does not enter it."""
-    observations, learner = problem.portfolio.observations, problem.learner
+    observations, encoder = problem.portfolio.observations, problem.encoder
     arrays = [observations.rate, observations.volume]
-    arrays += [coded.columns for coded in learner.numbers.values()]
-    arrays += [c.codes.astype(np.min_scalar_type(c.size)) for c in learner.factors.values()]
+    arrays += [coded.columns for coded in encoder.numbers.values()]
+    arrays += [c.codes.astype(np.min_scalar_type(c.size)) for c in encoder.factors.values()]
     offset = problem.regression.mean.offset
     digest = hashlib.sha256(
-        msgspec.json.encode([c.factor.levels for c in learner.factors.values()])
+        msgspec.json.encode([c.factor.levels for c in encoder.factors.values()])
     )
     for array in arrays if offset is None else [*arrays, offset]:
         digest.update(np.ascontiguousarray(array).data)

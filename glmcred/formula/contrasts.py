@@ -7,7 +7,7 @@ from itertools import combinations
 import numpy as np
 
 from glmcred._arrays import Floats
-from glmcred.formula.learning import CodedFactor
+from glmcred.formula.encoder import CodedFactor
 
 
 def pieces(keys: list[str], covered: set[frozenset[str]]) -> list[dict[str, bool]]:

@@ -14,12 +14,11 @@ from scipy import sparse
 from glmcred._arrays import Floats, Ints, add_up, combine
 from glmcred._limits import DENSE_ENTRIES, DESIGN_COLUMNS
 from glmcred.errors import FormulaError, LimitError
+from glmcred.expressions.evaluate import numbers
 from glmcred.formula.contrasts import coding, pieces
-from glmcred.formula.evaluate import numbers
-from glmcred.formula.learning import CodedFactor, CodedNumber, Learner, is_factor
-from glmcred.formula.parse import Formula, Term, term_name
-from glmcred.solvers.matrix import DesignMatrix, Panel, independent_columns, packed
-from glmcred.solvers.regression import Predictor
+from glmcred.formula.encoder import CodedFactor, CodedNumber, Encoder, is_factor
+from glmcred.formula.parse import Formula, FormulaTerm, term_name
+from glmcred.linalg.matrix import DesignMatrix, Panel, Predictor, independent_columns, packed
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,10 +83,10 @@ class Design:
         return rows[:, self.kept] - (np.outer(rows[:, 0], self.centres) if self.intercept else 0)
 
 
-def build_design(formula: Formula, learner: Learner) -> Design:
-    table, rows = learner.table, len(learner.table)
+def build_design(formula: Formula, encoder: Encoder) -> Design:
+    table, rows = encoder.table, len(encoder.table)
     kinds = {v.key: is_factor(v, table) for term in formula.terms for v in term}
-    factors = {v.key: learner.factor(v) for term in formula.terms for v in term if kinds[v.key]}
+    factors = {v.key: encoder.factor(v) for term in formula.terms for v in term if kinds[v.key]}
     cell, by_cell = combine(
         [coded.codes for coded in factors.values()], [c.size for c in factors.values()], rows
     )
@@ -101,7 +100,7 @@ def build_design(formula: Formula, learner: Learner) -> Design:
     blocks = []
     for term in formula.terms:
         keys = [v.key for v in term if kinds[v.key]]
-        own = {v.key: learner.number(v) for v in term if not kinds[v.key]}
+        own = {v.key: encoder.number(v) for v in term if not kinds[v.key]}
         _check_size(term, [factors[key] for key in keys], list(own.values()), len(names), rows)
         entry, levels = combine(
             [cell_codes[k] for k in keys], [factors[k].size for k in keys], cells
@@ -139,7 +138,7 @@ def build_design(formula: Formula, learner: Learner) -> Design:
         constant = np.linalg.solve(
             gram[np.ix_(kept, kept)], matrix_.transpose_matvec(np.ones(rows))
         )
-    offsets = [learner.expression(variable) for variable in formula.offsets]
+    offsets = [encoder.expression(variable) for variable in formula.offsets]
     offset = add_up([numbers(node, table) for node in offsets]) if offsets else None
     return Design(
         formula.intercept,
@@ -153,7 +152,7 @@ def build_design(formula: Formula, learner: Learner) -> Design:
 
 
 def _check_size(
-    term: Term, factors: list[CodedFactor], own: list[CodedNumber], so_far: int, rows: int
+    term: FormulaTerm, factors: list[CodedFactor], own: list[CodedNumber], so_far: int, rows: int
 ) -> None:
     curves = prod(number.number.width for number in own)
     columns = curves * prod(max(coded.size, 2) for coded in factors)

@@ -9,9 +9,9 @@ import msgspec
 import numpy as np
 
 from glmcred._arrays import Floats, Ints
-from glmcred.data.table import Labels, Table, label
-from glmcred.formula.evaluate import is_boolean, numbers
-from glmcred.formula.syntax import column_name, parse_expression
+from glmcred.expressions.evaluate import is_boolean, numbers
+from glmcred.expressions.syntax import column_name, parse_expression
+from glmcred.table.table import Labels, Table, label
 
 MISSING, UNSEEN = -1, -2
 

@@ -8,10 +8,10 @@ import numpy as np
 
 from glmcred._arrays import Ints, combine
 from glmcred.errors import FormulaError, ModelError
-from glmcred.formula.evaluate import is_boolean
-from glmcred.formula.learning import CodedFactor, CodedNumber, Learner, is_factor
+from glmcred.expressions.evaluate import is_boolean
+from glmcred.formula.encoder import CodedFactor, CodedNumber, Encoder, is_factor
 from glmcred.formula.parse import RandomSpec, term_name
-from glmcred.solvers.effects import RandomTerm
+from glmcred.linalg.effects import RandomTerm
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,22 +31,22 @@ class Group:
         return [f"{self.name}[{column}]" if column else self.name for column in self.columns]
 
 
-def build_group(spec: RandomSpec, learner: Learner) -> Group:
-    rows = len(learner.table)
-    factors = [learner.factor(variable) for variable in spec.group]
+def build_group(spec: RandomSpec, encoder: Encoder) -> Group:
+    rows = len(encoder.table)
+    factors = [encoder.factor(variable) for variable in spec.group]
     codes, levels = combine([f.codes for f in factors], [f.size for f in factors], rows)
     if len(levels[0]) < 2:
         raise ModelError(f"{spec.name} has one level, so it has no variance. Leave its term out.")
     columns: dict[str, list[CodedNumber]] = {"": []} if spec.intercept else {}
     for slope in spec.slopes:
         for variable in slope:
-            numeric = is_boolean(variable.expression) or not is_factor(variable, learner.table)
-            if variable.maker or not numeric:
+            numeric = is_boolean(variable.expression) or not is_factor(variable, encoder.table)
+            if variable.transform or not numeric:
                 raise FormulaError(
                     f"A random slope is one number, and {variable.name} is not. Nest a factor, as "
                     f"in (1 | {spec.name}/factor), or mark one level, as in I(fuel == 'diesel')."
                 )
-        columns[term_name(slope)] = [learner.number(variable) for variable in slope]
+        columns[term_name(slope)] = [encoder.number(variable) for variable in slope]
     values = None
     if spec.slopes:
         values = np.ones((rows, len(columns)))

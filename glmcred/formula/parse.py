@@ -9,10 +9,10 @@ from math import comb
 
 from glmcred._limits import FORMULA_LENGTH, FORMULA_NESTING, FORMULA_TERMS
 from glmcred.errors import FormulaError, LimitError
-from glmcred.formula.syntax import columns_of
+from glmcred.expressions.syntax import columns_of
 from glmcred.formula.variables import Variable, column_variable, parse_variable
 
-Term = tuple[Variable, ...]
+FormulaTerm = tuple[Variable, ...]
 
 _QUOTED = re.compile(r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|`[^`]*`""")
 _WORD = re.compile(r"""[^\s+\-*/:^~|()\[\]{}'"`%,;=<>!&@#$\\]+""")
@@ -24,9 +24,9 @@ _CLOSERS = {"(": ")", "[": "]", "{": "}"}
 class RandomSpec:
     """One tier of a random term: `(1 | make/model)` has two."""
 
-    group: Term
+    group: FormulaTerm
     intercept: bool = True
-    slopes: tuple[Term, ...] = ()
+    slopes: tuple[FormulaTerm, ...] = ()
     correlated: bool = True
 
     @property
@@ -39,7 +39,7 @@ class Formula:
     text: str
     response: Variable | None
     intercept: bool
-    terms: tuple[Term, ...]
+    terms: tuple[FormulaTerm, ...]
     offsets: tuple[Variable, ...]
     random: tuple[RandomSpec, ...]
     """Hierarchy by hierarchy, parents first."""
@@ -54,12 +54,16 @@ class Formula:
         return list({variable.key: variable for variable in found}.values())
 
     @property
+    def has_slopes(self) -> bool:
+        return any(spec.slopes for spec in self.random)
+
+    @property
     def columns(self) -> list[str]:
         """The columns that the right-hand side reads."""
         return list(dict.fromkeys(c for v in self.variables for c in columns_of(v.expression)))
 
 
-def term_name(term: Term) -> str:
+def term_name(term: FormulaTerm) -> str:
     return ":".join(variable.name for variable in term)
 
 
@@ -90,7 +94,7 @@ def _parse(text: str, response: bool) -> Formula:
     intercept, terms = reader.expand(tildes[0] + 1 if tildes else 0, len(text), top=True)
     ordinary, offsets, random = [], [], []
     for term in terms:
-        special = [v for v in term if isinstance(v, list) or v.maker == "offset"]
+        special = [v for v in term if isinstance(v, list) or v.transform == "offset"]
         if special and len(term) > 1:
             raise FormulaError("Random terms and offsets are added with +; they cannot interact.")
         if isinstance(term[0], list):
@@ -113,7 +117,7 @@ def _response(source: str) -> Variable:
             "out of trials, give the successes and name the trials as the exposure."
         )
     variable = parse_variable(source[1:-1] if source[0] + source[-1] == "{}" else source)
-    if variable.maker:
+    if variable.transform:
         raise FormulaError(f"The response must be a number, and {variable.name} is not.")
     return variable
 
@@ -121,8 +125,8 @@ def _response(source: str) -> Variable:
 _Item = Variable | list[RandomSpec]
 
 
-def _plain(term: tuple[_Item, ...]) -> Term:
-    variables = tuple(v for v in term if isinstance(v, Variable) and v.maker != "offset")
+def _plain(term: tuple[_Item, ...]) -> FormulaTerm:
+    variables = tuple(v for v in term if isinstance(v, Variable) and v.transform != "offset")
     if len(variables) < len(term):
         raise FormulaError("A random term cannot hold an offset.")
     return variables

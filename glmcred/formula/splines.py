@@ -24,7 +24,7 @@ def learn_basis(variable: Variable, values: Floats, count: Floats | None) -> Bas
     rows = np.bincount(place, count).astype(float)
     if len(distinct) < 2:
         raise FormulaError(f"{variable.name} needs a number that varies, and this one is constant.")
-    build = {"bs": _b_splines, "poly": _polynomials}.get(str(variable.maker), _cubic_splines)
+    build = {"bs": _b_splines, "poly": _polynomials}.get(str(variable.transform), _cubic_splines)
     return build(variable, distinct, rows)
 
 
@@ -100,7 +100,7 @@ def _cubic_splines(variable: Variable, distinct: Floats, rows: Floats) -> Basis:
     from scipy.interpolate import CubicSpline
     from scipy.linalg import qr
 
-    cyclic, constraint = variable.maker == "cc", variable.options.get("constraints")
+    cyclic, constraint = variable.transform == "cc", variable.options.get("constraints")
     if constraint not in (None, "center"):
         raise FormulaError(f"In {variable.name}, constraints can only be 'center'.")
     fixed = 2 - cyclic - (constraint is not None)

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from glmcred.errors import FormulaError
-from glmcred.formula.syntax import (
+from glmcred.expressions.syntax import (
     canonical,
     column_name,
     column_node,
@@ -36,14 +36,14 @@ class Variable:
     name: str
     """As parameters and tables show it."""
     expression: ast.expr
-    """Canonical: the argument of `maker`, or the whole variable if there is none."""
-    maker: str | None = None
+    """Canonical: the argument of `transform`, or the whole variable if there is none."""
+    transform: str | None = None
     options: dict[str, Any] = field(default_factory=dict)
 
     @property
     def key(self) -> str:
         """The same for two spellings of one variable."""
-        return f"{self.maker}|{ast.unparse(self.expression)}|{sorted(self.options.items())}"
+        return f"{self.transform}|{ast.unparse(self.expression)}|{sorted(self.options.items())}"
 
 
 def column_variable(name: str) -> Variable:
@@ -53,18 +53,18 @@ def column_variable(name: str) -> Variable:
 def parse_variable(source: str) -> Variable:
     """Check a variable against the whitelist, and take it apart."""
     tree = parse_source(source)
-    maker = function_name(tree)
-    if maker not in _OPTIONS or not isinstance(tree, ast.Call):
+    transform = function_name(tree)
+    if transform not in _OPTIONS or not isinstance(tree, ast.Call):
         expression = canonical(tree)
         bare = isinstance(tree, ast.Name | ast.Attribute) or re.fullmatch(r"\s*`[^`]*`\s*", source)
         return Variable((bare and column_name(expression)) or _display(tree, source), expression)
 
-    options = _options(maker, tree)
+    options = _options(transform, tree)
     inner = tree.args[0]
-    if maker == "C" and isinstance(inner, ast.Call) and function_name(inner) == "band":
-        maker, options, inner = "band", _options("band", inner) | options, inner.args[0]
+    if transform == "C" and isinstance(inner, ast.Call) and function_name(inner) == "band":
+        transform, options, inner = "band", _options("band", inner) | options, inner.args[0]
     expression = canonical(inner)
-    return Variable(_display(tree, source), expression, maker, options)
+    return Variable(_display(tree, source), expression, transform, options)
 
 
 def _display(tree: ast.expr, source: str) -> str:
@@ -77,12 +77,12 @@ def _display(tree: ast.expr, source: str) -> str:
     return text.replace("'", '"') if "'" not in source else text
 
 
-def _options(maker: str, node: ast.Call) -> dict[str, Any]:
-    names = _OPTIONS[maker]
+def _options(transform: str, node: ast.Call) -> dict[str, Any]:
+    names = _OPTIONS[transform]
     given = dict(zip(names, node.args[1:], strict=False))
     given |= {_SPELLINGS.get(str(k.arg), str(k.arg)): k.value for k in node.keywords}
     if not 1 <= len(node.args) <= len(names) + 1 or not given.keys() <= set(names):
-        raise FormulaError(f"Write {maker}() as {maker}({', '.join(['x', *names])}).")
+        raise FormulaError(f"Write {transform}() as {transform}({', '.join(['x', *names])}).")
     contrast = given.pop("contrast", None)
     options = {name: literal(value) for name, value in given.items()}
     options = {name: value for name, value in options.items() if value is not None}

@@ -3,7 +3,9 @@
 from glmcred.inference.counts import count_table, excess_zeros, overdispersion
 from glmcred.inference.dropping import drop_one
 from glmcred.inference.ratio import likelihood_ratio
-from glmcred.inference.result import Result
+from glmcred.inference.result import HypothesisTest
+
+Result = HypothesisTest
 
 __all__ = [
     "Result",

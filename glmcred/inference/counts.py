@@ -7,7 +7,7 @@ to first order whatever method gave them. A term in each row's leverage corrects
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,34 +18,30 @@ from glmcred.errors import ModelError
 from glmcred.families import Binomial, Poisson, ZeroInflated
 from glmcred.families.counts import not_counts
 from glmcred.families.observations import Observations
-from glmcred.inference.models import check_fit, conditional_regression
+from glmcred.fitting.result import Fit, fitted_of
 from glmcred.inference.residuals import residuals, single_rows
-from glmcred.inference.result import Result, ratio_pvalue
-from glmcred.solvers.matrix import DesignMatrix
+from glmcred.inference.result import HypothesisTest, ratio_pvalue
+from glmcred.linalg.matrix import DesignMatrix, Predictor
 from glmcred.solvers.plain import fit_plain, loglik_of
-from glmcred.solvers.regression import Predictor
-
-if TYPE_CHECKING:
-    from glmcred.fitting.result import Fit
 
 _MOST = 1000
 """The most rows that a table of counts may ask for."""
 
 
-def overdispersion(fit: Fit) -> Result:
+def overdispersion(fit: Fit) -> HypothesisTest:
     """Whether counts vary more than the fit allows.
 
     `ratio` is Pearson's χ² over the residual degrees of freedom. For the Poisson and binomial
     families, `statistic` is the one-sided score test against a mean that varies from row to row.
     """
-    check_fit(fit)
-    rows, family, eta = single_rows(fit, "this test"), fit.family, fit._solution.eta
+    fitted_of(fit)
+    rows, family, eta = single_rows(fit, "this test"), fit.family, fitted_of(fit).solution.eta
     if family.measure != "count":
         raise ModelError(
             f"The {family.name} family is not for counts, and has a spread of its own, so it "
             "cannot be overdispersed. Check its quantile residuals instead."
         )
-    result = Result(
+    result = HypothesisTest(
         test="Overdispersion: Pearson's χ² against its degrees of freedom",
         observed=float(np.sum(residuals(fit, "pearson") ** 2)),
         expected=fit.nobs - fit.edf,
@@ -68,7 +64,7 @@ def overdispersion(fit: Fit) -> Result:
     return _scored(result, float(score), information.sum())
 
 
-def excess_zeros(fit: Fit) -> Result:
+def excess_zeros(fit: Fit) -> HypothesisTest:
     """Whether more rows have no claim than the fit expects. The test is one-sided.
 
     For the Poisson family it is a score test. For the others it is the likelihood ratio against
@@ -77,18 +73,20 @@ def excess_zeros(fit: Fit) -> Result:
     rows = _counts(fit)
     family, none = fit.family, rows.rate == 0
     chance = _probability(fit, 0)
-    result = Result(test="Excess zeros", observed=float(none.sum()), expected=float(chance.sum()))
+    result = HypothesisTest(
+        test="Excess zeros", observed=float(none.sum()), expected=float(chance.sum())
+    )
     if family.has_zero_part:
         return replace(
             result, notes=(f"{family.name} fits the zeros itself, so there is no test.",)
         )
     if isinstance(family, Poisson):
-        mean = rows.volume * np.exp(fit._solution.eta)
+        mean = rows.volume * np.exp(fitted_of(fit).solution.eta)
         score = np.sum(none - chance + chance * (rows.total - mean))
         score += (chance * mean**2) @ _uncertainty(fit, mean) / 2
         return _scored(result, score, np.sum(chance * (-np.expm1(-mean) - chance * mean)))
 
-    plain = conditional_regression(fit)
+    plain = fitted_of(fit).method.conditional_regression(fitted_of(fit))
     intercept = Predictor(DesignMatrix.from_dense(np.ones((len(rows), 1))), np.ones(1))
     inflated = replace(plain, family=ZeroInflated(family), zero=intercept)
     without, within = (
@@ -127,7 +125,7 @@ def count_table(fit: Fit, *, most: int | None = None) -> pd.DataFrame:
 
 
 def _counts(fit: Fit) -> Observations:
-    check_fit(fit)
+    fitted_of(fit)
     rows = single_rows(fit, "counting claims")
     if not hasattr(fit.family, "probability"):
         raise ModelError(
@@ -142,8 +140,10 @@ def _counts(fit: Fit) -> Observations:
 
 def _probability(fit: Fit, k: int) -> Floats:
     family: Any = fit.family
-    solution = fit._solution
-    return np.asarray(family.probability(k, fit._observations.volume, solution.eta, solution.zeta))
+    solution = fitted_of(fit).solution
+    return np.asarray(
+        family.probability(k, fitted_of(fit).observations.volume, solution.eta, solution.zeta)
+    )
 
 
 def _uncertainty(fit: Fit, information: Floats) -> Floats:
@@ -151,9 +151,9 @@ def _uncertainty(fit: Fit, information: Floats) -> Floats:
 
     Each term's degrees of freedom are shared among its levels by their credibility.
     """
-    solution = fit._solution
+    solution = fitted_of(fit).solution
     found = np.full(len(information), solution.freedom / information.sum())
-    for group, estimate in zip(fit._problem.groups, solution.terms, strict=True):
+    for group, estimate in zip(fitted_of(fit).groups, solution.terms, strict=True):
         if estimate.freedom > 0 and estimate.z.any():
             by_level = group_sum(group.term.codes, information, group.term.size).clip(1e-300)
             shares = estimate.freedom * estimate.z / estimate.z.sum()
@@ -161,7 +161,7 @@ def _uncertainty(fit: Fit, information: Floats) -> Floats:
     return found
 
 
-def _scored(result: Result, score: float, variance: float) -> Result:
+def _scored(result: HypothesisTest, score: float, variance: float) -> HypothesisTest:
     statistic = float(score / np.sqrt(variance)) if variance > 0 else np.nan
     return replace(
         result,

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -14,20 +14,20 @@ from scipy.special import fdtrc
 from glmcred._arrays import Floats
 from glmcred._messages import listing, warn
 from glmcred.errors import ConvergenceWarning
+from glmcred.expressions.syntax import column_name
 from glmcred.families import Tweedie
 from glmcred.fitting.api import solve
-from glmcred.fitting.problem import Plan, Problem, make_problem
+from glmcred.fitting.problem import make_problem
+from glmcred.fitting.result import Fit, fitted_of
 from glmcred.formula.design import Design
-from glmcred.formula.parse import Formula, Term, term_name
-from glmcred.formula.syntax import column_name
-from glmcred.inference.adjusted import adjusted_covariance
-from glmcred.inference.models import BY_CREDIBILITY, check_fit, credibility_steps
+from glmcred.formula.parse import Formula, FormulaTerm, term_name
 from glmcred.inference.nesting import gap_between
 from glmcred.inference.ratio import check_unrestricted
 from glmcred.inference.result import ratio_pvalue
-
-if TYPE_CHECKING:
-    from glmcred.fitting.result import Fit
+from glmcred.methods.iterative import ByCredibility
+from glmcred.methods.problem import Problem
+from glmcred.portfolio.options import MethodName
+from glmcred.portfolio.plan import Plan
 
 T = TypeVar("T")
 
@@ -48,28 +48,28 @@ def drop_one(fit: Fit) -> pd.DataFrame:
     A term inside an interaction is not tested, nor is a random intercept that has slopes. The
     linear mixed model is refitted by maximum likelihood for this.
     """
-    check_fit(fit)
+    method = fitted_of(fit).method
     check_unrestricted(fit)
-    fit._need_dispersion("a test")
-    rows = _by_credibility(fit) if fit.method in BY_CREDIBILITY else _by_refitting(fit)
+    fitted_of(fit).need_dispersion("a test")
+    rows = _by_credibility(fit, method) if isinstance(method, ByCredibility) else _by_refitting(fit)
     table = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="term"), _Row._fields)
     return table.astype({"df": int, "statistic": float, "pvalue": float})
 
 
 def _by_refitting(fit: Fit) -> dict[str, _Row]:
-    plan, family = fit._problem.plan, fit._solution.family
-    if isinstance(family, Tweedie) and fit.method != "laplace":
+    plan, family = fitted_of(fit).plan, fitted_of(fit).solution.family
+    if isinstance(family, Tweedie) and fit.loglik_kind == "exact":
         # The F test, like the standard errors, takes the variance function as known.
         held = plan.options.family.fixing({"power": family.power})  # type: ignore[attr-defined]
         plan = replace(plan, options=replace(plan.options, family=held))
-    elif fit.method == "lmm" and plan.options.variance != "ml":
+    elif fit.loglik_kind == "restricted":
         plan = replace(plan, options=replace(plan.options, variance="ml"))
-    whole = fit if plan is fit._problem.plan else solve(_problem(fit, plan))
+    whole = fit if plan is fitted_of(fit).plan else _refitted(fit, plan)
     rows, failed = {}, []
     for name, reduced in (*_without_ordinary(fit, plan), *_without_random(fit, plan)):
-        smaller = solve(_problem(fit, reduced))
+        smaller = _refitted(fit, reduced)
         rows[name] = _compare(smaller, whole)
-        if not (smaller._solution.converged and whole._solution.converged):
+        if not (fitted_of(smaller).solution.converged and fitted_of(whole).solution.converged):
             failed.append(name)
     if failed:
         warn(
@@ -83,7 +83,7 @@ def _compare(smaller: Fit, whole: Fit) -> _Row:
     df, boundaries = gap_between(smaller, whole)
     if df <= 0:
         return _ALIASED
-    regression = whole._problem.regression
+    regression = fitted_of(whole).problem.regression
     quasi = regression.glm(regression.family) and "dispersion" in regression.family.free
     if quasi and whole.loglik_kind == "exact":
         statistic = max(smaller.deviance - whole.deviance, 0.0) / df / whole.dispersion
@@ -93,15 +93,15 @@ def _compare(smaller: Fit, whole: Fit) -> _Row:
     return _Row(df, statistic, ratio_pvalue(statistic, df, boundary=boundaries > 0), test)
 
 
-def _by_credibility(fit: Fit) -> dict[str, _Row]:
-    problem, solution = fit._problem, fit._solution
+def _by_credibility(fit: Fit, method: ByCredibility) -> dict[str, _Row]:
+    problem, solution = fitted_of(fit).problem, fitted_of(fit).solution
     if not solution.converged:
         warn("The fit has not converged, so the tests may be wrong.", ConvergenceWarning)
     coefficients = np.append(solution.coefficients, solution.zero_coefficients)
-    covariance, width = adjusted_covariance(fit), len(solution.coefficients)
+    covariance, width = fitted_of(fit).covariance, len(solution.coefficients)
     rows = {}
     for name, reduced in _without_ordinary(fit, problem.plan):
-        smaller = _problem(fit, reduced)
+        smaller, _ = make_problem(_pruned(fit, reduced), problem.portfolio)
         if reduced.zero is problem.plan.zero:
             span, contrasts = slice(width), _contrasts(smaller.design, problem.design)
         else:
@@ -114,7 +114,7 @@ def _by_credibility(fit: Fit) -> dict[str, _Row]:
         pvalue = ratio_pvalue(statistic, df, boundary=False)
         rows[name] = _Row(df, statistic, pvalue, "Wald, adjusted") if df else _ALIASED
 
-    for step in credibility_steps(fit):
+    for step in method.steps(fitted_of(fit)):
         model = step.model(step.terms)
         best = model.maximise().value
         for position, index in enumerate(step.members):
@@ -141,8 +141,12 @@ def _contrasts(smaller: Design, whole: Design) -> Floats:
     return np.asarray(linalg.svd(scaled)[0][:, len(kept) :].T * design.extent)
 
 
-def _problem(fit: Fit, plan: Plan) -> Problem:
-    """The plan on the fit's own rows, without the options that name a factor it lacks."""
+def _refitted(fit: Fit, plan: Plan) -> Fit:
+    return solve(_pruned(fit, plan), fitted_of(fit).portfolio)
+
+
+def _pruned(fit: Fit, plan: Plan) -> Plan:
+    """The plan under the fit's own method, without the options that name a factor it lacks."""
     variables = [variable for formula in plan.formulas for variable in formula.variables]
     names = {name for v in variables for name in (v.name, column_name(v.expression))}
 
@@ -151,10 +155,14 @@ def _problem(fit: Fit, plan: Plan) -> Problem:
 
     options = plan.options
     options = replace(options, merge=remaining(options.merge), pool=remaining(options.pool))
-    return make_problem(replace(plan, options=options), fit._problem.portfolio)
+    if plan.formula.random:
+        options = replace(options, method=cast(MethodName, fit.method))
+    return replace(plan, options=options)
 
 
-def _outermost(terms: tuple[Term, ...]) -> Iterator[tuple[Term, tuple[Term, ...]]]:
+def _outermost(
+    terms: tuple[FormulaTerm, ...],
+) -> Iterator[tuple[FormulaTerm, tuple[FormulaTerm, ...]]]:
     """Each term that no other contains, with the others."""
     keys = [{variable.key for variable in term} for term in terms]
     for at, term in enumerate(terms):
@@ -171,28 +179,27 @@ def _without_terms(formula: Formula) -> Iterator[tuple[str, Formula]]:
 def _without_ordinary(fit: Fit, plan: Plan) -> Iterator[tuple[str, Plan]]:
     for name, formula in _without_terms(plan.formula):
         yield name, replace(plan, formula=formula)
-    if plan.zero and fit._solution.family.has_zero_part:
+    if plan.zero and fitted_of(fit).solution.family.has_zero_part:
         for name, zero in _without_terms(plan.zero):
             yield f"zero: {name}", replace(plan, zero=zero)
 
 
 def _without_random(fit: Fit, plan: Plan) -> Iterator[tuple[str, Plan]]:
     formula, leaves = plan.formula, {chain[-1] for chain in plan.formula.chains}
-    for index, spec in enumerate(formula.random if fit._problem.groups else ()):
+    for index, spec in enumerate(formula.random if fitted_of(fit).groups else ()):
         before, after = formula.random[:index], formula.random[index + 1 :]
         if spec.intercept + len(spec.slopes) > 1:
             for slope, others in _outermost(spec.slopes):
                 random = (*before, replace(spec, slopes=others), *after)
                 name = f"{spec.name}[{term_name(slope)}]"
                 yield name, replace(plan, formula=replace(formula, random=random))
-        elif plan.method != "fixed" or index in leaves:
+        elif fitted_of(fit).method.treatment != "fixed" or index in leaves:
             chains = (tuple(at - (at > index) for at in c if at != index) for c in formula.chains)
             reduced = replace(formula, random=before + after, chains=tuple(filter(None, chains)))
-            name = _random_name(fit._problem, fit._problem.groups[index].variance_names[0])
-            yield (
-                name,
-                replace(plan, formula=reduced, method=plan.method if reduced.random else "glm"),
+            name = _random_name(
+                fitted_of(fit).problem, fitted_of(fit).groups[index].variance_names[0]
             )
+            yield name, replace(plan, formula=reduced)
 
 
 def _random_name(problem: Problem, name: str) -> str:

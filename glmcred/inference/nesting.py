@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,12 +10,9 @@ from glmcred._arrays import Floats
 from glmcred.errors import ModelError
 from glmcred.families import PoissonInverseGaussian, Sichel
 from glmcred.families.base import Family
-from glmcred.solvers.effects import RandomTerm, parent_map
-from glmcred.solvers.matrix import DesignMatrix
-from glmcred.solvers.regression import Predictor
-
-if TYPE_CHECKING:
-    from glmcred.fitting.result import Fit
+from glmcred.fitting.result import Fit, fitted_of
+from glmcred.linalg.effects import RandomTerm, parent_map
+from glmcred.linalg.matrix import DesignMatrix, Predictor
 
 
 class Gap(NamedTuple):
@@ -31,13 +28,15 @@ def gap_between(smaller: Fit, larger: Fit) -> Gap:
 
     Families count as they were asked for, since one that has collapsed had its chance to differ.
     """
-    small, large = smaller._problem.regression, larger._problem.regression
+    small, large = fitted_of(smaller).problem.regression, fitted_of(larger).problem.regression
     if not spans(large.mean, small.mean):
         raise _not_nested("its ordinary terms and offset are not among those of the second")
     gaps = [
         Gap(large.mean.design.width - small.mean.design.width),
         _family_gap(small.family, large.family, large.zero.design.width if large.zero else 0),
-        _fixed_gap(smaller, larger) if larger.method == "fixed" else _random_gap(smaller, larger),
+        _fixed_gap(smaller, larger)
+        if fitted_of(larger).method.treatment == "fixed"
+        else _random_gap(smaller, larger),
     ]
     if small.zero and large.zero:
         if not spans(large.zero, small.zero):
@@ -101,24 +100,26 @@ def _collapses(larger: Family, smaller: Family) -> int | None:
 
 
 def _fixed_gap(smaller: Fit, larger: Fit) -> Gap:
-    if smaller._problem.groups and smaller.method != "fixed":
+    if fitted_of(smaller).groups and fitted_of(smaller).method.treatment != "fixed":
         raise _not_nested("its levels are random, and those of the second are fixed")
-    for group in smaller._problem.groups:
-        if not any(_refines(other.term, group.term) for other in larger._problem.groups):
+    for group in fitted_of(smaller).groups:
+        if not any(_refines(other.term, group.term) for other in fitted_of(larger).groups):
             raise _not_nested(f"the second lacks its term {group.name}")
     small, large = (
-        fit.edf - len(fit._solution.coefficients) - len(fit._solution.zero_coefficients)
+        fit.edf
+        - len(fitted_of(fit).solution.coefficients)
+        - len(fitted_of(fit).solution.zero_coefficients)
         for fit in (smaller, larger)
     )
     return Gap(round(large - small))
 
 
 def _random_gap(smaller: Fit, larger: Fit) -> Gap:
-    if smaller.method == "fixed":
+    if fitted_of(smaller).method.treatment == "fixed":
         raise _not_nested("its levels are fixed, and those of the second are not")
-    small, large = ([group.term for group in f._problem.groups] for f in (smaller, larger))
+    small, large = ([group.term for group in fitted_of(f).groups] for f in (smaller, larger))
     unmatched = list(large)
-    for group in smaller._problem.groups:
+    for group in fitted_of(smaller).groups:
         match = next((term for term in unmatched if _holds(term, group.term)), None)
         if match is None:
             raise _not_nested(f"the second lacks its random term for {group.name}, or part of it")

@@ -2,23 +2,18 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from glmcred._messages import warn
 from glmcred.errors import ConvergenceWarning, ModelError
-from glmcred.inference.models import check_fit
+from glmcred.fitting.result import Fit, fitted_of
 from glmcred.inference.nesting import gap_between, spans
-from glmcred.inference.result import Result, ratio_pvalue
-
-if TYPE_CHECKING:
-    from glmcred.fitting.result import Fit
+from glmcred.inference.result import HypothesisTest, ratio_pvalue
 
 _MEASURES = {"count": "counts", "ratio": "rates", "total": "totals"}
 
 
-def likelihood_ratio(smaller: Fit, larger: Fit) -> Result:
+def likelihood_ratio(smaller: Fit, larger: Fit) -> HypothesisTest:
     """Test a fit against a larger one that it is nested in.
 
     Where the smaller lacks a variance, or has a simpler family, it lies on a boundary of the
@@ -26,10 +21,9 @@ def likelihood_ratio(smaller: Fit, larger: Fit) -> Result:
     not nested, raise ModelError with the reason.
     """
     for fit in (smaller, larger):
-        check_fit(fit)
         _check_maximised(fit)
         check_unrestricted(fit)
-        fit._need_dispersion("a test")
+        fitted_of(fit).need_dispersion("a test")
     _check_same_data(smaller, larger)
     statistic = 2 * (larger.loglik - smaller.loglik) + _coding_difference(smaller, larger)
     df, boundaries = gap_between(smaller, larger)
@@ -43,7 +37,7 @@ def likelihood_ratio(smaller: Fit, larger: Fit) -> Result:
     if boundaries > 1:
         notes.append("Several parameters are on the boundary, so it is an upper bound.")
     doubt = None
-    if not (smaller._solution.converged and larger._solution.converged):
+    if not (fitted_of(smaller).solution.converged and fitted_of(larger).solution.converged):
         doubt = "A fit has not converged, so the test may be wrong."
     elif statistic < -0.01:
         doubt = "The larger model is the less likely, so it has stopped at a local optimum."
@@ -51,7 +45,7 @@ def likelihood_ratio(smaller: Fit, larger: Fit) -> Result:
         notes.append(doubt)
         warn(doubt, ConvergenceWarning)
     statistic = max(statistic, 0.0)
-    return Result(
+    return HypothesisTest(
         test="Likelihood-ratio test",
         statistic=statistic,
         df=df,
@@ -61,8 +55,7 @@ def likelihood_ratio(smaller: Fit, larger: Fit) -> Result:
 
 
 def check_unrestricted(fit: Fit) -> None:
-    restrictions = fit._problem.regression.restrictions
-    if len(restrictions.rows) or len(restrictions.prior_rows):
+    if fitted_of(fit).problem.regression.restrictions.any:
         raise ModelError(
             "Under constraints or priors the statistic has no χ² distribution. Test the terms on "
             "fits without them."
@@ -70,12 +63,13 @@ def check_unrestricted(fit: Fit) -> None:
 
 
 def _check_maximised(fit: Fit) -> None:
+    options = fitted_of(fit).options
     if fit.loglik_kind == "conditional":
         raise ModelError(
             f"The likelihood of method={fit.method!r} is conditional on its level relativities, so "
             "it cannot be compared with another. Refit with method='laplace', or use drop_one."
         )
-    if fit.method == "lmm" and fit._problem.plan.options.variance == "moments":
+    if fit.loglik_kind == "restricted" and options.variance == "moments":
         raise ModelError(
             "Moment estimates do not maximise a likelihood. Refit with variance='ml' or 'reml'."
         )
@@ -87,7 +81,7 @@ def _check_same_data(smaller: Fit, larger: Fit) -> None:
             f"The fits are of different rows: {smaller.nobs:,} and {larger.nobs:,}. A missing "
             "value in one model's columns can cause this. Fit both to the same rows."
         )
-    one, other = (fit._problem.regression.observations for fit in (smaller, larger))
+    one, other = (fitted_of(fit).problem.regression.observations for fit in (smaller, larger))
     if len(one) != len(other):
         raise ModelError(
             "An engine has summed the rows of the two fits into different cells, so their nesting "
@@ -115,7 +109,7 @@ def _coding_difference(smaller: Fit, larger: Fit) -> float:
     advice = "Refit with variance='ml'."
     if not all(restricted):
         raise ModelError(f"Only one of the likelihoods is restricted (REML). {advice}")
-    small, large = (fit._problem.regression.mean for fit in (smaller, larger))
+    small, large = (fitted_of(fit).problem.regression.mean for fit in (smaller, larger))
     if not (spans(small, large) and spans(large, small)):
         raise ModelError(
             f"REML likelihoods of different ordinary terms cannot be compared. {advice}"

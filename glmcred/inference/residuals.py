@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from scipy.special import ndtri
 
@@ -12,21 +10,19 @@ from glmcred._messages import check_choice
 from glmcred.errors import ModelError
 from glmcred.families.base import ExponentialDispersion, Family
 from glmcred.families.observations import Observations
-
-if TYPE_CHECKING:
-    from glmcred.fitting.result import Fit
+from glmcred.fitting.result import Fit, fitted_of
 
 KINDS = ("response", "pearson", "deviance", "quantile")
 
 
 def single_rows(fit: Fit, purpose: str) -> Observations:
     """The fitted rows, whose distribution is the family's at the solution's predictors."""
-    if fit._problem.portfolio.count is not None:
+    if fitted_of(fit).portfolio.count is not None:
         raise ModelError(
             f"This fit was made from an engine's sums, so it has no single rows for {purpose}. "
             "Fit a sample in memory instead."
         )
-    return fit._observations
+    return fitted_of(fit).observations
 
 
 def quantile_residuals(
@@ -47,10 +43,10 @@ def residuals(fit: Fit, kind: str = "deviance", seed: int = 0) -> Floats:
     model; `seed` sets their randomisation where the response is discrete.
     """
     check_choice("kind", kind, KINDS)
-    rows, solution = single_rows(fit, "residuals"), fit._solution
+    rows, solution = single_rows(fit, "residuals"), fitted_of(fit).solution
     family, eta, zeta = solution.family, solution.eta, solution.zeta
     if kind == "quantile":
-        fit._need_dispersion("quantile residuals")
+        fitted_of(fit).need_dispersion("quantile residuals")
         return quantile_residuals(fit.family, rows, eta, zeta, seed)
 
     variance: Floats
@@ -62,7 +58,7 @@ def residuals(fit: Fit, kind: str = "deviance", seed: int = 0) -> Floats:
     error = rows.rate - mean
     if kind == "response":
         # A hurdle's level relativities scale its volume, and this takes them out again.
-        return error * (rows.volume / fit._problem.regression.observations.volume)
+        return error * (rows.volume / fitted_of(fit).problem.regression.observations.volume)
     if kind == "deviance":
         return np.asarray(np.sign(error) * np.sqrt(family.deviances(rows, eta, zeta).clip(0)))
     if not np.all(np.isfinite(variance)):

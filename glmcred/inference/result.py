@@ -10,7 +10,7 @@ from scipy.special import chdtrc
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
-class Result:
+class HypothesisTest:
     """A test's statistic and p-value. Both are NaN where `notes` explains that there is no test."""
 
     test: str

@@ -9,7 +9,7 @@ from scipy.special import betaincinv, ndtri
 
 from glmcred._arrays import Floats, Ints
 from glmcred.errors import ModelError
-from glmcred.fitting.result import Fit
+from glmcred.fitting.result import Fit, fitted_of
 from glmcred.inference.residuals import quantile_residuals, single_rows
 from glmcred.plots import _canvas as look
 
@@ -28,7 +28,7 @@ def convergence(fit: Fit) -> Figure:
     label = {"change": "largest change in a log relativity", "loglik": "log-likelihood"}
     figure, axes = look.canvas(state, str(history.index.name), label.get(name, name))
     if name == "change":
-        tolerance = float(fit._problem.plan.options.tol)
+        tolerance = float(fitted_of(fit).options.tol)
         # A sweep that changes nothing has no logarithm.
         values = np.maximum(values, min(tolerance, 1e-12) / 10)
         look.logarithmic(axes, "y", np.append(values, tolerance))
@@ -78,8 +78,8 @@ def sample_rows(count: int, most: int, seed: int = 0) -> Ints:
 
 def _sampled_residuals(fit: Fit, seed: int) -> Floats:
     """The sample comes first, as a series such as Tweedie's is dear to sum for every row."""
-    rows, solution = single_rows(fit, "a QQ plot"), fit._solution
-    fit._need_dispersion("a QQ plot")
+    rows, solution = single_rows(fit, "a QQ plot"), fitted_of(fit).solution
+    fitted_of(fit).need_dispersion("a QQ plot")
     at = sample_rows(len(rows), QQ_ROWS, seed)
     zeta = None if solution.zeta is None else solution.zeta[at]
     found = quantile_residuals(fit.family, rows.take(at), solution.eta[at], zeta, seed)

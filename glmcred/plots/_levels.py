@@ -38,7 +38,7 @@ def shrinkage(fit: Fit | Tariff, term: str) -> Figure:
     # One claim on a few days' exposure would otherwise squeeze everything else onto a line.
     reach = 5 * float(np.abs(credible - view.neutral).max())
     usual = np.abs(raw - view.neutral)[np.isfinite(raw)]
-    if view.link != "identity":
+    if not view.link.additive:
         reach = max(min(reach, 2 * float(credible.max())), 2.0)
     elif usual.size:
         reach = max(reach, float(np.quantile(usual, 0.9)))

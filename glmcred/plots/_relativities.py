@@ -11,10 +11,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from glmcred._arrays import Floats, group_sum
-from glmcred.data.table import as_table
-from glmcred.fitting.result import Fit
+from glmcred.expressions.syntax import columns_of, parse_expression
+from glmcred.fitting.result import Fit, fitted_of
 from glmcred.formula.factors import Numeric
-from glmcred.formula.syntax import columns_of, parse_expression
+from glmcred.io.data import as_table
 from glmcred.plots import _canvas as look
 from glmcred.plots._term import TermView, view_term, volume_name
 from glmcred.tariff.core import Tariff
@@ -124,7 +124,9 @@ def _draw_curves(axes: Axes, view: TermView, fit: Fit | None, alpha: float) -> N
     if term.factors:
         look.legend(axes, [(line, view.labels[at]) for line, at in zip(lines, kept, strict=True)])
     if fit is not None and axis.rows is not None:
-        centres, volume, width = _histogram(axis.rows, fit._problem.regression.observations.weight)
+        centres, volume, width = _histogram(
+            axis.rows, fitted_of(fit).problem.regression.observations.weight
+        )
         look.volume_bars(axes, centres, volume, 0.85 * width, volume_name(view.model))
     remarks = [f"{axis.name}, relative to its mean of {look.tick(float(f'{axis.reference:.4g}'))}"]
     remarks += [f"{n.name} at {n.mean:.4g}" for n in numbers if n is not moving]
@@ -138,7 +140,10 @@ def _axis(number: Numeric, fit: Fit | None) -> _Axis:
     """With the data at hand, log(power) is drawn against power."""
     rows = None
     if fit is not None:
-        table, weight = fit._problem.portfolio.table, fit._problem.regression.observations.weight
+        table, weight = (
+            fitted_of(fit).portfolio.table,
+            fitted_of(fit).problem.regression.observations.weight,
+        )
         name, *others = set(columns_of(parse_expression(number.expression))) or {""}
         if not others and table.has(name) and table.kind(name) == "number":
             rows = table.numbers(name)

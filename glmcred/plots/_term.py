@@ -7,15 +7,14 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit, logit
 
 from glmcred._arrays import Floats, group_sum
 from glmcred.assessment.diagnostics import tariff_of
 from glmcred.errors import ModelError
-from glmcred.fitting.result import Fit
-from glmcred.fitting.tabulate import tabulate
-from glmcred.formula.syntax import columns_of, parse_expression
-from glmcred.tariff.core import Tariff
+from glmcred.expressions.syntax import columns_of, parse_expression
+from glmcred.families.links import Link
+from glmcred.fitting.result import Fit, before_grouping
+from glmcred.tariff.core import Tariff, model_of, terms_of
 from glmcred.tariff.model import Model, Part, Term
 from glmcred.tariff.tables import parent_entries
 
@@ -29,24 +28,22 @@ class TermView:
     table: pd.DataFrame
 
     @property
-    def link(self) -> str:
-        if self.part is self.model.mean:
-            return self.model.family.link
-        return "logit" if self.part is self.model.zero else "log"
+    def link(self) -> Link:
+        return self.model.link_of(self.part)
 
     @property
     def column(self) -> str:
         """The table's column of estimates."""
-        return "effect" if self.link == "identity" else "relativity"
+        return "effect" if self.link.additive else "relativity"
 
     @property
     def measure(self) -> str:
         """What an estimate is, in words."""
-        return {"identity": "effect", "logit": "odds ratio", "log": "relativity"}[self.link]
+        return self.link.effect_name
 
     @property
     def neutral(self) -> float:
-        return 0.0 if self.link == "identity" else 1.0
+        return 0.0 if self.link.additive else 1.0
 
     @property
     def has_intercept(self) -> bool:
@@ -58,8 +55,7 @@ class TermView:
         return [" / ".join(key) for key in zip(*self.term.levels, strict=True)]
 
     def scaled(self, effects: Floats) -> Floats:
-        with np.errstate(over="ignore"):
-            return effects if self.link == "identity" else np.exp(effects)
+        return self.link.shown(effects)
 
     @cached_property
     def raw(self) -> Floats:
@@ -69,11 +65,9 @@ class TermView:
         parent's is the mean of its children's, weighted by their credibility, as in Jewell's model.
         """
         observed, expected, _ = self._experience(self.term)
-        if self.link == "identity":
-            return observed - expected
+        link = self.link
         with np.errstate(all="ignore"):
-            odds: Floats = np.exp(logit(observed) - logit(expected))
-            return odds if self.link == "logit" else observed / expected
+            return link.shown(link.predictor(observed) - link.predictor(expected))
 
     def _experience(self, term: Term) -> tuple[Floats, Floats, Floats]:
         """By level: observed, expected without its own effect, and the weight behind both."""
@@ -88,9 +82,9 @@ class TermView:
         expected = self._without(expected, effects[parent])
         # With no variance between the children, they count as their own weights do.
         if min(child.credibility.z) > 0:
-            variance = expected * (1 - expected) if self.link == "logit" else expected
+            variance = expected * (1 - expected) if self.link.bounded else expected
             weight = np.array(child.credibility.z)
-            if self.link != "identity":
+            if not self.link.additive:
                 weight /= np.maximum(variance, 1e-100)
         total, actual, fitted = (
             group_sum(parent, weight * values, len(effects)) for values in (1, observed, expected)
@@ -98,16 +92,8 @@ class TermView:
         return actual / total, fitted / total, total
 
     def _without(self, rates: Floats, effects: Floats) -> Floats:
-        if self.link == "logit":
-            return np.asarray(expit(logit(rates) - effects))
-        return rates - effects if self.link == "identity" else rates / self.scaled(effects)
-
-
-def before_grouping(fit: Fit) -> Tariff:
-    """The tariff in which each level still has its own credible relativity."""
-    if not fit._problem.plan.options.groups:
-        return fit.tariff
-    return Tariff(tabulate(fit._problem, fit._solution, fit._flagged, fit.converged, fit.notes))
+        with np.errstate(divide="ignore"):
+            return self.link.mean(self.link.predictor(rates) - effects)
 
 
 def view_term(
@@ -117,12 +103,12 @@ def view_term(
     tariff = tariff_of(source)
     if random and isinstance(source, Fit):
         tariff = before_grouping(source)
-    if random and f"{term} (random)" in tariff._terms:
+    if random and f"{term} (random)" in terms_of(tariff):
         term = f"{term} (random)"
-    if isinstance(source, Fit) and term not in tariff._terms:
+    if isinstance(source, Fit) and term not in terms_of(tariff):
         source.levels(term)  # raises, and knows why a pooled fit lacks the term
     table = tariff.table(term, alpha=alpha)
-    view = TermView(term, tariff._model, *tariff._terms[term], table)
+    view = TermView(term, model_of(tariff), *terms_of(tariff)[term], table)
     if random and not view.term.credibility:
         raise ModelError(f"{term} is not a multi-level factor. Draw it with plots.relativities.")
     if view.term.credibility and not view.has_intercept:

@@ -9,11 +9,13 @@ import pandas as pd
 
 from glmcred._messages import counted
 from glmcred.assessment import Comparison
+from glmcred.assessment.comparison import cross_validation_of
 from glmcred.assessment.conclusion import figure
 from glmcred.assessment.diagnostics import banded_experience
 from glmcred.assessment.metrics import lorenz_curve
-from glmcred.plots._contest import draw_differences
+from glmcred.plots._comparison import draw_differences
 from glmcred.plots._ranking import draw_double_lift, draw_lift, draw_lorenz
+from glmcred.portfolio.experience import Priced
 from glmcred.report.comparison_prices import colours, level_sections, price_section, rival
 from glmcred.report.fit_page import convergence_alarms
 from glmcred.report.page import (
@@ -24,12 +26,12 @@ from glmcred.report.page import (
     KeyFigures,
     Notes,
     Page,
+    PageSection,
     Pairs,
-    Section,
     Text,
 )
-from glmcred.report.tables import Table, make_table, suitable_decimals
-from glmcred.tariff.experience import Priced
+from glmcred.report.tables import HtmlTable, make_table, suitable_decimals
+from glmcred.tariff.core import model_of
 
 _METHODS = {
     "pooled": "The multi-level factors are left out.",
@@ -52,12 +54,12 @@ _HEADINGS = {
 def comparison_page(comparison: Comparison) -> Page:
     first, *paragraphs = comparison.conclusion.split("\n\n")
     verdict, *reasons = re.split(r"(?<=\.) (?=[A-Z])", first, maxsplit=1)
-    model = comparison.tariffs[comparison.recommended]._model
+    model = model_of(comparison.tariffs[comparison.recommended])
     late = [name for name in comparison.fits if not comparison.table.loc[name, "converged"]]
     warnings = [f"{name}: {comparison.table.loc[name, 'status']}" for name in late]
     alarms = []
     if comparison.recommended in late:
-        fits = comparison._contest.trials[comparison.recommended].fits
+        fits = cross_validation_of(comparison).results[comparison.recommended].fits
         alarms, warnings = warnings + [text for f in fits for text in convergence_alarms(f)], []
     about = [model.sources[0].file, counted(comparison.nobs, "row"), comparison.validation]
     title = "Fixed, random or left out?"
@@ -76,12 +78,12 @@ def comparison_page(comparison: Comparison) -> Page:
             *map(Text, paragraphs),
         ],
         sections=[
-            Section("Rows held out", _held_out(comparison)),
-            Section("Thin and thick levels", _segments(comparison)),
+            PageSection("Rows held out", _held_out(comparison)),
+            PageSection("Thin and thick levels", _segments(comparison)),
             price_section(comparison),
-            Section("Correlation with the ordinary factors", _mundlak(comparison)),
+            PageSection("Correlation with the ordinary factors", _mundlak(comparison)),
             *level_sections(comparison),
-            Section("How the comparison was made", _rules(comparison)),
+            PageSection("How the comparison was made", _rules(comparison)),
         ],
         alarms=alarms,
     )
@@ -110,7 +112,9 @@ def _key_figures(comparison: Comparison) -> list[KeyFigure]:
     return figures
 
 
-def _score_table(frame: pd.DataFrame, title: str, note: str, marked: int | None = None) -> Table:
+def _score_table(
+    frame: pd.DataFrame, title: str, note: str, marked: int | None = None
+) -> HtmlTable:
     places = _deviance_decimals(frame["cv_deviance"])
     decimals = {"gini": 3, "actual_over_expected": 3, "edf": 1, "seconds": 2}
     decimals |= dict.fromkeys(["cv_deviance", "difference", "se"], places)
@@ -123,7 +127,7 @@ def _deviance_decimals(deviances: pd.Series | pd.DataFrame) -> int:
     return max(suitable_decimals(values, 5), int(np.nanmax(values) < 1e6))
 
 
-def _scores(comparison: Comparison) -> Table:
+def _scores(comparison: Comparison) -> HtmlTable:
     table = comparison.table
     frame = table.drop(columns=["converged", "status"])
     if (table["status"] != "ok").any():
@@ -140,17 +144,21 @@ def _scores(comparison: Comparison) -> Table:
 
 
 def _held_out(comparison: Comparison) -> list[Block]:
-    contest, chosen, other = comparison._contest, comparison.recommended, rival(comparison)
-    tested = contest.tested
-    volume, observed = contest.rows.volume[tested], contest.rows.observed[tested]
-    rates = {name: trial.held_out[tested] for name, trial in contest.trials.items()}
+    validation, chosen, other = (
+        cross_validation_of(comparison),
+        comparison.recommended,
+        rival(comparison),
+    )
+    tested = validation.tested
+    volume, observed = validation.rows.volume[tested], validation.rows.observed[tested]
+    rates = {name: result.held_out[tested] for name, result in validation.results.items()}
     priced = {
-        name: Priced(contest.rows.table, volume, observed, own) for name, own in rates.items()
+        name: Priced(validation.rows.table, volume, observed, own) for name, own in rates.items()
     }
     colour = colours(comparison)
     third = "fixed" if comparison.formula and "fixed" in rates and chosen != "fixed" else other
     ran = comparison.table.loc[list(rates)]
-    charts: list[Chart | Table] = [
+    charts: list[Chart | HtmlTable] = [
         Chart(
             draw_differences(ran, "Deviance over the best", comparison.best),
             "Further left is better. A bar that crosses zero is within noise of the best.",
@@ -199,7 +207,7 @@ def _segments(comparison: Comparison) -> list[Block]:
                 "portfolio. Credibility matters most there."
             )
         )
-        tables: list[Chart | Table] = []
+        tables: list[Chart | HtmlTable] = []
         for segment, own in rows.groupby("segment", sort=False):
             levels = counted(int(own["levels"].iloc[0]), f"{segment} level")
             scores = own.droplevel(["term", "segment"]).loc[:, :"actual_over_expected"]
@@ -229,10 +237,10 @@ def _mundlak(comparison: Comparison) -> list[Block]:
 
 def _rules(comparison: Comparison) -> list[Block]:
     described = {}
-    for name, trial in comparison._contest.trials.items():
-        models = [f"{fit.formula} ({fit.family.name}, {fit.method})" for fit in trial.fits]
+    for name, result in cross_validation_of(comparison).results.items():
+        models = [f"{fit.formula} ({fit.family.name}, {fit.method})" for fit in result.fits]
         described[name] = _METHODS[name] if comparison.formula else " times ".join(models)
     if comparison.formula:
-        family = comparison.tariffs[comparison.recommended]._model.family
+        family = model_of(comparison.tariffs[comparison.recommended]).family
         described = {"Family": f"{family.name} ({family.link} link)"} | described
     return [Facts(described), Notes("Rules and notes", comparison.notes)]

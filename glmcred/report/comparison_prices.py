@@ -8,13 +8,15 @@ import numpy as np
 import pandas as pd
 
 from glmcred.assessment import Comparison
-from glmcred.fitting.result import Fit
+from glmcred.assessment.comparison import cross_validation_of
+from glmcred.fitting.result import Fit, before_grouping, fitted_of
 from glmcred.plots._canvas import SERIES
-from glmcred.plots._contest import draw_moves, draw_price_changes
-from glmcred.plots._term import TermView, before_grouping, plain_name
-from glmcred.report.page import Block, Chart, Pairs, Section, Text
-from glmcred.report.tables import Table, make_table, suitable_decimals
+from glmcred.plots._comparison import draw_moves, draw_price_changes
+from glmcred.plots._term import TermView, plain_name
+from glmcred.report.page import Block, Chart, PageSection, Pairs, Text
+from glmcred.report.tables import HtmlTable, make_table, suitable_decimals
 from glmcred.report.terms import describe_levels, level_charts, level_decimals, term_views
+from glmcred.tariff.core import model_of
 
 _MOVERS = 10
 _PRICES = {
@@ -40,23 +42,23 @@ def colours(comparison: Comparison) -> dict[str, str]:
     return dict(zip(names, cycle(SERIES)))
 
 
-def price_section(comparison: Comparison) -> Section:
-    contest, reference = comparison._contest, comparison.reference
+def price_section(comparison: Comparison) -> PageSection:
+    validation, reference = cross_validation_of(comparison), comparison.reference
     others = [name for name in comparison.fits if name != reference]
     others.sort(key=lambda name: name != comparison.recommended)
-    charts: list[Chart | Table] = []
+    charts: list[Chart | HtmlTable] = []
     tables: list[Block] = []
-    old = contest.trials[reference].prices
+    old = validation.results[reference].prices
     if others and old.min() > 0:
         # Three ways to estimate the same random effects would only hide each other.
         shown = others
         if comparison.formula:
             random = [name for name in others if name != "fixed"]
             shown = [name for name in others if name not in random[1:]]
-        changes = {name: contest.trials[name].prices / old - 1 for name in shown}
+        changes = {name: validation.results[name].prices / old - 1 for name in shown}
         charts.append(
             Chart(
-                draw_price_changes(changes, contest.rows.volume, reference, colours(comparison)),
+                draw_price_changes(changes, validation.rows.volume, reference, colours(comparison)),
                 "The bar at each end includes every larger change.",
             )
         )
@@ -66,7 +68,7 @@ def price_section(comparison: Comparison) -> Section:
         tables.append(make_table(frame, f"Changes from {reference}", note, decimals=decimals))
     relativities = comparison.relativities
     if len(relativities):
-        links = {tariff._model.family.link for tariff in comparison.tariffs.values()}
+        links = {model_of(tariff).family.link for tariff in comparison.tariffs.values()}
         additive = links == {"identity"}
         if len(links) == 1 and len(moves := _moves(comparison, others, additive)):
             caption = "Numbers and curves are in the table below."
@@ -84,7 +86,7 @@ def price_section(comparison: Comparison) -> Section:
             )
         )
     lead = Text("These prices come from the fits to all the rows.")
-    return Section(
+    return PageSection(
         "What the choice does to prices", [lead, Pairs(charts), *tables] if tables else []
     )
 
@@ -92,7 +94,7 @@ def price_section(comparison: Comparison) -> Section:
 def _moves(comparison: Comparison, others: list[str], additive: bool) -> pd.DataFrame:
     """The levels of ordinary factors whose relativity differs most from the reference's."""
     table, reference = comparison.relativities, comparison.reference
-    model = comparison.tariffs[reference]._model
+    model = model_of(comparison.tariffs[reference])
     table = table[["per unit of " not in level for _, level in table.index]]
     old, new = table[reference], table[others]
     moves = new.sub(old, axis=0) if additive else new.div(old, axis=0) - 1
@@ -102,7 +104,7 @@ def _moves(comparison: Comparison, others: list[str], additive: bool) -> pd.Data
     return moves.iloc[largest[size[largest] > 1e-9]]
 
 
-def level_sections(comparison: Comparison) -> list[Section]:
+def level_sections(comparison: Comparison) -> list[PageSection]:
     """For each tier: the charts of its best random fit, and every method's relativities."""
     fits = {name: fit for name, fit in comparison.fits.items() if isinstance(fit, Fit)}
     tariffs = comparison.tariffs | {name: before_grouping(fit) for name, fit in fits.items()}
@@ -112,7 +114,12 @@ def level_sections(comparison: Comparison) -> list[Section]:
     }
     deviance = comparison.table["cv_deviance"]
     preferred = sorted(
-        fits, key=lambda n: (fits[n].method == "fixed", n != comparison.recommended, deviance[n])
+        fits,
+        key=lambda n: (
+            fitted_of(fits[n]).method.treatment == "fixed",
+            n != comparison.recommended,
+            deviance[n],
+        ),
     )
     sections = []
     for term in dict.fromkeys(term for name in fits for term in views[name]):
@@ -122,20 +129,20 @@ def level_sections(comparison: Comparison) -> list[Section]:
         if any(view.term.columns[0].effects):
             blocks.append(Pairs(level_charts(fit, view, brief=True)))
         having = {name: own[term] for name, own in views.items() if term in own}
-        sections.append(Section(f"Levels of {term}", [*blocks, _levels(having, lead, fit)]))
+        sections.append(PageSection(f"Levels of {term}", [*blocks, _levels(having, lead, fit)]))
     return sections
 
 
-def _levels(views: dict[str, TermView], lead: str, fit: Fit) -> Table:
+def _levels(views: dict[str, TermView], lead: str, fit: Fit) -> HtmlTable:
     view = views[lead]
     table = view.table.sort_values("volume", ascending=False, kind="stable")
     columns = [table["volume"], table["observed"]]
-    if fit.method != "fixed":
+    if fitted_of(fit).method.treatment != "fixed":
         columns.append(table["z"].rename(f"Z ({lead})"))
     columns += [own.table["combined"].reindex(table.index).rename(n) for n, own in views.items()]
     decimals = level_decimals(view, table)
     decimals |= {name: level_decimals(own, own.table)["combined"] for name, own in views.items()}
-    grouped = ", before any grouping" * bool(fit._problem.plan.options.groups)
+    grouped = ", before any grouping" * bool(fitted_of(fit).options.groups)
     return make_table(
         pd.concat(columns, axis=1),
         f"Each level's {view.measure}{grouped}",

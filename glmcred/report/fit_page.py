@@ -10,13 +10,13 @@ from glmcred._messages import counted
 from glmcred.assessment.diagnostics import banded_experience
 from glmcred.assessment.metrics import lorenz_curve
 from glmcred.errors import ConvergenceWarning
-from glmcred.fitting.estimate import fitted_rates
-from glmcred.fitting.result import Fit
+from glmcred.fitting.result import Fit, findings_of, fitted_of
 from glmcred.fitting.summary import coefficient_table, facts, remarks, variance_table
 from glmcred.plots._canvas import BLUE
 from glmcred.plots._checks import QQ_ROWS, sample_rows
 from glmcred.plots._ranking import draw_lift, draw_lorenz
 from glmcred.plots._term import TermView, plain_name, volume_name
+from glmcred.portfolio.experience import Priced
 from glmcred.report.page import (
     Block,
     Chart,
@@ -25,11 +25,11 @@ from glmcred.report.page import (
     KeyFigures,
     Notes,
     Page,
+    PageSection,
     Pairs,
-    Section,
     Text,
 )
-from glmcred.report.tables import Table, figure_text, make_table, suitable_decimals
+from glmcred.report.tables import HtmlTable, figure_text, make_table, suitable_decimals
 from glmcred.report.terms import (
     SPREAD_ROWS,
     multi_level_sections,
@@ -37,7 +37,7 @@ from glmcred.report.terms import (
     spreads,
     term_views,
 )
-from glmcred.tariff.experience import Priced
+from glmcred.tariff.core import model_of
 
 _RANKED_ROWS = 1_000_000
 _BASES = {
@@ -48,19 +48,23 @@ _BASES = {
 
 
 def fit_page(fit: Fit, extra: tuple[str, str, pd.DataFrame | None] | None) -> Page:
-    model, views = fit.tariff._model, term_views(fit.tariff)
+    model, views = model_of(fit.tariff), term_views(fit.tariff)
     ranked, alarms = spreads(fit, views), convergence_alarms(fit)
     ordinary = [view for view in views if not view.term.credibility]
     sections = []
     if extra is not None:
         title, text, frame = extra
         paragraphs: list[Block] = [Text(paragraph) for paragraph in text.split("\n\n")]
-        sections.append(Section(title, paragraphs + ([] if frame is None else [make_table(frame)])))
+        sections.append(
+            PageSection(title, paragraphs + ([] if frame is None else [make_table(frame)]))
+        )
     bases = _BASES[model.family.link]
     bases += " The offset comes on top." * bool(model.mean.offsets)
     if model.zero:
         bases = "The rate depends on these terms and on the zero part."
-    known = " The intervals take the level relativities as known." * (fit.method == "iterative")
+    known = " The intervals take the level relativities as known." * bool(
+        fitted_of(fit).method.remarks(fitted_of(fit))
+    )
     sections += [
         ordinary_section(
             fit,
@@ -76,9 +80,9 @@ def fit_page(fit: Fit, extra: tuple[str, str, pd.DataFrame | None] | None) -> Pa
             "These terms multiply the odds of a zero, so a higher odds ratio means a lower rate.",
         ),
         *multi_level_sections(fit),
-        Section("Constraints and priors", _restrictions(fit)),
-        Section("Checks", _checks(fit)),
-        Section("The model", _model(fit)),
+        PageSection("Constraints and priors", _restrictions(fit)),
+        PageSection("Checks", _checks(fit)),
+        PageSection("The model", _model(fit)),
     ]
     conclusion: list[Block] = [
         *map(Text, _findings(fit, views)),
@@ -102,12 +106,12 @@ def fit_page(fit: Fit, extra: tuple[str, str, pd.DataFrame | None] | None) -> Pa
 def convergence_alarms(fit: Fit) -> list[str]:
     if fit.converged:
         return []
-    found = [finding.text for finding in fit._findings if finding.warning is ConvergenceWarning]
+    found = [finding.text for finding in findings_of(fit) if finding.warning is ConvergenceWarning]
     return found or ["The search did not converge."]
 
 
 def describe_fit(fit: Fit) -> str:
-    model = fit.tariff._model
+    model = model_of(fit.tariff)
     parts = [model.sources[0].file, counted(fit.nobs, "row")]
     parts += [f"{model.family.name} family", f"{fit.method} method"]
     return " · ".join(part for part in parts if part)
@@ -116,8 +120,8 @@ def describe_fit(fit: Fit) -> str:
 def _verdict(fit: Fit, ranked: pd.DataFrame) -> str:
     if not fit.converged:
         return "The fit did not converge, so the figures below are only where the search stopped."
-    model = fit.tariff._model
-    moving = ranked[ranked["spread"] > (model.family.link != "identity")] if len(ranked) else ranked
+    model = model_of(fit.tariff)
+    moving = ranked[ranked["spread"] > (not model.link.additive)] if len(ranked) else ranked
     rates = "Apart from the zero part, rates" if model.zero and model.zero.terms else "Rates"
     if not len(moving):
         return f"The fit converged. {rates} are the same for nearly all the portfolio."
@@ -128,11 +132,11 @@ def _verdict(fit: Fit, ranked: pd.DataFrame) -> str:
 
 def _moved(fit: Fit) -> bool:
     """Whether the tariff's rates are no longer the fitted ones."""
-    return any(step.kind in ("groups", "balance") for step in fit.tariff._model.adjustments)
+    return any(step.kind in ("groups", "balance") for step in model_of(fit.tariff).adjustments)
 
 
 def _findings(fit: Fit, views: list[TermView]) -> list[str]:
-    model = fit.tariff._model
+    model = model_of(fit.tariff)
     source = model.sources[0]
     before = ", before any grouping or balancing" * _moved(fit)
     found = [
@@ -144,14 +148,14 @@ def _findings(fit: Fit, views: list[TermView]) -> list[str]:
     random = [
         v for v in views if v.term.credibility and v.has_intercept and len(v.term.columns) == 1
     ]
-    if random and fit.method != "fixed":
+    if random and fitted_of(fit).method.treatment != "fixed":
         spread = np.sqrt(fit.variances)
         sizes = []
         for view in random:
             sd = float(spread.get(view.name.removesuffix(" (random)"), np.nan))
-            size = f"{sd:.1%}" if view.link == "log" else figure_text(sd)
+            size = f"{sd:.1%}" if view.link.multiplicative else figure_text(sd)
             sizes.append(f"{size} for {view.name}")
-        scale = " in log odds" if model.family.link == "logit" else ""
+        scale = " in log odds" if model.link.bounded else ""
         listed = " and ".join(filter(None, [", ".join(sizes[:-1]), sizes[-1]]))
         found.append(
             "After the other terms, the true differences between levels are estimated at a "
@@ -161,9 +165,9 @@ def _findings(fit: Fit, views: list[TermView]) -> list[str]:
 
 
 def _key_figures(fit: Fit) -> list[KeyFigure]:
-    model = fit.tariff._model
+    model = model_of(fit.tariff)
     source, volume = model.sources[0], volume_name(model)
-    base = "Base odds" if model.family.link == "logit" else "Base rate"
+    base = model.link.base_name
     at = "base levels, numbers at 0" if model.numbers else "at the base levels"
     return [
         KeyFigure("Volume", figure_text(source.volume), volume),
@@ -181,17 +185,17 @@ def _key_figures(fit: Fit) -> list[KeyFigure]:
     ]
 
 
-def _spread_table(fit: Fit, ranked: pd.DataFrame) -> Table:
-    additive = fit.family.link == "identity"
+def _spread_table(fit: Fit, ranked: pd.DataFrame) -> HtmlTable:
+    additive = fit.family.link.additive
     sample = f", on a random {SPREAD_ROWS:,} rows" * (
-        len(fit._problem.portfolio.table) > SPREAD_ROWS
+        len(fitted_of(fit).portfolio.table) > SPREAD_ROWS
     )
     numbers = f" Numbers are measured from their average effect{sample}."
     return make_table(
         ranked.rename(columns={"spread": "high − low" if additive else "high ÷ low"}),
         "What moves the rate",
         "Low and high leave out the cheapest and the dearest 5% of the volume, term by term."
-        + numbers * bool(fit.tariff._model.numbers),
+        + numbers * bool(model_of(fit.tariff).numbers),
         decimals={} if additive else dict.fromkeys(["low", "high", "high ÷ low"], 2),
     )
 
@@ -209,12 +213,12 @@ def _restrictions(fit: Fit) -> list[Block]:
     ]
 
 
-def _ranking(fit: Fit) -> list[Chart | Table]:
+def _ranking(fit: Fit) -> list[Chart | HtmlTable]:
     """Lift and the Lorenz curve. An engine's sums give both exactly, but no standard errors."""
-    problem = fit._problem
+    problem = fitted_of(fit).problem
     observations, summed = problem.regression.observations, problem.portfolio.count is not None
     at = sample_rows(len(observations), len(observations) if summed else _RANKED_ROWS)
-    rates = fitted_rates(problem, fit._solution)[at]
+    rates = fitted_of(fit).rates()[at]
     volume, observed = observations.weight[at], observations.rate[at]
     if not np.isfinite(rates).all():
         return []
@@ -223,9 +227,9 @@ def _ranking(fit: Fit) -> list[Chart | Table]:
         1
     ]
     caption = "On the fitted rows, actual should follow expected."
-    if problem.groups and fit.method != "fixed":
+    if problem.groups and fitted_of(fit).method.treatment != "fixed":
         caption += " It tends to run steeper, as credibility holds back from each level's own luck."
-    charts: list[Chart | Table] = [
+    charts: list[Chart | HtmlTable] = [
         Chart(draw_lift(table.assign(se=np.nan) if summed else table), caption + sample)
     ]
     if observed.min() >= 0 and observed.any():
@@ -245,9 +249,9 @@ def _ranking(fit: Fit) -> list[Chart | Table]:
 def _checks(fit: Fit) -> list[Block]:
     blocks: list[Block] = []
     charts = _ranking(fit)
-    if fit._exact:
+    if fitted_of(fit).exact:
         blocks.append(Text("The response is fitted exactly, so there are no residuals to check."))
-    elif fit._problem.portfolio.count is None:
+    elif fitted_of(fit).portfolio.count is None:
         sample = f" They are of {QQ_ROWS:,} rows drawn at random." * (fit.nobs > QQ_ROWS)
         charts.append(
             Chart(
@@ -264,17 +268,15 @@ def _checks(fit: Fit) -> list[Block]:
 
 
 def _model(fit: Fit) -> list[Block]:
-    source = fit.tariff._model.sources[0]
+    source = model_of(fit.tariff).sources[0]
     blocks: list[Block] = [Facts(facts(fit) | {"Data fingerprint": source.fingerprint})]
     coefficients = coefficient_table(fit).rename_axis("coefficient")
     # The slope of a number in large units, such as a sum insured, needs more decimals than most.
     errors = coefficients["se"][coefficients["se"] > 0].to_numpy()
     places = suitable_decimals(errors.min(keepdims=True), 2) if len(errors) else 4
-    decimals = dict.fromkeys(
-        coefficients, places if fit.family.link == "identity" else max(places, 3)
-    )
+    decimals = dict.fromkeys(coefficients, places if fit.family.link.additive else max(places, 3))
     if len(coefficients):
-        bounded = "estimate" if fit.family.link == "identity" else coefficients.columns[-3]
+        bounded = "estimate" if fit.family.link.additive else coefficients.columns[-3]
         note = f"Lower and upper bound a 95% interval of the {bounded}."
         note += " In the zero part that is an odds ratio." * fit.family.has_zero_part
         blocks.append(

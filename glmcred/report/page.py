@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 
 from glmcred._version import __version__
 from glmcred.report.svg import inline_svg
-from glmcred.report.tables import Table
+from glmcred.report.tables import HtmlTable
 
 
 class KeyFigure(NamedTuple):
@@ -62,14 +62,14 @@ class Pairs:
     """Charts and tables two abreast, where there is room."""
 
     kind: ClassVar[str] = "pairs"
-    blocks: Sequence[Chart | Table]
+    blocks: Sequence[Chart | HtmlTable]
 
 
-Block = Text | Notes | Facts | KeyFigures | Chart | Pairs | Table
+Block = Text | Notes | Facts | KeyFigures | Chart | Pairs | HtmlTable
 
 
 @dataclass(frozen=True)
-class Section:
+class PageSection:
     title: str
     blocks: Sequence[Block]
 
@@ -82,7 +82,7 @@ class Page:
     verdict: str
     """The conclusion's first sentence."""
     conclusion: Sequence[Block]
-    sections: Sequence[Section]
+    sections: Sequence[PageSection]
     alarms: Sequence[str] = field(default_factory=list)
     """Why the figures cannot be trusted: a search that did not converge."""
 

@@ -22,7 +22,7 @@ _HUGE = 1e15
 
 
 @dataclass(frozen=True)
-class Column:
+class HtmlColumn:
     label: str
     values: list[Any]
     """Text, or rounded numbers. None is a blank. A number past what decimals can show is text."""
@@ -37,9 +37,9 @@ class Column:
 
 
 @dataclass(frozen=True)
-class Table:
+class HtmlTable:
     kind: ClassVar[str] = "table"
-    columns: list[Column]
+    columns: list[HtmlColumn]
     title: str = ""
     note: str = ""
     marked: int | None = None
@@ -79,7 +79,7 @@ def make_table(
     decimals: Mapping[str, int] | None = None,
     p_values: str | None = None,
     marked: int | None = None,
-) -> Table:
+) -> HtmlTable:
     """The index leads, unless it only numbers rows. Other columns find their own `decimals`."""
     if len(frame) > MOST_ROWS:
         note = f"{note} Only the first {MOST_ROWS:,} of {len(frame):,} rows are in this file."
@@ -102,15 +102,15 @@ def make_table(
             )
         else:
             columns.append(_text(name, values))
-    return Table(columns or [Column("", [])], title, note.strip(), marked)
+    return HtmlTable(columns or [HtmlColumn("", [])], title, note.strip(), marked)
 
 
-def _text(label: object, values: Any) -> Column:
+def _text(label: object, values: Any) -> HtmlColumn:
     pairs = zip(values.tolist(), pd.isna(values).tolist(), strict=True)
-    return Column(str(label), ["" if absent else str(value) for value, absent in pairs])
+    return HtmlColumn(str(label), ["" if absent else str(value) for value, absent in pairs])
 
 
-def _numbers(label: str, values: Floats, decimals: int | None) -> Column:
+def _numbers(label: str, values: Floats, decimals: int | None) -> HtmlColumn:
     decimals = suitable_decimals(values) if decimals is None else decimals
 
     def stored(value: float) -> float | str | None:
@@ -120,12 +120,12 @@ def _numbers(label: str, values: Floats, decimals: int | None) -> Column:
         value = round(value, decimals)
         return int(value) if value.is_integer() else value
 
-    return Column(label, [stored(value) for value in values.tolist()], decimals)
+    return HtmlColumn(label, [stored(value) for value in values.tolist()], decimals)
 
 
-def _p_values(label: str, values: Floats) -> Column:
+def _p_values(label: str, values: Floats) -> HtmlColumn:
     pairs = zip(values, _numbers(label, values, 4).values, strict=True)
-    return Column(label, ["<0.0001" if p < 1e-4 else shown for p, shown in pairs], 4)
+    return HtmlColumn(label, ["<0.0001" if p < 1e-4 else shown for p, shown in pairs], 4)
 
 
 def volume_decimals(volume: Floats) -> int:

@@ -8,12 +8,12 @@ import pandas as pd
 from glmcred import plots
 from glmcred._arrays import Floats
 from glmcred._messages import counted
-from glmcred.fitting.result import Fit
+from glmcred.fitting.result import Fit, before_grouping, fitted_of
 from glmcred.plots._checks import sample_rows
-from glmcred.plots._term import TermView, before_grouping
-from glmcred.report.page import Block, Chart, Pairs, Section, Text
-from glmcred.report.tables import Table, make_table, suitable_decimals, volume_decimals
-from glmcred.tariff.core import Tariff
+from glmcred.plots._term import TermView
+from glmcred.report.page import Block, Chart, PageSection, Pairs, Text
+from glmcred.report.tables import HtmlTable, make_table, suitable_decimals, volume_decimals
+from glmcred.tariff.core import Tariff, model_of, scorer_of, terms_of
 from glmcred.tariff.model import Part
 from glmcred.tariff.scoring import Quotes
 
@@ -24,8 +24,8 @@ _TAIL = 0.05
 
 def term_views(tariff: Tariff) -> list[TermView]:
     return [
-        TermView(name, tariff._model, part, term, tariff.table(name))
-        for name, (part, term) in tariff._terms.items()
+        TermView(name, model_of(tariff), part, term, tariff.table(name))
+        for name, (part, term) in terms_of(tariff).items()
     ]
 
 
@@ -34,10 +34,10 @@ def spreads(fit: Fit, views: list[TermView]) -> pd.DataFrame:
 
     Terms come widest first. A term with numbers in it is measured from its mean effect.
     """
-    problem, found = fit._problem, {}
+    problem, found = fitted_of(fit).problem, {}
     weight = problem.regression.observations.weight
     at = sample_rows(len(weight), SPREAD_ROWS)
-    quotes = Quotes(fit.tariff._scorer, problem.portfolio.table.take(at))
+    quotes = Quotes(scorer_of(fit.tariff), problem.portfolio.table.take(at))
     for view in views:
         term = view.term
         if view.part is view.model.zero:
@@ -69,10 +69,10 @@ def _middle(effects: Floats, volume: Floats) -> Floats:
     return effects[order[np.searchsorted(share, [_TAIL, 1 - _TAIL])]]
 
 
-def ordinary_section(fit: Fit, views: list[TermView], title: str, text: str) -> Section:
+def ordinary_section(fit: Fit, views: list[TermView], title: str, text: str) -> PageSection:
     """A chart for each term, and one table of the factors. Numbers are among the coefficients."""
     if not views:
-        return Section(title, [])
+        return PageSection(title, [])
     blocks: list[Block] = [
         Text(text),
         Pairs([Chart(plots.relativities(fit, v.name)) for v in views]),
@@ -83,7 +83,7 @@ def ordinary_section(fit: Fit, views: list[TermView], title: str, text: str) -> 
         note += " A blank level has no finite estimate." * any(v.term.flagged for v in factors)
         frame = frame.rename_axis(["term", "level"])
         blocks.append(_level_table(factors[0], frame, "The factors' levels", note))
-    return Section(title, blocks)
+    return PageSection(title, blocks)
 
 
 def _factor_rows(view: TermView) -> pd.DataFrame:
@@ -97,7 +97,7 @@ def level_decimals(view: TermView, frame: pd.DataFrame) -> dict[str, int]:
     """For the columns of a table of levels."""
     rates = suitable_decimals(frame["expected"].to_numpy())
     estimates = 3
-    if view.link == "identity" and view.has_intercept:
+    if view.link.additive and view.has_intercept:
         estimates = max(rates, suitable_decimals(frame["effect"].to_numpy(), 2))
     decimals = dict.fromkeys(
         [view.measure, "raw", "lower", "upper", "combined", "filed"], estimates
@@ -106,12 +106,12 @@ def level_decimals(view: TermView, frame: pd.DataFrame) -> dict[str, int]:
     return decimals | {"volume": volume, "observed": rates, "expected": rates, "Z": 3}
 
 
-def _level_table(view: TermView, frame: pd.DataFrame, title: str, note: str) -> Table:
+def _level_table(view: TermView, frame: pd.DataFrame, title: str, note: str) -> HtmlTable:
     named = frame.rename(columns={view.column: view.measure, "z": "Z"})
     return make_table(named, title, note, decimals=level_decimals(view, frame))
 
 
-def multi_level_sections(fit: Fit) -> list[Section]:
+def multi_level_sections(fit: Fit) -> list[PageSection]:
     """These show each level's own estimate. Its rating group, if it has one, stands beside it."""
     sections = []
     for view in term_views(before_grouping(fit)):
@@ -119,7 +119,9 @@ def multi_level_sections(fit: Fit) -> list[Section]:
             blocks: list[Block] = [Text(describe_levels(fit, view))]
             if view.has_intercept and any(view.term.columns[0].effects):
                 blocks.append(Pairs(level_charts(fit, view)))
-            sections.append(Section(f"Levels of {view.name}", [*blocks, _levels_table(fit, view)]))
+            sections.append(
+                PageSection(f"Levels of {view.name}", [*blocks, _levels_table(fit, view)])
+            )
     return sections
 
 
@@ -140,10 +142,10 @@ def level_charts(fit: Fit, view: TermView, *, brief: bool = False) -> list[Chart
         verb = "excludes" if apart < 2 else "exclude"
         caption = f"Of the {len(sound):,} intervals, {apart or 'none'} {verb} {view.neutral:g}."
         charts.append(Chart(plots.caterpillar(fit, view.name), caption))
-    if fit.method != "fixed":
+    if fitted_of(fit).method.treatment != "fixed":
         caption = f"The thinner a level, the further credibility draws it towards {view.neutral:g}."
         charts.append(Chart(plots.shrinkage(fit, view.name), caption))
-    if fit.method != "fixed" and not brief:
+    if fitted_of(fit).method.treatment != "fixed" and not brief:
         caption = "Z is the weight that a level's own experience gets."
         charts.append(Chart(plots.credibility(fit, view.name), caption))
     return charts
@@ -152,7 +154,7 @@ def level_charts(fit: Fit, view: TermView, *, brief: bool = False) -> list[Chart
 def describe_levels(fit: Fit, view: TermView) -> str:
     table = view.table
     count = f"{view.name} has {counted(len(table), 'level')}"
-    if fit.method == "fixed":
+    if fitted_of(fit).method.treatment == "fixed":
         lost = len(view.term.flagged)
         rest = f", except {lost:,} with no finite estimate, priced as the tier above" * bool(lost)
         return f"{count}. As fixed effects they are priced on their own experience alone{rest}."
@@ -175,13 +177,17 @@ def describe_levels(fit: Fit, view: TermView) -> str:
     )
 
 
-def _levels_table(fit: Fit, view: TermView) -> Table:
+def _levels_table(fit: Fit, view: TermView) -> HtmlTable:
     """Largest first, so that the page that prints is the one that matters."""
     assert view.term.credibility
     frame, parent = view.table.copy(), view.term.credibility.parent
-    dropped = ["flagged", *["se"] * view.has_intercept, *["z"] * (fit.method == "fixed")]
+    dropped = [
+        "flagged",
+        *["se"] * view.has_intercept,
+        *["z"] * (fitted_of(fit).method.treatment == "fixed"),
+    ]
     notes = ["Largest first. Observed and expected are per unit of volume."]
-    if view.has_intercept and fit.method != "fixed":
+    if view.has_intercept and fitted_of(fit).method.treatment != "fixed":
         frame.insert(3, "raw", view.raw)
         notes.append("Raw is the level's own experience, after the other terms and any tier above.")
         if any(t.credibility and t.credibility.parent == view.name for t in view.part.terms):
@@ -192,7 +198,7 @@ def _levels_table(fit: Fit, view: TermView) -> Table:
         notes.append(f"Combined includes the {view.measure} of each tier above.")
     else:
         dropped.append("combined")
-    if fit._problem.plan.options.groups and "group" in (filed := fit.tariff.table(view.name)):
+    if fitted_of(fit).options.groups and "group" in (filed := fit.tariff.table(view.name)):
         frame = frame.assign(group=filed["group"], filed=filed["combined"])
         notes.append("Filed is what the tariff charges for the level's rating group.")
     if view.term.flagged:

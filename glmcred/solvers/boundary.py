@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from glmcred._arrays import Floats
-from glmcred.solvers.effects import Effects
+from glmcred.linalg.effects import Effects
 from glmcred.solvers.optimise import Objective, Optimum
 
 

@@ -5,12 +5,12 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import expit, logit
+from scipy.special import expit
 
 from glmcred._arrays import Bools, Floats, group_sum
-from glmcred.families.base import Link, inverse_link
+from glmcred.families.links import Link
 from glmcred.families.observations import Observations
-from glmcred.solvers.matrix import DesignMatrix
+from glmcred.linalg.matrix import DesignMatrix
 from glmcred.solvers.restrictions import Restrictions
 
 _ALL = slice(None)
@@ -39,12 +39,12 @@ class Glm:
     def quasi_likelihood(self, rows: slice, eta: Floats) -> tuple[float, Floats, Floats]:
         """In some records, at unit dispersion: its value, slopes and observed curvatures."""
         weight, power = self.observations.weight[rows], self.power
-        if self.link == "identity":
+        if self.link.additive:
             residual = self.observations.rate[rows] - eta
             slope = weight * residual
             return -0.5 * float(slope @ residual), slope, weight
         total, expected = self.observations.weighted_rate[rows], self.expected_curvature(eta, rows)
-        if self.link == "logit":
+        if self.link.bounded:
             value = total @ eta - weight @ np.logaddexp(0, eta)
             return float(value), total - weight * expit(eta), expected
         if power == 1:
@@ -58,10 +58,9 @@ class Glm:
     def expected_curvature(self, eta: Floats, rows: slice = _ALL) -> Floats:
         """Fisher's weights at unit dispersion."""
         weight = self.observations.weight[rows]
-        if self.link == "logit":
-            spread: Floats = expit(eta) * expit(-eta)
-            return weight * spread
-        if self.link == "identity" or self.power == 2:
+        if self.link.bounded:
+            return weight * self.link.slope(eta)
+        if self.link.additive or self.power == 2:
             return weight
         curvature = np.exp(eta if self.power == 1 else (2 - self.power) * eta)
         curvature *= weight
@@ -69,24 +68,24 @@ class Glm:
 
     def pearson(self, eta: Floats) -> float:
         """Pearson's χ² over the original rows."""
-        observations, mean = self.observations, inverse_link(self.link, eta)
+        observations, mean = self.observations, self.link.mean(eta)
         squares = observations.weight * (observations.rate - mean) ** 2
         if observations.spread is not None:
             squares += observations.spread
-        if self.link == "identity":
+        if self.link.additive:
             return float(squares.sum())
-        variance = mean * expit(-eta) if self.link == "logit" else mean**self.power
+        variance = mean * expit(-eta) if self.link.bounded else mean**self.power
         return float(np.sum(squares / np.maximum(variance, np.finfo(float).tiny)))
 
     def level(self, offset: Floats | None) -> float:
         """The constant predictor at which the expected total is about the actual one."""
         weight = self.observations.weight
         mean = float(weight @ self.observations.rate / weight.sum())
-        if self.link == "log":
+        if self.link.multiplicative:
             scale = 1.0 if offset is None else weight @ np.exp(offset) / weight.sum()
             return float(np.log(mean / scale))
         shift = 0.0 if offset is None else weight @ offset / weight.sum()
-        return float((logit(mean) if self.link == "logit" else mean) - shift)
+        return float(self.link.predictor(np.array(mean)) - shift)
 
     def start(self, constant: Floats, offset: Floats | None) -> Floats:
         """Coefficients to start from: the overall level, or better, the fit to the cells' sums.
@@ -140,7 +139,7 @@ class Glm:
                 eta += offset
             return eta
 
-        unit = float(np.abs(self.observations.rate).max() or 1) if self.link == "identity" else 1.0
+        unit = float(np.abs(self.observations.rate).max() or 1) if self.link.additive else 1.0
         point, values = start, []
         value, gradient, information, mass = design.normal_equations(point, terms)
         for _ in range(max_steps):
@@ -165,7 +164,7 @@ class Glm:
                     point, diverging = point + step, move > move.max() / 4
                     return GlmSolution(point, predictor(point), False, values, diverging)
 
-            if feasible and self.link != "identity":
+            if feasible and not self.link.additive:
                 step *= min(1.0, 4 / longest)
             floor = value + prior - 1e-12 * (abs(value) + mass) if feasible else -np.inf
             for _ in range(30):

@@ -9,9 +9,9 @@ from functools import partial
 import numpy as np
 
 from glmcred._arrays import Floats
+from glmcred.linalg.effects import Effects, RandomTerm
+from glmcred.linalg.elimination import Cholesky, Pattern
 from glmcred.solvers.boundary import settle
-from glmcred.solvers.effects import Effects, RandomTerm
-from glmcred.solvers.elimination import Factor, Pattern
 from glmcred.solvers.laplace import Laplace
 from glmcred.solvers.optimise import Optimum, maximise_smooth
 from glmcred.solvers.regression import Regression, Solution
@@ -87,7 +87,7 @@ def _quadratic_fit(effects: Effects, weights: Floats, scores: Floats, start: Flo
 
     def objective(theta: Floats) -> tuple[float, Floats]:
         loadings = effects.loadings(theta)
-        factor, pull = Factor(pattern, loadings, weights), effects.gather(loadings, scores)
+        factor, pull = Cholesky(pattern, loadings, weights), effects.gather(loadings, scores)
         v = factor.solve(pull)
         left = scores - weights * effects.expand(loadings, v)
         by_loading = [

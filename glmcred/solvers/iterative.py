@@ -15,11 +15,11 @@ import numpy as np
 from glmcred._arrays import Floats, Ints, accumulate, add_up, chunks
 from glmcred.errors import ModelError
 from glmcred.families.observations import Observations
+from glmcred.linalg.effects import Effects, RandomTerm, parent_map
+from glmcred.linalg.elimination import Pattern
+from glmcred.linalg.matrix import DesignMatrix
 from glmcred.solvers.anderson import Anderson
-from glmcred.solvers.effects import Effects, RandomTerm, parent_map
-from glmcred.solvers.elimination import Pattern
 from glmcred.solvers.lmm import Lmm, LmmSolution, Pooled
-from glmcred.solvers.matrix import DesignMatrix
 from glmcred.solvers.moments import moment_variances
 from glmcred.solvers.plain import finish, refit
 from glmcred.solvers.posterior import TermEstimate

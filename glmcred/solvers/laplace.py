@@ -15,8 +15,8 @@ import numpy as np
 
 from glmcred._arrays import Floats
 from glmcred.families.base import Family
-from glmcred.solvers.effects import Loadings
-from glmcred.solvers.elimination import Factor, Pattern
+from glmcred.linalg.effects import Loadings
+from glmcred.linalg.elimination import Cholesky, Pattern
 from glmcred.solvers.optimise import Optimum, differenced, maximise, positive_definite
 from glmcred.solvers.posterior import term_estimates
 from glmcred.solvers.regression import Regression, Solution
@@ -27,7 +27,7 @@ class Mode:
     """The random effects at their mode."""
 
     v: Floats
-    factor: Factor
+    factor: Cholesky
     scores: Floats
     weights: Floats
     """`scores` and `weights` are by unit."""
@@ -186,15 +186,15 @@ class Laplace:
             step = factor.solve(gradient) if factor else gradient
             if not (factor and pattern.crossed and 1e-14 < gradient @ step < previous / 4):
                 try:
-                    factor, concave = Factor(pattern, loadings, weights), True
+                    factor, concave = Cholesky(pattern, loadings, weights), True
                 except np.linalg.LinAlgError:
-                    factor, concave = Factor(pattern, loadings, np.abs(weights)), False
+                    factor, concave = Cholesky(pattern, loadings, np.abs(weights)), False
                 step = factor.solve(gradient)
                 if gradient @ step < 1e-13:
                     mode = Mode(v, factor, scores, weights, step)
                     return (eta, value, slopes, mode) if concave else None
             previous = float(gradient @ step)
-            if family.link != "identity":
+            if not family.link.additive:
                 step /= max(1.0, np.abs(effects.expand(loadings, step)).max() / 4)
             floor = value - 1e-13 * abs(value) - 1e-10 - self._rounding(family, weights)
             for _ in range(30):
@@ -210,7 +210,7 @@ class Laplace:
     @staticmethod
     def _rounding(family: Family, weights: Floats) -> float:
         """The error in a log-likelihood, whose terms are each about as large as its curvature."""
-        return 0.0 if family.link == "identity" else 1e-14 * abs(float(weights.sum()))
+        return 0.0 if family.link.additive else 1e-14 * abs(float(weights.sum()))
 
     def information(self, point: Floats, gradient: Floats) -> Floats:
         """Minus the Hessian of L.
@@ -289,7 +289,7 @@ class Laplace:
             (self.regression.mean, self.mean),
             (self.regression.zero, self.zero),
         ):
-            if predictor and self.family.link != "identity":
+            if predictor and not self.family.link.additive:
                 design = predictor.design
                 if np.abs(step[span]) @ design.extent > 3:
                     lengths.append(np.abs(design.matvec(step[span])).max() / 3)

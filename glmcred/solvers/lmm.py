@@ -15,10 +15,10 @@ from scipy import sparse
 
 from glmcred._arrays import Floats
 from glmcred.errors import ModelError
+from glmcred.linalg.effects import Effects, RandomTerm
+from glmcred.linalg.elimination import Cholesky, Pattern
+from glmcred.linalg.matrix import DesignMatrix
 from glmcred.solvers.boundary import settle
-from glmcred.solvers.effects import Effects, RandomTerm
-from glmcred.solvers.elimination import Factor, Pattern
-from glmcred.solvers.matrix import DesignMatrix
 from glmcred.solvers.optimise import Optimum, maximise_smooth
 from glmcred.solvers.posterior import TermEstimate, term_estimates
 
@@ -47,10 +47,10 @@ class LmmSolution:
     """The log-likelihood at each step of the search."""
 
 
-class Profile(NamedTuple):
+class Profiled(NamedTuple):
     """The model at one θ."""
 
-    factor: Factor
+    factor: Cholesky
     solved: Floats
     """H⁻¹ Λ'Z'W [X y]."""
     inverse: Floats
@@ -102,8 +102,8 @@ class Lmm:
         self.square = (transposed @ sparse.diags_array(self.weights) @ effects.matrix).tocsr()
         self.typical = effects.typical(self.weights)
 
-    def profile(self, theta: Floats) -> Profile:
-        factor = Factor(self.pattern, self.effects.loadings(theta), self.weights)
+    def profile(self, theta: Floats) -> Profiled:
+        factor = Cholesky(self.pattern, self.effects.loadings(theta), self.weights)
         scaled = self.effects.scale(theta, self.cross, transpose=True)
         solved = factor.solve(scaled)
         reduced = self.gram - scaled.T @ solved
@@ -112,15 +112,15 @@ class Lmm:
         logdet = factor.logdet - self.log_weight
         if self.reml:
             logdet += np.linalg.slogdet(reduced[:-1, :-1])[1]
-        return Profile(factor, solved, inverse, contrast, float(reduced[-1] @ contrast), logdet)
+        return Profiled(factor, solved, inverse, contrast, float(reduced[-1] @ contrast), logdet)
 
-    def loglik(self, profile: Profile, residual: float | None = None) -> float:
+    def loglik(self, profile: Profiled, residual: float | None = None) -> float:
         """At a residual variance, which is the best one unless given."""
         variance = profile.squares / self.freedom if residual is None else residual
         rest = self.freedom * np.log(2 * np.pi * variance) + profile.squares / variance
         return float(-(profile.logdet + rest) / 2)
 
-    def gradient(self, theta: Floats, profile: Profile, residual: float | None = None) -> Floats:
+    def gradient(self, theta: Floats, profile: Profiled, residual: float | None = None) -> Floats:
         """Of `loglik` in θ."""
         effects = self.effects
         variance = profile.squares / self.freedom if residual is None else residual

@@ -23,7 +23,7 @@ def divide(top: Floats, bottom: Floats) -> Floats:
 
 
 @dataclass(frozen=True)
-class Tier:
+class TierExperience:
     """The experience of one tier: each node's mean, whose error variance is `noise / weight`."""
 
     weight: Floats
@@ -34,7 +34,7 @@ class Tier:
         """Each node's Z, given the variance of true means about their parent's."""
         return divide(self.weight * between, self.weight * between + self.noise)
 
-    def merge(self, between: float, parent: Ints, size: int) -> "Tier":
+    def merge(self, between: float, parent: Ints, size: int) -> "TierExperience":
         """The tier above, of `size` nodes.
 
         As `between` falls to zero so does every Z, but in proportion to weight: in the limit the
@@ -43,7 +43,7 @@ class Tier:
         weight = self.credibility(between) if between > 0 else self.weight
         total = group_sum(parent, weight, size)
         mean = divide(group_sum(parent, weight * self.mean, size), total)
-        return Tier(total, mean, between if between > 0 else self.noise)
+        return TierExperience(total, mean, between if between > 0 else self.noise)
 
 
 def moment_variances(
@@ -71,7 +71,7 @@ def moment_variances(
     """
     check_choice("estimator", estimator, ESTIMATORS)
     weight = np.asarray(weight, dtype=np.float64)
-    tier = Tier(weight, np.where(weight > 0, mean, 0.0), within)
+    tier = TierExperience(weight, np.where(weight > 0, mean, 0.0), within)
     tops = int(parents[0].max(initial=-1)) + 1 if len(parents) else len(weight)
     links = [np.zeros(tops, dtype=np.intp), *parents]
     variances = np.zeros(len(links))
@@ -82,7 +82,7 @@ def moment_variances(
     return variances
 
 
-def _between(tier: Tier, parent: Ints, size: int, estimator: str) -> float:
+def _between(tier: TierExperience, parent: Ints, size: int, estimator: str) -> float:
     children = np.bincount(parent[tier.weight > 0], minlength=size)
     informative = children > 1
     if not informative.any():
@@ -100,7 +100,9 @@ def _between(tier: Tier, parent: Ints, size: int, estimator: str) -> float:
     return unbiased
 
 
-def _fixed_point(tier: Tier, parent: Ints, size: int, freedom: int, unbiased: float) -> float:
+def _fixed_point(
+    tier: TierExperience, parent: Ints, size: int, freedom: int, unbiased: float
+) -> float:
     """The variance at which the standardised sum of squares Q equals its degrees of freedom.
 
     Plain substitution crawls when credibility is low. 1 / Q is increasing and concave, so
@@ -109,7 +111,7 @@ def _fixed_point(tier: Tier, parent: Ints, size: int, freedom: int, unbiased: fl
     between = 0.0 if tier.noise > 0 else unbiased
     for _ in range(200):
         precision = divide(tier.weight, tier.weight * between + tier.noise)
-        centre = Tier(precision, tier.mean, 1.0).merge(0.0, parent, size).mean
+        centre = TierExperience(precision, tier.mean, 1.0).merge(0.0, parent, size).mean
         terms = precision * (tier.mean - centre[parent]) ** 2
         squares = float(terms.sum())
         step = (squares / freedom - 1) * squares / float(terms @ precision)

@@ -11,6 +11,7 @@ from scipy.special import logit
 from glmcred._arrays import Bools, Floats
 from glmcred.errors import ModelError
 from glmcred.families.base import Family
+from glmcred.families.links import LOG, LOGIT
 from glmcred.families.observations import Observations
 from glmcred.solvers.glm import Glm, GlmSolution
 from glmcred.solvers.laplace import Laplace
@@ -181,7 +182,7 @@ def _rough_fit(regression: Regression) -> GlmSolution:
     """The GLM that shares the family's mean."""
     observations, mean = regression.observations, regression.mean
     power = 1.0 if regression.family.measure == "count" else 2.0 if observations.rate.all() else 1.5
-    glm = Glm(mean.design, observations, "log", power)
+    glm = Glm(mean.design, observations, LOG, power)
     level = glm.level(mean.offset) * mean.constant
     return glm.solve(level, mean.offset, _without_priors(regression), tolerance=1e-2)
 
@@ -200,14 +201,14 @@ def _starts(regression: Regression, rough: GlmSolution) -> list[tuple[Family, Fl
         return [(start, np.concatenate([rough.coefficients, start.pack()])) for start in families]
 
     ones = np.ones(len(none))
-    indicator = Glm(zero.design, Observations(none * ones, ones, observations.count), "logit", 0.0)
+    indicator = Glm(zero.design, Observations(none * ones, ones, observations.count), LOGIT, 0.0)
     share = float(np.clip(np.average(none, weights=observations.count), 1e-4, 1 - 1e-4))
     logistic = indicator.solve(logit(share) * zero.constant, tolerance=1e-2, max_steps=8)
     if not family.proportional:
         parts = [(rough.coefficients, logistic.coefficients)]
     elif family.measure != "count":
         claimed = Observations(observations.total, 1.0 - none, observations.count)
-        size = Glm(mean.design, claimed, "log", 2.0)
+        size = Glm(mean.design, claimed, LOG, 2.0)
         severity = size.solve(
             size.level(mean.offset) * mean.constant, mean.offset, constraints, tolerance=1e-2
         )

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from glmcred._arrays import Floats, group_sum
-from glmcred.solvers.effects import parent_map
-from glmcred.solvers.elimination import Factor
+from glmcred.linalg.effects import parent_map
+from glmcred.linalg.elimination import Cholesky
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +26,7 @@ class TermEstimate:
 
 
 def term_estimates(
-    factor: Factor,
+    factor: Cholesky,
     theta: Floats,
     v: Floats,
     unit_weights: Floats,
@@ -69,7 +69,7 @@ def term_estimates(
     return estimates
 
 
-def _jewell_z(factor: Factor, blocks: list[Floats], unit_weights: Floats) -> dict[int, Floats]:
+def _jewell_z(factor: Cholesky, blocks: list[Floats], unit_weights: Floats) -> dict[int, Floats]:
     """Z for each plain intercept: the weight of a level's own experience against its parent.
 
     A parent's volume counts only as far as its children's own effects leave it informative.

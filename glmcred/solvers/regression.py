@@ -7,35 +7,10 @@ from dataclasses import dataclass, field
 from glmcred._arrays import Bools, Floats
 from glmcred.families.base import ExponentialDispersion, Family
 from glmcred.families.observations import Observations
+from glmcred.linalg.matrix import Predictor
 from glmcred.solvers.glm import Glm
-from glmcred.solvers.matrix import DesignMatrix
 from glmcred.solvers.posterior import TermEstimate
 from glmcred.solvers.restrictions import Restrictions
-
-
-@dataclass(frozen=True, eq=False)
-class Predictor:
-    """A linear predictor: design × coefficients + offset."""
-
-    design: DesignMatrix
-    constant: Floats
-    """The coefficients that make design × coefficients 1, or as near as they can."""
-    offset: Floats | None = None
-
-    def at(self, coefficients: Floats) -> Floats:
-        eta = self.design.matvec(coefficients)
-        if self.offset is not None:
-            eta += self.offset
-        return eta
-
-    @property
-    def has_constant(self) -> bool:
-        """Whether the columns can move every record alike, as an intercept does."""
-        return bool(abs(self.design.matvec(self.constant) - 1).max() < 1e-8)
-
-    def shifted(self, by: Floats) -> Predictor:
-        offset = by if self.offset is None else self.offset + by
-        return Predictor(self.design, self.constant, offset)
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +26,7 @@ class Regression:
         """The GLM that `family` makes of this regression, if its variance function is known."""
         if not isinstance(family, ExponentialDispersion):
             return None
-        if family.link == "log" and family.variance_power is None:
+        if family.link.multiplicative and family.variance_power is None:
             return None
         return Glm(self.mean.design, self.observations, family.link, family.variance_power or 0.0)
 

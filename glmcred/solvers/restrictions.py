@@ -9,7 +9,7 @@ from scipy import linalg
 
 from glmcred._arrays import Bools, Floats, Ints
 from glmcred.errors import ConstraintError
-from glmcred.solvers.threads import threads_for
+from glmcred.linalg.threads import threads_for
 
 _SLACK = 1e-8
 
@@ -29,6 +29,11 @@ class Restrictions:
     def none(cls, width: int) -> Restrictions:
         rows, empty = np.zeros((0, width)), np.zeros(0)
         return cls(rows, empty, empty, rows, empty, empty)
+
+    @property
+    def any(self) -> bool:
+        """Whether there is any constraint or prior."""
+        return bool(len(self.rows) or len(self.prior_rows))
 
     def widened(self, width: int) -> Restrictions:
         """The same restrictions on a vector with further, unrestricted entries at its end."""
@@ -111,7 +116,7 @@ class Restrictions:
 
     def spent(self, point: Floats, information: Floats) -> float:
         """The degrees of freedom that the data pay for; `information` includes the prior's."""
-        if not len(self.rows) and not len(self.prior_rows):
+        if not self.any:
             return float(len(point))
         return float(np.sum(self.covariance(point, information) * (information - self.precision)))
 

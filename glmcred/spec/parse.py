@@ -19,7 +19,17 @@ from glmcred._files import PathLike
 from glmcred._messages import listing, suggestion
 from glmcred.errors import LimitError, SpecError
 from glmcred.spec import records
-from glmcred.spec.records import FORMAT, Compare, Data, Export, File, Model, OneWay, Section, Spec
+from glmcred.spec.records import (
+    FORMAT,
+    Compare,
+    DataSection,
+    Export,
+    File,
+    ModelSection,
+    OneWay,
+    Section,
+    Spec,
+)
 
 MOST_BYTES = 5_000_000
 MOST_KEY_PARTS = 100
@@ -28,14 +38,19 @@ MOST_KEY_PARTS = 100
 S = TypeVar("S", bound=Section)
 
 _NAMED: dict[str, type[Section]] = {
-    "models": Model,
+    "models": ModelSection,
     "products": records.Product,
     "one_way": OneWay,
     "minimum_bias": records.MinimumBias,
     "rate_adequacy": records.RateAdequacy,
-    "impact": records.Impact,
+    "impact": records.ImpactSection,
 }
-_SECTIONS: dict[str, type[Section]] = {"data": Data, **_NAMED, "compare": Compare, "export": Export}
+_SECTIONS: dict[str, type[Section]] = {
+    "data": DataSection,
+    **_NAMED,
+    "compare": Compare,
+    "export": Export,
+}
 _TOP_KEYS = ("format", "out", "report", "defaults", *_SECTIONS)
 _NAME = re.compile(r"\w[\w-]{0,59}")
 _WINDOWS_DEVICE = re.compile(r"(?i)con|prn|aux|nul|(com|lpt)[\d¹²³]")
@@ -72,7 +87,7 @@ def parse_spec(content: bytes, path: Path) -> Spec:
     if len(content) > MOST_BYTES:
         raise LimitError(f"{path} is over {MOST_BYTES / 1e6:g} MB, too large for a spec.")
     try:
-        return _Reader(path).spec(_toml(_decoded(content)))
+        return _SpecReader(path).spec(_toml(_decoded(content)))
     except SpecError as error:
         raise SpecError(f"{path}: {error}") from None
 
@@ -127,7 +142,7 @@ def _advice(line: str) -> str:
     return ""
 
 
-class _Reader:
+class _SpecReader:
     def __init__(self, path: Path) -> None:
         self.path = path
 
@@ -137,7 +152,7 @@ class _Reader:
         if "data" not in top:
             raise SpecError('it names no data. Add data = "policies.csv" as its first line.')
         data = top["data"]
-        defaults = self.values(Model, top.get("defaults", {}), "[defaults]")
+        defaults = self.values(ModelSection, top.get("defaults", {}), "[defaults]")
         # The traditional methods share the columns, but have a method and tolerance of their own.
         shared = {key: defaults[key] for key in OneWay.__struct_fields__ if key in defaults}
         inherited = {"models": defaults, "one_way": shared, "minimum_bias": shared}
@@ -146,7 +161,9 @@ class _Reader:
             key: self.named(kind, top, key, inherited.get(key, {})) for key, kind in _NAMED.items()
         }
         spec = Spec(
-            data=self.section(Data, {"path": data} if isinstance(data, str) else data, "[data]"),
+            data=self.section(
+                DataSection, {"path": data} if isinstance(data, str) else data, "[data]"
+            ),
             compare=self.section(Compare, top.get("compare", {}), "[compare]"),
             export=self.section(Export, top["export"], "[export]") if "export" in top else None,
             out=self.value(top["out"], File, "out") if "out" in top else None,
@@ -191,7 +208,7 @@ class _Reader:
         found: dict[str, Any] = {}
         for key, given in table.items():
             # TOML has no null, so empty text is how a model does without one of the defaults.
-            unset = given == "" and issubclass(kind, Model | OneWay)
+            unset = given == "" and issubclass(kind, ModelSection | OneWay)
             value = None if unset else self.value(given, types[key], f"{key} in {place}")
             if value and key in ("formula", "zero"):
                 value = " ".join(filter(None, map(str.strip, value.split("\n"))))

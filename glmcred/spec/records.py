@@ -27,7 +27,7 @@ class Section(msgspec.Struct, frozen=True, kw_only=True):
         return {k: v for k, v in values.items() if v is not None and k not in apart}
 
 
-class Data(Section, frozen=True, kw_only=True):
+class DataSection(Section, frozen=True, kw_only=True):
     """A file, and the options of `glmcred.read`."""
 
     path: File
@@ -39,7 +39,7 @@ class Data(Section, frozen=True, kw_only=True):
     header: int | None = None
 
 
-class Model(Section, frozen=True, kw_only=True):
+class ModelSection(Section, frozen=True, kw_only=True):
     """The arguments of `glmcred.fit`."""
 
     formula: str
@@ -92,7 +92,7 @@ class RateAdequacy(Section, frozen=True, kw_only=True):
     unseen: str | None = None
 
 
-class Impact(Section, frozen=True, kw_only=True):
+class ImpactSection(Section, frozen=True, kw_only=True):
     current: str
     proposed: str
     by: list[str] | None = None
@@ -141,13 +141,13 @@ class Export(Section, frozen=True, kw_only=True):
 
 @dataclass(frozen=True, kw_only=True)
 class Spec:
-    data: Data
-    models: dict[str, Model] = field(default_factory=dict)
+    data: DataSection
+    models: dict[str, ModelSection] = field(default_factory=dict)
     products: dict[str, Product] = field(default_factory=dict)
     one_way: dict[str, OneWay] = field(default_factory=dict)
     minimum_bias: dict[str, MinimumBias] = field(default_factory=dict)
     rate_adequacy: dict[str, RateAdequacy] = field(default_factory=dict)
-    impact: dict[str, Impact] = field(default_factory=dict)
+    impact: dict[str, ImpactSection] = field(default_factory=dict)
     compare: Compare = field(default_factory=Compare)
     export: Export | None = None
     out: str | None = None

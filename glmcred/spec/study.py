@@ -14,11 +14,11 @@ import glmcred
 from glmcred._files import PathLike
 from glmcred._messages import is_positive, listing, warn
 from glmcred.errors import ConvergenceWarning, GlmcredError, GlmcredWarning, ModelError, SpecError
-from glmcred.spec.records import Adjustments, Data, Model, Spec, is_saved_tariff
+from glmcred.spec.records import Adjustments, DataSection, ModelSection, Spec, is_saved_tariff
 
 if TYPE_CHECKING:
     from glmcred.assessment import Comparison
-    from glmcred.data.table import Table
+    from glmcred.table.table import Table
     from glmcred.tariff.core import Tariff
 
 
@@ -133,7 +133,7 @@ class Study:
             warnings.warn(f"{lead}{each.message}", each.category, stacklevel=1)
 
 
-def read_data(data: Data) -> Table:
+def read_data(data: DataSection) -> Table:
     return glmcred.read(data.path, **data.given("path"))
 
 
@@ -161,7 +161,7 @@ def adjusted(tariff: Tariff, steps: Adjustments, data: Callable[[], Table]) -> T
     return tariff.with_loadings(**loadings) if loadings else tariff
 
 
-def _fit_options(model: Model) -> dict[str, Any]:
+def _fit_options(model: ModelSection) -> dict[str, Any]:
     options = model.given("formula", "priors", "prior_tariff", "prior_sd")
     if model.prior_sd is not None and not (model.prior_tariff and is_positive(model.prior_sd)):
         raise ModelError("prior_sd must be above 0, and goes with prior_tariff (--prior-tariff).")

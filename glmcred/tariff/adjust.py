@@ -34,11 +34,11 @@ def balanced(
 ) -> Model:
     """Move the base rate until `actual` is `loss_ratio` times the total of these rows' `rates`."""
     expected, target = float(weight @ rates), actual / loss_ratio
-    if model.family.link == "identity":
+    if model.link.additive:
         shift = (target - expected) / float(weight.sum())
-    elif not target > 0 or (model.family.link == "logit" and target >= weight.sum()):
+    elif not target > 0 or (model.link.bounded and target >= weight.sum()):
         raise ModelError(f"No base rate makes the tariff's total {target:,.6g}.")
-    elif model.family.link == "log":
+    elif model.link.multiplicative:
         shift = math.log(target / expected)
     else:
         shift = _root(lambda by: weight @ (rates / (rates + (1 - rates) * np.exp(-by))) - target)

@@ -11,9 +11,9 @@ from itertools import product
 import numpy as np
 from msgspec.structs import replace
 
-from glmcred.data.levels import label
 from glmcred.errors import ModelError
 from glmcred.formula.factors import Categorical, Numeric, band_names
+from glmcred.table.levels import label
 from glmcred.tariff.model import Model, Part, Term
 
 _MOST_ENTRIES = 100_000

@@ -13,11 +13,11 @@ from msgspec.structs import replace
 from glmcred._arrays import Bools, Floats
 from glmcred._files import PathLike
 from glmcred._messages import counted, listing, suggestion
-from glmcred.data.table import Table, as_table
 from glmcred.errors import DataError, ModelError
 from glmcred.families import Gaussian
+from glmcred.io.data import as_table
+from glmcred.table.table import Table
 from glmcred.tariff.adjust import balanced, check_loss_ratio
-from glmcred.tariff.experience import price_experience
 from glmcred.tariff.grouping import grouped
 from glmcred.tariff.model import Model, Part, Term
 from glmcred.tariff.scoring import Quotes, Scorer
@@ -53,11 +53,7 @@ class Tariff:
 
         Under the logit link it is the odds. Under the identity link the effects add to it.
         """
-        model = self._model
-        if model.family.link == "identity":
-            return model.mean.intercept
-        with np.errstate(over="ignore"):
-            return float(np.exp(model.mean.intercept))
+        return float(self._model.link.shown(np.array(self._model.mean.intercept)))
 
     @property
     def tables(self) -> dict[str, pd.DataFrame]:
@@ -106,7 +102,7 @@ class Tariff:
         effects = [
             pair for part in (model.mean, model.scale) if part for pair in quotes.effects(part)
         ]
-        additive = model.family.link == "identity"
+        additive = model.link.additive
         columns = [("base_rate", np.full(len(rates), self.base_rate))]
         columns += [(name, effect if additive else np.exp(effect)) for name, effect in effects]
         if model.zero or model.scale:
@@ -147,6 +143,8 @@ class Tariff:
 
         `invalid` is whether an unusable row is an "error", or one to "drop" and report.
         """
+        from glmcred.portfolio.experience import price_experience
+
         check_loss_ratio(loss_ratio)
         # Any number will do as a response here, which is what the Gaussian family accepts.
         rows = price_experience(self, data, "error", invalid, Gaussian())
@@ -162,7 +160,7 @@ class Tariff:
 
     def to_excel(self, path: PathLike) -> None:
         """Write a workbook: a sheet for each factor, and a calculator with live formulas."""
-        from glmcred.tariff.export.workbook import write_workbook
+        from glmcred.tariff.export.excel.workbook import write_workbook
 
         write_workbook(self._model, path)
 
@@ -212,3 +210,18 @@ def _refuse_negative(table: Table, name: str, rows: Bools) -> None:
             f"The exposure {name} is negative in {counted(int(rows.sum()), 'row')}: "
             f"{table.describe_rows(np.flatnonzero(rows))}."
         )
+
+
+def model_of(tariff: Tariff) -> Model:
+    """A tariff's records, for the rest of the library."""
+    return tariff._model
+
+
+def scorer_of(tariff: Tariff) -> Scorer:
+    """A tariff's tables as arrays, ready to price."""
+    return tariff._scorer
+
+
+def terms_of(tariff: Tariff) -> dict[str, tuple[Part, Term]]:
+    """Each term with its predictor, under the name that `Tariff.table` takes."""
+    return tariff._terms

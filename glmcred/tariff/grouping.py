@@ -28,11 +28,11 @@ def grouped(model: Model, name: str, groups: int) -> Model:
             f"The number of groups is {groups!r}; it must be from 1 to {_MOST_GROUPS:,}."
         )
     place, part, chain = _hierarchy(model, name)
-    leaf, additive = chain[-1], model.family.link == "identity"
+    leaf, additive = chain[-1], model.link.additive
     effects, volume = combined_effects(part, leaf), np.array(leaf.volume)
     group = best_cut(effects, volume, int(groups))
     count = int(group.max()) + 1
-    if model.family.link == "log":
+    if model.link.multiplicative:
         expected = volume * leaf.expected
         at_one = group_sum(group, expected * np.exp(-effects), count)
         centres = np.log(group_sum(group, expected, count) / at_one)

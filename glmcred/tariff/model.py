@@ -8,14 +8,15 @@ so under the log link a relativity is exp(effect).
 
 from __future__ import annotations
 
-from typing import Any, Literal
+from typing import Any
 
 from msgspec import field
 
+from glmcred.families.links import LINKS, LOG, LOGIT, Link
 from glmcred.formula.factors import Categorical, Numeric, Record
 
 
-class Effects(Record, frozen=True, kw_only=True):
+class EffectColumn(Record, frozen=True, kw_only=True):
     """A column of a term's table: an effect for each entry, times a product of numbers."""
 
     numbers: list[tuple[str, int]]
@@ -24,7 +25,7 @@ class Effects(Record, frozen=True, kw_only=True):
     errors: list[float | None]
 
 
-class Credibility(Record, frozen=True, kw_only=True):
+class MultiLevel(Record, frozen=True, kw_only=True):
     """What makes a term multi-level. An entry that its table lacks has an effect of 0."""
 
     parent: str | None
@@ -41,7 +42,7 @@ class Term(Record, frozen=True, kw_only=True):
     factors: list[str]
     levels: list[list[str]]
     """For each factor, its level in each entry."""
-    columns: list[Effects]
+    columns: list[EffectColumn]
     volume: list[float]
     observed: list[float]
     """The response per unit of volume."""
@@ -51,7 +52,7 @@ class Term(Record, frozen=True, kw_only=True):
     """The entries that have no finite estimate, as when they have no claims."""
     covariance: list[list[float]] | None = None
     """Between the columns, for a term with no factor."""
-    credibility: Credibility | None = None
+    credibility: MultiLevel | None = None
 
 
 class Part(Record, frozen=True, kw_only=True):
@@ -64,7 +65,7 @@ class Part(Record, frozen=True, kw_only=True):
 
 class Distribution(Record, frozen=True, kw_only=True):
     name: str
-    link: Literal["log", "identity", "logit"]
+    link: str
     parameters: dict[str, float]
 
 
@@ -108,6 +109,14 @@ class Model(Record, frozen=True, kw_only=True):
     zero: Part | None = None
     scale: Part | None = None
     """Multiplies the rate from outside, for a family whose mean is not proportional to exp(η)."""
+
+    @property
+    def link(self) -> Link:
+        return LINKS[self.family.link]
+
+    def link_of(self, part: Part) -> Link:
+        """The link whose scale a predictor's effects are on."""
+        return self.link if part is self.mean else LOGIT if part is self.zero else LOG
 
     @property
     def parts(self) -> dict[str, Part]:

@@ -17,7 +17,15 @@ from glmcred.families.base import Family
 from glmcred.families.registry import restore_family
 from glmcred.tariff.adjust import shifted
 from glmcred.tariff.alignment import align, unused_name
-from glmcred.tariff.model import Adjustment, Credibility, Distribution, Effects, Model, Part, Term
+from glmcred.tariff.model import (
+    Adjustment,
+    Distribution,
+    EffectColumn,
+    Model,
+    MultiLevel,
+    Part,
+    Term,
+)
 
 _MOST_LOADING = 3.0
 
@@ -141,7 +149,7 @@ def _family(model: Model) -> Family:
 
 
 def _require_log_link(model: Model, done: str) -> None:
-    if model.family.link != "log":
+    if not model.link.multiplicative:
         raise ModelError(
             f"Only tariffs of relativities can be {done}, and the {model.family.name} family has "
             f"the {model.family.link} link. Use a family with a log link, such as poisson or gamma."
@@ -224,14 +232,14 @@ def _merged(first: Term, second: Term, mean: float) -> Term:
         # The two fits' estimates are independent, as counts and amounts are taken to be.
         variances = np.sum([spread(column.errors, at, np.nan) ** 2 for column, at in sides], axis=0)
         errors = [None if math.isnan(v) else math.sqrt(v) for v in variances]
-        columns.append(Effects(numbers=list(numbers), effects=effects.tolist(), errors=errors))
+        columns.append(EffectColumn(numbers=list(numbers), effects=effects.tolist(), errors=errors))
     covariance = None
     if first.covariance and second.covariance:
         covariance = np.add(first.covariance, second.covariance).tolist()
     credibility = None
     if first.credibility:
         z = spread(first.credibility.z, own, 0.0).tolist()
-        credibility = Credibility(parent=first.credibility.parent, z=z)
+        credibility = MultiLevel(parent=first.credibility.parent, z=z)
     volume = np.where(own < 0, spread(second.volume, other, 0.0), spread(first.volume, own, 0.0))
     observed, expected = (
         (spread(a, own, mean) * spread(b, other, mean) / mean).tolist()

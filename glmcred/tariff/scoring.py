@@ -12,15 +12,14 @@ import numpy as np
 
 from glmcred._arrays import Bools, Floats, Ints, add_up, chunks
 from glmcred._messages import check_choice, counted, listing, suggestion, warn
-from glmcred.data.levels import drop_unused
-from glmcred.data.screening import undefined
-from glmcred.data.spelling import check_spelling
-from glmcred.data.table import Labels, Table
 from glmcred.errors import DataError, ModelWarning
+from glmcred.expressions.evaluate import numbers, undefined
+from glmcred.expressions.syntax import column_name, parse_expression
 from glmcred.families.registry import restore_family
-from glmcred.formula.evaluate import numbers
 from glmcred.formula.factors import UNSEEN, Categorical
-from glmcred.formula.syntax import column_name, parse_expression
+from glmcred.table.levels import drop_unused
+from glmcred.table.spelling import check_spelling
+from glmcred.table.table import Labels, Table
 from glmcred.tariff.lookup import Lookup
 from glmcred.tariff.model import Model, Part, Term
 

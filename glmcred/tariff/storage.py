@@ -14,9 +14,9 @@ import numpy as np
 from glmcred._files import PathLike, write_text
 from glmcred._limits import BASIS_COLUMNS, TARIFF_BYTES
 from glmcred.errors import GlmcredError, LimitError, TariffError
+from glmcred.expressions.syntax import parse_expression
 from glmcred.families.registry import restore_family
 from glmcred.formula.factors import Basis
-from glmcred.formula.syntax import parse_expression
 from glmcred.tariff.model import Model, Term
 
 FORMAT = "glmcred tariff"

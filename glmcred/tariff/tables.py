@@ -9,7 +9,7 @@ import pandas as pd
 
 from glmcred._arrays import Floats, Ints
 from glmcred.errors import ModelError
-from glmcred.tariff.model import Effects, Model, Part, Term
+from glmcred.tariff.model import EffectColumn, Model, Part, Term
 
 
 def normal_quantile(alpha: float) -> float:
@@ -19,7 +19,7 @@ def normal_quantile(alpha: float) -> float:
     return -NormalDist().inv_cdf(alpha / 2)
 
 
-def column_label(model: Model, column: Effects) -> str:
+def column_label(model: Model, column: EffectColumn) -> str:
     """The product of numbers that a column's effects multiply."""
     curved = {number.name for number in model.numbers if number.basis}
     return ":".join(f"{name}[{at}]" if name in curved else name for name, at in column.numbers)
@@ -44,14 +44,10 @@ def combined_effects(part: Part, term: Term) -> Floats:
 
 def term_table(model: Model, part: Part, term: Term, alpha: float = 0.05) -> pd.DataFrame:
     """A row for each level; for an ordinary numeric term, for each level and column."""
-    additive = model.family.link == "identity" and part is model.mean
-    shown = "effect" if additive else "relativity"
+    link = model.link_of(part)
+    shown, scaled = "effect" if link.additive else "relativity", link.shown
 
-    def scaled(effects: Floats) -> Floats:
-        with np.errstate(over="ignore"):
-            return effects if additive else np.exp(effects)
-
-    def estimates(column: Effects) -> dict[str, Floats]:
+    def estimates(column: EffectColumn) -> dict[str, Floats]:
         effects, errors = np.array(column.effects), np.array(column.errors, dtype=float)
         margin = normal_quantile(alpha) * errors
         limits = {"lower": scaled(effects - margin), "upper": scaled(effects + margin)}

@@ -10,6 +10,7 @@ import typer
 
 import glmcred
 from glmcred.cli.app import make_app
+from glmcred.tariff.core import model_of
 from tests.cli.harness import contents
 
 pytestmark = pytest.mark.usefixtures("brief_reports")
@@ -63,7 +64,7 @@ def test_flags_are_the_python_options(run, policies, flags, options):
     run(f"{FIT} {flags}")
     fit = glmcred.fit(FORMULA, policies, family="poisson", exposure="exposure", **options)
     assert prices(policies) == pytest.approx(fit.predict(policies), rel=1e-12)
-    assert glmcred.load("out/tariff.json")._model.options == fit.tariff._model.options
+    assert glmcred.load("out/tariff.json")._model.options == model_of(fit.tariff).options
 
 
 @pytest.mark.parametrize(("text", "cap"), [("3000", 3000.0), ("95%", "95%")])

@@ -10,6 +10,8 @@ import pytest
 
 import glmcred
 from glmcred.errors import GlmcredError
+from glmcred.fitting.result import fitted_of
+from glmcred.tariff.core import model_of
 
 FREQUENCY = {"family": "poisson", "exposure": "exposure"}
 SEVERITY = {"family": "gamma", "exposure": "claims"}
@@ -81,7 +83,7 @@ def check_same(formula, data, lazy, *, rtol=1e-7, **options):
     ]
     assert shapes[0] == pytest.approx(shapes[1], rel=max(rtol, 1e-6))
     assert (summed.nobs, summed.converged) == (whole.nobs, whole.converged)
-    assert summed.tariff._model.factors == whole.tariff._model.factors
+    assert model_of(summed.tariff).factors == model_of(whole.tariff).factors
     assert summed.tariff.tables.keys() == whole.tariff.tables.keys()
     for term, table in whole.tariff.tables.items():
         pd.testing.assert_frame_equal(summed.tariff.table(term), table, **close)
@@ -106,4 +108,4 @@ def unplaced(message):
 
 
 def records(fit):
-    return len(fit._problem.portfolio.table)
+    return len(fitted_of(fit).portfolio.table)

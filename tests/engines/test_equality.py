@@ -11,6 +11,8 @@ import pytest
 import glmcred
 from glmcred.engines import quantiles
 from glmcred.families.registry import family_names
+from glmcred.fitting.result import fitted_of
+from glmcred.tariff.core import model_of
 from tests.engines.books import FREQUENCY, PREMIUM, SEVERITY, book, check_same, fit_both, records
 
 TERMS = "coverage + band(driver_age, [25, 50]) + band(value, 4)"
@@ -119,7 +121,7 @@ def test_cells_are_few(lazy):
     formula = "claims ~ band(value, 4) + I(weight > 1) + I(weight <= 1.5)"
     fit = check_same(formula, book(), lazy(book()), **FREQUENCY)
     assert records(fit) <= 4 * 3 * 2
-    assert len(fit._problem.portfolio.observations.singles) == book()["claims"].nunique()
+    assert len(fitted_of(fit).portfolio.observations.singles) == book()["claims"].nunique()
 
 
 def test_no_terms(lazy):
@@ -147,7 +149,7 @@ def test_equal_volume_bands_over_many_passes(lazy, monkeypatch):
     fit = check_same(
         "claims ~ band(value, 12) + band(value, 5):fuel", data, lazy(data), **FREQUENCY
     )
-    assert len(fit.tariff._model.factors[0].edges) >= 10
+    assert len(model_of(fit.tariff).factors[0].edges) >= 10
 
 
 def test_squares_lose_no_digits(lazy):

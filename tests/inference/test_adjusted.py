@@ -8,7 +8,8 @@ from statsmodels.tools.numdiff import approx_hess3
 
 import glmcred
 from glmcred.errors import LimitError
-from glmcred.solvers import elimination
+from glmcred.fitting.result import fitted_of
+from glmcred.linalg import elimination
 from tests.inference.books import book, nested
 
 FORMULA = "{} ~ x + area + (1 | make/model) + (1 | region)"
@@ -94,7 +95,7 @@ def test_too_many_crossed_levels_give_the_same_errors_by_conjugate_gradients(mon
     monkeypatch.setattr(elimination, "CROSSED_LEVELS", 3)
     fit = glmcred.fit(FORMULA.format("claims"), crossed(), **COUNTS | options)
     with pytest.raises(LimitError):
-        fit._problem.pattern  # noqa: B018
+        fitted_of(fit).problem.pattern  # noqa: B018
     np.testing.assert_allclose(fit.bse_adjusted, direct, rtol=1e-7)
 
 

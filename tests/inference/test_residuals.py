@@ -9,6 +9,7 @@ from scipy import stats
 import glmcred
 from glmcred import inference
 from glmcred.errors import ModelError
+from glmcred.fitting.result import fitted_of
 from tests.inference.books import book, nested, overdispersed
 
 LOG = sm.families.links.Log()
@@ -70,8 +71,10 @@ def test_bad_requests_are_refused():
     fit = glmcred.fit("claims ~ x", nested(), family="poisson")
     with pytest.raises(ModelError, match="Did you mean 'pearson'"):
         fit.residuals("person")
-    portfolio = replace(fit._problem.portfolio, count=np.ones(fit.nobs))
-    summed = glmcred.Fit(replace(fit._problem, portfolio=portfolio), fit._solution)
+    portfolio = replace(fitted_of(fit).portfolio, count=np.ones(fit.nobs))
+    summed = glmcred.Fit(
+        replace(fitted_of(fit).problem, portfolio=portfolio), fitted_of(fit).solution
+    )
     for ask in (glmcred.Fit.residuals, glmcred.Fit.to_statsmodels, inference.count_table):
         with pytest.raises(ModelError, match="no single rows"):
             ask(summed)

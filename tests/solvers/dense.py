@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import linalg
 
-from glmcred.solvers.effects import RandomTerm
+from glmcred.linalg.effects import RandomTerm
 
 
 def _term(codes, columns=None, correlated=True):

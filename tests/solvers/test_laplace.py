@@ -8,11 +8,11 @@ from scipy.special import expit
 import glmcred
 from glmcred.families.observations import Observations
 from glmcred.families.registry import resolve_family
-from glmcred.solvers.effects import Effects
-from glmcred.solvers.elimination import Pattern
+from glmcred.linalg.effects import Effects
+from glmcred.linalg.elimination import Pattern
+from glmcred.linalg.matrix import DesignMatrix, Predictor
 from glmcred.solvers.laplace import Laplace
-from glmcred.solvers.matrix import DesignMatrix
-from glmcred.solvers.regression import Predictor, Regression
+from glmcred.solvers.regression import Regression
 from glmcred.solvers.restrictions import Restrictions
 from tests.solvers.dense import STRUCTURES, slope_of, structures, z_and_covariance
 

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from scipy import optimize
 
-from glmcred.solvers.effects import Effects
-from glmcred.solvers.elimination import Pattern
+from glmcred.linalg.effects import Effects
+from glmcred.linalg.elimination import Pattern
+from glmcred.linalg.matrix import DesignMatrix
 from glmcred.solvers.lmm import Lmm
-from glmcred.solvers.matrix import DesignMatrix
 from tests.solvers.dense import STRUCTURES, slope_of, structures, z_and_covariance
 
 ROWS = 200
@@ -45,8 +45,8 @@ def case(name, reml, signal=1.0):
 @pytest.mark.parametrize("name", STRUCTURES)
 @pytest.mark.parametrize("advantage", [1e-9, 1e9], ids=["listed", "blocks"])
 def test_algebra_at_fixed_variances(name, reml, advantage, monkeypatch):
-    monkeypatch.setattr("glmcred.solvers.links._BLAS_ADVANTAGE", advantage)
-    monkeypatch.setattr("glmcred.solvers.links._BLOCK", 200)
+    monkeypatch.setattr("glmcred.linalg.crossed_block._BLAS_ADVANTAGE", advantage)
+    monkeypatch.setattr("glmcred.linalg.crossed_block._BLOCK", 200)
     model, dense, theta = case(name, reml)
     found, expected = model.solution(theta), dense(theta)
     assert found.loglik == pytest.approx(expected["loglik"], abs=1e-8)

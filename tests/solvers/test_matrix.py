@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from glmcred.solvers import matrix
-from glmcred.solvers.matrix import DesignMatrix, Panel, packed
+from glmcred.linalg import matrix
+from glmcred.linalg.matrix import DesignMatrix, Panel, packed
 
 
 @pytest.mark.parametrize("small", [0, 10**6], ids=["sparse", "dense"])

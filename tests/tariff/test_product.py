@@ -7,6 +7,7 @@ import pytest
 import glmcred
 from glmcred.errors import DataError, ModelError, ModelWarning
 from glmcred.tariff import alignment
+from glmcred.tariff.core import model_of
 
 BOOK = glmcred.simulate(6_000, seed=3, makes=8, models=60, frequency=0.4).data
 BOOK = BOOK.astype(dict.fromkeys(["make", "model", "area", "coverage"], str))
@@ -75,7 +76,7 @@ def test_equals_the_product_of_predictions(counts, costs, tables, tmp_path):
 
 def test_equal_volume_bands_that_share_a_name(tmp_path):
     first, second = frequency("band(driver_age, 4)"), severity("band(driver_age, 4)")
-    edges = [set(tariff._model.factors[0].edges) for tariff in (first, second)]
+    edges = [set(model_of(tariff).factors[0].edges) for tariff in (first, second)]
     assert edges[0] != edges[1]
     (table,) = product_of(first, second, tmp_path).tables.values()
     assert len(table) == len(edges[0] | edges[1]) + 1
@@ -151,7 +152,7 @@ def test_a_frequency_with_a_zero_part(family, method, tmp_path):
     thinned = BOOK.assign(claims=BOOK["claims"] * (BOOK["client"] % 3 > 0))
     zero = "~ coverage + band(bm, [4])"
     first = frequency("coverage + (1 | make)", family, thinned, zero=zero, method=method)
-    assert first._model.zero is not None
+    assert model_of(first).zero is not None
     second = severity("C(coverage, base='Partial') + band(bm, [6]) + (1 | make/model)")
     product = product_of(first, second, tmp_path)
     gross = product.with_loadings(expense=0.25)

@@ -12,9 +12,9 @@ import numpy as np
 
 from glmcred._files import PathLike, replacing
 from glmcred.formula.factors import Categorical, band_names
-from glmcred.tariff.export.language import Formula
+from glmcred.tariff.export.language import FormulaSpelling
 from glmcred.tariff.export.rating import estimates, is_additive, is_number, prepared, rate_formula
-from glmcred.tariff.model import Effects, Model, Part, Term
+from glmcred.tariff.model import EffectColumn, Model, Part, Term
 from glmcred.tariff.tables import combined_effects
 
 Row = dict[str, Any]
@@ -87,7 +87,7 @@ def _part(model: Model, part: Part) -> Iterator[Row]:
         yield {"kind": "offset", "term": f"offset({offset})", "effect": 1.0, "formula": offset}
 
 
-def _entries(model: Model, part: Part, term: Term, column: Effects) -> Iterator[Row]:
+def _entries(model: Model, part: Part, term: Term, column: EffectColumn) -> Iterator[Row]:
     additive = is_additive(model, part)
     shown, lower, upper = estimates(column, exponential=not additive).tolist()
     columns: dict[str, list[Any]] = {"effect": column.effects, "lower": lower, "upper": upper}
@@ -109,7 +109,7 @@ def _entries(model: Model, part: Part, term: Term, column: Effects) -> Iterator[
         yield shared | dict(zip(columns, values, strict=True)) | {"flagged": at in flagged}
 
 
-def _times(model: Model, column: Effects) -> str:
+def _times(model: Model, column: EffectColumn) -> str:
     """The formula that a column's effects multiply; empty for 1."""
     numbers = {number.name: number for number in model.numbers}
     found = []
@@ -117,7 +117,7 @@ def _times(model: Model, column: Effects) -> str:
         text, basis = numbers[name].expression, numbers[name].basis
         if not text.isidentifier() and (basis or len(column.numbers) > 1):
             text = f"({text})"
-        found.append(Formula().curve(basis, index, text) if basis else text)
+        found.append(FormulaSpelling().curve(basis, index, text) if basis else text)
     return " * ".join(found)
 
 

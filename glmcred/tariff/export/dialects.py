@@ -9,7 +9,7 @@ from glmcred.errors import TariffError
 DIGITS = "'0123456789'"
 
 
-class Standard:
+class StandardDialect:
     """What PostgreSQL, SQLite and DuckDB all accept."""
 
     double = "DOUBLE PRECISION"
@@ -59,7 +59,7 @@ class Standard:
         return f"CAST({column} AS {self.double})"
 
 
-class Postgres(Standard):
+class PostgresDialect(StandardDialect):
     blanks = r"E' \t\r\n\u00a0'"
     bits = short_floats = False
     most_joins = 10_000
@@ -70,7 +70,7 @@ class Postgres(Standard):
         return super()._double(text)
 
 
-class SQLite(Standard):
+class SQLiteDialect(StandardDialect):
     double, varchar = "REAL", "TEXT"
     blanks = "CHAR(32, 9, 10, 13, 160)"
 
@@ -83,7 +83,7 @@ class SQLite(Standard):
         return f"NULLIF({value}, 9e999)"
 
 
-class DuckDB(Standard):
+class DuckDBDialect(StandardDialect):
     double = "DOUBLE"
     blanks = "E' \\t\\r\\n' || CHR(160)"
     bits = short_floats = False
@@ -98,7 +98,7 @@ class DuckDB(Standard):
         return f"NULLIF({value}, CAST('Infinity' AS DOUBLE))"
 
 
-class Spark(DuckDB):
+class SparkDialect(DuckDBDialect):
     varchar = "STRING"
     blanks = r"' \t\r\n\u00a0'"
 
@@ -131,9 +131,9 @@ def _scientific(level: str) -> tuple[str, int]:
 
 
 DIALECTS = {
-    "standard": Standard(),
-    "sqlite": SQLite(),
-    "duckdb": DuckDB(),
-    "postgres": Postgres(),
-    "spark": Spark(),
+    "standard": StandardDialect(),
+    "sqlite": SQLiteDialect(),
+    "duckdb": DuckDBDialect(),
+    "postgres": PostgresDialect(),
+    "spark": SparkDialect(),
 }

@@ -10,10 +10,11 @@ from functools import partial
 import numpy as np
 
 from glmcred._arrays import Floats
-from glmcred.data.table import Table, as_table
-from glmcred.formula.evaluate import numbers
+from glmcred.expressions.evaluate import numbers
+from glmcred.expressions.syntax import column_name, columns_of, literal, parse_expression
 from glmcred.formula.factors import Categorical, Numeric
-from glmcred.formula.syntax import column_name, columns_of, literal, parse_expression
+from glmcred.io.data import as_table
+from glmcred.table.table import Table
 from glmcred.tariff.export.language import compared_levels
 from glmcred.tariff.export.rating import known_values
 from glmcred.tariff.model import Model

@@ -11,10 +11,10 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 
-from glmcred.data.levels import label
 from glmcred.errors import TariffError
+from glmcred.expressions.syntax import column_name, function_name, literal
 from glmcred.formula.factors import Basis
-from glmcred.formula.syntax import column_name, function_name, literal
+from glmcred.table.levels import label
 
 _LONGEST = 1_000_000
 _SIGNS: dict[type, str] = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*"}
@@ -38,7 +38,7 @@ def compared_levels(node: ast.Compare) -> list[str]:
     return [label(literal(right))] if isinstance(getattr(right, "value", None), str) else []
 
 
-class Notation(ABC):
+class Spelling(ABC):
     """Enough of a language to write arithmetic. Each result can stand as an operand as it is."""
 
     def constant(self, value: float) -> str:
@@ -95,7 +95,7 @@ class Notation(ABC):
         return f"({first} + {value} * {self._polynomial(rest, value)})" if any(rest) else first
 
 
-class Formula(Notation):
+class FormulaSpelling(Spelling):
     """The syntax of glmcred's own formulas."""
 
     def call(self, function: str, *arguments: str) -> str:
@@ -105,7 +105,7 @@ class Formula(Notation):
         return f"where({condition}, {then}, {otherwise})"
 
 
-class Language(Notation):
+class Language(Spelling):
     """A language that can read a quote's columns."""
 
     @abstractmethod

@@ -11,14 +11,14 @@ import numpy as np
 from msgspec.structs import replace
 
 from glmcred._arrays import Floats
-from glmcred.data.levels import label
 from glmcred.errors import TariffError
+from glmcred.expressions.syntax import parse_expression
 from glmcred.families.hurdle import Hurdle
 from glmcred.families.registry import restore_family
 from glmcred.formula.factors import Categorical, Numeric
-from glmcred.formula.syntax import parse_expression
-from glmcred.tariff.export.language import Formula, Language, Notation
-from glmcred.tariff.model import Effects, Model, Part, Term
+from glmcred.table.levels import label
+from glmcred.tariff.export.language import FormulaSpelling, Language, Spelling
+from glmcred.tariff.model import EffectColumn, Model, Part, Term
 from glmcred.tariff.tables import normal_quantile
 
 TRUTHS = ("False", "True")
@@ -68,10 +68,10 @@ def counts_as(factor: Categorical, others: Mapping[str, str]) -> dict[str, str]:
 
 def is_additive(model: Model, part: Part) -> bool:
     """Whether a part's effects add to the rate, and so have no relativities."""
-    return model.family.link == "identity" and part is model.mean
+    return model.link.additive and part is model.mean
 
 
-def estimates(column: Effects, *, exponential: bool) -> Floats:
+def estimates(column: EffectColumn, *, exponential: bool) -> Floats:
     """The effects and their 95% limits, as three rows; or the relativities and theirs."""
     margin = normal_quantile(0.05) * np.array(column.errors, dtype=float)
     effects = np.array(column.effects)
@@ -106,7 +106,7 @@ def _one_curve(term: Term, numbers: dict[str, Numeric]) -> Term:
         name += " "
     basis = replace(number.basis, coefficients=[curve.tolist()])
     numbers[name] = replace(number, name=name, basis=basis)
-    column = Effects(numbers=[(name, 0)], effects=[1.0], errors=[None])
+    column = EffectColumn(numbers=[(name, 0)], effects=[1.0], errors=[None])
     return replace(term, columns=[column], covariance=None)
 
 
@@ -146,13 +146,13 @@ def term_effect(language: Language, model: Model, term: Term, effects: Sequence[
     return f"({' + '.join(products)})" if len(products) > 1 else products[0]
 
 
-def rate(notation: Notation, model: Model, predictors: Mapping[str, str]) -> str:
+def rate(notation: Spelling, model: Model, predictors: Mapping[str, str]) -> str:
     """The rate, given the linear predictor of each part."""
-    call, link, mean = notation.call, model.family.link, predictors["mean"]
-    if link == "logit":
+    call, link, mean = notation.call, model.link, predictors["mean"]
+    if link.bounded:
         result = f"1 / (1 + {call('exp', f'-{mean}')})"
     else:
-        result = mean if link == "identity" else call("exp", mean)
+        result = mean if link.additive else call("exp", mean)
     family = restore_family(model.family.name, model.family.parameters)
     if isinstance(family, Hurdle):
         # 1 / (1 − exp(−y)), written so that it keeps its digits when y is small.
@@ -168,10 +168,10 @@ def rate(notation: Notation, model: Model, predictors: Mapping[str, str]) -> str
 
 def rate_formula(model: Model) -> str:
     """The rate as a formula in the names of the parts, such as exp(mean)."""
-    return rate(Formula(), model, {name: name for name in model.parts})
+    return rate(FormulaSpelling(), model, {name: name for name in model.parts})
 
 
-def _minus_log_zero(notation: Notation, law: str, parameters: dict[str, float], mean: str) -> str:
+def _minus_log_zero(notation: Spelling, law: str, parameters: dict[str, float], mean: str) -> str:
     """−log P(no claim), for a count with this mean."""
     constant = notation.constant
 

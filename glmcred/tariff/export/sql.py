@@ -8,10 +8,10 @@ from functools import partial
 
 from glmcred._messages import check_choice
 from glmcred.errors import TariffError
-from glmcred.formula.evaluate import is_boolean
+from glmcred.expressions.evaluate import is_boolean
+from glmcred.expressions.syntax import column_name, parse_expression
 from glmcred.formula.factors import Categorical, band_names
-from glmcred.formula.syntax import column_name, parse_expression
-from glmcred.tariff.export.dialects import DIALECTS, DIGITS, Standard
+from glmcred.tariff.export.dialects import DIALECTS, DIGITS, StandardDialect
 from glmcred.tariff.export.language import Language
 from glmcred.tariff.export.rating import (
     TRUTHS,
@@ -49,7 +49,7 @@ def _comment(text: str) -> str:
 
 
 class _Query(Language):
-    def __init__(self, model: Model, dialect: Standard) -> None:
+    def __init__(self, model: Model, dialect: StandardDialect) -> None:
         self.model, self.dialect = model, dialect
         self.factors = {factor.name: factor for factor in model.factors}
         self.tables: list[str] = []

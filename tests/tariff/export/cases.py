@@ -9,6 +9,7 @@ from msgspec.structs import replace
 
 import glmcred
 from glmcred.errors import GlmcredWarning
+from glmcred.tariff.core import model_of
 
 AWKWARD = [
     *("=1+1", "O'Brien", "001", "1", "01", "206", "2.5", "-3", "a*", "a?", "ab", "AB", "~", "a~*"),
@@ -129,7 +130,7 @@ def _hurdle(name):
 
 
 def _merged(source):
-    model = source._model
+    model = model_of(source)
     maps = {"fuel": {"lpg": "gas", "7": "diesel"}, "model": {"old": "206"}}
     factors = [replace(f, merged=maps.get(f.name, {})) for f in model.factors]
     return glmcred.Tariff(replace(model, factors=factors))

@@ -6,10 +6,10 @@ from collections import defaultdict
 import numpy as np
 import pytest
 
-from glmcred.data.table import as_table
-from glmcred.formula.evaluate import numbers
+from glmcred.expressions.evaluate import numbers
+from glmcred.expressions.syntax import parse_expression
 from glmcred.formula.factors import read_labels
-from glmcred.formula.syntax import parse_expression
+from glmcred.io.data import as_table
 from tests.tariff.export import cases
 
 

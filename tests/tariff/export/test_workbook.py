@@ -12,7 +12,8 @@ from python_calamine import CalamineWorkbook
 
 import glmcred
 from glmcred.errors import TariffError
-from glmcred.tariff.export.workbook import write_workbook
+from glmcred.tariff.core import model_of
+from glmcred.tariff.export.excel.workbook import write_workbook
 from tests.tariff.export import cases
 from tests.tariff.export.cases import assert_same, predicted
 
@@ -37,7 +38,7 @@ def rates(path):
 
 def fill(tariff, quotes, path):
     """Write a workbook with quotes in its batch. Saving by openpyxl drops every cached value."""
-    write_workbook(tariff._model, path, batch_rows=len(quotes))
+    write_workbook(model_of(tariff), path, batch_rows=len(quotes))
     book = openpyxl.load_workbook(path)
     for header in book["Batch"][HEADER]:
         if header.value == "rate":
@@ -111,7 +112,7 @@ def test_messages_name_the_cause(done):
 
 @pytest.mark.parametrize("name", NAMES)
 def test_cached_values_are_what_the_formulas_give(done, tmp_path, name):
-    write_workbook(cases.tariff(name)._model, tmp_path / "t.xlsx", batch_rows=1)
+    write_workbook(model_of(cases.tariff(name)), tmp_path / "t.xlsx", batch_rows=1)
     cached, live = (
         rows(tmp_path / "t.xlsx", "Calculator"),
         rows(done / f"{name}.xlsx", "Calculator"),
@@ -133,7 +134,7 @@ def test_workbooks_open_as_written(done):
 
 def test_levels_stay_text_and_groups_are_shown(tmp_path):
     tariff = cases.tariff("grouped")
-    write_workbook(tariff._model, tmp_path / "t.xlsx", batch_rows=1)
+    write_workbook(model_of(tariff), tmp_path / "t.xlsx", batch_rows=1)
     book = openpyxl.load_workbook(tmp_path / "t.xlsx")
     levels = book["cover"]["A"][HEADER:]
     assert {cell.value for cell in levels} == set(cases.AWKWARD)

@@ -1,0 +1,93 @@
+"""A fit as a statsmodels result."""
+
+from __future__ import annotations
+
+import ast
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmcred._limits import DENSE_ENTRIES
+from glmcred.errors import LimitError, ModelError
+from glmcred.families.base import Family
+from glmcred.fitting.result import Fit, fitted_of
+from glmcred.fitting.tabulate import named_estimates
+from glmcred.inference.residuals import single_rows
+
+
+def to_statsmodels(fit: Fit) -> Any:
+    """The GLM of the ordinary terms, with the levels' effects as offset, at this fit's estimates.
+
+    Parameters, their names and their covariance are the fit's. For a plain GLM and the iteration
+    they are also what statsmodels finds with `result.model.fit()`. Other methods' estimates are not
+    those of a GLM with a known offset, so a refit would move them.
+    """
+    try:
+        import statsmodels.api as sm
+    except ImportError as error:
+        raise ImportError(
+            "to_statsmodels needs statsmodels: install glmcred[statsmodels]."
+        ) from error
+
+    rows, family = single_rows(fit, "statsmodels"), fitted_of(fit).solution.family
+    theirs = _their_family(sm.families, family)
+    design, coefficients, covariance = named_estimates(
+        fitted_of(fit).problem, fitted_of(fit).solution
+    )[0]
+    exog = _columns(fit)
+    response = ast.unparse(fitted_of(fit).portfolio.roles.response)
+    endog: Any = pd.Series(rows.rate, exog.index, name=response)
+    volume: dict[str, Any] = {}
+    if family.name == "binomial" and np.any(rows.volume != 1):
+        endog = pd.DataFrame({response: rows.total, "rest": rows.volume - rows.total}, exog.index)
+    elif family.measure == "count" and family.link.multiplicative:
+        endog, volume = endog * rows.volume, {"exposure": rows.volume.copy()}
+    elif family.name != "binomial":
+        volume = {"var_weights": rows.volume.copy()}
+    offset = fitted_of(fit).method.conditional_regression(fitted_of(fit)).mean.offset
+    model = sm.GLM(endog, exog, theirs, offset=None if offset is None else offset.copy(), **volume)
+
+    dispersion = float(fit.dispersion)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)
+        result = model.fit(start_params=coefficients[design.kept], maxiter=0, scale=dispersion)
+    kept = covariance[np.ix_(design.kept, design.kept)]
+    result._results.normalized_cov_params = kept / dispersion
+    result._results.converged = fit.converged
+    return result
+
+
+def _their_family(families: Any, family: Family) -> Any:
+    log, parameters = families.links.Log(), family.parameters
+    makers = {
+        "poisson": families.Poisson,
+        "binomial": families.Binomial,
+        "gaussian": families.Gaussian,
+        "gamma": lambda: families.Gamma(log),
+        "inverse_gaussian": lambda: families.InverseGaussian(log),
+        "tweedie": lambda: families.Tweedie(log, var_power=parameters["power"]),
+        "negative_binomial": lambda: families.NegativeBinomial(alpha=1 / parameters["theta"]),
+    }
+    if family.name not in makers:
+        raise ModelError(
+            f"statsmodels has no GLM of the {family.name} family. Those it has are "
+            f"{', '.join(makers)}."
+        )
+    return makers[family.name]()
+
+
+def _columns(fit: Fit) -> pd.DataFrame:
+    """The design matrix as the parameters' names describe it, without the solver's centring."""
+    design, matrix = fitted_of(fit).problem.design, fitted_of(fit).problem.design.predictor.design
+    if matrix.rows * matrix.width > DENSE_ENTRIES:
+        raise LimitError(
+            f"statsmodels needs the design in full, and {matrix.rows:,} rows by {matrix.width:,} "
+            "columns are too many. Fit a sample, or sum the rows by cell first."
+        )
+    values = np.empty((matrix.width, matrix.rows))
+    for column, unit, centre in zip(values, np.eye(matrix.width), design.centres, strict=True):
+        column[:] = matrix.matvec(unit) + centre
+    names = [design.names[at] for at in design.kept]
+    return pd.DataFrame(values.T, fitted_of(fit).portfolio.table.index, names, copy=False)

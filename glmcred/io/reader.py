@@ -1,0 +1,171 @@
+"""The one reader of files, behind every command and every function that takes a path."""
+
+import logging
+import re
+from dataclasses import replace
+from typing import IO, Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from glmcred._files import PathLike
+from glmcred.errors import DataError
+from glmcred.io import delimited
+from glmcred.io.decoding import as_utf8, check_encoding
+from glmcred.io.grid import Grid, infer_notation
+from glmcred.io.header import (
+    HEAD,
+    drop_filler,
+    drop_footnotes,
+    drop_margins,
+    find_header,
+    note_title,
+)
+from glmcred.io.sources import ZIP, load
+from glmcred.io.totals import drop_totals
+from glmcred.io.typed_files import read_typed, typed_format
+from glmcred.io.workbook import read_sheet
+from glmcred.table.levels import label
+from glmcred.table.notation import Notation
+from glmcred.table.origin import Origin
+from glmcred.table.table import Table, from_arrays
+
+__all__ = ["read"]
+
+logger = logging.getLogger(__name__)
+
+_OLD_EXCEL = b"\xd0\xcf\x11\xe0"
+_NOT_TABLES = {
+    "JSON": rb'\s*(\[\s*)?\{\s*"',
+    "HTML or XML": rb"(?i)\s*<(\?xml|!doctype|html|table)",
+    "PDF": rb"%PDF-",
+    "a Git LFS pointer": rb"version https://git-lfs",
+}
+_DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
+_THOUSANDS_NAMES = {"space": " ", "\xa0": " ", "\u202f": " ", "’": "'", "none": ""}
+
+
+def read(
+    source: PathLike | IO[bytes] | IO[str],
+    *,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    thousands: str | None = None,
+    sheet: str | int | None = None,
+    header: int | None = None,
+) -> Table:
+    """Read a CSV, TSV, Excel, Parquet, Feather, SAS or Stata file, compressed or not.
+
+    `source` is a path, an open file, or "-" for standard input. Each option is found from the
+    content unless given: the text's `encoding`, the `delimiter` between cells, the `decimal` mark,
+    the `thousands` separator ("" for none), the workbook's `sheet` by name or number, and the line
+    of the `header`. Sheets and lines count from 1. The table's `notes` say what was decided.
+    """
+    notation = _given_notation(decimal, thousands)
+    delimiter = _given_delimiter(delimiter)
+    encoding = None if encoding is None else check_encoding(encoding)
+    if header is not None and (type(header) is not int or header < 1):
+        raise DataError(f"header is {header!r}; it must be the header's line, counted from 1.")
+
+    name, content = load(source)
+    if isinstance(content, str):
+        content, encoding = content.encode(errors="surrogateescape"), "utf-8"
+    if content.startswith((ZIP, _OLD_EXCEL)):
+        table = _read_workbook(content, name, sheet, header, notation)
+    elif sheet is not None:
+        raise DataError(f"sheet is {sheet!r}, but {name} is not a workbook.")
+    elif form := typed_format(content):
+        table = read_typed(content, name, form, encoding)
+    else:
+        table = _read_text(content, name, encoding, delimiter, header, notation)
+    for note in table.notes:
+        logger.info("%s: %s", name, note)
+    return table
+
+
+def _given_notation(decimal: str | None, thousands: str | None) -> Notation:
+    if decimal not in (None, ".", ","):
+        raise DataError(f'decimal is {decimal!r}; it must be "." or ",".')
+    if isinstance(thousands, str):
+        thousands = _THOUSANDS_NAMES.get(thousands, thousands)
+    if thousands not in (None, "", ".", ",", " ", "'"):
+        raise DataError(f'thousands is {thousands!r}; it must be ",", ".", " ", "\'" or "".')
+    if decimal is not None and decimal == thousands:
+        raise DataError(f"decimal and thousands are both {decimal!r}; they must differ.")
+    return Notation(decimal or {".": ",", ",": "."}.get(thousands or ""), thousands)
+
+
+def _given_delimiter(delimiter: str | None) -> str | None:
+    if delimiter is None:
+        return None
+    character = _DELIMITER_NAMES.get(str(delimiter).lower(), str(delimiter))
+    if len(character) != 1 or not character.isascii() or character in '"\r\n\0':
+        raise DataError(f'delimiter is {delimiter!r}; it must be one ASCII character, or "tab".')
+    return character
+
+
+def _read_text(
+    content: bytes,
+    name: str,
+    encoding: str | None,
+    delimiter: str | None,
+    header: int | None,
+    notation: Notation,
+) -> Table:
+    for form, mark in _NOT_TABLES.items():
+        if re.match(mark, content):
+            raise DataError(f"{name} is {form}, not a table. Save it as CSV, xlsx or Parquet.")
+    notes: list[str] = []
+    text = delimited.split(as_utf8(content, encoding, name, notes), name, delimiter, header, notes)
+    # Where the comma is the decimal mark, files are not separated by commas.
+    notation = replace(notation, point_is_usual=text.delimiter == ",")
+    grid, _ = drop_margins(text.grid)
+    grid = drop_footnotes(drop_filler(grid, notes), notes)
+    notation = infer_notation(grid.columns, notation)
+    if notation.seen == ",":
+        notes.append("Numbers have a decimal comma.")
+    grid = drop_totals(grid, notation, notes)
+    text.check_rows(grid)
+    grid, _ = drop_margins(grid)  # one may have held only the word "Total"
+    return from_arrays(grid.names, grid.columns, grid.origin, notation=notation, notes=notes)
+
+
+def _read_workbook(
+    content: bytes, name: str, sheet: str | int | None, header: int | None, notation: Notation
+) -> Table:
+    title, rows = read_sheet(content, name, sheet)
+    notes = [f"Read the sheet {title!r}."]
+    if header is None:
+        head = [[label(cell) for cell in row] for row in rows[:HEAD]]
+        header = 1 + find_header(head, f"Sheet {title!r} of {name}")
+    elif header > len(rows) or not any(map(label, rows[header - 1])):
+        raise DataError(f"header is {header}, but row {header} of {name} is empty or absent.")
+    note_title(header - 1, "row", notes)
+    names = [cell if isinstance(cell, str) else label(cell) for cell in rows[header - 1]]
+    cells = np.array(rows[header:], dtype=object).reshape(-1, len(names))
+    cells[cells == ""] = None
+
+    # Cells stored as numbers say nothing of how those stored as text are written.
+    texts = [_as_text(column, None) for column in cells.T]
+    notation = infer_notation(texts, replace(notation, point_is_usual=False))
+    origin = Origin(pd.RangeIndex(header + 1, len(rows) + 1), "row", name)
+    grid = Grid(names, [_as_text(column, notation.mark or ".") for column in cells.T], origin)
+    grid, kept = drop_margins(grid)
+    grid = drop_footnotes(drop_filler(grid, notes), notes)
+    grid = drop_totals(grid, replace(notation, seen=notation.mark or "."), notes)
+    grid, still_kept = drop_margins(grid)
+    positions = grid.origin.names.to_numpy() - header - 1
+    arrays = [cells[positions, kept[at]] for at in still_kept]
+    return from_arrays(grid.names, arrays, grid.origin, notation=notation, notes=notes)
+
+
+def _as_text(cells: Any, decimal: str | None) -> Any:
+    """A sheet's column as Arrow text; without a decimal mark, only the cells stored as text."""
+    codes, values = pd.factorize(cells)
+    texts = [
+        value if isinstance(value, str) else decimal and label(value).replace(".", decimal)
+        for value in values
+    ]
+    return pa.chunked_array([pa.array(texts, pa.string()).take(pa.array(codes, mask=codes < 0))])

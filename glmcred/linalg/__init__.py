@@ -1,0 +1,1 @@
+"""The design matrix, the structure of the random effects, and their factorisations."""

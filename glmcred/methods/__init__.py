@@ -1,0 +1,1 @@
+"""The ways to treat multi-level factors, one class each."""

@@ -1,0 +1,36 @@
+"""The methods by name, and the one that a plan gets."""
+
+from __future__ import annotations
+
+from glmcred.methods.base import Method
+from glmcred.methods.fixed import Fixed
+from glmcred.methods.iterative import Iterative, TwoStage
+from glmcred.methods.laplace import MarginalLikelihood
+from glmcred.methods.lmm import LinearMixed
+from glmcred.methods.plain import LeftOut, Plain
+from glmcred.portfolio.plan import Plan
+
+METHODS: dict[str, Method] = {
+    method.name: method
+    for method in (LeftOut(), Fixed(), TwoStage(), Iterative(), MarginalLikelihood())
+}
+"""Those that a user chooses among, from the simplest to the most elaborate."""
+
+
+def choose_method(plan: Plan) -> Method:
+    """The method that will run, once it has accepted the plan."""
+    method = _named(plan)
+    method.check(plan)
+    return method
+
+
+def _named(plan: Plan) -> Method:
+    name, link = plan.options.method, plan.options.family.link
+    if not plan.formula.random:
+        return Plain()
+    # Under the Gaussian family the iteration and Laplace's approximation are one exact model.
+    if name == "lmm" or (link.additive and name in (None, "iterative", "laplace")):
+        return LinearMixed()
+    if name is None:
+        name = "iterative" if link.multiplicative and not plan.formula.has_slopes else "laplace"
+    return METHODS[name]

@@ -1,0 +1,172 @@
+"""The methods that fit a GLM and give the levels credibility on its residuals."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import ClassVar
+
+import numpy as np
+
+from glmcred._arrays import Floats, chunks
+from glmcred._messages import Finding
+from glmcred.errors import ModelError, ModelWarning
+from glmcred.families.base import Family
+from glmcred.methods.adjusted import adjusted_covariance
+from glmcred.methods.base import Likelihood, Method, Treatment
+from glmcred.methods.checks import check_replicated, refuse_slopes
+from glmcred.methods.fitted import Fitted
+from glmcred.methods.problem import Problem
+from glmcred.methods.starting import from_plain_fit
+from glmcred.methods.steps import CredibilityStep, credibility_steps
+from glmcred.portfolio.options import Options
+from glmcred.portfolio.plan import Plan
+from glmcred.solvers.intervals import (
+    Limits,
+    variance_limits,
+)
+from glmcred.solvers.iterative import Iteration, Schedule, given_relativities, standardise
+from glmcred.solvers.laplace import Laplace
+from glmcred.solvers.plain import fit_plain, unbounded
+from glmcred.solvers.profile import Profile, lmm_surface
+from glmcred.solvers.regression import Regression, Solution
+from glmcred.tariff.tables import normal_quantile
+
+_DOMINANT_SHARE = 0.4
+
+
+class ByCredibility(Method):
+    """What the iteration and the two-stage practice share."""
+
+    treatment: Treatment = "random"
+    repeats: ClassVar[bool]
+    """Whether the GLM is fitted again once the levels have their relativities."""
+
+    def check(self, plan: Plan) -> None:
+        family, slopes = plan.options.family, plan.formula.has_slopes
+        if plan.options.variance == "moments" or not self.repeats:
+            refuse_slopes(plan)
+        if slopes or not family.link.multiplicative:
+            cause = "random slopes" if slopes else f"the {family.name} family"
+            raise ModelError(
+                f"method={self.name!r} needs a log link and random intercepts. For {cause}, use "
+                "method='laplace'."
+            )
+
+    def likelihood(self, options: Options) -> Likelihood:
+        return "conditional"
+
+    def covariance(self, fitted: Fitted) -> Floats:
+        return adjusted_covariance(fitted, repeats=self.repeats)
+
+    def variance_limits(self, fitted: Fitted, alpha: float) -> list[Limits]:
+        """From the last sweep's linear mixed models, with the ordinary factors taken as known."""
+        limits, z = [], normal_quantile(alpha)
+        for step in self.steps(fitted):
+            model = step.model(step.terms)
+            peak = model.solution(model.maximise())
+            unit = float(np.sqrt(peak.residual))
+            profile = Profile(lmm_surface(model, unit), np.append(np.abs(peak.theta), 0.0))
+            scale = unit / float(peak.coefficients[0])
+            limits += [variance_limits(profile, at, z, scale) for at in range(len(step.terms))]
+        return limits
+
+    def findings(self, fitted: Fitted) -> Iterator[Finding]:
+        return _of_dominant_rows(fitted)
+
+    def scales_outside(self, family: Family) -> bool:
+        return not family.proportional
+
+    def conditional_regression(self, fitted: Fitted) -> Regression:
+        return given_relativities(fitted.regression, fitted.level_effects())
+
+    def steps(self, fitted: Fitted) -> Iterator[CredibilityStep]:
+        """The linear mixed models of the last sweep."""
+        return credibility_steps(fitted, repeats=self.repeats)
+
+    def iteration(self, problem: Problem, regression: Regression) -> Iteration:
+        options = problem.plan.options
+        schedule = Schedule(
+            options.variance,
+            options.hierarchy == "stepwise",
+            options.accelerate,
+            options.tol,
+            int(options.max_iter),
+        )
+        return Iteration(regression, problem.terms, problem.chains, schedule)
+
+
+class Iterative(ByCredibility):
+    """A GLM and a credibility step in turn, until the relativities settle."""
+
+    name = "iterative"
+    step = "sweep"
+    repeats = True
+
+    def description(self, options: Options) -> str:
+        return f"iterative: a GLM and credibility in turn, variances by {options.variance_in_words}"
+
+    def estimate(self, problem: Problem) -> Solution:
+        check_replicated(problem, "Use method='laplace', or give rows by policy or by period.")
+        return from_plain_fit(
+            self, problem, lambda regression, start: self.iteration(problem, regression).run(start)
+        )
+
+    def remarks(self, fitted: Fitted) -> list[str]:
+        return [
+            "The GLM step's standard errors take the level relativities as known. "
+            "bse_adjusted allows for their uncertainty."
+        ]
+
+
+class TwoStage(ByCredibility):
+    """One GLM without the levels, and then one credibility step."""
+
+    name = "two_stage"
+    repeats = False
+
+    def description(self, options: Options) -> str:
+        variances = options.variance_in_words
+        return f"two-stage: one GLM, then credibility once, variances by {variances}"
+
+    def estimate(self, problem: Problem) -> Solution:
+        check_replicated(problem, "Use method='laplace', or give rows by policy or by period.")
+        regression = problem.regression
+        start = fit_plain(regression, 100)
+        if start.collapsed:
+            zero = regression.zero if start.family.has_zero_part else None
+            regression = replace(regression, family=start.family, zero=zero)
+        return unbounded(self.iteration(problem, regression).once(start), start.diverging)
+
+    def family_likelihood(self, fitted: Fitted) -> tuple[Laplace, Floats]:
+        if fitted.solution.loglik is None:
+            return super().family_likelihood(fitted)
+        # The family's parameters were found before there were any relativities.
+        return Laplace(fitted.regression, fitted.family), fitted.fixed_part
+
+
+def _of_dominant_rows(fitted: Fitted) -> Iterator[Finding]:
+    """The iteration's within variance is a sum of squares, which a few large claims can swamp."""
+    problem, solution, regression = fitted.problem, fitted.solution, fitted.problem.regression
+    claims = int(np.count_nonzero(regression.observations.rate))
+    if claims < 100:
+        return
+    eta, log_u = regression.mean.at(solution.coefficients), fitted.level_effects()
+    squares = np.empty(len(eta))
+    for run in chunks(len(eta)):
+        records = standardise(regression, solution, eta[run], None, run)
+        squares[run] = records.weight * (records.ratio - np.exp(log_u[run])) ** 2
+        squares[run] += 0 if records.squares is None else records.squares
+    few = min(max(claims // 200, 1), 10)
+    worst = np.argpartition(squares, -few)[-few:]
+    share = squares[worst].sum() / (squares.sum() or 1.0)
+    # An engine's records are cells, and a large cell may rightly hold a large share.
+    count = problem.portfolio.count
+    if share > _DOMINANT_SHARE and (count is None or count[worst].sum() < 0.02 * count.sum()):
+        rows = problem.portfolio.table.describe_rows(worst[np.argsort(-squares[worst])], every=True)
+        yield Finding(
+            f"A few rows dominate: {share:.0%} of the variance within levels comes from {rows}. "
+            "The levels may get too little credibility. Cap large claims (cap), use "
+            "method='laplace', or model frequency times severity.",
+            ModelWarning,
+        )

@@ -1,0 +1,57 @@
+"""A formula and its options, bound to a portfolio."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from glmcred._limits import DENSE_ENTRIES
+from glmcred.errors import LimitError
+from glmcred.formula.design import Design
+from glmcred.formula.encoder import Encoder
+from glmcred.formula.groups import Group
+from glmcred.linalg.effects import Effects, RandomTerm
+from glmcred.linalg.elimination import Pattern
+from glmcred.portfolio.plan import Plan
+from glmcred.portfolio.portfolio import Portfolio
+from glmcred.solvers.regression import Regression
+from glmcred.tariff.model import Adjustment
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """All that a method needs to make its estimates."""
+
+    plan: Plan
+    portfolio: Portfolio
+    encoder: Encoder
+    design: Design
+    zero_design: Design | None
+    groups: list[Group]
+    """Empty under method="pooled"."""
+    regression: Regression
+    adjustments: list[Adjustment]
+    """What was done to the data and its levels before the fit."""
+    doubts: list[str]
+    """What looked like a slip in the options, though it did not stop the fit."""
+
+    @property
+    def terms(self) -> list[RandomTerm]:
+        """The random terms, as the solvers take them."""
+        return [group.term for group in self.groups]
+
+    @property
+    def chains(self) -> tuple[tuple[int, ...], ...]:
+        """Each hierarchy's places in `groups`, top first."""
+        return self.plan.formula.chains if self.groups else ()
+
+    @cached_property
+    def pattern(self) -> Pattern:
+        """The algebra of all the random terms together."""
+        effects = Effects(self.terms)
+        if effects.size * self.regression.mean.design.width > DENSE_ENTRIES / 4:
+            raise LimitError(
+                f"{effects.size:,} random effects and {len(self.design.names):,} columns are too "
+                "many to solve together. Use method='iterative'."
+            )
+        return Pattern(effects)

@@ -1,0 +1,61 @@
+"""The credibility steps of a fit's last sweep, rebuilt so that their likelihoods can be read."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from glmcred._arrays import Floats, add_up
+from glmcred.linalg.effects import Effects, RandomTerm
+from glmcred.linalg.elimination import Pattern
+from glmcred.linalg.matrix import DesignMatrix
+from glmcred.methods.fitted import Fitted
+from glmcred.solvers.iterative import Hierarchy, standardise
+from glmcred.solvers.lmm import Lmm, Pooled
+
+
+@dataclass(frozen=True, eq=False)
+class CredibilityStep:
+    """One hierarchy's linear mixed model in the last sweep."""
+
+    members: list[int]
+    """Its terms' places among the fit's."""
+    terms: list[RandomTerm]
+    """On the leaves."""
+    mean: Floats
+    weight: Floats
+    pooled: Pooled
+    reml: bool
+
+    def model(self, terms: list[RandomTerm]) -> Lmm:
+        design = DesignMatrix.from_dense(np.ones((len(self.mean), 1)))
+        pattern = Pattern(Effects(terms))
+        return Lmm(design, self.mean, self.weight, pattern, reml=self.reml, pooled=self.pooled)
+
+
+def credibility_steps(fitted: Fitted, *, repeats: bool) -> Iterator[CredibilityStep]:
+    """The last sweep of an iterative fitted, or the only one of a two-stage fit."""
+    problem, solution, regression = fitted.problem, fitted.solution, fitted.regression
+    options, terms = problem.plan.options, [group.term for group in problem.groups]
+    eta = regression.mean.at(solution.coefficients)
+    log_u = [
+        found.effects[:, 0].take(t.codes) for found, t in zip(solution.terms, terms, strict=True)
+    ]
+    for chain in problem.plan.formula.chains:
+        for members in [[at] for at in chain] if options.hierarchy == "stepwise" else [list(chain)]:
+            # Earlier terms are always inside g; later hierarchies only once the sweeps repeat.
+            known = log_u[: members[0]] + (log_u[chain[-1] + 1 :] if repeats else [])
+            records = standardise(regression, solution, eta, add_up(known) if known else None)
+            tiers = Hierarchy([terms[at] for at in members])
+            rows = regression.observations.rows
+            weight, mean, pooled = tiers.summarise([(slice(None), records)], rows)
+            yield CredibilityStep(
+                members,
+                tiers.pattern.effects.terms,
+                mean,
+                weight,
+                pooled,
+                options.variance != "ml",
+            )

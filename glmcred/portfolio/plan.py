@@ -1,0 +1,102 @@
+"""What is to be fitted, and the rows of a table that it can use."""
+
+from __future__ import annotations
+
+import ast
+from dataclasses import dataclass, replace
+
+from glmcred.errors import FormulaError
+from glmcred.expressions.syntax import column_name, column_node, parse_expression
+from glmcred.families.observations import Observations
+from glmcred.formula.encoder import is_factor
+from glmcred.formula.parse import Formula, parse_formula
+from glmcred.formula.variables import Variable
+from glmcred.portfolio.capping import cap_amounts
+from glmcred.portfolio.options import Options
+from glmcred.portfolio.portfolio import Portfolio, load_portfolio
+from glmcred.portfolio.screening import Roles
+from glmcred.table.table import Table
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """What is to be fitted, with every expression checked, before any row is read."""
+
+    formula: Formula
+    zero: Formula | None
+    options: Options
+    roles: Roles
+
+    @property
+    def formulas(self) -> list[Formula]:
+        return [self.formula, self.zero] if self.zero else [self.formula]
+
+    @property
+    def columns(self) -> list[str]:
+        return [*self.roles.columns, *(name for f in self.formulas for name in f.columns)]
+
+
+def make_plan(formula: Formula, options: Options, columns: Table) -> Plan:
+    """`columns` is a table with the data's column names; its rows are not read."""
+    assert formula.response is not None
+    response, zero = formula.response.expression, None
+    if options.family.has_zero_part:
+        zero = parse_formula("~ 1" if options.zero is None else options.zero, response=False)
+        if zero.random:
+            raise FormulaError("The zero part takes ordinary terms only, and no random term.")
+    exposure, weights, offset = (
+        None if text is None else _role(text, columns)
+        for text in (options.exposure, options.weights, options.offset)
+    )
+    if offset is not None:
+        extra = Variable(f"offset({options.offset})", offset, "offset")
+        formula = replace(formula, offsets=(*formula.offsets, extra))
+    roles = Roles(response, exposure, weights)
+    return Plan(formula, zero, options, roles)
+
+
+def _role(text: str, table: Table) -> ast.expr:
+    """A column's name, however it is spelt, or else an expression such as "days / 365"."""
+    if table.has(text):
+        return column_node(text)
+    try:
+        return parse_expression(text)
+    except FormulaError:
+        if not set(text) & set("()[]."):
+            table.resolve(text)
+        raise
+
+
+def read_variables(plan: Plan, table: Table) -> tuple[list[ast.expr], list[str]]:
+    """The expressions that the terms read as numbers, and the columns they read as levels."""
+    as_numbers, as_levels = [], []
+    for formula in plan.formulas:
+        grouping = [variable for spec in formula.random for variable in spec.group]
+        slopes = [term for spec in formula.random for term in spec.slopes]
+        others = [*formula.offsets, *(v for term in (*formula.terms, *slopes) for v in term)]
+        for position, variable in enumerate([*grouping, *others]):
+            column = column_name(variable.expression)
+            plain = column is not None and variable.transform in (None, "C")
+            if plain and (position < len(grouping) or is_factor(variable, table)):
+                as_levels.append(str(column))
+            else:
+                as_numbers.append(variable.expression)
+    return as_numbers, as_levels
+
+
+def make_portfolio(plan: Plan, table: Table) -> Portfolio:
+    table = table.select(plan.columns)
+    as_numbers, as_levels = read_variables(plan, table) if len(table) else ([], [])
+    portfolio = load_portfolio(
+        table,
+        plan.roles,
+        plan.options.family,
+        as_numbers=as_numbers,
+        as_levels=as_levels,
+        drop=plan.options.invalid == "drop",
+    )
+    if plan.options.cap is None:
+        return portfolio
+    rows = portfolio.observations
+    rate, step = cap_amounts(rows.rate, rows.volume, None, plan.options.cap, plan.options.family)
+    return replace(portfolio, observations=Observations(rate, rows.volume), adjustments=[step])

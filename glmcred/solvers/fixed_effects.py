@@ -1,0 +1,215 @@
+"""Multi-level factors as fixed effects, absorbed through the mixed model's algebra.
+
+Each hierarchy's leaves get a variance so large that nothing is shrunk, and the likelihood is
+profiled over them. Three things the data cannot settle are settled by rule:
+
+- A column that the levels explain entirely keeps its value from the fit without them.
+- A parent's effect is the mean of its leaves', so its relativity is its actual over expected.
+- A level with no finite estimate, as when it has no claims, is priced as its parent.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from glmcred._arrays import Bools, Floats, Ints, add_up, group_sum
+from glmcred.errors import ModelError
+from glmcred.families.base import ExponentialDispersion, Family
+from glmcred.linalg.effects import Effects, RandomTerm, parent_map
+from glmcred.linalg.elimination import Cholesky, Pattern
+from glmcred.linalg.matrix import DesignMatrix, Predictor, independent_columns
+from glmcred.solvers.glm import Glm
+from glmcred.solvers.laplace import Laplace
+from glmcred.solvers.moments import divide
+from glmcred.solvers.plain import fit_plain, pearson_dispersion
+from glmcred.solvers.posterior import TermEstimate
+from glmcred.solvers.regression import Regression, Solution
+
+_LOOSE = 1e4
+"""The standard deviation that stands for infinity, in standard errors of an average level."""
+_RUNAWAY = 9.0
+"""An effect past this, on the log or logit scale, is on its way to infinity."""
+_NO_ESTIMATES = "The levels have no finite estimates as fixed effects: make them random."
+
+
+def fit_fixed_effects(
+    regression: Regression,
+    terms: Sequence[RandomTerm],
+    chains: Sequence[Sequence[int]],
+    start: Solution,
+    max_steps: int,
+) -> Solution:
+    """Fit from `start`, the fit without the levels. Held columns have a covariance of NaN."""
+    observations, design = regression.observations, regression.mean.design
+    has_constant, level = regression.mean.has_constant, 0.0
+    if not has_constant:
+        # The levels must supply the intercept, and their search assumes that they are near zero.
+        level = Glm(design, observations, regression.family.link, 1.0).level(regression.mean.offset)
+        regression = replace(regression, mean=regression.mean.shifted(np.full(design.rows, level)))
+        start = fit_plain(regression, 100, collapse=False)
+    leaves = [terms[chain[-1]] for chain in chains]
+    pattern = Pattern(Effects(leaves))
+    glm = regression.glm(regression.family)
+    family = start.family
+    if glm and isinstance(family, ExponentialDispersion) and "dispersion" in family.free:
+        scale = pearson_dispersion(glm, family, start.eta, design.width)
+        family = family.fixing({"dispersion": scale if scale > 0 else 1.0})  # type: ignore[attr-defined]
+
+    signs = [_runs_off(regression, leaf) for leaf in leaves]
+    pushed = add_up([sign.take(leaf.codes) for sign, leaf in zip(signs, leaves, strict=True)])
+    informative = pushed == 0
+    if not informative.any():
+        raise ModelError(_NO_ESTIMATES)
+    free, levels = _identified(design, pattern, observations.repeated(informative * 1.0))
+    held = start.coefficients.copy()
+    held[free] = 0
+    # Far enough out, the records of a level with no claims weigh nothing.
+    power = getattr(family, "variance_power", None) or 1.0
+    far = min(40 / (2 - power), 300) if power < 2 else 0.0
+    offset = regression.mean.at(held) + far * np.sign(pushed)
+    profiled = replace(
+        regression,
+        mean=Predictor(design.keep(free), np.zeros(len(free)), offset),
+        restrictions=regression.restrictions.given(free, held),
+    )
+    curvature = family.derivatives(observations, start.eta, start.zeta, 2)[1][1]
+    theta = _LOOSE * pattern.effects.typical(np.abs(pattern.effects.by_unit(curvature)))
+    model = Laplace(profiled, family, pattern, absorbed=theta)
+    point = np.concatenate([start.coefficients[free], start.zero_coefficients, family.pack()])
+    with np.errstate(all="ignore"):
+        found = model.solution(model.search(point, max_steps, 1e-10))
+    if found is None or found.covariance is None:
+        raise ModelError(_NO_ESTIMATES)
+
+    dispersion, covariance = 1.0, found.covariance
+    levels += sum(int(np.count_nonzero(sign)) for sign in signs)
+    if glm is None:
+        weights = -found.family.derivatives(observations, found.eta, found.zeta, 2)[1][1]
+    else:
+        dispersion = pearson_dispersion(glm, start.family, found.eta, levels + len(free))
+        unit = replace(profiled, restrictions=profiled.restrictions.at_dispersion(dispersion))
+        weights = glm.expected_curvature(found.eta)
+        covariance = dispersion * _covariance(unit, pattern, weights, found.coefficients)
+
+    coefficients = held
+    coefficients[free] = found.coefficients
+    estimates: dict[int, TermEstimate] = {}
+    for chain, leaf, sign, fitted in zip(chains, leaves, signs, found.terms, strict=True):
+        effect = fitted.effects[:, 0]
+        without = found.eta - (effect + far * sign).take(leaf.codes)
+        if not family.link.additive:
+            sign = np.where(np.abs(effect) > _RUNAWAY, np.sign(effect), sign)
+        tiers = [terms[index] for index in chain]
+        centre, parts = _split(regression, family, tiers, effect, sign, without)
+        if has_constant:
+            coefficients += centre * regression.mean.constant
+        else:
+            parts[0], level = (parts[0][0] + centre + level, parts[0][1]), 0.0
+        for index, tier, (own, known) in zip(chain, tiers, parts, strict=True):
+            information = group_sum(tier.codes, weights, tier.size)
+            errors = np.sqrt(divide(np.full(tier.size, dispersion), information))
+            estimates[index] = TermEstimate(
+                covariance=np.full((1, 1), np.inf),
+                effects=own[:, None],
+                errors=np.where(known, errors, np.nan)[:, None],
+                z=known * 1.0,
+                freedom=0.0,
+            )
+
+    places = np.concatenate([free, design.width + np.arange(len(found.zero_coefficients))])
+    whole = np.full((design.width + len(found.zero_coefficients),) * 2, np.nan)
+    whole[np.ix_(places, places)] = covariance
+    return replace(
+        found,
+        family=start.family if glm else found.family,
+        coefficients=coefficients,
+        covariance=whole,
+        dispersion=dispersion,
+        freedom=found.freedom + levels,
+        loglik=None if glm else found.family.loglik(observations, found.eta, found.zeta),
+        terms=[estimates[index] for index in range(len(terms))],
+        point=None,
+        point_covariance=None,
+    )
+
+
+def _runs_off(regression: Regression, leaf: RandomTerm) -> Floats:
+    """−1 for a level with no claims, +1 for a binomial level with nothing else, and otherwise 0."""
+    rate, link = regression.observations.rate, regression.family.link
+    sign = np.zeros(leaf.size)
+    if not link.additive:
+        sign -= group_sum(leaf.codes, rate, leaf.size) == 0
+    if link.bounded:
+        sign += group_sum(leaf.codes, 1 - rate, leaf.size) == 0
+    return sign
+
+
+def _within_levels(
+    design: DesignMatrix, pattern: Pattern, weights: Floats, loose: float
+) -> tuple[Floats, Cholesky]:
+    """X'WX after the levels have explained what they can."""
+    effects = pattern.effects
+    by_unit = effects.by_unit(weights)
+    theta = loose * effects.typical(by_unit)
+    factor = Cholesky(pattern, effects.loadings(theta), by_unit)
+    cross = effects.scale(theta, effects.cross(design, weights), transpose=True)
+    solved = factor.solve(cross)
+    # The second term takes out the first-order trace of the variances not being infinite.
+    return design.sandwich(weights) - cross.T @ solved - solved.T @ solved, factor
+
+
+def _identified(design: DesignMatrix, pattern: Pattern, rows: Floats) -> tuple[Ints, int]:
+    """The columns that vary within levels, and the rank of the levels themselves."""
+    within, factor = _within_levels(design, pattern, rows, _LOOSE / 10)
+    free = independent_columns(within, np.diag(design.sandwich(rows)), 1e-9)
+    return free, round(float(pattern.effects.by_unit(rows) @ factor.variance))
+
+
+def _covariance(regression: Regression, pattern: Pattern, weights: Floats, at: Floats) -> Floats:
+    within, _ = _within_levels(regression.mean.design, pattern, weights, _LOOSE / 10)
+    return regression.restrictions.covariance(at, within + regression.restrictions.precision)
+
+
+def _split(
+    regression: Regression,
+    family: Family,
+    tiers: Sequence[RandomTerm],
+    effect: Floats,
+    sign: Floats,
+    without: Floats,
+) -> tuple[float, list[tuple[Floats, Bools]]]:
+    """The leaves' effects as an overall mean and, for each tier, its own part and where it has one.
+
+    `without` is the predictor without these effects.
+    """
+    leaf, weight = tiers[-1], regression.observations.weight
+    finite, multiplies = sign == 0, family.link.multiplicative and family.proportional
+    # With no claims a level adds to its parent's expected and nothing to its actual, unless the
+    # family has a zero part to account for that.
+    counted = finite | ((sign < 0) & multiplies & (not family.has_zero_part))
+    volume = counted * group_sum(
+        leaf.codes, weight * np.exp(without) if multiplies else weight, leaf.size
+    )
+    actual = np.where(finite, volume * (np.exp(effect * finite) if multiplies else effect), 0.0)
+
+    def mean(codes: Ints, size: int) -> tuple[Floats, Bools]:
+        known = group_sum(codes, volume * finite, size) > 0
+        ratio = divide(group_sum(codes, actual, size), group_sum(codes, volume, size))
+        return (np.log(np.where(known, ratio, 1.0)) if multiplies else ratio), known
+
+    centre = float(mean(np.zeros(leaf.size, np.intp), 1)[0][0])
+    above = np.full(leaf.size, centre)
+    parts = []
+    for tier in tiers:
+        of_leaf = parent_map(leaf.codes, leaf.size, tier.codes)
+        assert of_leaf is not None
+        level, known = mean(of_leaf, tier.size)
+        parent = np.empty(tier.size)
+        parent[of_leaf] = above
+        own = np.where(known, level - parent, 0.0)
+        above = above + own.take(of_leaf)
+        parts.append((own, known))
+    return centre, parts

@@ -1,0 +1,108 @@
+"""The arrays of pandas, polars, Arrow, NumPy and plain Python as columns."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from glmcred.errors import DataError
+from glmcred.table.columns import Column, Context, NumberColumn
+from glmcred.table.levels import drop_unused
+from glmcred.table.text_columns import CodedColumn, TextColumn
+
+
+def is_polars(data: object) -> bool:
+    """Whether this is a polars object, without importing polars."""
+    return type(data).__module__.partition(".")[0] == "polars"
+
+
+def as_column(array: Any, context: Context) -> Column:
+    """Wrap a one-dimensional array, without copying its numbers."""
+    if is_polars(array):
+        # Only an Enum has an order of its own; a Categorical's is that of first sight.
+        return _from_arrow(array.to_arrow(), context, ordered=str(array.dtype).startswith("Enum"))
+    if isinstance(array, pa.Array | pa.ChunkedArray):
+        return _from_arrow(array, context)
+    if isinstance(array, pd.Series | pd.Index):
+        array = array.to_numpy() if isinstance(array.dtype, np.dtype) else array.array
+    if isinstance(array, pd.Categorical):
+        return _from_categories(array.codes, array.categories, context, ordered=True)
+    if isinstance(array, pd.api.extensions.ExtensionArray):
+        if hasattr(array, "__arrow_array__") and not _is_span(array.dtype):
+            return _from_arrow(pa.array(array), context)
+        array = np.asarray(array)
+    if not isinstance(array, np.ndarray):
+        array = np.fromiter(array, dtype=object, count=len(array))
+    return _from_numpy(array, context)
+
+
+def _is_span(dtype: object) -> bool:
+    return isinstance(dtype, pd.IntervalDtype | pd.PeriodDtype)
+
+
+def _from_numpy(array: Any, context: Context) -> Column:
+    if array.ndim != 1:
+        raise DataError(f"Column {context.name!r} has {array.ndim} dimensions; it must have one.")
+    if isinstance(array, np.ma.MaskedArray):
+        return _from_arrow(pa.array(array.data, mask=np.ma.getmaskarray(array)), context)
+    if not array.dtype.isnative:
+        array = array.astype(array.dtype.newbyteorder("="))
+    if array.dtype.kind in "fiub":
+        return NumberColumn(array)
+    try:
+        codes, values = pd.factorize(array)
+    except TypeError as error:
+        raise _nested(context) from error
+    if any(isinstance(value, tuple) for value in values[:1]):
+        raise _nested(context)
+    return CodedColumn(codes, list(values), context)
+
+
+def _from_categories(codes: Any, categories: Any, context: Context, *, ordered: bool) -> Column:
+    codes, used = drop_unused(np.array(codes), len(categories))
+    chosen = categories.take(used)
+    if isinstance(chosen, pa.Array):
+        floats = pa.types.is_floating(chosen.type)
+        values = list(chosen.to_numpy(zero_copy_only=False)) if floats else chosen.to_pylist()
+    else:  # NumPy's own scalars, since a float32 widened to a Python float gains digits
+        values = list(chosen.to_numpy()) if chosen.dtype.kind == "f" else chosen.tolist()
+    return CodedColumn(codes, values, context, categorical=True, ordered=ordered)
+
+
+def _from_arrow(array: Any, context: Context, *, ordered: bool = True) -> Column:
+    if isinstance(array, pa.Array):
+        array = pa.chunked_array([array])
+    kind, types = array.type, pa.types
+    if types.is_dictionary(kind):
+        if str(kind.value_type) == "string_view":
+            array = array.cast(pa.dictionary(kind.index_type, pa.large_string()))
+        whole = array.unify_dictionaries().combine_chunks()
+        codes = whole.indices.cast(pa.int64()).fill_null(-1).to_numpy()
+        return _from_categories(codes, whole.dictionary, context, ordered=ordered)
+    if str(kind) == "string_view":
+        return TextColumn(array.cast(pa.large_string()), context)
+    if types.is_string(kind) or types.is_large_string(kind):
+        return TextColumn(array, context)
+    if types.is_floating(kind):
+        return NumberColumn(array.to_numpy())
+    if types.is_integer(kind) or types.is_boolean(kind):
+        if array.null_count == 0:
+            return NumberColumn(array.to_numpy())
+        filled = array.fill_null(False if types.is_boolean(kind) else 0)
+        return NumberColumn(filled.to_numpy(), array.is_null().to_numpy())
+    if types.is_null(kind):
+        return NumberColumn(np.full(len(array), np.nan))
+    try:
+        encoded = array.dictionary_encode().combine_chunks()
+    except pa.ArrowNotImplementedError as error:
+        raise _nested(context) from error
+    codes = encoded.indices.fill_null(-1).to_numpy()
+    return CodedColumn(codes, encoded.dictionary.to_pylist(), context)
+
+
+def _nested(context: Context) -> DataError:
+    return DataError(
+        f"Column {context.name!r} holds lists or other nested values; "
+        "each cell must be one number or one text."
+    )

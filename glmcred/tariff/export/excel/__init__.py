@@ -1,0 +1,1 @@
+"""The tariff as a workbook that prices quotes with live formulas."""

@@ -1,0 +1,104 @@
+import datetime
+import io
+
+import openpyxl
+import pandas as pd
+import pyreadstat
+import pytest
+
+from glmcred.errors import DataError, DataWarning
+from glmcred.io.reader import read
+from tests.io.forms import HEADER, POLICIES, ROWS, TOTALS, cells, contents, from_text
+
+WRITERS = {
+    "parquet": lambda frame, path: frame.to_parquet(path),
+    "feather": lambda frame, path: frame.to_feather(path),
+    "xlsx": lambda frame, path: frame.to_excel(path, index=False),
+    "dta": lambda frame, path: frame.to_stata(path, write_index=False, version=118),
+    "xpt": pyreadstat.write_xport,
+    "v5.xpt": lambda frame, path: pyreadstat.write_xport(frame, path, file_format_version=5),
+    "sas7bdat": lambda frame, path: pyreadstat.write_sas7bdat(frame, path),
+}
+
+
+@pytest.fixture(params=WRITERS)
+def saved(request, tmp_path):
+    if request.param == "sas7bdat" and not hasattr(pyreadstat, "write_sas7bdat"):
+        pytest.skip("this pyreadstat cannot write sas7bdat files")
+    path = tmp_path / f"book.{request.param}"
+    WRITERS[request.param](pd.DataFrame(POLICIES), str(path))
+    return path
+
+
+def test_every_format_is_known_by_its_content(saved):
+    assert contents(read(saved)) == contents(from_text(saved.read_bytes())) == POLICIES
+
+
+def test_a_file_cut_short_is_refused(saved):
+    content = saved.read_bytes()
+    with pytest.raises(DataError, match="damaged"):
+        from_text(content[: len(content) * 9 // 10 - 1])
+
+
+def test_stata_value_labels(tmp_path):
+    frame = pd.DataFrame({"fuel": [1, 2, 1, 2], "age": [30, 40, 50, 99]})
+    labels = {"fuel": {1: "Petrol", 2: "Diesel"}, "age": {99: "unknown"}}
+    frame.to_stata(tmp_path / "a.dta", write_index=False, value_labels=labels)
+    table = read(tmp_path / "a.dta")
+    assert table.labels("fuel").levels == ("Petrol", "Diesel")
+    with pytest.raises(DataError, match="'unknown' in row 4"):
+        table.kind("age")
+
+
+def workbook(formats=(), **sheets):
+    book, saved = openpyxl.Workbook(), io.BytesIO()
+    for title, rows in sheets.items():
+        sheet = book.create_sheet(title)
+        for row in rows:
+            sheet.append(row)
+        for cell, code in formats:
+            sheet[cell].number_format = code
+    book.save(saved)
+    return saved.getvalue()
+
+
+@pytest.mark.parametrize("sums", [TOTALS, ["=SUM(B4:B9)", "=SUM(C4:C9)", "=SUM(D4:D9)"]])
+def test_a_report_on_a_sheet(sums):
+    rows = [["Motor book"], [], *([None, *row] for row in [HEADER, *ROWS]), [], ["Total", *sums]]
+    with pytest.warns(DataWarning, match="row 11 of the stream as a totals row"):
+        table = from_text(workbook(Notes=[["Read me"], ["first"]], Book=rows))
+    assert contents(table) == POLICIES
+    assert table.describe_rows([0]) == "row 4 of the stream"
+
+
+def test_several_sheets_need_a_choice():
+    content = workbook(Old=[["a", "b"], [1, 2]], New=[HEADER, *ROWS])
+    with pytest.raises(DataError, match=r"'Old', 'New'.*sheet=.Old.*--sheet Old"):
+        from_text(content)
+    for sheet in ("New", "new", 3, "3"):
+        assert contents(from_text(content, sheet=sheet)) == POLICIES
+    with pytest.raises(DataError, match="Did you mean 'New'"):
+        from_text(content, sheet="News")
+
+
+def test_cells_of_mixed_type():
+    rows = [
+        ["postcode", "model", "cost", "start", "fleet"],
+        [1001, 206, 1.234, datetime.datetime(2024, 1, 31), True],
+        [75001, "C3", "2.500,5", datetime.date(2024, 2, 1), False],
+    ]
+    table = from_text(workbook([("A2", "00000"), ("A3", "00000")], Book=rows))
+    assert contents(table) == {
+        "postcode": ["01001", "75001"],
+        "model": ["206", "C3"],
+        "cost": [1.234, 2500.5],
+        "start": ["2024-01-31", "2024-02-01"],
+        "fleet": [1, 0],
+    }
+    assert cells(table, "fleet") == ["True", "False"]
+
+
+def test_stored_numbers_do_not_settle_a_number_typed_as_text():
+    table = from_text(workbook(Book=[["make", "cost"], ["A", 0.5], ["B", "1.234"]]))
+    with pytest.raises(DataError, match=r"row 3.*--decimal"):
+        table.numbers("cost")

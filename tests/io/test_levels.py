@@ -1,0 +1,46 @@
+import datetime
+from decimal import Decimal
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from glmcred.table.table import label, near_duplicates
+
+SPELLINGS = {
+    "206": [206, 206.0, "206", "206.0", " 206.00 ", np.int16(206), Decimal("206.0")],
+    "1.6": [1.6, "1.6", "1.60", np.float32(1.6), Decimal("1.60")],
+    "100000": [1e5, "1e+05", "1.0E+05"],
+    "0": [0, -0.0, "0.0", "-0"],
+    "01001": ["01001", " 01001\xa0", '="01001"'],
+    "2E3": ["2E3"],
+    "NA": ["NA"],
+    "True": [True, np.True_, "TRUE", "true"],
+    "Citroën": ["Citroe\u0308n", "\ufeffCitroën"],
+    "12345678901234567891": [12345678901234567891, "12345678901234567891.0"],
+    "2024-01-31": [
+        datetime.date(2024, 1, 31),
+        pd.Timestamp("2024-01-31"),
+        np.datetime64("2024-01-31"),
+    ],
+    "": [None, np.nan, pd.NA, pd.NaT, "", "  ", Decimal("NaN")],
+}
+
+
+@pytest.mark.parametrize("level", SPELLINGS)
+def test_every_spelling_gives_one_level(level):
+    assert {label(value) for value in SPELLINGS[level]} == {level}
+
+
+@settings(derandomize=True, database=None, deadline=None)
+@given(st.floats(-1e15, 1e15).filter(lambda x: x == 0 or abs(x) > 1e-90))
+def test_a_float_and_its_text_agree_and_lose_nothing(value):
+    assert label(repr(value)) == label(value) == label(label(value))
+    assert float(label(value)) == value
+
+
+def test_near_duplicates_differ_in_case_or_spacing_only():
+    levels = ["BMW", "Land Rover", "bmw", "LAND  ROVER", "Audi", "Audi 80", "ＢＭＷ"]
+    assert near_duplicates(levels) == [("BMW", "bmw", "ＢＭＷ"), ("Land Rover", "LAND  ROVER")]
