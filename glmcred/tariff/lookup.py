@@ -17,7 +17,7 @@ class Lookup:
     """From the codes of a term's factors to its entry, or −1. A negative code finds no entry."""
 
     def __init__(self, term: Term, factors: dict[str, Categorical]) -> None:
-        self.effects = [np.array([*column.effects, 0.0]) for column in term.columns]
+        self.effects = [np.array([*column.effects, column.absent]) for column in term.columns]
         self.steps: list[tuple[int, Ints, Ints | None]] = []
         entry = np.zeros(len(term.volume), dtype=np.intp)
         for name, levels in zip(term.factors, term.levels, strict=True):

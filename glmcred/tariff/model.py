@@ -1,14 +1,18 @@
 """What a tariff holds. These records are the stored format, field for field.
 
     rate = family's mean at (mean predictor, zero predictor) × exp(scale predictor)
+           × the sum of the perils that the quote covers, if there are any
+    price = the rate, after any premium rules and then any renewal cap
 
 Each predictor is its intercept plus its offsets plus its terms. Effects are on the link's scale,
-so under the log link a relativity is exp(effect).
+so under the log link a relativity is exp(effect). Every field that format 1 lacks has a default,
+under which a file of that format keeps its prices.
 """
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, Literal
 
 from msgspec import field
 
@@ -23,16 +27,35 @@ class EffectColumn(Record, frozen=True, kw_only=True):
     """Each number by name, with the column of its basis (0 if it has none). Empty means 1."""
     effects: list[float]
     errors: list[float | None]
+    absent: float = 0.0
+    """In a multi-level term, the effect of a level that the table lacks."""
 
 
 class MultiLevel(Record, frozen=True, kw_only=True):
-    """What makes a term multi-level. An entry that its table lacks has an effect of 0."""
+    """What makes a term multi-level: it prices a level that its table lacks, as `absent`."""
 
     parent: str | None
     """The term one tier up."""
     z: list[float]
     groups: list[int] | None = None
     """Each entry's rating group, from 1, once the levels are cut into groups."""
+
+
+class Smoothing(Record, frozen=True, kw_only=True):
+    """What is shown of a term whose smoothness the data chose. No price depends on it."""
+
+    kind: Literal["curve", "interaction", "map"]
+    edf: float
+    """The effective degrees of freedom."""
+    points: list[list[float]] = field(default_factory=list)
+    """For each expression that the term's numbers read, in order, a rising grid of its values."""
+    errors: list[list[float]] = field(default_factory=list)
+    """For each entry, the standard error of the term's whole effect at each point of the grid. On
+    a grid of two numbers the second runs fastest."""
+    places: list[list[float]] = field(default_factory=list)
+    """For a map, each entry's x and y, or longitude and latitude; empty where it has none."""
+    degrees: bool = False
+    """Whether `places` are longitudes and latitudes."""
 
 
 class Term(Record, frozen=True, kw_only=True):
@@ -47,12 +70,13 @@ class Term(Record, frozen=True, kw_only=True):
     observed: list[float]
     """The response per unit of volume."""
     expected: list[float]
-    """The fitted rate, likewise."""
+    """The fitted rate, likewise. Both are 0 for an entry with no volume."""
     flagged: list[int] = field(default_factory=list)
     """The entries that have no finite estimate, as when they have no claims."""
     covariance: list[list[float]] | None = None
     """Between the columns, for a term with no factor."""
     credibility: MultiLevel | None = None
+    smoothing: Smoothing | None = None
 
 
 class Part(Record, frozen=True, kw_only=True):
@@ -61,6 +85,79 @@ class Part(Record, frozen=True, kw_only=True):
     intercept: float
     terms: list[Term] = field(default_factory=list)
     offsets: list[str] = field(default_factory=list)
+
+
+class Aliasing(Record, frozen=True, kw_only=True):
+    """A change to the tables that alters no fitted value, so that the data cannot decide on it.
+
+    A quote has a price only if this change would not alter it either: if `shift`, evaluated as a
+    predictor, is within `tolerance` of 0.
+    """
+
+    shift: Part
+    tolerance: float
+
+
+class Profile(Record, frozen=True, kw_only=True):
+    """The experience along a numeric column, at the values where its curve is shown."""
+
+    column: str
+    typical: float
+    """The median by volume, which is one of `points`."""
+    points: list[float]
+    volume: list[float]
+    """Of the rows nearest to each point."""
+    observed: list[float]
+    expected: list[float]
+
+
+class PremiumRules(Record, frozen=True, kw_only=True):
+    """From the rate to the annual premium, in this order:
+
+    1. premium = (rate + fixed) / (1 − commission − tax);
+    2. it is held between `minimum` and `maximum`;
+    3. it becomes floor(premium / rounding + 0.5 + ROUNDING_SLACK) × rounding.
+    """
+
+    fixed: float = 0.0
+    commission: float = 0.0
+    tax: float = 0.0
+    minimum: float | None = None
+    maximum: float | None = None
+    rounding: float | None = None
+
+
+class RenewalCap(Record, frozen=True, kw_only=True):
+    """Limits on the change from a renewal's current premium.
+
+    A quote whose current premium is missing or 0 is new business, and is left as it is. One whose
+    current premium is negative has no price. For a renewal:
+
+    1. the premium, before rounding, is multiplied by `off_balance`, and steps 2 and 3 of any
+       premium rules are applied to the result;
+    2. it is held between current × (1 − down) and current × (1 + up). If premiums are rounded, the
+       lower limit is ceil(limit / rounding − ROUNDING_SLACK) × rounding, and the upper one
+       floor(limit / rounding + ROUNDING_SLACK) × rounding. The upper limit is applied last.
+    """
+
+    current: str
+    """The column that holds the current annual premium."""
+    down: float | None
+    up: float | None
+    off_balance: float
+
+
+ROUNDING_SLACK = 1e-6
+"""In rounding units. It makes engines whose last digits differ round an exact half alike."""
+
+
+class Peril(Record, frozen=True, kw_only=True):
+    """One of the tariffs in a sum."""
+
+    name: str
+    model: Model
+    cover: str | None = None
+    """A condition on the quote. Where it is false the peril costs 0 and needs no other column."""
 
 
 class Distribution(Record, frozen=True, kw_only=True):
@@ -87,6 +184,9 @@ class Adjustment(Record, frozen=True, kw_only=True):
     kind: str
     description: str
     figures: dict[str, float] = field(default_factory=dict)
+    replaced: list[tuple[list[str | int], Any]] | None = None
+    """Each value that the step changed, by its path in the tariff, as it was before. With these
+    the step's effect can be measured on any book. None if the step cannot be taken back."""
 
 
 class Model(Record, frozen=True, kw_only=True):
@@ -97,7 +197,8 @@ class Model(Record, frozen=True, kw_only=True):
     response: str
     exposure: str | None
     weights: str | None
-    """`response`, `exposure` and `weights` are expressions in the data's columns."""
+    """`response`, `exposure` and `weights` are expressions in the data's columns. The response
+    of a tariff that was typed in may be empty."""
     sources: list[Source]
     """One for each fit that went into the tariff."""
     converged: bool
@@ -109,6 +210,12 @@ class Model(Record, frozen=True, kw_only=True):
     zero: Part | None = None
     scale: Part | None = None
     """Multiplies the rate from outside, for a family whose mean is not proportional to exp(η)."""
+    aliasing: list[Aliasing] = field(default_factory=list)
+    profiles: list[Profile] = field(default_factory=list)
+    perils: list[Peril] = field(default_factory=list)
+    """The parts of a sum. The sum's own predictor multiplies them all, and is 0 to begin with."""
+    premium: PremiumRules | None = None
+    renewal: RenewalCap | None = None
 
     @property
     def link(self) -> Link:
@@ -123,3 +230,17 @@ class Model(Record, frozen=True, kw_only=True):
         """The predictors that there are, by name."""
         named = {"mean": self.mean, "zero": self.zero, "scale": self.scale}
         return {name: part for name, part in named.items() if part is not None}
+
+    @property
+    def predictors(self) -> list[Part]:
+        """Everything that is evaluated as a predictor: the parts, and the shifts of `aliasing`."""
+        return [*self.parts.values(), *(each.shift for each in self.aliasing)]
+
+    def expressions(self) -> Iterator[str]:
+        """Every expression that a price reads, in the perils too. A current premium is not one."""
+        yield from (factor.expression for factor in self.factors)
+        yield from (number.expression for number in self.numbers)
+        yield from (offset for part in self.parts.values() for offset in part.offsets)
+        for peril in self.perils:
+            yield from [peril.cover] if peril.cover else []
+            yield from peril.model.expressions()

@@ -20,7 +20,7 @@ from glmcred.formula.factors import Basis
 from glmcred.tariff.model import Model, Term
 
 FORMAT = "glmcred tariff"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def write_model(model: Model, path: PathLike) -> None:
@@ -56,6 +56,7 @@ def read_model(path: PathLike) -> Model:
         )
     if content.pop("checksum", None) != checksum(content):
         raise TariffError(f"{path} is damaged, or was edited: it does not match its checksum.")
+    # Format 1 needs no more migration than the records' defaults.
     return _checked(content, str(path))
 
 

@@ -68,6 +68,15 @@ def price(content, quote):
     return mean * math.exp(scale) / (1 + math.exp(zeta) if content["zero"] else 1)
 
 
+def holds(new, old):
+    """Whether every value of `old` is in its place in `new`, which may have more keys."""
+    if isinstance(old, dict):
+        return all(key in new and holds(new[key], value) for key, value in old.items())
+    if isinstance(old, list):
+        return len(new) == len(old) and all(map(holds, new, old))
+    return new == old
+
+
 def test_the_fixtures_are_there():
     assert [path.stem for path in FILES] == ["frequency", "gross", "hurdle", "slopes"]
 
@@ -79,4 +88,9 @@ def test_prices_and_contents_survive(path, tmp_path):
     assert tariff.predict(QUOTES) == pytest.approx([price(content, q) for q in QUOTES], rel=1e-12)
     assert tariff.notes == content["notes"] + [s["description"] for s in content["adjustments"]]
     tariff.save(tmp_path / "again.json")
-    assert json.loads((tmp_path / "again.json").read_bytes()) == content
+    again = json.loads((tmp_path / "again.json").read_bytes())
+    assert again["format_version"] == 2
+    assert holds(
+        again, {k: v for k, v in content.items() if k not in ("format_version", "checksum")}
+    )
+    assert (glmcred.load(tmp_path / "again.json").predict(QUOTES) == tariff.predict(QUOTES)).all()
