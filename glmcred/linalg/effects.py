@@ -30,6 +30,8 @@ class RandomTerm:
     columns: Floats | None = None
     """Rows × what the effects multiply, a column of ones included. None for an intercept alone."""
     correlated: bool = True
+    zero: bool = False
+    """Whether the effects are in the predictor of the zero part, and not that of the mean."""
 
     @property
     def width(self) -> int:

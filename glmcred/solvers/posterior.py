@@ -23,6 +23,8 @@ class TermEstimate:
     """The credibility of each level."""
     freedom: float
     """The effective number of parameters."""
+    absent_covariance: Floats | None = None
+    """S, where a level that the fit has not seen gets the effect x'Sx / 2. None means no effect."""
 
 
 def term_estimates(
