@@ -26,6 +26,11 @@ class Delaporte(Tabulated):
     """A Poisson count with mean poisson_share × μ, plus a negative binomial one with the rest.
 
     The variance is μ + (1 − poisson_share)² μ² / theta.
+
+    Args:
+        theta: The shape of the negative binomial part. Estimated when left out.
+        poisson_share: The share of the mean that is Poisson, between 0 and 1. Estimated when left
+            out.
     """
 
     name = "delaporte"

@@ -11,7 +11,11 @@ from glmcred.families.observations import Observations
 
 
 class Gamma(PowerVariance):
-    """Average claim sizes with variance dispersion × mean² / volume: shape volume / dispersion."""
+    """Average claim sizes with variance dispersion × mean² / volume: shape volume / dispersion.
+
+    Args:
+        dispersion: The squared coefficient of variation of one claim. Estimated when left out.
+    """
 
     name = "gamma"
     variance_power = 2.0

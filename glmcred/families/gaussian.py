@@ -15,6 +15,9 @@ class Gaussian(Exponential):
     """Averages with variance dispersion / volume, under the identity link.
 
     Its kernel is minus half the deviance, since y μ − μ²/2 loses digits when the mean is large.
+
+    Args:
+        dispersion: The variance of a row with one unit of volume. Estimated when left out.
     """
 
     name = "gaussian"

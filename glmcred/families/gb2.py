@@ -36,6 +36,12 @@ class GB2(GeneralisedBeta):
     """Claim sizes with density ∝ y^(ap − 1) / (1 + (y / b)^a)^(p + q).
 
     `tail_index` = a q stands in for q: moments exist below it, so above 1 the mean is finite.
+
+    Args:
+        a: The power of the claim size, above 0. Estimated when left out.
+        p: The shape that governs small claims, above 0. Estimated when left out.
+        tail_index: The power at which the chance of a large claim falls, above 1. Estimated when
+            left out.
     """
 
     name = "gb2"

@@ -17,6 +17,9 @@ class GeneralisedPareto(GeneralisedBeta):
 
     The mean is scale / (1 − shape), and the variance is infinite from shape ½. When estimated, the
     shape stays below 0.999.
+
+    Args:
+        shape: How heavy the tail is, between 0 and 1. Estimated when left out.
     """
 
     name = "generalised_pareto"

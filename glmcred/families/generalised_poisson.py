@@ -20,6 +20,9 @@ class GeneralisedPoisson(CountFamily):
 
     P(k) = a (a + ξk)^(k−1) exp(−a − ξk) / k!, with a = μ (1 − ξ) and dispersion = 1 / (1 − ξ)².
     The dispersion exceeds 1: below that, these probabilities do not sum to 1.
+
+    Args:
+        dispersion: The variance of the count over its mean. Estimated when left out.
     """
 
     name = "generalised_poisson"

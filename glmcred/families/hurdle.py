@@ -18,8 +18,16 @@ _LEAST_LOG_MEAN = -100.0
 
 
 class Hurdle(CountWrapper):
-    """A row has no claims with probability expit(ζ)^volume. Otherwise its count follows `family`
-    with mean volume × exp(η), given that it is not zero."""
+    """Claim counts in two steps: whether a row claims, and how often if it does.
+
+    A row has no claims with probability expit(ζ)^volume. Otherwise its count follows `family` with
+    mean volume × exp(η), given that it is not zero. The option `zero` of `glmcred.fit` gives the
+    formula of ζ.
+
+    Args:
+        family: The Poisson, negative binomial, Poisson-inverse Gaussian, generalised Poisson or
+            Delaporte family, or its name.
+    """
 
     proportional = False
     prefixes = ("hurdle", "zero_adjusted", "zero_altered", "za")

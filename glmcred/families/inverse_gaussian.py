@@ -11,7 +11,11 @@ from glmcred.families.observations import Observations
 
 
 class InverseGaussian(PowerVariance):
-    """Average claim sizes with variance dispersion × mean³ / volume."""
+    """Average claim sizes with variance dispersion × mean³ / volume.
+
+    Args:
+        dispersion: The variance of one claim over the cube of its mean. Estimated when left out.
+    """
 
     name = "inverse_gaussian"
     aliases = ("ig", "inverse_normal", "wald")

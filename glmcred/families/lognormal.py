@@ -25,6 +25,9 @@ class Lognormal(Severity):
     The log's mean is η − sigma² / (2 × row_volume), where `row_volume` is the data's mean volume of
     a row, and 1 for single claims. So exp(η) is the mean of such a row, and not too dear for
     averages of many claims, whose logs hardly vary.
+
+    Args:
+        sigma: The standard deviation of the log of one claim. Estimated when left out.
     """
 
     name = "lognormal"

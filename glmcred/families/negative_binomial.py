@@ -17,7 +17,17 @@ from glmcred.families.special import exp_remainder, log_rising, log_rising_slope
 
 
 class NegativeBinomial(CountFamily):
-    """Poisson counts whose mean μ is scaled by a Gamma variable: variance μ + μ² / theta."""
+    """Poisson counts whose mean μ is scaled by a Gamma variable: variance μ + μ² / theta.
+
+    Args:
+        theta: The shape of the Gamma variable. The smaller it is, the more the risks differ.
+            Estimated when left out.
+
+    Examples:
+        >>> from glmcred.families import NegativeBinomial
+        >>> NegativeBinomial(theta=2).theta
+        2.0
+    """
 
     name = "negative_binomial"
     aliases = ("nb", "nb2", "negbin", "nbinom", "nbinom2", "poisson_gamma")

@@ -21,6 +21,13 @@ class NegativeBinomialMixture(Tabulated):
     """Two unseen classes of risk, each negative binomial, whose overall mean is μ.
 
     A `high_share` of the rows have `ratio` times the mean of the others.
+
+    Args:
+        high_share: The share of the rows in the riskier class. Estimated when left out.
+        ratio: The mean of the riskier class over that of the other, above 1. Estimated when left
+            out.
+        theta_low: The negative binomial shape of the safer class. Estimated when left out.
+        theta_high: The shape of the riskier class. Estimated when left out.
     """
 
     name = "negative_binomial_mixture"

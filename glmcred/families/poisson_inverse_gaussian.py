@@ -17,7 +17,12 @@ from glmcred.families.tabulated import Tabulated
 
 
 class PoissonInverseGaussian(Tabulated):
-    """Poisson counts whose mean μ is scaled by an inverse Gaussian: variance μ + sigma × μ²."""
+    """Poisson counts whose mean μ is scaled by an inverse Gaussian: variance μ + sigma × μ².
+
+    Args:
+        sigma: The variance of the inverse Gaussian variable, whose mean is 1. Estimated when left
+            out.
+    """
 
     name = "poisson_inverse_gaussian"
     aliases = ("pig",)

@@ -22,6 +22,10 @@ class PoissonLognormal(Tabulated):
     """Poisson counts whose mean μ is scaled by a lognormal variable of mean 1.
 
     Its log has standard deviation sigma, so the variance is μ + (exp(sigma²) − 1) μ².
+
+    Args:
+        sigma: The standard deviation of the log of that variable, below 10. Estimated when left
+            out.
     """
 
     name = "poisson_lognormal"

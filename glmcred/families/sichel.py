@@ -22,6 +22,10 @@ class Sichel(Tabulated):
 
     Before scaling, that has density ∝ x^(nu−1) exp(−(x + 1/x) / (2 sigma)). At nu = −½ this is the
     Poisson-inverse Gaussian; as sigma grows with nu > 0, the negative binomial with theta = nu.
+
+    Args:
+        sigma: The spread of that variable, above 0. Estimated when left out.
+        nu: Its shape, which may have either sign. Estimated when left out.
     """
 
     name = "sichel"

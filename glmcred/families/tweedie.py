@@ -23,6 +23,15 @@ class Tweedie(PowerVariance):
     """Pure premiums: a Poisson number of Gamma claims, with variance φ × mean^power / volume.
 
     The power lies between 1 and 2. When estimated, it stays within 1.001 to 1.999.
+
+    Args:
+        power: The power of the mean in the variance. Estimated when left out.
+        dispersion: φ in the variance. Estimated when left out.
+
+    Examples:
+        >>> from glmcred.families import Tweedie
+        >>> Tweedie(power=1.6).free
+        ('dispersion',)
     """
 
     name = "tweedie"

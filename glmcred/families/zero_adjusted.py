@@ -15,8 +15,15 @@ from glmcred.families.wrapper import Wrapper, gate, gate_loglik, gate_score
 
 
 class ZeroAdjusted(Wrapper[Parametric]):
-    """A row has no loss with probability expit(ζ)^volume. Otherwise its total loss follows
-    `family` with mean exp(η), whatever its volume."""
+    """Total losses in two steps: whether a row has one, and its size if it does.
+
+    A row has no loss with probability expit(ζ)^volume. Otherwise its total loss follows `family`
+    with mean exp(η), whatever its volume. The option `zero` of `glmcred.fit` gives the formula
+    of ζ.
+
+    Args:
+        family: A family of claim sizes, such as Gamma, or its name.
+    """
 
     measure = "total"
     prefixes = ("zero_adjusted", "hurdle", "za")

@@ -17,8 +17,19 @@ from glmcred.families.wrapper import CountWrapper
 
 
 class ZeroInflated(CountWrapper):
-    """With probability expit(ζ), whatever its volume, a row has no claims. Otherwise its count
-    follows `family`, with mean volume × exp(η)."""
+    """Claim counts with more zeros than a count family allows.
+
+    With probability expit(ζ), whatever its volume, a row cannot claim. Otherwise its count follows
+    `family`, with mean volume × exp(η). The option `zero` of `glmcred.fit` gives the formula of ζ.
+
+    Args:
+        family: A count family or its name.
+
+    Examples:
+        >>> from glmcred.families import NegativeBinomial, ZeroInflated
+        >>> ZeroInflated(NegativeBinomial(theta=2)).name
+        'zinb'
+    """
 
     prefixes = ("zero_inflated", "zi")
     short_names: ClassVar[dict[str, str]] = {
