@@ -6,49 +6,84 @@ spin between calls and take the cores from each other. Fits were up to 1.7 times
 
 from __future__ import annotations
 
+import os
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
 _lock = threading.RLock()
-_holders = 0
-_limit = ExitStack()
-_usual = 1
+_holders: list[int] = []
+"""The thread of each `one_thread` that is open."""
+_found: dict[Any, int] = {}
+"""Each pool's number of threads before the first of them opened."""
 
 
 @cache
-def _pools() -> Any:
+def _pools() -> list[Any]:
     import scipy.linalg  # noqa: F401  # Its library must be loaded to be found.
     from threadpoolctl import ThreadpoolController
 
-    return ThreadpoolController().select(user_api="blas")
+    return list(ThreadpoolController().select(user_api="blas").lib_controllers)
+
+
+def _limit() -> None:
+    for pool in _pools():
+        _found[pool] = pool.num_threads
+        pool.set_num_threads(1)
+
+
+def _restore() -> None:
+    while _found:
+        pool, threads = _found.popitem()
+        # Any other number is one that the program has chosen in the meantime, and it stands.
+        if pool.num_threads == 1:
+            pool.set_num_threads(threads)
 
 
 @contextmanager
 def one_thread() -> Iterator[None]:
-    """The setting is the process's, so it comes back when the last of any parallel fits ends."""
-    global _holders, _usual
+    """Limit BLAS to one thread.
+
+    The setting belongs to the process, so it comes back when the last of any parallel fits ends.
+    """
     with _lock:
         if not _holders:
-            _usual = min((pool["num_threads"] for pool in _pools().info()), default=1)
-            _limit.enter_context(_pools().limit(limits=1))
-        _holders += 1
+            _limit()
+        _holders.append(threading.get_ident())
     try:
         yield
     finally:
         with _lock:
-            _holders -= 1
+            _holders.remove(threading.get_ident())
             if not _holders:
-                _limit.close()
+                _restore()
 
 
 @contextmanager
 def threads_for(size: int) -> Iterator[None]:
-    """Lift the limit for a matrix of this size, if it is large and no other fit is running."""
-    with ExitStack() as stack:
-        if size >= 500 and _holders == 1 and _usual > 1:
-            stack.enter_context(_lock)
-            stack.enter_context(_pools().limit(limits=_usual))
-        yield
+    """Lift the limit for a matrix of this size, if it is large and no other thread is fitting."""
+    if size >= 500:
+        with _lock:
+            if _found and set(_holders) == {threading.get_ident()}:
+                _restore()
+                try:
+                    yield
+                finally:
+                    _limit()
+                return
+    yield
+
+
+def _after_fork() -> None:
+    """Only the forking thread lives on in a child, so the other threads' fits never end there."""
+    global _lock
+    _lock = threading.RLock()
+    _holders[:] = [holder for holder in _holders if holder == threading.get_ident()]
+    if not _holders:
+        _restore()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
