@@ -67,3 +67,15 @@ def test_a_column_constant_within_levels_is_named_and_held(book):
     expected = smf.poisson("claims ~ bm + make", data, exposure=data.exposure).fit(disp=False)
     np.testing.assert_allclose(fit.predict(data, total=True), expected.predict(), rtol=1e-6)
     assert np.isnan(fit.bse["size"])
+
+
+@pytest.mark.parametrize(
+    ("family", "theirs"),
+    [("gamma", sm.families.Gamma(sm.families.links.Log())), ("gaussian", sm.families.Gaussian())],
+)
+def test_level_errors_are_those_of_statsmodels_with_a_dummy_for_each_level(family, theirs, book):
+    data = book[book.claims > 0].assign(size=lambda d: d.amount / d.claims)
+    expected = smf.glm("size ~ 0 + make", data, family=theirs, var_weights=data.claims).fit()
+    fit = glmcred.fit("size ~ (1 | make)", data, family=family, weights="claims", method="fixed")
+    errors = fit.levels("make").se.rename("make[{}]".format)
+    np.testing.assert_allclose(errors, expected.bse[errors.index], rtol=1e-5)
