@@ -1,6 +1,7 @@
 """Array types, and the grouping steps that every layer uses."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -11,16 +12,22 @@ Ints = NDArray[np.integer[Any]]
 Bools = NDArray[np.bool_]
 
 _CHUNK = 32_768
+_BLOCK = 120_000
+"""Bytes, just under the size that glibc maps apart from its heap."""
 
 
-def reuse_freed_memory() -> None:
-    """Have the C allocator keep freed arrays for reuse, and not fetch new pages for each.
+@contextmanager
+def reusing_memory(rows: int) -> Iterator[None]:
+    """Keep room for a fit's temporary arrays, and give it back afterwards.
 
-    glibc returns freed memory to the system past a threshold, which it raises when it sees a large
-    block freed. Each step of a fit frees many arrays of a row's length, so show it one at the
-    start. The block is never touched, and elsewhere this does nothing.
+    glibc returns the free end of its heap to the system, so each step would fetch new pages for
+    the same arrays, which can take a third of a fit. A small block beyond a free stretch keeps
+    that stretch in the heap. Nothing is written to it, and no setting of the allocator changes.
     """
-    np.empty(30 << 20, dtype=np.uint8)
+    blocks = [np.empty(_BLOCK, np.uint8) for _ in range(min(rows * 400 // _BLOCK, 600))]
+    if blocks:
+        blocks = [max(blocks, key=lambda block: block.ctypes.data)]
+    yield
 
 
 def chunks(rows: int) -> Iterator[slice]:

@@ -3,7 +3,9 @@
 import difflib
 import sys
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from numbers import Real
 from pathlib import Path
 from types import FrameType
@@ -20,6 +22,9 @@ class Finding(NamedTuple):
     text: str
     warning: type[GlmcredWarning] | None = None
     """None for a remark that only the summary shows."""
+
+
+_listener: ContextVar[list[Finding] | None] = ContextVar("listener", default=None)
 
 
 def suggestion(name: str, known: Iterable[str]) -> str:
@@ -50,8 +55,25 @@ def check_choice(option: str, value: object, choices: Collection[str]) -> None:
         )
 
 
+@contextmanager
+def quietly() -> Iterator[list[Finding]]:
+    """Collect this thread's warnings instead of raising them.
+
+    `warnings.catch_warnings` would change the filters of every thread, and can leave them changed.
+    """
+    heard: list[Finding] = []
+    token = _listener.set(heard)
+    try:
+        yield heard
+    finally:
+        _listener.reset(token)
+
+
 def warn(message: str, category: type[GlmcredWarning]) -> None:
     """Warn at the caller's own line, however deep in the package the cause lies."""
+    if (heard := _listener.get()) is not None:
+        heard.append(Finding(message, category))
+        return
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from glmcred._arrays import reuse_freed_memory
+from glmcred._arrays import reusing_memory
 from glmcred._messages import warn
 from glmcred.engines.detect import is_lazy
 from glmcred.errors import ModelError
@@ -28,6 +28,7 @@ from glmcred.portfolio.options import (
     BaseLevel,
     Invalid,
     MethodName,
+    Missing,
     TierOrder,
     Variance,
     read_options,
@@ -64,6 +65,8 @@ def fit(
     merge: Mapping[str, Mapping[Any, Any]] | None = None,
     pool: Mapping[str, float] | None = None,
     groups: Mapping[str, int] | None = None,
+    missing: Missing = "error",
+    places: Data | None = None,
 ) -> Fit:
     """Fit a tariff: a GLM for the ordinary factors, and credibility for the multi-level ones.
 
@@ -95,6 +98,9 @@ def fit(
         merge: By factor, the levels to join: {"area": {"E": "D"}}.
         pool: By factor, the volume under which levels are pooled into one.
         groups: By multi-level factor, the number of rating groups to cut it into.
+        missing: Whether a missing rating value is an "error", or a "level" of its own.
+        places: For `geo()`, a frame or file with the term's own column, and either `lon` and `lat`
+            in degrees or `x` and `y`.
 
     Returns:
         The fit, whose `tariff` is what to deploy.
@@ -135,9 +141,8 @@ def solve(plan: Plan, portfolio: Portfolio) -> Fit:
     problem, rules = make_problem(plan, portfolio)
     check_residual(problem.regression)
     logger.info("Fitting %s to %s rows (%s)", plan.options.family.name, f"{rows:,}", method.name)
-    reuse_freed_memory()
     try:
-        with one_thread():
+        with one_thread(), reusing_memory(len(portfolio.observations)):
             return Fit(Fitted(problem, method, method.estimate(problem)), rules)
     except np.linalg.LinAlgError as error:
         raise ModelError(

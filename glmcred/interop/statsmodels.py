@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import ast
-import warnings
 from typing import Any
 
 import numpy as np
@@ -50,8 +49,7 @@ def to_statsmodels(fit: Fit) -> Any:
     model = sm.GLM(endog, exog, theirs, offset=None if offset is None else offset.copy(), **volume)
 
     dispersion = float(fit.dispersion)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RuntimeWarning)
+    with np.errstate(all="ignore"):
         result = model.fit(start_params=coefficients[design.kept], maxiter=0, scale=dispersion)
     kept = covariance[np.ix_(design.kept, design.kept)]
     result._results.normalized_cov_params = kept / dispersion

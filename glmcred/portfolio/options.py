@@ -13,6 +13,7 @@ from glmcred._messages import check_choice, is_positive
 from glmcred.errors import DataError, ModelError
 from glmcred.families.base import Family
 from glmcred.families.registry import resolve_family
+from glmcred.io.data import as_table
 from glmcred.portfolio.capping import cap_share
 from glmcred.table.levels import label
 from glmcred.table.table import Table
@@ -23,6 +24,7 @@ Variance = Literal["reml", "ml", "moments"]
 BaseLevel = Literal["volume", "first"]
 TierOrder = Literal["joint", "stepwise"]
 Invalid = Literal["error", "drop"]
+Missing = Literal["error", "level"]
 
 ROLES = ("exposure", "weights", "offset")
 """The options that name a column, or else are one."""
@@ -53,6 +55,8 @@ class Options:
     merge: Mapping[str, Mapping[Any, Any]] = field(default_factory=dict)
     pool: Mapping[str, float] = field(default_factory=dict)
     groups: Mapping[str, int] = field(default_factory=dict)
+    missing: Missing = "error"
+    places: Table | None = None
 
     def __post_init__(self) -> None:
         if self.method is not None:
@@ -61,6 +65,7 @@ class Options:
         check_choice("base", self.base, get_args(BaseLevel))
         check_choice("hierarchy", self.hierarchy, get_args(TierOrder))
         check_choice("invalid", self.invalid, get_args(Invalid))
+        check_choice("missing", self.missing, get_args(Missing))
         if not is_positive(self.tol):
             raise ModelError(f"tol is {self.tol!r}; it must be a number above 0.")
         if not (is_positive(self.max_iter) and self.max_iter == int(self.max_iter)):
@@ -110,7 +115,7 @@ class Options:
 
     def recorded(self) -> dict[str, Any]:
         """For the tariff file. The family has a record of its own, and priors are adjustments."""
-        apart = ("family", "priors")
+        apart = ("family", "priors", "places")
         found = {f.name: getattr(self, f.name) for f in fields(self) if f.name not in apart}
         found["merge"] = {
             name: {label(old): label(new) for old, new in mapping.items()}
@@ -133,6 +138,8 @@ def read_options(given: Mapping[str, Any], table: Table) -> tuple[Options, Table
     rules = values.get("constraints") or ()
     values["constraints"] = [rules] if isinstance(rules, str) else list(rules)
     values |= {name: values.get(name) or {} for name in ("merge", "pool", "groups")}
+    if "places" in values:
+        values["places"] = as_table(values["places"])
     return Options(family=family, **values), table
 
 
