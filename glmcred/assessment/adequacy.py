@@ -10,46 +10,59 @@ import pandas as pd
 
 from glmcred._arrays import Floats
 from glmcred._messages import check_choice, listing
-from glmcred.assessment.diagnostics import tariff_of
+from glmcred.assessment.models import AnyModel, tariff_of
 from glmcred.assessment.segments import By, amounts, portfolio_table, segments
 from glmcred.errors import DataError
+from glmcred.io.data import Data
+from glmcred.portfolio.experience import Unseen
 from glmcred.table.table import Table
 from glmcred.tariff.core import model_of
 
 
 def rate_adequacy(
-    data: Any,
+    data: Data,
     *,
     premium: str,
-    losses: Any,
+    losses: str | AnyModel,
     by: By = None,
     expenses: str | None = None,
-    mix: Any = None,
-    unseen: str = "error",
+    mix: By | AnyModel = None,
+    unseen: Unseen = "error",
 ) -> pd.DataFrame:
-    """Loss ratios and the cross-subsidy, with a row for each segment.
+    """Show whether each segment's premium covers its costs, and which segments pay for which.
 
     Args:
         data: A frame or a file's path, of policies or of totals.
         premium: The column of earned premium.
         losses: The column of losses; or a fit or tariff of the pure premium, for expected losses.
-        by: What makes a segment: a column, a term such as "band(age, [25, 50])", or a list of
-            them. Left out, the whole portfolio is one segment.
+        by: What makes a segment: a column, a condition, a term such as "band(age, [25, 50])", or
+            a list of these. Left out, the whole portfolio is one segment.
         expenses: The column of expenses. Adds `expense_ratio` and `combined_ratio`.
         mix: What makes a class of risk, given as `by` is; or a fit or tariff. Adds `mix_index`,
             the relative loss ratio that a segment would have if each class ran at its
             portfolio-wide loss ratio, so that below 1 is favourable; and `performance`, the rest.
         unseen: A tariff's rule for a new level of an ordinary factor: "error" or "base".
 
-    `fair_premium` shares the total premium out in proportion to losses and expenses.
-    `cross_subsidy` is the premium less that, so a segment above 0 pays for others, and
-    `rate_change` is the change that would end it.
+    Returns:
+        One row per segment, with its totals and loss ratios. `fair_premium` shares the total
+        premium out in proportion to losses and expenses. `cross_subsidy` is the premium less that,
+        so a segment above 0 pays for others, and `rate_change` is the change that would end it.
+
+    Examples:
+        >>> book = {"area": ["Town", "City"], "premium": [100, 100], "losses": [40, 120]}
+        >>> table = rate_adequacy(book, premium="premium", losses="losses", by="area")
+        >>> table[["loss_ratio", "cross_subsidy", "rate_change"]]
+              loss_ratio  cross_subsidy  rate_change
+        area
+        City         1.2          -50.0          0.5
+        Town         0.4           50.0         -0.5
     """
     table = portfolio_table(data)
     columns = {"premium": amounts(table, "premium", premium)}
-    named = isinstance(losses, str)
     columns["losses"] = (
-        amounts(table, "losses", losses) if named else _expected(losses, table, unseen)
+        amounts(table, "losses", losses)
+        if isinstance(losses, str)
+        else _expected(losses, table, unseen)
     )
     if expenses is not None:
         columns["expenses"] = amounts(table, "expenses", expenses)
@@ -82,7 +95,7 @@ def rate_adequacy(
     return frame
 
 
-def _expected(model: Any, table: Table, unseen: str) -> Floats:
+def _expected(model: AnyModel, table: Table, unseen: Unseen) -> Floats:
     """Each row's expected total."""
     check_choice("unseen", unseen, ("error", "base"))
     tariff = tariff_of(model)

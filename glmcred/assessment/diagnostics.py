@@ -1,159 +1,245 @@
 """How a fit or tariff fares on data that it was not fitted to.
 
-Each function takes a `Fit` or `Tariff`, and data with the model's response and exposure. `unseen`
-is the rule for a new level of an ordinary factor: "error" or "base". `invalid` is the rule for a
-row with a missing or impossible value: "error", or "drop" with a warning.
+A model with no exposure, and with `offset(log(e))` in its place, is judged with e as its exposure.
 """
 
 from __future__ import annotations
-
-from numbers import Integral
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from glmcred._arrays import Floats, Ints, group_sum
 from glmcred._messages import counted
-from glmcred.assessment.metrics import Loss, equal_volume_bands, gini_index, lorenz_curve
-from glmcred.errors import DataError, ModelError
-from glmcred.families.base import Family
-from glmcred.formula.encoder import equal_volume_edges
-from glmcred.formula.factors import band_names
-from glmcred.portfolio.experience import Priced, price_experience
-from glmcred.tariff.core import Tariff, model_of
-
-_MISSING = "(missing)"
-_DISTINCT = 25
-"""A number with no more values than this is shown value by value, unless bands are asked for."""
+from glmcred.assessment.metrics import (
+    Loss,
+    LossName,
+    equal_volume_bands,
+    gini_index,
+    lorenz_curve,
+)
+from glmcred.assessment.models import AnyModel, tariff_of
+from glmcred.assessment.segments import MOST_VALUES, Bands, By, band_count, segments
+from glmcred.errors import DataError
+from glmcred.io.data import Data
+from glmcred.portfolio.experience import Priced, Unseen, offset_exposure, price_experience
+from glmcred.portfolio.options import Invalid
+from glmcred.tariff.core import model_of
 
 
 def actual_vs_expected(
-    model: Any,
-    data: Any,
-    by: str,
+    model: AnyModel,
+    data: Data,
+    by: By,
     *,
-    bands: int | list[float] | None = None,
-    unseen: str = "error",
-    invalid: str = "error",
+    bands: Bands = None,
+    unseen: Unseen = "error",
+    invalid: Invalid = "error",
 ) -> pd.DataFrame:
-    """Actual against expected by any column, in the model or not.
+    """Set the actual response beside the expected one, by any columns, in the model or not.
 
-    A row for each level, with `rows`, `volume`, the totals `actual` and `expected`, the same per
-    unit of volume as `actual_rate` and `expected_rate`, `actual_over_expected`, and its standard
-    error `se`. `bands` cuts a number: at these edges, or into this many bands of equal volume.
-    A number with over 25 values gets 10. Missing values have a row of their own.
+    Args:
+        model: A fit or a tariff.
+        data: A frame or a file's path, with the model's response and exposure.
+        by: A column, a condition such as "age < 25", a term such as "band(age, [25, 50])", or a
+            list of these. Two make a two-way table. Missing values have a row of their own.
+        bands: How to cut a number: at these edges, or into this many bands of equal volume. By
+            default a number with over 25 values gets 10 bands.
+        unseen: The rule for a new level of an ordinary factor: "error", or price it at the "base".
+        invalid: Whether an unusable row is an "error", or one to "drop" with a warning.
+
+    Returns:
+        One row per segment, with `rows`, `volume`, the totals `actual` and `expected`, the same per
+        unit of volume as `actual_rate` and `expected_rate`, `actual_over_expected`, and the
+        standard error of that ratio, `se`.
+
+    Examples:
+        >>> import glmcred
+        >>> past = {"area": ["Town", "City"], "years": [100, 100], "claims": [10, 30]}
+        >>> fit = glmcred.fit("claims ~ area", past, family="poisson", exposure="years")
+        >>> later = past | {"claims": [12, 27]}
+        >>> actual_vs_expected(fit, later, "area")[["actual", "expected"]].round(1)
+              actual  expected
+        area
+        City    27.0      30.0
+        Town    12.0      10.0
     """
-    priced = _price(model, data, unseen, invalid)
-    if not isinstance(by, str):
-        raise ModelError(f"by must be a column's name, not {type(by).__name__}.")
-    codes, names = _levels(priced, by, bands)
-    names = [*names, _MISSING]
-    frame = _experience(priced, np.where(codes < 0, len(names) - 1, codes), len(names))
-    frame.index = pd.Index(names, name=priced.table.resolve(by))
-    return frame[frame["rows"] > 0]
+    return experience_by(price(model, data, unseen, invalid), by, bands)
 
 
 def lift(
-    model: Any, data: Any, *, bands: int = 10, unseen: str = "error", invalid: str = "error"
+    model: AnyModel,
+    data: Data,
+    *,
+    bands: int = 10,
+    unseen: Unseen = "error",
+    invalid: Invalid = "error",
 ) -> pd.DataFrame:
-    """Actual against expected in bands of equal volume, from the lowest rates (band 1) up.
+    """Set actual beside expected in bands of equal volume, from the lowest rates up.
 
-    The columns are those of `actual_vs_expected`, and `lift`: the band's actual rate over the
-    whole's. Rows with one rate share a band, so there may be fewer bands than asked for.
+    Args:
+        model: A fit or a tariff.
+        data: A frame or a file's path, with the model's response and exposure.
+        bands: The number of bands. Rows with one rate share a band, so there may be fewer.
+        unseen: The rule for a new level of an ordinary factor: "error", or price it at the "base".
+        invalid: Whether an unusable row is an "error", or one to "drop" with a warning.
+
+    Returns:
+        One row per band, from band 1, with the columns of `actual_vs_expected` and `lift`, which is
+        the band's actual rate over the whole portfolio's.
+
+    Examples:
+        >>> import glmcred
+        >>> past = {"area": ["Town", "City"], "years": [100, 100], "claims": [10, 30]}
+        >>> fit = glmcred.fit("claims ~ area", past, family="poisson", exposure="years")
+        >>> lift(fit, past)["lift"].round(2).tolist()
+        [0.5, 1.5]
     """
-    priced = _price(model, data, unseen, invalid)
+    priced = price(model, data, unseen, invalid)
     _, frame = banded_experience(priced, priced.rate, bands)
     overall = priced.actual.sum() / priced.volume.sum()
     return frame.assign(lift=frame["actual_rate"] / (overall or np.nan))
 
 
 def double_lift(
-    model: Any,
-    data: Any,
-    current: Any,
+    model: AnyModel,
+    data: Data,
+    current: AnyModel | str,
     *,
     bands: int = 10,
-    unseen: str = "error",
-    invalid: str = "error",
+    unseen: Unseen = "error",
+    invalid: Invalid = "error",
 ) -> pd.DataFrame:
-    """Where a model and the current prices disagree, which of them the experience follows.
+    """Show which of two sets of prices the experience follows where they disagree.
 
-    `current` is another fit or tariff, or the column of premium earned over each row's exposure.
-    Bands of equal volume rise with the model's price over the current one. To the columns of
-    `actual_vs_expected` it adds `current`, the total at current prices, and three rates as
-    multiples of their own averages, so that loadings cancel: `actual_index`, `expected_index`
-    and `current_index`. `ratio` is `expected_index` over `current_index`.
+    Args:
+        model: A fit or a tariff.
+        data: A frame or a file's path, with the model's response and exposure.
+        current: Another fit or tariff, or the column of premium earned over each row's exposure.
+        bands: The number of bands of equal volume, by the model's price over the current one.
+        unseen: The rule for a new level of an ordinary factor: "error", or price it at the "base".
+        invalid: Whether an unusable row is an "error", or one to "drop" with a warning.
+
+    Returns:
+        One row per band, with the columns of `actual_vs_expected` and `current`, the total at
+        current prices. `actual_index`, `expected_index` and `current_index` are the three rates as
+        multiples of their own averages, so that loadings cancel. `ratio` is `expected_index` over
+        `current_index`.
     """
-    priced = _price(model, data, unseen, invalid)
-    premium = _premium(priced, current, unseen)
-    codes, frame = banded_experience(priced, priced.rate * priced.volume / premium, bands)
-    frame["current"] = group_sum(codes, premium, len(frame))
-    share = frame["volume"] / frame["volume"].sum()
-    for name in ("actual", "expected", "current"):
-        frame[f"{name}_index"] = frame[name] / frame[name].sum() / share
-    return frame.assign(ratio=frame["expected_index"] / frame["current_index"])
+    priced = price(model, data, unseen, invalid)
+    return double_lift_table(priced, _premium(priced, current, unseen), bands)
 
 
 def lorenz(
-    model: Any, data: Any, *, current: Any = None, unseen: str = "error", invalid: str = "error"
+    model: AnyModel,
+    data: Data,
+    *,
+    current: AnyModel | str | None = None,
+    unseen: Unseen = "error",
+    invalid: Invalid = "error",
 ) -> pd.DataFrame:
-    """The cumulative shares of `volume` and of `actual` response, from the lowest rate up.
+    """Trace the Lorenz curve: the share of the response that falls on the cheapest risks.
 
-    It starts at (0, 0) and has a point for each distinct rate, so ties make one straight piece.
-    With `current`, as in `double_lift`, rows rise by the model's price over the current one, and
-    `volume` is the share of current premium.
+    Args:
+        model: A fit or a tariff.
+        data: A frame or a file's path, with the model's response and exposure.
+        current: Another fit or tariff, or the column of premium earned over each row's exposure.
+            With it, rows are ordered by the model's price over the current one, and `volume` is
+            the share of current premium.
+        unseen: The rule for a new level of an ordinary factor: "error", or price it at the "base".
+        invalid: Whether an unusable row is an "error", or one to "drop" with a warning.
+
+    Returns:
+        The cumulative shares of `volume` and of `actual` response, from (0, 0). There is a point
+        for each distinct rate, so ties make one straight piece.
     """
-    x, y = lorenz_curve(*_ordered(_price(model, data, unseen, invalid), current, unseen))
+    x, y = lorenz_curve(*_ordered(price(model, data, unseen, invalid), current, unseen))
     return pd.DataFrame({"volume": x, "actual": y})
 
 
 def gini(
-    model: Any, data: Any, *, current: Any = None, unseen: str = "error", invalid: str = "error"
+    model: AnyModel,
+    data: Data,
+    *,
+    current: AnyModel | str | None = None,
+    normalised: bool = False,
+    unseen: Unseen = "error",
+    invalid: Invalid = "error",
 ) -> float:
-    """Twice the area between `lorenz` and the diagonal: 0 for rates that rank nothing."""
-    return gini_index(*_ordered(_price(model, data, unseen, invalid), current, unseen))
+    """Measure how well the rates rank the risks, by the Gini index.
+
+    Args:
+        model: A fit or a tariff.
+        data: A frame or a file's path, with the model's response and exposure.
+        current: Another fit or tariff, or the column of premium earned over each row's exposure.
+            With it, the index measures what the model adds to those prices.
+        normalised: Whether to divide by the index of a perfect ranking, which orders the rows by
+            their own outcomes.
+        unseen: The rule for a new level of an ordinary factor: "error", or price it at the "base".
+        invalid: Whether an unusable row is an "error", or one to "drop" with a warning.
+
+    Returns:
+        Twice the area between the curve of `lorenz` and the diagonal. It is 0 for rates that rank
+        nothing, and when normalised it is 1 for a perfect ranking.
+
+    Examples:
+        >>> import glmcred
+        >>> past = {"area": ["Town", "City"], "years": [100, 100], "claims": [10, 30]}
+        >>> fit = glmcred.fit("claims ~ area", past, family="poisson", exposure="years")
+        >>> round(gini(fit, past), 2), round(gini(fit, past, normalised=True), 2)
+        (0.25, 1.0)
+    """
+    scores, volume, actual = _ordered(price(model, data, unseen, invalid), current, unseen)
+    index = gini_index(scores, volume, actual)
+    if not normalised:
+        return index
+    if not (perfect := gini_index(actual / volume, volume, actual)) > 1e-12:
+        raise DataError("Every row has the same outcome, so there is no ranking to normalise by.")
+    return index / perfect
 
 
 def deviance(
-    model: Any,
-    data: Any,
+    model: AnyModel,
+    data: Data,
     *,
-    loss: str | float | None = None,
-    unseen: str = "error",
-    invalid: str = "error",
+    loss: LossName | float | None = None,
+    unseen: Unseen = "error",
+    invalid: Invalid = "error",
 ) -> float:
-    """The total deviance of the prices, at unit dispersion.
+    """Score the prices by their deviance. Lower is better.
 
-    `loss` is "poisson", "gamma", "inverse_gaussian", "gaussian", "binomial" or a Tweedie power.
-    By default it is the family's own where that is one of these; otherwise Poisson for counts,
-    Gamma for positive amounts and Tweedie with power 1.5 for amounts that may be zero.
+    Args:
+        model: A fit or a tariff.
+        data: A frame or a file's path, with the model's response and exposure.
+        loss: The family whose deviance to use, or a Tweedie power. By default it is the model's
+            own family where that is one of the choices. Otherwise it is Poisson for counts, Gamma
+            for positive amounts, and Tweedie with power 1.5 for amounts that may be zero.
+        unseen: The rule for a new level of an ordinary factor: "error", or price it at the "base".
+        invalid: Whether an unusable row is an "error", or one to "drop" with a warning.
+
+    Returns:
+        The total deviance of the rows, at unit dispersion.
     """
-    chosen = Loss.suiting([model_of(tariff_of(model))]) if loss is None else Loss.named(loss)
-    priced = _price(model, data, unseen, invalid, chosen.family)
+    tariff = tariff_of(model)
+    chosen = Loss.suiting([model_of(tariff)]) if loss is None else Loss.named(loss)
+    priced = price_experience(tariff, data, unseen, invalid, chosen.family)
     return float(chosen.by_row(priced.observed, priced.volume, priced.rate).sum())
 
 
-def tariff_of(model: Any) -> Tariff:
-    """The tariff of a fit, or the tariff itself."""
-    tariff = getattr(model, "tariff", model)
-    if not isinstance(tariff, Tariff):
-        raise ModelError(f"The model must be a fit or a tariff, not {type(model).__name__}.")
-    return tariff
+def price(model: AnyModel, data: Data, unseen: Unseen, invalid: Invalid) -> Priced:
+    """The rows with their observed and expected rates per unit of exposure."""
+    tariff = tariff_of(model)
+    return price_experience(tariff, data, unseen, invalid).per_exposure(model_of(tariff))
 
 
-def _price(
-    model: Any, data: Any, unseen: str, invalid: str, support: Family | None = None
-) -> Priced:
-    return price_experience(tariff_of(model), data, unseen, invalid, support)
-
-
-def _premium(priced: Priced, current: Any, unseen: str) -> Floats:
+def _premium(priced: Priced, current: AnyModel | str, unseen: Unseen) -> Floats:
     """Each row's total at current prices."""
     if isinstance(current, str):
         premium, subject = priced.table.numbers(current), f"Column {current!r}"
     else:
-        premium = tariff_of(current).predict(priced.table, unseen=unseen) * priced.volume
+        tariff = tariff_of(current)
+        premium = tariff.predict(priced.table, unseen=unseen)
+        if offset_exposure(model_of(tariff)) is None:
+            premium = premium * priced.volume
         subject = "The current tariff's rate"
     if len(rows := np.flatnonzero(~(np.isfinite(premium) & (premium > 0)))):
         raise DataError(
@@ -163,50 +249,43 @@ def _premium(priced: Priced, current: Any, unseen: str) -> Floats:
     return premium
 
 
-def _ordered(priced: Priced, current: Any, unseen: str) -> tuple[Floats, Floats, Floats]:
+def _ordered(
+    priced: Priced, current: AnyModel | str | None, unseen: Unseen
+) -> tuple[Floats, Floats, Floats]:
     if not priced.actual.sum() > 0:
         raise DataError("The response has no positive total, so it has no Lorenz curve.")
     if current is None:
         return priced.rate, priced.volume, priced.actual
     premium = _premium(priced, current, unseen)
-    return priced.rate * priced.volume / premium, premium, priced.actual
+    return priced.expected / premium, premium, priced.actual
 
 
-def _levels(priced: Priced, by: str, bands: Any) -> tuple[Ints, list[str]]:
-    table = priced.table
-    if bands is None and (table.kind(by) != "number" or len(table.labels(by).levels) <= _DISTINCT):
-        codes, names = table.labels(by)
-        return codes, list(names)
-    values = table.numbers(by)
-    known = ~np.isnan(values)
-    if np.ndim(bands) == 0:
-        distinct, place = np.unique(values[known], return_inverse=True)
-        volume = group_sum(place, priced.volume[known], len(distinct))
-        edges = equal_volume_edges(distinct, volume, _count(10 if bands is None else bands))
-    else:
-        given = np.asarray(bands)
-        if given.dtype.kind not in "iuf" or not np.all(np.diff([-np.inf, *given, np.inf]) > 0):
-            raise ModelError(f"bands is {bands!r}; its edges must be rising numbers.")
-        edges = given.astype(float).tolist()
-    codes = np.where(known, np.searchsorted(edges, values, side="right"), -1)
-    return codes, list(band_names(edges))
-
-
-def _count(bands: Any) -> int:
-    if isinstance(bands, bool) or not isinstance(bands, Integral) or not 1 <= int(bands) <= 10_000:
-        raise ModelError(f"bands is {bands!r}; it must be a whole number from 1 to 10,000.")
-    return int(bands)
+def experience_by(priced: Priced, by: By, bands: Bands = None) -> pd.DataFrame:
+    """The table of `actual_vs_expected`."""
+    cut = segments(priced.table, by, priced.volume, bands=bands, most_values=MOST_VALUES)
+    return experience(priced, cut.codes, len(cut.names)).set_axis(cut.names)
 
 
 def banded_experience(priced: Priced, scores: Floats, bands: int) -> tuple[Ints, pd.DataFrame]:
     """Each row's band of equal volume by rising score, and the experience of each band."""
-    codes = equal_volume_bands(scores, priced.volume, _count(bands))
-    frame = _experience(priced, codes, int(codes.max()) + 1)
+    codes = equal_volume_bands(scores, priced.volume, band_count(bands))
+    frame = experience(priced, codes, int(codes.max()) + 1)
     return codes, frame.set_axis(pd.RangeIndex(1, len(frame) + 1, name="band"))
 
 
-def _experience(priced: Priced, codes: Ints, size: int) -> pd.DataFrame:
-    actual, expected = priced.actual, priced.rate * priced.volume
+def double_lift_table(priced: Priced, premium: Floats, bands: int) -> pd.DataFrame:
+    """The table of `double_lift`, against these totals by row."""
+    codes, frame = banded_experience(priced, priced.expected / premium, bands)
+    frame["current"] = group_sum(codes, premium, len(frame))
+    share = frame["volume"] / frame["volume"].sum()
+    for name in ("actual", "expected", "current"):
+        frame[f"{name}_index"] = frame[name] / frame[name].sum() / share
+    return frame.assign(ratio=frame["expected_index"] / frame["current_index"])
+
+
+def experience(priced: Priced, codes: Ints, size: int) -> pd.DataFrame:
+    """Actual and expected for each code below `size`."""
+    actual, expected = priced.actual, priced.expected
     totals = {"volume": priced.volume, "actual": actual, "expected": expected}
     frame = pd.DataFrame({name: group_sum(codes, values, size) for name, values in totals.items()})
     frame.insert(0, "rows", np.bincount(codes, minlength=size))

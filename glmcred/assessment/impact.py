@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,10 +11,12 @@ import pandas as pd
 from glmcred._arrays import Floats, group_sum
 from glmcred._messages import check_choice, counted, is_positive
 from glmcred._text import Summary
-from glmcred.assessment.diagnostics import tariff_of
+from glmcred.assessment.models import AnyModel, tariff_of
 from glmcred.assessment.segments import By, amounts, portfolio_table, refuse, segments
 from glmcred.errors import DataError, ModelError
 from glmcred.expressions.syntax import columns_of, parse_expression
+from glmcred.io.data import Data
+from glmcred.portfolio.experience import Unseen
 from glmcred.table.table import Table
 from glmcred.tariff.core import model_of
 
@@ -27,6 +28,9 @@ class Impact:
     """The change in each row's price. A change is a share of the current price: 0.1 is 10% up.
 
     Get one from `impact`.
+
+    Attributes:
+        notes: What was assumed or left out, in words.
     """
 
     def __init__(
@@ -58,7 +62,14 @@ class Impact:
         return pd.Series(found, pd.Index(_SHARES, name="share"), name="change")
 
     def distribution(self, *, edges: Sequence[float] = _EDGES) -> pd.DataFrame:
-        """The rows, volume and premium in each band of change. A band holds its lower edge."""
+        """Count the winners and the losers.
+
+        Args:
+            edges: The changes that part the bands. A band holds its lower edge.
+
+        Returns:
+            The rows, volume, share of volume, and current and proposed premium in each band.
+        """
         cuts = np.asarray(edges)
         numeric = cuts.ndim == 1 and len(cuts) > 0 and cuts.dtype.kind in "iuf"
         if not (numeric and np.isfinite(cuts).all() and (np.diff(cuts) > 0).all()):
@@ -76,9 +87,14 @@ class Impact:
         return frame
 
     def segments(self, by: By) -> pd.DataFrame:
-        """Each segment's totals and `change`, largest move first, with its rows' extremes.
+        """Show which segments move most.
 
-        `by` is a column, a term such as "band(age, [25, 50])", or a list of them.
+        Args:
+            by: A column, a condition, a term such as "band(age, [25, 50])", or a list of these.
+
+        Returns:
+            Each segment's totals and `change`, largest move first, with the `lowest` and `highest`
+            change among its rows.
         """
         cut = segments(self._table, by, self._volume)
         frame = cut.totals(volume=self._volume, **self._totals)
@@ -88,9 +104,14 @@ class Impact:
         return frame.sort_values("change", key=lambda change: -change.abs(), kind="stable")
 
     def movers(self, count: int = 10) -> pd.DataFrame:
-        """The `count` rows that rise most, then the `count` that fall most, with their data.
+        """List the rows whose price moves most.
 
-        They keep the frame's index; rows of a file are numbered from 0.
+        Args:
+            count: How many to take from each end.
+
+        Returns:
+            The rows that rise most and then those that fall most, with their data. They keep the
+            frame's index; rows of a file are numbered from 0.
         """
         if not (is_positive(count) and count == int(count)):
             raise ModelError(f"count is {count!r}; it must be a whole number above 0.")
@@ -104,6 +125,11 @@ class Impact:
         return pd.concat([prices, data], axis=1)
 
     def summary(self) -> Summary:
+        """Describe the change in text.
+
+        Returns:
+            The change in the total, the spread of changes, and their distribution.
+        """
         current, proposed = (total.sum() for total in self._totals.values())
         low, high = self.quantiles[[0.05, 0.95]]
         shown = self.distribution().to_string(
@@ -121,25 +147,34 @@ class Impact:
 
 
 def impact(
-    current: Any,
-    proposed: Any,
-    data: Any,
+    current: AnyModel | str,
+    proposed: AnyModel | str,
+    data: Data,
     *,
     exposure: str | None = None,
     balance: bool = False,
-    unseen: str = "error",
+    unseen: Unseen = "error",
 ) -> Impact:
     """Price a portfolio twice, and see who pays more and who less.
 
     Args:
         current: A fit or tariff, or the column of premium earned over each row's exposure.
-        proposed: Likewise.
+        proposed: The new prices, in any of the same forms.
         data: A frame or a file's path.
         exposure: The column of each row's volume. By default the tariffs' own if the data has it;
             otherwise each row counts once.
         balance: Whether to scale the proposed prices to the current total, which leaves only the
             shifts between risks. Use it when one side has loadings and the other has none.
         unseen: The rule for a new level of an ordinary factor: "error" or "base".
+
+    Returns:
+        The change in each row's price, with ways to sum it up.
+
+    Examples:
+        >>> book = {"area": ["Town", "City"], "old": [100, 300], "new": [90, 350]}
+        >>> change = impact("old", "new", book)
+        >>> round(change.overall, 3), change.rows["change"].round(3).tolist()
+        (0.1, [-0.1, 0.167])
     """
     check_choice("unseen", unseen, ("error", "base"))
     table, notes = portfolio_table(data), []
@@ -169,7 +204,7 @@ def impact(
     return Impact(table, volume, old, new, notes)
 
 
-def _own_volume(table: Table, prices: list[Any]) -> str | None:
+def _own_volume(table: Table, prices: list[AnyModel | str]) -> str | None:
     """The volume of the first tariff whose own is in the table."""
     for model in (model_of(tariff_of(price)) for price in prices if not isinstance(price, str)):
         given = [text for text in (model.exposure, model.weights) if text]
@@ -179,7 +214,9 @@ def _own_volume(table: Table, prices: list[Any]) -> str | None:
     return None
 
 
-def _rates(option: str, price: Any, table: Table, volume: Floats, unseen: str) -> Floats:
+def _rates(
+    option: str, price: AnyModel | str, table: Table, volume: Floats, unseen: Unseen
+) -> Floats:
     if not isinstance(price, str):
         return tariff_of(price).predict(table, unseen=unseen)
     premium = amounts(table, f"{option} premium", price, signed=False)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Real
+from typing import Literal
 
 import numpy as np
 
@@ -16,6 +17,8 @@ from glmcred.families.observations import Observations
 from glmcred.families.registry import resolve_family, restore_family
 from glmcred.tariff.model import Model
 
+LossName = Literal["poisson", "gamma", "tweedie", "inverse_gaussian", "gaussian", "binomial"]
+
 _POWERS = {"gaussian": 0.0, "poisson": 1.0, "tweedie": 1.5, "gamma": 2.0, "inverse_gaussian": 3.0}
 _LOSSES = (*_POWERS, "binomial")
 
@@ -26,7 +29,7 @@ class Loss:
 
     name: str
     power: float | None = None
-    """Tweedie's."""
+    """The power of a Tweedie deviance."""
 
     @classmethod
     def named(cls, loss: object) -> Loss:

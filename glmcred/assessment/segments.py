@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import ast
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from numbers import Integral
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -12,17 +13,23 @@ import pandas as pd
 from glmcred._arrays import Bools, Floats, Ints, combine, group_sum
 from glmcred._messages import counted
 from glmcred.errors import DataError, ModelError
-from glmcred.expressions.evaluate import learn, numbers, undefined
+from glmcred.expressions.evaluate import is_boolean, learn, numbers, undefined
 from glmcred.expressions.syntax import column_name, column_node, parse_expression
-from glmcred.formula.encoder import Encoder
+from glmcred.formula.encoder import Encoder, equal_volume_edges
 from glmcred.formula.factors import read_labels
-from glmcred.formula.variables import parse_variable
-from glmcred.io.data import as_table
+from glmcred.formula.parse import parse_formula
+from glmcred.formula.variables import Variable, parse_variable
+from glmcred.io.data import Data, as_table
 from glmcred.table.table import Labels, Table
 
-By = str | Sequence[str] | None
+By: TypeAlias = str | Sequence[str] | None
+"""A column, a condition such as "age < 25", a term such as "band(age, [25, 50])", or a list."""
+Bands: TypeAlias = int | Sequence[float] | None
+"""A number of bands of equal volume, or their edges."""
 
-_MISSING = "(missing)"
+MISSING = "(missing)"
+MOST_VALUES = 25
+"""A table of experience shows a number value by value if it has no more values than this."""
 
 
 class Segments(NamedTuple):
@@ -40,42 +47,105 @@ class Segments(NamedTuple):
         return pd.DataFrame({"rows": np.bincount(self.codes)} | sums, self.names)
 
 
-def segments(table: Table, by: By, volume: Floats, option: str = "by") -> Segments:
-    """The combinations that occur of columns, conditions or bands. A missing value is a level."""
+def segments(
+    table: Table,
+    by: By,
+    volume: Floats,
+    option: str = "by",
+    *,
+    bands: Bands = None,
+    most_values: int | None = None,
+) -> Segments:
+    """The combinations that occur of columns, conditions or bands. A missing value is a level.
+
+    `bands` cuts each number that `by` names bare. Without it, a number with more than
+    `most_values` distinct values is cut into ten bands of equal volume.
+    """
     if by is None:
         return Segments(np.zeros(len(table), dtype=np.intp), pd.Index(["all"], name="segment"))
     given = [by] if isinstance(by, str) else by
     if not (isinstance(given, Sequence) and given and all(isinstance(n, str) for n in given)):
         raise ModelError(f"{option} is {by!r}; it must be a column's name, or a list of names.")
-    found = dict(_levels(table, name, volume) for name in given)
+    variables = [variable for name in given for variable in _variables(table, name)]
+    # In a two-way table the bands are for the number. Asked of text alone, they are an error.
+    mixed = any(_is_number(table, variable) for variable in variables)
+    found: dict[str, Labels] = {}
+    for variable in variables:
+        own = None if mixed and not _is_number(table, variable) else bands
+        found[variable.name] = _levels(table, variable, volume, own, most_values)
     sizes = [len(labels.levels) + 1 for labels in found.values()]
-    codes = [labels.codes % size for labels, size in zip(found.values(), sizes, strict=True)]
+    codes = [
+        labels.codes.astype(np.intp) % size
+        for labels, size in zip(found.values(), sizes, strict=True)
+    ]
     cell, members = combine(codes, sizes, len(table))
     names = [
-        np.array([*labels.levels, _MISSING], dtype=object)[own]
+        np.array([*labels.levels, MISSING], dtype=object)[own]
         for labels, own in zip(found.values(), members, strict=True)
     ]
     index = pd.MultiIndex.from_arrays(names, names=list(found))
     return Segments(cell, index if len(found) > 1 else index.get_level_values(0))
 
 
-def _levels(table: Table, name: str, volume: Floats) -> tuple[str, Labels]:
-    if table.has(name) or not set(name) & set("(<>="):
-        return table.resolve(name), table.labels(name)
-    variable = parse_variable(name)
-    if variable.transform not in (None, "C", "band"):
-        raise ModelError(f"{name} has no levels. Name a column, a condition or band().")
-    node, edges = learn(variable.expression, table), None
+def _variables(table: Table, name: str) -> list[Variable]:
+    """A column, a condition, or the variables of a term such as make:model or bs(age, df=4)."""
+    if table.has(name) or not set(name) & set("(<>=:/`"):
+        column = table.resolve(name)
+        return [Variable(column, column_node(column), None)]
+    if set(name) & set("<>") or "==" in name or "!=" in name:
+        return [parse_variable(name)]
+    return list(parse_formula(f"~ {name}", response=False).variables)
+
+
+def _is_number(table: Table, variable: Variable) -> bool:
+    if variable.transform in ("C", "band"):
+        return False
+    column = column_name(variable.expression)
+    return table.kind(column) == "number" if column else not is_boolean(variable.expression)
+
+
+def _levels(
+    table: Table, variable: Variable, volume: Floats, bands: Bands, most_values: int | None
+) -> Labels:
+    node = learn(variable.expression, table)
     if variable.transform == "band":
         known = ~np.isnan(numbers(node, table))
         if not known.any():
             raise DataError(f"{ast.unparse(node)} is missing in every row, so it has no bands.")
         edges = Encoder(table.take(known), volume[known]).factor(variable).factor.edges
-    codes, levels = read_labels(node, edges, table)
-    return variable.name, Labels(codes.astype(np.intp), levels)
+        return read_labels(node, edges, table)
+    if bands is None:
+        labels = read_labels(node, None, table)
+        if not (most_values and len(labels.levels) > most_values and _is_number(table, variable)):
+            return labels
+    edges = band_edges(numbers(node, table), volume, 10 if bands is None else bands)
+    return read_labels(node, edges, table)
 
 
-def portfolio_table(data: Any) -> Table:
+def band_edges(values: Floats, volume: Floats, bands: int | Sequence[float]) -> list[float]:
+    """The edges given, once checked, or those of this many bands of equal volume."""
+    if np.ndim(bands) == 0:
+        known = ~np.isnan(values)
+        distinct, place = np.unique(values[known], return_inverse=True)
+        count = band_count(bands)
+        if not len(distinct):
+            return []
+        return equal_volume_edges(distinct, group_sum(place, volume[known], len(distinct)), count)
+    given = np.asarray(bands)
+    if given.dtype.kind not in "iuf" or not np.all(np.diff([-np.inf, *given, np.inf]) > 0):
+        raise ModelError(f"bands is {bands!r}; its edges must be rising numbers.")
+    return [float(edge) for edge in given]
+
+
+def band_count(bands: object) -> int:
+    """A number of bands, once checked."""
+    if isinstance(bands, bool) or not isinstance(bands, Integral) or not 1 <= int(bands) <= 10_000:
+        raise ModelError(f"bands is {bands!r}; it must be a whole number from 1 to 10,000.")
+    return int(bands)
+
+
+def portfolio_table(data: Data) -> Table:
+    """The data as a table that has rows."""
     table = as_table(data)
     if not len(table):
         raise DataError(f"{table.source or 'The table'} is empty: it has no rows.")

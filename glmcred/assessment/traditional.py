@@ -6,7 +6,7 @@ import ast
 import hashlib
 from dataclasses import dataclass
 from pathlib import PurePath
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -26,14 +26,18 @@ from glmcred.errors import (
     ModelWarning,
 )
 from glmcred.expressions.syntax import column_name
-from glmcred.families import Poisson
+from glmcred.families import Gaussian
 from glmcred.formula.encoder import Encoder
 from glmcred.formula.parse import Formula, parse_formula, term_name
-from glmcred.io.data import as_table
+from glmcred.io.data import Data, as_table
+from glmcred.portfolio.options import BaseLevel, Invalid
 from glmcred.portfolio.portfolio import load_portfolio
 from glmcred.portfolio.screening import Roles
 from glmcred.tariff.core import Tariff, model_of
 from glmcred.tariff.model import Distribution, EffectColumn, Model, Part, Source, Term
+
+BiasMethod = Literal["marginal_totals", "least_squares", "chi_squared", "direct"]
+Rule = Literal["error", "base", "nan"]
 
 # Each method multiplies a level's relativity by (Σ v q^k / Σ v)^(1/k) over its cells, where q is
 # the observed rate over the fitted one and v = volume × fitted^p. These are (p, k).
@@ -50,7 +54,14 @@ _MOST_CHECKED = 2_000
 
 @dataclass(frozen=True, eq=False, repr=False)
 class TraditionalFit:
-    """A base rate and relativities. `tariff` saves, exports and compares like any other."""
+    """A base rate and relativities. `tariff` saves, exports and compares like any other.
+
+    Attributes:
+        method: "one_way", or the name of the minimum bias method.
+        tariff: The result as a tariff.
+        converged: Whether the relativities settled.
+        iterations: The number of sweeps over the factors; 0 for a one-way analysis.
+    """
 
     method: str
     tariff: Tariff
@@ -59,6 +70,7 @@ class TraditionalFit:
 
     @property
     def base_rate(self) -> float:
+        """The rate at every factor's base level."""
         return self.tariff.base_rate
 
     @property
@@ -67,11 +79,28 @@ class TraditionalFit:
         shown = ["volume", "observed", "expected", "relativity"]
         return {name: table[shown] for name, table in self.tariff.tables.items()}
 
-    def predict(self, data: Any, total: bool = False, **rules: str) -> Floats:
-        """The rate of each row, as `Tariff.predict` gives it."""
-        return self.tariff.predict(data, total, **rules)
+    def predict(
+        self, data: Data, total: bool = False, *, unseen: Rule = "error", missing: Rule = "error"
+    ) -> Floats:
+        """Price each row, as `Tariff.predict` does.
+
+        Args:
+            data: A frame, a file's path, one quote or a list of quotes.
+            total: Whether to multiply each rate by the row's exposure.
+            unseen: The rule for a level that the tariff lacks: "error", "base" or "nan".
+            missing: The rule for a missing value, with the same choices.
+
+        Returns:
+            The rate of each row, in order.
+        """
+        return self.tariff.predict(data, total, unseen=unseen, missing=missing)
 
     def summary(self) -> Summary:
+        """Describe the result in text.
+
+        Returns:
+            The method, the base rate, the notes and every table.
+        """
         source = model_of(self.tariff).sources[0]
         state = "Converged" if self.converged else "NOT converged"
         lines = [
@@ -90,17 +119,36 @@ class TraditionalFit:
 
 def one_way(
     formula: str,
-    data: Any,
+    data: Data,
     *,
     exposure: str | None = None,
     weights: str | None = None,
-    base: str = "volume",
-    invalid: str = "error",
+    base: BaseLevel = "volume",
+    invalid: Invalid = "error",
 ) -> TraditionalFit:
     """Each level's observed rate over its base level's, one factor at a time.
 
     The base rate makes the tariff's total the observed one. Where factors go together, their
-    effects are counted twice. The options are those of `glmcred.fit`.
+    effects are counted twice.
+
+    Args:
+        formula: A response and a sum of factors, such as "claims ~ area + band(age, [25, 50])".
+        data: A frame, or a file's path.
+        exposure: The column of the volume that the response is a total over.
+        weights: The column of the volume that the response is an average over.
+        base: Each factor's base level: that of most "volume", or the "first".
+        invalid: Whether an unusable row is an "error", or one to "drop" and report.
+
+    Returns:
+        The base rate and the relativities, with a tariff made of them.
+
+    Examples:
+        >>> book = {"claims": [10, 30], "years": [200, 300], "area": ["Town", "City"]}
+        >>> one_way("claims ~ area", book, exposure="years").tables["area"]["relativity"].round(2)
+        area
+        City    1.0
+        Town    0.5
+        Name: relativity, dtype: float64
     """
     cells = _Cells(formula, data, exposure, weights, base, invalid)
     effects = []
@@ -113,13 +161,13 @@ def one_way(
 
 def minimum_bias(
     formula: str,
-    data: Any,
+    data: Data,
     *,
-    method: str = "marginal_totals",
+    method: BiasMethod = "marginal_totals",
     exposure: str | None = None,
     weights: str | None = None,
-    base: str = "volume",
-    invalid: str = "error",
+    base: BaseLevel = "volume",
+    invalid: Invalid = "error",
     tol: float = 1e-10,
     max_iter: int = 5_000,
 ) -> TraditionalFit:
@@ -128,7 +176,26 @@ def minimum_bias(
     With w, r and μ the volume, observed rate and fitted rate of each combination of levels,
     "marginal_totals" balances each level, as a Poisson GLM does; "least_squares" minimises
     Σ w (r − μ)²; "chi_squared" minimises Σ w (r − μ)² / μ; and "direct" makes each level's
-    average r / μ equal 1, as a Gamma GLM does. It stops when no log relativity moves by `tol`.
+    average r / μ equal 1, as a Gamma GLM does.
+
+    Args:
+        formula: A response and a sum of factors, such as "claims ~ area + band(age, [25, 50])".
+        data: A frame, or a file's path.
+        method: The criterion, as above.
+        exposure: The column of the volume that the response is a total over.
+        weights: The column of the volume that the response is an average over.
+        base: Each factor's base level: that of most "volume", or the "first".
+        invalid: Whether an unusable row is an "error", or one to "drop" and report.
+        tol: The sweeps stop when no log relativity moves by this much.
+        max_iter: The most sweeps. Reaching it is always reported.
+
+    Returns:
+        The base rate and the relativities, with a tariff made of them.
+
+    Examples:
+        >>> book = {"claims": [10, 20, 30, 60], "area": [*"AABB"], "use": [*"XYXY"]}
+        >>> minimum_bias("claims ~ area + use", book).predict({"area": "B", "use": "Y"}).round(6)
+        array([60.])
     """
     check_choice("method", method, _METHODS)
     if not is_positive(tol):
@@ -148,6 +215,11 @@ def minimum_bias(
             weight = volume * fitted**power
             moment = term.total(weight * (observed / fitted) ** order)
             ratio = np.divide(moment, term.total(weight), np.ones(len(effect)), where=~term.empty)
+            if not ratio.min() > 0:
+                raise DataError(
+                    f"Under method={method!r}, recoveries outweigh the claims in a level of "
+                    f"{term.name}. Use method='marginal_totals', or merge levels."
+                )
             effect += (step := np.log(ratio) / order)
             fitted *= np.where(cells.live, np.exp(step)[term.entry], 1.0)
             change = max(change, float(np.abs(step).max()))
@@ -198,7 +270,7 @@ class _Cells:
         self.portfolio = portfolio = load_portfolio(
             table,
             Roles(self.formula.response.expression, *volumes),
-            Poisson(),  # For its support, which is any rate from 0 up.
+            Gaussian(),  # These methods work on totals, so a row may hold a recovery.
             as_numbers=[v.expression for v in variables if plain.get(v) is None],
             as_levels=[name for name in plain.values() if name is not None],
             drop=invalid == "drop",
@@ -233,7 +305,14 @@ class _Cells:
         self, name: str, levels: dict[str, list[str]], entry: Ints, base: tuple[str, ...]
     ) -> None:
         keys = list(zip(*levels.values(), strict=True))
-        empty = group_sum(entry, self.actual, len(keys)) == 0
+        totals = group_sum(entry, self.actual, len(keys))
+        if (totals < 0).any():
+            names = listing(f"{name}[{', '.join(keys[k])}]" for k in np.flatnonzero(totals < 0))
+            raise DataError(
+                f"The total response is negative for {names}, and a relativity cannot be. Merge "
+                "such a level with another."
+            )
+        empty = totals == 0
         if base in keys and not empty[keys.index(base)]:
             at = keys.index(base)
         else:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from glmcred._arrays import Floats, group_sum
-from glmcred.assessment.diagnostics import tariff_of
+from glmcred.assessment.models import tariff_of
 from glmcred.errors import ModelError
 from glmcred.expressions.syntax import columns_of, parse_expression
 from glmcred.families.links import Link

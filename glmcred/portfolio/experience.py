@@ -2,22 +2,28 @@
 
 from __future__ import annotations
 
+import ast
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from glmcred._arrays import Floats
 from glmcred._messages import check_choice, counted, warn
-from glmcred.errors import DataError, DataWarning
+from glmcred.errors import DataError, DataWarning, ModelError
+from glmcred.expressions.evaluate import numbers
 from glmcred.expressions.syntax import parse_expression
 from glmcred.families.base import Family
 from glmcred.families.registry import resolve_family
-from glmcred.io.data import as_table
+from glmcred.io.data import Data, as_table
 from glmcred.portfolio.portfolio import load_portfolio
 from glmcred.portfolio.screening import Roles
 from glmcred.table.table import Table
 from glmcred.tariff.core import Tariff, model_of
+from glmcred.tariff.model import Model
+
+Unseen = Literal["error", "base"]
+"""The rule for a level of an ordinary factor that the tariff has not seen."""
 
 
 class Priced(NamedTuple):
@@ -34,21 +40,55 @@ class Priced(NamedTuple):
     def actual(self) -> Floats:
         return self.observed * self.volume
 
+    @property
+    def expected(self) -> Floats:
+        return self.rate * self.volume
+
+    def per_exposure(self, model: Model) -> Priced:
+        """The same totals, with the model's `offset_exposure`, if it has one, as their volume."""
+        if (node := offset_exposure(model)) is None:
+            return self
+        size = numbers(node, self.table)
+        return self._replace(
+            volume=self.volume * size, observed=self.observed / size, rate=self.rate / size
+        )
+
+
+def offset_exposure(model: Model) -> ast.expr | None:
+    """The e of offset(log(e)), in a model that has no other measure of volume.
+
+    That is how R and statsmodels users write exposure. Ranking such a model's rows by their totals
+    would give it credit for knowing that long policies have more claims than short ones.
+    """
+    if model.exposure or model.weights or not model.link.multiplicative:
+        return None
+    logged = [
+        node.args[0]
+        for node in map(parse_expression, model.mean.offsets)
+        if isinstance(node, ast.Call) and ast.unparse(node.func) == "log" and len(node.args) == 1
+    ]
+    return logged[0] if len(logged) == 1 else None
+
 
 def price_experience(
-    tariff: Tariff, data: Any, unseen: str, invalid: str, support: Family | None = None
+    tariff: Tariff, data: Data, unseen: str, invalid: str, support: Family | None = None
 ) -> Priced:
     """`support` is the family whose rules the response must keep."""
     check_choice("unseen", unseen, ("error", "base"))
     check_choice("invalid", invalid, ("error", "drop"))
     stored, drop = model_of(tariff), invalid == "drop"
+    if not stored.response:
+        raise ModelError(
+            "This tariff does not say which column it predicts, so it cannot be set against "
+            "experience. Give response and exposure when you build it."
+        )
     volumes = (
         None if t is None else parse_expression(t) for t in (stored.exposure, stored.weights)
     )
     roles = Roles(parse_expression(stored.response), *volumes)
     if support is None:
-        # Ratios need no density, only a response that is not negative where the link forbids it.
-        support = resolve_family("gaussian" if stored.link.additive else "poisson")
+        # Sums need no density, so any number will do as a response, a recovery among them.
+        support = resolve_family("gaussian")
     portfolio = load_portfolio(as_table(data), roles, support, drop=drop)
     table, observations, dropped = portfolio.table, portfolio.observations, portfolio.dropped
     rate = tariff.predict(table, unseen=unseen, missing="nan" if drop else "error")

@@ -148,3 +148,60 @@ def test_unusable_rows_are_refused_or_reported(fit, coarse):
 def test_bad_input(fit, call, error, words):
     with pytest.raises(error, match=words):
         call(fit)
+
+
+def test_sums_accept_a_recovery():
+    """Two claims in each class, and one of them turns into a recovery of 20."""
+    data = pd.DataFrame({"kind": [*"aabb"], "amount": [100.0, 50, 300, 80]})
+    severity = glmcred.fit("amount ~ kind", data, family="gamma")
+    later = data.assign(amount=[100.0, -20, 300, 80])
+    assert actual_vs_expected(severity, later, "kind")["actual"].tolist() == [80, 380]
+    assert lift(severity, later)["actual"].tolist() == [80, 380]
+    assert gini(severity, later) == pytest.approx(1 / 2 - 80 / 460)
+    assert glmcred.assessment.one_way("amount ~ kind", later).predict(later) == pytest.approx(
+        [40, 40, 190, 190]
+    )
+    with pytest.raises(DataError, match="gamma family excludes"):
+        deviance(severity, later)
+    with pytest.raises(DataError, match=r"negative for kind\[a\]"):
+        glmcred.assessment.one_way("amount ~ kind", data.assign(amount=[10.0, -20, 300, 80]))
+
+
+@pytest.mark.parametrize("offset", ["log(exposure)", "np.log(exposure)"])
+def test_a_log_offset_alone_is_judged_as_the_exposure(coarse, offset):
+    twin = glmcred.fit(f"claims ~ coverage + offset({offset})", TRAIN, family="poisson")
+    assert gini(twin, TEST) == pytest.approx(gini(coarse, TEST))
+    assert gini(twin, TEST, current="premium") == pytest.approx(
+        gini(coarse, TEST, current="premium")
+    )
+    pd.testing.assert_frame_equal(lift(twin, TEST), lift(coarse, TEST))
+    np.testing.assert_allclose(double_lift(coarse, TEST, twin)["ratio"], 1)
+    assert deviance(twin, TEST) == pytest.approx(deviance(coarse, TEST))
+
+
+def test_the_normalised_gini_of_a_yes_or_no_is_twice_the_area_under_the_roc_curve_less_one():
+    from sklearn.metrics import roc_auc_score
+
+    model = glmcred.fit("I(claims > 0) ~ bm + coverage", TRAIN, family="binomial")
+    area = roc_auc_score(TEST["claims"] > 0, model.predict(TEST).round(12))
+    assert gini(model, TEST, normalised=True) == pytest.approx(2 * area - 1)
+
+
+@pytest.mark.parametrize(
+    "by",
+    [["area", "band(driver_age, [30])"], "area:band(driver_age, [30])", ["area", "driver_age"]],
+)
+def test_a_two_way_table_matches_pandas(fit, by):
+    table = actual_vs_expected(fit, TEST, by, bands=[30] if "driver_age" in by[1:] else None)
+    ages = np.where(TEST["driver_age"] < 30, "<30", ">=30")
+    sums = TEST.groupby([TEST["area"].astype(str), ages])["claims"].sum()
+    assert table["actual"].to_dict() == sums.to_dict()
+
+
+def test_every_function_takes_the_same_kinds_of_by(fit, coarse):
+    assessment = glmcred.assessment
+    for by in ("driver_age < 30", "make:model", ["area", "band(power, 3)"]):
+        names = set(actual_vs_expected(fit, TEST, by).index)
+        assert set(assessment.impact(coarse, fit, TEST).segments(by).index) == names
+        adequacy = assessment.rate_adequacy(TEST, premium="exposure", losses="claims", by=by)
+        assert set(adequacy.index) == names
