@@ -9,6 +9,7 @@ from sklearn.metrics import d2_log_loss_score, d2_tweedie_score
 from sklearn.model_selection import GridSearchCV, KFold, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer, StandardScaler
+from sklearn.utils.estimator_checks import check_regressors_train, parametrize_with_checks
 
 import glmcred
 from glmcred.errors import DataError, ModelError
@@ -23,6 +24,40 @@ def test_it_has_every_option_of_fit_with_the_same_default():
     options = inspect.signature(glmcred.fit).parameters.values()
     defaults = {o.name: o.default for o in options if o.kind is o.KEYWORD_ONLY}
     assert defaults.items() <= clone(TariffRegressor(FORMULA)).get_params().items()
+
+
+# No check of check_estimator is excused. Two tags narrow it. `poor_score` skips its demand for an
+# R² above 0.5, since one formula has to serve arrays of every width; the next test makes that
+# demand with a formula that names every column. `required=False` lets a formula name the response.
+@pytest.mark.filterwarnings("ignore::glmcred.errors.GlmcredWarning")
+@parametrize_with_checks([TariffRegressor("~ x0")])
+def test_scikit_learns_own_checks(estimator, check):
+    check(estimator)
+
+
+def test_with_every_column_named_it_reaches_the_score_that_scikit_learn_demands():
+    class Demanding(TariffRegressor):
+        def __sklearn_tags__(self):
+            tags = super().__sklearn_tags__()
+            tags.regressor_tags.poor_score = False
+            return tags
+
+    check_regressors_train("Demanding", Demanding("~ " + " + ".join(f"x{n}" for n in range(10))))
+
+
+def test_an_array_must_have_the_columns_that_were_fitted():
+    data = nested()
+    estimator = TariffRegressor("~ x0", family="poisson").fit(data[["x"]].values, data.claims)
+    with pytest.raises(DataError, match="X has 2 features"):
+        estimator.predict(data[["noise", "x"]].values)
+
+
+def test_a_weight_of_zero_leaves_the_row_out():
+    data, estimator = nested(), TariffRegressor("claims ~ x", family="poisson")
+    kept = np.arange(len(data)) % 3 > 0
+    expected = glmcred.fit("claims ~ x", data[kept], family="poisson").predict(data)
+    np.testing.assert_allclose(estimator.fit(data, sample_weight=kept).predict(data), expected)
+    assert estimator.score(data, sample_weight=kept) == pytest.approx(estimator.score(data[kept]))
 
 
 def test_the_response_may_be_a_column_or_y():

@@ -16,7 +16,7 @@ from glmcred.cli.running import converging
 MODELS = ("buhlmann_straub", "hierarchical", "crossed", "regression")
 
 
-@with_flags(read=flags.reading)
+@with_flags(read=flags.READING)
 def credibility(
     data: flags.Data,
     ratio: Annotated[str, flag("COLUMN", "The observed average, such as loss per claim.")],
@@ -55,6 +55,8 @@ def credibility(
     \b
     glmcred credibility states.csv --ratio severity --weight claims --group state
     """
+    from glmcred.credibility.result import contents_of
+
     name = (model or MODELS[0]).replace("-", "_")
     check_choice("--model", name, MODELS)
     options = given(weight=weight, estimator=estimator, collective=collective, between=between)
@@ -75,8 +77,9 @@ def credibility(
         files = {out: partial(write_frame, result.table)} if out else {}
         publish(files, [data])
     terminal.say(result.title, "bold")
-    terminal.facts(result._lines())
-    for frame in result._tables():
+    parameters, tables = contents_of(result)
+    terminal.facts(parameters)
+    for frame in tables:
         terminal.table(frame, formats={"z": ".4f"}, digits=6)
     terminal.notes([*table.notes, *result.notes])
     views.show_written(files)

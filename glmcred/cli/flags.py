@@ -1,18 +1,27 @@
-"""The flags that several commands share, each declared once."""
+"""Flags. Most are made from the keys of a spec's sections, so that each is declared once."""
 
 import inspect
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Collection
+from contextlib import suppress
+from dataclasses import dataclass
 from functools import wraps
 from pathlib import Path
-from typing import Annotated, Any, TypeVar
+from types import NoneType, UnionType
+from typing import Annotated, Any, TypeVar, Union, get_args, get_origin
 
+import msgspec
 import typer
+
+from glmcred.spec.keys import Flag, Section
+from glmcred.spec.records import DataSection
 
 Command = Callable[..., None]
 Given = dict[str, Any]
 """The flags of a group that were given, under the keys of a spec file."""
 T = TypeVar("T")
+_WITH_COMMAS = "A,B"
+"""The metavar of a list that is typed once, with commas."""
 
 
 def flag(metavar: str, text: str, *names: str) -> Any:
@@ -34,43 +43,138 @@ Unseen = Annotated[
     str | None, flag("RULE", "For a new level of an ordinary factor: error (default), base or nan.")
 ]
 Missing = Annotated[str | None, flag("RULE", "For a missing value: error (default), base or nan.")]
-Invalid = Annotated[
-    str | None, flag("RULE", "For an unusable row: error (default), or drop and report it.")
-]
-Base = Annotated[str | None, flag("RULE", "Base levels: volume (default) or first.")]
-Exposure = Annotated[str | None, flag("COLUMN", "The volume that the response is a total over.")]
-Weights = Annotated[str | None, flag("COLUMN", "The volume that the response is an average over.")]
-Groups = Annotated[
-    list[str] | None,
-    flag("TERM=N", "Cut a multi-level factor into N rating groups: make:model=10. Repeatable."),
-]
-Balance = Annotated[
-    bool, typer.Option("--balance", help="Move the base rate to meet the observed total.")
-]
-LossRatio = Annotated[
-    float | None, flag("SHARE", "Move the base rate to meet this loss ratio, such as 0.65.")
-]
 
 
-def with_flags(**groups: Callable[..., Given]) -> Callable[[Command], Command]:
+@dataclass(frozen=True)
+class _Key:
+    """One key of a section, as a flag."""
+
+    name: str
+    flag: Flag
+    kind: Any
+    required: bool
+
+    @property
+    def option(self) -> str:
+        return "--" + (self.flag.name or self.name).replace("_", "-")
+
+    def parameter(self) -> inspect.Parameter:
+        """What typer is shown. It converts plain numbers itself, and passes the rest as text."""
+        metavar, text, kinds = self.flag.metavar, self.flag.help, _members(self.kind)
+        default: Any = inspect.Parameter.empty if self.required else None
+        if kinds == [bool]:
+            names = f"{self.option}/--no-{self.option[2:]}" if self.flag.on else self.option
+            shown: Any = Annotated[bool, typer.Option(names, help=text, show_default=False)]
+            default = self.flag.on
+        elif get_origin(kinds[0]) in (list, dict) and metavar != _WITH_COMMAS:
+            text += f": {self.flag.example}." if self.flag.example else ""
+            shown = Annotated[list[str] | None, flag(metavar, f"{text} Repeatable.", self.option)]
+        else:
+            plain = kinds[0] if kinds in ([int], [float]) else str
+            shown = Annotated[plain | None, flag(metavar, text, self.option)]
+        kind = inspect.Parameter.KEYWORD_ONLY
+        return inspect.Parameter(self.name, kind, default=default, annotation=shown)
+
+    def value(self, typed: Any) -> Any:
+        """The key's value, or None if the flag was left out."""
+        kind = _members(self.kind)[0]
+        if kind is bool:
+            return None if typed == self.flag.on else typed
+        if typed is None or typed == []:
+            return None
+        if self.flag.metavar == _WITH_COMMAS:
+            return [each.strip() for each in typed.split(",")]
+        if get_origin(kind) is list:
+            return list(typed)
+        if get_origin(kind) is dict:
+            return self._table(typed, get_args(kind)[1])
+        return _converted(typed, self.kind)
+
+    def _table(self, texts: list[str], kind: Any) -> dict[str, Any]:
+        found: dict[str, Any] = {}
+        for text in texts:
+            try:
+                if get_origin(kind) is dict:
+                    match = re.fullmatch(r"([^\[]+)\[(.+?)\]\s*=(.+)", text)
+                    factor, key, value = (
+                        part.strip() for part in (match.groups() if match else ())
+                    )
+                    table, converted = found.setdefault(factor, {}), value
+                else:
+                    # A name may itself hold "=", as in age[>=70].
+                    key, _, value = (part.strip() for part in text.rpartition("="))
+                    table, converted = found, _converted(value, kind)
+                if not (key and value):
+                    raise ValueError
+            except ValueError:
+                advice = f"{text!r}. Write it as {self.flag.example}."
+                raise typer.BadParameter(advice, param_hint=self.option) from None
+            if table.setdefault(key, converted) != converted:
+                clash = f"{key!r} is given two different values."
+                raise typer.BadParameter(clash, param_hint=self.option)
+        return found
+
+
+def _members(kind: Any) -> list[Any]:
+    """The types that a value may have, but for None."""
+    if get_origin(kind) is Annotated:
+        return _members(get_args(kind)[0])
+    if get_origin(kind) in (Union, UnionType):
+        return [member for each in get_args(kind) for member in _members(each)]
+    return [] if kind is NoneType else [kind]
+
+
+def _converted(text: Any, kind: Any) -> Any:
+    """Text as the first of the key's types that it fits."""
+    *earlier, last = _members(kind)
+    for each in earlier:
+        with suppress(ValueError):
+            return _converted(text, each)
+    if get_origin(last) is tuple:
+        return tuple(
+            _converted(*pair) for pair in zip(text.split(","), get_args(last), strict=True)
+        )
+    return last(text)
+
+
+def keys_of(
+    section: type[Section], *, omit: Collection[str] = (), optional: bool = False
+) -> list[_Key]:
+    """The keys of a section that are also flags. With `optional`, none has to be given."""
+    return [
+        _Key(field.name, mark, field.type, field.required and not optional)
+        for field in msgspec.structs.fields(section)
+        for mark in getattr(field.type, "__metadata__", ())
+        if isinstance(mark, Flag) and field.name not in omit
+    ]
+
+
+READING = keys_of(DataSection)
+
+
+def with_flags(**groups: list[_Key]) -> Callable[[Command], Command]:
     """Put each group's flags in place of the command's parameter of that name.
 
-    The command then receives what the group's function makes of them.
+    That parameter then receives the flags that were given, as the keys of a spec.
     """
-    members = {name: inspect.signature(group).parameters for name, group in groups.items()}
 
     def decorate(command: Command) -> Command:
         @wraps(command)
         def expanded(**values: Any) -> None:
-            for name, group in groups.items():
-                values[name] = group(**{member: values.pop(member) for member in members[name]})
+            read = {
+                name: {key.name: key.value(values.pop(key.name)) for key in keys}
+                for name, keys in groups.items()
+            }
+            for name, group in read.items():
+                values[name] = {key: value for key, value in group.items() if value is not None}
             command(**values)
 
-        parameters = [
-            member.replace(kind=inspect.Parameter.KEYWORD_ONLY)
-            for name, own in inspect.signature(command).parameters.items()
-            for member in members.get(name, {name: own}).values()
-        ]
+        parameters = []
+        for name, own in inspect.signature(command).parameters.items():
+            if name in groups:
+                parameters += [key.parameter() for key in groups[name]]
+            else:
+                parameters.append(own.replace(kind=inspect.Parameter.KEYWORD_ONLY))
         expanded.__dict__["__signature__"] = inspect.Signature(parameters)
         expanded.__annotations__ = {each.name: each.annotation for each in parameters}
         return expanded
@@ -87,122 +191,8 @@ def given(**values: Any) -> Given:
     }
 
 
-def reading(
-    encoding: Annotated[str | None, flag("CODEC", "Such as utf-8, windows-1252, gb18030.")] = None,
-    delimiter: Annotated[str | None, flag("CHAR", "Between cells: a character, or tab.")] = None,
-    decimal: Annotated[str | None, flag("MARK", "The decimal mark: . or ,")] = None,
-    thousands: Annotated[
-        str | None, flag("MARK", "The thousands separator: , . ' space or none.")
-    ] = None,
-    sheet: Annotated[str | None, flag("NAME", "A workbook's sheet, by name or number.")] = None,
-    header: Annotated[int | None, flag("LINE", "The header's line, counted from 1.")] = None,
-) -> Given:
-    return given(**locals())
-
-
-def modelling(
-    formula: Annotated[
-        str | None, flag("TEXT", "Such as 'claims ~ area + band(age, [25, 50]) + (1 | make/model)'")
-    ] = None,
-    family: Annotated[
-        str | None, flag("NAME", "poisson, gamma, tweedie, zip, ...; gaussian by default.")
-    ] = None,
-    exposure: Exposure = None,
-    weights: Weights = None,
-    offset: Annotated[str | None, flag("COLUMN", "Added to the linear predictor.")] = None,
-    variance: Annotated[str | None, flag("NAME", "reml (default), ml or moments.")] = None,
-    power: Annotated[float | None, flag("P", "Tweedie's power; estimated if left out.")] = None,
-    zero: Annotated[str | None, flag("TEXT", "The zero part's formula, such as '~ bm'.")] = None,
-    base: Base = None,
-    hierarchy: Annotated[
-        str | None, flag("RULE", "Nested tiers: joint (default) or stepwise.")
-    ] = None,
-    invalid: Invalid = None,
-    accelerate: Annotated[
-        bool, typer.Option(help="Speed the iteration up by Anderson's method.", show_default=False)
-    ] = True,
-    tol: Annotated[float | None, flag("X", "The iteration's tolerance; 1e-6 by default.")] = None,
-    max_iter: Annotated[int | None, flag("N", "The most sweeps or steps; 200 by default.")] = None,
-    constraint: Annotated[
-        list[str] | None, flag("TEXT", "Such as 'area[B] <= 1.25' or 'increasing(bm)'. Repeatable.")
-    ] = None,
-    prior: Annotated[
-        list[str] | None,
-        flag("NAME=VALUE,SD", "A relativity and the SD of its log: area[B]=1.1,0.05. Repeatable."),
-    ] = None,
-    prior_tariff: Annotated[str | None, flag("FILE", "An earlier tariff, for priors.")] = None,
-    prior_sd: Annotated[
-        float | None, flag("SD", "The SD of those priors; by default the tariff's own errors.")
-    ] = None,
-    cap: Annotated[
-        str | None, flag("AMOUNT", "Cap claims at an amount, or a quantile such as 99.5%.")
-    ] = None,
-    balance: Balance = False,
-    loss_ratio: LossRatio = None,
-    merge: Annotated[
-        list[str] | None, flag("FACTOR[LEVEL]=INTO", "Join levels: area[E]=D. Repeatable.")
-    ] = None,
-    pool: Annotated[
-        list[str] | None, flag("FACTOR=VOLUME", "Pool the levels with less volume. Repeatable.")
-    ] = None,
-    groups: Groups = None,
-) -> Given:
-    values = dict(locals())
-    for name in ("accelerate", "constraint", "prior"):
-        del values[name]
-    values |= {
-        "constraints": constraint,
-        "priors": pairs("--prior", prior, _belief, "area[B]=1.1,0.05, or use --prior-tariff FILE"),
-        "cap": number_or_text(cap, float),
-        "merge": _merges(merge),
-        "pool": pairs("--pool", pool, float, "area=500"),
-        "groups": group_counts(groups),
-    }
-    return given(**values) | ({} if accelerate else {"accelerate": False})
-
-
-def pairs(
-    name: str, texts: list[str] | None, convert: Callable[[str], T], example: str
-) -> dict[str, T]:
-    """A repeated NAME=VALUE flag as a mapping. A name may itself hold "=", as in age[>=70]."""
-    found: dict[str, T] = {}
-    for text in texts or ():
-        key, _, value = (part.strip() for part in text.rpartition("="))
-        try:
-            converted = convert(value if key else "")
-        except ValueError:
-            raise typer.BadParameter(f"{text!r}. Write it as {example}.", param_hint=name) from None
-        _put(name, found, key, converted)
-    return found
-
-
-def group_counts(texts: list[str] | None) -> dict[str, int]:
-    return pairs("--groups", texts, int, "make:model=10")
-
-
 def number_or_text(text: str | None, kind: Callable[[str], T]) -> T | str | None:
     try:
         return None if text is None else kind(text)
     except ValueError:
         return text
-
-
-def _belief(text: str) -> tuple[float, float]:
-    relativity, sd = map(float, text.split(","))
-    return relativity, sd
-
-
-def _merges(texts: list[str] | None) -> dict[str, dict[str, str]]:
-    found: dict[str, dict[str, str]] = {}
-    for text in texts or ():
-        match = re.fullmatch(r"([^\[]+)\[(.+?)\]\s*=(.+)", text)
-        if not match:
-            raise typer.BadParameter(f"{text!r}. Write it as area[E]=D.", param_hint="--merge")
-        factor, level, into = (part.strip() for part in match.groups())
-        _put("--merge", found.setdefault(factor, {}), level, into)
-    return found
-
-
-def _put(name: str, found: dict[str, T], key: str, value: T) -> None:
-    if found.setdefault(key, value) != value:
-        raise typer.BadParameter(f"{key!r} is given two different values.", param_hint=name)

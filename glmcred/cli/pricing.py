@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 _CHUNK = 50_000
 
 
-@with_flags(read=flags.reading)
+@with_flags(read=flags.READING)
 def predict(
     tariff: flags.TariffFile,
     data: flags.Data,

@@ -2,29 +2,24 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
 from glmcred._messages import warn
 from glmcred.cli import flags, terminal, views
-from glmcred.cli.flags import Given, flag, given, with_flags
+from glmcred.cli.flags import READING, Given, flag, keys_of, with_flags
 from glmcred.cli.outputs import check_targets, publish
 from glmcred.cli.run_study import REPORT, TARIFF, run_study
 from glmcred.cli.running import converging
 from glmcred.errors import GlmcredWarning, SpecError
-
-if TYPE_CHECKING:
-    from glmcred.spec.records import Spec
+from glmcred.spec.records import Compare, DataSection, ModelSection, Spec
 
 
-@with_flags(model=flags.modelling, read=flags.reading)
+@with_flags(model=keys_of(ModelSection, optional=True), read=READING)
 def fit(
     data: flags.DataOrSpec,
     model: Given,
-    method: Annotated[
-        str | None, flag("NAME", "iterative, laplace, fixed, pooled or two_stage.")
-    ] = None,
     out: Annotated[Path | None, flag("DIR", "The output folder; glmcred-fit by default.")] = None,
     report: Annotated[bool, typer.Option(help="Write report.html.", show_default=False)] = True,
     strict: flags.Strict = False,
@@ -38,42 +33,22 @@ def fit(
         --family poisson --exposure exposure --out out
     glmcred fit study.toml
     """
-    spec = _spec(data, read, model | given(method=method), {})
+    spec = _spec(data, read, model, {})
     if not spec.names:
         raise SpecError(f"{spec.path} has nothing to fit. Add [models.NAME] with a formula.")
     folder = out or Path(spec.out or f"glmcred-{_stem(spec) or 'fit'}")
     run_study(spec if report else replace(spec, report=False), folder, strict)
 
 
-def _validating(
-    methods: Annotated[
-        str | None, flag("A,B", "Some of pooled,fixed,two_stage,iterative,laplace; by default all.")
-    ] = None,
-    folds: Annotated[
-        str | None, flag("N", "The number of folds (5), or the column of their labels.")
-    ] = None,
-    fold_by: Annotated[str | None, flag("COLUMN", "Its rows stay in one fold: a client.")] = None,
-    time: Annotated[str | None, flag("COLUMN", "Price each period from those before it.")] = None,
-    seed: Annotated[int | None, flag("N", "Of the random folds; 0 by default.")] = None,
-    loss: Annotated[
-        str | None, flag("NAME", "The deviance to score by: a family, or a Tweedie power.")
-    ] = None,
-) -> Given:
-    return given(
-        methods=None if methods is None else [name.strip() for name in methods.split(",")],
-        folds=flags.number_or_text(folds, int),
-        fold_by=fold_by,
-        time=time,
-        seed=seed,
-        loss=flags.number_or_text(loss, float),
-    )
-
-
-@with_flags(model=flags.modelling, contest=_validating, read=flags.reading)
+@with_flags(
+    model=keys_of(ModelSection, omit=["method"], optional=True),
+    validation=keys_of(Compare),
+    read=READING,
+)
 def compare(
     data: flags.DataOrSpec,
     model: Given,
-    contest: Given,
+    validation: Given,
     out: Annotated[
         Path | None, flag("DIR", "The output folder; glmcred-compare by default.")
     ] = None,
@@ -90,7 +65,7 @@ def compare(
     """
     from glmcred.spec.study import Study
 
-    spec = _spec(data, read, model, contest)
+    spec = _spec(data, read, model, validation)
     usual = "-".join(filter(None, ["glmcred", _stem(spec), "compare"]))
     path = (out or Path(spec.compare.out or spec.out or usual)) / REPORT
     check_targets([path], spec.inputs)
@@ -105,12 +80,11 @@ def compare(
     views.show_written([path])
 
 
-def _spec(data: str, read: Given, model: Given, contest: Given) -> "Spec":
+def _spec(data: str, read: Given, model: Given, validation: Given) -> Spec:
     from glmcred.spec.parse import load_spec
-    from glmcred.spec.records import Compare, DataSection, ModelSection, Spec
 
     if data.lower().endswith(".toml"):
-        if extra := [*model, *contest, *read]:
+        if extra := [*model, *validation, *read]:
             raise typer.BadParameter(
                 f"With a spec file, {', '.join(extra)} must be set in the spec, not by a flag."
             )
@@ -122,9 +96,9 @@ def _spec(data: str, read: Given, model: Given, contest: Given) -> "Spec":
     return Spec(
         data=DataSection(path=data, **read),
         models={"model": ModelSection(**model)},
-        compare=Compare(**contest),
+        compare=Compare(**validation),
     )
 
 
-def _stem(spec: "Spec") -> str:
+def _stem(spec: Spec) -> str:
     return spec.path.stem if spec.path else ""

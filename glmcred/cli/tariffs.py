@@ -9,8 +9,9 @@ import typer
 
 from glmcred._messages import check_choice
 from glmcred.cli import flags, terminal, views
-from glmcred.cli.flags import Given, argument, flag, given, with_flags
+from glmcred.cli.flags import Given, argument, flag, given, keys_of, with_flags
 from glmcred.cli.outputs import publish
+from glmcred.spec.records import Adjustments, DataSection
 
 if TYPE_CHECKING:
     from glmcred.tariff.core import Tariff
@@ -18,8 +19,6 @@ if TYPE_CHECKING:
 FORMATS = ("xlsx", "csv", "sql")
 
 NewTariff = Annotated[Path, flag("FILE", "Where to save the new tariff.")]
-Safety = Annotated[float | None, flag("SHARE", "A safety loading, such as 0.05.")]
-Expense = Annotated[float | None, flag("SHARE", "An expense loading, such as 0.2.")]
 
 
 def export_to(tariff: "Tariff", form: str, sql: Given, path: Path) -> None:
@@ -86,18 +85,13 @@ def multiply(
     _save(open_tariff(frequency) * open_tariff(severity), out, [frequency, severity])
 
 
-@with_flags(read=flags.reading)
+@with_flags(steps=keys_of(Adjustments), read=flags.READING)
 def adjust(
     tariff: flags.TariffFile,
     data: Annotated[str | None, argument("[DATA]", "The experience to balance to.")] = None,
     *,
     out: NewTariff,
-    groups: flags.Groups = None,
-    balance: flags.Balance = False,
-    loss_ratio: flags.LossRatio = None,
-    invalid: flags.Invalid = None,
-    safety: Safety = None,
-    expense: Expense = None,
+    steps: Given,
     read: Given,
 ) -> None:
     """Group, rebalance or load a saved tariff, in that order.
@@ -106,19 +100,16 @@ def adjust(
     glmcred adjust pure.json --safety 0.05 --expense 0.2 --out gross.json
     glmcred adjust pure.json policies.csv --loss-ratio 0.65 --out filed.json
     """
-    from glmcred.spec.records import Adjustments, DataSection
     from glmcred.spec.study import adjusted, open_tariff, read_data
 
-    steps = given(groups=flags.group_counts(groups), safety=safety, expense=expense)
-    balancing = given(balance=balance, loss_ratio=loss_ratio)
-    if bool(balancing) != (data is not None) or ((read or invalid) and data is None):
+    balancing = "balance" in steps or "loss_ratio" in steps
+    if balancing != (data is not None) or ((read or "invalid" in steps) and data is None):
         raise typer.BadParameter("DATA goes with --balance or --loss-ratio, and they need it.")
-    if not steps | balancing:
+    if not steps:
         raise typer.BadParameter("Give --groups, --balance, --loss-ratio, --safety or --expense.")
     with terminal.progress("Adjusting"):
         experience = partial(read_data, DataSection(path=data or "", **read))
-        adjustments = Adjustments(**steps, **balancing, invalid=invalid)
-        result = adjusted(open_tariff(tariff), adjustments, experience)
+        result = adjusted(open_tariff(tariff), Adjustments(**steps), experience)
     _save(result, out, [tariff] if data is None else [tariff, data])
 
 

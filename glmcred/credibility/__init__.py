@@ -11,9 +11,9 @@ from glmcred.credibility._loaded import exponential, survival, weighted
 from glmcred.credibility._multidimensional import multidimensional, semilinear
 from glmcred.credibility._principles import premium
 from glmcred.credibility._regression import regression
-from glmcred.credibility._result import Result
 from glmcred.credibility._revision import elicit_prior, expected_annual_loss, revise
 from glmcred.credibility._robust import robust
+from glmcred.credibility.result import Result
 
 __all__ = [
     "Result",

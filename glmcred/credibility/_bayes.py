@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 
 from glmcred._arrays import Floats, Ints, group_sum
-from glmcred.credibility._conjugate import Likelihood, named_likelihood
+from glmcred.credibility._conjugate import Likelihood, LikelihoodName, named_likelihood
 from glmcred.credibility._experience import Experience, read_experience
 from glmcred.credibility._options import Function
-from glmcred.credibility._result import Credibility, report
 from glmcred.credibility._risk import Divergent, Risk, as_risk, far_out, is_distribution
+from glmcred.credibility.result import Credibility, report
 from glmcred.errors import ConvergenceWarning, DataError, ModelError
+from glmcred.io.data import Data
 from glmcred.solvers.moments import divide
 
 # A posterior is resolved once no quadrature node holds more than this much of it.
@@ -42,11 +43,11 @@ class _Solution:
 
 
 def bayes(
-    data: Any,
+    data: Data,
     *,
     ratio: str,
     group: str | Sequence[str],
-    likelihood: str | Function,
+    likelihood: LikelihoodName | Function,
     prior: Any,
     weight: str | None = None,
     within: float | None = None,
@@ -65,6 +66,30 @@ def bayes(
 
     Any other prior is integrated numerically. So is a `likelihood` given as a function from θ to a
     frozen scipy distribution, for which a row counts as `weight` identical observations.
+
+    Args:
+        data: A frame or a file's path, with one row per group and period.
+        ratio: The column of the observed average, such as claims per year or loss per claim.
+        group: The column that names the risk, or several that do so together.
+        likelihood: One of the names above, or a function from θ to a frozen scipy distribution.
+        prior: The distribution of θ in the portfolio, such as `stats.gamma(2, scale=0.05)`.
+        weight: The column of the volume that the ratio is an average over; 1 if left out.
+        within: For the normal likelihood, the variance at unit weight.
+        shape: For the gamma likelihood, its shape.
+
+    Returns:
+        Each group's posterior mean and variance, beside the linear credibility premium.
+
+    Examples:
+        >>> from glmcred import credibility
+        >>> from scipy import stats
+        >>> record = {"policy": 1, "claims": [0, 2, 1]}
+        >>> prior = stats.gamma(2, scale=1 / 7)
+        >>> fit = credibility.bayes(
+        ...     record, ratio="claims", group="policy", likelihood="poisson", prior=prior
+        ... )
+        >>> fit.predict().round(3).tolist()  # (2 + 3 claims) / (7 + 3 years)
+        [0.5]
     """
     with far_out():
         risk = check_prior("prior", prior)

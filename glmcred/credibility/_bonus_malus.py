@@ -11,10 +11,10 @@ from glmcred._arrays import Bools, Floats, Ints
 from glmcred._messages import listing
 from glmcred.credibility._experience import refuse
 from glmcred.credibility._options import array, positive, whole
-from glmcred.credibility._result import Report
 from glmcred.credibility._risk import as_risk, far_out
+from glmcred.credibility.result import Report
 from glmcred.errors import ModelError
-from glmcred.io.data import as_table
+from glmcred.io.data import Data, as_table
 from glmcred.table.table import label
 
 
@@ -114,7 +114,7 @@ class BonusMalus(Report):
                 raise ModelError("relativities must hold a positive number for each class.")
         return float(self._chain.elasticity(self._one(frequency), scale)[0])
 
-    def predict(self, data: Any = None, *, group: str = "class") -> Any:
+    def predict(self, data: Data | None = None, *, group: str = "class") -> Any:
         """The expected frequency of each class; or of each row of `data`, by its column `group`."""
         if data is None:
             return self.table["premium"].copy()
@@ -216,6 +216,21 @@ def posterior_premiums(
 
     For the Poisson-gamma portfolio of `bonus_malus` it is
     `(shape + claims) / (shape + years * frequency)`.
+
+    Args:
+        frequency: The portfolio's mean claim frequency.
+        shape: The shape of the gamma distribution of risk, which is 1 / its variance.
+        years: The most years to show.
+        claims: The most claims to show.
+
+    Returns:
+        A table with one row per number of years and one column per number of claims.
+
+    Examples:
+        >>> from glmcred import credibility
+        >>> table = credibility.posterior_premiums(frequency=0.1, shape=1.5)
+        >>> float(table.loc[5, 0])  # five years without a claim
+        0.75
     """
     frequency, shape = positive("frequency", frequency), positive("shape", shape)
     time = pd.RangeIndex(whole("years", years, 0) + 1, name="years")

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Literal, Self
+from typing import Any, Literal, Self, get_args
 
 import numpy as np
 
@@ -11,11 +11,12 @@ from glmcred._messages import check_choice
 from glmcred.credibility._experience import Experience, read_experience
 from glmcred.credibility._options import finite, non_negative
 from glmcred.credibility._reml import intercept_variances, require_scatter
-from glmcred.credibility._result import Credibility, truncate
+from glmcred.credibility.result import Credibility, truncate
 from glmcred.errors import ModelError
+from glmcred.io.data import Data
 from glmcred.solvers.moments import TierExperience, moment_variances
 
-_ESTIMATORS = ("unbiased", "iterative", "reml")
+Estimator = Literal["unbiased", "iterative", "reml"]
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -38,12 +39,12 @@ class BuhlmannStraub(Credibility):
 
 
 def buhlmann_straub(
-    data: Any,
+    data: Data,
     *,
     ratio: str,
     group: str | Sequence[str],
     weight: str | None = None,
-    estimator: str = "unbiased",
+    estimator: Estimator = "unbiased",
     collective: float | None = None,
     within: float | Literal["poisson"] | None = None,
     between: float | None = None,
@@ -56,14 +57,31 @@ def buhlmann_straub(
 
         z = w / (w + within / between),    premium = z * mean + (1 - z) * collective.
 
-    `data` has a row for each group and period. Each of `collective`, `within` and `between` is
-    estimated unless given. The collective's estimate is the z-weighted mean, which balances the
-    premiums with the experience. `within="poisson"`, for claim frequencies, sets the within
-    variance to the collective frequency, so that one period is enough.
+    Each of `collective`, `within` and `between` is estimated unless given. The collective's
+    estimate is the z-weighted mean, which balances the premiums with the experience.
 
-    `estimator` is `unbiased`, `iterative` (Bichsel-Straub) or `reml`.
+    Args:
+        data: A frame or a file's path, with one row per group and period.
+        ratio: The column of the observed average, such as claims per year or loss per claim.
+        group: The column that names the risk, or several that do so together.
+        weight: The column of the volume that the ratio is an average over; 1 if left out.
+        estimator: How the variances are estimated. "iterative" is Bichsel and Straub's method.
+        collective: The portfolio's true mean, if it is known.
+        within: The within variance, if it is known. For claim frequencies, "poisson" sets it to the
+            collective frequency, so that one period is enough.
+        between: The between variance, if it is known.
+
+    Returns:
+        The structural parameters, and a `table` of each group's `z`, `premium` and `mse`.
+
+    Examples:
+        >>> from glmcred import credibility
+        >>> book = {"fleet": ["A", "A", "A", "B", "B", "B"], "loss": [3, 5, 7, 6, 12, 9]}
+        >>> fit = credibility.buhlmann_straub(book, ratio="loss", group="fleet")
+        >>> fit.predict().round(2).to_dict()
+        {'A': 5.54, 'B': 8.46}
     """
-    check_choice("estimator", estimator, _ESTIMATORS)
+    check_choice("estimator", estimator, get_args(Estimator))
     collective = None if collective is None else finite("collective", collective)
     between = None if between is None else non_negative("between", between)
     if estimator == "reml" and (within is not None or between is not None):

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -129,6 +129,7 @@ class _Gamma(Likelihood):
         return (prior["a"] - 1) / self.constant
 
 
+LikelihoodName = Literal["poisson", "bernoulli", "binomial", "normal", "exponential", "gamma"]
 _NAMED: dict[str, tuple[type[Likelihood], str | None]] = {
     "poisson": (_Poisson, None),
     "bernoulli": (_Binomial, None),

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import combinations
-from typing import Any
+from typing import Any, Literal, get_args
 
 import numpy as np
 import pandas as pd
@@ -13,12 +13,13 @@ from glmcred._messages import check_choice
 from glmcred.credibility._experience import Groups, read_experience
 from glmcred.credibility._henderson import fitting_constants
 from glmcred.credibility._reml import intercept_variances, mixed_model, require_scatter
-from glmcred.credibility._result import Result, flag_negative, structure, truncate
+from glmcred.credibility.result import Result, flag_negative, structure, truncate
 from glmcred.errors import DataError, ModelError
+from glmcred.io.data import Data
 from glmcred.solvers.moments import TierExperience
 from glmcred.table.table import Table
 
-_ESTIMATORS = ("unbiased", "reml")
+Estimator = Literal["unbiased", "reml"]
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -50,13 +51,13 @@ class Crossed(Result):
 
 
 def crossed(
-    data: Any,
+    data: Data,
     *,
     ratio: str,
     group: Sequence[str],
     weight: str | None = None,
     interaction: bool | None = None,
-    estimator: str = "unbiased",
+    estimator: Estimator = "unbiased",
 ) -> Crossed:
     """Credibility for two or more factors, none nested in another (Dannenburg).
 
@@ -69,9 +70,18 @@ def crossed(
     where `c` is the interaction's variance. By default there is one if any cell has two periods.
     In `predict`, a level or cell never seen has no effect of its own.
 
-    `estimator` is `unbiased` (Henderson's third method) or `reml`.
+    Args:
+        data: A frame or a file's path, with one row per group and period.
+        ratio: The column of the observed average, such as claims per year or loss per claim.
+        group: The columns of the factors.
+        weight: The column of the volume that the ratio is an average over; 1 if left out.
+        interaction: Whether each cell has an effect of its own.
+        estimator: How the variances are estimated. "unbiased" is Henderson's third method.
+
+    Returns:
+        The `effects` of each factor, and a `table` with the premium of each cell.
     """
-    check_choice("estimator", estimator, _ESTIMATORS)
+    check_choice("estimator", estimator, get_args(Estimator))
     experience = read_experience(data, ratio, weight, group)
     cells = experience.groups
     links, factors = zip(*(cells.subset([at]) for at in range(len(cells.columns))), strict=True)

@@ -13,8 +13,9 @@ from glmcred.credibility._buhlmann_straub import BuhlmannStraub, buhlmann_straub
 from glmcred.credibility._experience import finite_column, read_experience, read_groups
 from glmcred.credibility._options import array, evaluate, finite, non_negative
 from glmcred.credibility._regression import RegressionCredibility, next_period, regression
-from glmcred.credibility._result import Result, flag_negative, structure
+from glmcred.credibility.result import Result, flag_negative, structure
 from glmcred.errors import LimitError, ModelError
+from glmcred.io.data import Data
 from glmcred.table.table import Table, label
 
 _MOST_ROWS = 5000
@@ -41,13 +42,21 @@ class CommonEffect(Result):
             "Portfolio's level": self.portfolio.collective,
         }
 
-    def predict(self, data: Any = None, **options: Any) -> Any:
-        """As `portfolio.predict`: a group never seen shares the common effect."""
+    def predict(self, data: Data | None = None, **options: Any) -> Any:
+        """The premium of each group or row. A group never seen shares the common effect.
+
+        Args:
+            data: Rows to price, with the group's columns.
+            **options: In the regression form, `at`.
+
+        Returns:
+            A Series by group, or an array with one premium per row of `data`.
+        """
         return self.portfolio.predict(data, **options)
 
 
 def common_effect(
-    data: Any,
+    data: Data,
     *,
     ratio: str,
     group: str | Sequence[str],
@@ -69,6 +78,19 @@ def common_effect(
     One portfolio shows one draw of the effect, so `collective` and `common` must come from outside
     it; with no known collective the best premiums are those of independent risks. In the regression
     form they are coefficients and their covariance matrix (or its diagonal).
+
+    Args:
+        data: A frame or a file's path, with one row per group and period.
+        ratio: The column of the observed average, such as claims per year or loss per claim.
+        group: The column that names the risk, or several that do so together.
+        collective: The known mean of the portfolio's level.
+        common: The variance of the common effect.
+        weight: The column of the volume that the ratio is an average over; 1 if left out.
+        time: The column of the period, for the regression form.
+        **options: Further options of `buhlmann_straub`, or of `regression`.
+
+    Returns:
+        Each group's premium, and the credibility `z` of the whole portfolio.
     """
     fit: BuhlmannStraub | RegressionCredibility
     if time is None:
@@ -184,7 +206,7 @@ class LinearPredictor(Result):
 
 
 def linear_predictor(
-    data: Any,
+    data: Data,
     *,
     ratio: str,
     group: str,

@@ -12,7 +12,7 @@ from glmcred._arrays import Bools, Floats, Ints, combine, group_sum
 from glmcred._messages import counted, listing, warn
 from glmcred.credibility._options import column_names
 from glmcred.errors import DataError, DataWarning
-from glmcred.io.data import as_table
+from glmcred.io.data import Data, as_table
 from glmcred.solvers.moments import divide
 from glmcred.table.spelling import check_spelling
 from glmcred.table.table import Labels, Table, near_duplicates
@@ -207,7 +207,7 @@ class Experience:
         return notes
 
 
-def read_table(data: Any) -> Table:
+def read_table(data: Data) -> Table:
     table = as_table(data)
     if len(table) == 0:
         raise DataError("The table has no rows.")
@@ -242,7 +242,7 @@ def gather(table: Table, ratio: str, weight: str | None, owner: Ints, groups: Gr
 
 
 def read_experience(
-    data: Any, ratio: str, weight: str | None, group: str | Sequence[str]
+    data: Data, ratio: str, weight: str | None, group: str | Sequence[str]
 ) -> Experience:
     table = read_table(data)
     return gather(table, ratio, weight, *read_groups(data, table, group))

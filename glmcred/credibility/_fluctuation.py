@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from statistics import NormalDist
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -11,8 +11,9 @@ import pandas as pd
 from glmcred._messages import check_choice, counted
 from glmcred.credibility._experience import read_experience
 from glmcred.credibility._options import array, finite, fraction, non_negative, positive
-from glmcred.credibility._result import Report, Result
+from glmcred.credibility.result import Report, Result
 from glmcred.errors import DataError, ModelError
+from glmcred.io.data import Data
 
 
 def _square_root_rule(volume: Any, standard: float) -> Any:
@@ -34,7 +35,15 @@ class Standard(Report):
         return {"Claims": self.claims, "Exposure": self.exposure}
 
     def z(self, *, claims: Any = None, exposure: Any = None) -> Any:
-        """The credibility of so many claims, or so much exposure: min(1, √(n / standard))."""
+        """The credibility of so many claims, or so much exposure: min(1, √(n / standard)).
+
+        Args:
+            claims: The expected number of claims observed.
+            exposure: The exposure observed, instead of `claims`.
+
+        Returns:
+            Z, as a number or as an array like the one given.
+        """
         if (claims is None) == (exposure is None):
             raise ModelError("Give either claims or exposure.")
         unit, volume = ("exposure", exposure) if claims is None else ("claims", claims)
@@ -46,7 +55,16 @@ class Standard(Report):
         return z if np.ndim(volume) else float(z[0])
 
     def predict(self, observed: Any, collective: Any, **volume: Any) -> Any:
-        """`z * observed + (1 - z) * collective`, for the `claims=` or `exposure=` observed."""
+        """`z * observed + (1 - z) * collective`, for the `claims=` or `exposure=` observed.
+
+        Args:
+            observed: The risk's own mean.
+            collective: The mean to blend it with.
+            **volume: Either `claims` or `exposure`, as for `z`.
+
+        Returns:
+            The blended mean, as a number or an array.
+        """
         z = self.z(**volume)
         blended = z * array("observed", observed) + (1 - z) * array("collective", collective)
         return (
@@ -55,7 +73,7 @@ class Standard(Report):
 
 
 def full_credibility(
-    target: str = "frequency",
+    target: Literal["frequency", "severity", "pure_premium"] = "frequency",
     *,
     probability: float = 0.9,
     tolerance: float = 0.05,
@@ -78,6 +96,25 @@ def full_credibility(
     and the exposure is that over `frequency_mean`. Claims are Poisson unless `frequency_variance`
     is given. Instead of moments, give a `sample` of the target: counts or total losses of single
     units of exposure, or claim sizes. It needs `n * cv²` such observations.
+
+    Args:
+        target: The mean that is to be credible.
+        probability: How likely the observed mean must be to lie within the tolerance.
+        tolerance: The error allowed, as a share of the true mean.
+        frequency_mean: The expected claims per unit of exposure.
+        frequency_variance: The variance of the claims of one unit of exposure.
+        severity_mean: The mean claim size.
+        severity_variance: The variance of a claim's size.
+        severity_cv: A claim size's standard deviation over its mean, instead of those two.
+        sample: Observations of the target, instead of its moments.
+
+    Returns:
+        The `claims` and `exposure` that earn full credibility.
+
+    Examples:
+        >>> from glmcred import credibility
+        >>> round(credibility.full_credibility(probability=0.9, tolerance=0.05).claims)
+        1082
     """
     check_choice("target", target, ("frequency", "severity", "pure_premium"))
     probability, tolerance = fraction("probability", probability), fraction("tolerance", tolerance)
@@ -148,7 +185,7 @@ class LimitedFluctuation(Result):
 
 
 def limited_fluctuation(
-    data: Any,
+    data: Data,
     *,
     ratio: str,
     group: str | Sequence[str],
@@ -163,6 +200,17 @@ def limited_fluctuation(
     `standard` is in the unit of `weight`: the `claims` or `exposure` of `full_credibility`. The
     collective is taken as free of error, and is the weighted mean unless given. The premiums need
     not balance with the experience.
+
+    Args:
+        data: A frame or a file's path, with one row per group and period.
+        ratio: The column of the observed average, such as claims per year or loss per claim.
+        group: The column that names the risk, or several that do so together.
+        standard: The weight that earns full credibility.
+        weight: The column of the volume that the ratio is an average over; 1 if left out.
+        collective: The mean to blend with.
+
+    Returns:
+        Each group's `z` and `premium`.
     """
     if isinstance(standard, Standard):
         raise ModelError("standard must be in the unit of weight: pass its .claims or .exposure.")
@@ -199,12 +247,12 @@ class Homogeneity(Report):
 
 
 def homogeneity(
-    data: Any,
+    data: Data,
     *,
     ratio: str,
     group: str | Sequence[str],
     weight: str | None = None,
-    likelihood: str = "poisson",
+    likelihood: Literal["poisson", "binomial"] = "poisson",
     significance: float = 0.05,
 ) -> Homogeneity:
     """Test whether all groups have the same claim frequency `m`.
@@ -213,6 +261,17 @@ def homogeneity(
 
     V(m) is `m` for `poisson` claims, and `m (1 - m)` for `binomial`: at most one claim for each
     unit of weight. `critical` is the value that χ² exceeds with probability `significance`.
+
+    Args:
+        data: A frame or a file's path, with one row per group and period.
+        ratio: The column of the observed claim frequency.
+        group: The column that names the risk, or several that do so together.
+        weight: The column of the volume that the ratio is an average over; 1 if left out.
+        likelihood: The distribution of the claims.
+        significance: The level of the test, for its critical value.
+
+    Returns:
+        The `statistic`, its `df` and `pvalue`, and each group's contribution.
     """
     from scipy.special import chdtrc, chdtri
 

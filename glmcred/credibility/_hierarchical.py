@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal, get_args
 
 import numpy as np
 import pandas as pd
@@ -11,11 +11,12 @@ from glmcred._arrays import Floats, Ints, group_sum
 from glmcred._messages import check_choice
 from glmcred.credibility._experience import Experience, Groups, read_experience
 from glmcred.credibility._reml import intercept_variances, require_scatter
-from glmcred.credibility._result import Result, report, structure, truncate
+from glmcred.credibility.result import Result, report, structure, truncate
+from glmcred.io.data import Data
 from glmcred.solvers.moments import TierExperience, moment_variances
 from glmcred.table.table import Table
 
-_ESTIMATORS = ("buhlmann_gisler", "ohlsson", "iterative", "reml")
+Estimator = Literal["buhlmann_gisler", "ohlsson", "iterative", "reml"]
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -46,12 +47,12 @@ class Hierarchical(Result):
 
 
 def hierarchical(
-    data: Any,
+    data: Data,
     *,
     ratio: str,
     group: Sequence[str],
     weight: str | None = None,
-    estimator: str = "buhlmann_gisler",
+    estimator: Estimator = "buhlmann_gisler",
 ) -> Hierarchical:
     """Jewell's hierarchical credibility, at any depth; `group` lists the tiers from the top.
 
@@ -64,9 +65,28 @@ def hierarchical(
     lowest tier they are `within` and the weight. A node is known by its name and its parents'
     together. In `predict`, one never seen gets its parent's premium.
 
-    `estimator` is `buhlmann_gisler`, `ohlsson`, `iterative` or `reml`.
+    Args:
+        data: A frame or a file's path, with one row per group and period.
+        ratio: The column of the observed average, such as claims per year or loss per claim.
+        group: The columns of the tiers, from the top.
+        weight: The column of the volume that the ratio is an average over; 1 if left out.
+        estimator: How the variances are estimated.
+
+    Returns:
+        The variance of each tier, and `tables` with the premiums of each.
+
+    Examples:
+        >>> from glmcred import credibility
+        >>> book = {
+        ...     "make": ["A"] * 4 + ["B"] * 4,
+        ...     "model": [1, 1, 2, 2] * 2,
+        ...     "loss": [1, 3, 5, 7, 11, 13, 15, 17],
+        ... }
+        >>> fit = credibility.hierarchical(book, ratio="loss", group=["make", "model"])
+        >>> fit.between.round(2).to_dict()
+        {'make': 46.0, 'make:model': 7.0}
     """
-    check_choice("estimator", estimator, _ESTIMATORS)
+    check_choice("estimator", estimator, get_args(Estimator))
     experience = read_experience(data, ratio, weight, group)
     experience.require_groups()
     tiers, links = _tree(experience.groups)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -12,10 +12,11 @@ from glmcred._messages import check_choice
 from glmcred.credibility._buhlmann_straub import estimate_between, pooled
 from glmcred.credibility._experience import Experience, read_experience
 from glmcred.credibility._options import Function, array, evaluate, positive
-from glmcred.credibility._principles import pricer
-from glmcred.credibility._result import Credibility, truncate
+from glmcred.credibility._principles import Principle, pricer
 from glmcred.credibility._risk import Risk, from_points
+from glmcred.credibility.result import Credibility, truncate
 from glmcred.errors import ModelError
+from glmcred.io.data import Data
 from glmcred.solvers.moments import divide
 
 
@@ -72,7 +73,7 @@ def _mix_by_score(experience: Experience, score: Floats, name: str) -> _Mixture:
 
 
 def exponential(
-    data: Any,
+    data: Data,
     *,
     ratio: str,
     group: str | Sequence[str],
@@ -87,6 +88,16 @@ def exponential(
         premium = log(z * mean of exp(αX) + (1 - z) * its collective mean) / α.
 
     `within` and `between` are those of exp(α (X - largest loss)) / α, which cannot overflow.
+
+    Args:
+        data: A frame or a file's path, with one row per group and period.
+        ratio: The column of the losses.
+        group: The column that names the risk, or several that do so together.
+        loading: The risk aversion α, above 0.
+        weight: The column of the number of periods that a row counts as; 1 if left out.
+
+    Returns:
+        Each group's `z` and loaded `premium`.
     """
     loading = positive("loading", loading)
     experience = read_experience(data, ratio, weight, group)
@@ -104,11 +115,11 @@ def exponential(
 
 
 def weighted(
-    data: Any,
+    data: Data,
     *,
     ratio: str,
     group: str | Sequence[str],
-    tilt: str | Function,
+    tilt: Literal["esscher", "kamps"] | Function,
     loading: float | None = None,
     weight: str | None = None,
 ) -> Credibility:
@@ -123,6 +134,17 @@ def weighted(
     So the premium lies between the group's own and the collective's, and tends to the true one as
     experience grows. `z`, `within` and `between` are Bühlmann-Straub's for (X - H) h(X) / E h(X),
     a loss's first-order effect on the portfolio's H.
+
+    Args:
+        data: A frame or a file's path, with one row per group and period.
+        ratio: The column of the losses.
+        group: The column that names the risk, or several that do so together.
+        tilt: The function h, or the name of one.
+        loading: The α of a named tilt.
+        weight: The column of the number of periods that a row counts as; 1 if left out.
+
+    Returns:
+        Each group's `z` and loaded `premium`.
     """
     experience = read_experience(data, ratio, weight, group)
     losses = experience.ratio
@@ -161,19 +183,26 @@ class Survival(Credibility):
     _mixture: _Mixture
 
     def survival(self, x: Any) -> pd.DataFrame:
-        """Each group's estimated probability of a loss above each `x`."""
+        """Each group's estimated probability of a loss above each `x`.
+
+        Args:
+            x: The amounts.
+
+        Returns:
+            A table with one row per group and one column per amount.
+        """
         points, losses = array("x", x), self._mixture.experience.ratio
         columns = [self._mixture.means((losses > at).astype(np.float64))[0] for at in points]
         return pd.DataFrame(np.column_stack(columns), self.table.index, points)
 
 
 def survival(
-    data: Any,
+    data: Data,
     *,
     ratio: str,
     group: str | Sequence[str],
     weight: str | None = None,
-    principle: str = "net",
+    principle: Principle = "net",
     **terms: Any,
 ) -> Survival:
     """The credibility estimate of each group's whole loss distribution, priced by any principle.
@@ -186,6 +215,17 @@ def survival(
     One `z` for all x minimises the integrated squared error and keeps S a survival function. The
     premium is that of S under `principle`, with `terms` as for `premium`. The work grows as the
     number of groups times the number of different losses.
+
+    Args:
+        data: A frame or a file's path, with one row per group and period.
+        ratio: The column of the losses.
+        group: The column that names the risk, or several that do so together.
+        weight: The column of the number of periods that a row counts as; 1 if left out.
+        principle: One of the principles of `premium`.
+        **terms: That principle's terms, such as `loading`.
+
+    Returns:
+        Each group's `z` and `premium`, and its estimated `survival` function.
     """
     price = pricer(principle, terms)
     experience = read_experience(data, ratio, weight, group)

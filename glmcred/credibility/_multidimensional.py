@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -18,14 +18,15 @@ from glmcred.credibility._experience import (
 )
 from glmcred.credibility._options import Function, column_names, evaluate
 from glmcred.credibility._reml import coefficient_covariance
-from glmcred.credibility._result import Result, flag_negative, structure
 from glmcred.credibility._vectors import (
     blend_vectors,
     joint_moments,
     mean_squared_errors,
     valid_covariance,
 )
+from glmcred.credibility.result import Result, flag_negative, structure
 from glmcred.errors import DataError, ModelError
+from glmcred.io.data import Data
 from glmcred.table.table import Table
 
 
@@ -69,12 +70,12 @@ class Semilinear(Result):
 
 
 def multidimensional(
-    data: Any,
+    data: Data,
     *,
     ratio: Sequence[str],
     group: str | Sequence[str],
     weight: str | Sequence[str] | None = None,
-    estimator: str = "unbiased",
+    estimator: Literal["unbiased", "reml"] = "unbiased",
 ) -> Multidimensional:
     """Credibility for several ratios at once, each informing the others.
 
@@ -87,8 +88,16 @@ def multidimensional(
     `S = within / weight`. With a `weight` for each ratio (exposure for frequency, claims for
     severity) they are taken not to, and `S` is diagonal.
 
-    `estimator` is `unbiased` or `reml`. REML estimates `between` and the scale of `within`,
-    whose proportions remain the unbiased ones.
+    Args:
+        data: A frame or a file's path, with one row per group and period.
+        ratio: The columns of the observed averages.
+        group: The column that names the risk, or several that do so together.
+        weight: One column of volumes for all the ratios, or one for each.
+        estimator: How the covariances are estimated. REML estimates `between` and the scale of
+            `within`, whose proportions remain the unbiased ones.
+
+    Returns:
+        The covariance matrices, and each group's premium for each ratio.
     """
     check_choice("estimator", estimator, ("unbiased", "reml"))
     ratios = column_names("ratio", ratio)
@@ -139,7 +148,7 @@ def multidimensional(
 
 
 def semilinear(
-    data: Any,
+    data: Data,
     *,
     ratio: str,
     group: str | Sequence[str],
@@ -150,14 +159,26 @@ def semilinear(
     """De Vylder's semilinear credibility: linear in transforms of the ratio, such as a cap.
 
     Groups are independent, and a group's periods are independent and alike given its risk; a row
-    of weight `w` counts as `w` periods. The premium estimates the true mean of `target(ratio)`,
-    by default of the ratio itself, from the group's means of the transforms `f`:
+    of weight `w` counts as `w` periods. The premium estimates the true mean of `target(ratio)`
+    from the group's means of the transforms `f`:
 
         premium = collective + Σ z_f (mean of f - collective of f),
         (between_ff + within_ff / w) z = between_f,target.
 
-    `transform` is one function, giving a column `z`; or several by name, giving `z_<name>`. The
-    estimators are the unbiased ones, and the collective balances the premiums with the experience.
+    The estimators are the unbiased ones, and the collective balances the premiums with the
+    experience.
+
+    Args:
+        data: A frame or a file's path, with one row per group and period.
+        ratio: The column of the observed average, such as claims per year or loss per claim.
+        group: The column that names the risk, or several that do so together.
+        transform: One function of the ratio, which gives the table a column `z`; or several by
+            name, which give `z_<name>`.
+        weight: The column of the volume that the ratio is an average over; 1 if left out.
+        target: The function of the ratio whose mean is priced; by default the ratio itself.
+
+    Returns:
+        Each group's credibility factors and premium.
     """
     functions = dict(transform) if isinstance(transform, Mapping) else {"transform": transform}
     if not functions or "target" in functions:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -186,7 +186,24 @@ def _quantile(risk: Risk, level: float) -> float:
     return risk.quantile(level)
 
 
-_PRINCIPLES: dict[str, tuple[Callable[..., float], tuple[str, ...]]] = {
+Principle = Literal[
+    "net",
+    "expected_value",
+    "variance",
+    "modified_variance",
+    "standard_deviation",
+    "exponential",
+    "esscher",
+    "kamps",
+    "conditional_tail_expectation",
+    "modified_tail",
+    "distortion",
+    "proportional_hazard",
+    "zero_utility",
+    "quantile",
+    "absolute_deviation",
+]
+_PRINCIPLES: dict[Principle, tuple[Callable[..., float], tuple[str, ...]]] = {
     "net": (_net, ()),
     "expected_value": (_expected_value, ("loading",)),
     "variance": (_variance, ("loading",)),
@@ -235,7 +252,7 @@ _CHECKS: dict[str, Callable[[str, Any], Any]] = {
 }
 
 
-def pricer(principle: str, terms: dict[str, Any]) -> Callable[[Risk], float]:
+def pricer(principle: Principle, terms: dict[str, Any]) -> Callable[[Risk], float]:
     """A principle with its terms checked, ready to price risks."""
     check_choice("principle", principle, _PRINCIPLES)
     terms = {name: value for name, value in terms.items() if value is not None}
@@ -251,7 +268,7 @@ def pricer(principle: str, terms: dict[str, Any]) -> Callable[[Risk], float]:
     return partial(_price, principle, checked)
 
 
-def _price(principle: str, terms: dict[str, Any], risk: Risk) -> float:
+def _price(principle: Principle, terms: dict[str, Any], risk: Risk) -> float:
     function, needed = _PRINCIPLES[principle]
     terms = dict(terms)
     try:
@@ -271,7 +288,7 @@ def _price(principle: str, terms: dict[str, Any], risk: Risk) -> float:
 
 def premium(
     risk: Any,
-    principle: str = "net",
+    principle: Principle = "net",
     *,
     weights: Any = None,
     loading: float | None = None,
@@ -301,6 +318,25 @@ def premium(
         proportional_hazard            ∫ S(x)^(1 / index) dx
         zero_utility                   H such that E utility(H - X) = utility(0)
         quantile                       the smallest x with F(x) >= level
+
+    Args:
+        risk: The loss: a sample, or a frozen scipy distribution.
+        principle: One of the names above.
+        weights: The weight of each value of a sample.
+        loading: The principle's α.
+        threshold: The loss at which the tail starts.
+        level: The probability of a quantile, such as 0.99.
+        index: The proportional hazard's index, 1 or more.
+        distortion: A function that rises from g(0) = 0 to g(1) = 1.
+        utility: A rising function of the gain.
+
+    Returns:
+        The premium.
+
+    Examples:
+        >>> from glmcred import credibility
+        >>> round(credibility.premium([0, 1000], "standard_deviation", loading=0.2), 2)
+        600.0
     """
     terms = {"loading": loading, "threshold": threshold, "level": level, "index": index}
     price = pricer(principle, terms | {"distortion": distortion, "utility": utility})

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, Literal, Self, get_args
 
 import numpy as np
 import pandas as pd
@@ -14,18 +14,18 @@ from glmcred._messages import check_choice, counted, listing
 from glmcred.credibility._experience import Experience, finite_column, read_experience
 from glmcred.credibility._options import finite, whole
 from glmcred.credibility._reml import coefficient_covariance
-from glmcred.credibility._result import Result, flag_negative, report, structure, truncate
 from glmcred.credibility._vectors import (
     blend_vectors,
     clip_eigenvalues,
     mean_squared_errors,
     times,
 )
+from glmcred.credibility.result import Result, flag_negative, report, structure, truncate
 from glmcred.errors import ConvergenceWarning, DataError
-from glmcred.io.data import as_table
+from glmcred.io.data import Data, as_table
 from glmcred.solvers.moments import moment_variances
 
-_ESTIMATORS = ("unbiased", "iterative", "reml")
+Estimator = Literal["unbiased", "iterative", "reml"]
 _ITERATIONS = 5000
 # The variance inflation past which a group's coefficients are too correlated to blend one by one.
 _OFF_CENTRE = 1.25
@@ -115,10 +115,17 @@ class RegressionCredibility(Result):
         matrices: Floats = self._trends.stated @ self._trends.z @ np.linalg.inv(self._trends.stated)
         return matrices
 
-    def predict(self, data: Any = None, *, at: float | None = None) -> Any:
-        """The premium of each group; or, as an array, of each row of `data` at its own time.
+    def predict(self, data: Data | None = None, *, at: float | None = None) -> Any:
+        """The premium of each group, or of each row of `data` at its own time.
 
-        `at` sets one time for all. A group never seen follows the collective trend.
+        A group never seen follows the collective trend.
+
+        Args:
+            data: Rows to price, with the group's and the time's columns.
+            at: One time for all the rows.
+
+        Returns:
+            A Series by group, or an array with one premium per row of `data`.
         """
         trends = self._trends
         if data is None:
@@ -159,15 +166,15 @@ class _Lines:
 
 
 def regression(
-    data: Any,
+    data: Data,
     *,
     ratio: str,
     group: str | Sequence[str],
     time: str,
     weight: str | None = None,
-    intercept: str = "origin",
+    intercept: Literal["origin", "barycentre"] = "origin",
     degree: int = 1,
-    estimator: str | None = None,
+    estimator: Estimator | None = None,
     at: float | None = None,
 ) -> RegressionCredibility:
     """Hachemeister's regression credibility: each group has its own trend in `time`.
@@ -183,14 +190,26 @@ def regression(
     and stays between the group's and the collective's. That treats X'WX as diagonal, as it nearly
     is when all groups spread their weight over time alike; `estimator="reml"` does not.
 
-    `estimator` is `iterative` (the default at the origin), `unbiased` (the default at the
-    barycentre) or `reml`. The table prices time `at`, by default one step after the last.
+    Args:
+        data: A frame or a file's path, with one row per group and period.
+        ratio: The column of the observed average, such as claims per year or loss per claim.
+        group: The column that names the risk, or several that do so together.
+        time: The column of the period, as a number.
+        weight: The column of the volume that the ratio is an average over; 1 if left out.
+        intercept: Where time is measured from.
+        degree: The degree of the polynomial; 1 is a straight line.
+        estimator: How the variances are estimated: by default "iterative" at the origin, and
+            "unbiased" at the barycentre.
+        at: The time to price; by default one step after the last.
+
+    Returns:
+        Each group's blended coefficients and premium. `predict` takes any time.
     """
     check_choice("intercept", intercept, ("origin", "barycentre"))
     at_origin = intercept == "origin"
     if estimator is None:
         estimator = "iterative" if at_origin else "unbiased"
-    check_choice("estimator", estimator, _ESTIMATORS)
+    check_choice("estimator", estimator, get_args(Estimator))
     degree = whole("degree", degree, 1)
     experience = read_experience(data, ratio, weight, group)
     clock = experience.numbers(time)

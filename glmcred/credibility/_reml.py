@@ -7,7 +7,7 @@ import numpy as np
 
 from glmcred._arrays import Floats, Ints, renumber
 from glmcred.credibility._experience import Experience
-from glmcred.credibility._result import report
+from glmcred.credibility.result import report
 from glmcred.errors import ConvergenceWarning, DataError
 
 if TYPE_CHECKING:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -12,9 +12,9 @@ from glmcred._messages import check_choice
 from glmcred.credibility._bayes import bayes
 from glmcred.credibility._experience import finite_column, read_ratio, read_table, refuse
 from glmcred.credibility._options import array, fraction, non_negative, positive
-from glmcred.credibility._result import Report
+from glmcred.credibility.result import Report
 from glmcred.errors import DataError, ModelError
-from glmcred.io.data import as_table
+from glmcred.io.data import Data, as_table
 
 
 def elicit_prior(
@@ -23,12 +23,22 @@ def elicit_prior(
     tolerance: float,
     probability: float | None = None,
     deviations: float | None = None,
-    family: str = "gamma",
+    family: Literal["gamma", "beta", "normal", "inverse_gamma"] = "gamma",
 ) -> Any:
     """The scipy distribution that says "within `tolerance` of `mean`, with this `probability`".
 
     The statement holds exactly. Give `deviations` instead to make the tolerance so many standard
-    deviations, as papers often do with 2. `family` is `gamma`, `beta`, `normal` or `inverse_gamma`.
+    deviations, as papers often do with 2.
+
+    Args:
+        mean: The best guess.
+        tolerance: How far the truth may be from it, as a share.
+        probability: How sure that is.
+        deviations: The tolerance in standard deviations, instead of `probability`.
+        family: The kind of distribution.
+
+    Returns:
+        A frozen scipy distribution, to give to `bayes` or `revise`.
     """
     from scipy import optimize, stats
 
@@ -76,13 +86,20 @@ class Revision(Report):
     def _parameters(self) -> dict[str, Any]:
         return {"Safety loading": self.safety, "Expenses": self.expenses, "Premium": self.premium}
 
-    def predict(self, data: Any = None) -> Any:
-        """The next period's loaded premium for a unit of exposure; with `data`, for each row."""
+    def predict(self, data: Data | None = None) -> Any:
+        """The next period's loaded premium for a unit of exposure; with `data`, for each row.
+
+        Args:
+            data: Rows to price, which all get the same premium.
+
+        Returns:
+            A number, or an array with one premium per row of `data`.
+        """
         return self.premium if data is None else np.full(len(as_table(data)), self.premium)
 
 
 def revise(
-    data: Any,
+    data: Data,
     *,
     time: str,
     exposure: str,
@@ -102,6 +119,22 @@ def revise(
     severity never change; each is estimated by `bayes` from its prior and all periods so far.
 
         premium = frequency * severity * (1 + safety + expenses)
+
+    Args:
+        data: A frame or a file's path, with one row per period.
+        time: The column of the period, as a number.
+        exposure: The column of the exposure.
+        claims: The column of the number of claims.
+        severity: The column of the mean claim.
+        frequency_prior: The prior of the true frequency, as a frozen scipy distribution.
+        severity_prior: The prior of the true mean claim.
+        severity_variance: The variance of one claim, if sizes are normal.
+        severity_shape: The shape of the claim sizes, if they are gamma.
+        safety: The safety loading, as a share of the risk premium.
+        expenses: The expense loading, likewise.
+
+    Returns:
+        A `table` with the prior and each period's revision, and the latest `premium`.
     """
     loading = 1 + non_negative("safety", safety) + non_negative("expenses", expenses)
     if (severity_variance is None) == (severity_shape is None):
@@ -164,6 +197,13 @@ def expected_annual_loss(return_periods: Any, losses: Any) -> float:
 
     Points are joined by straight lines. Events rarer than the last cost as much as it, and those
     more frequent than the first cost nothing: add the return period at which loss begins, with 0.
+
+    Args:
+        return_periods: The mean years between events of each size.
+        losses: The loss from each of those events.
+
+    Returns:
+        The expected loss per year.
     """
     periods, amounts = array("return_periods", return_periods), array("losses", losses)
     if periods.shape != amounts.shape:

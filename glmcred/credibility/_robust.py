@@ -11,7 +11,8 @@ from glmcred._messages import counted, listing
 from glmcred.credibility._buhlmann_straub import estimate_between, pooled
 from glmcred.credibility._experience import Experience, read_experience
 from glmcred.credibility._options import positive
-from glmcred.credibility._result import Credibility, report, truncate
+from glmcred.credibility.result import Credibility, report, truncate
+from glmcred.io.data import Data
 from glmcred.solvers.moments import divide
 
 
@@ -29,7 +30,7 @@ class Robust(Credibility):
 
 
 def robust(
-    data: Any,
+    data: Data,
     *,
     ratio: str,
     group: str | Sequence[str],
@@ -47,7 +48,16 @@ def robust(
     where `excess` spreads all that was capped over the whole weight, so the premiums still balance
     with the experience. `z` is Bühlmann-Straub's for `T`, whose within variance is the asymptotic
     one of an M-estimator, with the capping's effect averaged over the groups.
-    A larger `trim` caps less.
+
+    Args:
+        data: A frame or a file's path, with one row per group and period.
+        ratio: The column of the observed average, such as claims per year or loss per claim.
+        group: The column that names the risk, or several that do so together.
+        weight: The column of the volume that the ratio is an average over; 1 if left out.
+        trim: How far above the robust mean the cap lies. A larger value caps less.
+
+    Returns:
+        Each group's robust mean and premium, and the `excess` that all share.
     """
     trim = positive("trim", trim)
     experience = read_experience(data, ratio, weight, group)

@@ -6,7 +6,7 @@ import numpy as np
 
 from glmcred._arrays import Floats
 from glmcred.credibility._experience import Experience
-from glmcred.credibility._result import report, truncate
+from glmcred.credibility.result import report, truncate
 
 
 def times(matrices: Floats, vectors: Floats) -> Floats:

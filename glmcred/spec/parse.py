@@ -19,15 +19,14 @@ from glmcred._files import PathLike
 from glmcred._messages import listing, suggestion
 from glmcred.errors import LimitError, SpecError
 from glmcred.spec import records
+from glmcred.spec.keys import File, Section
 from glmcred.spec.records import (
     FORMAT,
     Compare,
     DataSection,
     Export,
-    File,
     ModelSection,
     OneWay,
-    Section,
     Spec,
 )
 

@@ -1,116 +1,159 @@
-"""What a spec holds. The fields are the keys of format 1, so none may ever go or change meaning.
-
-None stands for a key that was left out, and so for the library's own default.
-"""
-
-from __future__ import annotations
+"""What a spec holds. The fields are its keys, so none may ever go or change meaning."""
 
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
-import msgspec
+from glmcred.spec.keys import File, Flag, Level, Section
 
 FORMAT = 1
 
-File = Annotated[str, msgspec.Meta(min_length=1, title="file")]
-"""A path. A spec file's are relative to its folder."""
 PRICES = ("losses", "mix", "current", "proposed")
 """The keys that name a tariff of the spec, a saved one, or else a column."""
-Level = str | int | float | bool
+_PRICE = "a tariff.json, or the column of earned premium."
 
-
-class Section(msgspec.Struct, frozen=True, kw_only=True):
-    def given(self, *apart: str) -> dict[str, Any]:
-        """The keys that have a value, but for those set `apart`."""
-        values = msgspec.structs.asdict(self)
-        return {k: v for k, v in values.items() if v is not None and k not in apart}
+Exposure = Annotated[str | None, Flag("COLUMN", "The volume that the response is a total over.")]
+Weights = Annotated[str | None, Flag("COLUMN", "The volume that the response is an average over.")]
+Base = Annotated[str | None, Flag("RULE", "Base levels: volume (default) or first.")]
+Invalid = Annotated[
+    str | None, Flag("RULE", "For an unusable row: error (default), or drop and report it.")
+]
+Unseen = Annotated[
+    str | None, Flag("RULE", "For a new level of an ordinary factor: error (default) or base.")
+]
+By = Annotated[list[str] | None, Flag("COLUMN", "What makes a segment; or a band(...) term.")]
+Groups = Annotated[
+    dict[str, int] | None,
+    Flag("TERM=N", "Cut a multi-level factor into N rating groups", example="make:model=10"),
+]
+Balance = Annotated[bool | None, Flag("", "Move the base rate to meet the observed total.")]
+LossRatio = Annotated[
+    float | None, Flag("SHARE", "Move the base rate to meet this loss ratio, such as 0.65.")
+]
 
 
 class DataSection(Section, frozen=True, kw_only=True):
     """A file, and the options of `glmcred.read`."""
 
     path: File
-    encoding: str | None = None
-    delimiter: str | None = None
-    decimal: str | None = None
-    thousands: str | None = None
-    sheet: str | int | None = None
-    header: int | None = None
+    encoding: Annotated[str | None, Flag("CODEC", "Such as utf-8, windows-1252, gb18030.")] = None
+    delimiter: Annotated[str | None, Flag("CHAR", "Between cells: a character, or tab.")] = None
+    decimal: Annotated[str | None, Flag("MARK", "The decimal mark: . or ,")] = None
+    thousands: Annotated[
+        str | None, Flag("MARK", "The thousands separator: , . ' space or none.")
+    ] = None
+    # As a flag it stays text, since a sheet may be named 2024.
+    sheet: Annotated[str | int | None, Flag("NAME", "A workbook's sheet, by name or number.")] = (
+        None
+    )
+    header: Annotated[int | None, Flag("LINE", "The header's line, counted from 1.")] = None
 
 
 class ModelSection(Section, frozen=True, kw_only=True):
     """The arguments of `glmcred.fit`."""
 
-    formula: str
-    family: str | None = None
-    exposure: str | None = None
-    weights: str | None = None
-    offset: str | None = None
-    method: str | None = None
-    variance: str | None = None
-    power: float | None = None
-    zero: str | None = None
-    base: str | None = None
-    hierarchy: str | None = None
-    invalid: str | None = None
-    accelerate: bool | None = None
-    tol: float | None = None
-    max_iter: int | None = None
-    constraints: list[str] | None = None
-    priors: dict[str, tuple[float, float]] | None = None
-    prior_tariff: File | None = None
-    prior_sd: float | None = None
-    cap: float | str | None = None
-    balance: bool | None = None
-    loss_ratio: float | None = None
-    merge: dict[str, dict[str, Level]] | None = None
-    pool: dict[str, float] | None = None
-    groups: dict[str, int] | None = None
+    formula: Annotated[
+        str, Flag("TEXT", "Such as 'claims ~ area + band(age, [25, 50]) + (1 | make/model)'")
+    ]
+    family: Annotated[
+        str | None, Flag("NAME", "poisson, gamma, tweedie, zip, ...; gaussian by default.")
+    ] = None
+    exposure: Exposure = None
+    weights: Weights = None
+    offset: Annotated[str | None, Flag("COLUMN", "Added to the linear predictor.")] = None
+    method: Annotated[
+        str | None, Flag("NAME", "iterative, laplace, fixed, pooled, two_stage or lmm.")
+    ] = None
+    variance: Annotated[str | None, Flag("NAME", "reml (default), ml or moments.")] = None
+    power: Annotated[float | None, Flag("P", "Tweedie's power; estimated if left out.")] = None
+    zero: Annotated[str | None, Flag("TEXT", "The zero part's formula, such as '~ bm'.")] = None
+    base: Base = None
+    hierarchy: Annotated[str | None, Flag("RULE", "Nested tiers: joint (default) or stepwise.")] = (
+        None
+    )
+    invalid: Invalid = None
+    accelerate: Annotated[
+        bool | None, Flag("", "Speed the iteration up by Anderson's method.", on=True)
+    ] = None
+    tol: Annotated[float | None, Flag("X", "The iteration's tolerance; 1e-6 by default.")] = None
+    max_iter: Annotated[int | None, Flag("N", "The most sweeps or steps; 200 by default.")] = None
+    constraints: Annotated[
+        list[str] | None,
+        Flag("TEXT", "Such as 'area[B] <= 1.25' or 'increasing(bm)'.", "constraint"),
+    ] = None
+    priors: Annotated[
+        dict[str, tuple[float, float]] | None,
+        Flag("NAME=VALUE,SD", "A relativity and the SD of its log", "prior", "area[B]=1.1,0.05"),
+    ] = None
+    prior_tariff: Annotated[File | None, Flag("FILE", "An earlier tariff, for priors.")] = None
+    prior_sd: Annotated[
+        float | None, Flag("SD", "The SD of those priors; by default the tariff's own errors.")
+    ] = None
+    cap: Annotated[
+        float | str | None, Flag("AMOUNT", "Cap claims at an amount, or a quantile such as 99.5%.")
+    ] = None
+    balance: Balance = None
+    loss_ratio: LossRatio = None
+    merge: Annotated[
+        dict[str, dict[str, Level]] | None,
+        Flag("FACTOR[LEVEL]=INTO", "Join levels", example="area[E]=D"),
+    ] = None
+    pool: Annotated[
+        dict[str, float] | None,
+        Flag("FACTOR=VOLUME", "Pool the levels with less volume", example="area=500"),
+    ] = None
+    groups: Groups = None
 
 
 class OneWay(Section, frozen=True, kw_only=True):
-    formula: str
-    exposure: str | None = None
-    weights: str | None = None
-    base: str | None = None
-    invalid: str | None = None
+    formula: Annotated[str, Flag("TEXT", "A sum of factors, such as 'claims ~ area + fuel'.")]
+    exposure: Exposure = None
+    weights: Weights = None
+    base: Base = None
+    invalid: Invalid = None
 
 
 class MinimumBias(OneWay, frozen=True, kw_only=True):
-    method: str | None = None
-    tol: float | None = None
-    max_iter: int | None = None
+    method: Annotated[
+        str | None, Flag("NAME", "marginal_totals (default), least_squares, chi_squared or direct.")
+    ] = None
+    tol: Annotated[float | None, Flag("X", "The tolerance; 1e-10 by default.")] = None
+    max_iter: Annotated[int | None, Flag("N", "The most sweeps; 5,000 by default.")] = None
 
 
 class RateAdequacy(Section, frozen=True, kw_only=True):
-    premium: str
-    losses: str
-    by: list[str] | None = None
-    expenses: str | None = None
-    mix: list[str] | None = None
-    unseen: str | None = None
+    premium: Annotated[str, Flag("COLUMN", "The earned premium.")]
+    losses: Annotated[str, Flag("COLUMN", "The losses; or a tariff.json, for expected ones.")]
+    by: By = None
+    expenses: Annotated[str | None, Flag("COLUMN", "Adds expense and combined ratios.")] = None
+    mix: Annotated[
+        list[str] | None,
+        Flag("COLUMN", "What makes a class of risk, for the mix index; or a tariff.json."),
+    ] = None
+    unseen: Unseen = None
 
 
 class ImpactSection(Section, frozen=True, kw_only=True):
-    current: str
-    proposed: str
-    by: list[str] | None = None
-    exposure: str | None = None
-    balance: bool | None = None
-    unseen: str | None = None
+    current: Annotated[str, Flag("PRICE", f"Today's prices: {_PRICE}")]
+    proposed: Annotated[str, Flag("PRICE", f"The new prices: {_PRICE}")]
+    by: By = None
+    exposure: Annotated[
+        str | None, Flag("COLUMN", "Each row's volume; by default the tariffs' own.")
+    ] = None
+    balance: Annotated[bool | None, Flag("", "Scale the new prices to today's total.")] = None
+    unseen: Unseen = None
 
 
 class Adjustments(Section, frozen=True, kw_only=True):
     """Steps on a finished tariff, in the order that they are taken."""
 
-    groups: dict[str, int] | None = None
-    balance: bool | None = None
-    loss_ratio: float | None = None
-    invalid: str | None = None
+    groups: Groups = None
+    balance: Balance = None
+    loss_ratio: LossRatio = None
+    invalid: Invalid = None
     """For the rows that are balanced to."""
-    safety: float | None = None
-    expense: float | None = None
+    safety: Annotated[float | None, Flag("SHARE", "A safety loading, such as 0.05.")] = None
+    expense: Annotated[float | None, Flag("SHARE", "An expense loading, such as 0.2.")] = None
 
 
 class Product(Adjustments, frozen=True, kw_only=True):
@@ -123,12 +166,19 @@ class Compare(Section, frozen=True, kw_only=True):
     """The arguments of `glmcred.compare`. One name in `models` is compared across `methods`."""
 
     models: list[str] | None = None
-    methods: list[str] | None = None
-    folds: int | str | None = None
-    fold_by: str | None = None
-    time: str | None = None
-    seed: int | None = None
-    loss: str | float | None = None
+    methods: Annotated[
+        list[str] | None,
+        Flag("A,B", "Some of pooled,fixed,two_stage,iterative,laplace; by default all."),
+    ] = None
+    folds: Annotated[
+        int | str | None, Flag("N", "The number of folds (5), or the column of their labels.")
+    ] = None
+    fold_by: Annotated[str | None, Flag("COLUMN", "Its rows stay in one fold: a client.")] = None
+    time: Annotated[str | None, Flag("COLUMN", "Price each period from those before it.")] = None
+    seed: Annotated[int | None, Flag("N", "Of the random folds; 0 by default.")] = None
+    loss: Annotated[
+        float | str | None, Flag("NAME", "The deviance to score by: a family, or a Tweedie power.")
+    ] = None
     out: File | None = None
 
 

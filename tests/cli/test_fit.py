@@ -3,6 +3,7 @@
 import inspect
 import re
 from pathlib import Path
+from typing import Literal, get_args, get_origin
 
 import numpy as np
 import pytest
@@ -10,6 +11,8 @@ import typer
 
 import glmcred
 from glmcred.cli.app import make_app
+from glmcred.cli.flags import keys_of
+from glmcred.spec.records import ModelSection
 from glmcred.tariff.core import model_of
 from tests.cli.harness import contents
 
@@ -85,9 +88,20 @@ def test_priors_from_an_earlier_tariff(run, policies, saved):
     assert "goes with prior_tariff" in run(f"{FIT} --prior-sd 0.1", 1).err
 
 
+def test_a_model_has_the_keys_of_fit_and_its_flags_name_every_choice():
+    options = inspect.signature(glmcred.fit, eval_str=True).parameters
+    keys = {key.name: key for key in keys_of(ModelSection)}
+    assert set(keys) == set(ModelSection.__struct_fields__)
+    assert set(keys) ^ set(options) == {"data", "prior_tariff", "prior_sd"}
+    for name in set(keys) & set(options):
+        kinds = [options[name].annotation, *get_args(options[name].annotation)]
+        choices = [c for kind in kinds if get_origin(kind) is Literal for c in get_args(kind)]
+        assert [choice for choice in choices if choice not in keys[name].flag.help] == []
+
+
 def test_every_python_option_has_a_flag():
     commands = typer.main.get_command(make_app()).commands
-    renamed = {"constraints": "constraint", "priors": "prior", "source": "data"}
+    renamed = {"source": "data"}
 
     def lacking(function, command):
         names = {renamed.get(name, name) for name in inspect.signature(function).parameters}

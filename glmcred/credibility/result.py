@@ -14,7 +14,7 @@ from glmcred._messages import counted, listing, warn
 from glmcred._text import Summary
 from glmcred.credibility._experience import Experience, Groups
 from glmcred.errors import GlmcredWarning, ModelWarning
-from glmcred.io.data import as_table
+from glmcred.io.data import Data, as_table
 from glmcred.table.table import Table
 
 _SHOWN_ROWS = 40
@@ -55,7 +55,11 @@ class Report:
         return {name: _figure(value) for name, value in lines.items()}
 
     def summary(self) -> Summary:
-        """The parameters, the table (its ends, if long) and the notes, as text."""
+        """The parameters, the table (its ends, if long) and the notes, as text.
+
+        Returns:
+            The text, which a notebook shows as it is.
+        """
         lines = self._lines()
         left, right = max(map(len, lines)), max(map(len, lines.values()))
         parts = [
@@ -93,11 +97,17 @@ class Result(Report):
     @overload
     def predict(self, data: None = None) -> pd.Series: ...
     @overload
-    def predict(self, data: Any) -> Any: ...
-    def predict(self, data: Any = None) -> Any:
+    def predict(self, data: Data) -> Any: ...
+    def predict(self, data: Data | None = None) -> Any:
         """The premium of each group; or, as an array, of each row of `data`.
 
         A group that was not in the experience gets the premium of one without weight.
+
+        Args:
+            data: Rows to price, with the group's columns.
+
+        Returns:
+            A Series by group, or an array with one premium per row of `data`.
         """
         return self.table["premium"].copy() if data is None else self._predict(as_table(data))
 
@@ -122,6 +132,11 @@ class Credibility(Result):
 
     def _newcomer(self) -> float:
         return self.collective
+
+
+def contents_of(result: Report) -> tuple[dict[str, str], list[pd.DataFrame]]:
+    """A result's parameters as text, and its tables, for the command line to lay out."""
+    return result._lines(), result._tables()
 
 
 def structure(collective: Any, within: Any, between: Any) -> dict[str, Any]:
