@@ -58,7 +58,7 @@ def show_tariff(tariff: Tariff) -> None:
 
 
 def show_comparison(comparison: Comparison) -> None:
-    terminal.say(comparison._title(), "bold")
+    terminal.say(comparison.summary().partition("\n")[0], "bold")
     for text in comparison.conclusion.split("\n\n"):
         terminal.say()
         terminal.paragraph(text)

@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 
 from glmcred.spec.keys import File, Flag, Level, Section
 
-FORMAT = 1
+FORMAT = 2
 
 PRICES = ("losses", "mix", "current", "proposed")
 """The keys that name a tariff of the spec, a saved one, or else a column."""
@@ -103,6 +103,12 @@ class ModelSection(Section, frozen=True, kw_only=True):
         Flag("FACTOR=VOLUME", "Pool the levels with less volume", example="area=500"),
     ] = None
     groups: Groups = None
+    missing: Annotated[
+        str | None, Flag("RULE", "A missing rating value is an error (default), or a level.")
+    ] = None
+    places: Annotated[
+        File | None, Flag("FILE", "For geo(): its column, with lon and lat, or x and y.")
+    ] = None
 
 
 class OneWay(Section, frozen=True, kw_only=True):
@@ -223,7 +229,10 @@ class Spec:
     @property
     def inputs(self) -> list[str]:
         """Every file that the study reads."""
-        found = [self.path, self.data.path, *(m.prior_tariff for m in self.models.values())]
+        found = [self.path, self.data.path]
+        found += [
+            path for each in self.models.values() for path in (each.prior_tariff, each.places)
+        ]
         prices = [
             p for each in self.rate_adequacy.values() for p in (each.losses, *(each.mix or ()))
         ]

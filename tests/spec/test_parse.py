@@ -13,6 +13,7 @@ from glmcred.spec.records import Spec
 
 FORMAT_1 = (Path(__file__).parent / "format_1.toml").read_text()
 PRODUCT_INVALID = (Path(__file__).parent / "product_invalid.toml").read_text()
+FORMAT_2 = (Path(__file__).parent / "format_2.toml").read_text()
 PATH = Path("studies/motor.toml")
 DATA = 'data = "policies.csv"\n'
 MODEL = '[models.a]\nformula = "y ~ x"\n'
@@ -60,7 +61,7 @@ def test_a_code_page_is_not_guessed():
     ("text", "message"),
     [
         ("", "names no data"),
-        ("format = 2\nnew_key = 1", "spec format 2, which is newer"),
+        ("format = 3\nnew_key = 1", "spec format 3, which is newer"),
         ("format = true", "format is True"),
         (f"{DATA}{MODEL}exposur = 'e'", "'exposur' in [models.a]. Did you mean 'exposure'?"),
         (f"{DATA}[defaults]\nfamly = 'gamma'", "Did you mean 'family'?"),
@@ -122,15 +123,24 @@ def test_a_product_takes_the_default_rule_for_invalid_rows():
     assert (products["lenient"].invalid, products["strict"].invalid) == ("drop", "error")
 
 
-def test_the_fixture_uses_every_key():
-    """A key added later needs a fixture of its own, beside this one."""
-    top = tomllib.loads(FORMAT_1)
-    top["products"] |= tomllib.loads(PRODUCT_INVALID)["products"]
-    assert set(top) == set(parse._TOP_KEYS)
+def test_format_1_keeps_the_estimator_that_was_its_default():
+    other = '[models.b]\nformula = "y ~ x"\nvariance = "ml"'
+    old, new = (read(f"format = {n}\n{DATA}{MODEL}{other}").models for n in (1, 2))
+    assert [old["a"].variance, old["b"].variance, new["a"].variance] == ["reml", "ml", None]
+
+
+def test_the_fixtures_use_every_key():
+    """A key added after a release needs a fixture of its own, beside these."""
+    texts = (FORMAT_1, PRODUCT_INVALID, FORMAT_2)
+    assert all(isinstance(read(text), Spec) for text in texts)
+    tops = [tomllib.loads(text) for text in texts]
+    assert {key for top in tops for key in top} == set(parse._TOP_KEYS)
     for key, kind in parse._SECTIONS.items():
-        tables = top[key].values() if key in parse._NAMED else [top[key]]
-        used = {name for table in tables for name in table}
-        assert used | set(top["defaults"] if key == "models" else ()) == set(kind.__struct_fields__)
+        tables = [top[key] for top in tops if isinstance(top.get(key), dict)]
+        if key in parse._NAMED:
+            tables = [table for named in tables for table in named.values()]
+        tables += [top.get("defaults", {}) for top in tops if key == "models"]
+        assert {name for table in tables for name in table} == set(kind.__struct_fields__), key
 
 
 def spec_or_our_error(content):
