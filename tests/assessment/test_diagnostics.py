@@ -192,7 +192,7 @@ def test_the_normalised_gini_of_a_yes_or_no_is_twice_the_area_under_the_roc_curv
     [["area", "band(driver_age, [30])"], "area:band(driver_age, [30])", ["area", "driver_age"]],
 )
 def test_a_two_way_table_matches_pandas(fit, by):
-    table = actual_vs_expected(fit, TEST, by, bands=[30] if "driver_age" in by[1:] else None)
+    table = actual_vs_expected(fit, TEST, by, bands=[30] if by[1] == "driver_age" else None)
     ages = np.where(TEST["driver_age"] < 30, "<30", ">=30")
     sums = TEST.groupby([TEST["area"].astype(str), ages])["claims"].sum()
     assert table["actual"].to_dict() == sums.to_dict()
