@@ -36,6 +36,9 @@ class Observations:
     singles: Observations | None = None
     """Pooled records: the rows as repeated records, in any order. Rows whose rate is zero may be
     merged into one record of their mean volume, except under the Gaussian family."""
+    concentration: Floats | None = None
+    """Records of unequal rows: Σv²/V², Σvt/(VT) and Σt²/T² as three rows, where v and t are a row's
+    volume and total, and V and T the record's sums of them. Each is 1/count for equal rows."""
     cache: dict[str, Any] = field(default_factory=dict, repr=False)
     """Room for a family to keep what depends on the data alone."""
 
@@ -70,7 +73,8 @@ class Observations:
     def take(self, records: Ints) -> Observations:
         """Some of these records, which must not be pooled."""
         count = None if self.count is None else self.count[records]
-        return Observations(self.rate[records], self.volume[records], count)
+        shares = None if self.concentration is None else self.concentration[:, records]
+        return Observations(self.rate[records], self.volume[records], count, concentration=shares)
 
     def remember(self, name: str, key: object, compute: Callable[[], T]) -> T:
         """`compute()`, kept under `name` until it is asked for with another key."""
