@@ -10,8 +10,9 @@ from glmcred._messages import warn
 from glmcred.cli import terminal, views
 from glmcred.cli.outputs import Writer, check_targets, publish, write_frame
 from glmcred.cli.running import converging
-from glmcred.cli.tariffs import FORMATS, export_to
+from glmcred.cli.tariffs import export_to
 from glmcred.errors import GlmcredWarning
+from glmcred.tariff.export.formats import FORMATS
 
 if TYPE_CHECKING:
     from glmcred.spec.records import Spec

@@ -12,29 +12,31 @@ from glmcred.cli import flags, terminal, views
 from glmcred.cli.flags import Given, argument, flag, given, keys_of, with_flags
 from glmcred.cli.outputs import publish
 from glmcred.spec.records import Adjustments, DataSection
+from glmcred.tariff.export.formats import FORMATS, write_export
 
 if TYPE_CHECKING:
     from glmcred.tariff.core import Tariff
 
-FORMATS = ("xlsx", "csv", "sql")
+_NAMES = ", ".join(FORMATS)
 
 NewTariff = Annotated[Path, flag("FILE", "Where to save the new tariff.")]
 
 
-def export_to(tariff: "Tariff", form: str, sql: Given, path: Path) -> None:
-    if form == "sql":
-        path.write_bytes(tariff.to_sql(**sql).encode())
-    else:
-        (tariff.to_excel if form == "xlsx" else tariff.to_csv)(path)
+def export_to(tariff: "Tariff", form: str, options: Given, path: Path) -> None:
+    """Export a tariff, with those of the options that the format takes."""
+    from glmcred.tariff.core import model_of
+
+    own = {name: options[name] for name in FORMATS[form].options if name in options}
+    write_export(model_of(tariff), form, path, **own)
 
 
 def export(
     tariff: flags.TariffFile,
     out: Annotated[
-        Path | None, flag("FILE", "Ends in .xlsx, .csv or .sql. Left out, SQL goes to stdout.")
+        Path | None, flag("FILE", f"Ends in one of {_NAMES}. Left out, SQL goes to stdout.")
     ] = None,
     form: Annotated[
-        str | None, flag("NAME", "xlsx, csv or sql; by default as --out ends.", "--format")
+        str | None, flag("NAME", f"One of {_NAMES}; by default as --out ends.", "--format")
     ] = None,
     dialect: Annotated[
         str | None, flag("NAME", "Of SQL: standard (default), sqlite, duckdb, postgres or spark.")
@@ -52,13 +54,14 @@ def export(
     sql, ending = given(dialect=dialect, table=table), out.suffix[1:].lower() if out else ""
     form = form or (ending if ending in FORMATS else "sql" if sql else None)
     if form is None:
-        raise typer.BadParameter("Give --out FILE ending in .xlsx, .csv or .sql, or --format.")
+        raise typer.BadParameter(f"Give --out FILE ending in one of {_NAMES}, or --format.")
     check_choice("--format", form, FORMATS)
     if ending in FORMATS and ending != form:
         raise typer.BadParameter(f"--format is {form}, but --out ends in .{ending}.")
-    if form != "sql" and (sql or out is None):
-        cause = "takes no --dialect or --table" if sql else "needs --out FILE"
-        raise typer.BadParameter(f"An export as {form} {cause}.")
+    if extra := [f"--{name}" for name in sql if name not in FORMATS[form].options]:
+        raise typer.BadParameter(f"An export as {form} takes no {' or '.join(extra)}.")
+    if form != "sql" and out is None:
+        raise typer.BadParameter(f"An export as {form} needs --out FILE.")
     loaded = open_tariff(tariff)
     if out is None:
         text = loaded.to_sql(**sql).rstrip("\n")

@@ -159,8 +159,6 @@ class _SpecReader:
         named: dict[str, Any] = {
             key: self.named(kind, top, key, inherited.get(key, {})) for key, kind in _NAMED.items()
         }
-        if top.get("format") == 1:
-            named["models"] = {name: _as_format_1(each) for name, each in named["models"].items()}
         spec = Spec(
             data=self.section(
                 DataSection, {"path": data} if isinstance(data, str) else data, "[data]"
@@ -243,11 +241,6 @@ class _SpecReader:
             return text
         # A spec written on Windows is also to run elsewhere.
         return str(self.path.parent / os.path.expanduser(text.replace("\\", "/")))
-
-
-def _as_format_1(model: ModelSection) -> ModelSection:
-    """In format 1 the variances were REML's by default, and such a spec keeps its prices."""
-    return msgspec.structs.replace(model, variance=model.variance or "reml")
 
 
 def _options(kind: kinds.Type) -> list[kinds.Type]:

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Annotated, Literal
 
 from glmcred.spec.keys import File, Flag, Level, Section
+from glmcred.tariff.export.formats import FORMATS
 
 FORMAT = 2
 
@@ -189,7 +190,7 @@ class Compare(Section, frozen=True, kw_only=True):
 
 
 class Export(Section, frozen=True, kw_only=True):
-    formats: list[Literal["xlsx", "csv", "sql"]]
+    formats: list[Literal[*FORMATS]]  # type: ignore[valid-type]
     models: list[str] | None = None
     dialect: str | None = None
     table: str | None = None

@@ -123,12 +123,6 @@ def test_a_product_takes_the_default_rule_for_invalid_rows():
     assert (products["lenient"].invalid, products["strict"].invalid) == ("drop", "error")
 
 
-def test_format_1_keeps_the_estimator_that_was_its_default():
-    other = '[models.b]\nformula = "y ~ x"\nvariance = "ml"'
-    old, new = (read(f"format = {n}\n{DATA}{MODEL}{other}").models for n in (1, 2))
-    assert [old["a"].variance, old["b"].variance, new["a"].variance] == ["reml", "ml", None]
-
-
 def test_the_fixtures_use_every_key():
     """A key added after a release needs a fixture of its own, beside these."""
     texts = (FORMAT_1, PRODUCT_INVALID, FORMAT_2)
