@@ -23,6 +23,17 @@ class Sensitivity(NamedTuple):
     """∂³l/∂η²∂ψ by record."""
 
 
+class ZeroSlopes(NamedTuple):
+    """By record, the derivatives of the log-likelihood l that involve the zero part's ζ."""
+
+    own: list[Floats]
+    """∂l/∂ζ, ∂²l/∂ζ² and ∂³l/∂ζ³."""
+    mixed: list[Floats]
+    """∂²l/∂η∂ζ, ∂³l/∂η²∂ζ and ∂³l/∂η∂ζ²."""
+    shapes: list[list[Floats]]
+    """For each packed parameter ψ: ∂²l/∂ζ∂ψ, ∂³l/∂η∂ζ∂ψ and ∂³l/∂ζ²∂ψ. Empty if all are zero."""
+
+
 class Family(ABC):
     """A distribution of the response. Immutable: new parameter values make a new object.
 
@@ -81,6 +92,16 @@ class Family(ABC):
         """What a user should know about these estimates, in sentences: one at its limit, say."""
         return []
 
+    def claims_in(self, observations: Observations) -> float:
+        """The number of claims behind the records, or the least that there can be."""
+        if self.measure == "count":
+            return float(observations.weighted_rate.sum())
+        rows = observations.singles or observations
+        with_claims = rows.sum((rows.rate != 0) * 1.0)
+        # The volume of an average claim size is its number of claims.
+        sizes = self.unsupported(np.zeros(1), np.ones(1))[0][0]
+        return max(with_claims, float(rows.weight.sum())) if sizes else with_claims
+
     @abstractmethod
     def unsupported(self, rate: Floats, volume: Floats) -> tuple[Bools, str]:
         """The rows that this distribution cannot produce, and what they are: "negative values"."""
@@ -100,6 +121,10 @@ class Family(ABC):
         self, observations: Observations, eta: Floats, zeta: Floats | None
     ) -> list[Sensitivity]:
         """One for `zeta` if there is a zero part, then one for each packed parameter."""
+
+    def zero_slopes(self, observations: Observations, eta: Floats, zeta: Floats) -> ZeroSlopes:
+        """What random terms in the zero part need, if the family has one."""
+        raise TypeError(f"The {self.name} family has no zero part.")
 
     def mean(self, eta: Floats, zeta: Floats | None) -> Floats:
         """The expected response of one unit of volume: the tariff's rate."""

@@ -12,11 +12,11 @@ from scipy.special import expit
 
 from glmcred._arrays import Bools, Floats
 from glmcred.errors import ModelError
-from glmcred.families.base import Family
+from glmcred.families.base import Family, ZeroSlopes
 from glmcred.families.counts import CountLaw, not_counts, overdispersion
 from glmcred.families.observations import Observations
 from glmcred.families.parameters import Parametric
-from glmcred.families.rowwise import Rowwise
+from glmcred.families.rowwise import Jet, Rowwise, chain
 from glmcred.families.special import softplus
 
 Inner = TypeVar("Inner", bound=Parametric)
@@ -88,6 +88,11 @@ class Wrapper(Parametric, Generic[Inner]):
     def simpler(self) -> list[tuple[Family, str]]:
         return [(type(self)(inner), reason) for inner, reason in self.inner.simpler()]
 
+    def zero_slopes(self, observations: Observations, eta: Floats, zeta: Floats) -> ZeroSlopes:
+        """Those of a gate, which decides on a zero whatever the other predictor."""
+        own = [observations.repeated(slope) for slope in _gate_slopes(observations, zeta)]
+        return ZeroSlopes(own, [np.zeros(len(eta))] * 3, [])
+
     def _zeta(self, zeta: Floats | None) -> Floats:
         if zeta is None:
             raise ModelError(f"The {self.name} family needs the predictor of its zero part.")
@@ -130,3 +135,18 @@ def gate_score(observations: Observations, zeta: Floats) -> Floats:
     zero, claim = gate(observations.claims.volume, np.broadcast_to(zeta, score.shape)[some])
     score[some] *= -zero / np.maximum(claim, 1e-300)
     return score
+
+
+def _gate_slopes(observations: Observations, zeta: Floats) -> Jet:
+    """The first three derivatives of `gate_loglik` in ζ."""
+    some, share, rest = observations.positive, expit(zeta), expit(-zeta)
+    first = observations.volume * rest
+    jet = [first, -first * share, -first * share * (rest - share)]
+    zero, claim = gate(observations.claims.volume, zeta[some])
+    claim = np.maximum(claim, 1e-90)
+    odds = zero / claim
+    outer = [claim, -odds, -odds / claim, -odds / claim * (1 + 2 * odds)]
+    claimed = chain(outer, [zero, *(slope[some] for slope in jet)])
+    for slope, values in zip(jet, claimed[1:], strict=True):
+        slope[some] = values
+    return jet

@@ -39,7 +39,7 @@ class ZeroAdjusted(Wrapper[Parametric]):
         return rate < 0, "negative values"
 
     def starts(self, observations: Observations, eta: Floats) -> list[Self]:
-        losses = _losses(observations)
+        losses = positive_totals(observations)
         if not len(losses):
             return [self.unpack(np.zeros(len(self.free)))]
         # The rough predictor may be that of the rate, which is far below the size of a loss.
@@ -48,16 +48,16 @@ class ZeroAdjusted(Wrapper[Parametric]):
         return [self._round(inner) for inner in self.inner.starts(losses, eta)]
 
     def cautions(self, observations: Observations) -> list[str]:
-        return self.inner.cautions(_losses(observations))
+        return self.inner.cautions(positive_totals(observations))
 
     def loglik(self, observations: Observations, eta: Floats, zeta: Floats | None) -> float:
-        sizes = self.inner.loglik(_losses(observations), eta[observations.positive], None)
+        sizes = self.inner.loglik(positive_totals(observations), eta[observations.positive], None)
         return sizes + observations.sum(gate_loglik(observations, self._zeta(zeta)))
 
     def derivatives(
         self, observations: Observations, eta: Floats, zeta: Floats | None, order: int
     ) -> tuple[float, list[Floats]]:
-        losses = _losses(observations)
+        losses = positive_totals(observations)
         sizes, slopes = self.inner.derivatives(losses, eta[observations.positive], None, order)
         zeros = observations.sum(gate_loglik(observations, self._zeta(zeta)))
         return sizes + zeros, [_spread(observations, slope) for slope in slopes]
@@ -66,7 +66,9 @@ class ZeroAdjusted(Wrapper[Parametric]):
         self, observations: Observations, eta: Floats, zeta: Floats | None
     ) -> list[Sensitivity]:
         score = observations.repeated(gate_score(observations, self._zeta(zeta)))
-        found = self.inner.sensitivities(_losses(observations), eta[observations.positive], None)
+        found = self.inner.sensitivities(
+            positive_totals(observations), eta[observations.positive], None
+        )
         return [Sensitivity(score, np.zeros(len(eta)), np.zeros(len(eta)))] + [
             Sensitivity(value, _spread(observations, first), _spread(observations, second))
             for value, first, second in found
@@ -88,7 +90,9 @@ class ZeroAdjusted(Wrapper[Parametric]):
         return mean, weight if weight.any() else gate(volume, self._zeta(zeta))[1]
 
     def deviances(self, observations: Observations, eta: Floats, zeta: Floats | None) -> Floats:
-        sizes = self.inner.deviances(_losses(observations), eta[observations.positive], None)
+        sizes = self.inner.deviances(
+            positive_totals(observations), eta[observations.positive], None
+        )
         if isinstance(self.inner, ExponentialDispersion):
             sizes = sizes / self.inner.value("dispersion")
         zeros = observations.repeated(gate_loglik(observations, self._zeta(zeta)))
@@ -98,12 +102,12 @@ class ZeroAdjusted(Wrapper[Parametric]):
         self, observations: Observations, eta: Floats, zeta: Floats | None
     ) -> tuple[Floats, Floats]:
         zero, claim = gate(observations.volume, self._zeta(zeta))
-        sizes = self.inner.cdf(_losses(observations), eta[observations.positive], None)[1]
+        sizes = self.inner.cdf(positive_totals(observations), eta[observations.positive], None)[1]
         upto = np.minimum(zero + claim * _spread(observations, sizes), 1)
         return np.where(observations.rate > 0, upto, 0.0), upto
 
 
-def _losses(observations: Observations) -> Observations:
+def positive_totals(observations: Observations) -> Observations:
     """The positive totals, each on one unit of volume."""
     claims = observations.claims
     return observations.remember(

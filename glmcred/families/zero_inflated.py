@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import expit
 
 from glmcred._arrays import Floats
-from glmcred.families.base import Family
+from glmcred.families.base import Family, ZeroSlopes
 from glmcred.families.counts import CountLaw, Counts, best_log_mass, count_cdf
 from glmcred.families.observations import Observations
 from glmcred.families.rowwise import Jet, chain, chain_tangent
@@ -79,15 +79,28 @@ class ZeroInflated(CountWrapper):
         zeta = self._zeta(zeta)
         inner, outer = self._mixed(observations, eta, zeta, 2, 3)
         _, first, second = chain(outer[1:], inner)
-        # P(structural | zero) − expit(ζ) as a product, which holds its digits as ζ runs away.
-        score = expit(zeta - inner[0]) * expit(-zeta) * -np.expm1(inner[0])
-        some = observations.positive
-        score[some] = -expit(np.broadcast_to(zeta, score.shape)[some])
         tangents = self.inner.mass_tangents(Counts.of(observations), eta + observations.log_volume)
         return [
-            [score, -first, -second],
+            [_zero_score(observations, zeta, inner[0]), -first, -second],
             *(chain_tangent(outer, inner, tangent) for tangent in tangents),
         ]
+
+    def zero_slopes(self, observations: Observations, eta: Floats, zeta: Floats) -> ZeroSlopes:
+        # The mixture depends on f − ζ, so a derivative in ζ is minus one in f.
+        (f, slope, bend), (_, _, second, third) = self._mixed(observations, eta, zeta, 2, 3)
+        share, rest = expit(zeta), expit(-zeta)
+        spread = share * rest
+        own = [_zero_score(observations, zeta, f), second - spread, spread * (share - rest) - third]
+        mixed = [-second * slope, -third * slope**2 - second * bend, third * slope]
+        tangents = self.inner.mass_tangents(Counts.of(observations), eta + observations.log_volume)
+        shapes = [
+            [-second * value, -third * slope * value - second * first, third * value]
+            for value, first, _ in tangents
+        ]
+        own, mixed, *shapes = (
+            [observations.repeated(values) for values in group] for group in (own, mixed, *shapes)
+        )
+        return ZeroSlopes(own, mixed, shapes)
 
     def _best(self, observations: Observations) -> Floats:
         return best_log_mass(self.inner.log_mass, Counts.of(observations))
@@ -114,3 +127,11 @@ class ZeroInflated(CountWrapper):
         zero = expit(self._zeta(zeta))
         below, upto = (zero + (1 - zero) * p for p in count_cdf(self.inner, observations, eta))
         return np.where(observations.rate > 0, below, 0.0), upto
+
+
+def _zero_score(observations: Observations, zeta: Floats, log_mass: Floats) -> Floats:
+    """P(structural | the count) − expit(ζ), as a product that holds its digits as ζ runs away."""
+    score: Floats = expit(zeta - log_mass) * expit(-zeta) * -np.expm1(log_mass)
+    some = observations.positive
+    score[some] = -expit(np.broadcast_to(zeta, score.shape)[some])
+    return score

@@ -7,17 +7,17 @@ from itertools import pairwise
 
 import numpy as np
 
-from glmcred._arrays import Bools, group_sum
+from glmcred._arrays import Bools
 from glmcred._messages import Finding, counted, listing
 from glmcred.errors import ConvergenceWarning, DataWarning, ModelWarning
-from glmcred.formula.design import Block
+from glmcred.fitting.unbounded import ZERO, of_unbounded
+from glmcred.fitting.unbounded import without_estimate as without_estimate
 from glmcred.methods.fitted import Fitted
+from glmcred.methods.offsets import of_repeated_exposure
 from glmcred.methods.problem import Problem
 from glmcred.table.table import near_duplicates
 
 _IMBALANCE = 1.25
-_ENDLESS = 300.0
-"""A standard error, in logits, that no estimate inside its range comes near."""
 
 
 def findings(fitted: Fitted, flagged: dict[str, Bools]) -> list[Finding]:
@@ -26,37 +26,6 @@ def findings(fitted: Fitted, flagged: dict[str, Bools]) -> list[Finding]:
         *_of_model(fitted),
         *_of_search(fitted, flagged),
     ]
-
-
-def without_estimate(fitted: Fitted) -> dict[str, Bools]:
-    """For each ordinary term that has any, the entries whose likelihood peaks at infinity."""
-    problem = fitted.problem
-    link, regression = problem.regression.family.link, problem.regression
-    design, rate = regression.mean.design, regression.observations.rate
-    blocks = [block for block in problem.design.blocks if block.factors and not block.numbers]
-    if link.additive or not blocks:
-        return {}
-    sides = [rate, 1 - rate] if link.bounded else [rate]
-    by_cell = [group_sum(design.cell, side, design.cells) for side in sides]
-    found = {}
-    for block in blocks:
-        sums = [group_sum(block.entry_of_cell, side, len(block.coding)) for side in by_cell]
-        empty = np.min(sums, axis=0) == 0
-        if empty.any() and regression.restrictions.any:
-            # A prior or a constraint may hold the level up, and then its estimate stands.
-            weight, entry = regression.observations.weight, block.entry_of_cell[design.cell]
-            rates = fitted.rates()
-            rates = np.minimum(rates, 1 - rates) if link.bounded else rates
-            usual = 1e-5 * np.average(rates, weights=weight)
-            empty &= group_sum(entry, weight * (rates - usual), len(empty)) < 0
-        if empty.any():
-            found[block.name] = empty
-    return found
-
-
-def entry_name(block: Block, entry: int) -> str:
-    pairs = zip(block.factors, block.levels, strict=True)
-    return ":".join(f"{f.factor.name}[{f.factor.levels[codes[entry]]}]" for f, codes in pairs)
 
 
 def _of_data(problem: Problem) -> Iterator[Finding]:
@@ -95,7 +64,7 @@ def _of_model(fitted: Fitted) -> Iterator[Finding]:
     if fitted.exact:
         yield Finding("The response is fitted exactly, so it has no dispersion or likelihood.")
     yield from _of_total(fitted)
-    yield from _of_zero_part(fitted)
+    yield from of_repeated_exposure(problem)
     for text in solution.family.cautions(problem.regression.observations):
         yield Finding(text, ModelWarning)
     yield from fitted.method.findings(fitted)
@@ -109,7 +78,7 @@ def _of_model(fitted: Fitted) -> Iterator[Finding]:
 
 def _of_only_children(fitted: Fitted) -> Iterator[Finding]:
     problem, solution = fitted.problem, fitted.solution
-    for above, below in (pair for chain in problem.plan.formula.chains for pair in pairwise(chain)):
+    for above, below in (pair for chain in problem.chains for pair in pairwise(chain)):
         parent, child = problem.groups[above], problem.groups[below]
         alike = parent.term.size == child.term.size and parent.columns == child.columns
         if alike and solution.terms[below].covariance.any():
@@ -137,7 +106,7 @@ def _of_total(fitted: Fitted) -> Iterator[Finding]:
     ):
         return
     ratio = float(rows.weight @ fitted.rates() / rows.weighted_rate.sum())
-    if 1 / _IMBALANCE < ratio < _IMBALANCE or np.count_nonzero(rows.rate) < 100:
+    if 1 / _IMBALANCE < ratio < _IMBALANCE or family.claims_in(rows) < 100:
         return
     cause = f"The {family.name} family may not suit these data."
     if by_volume and np.any(rows.volume != 1):
@@ -152,36 +121,12 @@ def _of_total(fitted: Fitted) -> Iterator[Finding]:
     )
 
 
-def _of_zero_part(fitted: Fitted) -> Iterator[Finding]:
-    """A probability of 0 or 1 has no finite logit, which shows as an endless standard error."""
-    problem, solution = fitted.problem, fitted.solution
-    design = problem.zero_design
-    if design is None or solution.covariance is None or not solution.family.has_zero_part:
-        return
-    errors = np.sqrt(np.diag(solution.covariance)[len(solution.coefficients) :].clip(0))
-    endless = design.kept[errors * design.predictor.design.extent > _ENDLESS]
-    if len(endless):
-        yield Finding(
-            f"In the zero part, {listing(design.names[at] for at in endless)} cannot be estimated: "
-            "the probability of a zero runs to its bound there. Simplify the zero part.",
-            ModelWarning,
-        )
-
-
 def _of_search(fitted: Fitted, flagged: dict[str, Bools]) -> Iterator[Finding]:
     problem, solution = fitted.problem, fitted.solution
-    blocks = {block.name: block for block in problem.design.blocks}
-    names = [
-        entry_name(blocks[term], int(at)) for term, m in flagged.items() for at in np.flatnonzero(m)
-    ]
-    if names:
-        cause = "one outcome only" if solution.family.link.bounded else "no claims"
-        yield Finding(
-            f"Not converged: with {cause}, there is no finite estimate for {listing(names, 10)}. "
-            "Merge such a level, give it a prior, or make the factor a random term.",
-            ConvergenceWarning,
-        )
-    elif solution.diverging is not None:
+    yield from of_unbounded(fitted, flagged)
+    if any(not name.startswith(ZERO) for name in flagged):
+        return
+    if solution.diverging is not None:
         where = problem.portfolio.table.describe_rows(np.flatnonzero(solution.diverging))
         yield Finding(
             f"Not converged: the terms set {where} apart, whose fitted mean runs off to its bound. "

@@ -2,6 +2,10 @@
 
 The effects are u = Λ v, where v is standard normal and Λ repeats one small triangular block for
 each level of a term. The entries of those blocks are the variance parameters θ.
+
+With terms in the zero part, a row has two predictors, η and ζ, and a 2 × 2 matrix of weights. Any
+such matrix is a weighted sum of the squares of η, ζ and η + ζ. So each unit then stands three
+times, once for each of these, and the rest of the algebra still sees one weight for each unit.
 """
 
 from __future__ import annotations
@@ -66,6 +70,11 @@ class Effects:
             self.unit, codes = largest.codes, [a for a in ancestors if a is not None]
         else:
             self.unit, codes = combine([t.codes for t in terms], [t.size for t in terms], rows)
+        self.distinct = len(codes[0])
+        """The number of units, each counted once."""
+        self.two_part = any(term.zero for term in terms)
+        if self.two_part:
+            codes = [np.tile(each, 3) for each in codes]
         self.units = len(codes[0])
 
         self.bases = [_whitening(term) for term in terms]
@@ -80,6 +89,9 @@ class Effects:
             self.members.append(members)
             for basis in self.bases[index].T:
                 values = 1.0 if term.columns is None else term.columns @ basis
+                if self.two_part:
+                    reads = [not term.zero, term.zero, True]
+                    values = np.outer(reads, values * np.ones(self.distinct)).ravel()
                 span = slice(self.size, self.size + term.size)
                 self.tiers.append(Tier(index, codes[index], term.size, values, span))
                 self.size += term.size
@@ -90,7 +102,15 @@ class Effects:
 
     def by_unit(self, values: Floats) -> Floats:
         """Sum values from rows to units."""
-        return group_sum(self.unit, values, self.units)
+        return group_sum(self.unit, values, self.distinct)
+
+    def own(self, tier: Tier, by_unit: Floats) -> Floats:
+        """Weights or scores in the tier's own predictor, for each distinct unit."""
+        if not self.two_part:
+            return by_unit
+        copies = by_unit.reshape(3, -1)
+        own: Floats = copies[int(self.terms[tier.term].zero)] + copies[2]
+        return own
 
     def loadings(self, theta: Floats) -> Loadings:
         loadings: Loadings = [0.0] * len(self.tiers)
@@ -126,14 +146,15 @@ class Effects:
         """The gradient in θ, from the gradient in each tier's loadings by unit."""
         return np.array([np.sum(self.tiers[a].values * by_loading[b]) for a, b in self.entries])
 
-    def cross(self, design: Any, weights: Floats) -> Floats:
-        """Z'W X for a DesignMatrix X."""
-        return np.vstack(
-            [
-                design.group_sums(self.terms[tier.term].codes, tier.size, weights * tier.values)
-                for tier in self.tiers
-            ]
-        )
+    def cross(self, design: Any, weights: Floats, zero_weights: Floats | None = None) -> Floats:
+        """Z'W X for a DesignMatrix X. The terms of the zero part have weights of their own."""
+        sums = []
+        for term, basis in zip(self.terms, self.bases, strict=True):
+            own = zero_weights if term.zero and zero_weights is not None else weights
+            for column in basis.T:
+                weighted = own if term.columns is None else own * (term.columns @ column)
+                sums.append(design.group_sums(term.codes, term.size, weighted))
+        return np.vstack(sums)
 
     @cached_property
     def matrix(self) -> Any:
@@ -155,9 +176,8 @@ class Effects:
 
     def typical(self, unit_weights: Floats) -> Floats:
         """For each θ, the size at which a level of average weight is half credible."""
-        levels = np.array([self.tiers[a].size for a, _ in self.entries])
-        sizes: Floats = np.sqrt(levels / unit_weights.sum())
-        return sizes
+        tiers = [self.tiers[a] for a, _ in self.entries]
+        return np.sqrt([tier.size / self.own(tier, unit_weights).sum() for tier in tiers])
 
     def guess(self, unit_weights: Floats, unit_scores: Floats) -> Floats:
         """A start for θ: moment estimates of each tier by itself, kept clear of zero."""

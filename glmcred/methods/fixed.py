@@ -15,6 +15,7 @@ from glmcred.methods.fitted import Fitted
 from glmcred.methods.plain import Plain
 from glmcred.methods.problem import Problem
 from glmcred.methods.starting import from_plain_fit
+from glmcred.methods.zero_levels import of_missing_zero_levels
 from glmcred.portfolio.options import Options
 from glmcred.portfolio.plan import Plan
 from glmcred.solvers.fixed_effects import fit_fixed_effects
@@ -45,6 +46,7 @@ class Fixed(Plain):
         return fitted.regression.mean.at(fitted.solution.coefficients) + fitted.level_effects()
 
     def findings(self, fitted: Fitted) -> Iterator[Finding]:
+        yield from of_missing_zero_levels(fitted)
         design = fitted.problem.design
         unknown = np.isnan(np.diag(fitted.covariance))[: len(design.kept)]
         held = [design.names[at] for at in design.kept[unknown]]

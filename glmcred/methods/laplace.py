@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from glmcred._arrays import Floats
+from glmcred._messages import Finding
 from glmcred.errors import ModelError
 from glmcred.linalg.elimination import Pattern
 from glmcred.methods.base import Likelihood, Method, Treatment
@@ -14,15 +16,18 @@ from glmcred.methods.checks import check_varies_within, has_spread, refuse_slope
 from glmcred.methods.fitted import Fitted
 from glmcred.methods.problem import Problem
 from glmcred.methods.starting import from_plain_fit
+from glmcred.methods.tails import of_heavy_tail
+from glmcred.methods.zero_levels import of_missing_zero_levels
 from glmcred.portfolio.options import Options
 from glmcred.portfolio.plan import Plan
-from glmcred.solvers.glmm import fit_laplace
+from glmcred.solvers.glmm import fit_laplace, starting_weights
 from glmcred.solvers.intervals import (
     Limits,
     positive_theta,
     term_limits,
 )
 from glmcred.solvers.laplace import Laplace
+from glmcred.solvers.new_levels import with_new_levels
 from glmcred.solvers.profile import Profile, laplace_surface
 from glmcred.solvers.regression import Regression, Solution
 from glmcred.tariff.tables import normal_quantile
@@ -56,7 +61,7 @@ class MarginalLikelihood(Method):
                     "The random effects have no mode under this family, so Laplace's approximation "
                     "fails. Try method='iterative' or another family."
                 )
-            return solution
+            return with_new_levels(regression, problem.terms, problem.chains, solution)
 
         if has_spread(problem.regression.family):
             check_varies_within(problem, claims_only=True)
@@ -79,6 +84,16 @@ class MarginalLikelihood(Method):
         theta = positive_theta(pattern.effects, fitted.solution.point)
         return term_limits(pattern, theta, profiler, normal_quantile(alpha))
 
+    def findings(self, fitted: Fitted) -> Iterator[Finding]:
+        yield from of_heavy_tail(fitted)
+        yield from of_missing_zero_levels(fitted)
+
+    def remarks(self, fitted: Fitted) -> list[str]:
+        return [
+            "A level that the fit has not seen is priced at the mean of the levels. The intercept "
+            "is that of the median level."
+        ]
+
     def own_options(self, options: Options) -> Options:
         if options.family.link.additive:  # The linear mixed model runs, and takes these options.
             return options
@@ -96,6 +111,6 @@ class MarginalLikelihood(Method):
 def _marginal(fitted: Fitted, pattern: Pattern) -> Laplace:
     regression, solution = fitted.regression, fitted.solution
     model = Laplace(regression, solution.family, pattern)
-    _, slopes = solution.family.derivatives(regression.observations, solution.eta, solution.zeta, 2)
-    model.typical = pattern.effects.typical(np.abs(pattern.effects.by_unit(slopes[1])))
+    weights, _ = starting_weights(regression, pattern.effects, solution)
+    model.typical = pattern.effects.typical(weights)
     return model

@@ -7,14 +7,17 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+from scipy.special import expit, logit
 
 from glmcred._arrays import Floats
+from glmcred.families.zero_inflated import ZeroInflated
 from glmcred.linalg.effects import Effects, RandomTerm
 from glmcred.linalg.elimination import Cholesky, Pattern
 from glmcred.solvers.boundary import settle
 from glmcred.solvers.laplace import Laplace
 from glmcred.solvers.optimise import Optimum, maximise_smooth
 from glmcred.solvers.regression import Regression, Solution
+from glmcred.solvers.slopes import Slopes
 
 _WIDEST_START = 2.0
 
@@ -30,20 +33,14 @@ def fit_laplace(
     family, effects = start.family, pattern.effects
     if start.loglik is None:
         family = family.starts(regression.observations, start.eta)[0]
-    _, (scores, curvature) = family.derivatives(regression.observations, start.eta, start.zeta, 2)
-    weights = effects.by_unit(-curvature).clip(0)
-    if curvature.max() > 0:
-        # Where the likelihood is not concave a level's curvature can cancel, and its score would
-        # then suggest an enormous variance.
-        count = regression.observations.count
-        weights = np.maximum(weights, effects.by_unit(scores**2 / (1 if count is None else count)))
+    if effects.two_part and isinstance(family, ZeroInflated):
+        start = _with_excess_zeros(regression, start)
+    weights, scores = starting_weights(regression, effects, replace(start, family=family))
     model = Laplace(regression, family, pattern)
     model.typical = effects.typical(weights)
-    theta = effects.guess(weights, effects.by_unit(scores))
-    if pattern.crossed and all(term.columns is None for term in effects.terms):
-        theta, model.rough = _one_at_a_time(
-            effects, chains, weights, effects.by_unit(scores), theta
-        )
+    theta = effects.guess(weights, scores)
+    if pattern.crossed and not effects.two_part and all(t.columns is None for t in effects.terms):
+        theta, model.rough = _one_at_a_time(effects, chains, weights, scores, theta)
     # The guess is linear in the relativities, so it overshoots where they are far apart.
     theta = np.minimum(theta, _WIDEST_START)
     point = np.concatenate([start.coefficients, start.zero_coefficients, family.pack(), theta])
@@ -59,6 +56,38 @@ def fit_laplace(
             break
         point = optimum.point
     return solution
+
+
+def _with_excess_zeros(regression: Regression, start: Solution) -> Solution:
+    """Without the levels a fit may find no excess of zeros, and no search returns from there."""
+    assert regression.zero is not None and start.zeta is not None
+    if np.mean(expit(start.zeta)) > 0.01:
+        return start
+    coefficients = logit(0.1) * regression.zero.constant
+    return replace(start, zero_coefficients=coefficients, zeta=regression.zero.at(coefficients))
+
+
+def starting_weights(
+    regression: Regression, effects: Effects, at: Solution
+) -> tuple[Floats, Floats]:
+    """By unit, weights that are never negative and scores, from which to judge the size of θ."""
+    observations = regression.observations
+    rows = Slopes(at.family, observations, at.eta, at.zeta, 2)
+
+    def by_unit(scores: Floats, curvature: Floats) -> list[Floats]:
+        weights = effects.by_unit(-curvature).clip(0)
+        if curvature.max() > 0:
+            # Where the likelihood is not concave a level's curvature can cancel, and its score
+            # would then suggest an enormous variance.
+            count = 1 if observations.count is None else observations.count
+            weights = np.maximum(weights, effects.by_unit(scores**2 / count))
+        return [weights, effects.by_unit(scores)]
+
+    found = by_unit(*rows.by_eta)
+    if effects.two_part:
+        zero, both = by_unit(*rows.by_zeta.own[:2]), np.zeros(effects.distinct)
+        found = [np.concatenate([*pair, both]) for pair in zip(found, zero, strict=True)]
+    return found[0], found[1]
 
 
 def _one_at_a_time(

@@ -17,9 +17,11 @@ from glmcred._arrays import Floats
 from glmcred.families.base import Family
 from glmcred.linalg.effects import Loadings
 from glmcred.linalg.elimination import Cholesky, Pattern
+from glmcred.linalg.matrix import DesignMatrix
 from glmcred.solvers.optimise import Optimum, differenced, maximise, positive_definite
 from glmcred.solvers.posterior import term_estimates
 from glmcred.solvers.regression import Regression, Solution
+from glmcred.solvers.slopes import Slopes, TwoPartSlopes
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,11 +42,7 @@ class State:
     """Everything found at one point."""
 
     point: Floats
-    family: Family
-    eta: Floats
-    zeta: Floats | None
-    slopes: list[Floats]
-    """The derivatives of the log-likelihood in η, by record."""
+    rows: Slopes
     mode: Mode | None
     value: float
     gradient: Floats
@@ -99,15 +97,14 @@ class Laplace:
             self.v = state.mode.v
 
     def _evaluate(self, point: Floats) -> State | None:
-        regression, observations = self.regression, self.regression.observations
+        regression, mode = self.regression, None
         family = self.family.unpack(point[self.shape])
         eta = regression.mean.at(point[self.mean])
         zeta = regression.zero.at(point[self.zero]) if regression.zero else None
         gradient = np.zeros(len(point))
-        mode = variance = shift = None
         if self.pattern is None:
-            value, slopes = family.derivatives(observations, eta, zeta, 2)
-            pull = slopes[0]
+            rows = Slopes(family, regression.observations, eta, zeta, 2)
+            value = rows.loglik
         else:
             effects = self.pattern.effects
             theta = point[self.theta] if self.absorbed is None else self.absorbed
@@ -118,18 +115,17 @@ class Laplace:
                 return None
             if found is None:
                 return None
-            eta, value, slopes, mode = found
-            pull = slopes[0]
+            rows, value, mode = found
         if mode and self.absorbed is None:
             factor = mode.factor
             # The posterior variance of η, and how the mode's movement feeds the log-determinant.
-            unit_variance = factor.variance
-            skew = 0.5 * effects.by_unit(slopes[2]) * unit_variance
+            variance = factor.variance
+            skew = rows.skew(effects, variance)
             drag = effects.gather(loadings, skew)
             moved = factor.solve(drag)
-            unit_shift = effects.expand(loadings, moved)
+            shift = effects.expand(loadings, moved)
             value += float(drag @ mode.remainder) - factor.logdet / 2
-            unit_pull = mode.scores + skew - mode.weights * unit_shift
+            unit_pull = mode.scores + skew - mode.weights * shift
             gradient[self.theta] = effects.chain_rule(
                 [
                     unit_pull * mode.v[tier.span].take(tier.codes)
@@ -138,50 +134,41 @@ class Laplace:
                     for tier, influence in zip(effects.tiers, factor.influence, strict=True)
                 ]
             )
-            variance, shift = (unit_variance / 2).take(effects.unit), unit_shift.take(effects.unit)
-            pull = slopes[0] + slopes[1] * shift + slopes[2] * variance
-
-        gradient[self.mean] = regression.mean.design.transpose_matvec(pull)
-        sensitivities = family.sensitivities(observations, eta, zeta)
-        if regression.zero:
-            by_record, first, second = sensitivities.pop(0)
-            if variance is not None and shift is not None:
-                by_record = by_record + first * shift + second * variance
-            gradient[self.zero] = regression.zero.design.transpose_matvec(np.asarray(by_record))
-        gradient[self.shape] = [
-            total
-            if variance is None or shift is None
-            else total + first @ shift + second @ variance
-            for total, first, second in sensitivities
-        ]
-        return State(point, family, eta, zeta, slopes, mode, value, gradient)
+            pull = rows.marginal_pull(effects, variance, shift)
+        else:
+            pull = rows.pull()
+        gradient[self.mean] = regression.mean.design.transpose_matvec(pull.eta)
+        if regression.zero and pull.zeta is not None:
+            gradient[self.zero] = regression.zero.design.transpose_matvec(pull.zeta)
+        gradient[self.shape] = pull.shapes
+        return State(point, rows, mode, value, gradient)
 
     def _find_mode(
         self,
         pattern: Pattern,
         family: Family,
-        fixed: Floats,
+        eta: Floats,
         zeta: Floats | None,
         loadings: Loadings,
-    ) -> tuple[Floats, float, list[Floats], Mode] | None:
-        """Newton's method on v. Returns η, l(η) − v'v / 2, the derivatives of l, and the mode."""
+    ) -> tuple[Slopes, float, Mode] | None:
+        """Newton's method on v. Returns the derivatives of l, l(η) − v'v / 2, and the mode."""
         effects, observations = pattern.effects, self.regression.observations
+        kind = TwoPartSlopes if effects.two_part else Slopes
 
-        def at(v: Floats) -> tuple[Floats, float, list[Floats]]:
-            eta = effects.expand(loadings, v).take(effects.unit)
-            eta += fixed
-            loglik, slopes = family.derivatives(observations, eta, zeta, 3)
-            return eta, loglik - float(v @ v) / 2, slopes
+        def at(v: Floats) -> tuple[Slopes, float]:
+            predictors = kind.shifted(effects, eta, zeta, effects.expand(loadings, v))
+            rows = kind(family, observations, *predictors, 3)
+            return rows, rows.loglik - float(v @ v) / 2
 
         v = self.v
-        eta, value, slopes = at(v)
+        rows, value = at(v)
         if not np.isfinite(value):
             return None
         # A crossed factor costs many passes over the rows, so an old one serves while it can.
         last = self._last.mode if self._last and pattern.crossed else None
         factor, previous = last.factor if last else None, np.inf
         for _ in range(200):
-            scores, weights = effects.by_unit(slopes[0]), -effects.by_unit(slopes[1])
+            scores, weights = rows.scores(effects), rows.weights(effects)
             gradient = effects.gather(loadings, scores) - v
             step = factor.solve(gradient) if factor else gradient
             if not (factor and pattern.crossed and 1e-14 < gradient @ step < previous / 4):
@@ -192,13 +179,13 @@ class Laplace:
                 step = factor.solve(gradient)
                 if gradient @ step < 1e-13:
                     mode = Mode(v, factor, scores, weights, step)
-                    return (eta, value, slopes, mode) if concave else None
+                    return (rows, value, mode) if concave else None
             previous = float(gradient @ step)
             if not family.link.additive:
                 step /= max(1.0, np.abs(effects.expand(loadings, step)).max() / 4)
             floor = value - 1e-13 * abs(value) - 1e-10 - self._rounding(family, weights)
             for _ in range(30):
-                eta, value, slopes = at(v + step)
+                rows, value = at(v + step)
                 if value >= floor:
                     break
                 step /= 2
@@ -220,22 +207,17 @@ class Laplace:
         """
         state, regression = self.state(point), self.regression
         assert state is not None
-        design, weights = regression.mean.design, -state.slopes[1]
+        rows, design = state.rows, regression.mean.design
+        weights = -rows.by_eta[1]
         result = np.zeros((len(point), len(point)))
         result[self.mean, self.mean] = design.sandwich(weights)
-        parts = [(design, weights)]
-        if regression.zero and state.zeta is not None:
-            here, there = (
-                state.family.sensitivities(regression.observations, state.eta, state.zeta + move)[0]
-                for move in (0.0, 1e-6)
-            )
-            zero = regression.zero.design
-            result[self.zero, self.zero] = zero.sandwich(
-                np.asarray(here.value - there.value) / 1e-6
-            )
-            result[self.mean, self.zero] = design.cross(-here.first, zero)
+        parts: list[tuple[DesignMatrix, Floats, Floats | None]] = [(design, weights, None)]
+        if regression.zero:
+            zero, own, mixed = regression.zero.design, -rows.by_zeta.own[1], -rows.by_zeta.mixed[0]
+            result[self.zero, self.zero] = zero.sandwich(own)
+            result[self.mean, self.zero] = design.cross(mixed, zero)
             result[self.zero, self.mean] = result[self.mean, self.zero].T
-            parts.append((zero, -here.first))
+            parts = [(design, weights, mixed), (zero, mixed, own)]
         if state.mode and self.pattern:
             effects, count = self.pattern.effects, self.zero.stop
             theta = point[self.theta] if self.absorbed is None else self.absorbed
@@ -310,7 +292,7 @@ class Laplace:
             max_steps=max_steps,
             refresh=refresh if self.pattern is None else 15,
             restrictions=self.restrictions,
-            rounding=self._rounding(state.family, state.slopes[1]) if state else 0.0,
+            rounding=self._rounding(state.rows.family, state.rows.by_eta[1]) if state else 0.0,
         )
 
     def solution(self, optimum: Optimum) -> Solution | None:
@@ -334,11 +316,11 @@ class Laplace:
             overlap = np.sum((self._moves @ covariance[:count, :count]) * self._moves, axis=1)
             terms = term_estimates(mode.factor, theta, mode.v, mode.weights, overlap)
         return Solution(
-            family=state.family,
+            family=state.rows.family,
             coefficients=point[self.mean],
             zero_coefficients=point[self.zero],
-            eta=state.eta,
-            zeta=state.zeta,
+            eta=state.rows.eta,
+            zeta=state.rows.zeta,
             converged=converged,
             history={"loglik": optimum.values},
             covariance=covariance[:count, :count],

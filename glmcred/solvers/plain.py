@@ -108,6 +108,8 @@ def simplest(
     observations = regression.observations
     as_good = []
     for family, reason in solution.family.simpler():
+        if not family.has_zero_part and any(term.zero for term in solution.terms):
+            continue
         zero, zeta = (regression.zero, solution.zeta) if family.has_zero_part else (None, None)
         if screen is not None:
             own = solution.family.loglik(screen, solution.eta, solution.zeta)

@@ -25,6 +25,8 @@ class TermEstimate:
     """The effective number of parameters."""
     absent_covariance: Floats | None = None
     """S, where a level that the fit has not seen gets the effect x'Sx / 2. None means no effect."""
+    zero: bool = False
+    """Whether the term belongs to the zero part."""
 
 
 def term_estimates(
@@ -55,7 +57,8 @@ def term_estimates(
         z = jewell.get(index, learnt[:, 0])
         if len(members) > 1:
             # With slopes, Z is that of the level's effect at the portfolio's average row.
-            average = block.T @ (np.abs(unit_weights) @ effects.terms[index].columns)
+            weights = np.abs(effects.own(first, unit_weights))
+            average = block.T @ (weights @ effects.terms[index].columns)
             size = average @ average
             z = 1 - spherical @ average @ average / size if size > 0 else np.zeros(first.size)
         paid = sum(overlap[effects.tiers[t].span].sum() for t in members)
@@ -65,6 +68,7 @@ def term_estimates(
                 effects=np.column_stack([v[effects.tiers[t].span] for t in members]) @ block.T,
                 errors=np.sqrt(scale * variances),
                 z=z.clip(0, 1),
+                zero=effects.terms[index].zero,
                 freedom=max(float(learnt.sum() - paid), 0.0),
             )
         )
@@ -82,8 +86,11 @@ def _jewell_z(factor: Cholesky, blocks: list[Floats], unit_weights: Floats) -> d
     z: dict[int, Floats] = {}
     passed: dict[int, Floats] = {}
     for position, tier in enumerate(tiers):
-        weight = group_sum(tier.codes, unit_weights, tier.size)
+        codes, zero = tier.codes[: effects.distinct], effects.terms[tier.term].zero
+        weight = group_sum(codes, effects.own(tier, unit_weights), tier.size)
         for child in reversed(tiers[:position]):
+            if effects.terms[child.term].zero != zero:
+                continue
             parents = parent_map(child.codes, child.size, tier.codes)
             if parents is not None:
                 weight = group_sum(parents, passed[child.term], tier.size)

@@ -1,5 +1,8 @@
 """The Laplace objective against a brute-force one: scipy's densities and full matrices."""
 
+from dataclasses import replace
+from functools import partial
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -68,6 +71,63 @@ def test_value_and_gradient_at_fixed_parameters(name, structure):
 
     value, gradient = model.objective(point)
     assert value == pytest.approx(brute_force(point), abs=1e-8)
+    np.testing.assert_allclose(gradient, slope_of(brute_force, point, 1e-4), atol=2e-5, rtol=1e-6)
+
+
+def two_part_density(name, shape, y, volume, eta, zeta):
+    mean = volume * np.exp(eta)
+    if name == "zinb":
+        count = stats.nbinom.pmf(y, np.exp(shape), np.exp(shape) / (np.exp(shape) + mean))
+        return np.log(expit(zeta) * (y == 0) + expit(-zeta) * count)
+    zero = expit(zeta) ** volume
+    if name == "zaga":
+        size = stats.gamma.pdf(y, np.exp(-shape), scale=np.exp(eta + shape))
+    else:
+        size = stats.poisson.pmf(y, mean) / stats.poisson.sf(0, mean)
+    return np.log(np.where(y == 0, zero, (1 - zero) * size))
+
+
+@pytest.mark.parametrize(
+    ("name", "of_mean", "of_zero"),
+    [
+        ("zinb", "single", "single"),
+        ("zinb", "nested", "crossed slopes"),
+        ("hurdle_poisson", None, "nested"),
+        ("zaga", "uncorrelated", "single"),
+    ],
+)
+def test_value_and_gradient_with_random_terms_in_the_zero_part(name, of_mean, of_zero):
+    rng = np.random.default_rng(3)
+    shapes = structures(rng, ROWS)
+    terms = shapes.get(of_mean, []) + [replace(term, zero=True) for term in shapes[of_zero]]
+    x = np.column_stack([np.ones(ROWS), rng.normal(size=ROWS)])
+    y, volume = rng.poisson(2, ROWS) * rng.integers(0, 2, ROWS), rng.uniform(0.5, 1.5, ROWS)
+    family, predictor = resolve_family(name), Predictor(DesignMatrix.from_dense(x), np.eye(2)[0])
+    rows = Observations(y / volume, volume)
+    regression = Regression(family, rows, predictor, predictor, Restrictions.none(2))
+    model = Laplace(regression, family, Pattern(Effects(terms)))
+    point = rng.uniform(0.1, 0.4, model.theta.stop)
+    in_zero = np.concatenate([np.full(term.size * term.width, term.zero) for term in terms])
+    moves = 0.02 * np.arange(-3, 4)
+    here, first = np.eye(7)[3], np.array([-1, 9, -45, 0, 45, -9, 1]) / 1.2
+    second = np.array([2, -27, 270, -490, 270, -27, 2]) / (180 * 0.02**2)
+
+    def brute_force(at):
+        z, root = z_and_covariance(terms, model.pattern.effects.blocks(at[model.theta]))
+        a, b, v = z @ root * ~in_zero, z @ root * in_zero, np.zeros(len(root))
+        for _ in range(7):
+            eta = x @ at[model.mean] + a @ v + moves[:, None, None]
+            zeta = x @ at[model.zero] + b @ v + moves[:, None]
+            grid = two_part_density(name, at[model.shape].sum(), y, volume, eta, zeta)
+            slope = partial(np.einsum, "ijr,i,j->r", grid)
+            mixed = (a.T * slope(first, first)) @ b
+            own = (a.T * slope(second, here)) @ a + (b.T * slope(here, second)) @ b
+            hessian = np.eye(len(v)) - own - mixed - mixed.T
+            v = v + np.linalg.solve(hessian, slope(first, here) @ a + slope(here, first) @ b - v)
+        return grid[3, 3].sum() - v @ v / 2 - np.linalg.slogdet(hessian)[1] / 2
+
+    value, gradient = model.objective(point)
+    assert value == pytest.approx(brute_force(point), abs=1e-7)
     np.testing.assert_allclose(gradient, slope_of(brute_force, point, 1e-4), atol=2e-5, rtol=1e-6)
 
 
