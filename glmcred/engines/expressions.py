@@ -8,8 +8,9 @@ import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import narwhals as nw
+import narwhals.stable.v2 as nw
 
+from glmcred.expressions.functions import FUNCTIONS
 from glmcred.expressions.syntax import column_name, function_name, literal
 
 Reader = Callable[[str], nw.Expr | None]
@@ -106,21 +107,12 @@ def _binary(node: ast.BinOp, read: Reader, exposed: bool) -> nw.Expr:
 
 
 def _call(node: ast.Call, read: Reader, exposed: bool) -> nw.Expr:
-    function = function_name(node)
-    if function == "abs":
-        return _value(node.args[0], read, exposed).abs()
-    if function == "log" and exposed:
-        inner = _value(node.args[0], read, True)
-        return nw.when(inner > 0).then(inner).log()
-    if function not in ("minimum", "maximum", "where"):
+    function = FUNCTIONS.get(function_name(node) or "")
+    if function is None or function.engine is None or (function.overflows and not exposed):
         raise _UntranslatableError
-    first, *rest = (_value(argument, read, False) for argument in node.args)
-    if function == "where":
-        test, options = first != 0, rest
-    else:
-        test = first < rest[0] if function == "minimum" else first > rest[0]
-        options = [first, rest[0]]
-    return nw.when(test).then(options[0]).otherwise(nw.when(~test).then(options[1]))
+    inner = exposed and function.arguments == 1
+    result: nw.Expr = function.engine(nw.when, *(_value(each, read, inner) for each in node.args))
+    return result
 
 
 def ratio(above: nw.Expr, below: nw.Expr) -> nw.Expr:

@@ -8,16 +8,14 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
-import narwhals as nw
+import narwhals.stable.v2 as nw
 import numpy as np
 
 from glmcred._arrays import Floats
-from glmcred._limits import BANDS
 from glmcred.engines.engine import floats
 from glmcred.engines.expressions import choose
 from glmcred.errors import FormulaError
-from glmcred.expressions.syntax import column_name, literal
-from glmcred.formula.splines import rising_numbers, whole_number
+from glmcred.expressions.nodes import column_name, columns_of, function_name, literal, operands
 from glmcred.formula.variables import Variable
 from glmcred.portfolio.plan import Plan
 from glmcred.table.table import Table
@@ -87,24 +85,22 @@ Use = tuple[str, list[float] | int | None]
 
 
 def _uses(variable: Variable) -> Iterator[Use]:
-    name, edges = column_name(variable.expression), variable.options.get("edges")
-    if variable.transform != "band" or name is None:
+    name, cuts = column_name(variable.expression), variable.kind.cuts(variable)
+    if cuts is None or name is None:
         yield from _compared(variable.expression)
-    elif isinstance(edges, list):
-        yield name, rising_numbers(variable, "edges") if len(edges) < BANDS else []
     else:
-        # With no edges or too many, the design gives the error.
-        bands = 1 if edges is None else whole_number(variable, "edges", 1)
-        yield name, bands if 1 < bands <= BANDS else []
+        yield name, [] if cuts == 1 else cuts
 
 
 def _compared(node: ast.AST) -> Iterator[Use]:
     if (name := column_name(node)) is not None:
         yield name, None
+    elif function_name(node) == "is_missing":
+        yield columns_of(node)[0], []
     elif isinstance(node, ast.Compare) and (use := _threshold(node)):
         yield use
     else:
-        for child in node.args if isinstance(node, ast.Call) else ast.iter_child_nodes(node):
+        for child in operands(node):
             yield from _compared(child)
 
 

@@ -9,12 +9,12 @@ from __future__ import annotations
 from collections.abc import Callable, Collection
 from typing import NamedTuple
 
-import narwhals as nw
+import narwhals.stable.v2 as nw
 import numpy as np
 
 from glmcred._arrays import Floats
 from glmcred.engines.expressions import choose, number
-from glmcred.formula.encoder import equal_volume_edges
+from glmcred.formula.kinds.band import equal_volume_edges
 
 BINS = 1 << 16
 """The bins that one pass makes."""

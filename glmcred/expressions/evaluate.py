@@ -10,15 +10,16 @@ import numpy as np
 
 from glmcred._arrays import Bools, Floats
 from glmcred.errors import DataError, FormulaError
-from glmcred.expressions.syntax import (
-    FUNCTIONS,
-    LEARNT,
+from glmcred.expressions.functions import FUNCTIONS
+from glmcred.expressions.nodes import (
     column_name,
-    column_node,
     columns_of,
+    compared_values,
+    constant_of,
     function_name,
-    literal,
+    operands,
 )
+from glmcred.expressions.source import typed
 from glmcred.table.table import Table, label
 
 _ARITHMETIC: dict[type, Callable[..., Any]] = {
@@ -44,7 +45,15 @@ _LOGIC: dict[type, Callable[..., Any]] = {
 
 
 def numbers(node: ast.expr, table: Table) -> Floats:
-    """An expression's value in each row. True is 1. The result is not to be written to."""
+    """Work out an expression in each row.
+
+    Args:
+        node: A learnt tree.
+        table: The rows.
+
+    Returns:
+        The values, which are not to be written to. True is 1, and a date is its days since 1970.
+    """
     with np.errstate(all="ignore"):
         values = _finite(_value(node, table))
     return np.full(len(table), values) if np.ndim(values) == 0 else values
@@ -54,40 +63,14 @@ def is_boolean(node: ast.expr) -> bool:
     """Whether an expression is a condition."""
     if isinstance(node, ast.BinOp | ast.UnaryOp):
         return type(node.op) in _LOGIC
-    return isinstance(node, ast.Compare)
+    return isinstance(node, ast.Compare) or function_name(node) == "is_missing"
 
 
 def learn(node: ast.expr, table: Table, count: Floats | None = None) -> ast.expr:
-    """The expression with the data's own column names, and with means and spreads as numbers."""
-    if (name := column_name(node)) is not None:
-        return column_node(table.resolve(name))
-    if isinstance(node, ast.BinOp):
-        return ast.BinOp(learn(node.left, table, count), node.op, learn(node.right, table, count))
-    if isinstance(node, ast.UnaryOp):
-        return ast.UnaryOp(node.op, learn(node.operand, table, count))
-    if isinstance(node, ast.Compare):
-        left, right = (learn(side, table, count) for side in (node.left, node.comparators[0]))
-        return ast.Compare(left, node.ops, [right])
-    if not isinstance(node, ast.Call):
-        return node
-    arguments = [learn(argument, table, count) for argument in node.args]
-    function = function_name(node)
-    if function not in LEARNT:
-        return ast.Call(node.func, arguments, [])
-    values = numbers(arguments[0], table)
-    weights = np.where(np.isnan(values), 0.0, 1.0 if count is None else count)
-    values, total = np.nan_to_num(values), weights.sum() or 1.0
-    mean = float(weights @ values / total)
-    spread = float(np.sqrt(weights @ (values - mean) ** 2 / total))
-    centred = ast.BinOp(arguments[0], ast.Sub(), _number(mean))
-    if function in ("mean", "std"):
-        return _number(mean if function == "mean" else spread)
-    return centred if function == "center" else ast.BinOp(centred, ast.Div(), _number(spread or 1))
+    """The same as `learning.learn`."""
+    from glmcred.expressions import learning
 
-
-def _number(value: float) -> ast.expr:
-    # A negative constant would lose its brackets when written out as the base of a power.
-    return ast.UnaryOp(ast.USub(), ast.Constant(-value)) if value < 0 else ast.Constant(value)
+    return learning.learn(node, table, count)
 
 
 def _finite(values: Any) -> Any:
@@ -95,60 +78,72 @@ def _finite(values: Any) -> Any:
     return values if finite.all() else np.where(finite, values, np.nan)
 
 
-def _unless_missing(result: Any, *operands: Any) -> Any:
-    missing = np.isnan(sum(operands[1:], operands[0]))
-    return np.where(missing, np.nan, result)
-
-
 def _value(node: ast.expr, table: Table) -> Any:
     if (name := column_name(node)) is not None:
         return table.numbers(name)
-    if isinstance(node, ast.Constant):
-        return np.float64(literal(node))
-
-    def operand(child: ast.expr) -> Any:
-        # An infinite input is an error even where the arithmetic would hide it, as in 1 / x.
-        value = _value(child, table)
-        return value if column_name(child) is None else _finite(value)
-
-    if isinstance(node, ast.Compare):
-        operator, right = type(node.ops[0]), node.comparators[0]
-        if operator is ast.In or isinstance(getattr(right, "value", None), str):
-            wanted = literal(right)
-            among = _among(node.left, wanted if operator is ast.In else [wanted], table)
-            return 1 - among if operator is ast.NotEq else among
-        operands = [operand(node.left), operand(right)]
-    elif isinstance(node, ast.BinOp):
-        operator, operands = type(node.op), [operand(node.left), operand(node.right)]  # type: ignore[assignment]
-    elif isinstance(node, ast.UnaryOp):
-        operator, operands = type(node.op), [operand(node.operand)]  # type: ignore[assignment]
-    elif isinstance(node, ast.Call) and (function := function_name(node)) in FUNCTIONS:
-        operands = [operand(argument) for argument in node.args]
-        if function == "where":
-            return _unless_missing(np.where(operands[0] != 0, *operands[1:]), operands[0])
-        return getattr(np, str(function))(*operands)
-    else:
-        raise FormulaError(f"{ast.unparse(node)} needs training data, so it cannot be used here.")
+    if (constant := constant_of(node)) is not None:
+        return np.float64(constant)
+    function, parts = function_name(node), operands(node)
+    if function == "date":
+        return table.dates(str(column_name(parts[0])))
+    if function == "is_missing":
+        return _is_missing(str(column_name(parts[0])), table).astype(np.float64)
+    if isinstance(node, ast.Compare) and (wanted := compared_values(node)):
+        among = _among(str(column_name(node.left)), wanted, table)
+        return 1 - among if isinstance(node.ops[0], ast.NotEq) else among
+    # An infinite input is an error even where the arithmetic would hide it, as in 1 / x.
+    values = [
+        _value(part, table) if column_name(part) is None else _finite(_value(part, table))
+        for part in parts
+    ]
+    if function in FUNCTIONS:
+        return FUNCTIONS[function].compute(*values)
+    if not isinstance(node, ast.BinOp | ast.UnaryOp | ast.Compare):
+        raise FormulaError(f"{typed(node)} needs training data, so it cannot be used here.")
+    operator = type(node.ops[0] if isinstance(node, ast.Compare) else node.op)
     if operator in _ARITHMETIC:
-        return _ARITHMETIC[operator](*operands)
-    return _unless_missing(_LOGIC.get(operator, np.power)(*operands), *operands)
+        return _ARITHMETIC[operator](*values)
+    missing = np.isnan(values[0]) | np.isnan(values[-1])
+    return np.where(missing, np.nan, _LOGIC.get(operator, np.power)(*values))
 
 
-def _among(column: ast.expr, values: list[Any], table: Table) -> Floats:
-    codes, levels = table.labels(str(column_name(column)))
-    wanted = {label(value) for value in values}
+def _is_missing(name: str, table: Table) -> Bools:
+    kind = table.kind(name)
+    if kind == "text":
+        return table.narrow_labels(name).codes < 0
+    return np.isnan(table.dates(name) if kind == "date" else table.numbers(name))
+
+
+def _among(name: str, values: list[Any], table: Table) -> Floats:
+    wanted = dict.fromkeys(map(label, values))
+    codes, levels = table.labels(name)
     return np.array([*(level in wanted for level in levels), np.nan])[codes]
 
 
 def undefined(node: ast.expr, table: Table, rows: Bools) -> tuple[Bools, str]:
-    """Some of the `rows` in which an expression has no value, and the cause they share."""
+    """Find out why an expression has no value.
+
+    Args:
+        node: A learnt tree.
+        table: The rows.
+        rows: Those in which it has none.
+
+    Returns:
+        Some of those rows, and the cause that they share, in words.
+    """
     for name in columns_of(node):
         subject = f"Column {table.resolve(name)!r}"
         try:
             values = table.numbers(name)
         except DataError:
-            values = np.where(table.labels(name).codes < 0, np.nan, 0.0)
+            values = np.where(_is_missing_or_blank(name, table), np.nan, 0.0)
         for test, state in ((np.isnan, "missing"), (np.isinf, "infinite")):
             if (found := test(values) & rows).any():
                 return found, f"{subject} is {state}"
-    return rows, f"{ast.unparse(node)} is infinite or undefined"
+    return rows, f"{typed(node)} is infinite or undefined"
+
+
+def _is_missing_or_blank(name: str, table: Table) -> Bools:
+    if table.kind(name) == "date":
+        return np.isnan(table.dates(name))
+    return table.narrow_labels(name).codes < 0

@@ -7,290 +7,227 @@ Python to run. It is parsed, checked here, and interpreted by `evaluate`.
 from __future__ import annotations
 
 import ast
-import keyword
-import re
-import warnings
+import math
+from collections.abc import Collection
 from functools import lru_cache
-from typing import Any, NoReturn
 
-from glmcred._limits import FORMULA_LENGTH, FORMULA_NESTING
 from glmcred._messages import suggestion
-from glmcred.errors import FormulaError, LimitError
+from glmcred.expressions.calendar import day_number
+from glmcred.expressions.functions import FUNCTIONS, LEARNT, READINGS
+from glmcred.expressions.nodes import (
+    call,
+    column_name,
+    column_node,
+    columns_of,
+    compared_values,
+    constant_of,
+    dotted_name,
+    function_name,
+    literal,
+)
+from glmcred.expressions.source import parse_source, refuse, typed_as
+from glmcred.expressions.spellings import REWRITTEN, respelt
 
-FUNCTIONS = {
-    **dict.fromkeys(["log", "log2", "log10", "log1p", "exp", "expm1", "sqrt", "abs"], 1),
-    **dict.fromkeys(["floor", "ceil", "round", "sign", "sin", "cos", "tanh"], 1),
-    "minimum": 2,
-    "maximum": 2,
-    "where": 3,
-}
-"""Functions of a row's own values, with their number of arguments."""
-LEARNT = ("center", "standardize", "mean", "std")
-"""Functions of the training data, which fitting replaces by numbers."""
-FACTORS = ("C", "band", "bs", "cr", "cc", "poly", "offset")
-"""Calls that make a whole term, and so cannot stand inside an expression."""
-_ALIASES = {
-    "ln": "log",
-    "absolute": "abs",
-    "fabs": "abs",
-    "pmin": "minimum",
-    "pmax": "maximum",
-    "ifelse": "where",
-    "ceiling": "ceil",
-    "centre": "center",
-    "scale": "standardize",
-    "standardise": "standardize",
-    "factor": "C",
-}
-_MODULES = ("np", "numpy", "math", "patsy", "as")
-_BOUNDS = {"lower": 0, "a_min": 0, "min": 0, "upper": 1, "a_max": 1, "max": 1}
+__all__ = [
+    "as_date",
+    "call",
+    "canonical",
+    "column_name",
+    "column_node",
+    "columns_of",
+    "compared_values",
+    "constant_of",
+    "function_name",
+    "literal",
+    "parse_expression",
+    "parse_source",
+    "read_expression",
+]
+
 _ARITHMETIC = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow, ast.FloorDiv, ast.Mod)
 _COMPARISONS = (ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE)
-_OWN_WORDS = {"and", "or", "not", "in", "True", "False", "None"}
-_TOKEN = re.compile(r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|`[^`]*`|(?<![\w.])[^\W\d]\w*|\^""")
-_MOST_NODES = 2_000
-_DEEPEST = 10 * FORMULA_NESTING
-
-
-def parse_source(source: str) -> ast.expr:
-    """The syntax tree of an expression as a user wrote it, not yet checked."""
-    if len(source) > 10 * FORMULA_LENGTH:
-        raise LimitError(f"An expression has {len(source):,} characters, which is too long.")
-
-    def respell(match: re.Match[str]) -> str:
-        token = match[0]
-        if token == "^":
-            return "**"
-        if token[0] == "`":
-            return f"Q({token[1:-1]!r})"
-        return f"Q({token!r})" if keyword.iskeyword(token) and token not in _OWN_WORDS else token
-
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            tree = ast.parse(f"({_TOKEN.sub(respell, source).strip()}\n)", mode="eval").body
-    except (SyntaxError, ValueError, RecursionError, MemoryError):
-        raise FormulaError(
-            f"{source[:200]!r} is not a valid expression. Put a column name that holds spaces or "
-            "symbols in backticks."
-        ) from None
-    tier: list[ast.AST] = [tree]
-    count = 0
-    for _ in range(_DEEPEST):
-        tier = [child for node in tier for child in ast.iter_child_nodes(node)]
-        count += len(tier)
-    if tier or count > 10 * _MOST_NODES:
-        raise LimitError(f"The expression {source[:40]!r}… is too long or nested too deeply.")
-    return tree
+_CONSTANTS = {"np.pi": math.pi, "np.e": math.e}
+_BANDS = "write band(x, [25, 50]), whose bands hold their lower edge, or band(x, 5)"
+_ADVICE = {
+    **dict.fromkeys(["cut", "qcut", "digitize", "findInterval"], _BANDS),
+    "interaction": "write a:b for the combinations of two factors",
+    "min": "the smaller of two values is minimum(a, b)",
+    "max": "the larger of two values is maximum(a, b)",
+    "difftime": "subtract one date from the other, which gives days",
+    "cbind": "it can only be the response, as cbind(successes, failures)",
+}
 
 
 @lru_cache(maxsize=1024)
 def parse_expression(source: str) -> ast.expr:
-    """The checked, canonical tree of an expression. Callers must not change it."""
+    """Parse and check an expression that a tariff stores.
+
+    Args:
+        source: Text that `ast.unparse` wrote of a canonical tree.
+
+    Returns:
+        The canonical tree. It is cached, so callers must not change it.
+    """
+    return canonical(parse_source(source, stored=True), stored=True)
+
+
+def read_expression(source: str) -> ast.expr:
+    """Parse and check an expression that a user typed.
+
+    Args:
+        source: The text, in which `a < 25 | a > 70` is two comparisons.
+
+    Returns:
+        The canonical tree.
+    """
     return canonical(parse_source(source))
 
 
-def column_name(node: ast.AST) -> str | None:
-    """The column, if a canonical node is nothing but one."""
-    if isinstance(node, ast.Name):
-        return node.id
-    if isinstance(node, ast.Call) and function_name(node) == "Q":
-        return str(literal(node.args[0]))
-    return None
+def canonical(node: ast.expr, terms: Collection[str] = (), *, stored: bool = False) -> ast.expr:
+    """Rewrite a tree in the whitelist's own terms, and refuse anything outside it.
 
+    Args:
+        node: A tree from `parse_source`.
+        terms: The calls that make a whole term, such as band, for the sake of messages.
+        stored: Whether the text is from a tariff file, where TRUE can only be a column.
 
-def column_node(name: str) -> ast.expr:
-    plain = name.isascii() and name.isidentifier() and not keyword.iskeyword(name)
-    return ast.Name(name) if plain else call("Q", ast.Constant(name))
-
-
-def columns_of(node: ast.AST) -> list[str]:
-    """The columns that a canonical tree reads, in order."""
-    if (name := column_name(node)) is not None:
-        return [name]
-    children = node.args if isinstance(node, ast.Call) else ast.iter_child_nodes(node)
-    return list(dict.fromkeys(name for child in children for name in columns_of(child)))
-
-
-def call(name: str, *arguments: ast.expr) -> ast.Call:
-    return ast.Call(ast.Name(name), list(arguments), [])
-
-
-def function_name(node: ast.AST) -> str | None:
-    """The function that a node calls, without `np.` and under its usual name."""
-    dotted = _dotted(node.func) if isinstance(node, ast.Call) else None
-    if dotted is None:
-        return None
-    name = re.sub(rf"^({'|'.join(_MODULES)})\.", "", dotted)
-    return _ALIASES.get(name, name)
-
-
-def literal(node: ast.expr) -> Any:
-    """A number, text, True, False, None or a list of them."""
-    if isinstance(node, ast.List | ast.Tuple):
-        return [literal(item) for item in node.elts]
-    if isinstance(node, ast.Call) and function_name(node) == "c" and not node.keywords:
-        return [literal(item) for item in node.args]
-    if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub | ast.UAdd):
-        value = literal(node.operand)
-        if isinstance(value, int | float):
-            return -value if isinstance(node.op, ast.USub) else value
-    if isinstance(node, ast.Constant):
-        if node.value is None or isinstance(node.value, str):
-            return node.value
-        if isinstance(node.value, int | float):
-            if abs(node.value) < 1e300:
-                return node.value
-            raise FormulaError("A number in the formula is too large.")
-    _refuse(node, "write a number, a quoted text or a list of them here")
-
-
-def canonical(node: ast.expr) -> ast.expr:
-    """A new tree in the whitelist's own terms. Anything outside the whitelist is refused.
-
-    What comes out: numbers; columns; arithmetic; unary minus; `&`, `|` and `~`; single comparisons;
-    a column `in` a list; a column `==` or `!=` a text; and calls of FUNCTIONS and LEARNT.
+    Returns:
+        A new tree of numbers; columns; arithmetic; unary minus; `&`, `|` and `~`; single
+        comparisons; a column `in` a list; a column `==` or `!=` a text; `date` of a text; and
+        calls of FUNCTIONS, LEARNT and READINGS.
     """
-    if isinstance(node, ast.Constant) and isinstance(node.value, int | float):
-        return ast.Constant(literal(node) * 1)
-    if (dotted := _dotted(node)) is not None:
-        constants = {"np.pi": 3.141592653589793, "np.e": 2.718281828459045}
-        if dotted in constants:
-            return ast.Constant(constants[dotted])
-        if isinstance(node, ast.Attribute) and "__" in dotted:
-            _refuse(node, "attributes are not available")
-        return column_node(dotted)
-    if isinstance(node, ast.BinOp) and isinstance(node.op, (*_ARITHMETIC, ast.BitAnd, ast.BitOr)):
-        return ast.BinOp(canonical(node.left), node.op, canonical(node.right))
-    if isinstance(node, ast.BoolOp):
-        operator = ast.BitAnd() if isinstance(node.op, ast.And) else ast.BitOr()
-        return _joined(operator, [canonical(value) for value in node.values])
-    if isinstance(node, ast.UnaryOp):
-        operand = canonical(node.operand)
-        if isinstance(node.op, ast.UAdd):
-            return operand
-        return ast.UnaryOp(node.op if isinstance(node.op, ast.USub) else ast.Invert(), operand)
-    if isinstance(node, ast.Compare):
-        sides = [node.left, *node.comparators]
-        return _joined(ast.BitAnd(), list(map(_comparison, sides, node.ops, sides[1:])))
-    if isinstance(node, ast.Call):
-        return _call(node)
-    _refuse(node, "formulas take columns, numbers, arithmetic, comparisons and listed functions")
+    return _Whitelist(terms, stored).check(node)
+
+
+def as_date(node: ast.expr) -> ast.expr:
+    """Have a bare column read as dates, whatever it holds.
+
+    Args:
+        node: A canonical tree that stands where only a date can.
+
+    Returns:
+        The tree, inside `date()` if it is a column.
+    """
+    return node if column_name(node) is None else typed_as(call("date", node), node)
+
+
+class _Whitelist:
+    def __init__(self, terms: Collection[str], stored: bool) -> None:
+        self.terms = terms
+        self.constants = _CONSTANTS if stored else _CONSTANTS | {"TRUE": 1, "FALSE": 0}
+
+    def check(self, node: ast.expr) -> ast.expr:
+        return typed_as(self._rewrite(node), node)
+
+    def _rewrite(self, node: ast.expr) -> ast.expr:
+        if (plain := respelt(node)) is not None:
+            return self.check(plain if "span" in vars(plain) else typed_as(plain, node))
+        if isinstance(node, ast.Constant) and isinstance(node.value, int | float):
+            return ast.Constant(literal(node) * 1)
+        if isinstance(node, ast.Constant) and day_number(node.value) is not None:
+            return call("date", ast.Constant(node.value))
+        if (dotted := dotted_name(node)) is not None:
+            if dotted in self.constants:
+                return ast.Constant(self.constants[dotted])
+            if isinstance(node, ast.Attribute) and "__" in dotted:
+                refuse(node, "attributes are not available")
+            return column_node(dotted)
+        if isinstance(node, ast.BinOp) and isinstance(
+            node.op, (*_ARITHMETIC, ast.BitAnd, ast.BitOr)
+        ):
+            return ast.BinOp(self.check(node.left), node.op, self.check(node.right))
+        if isinstance(node, ast.BoolOp):
+            operator = ast.BitAnd() if isinstance(node.op, ast.And) else ast.BitOr()
+            return _joined(operator, [self.check(value) for value in node.values])
+        if isinstance(node, ast.UnaryOp):
+            operand = self.check(node.operand)
+            if isinstance(node.op, ast.UAdd):
+                return operand
+            return ast.UnaryOp(node.op if isinstance(node.op, ast.USub) else ast.Invert(), operand)
+        if isinstance(node, ast.Compare):
+            sides = [node.left, *node.comparators]
+            pairs = zip(sides, node.ops, sides[1:], strict=False)
+            return _joined(ast.BitAnd(), [self._comparison(node, *pair) for pair in pairs])
+        if isinstance(node, ast.Call):
+            return self._call(node)
+        if _is_text(node):
+            refuse(node, "a text can be compared with a column, or be a date such as '2027-01-31'")
+        refuse(node, "formulas take columns, numbers, arithmetic, comparisons and listed functions")
+
+    def _comparison(
+        self, whole: ast.expr, left: ast.expr, operator: ast.cmpop, right: ast.expr
+    ) -> ast.expr:
+        equality = isinstance(operator, ast.Eq | ast.NotEq)
+        if _is_text(left) and not _is_text(right) and equality:
+            left, right = right, left
+        subject = self.check(left)
+        if isinstance(operator, ast.In | ast.NotIn):
+            among = self._among(whole, subject, right)
+            return among if isinstance(operator, ast.In) else ast.UnaryOp(ast.Invert(), among)
+        if not isinstance(operator, _COMPARISONS):
+            refuse(whole, "compare with ==, !=, <, <=, >, >= or in")
+        if _is_text(right) and equality and column_name(subject) is not None:
+            return ast.Compare(subject, [operator], [right])
+        if _is_text(right) and day_number(literal(right)) is None:
+            refuse(
+                whole,
+                "a text can only be compared with a column, by == or !=",
+                " A date is written as '2027-01-31'.",
+            )
+        sides = [subject, self.check(right)]
+        if "date" in map(function_name, sides):
+            sides = [as_date(side) for side in sides]
+        return ast.Compare(sides[0], [operator], sides[1:])
+
+    def _among(self, whole: ast.expr, subject: ast.expr, right: ast.expr) -> ast.expr:
+        values = literal(right)
+        if not isinstance(values, list) or not values:
+            refuse(whole, "write a column, `in`, and a list of its values")
+        if any(value is None or isinstance(value, list) for value in values):
+            refuse(whole, "the list can hold numbers and quoted texts")
+        items: list[ast.expr] = [ast.Constant(value) for value in values]
+        if column_name(subject) is not None:
+            return ast.Compare(subject, [ast.In()], [ast.List(items)])
+        # Arithmetic is left out, since R reads a + b %in% c(1, 2) as a + (b %in% c(1, 2)).
+        if not isinstance(subject, ast.Call) or any(map(_is_text, items)) or len(items) > 50:
+            refuse(whole, "write a column, `in`, and a list of its values")
+        return _joined(ast.BitOr(), [ast.Compare(subject, [ast.Eq()], [item]) for item in items])
+
+    def _call(self, node: ast.Call) -> ast.expr:
+        name = function_name(node)
+        known = [*FUNCTIONS, *LEARNT, *READINGS, "Q", *REWRITTEN]
+        if name in self.terms:
+            refuse(node, "it makes a whole term, so it cannot stand inside an expression")
+        if name in _ADVICE:
+            refuse(node, _ADVICE[name])
+        if name is None or name not in known:
+            names = [*known, *(term for term in self.terms if "_" not in term)]
+            refuse(node, f"the functions are {', '.join(names)}", suggestion(name or "", names))
+        count = FUNCTIONS[name].arguments if name in FUNCTIONS else 1
+        count = {"power": 2, "clip": 3}.get(name, count)
+        if node.keywords or len(node.args) != count or name in REWRITTEN:
+            refuse(node, f"this function takes {count} argument{'s' * (count > 1)}, without names")
+        if name == "Q":
+            column = literal(node.args[0])
+            if not isinstance(column, str):
+                refuse(node, "Q() takes a column's name in quotes")
+            return column_node(column)
+        parts = [self.check(argument) for argument in node.args]
+        if name == "date" and function_name(parts[0]) == "date":
+            return parts[0]
+        if name in READINGS and column_name(parts[0]) is None:
+            refuse(node, "this function takes a column, and nothing more")
+        if name in FUNCTIONS and FUNCTIONS[name].of_dates:
+            parts = [as_date(part) for part in parts]
+        return call(name, *parts)
+
+
+def _is_text(node: ast.expr) -> bool:
+    return isinstance(node, ast.Constant) and isinstance(node.value, str)
 
 
 def _joined(operator: ast.operator, parts: list[ast.expr]) -> ast.expr:
     if len(parts) == 1:
         return parts[0]
-    half = len(parts) // 2
+    half = (len(parts) + 1) // 2
     return ast.BinOp(_joined(operator, parts[:half]), operator, _joined(operator, parts[half:]))
-
-
-def _comparison(left: ast.expr, operator: ast.cmpop, right: ast.expr) -> ast.expr:
-    def is_text(node: ast.expr) -> bool:
-        return isinstance(node, ast.Constant) and isinstance(node.value, str)
-
-    whole = ast.Compare(left, [operator], [right])
-    if is_text(left) and not is_text(right) and isinstance(operator, ast.Eq | ast.NotEq):
-        left, right = right, left
-    subject = canonical(left)
-    if isinstance(operator, ast.In | ast.NotIn):
-        values = literal(right)
-        if not isinstance(values, list) or not values or column_name(subject) is None:
-            _refuse(whole, "write a column, `in`, and a list of its values")
-        if any(value is None or isinstance(value, list) for value in values):
-            _refuse(whole, "the list can hold numbers and quoted texts")
-        among = ast.Compare(subject, [ast.In()], [ast.List([ast.Constant(v) for v in values])])
-        return among if isinstance(operator, ast.In) else ast.UnaryOp(ast.Invert(), among)
-    if not isinstance(operator, _COMPARISONS):
-        _refuse(whole, "compare with ==, !=, <, <=, >, >= or in")
-    if not is_text(right):
-        return ast.Compare(subject, [operator], [canonical(right)])
-    if column_name(subject) is None or not isinstance(operator, ast.Eq | ast.NotEq):
-        _refuse(whole, "a text can only be compared with a column, by == or !=")
-    return ast.Compare(subject, [operator], [right])
-
-
-def _respelt(node: ast.Call) -> ast.expr | None:
-    """A method of pandas or a function of numpy in plainer terms, or None if it has none."""
-    name, given = function_name(node), list(node.args)
-    method = isinstance(node.func, ast.Attribute) and _dotted(node.func.value) not in _MODULES
-    if method and isinstance(node.func, ast.Attribute):
-        name, given = node.func.attr, [node.func.value, *given]
-    if name == "clip" and (method or node.keywords) and 1 <= len(given) <= 3:
-        bounds = [*given[1:], ast.Constant(None), ast.Constant(None)][:2]
-        for named in node.keywords:
-            if _BOUNDS.get(str(named.arg), -1) < len(given) - 1:
-                return None
-            bounds[_BOUNDS[str(named.arg)]] = named.value
-        return call("clip", given[0], *bounds)
-    if node.keywords:
-        return None
-    match name, given:
-        case "isin", [subject, values]:
-            return ast.Compare(subject, [ast.In()], [values])
-        case "between", [subject, low, high] if method and _dotted(subject):
-            return ast.Compare(low, [ast.LtE(), ast.LtE()], [subject, high])
-        case "logical_and" | "logical_or", [_, _]:
-            return ast.BoolOp(ast.And() if name == "logical_and" else ast.Or(), given)
-        case "logical_not", [subject]:
-            return ast.UnaryOp(ast.Not(), subject)
-        case "mean" | "abs" | "round", [subject] if method:
-            return call(str(name), subject)
-        case "round", [subject, digits] if literal(digits) in range(-15, 16):
-            power = ast.Constant(10 ** abs(literal(digits)))
-            there, back = (ast.Mult, ast.Div) if literal(digits) >= 0 else (ast.Div, ast.Mult)
-            return ast.BinOp(call("round", ast.BinOp(subject, there(), power)), back(), power)
-        case "astype", [subject, ast.Name("int" | "float" as kind)] if method:
-            if kind == "float" or isinstance(subject, ast.Compare):
-                return ast.BinOp(subject, ast.Mult(), ast.Constant(1))
-    return None
-
-
-def _call(node: ast.Call) -> ast.expr:
-    if (plain := _respelt(node)) is not None:
-        return canonical(plain)
-    name, arguments = function_name(node), node.args
-    rewritten = {"I": 1, "Q": 1, "square": 1, "exp10": 1, "power": 2, "clip": 3}
-    known = FUNCTIONS | dict.fromkeys(LEARNT, 1) | rewritten
-    if name in FACTORS:
-        _refuse(node, f"{name}() makes a whole term, so it cannot stand inside an expression")
-    if name in ("cut", "qcut", "pd.cut", "pd.qcut", "digitize"):
-        _refuse(node, "write band(x, [25, 50]), whose bands hold their lower edge, or band(x, 5)")
-    if name is None or name not in known:
-        names = [*known, *FACTORS]
-        _refuse(node, f"the functions are {', '.join(names)}", suggestion(name or "", names))
-    if node.keywords or len(arguments) != known[name]:
-        _refuse(node, f"{name}() takes {known[name]} argument(s), without names")
-    if name == "Q":
-        column = literal(arguments[0])
-        if not isinstance(column, str):
-            _refuse(node, "Q() takes a column's name in quotes")
-        return column_node(column)
-    if name == "clip":
-        result = canonical(arguments[0])
-        for function, bound in zip(("maximum", "minimum"), arguments[1:], strict=True):
-            if not (isinstance(bound, ast.Constant) and bound.value is None):
-                result = call(function, result, canonical(bound))
-        return result
-    parts = [canonical(argument) for argument in arguments]
-    if name in ("square", "power"):
-        return ast.BinOp(parts[0], ast.Pow(), parts[1] if name == "power" else ast.Constant(2))
-    if name == "exp10":
-        return ast.BinOp(ast.Constant(10), ast.Pow(), parts[0])
-    return parts[0] if name == "I" else call(name, *parts)
-
-
-def _dotted(node: ast.AST) -> str | None:
-    if isinstance(node, ast.Name):
-        return node.id
-    if isinstance(node, ast.Attribute) and (owner := _dotted(node.value)) is not None:
-        return f"{owner}.{node.attr}"
-    return None
-
-
-def _refuse(node: ast.AST, reason: str, advice: str = "") -> NoReturn:
-    try:
-        text = ast.unparse(node)
-    except (ValueError, RecursionError):
-        text = "This expression"
-    raise FormulaError(f"{text[:200]} is not allowed in a formula: {reason}.{advice}")

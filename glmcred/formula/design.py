@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import ast
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from math import prod
 
@@ -15,6 +15,7 @@ from glmcred._arrays import Floats, Ints, add_up, combine
 from glmcred._limits import DENSE_ENTRIES, DESIGN_COLUMNS
 from glmcred.errors import FormulaError, LimitError
 from glmcred.expressions.evaluate import numbers
+from glmcred.expressions.learning import learn
 from glmcred.formula.contrasts import coding, pieces
 from glmcred.formula.encoder import CodedFactor, CodedNumber, Encoder, is_factor
 from glmcred.formula.parse import Formula, FormulaTerm, term_name
@@ -85,8 +86,9 @@ class Design:
 
 def build_design(formula: Formula, encoder: Encoder) -> Design:
     table, rows = encoder.table, len(encoder.table)
-    kinds = {v.key: is_factor(v, table) for term in formula.terms for v in term}
-    factors = {v.key: encoder.factor(v) for term in formula.terms for v in term if kinds[v.key]}
+    terms = [*formula.terms, *_missing_terms(formula, encoder)]
+    kinds = {v.key: is_factor(v, table) for term in terms for v in term}
+    factors = {v.key: encoder.factor(v) for term in terms for v in term if kinds[v.key]}
     cell, by_cell = combine(
         [coded.codes for coded in factors.values()], [c.size for c in factors.values()], rows
     )
@@ -98,7 +100,7 @@ def build_design(formula: Formula, encoder: Encoder) -> Design:
     if formula.intercept:
         covered[frozenset()].add(frozenset())
     blocks = []
-    for term in formula.terms:
+    for term in terms:
         keys = [v.key for v in term if kinds[v.key]]
         own = {v.key: encoder.number(v) for v in term if not kinds[v.key]}
         _check_size(term, [factors[key] for key in keys], list(own.values()), len(names), rows)
@@ -149,6 +151,23 @@ def build_design(formula: Formula, encoder: Encoder) -> Design:
         centres[kept],
         Predictor(matrix_, constant, offset),
     )
+
+
+def _missing_terms(formula: Formula, encoder: Encoder) -> list[FormulaTerm]:
+    """A term such as is_missing(x) for each number that some rows lack, unless it is written."""
+    slopes = [slope for spec in formula.random for slope in spec.slopes]
+    ordinary = [v for term in (*formula.terms, *slopes) for v in term]
+    coded = [encoder.number(v) for v in ordinary if not is_factor(v, encoder.table)]
+    # A smooth term has already asked the encoder for the inputs that it takes as numbers.
+    inputs = [leaf.key for smooth in formula.smooths for leaf in smooth.leaves]
+    coded += [encoder.numbers[key] for key in inputs if key in encoder.numbers]
+    found = {c.indicator.key: c.indicator for c in coded if c.indicator}
+    written = {
+        replace(term[0], expression=learn(term[0].expression, encoder.table, encoder.count)).key
+        for term in formula.terms
+        if found and len(term) == 1
+    }
+    return [(variable,) for key, variable in found.items() if key not in written]
 
 
 def _check_size(

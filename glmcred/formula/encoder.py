@@ -5,20 +5,32 @@ from __future__ import annotations
 import ast
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
-from glmcred._arrays import Floats, Ints, group_sum
-from glmcred._limits import BANDS
-from glmcred._messages import listing, suggestion
-from glmcred.errors import DataError, FormulaError, LimitError
-from glmcred.expressions.evaluate import is_boolean, learn, numbers
-from glmcred.expressions.syntax import column_name
-from glmcred.formula.factors import Categorical, Numeric, read_labels
-from glmcred.formula.splines import learn_basis, rising_numbers, whole_number
+from glmcred._arrays import Bools, Floats, Ints, group_sum
+from glmcred._messages import Finding, listing, suggestion
+from glmcred.errors import DataError, FormulaError
+from glmcred.expressions.evaluate import numbers
+from glmcred.expressions.learning import gives_dates, learn, learn_number
+from glmcred.expressions.missing import filled, missing_test
+from glmcred.expressions.nodes import column_name, function_name
+from glmcred.expressions.source import typed
+from glmcred.formula.factors import (
+    MISSING_LEVEL,
+    Categorical,
+    Numeric,
+    read_labels,
+    with_missing,
+)
+from glmcred.formula.kinds.band import equal_volume_edges
+from glmcred.formula.kinds.plain import PLAIN
 from glmcred.formula.variables import Variable
 from glmcred.table.levels import drop_unused, relabel
 from glmcred.table.table import Labels, Table, label
+
+__all__ = ["CodedFactor", "CodedNumber", "Encoder", "equal_volume_edges", "is_factor"]
 
 Regroup = Callable[[Variable, tuple[str, ...], Floats], Mapping[str, str]]
 """Given a factor's levels and their volumes, the levels to merge and what each becomes."""
@@ -26,6 +38,8 @@ Regroup = Callable[[Variable, tuple[str, ...], Floats], Mapping[str, str]]
 
 @dataclass(frozen=True, eq=False)
 class CodedFactor:
+    """A factor, with its level in each row of the training data."""
+
     factor: Categorical
     codes: Ints
     """In narrow integers: widen them before any arithmetic."""
@@ -33,19 +47,28 @@ class CodedFactor:
 
     @property
     def size(self) -> int:
+        """The number of levels."""
         return len(self.factor.levels)
 
 
 @dataclass(frozen=True, eq=False)
 class CodedNumber:
+    """A number, with its value in each row of the training data."""
+
     number: Numeric
-    columns: Floats
-    """Columns × rows."""
+    values: Floats
+    indicator: Variable | None = None
+    """The condition that marks its missing values, if it has any. The mean stands in for them."""
+
+    @cached_property
+    def columns(self) -> Floats:
+        """Columns × rows. They are built only when asked for, so that a limit can refuse first."""
+        return self.number.columns(self.values)
 
 
 @dataclass(eq=False)
 class Encoder:
-    """Learns each variable once. The table must have no missing values."""
+    """Learns each variable once. A missing value that screening has let through becomes a level."""
 
     table: Table
     volume: Floats
@@ -55,39 +78,64 @@ class Encoder:
     regroup: Regroup | None = None
     factors: dict[str, CodedFactor] = field(default_factory=dict)
     numbers: dict[str, CodedNumber] = field(default_factory=dict)
+    findings: list[Finding] = field(default_factory=list)
+    """What the user should know of the terms, such as that one is constant."""
 
     def expression(self, variable: Variable) -> ast.expr:
-        return learn(variable.expression, self.table, self.count)
+        """A variable's input as a learnt number. A date is its days since 1970."""
+        return learn_number(variable.expression, self.table, self.count)
 
     def factor(self, variable: Variable) -> CodedFactor:
+        """A variable as a factor."""
         if variable.key not in self.factors:
             self.factors[variable.key] = self._learn_factor(variable)
         return self.factors[variable.key]
 
     def number(self, variable: Variable) -> CodedNumber:
+        """A variable as a number, or as curves in one."""
         if variable.key not in self.numbers:
-            expression = self.expression(variable)
-            values = numbers(expression, self.table)
-            number = Numeric(
-                name=variable.name,
-                expression=ast.unparse(expression),
-                low=float(values.min()),
-                mean=float(self.volume @ values / self.volume.sum()),
-                high=float(values.max()),
-                basis=learn_basis(variable, values, self.count) if variable.transform else None,
-            )
-            self.numbers[variable.key] = CodedNumber(number, number.columns(values))
+            self.numbers[variable.key] = self._learn_number(variable)
         return self.numbers[variable.key]
 
+    def _learn_number(self, variable: Variable) -> CodedNumber:
+        expression = variable.kind.number(variable, self.expression(variable), self.table)
+        values = numbers(expression, self.table)
+        known = self._known(variable, values)
+        own, volume = values[known], self.volume[known]
+        mean, indicator = float(volume @ own / volume.sum()), None
+        if len(own) < len(values) and (test := missing_test(expression)):
+            expression, values = filled(expression, mean), np.nan_to_num(values, nan=mean)
+            indicator = Variable(ast.unparse(test), test, PLAIN)
+        count = None if self.count is None else self.count[known]
+        number = Numeric(
+            name=variable.name,
+            expression=ast.unparse(expression),
+            low=float(own.min()),
+            mean=mean,
+            high=float(own.max()),
+            basis=variable.kind.basis(variable, own, count),
+        )
+        return CodedNumber(number, values, indicator)
+
+    def _known(self, variable: Variable, values: Floats) -> Bools | slice:
+        missing = np.isnan(values)
+        if missing.all():
+            raise DataError(
+                f"{typed(variable.expression)} is missing in every row. Leave its term out."
+            )
+        return ~missing if missing.any() else slice(None)
+
     def _learn_factor(self, variable: Variable) -> CodedFactor:
-        if variable.transform not in (None, "C", "band"):
+        if not variable.kind.can_group:
             raise FormulaError(f"{variable.name} is a curve, so it cannot group a random term.")
-        expression = self.expression(variable)
-        edges = self._edges(variable, expression) if variable.transform == "band" else None
-        codes, levels = read_labels(expression, edges, self.table)
+        expression, edges, dates = self._input(variable)
+        codes, levels = read_labels(expression, edges, self.table, dates)
         if edges is not None or column_name(expression) is None:
             codes, used = drop_unused(codes, len(levels))
             levels = tuple(levels[index] for index in used)
+        test = missing_test(expression) if codes.min() < 0 else None
+        if test:
+            codes, levels = with_missing(Labels(codes, levels), codes < 0)
         if "levels" in variable.options:
             codes, levels = _ordered(variable, Labels(codes, levels))
         volume = group_sum(codes, self.volume, len(levels))
@@ -103,14 +151,44 @@ class Encoder:
             base=self._base(variable, levels, volume),
             edges=edges,
             merged=merged,
+            missing=ast.unparse(test) if test else None,
+            dates=dates,
         )
         return CodedFactor(factor, codes, variable.options.get("contrast", "treatment"))
+
+    def _input(self, variable: Variable) -> tuple[ast.expr, list[float] | None, bool]:
+        """A factor's learnt expression, the edges of any bands, and whether those are dates."""
+        cuts, dates = variable.kind.cuts(variable), gives_dates(variable.expression, self.table)
+        if cuts is None and (not dates or column_name(variable.expression) is not None):
+            return learn(variable.expression, self.table, self.count), None, False
+        if cuts is None:
+            raise FormulaError(
+                f"{variable.name} would have a level for each day. Use year(), quarter(), month() "
+                "or band() of the date."
+            )
+        expression = self.expression(variable)
+        if isinstance(cuts, list):
+            if cuts and dates != isinstance(variable.options["edges"][0], str):
+                raise FormulaError(
+                    f"In {variable.name}, {typed(variable.expression)} is "
+                    + ("a date, so write the edges as '2027-01-31'." if dates else "not a date.")
+                )
+            return expression, cuts, dates
+        values = numbers(expression, self.table)
+        known = self._known(variable, values)
+        distinct, place = np.unique(values[known], return_inverse=True)
+        volume = group_sum(place, self.volume[known], len(distinct))
+        return expression, equal_volume_edges(distinct, volume, cuts), dates
 
     def _base(self, variable: Variable, levels: tuple[str, ...], volume: Floats) -> str:
         base = variable.options.get("base")
         if base is None:
+            if function_name(variable.expression) == "is_missing" and "False" in levels:
+                return "False"
             if self.base == "first" or variable.options.keys() & {"levels", "contrast"}:
                 return levels[0]
+            # Other levels are better compared with one that is known.
+            volume = np.where([level == MISSING_LEVEL for level in levels], 0, volume)
             # Rounding, which depends on the order of the rows, must not break a tie.
             return levels[int(np.argmax(volume >= volume.max() * (1 - 1e-9)))]
         if label(base) in levels:
@@ -123,39 +201,10 @@ class Encoder:
             f"{suggestion(str(base), levels)} The levels are {listing(levels, 10)}."
         )
 
-    def _edges(self, variable: Variable, expression: ast.expr) -> list[float]:
-        given = variable.options.get("edges")
-        if given is None:
-            raise FormulaError(
-                f"{variable.name} needs edges, as in band(age, [25, 50]), or a number of bands."
-            )
-        bands = len(given) + 1 if isinstance(given, list) else whole_number(variable, "edges", 1)
-        if bands > BANDS:
-            raise LimitError(f"{variable.name[:60]} has over {BANDS:,} bands. Use fewer.")
-        if isinstance(given, list):
-            return rising_numbers(variable, "edges")
-        distinct, place = np.unique(numbers(expression, self.table), return_inverse=True)
-        return equal_volume_edges(distinct, group_sum(place, self.volume, len(distinct)), bands)
-
 
 def is_factor(variable: Variable, table: Table) -> bool:
     """Whether an ordinary term's variable has levels, and is not a number."""
-    if variable.transform:
-        return variable.transform in ("C", "band")
-    column = column_name(variable.expression)
-    return is_boolean(variable.expression) if column is None else table.kind(column) != "number"
-
-
-def equal_volume_edges(distinct: Floats, volume: Floats, bands: int) -> list[float]:
-    """Of the rising `distinct` values, those that best cut the volume evenly. Ties give fewer."""
-    if len(distinct) < 2:
-        return []
-    below = np.round(np.cumsum(volume)[:-1] / volume.sum(), 10)
-    targets = np.arange(1, bands) / bands
-    upper = np.searchsorted(below, targets).clip(max=len(below) - 1)
-    lower = (upper - 1).clip(0)
-    nearest = np.where(targets - below[lower] <= below[upper] - targets, lower, upper)
-    return [float(edge) for edge in distinct[np.unique(nearest) + 1]]
+    return variable.kind.has_levels(variable, table)
 
 
 def _ordered(variable: Variable, found: Labels) -> Labels:
@@ -163,6 +212,7 @@ def _ordered(variable: Variable, found: Labels) -> Labels:
     if not isinstance(given, list):
         raise FormulaError(f"In {variable.name}, levels must be a list.")
     order = list(dict.fromkeys(label(level) for level in given))
+    order += [MISSING_LEVEL] * (MISSING_LEVEL not in order)
     if extra := [level for level in found.levels if level not in order]:
         raise DataError(f"{variable.name} does not list these values: {listing(extra)}.")
     return relabel(found.codes, found.levels, [level for level in order if level in found.levels])

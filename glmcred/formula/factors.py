@@ -3,24 +3,28 @@
 from __future__ import annotations
 
 import ast
+from functools import cached_property
 from itertools import pairwise
 
 import msgspec
 import numpy as np
 
-from glmcred._arrays import Floats, Ints
+from glmcred._arrays import Bools, Floats, Ints
+from glmcred.expressions.calendar import day_text
 from glmcred.expressions.evaluate import is_boolean, numbers
 from glmcred.expressions.syntax import column_name, parse_expression
 from glmcred.table.table import Labels, Table, label
 
 MISSING, UNSEEN = -1, -2
+MISSING_LEVEL = "(missing)"
+"""The level of a missing value, in a fit with missing="level"."""
 
 
 class Record(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     """A part of the stored format."""
 
 
-class Categorical(Record, frozen=True, kw_only=True):
+class Categorical(Record, frozen=True, kw_only=True, dict=True):
     """A factor with levels: a column's values, a condition, or bands of a number."""
 
     name: str
@@ -31,16 +35,36 @@ class Categorical(Record, frozen=True, kw_only=True):
     """Of the bands. Each band holds its lower edge and not its upper one."""
     merged: dict[str, str] = msgspec.field(default_factory=dict)
     """The level that a value counts as, where it is not its own."""
+    missing: str | None = None
+    """A condition, such as is_missing(area), under which a row's value is MISSING_LEVEL."""
+    dates: bool = False
+    """Whether the edges are days since 1970, which the bands' names show as dates."""
+
+    @cached_property
+    def codes(self) -> dict[str, int]:
+        """For each value that the factor knows, the position of the level that it counts as."""
+        own = {level: index for index, level in enumerate(self.levels)}
+        return own | {value: own.get(level, UNSEEN) for value, level in self.merged.items()}
+
+    @property
+    def band_names(self) -> tuple[str, ...]:
+        """The name of each band, whether or not it had any rows."""
+        return band_names(self.edges or [], self.dates)
 
     def values(self, table: Table) -> Labels:
         """Each row's value, before any merging."""
-        return read_labels(parse_expression(self.expression), self.edges, table)
+        expression = parse_expression(self.expression)
+        if (column := column_name(expression)) is not None and self.edges is None:
+            found = table.narrow_labels(column)
+            return with_missing(found, found.codes < 0) if self.missing else found
+        found = read_labels(expression, self.edges, table, self.dates)
+        if self.missing:
+            return with_missing(found, numbers(parse_expression(self.missing), table) > 0)
+        return found
 
     def lookup(self, values: tuple[str, ...]) -> Ints:
         """The code of each value, or UNSEEN; and MISSING at the end, where −1 finds it."""
-        code = {level: index for index, level in enumerate(self.levels)}
-        found = [code.get(self.merged.get(value, value), UNSEEN) for value in values]
-        return np.array([*found, MISSING], dtype=np.intp)
+        return np.array([*(self.codes.get(v, UNSEEN) for v in values), MISSING], dtype=np.intp)
 
 
 class Basis(Record, frozen=True, kw_only=True):
@@ -80,6 +104,7 @@ class Numeric(Record, frozen=True, kw_only=True):
 
     @property
     def width(self) -> int:
+        """The number of its columns."""
         return 1 if self.basis is None else len(self.basis.coefficients)
 
     def values(self, table: Table) -> Floats:
@@ -91,20 +116,31 @@ class Numeric(Record, frozen=True, kw_only=True):
         return values[None, :] if self.basis is None else self.basis.at(values)
 
 
-def band_names(edges: list[float]) -> tuple[str, ...]:
-    names = [label(float(edge)) for edge in edges]
+def band_names(edges: list[float], dates: bool = False) -> tuple[str, ...]:
+    """The names of the bands that some edges make, such as <25, [25, 50) and >=50."""
+    names = [day_text(edge) if dates else label(float(edge)) for edge in edges]
     inner = [f"[{low}, {high})" for low, high in pairwise(names)]
     return (f"<{names[0]}", *inner, f">={names[-1]}") if names else ("all",)
 
 
-def read_labels(expression: ast.expr, edges: list[float] | None, table: Table) -> Labels:
+def with_missing(found: Labels, rows: Bools) -> Labels:
+    """A factor in which these rows have MISSING_LEVEL, which comes last if it is new."""
+    if not rows.any():
+        return found
+    levels = tuple(dict.fromkeys([*found.levels, MISSING_LEVEL]))
+    return Labels(np.where(rows, np.int32(levels.index(MISSING_LEVEL)), found.codes), levels)
+
+
+def read_labels(
+    expression: ast.expr, edges: list[float] | None, table: Table, dates: bool = False
+) -> Labels:
     """An expression as a factor. Some of its levels may have no rows."""
     column = column_name(expression)
     if column is not None and edges is None:
         return table.narrow_labels(column)
     values = numbers(expression, table)
     if edges is not None:
-        codes, levels = _band_codes(values, edges), band_names(edges)
+        codes, levels = _band_codes(values, edges), band_names(edges, dates)
     elif is_boolean(expression):
         codes, levels = (values > 0).astype(np.int8), ("False", "True")
     else:

@@ -10,6 +10,7 @@ from glmcred._arrays import Ints, combine
 from glmcred.errors import FormulaError, ModelError
 from glmcred.expressions.evaluate import is_boolean
 from glmcred.formula.encoder import CodedFactor, CodedNumber, Encoder, is_factor
+from glmcred.formula.kinds.plain import PLAIN
 from glmcred.formula.parse import RandomSpec, term_name
 from glmcred.linalg.effects import RandomTerm
 
@@ -28,10 +29,12 @@ class Group:
 
     @property
     def variance_names(self) -> list[str]:
+        """The name of the variance of each of its effects."""
         return [f"{self.name}[{column}]" if column else self.name for column in self.columns]
 
 
 def build_group(spec: RandomSpec, encoder: Encoder) -> Group:
+    """Find the levels of one tier in the data, and the values of its slopes."""
     rows = len(encoder.table)
     factors = [encoder.factor(variable) for variable in spec.group]
     codes, levels = combine([f.codes for f in factors], [f.size for f in factors], rows)
@@ -40,8 +43,9 @@ def build_group(spec: RandomSpec, encoder: Encoder) -> Group:
     columns: dict[str, list[CodedNumber]] = {"": []} if spec.intercept else {}
     for slope in spec.slopes:
         for variable in slope:
-            numeric = is_boolean(variable.expression) or not is_factor(variable, encoder.table)
-            if variable.transform or not numeric:
+            condition = variable.kind is PLAIN and is_boolean(variable.expression)
+            numeric = condition or not is_factor(variable, encoder.table)
+            if not numeric or encoder.number(variable).number.basis:
                 raise FormulaError(
                     f"A random slope is one number, and {variable.name} is not. Nest a factor, as "
                     f"in (1 | {spec.name}/factor), or mark one level, as in I(fuel == 'diesel')."

@@ -2,20 +2,25 @@
 
 from __future__ import annotations
 
+import ast
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from math import comb
 
 from glmcred._limits import FORMULA_LENGTH, FORMULA_NESTING, FORMULA_TERMS
 from glmcred.errors import FormulaError, LimitError
-from glmcred.expressions.syntax import columns_of
-from glmcred.formula.variables import Variable, column_variable, parse_variable
+from glmcred.expressions.nodes import columns_of, function_name
+from glmcred.expressions.source import QUOTED, parse_source, refuse, typed
+from glmcred.formula.kinds.plain import PLAIN
+from glmcred.formula.variables import Variable, column_variable, parse_variable, with_columns
+from glmcred.table.table import Table
 
 FormulaTerm = tuple[Variable, ...]
 
-_QUOTED = re.compile(r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|`[^`]*`""")
-_WORD = re.compile(r"""[^\s+\-*/:^~|()\[\]{}'"`%,;=<>!&@#$\\]+""")
+_QUOTED = re.compile(QUOTED)
+_WORD = re.compile(r"""(?:(?:splines|mgcv|stats|base)::)?[^\s+\-*/:^~|()\[\]{}'"`%,;=<>!&@#$\\]+""")
 _OPERATOR = re.compile(r"\*\*|%in%|[+\-*/:^]")
 _CLOSERS = {"(": ")", "[": "]", "{": "}"}
 
@@ -31,11 +36,14 @@ class RandomSpec:
 
     @property
     def name(self) -> str:
+        """As tables show it, such as make:model."""
         return term_name(self.group)
 
 
 @dataclass(frozen=True, eq=False)
 class Formula:
+    """A formula, checked and expanded into its terms."""
+
     text: str
     response: Variable | None
     intercept: bool
@@ -45,16 +53,23 @@ class Formula:
     """Hierarchy by hierarchy, parents first."""
     chains: tuple[tuple[int, ...], ...]
     """Each hierarchy's places in `random`, top first."""
+    smooths: tuple[Variable, ...] = ()
+    trials: str | None = None
+    """The exposure that a response of cbind(successes, failures) implies."""
+    written: tuple[Variable, ...] = ()
+    """Every variable right of the tilde, even one that a minus takes out again."""
 
     @property
     def variables(self) -> list[Variable]:
-        """Everything right of the tilde."""
+        """Everything right of the tilde that reads the data. A smooth term gives its inputs."""
         terms = [*self.terms, *(t for spec in self.random for t in (spec.group, *spec.slopes))]
         found = [*(variable for term in terms for variable in term), *self.offsets]
+        found += [leaf for smooth in self.smooths for leaf in smooth.leaves]
         return list({variable.key: variable for variable in found}.values())
 
     @property
     def has_slopes(self) -> bool:
+        """Whether any random term has a slope."""
         return any(spec.slopes for spec in self.random)
 
     @property
@@ -63,25 +78,77 @@ class Formula:
         return list(dict.fromkeys(c for v in self.variables for c in columns_of(v.expression)))
 
 
+def term_key(term: FormulaTerm) -> frozenset[str]:
+    """A term's identity, which is the same for a:b and b:a."""
+    return frozenset(variable.key for variable in term)
+
+
 def term_name(term: FormulaTerm) -> str:
+    """A term as tables show it."""
     return ":".join(variable.name for variable in term)
 
 
 def parse_formula(text: str, *, response: bool = True) -> Formula:
-    """Parse and check a formula. With `response` false it is one-sided, as in "~ bm"."""
+    """Parse and check a formula, with no data.
+
+    Args:
+        text: The formula.
+        response: Whether it has a response. If not, it is one-sided, as in "~ bm".
+
+    Returns:
+        The formula, expanded into terms.
+    """
     if not isinstance(text, str):
         raise FormulaError(f"A formula is text, such as 'claims ~ age', not {type(text).__name__}.")
     return _parse(text, response)
 
 
+def bind_names(formulas: Sequence[Formula], table: Table) -> list[Formula]:
+    """Give each term of a model one identity and a name of its own, now that there is a table.
+
+    Two spellings of a column, such as Age and age, become one variable. A column whose name reads
+    like another term, such as `a:b` beside a:b, keeps its backticks.
+
+    Args:
+        formulas: The model's formulas, as parsed.
+        table: A table with the data's column names. Its rows are not read.
+
+    Returns:
+        The formulas, parsed again only if that changes anything.
+    """
+    written = [variable for formula in formulas for variable in formula.written]
+    leaves = [leaf for variable in written for leaf in variable.leaves]
+    first: dict[str, str] = {}
+    columns = {
+        name: first.setdefault(table.resolve(name), name)
+        for leaf in leaves
+        for name in columns_of(leaf.expression)
+        if table.has(name)
+    }
+    respelt = tuple((name, own) for name, own in columns.items() if name != own)
+    bare = {v.key for v in written if v.key == column_variable(v.name).key}
+    terms = [t for f in formulas for t in (*f.terms, *(spec.group for spec in f.random))]
+    taken = {v.name for v in (*written, *leaves) if v.key != column_variable(v.name).key}
+    taken |= {"Intercept", *(term_name(term) for term in terms if len(term) > 1)}
+    quoted = frozenset(v.name for v in written if v.key in bare and v.name in taken)
+    if not respelt and not quoted:
+        return list(formulas)
+    return [_parse(f.text, f.response is not None, respelt, quoted) for f in formulas]
+
+
 @lru_cache(maxsize=64)
-def _parse(text: str, response: bool) -> Formula:
+def _parse(
+    text: str,
+    response: bool,
+    respelt: tuple[tuple[str, str], ...] = (),
+    quoted: frozenset[str] = frozenset(),
+) -> Formula:
     if len(text) > FORMULA_LENGTH:
         raise LimitError(
             f"The formula has {len(text):,} characters, and the limit is {FORMULA_LENGTH:,}. "
             "Work long expressions out as columns of the data."
         )
-    reader = _Reader(text)
+    reader = _Reader(text, dict(respelt), quoted)
     tildes = reader.outside_brackets("~", 0, len(text))
     left = text[: tildes[0]].strip() if tildes else ""
     if len(tildes) > 1 or bool(left) != response:
@@ -90,53 +157,80 @@ def _parse(text: str, response: bool) -> Formula:
             if response
             else "The zero part's formula has a tilde and terms, with no response: '~ bm'."
         )
-    target = _response(left) if response else None
+    target, trials = _response(left) if response else (None, None)
     intercept, terms = reader.expand(tildes[0] + 1 if tildes else 0, len(text), top=True)
-    ordinary, offsets, random = [], [], []
+    ordinary, random = [], []
+    apart: dict[str, list[Variable]] = {"offset": [], "smooth": []}
     for term in terms:
-        special = [v for v in term if isinstance(v, list) or v.transform == "offset"]
+        special = [v for v in term if isinstance(v, list) or v.kind.place != "ordinary"]
         if special and len(term) > 1:
+            if isinstance(special[0], Variable) and special[0].kind.place == "smooth":
+                raise FormulaError(
+                    f"{special[0].name} is added with +; it cannot interact by : or *. Write "
+                    "s(x, by=factor) or ti(x, z)."
+                )
             raise FormulaError("Random terms and offsets are added with +; they cannot interact.")
         if isinstance(term[0], list):
             random += term[0]
         elif special:
-            offsets.append(term[0])
+            apart[term[0].kind.place].append(term[0])
         else:
             ordinary.append(_plain(term))
     specs, chains = _hierarchies(random)
-    return Formula(text, target, intercept, tuple(ordinary), tuple(offsets), specs, chains)
+    offsets, smooths = map(tuple, apart.values())
+    written = tuple(item for item in reader.items.values() if isinstance(item, Variable))
+    return Formula(
+        text, target, intercept, tuple(ordinary), offsets, specs, chains, smooths, trials, written
+    )
 
 
-def _response(source: str) -> Variable:
+def _response(source: str) -> tuple[Variable, str | None]:
+    """The response, and the number of trials if it states them."""
     if _WORD.fullmatch(source):
-        return column_variable(source)
+        return column_variable(source), None
     reader = _Reader(source)
     if reader.outside_brackets("+", 0, len(source)):
         raise FormulaError(
             "The response is one column or expression. For a sum write I(a + b); for successes "
             "out of trials, give the successes and name the trials as the exposure."
         )
-    variable = parse_variable(source[1:-1] if source[0] + source[-1] == "{}" else source)
-    if variable.transform:
+    source, trials = source[1:-1] if source[0] + source[-1] == "{}" else source, None
+    if function_name(tree := parse_source(source)) == "cbind":
+        source, trials = _successes_and_trials(tree)
+    variable = parse_variable(source)
+    if variable.kind is not PLAIN:
         raise FormulaError(f"The response must be a number, and {variable.name} is not.")
-    return variable
+    return variable, trials
+
+
+def _successes_and_trials(node: ast.expr) -> tuple[str, str]:
+    match node:
+        case ast.Call(_, [successes, ast.BinOp(trials, ast.Sub(), again)], []) if ast.dump(
+            again
+        ) == ast.dump(successes):
+            return typed(successes), typed(trials)
+        case ast.Call(_, [successes, failures], []):
+            return typed(successes), f"({typed(successes)}) + ({typed(failures)})"
+    refuse(node, "write cbind(successes, failures), or name the trials as the exposure")
 
 
 _Item = Variable | list[RandomSpec]
 
 
 def _plain(term: tuple[_Item, ...]) -> FormulaTerm:
-    variables = tuple(v for v in term if isinstance(v, Variable) and v.transform != "offset")
+    variables = tuple(v for v in term if isinstance(v, Variable) and v.kind.place == "ordinary")
     if len(variables) < len(term):
-        raise FormulaError("A random term cannot hold an offset.")
+        raise FormulaError("A random term cannot hold an offset or a smooth term.")
     return variables
 
 
 class _Reader:
     """Finds the variables in a formula's text."""
 
-    def __init__(self, text: str) -> None:
-        self.text = text
+    def __init__(
+        self, text: str, respelt: dict[str, str] | None = None, quoted: frozenset[str] = frozenset()
+    ) -> None:
+        self.text, self.respelt, self.quoted = text, respelt, quoted
         self.items: dict[str, _Item] = {}
         self.stand_ins: dict[str, str] = {}
         self.ends: dict[int, int] = {}
@@ -146,10 +240,10 @@ class _Reader:
         while at < len(text):
             char = text[at]
             if char in "'\"`":
-                quoted = _QUOTED.match(text, at)
-                if not quoted:
+                found = _QUOTED.match(text, at)
+                if not found:
                     raise self.error(at, "This quote is never closed")
-                self.ends[at], at = quoted.end(), quoted.end()
+                self.ends[at], at = found.end(), found.end()
                 continue
             if char in _CLOSERS:
                 stack.append(at)
@@ -252,12 +346,12 @@ class _Reader:
             if not top or bars[-1] - bars[0] > 1:
                 raise self.error(bars[-1], "A random term has one bar, as in (1 + year | class)")
             specs = self.random(at + 1, bars, end - 1)
-            return self.stand_in(re.sub(r"\s", "", text[at:end]), specs), 1, end
+            return self.stand_in(_random_key(specs), specs), 1, end
         if text[at] in "`{":
             end = self.ends[at]
             source = text[at:end] if text[at] == "`" else f"I({text[at + 1 : end - 1]})"
             variable = parse_variable(source)
-            return self.stand_in(variable.key, variable), 1, end
+            return self.variable(variable), 1, end
         word = _WORD.match(text, at)
         if not word or word[0] == ".":
             raise self.error(at, "This is not allowed here. Name a column, or compute inside I()")
@@ -275,7 +369,14 @@ class _Reader:
             variable = parse_variable(text[at:end])
         else:
             variable = column_variable(word[0])
-        return self.stand_in(variable.key, variable), 1, end
+        return self.variable(variable), 1, end
+
+    def variable(self, variable: Variable) -> str:
+        if variable.name in self.quoted and variable.key == column_variable(variable.name).key:
+            variable = replace(variable, name=f"`{variable.name}`")
+        if self.respelt:
+            variable = with_columns(variable, self.respelt)
+        return self.stand_in(variable.key, variable)
 
     def stand_in(self, key: str, item: _Item) -> str:
         name = self.stand_ins.setdefault(key, f"v{len(self.stand_ins)}")
@@ -291,18 +392,23 @@ class _Reader:
         return [RandomSpec(_plain(group), intercept, slopes, len(bars) == 1) for group in groups]
 
 
+def _random_key(specs: list[RandomSpec]) -> str:
+    keys = [[sorted(term_key(term)) for term in (s.group, *s.slopes)] for s in specs]
+    return repr((keys, specs[0].intercept, specs[0].correlated))
+
+
 def _hierarchies(
     specs: list[RandomSpec],
 ) -> tuple[tuple[RandomSpec, ...], tuple[tuple[int, ...], ...]]:
     """Join the terms of one group, and order the tiers so that each follows its parent."""
     by_group: dict[frozenset[str], RandomSpec] = {}
     for spec in specs:
-        keys = frozenset(variable.key for variable in spec.group)
+        keys = term_key(spec.group)
         if earlier := by_group.get(keys):
             pair = (earlier, spec)
             if any(s.correlated and s.intercept + len(s.slopes) > 1 for s in pair):
                 raise FormulaError(f"{spec.name} groups two random terms. Write them as one.")
-            slopes = {term_name(slope): slope for s in pair for slope in s.slopes}
+            slopes = {term_key(slope): slope for s in pair for slope in s.slopes}
             intercept = earlier.intercept or spec.intercept
             spec = replace(
                 earlier, intercept=intercept, slopes=tuple(slopes.values()), correlated=False

@@ -1,74 +1,140 @@
-"""One variable of a formula, as written: a column, an expression, or a call such as band()."""
+"""From the text of one variable to a `Variable` of the right kind."""
 
 from __future__ import annotations
 
 import ast
 import re
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
+from glmcred._messages import suggestion
 from glmcred.errors import FormulaError
-from glmcred.expressions.syntax import (
-    canonical,
+from glmcred.expressions.nodes import (
     column_name,
     column_node,
+    dotted_name,
     function_name,
-    literal,
-    parse_source,
+    operands,
+    with_operands,
 )
+from glmcred.expressions.source import QUOTED, parse_source, refuse, typed, typed_as
+from glmcred.expressions.syntax import canonical
+from glmcred.formula.kinds import KINDS
+from glmcred.formula.kinds.base import TermKind, Variable
+from glmcred.formula.kinds.plain import PLAIN
 
-_SPLINE = ("knots", "lower_bound", "upper_bound", "constraints")
-_OPTIONS = {
-    "C": ("contrast", "levels", "base"),
-    "band": ("edges", "base"),
-    "bs": ("df", "knots", "degree", "include_intercept", "lower_bound", "upper_bound"),
-    "cr": ("df", *_SPLINE),
-    "cc": ("df", *_SPLINE),
-    "poly": ("degree", "raw"),
-    "offset": (),
-}
-_SPELLINGS = {"contrasts": "contrast", "n": "edges", "bands": "edges", "bins": "edges"}
-_CONTRASTS = ("treatment", "sum", "helmert", "diff", "poly")
+__all__ = ["Variable", "column_variable", "parse_variable", "with_columns"]
 
-
-@dataclass(frozen=True, eq=False)
-class Variable:
-    name: str
-    """As parameters and tables show it."""
-    expression: ast.expr
-    """Canonical: the argument of `transform`, or the whole variable if there is none."""
-    transform: str | None = None
-    options: dict[str, Any] = field(default_factory=dict)
-
-    @property
-    def key(self) -> str:
-        """The same for two spellings of one variable."""
-        return f"{self.transform}|{ast.unparse(self.expression)}|{sorted(self.options.items())}"
+_R_ONLY = re.compile(r"&&|\|\||!(?!=)|%[^\s%]*%|:|\b(?:as|is|Boundary)\.|\dL\b")
 
 
 def column_variable(name: str) -> Variable:
-    return Variable(name, column_node(name))
+    """The variable that is a bare column."""
+    return Variable(name, column_node(name), PLAIN)
 
 
 def parse_variable(source: str) -> Variable:
-    """Check a variable against the whitelist, and take it apart."""
-    tree = parse_source(source)
-    transform = function_name(tree)
-    if transform not in _OPTIONS or not isinstance(tree, ast.Call):
-        expression = canonical(tree)
-        bare = isinstance(tree, ast.Name | ast.Attribute) or re.fullmatch(r"\s*`[^`]*`\s*", source)
-        return Variable((bare and column_name(expression)) or _display(tree, source), expression)
+    """Check a variable against the whitelist, and take it apart.
 
-    options = _options(transform, tree)
-    inner = tree.args[0]
-    if transform == "C" and isinstance(inner, ast.Call) and function_name(inner) == "band":
-        transform, options, inner = "band", _options("band", inner) | options, inner.args[0]
-    expression = canonical(inner)
-    return Variable(_display(tree, source), expression, transform, options)
+    Args:
+        source: A column, an expression, or a call such as band(age, 5).
+
+    Returns:
+        The variable.
+    """
+    return _variable(parse_source(source), source)
+
+
+def with_columns(variable: Variable, names: Mapping[str, str]) -> Variable:
+    """The same variable, reading some columns by other `names`."""
+
+    def renamed(node: ast.expr) -> ast.expr:
+        if (name := column_name(node)) is not None:
+            return typed_as(column_node(names.get(name, name)), node)
+        return typed_as(with_operands(node, [renamed(part) for part in operands(node)]), node)
+
+    return replace(
+        variable,
+        expression=renamed(variable.expression),
+        inputs=tuple(with_columns(each, names) for each in variable.inputs),
+        named_inputs={name: with_columns(v, names) for name, v in variable.named_inputs.items()},
+    )
+
+
+def _variable(tree: ast.expr, source: str) -> Variable:
+    kind = KINDS.get(function_name(tree) or "")
+    if kind is None or not isinstance(tree, ast.Call):
+        expression = canonical(tree, KINDS)
+        bare = dotted_name(tree) or re.fullmatch(r"\s*(`[^`]*`|[\w.]+)\s*", source)
+        name = (bare and column_name(expression)) or _display(tree, source)
+        return Variable(name, expression, PLAIN)
+
+    inputs, given = _arguments(kind, tree)
+    options: dict[str, Any] = {}
+    named = {}
+    for option, node in given.items():
+        if option in kind.input_options:
+            named[option] = _input(node, kind)
+        else:
+            options |= kind.option(option, node)
+    name, inner = _display(tree, source), KINDS.get(function_name(inputs[0]) or "")
+    if kind.place == "smooth":
+        own = tuple(_input(node, kind) for node in inputs)
+        variable = Variable(name, own[0].expression, kind, options, own, named)
+    elif inner and inner.can_group and not kind.computes:  # as in C(band(age, 5), Sum)
+        within = _input(inputs[0], kind)
+        variable = replace(within, name=name, options=within.options | options)
+    else:
+        variable = Variable(name, canonical(inputs[0], KINDS), kind, options)
+    variable = variable.kind.finish(variable)
+    variable.kind.check(variable)
+    return variable
+
+
+def _input(node: ast.expr, kind: TermKind) -> Variable:
+    variable = _variable(node, typed(node))
+    if variable.kind.place == "offset":
+        refuse(node, "an offset is added with +, and cannot stand inside another term")
+    return (
+        replace(variable, kind=KINDS["C"]) if kind.grouping and variable.kind is PLAIN else variable
+    )
+
+
+def _arguments(kind: TermKind, node: ast.Call) -> tuple[list[ast.expr], dict[str, ast.expr]]:
+    """A call's inputs, and its options by name."""
+    least, most = kind.inputs
+    names = [*kind.options, *kind.input_options]
+    shown = [name for name in names if name != "boundary_knots"]
+    usage = f"write {kind.name}({', '.join([*['x', 'z', 'w'][:least], *shown])})"
+    # A smooth term's options go by name, so that a column too many is never taken for one.
+    by_position = () if kind.place == "smooth" else kind.options
+    if not least <= len(node.args) <= most + len(by_position):
+        refuse(node, usage + ", with the options by name" * (kind.place == "smooth"))
+    given = dict(zip(by_position, node.args[most:], strict=False))
+    for keyword in node.keywords:
+        name = kind.spellings.get(str(keyword.arg), str(keyword.arg))
+        if name not in names:
+            refuse(node, usage, suggestion(name, shown))
+        if name in given:
+            refuse(node, f"it gives {name} twice")
+        given[name] = keyword.value
+    return node.args[:most], given
 
 
 def _display(tree: ast.expr, source: str) -> str:
-    """Spaced as patsy spaces it, and quoted as the user quoted it."""
+    """Spaced as patsy spaces it and quoted as the user quoted it; or as typed, if only R has it."""
+    code = re.sub(QUOTED, "''", source)
+    if _R_ONLY.search(code):
+        return " ".join(source.split())
+    if "&" in code or "|" in code:
+        python = None
+        with suppress(FormulaError):
+            python = parse_source(source, stored=True)
+        if python is None or any(map(_compares_logic, ast.walk(python))):
+            return " ".join(source.split())
+        tree = python
     text = ast.unparse(tree)
     if "Q(" not in source:
         text = re.sub(
@@ -77,28 +143,9 @@ def _display(tree: ast.expr, source: str) -> str:
     return text.replace("'", '"') if "'" not in source else text
 
 
-def _options(transform: str, node: ast.Call) -> dict[str, Any]:
-    names = _OPTIONS[transform]
-    given = dict(zip(names, node.args[1:], strict=False))
-    given |= {_SPELLINGS.get(str(k.arg), str(k.arg)): k.value for k in node.keywords}
-    if not 1 <= len(node.args) <= len(names) + 1 or not given.keys() <= set(names):
-        raise FormulaError(f"Write {transform}() as {transform}({', '.join(['x', *names])}).")
-    contrast = given.pop("contrast", None)
-    options = {name: literal(value) for name, value in given.items()}
-    options = {name: value for name, value in options.items() if value is not None}
-    return options if contrast is None else options | _contrast(contrast)
-
-
-def _contrast(node: ast.expr) -> dict[str, Any]:
-    """patsy's Treatment("B") or Sum, or formulaic's contr.treatment(base="B")."""
-    called = node if isinstance(node, ast.Call) else ast.Call(node, [], [])
-    name = (function_name(called) or "").removeprefix("contr.").lower()
-    arguments = [*called.args, *(keyword.value for keyword in called.keywords)]
-    named = all(keyword.arg in ("reference", "base") for keyword in called.keywords)
-    if name not in _CONTRASTS or not named or len(arguments) > (name == "treatment"):
-        raise FormulaError(
-            "The contrasts of C() are Treatment, Treatment(reference), Sum, Helmert, Diff and Poly."
-        )
-    base = literal(arguments[0]) if arguments else None
-    # patsy's plain Treatment means the first level.
-    return {"contrast": name} | ({} if base is None else {"base": base})
+def _compares_logic(node: ast.AST) -> bool:
+    """Whether Python and R would read a node's text differently, as they would a < 25 | b."""
+    return isinstance(node, ast.Compare) and any(
+        isinstance(side, ast.BinOp) and isinstance(side.op, ast.BitAnd | ast.BitOr)
+        for side in operands(node)
+    )

@@ -5,11 +5,14 @@ from __future__ import annotations
 import ast
 from dataclasses import dataclass, replace
 
-from glmcred.errors import FormulaError
-from glmcred.expressions.syntax import column_name, column_node, parse_expression
+from glmcred.errors import FormulaError, ModelError
+from glmcred.expressions.learning import learn_number
+from glmcred.expressions.missing import filled
+from glmcred.expressions.syntax import column_name, column_node, read_expression
 from glmcred.families.observations import Observations
 from glmcred.formula.encoder import is_factor
-from glmcred.formula.parse import Formula, parse_formula
+from glmcred.formula.kinds import KINDS
+from glmcred.formula.parse import Formula, bind_names, parse_formula
 from glmcred.formula.variables import Variable
 from glmcred.portfolio.capping import cap_amounts
 from glmcred.portfolio.options import Options
@@ -37,22 +40,44 @@ class Plan:
 
 
 def make_plan(formula: Formula, options: Options, columns: Table) -> Plan:
-    """`columns` is a table with the data's column names; its rows are not read."""
+    """Check a formula and its options against the data's column names.
+
+    Args:
+        formula: The formula, as parsed.
+        options: The options of the fit.
+        columns: A table with the data's column names. Its rows are not read.
+
+    Returns:
+        The plan.
+    """
     assert formula.response is not None
     response, zero = formula.response.expression, None
     if options.family.has_zero_part:
         zero = parse_formula("~ 1" if options.zero is None else options.zero, response=False)
         if zero.random:
             raise FormulaError("The zero part takes ordinary terms only, and no random term.")
+    formula, *bound = bind_names([formula, zero] if zero else [formula], columns)
+    zero = bound[0] if bound else None
+    if formula.trials:
+        options = _with_trials(formula.trials, options)
     exposure, weights, offset = (
         None if text is None else _role(text, columns)
         for text in (options.exposure, options.weights, options.offset)
     )
     if offset is not None:
-        extra = Variable(f"offset({options.offset})", offset, "offset")
+        extra = Variable(f"offset({options.offset})", offset, KINDS["offset"])
         formula = replace(formula, offsets=(*formula.offsets, extra))
     roles = Roles(response, exposure, weights)
     return Plan(formula, zero, options, roles)
+
+
+def _with_trials(trials: str, options: Options) -> Options:
+    if not options.family.link.bounded or options.exposure not in (None, trials):
+        raise ModelError(
+            "A response of cbind(successes, failures) gives the trials as the exposure. It needs "
+            "family='binomial', and no other exposure."
+        )
+    return replace(options, exposure=trials)
 
 
 def _role(text: str, table: Table) -> ast.expr:
@@ -60,7 +85,7 @@ def _role(text: str, table: Table) -> ast.expr:
     if table.has(text):
         return column_node(text)
     try:
-        return parse_expression(text)
+        return read_expression(text)
     except FormulaError:
         if not set(text) & set("()[]."):
             table.resolve(text)
@@ -68,19 +93,31 @@ def _role(text: str, table: Table) -> ast.expr:
 
 
 def read_variables(plan: Plan, table: Table) -> tuple[list[ast.expr], list[str]]:
-    """The expressions that the terms read as numbers, and the columns they read as levels."""
+    """Find what must have a value in each row.
+
+    Args:
+        plan: The plan.
+        table: The rows, whose columns' kinds decide how a bare column is read.
+
+    Returns:
+        The expressions that the terms read as numbers, and the columns that they read as levels.
+    """
     as_numbers, as_levels = [], []
+    lenient = plan.options.missing == "level"
     for formula in plan.formulas:
         grouping = [variable for spec in formula.random for variable in spec.group]
-        slopes = [term for spec in formula.random for term in spec.slopes]
-        others = [*formula.offsets, *(v for term in (*formula.terms, *slopes) for v in term)]
+        terms = [*formula.terms, *(term for spec in formula.random for term in spec.slopes)]
+        others = [*formula.offsets, *(variable for term in terms for variable in term)]
+        others += [leaf for smooth in formula.smooths for leaf in smooth.leaves]
         for position, variable in enumerate([*grouping, *others]):
-            column = column_name(variable.expression)
-            plain = column is not None and variable.transform in (None, "C")
-            if plain and (position < len(grouping) or is_factor(variable, table)):
-                as_levels.append(str(column))
+            node, column = variable.expression, column_name(variable.expression)
+            bare = column is not None and not variable.kind.computes
+            if bare and (position < len(grouping) or is_factor(variable, table)):
+                as_levels += [] if lenient else [str(column)]
+            elif lenient and variable.kind.place != "offset":
+                as_numbers.append(filled(learn_number(node, table), 0))
             else:
-                as_numbers.append(variable.expression)
+                as_numbers.append(node)
     return as_numbers, as_levels
 
 

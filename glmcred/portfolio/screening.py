@@ -11,7 +11,9 @@ import numpy as np
 from glmcred._arrays import Bools, Floats
 from glmcred._messages import counted
 from glmcred.errors import DataError
-from glmcred.expressions.evaluate import learn, numbers, undefined
+from glmcred.expressions.evaluate import numbers, undefined
+from glmcred.expressions.learning import learn, learn_number
+from glmcred.expressions.source import typed
 from glmcred.expressions.syntax import column_name, columns_of
 from glmcred.families.base import Family
 from glmcred.table.table import Table
@@ -110,7 +112,7 @@ class Screen:
             rows = self.out if self.count is None else self.count[self.out]
             self.ledger.empty += round(float(rows.sum()))
         for node in filter(None, (roles.exposure, roles.weights)):
-            part, name = numbers(node, self.table), column_name(node) or ast.unparse(node)
+            part, name = numbers(node, self.table), column_name(node) or typed(node)
             self._defined(node, np.isnan(part))
             self._reject(part < 0, f"{_subject(node)} is negative")
             self._reject(part == 0, f"{_subject(response)} has a response where {name!r} is zero,")
@@ -130,7 +132,7 @@ class Screen:
             self._reject(missing, f"Column {self.table.resolve(name)!r} is missing")
             failed.levels += [name] * (len(notes) > before)
         for node in as_numbers:
-            before, learnt = len(notes), learn(node, self.table, self.count)
+            before, learnt = len(notes), learn_number(node, self.table, self.count)
             self._defined(learnt, np.isnan(numbers(learnt, self.table)))
             failed.numbers += [learnt] * (len(notes) > before)
         self._check_any_left()
@@ -172,4 +174,4 @@ def whole_volume(volume: Floats) -> float:
 
 def _subject(node: ast.expr) -> str:
     name = column_name(node)
-    return f"The value of {ast.unparse(node)}" if name is None else f"Column {name!r}"
+    return f"The value of {typed(node)}" if name is None else f"Column {name!r}"

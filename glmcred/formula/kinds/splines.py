@@ -1,53 +1,101 @@
-"""Spline and polynomial bases, with patsy's knots, as piecewise polynomials.
+"""Spline bases, with the knots of patsy and R, as piecewise polynomials.
 
 In that form a tariff can price them, and SQL and spreadsheets can too, with plain arithmetic.
 """
 
 from __future__ import annotations
 
-from itertools import pairwise
+import ast
+from collections.abc import Mapping
 from math import factorial
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from glmcred._arrays import Floats
 from glmcred._limits import BASIS_COLUMNS
 from glmcred.errors import FormulaError, LimitError
+from glmcred.expressions.nodes import literal
 from glmcred.formula.factors import Basis
-from glmcred.formula.variables import Variable
+from glmcred.formula.kinds.base import TermKind, Variable, as_number, rising_numbers, whole_number
 
 
-def learn_basis(variable: Variable, values: Floats, count: Floats | None) -> Basis:
-    """`count` is the number of rows that each value stands for."""
+class _Splines(TermKind):
+    spellings: ClassVar[Mapping[str, str]] = {"intercept": "include_intercept"}
+
+    def option(self, name: str, node: ast.expr) -> dict[str, Any]:
+        if name != "boundary_knots":
+            found = super().option(name, node)
+            lone = name == "knots" and found and not isinstance(found[name], list)
+            return {name: [found[name]]} if lone else found
+        bounds = literal(node)
+        if not (isinstance(bounds, list) and len(bounds) == 2):
+            raise FormulaError("Boundary.knots is a lower and an upper bound, as in c(18, 90).")
+        return dict(zip(("lower_bound", "upper_bound"), bounds, strict=True))
+
+
+class BSplines(_Splines):
+    """bs(x, df=5): B-splines."""
+
+    name = "bs"
+    options = (
+        "df",
+        "knots",
+        "degree",
+        "include_intercept",
+        "lower_bound",
+        "upper_bound",
+        "boundary_knots",
+    )
+    defaults: ClassVar[Mapping[str, Any]] = {"degree": 3, "include_intercept": False}
+
+    def basis(self, variable: Variable, values: Floats, count: Floats | None) -> Basis:
+        """The curves that patsy's bs makes."""
+        return _b_splines(variable, *tally(variable, values, count))
+
+
+class NaturalSplines(_Splines):
+    """ns(x, df=4): R's natural cubic splines, which run on straight beyond their bounds."""
+
+    name = "ns"
+    options = ("df", "knots", "include_intercept", "boundary_knots", "lower_bound", "upper_bound")
+    defaults: ClassVar[Mapping[str, Any]] = {"include_intercept": False}
+
+    def basis(self, variable: Variable, values: Floats, count: Floats | None) -> Basis:
+        """The curves that R's ns makes."""
+        return _natural_splines(variable, *tally(variable, values, count))
+
+
+class CubicSplines(_Splines):
+    """cr(x, df=4): natural cubic splines, each 1 at one knot and 0 at the others."""
+
+    name = "cr"
+    options = ("df", "knots", "lower_bound", "upper_bound", "constraints")
+
+    def basis(self, variable: Variable, values: Floats, count: Floats | None) -> Basis:
+        """The curves that patsy's cr or cc makes."""
+        return _cubic_splines(variable, *tally(variable, values, count))
+
+
+class CyclicSplines(CubicSplines):
+    """cc(x, df=4): the same, with the two ends joined."""
+
+    name = "cc"
+
+
+def tally(variable: Variable, values: Floats, count: Floats | None) -> tuple[Floats, Floats]:
+    """A number's distinct values, of which a curve needs two, and the number of rows at each."""
     distinct, place = np.unique(values, return_inverse=True)
-    rows = np.bincount(place, count).astype(float)
     if len(distinct) < 2:
         raise FormulaError(f"{variable.name} needs a number that varies, and this one is constant.")
-    build = {"bs": _b_splines, "poly": _polynomials}.get(str(variable.transform), _cubic_splines)
-    return build(variable, distinct, rows)
-
-
-def whole_number(variable: Variable, option: str, least: int, default: int | None = None) -> int:
-    value = variable.options.get(option, default)
-    if isinstance(value, bool) or not isinstance(value, int) or value < least:
-        raise FormulaError(f"In {variable.name}, {option} must be a whole number from {least} up.")
-    return value
-
-
-def rising_numbers(variable: Variable, option: str) -> list[float]:
-    values = variable.options[option]
-    if not isinstance(values, list) or not all(isinstance(v, int | float) for v in values):
-        raise FormulaError(f"In {variable.name}, {option} must be a list of numbers.")
-    if any(low >= high for low, high in pairwise(values)):
-        raise FormulaError(f"In {variable.name}, {option} must rise, with no repeats.")
-    return [float(value) for value in values]
+    return distinct, np.bincount(place, count).astype(float)
 
 
 def _knots(variable: Variable, distinct: Floats, rows: Floats, fixed: int) -> Floats:
     """The bounds and inner knots, which are quantiles unless given; df is those plus `fixed`."""
     options = variable.options
     bounds = [options.get("lower_bound", distinct[0]), options.get("upper_bound", distinct[-1])]
+    bounds = [as_number(bound) for bound in bounds]
     if not all(isinstance(bound, int | float) for bound in bounds) or bounds[0] >= bounds[1]:
         raise FormulaError(f"In {variable.name}, the bounds must be numbers, the lower one first.")
     given = rising_numbers(variable, "knots") if "knots" in options else None
@@ -96,11 +144,13 @@ def _b_splines(variable: Variable, distinct: Floats, rows: Floats) -> Basis:
 
 
 def _cubic_splines(variable: Variable, distinct: Floats, rows: Floats) -> Basis:
-    """cr and cc: each curve is 1 at one knot and 0 at the others."""
     from scipy.interpolate import CubicSpline
     from scipy.linalg import qr
 
-    cyclic, constraint = variable.transform == "cc", variable.options.get("constraints")
+    cyclic, constraint = (
+        isinstance(variable.kind, CyclicSplines),
+        variable.options.get("constraints"),
+    )
     if constraint not in (None, "center"):
         raise FormulaError(f"In {variable.name}, constraints can only be 'center'.")
     fixed = 2 - cyclic - (constraint is not None)
@@ -128,19 +178,23 @@ def _cubic_splines(variable: Variable, distinct: Floats, rows: Floats) -> Basis:
     return _tabulate(curves, curves.x, 3, mix)
 
 
-def _polynomials(variable: Variable, distinct: Floats, rows: Floats) -> Basis:
-    """Powers, made orthonormal over the rows unless raw, as R's poly makes them."""
-    degree = whole_number(variable, "degree", 1, 1)
-    if degree > min(9, len(distinct) - 1):
-        raise FormulaError(
-            f"In {variable.name}, the degree must be under 10 and under the number of values."
-        )
-    origin, mix = 0.0, np.eye(degree + 1)
-    if not variable.options.get("raw"):
-        origin = float(rows @ distinct / rows.sum())
-        span = distinct[-1] - distinct[0]
-        powers = np.vander((distinct - origin) / span, degree + 1, increasing=True)
-        root = np.linalg.qr(np.sqrt(rows)[:, None] * powers, mode="r")
-        mix = np.linalg.inv(root) * np.sign(np.diag(root)) / span ** np.arange(degree + 1)[:, None]
-    curves = mix.T[1:, None, :].tolist()
-    return Basis(breaks=[origin, origin + abs(origin) + 1], coefficients=curves, flat=False)
+def _natural_splines(variable: Variable, distinct: Floats, rows: Floats) -> Basis:
+    """The combinations of cubic B-splines that have no curvature at the bounds."""
+    from scipy.interpolate import BSpline
+    from scipy.linalg import qr
+
+    skipped = 0 if variable.options.get("include_intercept") else 1
+    knots = _knots(variable, distinct, rows, 2 - skipped)
+    if len(np.unique(knots)) < len(knots):
+        raise FormulaError(f"{variable.name} cannot have that df with these values.")
+    ends, identity = knots[[0, -1]], np.eye(len(knots) + 2)
+    curves = BSpline(np.concatenate([[ends[0]] * 3, knots, [ends[1]] * 3]), identity, 3)
+    mix = identity[:, skipped:] @ qr(curves(ends, 2)[:, skipped:].T)[0][:, 2:]
+    inner, span = _tabulate(curves, knots, 3, mix), float(ends[1] - ends[0])
+    heights, slopes = (curves(ends) @ mix).T.tolist(), (curves(ends, 1) @ mix).T.tolist()
+    coefficients = [
+        [[low - span * rise[0], rise[0], 0.0, 0.0], *pieces, [high, rise[1], 0.0, 0.0]]
+        for pieces, (low, high), rise in zip(inner.coefficients, heights, slopes, strict=True)
+    ]
+    breaks = [inner.breaks[0] - span, *inner.breaks, inner.breaks[-1] + span]
+    return Basis(breaks=breaks, coefficients=coefficients, flat=False)
