@@ -79,12 +79,14 @@ def segments(
         for labels, size in zip(found.values(), sizes, strict=True)
     ]
     cell, members = combine(codes, sizes, len(table))
-    names = [
-        np.array([*labels.levels, MISSING], dtype=object)[own]
-        for labels, own in zip(found.values(), members, strict=True)
-    ]
-    index = pd.MultiIndex.from_arrays(names, names=list(found))
+    # The index keeps each column's own order of levels, which a two-way table is laid out by.
+    levels = [_with_missing(labels.levels) for labels in found.values()]
+    index = pd.MultiIndex(levels, members, names=list(found))
     return Segments(cell, index if len(found) > 1 else index.get_level_values(0))
+
+
+def _with_missing(levels: Sequence[str]) -> list[str]:
+    return [*levels, "(no value)" if MISSING in levels else MISSING]
 
 
 def _variables(table: Table, name: str) -> list[Variable]:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import logging
-import warnings
 from dataclasses import dataclass, field
 from functools import reduce
 from operator import mul
@@ -12,9 +11,10 @@ from time import perf_counter
 import numpy as np
 
 from glmcred._arrays import Bools, Floats
+from glmcred._messages import quietly
 from glmcred.assessment.candidates import Candidate, SharedRows
 from glmcred.assessment.folds import Folds
-from glmcred.errors import GlmcredError, GlmcredWarning
+from glmcred.errors import GlmcredError
 from glmcred.fitting.result import Fit
 from glmcred.table.table import Table
 from glmcred.tariff.core import Tariff, model_of, scorer_of
@@ -51,9 +51,8 @@ def validate(candidate: Candidate, rows: SharedRows, folds: Folds) -> Validated:
     started = perf_counter()
     fits = candidate.fit(rows.table)
     seconds = perf_counter() - started
-    with warnings.catch_warnings():
+    with quietly():
         # A product warns of the levels that it cannot price, and says the same in its notes.
-        warnings.simplefilter("ignore", GlmcredWarning)
         tariff = reduce(mul, (fit.tariff for fit in fits))
     prices = _price(fits, rows.table)[0]
     result = Validated(fits, tariff, seconds, prices, np.full(len(rows.table), np.nan))
@@ -81,9 +80,8 @@ def _price(fits: tuple[Fit, ...], table: Table) -> tuple[Floats, Bools, Bools]:
     """The rates, and the rows with an ordinary level that is new, or has no finite estimate."""
     rates = np.ones(len(table))
     unseen, claimless = np.zeros((2, len(table)), dtype=bool)
-    with warnings.catch_warnings():
+    with quietly():
         # What pricing would warn of is counted here, or is among the notes of the whole fit.
-        warnings.simplefilter("ignore", GlmcredWarning)
         for fit in fits:
             quotes = Quotes(scorer_of(fit.tariff), table, unseen="nan")
             own = quotes.rates()

@@ -13,14 +13,15 @@ from glmcred.assessment.comparison import cross_validation_of
 from glmcred.assessment.conclusion import figure
 from glmcred.assessment.diagnostics import banded_experience
 from glmcred.assessment.metrics import lorenz_curve
-from glmcred.plots._comparison import draw_differences
-from glmcred.plots._ranking import draw_double_lift, draw_lift, draw_lorenz
+from glmcred.charts.comparison import differences_chart
+from glmcred.charts.marks import Chart
+from glmcred.charts.ranking import double_lift_chart, lift_chart, lorenz_chart
+from glmcred.charts.scales import short
 from glmcred.portfolio.experience import Priced
 from glmcred.report.comparison_prices import colours, level_sections, price_section, rival
 from glmcred.report.fit_page import convergence_alarms
 from glmcred.report.page import (
     Block,
-    Chart,
     Facts,
     KeyFigure,
     KeyFigures,
@@ -159,10 +160,11 @@ def _held_out(comparison: Comparison) -> list[Block]:
     third = "fixed" if comparison.formula and "fixed" in rates and chosen != "fixed" else other
     ran = comparison.table.loc[list(rates)]
     charts: list[Chart | HtmlTable] = [
-        Chart(
-            draw_differences(ran, "Deviance over the best", comparison.best),
-            "Further left is better. A bar that crosses zero is within noise of the best.",
-        ),
+        differences_chart(
+            ran,
+            "Deviance over the best",
+            f"held-out deviance over that of {short(comparison.best)}",
+        ).captioned("Further left is better. A bar that crosses zero is within noise of the best."),
         make_table(
             comparison.by_fold.sub(comparison.by_fold[comparison.best], axis=0),
             f"Deviance over that of {comparison.best}, by fold",
@@ -175,7 +177,7 @@ def _held_out(comparison: Comparison) -> list[Block]:
     )
     for name, caption in zip(filter(None, [chosen, third]), captions, strict=False):
         table = banded_experience(priced[name], rates[name], 10)[1]
-        charts.append(Chart(draw_lift(table, f"Lift: {name}", colour[name]), caption))
+        charts.append(lift_chart(table, f"Lift: {name}", colour[name]).captioned(caption))
     if other is not None and min(rates[chosen].min(), rates[other].min()) > 0:
         codes, table = banded_experience(priced[chosen], rates[chosen] / rates[other], 10)
         table["current"] = np.bincount(codes, rates[other] * volume)
@@ -184,16 +186,15 @@ def _held_out(comparison: Comparison) -> list[Block]:
                 table[name] / table["volume"] * volume.sum() / table[name].sum()
             )
         charts.append(
-            Chart(
-                draw_double_lift(table, {name: colour[name] for name in (chosen, other)}),
-                "At the ends the two disagree most. The better one is the one that actual follows.",
+            double_lift_chart(table, {name: colour[name] for name in (chosen, other)}).captioned(
+                "At the ends the two disagree most. The better one is the one that actual follows."
             )
         )
     if observed.min() >= 0 and observed.any():
         shown = filter(None, [chosen, other, third])
         curves = {name: lorenz_curve(rates[name], volume, observed * volume) for name in shown}
         caption = "The further below the diagonal, the better the rates rank the risks."
-        charts.append(Chart(draw_lorenz(curves, colour), caption))
+        charts.append(lorenz_chart(curves, colour).captioned(caption))
     return [Text("Each row is priced here by a fit that did not see it."), Pairs(charts)]
 
 

@@ -9,11 +9,11 @@ import pandas as pd
 
 from glmcred.assessment import Comparison
 from glmcred.assessment.comparison import cross_validation_of
+from glmcred.charts.comparison import moves_chart, price_changes_chart
+from glmcred.charts.marks import SERIES, Chart
+from glmcred.charts.term_view import TermView, plain_name
 from glmcred.fitting.result import Fit, before_grouping, fitted_of
-from glmcred.plots._canvas import SERIES
-from glmcred.plots._comparison import draw_moves, draw_price_changes
-from glmcred.plots._term import TermView, plain_name
-from glmcred.report.page import Block, Chart, PageSection, Pairs, Text
+from glmcred.report.page import Block, PageSection, Pairs, Text
 from glmcred.report.tables import HtmlTable, make_table, suitable_decimals
 from glmcred.report.terms import describe_levels, level_charts, level_decimals, term_views
 from glmcred.tariff.core import model_of
@@ -57,10 +57,9 @@ def price_section(comparison: Comparison) -> PageSection:
             shown = [name for name in others if name not in random[1:]]
         changes = {name: validation.results[name].prices / old - 1 for name in shown}
         charts.append(
-            Chart(
-                draw_price_changes(changes, validation.rows.volume, reference, colours(comparison)),
-                "The bar at each end includes every larger change.",
-            )
+            price_changes_chart(
+                changes, validation.rows.volume, reference, colours(comparison)
+            ).captioned("The bar at each end includes every larger change.")
         )
         frame = (100 * comparison.prices.drop(reference)).rename(columns=_PRICES)
         note = "The average ignores the sign. Every figure is weighted by volume."
@@ -73,7 +72,7 @@ def price_section(comparison: Comparison) -> PageSection:
         if len(links) == 1 and len(moves := _moves(comparison, others, additive)):
             caption = "Numbers and curves are in the table below."
             charts.append(
-                Chart(draw_moves(moves, reference, additive, colours(comparison)), caption)
+                moves_chart(moves, reference, additive, colours(comparison)).captioned(caption)
             )
         places = suitable_decimals(relativities.to_numpy().ravel(), 4)
         tables.append(

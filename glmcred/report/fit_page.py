@@ -5,21 +5,19 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from glmcred import plots
 from glmcred._messages import counted
 from glmcred.assessment.diagnostics import banded_experience
 from glmcred.assessment.metrics import lorenz_curve
+from glmcred.charts.checks import QQ_ROWS, convergence_chart, qq_chart, sample_rows
+from glmcred.charts.marks import BLUE, Chart
+from glmcred.charts.ranking import lift_chart, lorenz_chart
+from glmcred.charts.term_view import TermView, plain_name, volume_name
 from glmcred.errors import ConvergenceWarning
 from glmcred.fitting.result import Fit, findings_of, fitted_of
 from glmcred.fitting.summary import coefficient_table, facts, remarks, variance_table
-from glmcred.plots._canvas import BLUE
-from glmcred.plots._checks import QQ_ROWS, sample_rows
-from glmcred.plots._ranking import draw_lift, draw_lorenz
-from glmcred.plots._term import TermView, plain_name, volume_name
 from glmcred.portfolio.experience import Priced
 from glmcred.report.page import (
     Block,
-    Chart,
     Facts,
     KeyFigure,
     KeyFigures,
@@ -230,17 +228,16 @@ def _ranking(fit: Fit) -> list[Chart | HtmlTable]:
     if problem.groups and fitted_of(fit).method.treatment != "fixed":
         caption += " It tends to run steeper, as credibility holds back from each level's own luck."
     charts: list[Chart | HtmlTable] = [
-        Chart(draw_lift(table.assign(se=np.nan) if summed else table), caption + sample)
+        lift_chart(table.assign(se=np.nan) if summed else table).captioned(caption + sample)
     ]
     if observed.min() >= 0 and observed.any():
         charts.append(
-            Chart(
-                draw_lorenz(
-                    {"fitted rows": lorenz_curve(rates, volume, observed * volume)},
-                    {"fitted rows": BLUE},
-                ),
+            lorenz_chart(
+                {"fitted rows": lorenz_curve(rates, volume, observed * volume)},
+                {"fitted rows": BLUE},
+            ).captioned(
                 "The further below the diagonal, the better the rates rank the risks. The fitted "
-                f"rows flatter a model; a comparison measures rows held out.{sample}",
+                f"rows flatter a model; a comparison measures rows held out.{sample}"
             )
         )
     return charts
@@ -254,16 +251,15 @@ def _checks(fit: Fit) -> list[Block]:
     elif fitted_of(fit).portfolio.count is None:
         sample = f" They are of {QQ_ROWS:,} rows drawn at random." * (fit.nobs > QQ_ROWS)
         charts.append(
-            Chart(
-                plots.qq(fit),
+            qq_chart(fit).captioned(
                 f"If the {fit.family.name} distribution suits the data, the residuals follow the "
-                f"line, mostly within the grey band.{sample}",
+                f"line, mostly within the grey band.{sample}"
             )
         )
     else:
         blocks.append(Text("This fit was made from an engine's sums, so it has no residuals."))
     if len(fit.history):
-        charts.append(Chart(plots.convergence(fit), f"Converged: {facts(fit)['Converged']}."))
+        charts.append(convergence_chart(fit).captioned(f"Converged: {facts(fit)['Converged']}."))
     return [*blocks, Pairs(charts)]
 
 

@@ -2,14 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import TYPE_CHECKING
 
-import matplotlib.style
 import pandas as pd
 
 from glmcred._files import PathLike, write_text
-from glmcred.plots._canvas import drawn_by_browser
 from glmcred.report.comparison_page import comparison_page
 from glmcred.report.fit_page import fit_page
 from glmcred.report.page import Page, render
@@ -29,18 +26,16 @@ def fit_report(
 
     `extra` is a title, a text and a table, shown as the first section after the conclusion.
     """
-    return _publish(lambda: fit_page(fit, extra), path)
+    return _publish(fit_page(fit, extra), path)
 
 
 def comparison_report(comparison: Comparison, path: PathLike | None = None) -> str:
     """The report on a comparison, also written to `path` if one is given."""
-    return _publish(lambda: comparison_page(comparison), path)
+    return _publish(comparison_page(comparison), path)
 
 
-def _publish(build: Callable[[], Page], path: PathLike | None) -> str:
-    # A report looks the same whatever style the caller has set for their own plots.
-    with matplotlib.style.context("default"), drawn_by_browser():
-        html = render(build())
+def _publish(page: Page, path: PathLike | None) -> str:
+    html = render(page)
     if path is not None:
         write_text(path, html)
     return html

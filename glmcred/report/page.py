@@ -7,15 +7,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cache
 from importlib.resources import files
-from itertools import count
 from typing import ClassVar, NamedTuple
 
 import jinja2
 from markupsafe import Markup
-from matplotlib.figure import Figure
 
 from glmcred._version import __version__
-from glmcred.report.svg import inline_svg
+from glmcred.charts.marks import Chart
+from glmcred.charts.svg import svg
 from glmcred.report.tables import HtmlTable
 
 
@@ -51,13 +50,6 @@ class KeyFigures:
 
 
 @dataclass(frozen=True)
-class Chart:
-    kind: ClassVar[str] = "chart"
-    figure: Figure
-    caption: str = ""
-
-
-@dataclass(frozen=True)
 class Pairs:
     """Charts and tables two abreast, where there is room."""
 
@@ -88,16 +80,10 @@ class Page:
 
 
 def render(page: Page) -> str:
-    numbers = count()
-
-    def svg(chart: Chart) -> Markup:
-        label = chart.figure.axes[0].get_title("left")
-        return inline_svg(chart.figure, f"chart-{next(numbers)}", label)
-
     html = _template().render(
         page=page,
         sections=[section for section in page.sections if section.blocks],
-        svg=svg,
+        svg=lambda chart: Markup(svg(chart)),
         style=Markup(_asset("report.css")),
         script=Markup(_asset("report.js")),
         version=__version__,

@@ -5,13 +5,15 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from glmcred import plots
 from glmcred._arrays import Floats
 from glmcred._messages import counted
+from glmcred.charts.checks import sample_rows
+from glmcred.charts.levels import caterpillar_chart, credibility_chart, shrinkage_chart
+from glmcred.charts.marks import Chart
+from glmcred.charts.term_view import TermView
+from glmcred.charts.terms import term_chart
 from glmcred.fitting.result import Fit, before_grouping, fitted_of
-from glmcred.plots._checks import sample_rows
-from glmcred.plots._term import TermView
-from glmcred.report.page import Block, Chart, PageSection, Pairs, Text
+from glmcred.report.page import Block, PageSection, Pairs, Text
 from glmcred.report.tables import HtmlTable, make_table, suitable_decimals, volume_decimals
 from glmcred.tariff.core import Tariff, model_of, scorer_of, terms_of
 from glmcred.tariff.model import Part
@@ -75,7 +77,7 @@ def ordinary_section(fit: Fit, views: list[TermView], title: str, text: str) -> 
         return PageSection(title, [])
     blocks: list[Block] = [
         Text(text),
-        Pairs([Chart(plots.relativities(fit, v.name)) for v in views]),
+        Pairs([term_chart(v, fit) for v in views]),
     ]
     if factors := [view for view in views if view.has_intercept]:
         frame = pd.concat(map(_factor_rows, factors), keys=[v.name for v in factors])
@@ -131,9 +133,8 @@ def level_charts(fit: Fit, view: TermView, *, brief: bool = False) -> list[Chart
     parent = view.term.credibility.parent
     against = f"against its own {parent}" if parent else "against the portfolio"
     charts = [
-        Chart(
-            plots.caterpillar(fit, view.name, top=_NAMED_LEVELS),
-            f"Each level {against}, after the other terms.",
+        caterpillar_chart(view, top=_NAMED_LEVELS).captioned(
+            f"Each level {against}, after the other terms."
         )
     ]
     if not brief and len(view.table) - len(view.term.flagged) > 40:
@@ -141,13 +142,13 @@ def level_charts(fit: Fit, view: TermView, *, brief: bool = False) -> list[Chart
         apart = int(((sound["lower"] > view.neutral) | (sound["upper"] < view.neutral)).sum())
         verb = "excludes" if apart < 2 else "exclude"
         caption = f"Of the {len(sound):,} intervals, {apart or 'none'} {verb} {view.neutral:g}."
-        charts.append(Chart(plots.caterpillar(fit, view.name), caption))
+        charts.append(caterpillar_chart(view).captioned(caption))
     if fitted_of(fit).method.treatment != "fixed":
         caption = f"The thinner a level, the further credibility draws it towards {view.neutral:g}."
-        charts.append(Chart(plots.shrinkage(fit, view.name), caption))
+        charts.append(shrinkage_chart(view).captioned(caption))
     if fitted_of(fit).method.treatment != "fixed" and not brief:
         caption = "Z is the weight that a level's own experience gets."
-        charts.append(Chart(plots.credibility(fit, view.name), caption))
+        charts.append(credibility_chart(view).captioned(caption))
     return charts
 
 

@@ -4,6 +4,7 @@ import io
 import subprocess
 import sys
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 from xml.etree import ElementTree
 
 import matplotlib
@@ -17,9 +18,9 @@ from scipy import stats
 
 import glmcred
 from glmcred import plots
+from glmcred.charts import checks
+from glmcred.charts.scales import short
 from glmcred.errors import ConvergenceWarning, ModelError
-from glmcred.plots import _checks
-from glmcred.plots._canvas import short
 from tests.conftest import ROOT
 from tests.report.books import COVERS, book
 
@@ -61,7 +62,7 @@ def test_relativities_are_statsmodels_estimates_over_the_exposure(data):
         glmcred.fit("claims ~ cover", data, base="first", **POISSON), "cover", alpha=0.2
     )
     theirs = oracle("claims ~ cover", data)
-    assert names(figure.axes[0].xaxis) == sorted(COVERS)
+    assert names(figure.axes[1].xaxis) == sorted(COVERS)
     np.testing.assert_allclose(marks(figure)[0][:, 1], [1, *np.exp(theirs.params[1:])], rtol=1e-6)
     intervals = np.array(figure.axes[0].collections[0].get_segments())[1:, :, 1]
     np.testing.assert_allclose(intervals, np.exp(theirs.conf_int(0.2)[1:]), rtol=1e-5)
@@ -86,6 +87,61 @@ def test_a_curve_and_its_band_are_statsmodels_contrasts_with_the_mean(data, term
     assert bars(figure).sum() == pytest.approx(data["exposure"].sum())
 
 
+def test_a_factor_shows_its_observed_and_fitted_rates(data):
+    """Under a Gamma GLM the two differ. The fitted rates are those of statsmodels."""
+    claims = data[data["claims"] == 1]
+    fit = glmcred.fit("amount ~ cover + age", claims, family="gamma")
+    gamma = sm.families.Gamma(sm.families.links.Log())
+    theirs = smf.glm("amount ~ cover + age", claims, family=gamma).fit()
+    means = claims.assign(fitted=theirs.fittedvalues).groupby("cover")[["amount", "fitted"]].mean()
+    observed, fitted = (line.get_ydata() for line in plots.relativities(fit, "cover").axes[2].lines)
+    np.testing.assert_allclose(np.column_stack([observed, fitted]), means, rtol=1e-5)
+
+
+def cells(figure):
+    """A heat map's texts, by the names of their row and column."""
+    axes = figure.axes[0]
+    across, down = names(axes.xaxis), names(axes.yaxis)
+    places = ((np.rint(text.get_position()).astype(int), text.get_text()) for text in axes.texts)
+    return {(down[y], across[x]): text for (x, y), text in places}
+
+
+def test_a_heat_map_shows_what_a_pair_adds_to_its_margins():
+    """Rates of 1, 2, 3 and 12: the last is twice the 2 × 3 that the margins would give."""
+    table = {"a": [*"ppqq"], "b": [*"xyxy"], "claims": [100, 200, 300, 1200], "exposure": 100}
+    fit = glmcred.fit("claims ~ a * b", table, base="first", **POISSON)
+    shown = cells(plots.interaction(fit, "a:b"))
+    assert shown == {("p", "x"): "1.00", ("p", "y"): "1.00", ("q", "x"): "1.00", ("q", "y"): "2.00"}
+    with pytest.raises(ModelError, match="a is not an interaction"):
+        plots.interaction(fit, "a")
+
+
+def test_a_heat_map_of_two_numbers_is_measured_from_their_means(data):
+    data = data.assign(size=np.resize([0.0, 11, 5], len(data)))
+    shown = cells(
+        plots.interaction(glmcred.fit("claims ~ age * size", data, **POISSON), "age:size")
+    )
+    slope = oracle("claims ~ age * size", data).params["age:size"]
+    age, size = (np.average(data[name], weights=data["exposure"]) for name in ("age", "size"))
+    for (down, across), text in shown.items():
+        effect = slope * (float(down) - age) * (float(across) - size)
+        assert float(text) == pytest.approx(np.exp(effect), abs=0.006)
+
+
+def test_two_way_actual_against_expected_stars_the_cells_beyond_noise(data):
+    fit = glmcred.fit("claims ~ cover + fuel", data, **POISSON)
+    odd = (data["cover"] == "_basic") & (data["fuel"] == "diesel")
+    later = data.assign(claims=data["claims"] * np.where(odd, 2, 1))
+    shown = cells(plots.actual_vs_expected(fit, later, ["cover", "fuel"]))
+    expected = oracle("claims ~ cover + fuel", data).fittedvalues
+    ratio = later["claims"][odd].sum() / expected[odd].sum()
+    assert {cell: text for cell, text in shown.items() if "*" in text} == {
+        ("diesel", "_basic"): f"{ratio:.2f}*"
+    }
+    (ratios,) = marks(plots.actual_vs_expected(fit, data, "cover"))
+    np.testing.assert_allclose(ratios[:, 1], 1, rtol=1e-6)
+
+
 def test_a_saved_tariff_is_drawn_without_its_data(fit, tmp_path):
     fit.tariff.save(tmp_path / "tariff.json")
     tariff = glmcred.load(tmp_path / "tariff.json")
@@ -100,14 +156,19 @@ def test_an_interaction_has_a_series_for_each_level_of_its_smaller_factor(data):
     sums = data.groupby(["fuel", "cover"])[["claims", "exposure"]].sum()
     drawn = np.concatenate(marks(figure))[:, 1]
     np.testing.assert_allclose(drawn, sums["claims"] / sums["exposure"], rtol=1e-6)
-    assert [text.get_text() for text in figure.legends[0].get_texts()] == ["diesel", "petrol"]
+    assert [text.get_text() for text in figure.legends[0].get_texts()] == [
+        "diesel",
+        "petrol",
+        "observed",
+        "fitted",
+    ]
 
 
 def test_a_long_factor_keeps_its_largest_levels_and_says_so(fit, data):
     figure = plots.relativities(fit, "make")
     largest = data.groupby("make")["exposure"].sum().nlargest(30)
     np.testing.assert_allclose(np.sort(bars(figure))[::-1], largest)
-    assert figure.axes[0].get_xlabel() == "the 30 of 80 levels with most volume"
+    assert figure.axes[1].get_xlabel() == "the 30 of 80 levels with most volume"
 
 
 def test_a_level_with_no_claims_is_marked_and_not_drawn_as_an_estimate(data):
@@ -193,7 +254,7 @@ def test_qq_keeps_the_tails_of_the_fits_own_residuals(fit):
 
 
 def test_qq_of_a_large_portfolio_says_that_it_is_a_sample(fit, monkeypatch):
-    monkeypatch.setattr(_checks, "QQ_ROWS", 250)
+    monkeypatch.setattr(checks, "QQ_ROWS", 250)
     figure = plots.qq(fit)
     assert len(marks(figure)[0]) == 250
     assert "a random 250 of 4,000 rows" in figure.axes[0].get_xlabel()
@@ -230,6 +291,22 @@ assert list(dict.items(matplotlib.rcParams)) == before
 """
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert (done.returncode, done.stderr) == (0, "")
+
+
+def test_plots_and_comparisons_in_threads_change_no_setting(fit, data, monkeypatch):
+    """Even a change that is put back would reach the other threads in the meantime."""
+    plots.qq(fit)
+    changed = []
+    monkeypatch.setattr(matplotlib.RcParams, "__setitem__", lambda *args: changed.append(args))
+    before = list(warnings.filters)
+    jobs = [
+        lambda: plots.relativities(fit, "cover"),
+        fit.to_html,
+        *[lambda: glmcred.compare({"a": fit}, data, folds=2)] * 2,
+    ]
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(lambda job: job(), jobs))
+    assert (changed, warnings.filters) == ([], before)
 
 
 def test_the_wrong_term_or_model_is_refused_with_the_cause(fit, data):

@@ -3,7 +3,10 @@
 import html
 import json
 import re
+import subprocess
+import sys
 import warnings
+from xml.etree import ElementTree
 
 import duckdb
 import numpy as np
@@ -11,8 +14,9 @@ import pandas as pd
 import pytest
 
 import glmcred
+from glmcred.charts.marks import Axis, Chart, Pane, Trace
+from glmcred.charts.svg import svg
 from glmcred.errors import ConvergenceWarning, GlmcredWarning
-from glmcred.plots import _canvas
 from glmcred.report import html as reports
 from glmcred.report import tables
 from glmcred.report.html import comparison_report, fit_report
@@ -149,13 +153,30 @@ def test_a_fit_on_an_engine_has_the_same_gini_and_no_residuals(data):
     assert "has no residuals" in words(page)
 
 
-def test_no_chinese_font_is_needed_to_write_a_report(data, monkeypatch):
-    style = _canvas._style() | {"font.family": ["DejaVu Sans"]}
-    monkeypatch.setattr(_canvas, "_style", lambda: style)
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")
-        page = glmcred.fit("claims ~ cover", data, **POISSON).to_html()
-    assert ">全险 &lt;b&gt;</text>" in page
+def test_a_report_needs_neither_matplotlib_nor_a_chinese_font():
+    script = """
+import sys, glmcred
+page = glmcred.fit("y ~ x", {"x": ["全险 <b>", "a"] * 2, "y": [1.0, 3.0, 2.0, 5.0]}).to_html()
+assert ">全险 &lt;b&gt;</text>" in page
+assert "matplotlib" not in sys.modules
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (0, "")
+
+
+def test_a_mark_is_drawn_where_its_axes_say():
+    """A point at (3, 20) lies midway between the labels of 2 and 4, and level with that of 20."""
+    x, y = Axis("", 0, 5, [2, 4], ["two", "four"]), Axis("", 1, 400, [20], ["twenty"], log=True)
+    dot = Trace(np.array([3.0]), np.array([20.0]), marker="o")
+    drawing = ElementTree.fromstring(svg(Chart("", x, [Pane(y, [dot], 100)])))
+    at = {t.text: (float(t.get("x")), float(t.get("y"))) for t in drawing.iter("text")}
+    across, up = map(
+        float, re.fullmatch(r"M(\S+) (\S+)h0", drawing.findall("path")[-1].get("d")).groups()
+    )
+    assert across == pytest.approx((at["two"][0] + at["four"][0]) / 2, abs=0.1)
+    # Text stands on its baseline, 3 points under its middle. On a log scale 20 is halfway to 400.
+    assert up == pytest.approx(at["twenty"][1] - 3, abs=0.1)
+    assert at["two"][1] - 12 - up == pytest.approx(50, abs=0.1)
 
 
 def test_a_failure_leaves_the_earlier_report_whole(data, tmp_path, monkeypatch):

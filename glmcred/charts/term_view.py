@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,12 +10,14 @@ import numpy as np
 import pandas as pd
 
 from glmcred._arrays import Floats, group_sum
-from glmcred.assessment.models import tariff_of
+from glmcred.assessment.models import AnyModel, tariff_of
 from glmcred.errors import ModelError
 from glmcred.expressions.syntax import columns_of, parse_expression
 from glmcred.families.links import Link
 from glmcred.fitting.result import Fit, before_grouping
-from glmcred.tariff.core import Tariff, model_of, terms_of
+from glmcred.formula.factors import Numeric
+from glmcred.methods.choice import METHODS
+from glmcred.tariff.core import model_of, terms_of
 from glmcred.tariff.model import Model, Part, Term
 from glmcred.tariff.tables import parent_entries
 
@@ -26,6 +29,7 @@ class TermView:
     part: Part
     term: Term
     table: pd.DataFrame
+    alpha: float = 0.05
 
     @property
     def link(self) -> Link:
@@ -40,6 +44,60 @@ class TermView:
     def measure(self) -> str:
         """What an estimate is, in words."""
         return self.link.effect_name
+
+    @property
+    def interval_label(self) -> str:
+        return f"{self.measure}, {100 * (1 - self.alpha):.4g}% interval"
+
+    @property
+    def is_map(self) -> bool:
+        return self.term.smoothing is not None and self.term.smoothing.kind == "map"
+
+    @property
+    def is_interaction(self) -> bool:
+        """Whether it is best seen as a heat map, rather than as a curve for each level."""
+        if self.term.smoothing:
+            return self.term.smoothing.kind == "interaction" and len(self.dimensions) == 2
+        two = len(self.dimensions) == 2 and len(self.term.factors) != 1
+        return two and not self.term.credibility
+
+    @property
+    def is_multi_level(self) -> bool:
+        """A smooth term may also price a level that it lacks, but is not shown as such a factor."""
+        return self.term.credibility is not None and self.term.smoothing is None
+
+    @property
+    def shrunk(self) -> bool:
+        """Whether the levels got credibility, rather than being fixed effects."""
+        method = METHODS.get(self.model.options.get("method", ""))
+        return method is None or method.treatment != "fixed"
+
+    @property
+    def has_raw(self) -> bool:
+        """Whether the table still holds what `raw` needs."""
+        grouped = self.term.credibility is not None and self.term.credibility.groups
+        return len(self.model.sources) == 1 and not grouped
+
+    @cached_property
+    def numbers(self) -> list[Numeric]:
+        """The numbers that the term reads."""
+        known = {number.name: number for number in self.model.numbers}
+        used = (name for column in self.term.columns for name, _ in column.numbers)
+        return [known[name] for name in dict.fromkeys(used)]
+
+    @property
+    def dimensions(self) -> list[str]:
+        """Its factors, and then the expressions that its numbers read."""
+        return [*self.term.factors, *dict.fromkeys(n.expression for n in self.numbers)]
+
+    def design(self, values: Mapping[str, Floats]) -> Floats:
+        """Points × the term's columns, from each expression's value at every point."""
+        bases = {n.name: n.columns(values[n.expression]) for n in self.numbers}
+        design = np.ones((len(self.term.columns), len(next(iter(values.values())))))
+        for row, column in zip(design, self.term.columns, strict=True):
+            for name, at in column.numbers:
+                row *= bases[name][at]
+        return design.T
 
     @property
     def neutral(self) -> float:
@@ -97,21 +155,23 @@ class TermView:
 
 
 def view_term(
-    source: Fit | Tariff, term: str, alpha: float = 0.05, *, random: bool = False
+    source: AnyModel, term: str, alpha: float = 0.05, *, random: bool = False, surface: bool = False
 ) -> TermView:
     """With `random`, the term must be a multi-level factor whose levels have their own effects."""
     tariff = tariff_of(source)
     if random and isinstance(source, Fit):
         tariff = before_grouping(source)
+    if surface and f"geo({term})" in terms_of(tariff):
+        term = f"geo({term})"
     if random and f"{term} (random)" in terms_of(tariff):
         term = f"{term} (random)"
     if isinstance(source, Fit) and term not in terms_of(tariff):
         source.levels(term)  # raises, and knows why a pooled fit lacks the term
     table = tariff.table(term, alpha=alpha)
-    view = TermView(term, model_of(tariff), *terms_of(tariff)[term], table)
-    if random and not view.term.credibility:
+    view = TermView(term, model_of(tariff), *terms_of(tariff)[term], table, alpha)
+    if random and not view.is_multi_level:
         raise ModelError(f"{term} is not a multi-level factor. Draw it with plots.relativities.")
-    if view.term.credibility and not view.has_intercept:
+    if view.is_multi_level and not view.has_intercept:
         raise ModelError(f"{term} has random slopes only. They are in its table: fit.levels.")
     return view
 
