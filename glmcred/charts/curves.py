@@ -43,7 +43,8 @@ def term_curve_chart(view: TermView, fit: Fit | None) -> Chart:
     effects = contrast @ np.array([column.effects for column in term.columns])
 
     kept = np.sort(np.argsort(-np.array(term.volume), kind="stable")[: len(SERIES)])
-    curves, limits = view.scaled(effects[:, kept].T), np.empty(0)
+    curves = view.scaled(effects[:, kept].T)
+    limits: Floats = np.empty(0)
     marks: list[Mark] = [Guide(view.neutral)]
     if term.covariance is not None:
         variance = np.sum(contrast @ np.array(term.covariance) * contrast, axis=1).clip(0)

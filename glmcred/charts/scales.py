@@ -46,7 +46,7 @@ def tick(value: float) -> str:
 def finite(*values: ArrayLike) -> Floats:
     """All the finite numbers among these, in one array."""
     joined = np.concatenate([np.ravel(np.asarray(each, dtype=float)) for each in values])
-    return joined[np.isfinite(joined)]
+    return np.asarray(joined[np.isfinite(joined)])
 
 
 def round_ticks(low: float, high: float, most: int = 6, *, whole: bool = False) -> list[float]:

@@ -80,8 +80,9 @@ def draw(chart: Chart) -> Figure:
         if chart.true_shape:
             axes.set_aspect("equal")
     # A title placed by hand spares matplotlib a search for room, the dearest part of the layout.
-    title = {"loc": "left", "y": 1.0, "fontweight": "bold"} | _lettering(9.5, INK)
-    figure.axes[0].set_title(short(chart.title, 56), **title)
+    figure.axes[0].set_title(
+        short(chart.title, 56), loc="left", y=1.0, fontweight="bold", **_lettering(9.5, INK)
+    )
     if chart.key:
         _key(figure.add_subplot(grid[-1]), chart.key)
     if chart.legend:
