@@ -60,6 +60,4 @@ def infer_notation(columns: Sequence[Any], given: Notation) -> Notation:
         parsed = parse(ends.unique(), given)
         if parsed.mark and parsed.words.sum() <= max(1, 0.1 * len(parsed.words)):
             marks.add(parsed.mark)
-    if len(marks) > 1:
-        return replace(given, point_is_usual=False)
-    return replace(given, seen=marks.pop()) if marks else given
+    return replace(given, seen=marks.pop()) if len(marks) == 1 else given

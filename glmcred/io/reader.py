@@ -26,9 +26,11 @@ from glmcred.io.sources import ZIP, load
 from glmcred.io.totals import drop_totals
 from glmcred.io.typed_files import read_typed, typed_format
 from glmcred.io.workbook import read_sheet
-from glmcred.table.levels import label
+from glmcred.table.frames import factorize
+from glmcred.table.levels import BOOLEAN_TYPES, label
 from glmcred.table.notation import Notation
 from glmcred.table.origin import Origin
+from glmcred.table.reading import Mark
 from glmcred.table.table import Table, from_arrays
 
 __all__ = ["read"]
@@ -43,6 +45,8 @@ _NOT_TABLES = {
     "a Git LFS pointer": rb"version https://git-lfs",
 }
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
+# Where the comma is the decimal mark, cells are separated by semicolons.
+_EXPECTED_MARKS: dict[str, Mark] = {",": ".", ";": ","}
 _THOUSANDS_NAMES = {"space": " ", "\xa0": " ", "\u202f": " ", "’": "'", "none": ""}
 
 
@@ -55,15 +59,41 @@ def read(
     thousands: str | None = None,
     sheet: str | int | None = None,
     header: int | None = None,
+    day_first: bool | None = None,
 ) -> Table:
     """Read a CSV, TSV, Excel, Parquet, Feather, SAS or Stata file, compressed or not.
 
-    `source` is a path, an open file, or "-" for standard input. Each option is found from the
-    content unless given: the text's `encoding`, the `delimiter` between cells, the `decimal` mark,
-    the `thousands` separator ("" for none), the workbook's `sheet` by name or number, and the line
-    of the `header`. Sheets and lines count from 1. The table's `notes` say what was decided.
+    Every function that takes data also takes a path, so call this only to give an option or to
+    see what was read. An option that is left out is worked out from the content. Where the
+    content allows two readings, the reader stops or warns, and names the option that settles it.
+
+    Args:
+        source: A path, an open file, or "-" for standard input. A path may be that of a folder
+            of Parquet files.
+        encoding: The text's encoding, such as "windows-1252" or "gb18030".
+        delimiter: The character between cells, or "tab" or "space".
+        decimal: The decimal mark, "." or ",".
+        thousands: The separator of thousands: ",", ".", " ", "'", or "" for none.
+        sheet: The sheet of a workbook, or the data set of a SAS transport file, by name or by
+            number counted from 1.
+        header: The line that holds the columns' names, counted from 1.
+        day_first: Whether the date 01/02/2024 is 1 February (True) or 2 January (False).
+
+    Returns:
+        A table that goes wherever a frame does. Its `notes` say what was decided.
+
+    Raises:
+        DataError: If the file is absent, damaged or not a table.
+
+    Examples:
+        >>> import io, glmcred
+        >>> text = "Motor book\\n\\npostcode;amount\\n01001;1.618,25 €\\n75001;0 €\\n"
+        >>> glmcred.read(io.StringIO(text)).head()
+          postcode   amount
+        0    01001  1618.25
+        1    75001     0.00
     """
-    notation = _given_notation(decimal, thousands)
+    notation = _given_notation(decimal, thousands, day_first)
     delimiter = _given_delimiter(delimiter)
     encoding = None if encoding is None else check_encoding(encoding)
     if header is not None and (type(header) is not int or header < 1):
@@ -85,7 +115,9 @@ def read(
     return table
 
 
-def _given_notation(decimal: str | None, thousands: str | None) -> Notation:
+def _given_notation(decimal: Any, thousands: str | None, day_first: bool | None) -> Notation:
+    if day_first is not None and not isinstance(day_first, BOOLEAN_TYPES):
+        raise DataError(f"day_first is {day_first!r}; it must be True or False.")
     if decimal not in (None, ".", ","):
         raise DataError(f'decimal is {decimal!r}; it must be "." or ",".')
     if isinstance(thousands, str):
@@ -94,7 +126,8 @@ def _given_notation(decimal: str | None, thousands: str | None) -> Notation:
         raise DataError(f'thousands is {thousands!r}; it must be ",", ".", " ", "\'" or "".')
     if decimal is not None and decimal == thousands:
         raise DataError(f"decimal and thousands are both {decimal!r}; they must differ.")
-    return Notation(decimal or {".": ",", ",": "."}.get(thousands or ""), thousands)
+    decimal = decimal or {".": ",", ",": "."}.get(thousands or "")
+    return Notation(decimal, thousands, None if day_first is None else bool(day_first))
 
 
 def _given_delimiter(delimiter: str | None) -> str | None:
@@ -119,11 +152,13 @@ def _read_text(
             raise DataError(f"{name} is {form}, not a table. Save it as CSV, xlsx or Parquet.")
     notes: list[str] = []
     text = delimited.split(as_utf8(content, encoding, name, notes), name, delimiter, header, notes)
-    # Where the comma is the decimal mark, files are not separated by commas.
-    notation = replace(notation, point_is_usual=text.delimiter == ",")
+    expected = _EXPECTED_MARKS.get(text.delimiter) if len(text.grid.names) > 1 else None
+    notation = replace(notation, expected=expected, point_is_usual=expected == ".")
     grid, _ = drop_margins(text.grid)
     grid = drop_footnotes(drop_filler(grid, notes), notes)
     notation = infer_notation(grid.columns, notation)
+    if expected is None and text.delimiter == ",":  # one column, so no delimiter hints at a mark
+        notation = replace(notation, seen=notation.seen or ".")
     if notation.seen == ",":
         notes.append("Numbers have a decimal comma.")
     grid = drop_totals(grid, notation, notes)
@@ -163,7 +198,7 @@ def _read_workbook(
 
 def _as_text(cells: Any, decimal: str | None) -> Any:
     """A sheet's column as Arrow text; without a decimal mark, only the cells stored as text."""
-    codes, values = pd.factorize(cells)
+    codes, values = factorize(cells)
     texts = [
         value if isinstance(value, str) else decimal and label(value).replace(".", decimal)
         for value in values

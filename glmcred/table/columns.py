@@ -2,24 +2,26 @@
 
 import copy
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from glmcred._arrays import Bools, Floats, Ints
-from glmcred.table.levels import (
-    Labels,
-    drop_unused,
-    label,
-)
+from glmcred.errors import DataError
+from glmcred.table.dates import days_of_numbers
+from glmcred.table.levels import Labels, drop_unused, label, relabel
 from glmcred.table.notation import Notation
 from glmcred.table.origin import Origin
+from glmcred.table.reading import LARGEST_FRACTION, Kind, Reading
+from glmcred.table.synonyms import respell
 
-Kind = Literal["number", "text", "boolean"]
+NOT_DATES = "must hold dates, such as 2024-01-31, but holds {cell} in {rows}."
 
 
 @dataclass(frozen=True)
@@ -30,10 +32,20 @@ class Context:
     origin: Origin
     # Set for text files and workbooks, whose columns have no declared type.
     notation: Notation | None = None
+    # Set for quotes: how the tariff's training data was read.
+    reading: Reading | None = None
+    # Whether a cell that cannot be read is missing, and not an error.
+    lenient: bool = False
+
+    def fault(self, problem: str, cell: str, rows: Any) -> str:
+        """A sentence about the column, with `cell` and `rows` put in their places."""
+        return f"Column {self.name!r} " + problem.format(cell=cell, rows=self.origin.describe(rows))
 
 
 class Column(ABC):
-    """Each reading is computed once, and its arrays are never written to."""
+    """Each view of the cells is computed once, and its arrays are never written to."""
+
+    context: Context
 
     @cached_property
     def kind(self) -> Kind:
@@ -42,6 +54,14 @@ class Column(ABC):
     @cached_property
     def numbers(self) -> Floats:
         return self._numbers()
+
+    @cached_property
+    def dates(self) -> Floats:
+        return self._dates()
+
+    @cached_property
+    def reading(self) -> Reading:
+        return self._reading()
 
     @cached_property
     def narrow_labels(self) -> Labels:
@@ -59,7 +79,40 @@ class Column(ABC):
     def _numbers(self) -> Floats: ...
 
     @abstractmethod
+    def _dates(self) -> Floats: ...
+
+    @abstractmethod
     def _labels(self) -> Labels: ...
+
+    def _reading(self) -> Reading:
+        if self.kind != "number":
+            return Reading(kind=self.kind)
+        return Reading(kind="number", fractions=are_fractions(self.numbers))
+
+    @cached_property
+    def _as_read(self) -> dict[tuple[Reading, bool], "Column"]:
+        return {}
+
+    def read_as(self, reading: Reading, lenient: bool) -> "Column":
+        """The column under a tariff's reading. It is kept, since folds price it many times."""
+        if (reading, lenient) not in self._as_read:
+            self._as_read[reading, lenient] = self._under(
+                replace(self.context, reading=reading, lenient=lenient)
+            )
+        return self._as_read[reading, lenient]
+
+    def _under(self, context: Context) -> "Column":
+        """A typed value means the same under any reading, so the work done on it is shared."""
+        twin = copy.copy(self)
+        twin.context = context
+        vars(twin).pop("_as_read", None)
+        return twin
+
+    def labels_among(self, known: Collection[str]) -> Labels:
+        """The levels, each in the spelling of the `known` level that means the same, if any."""
+        codes, levels = self.narrow_labels
+        names = respell(levels, known, self.context.reading)
+        return relabel(codes, names, list(dict.fromkeys(names)))
 
     @abstractmethod
     def typed(self) -> Any:
@@ -83,19 +136,45 @@ def spread(texts: Any, codes: Ints) -> Any:
     return pa.array([*texts, ""], pa.large_string()).take(np.where(codes < 0, len(texts), codes))
 
 
+def are_fractions(values: Floats) -> bool:
+    """Whether all the numbers could be shares, as 0.5 is of 50%."""
+    return not (np.abs(values[:1_000]) > LARGEST_FRACTION).any() and not (
+        (np.abs(values) > LARGEST_FRACTION).any()
+    )
+
+
+def widened(values: Any) -> Floats:
+    """Numbers as float64. A float32 1.4 becomes 1.4, as it is shown, and not 1.39999998."""
+    if values.dtype.kind != "f" or values.dtype.itemsize >= 8:
+        return np.asarray(values, dtype=np.float64)
+    codes, distinct = pd.factorize(values.astype(np.float32, copy=False), use_na_sentinel=False)
+    if values.dtype == np.float16:
+        return distinct.astype(np.float16).astype(str).astype(np.float64)[codes]  # type: ignore[no-any-return]
+    shortest = pc.cast(pa.array(distinct), pa.string())
+    return np.asarray(np.asarray(pc.cast(shortest, pa.float64()))[codes])
+
+
 class NumberColumn(Column):
     """Floats, integers or booleans. Integers stay exact: a long policy number is no float."""
 
-    def __init__(self, values: Any, missing: Bools | None = None) -> None:
+    def __init__(self, values: Any, context: Context, missing: Bools | None = None) -> None:
         self.values = values
+        self.context = context
         self.missing = missing if missing is not None and missing.any() else None
 
     def _kind(self) -> Kind:
         return "boolean" if self.values.dtype == bool else "number"
 
     def _numbers(self) -> Floats:
-        values: Floats = self.values.astype(np.float64, copy=False)
+        values = widened(self.values)
         return values if self.missing is None else np.where(self.missing, np.nan, values)
+
+    def _dates(self) -> Floats:
+        days = days_of_numbers(self.numbers)
+        wrong = np.isnan(days) & ~np.isnan(self.numbers)
+        if wrong.any() and not self.context.lenient:
+            raise DataError(self.context.fault(NOT_DATES, label(self.values[wrong][0]), wrong))
+        return days
 
     def _labels(self) -> Labels:
         values, missing = self.values, self.missing
@@ -122,7 +201,7 @@ class NumberColumn(Column):
         return spread(self.labels.levels, self.labels.codes)
 
     def detached(self) -> Column:
-        twin = NumberColumn(self.values.copy(), copy.copy(self.missing))
+        twin = NumberColumn(self.values.copy(), self.context, copy.copy(self.missing))
         if "narrow_labels" in vars(self):
             twin.narrow_labels = self.narrow_labels
         return twin
@@ -143,12 +222,50 @@ def _rank(values: Any) -> tuple[Ints, Any]:
     return codes, distinct.astype(values.dtype)
 
 
+class DateColumn(Column):
+    """Dates or timestamps, as NumPy's datetime64 on the clock of their own zone."""
+
+    def __init__(self, values: Any, context: Context) -> None:
+        self.values = values
+        self.context = context
+
+    def _kind(self) -> Kind:
+        return "date"
+
+    def _numbers(self) -> Floats:
+        given = ~np.isnat(self.values)
+        if given.any() and not self.context.lenient:
+            problem = "must hold numbers, but holds dates, such as {cell}, in {rows}."
+            raise DataError(self.context.fault(problem, label(self.values[given][0]), given))
+        return np.full(len(given), np.nan)
+
+    def _dates(self) -> Floats:
+        days = self.values.astype("datetime64[D]").view(np.int64)
+        return np.where(np.isnat(self.values), np.nan, days)
+
+    def _labels(self) -> Labels:
+        given = ~np.isnat(self.values)
+        codes = np.full(len(given), -1, dtype=np.intp)
+        codes[given], distinct = _rank(self.values.view(np.int64)[given])
+        return Labels(codes, tuple(map(label, distinct.view(self.values.dtype))))
+
+    def typed(self) -> Any:
+        return np.array([*self.labels.levels, None], dtype=object)[self.labels.codes]
+
+    def text(self) -> Any:
+        return spread(self.labels.levels, self.labels.codes)
+
+    def detached(self) -> Column:
+        return DateColumn(self.values.copy(), self.context)
+
+
 class SubsetColumn(Column):
     """Some rows of a column, which keeps the work done on the whole and what that decided."""
 
     def __init__(self, whole: Column, rows: Ints) -> None:
         self.whole = whole
         self.rows = rows
+        self.context = whole.context
 
     def _kind(self) -> Kind:
         return self.whole.kind
@@ -156,10 +273,24 @@ class SubsetColumn(Column):
     def _numbers(self) -> Floats:
         return self.whole.numbers[self.rows]
 
+    def _dates(self) -> Floats:
+        return self.whole.dates[self.rows]
+
+    def _reading(self) -> Reading:
+        return self.whole.reading
+
     def _labels(self) -> Labels:
-        codes, levels = self.whole.narrow_labels
-        codes, used = drop_unused(codes[self.rows], len(levels))
-        return Labels(codes, tuple(levels[index] for index in used.tolist()))
+        return self._some(self.whole.narrow_labels)
+
+    def labels_among(self, known: Collection[str]) -> Labels:
+        return self._some(self.whole.labels_among(known))
+
+    def _some(self, whole: Labels) -> Labels:
+        codes, used = drop_unused(whole.codes[self.rows], len(whole.levels))
+        return Labels(codes, tuple(whole.levels[index] for index in used.tolist()))
+
+    def read_as(self, reading: Reading, lenient: bool) -> Column:
+        return SubsetColumn(self.whole.read_as(reading, lenient), self.rows)
 
     def typed(self) -> Any:
         return self.whole.typed()[self.rows]
@@ -173,9 +304,8 @@ class SubsetColumn(Column):
 
     def detached(self) -> Column:
         if isinstance(self.whole, NumberColumn):
-            missing = self.whole.missing
-            return NumberColumn(
-                self.whole.values[self.rows], None if missing is None else missing[self.rows]
-            )
+            missing = None if self.whole.missing is None else self.whole.missing[self.rows]
+            context = replace(self.context, origin=self.context.origin.take(self.rows))
+            return NumberColumn(self.whole.values[self.rows], context, missing)
         whole = self.whole.detached()
         return self if whole is self.whole else SubsetColumn(whole, self.rows)

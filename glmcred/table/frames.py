@@ -5,11 +5,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from glmcred.errors import DataError
-from glmcred.table.columns import Column, Context, NumberColumn
-from glmcred.table.levels import drop_unused
-from glmcred.table.text_columns import CodedColumn, TextColumn
+from glmcred.table.arrow_text import TextColumn
+from glmcred.table.columns import Column, Context, DateColumn, NumberColumn
+from glmcred.table.levels import BOOLEAN_TYPES, drop_unused
+from glmcred.table.text_columns import CodedColumn
 
 
 def is_polars(data: object) -> bool:
@@ -28,6 +30,8 @@ def as_column(array: Any, context: Context) -> Column:
         array = array.to_numpy() if isinstance(array.dtype, np.dtype) else array.array
     if isinstance(array, pd.Categorical):
         return _from_categories(array.codes, array.categories, context, ordered=True)
+    if isinstance(array, pd.arrays.DatetimeArray):
+        array = array.tz_localize(None)
     if isinstance(array, pd.api.extensions.ExtensionArray):
         if hasattr(array, "__arrow_array__") and not _is_span(array.dtype):
             return _from_arrow(pa.array(array), context)
@@ -49,14 +53,35 @@ def _from_numpy(array: Any, context: Context) -> Column:
     if not array.dtype.isnative:
         array = array.astype(array.dtype.newbyteorder("="))
     if array.dtype.kind in "fiub":
-        return NumberColumn(array)
+        return NumberColumn(array, context)
+    if array.dtype.kind == "M":
+        return DateColumn(array, context)
+    if array.dtype.kind == "m":
+        return NumberColumn(array / np.timedelta64(1, "D"), context)
     try:
-        codes, values = pd.factorize(array)
+        codes, values = factorize(array)
     except TypeError as error:
         raise _nested(context) from error
     if any(isinstance(value, tuple) for value in values[:1]):
         raise _nested(context)
-    return CodedColumn(codes, list(values), context)
+    return CodedColumn(codes, values, context)
+
+
+def factorize(cells: Any) -> tuple[Any, list[Any]]:
+    """Codes into the distinct cells. Python holds True equal to 1, but they are kept apart."""
+    codes, distinct = pd.factorize(cells)
+    values = list(distinct)
+    if cells.dtype != object:
+        return codes, values
+    for code, value in enumerate(distinct):
+        if not isinstance(value, str) and value in (0, 1):
+            rows = np.flatnonzero(codes == code)
+            truth = isinstance(value, BOOLEAN_TYPES)
+            others = rows[[isinstance(cell, BOOLEAN_TYPES) != truth for cell in cells[rows]]]
+            if len(others):
+                codes[others] = len(values)
+                values.append(cells[others[0]])
+    return codes, values
 
 
 def _from_categories(codes: Any, categories: Any, context: Context, *, ordered: bool) -> Column:
@@ -84,21 +109,38 @@ def _from_arrow(array: Any, context: Context, *, ordered: bool = True) -> Column
         return TextColumn(array.cast(pa.large_string()), context)
     if types.is_string(kind) or types.is_large_string(kind):
         return TextColumn(array, context)
-    if types.is_floating(kind):
-        return NumberColumn(array.to_numpy())
+    if types.is_floating(kind) or types.is_null(kind):
+        values = np.full(len(array), np.nan) if types.is_null(kind) else array.to_numpy()
+        return NumberColumn(values, context)
     if types.is_integer(kind) or types.is_boolean(kind):
         if array.null_count == 0:
-            return NumberColumn(array.to_numpy())
+            return NumberColumn(array.to_numpy(), context)
         filled = array.fill_null(False if types.is_boolean(kind) else 0)
-        return NumberColumn(filled.to_numpy(), array.is_null().to_numpy())
-    if types.is_null(kind):
-        return NumberColumn(np.full(len(array), np.nan))
+        return NumberColumn(filled.to_numpy(), context, array.is_null().to_numpy())
+    if types.is_timestamp(kind) and kind.tz:
+        array = pc.local_timestamp(array)
+    if types.is_timestamp(kind) or types.is_date(kind) or types.is_duration(kind):
+        return _from_numpy(array.to_numpy(), context)
+    if types.is_interval(kind):
+        return _from_intervals(array, context)
     try:
         encoded = array.dictionary_encode().combine_chunks()
     except pa.ArrowNotImplementedError as error:
         raise _nested(context) from error
     codes = encoded.indices.fill_null(-1).to_numpy()
     return CodedColumn(codes, encoded.dictionary.to_pylist(), context)
+
+
+def _from_intervals(array: Any, context: Context) -> Column:
+    """A database's durations, in days."""
+    spans = array.to_pylist()
+    if any(span and span.months for span in spans):
+        raise DataError(
+            f"Column {context.name!r} holds durations in months, whose length in days varies. "
+            "Convert it to a number."
+        )
+    days = [np.nan if span is None else span.days + span.nanoseconds / 864e11 for span in spans]
+    return NumberColumn(np.array(days, dtype=np.float64), context)
 
 
 def _nested(context: Context) -> DataError:

@@ -21,6 +21,8 @@ _BOOLEANS = {"true": "True", "false": "False"}
 _WHOLE = re.compile(r"([+-]?(?:0|[1-9][0-9]{0,99}))(?:\.0+)?")
 # An exponent needs its sign, as R and Excel write it: 2E3 is more likely a code than 2,000.
 _REAL = re.compile(r"[+-]?(?:(?:0|[1-9][0-9]{0,99})?\.[0-9]+|[1-9](?:\.[0-9]+)?[eE][+-][0-9]{1,2})")
+_NUMBER = re.compile(r"(?:^-)?\d+(?:,\d{3})*(?:[.,]\d+)?")
+_THOUSANDS = re.compile(r",(?=\d{3})")
 
 
 class Labels(NamedTuple):
@@ -46,6 +48,8 @@ def label(value: Any) -> str:
         return _text_label(str(value).strip())
     if is_missing(value):
         return ""
+    if isinstance(value, np.timedelta64):
+        value = value / np.timedelta64(1, "D")
     if isinstance(value, float | np.floating):
         return "0" if value == 0 else np.format_float_positional(value, trim="-")
     if isinstance(value, Decimal):
@@ -55,7 +59,10 @@ def label(value: Any) -> str:
     if isinstance(value, np.datetime64):
         value = pd.Timestamp(value)
     if isinstance(value, datetime.datetime):
-        return value.isoformat(sep=" ").removesuffix(" 00:00:00")
+        # The day and time on the writer's own clock, so that a zone does not change the level.
+        return value.replace(tzinfo=None).isoformat(sep=" ").removesuffix(" 00:00:00")
+    if isinstance(value, datetime.timedelta):
+        return label(value / datetime.timedelta(days=1))
     return str(value).strip()
 
 
@@ -80,6 +87,25 @@ def by_value(level: str) -> tuple[float, str]:
     except ValueError:
         return math.inf, level
     return (math.inf if math.isnan(value) else value), level
+
+
+def natural_key(level: str) -> tuple[str, list[float], int, list[float]]:
+    """A sort key by which BM2 comes before BM10, and <5 before 5-9 before >9."""
+    lead = _NUMBER.split(level, maxsplit=1)[0]
+    numbers = [float(_THOUSANDS.sub("", n).replace(",", ".")) for n in _NUMBER.findall(level)]
+    side = any(sign in lead for sign in ">≥") - any(sign in lead for sign in "<≤")
+    return "".join(filter(str.isalpha, lead)).casefold(), numbers[:1], side, numbers[1:]
+
+
+def display_order(levels: Sequence[str]) -> list[int]:
+    """The positions of levels in the order to show them in, with P2 before P10.
+
+    Levels that are not in alphabetical order were given an order of their own, which is kept.
+    """
+    positions = list(range(len(levels)))
+    if list(levels) == sorted(levels):
+        positions.sort(key=lambda at: natural_key(levels[at]))
+    return positions
 
 
 def relabel(codes: Ints, names: Sequence[str], levels: Sequence[str]) -> Labels:

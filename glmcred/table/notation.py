@@ -8,6 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from glmcred._arrays import Bools, Floats
+from glmcred.table.reading import Mark, Reading
 
 # What R, SAS, Stata, Excel and databases write for a missing number. Among words they are words.
 MISSING_NUMBERS = ("NA", "NaN", "nan", "NULL", "null", ".", "#N/A", "<NA>", "\\N")
@@ -19,26 +20,36 @@ _CURRENCY = (
 )
 _SIGN_FIRST = rf"^([-+(]?) *(?:{_CURRENCY}) *"
 _SIGN_LAST = rf" *(?:{_CURRENCY}|%)(\)?)$"
+# Signs that may stand for the same currency.
+_SAME_CURRENCY = (
+    {"€", "EUR"}, {"£", "GBP"}, {"₹", "INR"}, {"zł", "PLN"}, {"Kč", "CZK"},
+    {"$", "US$", "USD"}, {"$", "A$", "AUD"}, {"$", "C$", "CAD"}, {"$", "HK$", "HKD"},
+    {"$", "NT$", "TWD", "元"}, {"R$", "BRL"}, {"¥", "元", "CNY", "RMB"}, {"¥", "円", "JPY"},
+    {"kr", "kr.", "SEK"}, {"kr", "kr.", "NOK"}, {"kr", "kr.", "DKK"},
+)  # fmt: skip
+_OTHER: dict[Mark, Mark] = {".": ",", ",": "."}
 
 
 @dataclass(frozen=True)
 class Notation:
-    """What is known of how a table writes its numbers."""
+    """What is known of how a table writes its numbers and dates."""
 
-    decimal: str | None = None  # as the user gave it
+    decimal: Mark | None = None  # as the user gave it
     thousands: str | None = None  # as the user gave it; empty for none
-    seen: str | None = None  # the decimal mark that the file's columns show
+    day_first: bool | None = None  # as the user gave it
+    seen: Mark | None = None  # the decimal mark that the file's columns show
+    expected: Mark | None = None  # the decimal mark that goes with the file's delimiter
     point_is_usual: bool = True  # whether 1.234 is a fraction when nothing says otherwise
 
     @property
-    def mark(self) -> str | None:
+    def mark(self) -> Mark | None:
         """The decimal mark of the table as a whole, if known."""
         return self.decimal or self.seen
 
     @property
     def reads_plain_numbers(self) -> bool:
         """Whether whatever parses as a Python float means just that."""
-        return self.mark == "." or (self.mark is None and self.point_is_usual)
+        return self.decimal == "." or (self.mark != "," and self.point_is_usual)
 
 
 class Parsed(NamedTuple):
@@ -46,10 +57,20 @@ class Parsed(NamedTuple):
 
     values: Floats  # NaN unless the text is a number
     words: Bools  # neither a number in any notation nor missing
-    misfits: Bools  # a number, but not in the notation or currency of the others
+    misfits: Bools  # a number, but not with the decimal mark of the others
     ambiguous: Bools  # such as 1.234, where nothing tells the decimal mark
+    guessed: Bools  # such as 1.234, where only other columns tell it
     zero_led: Bools  # such as 01001
-    mark: str | None  # the decimal mark that these texts themselves show
+    percent: Bools
+    currencies: Any  # an array of each number's sign, empty for none
+    mark: Mark | None = None  # the decimal mark that these texts themselves show
+    decimal: Mark | None = None  # a mark that was read as standing before decimals
+    thousands: Mark | None = None  # a mark that was read as standing between thousands
+
+
+def same_currency(one: str, other: str) -> bool:
+    """Whether two signs, such as € and EUR, can be the same currency."""
+    return one == other or any({one, other} <= signs for signs in _SAME_CURRENCY)
 
 
 def matches(texts: Any, pattern: str) -> Bools:
@@ -67,35 +88,102 @@ def plain_numbers(texts: Any) -> Floats | None:
         return None
 
 
-def parse(texts: Any, notation: Notation) -> Parsed:
-    """Read an Arrow array of texts, all from one column, as numbers."""
+def parse(
+    texts: Any, notation: Notation, reading: Reading | None = None, *, alone: bool = False
+) -> Parsed:
+    """Read an Arrow array of texts, all from one column, as numbers.
+
+    Given the `reading` of a tariff, a text that can be only one number is that number, whatever
+    the others are. With `alone`, the others do not even help to settle one that could be two.
+    """
     texts = pc.utf8_trim_whitespace(texts).fill_null("")
     blank = np.asarray(pc.is_in(texts, pa.array(["", *MISSING_NUMBERS], texts.type)))
     zero_led = matches(texts, r"^0[0-9]+$")
-    scale: Floats = np.ones(len(texts))
-    foreign: Bools = np.zeros(len(texts), dtype=bool)
+    percent, currencies = np.zeros(len(texts), dtype=bool), np.full(len(texts), "", dtype=object)
     if matches(texts, r"[^-+0-9.,]|-$").any():
-        texts, scale, foreign = _undress(texts)
+        texts, percent, currencies = _undress(texts)
 
     point = matches(texts, _pattern(".", notation.thousands))
     comma = matches(texts, _pattern(",", notation.thousands))
-    either = point & comma & matches(texts, "[.,]")
-    points, commas = int((point & ~comma).sum()), int((comma & ~point).sum())
-    own = None if points == commas == 0 else "." if points >= commas else ","
-
-    mark = notation.decimal or ((notation.seen or own) if either.any() else own)
-    ambiguous = np.zeros(len(texts), dtype=bool)
-    if mark is None and either.any():
-        ambiguous = either & matches(texts, ",") if notation.point_is_usual else either
-    valid = comma if mark == "," else point
-
-    digits = pc.filter(texts, pa.array(valid))
-    digits = pc.replace_substring_regex(digits, "[ '.]" if mark == "," else "[ ',]", "")
-    values = np.full(len(texts), np.nan)
-    values[valid] = pc.cast(pc.replace_substring(digits, ",", "."), pa.float64()).to_numpy()
     numeric = point | comma
-    misfits = numeric & (~valid | foreign)
-    return Parsed(values / scale, ~numeric & ~blank, misfits, ambiguous, zero_led, own)
+    holds = {mark: numeric & matches(texts, f"[{mark}]") for mark in _OTHER}
+    counts: dict[Mark, int] = {".": int((point & ~comma).sum()), ",": int((comma & ~point).sum())}
+    shown = sorted((mark for mark in counts if counts[mark]), key=lambda mark: -counts[mark])
+    own = shown[0] if shown else None
+
+    misfits, ambiguous, guessed = np.zeros((3, len(texts)), dtype=bool)
+    if notation.decimal or (reading is None and not alone):
+        misfits = numeric & ~(comma if (notation.decimal or own) == "," else point)
+    by_comma = comma & ~point
+    for mark in _OTHER:
+        if (either := point & comma & holds[mark]).any():
+            decimal, sure = _settle(mark, [] if alone else shown, notation, reading)
+            by_comma |= either & (decimal == ",")
+            ambiguous |= either & (decimal is None)
+            guessed |= either & (decimal is not None and not sure)
+
+    values = np.full(len(texts), np.nan)
+    valid = numeric & ~misfits
+    for chosen, groups in ((valid & by_comma, "[ '.]"), (valid & ~by_comma, "[ ',]")):
+        if chosen.any():
+            digits = pc.replace_substring_regex(pc.filter(texts, pa.array(chosen)), groups, "")
+            values[chosen] = _floats(pc.replace_substring(digits, ",", "."), percent[chosen])
+    sure_of, before = valid & ~ambiguous, {".": ~by_comma, ",": by_comma}
+    return Parsed(
+        values=values,
+        words=~numeric & ~blank,
+        misfits=misfits,
+        ambiguous=ambiguous,
+        guessed=guessed,
+        zero_led=zero_led,
+        percent=percent & numeric,
+        currencies=np.where(numeric, currencies, ""),
+        mark=own,
+        decimal=next((m for m in _OTHER if (sure_of & holds[m] & before[m]).any()), None),
+        thousands=next((m for m in _OTHER if (sure_of & holds[m] & ~before[m]).any()), None),
+    )
+
+
+def _floats(digits: Any, percent: Bools) -> Floats:
+    if not percent.any():
+        return np.asarray(pc.cast(digits, pa.float64()))
+    # Moving the point is exact, where 1.1 / 100 is not the float 0.011.
+    moved = percent & ~matches(digits, "[a-zA-Z]")
+    digits = pc.if_else(pa.array(moved), pc.replace_substring_regex(digits, "$", "e-2"), digits)
+    return np.asarray(pc.cast(digits, pa.float64())) / np.where(percent & ~moved, 100, 1)
+
+
+def _settle(
+    mark: Mark, shown: list[Mark], notation: Notation, reading: Reading | None
+) -> tuple[Mark | None, bool]:
+    """The decimal mark for texts such as 1.234 that hold `mark`, and whether it is certain.
+
+    `shown` are the decimal marks of the column's other texts. They may contradict what a tariff
+    recorded, but never overrule it, since the text would then have one price alone and another
+    among them.
+    """
+    if notation.decimal:
+        return notation.decimal, True
+    usual = mark == "." and notation.point_is_usual
+    if reading is None:
+        if shown:
+            return shown[0], True
+        if usual:
+            return (None if notation.seen == "," else "."), True
+        return notation.seen, False
+
+    if reading.thousands == mark:
+        return (None if mark in shown else _OTHER[mark]), True
+    if reading.fractions:
+        return (None if _OTHER[mark] in shown else mark), True
+    if reading.decimal == mark or usual:
+        foreign = notation.expected == _OTHER[mark] and (mark == "," or notation.seen == ",")
+        if _OTHER[mark] in shown or (foreign and not shown):
+            return None, True
+        return mark, bool(shown) or reading.decimal == mark or notation.seen != ","
+    if shown:
+        return (shown[0] if len(shown) == 1 else None), True
+    return (notation.seen if notation.expected in (None, notation.seen) else None), False
 
 
 def _pattern(decimal: str, thousands: str | None) -> str:
@@ -109,13 +197,13 @@ def _pattern(decimal: str, thousands: str | None) -> str:
     return f"^[-+]?(?:(?:{number})(?:[eE][-+]?[0-9]{{1,3}})?|[iI]nf(?:inity)?)$"
 
 
-def _undress(texts: Any) -> tuple[Any, Floats, Bools]:
-    """Bare numbers, what to divide them by, and which are in another currency than most."""
+def _undress(texts: Any) -> tuple[Any, Bools, Any]:
+    """Bare numbers, which of them are per cent, and their currencies."""
     if matches(texts, r"[\x{ff01}-\x{ff5e}]").any():  # full-width digits and signs
         texts = pc.utf8_normalize(texts, "NFKC")
     for pattern, plain in ((_SPACES, " "), ("−", "-"), ("’", "'")):
         texts = pc.replace_substring_regex(texts, pattern, plain)
-    scale = np.where(matches(texts, "%$"), 100.0, 1.0)
+    percent = matches(texts, r"%\)?$")
     signs = pc.struct_field(pc.extract_regex(texts, f"(?P<sign>{_CURRENCY})"), "sign")
     for pattern, plain in (
         (_SIGN_FIRST, r"\1"),
@@ -124,10 +212,6 @@ def _undress(texts: Any) -> tuple[Any, Floats, Bools]:
         (r"^([0-9.,' ]+[.,][0-9]+)-$", r"-\1"),
     ):
         texts = pc.replace_substring_regex(texts, pattern, plain)
-    foreign = np.zeros(len(texts), dtype=bool)
-    if signs.null_count < len(signs):
-        codes = signs.dictionary_encode().indices.fill_null(-1).to_numpy()
-        signed = (codes >= 0) & matches(texts, r"^[-+0-9.,' ]+$")
-        if signed.any():
-            foreign = signed & (codes != np.bincount(codes[signed]).argmax())
-    return texts, scale, foreign
+    coded = signs.fill_null("").dictionary_encode()
+    currencies = np.array(coded.dictionary.to_pylist(), dtype=object)[coded.indices.to_numpy()]
+    return texts, percent, currencies

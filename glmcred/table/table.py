@@ -1,7 +1,9 @@
 """A table: the one form that every frame and file takes before it is fitted or priced."""
 
+import html
 import unicodedata
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -10,15 +12,19 @@ import pandas as pd
 import pyarrow as pa
 
 from glmcred._arrays import Floats, Ints
-from glmcred._messages import counted, listing, suggestion
-from glmcred.errors import DataError
-from glmcred.table.columns import Column, Context, Kind, SubsetColumn
+from glmcred._messages import counted, listing, suggestion, warn
+from glmcred._text import plain
+from glmcred.errors import DataError, DataWarning
+from glmcred.table.columns import Column, Context, SubsetColumn
 from glmcred.table.frames import as_column, is_polars
 from glmcred.table.levels import Labels, label, near_duplicates
 from glmcred.table.notation import Notation
 from glmcred.table.origin import Origin
+from glmcred.table.reading import LARGEST_FRACTION, Kind, Reading
 
 __all__ = ["Labels", "Table", "label", "near_duplicates"]
+
+_SHOWN_ROWS = 10
 
 
 class _Slot:
@@ -34,9 +40,25 @@ class _Slot:
 
 
 class Table:
-    """Named columns, each read as numbers or as levels when first asked for.
+    """The rows of a file, as `glmcred.read` returns them. It goes wherever a frame does.
 
-    The arrays it returns may be the caller's own or cached, so they are not to be written to.
+    A column is read as numbers, levels or dates only when it is asked for, so a fault in a column
+    that no formula uses does no harm. Index a table by a column's name for a pandas Series, or by
+    a list of names, a slice or a mask for a smaller table. The arrays that its methods return may
+    be cached, so do not write to them.
+
+    Attributes:
+        columns: The names of the columns.
+        notes: What the reader decided or left out, in sentences.
+
+    Examples:
+        >>> import io, glmcred
+        >>> table = glmcred.read(io.StringIO("make;exposure\\nFiat;0,5\\nOpel;1\\n"))
+        >>> table["exposure"].tolist()
+        [0.5, 1.0]
+        >>> table[table["make"] == "Opel"].head()
+           make  exposure
+        0  Opel       1.0
     """
 
     def __init__(
@@ -62,6 +84,34 @@ class Table:
         source = f" from {self.source}" if self.source else ""
         return f"<Table of {counted(len(self), 'row')}{source}: {listing(self.columns, 12)}>"
 
+    def _repr_html_(self) -> str:
+        shown = self.take(np.arange(min(len(self), _SHOWN_ROWS))).to_text_frame()
+        shown = shown.astype(object).map(plain).rename(columns=plain)
+        lines = [repr(self).partition(":")[0].lstrip("<"), *self.notes]
+        about = "<br>".join(html.escape(plain(line)) for line in lines)
+        return f"<div>{shown.to_html(index=False, max_cols=40)}<p>{about}</p></div>"
+
+    def __contains__(self, name: object) -> bool:
+        return isinstance(name, str) and self.has(name)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.columns)
+
+    def __getitem__(self, key: Any) -> Any:
+        if isinstance(key, str):
+            return self.select([key]).to_pandas().iloc[:, 0]
+        if isinstance(key, slice):
+            return self.take(np.arange(len(self))[key])
+        chosen = np.asarray(key)
+        if chosen.ndim == 1 and all(isinstance(name, str) for name in chosen[:1]):
+            return self.select(chosen.tolist())
+        if chosen.ndim == 1 and chosen.dtype.kind in "biu":
+            return self.take(chosen)
+        raise DataError(
+            "Index a table by a column's name, a list of names, a slice such as [:5], or a mask "
+            f"or positions of rows, not by {key!r:.60}."
+        )
+
     @property
     def source(self) -> str | None:
         """The name of the file, if it came from one."""
@@ -72,41 +122,185 @@ class Table:
         """The pandas index, if it came from pandas."""
         return self._origin.names if self._indexed else None
 
+    @property
+    def row_names(self) -> Any:
+        """Each row's line of the file, index label or position, as a named pandas index."""
+        names = self._origin.names
+        return names if self._indexed else names.rename(self._origin.noun)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The numbers of rows and of columns."""
+        return len(self), len(self.columns)
+
+    def head(self, n: int = 5) -> pd.DataFrame:
+        """Show the first rows. A column that cannot be read is shown as it was written.
+
+        Args:
+            n: The number of rows. A negative number gives all but that many at the end.
+
+        Returns:
+            A frame of numbers, booleans and text.
+        """
+        first, arrays = self[:n], {}
+        for position, slot in enumerate(first._slots):
+            try:
+                arrays[position] = slot.get().typed()
+            except DataError:
+                arrays[position] = pd.arrays.ArrowExtensionArray(slot.get().text())
+        return first._frame(arrays, self.columns)
+
     def has(self, name: str) -> bool:
-        """Whether any column goes by this name."""
+        """Check for a column.
+
+        Args:
+            name: The column's name, in any case or spacing.
+
+        Returns:
+            Whether any column goes by this name.
+        """
         return bool(self._matches(name))
 
     def resolve(self, name: str) -> str:
-        """The column's own name: exact, or else the only match but for case and spacing."""
+        """Find how a column's name is spelt.
+
+        Args:
+            name: The name exactly, or else in another case or spacing.
+
+        Returns:
+            The name as the table has it.
+        """
         return self.columns[self._position(name)]
 
     def kind(self, name: str) -> Kind:
-        """How a bare formula term treats the column: "number", "text" or "boolean"."""
+        """Say what a column holds, which decides how a formula treats its bare name.
+
+        Args:
+            name: The column.
+
+        Returns:
+            "number", "text", "boolean" or "date".
+        """
         return self._column(name).kind
 
     def numbers(self, name: str) -> Floats:
-        """The column as floats, NaN where missing."""
+        """Read a column as numbers. A duration is its number of days.
+
+        Args:
+            name: The column.
+
+        Returns:
+            A float for each row, NaN where the cell is missing.
+        """
         return self._column(name).numbers
 
+    def dates(self, name: str) -> Floats:
+        """Read a column as dates, including numbers such as 20240131 and Excel's serials.
+
+        Args:
+            name: The column.
+
+        Returns:
+            Each row's whole days since 1970-01-01, NaN where the cell is missing.
+        """
+        return self._column(name).dates
+
     def labels(self, name: str) -> Labels:
-        """The column as a factor: codes, -1 where missing, and the levels that occur."""
+        """Read a column as a factor.
+
+        Args:
+            name: The column.
+
+        Returns:
+            Each row's code, -1 where the cell is missing, and the levels that occur.
+        """
         return self._column(name).labels
 
     def narrow_labels(self, name: str) -> Labels:
-        """`labels` in whatever integers they come in, which spares memory but can overflow."""
+        """Read a column as a factor, in as little memory as possible.
+
+        Args:
+            name: The column.
+
+        Returns:
+            The same as `labels`, but the codes may be small integers that overflow in arithmetic.
+        """
         return self._column(name).narrow_labels
 
+    def labels_among(self, name: str, known: Collection[str]) -> Labels:
+        """Read a column as a factor whose levels are known already.
+
+        A cell that means a known level takes that level's spelling, as `50%` does of `0.5`.
+
+        Args:
+            name: The column.
+            known: The levels of a tariff or a condition, best as a set or a dict.
+
+        Returns:
+            The same as `narrow_labels`. Cells that mean no known level keep their own.
+        """
+        return self._column(name).labels_among(known)
+
     def verbatim(self, name: str) -> Labels | None:
-        """A text file's or workbook's cells as levels, with none taken for a number or a gap."""
+        """Read a text file's or workbook's cells with none taken for a number or a gap.
+
+        Args:
+            name: The column.
+
+        Returns:
+            The cells as levels, or None if the column has a declared type.
+        """
         return self._column(name).verbatim()
 
+    def readings(self, names: Iterable[str]) -> dict[str, Reading]:
+        """Record how columns are read, so that quotes can later be read in the same way.
+
+        Args:
+            names: The columns.
+
+        Returns:
+            The kind, marks, unit and date order of each, by its name in this table.
+        """
+        return {self.resolve(name): self._column(name).reading for name in names}
+
+    def read_as(self, readings: Mapping[str, Reading], *, lenient: bool = False) -> "Table":
+        """Read columns as another table's were read, so that no cell depends on its neighbours.
+
+        Args:
+            readings: What `readings` gave for the other table. Absent columns are passed over.
+            lenient: Whether a cell that cannot be read is missing, instead of an error.
+
+        Returns:
+            A table of the same rows.
+        """
+        slots = list(self._slots)
+        for name, reading in readings.items():
+            for position in self._matches(name):
+                slots[position] = _Slot(partial(_read_as, slots[position], reading, lenient))
+        return self._with(self._names, slots, self._origin)
+
     def describe_rows(self, positions: Any, *, every: bool = False) -> str:
-        """Name rows as their owner knows them: by index label, or by line of the file."""
+        """Name rows as their owner knows them: by index label, or by line of the file.
+
+        Args:
+            positions: The rows' positions, or a mask.
+            every: Whether to list them all, and not only the first three.
+
+        Returns:
+            Text such as "lines 3, 7 of book.csv".
+        """
         origin = self._origin
         return origin.describe(positions, len(self)) if every else origin.describe(positions)
 
     def take(self, rows: Any) -> "Table":
-        """The rows at these positions, or under this mask."""
+        """Choose rows.
+
+        Args:
+            rows: Their positions, or a mask.
+
+        Returns:
+            A table of those rows, whose columns are still read as the whole table's are.
+        """
         chosen = np.asarray(rows)
         if chosen.dtype == bool and chosen.shape != (len(self),):
             raise DataError(f"A mask of {chosen.size:,} cannot choose among {len(self):,} rows.")
@@ -115,13 +309,28 @@ class Table:
         return self._with(self._names, slots, self._origin.take(chosen))
 
     def select(self, names: Iterable[str]) -> "Table":
-        """Only these columns, safe from later changes to the frame they came from."""
+        """Choose columns.
+
+        Args:
+            names: The columns.
+
+        Returns:
+            A table of those columns, safe from later changes to the frame they came from.
+        """
         positions = list(dict.fromkeys(self._position(name) for name in names))
         slots = [_Slot(self._slots[position].get().detached()) for position in positions]
         return self._with([self._names[position] for position in positions], slots, self._origin)
 
     def with_column(self, name: str, array: Any) -> "Table":
-        """The table with this column added, or put in place of the one of exactly that name."""
+        """Add a column, or replace the one of exactly that name.
+
+        Args:
+            name: The column's name.
+            array: A value for each row.
+
+        Returns:
+            A new table. This one is unchanged.
+        """
         if len(array) != len(self):
             raise DataError(
                 f"Column {name!r} has {counted(len(array), 'value')} "
@@ -135,12 +344,20 @@ class Table:
         return self._with(self._names, slots, self._origin)
 
     def to_pandas(self) -> pd.DataFrame:
-        """A new frame of numbers, booleans and text."""
+        """Convert the table to pandas.
+
+        Returns:
+            A new frame of numbers, booleans and text. Dates are text.
+        """
         arrays = {position: slot.get().typed() for position, slot in enumerate(self._slots)}
         return self._frame(arrays, self.columns)
 
     def to_text_frame(self) -> pd.DataFrame:
-        """A new frame of every name and cell as it was written, empty where missing."""
+        """Convert the table to pandas without reading any cell as a number.
+
+        Returns:
+            A new frame of every name and cell as it was written, empty where missing.
+        """
         arrays = {
             position: pd.arrays.ArrowExtensionArray(slot.get().text())
             for position, slot in enumerate(self._slots)
@@ -185,6 +402,20 @@ class Table:
 
 def _folded(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
+def _read_as(slot: _Slot, reading: Reading, lenient: bool) -> Column:
+    column = slot.get().read_as(reading, lenient)
+    if reading.unit == "%" and reading.fractions:
+        with suppress(DataError):  # raised again if the column is used as numbers
+            if (large := np.abs(column.numbers) > LARGEST_FRACTION).any():
+                value = label(column.numbers[large][0])
+                warn(
+                    f"Column {column.context.name!r} held percentages when the tariff was fitted, "
+                    f"so {value} is priced as {float(value):,.0%}. For {value}%, write the sign.",
+                    DataWarning,
+                )
+    return column
 
 
 def _subset(slot: _Slot, rows: Ints) -> Column:

@@ -1,33 +1,48 @@
 """Columns of text or mixed values, whose content says whether they are numbers or levels."""
 
+import datetime
 import keyword
 import re
+from collections.abc import Collection
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from glmcred._arrays import Bools, Floats, Ints
-from glmcred.errors import DataError
-from glmcred.table.columns import Column, Context, Kind, NumberColumn, spread
-from glmcred.table.levels import (
-    BOOLEAN_TYPES,
-    NUMBER_TYPES,
-    Labels,
-    by_value,
-    label,
-    relabel,
+from glmcred._messages import warn
+from glmcred.errors import DataError, DataWarning
+from glmcred.table.columns import Column, Context, NumberColumn, are_fractions, spread
+from glmcred.table.dates import Dates, moments, parse_dates, without_times
+from glmcred.table.faults import (
+    Fault,
+    ambiguous_mark,
+    date_faults,
+    guessed_century,
+    guessed_mark,
+    main_currency,
+    mixed_notation,
 )
-from glmcred.table.notation import MISSING_NUMBERS, Notation, Parsed, matches, parse, plain_numbers
+from glmcred.table.levels import BOOLEAN_TYPES, NUMBER_TYPES, Labels, by_value, label, relabel
+from glmcred.table.notation import (
+    MISSING_NUMBERS,
+    Notation,
+    Parsed,
+    matches,
+    parse,
+)
+from glmcred.table.reading import Kind, Reading
+from glmcred.table.synonyms import respell
 
 # Words are strays if they fill this share of the rows at most, or of the distinct values.
 _STRAY_ROWS = 0.05
 _STRAY_VALUES = 0.1
 _E_CODE = re.compile("[0-9]+[eE][0-9]+")
 _DECIMAL_COMMA = re.compile(r"[-+]?(?:0|[1-9][0-9]*),[0-9]+")
+_HEAD = 12  # the distinct values that are looked at before all of them are
+_NATIVE = (*NUMBER_TYPES, datetime.timedelta)
 
 
 class CodedColumn(Column):
@@ -58,7 +73,7 @@ class CodedColumn(Column):
         if not isinstance(self.values, list):
             return np.zeros(len(self.values), dtype=bool)
         return np.array(
-            [isinstance(v, NUMBER_TYPES) and not isinstance(v, bool) for v in self.values], bool
+            [isinstance(v, _NATIVE) and not isinstance(v, bool) for v in self.values], bool
         )
 
     @cached_property
@@ -74,21 +89,57 @@ class CodedColumn(Column):
     @cached_property
     def _parsed(self) -> Parsed:
         if self._native.all():
-            no = ~self._native
-            return Parsed(np.array(self._cells, dtype=np.float64), no, no, no, no, None)
-        parsed = parse(self._texts, self.context.notation or Notation())
-        for index in np.flatnonzero(self._native):
-            parsed.values[index] = float(self.values[index])
+            no, values = ~self._native, np.empty(len(self.values))
+            parsed = Parsed(values, no, no, no, no, no, no, np.full(len(no), "", dtype=object))
+        else:
+            parsed = parse(self._texts, self.context.notation or Notation(), self.context.reading)
+        for index in np.flatnonzero(self._native).tolist():
+            value = self.values[index]
+            # A float32 is the number that it is shown as, and a duration is its days.
+            shown = isinstance(value, np.floating | np.timedelta64 | datetime.timedelta)
+            parsed.values[index] = float(label(value) or "nan") if shown else float(value)
         return parsed
 
     @cached_property
-    def _truths(self) -> Floats | None:
-        """The distinct values as 0 and 1, if they are all true, false or missing."""
-        words = self._parsed.words
+    def _truth_words(self) -> Floats:
+        """1 for each distinct value that says true, 0 for false, and NaN for any other."""
         true, false = (matches(self._texts, rf"(?i)^\s*{word}\s*$") for word in ("true", "false"))
-        if not words.any() or self._numeric.any() or (words & ~true & ~false).any():
+        return np.where(true | false, true, np.nan)
+
+    @cached_property
+    def _truths(self) -> Floats | None:
+        """The distinct values as 0 and 1, if some say true or false and the rest are 0 or 1."""
+        words, values = self._parsed.words, self._parsed.values
+        if not words.any() or np.isnan(self._truth_words[words]).any():
             return None
-        return np.where(words, true, np.nan)
+        if not np.isin(values[self._numeric], (0, 1)).all():
+            return None
+        return np.where(words, self._truth_words, values)
+
+    @cached_property
+    def _parsed_dates(self) -> Dates:
+        notation, reading = self.context.notation, self.context.reading
+        texts = self._texts
+        if self._native.any():
+            texts = pa.array([label(value) for value in self._cells], pa.string())
+        days = without_times(texts).dictionary_encode()
+        dates = parse_dates(
+            days.dictionary.to_pylist(),
+            notation.day_first if notation else None,
+            reading.day_first if reading else None,
+        )
+        codes = days.indices.to_numpy()
+        return Dates._make([*(array[codes] for array in dates[:-1]), dates.day_first])
+
+    @cached_property
+    def _are_dates(self) -> bool:
+        """Whether the cells are dates, but for a few strays that `dates` will refuse."""
+        if self.categorical or not matches(self._texts[:_HEAD], r"\d\D+\d.*\d\d|年").any():
+            return False
+        if not parse_dates(self._texts[:_HEAD].to_pylist()).distinctive.any():
+            return False
+        dates = self._parsed_dates
+        return bool(dates.words.sum() <= _STRAY_VALUES * dates.distinctive.sum())
 
     @property
     def _numeric(self) -> Bools:
@@ -104,23 +155,27 @@ class CodedColumn(Column):
         return bool(self._numeric.any() and not (parsed.words | parsed.zero_led).any())
 
     def _kind(self) -> Kind:
+        if self.context.reading:
+            return self.context.reading.kind
         if self.categorical:
             return "text"
         if len(self.values) == 0:
             return "number"
+        if self._are_dates:
+            return "date"
         if self._all_numbers:
-            self._check_notation()
+            self._checked_numbers  # noqa: B018
             return "number"
         if self._truths is not None:
-            declared = isinstance(self.values, list) and isinstance(self.values[0], BOOLEAN_TYPES)
+            declared = any(isinstance(value, BOOLEAN_TYPES) for value in self._cells)
             return "boolean" if declared or self.context.notation else "text"
         if self._has_strays():
             name = self.context.name
             term = name if name.isidentifier() and not keyword.iskeyword(name) else f"`{name}`"
-            raise self._refusal(
-                self._parsed.words,
-                "is mostly numbers, but holds {cell} in {rows}. Correct or empty such cells",
-                f"; if the column is really a factor, write C({term}).",
+            problem = "is mostly numbers, but holds {cell} in {rows}. Correct or empty such cells"
+            raise DataError(
+                self._describe(self._parsed.words, problem)
+                + f"; if the column is really a factor, write C({term})."
             )
         return "text"
 
@@ -139,63 +194,155 @@ class CodedColumn(Column):
             or words.sum() <= _STRAY_VALUES * numeric.sum()
         )
 
+    def _reading(self) -> Reading:
+        notation = self.context.notation
+        if self._are_dates:
+            return Reading(kind="date", day_first=self._parsed_dates.day_first)
+        text = Reading(kind="text", decimal="," if notation and notation.mark == "," else None)
+        head = self._texts[:_HEAD]
+        if (parse(head, Notation()).words & ~matches(head, "(?i)true|false")).any():
+            # Dates such as 31.01.24 could be codes, and are dates only if a formula says so.
+            dated = not parse_dates(head.to_pylist()).words.any()
+            return Reading(kind="text", day_first=self._parsed_dates.day_first) if dated else text
+        if self._truths is not None:
+            return Reading(kind=self.kind)
+        parsed = self._parsed
+        if parsed.words.any() or any(faulty.any() for faulty, _ in self._number_faults()):
+            return text
+        usual = parsed.decimal == "." and (notation is None or notation.point_is_usual)
+        return Reading(
+            kind="number" if self._all_numbers or len(self.values) == 0 else "text",
+            decimal=None if usual else parsed.decimal,
+            thousands=parsed.thousands,
+            unit="%" if parsed.percent.any() else main_currency(parsed),
+            fractions=are_fractions(parsed.values),
+        )
+
+    def _under(self, context: Context) -> Column:
+        return CodedColumn(
+            self.codes, self.values, context, categorical=self.categorical, ordered=self.ordered
+        )
+
     def _numbers(self) -> Floats:
-        values = self._parsed.values
-        if self._parsed.words.any():
-            if self._truths is None:
-                raise self._refusal(
-                    self._parsed.words, "must hold numbers, but holds {cell} in {rows}."
-                )
-            values = self._truths
-        self._check_notation()
+        words, truths = self._parsed.words, self._truths
+        if self.context.reading and words.any():
+            truths = self._truth_words
+        if truths is not None:
+            words = words & np.isnan(truths)
+        self._refused([(words, "must hold numbers, but holds {cell} in {rows}.")])
+        values = self._checked_numbers
+        if truths is not None:
+            values = np.where(np.isnan(truths), values, truths)
         return np.append(values, np.nan)[self.codes]
 
-    def _check_notation(self) -> None:
-        if self._parsed.misfits.any():
-            raise self._refusal(
-                self._parsed.misfits,
-                "holds {cell} in {rows}, whose decimal mark or currency is not that of the other "
-                "numbers. Write them all one way.",
-            )
-        if self._parsed.ambiguous.any():
-            raise self._refusal(
-                self._parsed.ambiguous,
-                "holds {cell} in {rows}, and nothing shows whether that mark separates decimals "
-                "or thousands. ",
-                'Give the decimal mark: glmcred.read(..., decimal=",") or decimal="."; on the '
-                "command line, --decimal , or --decimal ."
-                if self.context.notation
-                else "Convert the column to numbers.",
-            )
+    @cached_property
+    def _checked_numbers(self) -> Floats:
+        """The distinct numbers, once it is clear that each can mean only one thing."""
+        parsed = self._parsed
+        values = np.where(self._refused(self._number_faults()), np.nan, parsed.values)
+        self._warn(guessed_mark(parsed))
+        return values
 
-    def _refusal(self, faulty: Bools, problem: str, advice: str = "") -> DataError:
+    def _number_faults(self) -> list[Fault]:
+        return [ambiguous_mark(self._parsed, self.context), *self._mixtures()]
+
+    def _mixtures(self) -> list[Fault]:
+        return mixed_notation(self._parsed, self._native, self.context)
+
+    def _dates(self) -> Floats:
+        dates = self._parsed_dates
+        self._refused(date_faults(dates, self.context))
+        self._warn(guessed_century(dates))
+        return np.append(dates.days, np.nan)[self.codes]
+
+    def _warn(self, doubt: Fault) -> None:
+        if doubt[0].any():
+            warn(self._describe(*doubt), DataWarning)
+
+    def _refused(self, faults: list[Fault]) -> Bools:
+        """Raise the first fault. A lenient column returns the values at fault instead."""
+        for faulty, problem in faults:
+            if faulty.any() and not self.context.lenient:
+                raise DataError(self._describe(faulty, problem))
+        return np.asarray(np.any([faulty for faulty, _ in faults], axis=0))
+
+    def _describe(self, faulty: Bools, problem: str) -> str:
         rows = np.flatnonzero(np.append(faulty, False)[self.codes])
-        first = self._texts[int(self.codes[rows[0]])].as_py()
+        code = int(self.codes[rows[0]])
+        first = self._texts[code].as_py() or label(self._cells[code])
         cell = repr(first if len(first) <= 60 else first[:60] + "...")
-        if faulty.sum() > 1:
-            cell += " and the like"
-        problem = problem.format(cell=cell, rows=self.context.origin.describe(rows))
-        return DataError(f"Column {self.context.name!r} {problem}{advice}")
+        return self.context.fault(problem, cell + " and the like" * bool(faulty.sum() > 1), rows)
+
+    @cached_property
+    def _written(self) -> list[str]:
+        return [label(value) for value in self._cells]
+
+    @cached_property
+    def _names(self) -> list[str]:
+        """The level of each distinct value; empty if it is missing."""
+        names, notation, reading = self._written, self.context.notation, self.context.reading
+        if reading:
+            kind, comma = reading.kind, False
+        else:
+            kind, comma = self._kind_of_levels(), bool(notation and notation.mark == ",")
+        if kind == "number" and not self._native.all():
+            # Past 2^53 a float has lost digits that the text still has, and 2E3 may be a code.
+            kept = self._parsed.words | self._parsed.zero_led
+            values = self._checked_numbers.tolist()
+            return [
+                name if keep or abs(value) >= 2**53 or _E_CODE.fullmatch(name) else label(value)
+                for name, keep, value in zip(names, kept, values, strict=True)
+            ]
+        if kind == "boolean":
+            spelt = {"1": "True", "0": "False"} | dict.fromkeys(MISSING_NUMBERS, "")
+            return [spelt.get(name, name) for name in names]
+        if kind == "date":
+            return self._day_names(["" if name in MISSING_NUMBERS else name for name in names])
+        if comma:
+            return [label(n.replace(",", ".")) if _DECIMAL_COMMA.fullmatch(n) else n for n in names]
+        return names
+
+    def _kind_of_levels(self) -> Kind:
+        if self._are_dates:
+            return "date"
+        if self.context.notation is None:
+            mixed = isinstance(self.values, list) and len(self.values) <= 4
+            declared = mixed and any(isinstance(value, BOOLEAN_TYPES) for value in self.values)
+            return "boolean" if declared and self._truths is not None else "text"
+        if self._all_numbers:
+            # Numbers in mixed marks or units can still be levels, as they are written.
+            return "text" if any(faulty.any() for faulty, _ in self._mixtures()) else "number"
+        return "text" if self._truths is None else "boolean"
+
+    def _day_names(self, names: list[str]) -> list[str]:
+        """Dates stay as they were typed, but two spellings of one moment share the first."""
+        days = self._parsed_dates.days
+        if self.context.reading or len(np.unique(days)) == len(days):
+            return names
+        first: dict[str | None, str] = {}
+        found = moments(names, self._parsed_dates.day_first)
+        for name, moment in sorted(zip(names, found, strict=True), key=lambda pair: pair[0]):
+            first.setdefault(moment, name)
+        return [first[moment] if moment else n for n, moment in zip(names, found, strict=True)]
 
     def _labels(self) -> Labels:
-        names = [label(value) for value in self._cells]
-        notation = self.context.notation
-        if notation and self._all_numbers and not self._parsed.misfits.any():
-            self._check_notation()
-            # Past 2^53 a float has lost digits that the text still has, and 2E3 may be a code.
-            names = [
-                name if abs(value) >= 2**53 or _E_CODE.fullmatch(name) else label(value)
-                for name, value in zip(names, self._parsed.values.tolist(), strict=True)
-            ]
-        elif notation and self._truths is not None:
-            names = ["" if name in MISSING_NUMBERS else name for name in names]
-        elif notation and notation.mark == ",":
-            names = [
-                label(n.replace(",", ".")) if _DECIMAL_COMMA.fullmatch(n) else n for n in names
-            ]
+        return self._labelled(self._names)
+
+    def labels_among(self, known: Collection[str]) -> Labels:
+        if all(name in known for name in self._names):
+            return self.narrow_labels
+        # Alone in a file, 5% and NA are a number and a gap, though among words they were levels.
+        names = [
+            written if name not in known and written in known else name
+            for name, written in zip(self._names, self._written, strict=True)
+        ]
+        return self._labelled(respell(names, known, self.context.reading))
+
+    def _labelled(self, names: list[str]) -> Labels:
         levels = [name for name in dict.fromkeys(names) if name]
         if not self.ordered:
-            numeric = self._native.any() or (notation and not self._parsed.words.any())
+            in_file = self.context.notation and not self.context.reading
+            numeric = self._native.any() or (in_file and not self._parsed.words.any())
             levels.sort(key=by_value if numeric else None)
         return relabel(self.codes, names, levels)
 
@@ -203,13 +350,13 @@ class CodedColumn(Column):
         if self.categorical:
             return pd.Categorical.from_codes(self.labels.codes, list(self.labels.levels))
         if self._all_numbers:
-            return _narrowest(self)
+            return narrowest(self)
         try:
             boolean = self.kind == "boolean"
         except DataError:  # a stray word stays, to be refused where the column is used
             boolean = False
         if boolean:
-            return NumberColumn(self.numbers == 1, np.isnan(self.numbers)).typed()
+            return NumberColumn(self.numbers == 1, self.context, np.isnan(self.numbers)).typed()
         return np.array([*self.labels.levels, None], dtype=object)[self.labels.codes]
 
     def text(self) -> Any:
@@ -221,7 +368,7 @@ class CodedColumn(Column):
         return Labels(self.codes, tuple(text.strip() for text in self._texts.to_pylist()))
 
 
-def _narrowest(column: Column) -> Any:
+def narrowest(column: Column) -> Any:
     """A column of numbers as integers where all are whole, and exactly however long."""
     values = column.numbers
     if not (np.isfinite(values).all() and (values == np.floor(values)).all()):
@@ -232,45 +379,3 @@ def _narrowest(column: Column) -> Any:
         return values
     exact = pd.Series([int(level) for level in column.labels.levels])
     return exact.to_numpy()[column.labels.codes]
-
-
-class TextColumn(Column):
-    """Arrow text. Plain numbers are cast at once; anything else goes by distinct value."""
-
-    def __init__(self, texts: Any, context: Context) -> None:
-        self.texts = texts
-        self.context = context
-
-    @cached_property
-    def _coded(self) -> CodedColumn:
-        encoded = self.texts.dictionary_encode().combine_chunks()
-        codes = encoded.indices.fill_null(-1) if encoded.null_count else encoded.indices
-        return CodedColumn(codes.to_numpy(), encoded.dictionary, self.context)
-
-    @cached_property
-    def _plain(self) -> Floats | None:
-        notation = self.context.notation or Notation()
-        return plain_numbers(self.texts) if notation.reads_plain_numbers else None
-
-    def _is_plain_number(self) -> bool:
-        if self.context.notation is None or self._plain is None:
-            return False
-        return not matches(self.texts.filter(pc.starts_with(self.texts, "0")), "^0[0-9]+$").any()
-
-    def _kind(self) -> Kind:
-        return "number" if self._is_plain_number() else self._coded.kind
-
-    def _numbers(self) -> Floats:
-        return self._coded.numbers if self._plain is None else self._plain
-
-    def _labels(self) -> Labels:
-        return self._coded.labels
-
-    def typed(self) -> Any:
-        return _narrowest(self) if self._is_plain_number() else self._coded.typed()
-
-    def text(self) -> Any:
-        return self.texts.fill_null("")
-
-    def verbatim(self) -> Labels | None:
-        return self._coded.verbatim()

@@ -36,6 +36,8 @@ def cells(table, name):
 
 def contents(table):
     return {
-        name: cells(table, name) if table.kind(name) == "text" else table.numbers(name).tolist()
+        name: cells(table, name)
+        if table.kind(name) in ("text", "date")
+        else table.numbers(name).tolist()
         for name in table.columns
     }

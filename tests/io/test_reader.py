@@ -144,10 +144,23 @@ def test_an_ambiguous_number_asks_for_the_decimal_mark(text, as_point, as_comma)
     assert from_text(text, thousands=".").numbers("x")[0] == as_comma
 
 
-def test_other_columns_settle_the_decimal_mark():
-    assert from_text("e;x\n0,5;1.234\n").numbers("x")[0] == 1234
-    assert from_text("e;x\n0.5;1.234\n").numbers("x")[0] == 1.234
+@pytest.mark.parametrize(
+    ("text", "value"),
+    [
+        ("e;x\n0,5;1.234\n", 1234),
+        ("model;x\n1.6;1.234\n", 1.234),
+        ('drivers,x\n"1,2","1,234"\n', 1.234),
+        ("x\n1.234\n", 1.234),
+    ],
+)
+def test_a_decimal_mark_that_the_column_does_not_show_is_never_taken_in_silence(text, value):
+    with pytest.warns(DataWarning, match=f"read as {value}, .*--decimal"):
+        assert from_text(text).numbers("x")[0] == value
+
+
+def test_the_delimiter_or_the_column_itself_settles_the_decimal_mark():
     assert from_text("n,x\n1,1.234\n").numbers("x")[0] == 1.234
+    assert from_text("model;x\n1.6;1.234\n2.0;0,5\n").numbers("x")[0] == 1234
     with pytest.raises(DataError, match="--decimal"):
         from_text("e;engine;x\n0,5;1.6;1.234\n").numbers("x")
 

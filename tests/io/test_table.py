@@ -120,7 +120,14 @@ def test_kinds():
             }
         )
     )
-    assert [table.kind(name) for name in table.columns] == [*["text"] * 4, "boolean", "number"]
+    assert [table.kind(name) for name in table.columns] == [
+        "text",
+        "text",
+        "date",
+        "text",
+        "boolean",
+        "number",
+    ]
     assert table.labels("band").levels == ("(0, 5]", "(5, 10]")
 
 

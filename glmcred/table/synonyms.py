@@ -1,0 +1,74 @@
+"""Levels that are written differently and mean the same: 50% and 0.5, or one day in two forms."""
+
+import re
+from collections.abc import Collection, Sequence
+
+import numpy as np
+import pyarrow as pa
+
+from glmcred.table.dates import moments, parse_dates
+from glmcred.table.levels import label
+from glmcred.table.notation import Notation, parse
+from glmcred.table.reading import Reading
+
+_PLAIN = re.compile(r"-?(?:0|[1-9][0-9]*)(?:\.[0-9]+)?")
+# Only these can be numbers or dates, and testing for them first spares most levels the parsers.
+_DRESSED = re.compile(r"\D{0,5}\d[\d.,'’\s]*\D{0,5}")
+_DATED = re.compile(r".*(?:\d\D+\d.*\d\d|年.*月).*")
+_TRUTHS = {"True": "1", "False": "0"}
+
+Meaning = tuple[str, str]
+"""A number or a moment in its one spelling, and a number's currency."""
+
+
+def respell(names: Sequence[str], known: Collection[str], reading: Reading | None) -> list[str]:
+    """Each name, or else the one `known` level that means the same."""
+    new = [name for name in names if name and name not in known]
+    meanings = _meanings(new, reading) if len(new) <= len(known) else None
+    if not new or meanings == {}:
+        return list(names)
+    levels = list(known)
+    if reading is None:
+        dated = [level for level in levels if _DATED.fullmatch(level)]
+        reading = Reading(kind="text", day_first=parse_dates(dated).day_first)
+    candidates: dict[str, list[tuple[str, str]]] = {}
+    for level, (value, currency) in _meanings(levels, reading).items():
+        candidates.setdefault(value, []).append((level, currency))
+        if len(value) > 16 and "." in value and _PLAIN.fullmatch(value):
+            # Tariffs of format 1 have 1.1% as 0.011000000000000001.
+            rounded = label(float(f"{float(value):.15g}"))
+            candidates.setdefault(rounded, []).extend([(level, currency)] * (rounded != value))
+    if not candidates:
+        return list(names)
+    same = {}
+    for name, (value, currency) in (meanings or _meanings(new, reading)).items():
+        found = [
+            level
+            for level, other in candidates.get(value, ())
+            if currency == other or not (currency and other)
+        ]
+        if len(found) == 1:
+            same[name] = found[0]
+    return [same.get(name, name) for name in names]
+
+
+def _meanings(names: Sequence[str], reading: Reading | None) -> dict[str, Meaning]:
+    found: dict[str, Meaning] = {}
+    dressed, dated = [], []
+    for name in names:
+        if name in _TRUTHS or _PLAIN.fullmatch(name):
+            found[name] = _TRUTHS.get(name, name), ""
+            continue
+        if _DRESSED.fullmatch(name) and not name.lstrip("+-").isdecimal():  # 01001 is a code
+            dressed.append(name)
+        if _DATED.fullmatch(name):
+            dated.append(name)
+    if dressed:
+        # Where a level could be either of two numbers it is taken for neither.
+        parsed = parse(pa.array(dressed), Notation(point_is_usual=False), reading, alone=True)
+        for at in np.flatnonzero(~np.isnan(parsed.values) & ~parsed.ambiguous).tolist():
+            found[dressed[at]] = label(parsed.values[at]), parsed.currencies[at]
+    for name in dated:
+        if moment := moments([name], reading.day_first if reading else None)[0]:
+            found[name] = moment, ""
+    return found
