@@ -150,7 +150,9 @@ def _floats(digits: Any, percent: Bools) -> Floats:
     # Moving the point is exact, where 1.1 / 100 is not the float 0.011.
     moved = percent & ~matches(digits, "[a-zA-Z]")
     digits = pc.if_else(pa.array(moved), pc.replace_substring_regex(digits, "$", "e-2"), digits)
-    return np.asarray(pc.cast(digits, pa.float64())) / np.where(percent & ~moved, 100, 1)
+    values: Floats = np.array(pc.cast(digits, pa.float64()))
+    values[percent & ~moved] /= 100
+    return values
 
 
 def _settle(
