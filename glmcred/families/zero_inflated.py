@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import ClassVar
 
 import numpy as np
@@ -97,10 +98,9 @@ class ZeroInflated(CountWrapper):
             [-second * value, -third * slope * value - second * first, third * value]
             for value, first, _ in tangents
         ]
-        own, mixed, *shapes = (
-            [observations.repeated(values) for values in group] for group in (own, mixed, *shapes)
-        )
-        return ZeroSlopes(own, mixed, shapes)
+        groups: list[Sequence[Floats]] = [own, mixed, *shapes]
+        repeated = [list(map(observations.repeated, group)) for group in groups]
+        return ZeroSlopes(repeated[0], repeated[1], repeated[2:])
 
     def _best(self, observations: Observations) -> Floats:
         return best_log_mass(self.inner.log_mass, Counts.of(observations))

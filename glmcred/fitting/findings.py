@@ -48,6 +48,7 @@ def _of_data(problem: Problem) -> Iterator[Finding]:
 def _of_model(fitted: Fitted) -> Iterator[Finding]:
     problem, solution = fitted.problem, fitted.solution
     design = problem.design
+    yield from problem.encoder.findings
     aliased = design.aliased
     if problem.zero_design and solution.family.has_zero_part:
         aliased += [f"zero: {name}" for name in problem.zero_design.aliased]

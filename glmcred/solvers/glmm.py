@@ -37,7 +37,7 @@ def fit_laplace(
         start = _with_excess_zeros(regression, start)
     weights, scores = starting_weights(regression, effects, replace(start, family=family))
     model = Laplace(regression, family, pattern)
-    model.typical = effects.typical(weights)
+    model.typical, model.most_poles = effects.typical(weights), 8
     theta = effects.guess(weights, scores)
     if pattern.crossed and not effects.two_part and all(t.columns is None for t in effects.terms):
         theta, model.rough = _one_at_a_time(effects, chains, weights, scores, theta)

@@ -14,6 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from glmcred._arrays import Floats
+from glmcred.errors import ModelError
 from glmcred.families.base import Family
 from glmcred.linalg.effects import Loadings
 from glmcred.linalg.elimination import Cholesky, Pattern
@@ -22,6 +23,9 @@ from glmcred.solvers.optimise import Optimum, differenced, maximise, positive_de
 from glmcred.solvers.posterior import term_estimates
 from glmcred.solvers.regression import Regression, Solution
 from glmcred.solvers.slopes import Slopes, TwoPartSlopes
+
+_FLAT = 25.0
+"""A posterior variance of this many times the prior's."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,6 +78,9 @@ class Laplace:
         """Where the next search for the mode starts."""
         self.rough: Floats | None = None
         """A guess at θ's information, which spares the first step its differences."""
+        self.poles = 0
+        """The number of points refused because the approximation breaks down there."""
+        self.most_poles = np.inf
         self._last: State | None = None
         self._moves: Floats = np.zeros((len(self.v), self.zero.stop))
         """How far v gives way to each coefficient, at the latest information."""
@@ -118,6 +125,8 @@ class Laplace:
             rows, value, mode = found
         if mode and self.absorbed is None:
             factor = mode.factor
+            if effects.two_part and self._at_pole(factor):
+                return None
             # The posterior variance of η, and how the mode's movement feeds the log-determinant.
             variance = factor.variance
             skew = rows.skew(effects, variance)
@@ -142,6 +151,21 @@ class Laplace:
             gradient[self.zero] = regression.zero.design.transpose_matvec(pull.zeta)
         gradient[self.shape] = pull.shapes
         return State(point, rows, mode, value, gradient)
+
+    def _at_pole(self, factor: Cholesky) -> bool:
+        """Where a level's zeros have two explanations, its posterior can be flat at the mode.
+
+        The approximation then rises without limit, and a search that keeps coming back is lost.
+        """
+        if max(factor.inverse[t, t].max() for t in range(len(factor.loadings))) < _FLAT:
+            return False
+        self.poles += 1
+        if self.poles > self.most_poles:
+            raise ModelError(
+                "The data cannot tell the zero part's random terms from the counts' own zeros, so "
+                "Laplace's approximation fails. Leave those terms out, or use a hurdle family."
+            )
+        return True
 
     def _find_mode(
         self,
