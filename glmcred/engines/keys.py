@@ -29,6 +29,8 @@ class Key:
     alias: str
     collapsed: bool
     """Whether the terms only band it or compare it with numbers."""
+    as_written: bool = False
+    """Whether its numbers go by way of their text, so that a 32-bit or decimal 1.4 stays 1.4."""
     given: set[float] = field(default_factory=set)
     bands: set[int] = field(default_factory=set)
     """The numbers of equal-volume bands asked for."""
@@ -37,11 +39,14 @@ class Key:
 
     @property
     def cuts(self) -> list[float]:
+        """All the values at which some term tells rows apart."""
         return sorted(self.given | self.found)
 
     @property
     def value(self) -> nw.Expr:
-        return nw.col(self.alias).cast(nw.Float64)
+        """The column as the numbers that it would be in memory."""
+        column = nw.col(self.alias)
+        return (column.cast(nw.String) if self.as_written else column).cast(nw.Float64)
 
     @property
     def code(self) -> nw.Expr:

@@ -4,6 +4,9 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Sequence
+from dataclasses import replace
+
+import narwhals.stable.v2 as nw
 
 from glmcred._arrays import Floats
 from glmcred._messages import listing
@@ -47,11 +50,12 @@ class Rows:
         self.role_names = list(dict.fromkeys(map(header.resolve, plan.roles.columns)))
 
     def _blank(self, name: str) -> Key:
-        return Key(name, alias(self.positions[name]), self.types[name].is_numeric())
+        return replace(self.whole(name), collapsed=self.types[name].is_numeric())
 
     def whole(self, name: str) -> Key:
         """A column as a key in which every value counts."""
-        return Key(name, alias(self.positions[name]), False)
+        written = self.types[name] == nw.Float32 or self.types[name].is_decimal()
+        return Key(name, alias(self.positions[name]), False, written)
 
     def keys_and_roles(self) -> list[Key]:
         """The keys, with the columns of the response and its volume whole among them."""
@@ -110,7 +114,8 @@ class Rows:
         text = f"The rows make {size} the limit of {CELLS:,} that can be fitted in memory."
         grouping = {
             self.header.resolve(name)
-            for spec in self.plan.formula.random
+            for formula in self.plan.formulas
+            for spec in formula.random
             for variable in spec.group
             for name in columns_of(variable.expression)
         }

@@ -17,7 +17,7 @@ from glmcred.engines.expressions import finite, number, ratio, translate
 from glmcred.engines.keys import Key
 from glmcred.engines.quantiles import Bins, engine_edges
 from glmcred.engines.rows import Rows
-from glmcred.errors import DataError
+from glmcred.errors import DataError, LimitError
 from glmcred.families import Gamma, Gaussian, Poisson
 from glmcred.families.counts import CountLaw
 from glmcred.families.exponential import Exponential
@@ -26,7 +26,7 @@ from glmcred.portfolio.plan import read_variables
 from glmcred.portfolio.portfolio import Portfolio
 from glmcred.portfolio.screening import Ledger, Needs, Roles, Screen, whole_volume
 
-_MEASURES = ("n", "volume", "total", "spread", "rate", "own")
+_MEASURES = ("n", "volume", "total", "spread", "rate", "own", "vv", "vt", "tt")
 
 
 def engine_roles(rows: Rows) -> dict[str, nw.Expr] | None:
@@ -70,6 +70,9 @@ class Summing:
         )
         self.given = list(parts)
         self.count = 0
+        self.random = bool(self.plan.formula.random)
+        self.single_claims = self.random and getattr(self.plan.options, "limits_claims", False)
+        """Whether the credibility step wants each claim, to limit the large ones."""
         self.needs = Needs()
         """The terms' needs that some rows fail. Such rows are left out of every later sum."""
 
@@ -91,6 +94,8 @@ class Summing:
         table = table.take(kept) if screen.out.any() else table
         sums = {name: floats(found[name])[kept] for name in found if name in _MEASURES}
         observations = self._observations(sums)
+        if self.random:
+            observations = replace(observations, concentration=_concentration(sums))
         return Portfolio(table, observations, roles, None, ledger.empty, ledger.dropped, sums["n"])
 
     @property
@@ -98,7 +103,7 @@ class Summing:
         """What the rows of one record must share, beside their cell. Nothing, if they pool."""
         rate, volume = nw.col("rate"), nw.col("volume")
         exponential = isinstance(self.family, Exponential)
-        if exponential and self.plan.options.cap is None:
+        if exponential and self.plan.options.cap is None and not self.single_claims:
             return {}
         # Where the family allows it, rows with no claims are all given their mean volume.
         merges = exponential and not isinstance(self.family, Gaussian)
@@ -171,6 +176,16 @@ class Summing:
         return _merged(found["bin"], Bins(found["low"], found["high"], found["volume"]))
 
     def _cells(self) -> Columns:
+        try:
+            return self._summed()
+        except LimitError:
+            if not self.single_claims:
+                raise
+        # The credibility step can do without single claims, and then says that it limited none.
+        self.single_claims = False
+        return self._summed()
+
+    def _summed(self) -> Columns:
         keys, apart, claimed = self.rows.keys, self._apart, nw.col("rate") != 0
         causes = keys if isinstance(self.family, Exponential) else self.rows.keys_and_roles()
         if self.count > limits.CELLS:
@@ -180,16 +195,20 @@ class Summing:
         frame = self.frame.select(
             "every", *(key.code for key in keys), "rate", "volume", "total", "stated"
         )
+        volume, total = nw.col("volume"), nw.col("total")
+        products = {"vv": volume * volume, "vt": volume * total, "tt": total * total}
+        measures = ["volume", "total", "stated", *(products if self.random else ())]
+        frame = frame.with_columns(**products) if self.random else frame
         if apart:
             grouped = frame.with_columns(**apart).group_by(*by, *apart)
-            return self.rows.cells(grouped.agg(*_sums("volume", "stated")), self.frame, causes)
+            return self.rows.cells(grouped.agg(*_sums(*measures)), self.frame, causes)
         # Squares are taken about the record's own mean, so that nothing cancels. That needs a
         # window, which is slow, but only the rows with claims go through it.
         mean = nw.col("total").sum().over(by) / nw.col("volume").sum().over(by)
         some = frame.filter(claimed).with_columns(residual=nw.col("rate") - mean)
         some = some.with_columns(spread=nw.col("volume") * nw.col("residual") * nw.col("residual"))
         none = frame.filter(~claimed).with_columns(spread=number(0))
-        sums = _sums("volume", "total", "stated", "spread")
+        sums = _sums(*measures, "spread")
         both = nw.concat([part.group_by(by).agg(*sums) for part in (none, some)])
         return self.rows.cells(both, self.frame, causes)
 
@@ -236,6 +255,16 @@ class Summing:
                 f"{self.engine.name} gave different rows on different passes over the data. Store "
                 "the result of a sample, a stream or a changing table, and fit that."
             )
+
+
+def _concentration(sums: dict[str, Floats]) -> Floats:
+    """How unequal each record's rows are, as `Observations.concentration` has it."""
+    volume, total = sums["volume"], sums["total"]
+    # With no total, the shares of it are taken to be those of the volume.
+    squares = np.array([volume * volume, volume * total, total * total])
+    equal = np.tile(sums["vv"] / squares[0], (3, 1))
+    products = np.array([sums["vv"], sums["vt"], sums["tt"]])
+    return np.asarray(np.divide(products, squares, out=equal, where=squares != 0))
 
 
 def _merged(numbers: Floats, parts: Bins) -> Bins:

@@ -116,7 +116,7 @@ def _is_missing(name: str, table: Table) -> Bools:
 
 def _among(name: str, values: list[Any], table: Table) -> Floats:
     wanted = dict.fromkeys(map(label, values))
-    codes, levels = table.labels(name)
+    codes, levels = table.labels_among(name, wanted)
     return np.array([*(level in wanted for level in levels), np.nan])[codes]
 
 

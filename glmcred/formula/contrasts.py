@@ -6,7 +6,7 @@ from itertools import combinations
 
 import numpy as np
 
-from glmcred._arrays import Floats
+from glmcred._arrays import Floats, Ints, combine
 from glmcred.formula.encoder import CodedFactor
 
 
@@ -34,18 +34,74 @@ def pieces(keys: list[str], covered: set[frozenset[str]]) -> list[dict[str, bool
     return found
 
 
-def coding(coded: CodedFactor, full: bool) -> tuple[Floats, list[str]]:
-    """Levels × columns, and each column's suffix."""
-    levels = coded.factor.levels
-    identity = np.eye(len(levels))
-    if full:
-        return identity, [f"[{level}]" for level in levels]
-    if coded.contrast == "treatment" or len(levels) == 1:
-        kept = [index for index, level in enumerate(levels) if level != coded.factor.base]
-        return identity[:, kept], [f"[T.{levels[index]}]" for index in kept]
+def is_plain(coded: CodedFactor) -> bool:
+    """Whether each of a factor's columns marks one level."""
+    return coded.contrast == "treatment" or coded.size == 1
 
+
+def code_piece(
+    factors: list[tuple[CodedFactor, bool]], levels: list[Ints], entries: int, every: bool
+) -> tuple[Floats, list[tuple[str, ...]]]:
+    """Code one piece of a term. The first factor's columns vary fastest, as in patsy.
+
+    Args:
+        factors: Each factor, and whether it keeps all its levels.
+        levels: Each factor's code in each entry of the term's table.
+        entries: The number of entries.
+        every: Whether combinations of levels that do not occur have columns too.
+
+    Returns:
+        Entries × columns, and for each column the suffix of each factor.
+    """
+    if factors and all(full or is_plain(coded) for coded, full in factors):
+        return _indicators(factors, levels, every)
+    matrix: Floats = np.ones((entries, 1))
+    shown: list[tuple[str, ...]] = [()]
+    for pair, codes in zip(factors, levels, strict=True):
+        if pair[1] or is_plain(pair[0]):
+            own, suffixes = _indicators([pair], [codes], True)
+        else:
+            own, names = _contrast(pair[0])
+            own, suffixes = own[codes], [(name,) for name in names]
+        shown = [earlier + suffix for suffix in suffixes for earlier in shown]
+        matrix = (own[:, :, None] * matrix[:, None, :]).reshape(entries, len(shown))
+    return matrix, shown
+
+
+def _indicators(
+    factors: list[tuple[CodedFactor, bool]], levels: list[Ints], every: bool
+) -> tuple[Floats, list[tuple[str, ...]]]:
+    names, places, marked = [], [], np.ones(len(levels[0]), dtype=bool)
+    for (coded, full), codes in zip(factors[::-1], levels[::-1], strict=True):
+        own, base = (
+            coded.factor.levels,
+            coded.size if full else coded.factor.codes[coded.factor.base],
+        )
+        names.append([f"[{'' if full else 'T.'}{v}]" for at, v in enumerate(own) if at != base])
+        places.append(codes - (codes > base))
+        marked &= codes != base
+    sizes, places = [len(each) for each in names], [each[marked] for each in places]
+    if not all(sizes):
+        return np.zeros((len(marked), 0)), []
+    column: Ints
+    members: list[Ints]
+    if every:
+        column, members = (
+            np.ravel_multi_index(places, sizes),
+            list(np.indices(sizes).reshape(len(sizes), -1)),
+        )
+    else:
+        column, members = combine(places, sizes, len(places[0]))
+    matrix = np.zeros((len(marked), len(members[0])))
+    matrix[marked, column] = 1
+    suffixes = ([own[at] for at in each.tolist()] for own, each in zip(names, members, strict=True))
+    return matrix, [row[::-1] for row in zip(*suffixes, strict=True)]
+
+
+def _contrast(coded: CodedFactor) -> tuple[Floats, list[str]]:
     from formulaic.transforms.contrasts import ContrastsRegistry
 
+    levels = coded.factor.levels
     frame = getattr(ContrastsRegistry, coded.contrast)().get_coding_matrix(levels)
     if coded.contrast == "poly":
         degrees = ["Linear", "Quadratic", "Cubic"]

@@ -5,8 +5,10 @@ from __future__ import annotations
 import ast
 from collections import defaultdict
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import product
 from math import prod
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -16,10 +18,14 @@ from glmcred._limits import DENSE_ENTRIES, DESIGN_COLUMNS
 from glmcred.errors import FormulaError, LimitError
 from glmcred.expressions.evaluate import numbers
 from glmcred.expressions.learning import learn
-from glmcred.formula.contrasts import coding, pieces
+from glmcred.formula.contrasts import code_piece, is_plain, pieces
 from glmcred.formula.encoder import CodedFactor, CodedNumber, Encoder, is_factor
+from glmcred.formula.notices import notices
 from glmcred.formula.parse import Formula, FormulaTerm, term_name
-from glmcred.linalg.matrix import DesignMatrix, Panel, Predictor, independent_columns, packed
+from glmcred.linalg.aliasing import without_aliased
+from glmcred.linalg.matrix import DesignMatrix, Panel, Predictor, packed, quick_form
+
+_NOTHING = "The formula has no intercept and no ordinary term: nothing to fit."
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,8 +49,23 @@ class Block:
         width = self.coding.shape[1]
         return slice(self.start + curve * width, self.start + (curve + 1) * width)
 
+    @cached_property
+    def quick_coding(self) -> Any:
+        """The coding for products: a sparse matrix if the term is large."""
+        return quick_form(self.coding)
+
+    def variances(self, covariance: Floats) -> Floats:
+        """The variance of each entry's effect, given the covariance of one curve's coefficients."""
+        coding = self.quick_coding
+        if not sparse.issparse(coding):
+            return np.asarray(np.sum((coding @ covariance) * coding, axis=1))
+        if np.diff(coding.indptr).max() <= 1:
+            return np.asarray((coding * coding) @ np.diag(covariance))
+        return np.asarray((coding * (coding @ covariance)).sum(axis=1))
+
     @property
     def span(self) -> slice:
+        """Where all the term's coefficients stand."""
         return slice(self.start, self.columns(len(self.curves) - 1).stop)
 
     def values(self, curve: int) -> Floats:
@@ -56,6 +77,8 @@ class Block:
 
 @dataclass(frozen=True, eq=False)
 class Design:
+    """A formula's ordinary terms as columns, under their names and as the solver has them."""
+
     intercept: bool
     blocks: list[Block]
     offsets: list[str]
@@ -66,79 +89,77 @@ class Design:
     centres: Floats
     """What was taken off each kept column for the solver's sake, and so went into the intercept."""
     predictor: Predictor
+    mix: Any
+    """A sparse matrix, named columns × the solver's. It makes the solver's columns from the named
+    ones, by centring them and by taking from one that is nearly aliased what others explain."""
+    undetermined: Floats | None = None
+    """Named coefficients that give 0 in every row of the data, if any column is aliased. A quote
+    for which they do not is one whose price the data cannot determine."""
 
     @property
     def aliased(self) -> list[str]:
+        """The names of the columns that earlier ones explain."""
         return [self.names[at] for at in np.setdiff1d(np.arange(len(self.names)), self.kept)]
 
     def expand(self, values: Floats) -> Floats:
         """From the solver's coefficients, along the first axis, to all the named columns."""
-        result = np.zeros((len(self.names), *values.shape[1:]))
-        result[self.kept] = values
-        if self.intercept:
-            result[0] -= self.centres @ values
-        return result
+        return np.asarray(self.mix @ values)
 
     def contract(self, rows: Floats) -> Floats:
         """Linear functions of the named coefficients, as functions of the solver's."""
-        return rows[:, self.kept] - (np.outer(rows[:, 0], self.centres) if self.intercept else 0)
+        return np.asarray(rows @ self.mix)
+
+    def named_columns(self) -> Floats:
+        """The columns that are not aliased, as the formula writes them: columns × rows."""
+        matrix = self.predictor.design
+        back = np.linalg.inv(self.mix[self.kept].toarray())
+        values = np.empty((matrix.width, matrix.rows))
+        for column, coefficients in zip(values, back.T, strict=True):
+            column[:] = matrix.matvec(coefficients)
+        return values
 
 
 def build_design(formula: Formula, encoder: Encoder) -> Design:
+    """Build the columns of a formula's ordinary terms, and drop those that are aliased.
+
+    Args:
+        formula: The formula.
+        encoder: The training data, and what has been learnt from them so far.
+
+    Returns:
+        The design.
+    """
     table, rows = encoder.table, len(encoder.table)
     terms = [*formula.terms, *_missing_terms(formula, encoder)]
-    kinds = {v.key: is_factor(v, table) for term in terms for v in term}
-    factors = {v.key: encoder.factor(v) for term in terms for v in term if kinds[v.key]}
+    variables = {variable.key: variable for term in terms for variable in term}
+    factors = {key: encoder.factor(v) for key, v in variables.items() if is_factor(v, table)}
+    _check_entries(terms, factors, encoder)
     cell, by_cell = combine(
         [coded.codes for coded in factors.values()], [c.size for c in factors.values()], rows
     )
-    cell_codes = dict(zip(factors, by_cell, strict=True))
     cells = len(by_cell[0]) if by_cell else 1
+    cell_codes = dict(zip(factors, by_cell, strict=True))
+    blocks, names = _blocks(formula.intercept, terms, encoder, cell_codes, cells)
+    if not names:
+        raise FormulaError(_NOTHING)
+    encoder.findings += [f for f in notices(formula, encoder) if f not in encoder.findings]
 
-    names = ["Intercept"] * formula.intercept
-    covered: dict[frozenset[str], set[frozenset[str]]] = defaultdict(set)
-    if formula.intercept:
-        covered[frozenset()].add(frozenset())
-    blocks = []
-    for term in terms:
-        keys = [v.key for v in term if kinds[v.key]]
-        own = {v.key: encoder.number(v) for v in term if not kinds[v.key]}
-        _check_size(term, [factors[key] for key in keys], list(own.values()), len(names), rows)
-        entry, levels = combine(
-            [cell_codes[k] for k in keys], [factors[k].size for k in keys], cells
-        )
-        matrix, suffixes = _code(
-            pieces(keys, covered[frozenset(own)]), factors, dict(zip(keys, levels, strict=True))
-        )
-        curves = list(product(*(range(n.number.width) for n in own.values())))
-        blocks.append(
-            Block(
-                term_name(term),
-                [factors[key] for key in keys],
-                list(own.values()),
-                entry,
-                levels,
-                matrix,
-                curves,
-                len(names),
-            )
-        )
-        for curve, suffix in product(curves, suffixes):
-            at = zip(own.items(), curve, strict=True)
-            shown = suffix | {key: f"[{i}]" if n.number.basis else "" for (key, n), i in at}
-            names.append(":".join(v.name + shown[v.key] for v in term if v.key in shown))
-
-    matrix_, centres = _assemble(formula.intercept, blocks, cell, cells, len(names))
-    gram = matrix_.sandwich(None)
-    kept = independent_columns(gram, np.diag(gram) + 1e-6 * rows * centres**2)
+    whole, centres = _assemble(formula.intercept, blocks, cell, cells, len(names))
+    found = without_aliased(whole, centres)
+    matrix, kept = found.matrix, found.kept
     if not len(kept):
-        raise FormulaError("The formula has no intercept and no ordinary term: nothing to fit.")
-    if len(kept) < len(names):
-        matrix_ = matrix_.keep(kept)
+        raise FormulaError(_NOTHING)
+    centring = sparse.eye_array(len(names), format="csr") - sparse.csr_array(
+        (centres, np.arange(len(names)), [0, *[len(names)] * len(names)])
+    )
     constant = np.eye(1, len(kept))[0]
     if not formula.intercept:
-        constant = np.linalg.solve(
-            gram[np.ix_(kept, kept)], matrix_.transpose_matvec(np.ones(rows))
+        ones = matrix.transpose_matvec(np.ones(rows))
+        wide = matrix.wide is not None
+        constant = (
+            matrix.bordered(None).solve(ones)
+            if wide
+            else np.linalg.solve(matrix.sandwich(None), ones)
         )
     offsets = [encoder.expression(variable) for variable in formula.offsets]
     offset = add_up([numbers(node, table) for node in offsets]) if offsets else None
@@ -149,8 +170,61 @@ def build_design(formula: Formula, encoder: Encoder) -> Design:
         names,
         kept,
         centres[kept],
-        Predictor(matrix_, constant, offset),
+        Predictor(matrix, constant, offset),
+        sparse.csr_array(centring @ found.mix),
+        None if found.undetermined is None else centring @ found.undetermined,
     )
+
+
+def _blocks(
+    intercept: bool,
+    terms: list[FormulaTerm],
+    encoder: Encoder,
+    cell_codes: dict[str, Ints],
+    cells: int,
+) -> tuple[list[Block], list[str]]:
+    """Each term's block, and the names of all the columns."""
+    names, blocks = ["Intercept"] * intercept, []
+    covered: dict[frozenset[str], set[frozenset[str]]] = defaultdict(set)
+    if intercept:
+        covered[frozenset()].add(frozenset())
+    # Combinations that do not occur are named, to be reported as aliased, if there is room.
+    every = (
+        sum(
+            prod(
+                encoder.factors[v.key].size
+                if v.key in cell_codes
+                else encoder.number(v).number.width
+                for v in term
+            )
+            for term in terms
+        )
+        <= DESIGN_COLUMNS
+    )
+    for term in terms:
+        factors = {v.key: encoder.factors[v.key] for v in term if v.key in cell_codes}
+        own = {v.key: encoder.number(v) for v in term if v.key not in cell_codes}
+        sizes = [coded.size for coded in factors.values()]
+        entry, levels = combine([cell_codes[key] for key in factors], sizes, cells)
+        entries, widths = len(levels[0]) if levels else 1, [n.number.width for n in own.values()]
+        occurring = entries if all(map(is_plain, factors.values())) else prod(sizes)
+        _check_columns(term, bool(factors), occurring * prod(widths), len(names))
+        parts, suffixes = [], []
+        for piece in pieces(list(factors), covered[frozenset(own)]):
+            coded = [(factors[key], full) for key, full in piece.items()]
+            codes = [levels[list(factors).index(key)] for key in piece]
+            part, shown = code_piece(coded, codes, entries, every)
+            parts.append(part)
+            suffixes += [dict(zip(piece, each, strict=True)) for each in shown]
+        coding = parts[0] if len(parts) == 1 else np.hstack([np.zeros((entries, 0)), *parts])
+        curves = list(product(*map(range, widths)))
+        inputs = list(factors.values()), list(own.values())
+        blocks.append(Block(term_name(term), *inputs, entry, levels, coding, curves, len(names)))
+        for curve, suffix in product(curves, suffixes):
+            at = zip(own.items(), curve, strict=True)
+            suffix = suffix | {key: f"[{i}]" if n.number.basis else "" for (key, n), i in at}
+            names.append(":".join(v.name + suffix[v.key] for v in term if v.key in suffix))
+    return blocks, names
 
 
 def _missing_terms(formula: Formula, encoder: Encoder) -> list[FormulaTerm]:
@@ -170,40 +244,35 @@ def _missing_terms(formula: Formula, encoder: Encoder) -> list[FormulaTerm]:
     return [(variable,) for key, variable in found.items() if key not in written]
 
 
-def _check_size(
-    term: FormulaTerm, factors: list[CodedFactor], own: list[CodedNumber], so_far: int, rows: int
-) -> None:
-    curves = prod(number.number.width for number in own)
-    columns = curves * prod(max(coded.size, 2) for coded in factors)
+def _check_columns(term: FormulaTerm, has_levels: bool, columns: int, so_far: int) -> None:
     if so_far + columns > DESIGN_COLUMNS:
         name = term_name(term)
-        advice = f"make it a random term: (1 | {name})" if factors else "use fewer terms"
+        advice = (
+            f"If it is a multi-level factor, make it a random term: (1 | {name})."
+            if has_levels
+            else "Use fewer terms."
+        )
         raise LimitError(
             f"{name} has {columns:,} levels or columns, which takes the design past its limit of "
-            f"{DESIGN_COLUMNS:,} columns. If it is a multi-level factor, {advice}."
+            f"{DESIGN_COLUMNS:,} columns. {advice}"
         )
-    if own and rows * curves > DENSE_ENTRIES:
-        raise LimitError(f"{term_name(term)} has too many columns for {rows:,} rows. Use bands.")
 
 
-def _code(
-    codings: list[dict[str, bool]], factors: dict[str, CodedFactor], levels: dict[str, Ints]
-) -> tuple[Floats, list[dict[str, str]]]:
-    """Entries × columns, and for each column the suffix of each factor that it involves."""
-    entries = len(next(iter(levels.values()))) if levels else 1
-    parts: list[Floats] = [np.zeros((entries, 0))]
-    suffixes = []
-    for piece in codings:
-        matrix: Floats = np.ones((entries, 1))
-        shown: list[dict[str, str]] = [{}]
-        for key, full in piece.items():
-            own, names = coding(factors[key], full)
-            width = len(names) * len(shown)
-            matrix = (own[levels[key]][:, :, None] * matrix[:, None, :]).reshape(entries, width)
-            shown = [earlier | {key: name} for name in names for earlier in shown]
-        parts.append(matrix)
-        suffixes += shown
-    return np.hstack(parts), suffixes
+def _check_entries(
+    terms: list[FormulaTerm], factors: dict[str, CodedFactor], encoder: Encoder
+) -> None:
+    """Refuse numeric columns that would not fit in memory, before any of them is built."""
+    rows, total = len(encoder.table), 0
+    for term in terms:
+        widths = [encoder.number(v).number.width for v in term if v.key not in factors]
+        contrasts = [factors[v.key] for v in term if v.key in factors]
+        if widths:
+            total += prod(widths) * prod(1 if is_plain(c) else c.size for c in contrasts)
+        if total * rows > DENSE_ENTRIES:
+            raise LimitError(
+                f"{term_name(term)} brings the numeric columns to {total:,}, which is too many "
+                f"for {rows:,} rows: the limit is {DENSE_ENTRIES:,} values. Use bands or s()."
+            )
 
 
 def _assemble(
@@ -211,8 +280,6 @@ def _assemble(
 ) -> tuple[DesignMatrix, Floats]:
     crossed = None
     plain = [(b, curve) for b in blocks if not b.factors for curve in range(len(b.curves))]
-    if len(plain) * len(cell) > DENSE_ENTRIES:
-        raise LimitError(f"{len(plain)} numeric columns are too many for {len(cell):,} rows.")
     dense_at = np.array([block.start + curve for block, curve in plain], dtype=np.intp)
     dense, centres = np.empty((len(plain), len(cell))), np.zeros(width)
     for row, at, (block, curve) in zip(dense, dense_at, plain, strict=True):
@@ -225,7 +292,7 @@ def _assemble(
         if not block.numbers:
             panels.append(Panel(block.entry_of_cell, np.arange(width)[block.span], block.coding))
         elif block.factors:
-            rows = sparse.csr_array(block.coding)[block.entry_of_cell[cell]]
+            rows = sparse.csr_array(block.quick_coding)[block.entry_of_cell[cell]]
             for curve in range(len(block.curves)):
                 data = rows.data * np.repeat(block.values(curve), np.diff(rows.indptr))
                 layout = (data, rows.indices + block.columns(curve).start, rows.indptr)

@@ -55,7 +55,7 @@ class Categorical(Record, frozen=True, kw_only=True, dict=True):
         """Each row's value, before any merging."""
         expression = parse_expression(self.expression)
         if (column := column_name(expression)) is not None and self.edges is None:
-            found = table.narrow_labels(column)
+            found = table.labels_among(column, self.codes)
             return with_missing(found, found.codes < 0) if self.missing else found
         found = read_labels(expression, self.edges, table, self.dates)
         if self.missing:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,10 +11,13 @@ import numpy as np
 from scipy import sparse
 
 from glmcred._arrays import Floats, Ints, accumulate, chunks, combine, group_sum
+from glmcred.linalg.bordered import Bordered
 
 _SMALL = 200_000
 """Up to this many entries, BLAS on a dense matrix beats the sparse routines' overhead."""
 _PANEL_ENTRIES = 400
+_WIDE = 200
+"""From this many columns, a factor's block of X′WX is kept as a diagonal."""
 
 RowTerms = Callable[[slice, Floats], tuple[float, Floats, Floats]]
 """Given some rows and X b in them: an objective's sum, and its slope and curvature by row."""
@@ -32,7 +35,13 @@ class Panel:
 
     @cached_property
     def table(self) -> Any:
-        return self.coding if self.coding.size <= _SMALL else sparse.csr_array(self.coding)
+        """The coding, in whichever form multiplies faster."""
+        return quick_form(self.coding)
+
+    @cached_property
+    def exclusive(self) -> bool:
+        """Whether no entry has two of the columns, as under a treatment contrast."""
+        return bool(np.diff(sparse.csr_array(self.table).indptr).max() <= 1)
 
     def group_sums(self, entry: Ints, codes: Ints, size: int, weights: Floats) -> Floats:
         """Groups × columns: the weighted sum of the given entries' rows, for each code."""
@@ -46,11 +55,19 @@ class Panel:
         return result
 
 
+def quick_form(coding: Floats) -> Any:
+    """A coding as it is if it is small, and otherwise as a sparse matrix."""
+    if coding.size <= _SMALL:
+        return coding
+    rows, columns = np.divmod(np.flatnonzero(coding != 0), coding.shape[1])
+    return sparse.csr_array((coding[rows, columns], (rows, columns)), shape=coding.shape)
+
+
 def packed(panels: Sequence[Panel]) -> list[Panel]:
     """The same columns in fewer panels: cross-products cost a pass over the cells for each pair."""
     result: list[Panel] = []
     for panel in sorted(panels, key=lambda panel: len(panel.coding)):
-        if result:
+        if result and len(panel.columns) < _WIDE:
             pair = (result[-1], panel)
             sizes = [len(each.coding) for each in pair]
             if min(sizes[0] * sizes[1], len(panel.entry)) <= _PANEL_ENTRIES:
@@ -90,6 +107,7 @@ class DesignMatrix:
 
     @property
     def rows(self) -> int:
+        """The number of rows."""
         return len(self.cell)
 
     @cached_property
@@ -97,11 +115,39 @@ class DesignMatrix:
         """The largest absolute entry of each column."""
         extent = np.zeros(self.width)
         for panel in self.panels:
-            extent[panel.columns] = np.abs(panel.coding).max(axis=0)
+            largest = abs(panel.table).max(axis=0)
+            extent[panel.columns] = largest.toarray() if sparse.issparse(largest) else largest
         if self.crossed is not None:
             np.maximum.at(extent, self.crossed.indices, np.abs(self.crossed.data))
         extent[self.dense_at] = np.maximum(self.dense.max(axis=1), -self.dense.min(axis=1))
         return extent
+
+    @cached_property
+    def wide(self) -> Panel | None:
+        """The factor with the most columns, if it has many and no row has two of them."""
+        large = [p for p in self.panels if len(p.columns) >= _WIDE and p.exclusive]
+        return max(large, key=lambda panel: len(panel.columns), default=None)
+
+    @cached_property
+    def narrow(self) -> tuple[Ints, DesignMatrix]:
+        """The columns outside the `wide` factor, and their matrix."""
+        assert self.wide is not None
+        rest = np.setdiff1d(np.arange(self.width), self.wide.columns)
+        return rest, self.keep(rest)
+
+    def with_dense(self, columns: Ints, values: Floats) -> DesignMatrix:
+        """The matrix with these columns replaced by `values`, which is columns × rows."""
+        others = np.setdiff1d(np.arange(self.width), columns)
+        rest, crossed = self.keep(others), self.crossed
+        if crossed is not None:
+            crossed = crossed @ sparse.diags_array(np.isin(np.arange(self.width), others) * 1.0)
+        return replace(
+            self,
+            panels=[replace(panel, columns=others[panel.columns]) for panel in rest.panels],
+            dense=np.vstack([rest.dense, values]),
+            dense_at=np.append(others[rest.dense_at], columns),
+            crossed=crossed,
+        )
 
     def keep(self, columns: Ints) -> DesignMatrix:
         """The matrix of these columns, given in rising order."""
@@ -109,7 +155,9 @@ class DesignMatrix:
         for panel in self.panels:
             kept = np.isin(panel.columns, columns)
             places = np.searchsorted(columns, panel.columns[kept])
-            panels.append(Panel(panel.entry, places, panel.coding[:, kept]))
+            if kept.any():
+                coding = panel.coding if kept.all() else panel.coding.compress(kept, axis=1)
+                panels.append(Panel(panel.entry, places, coding))
         kept = np.isin(self.dense_at, columns)
         return DesignMatrix(
             self.cell,
@@ -151,15 +199,33 @@ class DesignMatrix:
 
     def sandwich(self, weights: Floats | None) -> Floats:
         """X' W X; None is a weight of 1."""
+        return self._weighted(weights).sandwich()
+
+    def bordered(self, weights: Floats | None) -> Bordered:
+        """X' W X of a matrix that has a `wide` factor, without forming that factor's block."""
+        return self._weighted(weights).bordered()
+
+    def _weighted(self, weights: Floats | None) -> _Sums:
         sums = _Sums(self)
         for rows in chunks(self.rows):
             sums.add(rows, np.ones(rows.stop - rows.start) if weights is None else weights[rows])
-        return sums.sandwich()
+        return sums
 
     def normal_equations(
         self, coefficients: Floats, terms: RowTerms
     ) -> tuple[float, Floats, Floats, float]:
         """In one pass: an objective of X b, its gradient, information and total curvature."""
+        value, sums = self._pass(coefficients, terms)
+        return value, sums.gradient(), sums.sandwich(), float(sums.by_cell[0].sum())
+
+    def bordered_equations(
+        self, coefficients: Floats, terms: RowTerms
+    ) -> tuple[float, Floats, Bordered, float]:
+        """The `normal_equations` of a matrix that has a `wide` factor."""
+        value, sums = self._pass(coefficients, terms)
+        return value, sums.gradient(), sums.bordered(), float(sums.by_cell[0].sum())
+
+    def _pass(self, coefficients: Floats, terms: RowTerms) -> tuple[float, _Sums]:
         by_cell, slopes = self._by_cell(coefficients), coefficients[self.dense_at]
         crossed = None if self.crossed is None else self.crossed @ coefficients
         sums, value = _Sums(self), 0.0
@@ -172,7 +238,7 @@ class DesignMatrix:
             part, slope, curvature = terms(rows, eta)
             sums.add(rows, curvature, slope)
             value += part
-        return value, sums.gradient(), sums.sandwich(), float(sums.by_cell[0].sum())
+        return value, sums
 
     def cross(self, weights: Floats, other: DesignMatrix) -> Floats:
         """X' W X₂, for another matrix of the same rows."""
@@ -255,7 +321,24 @@ class _Sums:
         return result
 
     def sandwich(self) -> Floats:
-        design, weights = self.design, self.by_cell[0]
+        return self._sandwich(self.design) if self.design.wide is None else self.bordered().dense()
+
+    def bordered(self) -> Bordered:
+        wide, (rest, narrow), weights = self.design.wide, self.design.narrow, self.by_cell[0]
+        assert wide is not None
+        entries = len(wide.coding)
+        sums = np.zeros((entries, len(rest)))
+        for panel in narrow.panels:
+            sums[:, panel.columns] = panel.group_sums(panel.entry, wide.entry, entries, weights)
+        for position, by_cell in zip(narrow.dense_at, self.by_cell[2:], strict=True):
+            sums[:, position] = group_sum(wide.entry, by_cell, entries)
+        if narrow.crossed is not None:
+            sums += narrow._crossed_sums(wide.entry.take(narrow.cell), entries, self.by_row[0])
+        diagonal = group_sum(wide.entry, weights, entries) @ (wide.table * wide.table)
+        return Bordered(wide.columns, rest, diagonal, wide.table.T @ sums, self._sandwich(narrow))
+
+    def _sandwich(self, design: DesignMatrix) -> Floats:
+        weights = self.by_cell[0]
         # Each block off the diagonal is formed once, and mirrored at the end.
         half = np.zeros((design.width, design.width))
         for position, panel in enumerate(design.panels):
@@ -327,6 +410,7 @@ class Predictor:
     offset: Floats | None = None
 
     def at(self, coefficients: Floats) -> Floats:
+        """The predictor in each row."""
         eta = self.design.matvec(coefficients)
         if self.offset is not None:
             eta += self.offset
@@ -338,5 +422,6 @@ class Predictor:
         return bool(abs(self.design.matvec(self.constant) - 1).max() < 1e-8)
 
     def shifted(self, by: Floats) -> Predictor:
+        """The predictor with more in its offset."""
         offset = by if self.offset is None else self.offset + by
         return Predictor(self.design, self.constant, offset)

@@ -42,6 +42,8 @@ class Roles:
     def read(self, table: Table) -> tuple[Floats, Floats, Floats]:
         """By row: the response as it stands, its rate, and its volume."""
         name = column_name(self.response)
+        if name is not None and table.kind(name) == "date":
+            raise DataError(f"The response must be a number, and column {name!r} holds dates.")
         is_text = name is not None and table.kind(name) == "text"
         try:
             values = numbers(self.response, table)
