@@ -44,7 +44,7 @@ def _of_constant(variable: Variable, encoder: Encoder) -> Iterator[Finding]:
     yield Finding(
         f"{variable.name} is constant: it is {value} in every row, so the data say nothing of its "
         "effect.",
-        ModelWarning,
+        ModelWarning if factor else None,  # A constant number is warned of as aliased.
     )
 
 
