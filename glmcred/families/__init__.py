@@ -1,7 +1,7 @@
 """The distributions of the response. A parameter that is given is fixed; the rest are estimated."""
 
 from glmcred.families.base import Family
-from glmcred.families.binomial import Binomial
+from glmcred.families.binomial import Binomial, Cloglog
 from glmcred.families.delaporte import Delaporte
 from glmcred.families.gamma import Gamma
 from glmcred.families.gaussian import Gaussian
@@ -16,6 +16,7 @@ from glmcred.families.negative_binomial_mixture import NegativeBinomialMixture
 from glmcred.families.poisson import Poisson
 from glmcred.families.poisson_inverse_gaussian import PoissonInverseGaussian
 from glmcred.families.poisson_lognormal import PoissonLognormal
+from glmcred.families.quasi_poisson import QuasiPoisson
 from glmcred.families.sichel import Sichel
 from glmcred.families.tweedie import Tweedie
 from glmcred.families.zero_adjusted import ZeroAdjusted
@@ -24,6 +25,7 @@ from glmcred.families.zero_inflated import ZeroInflated
 __all__ = [
     "GB2",
     "Binomial",
+    "Cloglog",
     "Delaporte",
     "Family",
     "Gamma",
@@ -38,6 +40,7 @@ __all__ = [
     "Poisson",
     "PoissonInverseGaussian",
     "PoissonLognormal",
+    "QuasiPoisson",
     "Sichel",
     "Tweedie",
     "ZeroAdjusted",

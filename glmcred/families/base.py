@@ -51,6 +51,8 @@ class Family(ABC):
     link: Link = LOG
     measure: ClassVar[Literal["count", "ratio", "total"]]
     """What the likelihood is of. Likelihoods of different things cannot be compared."""
+    has_likelihood: ClassVar[bool] = True
+    """False if only the variance is specified. `loglik` is then NaN."""
     has_zero_part: ClassVar[bool] = False
     proportional: ClassVar[bool] = True
     """Whether the mean is proportional to exp(eta) under the log link. A hurdle's is not."""

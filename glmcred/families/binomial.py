@@ -1,15 +1,14 @@
-"""The binomial family."""
+"""The binomial family, under the logit and the complementary log-log links."""
 
 from __future__ import annotations
 
 import numpy as np
-from scipy.special import betainc, expit, gammaln, xlogy
+from scipy.special import betainc, gammaln, xlogy
 
 from glmcred._arrays import Bools, Floats
 from glmcred.families.exponential import Exponential, Normaliser
-from glmcred.families.links import LOGIT
+from glmcred.families.links import CLOGLOG, LOGIT, ProbabilityLink
 from glmcred.families.observations import Observations, whole_part
-from glmcred.families.special import softplus
 
 
 class Binomial(Exponential):
@@ -17,7 +16,7 @@ class Binomial(Exponential):
 
     name = "binomial"
     aliases = ("bernoulli", "logistic")
-    link = LOGIT
+    link: ProbabilityLink = LOGIT
     measure = "count"
     variance_power = None
     dispersion = 1.0
@@ -35,12 +34,8 @@ class Binomial(Exponential):
         self, observations: Observations, eta: Floats, order: int, dispersion: float
     ) -> tuple[float, list[Floats]]:
         successes, trials = observations.weighted_rate, observations.weight
-        kernel = float(successes @ eta - trials @ softplus(eta))
-        if not order:
-            return kernel, []
-        mean, rest = expit(eta), expit(-eta)
-        second = -trials * mean * rest
-        return kernel, [successes - trials * mean, second, second * (rest - mean)][:order]
+        value, *slopes = self.link.loglik(successes, trials, eta, order)
+        return float(value.sum()), slopes
 
     def _saturated(self, rate: Floats) -> Floats:
         failed = np.maximum(1 - rate, 0)
@@ -55,12 +50,13 @@ class Binomial(Exponential):
     def deviances(self, observations: Observations, eta: Floats, zeta: Floats | None) -> Floats:
         rate = observations.rate
         best = observations.remember("binomial best", None, lambda: self._saturated(rate))
-        return 2 * observations.weight * np.maximum(best - rate * eta + softplus(eta), 0)
+        own = self.link.loglik(rate, np.ones(len(rate)), eta, 0)[0]
+        return 2 * observations.weight * np.maximum(best - own, 0)
 
     def cdf(
         self, observations: Observations, eta: Floats, zeta: Floats | None
     ) -> tuple[Floats, Floats]:
-        trials, rest = observations.volume, expit(-eta)
+        trials, rest = observations.volume, self.link.complement(eta)
 
         def at_most(k: Floats) -> Floats:
             inside = (k >= 0) & (k < trials)
@@ -69,3 +65,17 @@ class Binomial(Exponential):
 
         below, upto = whole_part(observations.total)
         return at_most(below), at_most(upto)
+
+
+class Cloglog(Binomial):
+    """Whether a policy had a claim, under the complementary log-log link.
+
+    If claims are Poisson with the frequency exp(η), the chance of at least one in a time at risk of
+    t is 1 − exp(−t exp(η)). So the relativities are those of the claim frequency, and `exposure` is
+    the time at risk, which a quote must give too. For a share of several policies, give their
+    number as `weights`.
+    """
+
+    name = "cloglog"
+    aliases = ("binomial_cloglog", "complementary_log_log")
+    link = CLOGLOG

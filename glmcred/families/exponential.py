@@ -163,7 +163,7 @@ class PowerVariance(Exponential):
         power = self._power
         observed, expected = observations.weighted_rate, observations.weight
         shift = math.log(dispersion)
-        if power == 1:
+        if power == 1 and dispersion == 1:
             return observed, expected * np.exp(eta)
         return (
             observed * np.exp((1 - power) * eta - shift),

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.special import expit, logit
 
 from glmcred._arrays import Floats
+from glmcred.families.special import softplus
 
 
 class Link(str, ABC):
@@ -22,6 +23,9 @@ class Link(str, ABC):
     """Whether exp(effect) multiplies the mean, and so is a relativity."""
     bounded: ClassVar[bool] = False
     """Whether the mean is a probability."""
+    hazard: ClassVar[bool] = False
+    """Whether the mean is the chance of any claim, 1 − exp(−exp(η)), where exp(η) is the expected
+    number of claims. Time at risk then multiplies exp(η), and not the mean."""
     effect_name: ClassVar[str]
     """What a report calls an effect, as `shown` gives it."""
     base_name: ClassVar[str] = "Base rate"
@@ -78,8 +82,25 @@ class _Identity(Link):
         return np.ones_like(eta)
 
 
-class _Logit(Link):
+class ProbabilityLink(Link):
+    """A link whose mean is a probability."""
+
     bounded = True
+
+    @abstractmethod
+    def complement(self, eta: Floats) -> Floats:
+        """One less the mean, with all its digits."""
+
+    @abstractmethod
+    def information(self, eta: Floats) -> Floats:
+        """Fisher's information about the predictor in one trial."""
+
+    @abstractmethod
+    def loglik(self, successes: Floats, trials: Floats, eta: Floats, order: int) -> list[Floats]:
+        """By record, the binomial log-likelihood without constants, and `order` derivatives."""
+
+
+class _Logit(ProbabilityLink):
     effect_name = "odds ratio"
     base_name = "Base odds"
 
@@ -92,6 +113,59 @@ class _Logit(Link):
     def slope(self, eta: Floats) -> Floats:
         return np.asarray(expit(eta) * expit(-eta))
 
+    def complement(self, eta: Floats) -> Floats:
+        return np.asarray(expit(-eta))
 
-LOG, IDENTITY, LOGIT = _Log("log"), _Identity("identity"), _Logit("logit")
-LINKS: dict[str, Link] = {link.name: link for link in (LOG, IDENTITY, LOGIT)}
+    def information(self, eta: Floats) -> Floats:
+        return self.slope(eta)
+
+    def loglik(self, successes: Floats, trials: Floats, eta: Floats, order: int) -> list[Floats]:
+        jet = [successes * eta - trials * softplus(eta)]
+        if order:
+            mean, rest = expit(eta), expit(-eta)
+            jet += [successes - trials * mean, -trials * mean * rest]
+            if order > 2:
+                jet.append(jet[2] * (rest - mean))
+        return jet
+
+
+class _Cloglog(ProbabilityLink):
+    hazard = True
+    effect_name = "relativity"
+    base_name = "Base frequency"
+
+    def mean(self, eta: Floats) -> Floats:
+        return -np.expm1(-_frequency(eta))
+
+    def predictor(self, mean: Floats) -> Floats:
+        return np.log(-np.log1p(-mean))
+
+    def slope(self, eta: Floats) -> Floats:
+        return _frequency(eta) * self.complement(eta)
+
+    def complement(self, eta: Floats) -> Floats:
+        return np.exp(-_frequency(eta))
+
+    def information(self, eta: Floats) -> Floats:
+        return self.slope(eta) / self.mean(eta) * _frequency(eta)
+
+    def loglik(self, successes: Floats, trials: Floats, eta: Floats, order: int) -> list[Floats]:
+        frequency, mean = _frequency(eta), self.mean(eta)
+        # The log-probability of the failures, which is also each of its derivatives.
+        failed = np.minimum(successes - trials, 0) * frequency
+        first = self.slope(eta) / mean
+        second = first * (1 - frequency - first)
+        third = second * (1 - frequency - 2 * first) - first * frequency
+        return [successes * part + failed for part in (np.log(mean), first, second, third)][
+            : order + 1
+        ]
+
+
+def _frequency(eta: Floats) -> Floats:
+    """exp(η), kept clear of 0 and of overflow."""
+    return np.asarray(np.exp(np.clip(eta, -700, 300)))
+
+
+LOG, IDENTITY = _Log("log"), _Identity("identity")
+LOGIT, CLOGLOG = _Logit("logit"), _Cloglog("cloglog")
+LINKS: dict[str, Link] = {link.name: link for link in (LOG, IDENTITY, LOGIT, CLOGLOG)}

@@ -127,6 +127,8 @@ def _from_statsmodels(family: Any) -> Family:
     ours = _named(kind)
     # By exact name, since statsmodels derives Probit and CLogLog from Logit.
     link = type(family.link).__name__
+    if (kind, link.casefold()) == ("Binomial", "cloglog"):
+        return families.Cloglog()
     if link.casefold() != ours.link.name:
         raise ModelError(
             f"This statsmodels {kind} family has the {link} link, and glmcred fits {ours.name} "

@@ -102,7 +102,7 @@ def _of_total(fitted: Fitted) -> Iterator[Finding]:
     if (
         ruled
         or not family.link.multiplicative
-        or family.name == "poisson"
+        or family.name in ("poisson", "quasi_poisson")
         or (as_parent and not by_volume)
     ):
         return

@@ -44,6 +44,11 @@ class MarginalLikelihood(Method):
 
     def check(self, plan: Plan) -> None:
         options = plan.options
+        if not options.family.has_likelihood:
+            raise ModelError(
+                f"The {options.family.name} family has no likelihood, which method='laplace' and "
+                "random slopes need. Use negative_binomial, or method='iterative'."
+            )
         if options.variance == "moments":
             refuse_slopes(plan)
         if options.variance == "moments" or options.hierarchy != "joint":

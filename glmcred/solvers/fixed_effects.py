@@ -24,7 +24,7 @@ from glmcred.linalg.matrix import DesignMatrix, Predictor, independent_columns
 from glmcred.solvers.glm import Glm
 from glmcred.solvers.laplace import Laplace
 from glmcred.solvers.moments import divide
-from glmcred.solvers.plain import fit_plain, pearson_dispersion
+from glmcred.solvers.plain import at_pearson, fit_plain, pearson_dispersion
 from glmcred.solvers.posterior import TermEstimate
 from glmcred.solvers.regression import Regression, Solution
 
@@ -124,7 +124,7 @@ def fit_fixed_effects(
     whole[np.ix_(places, places)] = covariance
     return replace(
         found,
-        family=start.family if glm else found.family,
+        family=at_pearson(start.family, dispersion) if glm else found.family,
         coefficients=coefficients,
         covariance=whole,
         dispersion=dispersion,

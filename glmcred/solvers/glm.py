@@ -5,10 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import expit
 
 from glmcred._arrays import Bools, Floats, group_sum
-from glmcred.families.links import Link
+from glmcred.families.links import Link, ProbabilityLink
 from glmcred.families.observations import Observations
 from glmcred.linalg.matrix import DesignMatrix
 from glmcred.solvers.restrictions import Restrictions
@@ -43,10 +42,11 @@ class Glm:
             residual = self.observations.rate[rows] - eta
             slope = weight * residual
             return -0.5 * float(slope @ residual), slope, weight
-        total, expected = self.observations.weighted_rate[rows], self.expected_curvature(eta, rows)
-        if self.link.bounded:
-            value = total @ eta - weight @ np.logaddexp(0, eta)
-            return float(value), total - weight * expit(eta), expected
+        total = self.observations.weighted_rate[rows]
+        if isinstance(self.link, ProbabilityLink):
+            value, slope, bend = self.link.loglik(total, weight, eta, 2)
+            return float(value.sum()), slope, -bend
+        expected = self.expected_curvature(eta, rows)
         if power == 1:
             return float(total @ eta - expected.sum()), total - expected, expected
         actual = np.exp((1 - power) * eta)
@@ -58,8 +58,8 @@ class Glm:
     def expected_curvature(self, eta: Floats, rows: slice = _ALL) -> Floats:
         """Fisher's weights at unit dispersion."""
         weight = self.observations.weight[rows]
-        if self.link.bounded:
-            return weight * self.link.slope(eta)
+        if isinstance(self.link, ProbabilityLink):
+            return weight * self.link.information(eta)
         if self.link.additive or self.power == 2:
             return weight
         curvature = np.exp(eta if self.power == 1 else (2 - self.power) * eta)
@@ -74,7 +74,10 @@ class Glm:
             squares += observations.spread
         if self.link.additive:
             return float(squares.sum())
-        variance = mean * expit(-eta) if self.link.bounded else mean**self.power
+        if isinstance(self.link, ProbabilityLink):
+            variance = mean * self.link.complement(eta)
+        else:
+            variance = mean**self.power
         return float(np.sum(squares / np.maximum(variance, np.finfo(float).tiny)))
 
     def level(self, offset: Floats | None) -> float:

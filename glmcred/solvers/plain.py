@@ -10,7 +10,7 @@ from scipy.special import logit
 
 from glmcred._arrays import Bools, Floats
 from glmcred.errors import ModelError
-from glmcred.families.base import Family
+from glmcred.families.base import ExponentialDispersion, Family
 from glmcred.families.links import LOG, LOGIT
 from glmcred.families.observations import Observations
 from glmcred.solvers.glm import Glm, GlmSolution
@@ -79,10 +79,18 @@ def finish(regression: Regression, solution: Solution) -> Solution:
         information += np.diag(1e-14 * np.diag(information) + 1e-300)
     return replace(
         solution,
+        family=at_pearson(solution.family, dispersion),
         dispersion=dispersion,
         covariance=dispersion * limits.covariance(solution.coefficients, information),
         freedom=limits.spent(solution.coefficients, information),
     )
+
+
+def at_pearson(family: Family, dispersion: float) -> Family:
+    """A family with no likelihood has no other dispersion to report than Pearson's."""
+    if family.has_likelihood or not isinstance(family, ExponentialDispersion) or not dispersion > 0:
+        return family
+    return family.with_dispersion(dispersion)
 
 
 def pearson_dispersion(glm: Glm, family: Family, eta: Floats, parameters: float) -> float:
@@ -232,7 +240,7 @@ def _starts(regression: Regression, rough: GlmSolution) -> list[tuple[Family, Fl
 
 def most_likely_dispersion(family: Family, observations: Observations, eta: Floats) -> Family:
     """A GLM's family at the dispersion of greatest likelihood, which Pearson's estimate is not."""
-    if family.free != ("dispersion",):
+    if family.free != ("dispersion",) or not family.has_likelihood:
         return family
     start = family.starts(observations, eta)[0]
 

@@ -37,7 +37,7 @@ AMOUNTS = {
     "zaga": {"dispersion": 0.6},
     "zaig": {"dispersion": 0.3},
 }
-VALUES = COUNTS | AMOUNTS | {"gaussian": {"dispersion": 0.7}, "binomial": {}}
+VALUES = COUNTS | AMOUNTS | {"gaussian": {"dispersion": 0.7}, "binomial": {}, "cloglog": {}}
 UNUSUAL = {
     "zero_inflated_sichel": VALUES["sichel"],
     "hurdle_delaporte": VALUES["delaporte"],
@@ -79,6 +79,7 @@ def volumes(name, rng, size):
         "generalised_pareto",
         "gb2",
         "binomial",
+        "cloglog",
     )
     return rng.integers(1, 4, size).astype(float) if whole else rng.uniform(0.4, 1.6, size)
 
@@ -168,6 +169,7 @@ SAMPLERS = {
     "tweedie": _tweedie,
     "gaussian": lambda rng, v, m, dispersion: v * rng.normal(np.log(m), np.sqrt(dispersion / v)),
     "binomial": lambda rng, v, m: rng.binomial(v.astype(int), m / (1 + m)),
+    "cloglog": lambda rng, v, m: rng.binomial(v.astype(int), 1 - np.exp(-m)),
 }
 
 

@@ -10,7 +10,7 @@ from glmcred.families.registry import resolve_family
 from tests.families.cases import COUNTS, UNUSUAL, VALUES, at, log_density, make, simulated
 
 EVERY = [*VALUES, *UNUSUAL]
-EXPONENTIAL = ["poisson", "gamma", "inverse_gaussian", "gaussian", "binomial", "tweedie"]
+EXPONENTIAL = ["poisson", "gamma", "inverse_gaussian", "gaussian", "binomial", "cloglog", "tweedie"]
 STEP = 1e-5
 
 
@@ -112,8 +112,9 @@ def test_pooled_records_equal_their_rows(name):
 @pytest.mark.parametrize("name", EXPONENTIAL)
 def test_deviances_match_statsmodels_before_the_dispersion_is_known(name):
     _, rows, eta, _ = simulated(name, 100)
-    kind = getattr(sm.families, type(make(name)).__name__)
-    theirs = kind(var_power=1.4) if name == "tweedie" else kind()
+    kind = getattr(sm.families, type(make(name)).__name__.replace("Cloglog", "Binomial"))
+    options = {"tweedie": {"var_power": 1.4}, "cloglog": {"link": sm.families.links.CLogLog()}}
+    theirs = kind(**options.get(name, {}))
     family = resolve_family(name, power=1.4 if name == "tweedie" else None)
     mean = family.mean(eta, None)
     want = theirs.resid_dev(rows.rate, mean, var_weights=rows.volume) ** 2

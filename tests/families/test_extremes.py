@@ -185,7 +185,11 @@ def test_at_its_boundary_a_family_is_the_first_simpler_one(name, limit):
 def test_everything_is_finite_and_quiet_at_wild_parameters(name):
     start = make(name)
     totals = (
-        [0, 1, 2, 600] if name in COUNTS else [0.5, 1] if name == "binomial" else [1e-3, 1, 1e7]
+        [0, 1, 2, 600]
+        if name in COUNTS
+        else [0.5, 1]
+        if name in ("binomial", "cloglog")
+        else [1e-3, 1, 1e7]
     )
     rate, eta, zeta = np.transpose(list(itertools.product(totals, [-25, 0, 12], [-40, 40])))
     rows, eta, zeta = at(start, rate, 1, eta, zeta)

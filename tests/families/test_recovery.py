@@ -33,6 +33,9 @@ def portfolio(name, size, *, groups=1, sd=0.0, seed=0):
 def fitted(family, formula, data, **options):
     if resolve_family(family).has_zero_part:
         options["zero"] = "~ z"
+    if family == "cloglog":  # Its exposure is time at risk, so its trials are weights.
+        shares = data.assign(y=data.y / data.v)
+        return glmcred.fit(formula, shares, family=family, weights="v", **options)
     return glmcred.fit(formula, data, family=family, exposure="v", **options)
 
 
@@ -61,7 +64,7 @@ def test_a_plain_regression_recovers_the_parameters(name, tmp_path):
         (name, method)
         for name in VALUES
         for method in ("iterative", "laplace")
-        if (name, method) != ("binomial", "iterative")
+        if method == "laplace" or name not in ("binomial", "cloglog")
     ],
 )
 def test_a_mixed_model_recovers_the_variance(name, method, tmp_path):

@@ -18,7 +18,7 @@ LOG = sm.families.links.Log()
 
 
 def test_every_family_has_a_case():
-    assert sorted(family_names()) == sorted(VALUES)
+    assert sorted(family_names()) == sorted([*VALUES, "quasi_poisson"])
 
 
 @pytest.mark.parametrize("name", [*VALUES, *UNUSUAL])
@@ -60,6 +60,7 @@ def test_aliases(alias, name):
     [
         (sm.families.Poisson(), families.Poisson()),
         (sm.families.Binomial(), families.Binomial()),
+        (sm.families.Binomial(sm.families.links.CLogLog()), families.Cloglog()),
         (sm.families.Gaussian(), families.Gaussian()),
         (sm.families.Gamma(LOG), families.Gamma()),
         (sm.families.InverseGaussian(LOG), families.InverseGaussian()),
