@@ -79,3 +79,17 @@ def test_level_errors_are_those_of_statsmodels_with_a_dummy_for_each_level(famil
     fit = glmcred.fit("size ~ (1 | make)", data, family=family, weights="claims", method="fixed")
     errors = fit.levels("make").se.rename("make[{}]".format)
     np.testing.assert_allclose(errors, expected.bse[errors.index], rtol=1e-5)
+
+
+@pytest.mark.parametrize("formula", ["y ~ (1 | g)", "y ~ 0 + x + (1 | g)"])
+def test_tweedie_levels_get_their_own_means_beside_one_with_no_claims(formula):
+    data = {"g": [*"aaabbbccc"], "y": [0, 30, 60, 10, 0, 5, 0, 0, 0]}
+    data["x"] = [1, -2, 1, 0, 0, 0, 0, 0, 0]  # Its score is zero at the levels' means.
+    fit = glmcred.fit(formula, data, family="tweedie", power=1.8, method="fixed")
+    np.testing.assert_allclose(
+        fit.predict({"g": [*"abc"], "x": [0] * 3}), [30, 5, 105 / 9], rtol=1e-6
+    )
+    # The rows of c are fitted exactly, so the deviance is that of the others.
+    theirs = sm.families.Tweedie(var_power=1.8)
+    expected = theirs.deviance(np.array(data["y"][:6]), np.repeat([30.0, 5], 3))
+    assert fit.deviance == pytest.approx(expected, rel=1e-7)

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from scipy import optimize
 
-from glmcred.linalg.effects import Effects
+from glmcred.linalg.effects import Effects, RandomTerm
 from glmcred.linalg.elimination import Pattern
 from glmcred.linalg.matrix import DesignMatrix
-from glmcred.solvers.lmm import Lmm
+from glmcred.solvers.lmm import Lmm, Pooled
 from tests.solvers.dense import STRUCTURES, slope_of, structures, z_and_covariance
 
 ROWS = 200
@@ -80,3 +80,29 @@ def test_a_variance_at_the_boundary_is_exactly_zero():
     assert solution.converged
     assert solution.terms[0].covariance[0, 0] == 0
     assert not solution.terms[0].z.any()
+
+
+def test_the_levels_means_and_squares_stand_for_their_rows():
+    rng = np.random.default_rng(2)
+    codes, weight = np.arange(60) % 6, rng.uniform(0.5, 2, 60)
+    y, total = rng.normal(size=60) + codes, np.bincount(codes, weight)
+    means = np.bincount(codes, weight * y) / total
+    lost = Pooled(60, weight @ (y - means[codes]) ** 2, np.log(weight).sum())
+
+    def model(codes, y, weight, pooled=None):
+        design = DesignMatrix.from_dense(np.ones((len(y), 1)))
+        return Lmm(design, y, weight, Pattern(Effects([RandomTerm(codes, 6)])), pooled=pooled)
+
+    rows, levels = model(codes, y, weight), model(np.arange(6), means, total, lost)
+    assert levels.objective(np.ones(1))[0] == pytest.approx(rows.objective(np.ones(1))[0])
+
+
+@pytest.mark.parametrize("correlated", [True, False])
+def test_the_search_starts_near_the_truth_whatever_the_unit_of_a_slope(correlated):
+    rng = np.random.default_rng(3)
+    codes, x = np.arange(6000) % 200, rng.normal(size=6000)
+    scores = rng.normal(size=6000) + rng.normal(0, 0.3, 200)[codes] * x
+    for unit in (1e-4, 1e4):
+        columns = np.column_stack([np.ones(6000), x * unit])
+        effects = Effects([RandomTerm(codes, 200, columns, correlated)])
+        assert effects.guess(np.ones(6000), scores)[-1] == pytest.approx(0.3, rel=0.2)
