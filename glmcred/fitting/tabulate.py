@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import ast
 import hashlib
-from itertools import pairwise
+from itertools import combinations_with_replacement, pairwise
 from pathlib import PurePath
 from typing import Any
 
@@ -14,12 +14,19 @@ import pandas as pd
 
 from glmcred._arrays import Bools, Floats, Ints, group_sum
 from glmcred._version import __version__
+from glmcred.expressions.nodes import columns_of
+from glmcred.fitting.profiling import with_profiles
 from glmcred.formula.design import Design
 from glmcred.formula.encoder import CodedFactor
+from glmcred.formula.groups import Group
 from glmcred.methods.fitted import Fitted
 from glmcred.methods.problem import Problem
+from glmcred.solvers.posterior import TermEstimate
 from glmcred.solvers.regression import Solution
+from glmcred.tariff.entries import columns_read, in_reading_order, pruned
 from glmcred.tariff.model import Distribution, EffectColumn, Model, MultiLevel, Part, Source, Term
+
+_ZERO = "zero: "
 
 
 def named_estimates(problem: Problem, solution: Solution) -> list[tuple[Design, Floats, Floats]]:
@@ -43,7 +50,7 @@ def coefficient_frame(problem: Problem, solution: Solution) -> pd.DataFrame:
     """The estimate and standard error of each column that is not aliased."""
     frames = []
     parts = named_estimates(problem, solution)
-    for prefix, (design, values, covariance) in zip(("", "zero: "), parts, strict=False):
+    for prefix, (design, values, covariance) in zip(("", _ZERO), parts, strict=False):
         columns = {"estimate": values, "se": np.sqrt(np.diag(covariance).clip(0))}
         frame = pd.DataFrame(columns, [prefix + name for name in design.names])
         frames.append(frame.iloc[design.kept])
@@ -60,19 +67,23 @@ def tabulate(
     observations, roles = problem.regression.observations, problem.portfolio.roles
     weight = observations.weight
     sums = [weight, observations.weighted_rate, weight * fitted.rates()]
-    mean, *zero = (_part(*found, sums, flagged) for found in named_estimates(problem, solution))
-    random = _random_terms(problem, solution, sums)
+    estimates = named_estimates(problem, solution)
+    mean, *zero = (
+        _part(*found, sums, flagged, prefix)
+        for found, prefix in zip(estimates, ("", _ZERO), strict=False)
+    )
+    random = _random_terms(problem, solution, sums, zero=False)
+    if zero:
+        terms = zero[0].terms + _random_terms(problem, solution, sums, zero=True)
+        zero = [msgspec.structs.replace(zero[0], terms=terms)]
     scale = None
     if fitted.scales_outside:
         scale = Part(intercept=0.0, terms=random)
     else:
         mean = msgspec.structs.replace(mean, terms=mean.terms + random)
 
-    terms = [term for part in (mean, scale, *zero) if part for term in part.terms]
-    factors = {name for term in terms for name in term.factors}
-    numbers = {name for term in terms for column in term.columns for name, _ in column.numbers}
     encoder, family, source = problem.encoder, solution.family, problem.portfolio.table.source
-    return Model(
+    model = Model(
         library_version=__version__,
         formula=problem.plan.formula.text,
         options=problem.plan.options.recorded() | {"method": fitted.method.name},
@@ -93,12 +104,19 @@ def tabulate(
         converged=converged,
         notes=notes,
         adjustments=problem.adjustments,
-        factors=[c.factor for c in encoder.factors.values() if c.factor.name in factors],
-        numbers=[c.number for c in encoder.numbers.values() if c.number.name in numbers],
+        factors=[c.factor for c in encoder.factors.values()],
+        numbers=[c.number for c in encoder.numbers.values()],
         mean=mean,
         zero=zero[0] if zero else None,
         scale=scale,
     )
+    model, table = pruned(model), problem.portfolio.table
+    volumes = [
+        column for node in (roles.exposure, roles.weights) if node for column in columns_of(node)
+    ]
+    readings = table.readings(filter(table.has, [*columns_read(model), *volumes]))
+    model = msgspec.structs.replace(model, readings=readings)
+    return in_reading_order(with_profiles(model, table, sums, problem.design, estimates[0][2]))
 
 
 def _part(
@@ -107,6 +125,7 @@ def _part(
     covariance: Floats,
     sums: list[Floats],
     flagged: dict[str, Bools],
+    prefix: str,
 ) -> Part:
     matrix = design.predictor.design
     by_cell = [group_sum(matrix.cell, values, matrix.cells) for values in sums]
@@ -132,7 +151,7 @@ def _part(
             Term(
                 name=block.name,
                 columns=columns,
-                flagged=np.flatnonzero(flagged.get(block.name, [])).tolist(),
+                flagged=np.flatnonzero(flagged.get(prefix + block.name, [])).tolist(),
                 covariance=None if block.factors or np.isnan(joint).any() else joint.tolist(),
                 **_entries(block.factors, block.levels, block.entry_of_cell, by_cell),
             )
@@ -141,37 +160,61 @@ def _part(
     return Part(intercept=intercept, terms=terms, offsets=design.offsets)
 
 
-def _random_terms(problem: Problem, solution: Solution, sums: list[Floats]) -> list[Term]:
+def _random_terms(
+    problem: Problem, solution: Solution, sums: list[Floats], *, zero: bool
+) -> list[Term]:
+    """The multi-level terms of the mean, or those of the zero part."""
     groups = problem.groups
     chains = problem.chains
     parents = {b: groups[a].name for chain in chains for a, b in pairwise(chain)}
-    ordinary = {block.name for block in problem.design.blocks}
+    design = problem.zero_design if zero and problem.zero_design else problem.design
+    ordinary = {block.name for block in design.blocks}
 
     def distinct(name: str) -> str:
         # A factor may have an ordinary term and a random slope, and each needs its own table.
+        name = name.removeprefix(_ZERO * zero)
         return f"{name} (random)" if name in ordinary else name
 
     terms = []
     for index, (group, estimate) in enumerate(zip(groups, solution.terms, strict=True)):
-        columns = [
-            EffectColumn(
-                numbers=[(number.number.name, 0) for number in numbers],
-                effects=estimate.effects[:, position].tolist(),
-                errors=_optional(estimate.errors[:, position]),
-            )
-            for position, numbers in enumerate(group.columns.values())
-        ]
+        if group.term.zero != zero:
+            continue
         parent = distinct(parents[index]) if index in parents else None
         terms.append(
             Term(
                 name=distinct(group.name),
-                columns=columns,
+                columns=_random_columns(group, estimate),
                 flagged=np.flatnonzero(np.isnan(estimate.errors[:, 0])).tolist(),
                 credibility=MultiLevel(parent=parent, z=estimate.z.tolist()),
                 **_entries(group.factors, group.levels, group.term.codes, sums),
             )
         )
     return terms
+
+
+def _random_columns(group: Group, estimate: TermEstimate) -> list[EffectColumn]:
+    """A new level's effects b are unknown, so its price is the mean of exp(z'b): exp(z'Σz / 2).
+
+    Each product of two entries of z that is not already a column becomes one, with no effects.
+    """
+    numbers = [[(n.number.name, 0) for n in own] for own in group.columns.values()]
+    columns = {
+        tuple(sorted(own)): EffectColumn(
+            numbers=own,
+            effects=estimate.effects[:, position].tolist(),
+            errors=_optional(estimate.errors[:, position]),
+        )
+        for position, own in enumerate(numbers)
+    }
+    size, covariance = len(estimate.effects), estimate.absent_covariance
+    for a, b in combinations_with_replacement(range(len(numbers)), 2):
+        if covariance is not None and covariance[a, b]:
+            key = tuple(sorted(numbers[a] + numbers[b]))
+            blank = EffectColumn(numbers=list(key), effects=[0.0] * size, errors=[None] * size)
+            column = columns.get(key, blank)
+            absent = column.absent + float(covariance[a, b]) / (1 + (a == b))
+            columns[key] = msgspec.structs.replace(column, absent=absent)
+    return list(columns.values())
 
 
 def _entries(

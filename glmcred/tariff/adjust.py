@@ -12,7 +12,8 @@ from glmcred._arrays import Floats
 from glmcred._messages import is_positive
 from glmcred.errors import ModelError
 from glmcred.families.registry import restore_family
-from glmcred.tariff.model import Adjustment, Model, Part
+from glmcred.tariff.history import recorded
+from glmcred.tariff.model import Model, Part
 
 
 def check_loss_ratio(value: float) -> None:
@@ -20,9 +21,17 @@ def check_loss_ratio(value: float) -> None:
         raise ModelError(f"loss_ratio is {value!r}; it must be a share such as 0.65.")
 
 
-def shifted(model: Model, shift: float, step: Adjustment) -> Model:
+def need_rates(model: Model, done: str) -> None:
+    """Refuse a step that makes sense only before the premium rules and the renewal cap."""
+    if model.premium or model.renewal:
+        raise ModelError(
+            f"A tariff with premium rules or a renewal cap cannot be {done}. Do that to the risk "
+            "premium's tariff, and add the rules last."
+        )
+
+
+def shifted(model: Model, shift: float) -> Model:
     """Add `shift` to the intercept. Under the log link that multiplies each rate by exp(shift)."""
-    model = replace(model, adjustments=[*model.adjustments, step])
     if restore_family(model.family.name, model.family.parameters).proportional:
         return replace(model, mean=replace(model.mean, intercept=model.mean.intercept + shift))
     scale = model.scale or Part(intercept=0.0)
@@ -43,13 +52,12 @@ def balanced(
     else:
         shift = _root(lambda by: weight @ (rates / (rates + (1 - rates) * np.exp(-by))) - target)
     goal = "the observed total" if loss_ratio == 1 else f"a loss ratio of {loss_ratio:.4g}"
-    step = Adjustment(
-        kind="balance",
-        description=f"The base rate is moved to meet {goal}: the tariff's total goes from "
-        f"{expected:,.6g} to {target:,.6g}.",
-        figures={"actual": actual, "before": expected, "after": target, "loss_ratio": loss_ratio},
+    text = (
+        f"The base rate is moved to meet {goal}: the tariff's total goes from {expected:,.6g} to "
+        f"{target:,.6g}."
     )
-    return shifted(model, shift, step)
+    figures = {"actual": actual, "before": expected, "after": target, "loss_ratio": loss_ratio}
+    return recorded(model, shifted(model, shift), "balance", text, figures)
 
 
 def _root(miss: Callable[[float], object]) -> float:

@@ -12,8 +12,10 @@ import numpy as np
 from msgspec.structs import replace
 
 from glmcred.errors import ModelError
-from glmcred.formula.factors import Categorical, Numeric, band_names
+from glmcred.expressions.calendar import day_text
+from glmcred.formula.factors import MISSING_LEVEL, Categorical, Numeric, band_names
 from glmcred.table.levels import label
+from glmcred.tariff import entries
 from glmcred.tariff.model import Model, Part, Term
 
 _MOST_ENTRIES = 100_000
@@ -29,11 +31,14 @@ class _Recoding:
     """For each old level, the new ones that it is split into."""
 
 
-def align(first: Model, second: Model) -> tuple[Model, Model, dict[str, list[str]]]:
+def align(
+    first: Model, second: Model, mark: str = "severity"
+) -> tuple[Model, Model, dict[str, list[str]]]:
     """The same two tariffs, in which one name means one factor or number.
 
     A column that both rate by is cut as finely as either cuts it. Also returned are the ordinary
-    levels that are lost, by factor, as only one tariff can price them.
+    levels that are lost, by factor, as only one tariff can price them. A name that means two things
+    gains `mark` in the second tariff.
     """
     models = (first, second)
     recodings: tuple[dict[str, _Recoding], dict[str, _Recoding]] = ({}, {})
@@ -43,14 +48,14 @@ def align(first: Model, second: Model) -> tuple[Model, Model, dict[str, list[str
         rivals = [f for f in first.factors if f.name not in recodings[0] and _alike(f, other)]
         if rivals:
             own = next((factor for factor in rivals if factor.name == other.name), rivals[0])
-            joint, gone = _joint((own, other), models, taken - {own.name})
+            joint, gone = _joint((own, other), models, taken - {own.name}, mark)
             tried = recodings[0] | {own.name: joint[0]}, recodings[1] | {other.name: joint[1]}
             if all(map(_stays_small, models, tried)):
                 recodings = tried
                 taken.add(joint[0].factor.name)
                 lost |= {joint[0].factor.name: gone} if gone else {}
                 continue
-        taken.add(name := unused_name(other.name, taken))
+        taken.add(name := unused_name(other.name, taken, mark))
         same = {level: [level] for level in other.levels}
         recodings[1][other.name] = _Recoding(replace(other, name=name), same)
 
@@ -59,28 +64,32 @@ def align(first: Model, second: Model) -> tuple[Model, Model, dict[str, list[str
     for number in second.numbers:
         key = (number.expression, number.basis)
         match = next((n for n in first.numbers if (n.expression, n.basis) == key), None)
-        numbers[number.name] = match or replace(number, name=unused_name(number.name, known))
+        numbers[number.name] = match or replace(number, name=unused_name(number.name, known, mark))
         known[numbers[number.name].name] = numbers[number.name]
     return _restated(first, recodings[0], {}), _restated(second, recodings[1], numbers), lost
 
 
-def unused_name(name: str, taken: Collection[str]) -> str:
+def unused_name(name: str, taken: Collection[str], mark: str) -> str:
     """The second tariff's name for a thing, marked if the first has one of that name."""
     while name in taken:
-        name = f"{name} (severity)"
+        name = f"{name} ({mark})"
     return name
 
 
 def _alike(first: Categorical, second: Categorical) -> bool:
-    return first.expression == second.expression and (first.edges is None) == (second.edges is None)
+    kinds = {(f.expression, f.edges is None, f.dates) for f in (first, second)}
+    return len(kinds) == 1
 
 
 def _terms(model: Model) -> list[Term]:
-    return [term for part in model.parts.values() for term in part.terms]
+    return [term for part in model.predictors for term in part.terms]
 
 
 def _joint(
-    factors: tuple[Categorical, Categorical], models: tuple[Model, Model], taken: Collection[str]
+    factors: tuple[Categorical, Categorical],
+    models: tuple[Model, Model],
+    taken: Collection[str],
+    mark: str,
 ) -> tuple[list[_Recoding], list[str]]:
     """One factor with a level for each pair of old levels that a value can have."""
     first, second = factors
@@ -90,12 +99,15 @@ def _joint(
         spellings = [values, values]
     else:
         edges = sorted({*edges, *(second.edges or [])})
-        values, spellings = list(band_names(edges)), []
-        for own in (factor.edges or [] for factor in factors):
-            places = np.searchsorted(own, [-np.inf, *edges], side="right")
-            spellings.append([band_names(own)[at] for at in places])
+        values, spellings = list(band_names(edges, first.dates)), []
+        lacking = [MISSING_LEVEL] * bool(first.missing or second.missing)
+        values += lacking
+        for factor in factors:
+            places = np.searchsorted(factor.edges or [], [-np.inf, *edges], side="right")
+            spellings.append([*np.array(factor.band_names)[places].tolist(), *lacking])
         if edges != first.edges:
-            name = unused_name(f"band({first.expression}, [{', '.join(map(label, edges))}])", taken)
+            shown = ", ".join(repr(day_text(e)) if first.dates else label(e) for e in edges)
+            name = unused_name(f"band({first.expression}, [{shown}])", taken, mark)
     olds = [
         [factor.levels[code] if code >= 0 else None for code in factor.lookup(tuple(own))[:-1]]
         for factor, own in zip(factors, spellings, strict=True)
@@ -128,6 +140,8 @@ def _joint(
         levels=list(levels.values()),
         base=levels[base],
         edges=edges,
+        missing=first.missing or second.missing,
+        dates=first.dates,
         merged={
             v: levels[key] for key, group in members.items() for v in group if v != levels[key]
         },
@@ -167,23 +181,22 @@ def _restated(
     def renamed(name: str) -> str:
         return re.sub(pattern, lambda found: names[found[0]], name) if names else name
 
-    parts = {}
-    for key, part in model.parts.items():
+    def restated(part: Part) -> Part:
         intercept, terms = part.intercept, []
         for old in part.terms:
             term = _recoded(old, recodings, numbers)
             if term.credibility and (parent := term.credibility.parent):
                 term = replace(term, credibility=replace(term.credibility, parent=renamed(parent)))
             elif _has_base(old, bases) and old.factors[0] in recodings:
-                term, shift = _rebased(term, recodings[old.factors[0]].factor.base)
+                term, shift = on_base(term, recodings[old.factors[0]].factor.base)
                 intercept += shift
             terms.append(replace(term, name=renamed(term.name)))
-        parts[key] = Part(intercept=intercept, terms=terms, offsets=part.offsets)
+        return Part(intercept=intercept, terms=terms, offsets=part.offsets)
+
     return replace(
-        model,
+        entries.with_predictors(model, restated),
         factors=[recodings[f.name].factor if f.name in recodings else f for f in model.factors],
         numbers=[numbers.get(number.name, number) for number in model.numbers],
-        **parts,
     )
 
 
@@ -195,32 +208,20 @@ def _recoded(
     source = [at for at, keys in enumerate(pieces) for _ in keys]
     if not source:
         raise ModelError(f"The two tariffs have no level of {term.name} in common.")
+    split = entries.taken(term, source)
     columns = [
-        replace(
-            column,
-            numbers=[(numbers[n].name if n in numbers else n, at) for n, at in column.numbers],
-            effects=[column.effects[at] for at in source],
-            errors=[column.errors[at] for at in source],
-        )
-        for column in term.columns
+        replace(c, numbers=[(numbers[n].name if n in numbers else n, at) for n, at in c.numbers])
+        for c in split.columns
     ]
-    credibility = term.credibility
-    if credibility:
-        groups = credibility.groups and [credibility.groups[at] for at in source]
-        credibility = replace(credibility, z=[credibility.z[at] for at in source], groups=groups)
     keys = [key for own in pieces for key in own]
     return replace(
-        term,
+        split,
         factors=[
             recodings[name].factor.name if name in recodings else name for name in term.factors
         ],
         levels=[list(levels) for levels in zip(*keys, strict=True)],
         columns=columns,
         volume=[term.volume[at] / len(pieces[at]) for at in source],
-        observed=[term.observed[at] for at in source],
-        expected=[term.expected[at] for at in source],
-        flagged=np.flatnonzero(np.isin(source, term.flagged)).tolist(),
-        credibility=credibility,
     )
 
 
@@ -232,11 +233,11 @@ def _has_base(term: Term, bases: Mapping[str, str]) -> bool:
     return effects.get(bases[term.factors[0]]) == 0
 
 
-def _rebased(term: Term, base: str) -> tuple[Term, float]:
+def on_base(term: Term, base: str) -> tuple[Term, float]:
     """The table on another base, and what that moves into the intercept."""
     column, at = term.columns[0], term.levels[0].index(base)
     shift, error = column.effects[at], column.errors[at]
-    if shift == 0 and error == 0:
+    if shift == 0 and not error:
         return term, 0.0
     # Without covariances, the errors are known only of the old base and the new.
     errors = [

@@ -1,177 +1,568 @@
-"""The tariff: what a user takes away from a fit."""
+"""The tariff: what a user takes away from a fit.
+
+This is the public face alone: each method hands the records of `model.py` to the module that does
+the work. Modules that pricing does not need are imported when they are first used.
+"""
 
 from __future__ import annotations
 
-import html
+from collections.abc import Mapping
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 from msgspec.structs import replace
+from numpy.typing import ArrayLike
 
-from glmcred._arrays import Bools, Floats
+from glmcred._arrays import Floats
 from glmcred._files import PathLike
-from glmcred._messages import counted, listing, suggestion
-from glmcred.errors import DataError, ModelError
+from glmcred.errors import ModelError
 from glmcred.families import Gaussian
-from glmcred.io.data import as_table
-from glmcred.table.table import Table
-from glmcred.tariff.adjust import balanced, check_loss_ratio
+from glmcred.io.data import Data, as_table
+from glmcred.tariff import (
+    curves,
+    edits,
+    history,
+    perils,
+    premium,
+    product,
+    reshaping,
+    typed,
+    typical,
+)
+from glmcred.tariff.adjust import balanced, check_loss_ratio, need_rates
+from glmcred.tariff.differences import differences
+from glmcred.tariff.edits import Edits
+from glmcred.tariff.explanation import explanation
 from glmcred.tariff.grouping import grouped
 from glmcred.tariff.model import Model, Part, Term
-from glmcred.tariff.scoring import Quotes, Scorer
+from glmcred.tariff.naming import named_terms
+from glmcred.tariff.scoring import Quotes, Rule, Scorer
 from glmcred.tariff.storage import read_model, write_model
-from glmcred.tariff.tables import term_table
+from glmcred.tariff.typed import RatingTable
+from glmcred.tariff.typed_file import read_tables
+from glmcred.tariff.views import all_notes, named_table, notebook_view, owner, table_names
+
+Dialect = Literal["standard", "sqlite", "duckdb", "postgres", "spark"]
 
 
 class Tariff:
     """A base rate and a table of relativities for each term. It never changes once made.
 
-    Get one from `fit.tariff` or `glmcred.load`.
+    Get one from `fit.tariff`, `glmcred.load`, `Tariff.from_tables` or `Tariff.from_file`. The
+    product `frequency * severity` and the sum `liability + windscreen` are tariffs too.
+
+    Args:
+        model: The records of the tariff file. Programs have no need to build these.
+
+    Examples:
+        >>> import glmcred
+        >>> tariff = glmcred.Tariff.from_tables(300, {"area": {"Town": 1, "City": 1.3}})
+        >>> tariff.with_premium(fixed=20).predict({"area": ["Town", "City"]}).round(2).tolist()
+        [320.0, 410.0]
     """
 
     def __init__(self, model: Model) -> None:
         self._model = model
 
+    @staticmethod
+    def from_tables(
+        base_rate: float,
+        tables: Mapping[str, RatingTable],
+        *,
+        response: str | None = None,
+        exposure: str | None = None,
+    ) -> Tariff:
+        """Build a tariff from its rating tables, such as those in force today.
+
+        Args:
+            base_rate: What the relativities multiply.
+            tables: For each column, its relativities by level. Levels such as "18-24", "70+", "<25"
+                and "[25, 50)" are bands of a number, with no gaps or overlaps; name the table
+                "C(column)" if the data hold those labels themselves. The level "*" stands for all
+                that are not listed, and "(missing)" for a missing value. A two-way table is named
+                "a:b", and is keyed by pairs or is a frame. A lone number is a relativity per unit.
+            response: The column of claims that the rates estimate, to compare them with experience.
+            exposure: The column that the rates are per unit of.
+
+        Returns:
+            The tariff.
+
+        Examples:
+            >>> import glmcred
+            >>> tariff = glmcred.Tariff.from_tables(300, {"age": {"18-24": 1.6, "25+": 1}})
+            >>> tariff.predict({"age": [24, 25]}).round(2).tolist()
+            [480.0, 300.0]
+        """
+        return Tariff(typed.from_tables(base_rate, tables, response, exposure))
+
+    @staticmethod
+    def from_file(
+        source: Data, *, response: str | None = None, exposure: str | None = None
+    ) -> Tariff:
+        """Read a tariff's tables from a CSV file or a workbook.
+
+        Args:
+            source: A file, or a table already read, with the columns factor, level and relativity
+                and one row whose factor is "base rate". Levels are as in `from_tables`.
+            response: The column of claims that the rates estimate, to compare them with experience.
+            exposure: The column that the rates are per unit of.
+
+        Returns:
+            The tariff.
+        """
+        return Tariff(typed.from_tables(*read_tables(as_table(source)), response, exposure))
+
     @property
     def formula(self) -> str:
+        """The formula that was fitted, or those of the parts of a product or a sum."""
         return self._model.formula
 
     @property
     def converged(self) -> bool:
+        """Whether every fit behind the tariff converged."""
         return self._model.converged
 
     @property
     def notes(self) -> list[str]:
         """What the fit had to say, and each adjustment made since."""
-        return [*self._model.notes, *(step.description for step in self._model.adjustments)]
+        return all_notes(self._model)
 
     @property
     def base_rate(self) -> float:
         """What the relativities multiply: the rate at the base levels, with every number at 0.
 
-        Under the logit link it is the odds. Under the identity link the effects add to it.
+        Under the logit link it is the odds. Under the identity link the effects add to it. In a
+        sum it is the total of the perils' base rates. `typical_rate` is easier to read.
         """
-        return float(self._model.link.shown(np.array(self._model.mean.intercept)))
+        own = float(self._model.link.shown(np.array(self._model.mean.intercept)))
+        return own * sum(p.base_rate for p in self.perils.values()) if self._model.perils else own
+
+    @property
+    def typical_policy(self) -> dict[str, str | float]:
+        """Each ordinary factor's base level, and each number's median by volume."""
+        return typical.typical_policy(self._model)
+
+    @property
+    def typical_rate(self) -> float:
+        """The rate of `typical_policy`, which the curves and the levels' relativities multiply.
+
+        Multi-level factors are at a relativity of 1, every peril is covered, and premium rules are
+        not applied.
+        """
+        return typical.typical_rate(self._model)
+
+    @property
+    def perils(self) -> dict[str, Tariff]:
+        """The tariffs that a sum adds up, by name. Empty if this is not a sum."""
+        return {peril.name: Tariff(peril.model) for peril in self._model.perils}
 
     @property
     def tables(self) -> dict[str, pd.DataFrame]:
-        """Each term's table, by name. Those of a zero part start with "zero: "."""
-        return {name: self.table(name) for name in self._terms}
+        """Each term's table, by name. Names start with their peril, or "zero: " in a zero part."""
+        return {name: self.table(name) for name in table_names(self._model)}
+
+    @property
+    def curves(self) -> dict[str, pd.DataFrame]:
+        """The curve of each number, by its column; see `curve`."""
+        found = {name: self.curve(name) for name in curves.curve_columns(self._model)}
+        for name, peril in self.perils.items():
+            found |= {f"{name}: {column}": curve for column, curve in peril.curves.items()}
+        return found
 
     def table(self, term: str, *, alpha: float = 0.05) -> pd.DataFrame:
-        """A row for each level: volume, observed and expected rates, relativity and interval.
+        """Show a term's rating table.
 
-        A multi-level factor also has its credibility `z`, and `combined`, its relativity times
-        those of its parents. A number's relativity is per unit, so it is raised to the value.
+        Args:
+            term: The term's name, or just its column: "age" will do for "band(age, [25, 50])".
+            alpha: The chance that an interval misses, 0.05 for 95% intervals.
+
+        Returns:
+            One row per level, with its volume, observed and expected rates, relativity and
+            interval. A multi-level factor also has its credibility `z`, and `combined`, its
+            relativity times those of its parents. A number's relativity is per unit, so it is
+            raised to the value; `curve` is easier to read.
         """
-        if term not in self._terms:
-            raise ModelError(
-                f"There is no term {term!r}.{suggestion(str(term), self._terms)} "
-                f"The terms are: {listing(self._terms, 20) or 'none'}."
-            )
-        return term_table(self._model, *self._terms[term], alpha)
+        return named_table(self._model, term, alpha)
+
+    def curve(
+        self,
+        column: str,
+        *,
+        at: ArrayLike | None = None,
+        base: float | None = None,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """Show the relativity at each value of a number, from all the terms in that number alone.
+
+        Args:
+            column: The column, or the name of one of its terms.
+            at: The values to show. By default those in the data, or about 100 if there are many.
+            base: The value whose relativity is 1. By default that of `typical_policy`.
+            alpha: The chance that an interval misses, 0.05 for 95% intervals.
+
+        Returns:
+            One row per value, with `relativity`, `lower`, `upper` and `se`, and at the default
+            values `volume`, `observed` and `expected`. A curve that differs by a factor has those
+            rows for each level, without the experience.
+
+        Examples:
+            >>> import glmcred
+            >>> book = {"claims": [10, 20, 40], "bm": [0, 1, 2]}
+            >>> tariff = glmcred.fit("claims ~ bm", book, family="poisson").tariff
+            >>> tariff.curve("bm")["relativity"].round(2).to_dict()
+            {0.0: 0.5, 1.0: 1.0, 2.0: 2.0}
+        """
+        return curves.curve_table(*owner(self._model, column), at, base, alpha)
 
     def predict(
-        self, data: Any, total: bool = False, *, unseen: str = "error", missing: str = "error"
+        self, data: Data, total: bool = False, *, unseen: Rule = "error", missing: Rule = "error"
     ) -> Floats:
-        """The expected rate per unit of exposure of each row, in order; with `total`, times it.
+        """Price quotes. A new level of a multi-level factor takes its parent's relativity.
 
-        A new level of a multi-level factor takes its parent's relativity. `unseen` is the rule for
-        a new level of an ordinary factor, and `missing` for a missing value: "error"; "base", which
-        takes the base level, a number's training mean or a multi-level factor's parent; or "nan".
+        Args:
+            data: A frame, a file's path, a dict of columns, one quote or a list of quotes.
+            total: Whether to multiply each rate by the row's exposure.
+            unseen: The rule for a new level of an ordinary factor: an "error", the "base" level,
+                or "nan".
+            missing: The rule for a missing value: an "error"; "base", which takes the base level, a
+                number's training mean or a multi-level factor's parent; or "nan", which also
+                applies to a value that cannot be read.
+
+        Returns:
+            The expected rate per unit of exposure of each row, in order. Under premium rules or a
+            renewal cap it is the annual premium charged.
         """
         quotes = Quotes(self._scorer, as_table(data), unseen, missing)
-        rates = quotes.rates()
-        exposure = self._model.exposure
-        if total and exposure is not None:
-            volume = quotes.values(exposure, np.nan)
-            _refuse_negative(quotes.table, exposure, volume < 0)
-            rates = np.where(quotes.unpriced, np.nan, rates * volume)
-        return rates
+        return quotes.totals() if total else quotes.rates()
 
-    def explain(self, data: Any, *, unseen: str = "error", missing: str = "error") -> pd.DataFrame:
-        """For each row, the base rate, each term's relativity and their product, `rate`.
+    def explain(
+        self, data: Data, *, unseen: Rule = "error", missing: Rule = "error"
+    ) -> pd.DataFrame:
+        """Show how each quote's price comes about.
 
-        Under the identity link they add up instead, and under the logit they multiply to the odds.
-        Where there is a zero part, its column holds the rest of the way to the rate.
+        Args:
+            data: The quotes.
+            unseen: The rule for a new level, as in `predict`.
+            missing: The rule for a missing value, as in `predict`.
+
+        Returns:
+            For each row, the base rate, each term's relativity and their product, `rate`. Under
+            the identity link they add up instead, and under the logit they multiply to the odds.
+            A zero part's column holds the rest of the way to the rate. A sum has such columns for
+            each peril, and then that peril's cost. Premium rules and a renewal cap come after a
+            column `risk premium`, as the amounts that they add to it.
         """
-        quotes = Quotes(self._scorer, as_table(data), unseen, missing)
-        model, rates = self._model, quotes.rates()
-        effects = [
-            pair for part in (model.mean, model.scale) if part for pair in quotes.effects(part)
-        ]
-        additive = model.link.additive
-        columns = [("base_rate", np.full(len(rates), self.base_rate))]
-        columns += [(name, effect if additive else np.exp(effect)) for name, effect in effects]
-        if model.zero or model.scale:
-            columns.append(("zero part", rates / np.prod([v for _, v in columns], axis=0)))
-        columns.append(("rate", rates))
-        values = np.column_stack([np.where(quotes.unpriced, np.nan, v) for _, v in columns])
-        return pd.DataFrame(values, quotes.table.index, [name for name, _ in columns])
+        return explanation(Quotes(self._scorer, as_table(data), unseen, missing))
 
-    def score(self, data: Any) -> Any:
-        """Price a Parquet path, DuckDB relation, polars LazyFrame or Spark DataFrame where it is.
+    def score(self, data: Data) -> Any:
+        """Price rows where they are, without bringing them into memory.
 
-        Returns the engine's own lazy frame with a `rate` column, null where `predict` would raise.
+        Args:
+            data: A Parquet path, DuckDB relation, polars LazyFrame or Spark DataFrame.
+
+        Returns:
+            The engine's own lazy frame with a `rate` column, null where `predict` would raise.
         """
         from glmcred.engines.score import score
 
         return score(self._model, data)
 
     def __mul__(self, other: Tariff) -> Tariff:
-        """Frequency times severity: one tariff for the pure premium."""
-        from glmcred.tariff.product import multiply
-
+        """Frequency times severity, or a tariff times further factors, as one tariff."""
         if not isinstance(other, Tariff):
             return NotImplemented
-        return Tariff(multiply(self._model, other._model))
+        return Tariff(product.multiply(self._model, other._model))
+
+    def __add__(self, other: Tariff) -> Tariff:
+        """The tariff for two perils together. Name them first with `as_peril`."""
+        if not isinstance(other, Tariff):
+            return NotImplemented
+        return Tariff(perils.added(self._model, other._model))
+
+    def __radd__(self, other: Literal[0]) -> Tariff:
+        """Let `sum` add tariffs, though it starts from 0."""
+        return self if type(other) is int and other == 0 else NotImplemented
+
+    def as_peril(self, name: str, *, cover: str | None = None) -> Tariff:
+        """Name this tariff as one peril of a sum, and say which quotes it applies to.
+
+        Args:
+            name: What tables and explanations call it, such as "windscreen".
+            cover: A column of true and false, or a condition such as "coverage == 'Full'". Where
+                it is false the peril costs nothing. By default every quote is covered.
+
+        Returns:
+            A sum of this one peril, to add to others.
+        """
+        return Tariff(perils.as_peril(self._model, name, cover))
 
     def with_loadings(self, *, safety: float = 0.0, expense: float = 0.0) -> Tariff:
-        """The gross premium: each rate times 1 + safety + expense."""
-        from glmcred.tariff.product import loaded
+        """Load the risk premium to a gross premium.
 
-        return Tariff(loaded(self._model, safety=safety, expense=expense))
+        Args:
+            safety: The safety loading, as a share of the risk premium.
+            expense: The expense loading, likewise.
+
+        Returns:
+            The tariff with each rate multiplied by 1 + safety + expense.
+        """
+        return Tariff(product.loaded(self._model, safety=safety, expense=expense))
 
     def with_groups(self, term: str, groups: int) -> Tariff:
-        """A multi-level factor cut into rating groups, with the least loss of variance."""
+        """Cut a multi-level factor into rating groups, with the least loss of variance.
+
+        Args:
+            term: The finest tier of the factor, or its column.
+            groups: The number of groups.
+
+        Returns:
+            The tariff in which each level has its group's relativity.
+        """
         return Tariff(grouped(self._model, term, groups))
 
-    def balanced_to(self, data: Any, *, loss_ratio: float = 1.0, invalid: str = "error") -> Tariff:
-        """The base rate moved until the response in `data` is `loss_ratio` times the total.
+    def balanced_to(
+        self, data: Data, *, loss_ratio: float = 1.0, invalid: Literal["error", "drop"] = "error"
+    ) -> Tariff:
+        """Move the base rate until the tariff's total agrees with some experience.
 
-        `invalid` is whether an unusable row is an "error", or one to "drop" and report.
+        Args:
+            data: Rows with the response, the exposure and the rating factors.
+            loss_ratio: The share of the tariff's total that the response's total is to be.
+            invalid: Whether an unusable row is an "error", or one to "drop" and report.
+
+        Returns:
+            The tariff with its new base rate.
         """
         from glmcred.portfolio.experience import price_experience
 
         check_loss_ratio(loss_ratio)
+        need_rates(self._model, "balanced")
         # Any number will do as a response here, which is what the Gaussian family accepts.
         rows = price_experience(self, data, "error", invalid, Gaussian())
         notes = [*self._model.notes, *(f"In balancing: {text}" for text in rows.dropped)]
         model = replace(self._model, notes=notes)
         return Tariff(balanced(model, rows.rate, rows.volume, float(rows.actual.sum()), loss_ratio))
 
-    def to_sql(self, table: str = "quotes", *, dialect: str = "standard") -> str:
-        """One SELECT that returns the columns of `table`, and `rate`."""
+    def edited(self, changes: Edits) -> Tariff:
+        """Override relativities by hand. Everything else stays as it is.
+
+        Args:
+            changes: The new values, by name: "area[City]" for a level, "model[Alba]" for a level
+                of a multi-level factor, "age[18-24]" for a band or a stretch of a curve, "bm" for
+                a relativity per unit, or "base_rate". In a sum, start with the peril, as in
+                "theft: area[City]". Each value is what `table` or `curve` is then to show.
+
+        Returns:
+            The edited tariff.
+
+        Examples:
+            >>> import glmcred
+            >>> tariff = glmcred.Tariff.from_tables(300, {"area": {"Town": 1, "City": 1.3}})
+            >>> tariff.edited({"area[City]": 1.25}).notes
+            ['Set by hand: area[City] from 1.3 to 1.25.']
+        """
+        return Tariff(edits.edited(self._model, changes))
+
+    def scaled(self, factor: float) -> Tariff:
+        """Apply a rate change to every rate, before any premium rules.
+
+        Args:
+            factor: What to multiply by, such as 1.05 for a rise of 5%.
+
+        Returns:
+            The tariff with its new base rate.
+        """
+        return Tariff(reshaping.scaled(self._model, factor))
+
+    def rounded(self, decimals: int = 2, *, base_decimals: int | None = None) -> Tariff:
+        """Round each level's relativity. Curves and relativities per unit are left as they are.
+
+        Args:
+            decimals: The number of decimals to keep.
+            base_decimals: The same for the base rate, which by default is not rounded.
+
+        Returns:
+            The tariff that charges exactly the rounded figures.
+        """
+        return Tariff(reshaping.rounded(self._model, decimals, base_decimals))
+
+    def rebased(self, bases: Mapping[str, Any]) -> Tariff:
+        """Show ordinary factors against other base levels. No price changes.
+
+        Args:
+            bases: For each factor, the level whose relativity is to be 1.
+
+        Returns:
+            The tariff with its tables and its base rate restated.
+        """
+        return Tariff(reshaping.rebased(self._model, bases))
+
+    def moved_from(self, current: Tariff, share: float = 0.5) -> Tariff:
+        """Move only part of the way from the current tariff to this one.
+
+        Args:
+            current: The tariff in force. Its factors and bands may differ from this one's.
+            share: How far to go, from 0 for the current rates to 1 for these.
+
+        Returns:
+            The tariff whose rate is current ** (1 − share) × this one's ** share.
+        """
+        return Tariff(reshaping.moved(self._model, _other(current), share))
+
+    def with_premium(
+        self,
+        *,
+        fixed: float = 0.0,
+        commission: float = 0.0,
+        tax: float = 0.0,
+        minimum: float | None = None,
+        maximum: float | None = None,
+        rounding: float | None = None,
+    ) -> Tariff:
+        """Turn the rates into annual premiums. The rules apply in the order of the arguments.
+
+        Args:
+            fixed: An expense per policy, which is added to the rate.
+            commission: The share of the premium charged that goes in commission.
+            tax: The share of it that goes in tax. The premium is (rate + fixed) / (1 − commission
+                − tax).
+            minimum: The least premium.
+            maximum: The greatest premium.
+            rounding: The amount to round to, such as 0.01 or 5. A half is rounded up.
+
+        Returns:
+            The tariff whose `predict` is the premium charged.
+
+        Examples:
+            >>> import glmcred
+            >>> risk = glmcred.Tariff.from_tables(100, {"area": {"Farm": 0.2, "City": 1.3}})
+            >>> filed = risk.with_premium(fixed=20, commission=0.1, minimum=60, rounding=0.01)
+            >>> filed.predict({"area": ["Farm", "City"]}).tolist()
+            [60.0, 166.67]
+        """
+        rules = {"fixed": fixed, "commission": commission, "tax": tax, "minimum": minimum}
+        return Tariff(
+            premium.with_rules(self._model, rules | {"maximum": maximum, "rounding": rounding})
+        )
+
+    def with_renewal_cap(
+        self,
+        renewals: Data,
+        *,
+        current: str,
+        down: float | None = None,
+        up: float | None = None,
+        target: float | None = None,
+        unseen: Rule = "error",
+        missing: Rule = "error",
+    ) -> Tariff:
+        """Limit each renewal's change of premium, and still reach the book's total.
+
+        Every renewal's premium is multiplied by one factor, the off-balance, before it is capped.
+        A quote whose current premium is empty or 0 is new business, and gets neither.
+
+        Args:
+            renewals: The policies to renew, one row each, on which the off-balance is solved.
+            current: The column that holds the current annual premium, here and in later quotes.
+            down: The largest fall, such as 0.15 for 15%. By default there is no limit.
+            up: The largest rise, likewise.
+            target: The total premium of these rows. By default it is their total with no cap.
+            unseen: The rule for a new level, as in `predict`.
+            missing: The rule for a missing value, as in `predict`.
+
+        Returns:
+            The tariff whose `predict` is the premium charged. It replaces any earlier cap.
+        """
+        table, limits = as_table(renewals), {"down": down, "up": up}
+        return Tariff(
+            premium.with_cap(self._model, table, current, limits, target, unseen, missing)
+        )
+
+    def renewals(
+        self, data: Data, *, unseen: Rule = "error", missing: Rule = "error"
+    ) -> pd.DataFrame:
+        """Show who is held at the renewal cap, and for how long.
+
+        Args:
+            data: The policies, with their current premiums.
+            unseen: The rule for a new level, as in `predict`.
+            missing: The rule for a missing value, as in `predict`.
+
+        Returns:
+            For each row: the `current` premium, the `uncapped` one, the `premium` charged and its
+            `change`; `cap`, which is "up" or "down" where that limit holds; and `years`, the
+            number of renewals, counting this one, that the cap needs to reach the uncapped premium.
+        """
+        return premium.renewal_table(Quotes(self._scorer, as_table(data), unseen, missing))
+
+    def steps(self, data: Data, *, unseen: Rule = "error", missing: Rule = "error") -> pd.DataFrame:
+        """Measure each step from the fit to this tariff on a book of policies.
+
+        Args:
+            data: The policies, each of which counts for a whole year.
+            unseen: The rule for a new level, as in `predict`.
+            missing: The rule for a missing value, as in `predict`.
+
+        Returns:
+            One row per step, with its `description`, the `total` of the prices after it and the
+            `change` that it made. A product of two fits counts as the fit.
+        """
+        return history.step_totals(self._model, as_table(data), unseen, missing)
+
+    def differences(self, new: Tariff) -> pd.DataFrame:
+        """List what another tariff does differently, on this one's base levels.
+
+        Args:
+            new: The other tariff. Its factors, bands and bases may differ.
+
+        Returns:
+            One row per value that differs, with its `term` and `level`, the `old` and `new` values
+            and the `change` as a share. A value is NaN where that tariff has none.
+        """
+        return differences(self._model, _other(new))
+
+    def to_sql(self, table: str = "quotes", *, dialect: Dialect = "standard") -> str:
+        """Write the tariff as one SELECT statement.
+
+        Args:
+            table: The table of quotes, with a dot after any schema.
+            dialect: The database that is to run it.
+
+        Returns:
+            A query for the columns of `table`, and `rate`, which is NULL where there is no price.
+        """
         from glmcred.tariff.export.sql import to_sql
 
         return to_sql(self._model, table, dialect=dialect)
 
     def to_excel(self, path: PathLike) -> None:
-        """Write a workbook: a sheet for each factor, and a calculator with live formulas."""
+        """Write a workbook: a sheet for each factor, and a calculator with live formulas.
+
+        Args:
+            path: The file to write.
+        """
         from glmcred.tariff.export.excel.workbook import write_workbook
 
         write_workbook(self._model, path)
 
     def to_csv(self, path: PathLike) -> None:
-        """Write all the tables as one tidy CSV file."""
+        """Write all the tables as one tidy CSV file.
+
+        Args:
+            path: The file to write.
+        """
         from glmcred.tariff.export.csv import write_csv
 
         write_csv(self._model, path)
 
     def save(self, path: PathLike) -> None:
-        """Write the tariff as JSON. An earlier file stays whole until the new one is."""
+        """Write the tariff as JSON, for `glmcred.load`.
+
+        Args:
+            path: The file to write. An earlier one stays whole until the new one is.
+        """
         write_model(self._model, path)
 
     @cached_property
@@ -180,36 +571,45 @@ class Tariff:
 
     @cached_property
     def _terms(self) -> dict[str, tuple[Part, Term]]:
-        found: dict[str, tuple[Part, Term]] = {}
-        for name, part in self._model.parts.items():
-            for term in part.terms:
-                apart = name == "zero" or term.name in found
-                found[f"{name}: {term.name}" if apart else term.name] = (part, term)
-        return found
+        return named_terms(self._model)
 
     def __repr__(self) -> str:
-        family = self._model.family.name
-        return f"<Tariff {self.formula} ({family}), base rate {self.base_rate:.6g}>"
+        family = f" ({self._model.family.name})" * bool(
+            self._model.sources and not self._model.perils
+        )
+        return f"<Tariff {self.formula}{family}, base rate {self.base_rate:.6g}>"
 
     def _repr_html_(self) -> str:
-        tables = (
-            f"<h4>{html.escape(name)}</h4>{table.round(4).to_html(max_rows=20)}"
-            for name, table in self.tables.items()
-        )
-        return f"<p>{html.escape(repr(self)[1:-1])}</p>{''.join(tables)}"
+        return notebook_view(self._model)
 
 
 def load(path: PathLike) -> Tariff:
-    """Open a saved tariff. A damaged file, or one of a newer format, raises TariffError."""
+    """Open a tariff that `Tariff.save` wrote, in this release or any earlier one.
+
+    Args:
+        path: The JSON file.
+
+    Returns:
+        The tariff, with the prices that it had when it was saved.
+
+    Raises:
+        TariffError: If the file is damaged, was edited, or is of a newer format.
+
+    Examples:
+        >>> import glmcred, tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     glmcred.Tariff.from_tables(300, {"area": {"City": 1.3}}).save(f"{folder}/t.json")
+        ...     tariff = glmcred.load(f"{folder}/t.json")
+        >>> tariff.predict({"area": "City"}).round(2).tolist()
+        [390.0]
+    """
     return Tariff(read_model(path))
 
 
-def _refuse_negative(table: Table, name: str, rows: Bools) -> None:
-    if rows.any():
-        raise DataError(
-            f"The exposure {name} is negative in {counted(int(rows.sum()), 'row')}: "
-            f"{table.describe_rows(np.flatnonzero(rows))}."
-        )
+def _other(tariff: object) -> Model:
+    if not isinstance(tariff, Tariff):
+        raise ModelError(f"This takes a tariff, such as fit.tariff, not a {type(tariff).__name__}.")
+    return tariff._model
 
 
 def model_of(tariff: Tariff) -> Model:

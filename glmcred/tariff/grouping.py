@@ -8,7 +8,9 @@ from msgspec.structs import replace
 from glmcred._arrays import Floats, Ints, group_sum
 from glmcred._messages import counted, listing, suggestion
 from glmcred.errors import ModelError
-from glmcred.tariff.model import Adjustment, Model, Part, Term
+from glmcred.tariff.history import recorded
+from glmcred.tariff.model import Model, Part, Term
+from glmcred.tariff.naming import find_peril, find_term, matching_terms, named_terms
 from glmcred.tariff.tables import combined_effects, parent_entries
 
 _MOST_GROUPS = 1_000
@@ -27,13 +29,24 @@ def grouped(model: Model, name: str, groups: int) -> Model:
         raise ModelError(
             f"The number of groups is {groups!r}; it must be from 1 to {_MOST_GROUPS:,}."
         )
+    if found := find_peril(model, str(name)):
+        perils, (at, rest) = list(model.perils), found
+        own_model = grouped(perils[at].model, rest, groups)
+        step = own_model.adjustments[-1]
+        perils[at] = replace(
+            perils[at], model=replace(own_model, adjustments=own_model.adjustments[:-1])
+        )
+        text = f"{perils[at].name}: {step.description}"
+        return recorded(model, replace(model, perils=perils), step.kind, text, step.figures)
     place, part, chain = _hierarchy(model, name)
-    leaf, additive = chain[-1], model.link.additive
+    leaf, additive = chain[-1], model.link_of(part).additive
     effects, volume = combined_effects(part, leaf), np.array(leaf.volume)
+    # A place on a map may have no policies, and a table that was typed in has none at all.
+    volume = np.maximum(volume, 1e-12 * volume.sum() or 1.0)
     group = best_cut(effects, volume, int(groups))
     count = int(group.max()) + 1
-    if model.link.multiplicative:
-        expected = volume * leaf.expected
+    if model.link_of(part).multiplicative:
+        expected = volume * np.where(np.array(leaf.expected) > 0, leaf.expected, np.exp(effects))
         at_one = group_sum(group, expected * np.exp(-effects), count)
         centres = np.log(group_sum(group, expected, count) / at_one)
     else:
@@ -43,7 +56,9 @@ def grouped(model: Model, name: str, groups: int) -> Model:
     above = np.zeros(0)
     for position, term in enumerate(chain):
         between = (centres[1:] + centres[:-1]) / 2
-        own = group if term is leaf else np.searchsorted(between, combined_effects(part, term))
+        below = sum(tier.columns[0].absent for tier in chain[position + 1 :])
+        new_level = combined_effects(part, term) + below
+        own = group if term is leaf else np.searchsorted(between, new_level)
         inherited = above[parent_entries(term, chain[position - 1])] if position else 0.0
         above = centres[own]
         assert term.credibility is not None
@@ -51,7 +66,10 @@ def grouped(model: Model, name: str, groups: int) -> Model:
             term,
             columns=[
                 replace(
-                    term.columns[0], effects=(above - inherited).tolist(), errors=[None] * len(own)
+                    term.columns[0],
+                    effects=(above - inherited).tolist(),
+                    errors=[None] * len(own),
+                    absent=0.0 if position else term.columns[0].absent + below,
                 )
             ],
             credibility=replace(term.credibility, groups=(own + 1).tolist()),
@@ -59,37 +77,32 @@ def grouped(model: Model, name: str, groups: int) -> Model:
     spread = volume @ (effects - np.average(effects, weights=volume)) ** 2
     kept = float(1 - volume @ (effects - centres[group]) ** 2 / spread) if spread > 0 else 1.0
     shown = centres if additive else np.exp(centres)
-    step = Adjustment(
-        kind="groups",
-        description=f"{leaf.name} is cut into {counted(count, 'rating group')}, which keep "
-        f"{kept:.1%} of the variance of its effects: {listing((f'{v:.4g}' for v in shown), 20)}.",
-        figures={"groups": count, "variance_kept": kept},
+    text = (
+        f"{leaf.name} is cut into {counted(count, 'rating group')}, which keep "
+        f"{kept:.1%} of the variance of its effects: {listing((f'{v:.4g}' for v in shown), 20)}."
     )
     part = replace(part, terms=[changed.get(term.name, term) for term in part.terms])
-    return replace(model, adjustments=[*model.adjustments, step], **{place: part})
+    figures = {"groups": count, "variance_kept": kept}
+    return recorded(model, replace(model, **{place: part}), "groups", text, figures)
 
 
 def _hierarchy(model: Model, name: str) -> tuple[str, Part, list[Term]]:
     """The part that holds a multi-level term, and its tiers from the top down to it."""
-    random = {
-        term.name: (place, part, term)
-        for place, part in model.parts.items()
-        for term in part.terms
-        if term.credibility
-    }
-    wanted = str(name).replace("/", ":")
-    if wanted not in random:
+    terms = {key: pair for key, pair in named_terms(model).items() if pair[1].credibility}
+    if terms.keys().isdisjoint(matching_terms(model, name, random=True)):
         raise ModelError(
-            f"{name!r} is not a multi-level term.{suggestion(wanted, random)} "
-            f"Those of this tariff are: {listing(random) or 'none'}."
+            f"{name!r} is not a multi-level term.{suggestion(str(name), terms)} "
+            f"Those of this tariff are: {listing(terms) or 'none'}."
         )
-    place, part, term = random[wanted]
-    for _, _, other in random.values():
+    part, term = terms[find_term(model, name, random=True)]
+    place, wanted = next(key for key, own in model.parts.items() if own is part), term.name
+    random = {other.name: other for other in part.terms if other.credibility}
+    for other in random.values():
         if other.credibility and other.credibility.parent == wanted:
             raise ModelError(f"Rating groups are cut from the finest tier: name {other.name!r}.")
     chain = [term]
     while chain[0].credibility and chain[0].credibility.parent:
-        chain.insert(0, random[chain[0].credibility.parent][2])
+        chain.insert(0, random[chain[0].credibility.parent])
     if any(column.numbers for tier in chain for column in tier.columns):
         raise ModelError(f"{wanted} has random slopes, so it has no one relativity to group by.")
     return place, part, chain

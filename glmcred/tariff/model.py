@@ -18,6 +18,7 @@ from msgspec import field
 
 from glmcred.families.links import LINKS, LOG, LOGIT, Link
 from glmcred.formula.factors import Categorical, Numeric, Record
+from glmcred.table.reading import Reading
 
 
 class EffectColumn(Record, frozen=True, kw_only=True):
@@ -102,6 +103,7 @@ class Profile(Record, frozen=True, kw_only=True):
     """The experience along a numeric column, at the values where its curve is shown."""
 
     column: str
+    """Or a whole expression, if that reads a date or several columns."""
     typical: float
     """The median by volume, which is one of `points`."""
     points: list[float]
@@ -109,6 +111,9 @@ class Profile(Record, frozen=True, kw_only=True):
     """Of the rows nearest to each point."""
     observed: list[float]
     expected: list[float]
+    errors: list[float | None] = field(default_factory=list)
+    """Of the curve's ordinary terms together, against `typical`: at each point, within each level
+    that the curve differs by. Empty where one term's covariance gives them."""
 
 
 class PremiumRules(Record, frozen=True, kw_only=True):
@@ -210,6 +215,8 @@ class Model(Record, frozen=True, kw_only=True):
     zero: Part | None = None
     scale: Part | None = None
     """Multiplies the rate from outside, for a family whose mean is not proportional to exp(η)."""
+    readings: dict[str, Reading] = field(default_factory=dict)
+    """How each column was read for the fit, and so is read in quotes."""
     aliasing: list[Aliasing] = field(default_factory=list)
     profiles: list[Profile] = field(default_factory=list)
     perils: list[Peril] = field(default_factory=list)

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from numbers import Real
+from typing import TypeVar
 
 import numpy as np
 from msgspec.structs import replace
@@ -15,8 +16,10 @@ from glmcred._version import __version__
 from glmcred.errors import ModelError, ModelWarning
 from glmcred.families.base import Family
 from glmcred.families.registry import restore_family
-from glmcred.tariff.adjust import shifted
+from glmcred.tariff.adjust import need_rates, shifted
 from glmcred.tariff.alignment import align, unused_name
+from glmcred.tariff.entries import in_reading_order, places, with_terms
+from glmcred.tariff.history import recorded
 from glmcred.tariff.model import (
     Adjustment,
     Distribution,
@@ -24,21 +27,33 @@ from glmcred.tariff.model import (
     Model,
     MultiLevel,
     Part,
+    Profile,
     Term,
 )
 
 _MOST_LOADING = 3.0
+_Experience = TypeVar("_Experience", Term, Profile)
 
 
 def multiply(first: Model, second: Model) -> Model:
     """The tariff whose rate is the product of a frequency's and a severity's, in either order."""
     for model in (first, second):
         _require_log_link(model, "multiplied")
+        need_rates(model, "multiplied")
     if _is_loaded(first) and _is_loaded(second):
         raise ModelError(
             "Both tariffs are loaded, so their product would carry the loadings twice. Multiply "
             "the unloaded tariffs, and load the product."
         )
+    if first.perils and second.perils:
+        raise ModelError(
+            "Two sums of perils cannot be multiplied. Multiply each peril's, then add."
+        )
+    if second.perils or (second.sources and not first.sources and not first.perils):
+        first, second = second, first
+    if first.perils or not second.sources:
+        text = f"The rates are multiplied by those of the tariff {second.formula}."
+        return recorded(first, with_factors(first, second, "factor"), "factor", text)
     counts = [_family(model).measure == "count" for model in (first, second)]
     if second.response in (first.exposure, first.weights) or counts == [False, True]:
         first, second = second, first
@@ -50,6 +65,12 @@ def multiply(first: Model, second: Model) -> Model:
             "need theirs. Multiply their predictions, or give one of them a plain family."
         )
 
+    miscounted = list(_miscounted(first, second))
+    # The same column with a larger total means that the severity was fitted on a wider book.
+    doubtful = bool(miscounted) and not (
+        first.response in (second.exposure, second.weights)
+        and first.sources[0].actual < second.sources[0].volume
+    )
     first, second, lost = align(first, second)
     per_volume, per_claim = _mean_rate(first), _mean_rate(second)
     first, second = _in_units(first, 1.0, per_claim), _in_units(second, 1 / per_volume, per_volume)
@@ -65,19 +86,15 @@ def multiply(first: Model, second: Model) -> Model:
         parts += [model.scale] if model.scale else []
     product = Part(intercept=0.0)
     for part in parts:
-        product = _added(product, part, per_volume * per_claim)
+        product = _added(product, part, per_volume * per_claim, "severity")
 
-    cautions = [
-        f"The product has no price for {listing(map(repr, levels))} of {name}, which only one of "
-        "the two tariffs has seen. Merge such a level with another in the fit that lacks it."
-        for name, levels in lost.items()
-    ]
+    cautions = [*_unpriced(lost), *miscounted * doubtful]
     if first.response == second.response:
         cautions.append(
             f"Both tariffs model {first.response}, so their product is no frequency times severity."
         )
-    for text in cautions:
-        warn(text, ModelWarning)
+    if cautions:
+        warn(" ".join(cautions), ModelWarning)
     step = Adjustment(
         kind="product",
         description="The frequency and severity tariffs are multiplied. The volume, observed and "
@@ -85,7 +102,7 @@ def multiply(first: Model, second: Model) -> Model:
     )
     volumes = [text for text in (first.exposure, first.weights) if text]
     cost, claims = second.response, second.weights
-    return Model(
+    model = Model(
         library_version=__version__,
         formula=f"({first.formula}) × ({second.formula})",
         options={"method": "product", "frequency": first.options, "severity": second.options},
@@ -100,19 +117,100 @@ def multiply(first: Model, second: Model) -> Model:
             *(f"Frequency: {note}" for note in first.notes),
             *(f"Severity: {note}" for note in second.notes),
             *cautions,
+            *miscounted * (not doubtful),
         ],
-        adjustments=[*first.adjustments, *second.adjustments, step],
+        # The earlier steps were made on tables that no longer exist.
+        adjustments=[
+            *(replace(s, replaced=None) for s in (*first.adjustments, *second.adjustments)),
+            step,
+        ],
         factors=list({f.name: f for f in (*first.factors, *second.factors)}.values()),
         numbers=list({n.name: n for n in (*first.numbers, *second.numbers)}.values()),
         mean=host.mean if host and inside else product,
         zero=host.zero if host else None,
         scale=product if inside else None,
+        aliasing=[*first.aliasing, *second.aliasing],
+        profiles=_joint_profiles(first, second, per_volume * per_claim),
+        readings=second.readings | first.readings,
     )
+    return in_reading_order(model)
+
+
+def with_factors(model: Model, other: Model, mark: str) -> Model:
+    """A tariff times another, which adds its relativities and nothing of its experience."""
+    family = _family(other)
+    if family.has_zero_part or not family.proportional:
+        raise ModelError(f"A tariff of the {other.family.name} family is no plain set of factors.")
+    model, other, lost = align(model, other, mark)
+    other = with_terms(other, lambda term: replace(term, volume=[0.0] * len(term.volume)))
+    level = math.log(family.mean(np.zeros(1), None)[0])
+    name = "mean" if _family(model).proportional else "scale"
+    own = model.parts.get(name) or Part(intercept=0.0)
+    part = _added(own, replace(other.mean, intercept=other.mean.intercept + level), None, mark)
+    cautions = list(_unpriced(lost))
+    for text in cautions:
+        warn(text, ModelWarning)
+    kept = {profile.column for profile in model.profiles}
+    added = [replace(p, volume=[], observed=[], expected=[]) for p in other.profiles]
+    return replace(
+        model,
+        factors=list({f.name: f for f in (*model.factors, *other.factors)}.values()),
+        numbers=list({n.name: n for n in (*model.numbers, *other.numbers)}.values()),
+        converged=model.converged and other.converged,
+        notes=[*model.notes, *cautions],
+        aliasing=[*model.aliasing, *other.aliasing],
+        profiles=[*model.profiles, *(p for p in added if p.column not in kept)],
+        readings=other.readings | model.readings,
+        **{name: part},
+    )
+
+
+def _unpriced(lost: dict[str, list[str]]) -> Iterator[str]:
+    for name, levels in lost.items():
+        yield (
+            f"The product has no price for {listing(map(repr, levels))} of {name}, which only one "
+            "of the two tariffs has seen. Merge such a level with another in the fit that lacks it."
+        )
+
+
+def _miscounted(frequency: Model, severity: Model) -> Iterator[str]:
+    """A severity per claim is right only for the kind of claim that the frequency counts."""
+    if len(frequency.sources) + len(severity.sources) != 2 or _family(frequency).measure != "count":
+        return
+    counted, costed = frequency.sources[0].actual, severity.sources[0].volume
+    if _family(severity).measure != "count" and abs(counted - costed) > 1e-3 * costed:
+        yield (
+            f"The frequency counted {counted:,.10g} claims, and the severity is the average of "
+            f"{costed:,.10g}. If they are of one book, the product's total is about "
+            f"{counted / costed:.3g} times the cost that the severity saw. Where nil or negative "
+            "claims were left out of the severity, leave them out of the count too."
+        )
+
+
+def _joint_profiles(first: Model, second: Model, mean: float) -> list[Profile]:
+    """The experience along each number, combined as `_merged` combines that of a table."""
+    others, found = {profile.column: profile for profile in second.profiles}, []
+    for profile in first.profiles:
+        if (other := others.pop(profile.column, None)) is not None:
+            place = {
+                x: at for at, x in enumerate(other.points) if other.volume and other.volume[at]
+            }
+            at = np.array(
+                [place.get(x, -1) for x in profile.points[: len(profile.volume)]], np.intp
+            )
+            observed = profile.observed * _spread(other.observed, at, mean) / mean
+            expected = profile.expected * _spread(other.expected, at, mean) / mean
+            profile = replace(
+                profile, observed=observed.tolist(), expected=expected.tolist(), errors=[]
+            )
+        found.append(profile)
+    return [*found, *others.values()]
 
 
 def loaded(model: Model, *, safety: float = 0.0, expense: float = 0.0) -> Model:
     """The gross premium: the risk premium × (1 + safety + expense)."""
     _require_log_link(model, "loaded")
+    need_rates(model, "loaded")
     for name, share in (("safety", safety), ("expense", expense)):
         if (
             isinstance(share, bool)
@@ -130,18 +228,18 @@ def loaded(model: Model, *, safety: float = 0.0, expense: float = 0.0) -> Model:
         )
     figures = {"safety": float(safety), "expense": float(expense)}
     factor = 1 + sum(figures.values())
-    step = Adjustment(
-        kind="loading",
-        description=f"Loaded by {100 * figures['safety']:.4g}% for safety and "
+    text = (
+        f"Loaded by {100 * figures['safety']:.4g}% for safety and "
         f"{100 * figures['expense']:.4g}% for expenses: each rate is {factor:.6g} times the risk "
-        "premium.",
-        figures=figures | {"factor": factor},
+        "premium."
     )
-    return shifted(model, math.log(factor), step)
+    figures["factor"] = factor
+    return recorded(model, shifted(model, math.log(factor)), "loading", text, figures)
 
 
 def _is_loaded(model: Model) -> bool:
-    return any(step.kind == "loading" for step in model.adjustments)
+    own = any(step.kind == "loading" for step in model.adjustments)
+    return own or any(_is_loaded(peril.model) for peril in model.perils)
 
 
 def _family(model: Model) -> Family:
@@ -163,7 +261,7 @@ def _mean_rate(model: Model) -> float:
 def _in_units(model: Model, volume: float, rate: float) -> Model:
     """The tables' experience as exposure and cost, at the other tariff's mean rate."""
 
-    def converted(term: Term) -> Term:
+    def converted(term: _Experience) -> _Experience:
         return replace(
             term,
             volume=[value * volume for value in term.volume],
@@ -171,12 +269,14 @@ def _in_units(model: Model, volume: float, rate: float) -> Model:
             expected=[value * rate for value in term.expected],
         )
 
-    parts = {k: replace(p, terms=list(map(converted, p.terms))) for k, p in model.parts.items()}
-    return replace(model, **parts)
+    return replace(with_terms(model, converted), profiles=list(map(converted, model.profiles)))
 
 
-def _added(first: Part, second: Part, mean: float) -> Part:
-    """The sum of two aligned predictors, with one table wherever both have a term."""
+def _added(first: Part, second: Part, mean: float | None, mark: str) -> Part:
+    """The sum of two aligned predictors, with one table wherever both have a term.
+
+    `mean` is the product's mean rate, or None if the experience is the first predictor's alone.
+    """
     terms = {term.name: term for term in first.terms}
     open_ = {_shape(term): term.name for term in first.terms}
     names: dict[str, str] = {}
@@ -186,7 +286,7 @@ def _added(first: Part, second: Part, mean: float) -> Part:
         if name := open_.pop(_shape(term), None):
             terms[name] = _merged(terms[name], term, mean)
         else:
-            name = unused_name(term.name, terms)
+            name = unused_name(term.name, terms, mark)
             terms[name] = replace(term, name=name)
         names[term.name] = name
     return Part(
@@ -198,53 +298,65 @@ def _added(first: Part, second: Part, mean: float) -> Part:
 
 def _shape(term: Term) -> tuple[object, ...]:
     """Two terms of one shape can share a table."""
-    if term.credibility:
-        return frozenset(term.factors), "random", term.credibility.parent
-    return frozenset(term.factors), tuple(tuple(column.numbers) for column in term.columns)
+    if term.credibility and not (term.smoothing and term.columns[0].numbers):
+        return frozenset(term.factors), "random", term.credibility.parent, bool(term.smoothing)
+    numbers = tuple(tuple(column.numbers) for column in term.columns)
+    return frozenset(term.factors), numbers, bool(term.credibility)
 
 
-def _merged(first: Term, second: Term, mean: float) -> Term:
-    """A multi-level entry that one table lacks has no effect there, so the fallback stands.
+def _spread(values: Sequence[float | None], at: Ints, absent: float) -> Floats:
+    return np.array([*values, absent], dtype=float)[at]
+
+
+def _merged(first: Term, second: Term, mean: float | None) -> Term:
+    """A multi-level entry that one table lacks takes the effect of a new level there.
 
     An ordinary combination that one lacks has no price, and is left out.
     """
-    places = []
-    for term in (first, second):
-        levels = [term.levels[term.factors.index(name)] for name in first.factors]
-        places.append({key: at for at, key in enumerate(list(zip(*levels, strict=True)) or [()])})
-    keys = [
-        key for key in places[0] | places[1] if first.credibility or all(key in p for p in places)
-    ]
+    both = [places(term, first.factors) for term in (first, second)]
+    keys = [key for key in both[0] | both[1] if first.credibility or all(key in p for p in both)]
     if not keys:
         raise ModelError(f"The two tariffs have no combination of {first.name} in common.")
-    own, other = (np.array([place.get(key, -1) for key in keys]) for place in places)
-
-    def spread(values: Sequence[float | None], at: Ints, absent: float) -> Floats:
-        return np.array([*values, absent], dtype=float)[at]
-
+    own, other = (np.array([place.get(key, -1) for key in keys]) for place in both)
     columns = []
     by_numbers = [{tuple(c.numbers): c for c in term.columns} for term in (first, second)]
     for numbers in sorted(by_numbers[0] | by_numbers[1], key=bool):
         sides = [
             (b[numbers], at) for b, at in zip(by_numbers, (own, other), strict=True) if numbers in b
         ]
-        effects = np.sum([spread(column.effects, at, 0.0) for column, at in sides], axis=0)
+        effects = np.sum(
+            [_spread(column.effects, at, column.absent) for column, at in sides], axis=0
+        )
         # The two fits' estimates are independent, as counts and amounts are taken to be.
-        variances = np.sum([spread(column.errors, at, np.nan) ** 2 for column, at in sides], axis=0)
+        variances = np.sum(
+            [_spread(column.errors, at, np.nan) ** 2 for column, at in sides], axis=0
+        )
         errors = [None if math.isnan(v) else math.sqrt(v) for v in variances]
-        columns.append(EffectColumn(numbers=list(numbers), effects=effects.tolist(), errors=errors))
+        absent = sum(column.absent for column, _ in sides)
+        columns.append(
+            EffectColumn(
+                numbers=list(numbers), effects=effects.tolist(), errors=errors, absent=absent
+            )
+        )
     covariance = None
     if first.covariance and second.covariance:
         covariance = np.add(first.covariance, second.covariance).tolist()
     credibility = None
     if first.credibility:
-        z = spread(first.credibility.z, own, 0.0).tolist()
+        z = _spread(first.credibility.z, own, 0.0).tolist()
         credibility = MultiLevel(parent=first.credibility.parent, z=z)
-    volume = np.where(own < 0, spread(second.volume, other, 0.0), spread(first.volume, own, 0.0))
+    volume = np.where(own < 0, _spread(second.volume, other, 0.0), _spread(first.volume, own, 0.0))
     observed, expected = (
-        (spread(a, own, mean) * spread(b, other, mean) / mean).tolist()
+        (
+            _spread(a, own, mean) * _spread(b, other, mean) / mean if mean else _spread(a, own, 0)
+        ).tolist()
         for a, b in ((first.observed, second.observed), (first.expected, second.expected))
     )
+    smoothing = first.smoothing and replace(first.smoothing, errors=[])
+    if smoothing and smoothing.places:
+        smoothing = replace(
+            smoothing, places=[smoothing.places[at] if at >= 0 else [] for at in own]
+        )
     return Term(
         name=first.name,
         factors=first.factors,
@@ -258,4 +370,5 @@ def _merged(first: Term, second: Term, mean: float) -> Term:
         ).tolist(),
         covariance=covariance,
         credibility=credibility,
+        smoothing=smoothing,
     )

@@ -7,23 +7,30 @@ from collections.abc import Callable, Iterator
 from functools import cached_property
 from itertools import product
 from math import prod
+from typing import Literal, get_args
 
 import numpy as np
 
 from glmcred._arrays import Bools, Floats, Ints, add_up, chunks
 from glmcred._messages import check_choice, counted, listing, suggestion, warn
-from glmcred.errors import DataError, ModelWarning
+from glmcred.errors import DataError, DataWarning, ModelWarning
 from glmcred.expressions.evaluate import numbers, undefined
-from glmcred.expressions.syntax import column_name, parse_expression
+from glmcred.expressions.nodes import call, column_name, column_node, columns_of, compared_values
+from glmcred.expressions.syntax import parse_expression
 from glmcred.families.registry import restore_family
 from glmcred.formula.factors import UNSEEN, Categorical
-from glmcred.table.levels import drop_unused
+from glmcred.table.levels import drop_unused, label
+from glmcred.table.notation import MISSING_NUMBERS
+from glmcred.table.reading import Reading
 from glmcred.table.spelling import check_spelling
 from glmcred.table.table import Labels, Table
+from glmcred.tariff.charging import charged
 from glmcred.tariff.lookup import Lookup
 from glmcred.tariff.model import Model, Part, Term
 
-RULES = ("error", "base", "nan")
+Rule = Literal["error", "base", "nan"]
+"""What to do with a quote that has a new level or a missing value."""
+RULES = get_args(Rule)
 
 
 class Scorer:
@@ -35,13 +42,29 @@ class Scorer:
         self.factors = {factor.name: factor for factor in model.factors}
         self.numbers = {number.name: number for number in model.numbers}
         self.lookups = {
-            id(term): Lookup(term, self.factors)
-            for part in model.parts.values()
-            for term in part.terms
+            id(term): Lookup(term, self.factors) for part in model.predictors for term in part.terms
         }
+        self.perils = [Scorer(peril.model) for peril in model.perils]
+        own = [each.expression for each in self.factors.values()]
+        own += [each.expression for each in self.numbers.values()]
+        own += [peril.cover for peril in model.perils if peril.cover]
+        own += [offset for part in model.parts.values() for offset in part.offsets]
+        self.compared = _compared_levels(own)
 
     def __reduce__(self) -> tuple[type, tuple[Model]]:
         return Scorer, (self.model,)
+
+
+def _compared_levels(expressions: list[str]) -> dict[str, list[str]]:
+    """For each column that a condition compares with text, the levels that it names."""
+    found: dict[str, list[str]] = {}
+    for text in expressions:
+        for node in ast.walk(parse_expression(text)):
+            if isinstance(node, ast.Compare) and (column := column_name(node.left)):
+                values = compared_values(node) or ()
+                if texts := [label(value) for value in values if isinstance(value, str)]:
+                    found.setdefault(column, []).extend(texts)
+    return found
 
 
 class Quotes:
@@ -52,7 +75,8 @@ class Quotes:
     ) -> None:
         check_choice("unseen", unseen, RULES)
         check_choice("missing", missing, RULES)
-        self.scorer, self.table, self.unseen, self.missing = scorer, table, unseen, missing
+        self.scorer, self.unseen, self.missing = scorer, unseen, missing
+        self.given, self.table = table, table.read_as(scorer.model.readings)
         self._codes: dict[tuple[str, bool], tuple[Ints, Ints]] = {}
         self._columns: dict[str, Floats] = {}
 
@@ -61,26 +85,110 @@ class Quotes:
         """The rows that a rule of "nan" has caught so far."""
         return np.zeros(len(self.table), dtype=bool)
 
+    @cached_property
+    def _stood_in(self) -> Bools:
+        """The rows in which the caller's rule of "base" has replaced a value."""
+        return np.zeros(len(self.table), dtype=bool)
+
     def predictors(self) -> dict[str, Floats]:
         """The linear predictor of each part."""
-        found = {}
-        for name, part in self.scorer.model.parts.items():
-            found[name] = np.full(len(self.table), part.intercept)
-            shares = [self._share(term) for term in part.terms]
-            shares += [self.values(offset, np.nan).__getitem__ for offset in part.offsets]
+        return {name: self.predictor(part) for name, part in self.scorer.model.parts.items()}
+
+    def predictor(self, part: Part, *, checked: bool = True) -> Floats:
+        """One predictor, by row. Unless `checked`, a combination that a table lacks adds 0."""
+        found = np.full(len(self.table), part.intercept)
+        shares = [self._share(term, checked) for term in part.terms]
+        shares += [self.values(offset, np.nan).__getitem__ for offset in part.offsets]
+        with np.errstate(over="ignore", invalid="ignore"):
             for run, share in product(chunks(len(self.table)), shares):
-                found[name][run] += share(run)
+                found[run] += share(run)
         return found
 
     def rates(self) -> Floats:
+        """Each row's price: its rate, after any premium rules and renewal cap."""
+        model, rates = self.scorer.model, self.risk
+        if model.premium or model.renewal:
+            rates = charged(model.premium, rates, model.renewal, self.current)
+        return np.where(self.unpriced, np.nan, rates) if self.unpriced.any() else rates
+
+    def totals(self) -> Floats:
+        """Each row's price times its exposure."""
+        rates, exposure = self.rates(), self.scorer.model.exposure
+        if exposure is None:
+            return rates
+        volume = self.values(exposure, np.nan)
+        self.refuse(volume < 0, f"The exposure {exposure} is negative")
+        return np.where(self.unpriced, np.nan, rates * volume)
+
+    @cached_property
+    def risk(self) -> Floats:
+        """Each row's rate before premium rules. It means nothing where the row is `unpriced`."""
         parts = self.predictors()
+        self._check_conditions()
+        self._check_estimable()
         with np.errstate(over="ignore", invalid="ignore"):
             rates = self.scorer.family.mean(parts["mean"], parts.get("zero"))
             if "scale" in parts:
                 rates *= np.exp(parts["scale"])
-        self._apply(~np.isfinite(rates) & ~self.unpriced, "error", "The rate is too large to hold")
-        rates[self.unpriced] = np.nan
+            if self.scorer.perils:
+                rates *= add_up([cost for _, _, cost in self.perils])
+        self.refuse(~np.isfinite(rates), "The rate is too large to hold")
         return rates
+
+    @cached_property
+    def perils(self) -> list[tuple[Ints, Quotes | None, Floats]]:
+        """For each peril: the rows that cover it, those rows as quotes, and every row's cost."""
+        found: list[tuple[Ints, Quotes | None, Floats]] = []
+        for peril, scorer in zip(self.scorer.model.perils, self.scorer.perils, strict=True):
+            table, rows, cost = self.given, np.arange(len(self.table)), np.zeros(len(self.table))
+            if peril.cover:
+                rows = np.flatnonzero(self.values(peril.cover, np.nan))
+                table = table.take(rows) if len(rows) < len(table) else table
+            quotes = Quotes(scorer, table, self.unseen, self.missing) if len(rows) else None
+            if quotes:
+                cost[rows] = quotes.rates()
+                self.unpriced[rows] |= quotes.unpriced
+            found.append((rows, quotes, cost))
+        return found
+
+    @cached_property
+    def current(self) -> Floats | None:
+        """Under a renewal cap, each row's current premium: NaN or 0 for new business."""
+        if (cap := self.scorer.model.renewal) is None:
+            return None
+        if not self.table.has(cap.current):
+            warn(
+                f"The quotes have no column {cap.current!r} of current premiums, so all are priced "
+                "as new business, with no renewal cap. To say so, give that column as 0 or empty.",
+                DataWarning,
+            )
+            return None
+        self._forgive(column_node(cap.current))
+        values = self.table.numbers(cap.current)
+        self.refuse((values < 0) | np.isinf(values), f"{cap.current} is negative or infinite")
+        return values
+
+    def refuse(self, rows: Bools, cause: str) -> None:
+        """Give these rows no price: NaN if either rule is "nan", and otherwise an error."""
+        rule = "nan" if "nan" in (self.unseen, self.missing) else "error"
+        self._apply(rows & ~self.unpriced, rule, cause)
+
+    def _check_estimable(self) -> None:
+        for aliasing in self.scorer.model.aliasing if self.unseen != "base" else ():
+            shift = self.predictor(aliasing.shift, checked=False)
+            if (rows := (np.abs(shift) > aliasing.tolerance) & ~self.unpriced).any():
+                names = listing(term.name for term in aliasing.shift.terms)
+                cause = (
+                    f"The data behind the tariff cannot tell the effects of {names} apart from "
+                    "other terms', and so give no price for the combination of values"
+                )
+                self._apply(rows & ~self._stood_in, self.unseen, cause, "unseen")
+
+    def _check_conditions(self) -> None:
+        for column, named in self.scorer.compared.items():
+            given = self.table.labels_among(column, named).levels
+            if new := [level for level in given if level not in named]:
+                check_spelling(column, named, given, new, strict=self.unseen == "error")
 
     def effects(self, part: Part) -> Iterator[tuple[str, Floats]]:
         """Each term's and offset's share of a predictor, by row."""
@@ -89,9 +197,9 @@ class Quotes:
         for offset in part.offsets:
             yield f"offset({offset})", self.values(offset, np.nan)
 
-    def _share(self, term: Term) -> Callable[[slice], Floats]:
+    def _share(self, term: Term, checked: bool = True) -> Callable[[slice], Floats]:
         """Check all the rows now, and return the way to a term's effect in any run of them."""
-        checked = term.credibility is None and (term.flagged or len(term.factors) != 1)
+        checked &= term.credibility is None and bool(term.flagged or len(term.factors) != 1)
         find = self.entries(term).__getitem__ if checked else self._finder(term)
         columns = [
             (effects, [self._number(name)[at] for name, at in column.numbers])
@@ -120,7 +228,7 @@ class Quotes:
         return lambda run: by_value.take(values[run])
 
     def entries(self, term: Term) -> Ints:
-        """Each row's entry in a term's table; −1 for an effect of zero."""
+        """Each row's entry in a term's table; −1 where it has none."""
         if not term.factors:
             return np.zeros(1, dtype=np.intp)
         random, entries = term.credibility is not None, self._finder(term)(slice(None))
@@ -143,6 +251,7 @@ class Quotes:
     def values(self, expression: str, usual: float) -> Floats:
         """An expression by row. Under the rule "base", `usual` stands in where it is missing."""
         node = parse_expression(expression)
+        self._forgive(node)
         values = numbers(node, self.table)
         absent = np.isnan(values)
         if not absent.any():
@@ -150,6 +259,25 @@ class Quotes:
         rule = "error" if self.missing == "base" and np.isnan(usual) else self.missing
         self._apply_missing(node, absent, rule)
         return np.where(absent, np.nan_to_num(usual), values)
+
+    def _forgive(self, node: ast.expr) -> None:
+        """Under missing="nan", a cell that cannot be read costs its own row's price and no more."""
+        for column in columns_of(node) if self.missing == "nan" else ():
+            dated = ast.unparse(call("date", column_node(column))) in ast.unparse(node)
+            reading = self.scorer.model.readings.get(column)
+            if reading.kind == "text" if reading else column in self.scorer.compared:
+                continue
+            read = Table.dates if dated or (reading and reading.kind == "date") else Table.numbers
+            self.table.resolve(column)
+            try:
+                read(self.table, column)
+            except DataError:
+                reading = reading or Reading(kind="date" if dated else "number")
+                self.table = self.table.read_as({column: reading}, lenient=True)
+                # Such a cell must not pass for an empty one, which may have a price of its own.
+                cells = self.given.select([column]).to_text_frame().iloc[:, 0].str.strip()
+                blank = cells.isin(["", *MISSING_NUMBERS]).to_numpy(dtype=bool)
+                self.unpriced |= np.isnan(read(self.table, column)) & ~blank
 
     def _number(self, name: str) -> Floats:
         if name not in self._columns:
@@ -162,16 +290,19 @@ class Quotes:
         if (name, random) in self._codes:
             return self._codes[name, random]
         factor = self.scorer.factors[name]
+        node = parse_expression(factor.expression)
+        if factor.edges is not None or column_name(node) is None:
+            self._forgive(node)
         values = factor.values(self.table)
         lookup = factor.lookup(values.levels)
         if lookup[:-1].min(initial=0) < 0 or values.codes.min(initial=0) < 0:
             values = self._as_written(factor, values, lookup)
             lookup = factor.lookup(values.levels)
-            self._apply_missing(parse_expression(factor.expression), values.codes < 0, self.missing)
+            self._apply_missing(node, values.codes < 0, self.missing)
             unseen = (lookup == UNSEEN)[values.codes]
             new = [values.levels[at] for at in np.unique(values.codes[unseen])]
             if new and random:
-                column = column_name(parse_expression(factor.expression)) or factor.name
+                column = column_name(node) or factor.name
                 strict = self.unseen == "error"
                 check_spelling(column, factor.levels, values.levels, new, strict=strict)
             elif new:
@@ -212,7 +343,9 @@ class Quotes:
     def _apply(self, rows: Bools, rule: str, cause: str, option: str = "", hint: str = "") -> None:
         if rule == "nan":
             self.unpriced |= rows
-        elif rule == "error" and rows.any():
+        elif rule == "base":
+            self._stood_in |= rows
+        elif rows.any():
             advice = f" For another rule, pass {option}='base' or 'nan' (--{option})." * bool(
                 option
             )

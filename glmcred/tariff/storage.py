@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import json
+import math
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -17,7 +18,9 @@ from glmcred.errors import GlmcredError, LimitError, TariffError
 from glmcred.expressions.syntax import parse_expression
 from glmcred.families.registry import restore_family
 from glmcred.formula.factors import Basis
-from glmcred.tariff.model import Model, Term
+from glmcred.tariff.charging import rule_faults
+from glmcred.tariff.entries import in_reading_order
+from glmcred.tariff.model import Model, Profile, Term
 
 FORMAT = "glmcred tariff"
 FORMAT_VERSION = 2
@@ -26,7 +29,7 @@ FORMAT_VERSION = 2
 def write_model(model: Model, path: PathLike) -> None:
     # A file that could not be loaded again must not replace one that can.
     content = json.loads(msgspec.json.encode(model))
-    _checked(content, f"The tariff for {path}")
+    checked(content, f"The tariff for {path}")
     head = {"format": FORMAT, "format_version": FORMAT_VERSION, "checksum": checksum(content)}
     text = _layout(head | content, 0) + "\n"
     _check_size(len(text.encode()), path)
@@ -56,8 +59,9 @@ def read_model(path: PathLike) -> Model:
         )
     if content.pop("checksum", None) != checksum(content):
         raise TariffError(f"{path} is damaged, or was edited: it does not match its checksum.")
-    # Format 1 needs no more migration than the records' defaults.
-    return _checked(content, str(path))
+    # The records' defaults are the migration from format 1, whose tables were in stored order.
+    model = checked(content, str(path))
+    return in_reading_order(model) if version == 1 else model
 
 
 def checksum(content: Any) -> str:
@@ -88,11 +92,23 @@ def _layout(value: Any, depth: int) -> str:
     return json.dumps(value, ensure_ascii=False)
 
 
-def _checked(content: Any, name: str) -> Model:
+def revalidated(model: Model) -> Model:
+    """A tariff that was put together by hand, once it is known to be one that can be saved."""
+    return checked(msgspec.to_builtins(model), "The tariff")
+
+
+def checked(content: Any, name: str) -> Model:
+    """A tariff from its plain values, unless they are inconsistent."""
     try:
         model = msgspec.convert(content, Model)
         fault = next(_faults(model), None)
-    except (msgspec.MsgspecError, GlmcredError, OverflowError, UnicodeError) as error:
+    except (
+        msgspec.MsgspecError,
+        GlmcredError,
+        OverflowError,
+        UnicodeError,
+        RecursionError,
+    ) as error:
         fault = str(error).rstrip(".")
     if fault:
         raise TariffError(f"{name} is damaged: {fault}.")
@@ -104,11 +120,21 @@ def _faults(model: Model) -> Iterator[str]:
     family = restore_family(model.family.name, model.family.parameters)
     if family.link != model.family.link or family.has_zero_part != (model.zero is not None):
         yield "its parts are not those of its family"
-    offsets = [offset for part in model.parts.values() for offset in part.offsets]
-    expressions = [f.expression for f in model.factors] + [n.expression for n in model.numbers]
-    for expression in (model.response, model.exposure, model.weights, *offsets, *expressions):
+    for expression in (model.response or None, model.exposure, model.weights, *model.expressions()):
         if expression is not None:
             parse_expression(expression)
+    yield from rule_faults(model.premium, model.renewal)
+    for peril in model.perils:
+        yield from _faults(peril.model)
+        if peril.model.renewal or not model.link.multiplicative or model.zero or model.scale:
+            yield f"the peril {peril.name} cannot be part of a sum"
+    if len({peril.name for peril in model.perils}) < len(model.perils):
+        yield "two perils share a name"
+    if not all(each.tolerance >= 0 for each in model.aliasing):
+        yield "the tolerance of its aliasing is not a size"
+    for profile in model.profiles:
+        if not _complete(profile):
+            yield f"the experience along {profile.column} is inconsistent"
     levels = {factor.name: set(factor.levels) for factor in model.factors}
     widths = {number.name: number.width for number in model.numbers}
     if len(levels) < len(model.factors) or len(widths) < len(model.numbers):
@@ -124,7 +150,8 @@ def _faults(model: Model) -> Iterator[str]:
     for number in model.numbers:
         if not np.isfinite(number.mean) or (number.basis and not _sound(number.basis)):
             yield f"the curves of {number.name} are inconsistent"
-    for part in model.parts.values():
+    expressions = {number.name: number.expression for number in model.numbers}
+    for part in model.predictors:
         if not np.isfinite(part.intercept):
             yield "its base rate is not finite"
         earlier: dict[str, Term] = {}
@@ -135,7 +162,33 @@ def _faults(model: Model) -> Iterator[str]:
             )
             if term.name in earlier or not nested or not _whole(term, levels, widths):
                 yield f"the table of {term.name} is inconsistent"
+            elif not _fits_grid(term, expressions):
+                yield f"the grid of {term.name} is inconsistent"
             earlier[term.name] = term
+
+
+def _complete(profile: Profile) -> bool:
+    sizes = {len(profile.volume), len(profile.observed), len(profile.expected)}
+    return (
+        _rises(profile.points)
+        and profile.typical in profile.points
+        and sizes in ({0}, {len(profile.points)})
+    )
+
+
+def _fits_grid(term: Term, expressions: dict[str, str]) -> bool:
+    if (smoothing := term.smoothing) is None:
+        return True
+    read = {expressions[name] for column in term.columns for name, _ in column.numbers}
+    size = math.prod(map(len, smoothing.points))
+    return (
+        len(smoothing.points) in (0, len(read))
+        and all(axis and _rises(axis) for axis in smoothing.points)
+        and {len(smoothing.errors), len(smoothing.places)} <= {0, len(term.volume)}
+        and all(len(errors) == size for errors in smoothing.errors)
+        and (bool(smoothing.points) or not (read and smoothing.errors))
+        and all(len(place) in (0, 2) for place in smoothing.places)
+    )
 
 
 def _rises(values: list[float]) -> bool:
@@ -174,6 +227,6 @@ def _whole(term: Term, levels: dict[str, set[str]], widths: dict[str, int]) -> b
         )
         and (len(set(zip(*term.levels, strict=True))) if term.factors else 1) == entries > 0
         and all(0 <= entry < entries for entry in term.flagged)
-        and all(np.isfinite(column.effects).all() for column in term.columns)
+        and all(np.isfinite([*column.effects, column.absent]).all() for column in term.columns)
         and all(0 <= at < widths.get(name, 0) for c in term.columns for name, at in c.numbers)
     )

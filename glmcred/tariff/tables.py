@@ -9,6 +9,7 @@ import pandas as pd
 
 from glmcred._arrays import Floats, Ints
 from glmcred.errors import ModelError
+from glmcred.families.links import Link
 from glmcred.tariff.model import EffectColumn, Model, Part, Term
 
 
@@ -32,6 +33,19 @@ def parent_entries(term: Term, parent: Term) -> Ints:
     return np.array([place[key] for key in zip(*own, strict=True)], dtype=np.intp)
 
 
+def estimate_columns(
+    link: Link, effects: Floats, errors: Floats, alpha: float
+) -> dict[str, Floats]:
+    """Effects as a table shows them, with their intervals and standard errors."""
+    margin = normal_quantile(alpha) * errors
+    return {
+        "effect" if link.additive else "relativity": link.shown(effects),
+        "lower": link.shown(effects - margin),
+        "upper": link.shown(effects + margin),
+        "se": errors,
+    }
+
+
 def combined_effects(part: Part, term: Term) -> Floats:
     """Each entry's own intercept plus those of all the tiers above it."""
     first = term.columns[0]
@@ -45,25 +59,29 @@ def combined_effects(part: Part, term: Term) -> Floats:
 def term_table(model: Model, part: Part, term: Term, alpha: float = 0.05) -> pd.DataFrame:
     """A row for each level; for an ordinary numeric term, for each level and column."""
     link = model.link_of(part)
-    shown, scaled = "effect" if link.additive else "relativity", link.shown
 
     def estimates(column: EffectColumn) -> dict[str, Floats]:
         effects, errors = np.array(column.effects), np.array(column.errors, dtype=float)
-        margin = normal_quantile(alpha) * errors
-        limits = {"lower": scaled(effects - margin), "upper": scaled(effects + margin)}
-        return {shown: scaled(effects), **limits, "se": errors}
+        return estimate_columns(link, effects, errors, alpha)
 
-    experience = {"volume": term.volume, "observed": term.observed, "expected": term.expected}
+    volume = np.array(term.volume)
+    experience = {
+        "volume": volume,
+        "observed": np.where(volume > 0, term.observed, np.nan),
+        "expected": np.where(volume > 0, term.expected, np.nan),
+    }
     flagged = np.isin(np.arange(len(term.volume)), term.flagged)
     keys = dict(zip(term.factors, term.levels, strict=True))
     if term.credibility:
         frame = pd.DataFrame(experience | {"z": term.credibility.z})
         for column in term.columns:
+            if len(column.numbers) > 1 and column.absent and not any(column.effects):
+                continue  # It only raises a new level's price from the median to the mean.
             label = column_label(model, column)
             found = estimates(column)
             slope = {f"slope[{label}]": column.effects, f"se[{label}]": found["se"]}
             frame = frame.assign(**(slope if label else found))
-        frame["combined"] = scaled(combined_effects(part, term))
+        frame["combined"] = link.shown(combined_effects(part, term))
         if term.credibility.groups:
             frame["group"] = term.credibility.groups
         frame["flagged"] = flagged

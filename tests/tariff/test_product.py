@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import glmcred
+from glmcred._messages import quietly
 from glmcred.errors import DataError, ModelError, ModelWarning
 from glmcred.tariff import alignment
 from glmcred.tariff.core import model_of
@@ -151,7 +152,8 @@ def test_levels_that_only_one_side_has(tmp_path):
 def test_a_frequency_with_a_zero_part(family, method, tmp_path):
     thinned = BOOK.assign(claims=BOOK["claims"] * (BOOK["client"] % 3 > 0))
     zero = "~ coverage + band(bm, [4])"
-    first = frequency("coverage + (1 | make)", family, thinned, zero=zero, method=method)
+    with quietly():  # Laplace warns that this zero part prices the makes alike.
+        first = frequency("coverage + (1 | make)", family, thinned, zero=zero, method=method)
     assert model_of(first).zero is not None
     second = severity("C(coverage, base='Partial') + band(bm, [6]) + (1 | make/model)")
     product = product_of(first, second, tmp_path)

@@ -1,0 +1,113 @@
+"""The experience along each number of a tariff, and the errors of its curves."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from msgspec.structs import replace
+
+from glmcred._arrays import Floats, Ints, group_sum
+from glmcred.expressions.evaluate import numbers
+from glmcred.expressions.syntax import column_node, parse_expression
+from glmcred.formula.design import Design
+from glmcred.table.table import Table
+from glmcred.tariff.curves import Curve
+from glmcred.tariff.entries import variable_of
+from glmcred.tariff.model import Model, Profile
+
+_MOST_VALUES = 250
+"""A number with more values than this is shown at quantiles and round values."""
+_STEPS = 50
+_BINS = 200_000
+_MOST_ERRORS = 20_000
+
+
+def with_profiles(
+    model: Model, table: Table, sums: list[Floats], design: Design, covariance: Floats
+) -> Model:
+    """`sums` are each row's volume, response and fitted value; `covariance` is the mean's."""
+    found = []
+    for name in dict.fromkeys(map(variable_of, model.numbers)):
+        node = column_node(name) if table.has(name) else parse_expression(name)
+        found.append(profile(name, numbers(node, table), sums))
+    model = replace(model, profiles=found)
+    return replace(
+        model,
+        profiles=[
+            replace(p, errors=_errors(Curve(model, p.column), design, covariance)) for p in found
+        ],
+    )
+
+
+def profile(name: str, values: Floats, sums: list[Floats]) -> Profile:
+    """The experience at each value, or at about 100 of them."""
+    if (absent := np.isnan(values)).any():
+        values, sums = values[~absent], [each[~absent] for each in sums]
+    if not len(values):
+        return Profile(column=name, typical=0.0, points=[0.0], volume=[], observed=[], expected=[])
+    distinct, codes = _binned(values)
+    sums = [group_sum(codes, each, len(distinct)) for each in sums]
+    used = sums[0] > 0
+    distinct, sums = distinct[used], [each[used] for each in sums]
+    # Rounding keeps the order of the rows from deciding between two values.
+    shares = np.round(np.cumsum(sums[0]) / sums[0].sum(), 10)
+    typical, points = distinct[np.searchsorted(shares, 0.5)], distinct
+    if len(distinct) > _MOST_VALUES:
+        low, high = values.min(), values.max()
+        quantiles = distinct[np.searchsorted(shares, np.arange(1, _STEPS) / _STEPS)]
+        inner = _round(np.concatenate([quantiles, np.linspace(low, high, _STEPS + 1)]), quantiles)
+        typical = _round(np.array([typical]), quantiles).clip(low, high)[0]
+        points = np.unique([low, *inner[(low < inner) & (inner < high)], typical, high])
+        nearest = np.searchsorted((points[1:] + points[:-1]) / 2, distinct)
+        sums = [group_sum(nearest, each, len(points)) for each in sums]
+    volume, divisor = sums[0], np.where(sums[0] > 0, sums[0], 1.0)
+    return Profile(
+        column=name,
+        typical=float(typical),
+        points=points.tolist(),
+        volume=volume.tolist(),
+        observed=(sums[1] / divisor).tolist(),
+        expected=(sums[2] / divisor).tolist(),
+    )
+
+
+def _binned(values: Floats) -> tuple[Floats, Ints]:
+    """A value from each bin, and each row's bin. Fine bins spare a large book a sort."""
+    if len(values) < _BINS // 10:
+        return np.unique(values, return_inverse=True)
+    codes = np.rint((values - values.min()) * (_BINS / (np.ptp(values) or 1))).astype(np.intp)
+    distinct = np.zeros(_BINS + 1)
+    distinct[codes] = values
+    return distinct, codes
+
+
+def _round(values: Floats, quantiles: Floats) -> Floats:
+    """To about a hundredth of the spread of the bulk of the values."""
+    spread = np.ptp(quantiles[_STEPS // 10 : -_STEPS // 10]) or np.ptp(values) or 1.0
+    return np.round(values, 1 - math.floor(math.log10(spread) - 0.3))
+
+
+def _errors(curve: Curve, design: Design, covariance: Floats) -> list[float | None]:
+    """Of a curve's ordinary terms together, at each point against the typical value."""
+    blocks = {block.name: block for block in design.blocks}
+    terms = [term for term in curve.terms if not term.smoothing]
+    if not terms or (len(terms) == 1 and not terms[0].factors):
+        return []  # The term's own covariance gives them.
+    points = np.array(curve.profile.points)
+    sides = curve.policies(points), curve.policies(np.full(len(points), curve.profile.typical))
+    if sides[0].rows > _MOST_ERRORS or any(term.name not in blocks for term in terms):
+        return []
+    rows = []
+    used: list[int] = []
+    for term in terms:
+        block = blocks[term.name]
+        codings = [(block.coding[side.entries(term)], side.multipliers(term)) for side in sides]
+        for at in range(len(term.columns)):
+            here, there = (coding * times[at][:, None] for coding, times in codings)
+            rows.append(here - there)
+        used += range(block.span.start, block.span.stop)
+    weights, own = np.hstack(rows), covariance[np.ix_(used, used)]
+    variances = np.sum((weights @ np.nan_to_num(own)) * weights, axis=1).clip(0)
+    variances[np.abs(weights) @ np.isnan(np.diag(own)) > 0] = np.nan
+    return [value if value < np.inf else None for value in np.sqrt(variances).tolist()]

@@ -1,0 +1,233 @@
+"""A number's effect as a rating table: the relativity at each of its values."""
+
+from __future__ import annotations
+
+import ast
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from glmcred._arrays import Floats
+from glmcred._messages import listing, suggestion
+from glmcred.errors import ModelError
+from glmcred.expressions.missing import unfilled
+from glmcred.expressions.syntax import column_name, columns_of, parse_expression
+from glmcred.formula.factors import Numeric
+from glmcred.tariff.entries import variable_of
+from glmcred.tariff.model import Model, Part, Term
+from glmcred.tariff.naming import folded, matching_terms, named_terms
+from glmcred.tariff.tables import estimate_columns
+from glmcred.tariff.typical import Policies, profiles
+
+
+class Curve:
+    """The terms that make up the curve of one variable, and the factors that it differs by.
+
+    An interaction with another number is no part of it, since that has a table of its own.
+    """
+
+    def __init__(self, model: Model, variable: str, *, zero: bool = False) -> None:
+        self.model, self.variable, self.profile = model, variable, profiles(model)[variable]
+        parts = [model.zero] if zero else [model.mean, model.scale]
+        self.link = model.link_of(parts[0] or model.mean)
+        self.bands = {
+            factor.name
+            for factor in model.factors
+            if (
+                columns_of(parse_expression(factor.expression)) == [variable]
+                or factor.expression == variable
+            )
+            and (
+                factor.edges is not None or column_name(parse_expression(factor.expression)) is None
+            )
+            and not factor.expression.startswith("is_missing(")
+        }
+        own = [t for part in parts if part for t in part.terms if self._belongs(t)]
+        main = [t for t in own if not (t.smoothing and t.smoothing.kind == "interaction")]
+        self.terms = main if any(numbers_of(model, term) for term in main) else own
+        self.by = list(
+            dict.fromkeys(f for t in self.terms for f in t.factors if f not in self.bands)
+        )
+
+    def _belongs(self, term: Term) -> bool:
+        variables = {variable_of(number) for number in numbers_of(self.model, term)}
+        banded = not variables and set(term.factors) <= self.bands
+        return not term.credibility and (banded or variables == {self.variable})
+
+    def policies(self, points: Floats) -> Policies:
+        """A row for each point, within each combination of the levels of `by`."""
+        known = {
+            name: list(dict.fromkeys(term.levels[term.factors.index(name)]))
+            for term in self.terms
+            for name in term.factors
+        }
+        keys = list(product(*(known[name] for name in self.by)))
+        levels = {
+            name: [key[at] for key in keys for _ in points] for at, name in enumerate(self.by)
+        }
+        values = {self.variable: np.tile(points, len(keys))}
+        return Policies(self.model, len(keys) * len(points), values, levels)
+
+    def effects(self, points: Floats, base: float) -> Floats:
+        """In each row of `policies`, the effect against that at `base`; NaN if it has no price."""
+        rows, at_base = self.policies(points), self.policies(np.full(len(points), base))
+        effects = np.zeros(rows.rows)
+        for term in self.terms:
+            with np.errstate(over="ignore", invalid="ignore"):
+                effects += rows.effects(term) - at_base.effects(term)
+            effects[rows.entries(term) < 0] = np.nan
+        return effects
+
+    def table(self, points: Floats, base: float, alpha: float) -> pd.DataFrame:
+        rows, at_base = self.policies(points), self.policies(np.full(len(points), base))
+        effects = self.effects(points, base)
+        errors = self._errors(rows, at_base, points, base)
+        frame = pd.DataFrame(estimate_columns(self.link, effects, errors, alpha))
+        keys = {name: rows.levels(name) for name in self.by}
+        frame.index = _index(keys | {self.variable: rows.values[self.variable]})
+        return frame
+
+    def _errors(self, rows: Policies, at_base: Policies, points: Floats, base: float) -> Floats:
+        """A fit stores the errors of the whole curve. Otherwise they are known only where at most
+        one of its terms is not a smooth, since the covariances between terms are not stored."""
+        profile, plain = self.profile, [t for t in self.terms if not t.smoothing]
+        variances = np.zeros(rows.rows)
+        for term in self.terms:
+            if term.smoothing:
+                variances += self._smooth_errors(term, rows) ** 2
+        own = _variances(plain[0], rows, at_base) if len(plain) == 1 else np.nan * variances
+        curves = rows.rows // len(points)
+        stored = profile.errors and len(profile.errors) == curves * len(profile.points)
+        if (
+            stored
+            and np.isnan(own).any()
+            and base == profile.typical
+            and self.link is self.model.link
+        ):
+            each = np.array(profile.errors, dtype=float).reshape(curves, -1)
+            own = (
+                np.ravel([np.interp(points, profile.points, e, np.nan, np.nan) for e in each]) ** 2
+            )
+        return np.sqrt(variances + own.clip(0) if plain else variances)
+
+    def _smooth_errors(self, term: Term, rows: Policies) -> Floats:
+        smoothing, found = term.smoothing, np.full(rows.rows, np.nan)
+        if smoothing and smoothing.errors and len(smoothing.points) == 1:
+            values, entries = rows.value(numbers_of(self.model, term)[0]), rows.entries(term)
+            for entry, errors in enumerate(smoothing.errors):
+                own = entries == entry
+                found[own] = np.interp(values[own], smoothing.points[0], errors)
+        return found
+
+
+def _variances(term: Term, rows: Policies, at_base: Policies) -> Floats:
+    steps = rows.multipliers(term) - at_base.multipliers(term)
+    if term.covariance:
+        return np.einsum("ir,ij,jr->r", steps, np.array(term.covariance), steps)  # type: ignore[no-any-return]
+    entries = rows.entries(term)
+    if len(term.columns) > 1 or (entries != at_base.entries(term)).any():
+        return np.full(rows.rows, np.nan)
+    variances: Floats = (steps[0] * np.array([*term.columns[0].errors, None], float)[entries]) ** 2
+    return variances
+
+
+def numbers_of(model: Model, term: Term) -> list[Numeric]:
+    """The numbers that a term reads, in order."""
+    known = {number.name: number for number in model.numbers}
+    names = dict.fromkeys(name for column in term.columns for name, _ in column.numbers)
+    return [known[name] for name in names]
+
+
+def curve_columns(model: Model) -> list[str]:
+    """The variables that have a curve in the mean: mostly columns, and else expressions."""
+    curves = [Curve(model, name) for name in profiles(model)]
+    return [c.variable for c in curves if any(numbers_of(model, term) for term in c.terms)]
+
+
+def find_curve(model: Model, name: str) -> Curve | None:
+    """The curve of a column, an expression or a term, if there is one."""
+    zero = model.zero is not None and folded(name).startswith("zero:")
+    variables = list(profiles(model))
+    found = [v for v in variables if v == name] or [
+        v for v in variables if folded(v) == folded(name).removeprefix("zero:" * zero)
+    ]
+    if not found:
+        terms = [named_terms(model)[key][1] for key in matching_terms(model, name)]
+        found = list({variable_of(n) for term in terms for n in numbers_of(model, term)})
+    for in_zero in [True] if zero else [False, True]:
+        curve = Curve(model, found[0], zero=in_zero) if len(found) == 1 else None
+        if curve and any(numbers_of(model, term) for term in curve.terms):
+            return curve
+    return None
+
+
+def curve_table(
+    model: Model,
+    column: str,
+    at: ArrayLike | None = None,
+    base: float | None = None,
+    alpha: float = 0.05,
+) -> pd.DataFrame:
+    """The frame of `Tariff.curve`."""
+    if (curve := find_curve(model, str(column))) is None:
+        known = curve_columns(model)
+        raise ModelError(
+            f"The tariff has no curve in {column!r}.{suggestion(str(column), known)} "
+            f"It has curves in: {listing(known, 20) or 'no column'}."
+        )
+    profile = curve.profile
+    points = _finite("at", profile.points if at is None else at)
+    base = profile.typical if base is None else float(_finite("base", base)[0])
+    frame = curve.table(points, base, alpha)
+    if at is None and profile.volume and not curve.by:
+        volume = np.array(profile.volume)
+        frame["volume"] = volume
+        frame["observed"] = np.where(volume > 0, profile.observed, np.nan)
+        frame["expected"] = np.where(volume > 0, profile.expected, np.nan)
+    return frame
+
+
+def grid_table(model: Model, part: Part, term: Term, alpha: float) -> pd.DataFrame:
+    """A smooth term in numbers, at each point of its grid within each entry of its table."""
+    assert term.smoothing is not None
+    own = numbers_of(model, term)
+    expressions = list(dict.fromkeys(number.expression for number in own))
+    axes = term.smoothing.points or [_axis(own, text) for text in expressions]
+    grid = dict(zip(expressions, np.array(list(product(*axes))).T, strict=True))
+    size = len(grid[expressions[0]])
+    multipliers = Policies(model, size, grid).multipliers(term)
+    effects = (np.array([column.effects for column in term.columns]).T @ multipliers).ravel()
+    errors = np.ravel(term.smoothing.errors) if term.smoothing.errors else np.nan * effects
+    frame = pd.DataFrame(estimate_columns(model.link_of(part), effects, errors, alpha))
+    keys: dict[str, Any] = {
+        name: np.repeat(np.array(levels, dtype=object), size)
+        for name, levels in zip(term.factors, term.levels, strict=True)
+    }
+    for text, values in grid.items():
+        node = unfilled(parse_expression(text))
+        keys[column_name(node) or ast.unparse(node)] = np.tile(values, len(term.volume))
+    frame.index = _index(keys)
+    return frame
+
+
+def _axis(own: list[Numeric], expression: str) -> list[float]:
+    number = next(number for number in own if number.expression == expression)
+    return list(np.linspace(number.low, number.high, 11))
+
+
+def _index(keys: dict[str, Any]) -> pd.Index:
+    index = pd.MultiIndex.from_arrays(list(keys.values()), names=list(keys))
+    return index if len(keys) > 1 else index.get_level_values(0)
+
+
+def _finite(option: str, given: ArrayLike) -> Floats:
+    try:
+        values = np.atleast_1d(np.asarray(given, dtype=float))
+    except (TypeError, ValueError):
+        values = np.zeros(0)
+    if values.ndim != 1 or not len(values) or not np.isfinite(values).all():
+        raise ModelError(f"{option} is {given!r}; it must hold finite numbers.")
+    return values

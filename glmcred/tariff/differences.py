@@ -1,0 +1,151 @@
+"""What differs between two tariffs, value by value."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from msgspec.structs import asdict, replace
+
+from glmcred.errors import ModelError
+from glmcred.tariff.alignment import align
+from glmcred.tariff.curves import Curve, curve_columns, grid_table, numbers_of
+from glmcred.tariff.entries import places
+from glmcred.tariff.model import Model, Part, PremiumRules, Term
+from glmcred.tariff.naming import named_terms, term_columns
+from glmcred.tariff.tables import column_label
+from glmcred.tariff.typical import Policies, profiles
+
+Row = tuple[str, str, Any, Any]
+"""A term, a level, and the old and new values. NaN means that a tariff has none."""
+
+
+def differences(old: Model, new: Model) -> pd.DataFrame:
+    """The frame of `Tariff.differences`."""
+    frame = pd.DataFrame(_rows(old, new), columns=["term", "level", "old", "new"])
+    before, after = frame["old"].to_numpy(float), frame["new"].to_numpy(float)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ratio = np.where(before != 0, after / before - 1, np.nan)
+    frame = frame.assign(
+        old=before, new=after, change=after - before if old.link.additive else ratio
+    )
+    same = np.isclose(before, after, rtol=1e-10, atol=0, equal_nan=True)
+    return frame[~same].reset_index(drop=True)
+
+
+def _rows(old: Model, new: Model) -> Iterator[Row]:
+    if old.link is not new.link:
+        raise ModelError(
+            f"One tariff has the {old.link.name} link and the other the {new.link.name} link, so "
+            "their tables cannot be compared. Compare their prices, with glmcred.impact."
+        )
+    yield from _tables(old, new)
+    perils = [{peril.name: peril for peril in model.perils} for model in (old, new)]
+    for name in perils[0] | perils[1]:
+        first, second = (own.get(name) for own in perils)
+        if first and second:
+            yield from ((f"{name}: {t}", *rest) for t, *rest in _rows(first.model, second.model))  # type: ignore[misc]
+        if not first or not second or first.cover != second.cover:
+            # A peril that is charged counts as 1.
+            yield from [(name, first.cover or "", 1, np.nan)] if first else []
+            yield from [(name, second.cover or "", np.nan, 1)] if second else []
+    rules = [asdict(model.premium or PremiumRules()) for model in (old, new)]
+    yield from (("premium rules", name, rules[0][name], rules[1][name]) for name in rules[0])
+    for name in ("down", "up", "off_balance"):
+        yield (
+            "renewal cap",
+            name,
+            getattr(old.renewal, name, None),
+            getattr(new.renewal, name, None),
+        )
+
+
+def _tables(first: Model, second: Model) -> Iterator[Row]:
+    old, new, lost = align(first, second, "new")
+    # Both are shown against the old typical policy, at the values of both.
+    shared = profiles(new) | profiles(old)
+    for name, profile in profiles(new).items():
+        shared[name] = replace(shared[name], points=sorted({*profile.points, *shared[name].points}))
+    sides = [replace(model, profiles=list(shared.values())) for model in (old, new)]
+    variables = dict.fromkeys(name for model in sides for name in curve_columns(model))
+    curves = {name: [Curve(model, name) for model in sides] for name in variables}
+    curves = {name: pair for name, pair in curves.items() if not (pair[0].by or pair[1].by)}
+
+    bases = []
+    for at, model in enumerate(sides):
+        own = [term for pair in curves.values() for term in pair[at].terms]
+        effect = Policies(model).predictor(Part(intercept=model.mean.intercept, terms=own))
+        bases.append(float(model.link.shown(effect)[0]))
+    if bool(old.perils) != bool(new.perils):
+        bases[bool(new.perils)] = np.nan
+    yield "base_rate", "with curves at their typical values" * bool(curves), *bases  # type: ignore[misc]
+    for name in ("zero", "scale"):
+        values = [np.exp(m.parts[name].intercept) if name in m.parts else np.nan for m in sides]
+        yield f"{name}: base", "", values[0], values[1]
+
+    for name, pair in curves.items():
+        points, typical = np.array(shared[name].points), shared[name].typical
+        shown = [curve.link.shown(curve.effects(points, typical)) for curve in pair]
+        yield from zip([name] * len(points), (f"{x:.10g}" for x in points), *shown, strict=True)
+    done = {id(term) for pair in curves.values() for curve in pair for term in curve.terms}
+    yield from _lookups(sides, done)
+
+    for name, levels in lost.items():
+        for level in levels:
+            yield name, level, _relativity(first, name, level), _relativity(second, name, level)
+    offsets = [[text for part in m.parts.values() for text in part.offsets] for m in sides]
+    for text in dict.fromkeys(offsets[0] + offsets[1]):
+        yield f"offset({text})", "", offsets[0].count(text), offsets[1].count(text)
+
+
+def _lookups(sides: list[Model], done: set[int]) -> Iterator[Row]:
+    """The other terms, paired where they have the same factors and read the same columns."""
+    pairs: dict[Any, dict[int, tuple[str, Part, Term]]] = {}
+    for at, model in enumerate(sides):
+        for name, (part, term) in named_terms(model).items():
+            if id(term) not in done:
+                read = frozenset(term_columns(model, term)), bool(numbers_of(model, term))
+                key: Any = part is model.zero, frozenset(term.factors), read
+                while at in pairs.get(key, ()):
+                    key = key, "again"
+                pairs.setdefault(key, {})[at] = name, part, term
+    for pair in pairs.values():
+        name, _, leader = next(iter(pair.values()))
+        tables, defaults = [], []
+        for at, model in enumerate(sides):
+            part, term = pair[at][1:] if at in pair else (model.mean, None)
+            tables.append(_values(model, part, term, leader.factors) if term else {})
+            absent = 0.0 if term is None else term.columns[0].absent if term.credibility else np.nan
+            defaults.append(float(model.link_of(part).shown(np.array(absent))))
+        for level in tables[0] | tables[1]:
+            yield name, level, tables[0].get(level, defaults[0]), tables[1].get(level, defaults[1])
+
+
+def _values(model: Model, part: Part, term: Term, factors: list[str]) -> dict[str, float]:
+    if term.smoothing and numbers_of(model, term):
+        grid = grid_table(model, part, term, 0.05).iloc[:, 0]
+        keys = grid.index.to_frame().itertuples(index=False)
+        return dict(zip((":".join(map(str, key)) for key in keys), grid, strict=True))
+    found: dict[str, float] = {}
+    for column in term.columns:
+        unit = f" per unit of {column_label(model, column)}" * bool(column.numbers)
+        shown = model.link_of(part).shown(np.array([*column.effects, column.absent]))
+        found |= {
+            (":".join(k) + unit).strip(): shown[at] for k, at in places(term, factors).items()
+        }
+        found |= {f"*{unit}": shown[-1]} if term.credibility else {}
+    return found
+
+
+def _relativity(model: Model, factor: str, level: str) -> float:
+    """Of a level that only one tariff has, on that tariff's own base."""
+    for part, term in named_terms(model).values():
+        if term.factors == [factor] and not numbers_of(model, term) and level in term.levels[0]:
+            effect = term.columns[0].effects[term.levels[0].index(level)]
+            return float(model.link_of(part).shown(np.array(effect)))
+    known = any(
+        level in own.levels or level in own.merged for own in model.factors if own.name == factor
+    )
+    return 1.0 if known else np.nan

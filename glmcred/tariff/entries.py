@@ -1,0 +1,119 @@
+"""Small operations on a tariff's tables."""
+
+from __future__ import annotations
+
+import ast
+from collections.abc import Callable, Sequence
+from typing import TypeVar
+
+from msgspec.structs import replace
+
+from glmcred.expressions.missing import unfilled
+from glmcred.expressions.nodes import columns_of, function_name
+from glmcred.expressions.syntax import parse_expression
+from glmcred.formula.factors import Numeric
+from glmcred.table.levels import display_order
+from glmcred.tariff.model import Model, Part, Term
+
+_Item = TypeVar("_Item")
+
+
+def places(term: Term, factors: Sequence[str] | None = None) -> dict[tuple[str, ...], int]:
+    """Each entry by its levels, in the order of `factors` if that is given."""
+    levels = [term.levels[term.factors.index(name)] for name in factors or term.factors]
+    return {key: at for at, key in enumerate(list(zip(*levels, strict=True)) or [()])}
+
+
+def taken(term: Term, entries: Sequence[int]) -> Term:
+    """The term with these of its entries, in this order."""
+
+    def pick(values: list[_Item]) -> list[_Item]:
+        return values and [values[at] for at in entries]
+
+    credibility, smoothing, flagged = term.credibility, term.smoothing, set(term.flagged)
+    if credibility:
+        groups = credibility.groups and pick(credibility.groups)
+        credibility = replace(credibility, z=pick(credibility.z), groups=groups)
+    if smoothing:
+        smoothing = replace(smoothing, errors=pick(smoothing.errors), places=pick(smoothing.places))
+    return replace(
+        term,
+        levels=[pick(levels) for levels in term.levels],
+        columns=[replace(c, effects=pick(c.effects), errors=pick(c.errors)) for c in term.columns],
+        volume=pick(term.volume),
+        observed=pick(term.observed),
+        expected=pick(term.expected),
+        flagged=[new for new, old in enumerate(entries) if old in flagged] if flagged else [],
+        credibility=credibility,
+        smoothing=smoothing,
+    )
+
+
+def with_terms(model: Model, change: Callable[[Term], Term]) -> Model:
+    """The tariff with `change` applied to each term of its parts."""
+    parts = {k: replace(p, terms=list(map(change, p.terms))) for k, p in model.parts.items()}
+    return replace(model, **parts)
+
+
+def with_term(model: Model, part: Part, term: Term, shift: float = 0.0) -> Model:
+    """The tariff with a term in place of its namesake in a part, whose intercept gains `shift`."""
+    name = next(name for name, own in model.parts.items() if own is part)
+    terms = [term if old.name == term.name else old for old in part.terms]
+    return replace(model, **{name: replace(part, terms=terms, intercept=part.intercept + shift)})
+
+
+def with_predictors(model: Model, change: Callable[[Part], Part]) -> Model:
+    """The tariff with `change` applied to each part, and to each shift of its aliasing."""
+    parts = {name: change(part) for name, part in model.parts.items()}
+    aliasing = [replace(each, shift=change(each.shift)) for each in model.aliasing]
+    return replace(model, aliasing=aliasing, **parts)
+
+
+def in_reading_order(model: Model) -> Model:
+    """The tariff with each table's entries in the order that people expect: P2 before P10."""
+    ranks, moved = {}, set()
+    for factor in model.factors:
+        order = list(range(len(factor.levels)))
+        if factor.edges is None and (shown := display_order(factor.levels)) != order:
+            moved.add(factor.name)
+            order = shown
+        ranks[factor.name] = {factor.levels[at]: rank for rank, at in enumerate(order)}
+
+    def in_order(term: Term) -> Term:
+        if moved.isdisjoint(term.factors):
+            return term
+        pairs = zip(term.factors, term.levels, strict=True)
+        keys = list(
+            zip(*([ranks[name][level] for level in own] for name, own in pairs), strict=True)
+        )
+        return taken(term, sorted(range(len(keys)), key=keys.__getitem__))
+
+    return with_terms(model, in_order) if moved else model
+
+
+def variable_of(number: Numeric) -> str:
+    """What a number is a curve in: its column, or its whole expression if it reads several
+    columns or a column that is not a number, such as a date."""
+    columns = columns_of(node := unfilled(parse_expression(number.expression)))
+    dated = any(function_name(each) == "date" for each in ast.walk(node))
+    return columns[0] if len(columns) == 1 and not dated else ast.unparse(node)
+
+
+def pruned(model: Model) -> Model:
+    """The tariff without the factors, numbers and profiles that none of its terms reads."""
+    terms = [term for part in model.predictors for term in part.terms]
+    factors = {name for term in terms for name in term.factors}
+    numbers = {name for term in terms for column in term.columns for name, _ in column.numbers}
+    model = replace(
+        model,
+        factors=[factor for factor in model.factors if factor.name in factors],
+        numbers=[number for number in model.numbers if number.name in numbers],
+    )
+    read = set(map(variable_of, model.numbers))
+    return replace(model, profiles=[each for each in model.profiles if each.column in read])
+
+
+def columns_read(model: Model) -> list[str]:
+    """The columns that a price reads, other than a renewal's current premium."""
+    texts = model.expressions()
+    return list(dict.fromkeys(c for text in texts for c in columns_of(parse_expression(text))))

@@ -1,0 +1,108 @@
+"""The sum of several tariffs, each for one peril or cover."""
+
+from __future__ import annotations
+
+import ast
+
+from msgspec.structs import replace
+
+from glmcred._messages import listing, warn
+from glmcred._version import __version__
+from glmcred.errors import ModelError, ModelWarning
+from glmcred.expressions.evaluate import is_boolean
+from glmcred.expressions.syntax import column_name, parse_expression, read_expression
+from glmcred.families.registry import restore_family
+from glmcred.tariff.model import Distribution, Model, Part, Peril
+
+
+def as_peril(model: Model, name: str, cover: str | None) -> Model:
+    """A sum of one peril."""
+    if not isinstance(name, str) or not name.strip() or ":" in name:
+        raise ModelError(f"A peril's name is {name!r}; it must be some text with no colon.")
+    if cover is not None:
+        node = read_expression(cover) if isinstance(cover, str) else None
+        if not node or not (is_boolean(node) or column_name(node)):
+            raise ModelError(
+                f"cover is {cover!r}; it must be a column of true and false, or a condition such "
+                "as \"coverage == 'Full'\"."
+            )
+        cover = ast.unparse(node)
+    if _is_plain_sum(model) and len(model.perils) == 1:
+        model, cover = model.perils[0].model, cover or model.perils[0].cover
+    return _summed([Peril(name=name.strip(), model=model, cover=cover)])
+
+
+def added(first: Model, second: Model) -> Model:
+    """The tariff whose price is the sum of two others'."""
+    perils: dict[str, Peril] = {}
+    for model in (first, second):
+        named = model.response and column_name(parse_expression(model.response))
+        own = Peril(name=(named or f"peril {len(perils) + 1}").replace(":", " "), model=model)
+        for peril in model.perils if _is_plain_sum(model) else [own]:
+            name = peril.name
+            while name in perils:
+                name = f"{name} ({len(perils) + 1})"
+            perils[name] = replace(peril, name=name)
+    total = _summed(list(perils.values()))
+    volumes = dict.fromkeys(filter(None, map(_volume, (first, second))))
+    cautions = []
+    if len(volumes) > 1:
+        cautions.append(
+            f"The perils' rates are per unit of different things: {listing(volumes)}. Check that "
+            f"each is a cost per policy year. Totals take the exposure to be {total.exposure}."
+        )
+    if first.sources and second.sources and _counts(first) != _counts(second):
+        cautions.append(
+            "One of these tariffs gives a number of claims and the other a cost. Multiply the "
+            "frequency by its severity before adding."
+        )
+    for text in cautions:
+        warn(text, ModelWarning)
+    earlier = [note for model in (first, second) if _is_plain_sum(model) for note in model.notes]
+    return replace(total, notes=[*earlier, *cautions])
+
+
+def _summed(perils: list[Peril]) -> Model:
+    models = [peril.model for peril in perils]
+    if any(model.renewal for model in models):
+        raise ModelError("A renewal cap applies to the whole premium. Add the perils first.")
+    costs = list(dict.fromkeys(map(_total_response, models)))
+    return Model(
+        library_version=__version__,
+        formula=" + ".join(f"[{peril.name}: {peril.model.formula}]" for peril in perils),
+        options={"method": "sum"},
+        family=Distribution(
+            name="poisson" if all(map(_counts, models)) else "tweedie", link="log", parameters={}
+        ),
+        response=ast.unparse(parse_expression(" + ".join(costs))) if all(costs) else "",
+        exposure=next(filter(None, map(_volume, models)), None),
+        weights=None,
+        sources=[source for model in models for source in model.sources],
+        converged=all(model.converged for model in models),
+        notes=[],
+        adjustments=[],
+        factors=[],
+        numbers=[],
+        mean=Part(intercept=0.0),
+        perils=perils,
+    )
+
+
+def _is_plain_sum(model: Model) -> bool:
+    """Whether this is a sum to which nothing has been done since."""
+    return bool(model.perils) and not model.adjustments
+
+
+def _counts(model: Model) -> bool:
+    return restore_family(model.family.name, model.family.parameters).measure == "count"
+
+
+def _volume(model: Model) -> str | None:
+    both = model.exposure and model.weights
+    return f"({model.exposure}) * ({model.weights})" if both else model.exposure or model.weights
+
+
+def _total_response(model: Model) -> str:
+    if not model.response or not model.weights:
+        return model.response and f"({model.response})"
+    return f"where(({model.weights}) == 0, 0, ({model.response}) * ({model.weights}))"

@@ -1,0 +1,186 @@
+"""Adding premium rules and a renewal cap to a tariff."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from msgspec.structs import asdict, replace
+
+from glmcred._arrays import Floats
+from glmcred._messages import counted, is_positive
+from glmcred.errors import DataError, ModelError
+from glmcred.table.table import Table
+from glmcred.tariff.charging import charged, renewal_limits, rule_faults
+from glmcred.tariff.history import recorded
+from glmcred.tariff.model import Model, PremiumRules, RenewalCap
+from glmcred.tariff.scoring import Quotes, Scorer
+
+_WIDEST = 30.0
+"""The off-balance is sought between exp(−30) and exp(30), by when every limit has been reached."""
+
+
+def with_rules(model: Model, given: Mapping[str, Any]) -> Model:
+    """The tariff with these premium rules. Each kind of rule is a step of its own."""
+    if model.renewal:
+        raise ModelError("Premium rules come before the renewal cap. Call with_premium first.")
+    if model.link.bounded:
+        raise ModelError("This tariff gives a probability, which premium rules cannot apply to.")
+    old = asdict(model.premium or PremiumRules())
+    new = {k: v for k, v in _numbers(given).items() if v not in (None, getattr(PremiumRules(), k))}
+    order = list(old)
+    last = max((order.index(k) for k, v in old.items() if v), default=-1)
+    if early := [name for name in new if order.index(name) <= last]:
+        raise ModelError(
+            f"This tariff already has premium rules, and {early[0]} does not come after them. The "
+            f"order is {', '.join(order)}. Give them all in one call, to the risk premium's tariff."
+        )
+    _check(rules := PremiumRules(**old | new))
+    for kind, names, text in _descriptions(rules):
+        if own := {name: new[name] for name in names if name in new}:
+            changed = replace(model, premium=replace(model.premium or PremiumRules(), **own))
+            model = recorded(model, changed, kind, text, own)
+    return model
+
+
+def _descriptions(rules: PremiumRules) -> list[tuple[str, list[str], str]]:
+    """For each step in order: its kind, its rules and what it does."""
+    shares = {"commission": rules.commission, "tax": rules.tax}
+    loads = " and ".join(f"{100 * v:.4g}% for {name}" for name, v in shares.items() if v)
+    return [
+        ("fixed expense", ["fixed"], f"A fixed expense of {rules.fixed:,.10g} is added."),
+        (
+            "commission and tax",
+            list(shares),
+            f"The premium allows {loads}: it is divided by {1 - sum(shares.values()):.6g}.",
+        ),
+        ("minimum", ["minimum"], f"The minimum premium is {rules.minimum or 0:,.10g}."),
+        ("maximum", ["maximum"], f"The maximum premium is {rules.maximum or 0:,.10g}."),
+        (
+            "rounding",
+            ["rounding"],
+            f"The premium is rounded to the nearest {rules.rounding or 0:,.10g}.",
+        ),
+    ]
+
+
+def with_cap(
+    model: Model,
+    table: Table,
+    current: str,
+    limits: Mapping[str, Any],
+    target: float | None,
+    unseen: str,
+    missing: str,
+) -> Model:
+    """The tariff with a renewal cap, in place of any that it has, balanced on these rows."""
+    down, up = _numbers(limits).values()
+    if down is None and up is None:
+        raise ModelError("A renewal cap needs down or up, such as up=0.15 for a rise of 15%.")
+    if not isinstance(current, str):
+        raise ModelError("current must name the column that holds each renewal's current premium.")
+    if target is not None and not is_positive(target):
+        raise ModelError(f"target is {target!r}; it must be the total premium to reach.")
+    rules, cap = (
+        model.premium,
+        RenewalCap(current=table.resolve(current), down=down, up=up, off_balance=1.0),
+    )
+    _check(rules, cap)
+    capped = replace(model, renewal=cap, readings=table.readings([current]) | model.readings)
+    quotes = Quotes(Scorer(capped), table, unseen, missing)
+    priced = ~np.isnan(quotes.rates())
+    assert quotes.current is not None
+    risk, old = quotes.risk[priced], quotes.current[priced]
+    if not (renewing := old > 0).any():
+        raise DataError(
+            f"No row has a current premium above 0 in {current!r}, so none is a renewal."
+        )
+
+    def total(shift: float) -> float:
+        return float(charged(rules, risk, replace(cap, off_balance=math.exp(shift)), old).sum())
+
+    before = float(charged(rules, risk).sum())
+    goal = before if target is None else float(target)
+    least, most, slack = total(-_WIDEST), total(_WIDEST), 1e-12 * abs(goal)
+    if not least - slack <= goal <= most + slack:
+        bounded = up is not None or (rules and rules.maximum)
+        reach = f"from {least:,.2f} to {most:,.2f}" if bounded else f"from {least:,.2f} upwards"
+        raise ModelError(
+            f"No off-balance reaches a total of {goal:,.2f}: under this cap the total can range "
+            f"{reach}. The current premiums total {old[renewing].sum():,.2f}. Widen the cap, or "
+            "give a "
+            "target in that range."
+        )
+    low, high = (0.0, 0.0) if abs(total(0.0) - goal) <= slack else (-_WIDEST, _WIDEST)
+    # Rounding makes the total a staircase, on which only bisection is sure.
+    while high - low > 1e-14 * max(1, abs(low)):
+        middle = (low + high) / 2
+        low, high = (
+            (middle, high) if total(middle) < np.clip(goal, least + slack, most) else (low, middle)
+        )
+    shift = min((low, high), key=lambda each: abs(total(each) - goal))
+    if rules and rules.rounding:
+        # The search ends on the edge of a step, where an engine's last digit decides a premium.
+        shift += 1e-10 if shift == high != low else -1e-10 * (high != low)
+    cap = replace(cap, off_balance=math.exp(shift))
+
+    held = _held(rules, cap, risk, old)
+    rises, falls = int(np.sum(held == "up")), int(np.sum(held == "down"))
+    words = [
+        f"{way} by more than {100 * v:.4g}%"
+        for way, v in (("falls", down), ("rises", up))
+        if v is not None
+    ]
+    text = (
+        f"No renewal {' or '.join(words)} from {cap.current}. Of "
+        f"{counted(int(renewing.sum()), 'renewal')}, {rises:,} are held at the largest rise and "
+        f"{falls:,} at the largest fall. An off-balance of {cap.off_balance:.6g} brings the total "
+        "to "
+        f"{total(shift):,.2f}, against {before:,.2f} with no cap."
+    )
+    figures = {"off_balance": cap.off_balance, "before": before, "after": total(shift)}
+    figures |= {"target": goal, "held_up": rises, "held_down": falls}
+    return recorded(model, replace(capped, renewal=cap), "renewal cap", text, figures)
+
+
+def renewal_table(quotes: Quotes) -> pd.DataFrame:
+    """The frame of `Tariff.renewals`."""
+    rules, cap = quotes.scorer.model.premium, quotes.scorer.model.renewal
+    if cap is None:
+        raise ModelError("This tariff has no renewal cap. Add one with with_renewal_cap.")
+    quotes.table.resolve(cap.current)
+    premium = quotes.rates()
+    assert quotes.current is not None
+    risk, current = np.where(quotes.unpriced, np.nan, quotes.risk), quotes.current
+    full, held = charged(rules, risk), _held(rules, cap, risk, current)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        old = np.where(current > 0, current, np.nan)
+        gap = np.log(full / old)
+        rise = np.inf if cap.up is None else np.log1p(cap.up)
+        fall = np.inf if cap.down is None else -np.log1p(-cap.down)
+        years = np.where(gap == 0, 1, np.ceil(np.abs(gap / np.where(gap > 0, rise, fall)) - 1e-9))
+    columns = {"current": old, "uncapped": full, "premium": premium, "change": premium / old - 1}
+    return pd.DataFrame(columns | {"cap": held, "years": np.maximum(years, 1)}, quotes.table.index)
+
+
+def _held(rules: PremiumRules | None, cap: RenewalCap, risk: Floats, current: Floats) -> Any:
+    """For each row, "up" or "down" if that limit holds its premium back, and otherwise ""."""
+    wanted = charged(rules, risk, replace(cap, down=None, up=None), current)
+    low, high = renewal_limits(rules, cap, np.where(current > 0, current, np.nan))
+    return np.where(wanted > high, "up", np.where(wanted < low, "down", ""))
+
+
+def _numbers(given: Mapping[str, Any]) -> dict[str, Any]:
+    for name, value in given.items():
+        if value is not None and (isinstance(value, bool) or not isinstance(value, Real)):
+            raise ModelError(f"{name} is {value!r}; it must be a number.")
+    return {name: None if value is None else float(value) for name, value in given.items()}
+
+
+def _check(rules: PremiumRules | None, cap: RenewalCap | None = None) -> None:
+    if fault := next(rule_faults(rules, cap), None):
+        raise ModelError(f"The rules cannot be applied: {fault}.")

@@ -1,0 +1,194 @@
+"""Changing all of a tariff's tables at once: a rate change, rounding, new bases, a partial move."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from decimal import ROUND_HALF_UP, Decimal
+from typing import Any
+
+import numpy as np
+from msgspec.structs import replace
+
+from glmcred._messages import is_positive, listing
+from glmcred.errors import ModelError
+from glmcred.families.links import Link
+from glmcred.families.registry import restore_family
+from glmcred.table.levels import label
+from glmcred.tariff.adjust import shifted
+from glmcred.tariff.alignment import on_base
+from glmcred.tariff.edits import find_entry
+from glmcred.tariff.entries import with_term
+from glmcred.tariff.history import recorded
+from glmcred.tariff.model import Model, Part, Term
+from glmcred.tariff.naming import find_peril, find_term, matching_terms, named_terms
+from glmcred.tariff.product import with_factors
+
+
+def scaled(model: Model, factor: float) -> Model:
+    """Every rate times `factor`."""
+    if not is_positive(factor) or not model.link.multiplicative:
+        raise ModelError(
+            "A rate change needs a tariff of relativities and a factor above 0, such as 1.05 for "
+            "a "
+            f"rise of 5%. This has the {model.link.name} link, and the factor is {factor!r}."
+        )
+    text = f"Every rate is multiplied by {factor:.6g}, a change of {100 * (factor - 1):+.4g}%."
+    text += " The premium rules apply after that." * bool(model.premium or model.renewal)
+    return recorded(
+        model, shifted(model, math.log(factor)), "rate change", text, {"factor": float(factor)}
+    )
+
+
+def rounded(model: Model, decimals: int, base_decimals: int | None) -> Model:
+    """Each level's relativity rounded, halves away from zero."""
+    for name, value in (("decimals", decimals), ("base_decimals", base_decimals or 0)):
+        if isinstance(value, bool) or not isinstance(value, int | np.integer) or abs(value) > 12:
+            raise ModelError(f"{name} is {value!r}; it must be a whole number up to 12.")
+    text = f"The levels' relativities are rounded to {decimals} decimals"
+    text += "." if base_decimals is None else f", and the base rate to {base_decimals}."
+    return recorded(model, _rounded(model, decimals, base_decimals), "round", text)
+
+
+def _rounded(model: Model, decimals: int, base_decimals: int | None) -> Model:
+    def table(term: Term, link: Link) -> Term:
+        # A slope is left alone: rounding 1.004 a year to 1.00 would undo a curve.
+        columns = [
+            column
+            if any(each.numbers for each in term.columns)
+            else replace(
+                column,
+                effects=[_round(link, e, decimals, term.name) for e in column.effects],
+                absent=_round(link, column.absent, decimals, term.name),
+            )
+            for column in term.columns
+        ]
+        return replace(term, columns=columns)
+
+    parts = {
+        name: replace(part, terms=[table(term, model.link_of(part)) for term in part.terms])
+        for name, part in model.parts.items()
+    }
+    if base_decimals is not None and not model.perils:
+        intercept = _round(model.link, model.mean.intercept, base_decimals, "the base rate")
+        parts["mean"] = replace(parts["mean"], intercept=intercept)
+    perils = [replace(p, model=_rounded(p.model, decimals, base_decimals)) for p in model.perils]
+    return replace(model, perils=perils, **parts)
+
+
+def _round(link: Link, effect: float, decimals: int, name: str) -> float:
+    exact = effect if link.additive else math.exp(min(effect, 700))
+    # Fourteen digits give back the 1.125 that was typed, whatever exp(log(1.125)) is.
+    units = Decimal(f"{exact:.14g}").scaleb(int(decimals)).to_integral_value(ROUND_HALF_UP)
+    value = float(units.scaleb(-int(decimals)))
+    if link.additive:
+        return value
+    if not value:
+        raise ModelError(
+            f"Rounding would make {exact:.3g} in {name} 0. Keep more decimals, or edit it."
+        )
+    return math.log(value)
+
+
+def rebased(model: Model, bases: Mapping[str, Any]) -> Model:
+    """The same prices, with these levels at a relativity of 1."""
+    if not isinstance(bases, Mapping) or not bases:
+        raise ModelError("Give the new base levels as a mapping, such as {'area': 'Town'}.")
+    new = model
+    for name, level in bases.items():
+        new = _rebased(new, str(name), label(level))
+    shown = listing((f"{name} at {level}" for name, level in bases.items()), 20)
+    text = f"New base levels, which change no price: {shown}."
+    return recorded(model, new, "rebase", text)
+
+
+def _rebased(model: Model, name: str, level: str) -> Model:
+    if model.perils and not matching_terms(model, name):
+        at, rest = find_peril(model, name) or (None, name)
+        own = [
+            i
+            for i, p in enumerate(model.perils)
+            if at in (None, i) and matching_terms(p.model, rest)
+        ]
+        if not own:
+            find_term(model.perils[at or 0].model, rest)
+        perils = [
+            replace(peril, model=_rebased(peril.model, rest, level)) if i in own else peril
+            for i, peril in enumerate(model.perils)
+        ]
+        return replace(model, perils=perils)
+    part, term = named_terms(model)[find_term(model, name)]
+    if len(term.factors) != 1 or term.credibility or any(c.numbers for c in term.columns):
+        raise ModelError(
+            f"{term.name} has no base level: only the table of one ordinary factor has. To show a "
+            "curve against another value, use curve(column, base=value)."
+        )
+    base = term.levels[0][find_entry(model, term, level)]
+    term, shift = on_base(term, base)
+    factors = [replace(f, base=base) if f.name == term.factors[0] else f for f in model.factors]
+    return replace(with_term(model, part, term, shift), factors=factors)
+
+
+def moved(model: Model, current: Model, share: float) -> Model:
+    """The tariff whose rate is current^(1 − share) × this one's^share."""
+    if isinstance(share, bool) or not isinstance(share, int | float) or not 0 <= share <= 1:
+        raise ModelError(f"share is {share!r}; it must lie from 0 to 1, such as 0.5 for halfway.")
+    text = (
+        f"The rates move {100 * share:.4g}% of the way from the current tariff, {current.formula}, "
+        "on the scale of their logarithms."
+    )
+    return recorded(
+        model, _moved(model, current, share), "partial move", text, {"share": float(share)}
+    )
+
+
+def _moved(model: Model, current: Model, share: float) -> Model:
+    for each in (model, current):
+        family = restore_family(each.family.name, each.family.parameters)
+        if each.premium or each.renewal:
+            raise ModelError("A partial move is between two tariffs' rates, before premium rules.")
+        if not each.link.multiplicative or family.has_zero_part or not family.proportional:
+            raise ModelError(
+                f"A partial move needs tariffs that are plain products of relativities, which one "
+                f"of the {each.family.name} family is not."
+            )
+    others = {peril.name: peril.model for peril in current.perils}
+    if {peril.name for peril in model.perils} != set(others):
+        raise ModelError(
+            "A sum of perils can only move from a sum of the same perils. Move each peril's tariff "
+            "from its own current one, and then add them."
+        )
+    perils = [replace(p, model=_moved(p.model, others[p.name], share)) for p in model.perils]
+    blend = with_factors(
+        _power(model, share), _power(replace(current, perils=[]), 1 - share), "current"
+    )
+    return replace(blend, perils=perils)
+
+
+def _power(model: Model, power: float) -> Model:
+    """The tariff whose rate is this one's to a power, with no errors: they would mean nothing."""
+    family = restore_family(model.family.name, model.family.parameters)
+    level = math.log(family.mean(np.zeros(1), None)[0])
+    terms = [
+        replace(
+            term,
+            columns=[
+                replace(
+                    column,
+                    effects=[power * effect for effect in column.effects],
+                    errors=[None] * len(column.errors),
+                    absent=power * column.absent,
+                )
+                for column in term.columns
+            ],
+            covariance=None,
+            smoothing=term.smoothing and replace(term.smoothing, errors=[]),
+        )
+        for term in model.mean.terms
+    ]
+    mean = Part(
+        intercept=power * (model.mean.intercept + level) - level,
+        terms=terms,
+        offsets=[f"{float(power)!r} * ({offset})" for offset in model.mean.offsets],
+    )
+    return replace(model, mean=mean, profiles=[replace(p, errors=[]) for p in model.profiles])

@@ -1,0 +1,202 @@
+"""A tariff from rating tables that someone has typed, in Python or in a file."""
+
+from __future__ import annotations
+
+import ast
+import dataclasses
+import math
+import re
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any, TypeAlias
+
+import pandas as pd
+from msgspec.structs import replace
+
+from glmcred._messages import is_positive, listing
+from glmcred._version import __version__
+from glmcred.errors import FormulaError, TariffError
+from glmcred.expressions.evaluate import is_boolean
+from glmcred.expressions.missing import missing_test
+from glmcred.formula.factors import MISSING_LEVEL, Categorical, Numeric, band_names
+from glmcred.formula.variables import Variable, column_variable, parse_variable
+from glmcred.table.levels import label
+from glmcred.tariff.bands import band_edges, parse_band
+from glmcred.tariff.model import Distribution, EffectColumn, Model, MultiLevel, Part, Term
+from glmcred.tariff.storage import revalidated
+
+RatingTable: TypeAlias = Mapping[Any, float] | pd.Series | pd.DataFrame | float
+"""Relativities by level, a two-way grid of them, or one relativity per unit of a number."""
+
+OTHERS = "*"
+"""The level that stands for all those that a table does not list."""
+
+
+def from_tables(
+    base_rate: float,
+    tables: Mapping[str, RatingTable],
+    response: str | None = None,
+    exposure: str | None = None,
+) -> Model:
+    if not is_positive(base_rate):
+        raise TariffError(f"base_rate is {base_rate!r}; it must be a number above 0.")
+    if not isinstance(tables, Mapping) or not all(isinstance(n, str) and n.strip() for n in tables):
+        raise TariffError("tables must give each column's table, as {'area': {'City': 1.3}}.")
+    factors: list[Categorical] = []
+    numbers, terms = [], []
+    for name, table in tables.items():
+        if isinstance(table, Real):
+            text = ast.unparse(_variable(name).expression)
+            numbers.append(Numeric(name=name, expression=text, low=0.0, mean=0.0, high=1.0))
+            terms.append(_term(name, [], {(): _effect(name, (), table)}, [(name, 0)]))
+        else:
+            terms.append(_lookup(name.strip(), table, factors))
+    model = Model(
+        library_version=__version__,
+        formula=" × ".join(["base rate", *(term.name for term in terms)]),
+        options={"method": "tables"},
+        family=Distribution(name="tweedie", link="log", parameters={}),
+        response=ast.unparse(_variable(response).expression) if response else "",
+        exposure=ast.unparse(_variable(exposure).expression) if exposure else None,
+        weights=None,
+        sources=[],
+        converged=True,
+        notes=[],
+        adjustments=[],
+        factors=factors,
+        numbers=numbers,
+        mean=Part(intercept=math.log(base_rate), terms=terms),
+    )
+    return revalidated(model)
+
+
+def split_name(name: str) -> list[str]:
+    """The factors of a table's name: a:b, a × b, a x b or a * b, outside any brackets."""
+    masked = re.sub(r"\(.*?\)|`.*?`", lambda found: "_" * len(found[0]), name)
+    cuts = [found.span() for found in re.finditer(r":|×| [x*] ", masked)]
+    ends = [0, *(end for span in cuts for end in span), len(name)]
+    return [name[start:stop].strip() for start, stop in zip(ends[::2], ends[1::2], strict=True)]
+
+
+def _variable(name: str) -> Variable:
+    """A name is a column's, such as Power (kW), unless it is a call that a formula could hold."""
+    name = name.strip()
+    if forced := re.fullmatch(r"C\(([^()`=]+)\)", name):
+        return dataclasses.replace(column_variable(forced[1].strip()), name=name)
+    try:
+        if re.fullmatch(r"[\w.]+\(.*\)|`.*`", name):
+            return parse_variable(name)
+    except FormulaError:
+        pass
+    return column_variable(name)
+
+
+def _lookup(name: str, table: Any, factors: list[Categorical]) -> Term:
+    """The term of one table. Its factors are added to `factors`."""
+    variables = [_variable(part) for part in split_name(name)]
+    effects: dict[tuple[str, ...], float] = {}
+    for given, value in _pairs(name, table, len(variables)):
+        if isinstance(given, str) and len(variables) > 1:
+            given = tuple(given.split(":"))
+        key = tuple(map(label, given if isinstance(given, tuple) else (given,)))
+        key = (OTHERS,) if set(key) == {OTHERS} else key
+        if key != (OTHERS,) and (len(key) != len(variables) or not all(key) or OTHERS in key):
+            raise TariffError(
+                f"In the table of {name}, {given!r} must give one level for each of "
+                f"{listing(v.name for v in variables)}. Write {MISSING_LEVEL} for a missing value, "
+                "and "
+                f"{OTHERS} alone for all that the table does not list."
+            )
+        if key in effects:
+            raise TariffError(f"The table of {name} lists {':'.join(key)!r} twice.")
+        effects[key] = _effect(name, key, value)
+    others = effects.pop((OTHERS,), None)
+    if not effects:
+        raise TariffError(f"The table of {name} has no levels.")
+    base, names = min(effects, key=lambda key: abs(effects[key])), []
+    for at, variable in enumerate(variables):
+        factor = _factor(variable, list(dict.fromkeys(key[at] for key in effects)), base[at])
+        names.append(_shared(factor, factors))
+    term = _term(name, names, effects, [])
+    if others is None:
+        return term
+    return replace(
+        term,
+        columns=[replace(term.columns[0], absent=others)],
+        credibility=MultiLevel(parent=None, z=[1.0] * len(effects)),
+    )
+
+
+def _pairs(name: str, table: Any, ways: int) -> list[tuple[Any, Any]]:
+    if isinstance(table, pd.DataFrame):
+        if "relativity" in table.columns:
+            keys = [c for c in ["level", *split_name(name)] if c in table.columns]
+            table = (table.set_index(keys) if keys else table)["relativity"]
+        elif ways == 2:
+            cells = ((row, c, v) for c, column in table.items() for row, v in column.items())
+            return [((row, column), v) for row, column, v in cells if not pd.isna(v)]
+    if not isinstance(table, Mapping | pd.Series):
+        raise TariffError(
+            f"The table of {name} must map each level to its relativity, as {{'City': 1.3}}, or be "
+            "a frame with a column named relativity."
+        )
+    pairs: list[tuple[Any, Any]] = []
+    for key, value in table.items():
+        nested = isinstance(value, Mapping)
+        pairs += [((key, k), v) for k, v in value.items()] if nested else [(key, value)]
+    return pairs
+
+
+def _effect(name: str, key: tuple[str, ...], value: Any) -> float:
+    if not is_positive(value):
+        place = f"{name}[{':'.join(key)}]" if key else name
+        raise TariffError(f"The relativity of {place} is {value!r}; it must be a number above 0.")
+    return math.log(value)
+
+
+def _factor(variable: Variable, levels: list[str], base: str) -> Categorical:
+    text = ast.unparse(variable.expression)
+    factor = Categorical(name=variable.name, expression=text, levels=levels, base=base)
+    if MISSING_LEVEL in levels:
+        test = missing_test(variable.expression)
+        factor = replace(factor, missing=test and ast.unparse(test))
+    labels = [level for level in levels if level != MISSING_LEVEL]
+    stretches = [v for v in labels if parse_band(v) and not re.fullmatch(r"-?[\d.]+", v)]
+    if not stretches or variable.name.startswith("C(") or is_boolean(variable.expression):
+        return factor
+    edges, named = band_edges(variable.name, labels)
+    pairs = zip(band_names(edges), named, strict=True)
+    return replace(factor, edges=edges, merged={k: v for k, v in pairs if v not in (None, k) and v})
+
+
+def _shared(factor: Categorical, factors: list[Categorical]) -> str:
+    """The name of a factor, which is an earlier table's if that has the very same levels."""
+    for other in factors:
+        if (other.expression, other.edges, set(other.levels)) == (
+            factor.expression,
+            factor.edges,
+            set(factor.levels),
+        ):
+            return other.name
+    if any(other.name == factor.name for other in factors):
+        factor = replace(factor, name=f"{factor.name} ({len(factors) + 1})")
+    factors.append(factor)
+    return factor.name
+
+
+def _term(
+    name: str,
+    factors: list[str],
+    effects: dict[tuple[str, ...], float],
+    numbers: list[tuple[str, int]],
+) -> Term:
+    size = len(effects)
+    return Term(
+        name=name,
+        factors=factors,
+        levels=[list(levels) for levels in zip(*effects, strict=True)],
+        columns=[EffectColumn(numbers=numbers, effects=[*effects.values()], errors=[None] * size)],
+        volume=[0.0] * size,
+        observed=[0.0] * size,
+        expected=[0.0] * size,
+    )

@@ -1,0 +1,71 @@
+"""Reading a plain CSV file or workbook of factor, level and relativity."""
+
+from __future__ import annotations
+
+import math
+import re
+from typing import Any
+
+from glmcred._messages import listing
+from glmcred.errors import TariffError
+from glmcred.table.levels import label
+from glmcred.table.table import Table
+
+_HEADINGS = {
+    "factor": ("factor", "rating factor", "variable", "term", "table"),
+    "level": ("level", "band", "class", "category", "value"),
+    "relativity": ("relativity", "relativities", "multiplier", "coefficient"),
+}
+_BASE = re.compile(r"\(?(base([ _](rate|premium))?|intercept)\)?", re.I)
+
+
+def read_tables(table: Table) -> tuple[float, dict[str, Any]]:
+    """The base rate and the tables. An empty factor cell continues the table above it."""
+    place = table.source or "The table"
+    names = {}
+    for role, headings in _HEADINGS.items():
+        if (name := next(filter(table.has, headings), None)) is None:
+            raise TariffError(
+                f"{place} has no column named {role}. A tariff's tables need the columns factor, "
+                f"level and relativity, and this has: {listing(table.columns, 12)}."
+            )
+        names[role] = table.resolve(name)
+    cells = table.select([names["factor"], names["level"]]).to_text_frame().to_numpy().tolist()
+    values = table.numbers(names["relativity"]).tolist()
+    base_rate, factor = None, ""
+    tables: dict[str, Any] = {}
+
+    def refuse(problem: str) -> TariffError:
+        return TariffError(f"{table.describe_rows([row])} of {place}: {problem}.")
+
+    for row, ((named, written), value) in enumerate(zip(cells, values, strict=True)):  # noqa: B007
+        named, level = named.strip(), label(written)
+        if math.isnan(value) and not level:
+            factor = named or factor  # A heading, or a blank line between tables.
+            continue
+        if not 0 < value < math.inf:
+            raise refuse("the relativity must be a number above 0")
+        if _BASE.fullmatch(named or level) and (named or not factor):
+            if base_rate is not None:
+                raise refuse("the base rate is given a second time")
+            base_rate, factor = value, ""
+        elif not (factor := named or factor):
+            raise refuse("the factor is empty")
+        elif level == "per unit" and factor not in tables:
+            tables[factor] = value
+        elif not level:
+            raise refuse(
+                "the level is empty. Write (missing) for a missing value, or per unit for a number"
+            )
+        elif not isinstance(own := tables.setdefault(factor, {}), dict) or level == "per unit":
+            raise refuse(f"{factor} has both levels and a relativity per unit")
+        elif level in own:
+            raise refuse(f"the level {level!r} of {factor} is listed twice")
+        else:
+            own[level] = value
+    if base_rate is None:
+        raise TariffError(
+            f"{place} has no base rate. Add a row whose factor is 'base rate', with the rate in "
+            "the column of relativities."
+        )
+    return base_rate, tables

@@ -1,0 +1,152 @@
+"""The typical policy: each factor at its base level, and each number at its median."""
+
+from __future__ import annotations
+
+import ast
+import math
+from collections.abc import Mapping
+from functools import cached_property
+
+import numpy as np
+from msgspec.structs import replace
+
+from glmcred._arrays import Floats, Ints
+from glmcred.expressions.evaluate import numbers
+from glmcred.expressions.missing import unfilled
+from glmcred.expressions.nodes import column_name, columns_of
+from glmcred.expressions.syntax import parse_expression
+from glmcred.families.registry import restore_family
+from glmcred.formula.factors import Numeric
+from glmcred.table.table import from_frame
+from glmcred.tariff.entries import places, variable_of
+from glmcred.tariff.model import Model, Part, Profile, Term
+
+_POINTS = 21
+
+
+def profiles(model: Model) -> dict[str, Profile]:
+    """The profile of each variable. One that a file of format 1 lacks is made from the range."""
+    found = {profile.column: profile for profile in model.profiles}
+    for number in model.numbers:
+        if (name := variable_of(number)) not in found:
+            found[name] = _from_range(name, number)
+    return found
+
+
+def _from_range(name: str, number: Numeric) -> Profile:
+    ends = np.array([number.low, number.mean, number.high])
+    if name != number.expression and column_name(parse_expression(number.expression)) is None:
+        # The range is the expression's, as of log(power), so it is read backwards off a wide grid.
+        grid = np.geomspace(1e-6, 1e12, 20_000)
+        grid = np.concatenate([-grid[::-1], [0], grid])
+        values = numbers(parse_expression(number.expression), from_frame({name: grid}))
+        gaps = np.nan_to_num(np.abs(values[::-1] - ends[:, None]), nan=np.inf)
+        ends = np.array([float(f"{x:.3g}") for x in grid[::-1][np.argmin(gaps, axis=1)]])
+    points = np.unique([*np.linspace(ends.min(), ends.max(), _POINTS), ends[1]]).tolist()
+    return Profile(
+        column=name, typical=float(ends[1]), points=points, volume=[], observed=[], expected=[]
+    )
+
+
+class Policies:
+    """Typical policies, except in the variables and levels given, which vary by row."""
+
+    def __init__(
+        self,
+        model: Model,
+        rows: int = 1,
+        values: Mapping[str, Floats] | None = None,
+        levels: Mapping[str, list[str]] | None = None,
+    ) -> None:
+        self.model, self.rows, self._levels = model, rows, dict(levels or {})
+        self.values = {name: np.full(rows, p.typical) for name, p in profiles(model).items()}
+        self.values |= values or {}
+        self._table = from_frame(self.values)
+
+    @cached_property
+    def _numbers(self) -> dict[str, Floats]:
+        return {n.name: n.columns(self.value(n)) for n in self.model.numbers}
+
+    def value(self, number: Numeric) -> Floats:
+        """A number's expression in each row."""
+        node = parse_expression(number.expression)
+        for name in (number.expression, ast.unparse(unfilled(node))):
+            if name in self.values:
+                return self.values[name]
+        return numbers(node, self._table)
+
+    def _reads_numbers(self, expression: str) -> bool:
+        columns = columns_of(parse_expression(expression))
+        return bool(columns) and all(column in self.values for column in columns)
+
+    def levels(self, name: str) -> list[str]:
+        """A factor's level in each row. Bands of a curve's variable follow that variable."""
+        if name not in self._levels:
+            factor = next(factor for factor in self.model.factors if factor.name == name)
+            self._levels[name] = [factor.base] * self.rows
+            bare = factor.edges is None and column_name(parse_expression(factor.expression))
+            table, own_factor = self._table, factor
+            if not bare and factor.expression in self.values:  # Bands of an expression's curve.
+                table = from_frame({"x": self.values[factor.expression]})
+                own_factor = replace(factor, expression="x", missing=None)
+            if own_factor is not factor or (not bare and self._reads_numbers(factor.expression)):
+                codes, values = own_factor.values(table)
+                own = factor.lookup(values)[codes]
+                self._levels[name] = [factor.levels[at] if at >= 0 else "" for at in own]
+        return self._levels[name]
+
+    def entries(self, term: Term) -> Ints:
+        """Each row's entry in a term's table, or −1."""
+        place = places(term)
+        keys = list(zip(*map(self.levels, term.factors), strict=True)) or [()] * self.rows
+        return np.array([place.get(key, -1) for key in keys], dtype=np.intp)
+
+    def multipliers(self, term: Term) -> Floats:
+        """Columns × rows: what each column of a term's effects is multiplied by."""
+        return np.array(
+            [
+                math.prod((self._numbers[n][at] for n, at in c.numbers), start=np.ones(self.rows))
+                for c in term.columns
+            ]
+        )
+
+    def effects(self, term: Term) -> Floats:
+        """A term's effect in each row. A combination that its table lacks has none."""
+        table = np.array([[*column.effects, 0.0] for column in term.columns])
+        effects: Floats = np.sum(table[:, self.entries(term)] * self.multipliers(term), axis=0)
+        return effects
+
+    def predictor(self, part: Part) -> Floats:
+        """A predictor, with the multi-level factors and unknown offsets at a relativity of 1."""
+        found = np.full(self.rows, part.intercept)
+        for term in part.terms:
+            found += 0 if term.credibility else self.effects(term)
+        for offset in filter(self._reads_numbers, part.offsets):
+            found += numbers(parse_expression(offset), self._table)
+        return found
+
+
+def typical_rate(model: Model) -> float:
+    """The rate of the typical policy, with every peril covered and before any premium rules."""
+    policy = Policies(model)
+    parts = {name: policy.predictor(part) for name, part in model.parts.items()}
+    family = restore_family(model.family.name, model.family.parameters)
+    with np.errstate(over="ignore"):
+        rate = family.mean(parts["mean"], parts.get("zero")) * np.exp(parts.get("scale", 0.0))
+    return float(rate[0]) * (sum(typical_rate(p.model) for p in model.perils) or 1.0)
+
+
+def typical_policy(model: Model) -> dict[str, str | float]:
+    """The typical policy's level of each ordinary factor and value of each number."""
+    policy = Policies(model)
+    found: dict[str, str | float] = {}
+    terms = [t for part in model.parts.values() for t in part.terms if not t.credibility]
+    used = {name for term in terms for name in term.factors}
+    for factor in model.factors:
+        node = parse_expression(factor.expression)
+        if factor.name in used and not set(columns_of(node)) <= set(policy.values):
+            found[column_name(node) or factor.name] = policy.levels(factor.name)[0]
+    found |= {name: float(values[0]) for name, values in policy.values.items()}
+    for peril in model.perils:
+        found |= {f"{peril.name}: {k}": v for k, v in typical_policy(peril.model).items()}
+    return found

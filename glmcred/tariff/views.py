@@ -1,0 +1,94 @@
+"""A whole tariff for people: its tables by name, its notes, and its view in a notebook."""
+
+from __future__ import annotations
+
+from html import escape
+
+import pandas as pd
+
+from glmcred._messages import counted, listing
+from glmcred.errors import ModelError
+from glmcred.tariff.curves import Curve, curve_columns, curve_table, grid_table, numbers_of
+from glmcred.tariff.model import Model
+from glmcred.tariff.naming import find_peril, find_term, matching_terms, named_terms
+from glmcred.tariff.tables import term_table
+from glmcred.tariff.typical import typical_policy, typical_rate
+
+_ROWS = 14
+
+
+def table_names(model: Model) -> list[str]:
+    """The name of every table, those of the perils first."""
+    names = [f"{peril.name}: {name}" for peril in model.perils for name in table_names(peril.model)]
+    return [*names, *named_terms(model)]
+
+
+def owner(model: Model, name: str) -> tuple[Model, str]:
+    """The tariff or peril that has a term, and the term's name there."""
+    if not model.perils or matching_terms(model, name):
+        return model, name
+    if found := find_peril(model, str(name)):
+        return owner(model.perils[found[0]].model, found[1])
+    having = [peril for peril in model.perils if matching_terms(peril.model, name)]
+    if len(having) != 1:
+        names = [f"{peril.name}: {name}" for peril in having] or table_names(model)
+        raise ModelError(f"This tariff is a sum of perils. Name one of: {listing(names, 20)}.")
+    return having[0].model, name
+
+
+def named_table(model: Model, name: str, alpha: float) -> pd.DataFrame:
+    """The frame of `Tariff.table`."""
+    model, name = owner(model, name)
+    key = find_term(model, name)
+    part, term = named_terms(model)[key]
+    if term.smoothing and numbers_of(model, term):
+        # Its coefficients mean nothing to a reader.
+        if term.smoothing.kind == "curve":
+            return curve_table(model, key, alpha=alpha)
+        return grid_table(model, part, term, alpha)
+    return term_table(model, part, term, alpha)
+
+
+def all_notes(model: Model) -> list[str]:
+    """What the fits had to say, and each step since."""
+    notes = [f"{peril.name}: {note}" for peril in model.perils for note in all_notes(peril.model)]
+    return [*notes, *model.notes, *(step.description for step in model.adjustments)]
+
+
+def notebook_view(model: Model) -> str:
+    """The typical policy's rate, the notes, and each table folded under its name."""
+    policy = ", ".join(
+        f"{name} {value:.6g}" if isinstance(value, float) else f"{name} {value}"
+        for name, value in typical_policy(model).items()
+    )
+    lines = [
+        f"<b>Tariff</b> <code>{escape(model.formula)}</code>",
+        f"A typical policy's rate is <b>{typical_rate(model):,.6g}</b>"
+        + (f" ({escape(policy)})." if policy else "."),
+        *["<b>The fit did not converge.</b>"] * (not model.converged),
+    ]
+    notes = "".join(f"<li>{escape(note)}</li>" for note in all_notes(model))
+    head = "".join(f"<p>{line}</p>" for line in lines) + (notes and f"<ul>{notes}</ul>")
+    return f"<div>{head}{_sections(model, '')}</div>"
+
+
+def _sections(model: Model, prefix: str) -> str:
+    columns = curve_columns(model)
+    drawn = {id(term) for column in columns for term in Curve(model, column).terms}
+    names = [name for name, (_, term) in named_terms(model).items() if id(term) not in drawn]
+    frames = [(name, named_table(model, name, 0.05)) for name in names]
+    frames += [(f"curve of {column}", curve_table(model, column)) for column in columns]
+    parts = [_sections(peril.model, f"{prefix}{peril.name}: ") for peril in model.perils]
+    for name, frame in frames:
+        idle = [c for c in frame if c == "se" or not frame[c].fillna(0).any()]
+        shown = frame.drop(columns=[c for c in idle if c not in ("relativity", "effect")])
+        parts.append(
+            f"<details{' open' * (len(frame) <= _ROWS)}><summary><b>{escape(prefix + name)}</b>, "
+            f"{counted(len(frame), 'row')}</summary>"
+            f"{shown.to_html(max_rows=_ROWS, float_format=_figure, na_rep='', border=0)}</details>"
+        )
+    return "".join(parts)
+
+
+def _figure(value: float) -> str:
+    return f"{value:,.0f}" if 1000 <= abs(value) < 1e12 else f"{value:#.4g}"
