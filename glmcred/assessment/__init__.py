@@ -1,7 +1,7 @@
 """How good the prices are: comparisons, diagnostics, rate reviews and the traditional methods."""
 
 from glmcred.assessment.adequacy import rate_adequacy
-from glmcred.assessment.comparison import Comparison, compare
+from glmcred.assessment.comparison import compare
 from glmcred.assessment.diagnostics import (
     actual_vs_expected,
     deviance,
@@ -11,6 +11,7 @@ from glmcred.assessment.diagnostics import (
     lorenz,
 )
 from glmcred.assessment.impact import Impact, impact
+from glmcred.assessment.result import Comparison
 from glmcred.assessment.traditional import TraditionalFit, minimum_bias, one_way
 
 __all__ = [

@@ -26,11 +26,13 @@ from glmcred.table.table import Table
 class Candidate:
     name: str
     plans: tuple[Plan, ...]
-    """One, or a frequency and a severity. None for a method that does not apply."""
+    """One, or a frequency and a severity. Empty for a method that does not apply."""
     reason: str = ""
     """Why it does not apply."""
 
-    def fit(self, table: Table) -> tuple[Fit, ...]:
+    def fit(self, rows: SharedRows, training: Bools | None = None) -> tuple[Fit, ...]:
+        """Fit each plan to the rows under a mask, or to them all."""
+        table = rows.table if training is None else rows.table.take(training)
         return tuple(solve(plan, make_portfolio(plan, table)) for plan in self.plans)
 
     def at_cost(self) -> Candidate:
@@ -96,21 +98,20 @@ def by_method(
     return candidates, table
 
 
-def by_name(fits: Mapping[Any, Any]) -> list[Candidate]:
+def by_name(fits: Mapping[str, Any]) -> list[Candidate]:
     """Each fit's formula and options, to be fitted afresh."""
-    if not fits:
-        raise ModelError("There are no fits to compare.")
     candidates = []
     for name, given in fits.items():
         parts = tuple(given) if isinstance(given, tuple | list) else (given,)
-        if not isinstance(name, str):
-            raise ModelError(f"Each fit's name must be text, and {name!r} is not.")
         if not 1 <= len(parts) <= 2 or not all(isinstance(part, Fit) for part in parts):
             raise ModelError(
-                f"{name!r} must be a fit, or a pair of fits (frequency, severity). A tariff cannot "
-                "be refitted on each fold: judge one on hold-out data with glmcred.assessment."
+                f"{name!r} must be a fit, a pair of fits (frequency, severity), a regressor or a "
+                "column of predictions. A tariff cannot be refitted on each fold: pass its "
+                "predictions, or judge it on hold-out data with glmcred.assessment."
             )
         candidates.append(Candidate(name, tuple(fitted_of(part).plan for part in parts)))
+    if not candidates:
+        raise ModelError("There are no fits to compare. At least one model must be a glmcred fit.")
     return candidates
 
 

@@ -6,44 +6,61 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 
 from glmcred._arrays import Bools
 from glmcred._messages import counted, listing
 from glmcred.assessment.mundlak import ALL
+from glmcred.methods.base import Treatment
 from glmcred.methods.choice import METHODS
 from glmcred.tariff.core import model_of
 
 if TYPE_CHECKING:
-    from glmcred.assessment.comparison import Comparison
+    from glmcred.assessment.result import Comparison
 
-RANDOM = ("iterative", "laplace", "two_stage")
-"""In order of preference, where the data cannot choose."""
+_PREFERENCE = ("iterative", "laplace", "two_stage")
+"""The order of the methods for random effects, where the data cannot choose among them."""
 _LEVEL = 0.05
 
 
-def treatment(method: str) -> str:
+def treatment(method: str) -> Treatment:
+    """What a method makes of the multi-level factors."""
     return METHODS[method].treatment
+
+
+def treating(comparison: Comparison, wanted: Treatment) -> list[str]:
+    """The methods that ran and give the factors this treatment. Named fits have none."""
+    return [name for name in comparison.fits if comparison.formula and treatment(name) == wanted]
+
+
+def random_methods(comparison: Comparison) -> list[str]:
+    """Those that ran, in order of preference."""
+    order = [*_PREFERENCE, *METHODS]
+    return sorted(treating(comparison, "random"), key=order.index)
 
 
 def recommend(comparison: Comparison) -> str:
     """The simplest method that the data do not speak against. Of named fits, the best."""
     if comparison.formula is None:
-        return comparison.best
+        return str(_deviances(comparison).idxmin())
     names = _contenders(comparison)
-    if "pooled" in names and (random := next((name for name in names if name in RANDOM), None)):
+    if "left out" in names and "random" in names:
         # A needless random term costs little, and a missing one much, so one error is enough.
         validation = comparison._cross_validation
-        gain = validation.paired("pooled", random, validation.tested, errors=1)
+        gain = validation.paired(names["left out"], names["random"], validation.tested, errors=1)
         if gain.clear and gain.difference > 0:
-            names.remove("pooled")
-    return _first_close(comparison, names)
+            del names["left out"]
+    return _first_close(comparison, list(names.values()))
 
 
 def conclude(comparison: Comparison) -> list[str]:
     """Paragraphs, the answer first."""
-    named = comparison.formula is None
-    parts = [_ranking(comparison) if named else _verdict(comparison), _prices(comparison)]
-    parts += [] if named else [_segments(comparison), _correlation(comparison)]
+    if comparison.formula is None:
+        parts = [_challenge(comparison, name) for name in comparison.challengers.index]
+        parts += [_ranking(comparison)] if len(comparison.fits) > 1 or not parts else []
+        parts.append(_prices(comparison))
+    else:
+        parts = [each(comparison) for each in (_verdict, _prices, _segments, _correlation)]
     paragraphs = (" ".join(part) for part in (*parts, _caveats(comparison)))
     return [paragraph for paragraph in paragraphs if paragraph]
 
@@ -60,11 +77,19 @@ def _first_close(comparison: Comparison, names: list[str]) -> str:
     return next(name for name in names if name == best or not _clear(comparison, name, best))
 
 
-def _contenders(comparison: Comparison) -> list[str]:
-    """Left out, random and fixed, as far as each ran. One method stands for random."""
-    random = [name for name in RANDOM if name in comparison.fits]
-    names = ["pooled", *([_first_close(comparison, random)] if random else []), "fixed"]
-    return [name for name in names if name in comparison.fits]
+def _deviances(comparison: Comparison) -> pd.Series:
+    """Of our own fits that ran."""
+    return comparison.table.loc[list(comparison.fits), "cv_deviance"]
+
+
+def _contenders(comparison: Comparison) -> dict[Treatment, str]:
+    """The method that stands for each treatment that ran, from the simplest."""
+    ran: dict[Treatment, list[str]] = {
+        "left out": treating(comparison, "left out"),
+        "random": random_methods(comparison),
+        "fixed": treating(comparison, "fixed"),
+    }
+    return {key: _first_close(comparison, names) for key, names in ran.items() if names}
 
 
 def _clear(comparison: Comparison, name: str, against: str) -> bool:
@@ -81,39 +106,65 @@ def _gap(comparison: Comparison, name: str, against: str, other: str) -> str:
 
 def _verdict(comparison: Comparison) -> Iterator[str]:
     chosen, factor = comparison.recommended, " and ".join(comparison.factors)
-    rivals = [name for name in _contenders(comparison) if name != chosen]
-    close = [name for name in rivals if not _clear(comparison, name, chosen)]
+    verdict = treatment(chosen)
+    rivals = {key: name for key, name in _contenders(comparison).items() if name != chosen}
+    close = [key for key, name in rivals.items() if not _clear(comparison, name, chosen)]
     if not rivals:
-        yield f"Only one treatment of {factor} ran, {treatment(chosen)}, so there is no contest."
-    elif chosen == "pooled" and close:
+        yield f"Only one treatment of {factor} ran, {verdict}, so there is no contest."
+    elif verdict == "left out" and close:
         yield f"The data do not show that {factor} improves the prices, so it can be left out."
-    elif chosen == "pooled":
+    elif verdict == "left out":
         yield f"Leave {factor} out."
     else:
-        method = f" (method={chosen!r})" * (chosen != "fixed")
-        weak = ", though the gain over leaving it out is within noise" * ("pooled" in close)
-        yield f"Treat {factor} as {treatment(chosen)}{method}{weak}."
-    phrases = {"pooled": "with it left out", "fixed": "with fixed effects"}
-    gaps = [
-        _gap(comparison, chosen, name, phrases.get(name, "with random effects")) for name in rivals
-    ]
+        method = f" (method={chosen!r})" * (verdict == "random")
+        weak = ", though the gain over leaving it out is within noise" * ("left out" in close)
+        yield f"Treat {factor} as {verdict}{method}{weak}."
     total = figure(comparison.table.loc[chosen, "cv_deviance"])
     yield f"The held-out {comparison.loss} is then {total}."
-    yield from (f"It is {gap}." for gap in gaps)
-    if chosen == "pooled" and comparison.best in RANDOM:
+    for key, name in rivals.items():
+        other = "with it left out" if key == "left out" else f"with {key} effects"
+        yield f"It is {_gap(comparison, chosen, name, other)}."
+    if verdict == "left out" and treatment(comparison.best) == "random":
         yield "Keeping it as a random term would do no measurable harm."
-    elif chosen in RANDOM and "fixed" in close:
-        yield "Within noise, random is preferred to fixed, as it is safer on thin levels."
-    if chosen in RANDOM:
-        others = [name for name in RANDOM if name != chosen and name in comparison.fits]
+    if verdict == "random":
+        if "fixed" in close:
+            yield "Within noise, random is preferred to fixed, as it is safer on thin levels."
+        others = [name for name in random_methods(comparison) if name != chosen]
         if same := [name for name in others if not _clear(comparison, name, chosen)]:
             yield f"Estimating it by {' or '.join(same)} instead makes no clear difference."
         if worse := [name for name in others if name not in same]:
             yield from (f"It is {_gap(comparison, chosen, n, f'under {n}')}." for n in worse)
 
 
+def _challenge(comparison: Comparison, name: str) -> Iterator[str]:
+    """How far our best fit is behind or ahead of a challenger, and where they differ."""
+    ours, row = comparison.recommended, comparison.challengers.loc[name]
+    side = "behind" if row["difference"] > 0 else "ahead of"
+    if row["clear"]:
+        yield f"The prices of {ours} are clearly {side} those of {name}."
+    else:
+        yield f"The data cannot choose between the prices of {ours} and those of {name}."
+    size = _gap(comparison, ours, name, f"that of {name}")
+    yield f"The held-out {comparison.loss} of {ours} is {size}."
+    if np.isfinite(row["explained"]):
+        yield (
+            f"It explains {row['explained']:.2%} of the deviance of a flat rate, and {name} "
+            f"explains {row['challenger_explained']:.2%}."
+        )
+    gaps = comparison.gaps
+    for at, ((_, segment), gap) in enumerate(
+        gaps[gaps.index.get_level_values(0) == name].head(3).iterrows()
+    ):
+        rates = [figure(gap[f"{each}_rate"]) for each in ("fit", "challenger", "actual")]
+        better = f"; {name if gap['difference'] > 0 else ours} is clearly better there"
+        yield (
+            f"{'Next comes' if at else 'They differ most for'} {segment}, with rates of {rates[0]} "
+            f"and {rates[1]} against an actual {rates[2]}{better * bool(gap['clear'])}."
+        )
+
+
 def _ranking(comparison: Comparison) -> Iterator[str]:
-    best, deviances = comparison.best, comparison.table["cv_deviance"].dropna().sort_values()
+    best, deviances = comparison.recommended, _deviances(comparison).sort_values()
     rivals = [name for name in deviances.index if name != best]
     total = f"a held-out {comparison.loss} of {figure(deviances[best])}"
     if not rivals:
@@ -122,14 +173,15 @@ def _ranking(comparison: Comparison) -> Iterator[str]:
         yield f"The data cannot choose between {best} and {listing(close)}."
         yield f"The best by a little is {best}, with {total}."
     else:
-        yield f"The best prices are those of {best}, with {total}."
+        among = " among the fits" * bool(len(comparison.challengers))
+        yield f"The best prices{among} are those of {best}, with {total}."
     yield from (f"It is {_gap(comparison, best, name, f'under {name}')}." for name in rivals)
 
 
 def _prices(comparison: Comparison) -> Iterator[str]:
     reference, shown = comparison.reference, comparison.recommended
     if shown == reference:
-        rivals = comparison.table["cv_deviance"].dropna().drop(reference)
+        rivals = _deviances(comparison).drop(reference)
         if rivals.empty:
             return
         shown = rivals.idxmin()
@@ -157,13 +209,12 @@ def _prices(comparison: Comparison) -> Iterator[str]:
 def _segments(comparison: Comparison) -> Iterator[str]:
     """Whether fixed effects lose on thin levels alone."""
     contenders = _contenders(comparison)
-    random = next((name for name in contenders if name in RANDOM), None)
-    if random is None or "fixed" not in contenders:
+    if not {"random", "fixed"} <= contenders.keys():
         return
     validation = comparison._cross_validation
 
     def scored(rows: Bools) -> str:
-        gap, _, clear = validation.paired("fixed", random, rows)
+        gap, _, clear = validation.paired(contenders["fixed"], contenders["random"], rows)
         judged = "" if clear else " (within noise)"
         return f"{figure(abs(gap))} {'worse' if gap > 0 else 'better'}{judged}"
 

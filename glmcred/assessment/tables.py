@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import permutations
@@ -13,11 +13,15 @@ import pandas as pd
 
 from glmcred._arrays import Bools, Floats, Ints, group_sum
 from glmcred.assessment.candidates import SharedRows
+from glmcred.assessment.challengers import Challenge
 from glmcred.assessment.folds import Folds
-from glmcred.assessment.metrics import gini_index, total_error
+from glmcred.assessment.gaps import widest_gaps
+from glmcred.assessment.metrics import Loss, gini_index, total_error
 from glmcred.assessment.validation import Validated
+from glmcred.errors import ModelError
 from glmcred.fitting.result import fitted_of
 from glmcred.formula.groups import Group
+from glmcred.portfolio.experience import Priced
 from glmcred.tariff.core import model_of
 from glmcred.tariff.tables import column_label
 
@@ -39,12 +43,29 @@ class Segment(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class CrossValidation:
-    """The candidates that ran, with the held-out deviance of each row; 0 where it only trains."""
+    """The models that ran, and how each priced the rows that it had not seen."""
 
     rows: SharedRows
     folds: Folds
+    loss: Loss
     results: Mapping[str, Validated]
+    challengers: Mapping[str, Challenge]
     deviances: Mapping[str, Floats]
+    """For the fits and the challengers, each row's held-out deviance; 0 where it only trains."""
+    features: Sequence[str]
+    """The columns that challengers are trained on, and that segments are made of."""
+    size: Floats
+    """Each row's exposure where the fits have it as an offset, and otherwise 1."""
+
+    def held_out(self, name: str) -> Floats:
+        """A fit's or a challenger's rate for each row; NaN for one that only trains."""
+        return (self.results.get(name) or self.challengers[name]).held_out
+
+    def priced(self, name: str, rows: Bools) -> Priced:
+        """These rows' experience and held-out rates, per unit of exposure."""
+        size = self.size[rows]
+        observed, rates = self.rows.observed[rows] / size, self.held_out(name)[rows] / size
+        return Priced(self.rows.table.take(rows), self.rows.volume[rows] * size, observed, rates)
 
     @property
     def tested(self) -> Bools:
@@ -62,18 +83,16 @@ class CrossValidation:
         """Each candidate over these rows, with its difference from the best there."""
         totals = {name: float(values[rows].sum()) for name, values in self.deviances.items()}
         best = min(totals, key=totals.__getitem__)
-        volume = self.rows.volume[rows]
-        actual = self.rows.observed[rows] * volume
         found = {}
-        for name, result in self.results.items():
-            rates = result.held_out[rows]
-            ratio = float(actual.sum()) / (float(rates @ volume) or np.nan)
-            gini = gini_index(rates, volume, actual)
+        for name in self.deviances:
+            own = self.priced(name, rows)
+            ratio = float(own.actual.sum()) / (float(own.expected.sum()) or np.nan)
+            gini = gini_index(own.rate, own.volume, own.actual)
             found[name] = [totals[name], *self.paired(name, best, rows)[:2], gini, ratio]
         return pd.DataFrame.from_dict(found, "index", columns=_SCORES).rename_axis("method")
 
     def differences(self) -> pd.DataFrame:
-        pairs = [(*p, *self.paired(*p, self.tested)) for p in permutations(self.results, 2)]
+        pairs = [(*p, *self.paired(*p, self.tested)) for p in permutations(self.deviances, 2)]
         frame = pd.DataFrame(pairs, columns=["method", "against", *Difference._fields])
         return frame.set_index(["method", "against"]).sort_index()
 
@@ -84,6 +103,45 @@ class CrossValidation:
             for name, values in self.deviances.items()
         }
         return pd.DataFrame(totals, pd.Index(names, name="fold"))
+
+    @cached_property
+    def flat_deviance(self) -> float:
+        """The held-out deviance of one rate for all, the mean of each fold's training rows."""
+        rows, rates = self.rows, np.zeros(len(self.size))
+        for fold in range(len(self.folds.names)):
+            training = self.folds.training(fold)
+            mean = rows.observed[training] @ rows.volume[training]
+            rates[self.folds.codes == fold] = mean / (self.size[training] @ rows.volume[training])
+        tested, rates = self.tested, rates * self.size
+        try:
+            each = self.loss.by_row(rows.observed[tested], rows.volume[tested], rates[tested])
+        except ModelError:
+            return np.nan
+        return float(each.sum())
+
+    def challenges(self, ours: str) -> pd.DataFrame:
+        """One of our fits against each challenger."""
+        found = []
+        for name in self.challengers:
+            shares = (1 - self.deviances[each].sum() / self.flat_deviance for each in (ours, name))
+            found.append((name, ours, *self.paired(ours, name, self.tested), *shares))
+        columns = ["challenger", "fit", *Difference._fields, "explained", "challenger_explained"]
+        return pd.DataFrame(found, columns=columns).set_index("challenger")
+
+    def gaps(self, ours: str) -> pd.DataFrame:
+        """The segments in which one of our fits and each challenger differ most."""
+        found, own = [], self.priced(ours, self.tested)
+        for name in self.challengers:
+            other = self.priced(name, self.tested)
+            for segment, at in widest_gaps(
+                own.table, self.features, own.volume, own.rate, other.rate
+            ):
+                rows, volume = self.tested, float(own.volume[at].sum())
+                rows[np.flatnonzero(rows)[~at]] = False
+                rates = (v[at].sum() / volume for v in (own.actual, own.expected, other.expected))
+                found.append((name, segment, volume, *rates, *self.paired(ours, name, rows)))
+        columns = ["challenger", "segment", "volume", "actual_rate", "fit_rate", "challenger_rate"]
+        return pd.DataFrame(found, columns=[*columns, *Difference._fields]).set_index(columns[:2])
 
     @cached_property
     def halves(self) -> dict[tuple[str, str], Segment]:
@@ -131,7 +189,9 @@ class CrossValidation:
             own = columns[name] = {}
             for factor in model.factors:
                 bases.setdefault(factor.name, factor.base)
-            for term in (term for term in model.mean.terms if not term.credibility):
+            for term in (
+                term for term in model.mean.terms if not (term.credibility or term.smoothing)
+            ):
                 for column in term.columns:
                     unit = [f"per unit of {column_label(model, column)}"] * bool(column.numbers)
                     keys = list(zip(*term.levels, strict=True)) or [()]

@@ -9,15 +9,15 @@ import pandas as pd
 
 from glmcred._messages import counted
 from glmcred.assessment import Comparison
-from glmcred.assessment.comparison import cross_validation_of
-from glmcred.assessment.conclusion import figure
-from glmcred.assessment.diagnostics import banded_experience
+from glmcred.assessment.conclusion import figure, treating
+from glmcred.assessment.diagnostics import banded_experience, double_lift_table
 from glmcred.assessment.metrics import lorenz_curve
+from glmcred.assessment.result import HEADINGS, cross_validation_of
 from glmcred.charts.comparison import differences_chart
 from glmcred.charts.marks import Chart
 from glmcred.charts.ranking import double_lift_chart, lift_chart, lorenz_chart
 from glmcred.charts.scales import short
-from glmcred.portfolio.experience import Priced
+from glmcred.fitting.result import fitted_of
 from glmcred.report.comparison_prices import colours, level_sections, price_section, rival
 from glmcred.report.fit_page import convergence_alarms
 from glmcred.report.page import (
@@ -33,23 +33,6 @@ from glmcred.report.page import (
 )
 from glmcred.report.tables import HtmlTable, make_table, suitable_decimals
 from glmcred.tariff.core import model_of
-
-_METHODS = {
-    "pooled": "The multi-level factors are left out.",
-    "fixed": "Each level is priced on its own experience, however little that is.",
-    "two_stage": "Random effects: one GLM, then credibility on what it leaves, once.",
-    "iterative": "Random effects: the GLM and credibility in turn, until neither changes.",
-    "laplace": "Random effects: a generalised linear mixed model, by Laplace's approximation.",
-}
-_HEADINGS = {
-    "cv_deviance": "held-out deviance",
-    "difference": "over the best",
-    "se": "standard error",
-    "gini": "Gini",
-    "actual_over_expected": "actual ÷ expected",
-    "edf": "effective parameters",
-    "seconds": "seconds to fit",
-}
 
 
 def comparison_page(comparison: Comparison) -> Page:
@@ -80,6 +63,7 @@ def comparison_page(comparison: Comparison) -> Page:
         ],
         sections=[
             PageSection("Rows held out", _held_out(comparison)),
+            *(_challenger(comparison, name) for name in comparison.challengers.index),
             PageSection("Thin and thick levels", _segments(comparison)),
             price_section(comparison),
             PageSection("Correlation with the ordinary factors", _mundlak(comparison)),
@@ -95,6 +79,10 @@ def _key_figures(comparison: Comparison) -> list[KeyFigure]:
     figures = [
         KeyFigure("Recommended", comparison.verdict or chosen, chosen * bool(comparison.verdict))
     ]
+    for name, row in comparison.challengers.iterrows():
+        if np.isfinite(row["explained"]):
+            against = f"{row['challenger_explained']:.2%} under {name}"
+            figures.append(KeyFigure("Deviance explained", f"{row['explained']:.2%}", against))
     if other is None:
         return figures
     gap = comparison.differences.loc[(chosen, other)]
@@ -119,8 +107,8 @@ def _score_table(
     places = _deviance_decimals(frame["cv_deviance"])
     decimals = {"gini": 3, "actual_over_expected": 3, "edf": 1, "seconds": 2}
     decimals |= dict.fromkeys(["cv_deviance", "difference", "se"], places)
-    named = {_HEADINGS[name]: places for name, places in decimals.items()}
-    return make_table(frame.rename(columns=_HEADINGS), title, note, decimals=named, marked=marked)
+    named = {HEADINGS[name]: places for name, places in decimals.items()}
+    return make_table(frame.rename(columns=HEADINGS), title, note, decimals=named, marked=marked)
 
 
 def _deviance_decimals(deviances: pd.Series | pd.DataFrame) -> int:
@@ -132,7 +120,7 @@ def _scores(comparison: Comparison) -> HtmlTable:
     table = comparison.table
     frame = table.drop(columns=["converged", "status"])
     if (table["status"] != "ok").any():
-        ran = table.index.isin(list(comparison.fits))
+        ran = table.index.isin(list(cross_validation_of(comparison).deviances))
         state = np.where(table["converged"], "ok", np.where(ran, "NOT CONVERGED", "did not run"))
         frame = frame.assign(status=state)
     return _score_table(
@@ -145,19 +133,13 @@ def _scores(comparison: Comparison) -> HtmlTable:
 
 
 def _held_out(comparison: Comparison) -> list[Block]:
-    validation, chosen, other = (
-        cross_validation_of(comparison),
-        comparison.recommended,
-        rival(comparison),
-    )
-    tested = validation.tested
-    volume, observed = validation.rows.volume[tested], validation.rows.observed[tested]
-    rates = {name: result.held_out[tested] for name, result in validation.results.items()}
-    priced = {
-        name: Priced(validation.rows.table, volume, observed, own) for name, own in rates.items()
-    }
-    colour = colours(comparison)
-    third = "fixed" if comparison.formula and "fixed" in rates and chosen != "fixed" else other
+    validation, chosen = cross_validation_of(comparison), comparison.recommended
+    other, colour = rival(comparison), colours(comparison)
+    priced = {name: validation.priced(name, validation.tested) for name in validation.deviances}
+    rates = {name: each.rate for name, each in priced.items()}
+    volume, observed = priced[chosen].volume, priced[chosen].observed
+    # Fixed effects are where a lift chart shows noise that has been priced.
+    third = next((name for name in treating(comparison, "fixed") if name != chosen), other)
     ran = comparison.table.loc[list(rates)]
     charts: list[Chart | HtmlTable] = [
         differences_chart(
@@ -178,24 +160,52 @@ def _held_out(comparison: Comparison) -> list[Block]:
     for name, caption in zip(filter(None, [chosen, third]), captions, strict=False):
         table = banded_experience(priced[name], rates[name], 10)[1]
         charts.append(lift_chart(table, f"Lift: {name}", colour[name]).captioned(caption))
-    if other is not None and min(rates[chosen].min(), rates[other].min()) > 0:
-        codes, table = banded_experience(priced[chosen], rates[chosen] / rates[other], 10)
-        table["current"] = np.bincount(codes, rates[other] * volume)
-        for name in ("actual", "expected", "current"):
-            table[f"{name}_index"] = (
-                table[name] / table["volume"] * volume.sum() / table[name].sum()
-            )
-        charts.append(
-            double_lift_chart(table, {name: colour[name] for name in (chosen, other)}).captioned(
-                "At the ends the two disagree most. The better one is the one that actual follows."
-            )
-        )
+    if other is not None:
+        charts += _double_lift(comparison, other)
     if observed.min() >= 0 and observed.any():
-        shown = filter(None, [chosen, other, third])
+        shown = filter(None, [chosen, other, third, *validation.challengers])
         curves = {name: lorenz_curve(rates[name], volume, observed * volume) for name in shown}
         caption = "The further below the diagonal, the better the rates rank the risks."
         charts.append(lorenz_chart(curves, colour).captioned(caption))
     return [Text("Each row is priced here by a fit that did not see it."), Pairs(charts)]
+
+
+def _double_lift(comparison: Comparison, other: str) -> list[Chart | HtmlTable]:
+    validation, names = cross_validation_of(comparison), (comparison.recommended, other)
+    ours, theirs = (validation.priced(name, validation.tested) for name in names)
+    if not min(ours.rate.min(), theirs.rate.min()) > 0:
+        return []
+    table, colour = double_lift_table(ours, theirs.expected, 10), colours(comparison)
+    caption = "At the ends the two disagree most. The better one is the one that actual follows."
+    return [double_lift_chart(table, {name: colour[name] for name in names}).captioned(caption)]
+
+
+def _challenger(comparison: Comparison, name: str) -> PageSection:
+    ours, gaps = comparison.recommended, comparison.gaps
+    gaps = gaps[gaps.index.get_level_values(0) == name].droplevel(0)
+    charts = _double_lift(comparison, name)
+    if gaps.empty:
+        return PageSection(f"Against {name}", [Pairs(charts)] if charts else [])
+    charts.append(
+        differences_chart(gaps, "Where they differ most", "excess deviance").captioned(
+            f"Right of zero, {name} prices the segment better. Left of it, {ours} does."
+        )
+    )
+    headings = {
+        "actual_rate": "actual rate",
+        "fit_rate": f"rate under {ours}",
+        "challenger_rate": f"rate under {name}",
+        "difference": "excess deviance",
+        "se": "standard error",
+    }
+    table = make_table(
+        gaps.rename(columns=headings),
+        "The segments where the prices differ most",
+        f"Excess deviance is that of {ours} less that of {name}. The segments are chosen by the "
+        "prices alone, so their experience is a fair test. A clear excess points to a term or an "
+        "interaction that the tariff lacks.",
+    )
+    return PageSection(f"Against {name}", [Pairs(charts), table])
 
 
 def _segments(comparison: Comparison) -> list[Block]:
@@ -240,7 +250,13 @@ def _rules(comparison: Comparison) -> list[Block]:
     described = {}
     for name, result in cross_validation_of(comparison).results.items():
         models = [f"{fit.formula} ({fit.family.name}, {fit.method})" for fit in result.fits]
-        described[name] = _METHODS[name] if comparison.formula else " times ".join(models)
+        described[name] = " times ".join(models)
+        if comparison.formula:
+            fitted = fitted_of(result.fits[0])
+            words = fitted.method.description(fitted.options)
+            described[name] = words.removeprefix(f"{fitted.method.name}: ")
+    challengers = cross_validation_of(comparison).challengers
+    described |= {name: challenger.description for name, challenger in challengers.items()}
     if comparison.formula:
         family = model_of(comparison.tariffs[comparison.recommended]).family
         described = {"Family": f"{family.name} ({family.link} link)"} | described

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from glmcred.assessment import Comparison
-from glmcred.assessment.comparison import cross_validation_of
+from glmcred.assessment.conclusion import treating
+from glmcred.assessment.result import cross_validation_of
 from glmcred.charts.comparison import moves_chart, price_changes_chart
 from glmcred.charts.marks import SERIES, Chart
 from glmcred.charts.term_view import TermView, plain_name
@@ -32,13 +33,15 @@ def rival(comparison: Comparison) -> str | None:
     """What the recommendation is set against: the reference, or else the best of the others."""
     if comparison.recommended != comparison.reference:
         return comparison.reference
-    others = comparison.table["cv_deviance"].dropna().drop(comparison.reference)
+    others = comparison.table.loc[list(comparison.fits), "cv_deviance"].drop(comparison.reference)
     return None if others.empty else str(others.idxmin())
 
 
 def colours(comparison: Comparison) -> dict[str, str]:
     """One for each method throughout the report, the recommendation's first."""
-    names = sorted(comparison.fits, key=lambda name: name != comparison.recommended)
+    names = sorted(
+        cross_validation_of(comparison).deviances, key=lambda name: name != comparison.recommended
+    )
     return dict(zip(names, cycle(SERIES)))
 
 
@@ -51,10 +54,8 @@ def price_section(comparison: Comparison) -> PageSection:
     old = validation.results[reference].prices
     if others and old.min() > 0:
         # Three ways to estimate the same random effects would only hide each other.
-        shown = others
-        if comparison.formula:
-            random = [name for name in others if name != "fixed"]
-            shown = [name for name in others if name not in random[1:]]
+        random = [name for name in others if name in treating(comparison, "random")]
+        shown = [name for name in others if name not in random[1:]]
         changes = {name: validation.results[name].prices / old - 1 for name in shown}
         charts.append(
             price_changes_chart(
@@ -67,8 +68,8 @@ def price_section(comparison: Comparison) -> PageSection:
         tables.append(make_table(frame, f"Changes from {reference}", note, decimals=decimals))
     relativities = comparison.relativities
     if len(relativities):
-        links = {model_of(tariff).family.link for tariff in comparison.tariffs.values()}
-        additive = links == {"identity"}
+        links = {model_of(tariff).link for tariff in comparison.tariffs.values()}
+        additive = all(link.additive for link in links)
         if len(links) == 1 and len(moves := _moves(comparison, others, additive)):
             caption = "Numbers and curves are in the table below."
             charts.append(
@@ -108,7 +109,7 @@ def level_sections(comparison: Comparison) -> list[PageSection]:
     fits = {name: fit for name, fit in comparison.fits.items() if isinstance(fit, Fit)}
     tariffs = comparison.tariffs | {name: before_grouping(fit) for name, fit in fits.items()}
     views = {
-        name: {v.name: v for v in term_views(tariff) if v.term.credibility and v.has_intercept}
+        name: {v.name: v for v in term_views(tariff) if v.is_multi_level and v.has_intercept}
         for name, tariff in tariffs.items()
     }
     deviance = comparison.table["cv_deviance"]

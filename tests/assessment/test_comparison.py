@@ -137,7 +137,7 @@ def test_random_folds_are_seeded_and_keep_groups_together():
     )
     pd.testing.assert_frame_equal(first.predictions, again.predictions)
     assert not first.predictions.equals(other.predictions)
-    assert pd.Series(first._contest.folds.codes).groupby(BOOK["client"]).nunique().max() == 1
+    assert pd.Series(first._cross_validation.folds.codes).groupby(BOOK["client"]).nunique().max() == 1
 
 
 @pytest.mark.parametrize(
