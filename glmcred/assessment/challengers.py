@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import inspect
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from time import perf_counter
 from typing import Any, Protocol
@@ -163,7 +163,7 @@ def _train(
     rate: Floats,
     training: Bools,
     testing: Bools,
-    weights: dict[str, Floats],
+    weights: Mapping[str, Floats],
 ) -> Floats:
     model = _unfitted(regressor)
     model.fit(frame[training], rate[training], **weights)

@@ -84,6 +84,8 @@ class Loss:
 
 def _nearest(model: Model) -> Loss:
     stored = model.family
+    if model.link.bounded:
+        return Loss("binomial")
     if len(model.sources) > 1:
         return Loss.named("tweedie")
     if stored.name == "tweedie":

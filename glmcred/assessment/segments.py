@@ -18,7 +18,7 @@ from glmcred.expressions.syntax import column_name, column_node, parse_expressio
 from glmcred.formula.encoder import Encoder, equal_volume_edges
 from glmcred.formula.factors import read_labels
 from glmcred.formula.parse import parse_formula
-from glmcred.formula.variables import Variable, parse_variable
+from glmcred.formula.variables import Variable, column_variable, parse_variable
 from glmcred.io.data import Data, as_table
 from glmcred.table.table import Labels, Table
 
@@ -93,7 +93,7 @@ def _variables(table: Table, name: str) -> list[Variable]:
     """A column, a condition, or the variables of a term such as make:model or bs(age, df=4)."""
     if table.has(name) or not set(name) & set("(<>=:/`"):
         column = table.resolve(name)
-        return [Variable(column, column_node(column), None)]
+        return [column_variable(column)]
     if set(name) & set("<>") or "==" in name or "!=" in name:
         return [parse_variable(name)]
     return list(parse_formula(f"~ {name}", response=False).variables)

@@ -41,6 +41,7 @@ _RANKED_ROWS = 1_000_000
 _BASES = {
     "log": "A rate is the base rate times one relativity from each term.",
     "identity": "A rate is the base rate plus one effect from each term.",
+    "cloglog": "",
     "logit": "The odds are the base odds times one odds ratio from each term.",
 }
 

@@ -137,7 +137,9 @@ def test_random_folds_are_seeded_and_keep_groups_together():
     )
     pd.testing.assert_frame_equal(first.predictions, again.predictions)
     assert not first.predictions.equals(other.predictions)
-    assert pd.Series(first._cross_validation.folds.codes).groupby(BOOK["client"]).nunique().max() == 1
+    assert (
+        pd.Series(first._cross_validation.folds.codes).groupby(BOOK["client"]).nunique().max() == 1
+    )
 
 
 @pytest.mark.parametrize(
@@ -211,10 +213,10 @@ def test_methods_that_do_not_apply_say_why():
 def test_a_method_that_fails_in_one_fold_is_reported(monkeypatch):
     solve = candidates.solve
 
-    def failing(problem):
-        if problem.plan.method == "iterative" and len(problem.portfolio.table) < len(BOOK):
+    def failing(plan, portfolio):
+        if plan.options.method == "iterative" and len(portfolio.table) < len(BOOK):
             raise ModelError("Singular.")
-        return solve(problem)
+        return solve(plan, portfolio)
 
     monkeypatch.setattr(candidates, "solve", failing)
     with pytest.warns(ModelWarning, match="iterative failed"):
