@@ -20,6 +20,7 @@ import pandas as pd
 import glmcred
 
 AGE, POWER = 0.3, 0.2
+METHODS = ("iterative", "laplace")
 FORMULA = "response ~ age + power + (1 | make/model)"
 
 
@@ -106,7 +107,7 @@ def measure(scenario, repeats, seed):
     shares, failed = defaultdict(list), 0
     for repeat in range(repeats):
         data, effects = simulate(scenario, np.random.default_rng([seed, repeat]))
-        for method in ("iterative", "laplace"):
+        for method in METHODS:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", glmcred.GlmcredWarning)
                 found, converged = judge(scenario, data, effects, method)

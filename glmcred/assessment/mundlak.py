@@ -19,7 +19,7 @@ from scipy.special import fdtrc
 from glmcred._arrays import Floats, group_sum
 from glmcred.fitting.result import Fit, fitted_of
 from glmcred.linalg.matrix import DesignMatrix, independent_columns
-from glmcred.solvers.iterative import Hierarchy, standardise
+from glmcred.solvers.hierarchy import Hierarchy, standardise
 from glmcred.solvers.lmm import Lmm, Pooled
 
 ALL = "(all)"

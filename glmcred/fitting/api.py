@@ -48,7 +48,7 @@ def fit(
     weights: str | ArrayLike | None = None,
     offset: str | ArrayLike | None = None,
     method: MethodName | None = None,
-    variance: Variance = "reml",
+    variance: Variance = "robust",
     power: float | None = None,
     zero: str | None = None,
     base: BaseLevel = "volume",
@@ -81,7 +81,9 @@ def fit(
         offset: A column or expression added to the linear predictor, in pricing too.
         method: "iterative", "laplace", "fixed", "pooled" or "two_stage". By default the exact mixed
             model for "gaussian", "iterative" for a log link and random intercepts, else "laplace".
-        variance: How the iteration and "gaussian" estimate variances: "reml", "ml" or "moments".
+        variance: How the credibility step finds its variances. "robust" limits large claims and
+            averages over the variances that the data allow. "reml", "ml" and "moments" are the
+            textbook estimators. Under "gaussian", "robust" is exact REML.
         power: Tweedie's power, which is estimated when left out.
         zero: The formula of the zero part, such as "~ bm". An intercept when left out.
         base: Each factor's base level: that of most "volume", or the "first".

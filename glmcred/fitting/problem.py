@@ -9,10 +9,11 @@ from glmcred.fitting.merging import Merger
 from glmcred.fitting.rules import Rules, read_rules
 from glmcred.formula.design import build_design
 from glmcred.formula.encoder import Encoder
-from glmcred.formula.groups import build_group
 from glmcred.linalg.threads import one_thread
 from glmcred.methods.choice import choose_method
+from glmcred.methods.offsets import check_offsets
 from glmcred.methods.problem import Problem
+from glmcred.methods.zero_levels import all_groups
 from glmcred.portfolio.plan import Plan
 from glmcred.portfolio.portfolio import Portfolio
 from glmcred.solvers.regression import Regression
@@ -31,9 +32,8 @@ def make_problem(plan: Plan, portfolio: Portfolio) -> tuple[Problem, Rules]:
     encoder = Encoder(portfolio.table, observations.weight, portfolio.count, options.base, merger)
     design = build_design(plan.formula, encoder)
     zero = build_design(plan.zero, encoder) if plan.zero else None
-    specs = () if choose_method(plan).treatment == "left out" else plan.formula.random
-    groups = [build_group(spec, encoder) for spec in specs]
-    multi_level = [variable.name for spec in plan.formula.random for variable in spec.group]
+    groups = [] if choose_method(plan).treatment == "left out" else all_groups(plan, encoder)
+    multi_level = [v.name for part in plan.formulas for spec in part.random for v in spec.group]
     merger.check_used(set(multi_level))
     rules = read_rules(options, design, portfolio.table, multi_level)
     regression = Regression(
@@ -47,4 +47,5 @@ def make_problem(plan: Plan, portfolio: Portfolio) -> tuple[Problem, Rules]:
     problem = Problem(
         plan, portfolio, encoder, design, zero, groups, regression, steps, merger.doubts
     )
+    check_offsets(problem)
     return problem, rules

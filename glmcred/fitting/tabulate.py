@@ -63,7 +63,7 @@ def tabulate(
     converged: bool,
     notes: list[str],
 ) -> Model:
-    problem, solution = fitted.problem, fitted.solution
+    problem, solution = fitted.problem, fitted.shown
     observations, roles = problem.regression.observations, problem.portfolio.roles
     weight = observations.weight
     sums = [weight, observations.weighted_rate, weight * fitted.rates()]

@@ -154,7 +154,7 @@ def _uncertainty(fit: Fit, information: Floats) -> Floats:
     solution = fitted_of(fit).solution
     found = np.full(len(information), solution.freedom / information.sum())
     for group, estimate in zip(fitted_of(fit).groups, solution.terms, strict=True):
-        if estimate.freedom > 0 and estimate.z.any():
+        if not group.term.zero and estimate.freedom > 0 and estimate.z.any():
             by_level = group_sum(group.term.codes, information, group.term.size).clip(1e-300)
             shares = estimate.freedom * estimate.z / estimate.z.sum()
             found += (shares / by_level).take(group.term.codes)

@@ -13,7 +13,7 @@ from scipy.special import fdtrc
 
 from glmcred._arrays import Floats
 from glmcred._messages import listing, warn
-from glmcred.errors import ConvergenceWarning
+from glmcred.errors import ConvergenceWarning, ModelError, ModelWarning
 from glmcred.expressions.syntax import column_name
 from glmcred.families import Tweedie
 from glmcred.fitting.api import solve
@@ -24,8 +24,9 @@ from glmcred.formula.parse import Formula, FormulaTerm, term_name
 from glmcred.inference.nesting import gap_between
 from glmcred.inference.ratio import check_unrestricted
 from glmcred.inference.result import ratio_pvalue
-from glmcred.methods.iterative import ByCredibility
+from glmcred.methods.iterative import ByCredibility, Iterative
 from glmcred.methods.problem import Problem
+from glmcred.methods.tails import tail_of
 from glmcred.portfolio.options import MethodName
 from glmcred.portfolio.plan import Plan
 
@@ -43,17 +44,52 @@ _ALIASED = _Row(0, np.nan, np.nan, "none: aliased")
 
 
 def drop_one(fit: Fit) -> pd.DataFrame:
-    """A row for each term that can be left out: `df`, `statistic`, `pvalue` and the `test` used.
+    """Test each term that can be left out.
 
     A term inside an interaction is not tested, nor is a random intercept that has slopes. The
-    linear mixed model is refitted by maximum likelihood for this.
+    linear mixed model is refitted by maximum likelihood for this. A "laplace" fit to claims
+    heavier-tailed than its family is tested through the iteration, which large claims do not mislead.
+
+    Args:
+        fit: A result of `glmcred.fit`, without constraints or priors.
+
+    Returns:
+        One row per term, with its `df`, `statistic` and `pvalue`, and the `test` used.
     """
     method = fitted_of(fit).method
     check_unrestricted(fit)
     fitted_of(fit).need_dispersion("a test")
-    rows = _by_credibility(fit, method) if isinstance(method, ByCredibility) else _by_refitting(fit)
+    if isinstance(method, ByCredibility):
+        rows = _by_credibility(fit, method)
+    else:
+        rows = _despite_tail(fit) or _by_refitting(fit)
     table = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="term"), _Row._fields)
     return table.astype({"df": int, "statistic": float, "pvalue": float})
+
+
+def _despite_tail(fit: Fit) -> dict[str, _Row]:
+    """The iteration's tests, where a heavy tail would have the likelihood reject a true null.
+
+    That takes less of a tail than a wrong price does, so the fit itself may not have warned.
+    """
+    fitted = fitted_of(fit)
+    tail = tail_of(fitted) if fit.loglik_kind == "marginal" else None
+    if not (tail and tail.exceeds(1.5) and fit.family.link.multiplicative):
+        return {}
+    plan = replace(
+        fitted.plan, options=replace(fitted.options, method="iterative", variance="robust")
+    )
+    try:
+        robust = solve(plan, fitted.portfolio)
+    except ModelError:
+        warn(
+            "The claims are heavier-tailed than the family, so these p-values are too small. Cap "
+            "the claims (cap), or test a model that method='iterative' can fit.",
+            ModelWarning,
+        )
+        return {}
+    rows = _by_credibility(robust, Iterative())
+    return {name: row._replace(test=f"{row.test}, by the iteration") for name, row in rows.items()}
 
 
 def _by_refitting(fit: Fit) -> dict[str, _Row]:
@@ -114,19 +150,17 @@ def _by_credibility(fit: Fit, method: ByCredibility) -> dict[str, _Row]:
         pvalue = ratio_pvalue(statistic, df, boundary=False)
         rows[name] = _Row(df, statistic, pvalue, "Wald, adjusted") if df else _ALIASED
 
-    for step in method.steps(fitted_of(fit)):
-        model = step.model(step.terms)
-        best = model.maximise().value
-        for position, index in enumerate(step.members):
-            others = step.terms[:position] + step.terms[position + 1 :]
-            without = (
-                step.model(others).maximise().value if others else model.objective(np.zeros(1))[0]
-            )
-            statistic = max(2 * (best - without), 0.0)
-            pvalue = ratio_pvalue(statistic, 1, boundary=True)
-            name = _random_name(problem, problem.groups[index].name)
-            rows[name] = _Row(1, statistic, pvalue, "likelihood ratio of last sweep, boundary")
-    return rows
+    return rows | _of_variances(fit, method)
+
+
+def _of_variances(fit: Fit, method: ByCredibility) -> dict[str, _Row]:
+    fitted, test = fitted_of(fit), "likelihood ratio of last sweep, boundary"
+    return {
+        _random_name(fitted.problem, group.name): _Row(
+            1, statistic, ratio_pvalue(statistic, 1, boundary=True), test
+        )
+        for group, statistic in zip(fitted.groups, method.variance_statistics(fitted), strict=True)
+    }
 
 
 def _contrasts(smaller: Design, whole: Design) -> Floats:
@@ -155,7 +189,7 @@ def _pruned(fit: Fit, plan: Plan) -> Plan:
 
     options = plan.options
     options = replace(options, merge=remaining(options.merge), pool=remaining(options.pool))
-    if plan.formula.random:
+    if any(formula.random for formula in plan.formulas):
         options = replace(options, method=cast(MethodName, fit.method))
     return replace(plan, options=options)
 

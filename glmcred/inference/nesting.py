@@ -133,7 +133,8 @@ def _random_gap(smaller: Fit, larger: Fit) -> Gap:
 
 
 def _refines(finer: RandomTerm, coarser: RandomTerm) -> bool:
-    return parent_map(finer.codes, finer.size, coarser.codes) is not None
+    nested = parent_map(finer.codes, finer.size, coarser.codes) is not None
+    return nested and finer.zero == coarser.zero
 
 
 def _holds(larger: RandomTerm, smaller: RandomTerm) -> bool:

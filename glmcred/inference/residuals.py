@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import get_args
+
 import numpy as np
 from scipy.special import ndtri
 
@@ -10,19 +12,12 @@ from glmcred._messages import check_choice
 from glmcred.errors import ModelError
 from glmcred.families.base import ExponentialDispersion, Family
 from glmcred.families.observations import Observations
-from glmcred.fitting.result import Fit, fitted_of
-
-KINDS = ("response", "pearson", "deviance", "quantile")
+from glmcred.fitting.result import Fit, Residual, fitted_of
 
 
 def single_rows(fit: Fit, purpose: str) -> Observations:
     """The fitted rows, whose distribution is the family's at the solution's predictors."""
-    if fitted_of(fit).portfolio.count is not None:
-        raise ModelError(
-            f"This fit was made from an engine's sums, so it has no single rows for {purpose}. "
-            "Fit a sample in memory instead."
-        )
-    return fitted_of(fit).observations
+    return fitted_of(fit).single_rows(purpose)
 
 
 def quantile_residuals(
@@ -35,14 +30,14 @@ def quantile_residuals(
     return np.asarray(ndtri(uniform.clip(1e-300, 1 - 2.0**-53)))
 
 
-def residuals(fit: Fit, kind: str = "deviance", seed: int = 0) -> Floats:
+def residuals(fit: Fit, kind: Residual = "deviance", seed: int = 0) -> Floats:
     """One residual for each fitted row, in order.
 
     "response" is the observed rate less the fitted one. "pearson" and "deviance" are at unit
     dispersion, as in R and statsmodels. "quantile" residuals are standard normal under the
     model; `seed` sets their randomisation where the response is discrete.
     """
-    check_choice("kind", kind, KINDS)
+    check_choice("kind", kind, get_args(Residual))
     rows, solution = single_rows(fit, "residuals"), fitted_of(fit).solution
     family, eta, zeta = solution.family, solution.eta, solution.zeta
     if kind == "quantile":

@@ -65,6 +65,11 @@ class Method(ABC):
     def variance_limits(self, fitted: Fitted, alpha: float) -> list[Limits]:
         """An interval for each of `fitted.variances`."""
 
+    def default_covariance(self, fitted: Fitted) -> Floats:
+        """The covariance behind the standard errors and intervals that are shown unasked."""
+        assert fitted.solution.covariance is not None
+        return fitted.solution.covariance
+
     def own_options(self, options: Options) -> Options:
         """The options, without any that belong to another method of a comparison."""
         return options

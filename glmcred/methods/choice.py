@@ -8,6 +8,7 @@ from glmcred.methods.iterative import Iterative, TwoStage
 from glmcred.methods.laplace import MarginalLikelihood
 from glmcred.methods.lmm import LinearMixed
 from glmcred.methods.plain import LeftOut, Plain
+from glmcred.methods.zero_levels import has_zero_levels, refuse_zero_levels
 from glmcred.portfolio.plan import Plan
 
 METHODS: dict[str, Method] = {
@@ -20,12 +21,15 @@ METHODS: dict[str, Method] = {
 def choose_method(plan: Plan) -> Method:
     """The method that will run, once it has accepted the plan."""
     method = _named(plan)
+    refuse_zero_levels(plan, method.name)
     method.check(plan)
     return method
 
 
 def _named(plan: Plan) -> Method:
     name, link = plan.options.method, plan.options.family.link
+    if has_zero_levels(plan):
+        return METHODS.get(name or "laplace", LinearMixed())
     if not plan.formula.random:
         return Plain()
     # Under the Gaussian family the iteration and Laplace's approximation are one exact model.

@@ -116,6 +116,11 @@ class Fitted:
         return self.method.covariance(self)
 
     @cached_property
+    def shown(self) -> Solution:
+        """The solution with the covariance that tables and summaries show unasked."""
+        return replace(self.solution, covariance=self.method.default_covariance(self))
+
+    @cached_property
     def exact(self) -> bool:
         """Whether a GLM leaves no residual for its dispersion, so its likelihood has no peak."""
         solution, rows = self.solution, self.regression.observations
@@ -127,6 +132,15 @@ class Fitted:
         squares = volume * mean ** (2 - (getattr(family, "variance_power", None) or 0))
         rounding = 1e-26 if family.link.additive else 1e-18
         return not solution.dispersion * rows.rows > rounding * squares
+
+    def single_rows(self, purpose: str) -> Observations:
+        """`observations`, for a calculation that needs the rows one by one."""
+        if self.portfolio.count is not None:
+            raise ModelError(
+                f"This fit was made from an engine's sums, so it has no single rows for {purpose}. "
+                "Fit a sample in memory instead."
+            )
+        return self.observations
 
     def need_dispersion(self, purpose: str) -> None:
         """Refuse a calculation that needs a dispersion, if the fit has none."""

@@ -9,7 +9,7 @@ from typing import ClassVar
 import numpy as np
 
 from glmcred._arrays import Floats, chunks
-from glmcred._messages import Finding
+from glmcred._messages import Finding, counted
 from glmcred.errors import ModelError, ModelWarning
 from glmcred.families.base import Family
 from glmcred.methods.adjusted import adjusted_covariance
@@ -18,18 +18,21 @@ from glmcred.methods.checks import check_replicated, refuse_slopes
 from glmcred.methods.fitted import Fitted
 from glmcred.methods.problem import Problem
 from glmcred.methods.starting import from_plain_fit
-from glmcred.methods.steps import CredibilityStep, credibility_steps
+from glmcred.methods.steps import credibility_steps
 from glmcred.portfolio.options import Options
 from glmcred.portfolio.plan import Plan
+from glmcred.solvers.hierarchy import standardise
 from glmcred.solvers.intervals import (
     Limits,
     variance_limits,
 )
-from glmcred.solvers.iterative import Iteration, Schedule, given_relativities, standardise
+from glmcred.solvers.iterative import Iteration, Schedule, given_relativities
 from glmcred.solvers.laplace import Laplace
 from glmcred.solvers.plain import fit_plain, unbounded
 from glmcred.solvers.profile import Profile, lmm_surface
 from glmcred.solvers.regression import Regression, Solution
+from glmcred.solvers.robust_intervals import robust_limits, robust_statistic
+from glmcred.solvers.within_variance import has_poisson_noise
 from glmcred.tariff.tables import normal_quantile
 
 _DOMINANT_SHARE = 0.4
@@ -57,12 +60,23 @@ class ByCredibility(Method):
         return "conditional"
 
     def covariance(self, fitted: Fitted) -> Floats:
+        solution = fitted.solution
+        steps, known = solution.steps, solution.covariance
+        whole = all(step.is_whole for step in steps) and not solution.family.has_zero_part
+        if steps and whole and self.repeats and fitted.options.hierarchy == "joint":
+            return sum((step.added_covariance for step in steps), np.asarray(known))
         return adjusted_covariance(fitted, repeats=self.repeats)
 
+    def default_covariance(self, fitted: Fitted) -> Floats:
+        # The textbook estimators keep the textbook's standard errors.
+        return fitted.covariance if fitted.solution.steps else super().default_covariance(fitted)
+
     def variance_limits(self, fitted: Fitted, alpha: float) -> list[Limits]:
-        """From the last sweep's linear mixed models, with the ordinary factors taken as known."""
+        """From the last sweep's linear mixed models."""
         limits, z = [], normal_quantile(alpha)
-        for step in self.steps(fitted):
+        if steps := fitted.solution.steps:
+            return [robust_limits(step, tier, z) for step in steps for tier in range(step.tiers)]
+        for step in credibility_steps(fitted, repeats=self.repeats):
             model = step.model(step.terms)
             peak = model.solution(model.maximise())
             unit = float(np.sqrt(peak.residual))
@@ -72,7 +86,15 @@ class ByCredibility(Method):
         return limits
 
     def findings(self, fitted: Fitted) -> Iterator[Finding]:
-        return _of_dominant_rows(fitted)
+        return _of_limiting(fitted) if fitted.solution.steps else _of_dominant_rows(fitted)
+
+    def remarks(self, fitted: Fitted) -> list[str]:
+        if fitted.solution.steps:
+            return ["The intervals allow for the uncertainty of the levels and their variances."]
+        return [
+            "The standard errors take the level relativities as known. bse_adjusted allows for "
+            "their uncertainty."
+        ]
 
     def scales_outside(self, family: Family) -> bool:
         return not family.proportional
@@ -80,9 +102,15 @@ class ByCredibility(Method):
     def conditional_regression(self, fitted: Fitted) -> Regression:
         return given_relativities(fitted.regression, fitted.level_effects())
 
-    def steps(self, fitted: Fitted) -> Iterator[CredibilityStep]:
-        """The linear mixed models of the last sweep."""
-        return credibility_steps(fitted, repeats=self.repeats)
+    def variance_statistics(self, fitted: Fitted) -> list[float]:
+        """For each random term, the likelihood-ratio statistic for its having no variance."""
+        if steps := fitted.solution.steps:
+            return [robust_statistic(step, tier) for step in steps for tier in range(step.tiers)]
+        return [
+            statistic
+            for step in credibility_steps(fitted, repeats=self.repeats)
+            for statistic in step.statistics()
+        ]
 
     def iteration(self, problem: Problem, regression: Regression) -> Iteration:
         options = problem.plan.options
@@ -107,16 +135,10 @@ class Iterative(ByCredibility):
         return f"iterative: a GLM and credibility in turn, variances by {options.variance_in_words}"
 
     def estimate(self, problem: Problem) -> Solution:
-        check_replicated(problem, "Use method='laplace', or give rows by policy or by period.")
+        _check_within(problem)
         return from_plain_fit(
             self, problem, lambda regression, start: self.iteration(problem, regression).run(start)
         )
-
-    def remarks(self, fitted: Fitted) -> list[str]:
-        return [
-            "The GLM step's standard errors take the level relativities as known. "
-            "bse_adjusted allows for their uncertainty."
-        ]
 
 
 class TwoStage(ByCredibility):
@@ -130,7 +152,7 @@ class TwoStage(ByCredibility):
         return f"two-stage: one GLM, then credibility once, variances by {variances}"
 
     def estimate(self, problem: Problem) -> Solution:
-        check_replicated(problem, "Use method='laplace', or give rows by policy or by period.")
+        _check_within(problem)
         regression = problem.regression
         start = fit_plain(regression, 100)
         if start.collapsed:
@@ -145,8 +167,33 @@ class TwoStage(ByCredibility):
         return Laplace(fitted.regression, fitted.family), fitted.fixed_part
 
 
+def _check_within(problem: Problem) -> None:
+    regression = problem.regression
+    known = has_poisson_noise(regression.family, regression.observations)
+    if not (known and problem.plan.options.variance == "robust"):
+        check_replicated(problem, "Use method='laplace', or give rows by policy or by period.")
+
+
+def _of_limiting(fitted: Fitted) -> Iterator[Finding]:
+    limited = fitted.solution.steps[-1].limited
+    if limited and limited.rows:
+        largest = fitted.portfolio.table.describe_rows(limited.records[:3], every=True)
+        yield Finding(
+            f"In the credibility step, the largest {limited.rows:,} of "
+            f"{counted(limited.claims, 'row')} with claims are limited, above all {largest}. Their "
+            f"excess, {limited.excess:.1%} of the total, is spread over all the levels. The "
+            "ordinary factors see whole claims."
+        )
+    elif not limited and fitted.options.limits_claims:
+        yield Finding(
+            "There are too many claims to collect from the engine, so the credibility step could "
+            "not limit the large ones. Cap them beforehand, or fit a sample.",
+            ModelWarning,
+        )
+
+
 def _of_dominant_rows(fitted: Fitted) -> Iterator[Finding]:
-    """The iteration's within variance is a sum of squares, which a few large claims can swamp."""
+    """The textbook within variance is a sum of squares, which a few large claims can swamp."""
     problem, solution, regression = fitted.problem, fitted.solution, fitted.problem.regression
     claims = int(np.count_nonzero(regression.observations.rate))
     if claims < 100:
@@ -166,7 +213,7 @@ def _of_dominant_rows(fitted: Fitted) -> Iterator[Finding]:
         rows = problem.portfolio.table.describe_rows(worst[np.argsort(-squares[worst])], every=True)
         yield Finding(
             f"A few rows dominate: {share:.0%} of the variance within levels comes from {rows}. "
-            "The levels may get too little credibility. Cap large claims (cap), use "
-            "method='laplace', or model frequency times severity.",
+            "The levels may get too little credibility. The default, variance='robust', limits "
+            "large claims in the credibility step.",
             ModelWarning,
         )

@@ -18,7 +18,7 @@ from glmcred.methods.problem import Problem
 from glmcred.methods.starting import from_plain_fit
 from glmcred.methods.tails import of_heavy_tail
 from glmcred.methods.zero_levels import of_missing_zero_levels
-from glmcred.portfolio.options import Options
+from glmcred.portfolio.options import DEFAULT_VARIANCE, Options
 from glmcred.portfolio.plan import Plan
 from glmcred.solvers.glmm import fit_laplace, starting_weights
 from glmcred.solvers.intervals import (
@@ -102,7 +102,7 @@ class MarginalLikelihood(Method):
     def own_options(self, options: Options) -> Options:
         if options.family.link.additive:  # The linear mixed model runs, and takes these options.
             return options
-        return replace(options, variance="reml", hierarchy="joint")
+        return replace(options, variance=DEFAULT_VARIANCE, hierarchy="joint")
 
     def dispersion(self, solution: Solution) -> float:
         return solution.family.parameters.get("dispersion", 1.0)

@@ -13,7 +13,7 @@ from glmcred.methods.base import Likelihood, Method, Treatment
 from glmcred.methods.checks import refuse_slopes
 from glmcred.methods.fitted import Fitted
 from glmcred.methods.problem import Problem
-from glmcred.portfolio.options import Options
+from glmcred.portfolio.options import DEFAULT_VARIANCE, Options
 from glmcred.portfolio.plan import Plan
 from glmcred.solvers.intervals import Limits
 from glmcred.solvers.plain import finish, fit_plain
@@ -55,7 +55,7 @@ class Plain(Method):
         return [(low, high)]
 
     def own_options(self, options: Options) -> Options:
-        return replace(options, variance="reml", hierarchy="joint")
+        return replace(options, variance=DEFAULT_VARIANCE, hierarchy="joint")
 
 
 class LeftOut(Plain):

@@ -12,6 +12,7 @@ from glmcred.formula.encoder import Encoder
 from glmcred.formula.groups import Group
 from glmcred.linalg.effects import Effects, RandomTerm
 from glmcred.linalg.elimination import Pattern
+from glmcred.methods.zero_levels import all_chains
 from glmcred.portfolio.plan import Plan
 from glmcred.portfolio.portfolio import Portfolio
 from glmcred.solvers.regression import Regression
@@ -43,7 +44,7 @@ class Problem:
     @property
     def chains(self) -> tuple[tuple[int, ...], ...]:
         """Each hierarchy's places in `groups`, top first."""
-        return self.plan.formula.chains if self.groups else ()
+        return all_chains(self.plan) if self.groups else ()
 
     @cached_property
     def pattern(self) -> Pattern:

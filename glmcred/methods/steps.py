@@ -12,7 +12,7 @@ from glmcred.linalg.effects import Effects, RandomTerm
 from glmcred.linalg.elimination import Pattern
 from glmcred.linalg.matrix import DesignMatrix
 from glmcred.methods.fitted import Fitted
-from glmcred.solvers.iterative import Hierarchy, standardise
+from glmcred.solvers.hierarchy import Hierarchy, standardise
 from glmcred.solvers.lmm import Lmm, Pooled
 
 
@@ -20,8 +20,6 @@ from glmcred.solvers.lmm import Lmm, Pooled
 class CredibilityStep:
     """One hierarchy's linear mixed model in the last sweep."""
 
-    members: list[int]
-    """Its terms' places among the fit's."""
     terms: list[RandomTerm]
     """On the leaves."""
     mean: Floats
@@ -33,6 +31,15 @@ class CredibilityStep:
         design = DesignMatrix.from_dense(np.ones((len(self.mean), 1)))
         pattern = Pattern(Effects(terms))
         return Lmm(design, self.mean, self.weight, pattern, reml=self.reml, pooled=self.pooled)
+
+    def statistics(self) -> Iterator[float]:
+        """For each term, the likelihood-ratio statistic for its having no variance."""
+        whole = self.model(self.terms)
+        best = whole.maximise().value
+        for position in range(len(self.terms)):
+            rest = self.terms[:position] + self.terms[position + 1 :]
+            without = self.model(rest).maximise().value if rest else whole.objective(np.zeros(1))[0]
+            yield max(2 * (best - without), 0.0)
 
 
 def credibility_steps(fitted: Fitted, *, repeats: bool) -> Iterator[CredibilityStep]:
@@ -52,7 +59,6 @@ def credibility_steps(fitted: Fitted, *, repeats: bool) -> Iterator[CredibilityS
             rows = regression.observations.rows
             weight, mean, pooled = tiers.summarise([(slice(None), records)], rows)
             yield CredibilityStep(
-                members,
                 tiers.pattern.effects.terms,
                 mean,
                 weight,

@@ -20,12 +20,13 @@ from glmcred.table.table import Table
 from glmcred.tariff.adjust import check_loss_ratio
 
 MethodName = Literal["iterative", "laplace", "fixed", "pooled", "two_stage", "lmm"]
-Variance = Literal["reml", "ml", "moments"]
+Variance = Literal["robust", "reml", "ml", "moments"]
 BaseLevel = Literal["volume", "first"]
 TierOrder = Literal["joint", "stepwise"]
 Invalid = Literal["error", "drop"]
 Missing = Literal["error", "level"]
 
+DEFAULT_VARIANCE: Variance = "robust"
 ROLES = ("exposure", "weights", "offset")
 """The options that name a column, or else are one."""
 
@@ -39,7 +40,7 @@ class Options:
     weights: str | None = None
     offset: str | None = None
     method: MethodName | None = None
-    variance: Variance = "reml"
+    variance: Variance = DEFAULT_VARIANCE
     zero: str | None = None
     base: BaseLevel = "volume"
     hierarchy: TierOrder = "joint"
@@ -110,8 +111,17 @@ class Options:
                 raise ModelError(f"{option} is given by factor, as in {{'area': {example}}}.")
 
     @property
+    def limits_claims(self) -> bool:
+        """Whether a credibility step would limit large claims, and so needs them one by one."""
+        by_credibility = self.method in (None, "iterative", "two_stage")
+        amounts = self.family.link.multiplicative and self.family.measure != "count"
+        return self.variance == "robust" and by_credibility and amounts
+
+    @property
     def variance_in_words(self) -> str:
-        return {"reml": "REML", "ml": "ML"}.get(self.variance, self.variance)
+        if self.variance == "robust" and not self.family.link.additive:
+            return "robust averaging"
+        return {"ml": "ML", "moments": "moments"}.get(self.variance, "REML")
 
     def recorded(self) -> dict[str, Any]:
         """For the tariff file. The family has a record of its own, and priors are adjustments."""

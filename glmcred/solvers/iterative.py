@@ -8,24 +8,19 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
-from glmcred._arrays import Floats, Ints, accumulate, add_up, chunks
-from glmcred.errors import ModelError
+from glmcred._arrays import Floats, add_up, chunks
 from glmcred.families.observations import Observations
-from glmcred.linalg.effects import Effects, RandomTerm, parent_map
-from glmcred.linalg.elimination import Pattern
-from glmcred.linalg.matrix import DesignMatrix
+from glmcred.linalg.effects import RandomTerm
 from glmcred.solvers.anderson import Anderson
-from glmcred.solvers.lmm import Lmm, LmmSolution, Pooled
-from glmcred.solvers.moments import moment_variances
+from glmcred.solvers.hierarchy import Hierarchy, Standardised, standardise
+from glmcred.solvers.large_claims import size_growth
 from glmcred.solvers.plain import finish, refit
 from glmcred.solvers.posterior import TermEstimate
 from glmcred.solvers.regression import Regression, Solution
-
-_ALL = slice(None)
+from glmcred.solvers.robust_step import RobustFit, RobustStep
 
 
 @dataclass(frozen=True)
@@ -35,112 +30,6 @@ class Schedule:
     accelerate: bool = True
     tolerance: float = 1e-6
     max_sweeps: int = 200
-
-
-class Standardised(NamedTuple):
-    """Records divided by their expected rate."""
-
-    ratio: Floats
-    weight: Floats
-    squares: Floats | None
-    """Within each pooled record."""
-
-
-class Hierarchy:
-    """Nested tiers, top first, and the credibility model on their leaves."""
-
-    def __init__(self, terms: Sequence[RandomTerm]) -> None:
-        self.leaf, self.leaves = terms[-1].codes, terms[-1].size
-        maps = [parent_map(self.leaf, self.leaves, term.codes) for term in terms]
-        self.of_leaf: list[Ints] = [parents for parents in maps if parents is not None]
-        self.sizes = [term.size for term in terms]
-        self.pattern = Pattern(Effects(list(map(RandomTerm, self.of_leaf, self.sizes))))
-        self.design = DesignMatrix.from_dense(np.ones((self.leaves, 1)))
-        self.theta: Floats | None = None
-
-    def summarise(
-        self, runs: Iterable[tuple[slice, Standardised]], rows: int
-    ) -> tuple[Floats, Floats, Pooled]:
-        """Each leaf's weight and mean ratio, and the squares within leaves."""
-        weight, total, squares = np.zeros(self.leaves), np.zeros(self.leaves), 0.0
-        for run, records in runs:
-            # Measured from 1, the ratios lose no digits when their squares are summed.
-            excess = records.ratio - 1
-            weighted = records.weight * excess
-            accumulate(weight, self.leaf[run], records.weight)
-            accumulate(total, self.leaf[run], weighted)
-            squares += float(weighted @ excess)
-            squares += 0.0 if records.squares is None else float(records.squares.sum())
-        mean = total / weight.clip(1e-300, out=weight)
-        return weight, mean + 1, Pooled(rows, max(float(squares - total @ mean), 0.0))
-
-    def fit(
-        self, runs: Iterable[tuple[slice, Standardised]], rows: int, variance: str
-    ) -> LmmSolution:
-        """The intercept-only mixed model, which needs only the sums by leaf."""
-        weight, mean, pooled = self.summarise(runs, rows)
-        model = Lmm(self.design, mean, weight, self.pattern, reml=variance != "ml", pooled=pooled)
-        if variance == "moments":
-            within = pooled.squares / (rows - self.leaves)
-            if not within > 0:
-                raise ModelError(
-                    "The rows of each level are alike, so there is no within variance."
-                )
-            between = moment_variances(weight, mean, within, self._parents())
-            return model.solution(np.sqrt(between.clip(0) / within), within)
-        optimum = model.maximise(self.theta)
-        self.theta = np.abs(optimum.point)
-        return model.solution(optimum)
-
-    def _parents(self) -> list[Ints]:
-        return [self.pattern.ancestor[tier, tier - 1] for tier in range(1, len(self.sizes))]
-
-    def relativities(self, fitted: LmmSolution) -> list[TermEstimate]:
-        """Each tier's log relativity: its share of (m + u) / m, given the tiers above."""
-        m = float(fitted.coefficients[0])
-        above = np.full(self.leaves, m)
-        estimates = []
-        for term, of_leaf in zip(fitted.terms, self.of_leaf, strict=True):
-            parent = np.empty(len(term.effects))
-            parent[of_leaf] = above
-            # A level with no claims and full credibility would otherwise have no logarithm.
-            own = np.maximum(parent + term.effects[:, 0], 1e-12 * parent)
-            above = own.take(of_leaf)
-            estimates.append(
-                replace(
-                    term,
-                    covariance=term.covariance / m**2,
-                    effects=np.log(own / parent)[:, None],
-                    # Relative to a small estimate the error can pass the prior's, so it is capped.
-                    errors=np.minimum(term.errors / own[:, None], np.sqrt(term.covariance) / m),
-                )
-            )
-        return estimates
-
-    def by_leaf(self, estimates: Sequence[TermEstimate]) -> Floats:
-        """log U."""
-        parts = [e.effects[:, 0].take(at) for e, at in zip(estimates, self.of_leaf, strict=True)]
-        return add_up(parts)
-
-
-def standardise(
-    regression: Regression, fitted: Solution, eta: Floats, log_u: Floats | None, run: slice = _ALL
-) -> Standardised:
-    """A run of records against the rate that their `eta` and relativities `log_u` give."""
-    observations, family = regression.observations, fitted.family
-    volume, zeta = observations.volume[run], None if fitted.zeta is None else fitted.zeta[run]
-    if log_u is None or family.proportional:
-        rate, weight = family.standardised(volume, eta if log_u is None else eta + log_u, zeta)
-    else:
-        relativity = np.exp(log_u)
-        rate, weight = family.standardised(volume * relativity, eta, zeta)
-        rate = rate * relativity
-    squares = None
-    if observations.spread is not None:
-        squares = observations.spread[run] * weight / (volume * rate**2)
-    if observations.count is not None:
-        weight = weight * observations.count[run]
-    return Standardised(observations.rate[run] / rate, weight, squares)
 
 
 def given_relativities(regression: Regression, log_u: Floats) -> Regression:
@@ -166,13 +55,17 @@ class Iteration:
         schedule: Schedule,
     ) -> None:
         """`chains` lists each hierarchy's terms, top first."""
-        self.regression, self.schedule, self.count = regression, schedule, len(terms)
+        self.regression, self.schedule, self.terms = regression, schedule, terms
         self.stages = [
             (number, list(members), Hierarchy([terms[index] for index in members]))
             for number, chain in enumerate(chains)
             for members in ([[index] for index in chain] if schedule.stepwise else [chain])
         ]
         self.splits = np.cumsum([hierarchy.leaves for *_, hierarchy in self.stages])
+        robust = schedule.variance == "robust"
+        self.robust = [RobustStep(regression, each) for *_, each in self.stages] if robust else []
+        self.steps: list[RobustFit] = []
+        """The robust step of each stage in the latest sweep."""
         self.estimates: list[TermEstimate] = []
         self.settled = True
         self.collective = 1.0
@@ -200,19 +93,26 @@ class Iteration:
                 yield run, standardise(regression, fitted, eta[run], others, run)
 
         estimates: dict[int, TermEstimate] = {}
-        self.settled = True
+        self.settled, self.steps = True, []
         for position, (chain, members, hierarchy) in enumerate(self.stages):
             # A tier estimated stepwise sees the tiers above it, but not those below.
             known = [
                 at for at, stage in enumerate(self.stages) if stage[0] != chain or at < position
             ]
-            lmm = hierarchy.fit(runs(known), regression.observations.rows, self.schedule.variance)
-            self.settled &= lmm.converged
-            self.collective = float(lmm.coefficients[0])
-            found = hierarchy.relativities(lmm)
+            if self.robust:
+                others = self._sum(tables, known, slice(None)) if known else None
+                step, records = self.robust[position], standardise(regression, fitted, eta, others)
+                self.steps.append(step.fit(records, fitted, tables[position]))
+                self.collective, found = step.relativities(self.steps[-1])
+            else:
+                rows = regression.observations.rows
+                lmm = hierarchy.fit(runs(known), rows, self.schedule.variance)
+                self.settled &= lmm.converged
+                self.collective = float(lmm.coefficients[0])
+                found = hierarchy.relativities(lmm)
             estimates |= zip(members, found, strict=True)
             tables[position] = hierarchy.by_leaf(found)
-        self.estimates = [estimates[index] for index in range(self.count)]
+        self.estimates = [estimates[index] for index in range(len(self.terms))]
         return np.concatenate(tables)
 
     def run(self, start: Solution) -> Solution:
@@ -234,18 +134,20 @@ class Iteration:
             fitted = refit(given, fitted, 1e-5 if last else 1e-2, 100)
             if last:
                 break
-        return replace(
+        solution = replace(
             finish(given, fitted),
             converged=done and self.settled and fitted.converged,
             history=history,
-            terms=self.estimates,
+            terms=self._with_errors(fitted),
+            steps=self.steps,
         )
+        return self._at_total_of(start, solution)
 
     def once(self, start: Solution) -> Solution:
         """The two-stage practice: credibility on the GLM's residuals, and no second GLM."""
         log_u = self.by_record(self.credibility_step(start, np.zeros(self.splits[-1])))
         # U is relative to m, which no GLM step will now take up.
-        shift, terms = float(np.log(self.collective)), self.estimates
+        shift, terms = float(np.log(self.collective)), self._with_errors(start)
         coefficients = start.coefficients
         if start.family.proportional and self.regression.mean.has_constant:
             coefficients = coefficients + shift * self.regression.mean.constant
@@ -256,11 +158,58 @@ class Iteration:
         eta, loglik = given.mean.at(coefficients), None
         if start.loglik is not None:
             loglik = start.family.loglik(given.observations, eta, start.zeta)
-        return replace(
+        solution = replace(
             finish(self.regression, start),
             coefficients=coefficients,
             eta=eta,
             loglik=loglik,
             converged=start.converged and self.settled,
             terms=terms,
+            steps=self.steps,
         )
+        return self._at_total_of(start, solution)
+
+    def _with_errors(self, fitted: Solution) -> list[TermEstimate]:
+        """The latest estimates, whose errors a robust step works out only now."""
+        estimates = dict(enumerate(self.estimates))
+        for step, found, (_, members, _) in zip(self.robust, self.steps, self.stages, strict=False):
+            own = [estimates[index] for index in members]
+            power = 1 + size_growth(fitted.family)
+            estimates |= zip(members, step.with_errors(found, own, power), strict=True)
+        return list(estimates.values())
+
+    def _at_total_of(self, start: Solution, solution: Solution) -> Solution:
+        """After robust steps, the solution at the total of the fit without the levels.
+
+        Credibility shares a total out. Only a Poisson GLM restores that total by itself: under
+        other families, relativities in the offset can move it far.
+        """
+        regression, family = self.regression, solution.family
+        mean, limits = regression.mean, regression.restrictions
+        if not self.robust:
+            return solution
+        tied = np.vstack([limits.rows, limits.prior_rows]) @ mean.constant
+        if not mean.has_constant or np.abs(tied).max(initial=0) > 1e-9:
+            return solution
+        pairs = zip(self.terms, solution.terms, strict=True)
+        log_u = add_up([found.effects[:, 0].take(term.codes) for term, found in pairs])
+        rates = family.mean(solution.eta, solution.zeta)
+        weight = regression.observations.weight
+        before = weight @ start.family.mean(start.eta, start.zeta)
+        shift = float(
+            np.log(before / (weight @ (rates if family.proportional else rates * np.exp(log_u))))
+        )
+        if family.proportional:
+            solution = replace(
+                solution,
+                coefficients=solution.coefficients + shift * mean.constant,
+                eta=solution.eta + shift,
+            )
+        else:
+            top, *rest = solution.terms
+            log_u = log_u + shift
+            solution = replace(solution, terms=[replace(top, effects=top.effects + shift), *rest])
+        if solution.loglik is None:
+            return solution
+        rows = given_relativities(regression, log_u).observations
+        return replace(solution, loglik=family.loglik(rows, solution.eta, solution.zeta))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 from glmcred._arrays import Bools, Floats
 from glmcred.families.base import ExponentialDispersion, Family
@@ -11,6 +12,9 @@ from glmcred.linalg.matrix import Predictor
 from glmcred.solvers.glm import Glm
 from glmcred.solvers.posterior import TermEstimate
 from glmcred.solvers.restrictions import Restrictions
+
+if TYPE_CHECKING:
+    from glmcred.solvers.robust_step import RobustFit
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +55,8 @@ class Solution:
     loglik: float | None = None
     """None where it is the family's own at `eta`, which is found when asked for."""
     terms: list[TermEstimate] = field(default_factory=list)
+    steps: list[RobustFit] = field(default_factory=list)
+    """The last robust credibility step of each hierarchy, where the levels came from those."""
     point: Floats | None = None
     """Where the search ended: coefficients, packed family parameters, θ. An LMM has only θ."""
     point_covariance: Floats | None = None

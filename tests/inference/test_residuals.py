@@ -73,7 +73,7 @@ def test_bad_requests_are_refused():
         fit.residuals("person")
     portfolio = replace(fitted_of(fit).portfolio, count=np.ones(fit.nobs))
     summed = glmcred.Fit(
-        replace(fitted_of(fit).problem, portfolio=portfolio), fitted_of(fit).solution
+        replace(fitted_of(fit), problem=replace(fitted_of(fit).problem, portfolio=portfolio)), None
     )
     for ask in (glmcred.Fit.residuals, glmcred.Fit.to_statsmodels, inference.count_table):
         with pytest.raises(ModelError, match="no single rows"):

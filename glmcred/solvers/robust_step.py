@@ -1,0 +1,212 @@
+"""The default credibility step, which is built to survive real claims.
+
+It differs from the textbook step in four ways:
+
+- Large claims are limited, in this step only (`large_claims`).
+- The variance within levels is one that short records cannot swamp (`within_variance`).
+- The ordinary factors are in its model, so the variances are charged for what they explain.
+- The relativities are averaged over the variances (`averaging`).
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from glmcred._arrays import Floats, group_sum
+from glmcred.linalg.matrix import DesignMatrix
+from glmcred.solvers.averaging import LeafMeans, Posterior, Tree
+from glmcred.solvers.hierarchy import Hierarchy, Standardised
+from glmcred.solvers.large_claims import SHARES, Claims, Limited
+from glmcred.solvers.posterior import TermEstimate
+from glmcred.solvers.regression import Regression, Solution
+from glmcred.solvers.within_variance import within_variance
+
+_TRUSTED_PRECISION = 10.0
+"""A level whose mean ratio has this precision takes its limit half way to its own relativity."""
+_MOST_WORK = 3e8
+"""Past this many multiplications for one point of the grid, only numbers are charged for."""
+
+
+@dataclass(frozen=True, eq=False)
+class RobustFit:
+    """One hierarchy's credibility model in one sweep."""
+
+    tree: Tree
+    leaves: LeafMeans
+    posterior: Posterior
+    ratio: Floats
+    """Each leaf's mean ratio, over what the ordinary factors in this model expect of it."""
+    within: float
+    limited: Limited | None
+    columns: Floats
+    """From this model's coefficients to the design's."""
+    known: Floats
+    """This model's information on its coefficients, were the levels known."""
+
+    @property
+    def tiers(self) -> int:
+        return len(self.posterior.deviations)
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether all the design's columns are in this model."""
+        return bool(self.columns.any(axis=1).all())
+
+    @property
+    def added_covariance(self) -> Floats:
+        """What not knowing the levels adds to the covariance of the design's coefficients."""
+        added = self.posterior.for_intervals.covariance - np.linalg.inv(self.known)
+        return self.columns @ added @ self.columns.T
+
+
+class Relativities(NamedTuple):
+    collective: float
+    terms: list[TermEstimate]
+
+
+class RobustStep:
+    """The step for one hierarchy. It remembers its grid and its limit from sweep to sweep."""
+
+    def __init__(self, regression: Regression, hierarchy: Hierarchy) -> None:
+        self.regression, self.hierarchy = regression, hierarchy
+        self.tree = Tree(hierarchy.sizes, hierarchy.parents)
+        self.share, self.sweeps = SHARES[0], 0
+        self.trust = np.zeros(hierarchy.leaves)
+        """How far each leaf's limit follows its relativity."""
+        design = regression.mean.design
+        self.kept = np.arange(design.width)
+        leaves, width = hierarchy.leaves, design.width
+        if (leaves + 10 * width) * width * max(width, 50) > _MOST_WORK:
+            self.kept = np.sort(design.dense_at[: min(50, int(_MOST_WORK / 50 / leaves))])
+        self.design: DesignMatrix = design.keep(self.kept) if self._narrowed else design
+        self.adds_intercept = self._narrowed or not regression.mean.has_constant
+
+    @property
+    def _narrowed(self) -> bool:
+        return len(self.kept) < self.regression.mean.design.width
+
+    def fit(self, records: Standardised, fitted: Solution, log_u: Floats) -> RobustFit:
+        """`log_u` has the hierarchy's relativities so far, by leaf."""
+        hierarchy, weight = self.hierarchy, records.weight
+        ratio, limited = self._limited(records, fitted, log_u)
+        amount = weight * ratio
+        volume = group_sum(hierarchy.leaf, weight, hierarchy.leaves).clip(1e-300)
+        total = group_sum(hierarchy.leaf, amount, hierarchy.leaves)
+        # The variances and their prior are relative to a mean ratio of 1.
+        scale = float(total.sum() / volume.sum())
+        within = within_variance(
+            fitted.family,
+            self.regression.observations,
+            hierarchy.leaf,
+            weight,
+            amount,
+            volume,
+            total,
+        )
+        within /= scale**2
+
+        design = self.design
+        sums = design.group_sums(hierarchy.leaf, hierarchy.leaves, weight)
+        gram, cross = design.sandwich(weight), design.transpose_matvec(amount) / scale
+        gram += within * self._held(fitted, gram, float(volume.sum()))
+        columns = 1.0 * np.equal.outer(np.arange(self.regression.mean.design.width), self.kept)
+        if self.adds_intercept:
+            margin = sums.sum(axis=0)
+            gram = np.block([[gram, margin[:, None]], [margin, volume.sum()]])
+            sums, cross = np.column_stack([sums, volume]), np.append(cross, volume.sum())
+            columns = np.pad(columns, ((0, 0), (0, 1)))
+        # Ratios are measured from 1, so that the coefficients are corrections to the GLM's.
+        cross = cross - sums.sum(axis=0)
+        sums = np.column_stack([sums, total / scale - volume])
+        means = sums / volume[:, None]
+        products = -sums.T @ means
+        products[:-1, :-1] += gram
+        products[:-1, -1] += cross
+        products[-1, :-1] += cross
+        # The ratios' own squares within leaves do not depend on the variances.
+        products[-1, -1] = 0.0
+
+        leaves = LeafMeans(volume / within, means, products / within)
+        # Otherwise a thin level's one large claim would raise its relativity, and so its own limit.
+        self.trust = 1 / (1 + _TRUSTED_PRECISION / leaves.precision)
+        posterior = self.tree.posterior(leaves)
+        # Dividing keeps a small relativity positive, where subtracting would not.
+        ordinary = np.clip(1 + means[:, :-1] @ posterior.mean, 0.2, 5.0)
+        own = total / volume / ordinary
+        return RobustFit(self.tree, leaves, posterior, own, within, limited, columns, gram / within)
+
+    def _limited(
+        self, records: Standardised, fitted: Solution, log_u: Floats
+    ) -> tuple[Floats, Limited | None]:
+        observations, family = self.regression.observations, fitted.family
+        if family.measure == "count" or observations.singles is not None:
+            return records.ratio, None
+        relativity = np.exp(log_u * self.trust).take(self.hierarchy.leaf)
+        claims = Claims.of(family, records.ratio, records.weight, relativity, observations.count)
+        self.sweeps += 1
+        # The first sweep cannot tell a large claim from a dear level, and after the second the
+        # choice is held, so that the sweeps can settle.
+        if self.sweeps == 2:
+            self.share = claims.best_share()
+        return claims.limit(records.ratio, self.share)
+
+    def _held(self, fitted: Solution, gram: Floats, volume: float) -> Floats:
+        """The information that keeps coefficients where priors and binding constraints put them."""
+        limits, kept = self.regression.restrictions, self.kept
+        # A trace of it on every column keeps a level with no claims from making this singular.
+        held = np.diag(1e-12 * (np.diag(gram) + 1e-6 * volume * self.design.extent**2))
+        if limits.any:
+            bound = limits.rows[limits.binding(fitted.coefficients)][:, kept] / self.design.extent
+            size = np.abs(bound).max(axis=1, initial=1e-300, keepdims=True)
+            bound = bound / size * self.design.extent**2
+            held += limits.precision[np.ix_(kept, kept)] + 1e4 * volume * bound.T @ bound
+        return held
+
+    def relativities(self, found: RobustFit) -> Relativities:
+        """Each tier's log relativity given the tiers above, as yet without its error."""
+        precision = found.leaves.precision
+        scale = float(precision @ found.ratio / precision.sum())
+        collective, tiers = self.tree.estimates(found.posterior, precision, found.ratio / scale)
+        above, terms = np.array([collective]), []
+        for at, (tier, parents) in enumerate(zip(tiers, self.tree.parents, strict=True)):
+            parent = above.take(parents)
+            above = np.maximum(tier.level, 1e-12 * parent)
+            terms.append(
+                TermEstimate(
+                    covariance=np.full((1, 1), found.posterior.variance(at)),
+                    effects=np.log(above / parent)[:, None],
+                    errors=np.full((len(parent), 1), np.nan),
+                    z=tier.z,
+                    freedom=max(tier.freedom, 0.0),
+                )
+            )
+        return Relativities(collective * scale, terms)
+
+    def with_errors(
+        self, found: RobustFit, terms: list[TermEstimate], power: float
+    ) -> list[TermEstimate]:
+        """The estimates with the standard errors of their logs. Variance goes as mean ** `power`.
+
+        The step's own model gives every level the same noise, which suits prices. But a dear
+        level's claims say more about its logarithm than a cheap one's, so the errors come from
+        the same model restated in logs, about the estimates.
+        """
+        log_u = self.hierarchy.by_leaf(terms)
+        relativity, posterior = np.exp(log_u), found.posterior.for_intervals
+        precision = found.leaves.precision
+        ratio = found.ratio * (precision @ relativity) / (precision @ found.ratio)
+        precision = (
+            precision * relativity ** (2 - power) * np.average(relativity**power, weights=precision)
+        )
+        in_logs = replace(
+            posterior, deviations=[np.sqrt(np.log1p(each**2)) for each in posterior.deviations]
+        )
+        _, tiers = self.tree.estimates(in_logs, precision, log_u + ratio / relativity - 1)
+        # A relativity is a posterior mean, whose log lies half a variance above the mean log.
+        return [
+            replace(term, errors=np.sqrt(tier.error + tier.error**2 / 4)[:, None])
+            for term, tier in zip(terms, tiers, strict=True)
+        ]

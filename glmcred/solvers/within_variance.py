@@ -1,0 +1,85 @@
+"""The variance within levels, estimated so that short records cannot swamp it.
+
+The textbook estimator, Σ w (r − mean)² / Σ (n − 1), counts every row alike, so one claim on a
+record of one day weighs as much as hundreds of others. This one is
+
+    Σ w² (r − mean)² / Σ w (1 − w / W),
+
+where W is the weight of the row's level. It is also unbiased under Bühlmann-Straub's model.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from glmcred._arrays import Floats, Ints, group_sum
+from glmcred.families.base import Family
+from glmcred.families.observations import WHOLE, Observations
+
+_DOUBT = 4.0
+"""The degrees of freedom given to the view that all the variance is within levels."""
+
+
+def has_poisson_noise(family: Family, observations: Observations) -> bool:
+    """Whether the response is a count whose variance, given its level, is known to be its mean."""
+    if family.name != "poisson":
+        return False
+
+    def whole() -> bool:
+        totals = (observations.singles or observations).total
+        return bool(np.abs(totals - np.round(totals)).max() <= WHOLE)
+
+    return observations.remember("whole counts", None, whole)
+
+
+def within_variance(
+    family: Family,
+    observations: Observations,
+    leaf: Ints,
+    weight: Floats,
+    amount: Floats,
+    volume: Floats,
+    total: Floats,
+) -> float:
+    """The variance of a ratio of weight 1.
+
+    `weight` and `amount`, which is weight × ratio, are by record. `volume` and `total` are their
+    sums by leaf.
+    """
+    shares = observations.concentration
+    if shares is None and observations.count is not None:
+        shares = np.broadcast_to(1 / observations.count, (3, len(weight)))
+    products = [weight * weight, weight * amount, amount * amount]
+    if shares is not None:
+        products = [product * share for product, share in zip(products, shares, strict=True)]
+    weight_squares, mixed = (group_sum(leaf, each, len(volume)) for each in products[:2])
+    amount_squares, mean = float(products[2].sum()), total / volume
+    overall, replicated = total.sum() / volume.sum(), 1 - weight_squares / volume / volume
+    expected_squares = float(weight_squares @ mean**2)
+    squares = amount_squares - 2 * float(mixed @ mean) + expected_squares
+    around_overall = amount_squares - overall * (2 * mixed.sum() - overall * weight_squares.sum())
+    whole = around_overall / (volume.sum() - weight_squares.sum() / volume.sum())
+
+    rows = observations.singles or observations
+    claimed = rows.sum(rows.rate > 0)
+    # Σ w mean (x − w mean) has a mean of zero. It steadies the sum where claims are common, but it
+    # changes when a record is closed on the day of its claim, so it goes where they are rare.
+    rare = (1 - claimed / rows.rows) ** 2 / (
+        1 + (weight_squares.sum() * overall**2 / max(squares, 1e-300)) ** 2
+    )
+    squares += 2 * min(2 * rare, 1.0) * (float(mixed @ mean) - expected_squares)
+
+    if has_poisson_noise(family, observations):
+        # The data overrule the Poisson's dispersion of 1 only as far as they clearly exceed it.
+        poisson = float(total @ replicated)
+        excess, noise = squares - poisson, 2 * expected_squares + 2
+        if not poisson > 1e-9 or excess <= 3 * np.sqrt(noise):
+            return float(overall)
+        return float(overall * (1 + (excess - 9 * noise / excess) / poisson))
+    spread = float(volume @ replicated)
+    freedom = claimed * spread / volume.sum()
+    if not (spread > 0 and squares > 0):
+        return float(whole)
+    # On a handful of claims the estimate can be far too low, which would give too much credibility.
+    trust = freedom / (freedom + _DOUBT)
+    return float((squares / spread) ** trust * whole ** (1 - trust))
