@@ -24,8 +24,8 @@ from glmcred.solvers.regression import Solution
 from glmcred.solvers.restrictions import Restrictions
 from glmcred.tariff.adjust import balanced
 from glmcred.tariff.core import Tariff, model_of, terms_of
+from glmcred.tariff.scoring import Rule
 
-Rule = Literal["error", "base", "nan"]
 Residual = Literal["response", "pearson", "deviance", "quantile"]
 
 

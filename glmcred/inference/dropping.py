@@ -48,7 +48,7 @@ def drop_one(fit: Fit) -> pd.DataFrame:
 
     A term inside an interaction is not tested, nor is a random intercept that has slopes. The
     linear mixed model is refitted by maximum likelihood for this. A "laplace" fit to claims
-    heavier-tailed than its family is tested through the iteration, which large claims do not mislead.
+    heavier-tailed than its family is tested through the iteration, which they do not mislead.
 
     Args:
         fit: A result of `glmcred.fit`, without constraints or priors.
@@ -167,7 +167,7 @@ def _contrasts(smaller: Design, whole: Design) -> Floats:
     """The functions of the coefficients that are zero where the smaller design is enough."""
     names, kept = ([design.names[at] for at in design.kept] for design in (whole, smaller))
     if set(kept) <= set(names):
-        return np.eye(len(names))[~np.isin(names, kept)]
+        return whole.contract(np.eye(len(whole.names))[whole.kept[~np.isin(names, kept)]])
     # Leaving the term out has recoded another, or brought an aliased column back.
     design, ones = whole.predictor.design, np.ones(whole.predictor.design.rows)
     within = np.linalg.solve(design.sandwich(ones), design.cross(ones, smaller.predictor.design))

@@ -88,7 +88,7 @@ class Claims:
             size = self.count @ kept
             response = 1 - self.growth * (self.count * kept) @ (kept < self.amount) / size
             squares = self.count @ (kept * total / size - self.expected) ** 2
-            noise.append(squares / max(response, 1e-6) ** 2)
+            noise.append(squares / max(float(response), 1e-6) ** 2)
         return SHARES[int(np.argmax(np.array(noise) <= _AS_GOOD * min(noise)))]
 
     def limit(self, ratio: Floats, share: float) -> tuple[Floats, Limited]:

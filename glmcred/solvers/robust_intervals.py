@@ -53,7 +53,8 @@ def _statistics(step: RobustFit, tier: int, deviations: Floats) -> Floats:
     if tier < len(axes) - 1:  # A parent's mean ratio is an average of many, and so nearly normal.
         return statistics
     noise, above = 1 / step.leaves.precision, sum(map(posterior.variance, range(tier)))
-    return statistics / np.array([_inflation(each**2, above, noise) for each in deviations])
+    inflation: Floats = np.array([_inflation(each**2, above, noise) for each in deviations])
+    return statistics / inflation
 
 
 def _inflation(variance: float, above: float, noise: Floats) -> float:

@@ -61,7 +61,7 @@ def within_variance(
     whole = around_overall / (volume.sum() - weight_squares.sum() / volume.sum())
 
     rows = observations.singles or observations
-    claimed = rows.sum(rows.rate > 0)
+    claimed = rows.sum(1.0 * (rows.rate > 0))
     # Σ w mean (x − w mean) has a mean of zero. It steadies the sum where claims are common, but it
     # changes when a record is closed on the day of its claim, so it goes where they are rare.
     rare = (1 - claimed / rows.rows) ** 2 / (
