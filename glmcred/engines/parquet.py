@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import glob
 import os
-import sys
+import re
 import tempfile
-from collections.abc import Iterator
-from contextlib import suppress
+from collections.abc import Iterable, Iterator
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -17,13 +16,21 @@ import pyarrow.compute as pc
 from pyarrow import parquet
 
 from glmcred._files import PathLike
-from glmcred._messages import listing
-from glmcred.engines.detect import data_files, is_parquet
-from glmcred.engines.engine import DuckDB, unique_name
+from glmcred._memory import available_memory
+from glmcred.engines.engine import DuckDB, alias, unique_name
 from glmcred.errors import DataError
+from glmcred.io.parquet_folder import TICKS_A_DAY, ParquetFolder
 
 _MEMORY_PER_THREAD = 256 << 20
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_SQL_TYPES = {
+    pa.int64(): "BIGINT",
+    pa.float64(): "DOUBLE",
+    pa.bool_(): "BOOLEAN",
+    pa.string(): "VARCHAR",
+    pa.date32(): "DATE",
+    pa.timestamp("us"): "TIMESTAMP",
+    pa.timestamp("ns"): "TIMESTAMP",
+}
 
 
 class ParquetFiles(DuckDB):
@@ -34,29 +41,22 @@ class ParquetFiles(DuckDB):
             raise DataError(f"{location} is an address. Download the data and give its path.")
         path = Path(os.path.abspath(os.path.expanduser(location)))
         self.source = path.name
+        self.folder = ParquetFolder(path)
         with self.reporting():
-            self.files = _files(path)
-            self.schema = parquet.read_schema(self.files[0])
-            inner = [file.relative_to(path) for file in self.files]
-            partitioned = any("=" in str(file.parent) for file in inner)
-            root = _neutral(path) if partitioned else path
-            relation = connect().read_parquet(
-                [glob.escape(str(root / file)) for file in inner],
-                hive_partitioning=partitioned,
-                # Otherwise a column of fractions is rounded to the first file's whole numbers.
-                union_by_name=True,
-            )
+            relation = connect().sql(_query(self.folder))
+            names = (f"#{at + 1} AS {_name(c.name)}" for at, c in enumerate(self.folder.columns))
+            relation = relation.project(", ".join(names))
         super().__init__(relation)
 
     def _names(self) -> list[str]:
         # DuckDB renames a column that differs from an earlier one only in case.
-        return [*self.schema.names, *self.native.columns[len(self.schema) :]]
+        return [column.name for column in self.folder.columns]
 
     def as_read(self, position: int, array: Any) -> Any:
         """DuckDB reads a categorical as plain text, so its order is taken from the files."""
-        stored = self.schema.types[position] if position < len(self.schema) else pa.null()
-        if not (pa.types.is_dictionary(stored) and pa.types.is_string(array.type)):
-            return array
+        column = self.folder.columns[position]
+        if not (pa.types.is_dictionary(column.type) and pa.types.is_string(array.type)):
+            return column.flagged(array)
         wanted = dict.fromkeys(array.unique().drop_null().to_pylist())
         order: dict[str, None] = {}
         with self.reporting():
@@ -68,7 +68,7 @@ class ParquetFiles(DuckDB):
         return pa.DictionaryArray.from_arrays(pc.index_in(array, levels).combine_chunks(), levels)
 
     def _categories(self, name: str) -> Iterator[list[str]]:
-        for path in self.files:
+        for path in self.folder.files:
             with parquet.ParquetFile(path) as file:
                 for batch in file.iter_batches(columns=[name]):
                     if not batch.num_columns or not pa.types.is_dictionary(batch[0].type):
@@ -76,33 +76,65 @@ class ParquetFiles(DuckDB):
                     yield batch[0].dictionary.to_pylist()
 
 
-def _files(path: Path) -> list[Path]:
-    if not path.exists():
-        raise DataError(f"There is no file or folder {path}.")
-    if (path / "_delta_log").is_dir():
-        raise DataError(
-            f"{path.name} is a Delta table, whose folder also holds the rows since deleted. "
-            "Open it with DuckDB, polars or Spark, and pass the frame."
+def _query(folder: ParquetFolder) -> str:
+    """Files of one schema are scanned together, and converted to the folder's common types.
+
+    DuckDB's own reading of partitions would guess their types, and take in the folders above.
+    """
+    scans, file_name = [], unique_name()
+    groups: dict[Any, list[int]] = {}
+    for index, schema in enumerate(folder.schemas):
+        groups.setdefault((tuple(schema.names), tuple(schema.types)), []).append(index)
+    for group in groups.values():
+        paths = [str(folder.files[index]) for index in group]
+        # Separators are made alike, since on Windows DuckDB may report either kind.
+        known = _texts(path.replace("\\", "/") for path in paths)
+        place = f"list_position({known}, replace({file_name}, chr(92), '/'))"
+        values = []
+        for column in folder.columns:
+            if column.partition is None:
+                values.append(_converted(*column.stored.get(group[0], (0, pa.null())), column.type))
+            else:
+                texts = _texts(column.partition.take(group).cast(pa.string()).to_pylist())
+                values.append(f"CAST({texts} AS {_SQL_TYPES[column.type]}[])[{place}]")
+        listed = ", ".join(f"{value} AS {alias(at)}" for at, value in enumerate(values))
+        scans.append(
+            f"SELECT {listed} FROM read_parquet({_texts(map(glob.escape, paths))}, "
+            f"hive_partitioning = false, filename = '{file_name}')"
         )
-    files = list(data_files(path)) if path.is_dir() else [path]
-    others = [file.name for file in files if not is_parquet(file)]
-    if others and path.is_dir():
-        raise DataError(
-            f"The folder {path.name} holds files that are not Parquet: {listing(others)}. Move "
-            "them, or start their names with _ to have them passed over."
-        )
-    if others or not files:
-        raise DataError(f"{path.name} is not a Parquet file, nor a folder of them.")
-    return files
+    return " UNION ALL ".join(scans)
 
 
-def _neutral(folder: Path) -> Path:
-    """A way to the folder with no `name=value` in it, which DuckDB would put over a column."""
-    if "=" not in str(folder):
-        return folder
-    link = Path(_spill_folder().name, unique_name())
-    link.symlink_to(folder, target_is_directory=True)
-    return link
+def _converted(position: int, stored: Any, common: Any) -> str:
+    """A file's column as the folder's type, by the same rules as reading it into memory."""
+    value, types = f"#{position + 1}", pa.types
+    if stored == common:
+        return value
+    if types.is_null(stored):
+        value = "NULL"
+    elif types.is_duration(stored):  # which Parquet holds as a count of ticks
+        value = f"{value} / {TICKS_A_DAY[stored.unit]}"
+    elif stored == pa.float32() or types.is_decimal(stored):
+        value = f"CAST({value} AS VARCHAR)"
+    elif types.is_timestamp(stored) and stored.tz:
+        if offset := re.fullmatch(r"([+-])([0-9]{2}):?([0-9]{2})", stored.tz):
+            minutes = 60 * int(offset[2]) + int(offset[3])
+            value = f"make_timestamp(epoch_us({value})) {offset[1]} INTERVAL {minutes} MINUTE"
+        else:
+            value = f"timezone({_text(stored.tz)}, {value})"
+    return f"CAST({value} AS {_SQL_TYPES[common]})" if common in _SQL_TYPES else value
+
+
+def _text(text: str | None) -> str:
+    return "NULL" if text is None else "'" + text.replace("'", "''") + "'"
+
+
+def _texts(texts: Iterable[str | None]) -> str:
+    return f"[{', '.join(map(_text, texts))}]"
+
+
+def _name(name: str) -> str:
+    return '"' + (name or "column").replace('"', '""') + '"'
 
 
 def connect() -> Any:
@@ -121,20 +153,6 @@ def connect() -> Any:
     )
     connection.execute("SET enable_progress_bar = false")
     return connection
-
-
-def available_memory() -> int:
-    """In bytes, the least of the machine's memory, its container's and the process's own limit."""
-    if sys.platform == "win32":
-        return 8 << 30
-    import resource
-
-    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
-    limits += [resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
-    for path in _CONTAINER_LIMITS:
-        with suppress(OSError, ValueError):
-            limits.append(int(Path(path).read_text()))
-    return min(limit for limit in limits if limit > 0)
 
 
 @cache

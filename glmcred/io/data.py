@@ -1,7 +1,7 @@
 """Whatever a caller passes as data, as a table."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Protocol, TypeAlias
 
 import pandas as pd
@@ -30,11 +30,15 @@ Data: TypeAlias = (
 """A frame, a file's path, a dict of columns, one quote or a list of quotes."""
 
 
-def as_table(data: Data) -> Table:
+Keep: TypeAlias = Callable[[Table], NDArray[Any]]
+"""Given rows that look like totals or footnotes, which of them to keep all the same."""
+
+
+def as_table(data: Data, keep: Keep | None = None) -> Table:
     """The data as a table, read from its file if it is a path."""
     if isinstance(data, str | os.PathLike):
         # The readers are slow to import, and pricing a frame needs none of them.
-        from glmcred.io.reader import read
+        from glmcred.io.reader import read_keeping
 
-        return read(data)
+        return read_keeping(data, keep)
     return from_frame(data)

@@ -1,6 +1,7 @@
 """The cells below a header, before the rows that are not data are set aside."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -41,6 +42,18 @@ class Grid:
             return Grid(self.names, columns, replace(self.origin, names=self.origin.names[span]))
         mask = pa.array(keep)
         return Grid(self.names, [c.filter(mask) for c in self.columns], self.origin.take(kept))
+
+
+Spare = Callable[[Grid, Ints], Bools]
+"""Which of the rows at these positions are to stay, though they look like totals or footnotes."""
+
+
+def resembles(cell: str, others: Any) -> bool:
+    """Whether a cell differs from one of the others in its digits alone, as Q3 does from Q12."""
+    if not re.search("[0-9]", cell):
+        return False
+    shapes = pc.replace_substring_regex(pc.utf8_trim_whitespace(others), "[0-9]+", "0")
+    return re.sub("[0-9]+", "0", cell) in shapes.unique().to_pylist()
 
 
 def blank(column: Any) -> Bools:

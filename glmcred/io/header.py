@@ -5,12 +5,13 @@ import statistics
 from collections.abc import Sequence
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.compute as pc
 
 from glmcred._arrays import Ints
 from glmcred._messages import warn
 from glmcred.errors import DataError, DataWarning
-from glmcred.io.grid import Grid, blank
+from glmcred.io.grid import SAMPLE, Grid, Spare, blank, resembles
 from glmcred.io.sources import both_spellings
 
 HEAD = 200  # the rows searched for a header
@@ -119,7 +120,7 @@ def _header_rows(grid: Grid) -> Ints:
     return np.array(rows, dtype=np.intp)
 
 
-def drop_footnotes(grid: Grid, notes: list[str]) -> Grid:
+def drop_footnotes(grid: Grid, notes: list[str], spare: Spare) -> Grid:
     """Leave out the lines of prose below a table."""
     width, lines = len(grid.columns), grid.origin.names
     first = len(grid)
@@ -127,16 +128,36 @@ def drop_footnotes(grid: Grid, notes: list[str]) -> Grid:
         cells = [cell for cell in grid.row(at) if cell]
         if len(cells) > min(2, width // 2) or _FIGURE.fullmatch(cells[0]):
             break
+        if _is_like_a_record(grid, at):
+            break
         words = len(cells[0].split()) if len(cells) == 1 else 0
         apart = lines[at] - lines[at - 1] > 1
         if (words > 1 and apart) or (words > 2 and width > 3) or _FOOTNOTE.match(cells[0]):
             first = at
     rows = np.arange(first, len(grid))
+    if len(rows) and (spared := spare(grid, rows)).any():
+        rows = rows[~spared]
     if len(rows):
-        text = next(cell for cell in grid.row(first) if cell)
+        text = next(cell for cell in grid.row(rows[0]) if cell)
         notes.append(f"Left out {grid.origin.describe(rows)} as a footnote: {text[:60]!r}.")
         warn(notes[-1], DataWarning)
     return grid.without(rows)
+
+
+def _is_like_a_record(grid: Grid, row: int) -> bool:
+    """Whether a sparse row has what full rows have: a level, a reference, or as long a name."""
+    above = slice(max(row - SAMPLE, 0), row)
+    filled = np.sum([~blank(column[above]) for column in grid.columns], axis=0)
+    full = pa.array(filled > min(2, len(grid.columns) // 2))
+    for column, cell in zip(grid.columns, grid.row(row), strict=True):
+        others = column[above].filter(full).drop_null()
+        if cell and len(others):
+            texts = [text.strip() for text in others.unique().to_pylist()]
+            longest = max(len(text.split()) for text in texts)
+            wordy = 1 < len(cell.split()) <= longest and not _FOOTNOTE.match(cell)
+            if wordy or cell in texts or (resembles(cell, others) and not _FIGURE.fullmatch(cell)):
+                return True
+    return False
 
 
 def drop_margins(grid: Grid) -> tuple[Grid, list[int]]:

@@ -1,19 +1,24 @@
 """The one reader of files, behind every command and every function that takes a path."""
 
 import logging
+import os
 import re
 from dataclasses import replace
+from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from glmcred._arrays import Bools, Ints
 from glmcred._files import PathLike
+from glmcred._messages import quietly
 from glmcred.errors import DataError
 from glmcred.io import delimited
+from glmcred.io.data import Keep
 from glmcred.io.decoding import as_utf8, check_encoding
-from glmcred.io.grid import Grid, infer_notation
+from glmcred.io.grid import Grid, Spare, infer_notation
 from glmcred.io.header import (
     HEAD,
     drop_filler,
@@ -22,12 +27,13 @@ from glmcred.io.header import (
     find_header,
     note_title,
 )
+from glmcred.io.parquet_folder import ParquetFolder, data_files, is_parquet
 from glmcred.io.sources import ZIP, load
 from glmcred.io.totals import drop_totals
 from glmcred.io.typed_files import read_typed, typed_format
 from glmcred.io.workbook import read_sheet
 from glmcred.table.frames import factorize
-from glmcred.table.levels import BOOLEAN_TYPES, label
+from glmcred.table.levels import label
 from glmcred.table.notation import Notation
 from glmcred.table.origin import Origin
 from glmcred.table.reading import Mark
@@ -93,31 +99,86 @@ def read(
         0    01001  1618.25
         1    75001     0.00
     """
-    notation = _given_notation(decimal, thousands, day_first)
+    return read_keeping(
+        source,
+        None,
+        encoding=encoding,
+        delimiter=delimiter,
+        decimal=decimal,
+        thousands=thousands,
+        sheet=sheet,
+        header=header,
+        day_first=day_first,
+    )
+
+
+def read_keeping(
+    source: PathLike | IO[bytes] | IO[str],
+    keep: Keep | None,
+    *,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    thousands: str | None = None,
+    sheet: str | int | None = None,
+    header: int | None = None,
+    day_first: bool | None = None,
+) -> Table:
+    """`read`, but `keep` may save rows that would be left out as totals or footnotes."""
+    notation = _given_notation(decimal, thousands)
     delimiter = _given_delimiter(delimiter)
     encoding = None if encoding is None else check_encoding(encoding)
     if header is not None and (type(header) is not int or header < 1):
         raise DataError(f"header is {header!r}; it must be the header's line, counted from 1.")
 
+    if folder := _parquet_folder(source):
+        return ParquetFolder(folder).table().with_date_order(day_first)
     name, content = load(source)
     if isinstance(content, str):
         content, encoding = content.encode(errors="surrogateescape"), "utf-8"
+    form = typed_format(content)
     if content.startswith((ZIP, _OLD_EXCEL)):
-        table = _read_workbook(content, name, sheet, header, notation)
-    elif sheet is not None:
+        table = _read_workbook(content, name, sheet, header, notation, keep)
+    elif sheet is not None and form != "SAS transport":
         raise DataError(f"sheet is {sheet!r}, but {name} is not a workbook.")
-    elif form := typed_format(content):
-        table = read_typed(content, name, form, encoding)
+    elif form:
+        table = read_typed(content, name, form, encoding, sheet)
     else:
-        table = _read_text(content, name, encoding, delimiter, header, notation)
+        table = _read_text(content, name, encoding, delimiter, header, notation, keep)
     for note in table.notes:
         logger.info("%s: %s", name, note)
-    return table
+    return table.with_date_order(day_first)
 
 
-def _given_notation(decimal: Any, thousands: str | None, day_first: bool | None) -> Notation:
-    if day_first is not None and not isinstance(day_first, BOOLEAN_TYPES):
-        raise DataError(f"day_first is {day_first!r}; it must be True or False.")
+def _parquet_folder(source: object) -> Path | None:
+    if not isinstance(source, str | os.PathLike) or source == "-":
+        return None
+    path = Path(os.path.abspath(os.path.expanduser(source)))
+    try:
+        return path if path.is_dir() and any(map(is_parquet, data_files(path))) else None
+    except (OSError, ValueError):  # `load` says what is wrong with it
+        return None
+
+
+def _sparing(keep: Keep | None, notation: Notation) -> Spare:
+    """Ask `keep` about each row alone, so that one which cannot be read decides for no other."""
+
+    def spared(grid: Grid, row: int) -> bool:
+        cells = [column[row : row + 1] for column in grid.columns]
+        table = from_arrays(grid.names, cells, grid.origin.take(np.array([row])), notation=notation)
+        try:
+            with quietly():
+                return keep is not None and bool(keep(table)[0])
+        except DataError:
+            return False
+
+    def spare(grid: Grid, rows: Ints) -> Bools:
+        return np.array([keep is not None and spared(grid, row) for row in rows.tolist()], bool)
+
+    return spare
+
+
+def _given_notation(decimal: Any, thousands: str | None) -> Notation:
     if decimal not in (None, ".", ","):
         raise DataError(f'decimal is {decimal!r}; it must be "." or ",".')
     if isinstance(thousands, str):
@@ -127,7 +188,7 @@ def _given_notation(decimal: Any, thousands: str | None, day_first: bool | None)
     if decimal is not None and decimal == thousands:
         raise DataError(f"decimal and thousands are both {decimal!r}; they must differ.")
     decimal = decimal or {".": ",", ",": "."}.get(thousands or "")
-    return Notation(decimal, thousands, None if day_first is None else bool(day_first))
+    return Notation(decimal, thousands)
 
 
 def _given_delimiter(delimiter: str | None) -> str | None:
@@ -146,6 +207,7 @@ def _read_text(
     delimiter: str | None,
     header: int | None,
     notation: Notation,
+    keep: Keep | None,
 ) -> Table:
     for form, mark in _NOT_TABLES.items():
         if re.match(mark, content):
@@ -155,20 +217,25 @@ def _read_text(
     expected = _EXPECTED_MARKS.get(text.delimiter) if len(text.grid.names) > 1 else None
     notation = replace(notation, expected=expected, point_is_usual=expected == ".")
     grid, _ = drop_margins(text.grid)
-    grid = drop_footnotes(drop_filler(grid, notes), notes)
+    grid = drop_footnotes(drop_filler(grid, notes), notes, _sparing(keep, notation))
     notation = infer_notation(grid.columns, notation)
     if expected is None and text.delimiter == ",":  # one column, so no delimiter hints at a mark
         notation = replace(notation, seen=notation.seen or ".")
     if notation.seen == ",":
         notes.append("Numbers have a decimal comma.")
-    grid = drop_totals(grid, notation, notes)
+    grid = drop_totals(grid, notation, notes, _sparing(keep, notation))
     text.check_rows(grid)
     grid, _ = drop_margins(grid)  # one may have held only the word "Total"
     return from_arrays(grid.names, grid.columns, grid.origin, notation=notation, notes=notes)
 
 
 def _read_workbook(
-    content: bytes, name: str, sheet: str | int | None, header: int | None, notation: Notation
+    content: bytes,
+    name: str,
+    sheet: str | int | None,
+    header: int | None,
+    notation: Notation,
+    keep: Keep | None,
 ) -> Table:
     title, rows = read_sheet(content, name, sheet)
     notes = [f"Read the sheet {title!r}."]
@@ -188,8 +255,9 @@ def _read_workbook(
     origin = Origin(pd.RangeIndex(header + 1, len(rows) + 1), "row", name)
     grid = Grid(names, [_as_text(column, notation.mark or ".") for column in cells.T], origin)
     grid, kept = drop_margins(grid)
-    grid = drop_footnotes(drop_filler(grid, notes), notes)
-    grid = drop_totals(grid, replace(notation, seen=notation.mark or "."), notes)
+    as_text = replace(notation, seen=notation.mark or ".")
+    grid = drop_footnotes(drop_filler(grid, notes), notes, _sparing(keep, as_text))
+    grid = drop_totals(grid, as_text, notes, _sparing(keep, as_text))
     grid, still_kept = drop_margins(grid)
     positions = grid.origin.names.to_numpy() - header - 1
     arrays = [cells[positions, kept[at]] for at in still_kept]

@@ -13,6 +13,7 @@ from typing import Any
 
 import pyarrow as pa
 
+from glmcred._memory import available_memory
 from glmcred._messages import listing, suggestion
 from glmcred.errors import DataError, LimitError
 
@@ -105,9 +106,7 @@ def _drain(stream: Any, name: str) -> bytes:
 
 def _size_limit() -> int:
     """A third of the machine's memory, since the parsed table must fit beside the text."""
-    if sys.platform == "win32":
-        return 8 << 30
-    return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") // 3
+    return available_memory() // 3
 
 
 def _check_size(size: int, name: str) -> None:

@@ -1,9 +1,6 @@
 """Files whose columns declare their types: Parquet, Feather, SAS and Stata."""
 
-import io
 import re
-import tempfile
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -11,6 +8,7 @@ import pyarrow as pa
 
 from glmcred.errors import DataError
 from glmcred.io.sources import both_spellings
+from glmcred.io.statistical import read_sas, read_sas_transport, read_stata
 from glmcred.table.origin import Origin
 from glmcred.table.table import Table, from_arrays
 
@@ -29,10 +27,13 @@ def typed_format(content: bytes) -> str | None:
     return next((form for form, mark in _SIGNATURES.items() if re.match(mark, content)), None)
 
 
-def read_typed(content: bytes, name: str, form: str, encoding: str | None) -> Table:
+def read_typed(
+    content: bytes, name: str, form: str, encoding: str | None, member: str | int | None
+) -> Table:
     """Read a file of a format that `typed_format` named."""
+    notes: list[str] = []
     try:
-        frame = _frame(content, form, encoding)
+        frame = _frame(content, name, form, encoding, member, notes)
     except (DataError, MemoryError):
         raise
     except Exception as error:  # these readers meet damage with errors of every class
@@ -46,11 +47,20 @@ def read_typed(content: bytes, name: str, form: str, encoding: str | None) -> Ta
         ) from error
     origin = Origin(pd.RangeIndex(1, len(frame) + 1), "row", name)
     if isinstance(frame, pa.Table):
-        return from_arrays(frame.column_names, frame.columns, origin)
-    return from_arrays(frame.columns, [column for _, column in frame.items()], origin)
+        names, arrays = frame.column_names, frame.columns
+    else:
+        names, arrays = frame.columns, [column for _, column in frame.items()]
+    return from_arrays(names, arrays, origin, notes=notes)
 
 
-def _frame(content: bytes, form: str, encoding: str | None) -> Any:
+def _frame(
+    content: bytes,
+    name: str,
+    form: str,
+    encoding: str | None,
+    member: str | int | None,
+    notes: list[str],
+) -> Any:
     if form == "Parquet":
         from pyarrow import parquet
 
@@ -60,38 +70,7 @@ def _frame(content: bytes, form: str, encoding: str | None) -> Any:
     if form == "Arrow stream":
         return pa.ipc.open_stream(pa.BufferReader(content)).read_all()
     if form == "SAS":
-        return _sas(content, encoding)
-    return _stata(content) if form == "Stata" else _sas_transport(content, encoding)
-
-
-def _sas(content: bytes, encoding: str | None) -> Any:
-    with pd.read_sas(
-        io.BytesIO(content), format="sas7bdat", encoding=encoding or "infer", iterator=True
-    ) as reader:
-        frame = reader.read()
-        if len(frame) != reader.row_count:
-            raise ValueError(f"it has {len(frame):,} of its {reader.row_count:,} rows")
-    return frame
-
-
-def _sas_transport(content: bytes, encoding: str | None) -> Any:
-    # pandas reads only version 5 of this format, and reads its zeros as 5e-79.
-    try:
-        import pyreadstat
-    except ImportError:
-        raise DataError("Reading a SAS transport file needs: pip install pyreadstat") from None
-    if len(content) % 80:
-        raise ValueError("its last 80-byte record is incomplete")
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "data.xpt")
-        path.write_bytes(content)
-        return pyreadstat.read_xport(str(path), encoding=encoding)[0]
-
-
-def _stata(content: bytes) -> Any:
-    frame = pd.read_stata(io.BytesIO(content))
-    for name, column in frame.items():
-        # Ages with 99 labelled "unknown" are numbers with a stray word, not a factor.
-        if column.dtype == "category" and column.cat.categories.inferred_type != "string":
-            frame[name] = column.astype(object)
-    return frame
+        return read_sas(content, name, encoding, notes)
+    if form == "Stata":
+        return read_stata(content, name, encoding, notes)
+    return read_sas_transport(content, name, encoding, member, notes)

@@ -23,7 +23,9 @@ def read_sheet(content: bytes, name: str, sheet: str | int | None) -> tuple[str,
 
     try:
         book = CalamineWorkbook.from_filelike(io.BytesIO(content))
-        title = _only_table(book, name) if sheet is None else _named(book.sheet_names, sheet, name)
+        title = (
+            _only_table(book, name) if sheet is None else named_sheet(book.sheet_names, sheet, name)
+        )
         rows: Rows = book.get_sheet_by_name(title).to_python(skip_empty_area=False)
         if content.startswith(ZIP):
             for row, column, digits in _padded_cells(zipfile.ZipFile(io.BytesIO(content)), title):
@@ -38,7 +40,8 @@ def read_sheet(content: bytes, name: str, sheet: str | int | None) -> tuple[str,
     return title, rows
 
 
-def _named(titles: list[str], sheet: str | int, name: str) -> str:
+def named_sheet(titles: list[str], sheet: str | int, name: str) -> str:
+    """The title that a name in any case, or a number from 1, stands for."""
     wanted = str(sheet).strip().casefold()
     for title in titles:
         if isinstance(sheet, str) and title.strip().casefold() == wanted:

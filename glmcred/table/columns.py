@@ -36,6 +36,10 @@ class Context:
     reading: Reading | None = None
     # Whether a cell that cannot be read is missing, and not an error.
     lenient: bool = False
+    # Whether 01/02/2024 is in February, as the user said.
+    day_first: bool | None = None
+    # Why the column's kind is in doubt, for a warning when a formula relies on it.
+    caveat: str | None = None
 
     def fault(self, problem: str, cell: str, rows: Any) -> str:
         """A sentence about the column, with `cell` and `rows` put in their places."""
@@ -90,16 +94,15 @@ class Column(ABC):
         return Reading(kind="number", fractions=are_fractions(self.numbers))
 
     @cached_property
-    def _as_read(self) -> dict[tuple[Reading, bool], "Column"]:
+    def _as_read(self) -> dict[tuple[Any, ...], "Column"]:
         return {}
 
-    def read_as(self, reading: Reading, lenient: bool) -> "Column":
-        """The column under a tariff's reading. It is kept, since folds price it many times."""
-        if (reading, lenient) not in self._as_read:
-            self._as_read[reading, lenient] = self._under(
-                replace(self.context, reading=reading, lenient=lenient)
-            )
-        return self._as_read[reading, lenient]
+    def reread(self, **changes: Any) -> "Column":
+        """The column with changes to its context. It is kept, since folds price it many times."""
+        key = tuple(changes.items())
+        if key not in self._as_read:
+            self._as_read[key] = self._under(replace(self.context, **changes))
+        return self._as_read[key]
 
     def _under(self, context: Context) -> "Column":
         """A typed value means the same under any reading, so the work done on it is shared."""
@@ -289,8 +292,8 @@ class SubsetColumn(Column):
         codes, used = drop_unused(whole.codes[self.rows], len(whole.levels))
         return Labels(codes, tuple(whole.levels[index] for index in used.tolist()))
 
-    def read_as(self, reading: Reading, lenient: bool) -> Column:
-        return SubsetColumn(self.whole.read_as(reading, lenient), self.rows)
+    def reread(self, **changes: Any) -> Column:
+        return SubsetColumn(self.whole.reread(**changes), self.rows)
 
     def typed(self) -> Any:
         return self.whole.typed()[self.rows]

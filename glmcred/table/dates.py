@@ -17,6 +17,9 @@ from glmcred.table.notation import MISSING_NUMBERS
 LAST_SHORT_YEAR = 2029
 """A year of two digits is the latest that is not after this one, as in Excel."""
 
+MAY_BE_DATE = r"\d\D+\d.*\d\d|\d{4}\W*[A-Za-z]{3}.*\d|[年년]"
+"""A quick test, which every text that is plainly a date passes and few others do."""
+
 _EPOCH = datetime.date(1970, 1, 1).toordinal()
 _EXCEL_EPOCH = 25_569  # Excel's number for 1970-01-01
 # From 1908, so that a year or an age is never taken for a serial, to 2199; and 9999-12-31.

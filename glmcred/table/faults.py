@@ -85,7 +85,7 @@ def date_faults(dates: Dates, context: Context) -> list[Fault]:
         (
             dates.ambiguous,
             f"{_HOLDS}, and nothing settles whether the day or the month comes first. "
-            + (_GIVE_ORDER if context.notation else remedy),
+            + (_GIVE_ORDER if context.origin.source else remedy),
         ),
     ]
 

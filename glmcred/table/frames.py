@@ -1,5 +1,6 @@
 """The arrays of pandas, polars, Arrow, NumPy and plain Python as columns."""
 
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,20 @@ from glmcred.table.levels import BOOLEAN_TYPES, drop_unused
 from glmcred.table.text_columns import CodedColumn
 
 
+@dataclass(frozen=True)
+class Doubtful:
+    """An array whose type had to be inferred, and the end of a sentence that says so."""
+
+    array: Any
+    caveat: str
+
+    def __len__(self) -> int:
+        return len(self.array)
+
+    def __getitem__(self, row: int) -> Any:
+        return self.array[row]
+
+
 def is_polars(data: object) -> bool:
     """Whether this is a polars object, without importing polars."""
     return type(data).__module__.partition(".")[0] == "polars"
@@ -21,6 +36,8 @@ def is_polars(data: object) -> bool:
 
 def as_column(array: Any, context: Context) -> Column:
     """Wrap a one-dimensional array, without copying its numbers."""
+    if isinstance(array, Doubtful):
+        return as_column(array.array, replace(context, caveat=array.caveat))
     if is_polars(array):
         # Only an Enum has an order of its own; a Categorical's is that of first sight.
         return _from_arrow(array.to_arrow(), context, ordered=str(array.dtype).startswith("Enum"))

@@ -16,7 +16,9 @@ from glmcred._arrays import Ints, chunks
 NUMBER_TYPES = (int, float, np.integer, np.floating, Decimal)
 BOOLEAN_TYPES = (bool, np.bool_)
 
-_INVISIBLE = "\u200b\u200e\u200f\u2060\ufeff"
+BLANKS = "".join(filter(str.isspace, map(chr, range(0x3001)))) + "\u200b\u200e\u200f\u2060\ufeff"
+"""The spaces and invisible characters that are no part of a level when they stand at its ends."""
+
 _BOOLEANS = {"true": "True", "false": "False"}
 _WHOLE = re.compile(r"([+-]?(?:0|[1-9][0-9]{0,99}))(?:\.0+)?")
 # An exponent needs its sign, as R and Excel write it: 2E3 is more likely a code than 2,000.
@@ -68,7 +70,7 @@ def label(value: Any) -> str:
 
 def _text_label(text: str) -> str:
     if not text.isascii():
-        text = unicodedata.normalize("NFC", text.strip(_INVISIBLE).strip())
+        text = unicodedata.normalize("NFC", text.strip(BLANKS))
     if text.startswith('="') and text.endswith('"'):  # how exports keep Excel off a code's zeros
         text = text[2:-1]
     if not text[-1:].isdigit():
@@ -134,8 +136,18 @@ def drop_unused(codes: Ints, size: int) -> tuple[Ints, Ints]:
 
 def near_duplicates(levels: Iterable[str]) -> list[tuple[str, ...]]:
     """The groups of levels that differ only in case or spacing."""
+    distinct = list(dict.fromkeys(levels))
+    # Folding all the levels as one text is many times faster than folding each.
+    keys = _folded("\0".join(distinct)).split("\0")
+    if len(keys) != len(distinct):
+        keys = list(map(_folded, distinct))
+    if len(set(keys)) == len(keys):
+        return []
     groups: dict[str, list[str]] = {}
-    for level in dict.fromkeys(levels):
-        key = "".join(unicodedata.normalize("NFKC", level).casefold().split())
+    for level, key in zip(distinct, keys, strict=True):
         groups.setdefault(key, []).append(level)
     return [tuple(group) for group in groups.values() if len(group) > 1]
+
+
+def _folded(text: str) -> str:
+    return "".join(unicodedata.normalize("NFKC", text).casefold().split())

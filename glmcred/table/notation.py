@@ -1,5 +1,6 @@
 """Numbers written as text: decimal marks, thousands separators, currency and per cent signs."""
 
+import re
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -14,10 +15,13 @@ from glmcred.table.reading import Mark, Reading
 MISSING_NUMBERS = ("NA", "NaN", "nan", "NULL", "null", ".", "#N/A", "<NA>", "\\N")
 
 _SPACES = r"[\x{a0}\x{2007}\x{2009}\x{202f}\x{3000}]"
-_CURRENCY = (
-    r"(?:US|HK|NT|NZ|[ACRS])?\p{Sc}|元|円|zł|Kč|kr\.?|"
-    r"EUR|USD|GBP|CHF|SEK|NOK|DKK|PLN|CZK|HUF|CNY|RMB|TWD|HKD|JPY|INR|AUD|CAD|BRL|ZAR"
-)
+CURRENCY_WORDS = (
+    "US$", "HK$", "NT$", "NZ$", "A$", "C$", "R$", "S$", "元", "円", "zł", "Kč", "kr.", "kr",
+    "EUR", "USD", "GBP", "CHF", "SEK", "NOK", "DKK", "PLN", "CZK", "HUF", "CNY", "RMB", "TWD",
+    "HKD", "JPY", "INR", "AUD", "CAD", "BRL", "ZAR",
+)  # fmt: skip
+"""The currencies that are not written as one of Unicode's currency symbols."""
+_CURRENCY = "|".join([*map(re.escape, CURRENCY_WORDS), r"\p{Sc}"])
 _SIGN_FIRST = rf"^([-+(]?) *(?:{_CURRENCY}) *"
 _SIGN_LAST = rf" *(?:{_CURRENCY}|%)(\)?)$"
 # Signs that may stand for the same currency.
@@ -32,11 +36,10 @@ _OTHER: dict[Mark, Mark] = {".": ",", ",": "."}
 
 @dataclass(frozen=True)
 class Notation:
-    """What is known of how a table writes its numbers and dates."""
+    """What is known of how a table writes its numbers."""
 
     decimal: Mark | None = None  # as the user gave it
     thousands: str | None = None  # as the user gave it; empty for none
-    day_first: bool | None = None  # as the user gave it
     seen: Mark | None = None  # the decimal mark that the file's columns show
     expected: Mark | None = None  # the decimal mark that goes with the file's delimiter
     point_is_usual: bool = True  # whether 1.234 is a fraction when nothing says otherwise

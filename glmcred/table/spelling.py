@@ -7,6 +7,8 @@ from glmcred._messages import listing, warn
 from glmcred.errors import DataError, DataWarning
 from glmcred.table.levels import near_duplicates
 
+_PADDED = re.compile(r"0+[1-9]\d*")
+
 
 def check_spelling(
     column: str, known: Sequence[str], given: Sequence[str], new: Sequence[str], *, strict: bool
@@ -37,4 +39,4 @@ def check_spelling(
 
 def _padded(levels: Sequence[str]) -> dict[str, str]:
     """The codes with leading zeros, by what is left without them."""
-    return {v.lstrip("0"): v for v in levels if re.fullmatch(r"0+[1-9]\d*", v)}
+    return {v.lstrip("0"): v for v in levels if v[:1] == "0" and _PADDED.fullmatch(v)}

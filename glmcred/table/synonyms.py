@@ -6,7 +6,7 @@ from collections.abc import Collection, Sequence
 import numpy as np
 import pyarrow as pa
 
-from glmcred.table.dates import moments, parse_dates
+from glmcred.table.dates import MAY_BE_DATE, moments, parse_dates
 from glmcred.table.levels import label
 from glmcred.table.notation import Notation, parse
 from glmcred.table.reading import Reading
@@ -14,7 +14,7 @@ from glmcred.table.reading import Reading
 _PLAIN = re.compile(r"-?(?:0|[1-9][0-9]*)(?:\.[0-9]+)?")
 # Only these can be numbers or dates, and testing for them first spares most levels the parsers.
 _DRESSED = re.compile(r"\D{0,5}\d[\d.,'’\s]*\D{0,5}")
-_DATED = re.compile(r".*(?:\d\D+\d.*\d\d|年.*月).*")
+_DATED = re.compile(MAY_BE_DATE)
 _TRUTHS = {"True": "1", "False": "0"}
 
 Meaning = tuple[str, str]
@@ -29,7 +29,7 @@ def respell(names: Sequence[str], known: Collection[str], reading: Reading | Non
         return list(names)
     levels = list(known)
     if reading is None:
-        dated = [level for level in levels if _DATED.fullmatch(level)]
+        dated = [level for level in levels if _DATED.search(level)]
         reading = Reading(kind="text", day_first=parse_dates(dated).day_first)
     candidates: dict[str, list[tuple[str, str]]] = {}
     for level, (value, currency) in _meanings(levels, reading).items():
@@ -61,7 +61,7 @@ def _meanings(names: Sequence[str], reading: Reading | None) -> dict[str, Meanin
             continue
         if _DRESSED.fullmatch(name) and not name.lstrip("+-").isdecimal():  # 01001 is a code
             dressed.append(name)
-        if _DATED.fullmatch(name):
+        if _DATED.search(name):
             dated.append(name)
     if dressed:
         # Where a level could be either of two numbers it is taken for neither.

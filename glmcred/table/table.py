@@ -17,7 +17,7 @@ from glmcred._text import plain
 from glmcred.errors import DataError, DataWarning
 from glmcred.table.columns import Column, Context, SubsetColumn
 from glmcred.table.frames import as_column, is_polars
-from glmcred.table.levels import Labels, label, near_duplicates
+from glmcred.table.levels import BOOLEAN_TYPES, Labels, label, near_duplicates
 from glmcred.table.notation import Notation
 from glmcred.table.origin import Origin
 from glmcred.table.reading import LARGEST_FRACTION, Kind, Reading
@@ -181,7 +181,10 @@ class Table:
         Returns:
             "number", "text", "boolean" or "date".
         """
-        return self._column(name).kind
+        column = self._column(name)
+        if column.context.caveat:
+            warn(f"Column {column.context.name!r} {column.context.caveat}", DataWarning)
+        return column.kind
 
     def numbers(self, name: str) -> Floats:
         """Read a column as numbers. A duration is its number of days.
@@ -277,6 +280,22 @@ class Table:
         for name, reading in readings.items():
             for position in self._matches(name):
                 slots[position] = _Slot(partial(_read_as, slots[position], reading, lenient))
+        return self._with(self._names, slots, self._origin)
+
+    def with_date_order(self, day_first: bool | None) -> "Table":
+        """Say how dates such as 01/02/2024 are written.
+
+        Args:
+            day_first: True for 1 February, False for 2 January, or None to change nothing.
+
+        Returns:
+            A table of the same rows.
+        """
+        if day_first is None:
+            return self
+        if not isinstance(day_first, BOOLEAN_TYPES):
+            raise DataError(f"day_first is {day_first!r}; it must be True or False.")
+        slots = [_Slot(partial(_ordered, slot, bool(day_first))) for slot in self._slots]
         return self._with(self._names, slots, self._origin)
 
     def describe_rows(self, positions: Any, *, every: bool = False) -> str:
@@ -404,8 +423,12 @@ def _folded(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
+def _ordered(slot: _Slot, day_first: bool) -> Column:
+    return slot.get().reread(day_first=day_first)
+
+
 def _read_as(slot: _Slot, reading: Reading, lenient: bool) -> Column:
-    column = slot.get().read_as(reading, lenient)
+    column = slot.get().reread(reading=reading, lenient=lenient)
     if reading.unit == "%" and reading.fractions:
         with suppress(DataError):  # raised again if the column is used as numbers
             if (large := np.abs(column.numbers) > LARGEST_FRACTION).any():
@@ -463,6 +486,8 @@ def from_frame(data: Any) -> Table:
     if is_polars(data) and hasattr(data, "collect_schema"):
         frame = data.lazy().collect()
         return _numbered(frame.columns, frame.get_columns(), frame.height)
+    if type(data).__module__.startswith("pyspark.sql") and hasattr(data, "toArrow"):
+        data = data.toArrow()
     if hasattr(data, "__arrow_c_stream__") and not (
         is_polars(data) or isinstance(data, pa.ChunkedArray)
     ):

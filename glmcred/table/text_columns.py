@@ -15,7 +15,7 @@ from glmcred._arrays import Bools, Floats, Ints
 from glmcred._messages import warn
 from glmcred.errors import DataError, DataWarning
 from glmcred.table.columns import Column, Context, NumberColumn, are_fractions, spread
-from glmcred.table.dates import Dates, moments, parse_dates, without_times
+from glmcred.table.dates import MAY_BE_DATE, Dates, moments, parse_dates, without_times
 from glmcred.table.faults import (
     Fault,
     ambiguous_mark,
@@ -118,14 +118,13 @@ class CodedColumn(Column):
 
     @cached_property
     def _parsed_dates(self) -> Dates:
-        notation, reading = self.context.notation, self.context.reading
-        texts = self._texts
+        reading, texts = self.context.reading, self._texts
         if self._native.any():
             texts = pa.array([label(value) for value in self._cells], pa.string())
         days = without_times(texts).dictionary_encode()
         dates = parse_dates(
             days.dictionary.to_pylist(),
-            notation.day_first if notation else None,
+            self.context.day_first,
             reading.day_first if reading else None,
         )
         codes = days.indices.to_numpy()
@@ -134,7 +133,7 @@ class CodedColumn(Column):
     @cached_property
     def _are_dates(self) -> bool:
         """Whether the cells are dates, but for a few strays that `dates` will refuse."""
-        if self.categorical or not matches(self._texts[:_HEAD], r"\d\D+\d.*\d\d|年").any():
+        if self.categorical or not matches(self._texts[:_HEAD], MAY_BE_DATE).any():
             return False
         if not parse_dates(self._texts[:_HEAD].to_pylist()).distinctive.any():
             return False

@@ -1,19 +1,27 @@
 """Which paths go to DuckDB, and how folders are read."""
 
+import datetime
 import subprocess
 import sys
+from decimal import Decimal
 from pathlib import Path
 
 import duckdb
+import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
+from pyarrow import parquet
 
 import glmcred
+from glmcred._memory import available_memory
 from glmcred.engines import detect
 from glmcred.engines.detect import is_lazy
-from glmcred.engines.parquet import available_memory, connect
-from glmcred.errors import DataError
+from glmcred.engines.parquet import ParquetFiles, connect
+from glmcred.errors import DataError, DataWarning
+from glmcred.io.data import as_table
 from tests.engines.books import FREQUENCY, book, check_same, records
+from tests.io.forms import cells
 
 
 def test_what_is_lazy(tmp_path, hand_to):
@@ -95,7 +103,7 @@ def test_enums_keep_their_order(hand_to):
     ("name", "content", "message"),
     [
         ("more.csv", b"claims\n1\n", "not Parquet: more.csv"),
-        ("c.parquet", b"PAR1\x15 cut short", "DuckDB cannot read book.*c.parquet"),
+        ("c.parquet", b"PAR1\x15 cut short", "c.parquet of book cannot be read"),
         ("_delta_log/0.json", b"{}", "Delta table"),
     ],
 )
@@ -116,3 +124,62 @@ def test_the_embedded_database_is_bounded_and_offline():
     assert [(settings["memory_limit"],)] == expected
     assert Path(settings["temp_directory"]).parent.is_dir()
     assert Path.cwd() not in Path(settings["temp_directory"]).parents
+
+
+def both_ways(folder, name):
+    """A column's levels and kind, which DuckDB and the reader must agree on."""
+    engine = ParquetFiles(folder)
+    at = engine.columns.index(name)
+    (array,) = engine.collect(engine.frame([at])).values()
+    tables = [as_table({name: engine.as_read(at, array)}), glmcred.read(folder)]
+    found = [(sorted(cells(table, name), key=str), table.kind(name)) for table in tables]
+    assert found[0] == found[1]
+    return found[0]
+
+
+DAY = datetime.datetime(2024, 7, 1)
+PARIS = pd.Series([DAY]).dt.tz_localize("Europe/Paris")
+
+
+@pytest.mark.parametrize(
+    ("arrays", "level", "kind"),
+    [
+        ([np.float32([1.4]), [1.4], [Decimal("1.40")]], "1.4", "number"),
+        ([[2], [2.0], np.int8([2])], "2", "number"),
+        ([[DAY.date()], [DAY], PARIS, PARIS.dt.tz_convert("+02:00")], "2024-07-01", "date"),
+        ([np.array([36], "m8[h]").astype(f"m8[{unit}]") for unit in ("s", "ns")], "1.5", "number"),
+        (
+            [["a"], pa.array(["a"]).dictionary_encode(), pa.array(["a"], "large_string")],
+            "a",
+            "text",
+        ),
+    ],
+)
+def test_a_value_is_one_level_whatever_its_type_in_each_file(tmp_path, arrays, level, kind):
+    for at, array in enumerate(arrays):
+        parquet.write_table(pa.table({"xX"[at % 2]: array}), tmp_path / f"{at}.parquet")
+    assert both_ways(tmp_path, "x") == ([level] * len(arrays), kind)
+
+
+def test_numbers_in_one_file_and_text_in_another_are_reported(tmp_path):
+    parquet.write_table(pa.table({"age": [30]}), tmp_path / "a.parquet")
+    parquet.write_table(pa.table({"age": ["30"]}), tmp_path / "b.parquet")
+    with pytest.warns(DataWarning, match="int64 in a.parquet, string in b.parquet"):
+        assert both_ways(tmp_path, "age") == (["30", "30"], "text")
+
+
+@pytest.mark.parametrize(
+    "values",
+    [[0.5, 1.25], ["206", "1007"], [3, 12], [True, False], [DAY, DAY.replace(day=2)], PARIS],
+)
+def test_a_partition_keeps_the_type_that_pandas_wrote(tmp_path, values):
+    data = pd.DataFrame({"k": values, "n": 1})
+    data.to_parquet(tmp_path / "book", partition_cols=["k"])
+    table = as_table(data)
+    assert both_ways(tmp_path / "book", "k") == (sorted(cells(table, "k")), table.kind("k"))
+
+
+def test_a_partition_of_undeclared_digits_is_numbers_with_a_warning(tmp_path):
+    parquet.write_to_dataset(pa.table({"k": ["206", "307"], "n": [1, 2]}), tmp_path, ["k"])
+    with pytest.warns(DataWarning, match=r"C\(k\)"):
+        assert both_ways(tmp_path, "k") == (["206", "307"], "number")

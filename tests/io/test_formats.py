@@ -1,5 +1,6 @@
 import datetime
 import io
+import sys
 
 import openpyxl
 import pandas as pd
@@ -102,3 +103,59 @@ def test_stored_numbers_do_not_settle_a_number_typed_as_text():
     table = from_text(workbook(Book=[["make", "cost"], ["A", 0.5], ["B", "1.234"]]))
     with pytest.raises(DataError, match=r"row 3.*--decimal"):
         table.numbers("cost")
+
+
+def test_true_and_one_stay_apart_on_a_sheet():
+    table = from_text(
+        workbook(Book=[["id", "flag"], ["A", True], ["B", 1], ["C", 0], ["D", False]])
+    )
+    assert table.to_text_frame()["flag"].tolist() == ["True", "1", "0", "False"]
+    assert table.numbers("flag").tolist() == [1, 1, 0, 0]
+
+
+def test_stata_codes_that_share_a_label_stay_apart(tmp_path):
+    labels = {"use": {1: "Private", 2: "Other", 3: "Other"}}
+    frame = pd.DataFrame({"use": [3, 1, 2], "year": pd.to_datetime(["2021", "2022", "2023"])})
+    frame.to_stata(tmp_path / "a.dta", value_labels=labels, convert_dates={"year": "ty"})
+    table = read(tmp_path / "a.dta")
+    assert table.labels("use").levels == ("Private", "Other (2)", "Other (3)")
+    assert table.numbers("year").tolist() == [2021, 2022, 2023]
+
+
+@pytest.mark.parametrize(("encoding", "word"), [("windows-1252", "Škoda"), ("gb18030", "比亚迪")])
+def test_old_stata_files_are_in_a_code_page(tmp_path, encoding, word):
+    raw = word.encode(encoding).decode("latin-1")
+    frame = pd.DataFrame({"make": [raw, "Fiat"], "code": [1, 2]})
+    frame.to_stata(tmp_path / "a.dta", version=117, value_labels={"code": {1: raw, 2: "Fiat"}})
+    with pytest.warns(DataWarning, match=encoding):
+        guessed = read(tmp_path / "a.dta")
+    for table in (guessed, read(tmp_path / "a.dta", encoding=encoding)):
+        assert cells(table, "make") == cells(table, "code") == [word, "Fiat"]
+
+
+@pytest.mark.parametrize("version", [5, 8])
+def test_a_transport_file_of_several_data_sets_needs_a_choice(tmp_path, version):
+    members = {"POLICIES": {"years": [1.0, 0.5, 0.25]}, "CLAIMS": {"amount": [100.0, 250.0]}}
+    parts = []
+    for name, columns in members.items():
+        path = tmp_path / name
+        pyreadstat.write_xport(
+            pd.DataFrame(columns), str(path), table_name=name, file_format_version=version
+        )
+        parts.append(path.read_bytes())
+    library = parts[0] + parts[1][240:]  # the library's own header is three records long
+    with pytest.raises(DataError, match=r"'POLICIES', 'CLAIMS'.*--sheet"):
+        from_text(library)
+    assert contents(from_text(library, sheet=1)) == members["POLICIES"]
+    assert contents(from_text(library, sheet="claims")) == members["CLAIMS"]
+
+
+def test_rows_deleted_in_sas_are_left_out(shared_data, monkeypatch):
+    # A test file of EPAM's parso, whose own tests give it 32 live rows.
+    path = shared_data.parent / "faults" / "data" / "deleted_rows.sas7bdat"
+    if not path.exists():
+        pytest.skip(f"there is no {path}")
+    assert len(read(path)) == 32
+    monkeypatch.setitem(sys.modules, "pyreadstat", None)
+    with pytest.raises(DataError, match=r"deleted row.*pip install pyreadstat"):
+        read(path)

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from glmcred.table.table import label, near_duplicates
+from glmcred.table.levels import display_order, label, near_duplicates
 
 SPELLINGS = {
     "206": [206, 206.0, "206", "206.0", " 206.00 ", np.int16(206), Decimal("206.0")],
@@ -44,3 +44,16 @@ def test_a_float_and_its_text_agree_and_lose_nothing(value):
 def test_near_duplicates_differ_in_case_or_spacing_only():
     levels = ["BMW", "Land Rover", "bmw", "LAND  ROVER", "Audi", "Audi 80", "ＢＭＷ"]
     assert near_duplicates(levels) == [("BMW", "bmw", "ＢＭＷ"), ("Land Rover", "LAND  ROVER")]
+
+
+@pytest.mark.parametrize(
+    "shown",
+    [["P2", "P10", "P11"], ["<5", "5-9", "10-14", ">14"], ["Audi", "bmw", "Fiat"]],
+)
+def test_levels_are_shown_as_people_read_them(shown):
+    stored = sorted(shown)
+    assert [stored[at] for at in display_order(stored)] == shown
+
+
+def test_an_order_of_the_datas_own_is_kept():
+    assert display_order(["low", "medium", "high"]) == [0, 1, 2]

@@ -212,3 +212,36 @@ def test_with_column_leaves_the_original():
 def test_what_is_no_table_is_refused(data, cause):
     with pytest.raises(DataError, match=cause):
         as_table(data)
+
+
+def test_a_value_keeps_its_meaning_in_every_type():
+    narrow = np.float32([1.4, 0.1])
+    spans = pd.to_timedelta([1.4, 0.1], unit="D")
+    arrays = [narrow, list(narrow), pd.array(narrow), pl.Series(narrow), pd.Categorical(narrow)]
+    arrays += [[Decimal("1.40"), Decimal("0.1")], spans.round("s"), pa.array(spans.round("s"))]
+    for array in [*arrays, list(spans.round("s")), spans.round("s").as_unit("ms")]:
+        table = as_table({"x": array})
+        assert (table.numbers("x").tolist(), cells(table, "x")) == ([1.4, 0.1], ["1.4", "0.1"])
+
+
+@pytest.mark.parametrize("cells_", [["50%", "30"], ["€5", "£5"]])
+def test_mixed_units_are_refused(cells_):
+    with pytest.raises(DataError, match="row 1"):
+        as_table({"x": cells_}).numbers("x")
+
+
+def test_head_and_indexing():
+    table = from_text("make;cost;km\nAudi;1,5;1.234\nBMW;2;2,5,\nFiat;3;7\n")
+    assert table["COST"].tolist() == [1.5, 2, 3]
+    assert table[["make", "cost"]][1:].head(1).to_dict("list") == {"make": ["BMW"], "cost": [2]}
+    assert table[table["cost"] > 2].describe_rows([0]) == "line 4 of the stream"
+    assert (table.shape, list(table), "make" in table) == ((3, 3), ["make", "cost", "km"], True)
+    with pytest.raises(DataError, match="Index a table by"):
+        table[0]
+
+
+def test_a_table_that_cannot_all_be_read_can_still_be_looked_at():
+    table = from_text("make;km\n<b>;1.234\n")
+    assert table.head().to_numpy().tolist() == [["<b>", "1.234"]]
+    assert "&lt;b&gt;" in table._repr_html_()
+    assert "<b>" not in table._repr_html_()

@@ -1,7 +1,10 @@
+import io
+
 import numpy as np
 import pytest
 
 from glmcred.errors import DataWarning
+from glmcred.io.reader import read_keeping
 from glmcred.portfolio.simulation import simulate
 from tests.io.forms import HEADER, POLICIES, ROWS, TOTALS, as_csv, contents, from_text
 
@@ -74,9 +77,53 @@ def test_a_total_of_numbers_alone():
     assert without_totals(rows, "line 5")["zone"] == [1, 2, 3]
 
 
-def test_an_unlabelled_total_of_a_single_claim():
-    rows = [["make", "claims", "age"], ["Audi", 0, 30], ["BMW", 1, 40], ["", 1, ""]]
-    assert without_totals(rows, "line 4")["claims"] == [0, 1]
+@pytest.mark.parametrize(
+    "text",
+    [
+        "make,claims,age\nAudi,0,30\nBMW,1,40\n,1,\n",
+        "cover,value\nLiability,8000\nPartial,8500\nTotal,16500\n",
+    ],
+)
+def test_a_sum_that_could_be_chance_is_kept_aloud(text):
+    with pytest.warns(DataWarning, match="Kept line 4"):
+        assert len(from_text(text)) == 3
+
+
+CLAIMS = [812.4, 1530.25, 96.1, 2210.0, 640.75, 1875.5]
+RECORDS = {
+    "numbered": "quote,cover,area\n1,Liability,Town\n2,Partial,City\n3,Total,Rural\n",
+    "two covers": "cover,age,power,bm,seats\nPartial,30,80,5,4\nTotal,30,80,5,4\n",
+    "few answers": "quote,cover,age,mail,phone,broker\nQ1,Partial,30,a,b,c\nQ2,Total,30,,,\n",
+    "sum of ones": "bm,age,area\n"
+    + "".join(f"1,{30 + n},Town\n" for n in range(10))
+    + "10,45,City",
+    "largest claim": "claim,amount,closed\n"
+    + "".join(f"C{n},{amount},yes\n" for n, amount in enumerate(CLAIMS))
+    + f"C9,{sum(CLAIMS):.2f},\n",
+    "reference like a note": "id,age,mail,phone,broker\n#101,30,a,b,c\n#102,40,a,b,c\n#103,50,,,",
+    "long name": "client,mail,phone,broker\nAnna de Vries,a,b,c\nJan van Dijk,,,\n",
+}
+
+
+@pytest.mark.parametrize("case", RECORDS)
+def test_a_record_is_never_left_out(case):
+    assert len(from_text(RECORDS[case])) == len(RECORDS[case].splitlines()) - 1
+
+
+def test_a_policy_with_the_cover_total_is_no_subtotal():
+    text = "policy,cover,area,broker,years\nP1,Partial,Town,A,1.5\nP2,Total,,,1.5\n"
+    text += "P3,Partial,City,B,0.25\nP4,Total,,,0.25\n"
+    text += "".join(f"P{n},Partial,Town,A,1\n" for n in range(5, 25))
+    with pytest.warns(DataWarning, match="Left out line 26 of"):
+        assert len(from_text(text + ",Total,,,23.5\n")) == 24
+
+
+def test_a_caller_can_keep_a_row_that_it_has_a_use_for():
+    text = as_csv([HEADER, *ROWS, [*TOTALS, "Total", *[""] * 4]]).encode()
+    with pytest.warns(DataWarning, match="Kept line 8"):
+        assert len(read_keeping(io.BytesIO(text), lambda rows: rows.numbers("claims") == 4)) == 7
+    with pytest.warns(DataWarning, match="Left out line 8"):
+        assert len(read_keeping(io.BytesIO(text), lambda rows: rows.numbers("cover") > 0)) == 6
 
 
 def test_a_total_under_more_rows_than_are_sampled():
