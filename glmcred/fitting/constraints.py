@@ -78,7 +78,7 @@ def parse_constraint(text: str, relativities: Relativities) -> Constraint:
         rows, lower, upper = reader.constraint()
         if not np.isfinite(rows).all() or np.isnan([lower, upper]).any():
             raise ConstraintError("a number is too large or undefined")
-    rows = relativities.design.contract(rows)
+    rows = relativities.contract(rows)
     size = np.abs(rows).max(axis=1)
     size[size == 0] = 1.0
     return Constraint(text, rows / size[:, None], lower / size, upper / size)
@@ -130,7 +130,7 @@ class Reader:
 
     def value(self, node: ast.expr) -> Value:
         if isinstance(node, ast.Constant) and isinstance(node.value, int | float):
-            return Value(np.zeros(len(self.relativities.design.names)), float(node.value))
+            return Value(np.zeros(self.relativities.width), float(node.value))
         if isinstance(node, ast.Name) and node.id in self.references:
             return Value(self.relativities.row(self.references[node.id]), 0.0, True)
         if isinstance(node, ast.UnaryOp):

@@ -76,7 +76,7 @@ def _stated(name: Any, belief: Any, relativities: Relativities) -> Prior:
         value = reader.value(reader.tree)
         if not value.relativity or not np.isfinite([*value.row, value.constant]).all():
             raise ConstraintError("name a relativity, such as area[B] or area[B] / area[C]")
-        if not relativities.design.contract(value.row[None, :]).any():
+        if not relativities.contract(value.row[None, :]).any():
             raise ConstraintError(
                 "that is a base level or an aliased column, whose relativity is 1"
             )
@@ -172,10 +172,7 @@ def _of_term(
                     name += f" / {term.name}[{keys[origin][0]}]"
             # A spread is for a level's relativity; per unit of a number it would mean too much.
             sd = sd if spread is None else spread / _extent(block, curve)
-            if (
-                sd > 1e-8 / _extent(block, curve)
-                and relativities.design.contract(row[None, :]).any()
-            ):
+            if sd > 1e-8 / _extent(block, curve) and relativities.contract(row[None, :]).any():
                 yield Prior(name, row, mean, float(sd))
 
 

@@ -9,6 +9,8 @@ from glmcred.fitting.merging import Merger
 from glmcred.fitting.rules import Rules, read_rules
 from glmcred.formula.design import build_design
 from glmcred.formula.encoder import Encoder
+from glmcred.formula.kinds.smooth import has_map
+from glmcred.formula.smooths.build import build_smooths
 from glmcred.linalg.threads import one_thread
 from glmcred.methods.choice import choose_method
 from glmcred.methods.offsets import check_offsets
@@ -21,6 +23,7 @@ from glmcred.solvers.regression import Regression
 
 @one_thread()
 def make_problem(plan: Plan, portfolio: Portfolio) -> tuple[Problem, Rules]:
+    """Learn every term from the rows, and read the rules against them."""
     options, observations = plan.options, portfolio.observations
     family, rate = options.family, observations.rate
     if not family.link.additive and (not rate.any() or (family.link.bounded and rate.min() == 1)):
@@ -33,9 +36,10 @@ def make_problem(plan: Plan, portfolio: Portfolio) -> tuple[Problem, Rules]:
     design = build_design(plan.formula, encoder)
     zero = build_design(plan.zero, encoder) if plan.zero else None
     groups = [] if choose_method(plan).treatment == "left out" else all_groups(plan, encoder)
+    smooths = build_smooths(plan.formula, encoder, design, options.places)
     multi_level = [v.name for part in plan.formulas for spec in part.random for v in spec.group]
     merger.check_used(set(multi_level))
-    rules = read_rules(options, design, portfolio.table, multi_level)
+    rules = read_rules(options, design, portfolio.table, multi_level, smooths)
     regression = Regression(
         family,
         observations,
@@ -44,8 +48,11 @@ def make_problem(plan: Plan, portfolio: Portfolio) -> tuple[Problem, Rules]:
         rules.restrictions(),
     )
     steps = [*portfolio.adjustments, *merger.steps, *rules.steps]
+    doubts = list(merger.doubts)
+    if options.places is not None and not any(map(has_map, plan.formula.smooths)):
+        doubts.append("places is not used, since the formula has no map, such as geo(postcode).")
     problem = Problem(
-        plan, portfolio, encoder, design, zero, groups, regression, steps, merger.doubts
+        plan, portfolio, encoder, design, zero, groups, regression, steps, doubts, smooths
     )
     check_offsets(problem)
     return problem, rules

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from itertools import pairwise
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -12,8 +12,11 @@ from glmcred._messages import listing, suggestion, warn
 from glmcred.errors import ConstraintError, ModelWarning
 from glmcred.expressions.syntax import columns_of, parse_expression
 from glmcred.fitting.ordering import rising_levels
+from glmcred.fitting.smooth_references import Along, along_each_axis
 from glmcred.formula.design import Block, Design
 from glmcred.formula.factors import Categorical, band_names
+from glmcred.formula.smooths.axes import LevelAxis, NumberAxis
+from glmcred.formula.smooths.term import Smooth
 from glmcred.io.data import as_table
 from glmcred.table.table import Table, label
 
@@ -25,10 +28,14 @@ Piece = tuple[str, str | None]
 
 
 class Relativities:
-    """The log relativities of a design's ordinary terms, each as a row over its named columns."""
+    """Log relativities, each as a row over the design's named columns and the smooth terms'."""
 
-    def __init__(self, design: Design, table: Table, multi_level: list[str]) -> None:
+    def __init__(
+        self, design: Design, table: Table, multi_level: list[str], smooths: Sequence[Smooth] = ()
+    ) -> None:
         self.design, self.table, self.multi_level = design, table, multi_level
+        self.width = len(design.names) + sum(smooth.width for smooth in smooths)
+        self.along = along_each_axis(list(smooths), len(design.names))
         blocks = design.blocks
         self.factors = {c.factor.name: c.factor for b in blocks for c in b.factors}
         self.curves: dict[str, list[Block]] = {}
@@ -37,7 +44,22 @@ class Relativities:
             read = {c for n in block.numbers for c in _columns(n.number.expression)}
             if not block.factors and len(read) == 1:
                 self.curves.setdefault(read.pop(), []).append(block)
+        self.ordered: dict[str, Along] = {}
+        """The smooth terms of one ordered factor, by the factor's name."""
+        terms = {}
+        for along in self.along:
+            if isinstance(along.axis, NumberAxis):
+                self.curves.setdefault(along.columns[0], [])
+                terms[along.smooth.name] = along.columns[0]
+            elif isinstance(along.axis, LevelAxis) and along.alone and not along.axis.open:
+                terms[along.smooth.name] = name = along.axis.factor.name
+                self.factors[name], self.ordered[name] = along.axis.factor, along
         self.names = {name: name for name in (BASE_RATE, *self.factors, *self.curves)}
+        self.names |= {
+            a.smooth.name: terms[a.smooth.name]
+            for a in self.along
+            if a.smooth.kind == "curve" and a.smooth.name in terms
+        }
         self.names |= {n.number.name: n.number.name for b in blocks for n in b.numbers}
         # A factor also goes by its column, where that names nothing else.
         readers = [(_columns(f.expression), f.name) for f in self.factors.values()]
@@ -53,6 +75,11 @@ class Relativities:
             )
             for name, target in sorted(self.names.items(), key=lambda item: -len(item[0]))
         ]
+
+    def contract(self, rows: Floats) -> Floats:
+        """The same functions, of the solver's coefficients."""
+        named = len(self.design.names)
+        return np.hstack([self.design.contract(rows[:, :named]), rows[:, named:]])
 
     def scan(self, text: str, at: int) -> tuple[list[Piece], int] | None:
         """The reference that starts here, such as area[B]:fuel[diesel], and its end."""
@@ -83,7 +110,7 @@ class Relativities:
         if word in self.multi_level:
             return ConstraintError(
                 f"{word} is a multi-level factor, whose relativities come from credibility. Only "
-                "ordinary terms can be restricted"
+                "ordinary terms and curves can be restricted"
             )
         return ConstraintError(
             f"{word} is not an ordinary term of the formula.{suggestion(word, self.names)} "
@@ -94,8 +121,12 @@ class Relativities:
         """The log of a relativity: a level's, a number's per unit, or a curve's at a value."""
         name, level = pieces[0]
         if pieces == [(BASE_RATE, None)] and self.design.intercept:
-            return np.eye(1, len(self.design.names)).ravel()
+            return np.eye(1, self.width).ravel()
+        if len(pieces) == 1 and name in self.ordered:
+            return self._levels(name, [_code(self.factors[name], level)]).ravel()
         if len(pieces) == 1 and name in self.curves and name not in self.factors and level:
+            if not self.curves[name] and not any(own.alone for own in self._smooths(name)):
+                raise ConstraintError(f"{name} has no one curve, since it differs by another term")
             try:
                 return self.curve(name, np.array([float(level)])).ravel()
             except ValueError:
@@ -123,41 +154,76 @@ class Relativities:
 
     def entries(self, block: Block, curve: int = 0) -> Floats:
         """A row for each entry of a term's table."""
-        rows = np.zeros((len(block.coding), len(self.design.names)))
+        rows = np.zeros((len(block.coding), self.width))
         rows[:, block.columns(curve)] = block.coding
         return rows
 
     def curve(self, column: str, values: Floats) -> Floats:
         """A row for each value of a column: the sum of the terms that read it alone."""
-        table, rows = as_table({column: values}), np.zeros((len(values), len(self.design.names)))
+        table, rows = as_table({column: values}), np.zeros((len(values), self.width))
         for block in self.curves[column]:
             parts = [n.number.columns(n.number.values(table)) for n in block.numbers]
             for position, curve in enumerate(block.curves):
                 chosen = [part[at] for part, at in zip(parts, curve, strict=True)]
                 rows[:, block.start + position] = np.prod(chosen, axis=0)
+        for along in self._smooths(column):
+            rows += along.rows(values, self.width)[0] if along.alone else 0
         if not np.isfinite(rows).all():
             raise ConstraintError(f"the terms of {column} are undefined at that value")
         return rows
 
+    def _smooths(self, column: str) -> list[Along]:
+        """The smooth terms that read a column as a number."""
+        return [a for a in self.along if a.columns == [column] and isinstance(a.axis, NumberAxis)]
+
+    def _levels(self, name: str, codes: list[int]) -> Floats:
+        """A row for each of these levels of a factor."""
+        if name in self.ordered:
+            return np.asarray(self.ordered[name].rows(np.array(codes), self.width)[0])
+        block = self.block([name])
+        place = {code: at for at, code in enumerate(block.levels[0].tolist())}
+        return self.entries(block)[[place[code] for code in codes]]
+
     def steps(self, name: str) -> Floats:
         """The rises from each level, or each value in the data, to the next."""
         if name in self.factors:
-            block, factor = self.block([name]), self.factors[name]
-            self._check_alone(name, _columns(factor.expression), [block])
-            place = {factor.levels[code]: at for at, code in enumerate(block.levels[0])}
-            order = [place[level] for level in rising_levels(factor, self.table)]
-            return np.diff(self.entries(block)[order], axis=0)
+            factor, held = self.factors[name], [] if name in self.ordered else [self.block([name])]
+            self._check_alone(name, _columns(factor.expression), held)
+            codes = [factor.levels.index(level) for level in rising_levels(factor, self.table)]
+            crossing = [
+                along
+                for along in self.along
+                if isinstance(along.axis, LevelAxis)
+                and along.axis.factor is factor
+                and not along.alone
+            ]
+            return self._rises(self._levels(name, codes), crossing, np.array(codes))
         if name not in self.curves:
             return self.row([(name, None)])[None, :]
         self._check_alone(name, [name], self.curves[name])
-        values = np.unique(self.table.numbers(name))
+        by_row, smooths = self.table.numbers(name), self._smooths(name)
+        values = np.unique(by_row[~np.isnan(by_row)])
         if len(values) > _GRID:
             even = np.linspace(values[0], values[-1], _GRID // 2)
             values = np.union1d(even, np.quantile(values, np.linspace(0, 1, _GRID // 2)))
-        rises = np.array([high - low for low, high in pairwise(self.curve(name, values))])
-        rises = rises.reshape(-1, len(self.design.names))
+        if smooths:
+            corners = np.concatenate([along.corners(by_row) for along in smooths])
+            straight = not self.curves[name] and not any(a.smooth.classic for a in smooths)
+            values = np.union1d(corners[~np.isnan(corners)], [] if straight else values)
+        rises = self._rises(self.curve(name, values), [a for a in smooths if not a.alone], values)
         size = np.abs(rises).max(axis=1, keepdims=True)
         return np.unique(np.round(rises / np.where(size > 0, size, 1), 12), axis=0)
+
+    def _rises(self, own: Floats, crossing: list[Along], at: Floats) -> Floats:
+        """The steps of a variable's own effect plus its smooth interactions, wherever they are.
+
+        With several interactions each gets an equal share of the variable's own effect. That is
+        enough for their sum to keep its order, and avoids a row for every combination.
+        """
+        if not crossing:
+            return np.diff(own, axis=0)
+        sums = [along.rows(at, self.width) + own / len(crossing) for along in crossing]
+        return np.vstack([np.diff(rows, axis=1).reshape(-1, self.width) for rows in sums])
 
     def _check_alone(self, name: str, columns: list[str], held: list[Block]) -> None:
         """Another term in the same column can turn the prices round again."""

@@ -8,11 +8,13 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
+from glmcred._arrays import Floats
 from glmcred.errors import ConstraintError
 from glmcred.fitting.constraints import Constraint, check_feasible, parse_constraint, stacked
 from glmcred.fitting.priors import Prior, read_priors
 from glmcred.fitting.references import Relativities
 from glmcred.formula.design import Design
+from glmcred.formula.smooths.term import Smooth
 from glmcred.portfolio.options import Options
 from glmcred.solvers.regression import Solution
 from glmcred.solvers.restrictions import Restrictions
@@ -29,12 +31,18 @@ class Rules:
     constraints: Sequence[Constraint] = ()
     priors: Sequence[Prior] = ()
     steps: list[Adjustment] = field(default_factory=list)
+    relativities: Relativities | None = None
+    """None where there are no rules."""
 
     def restrictions(self) -> Restrictions:
-        rows = np.array([prior.row for prior in self.priors]).reshape(-1, len(self.design.names))
+        """On the coefficients of the ordinary terms, and then of any smooth terms."""
+        if self.relativities is None:
+            return Restrictions.none(len(self.design.kept))
+        rows = np.array([prior.row for prior in self.priors]).reshape(-1, self.relativities.width)
+        rows = self.relativities.contract(rows)
         return Restrictions(
-            *stacked(self.constraints, len(self.design.kept)),
-            self.design.contract(rows),
+            *stacked(self.constraints, rows.shape[1]),
+            rows,
             np.array([prior.mean for prior in self.priors]),
             np.array([prior.sd for prior in self.priors]),
         )
@@ -46,7 +54,7 @@ class Rules:
 
         def binds(constraint: Constraint) -> bool:
             alone = replace(self, constraints=[constraint]).restrictions()
-            return bool(alone.binding(solution.coefficients).any())
+            return bool(alone.binding(_restricted(solution, alone)[0]).any())
 
         def cost(dropped: Sequence[Constraint]) -> float:
             kept = [constraint for constraint in self.constraints if constraint not in dropped]
@@ -61,10 +69,9 @@ class Rules:
 
     def prior_table(self, solution: Solution) -> pd.DataFrame:
         """The prior and posterior relativities, and the data's share of the posterior precision."""
-        limits, count = self.restrictions(), len(solution.coefficients)
-        assert solution.covariance is not None
-        rows, covariance = limits.prior_rows, np.nan_to_num(solution.covariance[:count, :count])
-        mean = rows @ solution.coefficients
+        limits = self.restrictions()
+        rows, (coefficients, covariance) = limits.prior_rows, _restricted(solution, limits)
+        mean = rows @ coefficients
         sd = np.sqrt(np.sum((rows @ covariance) * rows, axis=1).clip(0))
         margin = normal_quantile(0.05) * sd
         columns = {
@@ -79,10 +86,27 @@ class Rules:
         return pd.DataFrame(columns, pd.Index([p.name for p in self.priors], name="relativity"))
 
 
-def read_rules(options: Options, design: Design, table: Table, multi_level: list[str]) -> Rules:
+def _restricted(solution: Solution, limits: Restrictions) -> tuple[Floats, Floats]:
+    """The coefficients that some restrictions are on, and their covariance."""
+    count, point, covariance = limits.rows.shape[1], solution.coefficients, solution.covariance
+    if count > len(point):
+        assert solution.point is not None
+        point, covariance = solution.point, solution.point_covariance
+    assert covariance is not None
+    return point, np.nan_to_num(covariance[:count, :count])
+
+
+def read_rules(
+    options: Options,
+    design: Design,
+    table: Table,
+    multi_level: list[str],
+    smooths: Sequence[Smooth] = (),
+) -> Rules:
+    """Read the options' constraints and priors, and refuse any that cannot hold."""
     if not options.constraints and options.priors is None:
         return Rules(design)
-    relativities = Relativities(design, table, multi_level)
+    relativities = Relativities(design, table, multi_level, smooths)
     constraints = [
         parse_constraint(text, relativities) for text in dict.fromkeys(options.constraints)
     ]
@@ -96,7 +120,7 @@ def read_rules(options: Options, design: Design, table: Table, multi_level: list
     priors, steps = (
         ([], []) if options.priors is None else read_priors(options.priors, relativities)
     )
-    return Rules(design, constraints, priors, steps)
+    return Rules(design, constraints, priors, steps, relativities)
 
 
 def recorded(constraints: pd.DataFrame, priors: pd.DataFrame) -> list[Adjustment]:

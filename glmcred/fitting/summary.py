@@ -11,6 +11,7 @@ import pandas as pd
 from glmcred._messages import counted
 from glmcred._text import Summary
 from glmcred.fitting.result import Fit, fitted_of
+from glmcred.methods.penalised import smooth_table
 
 _KINDS = {
     "exact": "exact",
@@ -76,6 +77,9 @@ def remarks(fit: Fit) -> list[str]:
 
 def _tables(fit: Fit) -> dict[str, pd.DataFrame]:
     tables = {"Coefficients, with 95% intervals": coefficient_table(fit)}
+    if fitted_of(fit).problem.smooths:
+        smooths = smooth_table(fitted_of(fit)).rename_axis(None)
+        tables["Smooth terms, with their effective degrees of freedom"] = smooths
     if fitted_of(fit).groups:
         tables["Multi-level factors"] = variance_table(fit)
     return tables

@@ -7,6 +7,7 @@ from glmcred.methods.fixed import Fixed
 from glmcred.methods.iterative import Iterative, TwoStage
 from glmcred.methods.laplace import MarginalLikelihood
 from glmcred.methods.lmm import LinearMixed
+from glmcred.methods.penalised import joint_method
 from glmcred.methods.plain import LeftOut, Plain
 from glmcred.methods.zero_levels import has_zero_levels, refuse_zero_levels
 from glmcred.portfolio.plan import Plan
@@ -28,6 +29,8 @@ def choose_method(plan: Plan) -> Method:
 
 def _named(plan: Plan) -> Method:
     name, link = plan.options.method, plan.options.family.link
+    if any(formula.smooths for formula in plan.formulas):
+        return joint_method(plan)
     if has_zero_levels(plan):
         return METHODS.get(name or "laplace", LinearMixed())
     if not plan.formula.random:

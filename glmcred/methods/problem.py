@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,6 +11,7 @@ from glmcred.errors import LimitError
 from glmcred.formula.design import Design
 from glmcred.formula.encoder import Encoder
 from glmcred.formula.groups import Group
+from glmcred.formula.smooths.term import Smooth
 from glmcred.linalg.effects import Effects, RandomTerm
 from glmcred.linalg.elimination import Pattern
 from glmcred.methods.zero_levels import all_chains
@@ -35,6 +37,8 @@ class Problem:
     """What was done to the data and its levels before the fit."""
     doubts: list[str]
     """What looked like a slip in the options, though it did not stop the fit."""
+    smooths: Sequence[Smooth] = ()
+    """Their coefficients follow the design's in `regression.restrictions`."""
 
     @property
     def terms(self) -> list[RandomTerm]:

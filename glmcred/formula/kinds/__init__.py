@@ -5,6 +5,7 @@ from glmcred.formula.kinds.base import TermKind
 from glmcred.formula.kinds.factor import AsFactor
 from glmcred.formula.kinds.offset import Offset
 from glmcred.formula.kinds.polynomial import Polynomial
+from glmcred.formula.kinds.smooth import Curve, Interaction, Map, Tensor
 from glmcred.formula.kinds.splines import BSplines, CubicSplines, CyclicSplines, NaturalSplines
 from glmcred.formula.kinds.trend import Trend
 
@@ -20,6 +21,10 @@ KINDS: dict[str, TermKind] = {
         Polynomial(),
         Trend(),
         Offset(),
+        Curve(),
+        Tensor(),
+        Interaction(),
+        Map(),
     )
     for name in (kind.name, *kind.aliases)
 }

@@ -1,0 +1,1 @@
+"""Smooth terms: curves, interactions and maps, each a basis with a normal prior."""

@@ -1,0 +1,243 @@
+"""The inputs of smooth terms. An axis has a few points, and interpolates every row between them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from math import factorial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from glmcred._arrays import Bools, Floats, Ints, group_sum
+from glmcred.formula.factors import Basis, Categorical, Numeric
+
+_ROWS_OF_COMMON_VALUE = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Axis:
+    """An effect is given at the points, and `spread` takes it from there to each distinct value."""
+
+    codes: Ints
+    """Each row's value."""
+    volume: Floats
+    """By value."""
+    spread: Any
+    """Sparse, values × points."""
+    cell: Ints
+    """By value: its group of near values, for the cross-products with other terms."""
+
+    @property
+    def size(self) -> int:
+        """The number of points."""
+        return int(self.spread.shape[1])
+
+    @cached_property
+    def shares(self) -> Floats:
+        """Each point's share of the volume."""
+        sums: Floats = self.spread.T @ self.volume
+        return sums / sums.sum()
+
+    def centred(self, columns: Floats) -> Floats:
+        """Points × columns, less each column's mean over the volume."""
+        return np.asarray(columns - self.shares @ columns)
+
+
+@dataclass(frozen=True, eq=False)
+class LevelAxis(Axis):
+    """A factor. Its values are its levels, and the points are those that get an effect."""
+
+    factor: Categorical
+    open: bool
+    """Whether a quote may have a level that the tariff has not seen, which then gets no effect."""
+
+
+@dataclass(frozen=True, eq=False)
+class NumberAxis(Axis):
+    """A number, interpolated linearly between the points and level beyond them."""
+
+    number: Numeric
+    points: Floats
+
+    @property
+    def grid(self) -> Floats:
+        """The values at which a fitted effect is reported."""
+        return self.points
+
+    def at(self, values: Floats) -> Any:
+        """Sparse, values × points."""
+        return hats(self.points, values)
+
+    def basis(self, effects: Floats) -> Basis:
+        """Curves as a tariff stores them, from their effects at the points: points × curves."""
+        slopes = np.diff(effects, axis=0) / np.diff(self.points)[:, None]
+        pieces = np.stack([effects[:-1].T, slopes.T], axis=2)
+        return Basis(breaks=self.points.tolist(), coefficients=pieces.tolist(), flat=True)
+
+
+@dataclass(frozen=True, eq=False)
+class CubicAxis(NumberAxis):
+    """A cubic spline, straight beyond its knots. `points` are the knots, with B-splines on them."""
+
+    @property
+    def grid(self) -> Floats:
+        """The knots, and a few values between each pair."""
+        last = len(self.points) - 1
+        places = np.linspace(0, last, last * max(1, 40 // last) + 1)
+        return np.asarray(np.interp(places, np.arange(last + 1), self.points))
+
+    def at(self, values: Floats) -> Any:
+        """Sparse, values × B-splines."""
+        from scipy.interpolate import BSpline
+
+        knots = _padded(self.points)
+        inside = np.clip(values, knots[0], knots[-1])
+        design = BSpline.design_matrix(inside, knots, 3)
+        if np.array_equal(inside, values):
+            return design
+        slopes = BSpline(knots, np.eye(len(knots) - 4), 3)(inside, 1)
+        return sparse.csr_array(design + slopes * (values - inside)[:, None])
+
+    def basis(self, effects: Floats) -> Basis:
+        """Curves as a tariff stores them, from their B-spline coefficients."""
+        from scipy.interpolate import BSpline
+
+        knots, curves = self.points, BSpline(_padded(self.points), effects, 3)
+        taylor = np.stack([curves(knots, power) / factorial(power) for power in range(4)], axis=2)
+        taylor[-1, :, 2:] = 0
+        span, before = knots[-1] - knots[0], np.zeros_like(taylor[:1])
+        before[0, :, 0], before[0, :, 1] = taylor[0, :, 0] - span * taylor[0, :, 1], taylor[0, :, 1]
+        pieces = np.concatenate([before, taylor]).transpose(1, 0, 2)
+        breaks = [knots[0] - span, *knots, knots[-1] + span]
+        return Basis(breaks=np.array(breaks).tolist(), coefficients=pieces.tolist(), flat=False)
+
+    def natural(self) -> tuple[Floats, Floats]:
+        """The natural splines that are 1 at one knot each, and their integrals of f″ g″."""
+        from scipy.interpolate import make_interp_spline
+
+        knots = self.points
+        curves = make_interp_spline(knots, np.eye(len(knots)), bc_type="natural")
+        # A second derivative is linear between knots, so Simpson's rule is exact.
+        ends, gaps = curves(knots, 2), np.diff(knots)[:, None]
+        left, right = ends[:-1], ends[1:]
+        sums = left.T @ (gaps * left) + right.T @ (gaps * right)
+        return curves.c, (sums + (left + right).T @ (gaps * (left + right))) / 6
+
+
+def _padded(knots: Floats) -> Floats:
+    return np.concatenate([[knots[0]] * 3, knots, [knots[-1]] * 3])
+
+
+def hats(points: Floats, values: Floats) -> Any:
+    """Sparse, values × points: linear interpolation, level beyond the outer points."""
+    left = np.searchsorted(points[1:-1], values, side="right")
+    share = ((values - points[left]) / (points[left + 1] - points[left])).clip(0, 1)
+    layout = (
+        np.column_stack([1 - share, share]).ravel(),
+        np.column_stack([left, left + 1]).ravel(),
+        2 * np.arange(len(values) + 1),
+    )
+    matrix = sparse.csr_array(layout, (len(values), len(points)))
+    matrix.eliminate_zeros()
+    return matrix
+
+
+class Values:
+    """The distinct values of a number, and the scale on which they are near or far."""
+
+    def __init__(
+        self,
+        number: Numeric,
+        by_row: Floats,
+        volume: Floats,
+        count: Floats | None,
+        known: Bools | None,
+    ) -> None:
+        """`known` marks the rows whose value is their own, if the mean stands in for any."""
+        self.number = number
+        self.codes, self.distinct = pd.factorize(by_row, sort=True)
+        self.volume = group_sum(self.codes, volume, len(self.distinct))
+        own = self.volume
+        if known is not None:
+            own = group_sum(self.codes, volume * np.maximum(known, 1e-6), len(own))
+            count = known * (1.0 if count is None else count)
+        self.rows = group_sum(self.codes, count, len(own))
+        # Rounding, which depends on the order of the rows, must not move a point.
+        self.shares = np.round(own / own.sum(), 12)
+
+    @cached_property
+    def straight(self) -> Floats:
+        """By value, the scale on which a straight line is the simplest effect: a log if skewed."""
+        values, reached = self.distinct, np.cumsum(self.shares)
+        centred = values - self.shares @ values
+        low, middle, high = values[
+            np.searchsorted(reached, np.array([0.1, 0.5, 0.9]) * reached[-1])
+        ]
+        skewed = self.shares @ centred**3 > 1.5 * (self.shares @ centred**2) ** 1.5
+        if not skewed or len(values) < 3:
+            return np.asarray(values)
+        if values[0] > 0:
+            return np.asarray(np.log(values))
+        typical = max(middle - values[0], (high - low) / 10) or values[1] - values[0]
+        return np.asarray(np.log(values - values[0] + typical / 4))
+
+    @cached_property
+    def position(self) -> Floats:
+        """By value, from 0 to 1: the mean of its rank by volume and its place in the range.
+
+        Rank alone would squeeze a long thin tail into nothing, and range alone the bulk.
+        """
+        rank = np.cumsum(self.shares) - self.shares / 2
+        return (_rescaled(rank) + _rescaled(self.straight)) / 2
+
+    def common(self, least: float, most: int) -> Ints:
+        """The values that have at least a share of the volume; the `most` largest, if more do."""
+        found = np.flatnonzero((self.shares >= least) & (self.rows >= _ROWS_OF_COMMON_VALUE))
+        return np.sort(found[np.argsort(-self.shares[found], kind="stable")[:most]])
+
+    def chosen(self, most: int, common: Ints) -> Ints:
+        """About `most` values, evenly spread in `position`, with the `common` ones."""
+        position = self.position
+        if len(position) <= most:
+            return np.arange(len(position))
+        targets = np.linspace(0, 1, max(most - len(common) // 2, most // 2))
+        return np.union1d(_nearest(position, targets), common)
+
+    def axis(self, chosen: Ints) -> NumberAxis:
+        """With some of the values as its points."""
+        points = self.distinct[chosen]
+        spread, cell = hats(points, self.distinct), _nearest(points, self.distinct)
+        return NumberAxis(self.codes, self.volume, spread, cell, self.number, points)
+
+    def cubic_axis(self, knots: int, cells: int) -> CubicAxis:
+        """With mgcv's knots, which are evenly spread through the distinct values."""
+        points = np.quantile(self.distinct, np.linspace(0, 1, knots))
+        cell = _nearest(self.distinct[self.chosen(cells, self.common(0.05, 4))], self.distinct)
+        blank = CubicAxis(self.codes, self.volume, None, cell, self.number, points)
+        return CubicAxis(
+            self.codes, self.volume, blank.at(self.distinct), cell, self.number, points
+        )
+
+
+def _rescaled(values: Floats) -> Floats:
+    return np.asarray((values - values[0]) / (values[-1] - values[0]))
+
+
+def _nearest(points: Floats, values: Floats) -> Ints:
+    return np.searchsorted((points[1:] + points[:-1]) / 2, values)
+
+
+def level_axis(
+    factor: Categorical, codes: Ints, volume: Floats, most: int, *, open_: bool
+) -> LevelAxis:
+    """A point for each level, or for the `most` largest. The others then get no effect."""
+    size = len(factor.levels)
+    by_level = group_sum(codes, volume, size)
+    kept = np.sort(np.argsort(-np.round(by_level / by_level.sum(), 12), kind="stable")[:most])
+    spread = sparse.csr_array((np.ones(len(kept)), (kept, np.arange(len(kept)))), (size, len(kept)))
+    cell = np.full(size, len(kept))
+    cell[kept] = np.arange(len(kept))
+    return LevelAxis(codes, by_level, spread, cell, factor, open_)

@@ -1,0 +1,328 @@
+"""From smooth terms as written to their bases and priors.
+
+A curve is a sum of parts, each with its own variance, so that the data choose among a line, a bend,
+a step and a spike. A map is a broad surface and a local one. An interaction is the product of two
+centred bases.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from math import prod
+from typing import NamedTuple
+
+import numpy as np
+
+from glmcred._arrays import Floats, Ints
+from glmcred._messages import listing
+from glmcred.errors import FormulaError, LimitError
+from glmcred.expressions.syntax import column_name
+from glmcred.formula.design import Design
+from glmcred.formula.encoder import Encoder, is_factor
+from glmcred.formula.factors import MISSING_LEVEL
+from glmcred.formula.kinds.smooth import knot_counts
+from glmcred.formula.parse import Formula
+from glmcred.formula.smooths.axes import Axis, LevelAxis, Values, level_axis
+from glmcred.formula.smooths.classic import classic_smooth
+from glmcred.formula.smooths.places import Places, read_places
+from glmcred.formula.smooths.processes import (
+    covariance_on,
+    exponential,
+    leading,
+    map_axis,
+    matern,
+    standardised,
+    surface,
+    zone_axis,
+)
+from glmcred.formula.smooths.term import Smooth, stacked
+from glmcred.formula.variables import Variable
+from glmcred.solvers.penalised import Component
+from glmcred.table.levels import display_order, natural_key
+from glmcred.table.table import Table
+
+_POINTS = 80
+_MOST_ENTRIES = 200_000
+_MOST_CURVES = 100
+_MARGIN_POINTS = 16
+_MARGIN_LEVELS = 40
+_INTERACTION_COLUMNS = 64
+_BENDS, _STEPS = matern(0.2), exponential(0.33)
+_NONE = np.zeros(0)
+_LINE = Component("line", _NONE, 0.0, broad=True, start=0.01)
+_BEND = Component("bends", _NONE, 0.5, broad=True)
+_STEP = Component("steps", _NONE, 1.0, start=0.001)
+_SPIKE = Component("spikes", _NONE, 2.0, start=0.0)
+
+
+class Margin(NamedTuple):
+    """One side of an interaction."""
+
+    axis: Axis
+    columns: Floats
+    """Points × columns, centred, the largest first."""
+
+    @property
+    def sizes(self) -> Floats:
+        """Each column's variance over the volume."""
+        return self.axis.shares @ self.columns**2
+
+
+class SmoothBuilder:
+    """Learns the smooth terms of one portfolio, and each of their inputs once."""
+
+    def __init__(self, encoder: Encoder, places: Table | None, multi_level: Sequence[str]) -> None:
+        """`multi_level` has the keys of the variables that group random terms."""
+        self.encoder, self.listed, self.multi_level = encoder, places, set(multi_level)
+        self._values: dict[str, Values] = {}
+        self._places: dict[str, Places] = {}
+        self._margins: dict[str, Margin] = {}
+        self._smooths: dict[str, Smooth] = {}
+
+    def smooth(self, variable: Variable) -> Smooth:
+        """A term of any kind."""
+        if variable.key not in self._smooths:
+            kind = variable.kind.name
+            build = {"s": self._curve, "geo": self._map}.get(kind, self._interaction)
+            self._smooths[variable.key] = self._classic(variable) or build(variable)
+        return self._smooths[variable.key]
+
+    def is_number(self, variable: Variable) -> bool:
+        """Whether an input is a number. A column that groups a random term is a factor."""
+        return not (
+            variable.kind.place == "smooth"
+            or variable.key in self.multi_level
+            or is_factor(variable, self.encoder.table)
+        )
+
+    def values(self, variable: Variable, term: Variable) -> Values:
+        """An input that must be a number."""
+        if not self.is_number(variable):
+            raise FormulaError(
+                f"{term.name} takes numbers, and {variable.name} is a factor. For a factor, write "
+                "s() or ti() without bs and k."
+            )
+        if variable.key not in self._values:
+            encoder, coded = self.encoder, self.encoder.number(variable)
+            if coded.number.basis is not None:
+                raise FormulaError(f"{term.name} makes its own curve, so give it the bare number.")
+            known = None if coded.indicator is None else encoder.factor(coded.indicator).codes == 0
+            found = Values(coded.number, coded.values, encoder.volume, encoder.count, known)
+            if len(found.distinct) < 2:
+                raise FormulaError(
+                    f"{term.name} needs {variable.name} to vary, and it is constant."
+                )
+            self._values[variable.key] = found
+        return self._values[variable.key]
+
+    def _levels(self, variable: Variable, term: Variable, most: int) -> LevelAxis:
+        coded = self.encoder.factor(variable)
+        if coded.size < 2:
+            raise FormulaError(f"{term.name} needs {variable.name} to vary, and it has one level.")
+        open_ = variable.key in self.multi_level or coded.size > most
+        return level_axis(coded.factor, coded.codes, self.encoder.volume, most, open_=open_)
+
+    def _by(self, variable: Variable) -> LevelAxis | None:
+        by = variable.named_inputs.get("by")
+        if by is None:
+            return None
+        if self.is_number(by) and len(self.values(by, variable).distinct) > 2:
+            raise FormulaError(
+                f"In {variable.name}, by takes a factor, and {by.name} is a number. Write "
+                f"by=C({by.name}), or for two numbers ti({variable.inputs[0].name}, {by.name})."
+            )
+        axis = self._levels(by, variable, _MOST_CURVES)
+        if len(axis.volume) > _MOST_CURVES:
+            raise LimitError(
+                f"{variable.name} would have {len(axis.volume):,} curves, and the limit is "
+                f"{_MOST_CURVES}. Write s({variable.inputs[0].name}) + "
+                f"ti({variable.inputs[0].name}, {by.name})."
+            )
+        return axis
+
+    def _classic(self, variable: Variable) -> Smooth | None:
+        knots = knot_counts(variable)
+        if knots is None:
+            return None
+        inputs = [self.values(own, variable) for own in variable.inputs]
+        return classic_smooth(
+            variable, inputs, knots, self._by(variable), variable.kind.name != "ti"
+        )
+
+    def _curve(self, variable: Variable) -> Smooth:
+        own, by = variable.inputs[0], self._by(variable)
+        doubts: list[str] = []
+        axis: Axis
+        if self.is_number(own):
+            values = self.values(own, variable)
+            common = values.common(0.002, 50)
+            chosen = values.chosen(_POINTS, common)
+            axis, spikes = values.axis(chosen), np.searchsorted(chosen, common)
+            line, position = values.straight[chosen], values.position[chosen]
+        else:
+            axis = self._levels(own, variable, 10 * _POINTS)
+            position, doubts = _ordered(axis, variable)
+            line, spikes = position, np.arange(axis.size)
+        parts = _curve_parts(axis, line, position, spikes)
+        if by is None:
+            return Smooth(variable, "curve", [axis], *stacked(parts), doubts=doubts)
+        # Each level's curve is the common one plus its own departure, so a thin level borrows.
+        departures = leading(by.centred(by.centred(np.eye(by.size)).T), by.size)
+        most = max(3, 240 // by.size // 2)
+        level = Component("levels", _NONE, broad=True, start=0.01)
+        own_parts: list[tuple[Component, Floats]] = [(level, np.ones((axis.size, 1)))]
+        own_parts += [(part, columns[:, :most]) for part, columns in parts if part is not _SPIKE]
+        parts = [(part, np.tile(columns, (by.size, 1))) for part, columns in parts]
+        parts += [
+            (part._replace(name=f"{part.name} by level"), np.kron(departures, columns))
+            for part, columns in own_parts
+        ]
+        return Smooth(variable, "curve", [by, axis], *stacked(parts), doubts=doubts)
+
+    def indicators(self, terms: Sequence[Variable], design: Design) -> list[Smooth]:
+        """The effect of being missing, for each number of some terms that has none in the design.
+
+        It is shrunk like the rest, so that a few such rows do not get a wild price.
+        """
+        keys = (leaf.key for term in terms for leaf in term.leaves if leaf.key in self._values)
+        found = {i.name: i for key in keys if (i := self.encoder.numbers[key].indicator)}
+        smooths = []
+        for name, variable in found.items():
+            if all(block.name != name for block in design.blocks):
+                axis = self._levels(variable, variable, 2)
+                parts = [(_LINE._replace(name="level"), np.array([[0.0], [1.0]]))]
+                smooths.append(Smooth(variable, "curve", [axis], *stacked(parts)))
+        return smooths
+
+    def places(self, variable: Variable) -> Places:
+        """Of a geo() term."""
+        if variable.key not in self._places:
+            own = variable.inputs[0]
+            self._places[variable.key] = read_places(
+                variable.name,
+                str(column_name(own.expression)),
+                self.encoder.factor(own),
+                self.encoder.volume,
+                self.listed,
+            )
+        return self._places[variable.key]
+
+    def _map(self, variable: Variable) -> Smooth:
+        places = self.places(variable)
+        axis = map_axis(places)
+        broad, local = (
+            standardised(axis, surface(places, reach, most)[places.located])
+            for reach, most in ((1.0, 60), (1 / 8, 200))
+        )
+        parts = [(Component("broad", _NONE, 0.5), broad), (Component("local", _NONE, 1.0), local)]
+        return Smooth(variable, "map", [axis], *stacked(parts), places=places, doubts=places.doubts)
+
+    def margin(self, variable: Variable, term: Variable) -> Margin:
+        """An input as one side of the interaction `term`."""
+        if variable.key in self._margins:
+            return self._margins[variable.key]
+        axis: Axis
+        if variable.kind.place == "smooth":
+            axis, distance = zone_axis(self.places(variable), 2 * _MARGIN_POINTS)
+            covariance, most = exponential(1.0)(distance), 12
+        elif self.is_number(variable):
+            values = self.values(variable, term)
+            common = values.common(0.05, 4)
+            chosen = values.chosen(_MARGIN_POINTS, common)
+            axis, position, most = values.axis(chosen), values.position[chosen], 10
+            line = standardised(axis, values.straight[chosen, None])
+            covariance = line @ line.T
+            covariance += sum(covariance_on(axis, position, kernel) for kernel in (_BENDS, _STEPS))
+        else:
+            axis = self._levels(variable, term, _MARGIN_LEVELS)
+            covariance, most = np.eye(axis.size), _MARGIN_LEVELS
+        covariance = axis.centred(axis.centred(covariance).T)
+        columns = standardised(axis, leading(covariance, most, np.sqrt(axis.shares)))
+        self._margins[variable.key] = Margin(axis, columns)
+        return self._margins[variable.key]
+
+    def can_interact(self, first: Variable, second: Variable) -> bool:
+        """Whether the table of two inputs' interaction would be of a size that can be stored."""
+        axes = [self.margin(own, own).axis for own in (first, second)]
+        return (
+            prod(len(axis.volume) for axis in axes if isinstance(axis, LevelAxis)) <= _MOST_ENTRIES
+        )
+
+    def _interaction(self, variable: Variable) -> Smooth:
+        # A factor goes first, since a tariff's table has an entry for each of its levels.
+        inputs = sorted(variable.inputs, key=self.is_number)
+        first, second = (self.margin(own, variable) for own in inputs)
+        if not self.can_interact(*inputs):
+            raise LimitError(
+                f"{variable.name} would need a table of {len(first.axis.volume):,} by "
+                f"{len(second.axis.volume):,} levels. Use a coarser factor, such as a district."
+            )
+        table = np.kron(first.columns, second.columns)[:, products_kept(first, second)]
+        part = Component("interaction", np.ones(table.shape[1]), 1.0, start=0.002)
+        doubts = [d for own in inputs if own.key in self._places for d in self.places(own).doubts]
+        return Smooth(
+            variable, "interaction", [first.axis, second.axis], table, [part], doubts=doubts
+        )
+
+
+def products_kept(first: Margin, second: Margin) -> Ints:
+    """Which products of two margins' columns make their interaction: those of most variance."""
+    sizes = np.round(np.outer(first.sizes, second.sizes).ravel(), 12)
+    both_factors = all(isinstance(own.axis, LevelAxis) for own in (first, second))
+    order = np.argsort(-sizes, kind="stable")[: _INTERACTION_COLUMNS * (3 if both_factors else 1)]
+    return np.sort(order[sizes[order] > 1e-4])
+
+
+def _curve_parts(
+    axis: Axis, line: Floats, position: Floats, spikes: Ints
+) -> list[tuple[Component, Floats]]:
+    """A level with no place in the order, whose position is NaN, has only a spike."""
+    placed = ~np.isnan(position)
+    position = np.nan_to_num(position)
+    line = np.where(placed, line, np.average(line[placed], weights=axis.shares[placed]))
+    parts = [(_LINE, standardised(axis, line[:, None]))]
+    if axis.size > 2:
+        for part, kernel, most in ((_BEND, _BENDS, 10), (_STEP, _STEPS, 40)):
+            columns = leading(covariance_on(axis, position, kernel), most)
+            columns[~placed] = np.average(columns[placed], axis=0, weights=axis.shares[placed])
+            parts.append((part, axis.centred(columns)))
+        parts.append((_SPIKE, axis.centred(np.eye(axis.size)[:, spikes])))
+    if not placed.all():
+        parts.append((_LINE._replace(name="missing"), axis.centred(1.0 * ~placed[:, None])))
+    return parts
+
+
+def _ordered(axis: LevelAxis, term: Variable) -> tuple[Floats, list[str]]:
+    """Each level's position from 0 to 1, and a doubt if the levels have no order of their own."""
+    levels, doubts = axis.factor.levels, []
+    if axis.size < len(levels):
+        raise LimitError(f"{term.name} has {len(levels):,} levels. Make it a term (1 | factor).")
+    stated = "levels" in term.inputs[0].options or axis.factor.edges is not None
+    order = [at for at in range(len(levels)) if levels[at] != MISSING_LEVEL]
+    if not stated:
+        order = [order[at] for at in display_order([levels[at] for at in order])]
+        names, words = [levels[at] for at in order], {natural_key(levels[at])[0] for at in order}
+        if names == sorted(names, key=natural_key) and len(words) > 2 and max(map(len, words)) > 1:
+            doubts.append(
+                f"The levels of {axis.factor.name} have no order of their own, so {term.name} "
+                f"takes them as {listing(names, 12)}. State the order: s(C({axis.factor.name}, "
+                "levels=[...])). For a factor with no order, write (1 | factor)."
+            )
+    position = np.full(len(levels), np.nan)
+    position[order] = np.linspace(0, 1, len(order))
+    return position, doubts
+
+
+def smooth_builder(formula: Formula, encoder: Encoder, places: Table | None) -> SmoothBuilder:
+    """For the terms of a formula, and others on the same portfolio."""
+    grouping = [variable.key for spec in formula.random for variable in spec.group]
+    return SmoothBuilder(encoder, places, grouping)
+
+
+def build_smooths(
+    formula: Formula, encoder: Encoder, design: Design, places: Table | None
+) -> list[Smooth]:
+    """A formula's smooth terms, and one for each of their numbers' missing values."""
+    builder = smooth_builder(formula, encoder, places)
+    smooths = [builder.smooth(variable) for variable in formula.smooths]
+    return smooths + builder.indicators(formula.smooths, design)

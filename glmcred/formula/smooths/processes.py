@@ -1,0 +1,102 @@
+"""Random functions on an axis, as columns whose coefficients are independent standard normals."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.spatial.distance import cdist
+
+from glmcred._arrays import Floats, chunks
+from glmcred.formula.smooths.axes import Axis, LevelAxis
+from glmcred.formula.smooths.places import Places
+
+Kernel = Callable[[Floats], Floats]
+"""The correlation of two values, given the distance between them."""
+
+
+def matern(reach: float) -> Kernel:
+    """The Matérn 3/2 correlation, whose functions bend and have no corners."""
+    return lambda distance: (1 + (scaled := np.sqrt(3) * distance / reach)) * np.exp(-scaled)
+
+
+def exponential(reach: float) -> Kernel:
+    """The exponential correlation, whose functions are random walks nearby, and so can step."""
+    return lambda distance: np.exp(-distance / reach)
+
+
+def standardised(axis: Axis, columns: Floats) -> Floats:
+    """Centred, and scaled so that their variances over the volume sum to 1."""
+    columns = axis.centred(columns)
+    return np.asarray(columns / np.sqrt(axis.shares @ np.sum(columns**2, axis=1) or 1.0))
+
+
+def covariance_on(axis: Axis, position: Floats, kernel: Kernel) -> Floats:
+    """Of a centred process at the points, scaled to a variance of 1 over the volume."""
+    covariance = axis.centred(axis.centred(kernel(np.abs(position[:, None] - position))).T)
+    return np.asarray(covariance / (axis.shares @ np.diag(covariance)))
+
+
+def leading(covariance: Floats, most: int, weights: Floats | None = None) -> Floats:
+    """At most so many columns whose products come nearest to a covariance, the largest first.
+
+    `weights` says how much each point matters.
+    """
+    sizes, directions = _largest(covariance, most, weights)
+    return np.asarray(covariance @ directions / np.sqrt(sizes))
+
+
+def _largest(covariance: Floats, most: int, weights: Floats | None) -> tuple[Floats, Floats]:
+    root = np.ones(len(covariance)) if weights is None else np.sqrt(weights)
+    sizes, directions = linalg.eigh(covariance * np.outer(root, root), driver="evd")
+    kept = np.flatnonzero(sizes > 1e-9 * sizes[-1])[::-1][:most]
+    return sizes[kept], root[:, None] * directions[:, kept]
+
+
+def surface(places: Places, reach: float, most: int) -> Floats:
+    """Places × columns: an exponential process, as far as its values at the knots determine it.
+
+    The columns spend their detail where the policies are. A place with no coordinates has zeros.
+    """
+    knots, volume, _ = places.knots
+    kernel, shares = exponential(reach), volume / volume.sum()
+    among = kernel(cdist(knots, knots))
+    mean = shares @ among
+    sizes, directions = _largest(
+        among - mean - mean[:, None] + mean @ shares, most, np.sqrt(shares)
+    )
+    directions = (directions - np.outer(shares, directions.sum(axis=0))) / np.sqrt(sizes)
+    columns = np.zeros((len(places.volume), len(sizes)))
+    rows = np.flatnonzero(places.located)
+    for run in chunks(len(rows)):
+        columns[rows[run]] = kernel(cdist(places.points[run], knots)) @ directions
+    return columns
+
+
+def map_axis(places: Places) -> LevelAxis:
+    """A point for each located place."""
+    rows, size = np.flatnonzero(places.located), len(places.volume)
+    spread = sparse.csr_array((np.ones(len(rows)), (rows, np.arange(len(rows)))), (size, len(rows)))
+    zone, cell = places.knots[2], np.full(size, -1)
+    cell[rows] = zone if np.count_nonzero(zone >= 0) > 1_000 else np.arange(len(rows))
+    cell = np.unique(np.where(places.volume > 0, cell, -1), return_inverse=True)[1]
+    return LevelAxis(places.codes, places.volume, spread, cell, places.factor, True)
+
+
+def zone_axis(places: Places, most: int) -> tuple[LevelAxis, Floats]:
+    """For an interaction: places interpolated between a few centres, and their distances apart."""
+    centres = places.zones(most)[0]
+    rows, size = np.flatnonzero(places.located), len(places.volume)
+    distance = cdist(places.points, centres).clip(1e-9)
+    order = np.argsort(distance, axis=1, kind="stable")[:, :5]
+    near = np.take_along_axis(distance, order, axis=1)
+    # Shepard's weights, which reach zero as a centre drops out of the nearest four.
+    weight = (1 / near[:, :-1] - 1 / near[:, -1:]) ** 2 + 1e-12
+    weight /= weight.sum(axis=1, keepdims=True)
+    layout = (weight.ravel(), (np.repeat(rows, weight.shape[1]), order[:, :-1].ravel()))
+    cell = np.full(size, len(centres))
+    cell[rows] = order[:, 0]
+    spread = sparse.csr_array(layout, (size, len(centres)))
+    axis = LevelAxis(places.codes, places.volume, spread, cell, places.factor, True)
+    return axis, cdist(centres, centres)

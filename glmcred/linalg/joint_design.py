@@ -1,0 +1,265 @@
+"""The columns of ordinary terms, smooth terms and multi-level factors together.
+
+No basis is expanded to rows. A smooth term is a code for each row and a small table, so the
+cross-products of two terms come from one two-way sum of the weights.
+
+The predictor and the score are exact. The cross-products, which only steer the search and size the
+variances and errors, are approximate in three places where exact ones would cost too much:
+
+- Between two terms, a number with many values is replaced by its mean in each of about 100 cells.
+- The thin levels of a very large factor are summed in buckets with random signs. The signs make
+  the sum of the buckets' outer products an unbiased estimate of the levels'.
+- Two large factors that are crossed are taken to be unrelated, once the smaller is centred.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import combinations, pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from glmcred._arrays import Floats, Ints, accumulate, chunks, group_sum
+from glmcred._limits import CROSSED_LEVELS, DENSE_ENTRIES
+from glmcred.errors import LimitError
+from glmcred.linalg.effects import RandomTerm, parent_map
+from glmcred.linalg.matrix import DesignMatrix
+
+_WIDE = 250
+"""A factor with more levels than this is eliminated, and does not enter the dense block."""
+_BUCKET_WORK = 2e9
+"""Buckets times the square of the dense block's width."""
+
+
+@dataclass(frozen=True, eq=False)
+class CodedColumns:
+    """Columns that are `(spread @ table)[unit]`. A unit is a distinct value, or pair of values."""
+
+    unit: Ints
+    cell: Ints
+    """Each unit's cell, for the cross-products with other terms."""
+    spread: Any = None
+    """Sparse, units × points: how each unit is interpolated. None if the units are the points."""
+    table: Floats | None = None
+    """Points × columns. None for an indicator of each unit."""
+
+    @property
+    def width(self) -> int:
+        """The number of columns."""
+        return len(self.cell) if self.table is None else self.table.shape[1]
+
+    def by_unit(self, coefficients: Floats) -> Floats:
+        """X b, by unit."""
+        values = coefficients if self.table is None else self.table @ coefficients
+        return values if self.spread is None else np.asarray(self.spread @ values)
+
+    def from_units(self, sums: Floats) -> Floats:
+        """X' v, from the sums of v by unit."""
+        sums = sums if self.spread is None else self.spread.T @ sums
+        return sums if self.table is None else sums @ self.table
+
+    def moments(self, weights: Floats) -> tuple[Floats, Floats | None]:
+        """From the weights by unit: X' W X, and the mean of the columns in each cell."""
+        if self.table is None:
+            return np.diag(weights), None
+        if self.spread is None:
+            scaled = self.table * np.sqrt(weights)[:, None]
+            square = scaled.T @ scaled
+        else:
+            inner = self.spread.T @ (sparse.diags_array(weights) @ self.spread)
+            square = self.table.T @ (inner @ self.table)
+        total = group_sum(self.cell, weights).clip(1e-300)
+        layout = (weights / total.take(self.cell), self.cell, np.arange(len(self.cell) + 1))
+        means = sparse.csc_array(layout, (len(total), len(self.cell))).tocsr()
+        return square, (means if self.spread is None else means @ self.spread) @ self.table
+
+
+class WideBlock(NamedTuple):
+    """The cross-products of one large factor."""
+
+    weight: Floats
+    """By level."""
+    cross: Floats
+    """Z' W X: by level, or by bucket."""
+    bucket: Ints | None
+    """Each level's bucket, if they share any."""
+
+    def by_bucket(self, values: Floats) -> Floats:
+        """The mean in each bucket, of values by level."""
+        if self.bucket is None:
+            return values
+        return group_sum(self.bucket, values) / group_sum(self.bucket, None)
+
+
+class CrossProducts(NamedTuple):
+    """At one set of weights, and unit dispersion."""
+
+    weights: Floats
+    dense: Floats
+    wide: list[WideBlock]
+
+
+class _Cells(NamedTuple):
+    codes: Ints
+    size: int
+    means: Floats | None
+
+
+class JointDesign:
+    """A dense block (ordinary terms, smooth terms, small factors), and the wide factors."""
+
+    def __init__(
+        self,
+        ordinary: DesignMatrix,
+        smooths: Sequence[CodedColumns],
+        terms: Sequence[RandomTerm],
+        volume: Floats,
+        *,
+        careful: bool = False,
+    ) -> None:
+        """With `careful` only the largest factor is eliminated, and it gets many more buckets."""
+        self.ordinary, self.terms, self.careful = ordinary, list(terms), careful
+        self.wide: list[int] = []
+        """The places among `terms` of those that are eliminated."""
+        larger: list[RandomTerm] = []
+        for at in sorted(range(len(terms)), key=lambda at: -terms[at].size):
+            term = terms[at]
+            if term.size > _WIDE and not (careful and self.wide):
+                parents = (parent_map(child.codes, child.size, term.codes) for child in larger)
+                if all(found is None for found in parents):
+                    self.wide.append(at)
+            larger.append(term)
+        self.narrow = [at for at in range(len(terms)) if at not in self.wide]
+        self.blocks = [*smooths]
+        self.blocks += [
+            CodedColumns(terms[at].codes, np.arange(terms[at].size)) for at in self.narrow
+        ]
+        ends = np.cumsum([ordinary.width, *(block.width for block in self.blocks)])
+        self.spans = [slice(*pair) for pair in pairwise(ends.tolist())]
+        self.width = int(ends[-1])
+        if self.width > CROSSED_LEVELS:
+            raise LimitError(
+                f"The smooth terms and the levels outside the largest factors have {self.width:,} "
+                f"columns, and the limit is {CROSSED_LEVELS:,}. Use fewer terms, or drop a tier."
+            )
+        self.shares = [
+            group_sum(terms[at].codes, volume, terms[at].size) / volume.sum() * bool(position)
+            for position, at in enumerate(self.wide)
+        ]
+        """For each wide factor, what centres its columns: zero for the first."""
+        self._cells = [
+            block.unit if block.table is None else _narrowed(block.cell).take(block.unit)
+            for block in self.blocks
+        ]
+
+    def predictor(self, dense: Floats, wide: Sequence[Floats] = ()) -> Floats:
+        """X b + Z u."""
+        result = self.ordinary.matvec(dense[: self.ordinary.width])
+        lookups = [
+            (block.unit, block.by_unit(dense[span]))
+            for block, span in zip(self.blocks, self.spans, strict=True)
+            if dense[span].any()
+        ]
+        for at, share, effects in zip(self.wide, self.shares, wide, strict=False):
+            lookups.append((self.terms[at].codes, effects - share @ effects))
+        for run in chunks(len(result)):
+            for codes, table in lookups:
+                result[run] += table.take(codes[run])
+        return result
+
+    def dense_scores(self, values: Floats) -> Floats:
+        """X' v."""
+        parts = [b.from_units(group_sum(b.unit, values, len(b.cell))) for b in self.blocks]
+        return np.concatenate([self.ordinary.transpose_matvec(values), *parts])
+
+    def wide_scores(self, values: Floats) -> list[Floats]:
+        """Z' v, for each wide factor."""
+        sums = [group_sum(self.terms[at].codes, values, self.terms[at].size) for at in self.wide]
+        return [own - share * own.sum() for own, share in zip(sums, self.shares, strict=True)]
+
+    def to_wide(self, products: CrossProducts, dense: Floats) -> list[Floats]:
+        """Z' W X b, for each wide factor."""
+        if all(block.bucket is None for block in products.wide):
+            return [block.cross @ dense for block in products.wide]
+        return self.wide_scores(products.weights * self.predictor(dense))
+
+    def from_wide(self, products: CrossProducts, position: int, effects: Floats) -> Floats:
+        """X' W Z u, for one wide factor."""
+        block = products.wide[position]
+        if block.bucket is None or not effects.any():
+            return effects @ block.cross if block.bucket is None else np.zeros(self.width)
+        centred = effects - self.shares[position] @ effects
+        return self.dense_scores(
+            products.weights * centred.take(self.terms[self.wide[position]].codes)
+        )
+
+    def cross_products(self, weights: Floats) -> CrossProducts:
+        """X' W X, and Z' W X for each wide factor."""
+        first = slice(self.ordinary.width)
+        dense, cells = np.zeros((self.width, self.width)), []
+        dense[first, first] = self.ordinary.sandwich(weights)
+        for block, span, codes in zip(self.blocks, self.spans, self._cells, strict=True):
+            dense[span, span], means = block.moments(
+                group_sum(block.unit, weights, len(block.cell))
+            )
+            cells.append(_Cells(codes, block.width if means is None else len(means), means))
+            sums = self.ordinary.group_sums(codes.astype(np.intp), cells[-1].size, weights)
+            dense[span, first] = sums if means is None else means.T @ sums
+            dense[first, span] = dense[span, first].T
+        for a, b in combinations(range(len(cells)), 2):
+            small, large = sorted((a, b), key=lambda at: cells[at].size)
+            sums, means = _two_way(cells[small], cells[large], weights), cells[small].means
+            dense[self.spans[small], self.spans[large]] = sums if means is None else means.T @ sums
+            dense[self.spans[large], self.spans[small]] = dense[
+                self.spans[small], self.spans[large]
+            ].T
+        wide = [self._wide_block(position, cells, weights) for position in range(len(self.wide))]
+        return CrossProducts(weights, dense, wide)
+
+    def _wide_block(self, position: int, cells: list[_Cells], weights: Floats) -> WideBlock:
+        term, share = self.terms[self.wide[position]], self.shares[position]
+        weight = group_sum(term.codes, weights, term.size)
+        most = max(600, int(_BUCKET_WORK / self.width**2)) * (16 if self.careful else 1)
+        most = min(most, DENSE_ENTRIES // (16 * self.width))
+        codes, size, signed, bucket = term.codes, term.size, weights, None
+        if term.size > 2 * most:
+            bucket, signs = _buckets(weight, most)
+            codes, size = bucket.take(term.codes), int(bucket.max()) + 1
+            signed, share = weights * signs.take(term.codes), group_sum(bucket, signs * share)
+        own = _Cells(codes, size, None)
+        parts = [self.ordinary.group_sums(codes.astype(np.intp, copy=False), size, signed)]
+        cross = np.hstack([*parts, *(_two_way(own, other, signed) for other in cells)])
+        if position:
+            cross -= np.outer(share, self.dense_scores(weights))
+        return WideBlock(weight, cross, bucket)
+
+
+def _narrowed(codes: Ints) -> Ints:
+    return codes.astype(np.min_scalar_type(-int(codes.max()) - 1))
+
+
+def _two_way(rows: _Cells, columns: _Cells, weights: Floats) -> Floats:
+    """For each cell of one term, the weighted sum of another's columns."""
+    shape = (rows.size, columns.size)
+    if rows.size * columns.size > max(20 * len(weights), 1 << 20):
+        table = sparse.coo_array((weights, (rows.codes, columns.codes)), shape).tocsr()
+        return np.asarray(table.toarray() if columns.means is None else table @ columns.means)
+    sums = np.zeros(shape)
+    for run in chunks(len(weights)):
+        place = np.multiply(rows.codes[run], columns.size, dtype=np.intp)
+        place += columns.codes[run]
+        accumulate(sums.reshape(-1), place, weights[run])
+    return sums if columns.means is None else sums @ columns.means
+
+
+def _buckets(weight: Floats, most: int) -> tuple[Ints, Floats]:
+    """Runs of levels of similar weight, so that the thickest stand alone, and each level's sign."""
+    # Rounding, which depends on the order of the rows, must not reorder equal weights.
+    order = np.argsort(-weight.astype(np.float32), kind="stable")
+    reached = np.cumsum(weight[order] ** 1.5)
+    bucket = np.empty(len(weight), dtype=np.intp)
+    bucket[order] = np.unique((most * reached / reached[-1] - 1e-6) // 1, return_inverse=True)[1]
+    return bucket, np.random.default_rng(0).choice([-1.0, 1.0], len(weight))

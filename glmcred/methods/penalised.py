@@ -1,0 +1,172 @@
+"""The method for smooth terms, which are fitted jointly with its multi-level factors."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from glmcred._arrays import Floats
+from glmcred._messages import Finding, counted, listing
+from glmcred.errors import DataWarning, ModelError
+from glmcred.formula.smooths.term import Smooth
+from glmcred.methods.base import Likelihood, Method, Treatment
+from glmcred.methods.checks import check_replicated
+from glmcred.methods.fitted import Fitted
+from glmcred.methods.problem import Problem
+from glmcred.portfolio.options import DEFAULT_VARIANCE, Options
+from glmcred.portfolio.plan import Plan
+from glmcred.solvers.intervals import Limits
+from glmcred.solvers.penalised import JointFit, PenalisedSolution, SmoothEstimate, with_care
+from glmcred.solvers.plain import simplest
+from glmcred.solvers.regression import Regression, Solution
+from glmcred.solvers.restrictions import Restrictions
+from glmcred.solvers.term_tests import TermTest, term_tests
+from glmcred.solvers.working_response import is_supported
+from glmcred.tariff.tables import normal_quantile
+
+
+class JointIteration(Method):
+    """A GLM pass and a mixed model in turn. To the user it is the default method."""
+
+    name = "iterative"
+    step = "sweep"
+    treatment: Treatment = "random"
+
+    def description(self, options: Options) -> str:
+        return f"{self.name}: a GLM and credibility in turn, smoothness and variances by REML"
+
+    def check(self, plan: Plan) -> None:
+        options, names = plan.options, listing(v.name for f in plan.formulas for v in f.smooths)
+        refused, advice = None, "Use bands or bs() in their place."
+        if not is_supported(options.family):
+            refused = f"the {options.family.name} family"
+            advice = "Use a GLM family or negative_binomial, or else bands or bs()."
+        elif options.method not in (None, "iterative", "pooled", "lmm"):
+            refused, advice = f"method={options.method!r}", "Leave method out."
+        elif options.method == "lmm" and not options.family.link.additive:
+            refused, advice = "method='lmm'", "Leave method out."
+        elif plan.formula.has_slopes and self.treatment == "random":
+            refused, advice = "random slopes", "Write ti(number, factor) in place of a slope."
+        elif options.variance not in (DEFAULT_VARIANCE, "reml"):
+            refused, advice = f"variance={options.variance!r}", "Leave variance out."
+        elif options.hierarchy == "stepwise":
+            refused, advice = "hierarchy='stepwise'", "Leave hierarchy out."
+        if refused:
+            subject = f"Smooth terms ({names})" if names else "The curves of a search"
+            raise ModelError(f"{subject} cannot be fitted with {refused}. {advice}")
+
+    def estimate(self, problem: Problem) -> Solution:
+        regression, options = problem.regression, problem.plan.options
+        if "dispersion" in regression.family.free:
+            check_replicated(problem, "Leave its term out, or give rows by policy or by period.")
+        smooths, robust = [own.penalised for own in problem.smooths], options.variance != "reml"
+        solution = with_care(
+            lambda careful: JointFit(
+                regression, smooths, problem.terms, robust=robust, careful=careful
+            ).solve(options.tol, int(options.max_iter))
+        )
+        if regression.glm(solution.family):
+            return solution
+        return simplest(
+            regression,
+            solution,
+            lambda simpler: self.estimate(replace(problem, regression=simpler)),
+            screen=regression.observations,
+        )
+
+    def term_tests(self, fitted: Fitted) -> list[TermTest]:
+        """A test of each smooth term, and then of each multi-level factor."""
+        problem, options = fitted.problem, fitted.options
+        smooths, robust = [own.penalised for own in problem.smooths], options.variance != "reml"
+        return with_care(
+            lambda careful: term_tests(
+                JointFit(fitted.regression, smooths, problem.terms, robust=robust, careful=careful),
+                int(options.max_iter),
+            )
+        )
+
+    def likelihood(self, options: Options) -> Likelihood:
+        return "conditional"
+
+    def covariance(self, fitted: Fitted) -> Floats:
+        assert fitted.solution.covariance is not None
+        return fitted.solution.covariance
+
+    def variance_limits(self, fitted: Fitted, alpha: float) -> list[Limits]:
+        """From the information of the restricted likelihood, on the scale where it is steadiest."""
+        solution, z = penalised_solution(fitted), normal_quantile(alpha)
+        assert solution.variance_errors is not None
+        limits = []
+        for term, error in zip(solution.terms, solution.variance_errors, strict=True):
+            variance = float(term.covariance[0, 0])
+            # The estimate of variance + noise is about a scaled χ², with the freedom of its levels.
+            total = max(float(error) * np.sqrt((len(term.z) - 1) / 2), variance)
+            low, high = total * np.exp(np.array([-z, z]) * error / total) - (total - variance)
+            limits.append((max(float(low), 0.0), float(high)))
+        if "residual" in fitted.variances:
+            spread = z * np.sqrt(2 / max(fitted.regression.observations.rows - fitted.edf, 1.0))
+            spread *= "dispersion" in fitted.options.family.free
+            limits.append((fitted.dispersion * np.exp(-spread), fitted.dispersion * np.exp(spread)))
+        return limits
+
+    def conditional_regression(self, fitted: Fitted) -> Regression:
+        regression, solution = fitted.regression, fitted.solution
+        offset = solution.eta - regression.mean.at(solution.coefficients)
+        free = Restrictions.none(regression.mean.design.width)
+        return replace(regression, mean=regression.mean.shifted(offset), restrictions=free)
+
+    def findings(self, fitted: Fitted) -> Iterator[Finding]:
+        doubts = (doubt for smooth in fitted.problem.smooths for doubt in smooth.doubts)
+        yield from (Finding(doubt, DataWarning) for doubt in dict.fromkeys(doubts))
+        limited = penalised_solution(fitted).limited
+        if limited is not None and limited.rows:
+            yield Finding(
+                f"For the smooth terms and the levels, the largest claims were limited: "
+                f"{counted(limited.rows, 'row')} of the {limited.claims:,} with claims, whose "
+                f"excess ({limited.excess:.1%} of the total) was spread back. The ordinary terms "
+                "see whole claims, and so does a curve's broad shape where they clearly differ."
+            )
+
+
+class JointWithoutLevels(JointIteration):
+    """The same with the multi-level factors left out."""
+
+    name = "pooled"
+    treatment: Treatment = "left out"
+
+    def description(self, options: Options) -> str:
+        return "pooled: the multi-level factors are left out, and smoothness is chosen by REML"
+
+    def own_options(self, options: Options) -> Options:
+        return replace(options, groups={}, hierarchy="joint")
+
+
+def joint_method(plan: Plan) -> Method:
+    """The method for a plan that has smooth terms."""
+    return JointWithoutLevels() if plan.options.method == "pooled" else JointIteration()
+
+
+def penalised_solution(fitted: Fitted) -> PenalisedSolution:
+    """The solution of a fit that has smooth terms."""
+    assert isinstance(fitted.solution, PenalisedSolution)
+    return fitted.solution
+
+
+def smooth_estimates(fitted: Fitted) -> list[tuple[Smooth, SmoothEstimate]]:
+    """Each smooth term of any fit, with its estimate."""
+    smooths = fitted.problem.smooths
+    return list(zip(smooths, penalised_solution(fitted).smooths, strict=True)) if smooths else []
+
+
+def smooth_table(fitted: Fitted) -> pd.DataFrame:
+    """A row for each smooth term: its `kind`, its `edf`, and the `shape` that the data gave it."""
+    rows = {}
+    for smooth, estimate in smooth_estimates(fitted):
+        pairs = zip(smooth.components, estimate.variances, strict=True)
+        shape = ["line"] * smooth.classic + [part.name for part, variance in pairs if variance > 0]
+        rows[smooth.name] = (smooth.kind, estimate.edf, listing(shape, 6) or "flat")
+    index = pd.Index(list(rows), name="term")
+    return pd.DataFrame(list(rows.values()), index, ["kind", "edf", "shape"]).astype({"edf": float})

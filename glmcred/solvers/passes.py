@@ -1,0 +1,174 @@
+"""The alternation of a penalised fit: a GLM pass over the rows, and a mixed model on its sums."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from glmcred._arrays import Floats, Ints
+from glmcred.linalg.joint_design import CrossProducts, JointDesign
+from glmcred.solvers.large_claims import SHARES
+from glmcred.solvers.restrictions import Restrictions
+from glmcred.solvers.working_model import (
+    Point,
+    Posterior,
+    Shrinkage,
+    WorkingModel,
+    improved,
+    reviewed,
+)
+from glmcred.solvers.working_response import WorkingResponse
+
+_LONGEST = 3.0
+"""The most that one pass may move a log rate."""
+
+
+class Passes:
+    """A fit in progress."""
+
+    def __init__(
+        self,
+        design: JointDesign,
+        response: WorkingResponse,
+        shrinkage: Shrinkage,
+        restrictions: Restrictions,
+        offset: Floats | None,
+        point: Point,
+        products: CrossProducts | None = None,
+    ) -> None:
+        self.design, self.response, self.shrinkage = design, response, shrinkage
+        self.restrictions, self.products = restrictions, products
+        self.point = point
+        self.eta = design.predictor(*point) + (0 if offset is None else offset)
+        self.edf = 1.0
+        self.share: float | None = None
+        """The share of the claims that is limited. None until it is chosen."""
+        self.changes: list[float] = []
+        """For each pass, the weighted root mean square of its change to the predictor."""
+
+    def posterior(self, variances: Floats, slack: float) -> Posterior:
+        """The working model here. Cross-products are kept while the weights move under `slack`."""
+        weights, old = self.response.weights(self.eta), self.products
+        if old is None or np.abs(weights - old.weights).sum() > slack * weights.sum():
+            old = self.products = self.design.cross_products(weights)
+        self.dispersion = self.response.dispersion(self.eta, self.edf)
+        self.slopes = self.response.slopes(self.eta)
+        model = WorkingModel(
+            self.design,
+            old,
+            self.dispersion,
+            self.point,
+            self._score(),
+            self.restrictions,
+            self.shrinkage,
+        )
+        return Posterior(model, variances)
+
+    def _score(self) -> Point:
+        slope = self.slopes.slope / self.dispersion
+        dense = self.design.dense_scores(slope) + self.restrictions.log_prior(self.point.dense)[1]
+        return Point(dense, self.design.wide_scores(slope))
+
+    def search(
+        self, variances: Floats, tries: Ints, most: int, *, rough: bool, warm: bool = False
+    ) -> tuple[Posterior, bool]:
+        """Pass over the rows until the variances settle; and whether they did, in `most` passes."""
+        least, slack = (0.1, 0.08) if rough else (1e-3, 0.01)
+        response, change = self.response, 0.05 if warm else np.inf
+        for number in range(most):
+            if response.has_large_claims:
+                # The first passes cannot tell a large claim from a dear risk.
+                if self.share is None and (change < 0.1 or number >= 3):
+                    self.share = response.claims(self.eta).best_share()
+                response.limit(self.eta, SHARES[0] if self.share is None else self.share)
+            posterior, settled = self.posterior(variances, slack), False
+            near = change < 0.25 or number >= 6
+            admit = near
+            for _ in range(8 if near else 2):
+                posterior, gain = improved(posterior, tries, least if near else 1.0)
+                if gain > (0.5 if near else 1.0):
+                    continue
+                changed = reviewed(posterior, tries, admit=admit) if near else None
+                if (changed is None and gain < least) or not near:
+                    settled = near
+                    break
+                admit = changed is not None
+                posterior = changed or posterior
+            variances = posterior.variances
+            self.edf = freedom(posterior)
+            change = self._step(posterior)
+            reshaped = response.reshape(self.eta, self.edf)
+            self.changes.append(change)
+            chosen = self.share is not None or not response.has_large_claims
+            if settled and chosen and change < slack / 2 and reshaped < 10 * least:
+                return posterior, True
+        return posterior, False
+
+    def _step(self, posterior: Posterior) -> float:
+        """Move to the working model's mode, or as far towards it as the likelihood bears out."""
+        step = posterior.mode.plus(self.point, -1.0)
+        move, weights = self.design.predictor(*step), posterior.model.products.weights
+        length = 1.0
+        if not self.response.family.link.additive:
+            length = min(1.0, _LONGEST / max(float(np.abs(move).max()), 1e-300))
+            pulled = posterior.weighted(step)
+            prior = pulled.dot(self.point) + self._prior_slope(step)
+            before = self.slopes.slope @ move / self.dispersion - prior
+            after = self.response.slopes(self.eta + length * move).slope @ move / self.dispersion
+            after -= prior + length * (pulled.dot(step) + self._prior_curvature(step))
+            if before > 0 and after < -0.3 * before:
+                length *= max(float(before / (before - after)), 0.3)
+        self.point, self.eta = self.point.plus(step, length), self.eta + length * move
+        return float(np.sqrt(weights @ move**2 / weights.sum())) / self.response.unit
+
+    def _prior_slope(self, step: Point) -> float:
+        return -float(self.restrictions.log_prior(self.point.dense)[1] @ step.dense)
+
+    def _prior_curvature(self, step: Point) -> float:
+        limits = self.restrictions
+        return float(np.sum((limits.prior_rows @ step.dense / limits.prior_sd) ** 2))
+
+    def polish(self, posterior: Posterior, tolerance: float, most: int) -> tuple[Posterior, bool]:
+        """Find the exact mode at these variances, within the constraints; and whether it was found.
+
+        The working model's equations precondition conjugate gradients on the true likelihood.
+        """
+        held = Point(np.zeros(self.design.width), [])
+        held.dense[posterior.active] = self.point.dense[posterior.active]
+        pairs = zip(posterior.wide_variances, self.point.wide, strict=True)
+        held.wide.extend(own * (v > 0) for v, own in pairs)
+        self.eta = self.eta + self.design.predictor(*held.plus(self.point, -1.0))
+        self.point, limits = held, self.restrictions
+        last: tuple[Point, Point, float] | None = None
+        for number in range(1, most + 1):
+            self.slopes = self.response.slopes(self.eta)
+            if not number % 10:
+                # Constraints, or a level with no claims, have moved the weights far.
+                products = self.design.cross_products(self.response.weights(self.eta))
+                model = replace(posterior.model, products=products, point=self.point)
+                posterior, last = Posterior(model, posterior.variances), None
+            gradient = self._score().plus(posterior.weighted(self.point), -1.0)
+            step = posterior.direction(self.point, gradient)
+            rise, feasible = gradient.dot(step), limits.feasible(self.point.dense)
+            if feasible and rise < tolerance:
+                return posterior, True
+            if last is not None and not len(limits.rows):
+                step = step.plus(last[0], max((rise - last[1].dot(step)) / last[2], 0.0))
+            last, move = (step, gradient, rise), self.design.predictor(*step)
+            length = 1.0
+            if feasible:
+                curvature = self.slopes.curvature.clip(0) @ move**2 / self.dispersion
+                curvature += posterior.weighted(step).dot(step) + self._prior_curvature(step)
+                length = gradient.dot(step) / curvature
+                longest = _LONGEST * self.response.unit / max(float(np.abs(move).max()), 1e-300)
+                length = float(np.clip(length, -longest / 2, longest / 2))
+                length = float(np.clip(length, 0, 1)) if len(limits.rows) else length
+            self.point, self.eta = self.point.plus(step, length), self.eta + length * move
+        return posterior, False
+
+
+def freedom(posterior: Posterior) -> float:
+    """The effective degrees of freedom of the whole model."""
+    wide = (posterior.wide_learnt(at).sum() for at, v in enumerate(posterior.wide_variances) if v)
+    return float(posterior.dense_learnt().sum() + sum(wide))

@@ -1,0 +1,423 @@
+"""The linear mixed model that one GLM pass gives, and the search for its variances by REML.
+
+Every coefficient has an independent normal prior, whose variance is set by the variances v of a few
+*parts*, such as the straight line or the spikes of a curve. With V the covariance of the working
+response, P its inverse with the free coefficients projected out, and r the score at the posterior
+mode, the restricted log-likelihood has
+
+    gradient     (r' Kⱼ r − tr(P Kⱼ)) / 2,     where Kⱼ = ∂V/∂vⱼ,
+    information  tr(P Kⱼ P Kₖ) / 2.
+
+The search is Fisher scoring with v ≥ 0, and Newton's method near the peak. A part whose variance
+is zero leaves the equations, so that they shrink as the search goes on.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from glmcred._arrays import Floats, Ints, group_sum
+from glmcred.linalg.joint_design import CrossProducts, JointDesign
+from glmcred.linalg.threads import threads_for
+from glmcred.solvers.restrictions import Restrictions
+
+
+class Point(NamedTuple):
+    """A value for each column of a `JointDesign`."""
+
+    dense: Floats
+    wide: list[Floats]
+
+    def plus(self, other: Point, times: float = 1.0) -> Point:
+        """This point moved by a multiple of another."""
+        wide = [a + times * b for a, b in zip(self.wide, other.wide, strict=True)]
+        return Point(self.dense + times * other.dense, wide)
+
+    def dot(self, other: Point) -> float:
+        """The inner product."""
+        wide = sum(a @ b for a, b in zip(self.wide, other.wide, strict=True))
+        return float(self.dense @ other.dense + wide)
+
+
+@dataclass(frozen=True, eq=False)
+class Shrinkage:
+    """The priors. The parts of the dense block come first, and then one for each wide factor."""
+
+    penalties: Floats
+    """Dense parts × columns. A column's precision is the sum of its penalties over v."""
+    ridge: Floats
+    """A known precision for each column, which is slight but keeps every estimate finite."""
+    pull: Floats
+    """For each part, the log prior lost per unit of its variance."""
+    least_gain: Floats
+    """For each part, the log-likelihood that it must add if it is to stay."""
+    owner: Ints
+    """For each part, the number of its term."""
+
+    def precision(self, variances: Floats) -> Floats:
+        """By dense column; infinite where a variance of zero holds the column at zero."""
+        own = variances[: len(self.penalties)]
+        found = self.ridge + (1 / own[own > 0]) @ self.penalties[own > 0]
+        return np.where(self.penalties[own == 0].any(axis=0), np.inf, found)
+
+
+@dataclass(frozen=True, eq=False)
+class WorkingModel:
+    """The quadratic approximation to the log-likelihood about `point`."""
+
+    design: JointDesign
+    products: CrossProducts
+    dispersion: float
+    point: Point
+    score: Point
+    """Of the log-likelihood and the user's priors."""
+    restrictions: Restrictions
+    shrinkage: Shrinkage
+
+
+class Posterior:
+    """A working model at given variances. Raises LinAlgError if its equations are singular."""
+
+    def __init__(self, model: WorkingModel, variances: Floats) -> None:
+        self.model, self.variances = model, variances
+        precision, products = model.shrinkage.precision(variances), model.products
+        self.active: Ints = np.flatnonzero(np.isfinite(precision))
+        self.precision = precision[self.active]
+        self.wide_variances = variances[len(model.shrinkage.penalties) :]
+        self.weights = [block.weight / model.dispersion for block in products.wide]
+        self.kept = [
+            1 / (1 + v * w) for v, w in zip(self.wide_variances, self.weights, strict=True)
+        ]
+        """For each level of each wide factor, 1 − Z."""
+        self._absorbed = [
+            block.cross * (np.sqrt(v * block.by_bucket(kept)) / model.dispersion)[:, None]
+            for block, v, kept in zip(products.wide, self.wide_variances, self.kept, strict=True)
+            if v > 0
+        ]
+        self.information = self.reduced(self.active)
+        """Of the active columns with their priors, once the wide factors are eliminated."""
+        self.information[np.diag_indices(len(self.active))] += self.precision
+        with threads_for(len(self.active)):
+            self.factor = linalg.cholesky(self.information, lower=True, check_finite=False)
+        self._binding = np.zeros(0, dtype=bool)
+        self._solve()
+
+    def reduced(self, rows: Ints, columns: Ints | None = None) -> Floats:
+        """A block of the data's information, less what the wide factors absorb."""
+        model, same = self.model, columns is None
+        columns = rows if columns is None else columns
+        block = model.products.dense.take(rows, axis=0).take(columns, axis=1)
+        block /= model.dispersion
+        for absorbed in self._absorbed:
+            left = absorbed.take(rows, axis=1)
+            block -= left.T @ (left if same else absorbed.take(columns, axis=1))
+        if len(model.restrictions.prior_rows):
+            scaled = model.restrictions.prior_rows / model.restrictions.prior_sd[:, None]
+            block += scaled[:, rows].T @ scaled[:, columns]
+        return block
+
+    def _reduced_times(self, step: Floats) -> Floats:
+        model, limits = self.model, self.model.restrictions
+        result = model.products.dense @ step / model.dispersion
+        result += (limits.prior_rows @ step / limits.prior_sd**2) @ limits.prior_rows
+        for absorbed in self._absorbed:
+            result -= (absorbed @ step) @ absorbed
+        return result
+
+    def _from_wide(self, position: int, effects: Floats) -> Floats:
+        model = self.model
+        return model.design.from_wide(model.products, position, effects) / model.dispersion
+
+    def _to_wide(self, step: Floats) -> list[Floats]:
+        model = self.model
+        return [sums / model.dispersion for sums in model.design.to_wide(model.products, step)]
+
+    def _solve(self) -> None:
+        model, active = self.model, self.active
+        gradient, value = model.score.dense.copy(), 0.0
+        totals = []
+        for at, (v, weight, kept) in enumerate(
+            zip(self.wide_variances, self.weights, self.kept, strict=True)
+        ):
+            score, old = model.score.wide[at], model.point.wide[at]
+            totals.append(score + weight * old)
+            move = v * kept * totals[at] - old
+            gradient -= self._from_wide(at, move)
+            value += move @ (score - weight * move / 2) - v * np.sum((kept * totals[at]) ** 2) / 2
+            value += np.log(kept).sum() / 2
+        step = -model.point.dense
+        step[active] = 0
+        right = gradient[active] - self.precision * model.point.dense[active]
+        if step.any():
+            right -= self._reduced_times(step)[active]
+        step[active] = linalg.cho_solve((self.factor, True), right, check_finite=False)
+        dense, curved = model.point.dense + step, self._reduced_times(step)
+        taken = self._to_wide(step)
+        wide = [k * (total - t) for k, total, t in zip(self.kept, totals, taken, strict=True)]
+        self.residual = Point(gradient - curved, wide)
+        """The score at the mode: r."""
+        self.mode = Point(dense, [v * r for v, r in zip(self.wide_variances, wide, strict=True)])
+        value += float(step @ (gradient - curved / 2) - self.precision @ dense[active] ** 2 / 2)
+        value += np.log(self.precision[self.precision > 0]).sum() / 2
+        self.value = float(
+            value - np.log(np.diag(self.factor)).sum() - model.shrinkage.pull @ self.variances
+        )
+        """The restricted log-likelihood, less a constant, with the variances' log prior."""
+
+    def direction(self, point: Point, gradient: Point) -> Point:
+        """Newton's step from any point, within the constraints. `gradient` includes the priors'."""
+        active, limits = self.active, self.model.restrictions
+        shrunk = [v * kept for v, kept in zip(self.wide_variances, self.kept, strict=True)]
+        right = gradient.dense.copy()
+        for at, own in enumerate(shrunk):
+            right -= self._from_wide(at, own * gradient.wide[at])
+        step = np.zeros(len(right))
+        if len(limits.rows):
+            step[active] = self._within(
+                limits.given(active, step), point.dense[active], right[active]
+            )
+        else:
+            step[active] = linalg.cho_solve((self.factor, True), right[active], check_finite=False)
+        left = [own - t for own, t in zip(gradient.wide, self._to_wide(step), strict=True)]
+        return Point(step, [own * rest for own, rest in zip(shrunk, left, strict=True)])
+
+    def _within(self, limits: Restrictions, point: Floats, gradient: Floats) -> Floats:
+        """The constrained step. Of a surface's thousands of constraints, few ever bind."""
+        chosen = self._binding if len(self._binding) else np.zeros(len(limits.rows), dtype=bool)
+        while True:
+            some = replace(
+                limits,
+                rows=limits.rows[chosen],
+                lower=limits.lower[chosen],
+                upper=limits.upper[chosen],
+            )
+            step = some.step(point, gradient, self.information)
+            values = limits.rows @ (point + step)
+            broken = np.where(chosen, 0.0, np.maximum(limits.lower - values, values - limits.upper))
+            if broken.max(initial=0) <= 1e-10:
+                self._binding = chosen
+                return step
+            chosen[np.argsort(-broken)[: min(100, np.count_nonzero(broken > 1e-10))]] = True
+
+    def weighted(self, point: Point) -> Point:
+        """The priors' precision times a point."""
+        dense = np.zeros(len(point.dense))
+        dense[self.active] = self.precision * point.dense[self.active]
+        pairs = zip(self.wide_variances, point.wide, strict=True)
+        return Point(dense, [own / v if v > 0 else 0 * own for v, own in pairs])
+
+    @cached_property
+    def covariance(self) -> Floats:
+        """Of the active columns."""
+        with threads_for(len(self.active)):
+            lower: Floats = linalg.lapack.dpotri(self.factor, lower=1)[0]
+        return lower + np.tril(lower, -1).T
+
+    @cached_property
+    def _leaning(self) -> list[tuple[Floats, Floats]]:
+        """For each wide factor: (1 − Z) Z'WX C, and the part of P's diagonal that X explains."""
+        found: list[tuple[Floats, Floats]] = []
+        for block, kept in zip(self.model.products.wide, self.kept, strict=True):
+            cross = block.cross.take(self.active, axis=1)
+            cross *= (block.by_bucket(kept) / self.model.dispersion)[:, None]
+            solved = cross @ self.covariance
+            explained = np.einsum("lp,lp->l", solved, cross)
+            if block.bucket is not None:
+                squares = block.weight**2 + 1e-300
+                explained = squares * (explained / group_sum(block.bucket, squares))[block.bucket]
+            found.append((solved, explained))
+        return found
+
+    def wide_learnt(self, position: int) -> Floats:
+        """For each level of a wide factor, the share of its prior variance that the data remove."""
+        diagonal = self.weights[position] * self.kept[position] - self._leaning[position][1]
+        return np.asarray(self.wide_variances[position] * diagonal).clip(0, 1)
+
+    def dense_learnt(self) -> Floats:
+        """The same by dense column. Their sum is the effective degrees of freedom."""
+        learnt = np.zeros(self.model.design.width)
+        learnt[self.active] = 1 - self.precision * np.diag(self.covariance)
+        return learnt
+
+    def derivatives(self) -> tuple[Floats, Floats, Floats]:
+        """In the variances: the gradient, and the expected and the observed information."""
+        shrinkage, precision = self.model.shrinkage, self.precision
+        count, size = len(shrinkage.penalties), len(self.variances)
+        own = np.where(self.variances[:count] > 0, self.variances[:count], np.inf)
+        # Kⱼ times the squared precisions, which turns P into I − C × precision and r into the mode.
+        slopes = shrinkage.penalties[:, self.active] / own[:, None] ** 2
+        shrunk = slopes.any(axis=0)
+        left = -self.covariance
+        left[np.diag_indices(len(precision))] += shrunk / np.where(shrunk, precision, 1.0)
+        mode = self.mode.dense[self.active]
+        pulls = slopes * mode
+        gradient, expected, average = np.zeros(size), np.zeros((size, size)), np.zeros((size, size))
+        gradient[:count] = slopes @ (mode**2 - np.diag(left))
+        average[:count, :count] = pulls @ left @ pulls.T
+        expected[:count, :count] = slopes @ np.square(left, out=left) @ slopes.T
+        for position, (solved, explained) in enumerate(self._leaning):
+            at, residual = count + position, self.residual.wide[position]
+            bound = self.weights[position] * self.kept[position]
+            diagonal = (bound - explained).clip(0)
+            gradient[at] = residual @ residual - diagonal.sum()
+            expected[at, :count] = expected[:count, at] = slopes @ np.sum(solved**2, axis=0)
+            expected[at, at] = bound @ diagonal
+            passed = self._from_wide(position, self.kept[position] * residual)[self.active]
+            moved = self.covariance @ passed
+            average[at, :count] = average[:count, at] = pulls @ moved
+            average[at, at] = bound @ residual**2 - passed @ moved
+        return gradient / 2 - shrinkage.pull, expected / 2, average - expected / 2
+
+    def entry(self, part: int) -> tuple[float, float]:
+        """For a dense part that is out, the variance that it would take alone, and its gain."""
+        shrinkage = self.model.shrinkage
+        out = self.variances[: len(shrinkage.penalties)] == 0
+        held = (shrinkage.penalties[out] > 0).sum(axis=0)
+        columns = np.flatnonzero((shrinkage.penalties[part] > 0) & (held == 1))
+        if not len(columns):
+            return 0.0, 0.0
+        across = self.reduced(self.active, columns)
+        scale = shrinkage.penalties[part, columns] ** -0.5
+        information = self.reduced(columns) - across.T @ (self.covariance @ across)
+        information *= np.outer(scale, scale)
+        score = scale * self.residual.dense[columns]
+        if score @ score < np.trace(information) and len(columns) > 100:
+            return 0.0, 0.0
+        return best_variance(information, score, shrinkage.pull[part])[:2]
+
+    def wide_gain(self, position: int) -> float:
+        """The log-likelihood lost if a wide factor leaves, with the other variances held."""
+        variances = self.variances.copy()
+        variances[len(self.model.shrinkage.penalties) + position] = 0
+        return self.value - Posterior(self.model, variances).value
+
+    def gain(self, columns: Ints) -> float:
+        """The log-likelihood lost if some dense columns leave, with the other variances held."""
+        at = np.flatnonzero(np.isin(self.active, columns))
+        if not len(at):
+            return 0.0
+        root = np.sqrt(self.precision[at])
+        factor = np.linalg.cholesky(self.covariance[np.ix_(at, at)] * np.outer(root, root))
+        whitened = linalg.solve_triangular(
+            factor, root * self.mode.dense[self.active[at]], lower=True
+        )
+        return float(whitened @ whitened / 2 + np.log(np.diag(factor)).sum())
+
+
+def best_variance(
+    information: Floats, score: Floats, pull: float = 0.0
+) -> tuple[float, float, float]:
+    """The most likely common variance of some coefficients, by themselves.
+
+    Args:
+        information: Theirs, with everything else projected out. A vector if it is diagonal.
+        score: Theirs, at zero.
+        pull: The log prior lost per unit of variance.
+
+    Returns:
+        The variance, the log-likelihood that it gains over zero, and its degrees of freedom.
+    """
+    sizes = information
+    if information.ndim == 2:
+        sizes, directions = np.linalg.eigh(information)
+        score = score @ directions
+    if not sizes.max(initial=0) > 0:
+        return 0.0, 0.0, 0.0
+    informed = sizes > 1e-9 * sizes.max()
+    sizes, score = sizes[informed], score[informed]
+    grid = np.geomspace(1e-3, 1e5, 81) / sizes.max()
+    odds = np.outer(grid, sizes)
+    gains = (grid * ((1 / (1 + odds)) @ score**2) - np.log1p(odds).sum(axis=1)) / 2 - pull * grid
+    best = int(np.argmax(gains))
+    if gains[best] <= 0:
+        return 0.0, 0.0, 0.0
+    return float(grid[best]), float(gains[best]), float(np.sum(odds[best] / (1 + odds[best])))
+
+
+def improved(posterior: Posterior, tries: Ints, least: float) -> tuple[Posterior, float]:
+    """One step up the restricted likelihood, and the gain that was expected of it.
+
+    No step is taken for a gain under `least`. A wide factor with no `tries` stays out.
+    """
+    variances, count = posterior.variances, len(posterior.model.shrinkage.penalties)
+    gradient, expected, observed = posterior.derivatives()
+    wide = np.arange(len(variances)) >= count
+    open_ = (variances > 0) | (wide & (gradient > 0) & (tries > 0))
+    free = np.flatnonzero(open_ & (np.diag(expected) > 0))
+    if not len(free):
+        return posterior, 0.0
+    scale = np.sqrt(np.diag(expected)[free])
+    slope, start = gradient[free] / scale, variances[free] * scale
+    expected, observed = (
+        m[np.ix_(free, free)] / np.outer(scale, scale) for m in (expected, observed)
+    )
+    sizes, directions = np.linalg.eigh(expected)
+    root = directions * np.sqrt(sizes.clip(1e-6))
+    end, gain = _bounded_step(root.T, slope, start)
+    if gain < 2:
+        inverse = np.linalg.inv(root)
+        ratios, directions = np.linalg.eigh(inverse @ observed @ inverse.T)
+        end, gain = _bounded_step((root @ directions * np.sqrt(ratios.clip(0.3))).T, slope, start)
+    if gain < least:
+        return posterior, gain
+    end[end < 1e-4] = 0
+    for share in (1.0, 0.5, 0.2, 0.05):
+        tried = variances.copy()
+        tried[free] = (start + share * (end - start)) / scale
+        try:
+            moved = Posterior(posterior.model, tried)
+        except np.linalg.LinAlgError:
+            if share < 1:
+                raise
+            continue
+        if moved.value > posterior.value:
+            return moved, gain
+    return posterior, 0.0
+
+
+def reviewed(posterior: Posterior, tries: Ints, *, admit: bool) -> Posterior | None:
+    """Drop parts that gain too little, or else admit some that would gain enough; None if neither.
+
+    The parts of one term stand in for each other, so only one of them changes at a time. `tries`
+    is how often each part may still be admitted, and is counted down.
+    """
+    shrinkage, variances = posterior.model.shrinkage, posterior.variances.copy()
+    parts = np.arange(len(shrinkage.penalties))
+    changes: dict[int, tuple[float, int, float]] = {}
+
+    def offer(part: int, margin: float, variance: float) -> None:
+        owner = int(shrinkage.owner[part])
+        if margin > changes.get(owner, (0.0,))[0]:
+            changes[owner] = (margin, part, variance)
+
+    for part in parts[(variances[parts] > 0) & (shrinkage.least_gain[parts] > 0)]:
+        gain = posterior.gain(np.flatnonzero(shrinkage.penalties[part]))
+        offer(part, shrinkage.least_gain[part] - gain, 0.0)
+    if admit and not changes:
+        for part in parts[(variances[parts] == 0) & (tries[parts] > 0)]:
+            variance, gain = posterior.entry(part)
+            offer(part, gain - shrinkage.least_gain[part] - 0.01, variance)
+    for _, part, variance in changes.values():
+        variances[part] = variance
+        tries[part] -= variance > 0
+    return Posterior(posterior.model, variances) if changes else None
+
+
+def _bounded_step(root: Floats, slope: Floats, start: Floats) -> tuple[Floats, float]:
+    """The peak over x ≥ 0 of a quadratic whose curvature is root' root, and the rise to it."""
+    from scipy.optimize import nnls
+
+    end = nnls(root, root @ start + np.linalg.solve(root.T, slope), maxiter=50 * len(start))[0]
+    return end, float(slope @ (end - start) - np.sum((root @ (end - start)) ** 2) / 2)
+
+
+def zeros_like(design: JointDesign, dense: Floats | None = None) -> Point:
+    """The point with no level effects, and these dense coefficients or none."""
+    sizes: Sequence[int] = [design.terms[at].size for at in design.wide]
+    return Point(np.zeros(design.width) if dense is None else dense, [np.zeros(n) for n in sizes])
