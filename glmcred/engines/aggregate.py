@@ -2,20 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any
 
 import narwhals.stable.v2 as nw
-import numpy as np
 
 from glmcred.engines.engine import Engine, floats, open_engine
 from glmcred.engines.rows import Rows
 from glmcred.engines.summing import Summing, engine_roles
-from glmcred.families.observations import Observations
-from glmcred.portfolio.capping import cap_amounts
-from glmcred.portfolio.plan import Plan, read_variables
+from glmcred.portfolio.plan import Plan, capped, make_portfolio
 from glmcred.portfolio.portfolio import Portfolio
-from glmcred.portfolio.screening import Ledger, Screen, whole_volume
 from glmcred.table.table import Table
 
 
@@ -31,14 +26,7 @@ class EngineSource:
         """The rows checked as `load_portfolio` checks them, and summed as far as the model lets."""
         rows = Rows(self.engine, plan)
         parts = engine_roles(rows)
-        portfolio = Summing(rows, parts).portfolio() if parts else _distinct_rows(rows)
-        options, records = plan.options, portfolio.observations
-        if options.cap is None:
-            return portfolio
-        rate, step = cap_amounts(
-            records.rate, records.volume, records.count, options.cap, options.family
-        )
-        return replace(portfolio, observations=replace(records, rate=rate), adjustments=[step])
+        return capped(plan, Summing(rows, parts).portfolio()) if parts else _distinct_rows(rows)
 
 
 def open_source(data: Any) -> EngineSource:
@@ -48,7 +36,6 @@ def open_source(data: Any) -> EngineSource:
 
 def _distinct_rows(rows: Rows) -> Portfolio:
     """The engine only counts equal rows, and the response and volume are worked out in memory."""
-    plan = rows.plan
     keys = [rows.whole(key.name) if key.bands else key for key in rows.keys_and_roles()]
     frame = rows.frame.with_columns(every=nw.lit(0)).select("every", *(key.code for key in keys))
     rows.check_size(frame, rows.frame, keys)
@@ -56,16 +43,4 @@ def _distinct_rows(rows: Rows) -> Portfolio:
     found = rows.cells(grouped, rows.frame, keys)
     table, count = rows.table(keys, found), floats(found["n"])
     rows.check_any(count)
-
-    roles = plan.roles.learnt(table, count)
-    values, rate, volume = roles.read(table)
-    stated = values * (1.0 if roles.exposure else volume)
-    ledger = Ledger(plan.options.invalid == "drop", whole_volume(volume * count))
-    screen = Screen(table, count, volume * count, stated * count, ledger)
-    screen.check_roles(roles, plan.options.family)
-    screen.check_terms(*read_variables(plan, table))
-    kept = np.flatnonzero(~screen.out)
-    records = Observations(rate, volume, count).take(kept)
-    return Portfolio(
-        table.take(kept), records, roles, None, ledger.empty, ledger.dropped, records.count
-    )
+    return make_portfolio(rows.plan, table, count)

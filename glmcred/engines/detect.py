@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Literal
+
+from glmcred.io.parquet_folder import data_files, is_parquet
 
 SMALL_FILE = 2_000_000
 """A single Parquet file of fewer rows than this is read whole, as any other file is."""
@@ -44,21 +45,3 @@ def frame_kind(data: object) -> Kind | None:
         if found and not kind.__module__.startswith("pyspark.pandas"):
             return found
     return None
-
-
-def is_parquet(path: Path) -> bool:
-    if not path.is_file():  # a pipe would lose the bytes read from it
-        return False
-    with path.open("rb") as file:
-        return file.read(4) == b"PAR1"
-
-
-def data_files(folder: Path) -> Iterator[Path]:
-    """The files under a folder, but for the markers and unfinished parts that writers leave."""
-    for entry in sorted(folder.iterdir()):
-        if entry.name.startswith(".") or (entry.name.startswith("_") and "=" not in entry.name):
-            continue
-        if entry.is_dir():
-            yield from data_files(entry)
-        else:
-            yield entry

@@ -44,7 +44,7 @@ def engine_roles(rows: Rows) -> dict[str, nw.Expr] | None:
             if (part := translate(node, read)) is None:
                 return None
             parts[role] = part
-    return parts if rows.role_names else None
+    return parts if rows.role_names and not roles.repeats else None
 
 
 class Summing:
@@ -71,12 +71,13 @@ class Summing:
         self.given = list(parts)
         self.count = 0
         self.random = bool(self.plan.formula.random)
-        self.single_claims = self.random and getattr(self.plan.options, "limits_claims", False)
+        self.single_claims = self.random and self.plan.options.limits_claims
         """Whether the credibility step wants each claim, to limit the large ones."""
         self.needs = Needs()
         """The terms' needs that some rows fail. Such rows are left out of every later sum."""
 
     def portfolio(self) -> Portfolio:
+        """The checked rows, summed in records."""
         roles, screened = self._screen_roles()
         while True:
             self._find_edges()
@@ -96,7 +97,8 @@ class Summing:
         observations = self._observations(sums)
         if self.random:
             observations = replace(observations, concentration=_concentration(sums))
-        return Portfolio(table, observations, roles, None, ledger.empty, ledger.dropped, sums["n"])
+        left_out = ledger.empty, ledger.dropped
+        return Portfolio(table, observations, roles, None, *left_out, sums["n"], summed=True)
 
     @property
     def _apart(self) -> dict[str, nw.Expr]:

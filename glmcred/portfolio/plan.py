@@ -5,11 +5,11 @@ from __future__ import annotations
 import ast
 from dataclasses import dataclass, replace
 
+from glmcred._arrays import Floats
 from glmcred.errors import FormulaError, ModelError
-from glmcred.expressions.learning import learn_number
+from glmcred.expressions.source import typed_as
 from glmcred.expressions.missing import filled
 from glmcred.expressions.syntax import column_name, column_node, read_expression
-from glmcred.families.observations import Observations
 from glmcred.formula.encoder import is_factor
 from glmcred.formula.kinds import KINDS
 from glmcred.formula.parse import Formula, bind_names, parse_formula
@@ -32,10 +32,12 @@ class Plan:
 
     @property
     def formulas(self) -> list[Formula]:
+        """That of the mean, and that of any zero part."""
         return [self.formula, self.zero] if self.zero else [self.formula]
 
     @property
     def columns(self) -> list[str]:
+        """Every column that the fit reads, as it is written."""
         return [*self.roles.columns, *(name for f in self.formulas for name in f.columns)]
 
 
@@ -54,8 +56,6 @@ def make_plan(formula: Formula, options: Options, columns: Table) -> Plan:
     response, zero = formula.response.expression, None
     if options.family.has_zero_part:
         zero = parse_formula("~ 1" if options.zero is None else options.zero, response=False)
-        if zero.random:
-            raise FormulaError("The zero part takes ordinary terms only, and no random term.")
     formula, *bound = bind_names([formula, zero] if zero else [formula], columns)
     zero = bound[0] if bound else None
     if formula.trials:
@@ -67,7 +67,13 @@ def make_plan(formula: Formula, options: Options, columns: Table) -> Plan:
     if offset is not None:
         extra = Variable(f"offset({options.offset})", offset, KINDS["offset"])
         formula = replace(formula, offsets=(*formula.offsets, extra))
-    roles = Roles(response, exposure, weights)
+    if options.family.link.hazard and exposure is not None and not formula.trials:
+        # Time at risk multiplies the frequency behind the chance of a claim, and not the chance.
+        time = ast.Call(ast.Name("log"), [exposure], [])
+        extra = Variable(f"offset(log({options.exposure}))", time, KINDS["offset"])
+        formula, exposure = replace(formula, offsets=(*formula.offsets, extra)), None
+    repeats = getattr(options, "repeats", None)
+    roles = Roles(response, exposure, weights, repeats and _role(repeats, columns))
     return Plan(formula, zero, options, roles)
 
 
@@ -115,13 +121,25 @@ def read_variables(plan: Plan, table: Table) -> tuple[list[ast.expr], list[str]]
             if bare and (position < len(grouping) or is_factor(variable, table)):
                 as_levels += [] if lenient else [str(column)]
             elif lenient and variable.kind.place != "offset":
-                as_numbers.append(filled(learn_number(node, table), 0))
+                # Times 1, a date is a number like the 0 that stands in for a gap.
+                number = typed_as(ast.BinOp(node, ast.Mult(), ast.Constant(1)), node)
+                as_numbers.append(filled(number, 0))
             else:
                 as_numbers.append(node)
     return as_numbers, as_levels
 
 
-def make_portfolio(plan: Plan, table: Table) -> Portfolio:
+def make_portfolio(plan: Plan, table: Table, summed: Floats | None = None) -> Portfolio:
+    """Check the rows against a plan, and cap their claims if it says so.
+
+    Args:
+        plan: The plan.
+        table: The data.
+        summed: If an engine has counted equal rows, the number behind each row of the table.
+
+    Returns:
+        The rows that the fit uses.
+    """
     table = table.select(plan.columns)
     as_numbers, as_levels = read_variables(plan, table) if len(table) else ([], [])
     portfolio = load_portfolio(
@@ -131,9 +149,16 @@ def make_portfolio(plan: Plan, table: Table) -> Portfolio:
         as_numbers=as_numbers,
         as_levels=as_levels,
         drop=plan.options.invalid == "drop",
+        summed=summed,
     )
-    if plan.options.cap is None:
+    return capped(plan, portfolio)
+
+
+def capped(plan: Plan, portfolio: Portfolio) -> Portfolio:
+    """The portfolio with its claims capped, if the plan has a cap."""
+    options, rows = plan.options, portfolio.observations
+    if options.cap is None:
         return portfolio
-    rows = portfolio.observations
-    rate, step = cap_amounts(rows.rate, rows.volume, None, plan.options.cap, plan.options.family)
-    return replace(portfolio, observations=Observations(rate, rows.volume), adjustments=[step])
+    rate, step = cap_amounts(rows.rate, rows.volume, rows.count, options.cap, options.family)
+    observations = replace(rows, rate=rate, cache={})
+    return replace(portfolio, observations=observations, adjustments=[step], uncapped=rows.rate)

@@ -10,6 +10,7 @@ import numpy as np
 
 from glmcred._arrays import Floats, Ints
 from glmcred.errors import DataError
+from glmcred.expressions.evaluate import numbers
 from glmcred.families.base import Family
 from glmcred.families.observations import Observations
 from glmcred.portfolio.screening import Ledger, Roles, Screen, whole_volume
@@ -19,6 +20,8 @@ from glmcred.tariff.model import Adjustment
 
 @dataclass(frozen=True, eq=False)
 class Portfolio:
+    """The rows that a model is fitted to."""
+
     table: Table
     """A row for each record."""
     observations: Observations
@@ -30,9 +33,13 @@ class Portfolio:
     dropped: list[str] = field(default_factory=list)
     """What was left out as invalid at the caller's wish, in words."""
     count: Floats | None = None
-    """The number of original rows behind each record, if an engine has aggregated them."""
+    """The number of original rows behind each record, if a record can stand for several."""
     adjustments: list[Adjustment] = field(default_factory=list)
     """What has been done to the response, such as capping."""
+    uncapped: Floats | None = None
+    """Each record's rate as it was observed, if claims have been capped."""
+    summed: bool = False
+    """Whether the records are an engine's sums, and so are not rows that the user can see."""
 
 
 def load_portfolio(
@@ -43,20 +50,47 @@ def load_portfolio(
     as_numbers: Sequence[ast.expr] = (),
     as_levels: Sequence[str] = (),
     drop: bool = False,
+    summed: Floats | None = None,
 ) -> Portfolio:
-    """Check every row. An invalid one is an error, or with `drop` is left out and reported.
+    """Check every row.
 
-    `as_numbers` and `as_levels` are the expressions and columns that the model's terms read.
+    Args:
+        table: The data.
+        roles: The response and its volume.
+        family: The family, which may exclude some responses.
+        as_numbers: The expressions that the model's terms read as numbers.
+        as_levels: The columns that they read as levels.
+        drop: Whether an invalid row is left out and reported. If not, it is an error.
+        summed: If an engine has counted equal rows, the number behind each row of the table.
+
+    Returns:
+        The rows that pass.
     """
     if not len(table):
         raise DataError(f"{table.source or 'The table'} is empty: it has no rows.")
-    roles = roles.learnt(table)
+    roles = roles.learnt(table, summed)
     values, rate, volume = read = roles.read(table)
-    ledger = Ledger(drop, whole_volume(volume))
-    screen = Screen(table, None, volume, values if roles.exposure else values * volume, ledger)
+    count, whole, total = summed, volume, values if roles.exposure else values * volume
+    if roles.repeats:
+        repeats = numbers(roles.repeats, table)
+        count = repeats if summed is None else repeats * summed
+    if count is not None:
+        whole, total = volume * count, total * count
+    ledger = Ledger(drop, whole_volume(whole))
+    screen = Screen(table, summed, whole, total, ledger)
     screen.check_roles(roles, family, read)
     screen.check_terms(as_numbers, as_levels)
+    observations = Observations(rate, volume, count)
     kept = np.flatnonzero(~screen.out) if screen.out.any() else None
     if kept is not None:
-        table, rate, volume = table.take(kept), rate[kept], volume[kept]
-    return Portfolio(table, Observations(rate, volume), roles, kept, ledger.empty, ledger.dropped)
+        table, observations = table.take(kept), observations.take(kept)
+    return Portfolio(
+        table,
+        observations,
+        roles,
+        kept if summed is None else None,
+        ledger.empty,
+        ledger.dropped,
+        observations.count,
+        summed=summed is not None,
+    )

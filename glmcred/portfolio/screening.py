@@ -26,18 +26,22 @@ class Roles:
     response: ast.expr
     exposure: ast.expr | None = None
     weights: ast.expr | None = None
+    repeats: ast.expr | None = None
+    """How many identical rows each row stands for."""
 
     @property
     def columns(self) -> list[str]:
-        given = (self.response, self.exposure, self.weights)
+        """The columns that they read."""
+        given = (self.response, self.exposure, self.weights, self.repeats)
         return [name for node in given if node is not None for name in columns_of(node)]
 
     def learnt(self, table: Table, count: Floats | None = None) -> Roles:
-        exposure, weights = (
+        """The same, bound to the training data."""
+        others = (
             None if node is None else learn(node, table, count)
-            for node in (self.exposure, self.weights)
+            for node in (self.exposure, self.weights, self.repeats)
         )
-        return Roles(learn(self.response, table, count), exposure, weights)
+        return Roles(learn(self.response, table, count), *others)
 
     def read(self, table: Table) -> tuple[Floats, Floats, Floats]:
         """By row: the response as it stands, its rate, and its volume."""
@@ -79,9 +83,11 @@ class Needs:
 
     @property
     def columns(self) -> list[str]:
+        """The columns that they read."""
         return [*self.levels, *(name for node in self.numbers for name in columns_of(node))]
 
     def met(self, table: Table) -> Bools:
+        """Which rows have all that is needed."""
         met = np.ones(len(table), dtype=bool)
         for name in self.levels:
             met &= table.labels(name).codes >= 0
@@ -109,10 +115,16 @@ class Screen:
         """Leave out the rows with no volume, and refuse a response that cannot be fitted."""
         response = roles.response
         values, rate, volume = read or roles.read(self.table)
-        if not volume.all():
-            self.out |= (volume == 0) & ((values == 0) | np.isnan(values))
+        repeats = numbers(roles.repeats, self.table) if roles.repeats else np.ones(1)
+        if not (volume.all() and repeats.all()):
+            self.out |= (repeats == 0) | (volume == 0) & ((values == 0) | np.isnan(values))
             rows = self.out if self.count is None else self.count[self.out]
             self.ledger.empty += round(float(rows.sum()))
+        if roles.repeats:
+            self._defined(roles.repeats, np.isnan(repeats))
+            cause = f"{_subject(roles.repeats)} counts repeated rows, and is"
+            self._reject(repeats < 0, f"{cause} negative")
+            self._reject(repeats % 1 > 0, f"{cause} not a whole number")
         for node in filter(None, (roles.exposure, roles.weights)):
             part, name = numbers(node, self.table), column_name(node) or typed(node)
             self._defined(node, np.isnan(part))
