@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 
 from glmcred._arrays import Floats
 from glmcred.errors import FormulaError, ModelError
-from glmcred.expressions.source import typed_as
 from glmcred.expressions.missing import filled
+from glmcred.expressions.source import typed_as
 from glmcred.expressions.syntax import column_name, column_node, read_expression
 from glmcred.formula.encoder import is_factor
 from glmcred.formula.kinds import KINDS
