@@ -67,6 +67,8 @@ def fit(
     groups: Mapping[str, int] | None = None,
     missing: Missing = "error",
     places: Data | None = None,
+    control: Mapping[str, Any] | None = None,
+    repeats: str | ArrayLike | None = None,
 ) -> Fit:
     """Fit a tariff: a GLM for the ordinary factors, and credibility for the multi-level ones.
 
@@ -103,6 +105,9 @@ def fit(
         missing: Whether a missing rating value is an "error", or a "level" of its own.
         places: For `geo()`, a frame or file with the term's own column, and either `lon` and `lat`
             in degrees or `x` and `y`.
+        control: By column, a value such as {"year": 2027}. The terms that read the column are
+            fitted, and then folded into the base rate at that value, so quotes do not need it.
+        repeats: The column that says how many identical rows each row stands for.
 
     Returns:
         The fit, whose `tariff` is what to deploy.
@@ -129,7 +134,7 @@ def fit(
     plan = make_plan(parsed, options, table)
     choose_method(plan)  # A plan that no method can fit is refused before any row is read.
     result = solve(plan, source.portfolio(plan) if source else make_portfolio(plan, table))
-    if groups:
+    if groups or control:
         result.tariff  # noqa: B018  # A wrong name is better refused now than at pricing.
     for finding in findings_of(result):
         if finding.warning:
@@ -137,15 +142,18 @@ def fit(
     return result
 
 
-def solve(plan: Plan, portfolio: Portfolio) -> Fit:
-    """Fit a plan to its rows, and warn of nothing."""
+def solve(plan: Plan, portfolio: Portfolio, *, prices_only: bool = False) -> Fit:
+    """Fit a plan to its rows, and warn of nothing.
+
+    With `prices_only`, as for a fold, the fit has no notes and its tariff no corrected errors.
+    """
     method, rows = choose_method(plan), portfolio.observations.rows
     problem, rules = make_problem(plan, portfolio)
     check_residual(problem.regression)
     logger.info("Fitting %s to %s rows (%s)", plan.options.family.name, f"{rows:,}", method.name)
     try:
         with one_thread(), reusing_memory(len(portfolio.observations)):
-            return Fit(Fitted(problem, method, method.estimate(problem)), rules)
+            return Fit(Fitted(problem, method, method.estimate(problem), prices_only), rules)
     except np.linalg.LinAlgError as error:
         raise ModelError(
             "The model's equations are singular. Look for nearly aliased columns, levels with no "

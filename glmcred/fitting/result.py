@@ -11,7 +11,7 @@ from msgspec import structs
 
 from glmcred._arrays import Floats
 from glmcred._files import PathLike
-from glmcred._messages import Finding, listing, suggestion
+from glmcred._messages import Finding
 from glmcred._text import Summary
 from glmcred.errors import ModelError
 from glmcred.fitting.estimates import Estimates
@@ -23,7 +23,9 @@ from glmcred.methods.fitted import Fitted
 from glmcred.solvers.regression import Solution
 from glmcred.solvers.restrictions import Restrictions
 from glmcred.tariff.adjust import balanced
-from glmcred.tariff.core import Tariff, model_of, terms_of
+from glmcred.tariff.control import controlled
+from glmcred.tariff.core import Tariff, model_of
+from glmcred.tariff.naming import find_term, matching_terms
 from glmcred.tariff.scoring import Rule
 
 Residual = Literal["response", "pearson", "deviance", "quantile"]
@@ -40,7 +42,7 @@ class Fit(Estimates):
         super().__init__(fitted)
         self._rules, self._problem, self._solution = rules, fitted.problem, fitted.solution
         self._flagged = without_estimate(fitted)
-        self._findings = findings(fitted, self._flagged)
+        self._findings = [] if fitted.prices_only else findings(fitted, self._flagged)
 
     @property
     def formula(self) -> str:
@@ -88,9 +90,14 @@ class Fit(Estimates):
     @cached_property
     def tariff(self) -> Tariff:
         """The tables to deploy."""
+        tariff, control = self._uncontrolled, self._fitted.options.control
+        return Tariff(controlled(model_of(tariff), control)) if control else tariff
+
+    @cached_property
+    def _uncontrolled(self) -> Tariff:
         problem = self._problem
         model = tabulate(self._fitted, self._flagged, self.converged, self.notes)
-        if self._rules.constraints or self._rules.priors:
+        if (self._rules.constraints or self._rules.priors) and not self._fitted.prices_only:
             steps = [*model.adjustments, *recorded(self.constraints, self.priors)]
             model = structs.replace(model, adjustments=steps)
         tariff, options = Tariff(model), problem.plan.options
@@ -146,14 +153,15 @@ class Fit(Estimates):
             >>> fit.levels("area")["relativity"].round(3).to_dict()
             {'City': 1.0, 'Town': 0.5}
         """
-        terms = terms_of(self.tariff)
-        term = f"{term} (random)" if f"{term} (random)" in terms else term
-        if term not in terms and self._pooled:
-            raise ModelError(
-                f"There is no term {term!r}: method='pooled' leaves the random terms out."
-                f"{suggestion(str(term), terms)} The terms are: {listing(terms, 20)}."
-            )
-        return self.tariff.table(term, alpha=alpha)
+        # A controlled term is not in the tariff, but its table is still worth reading.
+        tariff = self.tariff if matching_terms(model_of(self.tariff), term) else self._uncontrolled
+        try:
+            key = find_term(model_of(tariff), term, random=True)
+        except ModelError as error:
+            if not self._pooled:
+                raise
+            raise ModelError(f"{error} method='pooled' leaves the random terms out.") from None
+        return tariff.table(key, alpha=alpha)
 
     def predict(
         self, data: Data, total: bool = False, *, unseen: Rule = "error", missing: Rule = "error"
@@ -234,5 +242,10 @@ def findings_of(fit: Fit) -> list[Finding]:
 def before_grouping(fit: Fit) -> Tariff:
     """The tariff in which each level still has its own credible relativity."""
     if not fit._fitted.options.groups:
-        return fit.tariff
+        return fit._uncontrolled
     return Tariff(tabulate(fit._fitted, fit._flagged, fit.converged, fit.notes))
+
+
+def before_control(fit: Fit) -> Tariff:
+    """The tariff that prices the fitted rows as they were, each in its own year."""
+    return fit._uncontrolled

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit, ndtr
+from scipy.special import ndtr
 
 from glmcred._arrays import Floats, group_sum
 from glmcred.errors import ModelError
@@ -33,8 +33,13 @@ def overdispersion(fit: Fit) -> HypothesisTest:
 
     `ratio` is Pearson's χ² over the residual degrees of freedom. For the Poisson and binomial
     families, `statistic` is the one-sided score test against a mean that varies from row to row.
+
+    Args:
+        fit: A fit of claim counts, made in memory.
+
+    Returns:
+        The test, with Pearson's χ² as `observed` and its degrees of freedom as `expected`.
     """
-    fitted_of(fit)
     rows, family, eta = single_rows(fit, "this test"), fit.family, fitted_of(fit).solution.eta
     if family.measure != "count":
         raise ModelError(
@@ -53,7 +58,8 @@ def overdispersion(fit: Fit) -> HypothesisTest:
     mean = rows.volume * family.mean(eta, None)
     variance, skew, information = mean, np.ones(1), 2 * mean**2
     if isinstance(family, Binomial):
-        variance, skew = mean * expit(-eta), 1 - 2 * expit(eta)
+        chance = family.link.mean(eta)
+        variance, skew = mean * (1 - chance), 1 - 2 * chance
         information = 2 * variance**2 * (1 - 1 / rows.volume).clip(0)
         if not information.any():
             raise ModelError("Rows of one trial each cannot be overdispersed.")
@@ -69,6 +75,12 @@ def excess_zeros(fit: Fit) -> HypothesisTest:
 
     For the Poisson family it is a score test. For the others it is the likelihood ratio against
     the zero-inflated form, with the level relativities held as they are.
+
+    Args:
+        fit: A fit of claim counts, made in memory.
+
+    Returns:
+        The test, with the `observed` and `expected` numbers of rows that have no claim.
     """
     rows = _counts(fit)
     family, none = fit.family, rows.rate == 0
@@ -103,9 +115,15 @@ def excess_zeros(fit: Fit) -> HypothesisTest:
 
 
 def count_table(fit: Fit, *, most: int | None = None) -> pd.DataFrame:
-    """The `observed` and `expected` numbers of rows with 0, 1, 2, ... claims, and their `ratio`.
+    """Compare the numbers of rows with 0, 1, 2, ... claims with those that the fit expects.
 
-    The last line is for `most` claims or more: by default the largest count seen, up to 10.
+    Args:
+        fit: A fit of claim counts, made in memory.
+        most: The last line is for this many claims or more. By default it is the largest count
+            seen, up to 10.
+
+    Returns:
+        One row per count, with the columns `observed`, `expected` and `ratio`.
     """
     rows = _counts(fit)
     claims = np.rint(rows.total)
@@ -125,12 +143,11 @@ def count_table(fit: Fit, *, most: int | None = None) -> pd.DataFrame:
 
 
 def _counts(fit: Fit) -> Observations:
-    fitted_of(fit)
     rows = single_rows(fit, "counting claims")
-    if not hasattr(fit.family, "probability"):
+    if not (hasattr(fit.family, "probability") and fit.family.has_likelihood):
         raise ModelError(
-            f"This is for claim counts, and the {fit.family.name} family is not. Fit a family "
-            "such as poisson or negative_binomial."
+            f"This is for a distribution of claim counts, and the {fit.family.name} family is not "
+            "one. Fit a family such as poisson or negative_binomial."
         )
     broken, what = not_counts(rows.total, np.inf)
     if broken.any():

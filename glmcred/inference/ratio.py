@@ -5,10 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from glmcred._messages import warn
-from glmcred.errors import ConvergenceWarning, ModelError
+from glmcred.errors import ConvergenceWarning, ModelError, ModelWarning
 from glmcred.fitting.result import Fit, fitted_of
 from glmcred.inference.nesting import gap_between, spans
 from glmcred.inference.result import HypothesisTest, ratio_pvalue
+from glmcred.methods.tails import tail_of
 
 _MEASURES = {"count": "counts", "ratio": "rates", "total": "totals"}
 
@@ -19,6 +20,13 @@ def likelihood_ratio(smaller: Fit, larger: Fit) -> HypothesisTest:
     Where the smaller lacks a variance, or has a simpler family, it lies on a boundary of the
     larger, and the p-value allows for that. Fits whose likelihoods cannot be compared, or that are
     not nested, raise ModelError with the reason.
+
+    Args:
+        smaller: The fit with fewer terms, or the simpler family.
+        larger: The fit that it is a special case of, on the same rows.
+
+    Returns:
+        The test, with its `statistic`, `df` and `pvalue`.
     """
     for fit in (smaller, larger):
         _check_maximised(fit)
@@ -44,6 +52,13 @@ def likelihood_ratio(smaller: Fit, larger: Fit) -> HypothesisTest:
     if doubt:
         notes.append(doubt)
         warn(doubt, ConvergenceWarning)
+    tail = tail_of(fitted_of(larger)) if larger.loglik_kind == "marginal" else None
+    if tail and tail.exceeds(2) and larger.family.link.multiplicative:
+        notes.append(
+            "The claims are heavier-tailed than the family, so the p-value is too small. Use "
+            "drop_one, which allows for that."
+        )
+        warn(notes[-1], ModelWarning)
     statistic = max(statistic, 0.0)
     return HypothesisTest(
         test="Likelihood-ratio test",
@@ -64,6 +79,8 @@ def check_unrestricted(fit: Fit) -> None:
 
 def _check_maximised(fit: Fit) -> None:
     options = fitted_of(fit).options
+    if not fit.family.has_likelihood:
+        raise ModelError(f"The {fit.family.name} family has no likelihood. Use drop_one.")
     if fit.loglik_kind == "conditional":
         raise ModelError(
             f"The likelihood of method={fit.method!r} is conditional on its level relativities, so "

@@ -13,15 +13,15 @@ from glmcred.errors import LimitError, ModelError
 from glmcred.families.base import Family
 from glmcred.fitting.result import Fit, fitted_of
 from glmcred.fitting.tabulate import named_estimates
-from glmcred.inference.residuals import single_rows
+from glmcred.methods.fitted import Fitted
 
 
 def to_statsmodels(fit: Fit) -> Any:
     """The GLM of the ordinary terms, with the levels' effects as offset, at this fit's estimates.
 
-    Parameters, their names and their covariance are the fit's. For a plain GLM and the iteration
-    they are also what statsmodels finds with `result.model.fit()`. Other methods' estimates are not
-    those of a GLM with a known offset, so a refit would move them.
+    Parameters, their names and their covariance are the fit's. For a plain GLM and the textbook
+    iteration they are also what statsmodels finds with `result.model.fit()`. Other methods'
+    estimates are not those of a GLM with a known offset, so a refit would move them.
     """
     try:
         import statsmodels.api as sm
@@ -30,22 +30,21 @@ def to_statsmodels(fit: Fit) -> Any:
             "to_statsmodels needs statsmodels: install glmcred[statsmodels]."
         ) from error
 
-    rows, family = single_rows(fit, "statsmodels"), fitted_of(fit).solution.family
+    fitted = fitted_of(fit)
+    rows, family = fitted.single_rows("statsmodels"), fitted.solution.family
     theirs = _their_family(sm.families, family)
-    design, coefficients, covariance = named_estimates(
-        fitted_of(fit).problem, fitted_of(fit).solution
-    )[0]
-    exog = _columns(fit)
-    response = ast.unparse(fitted_of(fit).portfolio.roles.response)
+    design, coefficients, covariance = named_estimates(fitted.problem, fitted.shown)[0]
+    exog = _columns(fitted)
+    response = ast.unparse(fitted.portfolio.roles.response)
     endog: Any = pd.Series(rows.rate, exog.index, name=response)
     volume: dict[str, Any] = {}
-    if family.name == "binomial" and np.any(rows.volume != 1):
+    if family.link.bounded and np.any(rows.volume != 1):
         endog = pd.DataFrame({response: rows.total, "rest": rows.volume - rows.total}, exog.index)
     elif family.measure == "count" and family.link.multiplicative:
         endog, volume = endog * rows.volume, {"exposure": rows.volume.copy()}
-    elif family.name != "binomial":
+    elif not family.link.bounded:
         volume = {"var_weights": rows.volume.copy()}
-    offset = fitted_of(fit).method.conditional_regression(fitted_of(fit)).mean.offset
+    offset = fitted.method.conditional_regression(fitted).mean.offset
     model = sm.GLM(endog, exog, theirs, offset=None if offset is None else offset.copy(), **volume)
 
     dispersion = float(fit.dispersion)
@@ -62,6 +61,8 @@ def _their_family(families: Any, family: Family) -> Any:
     makers = {
         "poisson": families.Poisson,
         "binomial": families.Binomial,
+        "quasi_poisson": families.Poisson,
+        "cloglog": lambda: families.Binomial(families.links.CLogLog()),
         "gaussian": families.Gaussian,
         "gamma": lambda: families.Gamma(log),
         "inverse_gaussian": lambda: families.InverseGaussian(log),
@@ -76,16 +77,13 @@ def _their_family(families: Any, family: Family) -> Any:
     return makers[family.name]()
 
 
-def _columns(fit: Fit) -> pd.DataFrame:
+def _columns(fitted: Fitted) -> pd.DataFrame:
     """The design matrix as the parameters' names describe it, without the solver's centring."""
-    design, matrix = fitted_of(fit).problem.design, fitted_of(fit).problem.design.predictor.design
+    design, matrix = fitted.problem.design, fitted.problem.design.predictor.design
     if matrix.rows * matrix.width > DENSE_ENTRIES:
         raise LimitError(
             f"statsmodels needs the design in full, and {matrix.rows:,} rows by {matrix.width:,} "
             "columns are too many. Fit a sample, or sum the rows by cell first."
         )
-    values = np.empty((matrix.width, matrix.rows))
-    for column, unit, centre in zip(values, np.eye(matrix.width), design.centres, strict=True):
-        column[:] = matrix.matvec(unit) + centre
     names = [design.names[at] for at in design.kept]
-    return pd.DataFrame(values.T, fitted_of(fit).portfolio.table.index, names, copy=False)
+    return pd.DataFrame(design.named_columns().T, fitted.portfolio.table.index, names, copy=False)

@@ -29,6 +29,8 @@ class Fitted:
     problem: Problem
     method: Method
     solution: Solution
+    prices_only: bool = False
+    """Whether the notes and the corrected standard errors may be spared."""
 
     @property
     def plan(self) -> Plan:
@@ -118,6 +120,8 @@ class Fitted:
     @cached_property
     def shown(self) -> Solution:
         """The solution with the covariance that tables and summaries show unasked."""
+        if self.prices_only:
+            return self.solution
         return replace(self.solution, covariance=self.method.default_covariance(self))
 
     @cached_property

@@ -14,7 +14,7 @@ from glmcred.errors import ModelError, ModelWarning
 from glmcred.families.base import Family
 from glmcred.methods.adjusted import adjusted_covariance
 from glmcred.methods.base import Likelihood, Method, Treatment
-from glmcred.methods.checks import check_replicated, refuse_slopes
+from glmcred.methods.checks import check_replicated, check_varies_within, refuse_slopes
 from glmcred.methods.fitted import Fitted
 from glmcred.methods.problem import Problem
 from glmcred.methods.starting import from_plain_fit
@@ -170,7 +170,9 @@ class TwoStage(ByCredibility):
 def _check_within(problem: Problem) -> None:
     regression = problem.regression
     known = has_poisson_noise(regression.family, regression.observations)
-    if not (known and problem.plan.options.variance == "robust"):
+    if known and problem.plan.options.variance == "robust":
+        check_varies_within(problem)
+    else:
         check_replicated(problem, "Use method='laplace', or give rows by policy or by period.")
 
 

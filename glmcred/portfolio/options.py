@@ -27,7 +27,7 @@ Invalid = Literal["error", "drop"]
 Missing = Literal["error", "level"]
 
 DEFAULT_VARIANCE: Variance = "robust"
-ROLES = ("exposure", "weights", "offset")
+ROLES = ("exposure", "weights", "offset", "repeats")
 """The options that name a column, or else are one."""
 
 
@@ -58,6 +58,8 @@ class Options:
     groups: Mapping[str, int] = field(default_factory=dict)
     missing: Missing = "error"
     places: Table | None = None
+    control: Mapping[str, Any] = field(default_factory=dict)
+    repeats: str | None = None
 
     def __post_init__(self) -> None:
         if self.method is not None:
@@ -102,6 +104,7 @@ class Options:
         shapes: dict[str, tuple[Any, Callable[[Any], bool], str]] = {
             "merge": (self.merge, lambda value: isinstance(value, Mapping), "{'E': 'D'}"),
             "pool": (self.pool, is_positive, "500"),
+            "control": (self.control, lambda value: np.ndim(value) == 0, "2027"),
             "groups": (self.groups, is_positive, "10"),
         }
         for option, (given, sound, example) in shapes.items():
@@ -131,6 +134,7 @@ class Options:
             name: {label(old): label(new) for old, new in mapping.items()}
             for name, mapping in self.merge.items()
         }
+        found["control"] = {name: label(value) for name, value in self.control.items()}
         plain: dict[str, Any] = json.loads(json.dumps(found, default=_plain))
         return plain
 
@@ -147,7 +151,7 @@ def read_options(given: Mapping[str, Any], table: Table) -> tuple[Options, Table
         table, values[role] = name_column(table, role, values.get(role))
     rules = values.get("constraints") or ()
     values["constraints"] = [rules] if isinstance(rules, str) else list(rules)
-    values |= {name: values.get(name) or {} for name in ("merge", "pool", "groups")}
+    values |= {name: values.get(name) or {} for name in ("merge", "pool", "groups", "control")}
     if "places" in values:
         values["places"] = as_table(values["places"])
     return Options(family=family, **values), table

@@ -22,6 +22,7 @@ SHARES = (0.005, 0.01, 0.02, 0.035, 0.05)
 _FEWEST = 10
 """With fewer claims than this, none can be told to be large."""
 _AS_GOOD = 1.02
+_WHOLE = 1 - 1e-9
 
 
 def size_growth(family: Family) -> float:
@@ -77,7 +78,7 @@ class Claims:
         return cls(records, own * ratio[records], own * relativity, scale, rows, growth)
 
     def best_share(self) -> float:
-        """The least of `SHARES` that leaves about the least noise for the signal that it keeps.
+        """The least share within `SHARES` that leaves about the least noise for the signal that it keeps.
 
         Limiting lowers the variance of a level's mean. It also dulls that mean's response to the
         level's true relativity, since a limited claim does not grow with it. Gisler and Reinhard
@@ -86,10 +87,13 @@ class Claims:
         noise, total = [], self.count @ self.amount
         for kept in self._kept(SHARES):
             size = self.count @ kept
-            response = 1 - self.growth * (self.count * kept) @ (kept < self.amount) / size
+            response = 1 - self.growth * (self.count * kept) @ (kept < _WHOLE * self.amount) / size
             squares = self.count @ (kept * total / size - self.expected) ** 2
             noise.append(squares / max(float(response), 1e-6) ** 2)
-        return SHARES[int(np.argmax(np.array(noise) <= _AS_GOOD * min(noise)))]
+        enough = _AS_GOOD * min(noise)
+        first = int(np.argmax(np.array(noise) <= enough))
+        pair = slice(first, first - 2 if first > 1 else None, -1)
+        return float(np.interp(enough, noise[pair], SHARES[pair]))
 
     def limit(self, ratio: Floats, share: float) -> tuple[Floats, Limited]:
         """All the records' ratios with the large claims limited, and scaled to their old total."""
@@ -97,7 +101,7 @@ class Claims:
         retained = float(self.count @ kept / (self.count @ self.amount))
         limited = ratio / retained
         limited[self.records] *= kept / self.amount
-        cut = np.flatnonzero(kept < self.amount * (1 - 1e-9))
+        cut = np.flatnonzero(kept < _WHOLE * self.amount)
         cut = cut[np.argsort(kept[cut] - self.amount[cut], kind="stable")]
         rows, claims = round(self.count[cut].sum()), round(self.count.sum())
         return limited, Limited(self.records[cut], rows, claims, 1 - retained)
@@ -108,10 +112,12 @@ class Claims:
         if rows < _FEWEST:
             return [self.amount] * len(shares)
         surprise = (self.amount - self.expected) / self.scale
-        beyond = np.ceil(np.array(shares) * rows)
-        most = min(int(beyond.max()) + 1, len(surprise))
+        beyond = np.maximum(np.array(shares) * rows, 1.0)
+        most = min(int(beyond.max()) + 2, len(surprise))
         top = np.argpartition(-surprise, most - 1)[:most]
         top = top[np.argsort(-surprise[top])]
-        places = np.searchsorted(np.cumsum(self.count[top]), beyond + 0.5).clip(max=most - 1)
-        limits = surprise[top[places]].clip(0)
+        # Each record holds a run of ranks, and the limit moves smoothly from one run to the next.
+        last = np.cumsum(self.count[top]) - 1
+        ranks = np.column_stack([last - self.count[top] + 1, last]).ravel()
+        limits = np.interp(beyond, ranks, np.repeat(surprise[top], 2)).clip(0)
         return [np.minimum(self.amount, self.expected + limit * self.scale) for limit in limits]

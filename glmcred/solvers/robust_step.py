@@ -162,7 +162,7 @@ class RobustStep:
             bound = limits.rows[limits.binding(fitted.coefficients)][:, kept] / self.design.extent
             size = np.abs(bound).max(axis=1, initial=1e-300, keepdims=True)
             bound = bound / size * self.design.extent**2
-            held += limits.precision[np.ix_(kept, kept)] + 1e4 * volume * bound.T @ bound
+            held += limits.precision[np.ix_(kept, kept)] + 1e8 * volume * bound.T @ bound
         return held
 
     def relativities(self, found: RobustFit) -> Relativities:

@@ -6,7 +6,9 @@ import pytest
 
 import glmcred
 
-pytestmark = pytest.mark.filterwarnings("ignore:A few rows dominate", "ignore:.*as its parent")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:A few rows dominate", "ignore:The claims are heavier-tailed", "ignore:.*as its parent"
+)
 TERMS = "coverage * bm + band(power, 3) + (1 | make/model) + (1 | district)"
 MODELS = [
     ("claims", {"family": "poisson", "exposure": "exposure"}),

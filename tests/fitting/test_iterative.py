@@ -92,7 +92,9 @@ def test_nested_tweedie_is_a_fixed_point_of_both_steps(variance, small):
 )
 def test_what_each_turn_has_inside_g(random, hierarchy, own, not_in_g, small):
     data = small.iloc[:400]
-    fit = glmcred.fit(f"claims ~ {TERMS} + {random}", data, hierarchy=hierarchy, **POISSON)
+    fit = glmcred.fit(
+        f"claims ~ {TERMS} + {random}", data, hierarchy=hierarchy, variance="reml", **POISSON
+    )
     expected = fit.predict(data, total=True) / relativities(fit, data, not_in_g)
     assert_fixed_point(fit, data, data.claims.to_numpy() / expected, expected, own)
 
@@ -151,16 +153,21 @@ def test_a_few_dominant_rows_are_named(book):
     data = book.copy()
     data.loc[1234, ["amount", "exposure"]] = [60_000, 0.002]
     with pytest.warns(
-        ModelWarning, match=r"from rows 1234, .*cap.*laplace.*frequency times severity"
+        ModelWarning, match=r"from rows 1234, .*variance='robust', limits large claims"
     ):
         glmcred.fit(
-            "amount ~ bm + (1 | make)", data, family="tweedie", power=1.5, exposure="exposure"
+            "amount ~ bm + (1 | make)",
+            data,
+            family="tweedie",
+            power=1.5,
+            exposure="exposure",
+            variance="reml",
         )
 
 
 def test_one_row_a_level_is_refused_with_advice(book):
     with pytest.raises(ModelError, match=r"one row.*laplace"):
-        glmcred.fit("claims ~ (1 | row)", book.assign(row=book.index), **POISSON)
+        glmcred.fit("claims ~ (1 | row)", book.assign(row=book.index), variance="reml", **POISSON)
 
 
 def test_gaussian_slopes_match_statsmodels_mixedlm():

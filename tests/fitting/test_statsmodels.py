@@ -45,7 +45,7 @@ def test_a_statsmodels_family_gives_statsmodels_own_fit(response, family):
 @pytest.mark.parametrize(("response", "family"), FAMILIES[:4])
 def test_statsmodels_finds_the_iterations_estimates_again(response, family):
     data, formula = policies(), f"{response} ~ area * x + offset(noise / 10) + (1 | make/model)"
-    fit = glmcred.fit(formula, data, family=family, exposure="exposure")
+    fit = glmcred.fit(formula, data, family=family, exposure="exposure", variance="reml")
     result = fit.to_statsmodels()
     for theirs in (result, result.model.fit(tol=1e-13)):
         pd.testing.assert_series_equal(theirs.params, fit.params, atol=1e-6)
@@ -125,3 +125,25 @@ def test_notebook_tables_escape_level_names():
         page = result._repr_html_()
         assert "&lt;script&gt;" in page and "<script>" not in page
     assert "<table" in fit._repr_html_() and "<table" in fit.tariff._repr_html_()
+
+
+@pytest.mark.parametrize(("response", "family"), FAMILIES[:2])
+def test_statsmodels_names_have_statsmodels_values(response, family):
+    data, formula = policies(), f"{response} ~ area + x"
+    counts = response == "claims"
+    exposure = data.exposure if counts else None
+    fit = glmcred.fit(formula, data, family=family, base="first", exposure=exposure)
+    theirs = smf.glm(formula, data, family=family, exposure=exposure).fit(tol=1e-13)
+    pd.testing.assert_frame_equal(fit.cov_params(), theirs.cov_params(), rtol=1e-5)
+    pd.testing.assert_series_equal(fit.tvalues, theirs.tvalues, rtol=1e-5)
+    pd.testing.assert_series_equal(fit.fittedvalues, theirs.fittedvalues, rtol=1e-6)
+    assert (fit.scale, fit.df_resid) == pytest.approx((theirs.scale, theirs.df_resid))
+    # For the Gamma, statsmodels takes Pearson's dispersion and we take the most likely one.
+    scale = 1.0 if counts else fit.family.dispersion
+    assert fit.llf == pytest.approx(theirs.model.loglike(theirs.params, scale))
+
+
+def test_a_term_is_found_by_its_column():
+    fit = glmcred.fit("claims ~ band(x, [1]) + (1 | make/model)", nested(), family="poisson")
+    assert list(fit.levels("x").index) == ["<1", ">=1"]
+    assert fit.levels("model").index.names == ["make", "model"]

@@ -41,7 +41,12 @@ def information(fit, data, power=1.0):
 def test_the_iteration_has_the_errors_of_generalised_least_squares(response, family, power):
     data = crossed()
     fit = glmcred.fit(
-        FORMULA.format(response), data, family=family, power=power, exposure="exposure"
+        FORMULA.format(response),
+        data,
+        family=family,
+        power=power,
+        exposure="exposure",
+        variance="reml",
     )
     expected = np.linalg.inv(information(fit, data, power or 1.0))
     np.testing.assert_allclose(fit.bse_adjusted, np.sqrt(np.diag(expected)), rtol=1e-6)
@@ -50,7 +55,7 @@ def test_the_iteration_has_the_errors_of_generalised_least_squares(response, fam
 
 def test_constraints_and_priors_carry_over():
     data, rules = crossed(), {"constraints": ["area[B] <= 0.9"], "priors": {"area[C]": (1.0, 0.1)}}
-    fit = glmcred.fit(FORMULA.format("claims"), data, **COUNTS, **rules)
+    fit = glmcred.fit(FORMULA.format("claims"), data, **COUNTS, **rules, variance="reml")
     whole = information(fit, data) + np.diag([0, 0, 0, 100])
     free = [0, 1, 3]
     expected = np.insert(np.sqrt(np.diag(np.linalg.inv(whole[np.ix_(free, free)]))), 2, 0)
@@ -71,7 +76,7 @@ def test_two_stages_have_the_sandwich_of_a_glm_that_ignores_the_levels():
 def test_a_zero_part_and_a_shape_enter_through_the_joint_likelihood():
     data = book(9, rows=800, makes=6, sd=(0.5, 0, 0), zeros=0.3)
     data["claims"] = np.random.RandomState(0).poisson(4.0 * data.claims)
-    fit = glmcred.fit("claims ~ x + (1 | make)", data, family="zinb")
+    fit = glmcred.fit("claims ~ x + (1 | make)", data, family="zinb", variance="reml")
     levels, codes = (
         np.log(fit.levels("make")["relativity"]).sort_index(),
         pd.factorize(data.make, sort=True)[0],
@@ -91,6 +96,7 @@ def test_a_zero_part_and_a_shape_enter_through_the_joint_likelihood():
 
 @pytest.mark.parametrize("options", [{}, {"method": "two_stage"}, {"family": "hurdle_poisson"}])
 def test_too_many_crossed_levels_give_the_same_errors_by_conjugate_gradients(monkeypatch, options):
+    options = options | {"variance": "reml"}
     direct = glmcred.fit(FORMULA.format("claims"), crossed(), **COUNTS | options).bse_adjusted
     monkeypatch.setattr(elimination, "CROSSED_LEVELS", 3)
     fit = glmcred.fit(FORMULA.format("claims"), crossed(), **COUNTS | options)

@@ -91,7 +91,7 @@ def test_restricted_limits_cost_what_a_dense_likelihood_says():
 @pytest.mark.parametrize("method", ["iterative", "two_stage"])
 def test_the_iterations_limits_are_those_of_its_standardised_rows(method):
     data = book(8, rows=150, makes=10, sd=(0.7, 0, 0))
-    fit = glmcred.fit("claims ~ x + (1 | make)", data, **COUNTS, method=method)
+    fit = glmcred.fit("claims ~ x + (1 | make)", data, **COUNTS, method=method, variance="reml")
     rate = np.exp(fit.params["Intercept"] + fit.params["x"] * data.x.to_numpy())
     weight = data.exposure.to_numpy() * rate
     ratio = data.claims.to_numpy() / weight
@@ -110,6 +110,7 @@ def test_the_iterations_limits_are_those_of_its_standardised_rows(method):
     [
         {"method": "laplace"},
         {"method": "iterative"},
+        {"variance": "reml"},
         {"hierarchy": "stepwise"},
         {"variance": "moments"},
         {"method": "laplace", "constraints": ["area[B] <= 1.1"]},

@@ -1,0 +1,251 @@
+"""The default credibility step, against dense matrices, hand calculations and known truths."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.special import logsumexp
+
+import glmcred
+from glmcred import inference
+from glmcred.errors import ModelWarning
+from glmcred.families import Gamma
+from glmcred.solvers.averaging import LeafMeans, Tree
+from glmcred.solvers.large_claims import Claims
+
+COUNTS = {"family": "poisson", "exposure": "exposure"}
+SEVERITY = {"family": "gamma"}
+PREMIUM = {"family": "tweedie", "power": 1.6, "exposure": "exposure"}
+
+
+def policies(seed, rows=12_000, levels=60, spread=0.25):
+    rng = np.random.default_rng(seed)
+    level, x = rng.integers(levels, size=rows), rng.normal(size=rows)
+    rate = 0.15 * np.exp(0.3 * x + rng.normal(0, spread, levels)[level])
+    claims = rng.poisson(rate)
+    columns = {"claims": claims, "amount": rng.gamma(claims, 1_000.0), "exposure": 1.0}
+    return pd.DataFrame(columns | {"x": x, "level": level, "rate": rate})
+
+
+def claim_sizes(seed, rows=3_000, levels=100, spread=0.2, sigma=None):
+    rng = np.random.default_rng(seed)
+    level = rng.integers(levels, size=rows)
+    mean = 1_000 * np.exp(rng.normal(0, spread, levels)[level])
+    noise = rng.lognormal(-(sigma**2) / 2, sigma, rows) if sigma else rng.exponential(size=rows)
+    cover = rng.choice(["a", "b"], rows)
+    return pd.DataFrame({"size": mean * noise, "level": level, "cover": cover, "mean": mean})
+
+
+def test_the_average_over_variances_is_that_of_dense_matrices():
+    rng = np.random.default_rng(0)
+    parent, precision = np.repeat(np.arange(6), 4), rng.uniform(5, 60, 24)
+    x = np.column_stack([np.ones(24), rng.normal(size=24)])
+    y = 1 + rng.normal(0, 0.3, 6)[parent] + rng.normal(0, 0.25, 24)
+    tree = Tree([6, 24], [parent])
+    posterior = tree.posterior(LeafMeans(precision, np.column_stack([x, y]), np.zeros((3, 3))))
+    _, (top, leaf) = tree.estimates(posterior, precision, y)
+
+    # The midpoint rule on a fine grid, with each point's covariance matrix written out in full.
+    same, scores, found = np.equal.outer(parent, parent), [], []
+    for a in np.arange(0.01, 1.6, 0.02):
+        for b in np.arange(0.005, 0.7, 0.01):
+            between = a**2 * same + b**2 * np.eye(24)
+            inverse = np.linalg.inv(between + np.diag(1 / precision))
+            information = x.T @ inverse @ x
+            left = y - x @ np.linalg.solve(information, x.T @ inverse @ y)
+            logdets = np.linalg.slogdet(inverse)[1] - np.linalg.slogdet(information)[1]
+            scores.append((logdets - left @ inverse @ left) / 2 - (a + b) / 0.2)
+            collective = inverse.sum(axis=0) @ y / inverse.sum()
+            pull = inverse @ (y - collective)
+            levels = collective + np.concatenate([between @ pull, a**2 * (same @ pull)[::4]])
+            found.append([a**2, b**2, *levels])
+    expected = np.exp(scores - logsumexp(scores)) @ np.array(found)
+    np.testing.assert_allclose([posterior.variance(0), posterior.variance(1)], expected[:2], 0.02)
+    np.testing.assert_allclose(np.append(leaf.level, top.level), expected[2:], atol=1e-3)
+
+
+def test_the_largest_claims_are_cut_to_the_next_and_the_total_is_kept():
+    sizes = np.append(np.linspace(0.5, 1.5, 98), [30.0, 50.0])
+    ones = np.ones(100)
+    limited, record = Claims.of(Gamma(), sizes, ones, ones).limit(sizes, 0.02)
+    # By hand: the two largest become 1.5, which leaves 101 of 178.
+    np.testing.assert_allclose(limited, np.minimum(sizes, 1.5) * 178 / 101)
+    assert (record.records.tolist(), record.rows, record.claims) == ([99, 98], 2, 100)
+    assert record.excess == pytest.approx(77 / 178)
+
+
+@pytest.mark.parametrize(
+    ("response", "options", "tolerance"), [("claims", COUNTS, 1e-5), ("amount", PREMIUM, 0.01)]
+)
+def test_closing_a_record_on_the_day_of_its_claim_changes_no_price(response, options, tolerance):
+    whole = policies(1)
+    claimed = whole[whole.claims > 0]
+    before = np.random.default_rng(1).integers(1, 365, len(claimed)) / 365
+    after = claimed.assign(exposure=1 - before, claims=0, amount=0.0)
+    split = pd.concat([whole[whole.claims == 0], claimed.assign(exposure=before), after])
+    one, other = (
+        glmcred.fit(f"{response} ~ x + (1 | level)", d, **options) for d in (whole, split)
+    )
+    np.testing.assert_allclose(other.predict(whole), one.predict(whole), rtol=tolerance)
+
+
+def test_counts_summed_to_one_row_a_level_get_the_prices_of_their_policies():
+    rows = policies(2)
+    summed = rows.groupby("level", as_index=False)[["claims", "exposure"]].sum()
+    one, other = (glmcred.fit("claims ~ (1 | level)", d, **COUNTS) for d in (rows, summed))
+    np.testing.assert_allclose(other.predict(summed), one.predict(summed), rtol=1e-5)
+
+
+def test_overdispersed_counts_get_the_credibility_that_their_variance_allows():
+    rng = np.random.default_rng(3)
+    level = np.repeat(np.arange(200), 10)
+    claims = 5 * rng.poisson(2 * rng.gamma(25, 1 / 25, 200)[level])
+    fit = glmcred.fit("claims ~ (1 | level)", {"claims": claims, "level": level}, family="poisson")
+    # Each level expects 20 events, so by Bühlmann's formula Z = 20 / (20 + 25).
+    assert fit.levels("level").z.mean() == pytest.approx(20 / 45, abs=0.08)
+
+
+def test_one_huge_claim_spoils_neither_its_level_nor_the_others():
+    data = claim_sizes(4)
+    spoilt = data.assign(size=data["size"].mask(data.index == 17, 2e6))
+    clean, fit = (glmcred.fit("size ~ (1 | level)", d, **SEVERITY) for d in (data, spoilt))
+    before, after = clean.levels("level"), fit.levels("level")
+    assert after.z.mean() > 0.8 * before.z.mean()
+    assert (after.relativity / before.relativity).max() < 1.12
+    assert fit.actual_over_expected == pytest.approx(1)
+    assert "are limited, above all rows 17, " in " ".join(fit.summary().split())
+
+
+def test_a_cover_still_pays_for_its_large_claims():
+    data = claim_sizes(5, rows=8_000)
+    large = (data.cover == "b") & (data.index % 50 == 0)
+    data["size"] *= np.where(large, 51, 1)
+    fit = glmcred.fit("size ~ cover + (1 | level)", data, **SEVERITY, base="first")
+    means = data.groupby("cover")["size"].mean()
+    assert np.exp(fit.params["cover[T.b]"]) == pytest.approx(means.b / means.a, rel=0.1)
+
+
+def test_a_level_whose_claims_really_are_larger_is_not_held_down():
+    data = claim_sizes(6, rows=12_000, levels=30)
+    data["size"] *= np.where(data.level == 0, 6, 1)
+    own = data[data.level == 0]
+    fit = glmcred.fit("size ~ (1 | level)", data, **SEVERITY)
+    assert fit.predict(own)[0] == pytest.approx(own["size"].mean(), rel=0.08)
+
+
+def test_heavy_tailed_severities_are_priced_better_than_without_the_levels():
+    errors = np.zeros(2)
+    for seed in range(8):
+        data = claim_sizes(seed, sigma=1.5)
+        for at, method in enumerate([None, "pooled"]):
+            fit = glmcred.fit("size ~ (1 | level)", data, **SEVERITY, method=method)
+            errors[at] += np.mean(np.log(fit.predict(data) / data["mean"]) ** 2)
+    assert errors[0] < 0.85 * errors[1]
+
+
+def test_few_claims_give_cautious_relativities_with_an_interval():
+    for seed in range(20):
+        table = glmcred.fit("claims ~ (1 | level)", policies(seed, 150, 30), **COUNTS).levels(
+            "level"
+        )
+        assert table.relativity.between(0.55, 1.8).all()
+        assert (table.upper / table.lower > 1.3).all()
+
+
+def test_covariates_of_the_levels_are_charged_for():
+    found = []
+    for seed in range(40):
+        rng, level = np.random.default_rng(seed), np.repeat(np.arange(15), 20)
+        data = pd.DataFrame(rng.normal(size=(15, 5))[level], columns=list("abcde"))
+        data = data.assign(level=level, n=rng.poisson(10 * rng.gamma(25, 1 / 25, 15)[level]))
+        fit = glmcred.fit("n ~ a + b + c + d + e + (1 | level)", data, family="poisson")
+        found.append([fit.variances["level"], (fit.pvalues.iloc[1:] > 0.05).mean()])
+    variance, covered = np.mean(found, axis=0)
+    # The truth is 1 / 25. A posterior mean on nine degrees of freedom lies a little above it.
+    assert 0.036 < variance < 0.054
+    assert 0.92 < covered < 0.995
+
+
+@pytest.mark.parametrize("method", ["iterative", "two_stage"])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"family": "zaig", "exposure": "exposure"},
+        {"family": "inverse_gaussian", "exposure": "claims"},
+        PREMIUM,
+        {"family": "hurdle_poisson", "exposure": "exposure"},
+    ],
+)
+def test_the_step_does_not_move_the_total(options, method):
+    data = policies(7, rows=5_000, spread=0.45)
+    formula = f"{'claims' if 'poisson' in options['family'] else 'amount'} ~ x + (1 | level)"
+    pooled, fit = (glmcred.fit(formula, data, **options, method=m) for m in ("pooled", method))
+    assert fit.predict(data, True).sum() == pytest.approx(pooled.predict(data, True).sum(), 1e-8)
+
+
+def test_the_gaussian_default_is_still_exact_reml():
+    data = claim_sizes(8)
+    default, reml = (
+        glmcred.fit("size ~ (1 | level)", data, **v) for v in ({}, {"variance": "reml"})
+    )
+    np.testing.assert_array_equal(default.predict(data), reml.predict(data))
+    assert "REML" in default.summary()
+
+
+def test_the_errors_shown_allow_for_the_levels():
+    data = policies(9, rows=20_000, levels=20, spread=0.3)
+    fit = glmcred.fit("claims ~ (1 | level)", data, **COUNTS)
+    # With balanced levels, the mean of their rates has the standard error of any sample mean.
+    rates = data.groupby("level").claims.mean()
+    assert fit.bse["Intercept"] == pytest.approx(rates.sem() / rates.mean(), rel=0.15)
+    assert fit.bse_unadjusted["Intercept"] == pytest.approx(data.claims.sum() ** -0.5)
+    for adjusted, errors in [(None, fit.bse), (True, fit.bse), (False, fit.bse_unadjusted)]:
+        width = fit.conf_int(adjusted=adjusted).diff(axis=1)[1]
+        np.testing.assert_allclose(width, 2 * 1.959964 * errors, rtol=1e-6)
+
+
+def test_intervals_hold_the_truth_as_often_as_they_say():
+    held = []
+    for seed in range(120):
+        data = policies(seed, rows=4_000, levels=40, spread=0.3)
+        fit = glmcred.fit("claims ~ x + (1 | level)", data, **COUNTS)
+        true = np.array([np.log(0.15) + 0.3**2 / 2, 0.3])
+        own = (data.rate / np.exp(true[0] + 0.3 * data.x)).groupby(data.level).mean().to_numpy()
+        table, limits = fit.levels("level"), fit.conf_int()
+        low, high = fit.variance_intervals().loc["level", ["lower", "upper"]]
+        held.append(
+            [
+                ((limits[0] < true) & (true < limits[1])).mean(),
+                ((table.lower < own) & (own < table.upper)).mean(),
+                low < np.expm1(0.3**2) < high,
+            ]
+        )
+    coefficients, levels, variance = np.mean(held, axis=0)
+    assert 0.92 < levels < 0.975
+    assert 0.91 < coefficients < 0.99
+    assert 0.9 < variance < 0.995
+
+
+def test_a_heavy_tail_does_not_make_laplaces_test_reject_a_true_null():
+    pvalues = []
+    for seed in range(20):
+        with pytest.warns(ModelWarning, match="heavier-tailed"):
+            data = claim_sizes(seed, rows=1_500, spread=0, sigma=1.4)
+            fit = glmcred.fit("size ~ (1 | level)", data, **SEVERITY, method="laplace")
+        pvalues.append(inference.drop_one(fit).pvalue["level"])
+    # Four or more of twenty at the 5% level has a chance under 2%.
+    assert np.sum(np.array(pvalues) < 0.05) <= 3
+    data = claim_sizes(0, spread=0.5, sigma=1.4)
+    with pytest.warns(ModelWarning, match="heavier-tailed"):
+        fit = glmcred.fit("size ~ (1 | level)", data, **SEVERITY, method="laplace")
+    assert inference.drop_one(fit).pvalue["level"] < 1e-4
+
+
+def test_the_textbook_iterations_level_errors_are_buhlmann_straubs():
+    data = policies(10)
+    fit = glmcred.fit("claims ~ (1 | level)", data, **COUNTS, variance="reml")
+    table = fit.levels("level")
+    # The mean squared error of a credibility estimate is (1 − Z) τ²: Bühlmann and Gisler, 4.3.
+    error = np.sqrt((1 - table.z) * fit.variances["level"])
+    np.testing.assert_allclose(
+        table.se, np.minimum(error / table.relativity, fit.variances["level"] ** 0.5), 1e-6
+    )
