@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from glmcred.errors import ModelError
 from glmcred.families.registry import FamilyLike
 from glmcred.fitting.priors import Priors
 from glmcred.fitting.problem import make_problem
-from glmcred.fitting.result import Fit, findings_of
+from glmcred.fitting.result import Fit, findings_of, fitted_of
 from glmcred.formula.parse import parse_formula
 from glmcred.io.data import Data, as_table
 from glmcred.linalg.threads import one_thread
@@ -35,6 +36,7 @@ from glmcred.portfolio.options import (
 )
 from glmcred.portfolio.plan import Plan, make_plan, make_portfolio
 from glmcred.portfolio.portfolio import Portfolio
+from glmcred.table.table import Table
 
 logger = logging.getLogger(__name__)
 
@@ -120,26 +122,40 @@ def fit(
         [0.05, 0.1]
     """
     given = {name: value for name, value in locals().items() if name not in ("formula", "data")}
+    plan, _, load = read_plan(formula, data, given)
+    choose_method(plan)  # A plan that no method can fit is refused before any row is read.
+    result = solve(plan, load(plan))
+    announce(result)
+    return result
+
+
+def read_plan(
+    formula: str, data: Data, given: Mapping[str, Any]
+) -> tuple[Plan, Table, Callable[[Plan], Portfolio]]:
+    """The plan, the table (only its header, on an engine), and the way to a plan's portfolio."""
     parsed, source = parse_formula(formula), None
     if is_lazy(data):
         from glmcred.engines.aggregate import open_source
 
         source = open_source(data)
         for role in ROLES:
-            if not isinstance(given[role], str | None):
+            if not isinstance(given.get(role), str | None):
                 raise ModelError(
                     f"With data in an engine, {role} must be a column, and not an array."
                 )
     options, table = read_options(given, source.header if source else as_table(data))
-    plan = make_plan(parsed, options, table)
-    choose_method(plan)  # A plan that no method can fit is refused before any row is read.
-    result = solve(plan, source.portfolio(plan) if source else make_portfolio(plan, table))
-    if groups or control:
+    load = source.portfolio if source else partial(make_portfolio, table=table)
+    return make_plan(parsed, options, table), table, load
+
+
+def announce(result: Fit) -> None:
+    """Raise a fit's warnings."""
+    options = fitted_of(result).options
+    if options.groups or options.control:
         result.tariff  # noqa: B018  # A wrong name is better refused now than at pricing.
     for finding in findings_of(result):
         if finding.warning:
             warn(finding.text, finding.warning)
-    return result
 
 
 def solve(plan: Plan, portfolio: Portfolio, *, prices_only: bool = False) -> Fit:

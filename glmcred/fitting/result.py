@@ -20,6 +20,7 @@ from glmcred.fitting.rules import Rules, recorded
 from glmcred.fitting.tabulate import tabulate
 from glmcred.io.data import Data
 from glmcred.methods.fitted import Fitted
+from glmcred.methods.penalised import smooth_table
 from glmcred.solvers.regression import Solution
 from glmcred.solvers.restrictions import Restrictions
 from glmcred.tariff.adjust import balanced
@@ -37,6 +38,9 @@ class Fit(Estimates):
     `tariff` is what to deploy, `summary()` and `to_html()` are what to read, and `levels()` has the
     relativities of any term.
     """
+
+    search: Any = None
+    """The record of `glmcred.search`, if that found this fit: what it tried, and what gained."""
 
     def __init__(self, fitted: Fitted, rules: Rules) -> None:
         super().__init__(fitted)
@@ -71,6 +75,11 @@ class Fit(Estimates):
         frame = pd.DataFrame(self._solution.history).rename(columns=names)
         label = self._fitted.method.step
         return frame.set_axis(pd.RangeIndex(1, len(frame) + 1, name=label))
+
+    @property
+    def smooths(self) -> pd.DataFrame:
+        """One row per smooth term: its `kind`, effective degrees of freedom (`edf`) and `shape`."""
+        return smooth_table(self._fitted)
 
     def residuals(self, kind: Residual = "deviance", *, seed: int = 0) -> Floats:
         """The residuals, given the level relativities.

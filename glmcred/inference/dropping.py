@@ -25,6 +25,7 @@ from glmcred.inference.nesting import gap_between
 from glmcred.inference.ratio import check_unrestricted
 from glmcred.inference.result import ratio_pvalue
 from glmcred.methods.iterative import ByCredibility, Iterative
+from glmcred.methods.penalised import JointIteration
 from glmcred.methods.problem import Problem
 from glmcred.methods.tails import tail_of
 from glmcred.portfolio.options import MethodName
@@ -59,7 +60,7 @@ def drop_one(fit: Fit) -> pd.DataFrame:
     method = fitted_of(fit).method
     check_unrestricted(fit)
     fitted_of(fit).need_dispersion("a test")
-    if isinstance(method, ByCredibility):
+    if isinstance(method, ByCredibility | JointIteration):
         rows = _by_credibility(fit, method)
     else:
         rows = _despite_tail(fit) or _by_refitting(fit)
@@ -129,7 +130,7 @@ def _compare(smaller: Fit, whole: Fit) -> _Row:
     return _Row(df, statistic, ratio_pvalue(statistic, df, boundary=boundaries > 0), test)
 
 
-def _by_credibility(fit: Fit, method: ByCredibility) -> dict[str, _Row]:
+def _by_credibility(fit: Fit, method: ByCredibility | JointIteration) -> dict[str, _Row]:
     problem, solution = fitted_of(fit).problem, fitted_of(fit).solution
     if not solution.converged:
         warn("The fit has not converged, so the tests may be wrong.", ConvergenceWarning)
@@ -137,7 +138,7 @@ def _by_credibility(fit: Fit, method: ByCredibility) -> dict[str, _Row]:
     covariance, width = fitted_of(fit).covariance, len(solution.coefficients)
     rows = {}
     for name, reduced in _without_ordinary(fit, problem.plan):
-        smaller, _ = make_problem(_pruned(fit, reduced), problem.portfolio)
+        smaller, _ = make_problem(_pruned(fit, _without_smooths(reduced)), problem.portfolio)
         if reduced.zero is problem.plan.zero:
             span, contrasts = slice(width), _contrasts(smaller.design, problem.design)
         else:
@@ -153,14 +154,22 @@ def _by_credibility(fit: Fit, method: ByCredibility) -> dict[str, _Row]:
     return rows | _of_variances(fit, method)
 
 
-def _of_variances(fit: Fit, method: ByCredibility) -> dict[str, _Row]:
+def _of_variances(fit: Fit, method: ByCredibility | JointIteration) -> dict[str, _Row]:
     fitted, test = fitted_of(fit), "likelihood ratio of last sweep, boundary"
-    return {
-        _random_name(fitted.problem, group.name): _Row(
-            1, statistic, ratio_pvalue(statistic, 1, boundary=True), test
-        )
-        for group, statistic in zip(fitted.groups, method.variance_statistics(fitted), strict=True)
-    }
+    names = [_random_name(fitted.problem, group.name) for group in fitted.groups]
+    if isinstance(method, JointIteration):
+        names = [smooth.name for smooth in fitted.problem.smooths] + names
+        found = [_Row(*each, test) for each in method.term_tests(fitted)]
+    else:
+        found = [
+            _Row(1, statistic, ratio_pvalue(statistic, 1, boundary=True), test)
+            for statistic in method.variance_statistics(fitted)
+        ]
+    return dict(zip(names, found, strict=True))
+
+
+def _without_smooths(plan: Plan) -> Plan:
+    return replace(plan, formula=replace(plan.formula, smooths=()))
 
 
 def _contrasts(smaller: Design, whole: Design) -> Floats:

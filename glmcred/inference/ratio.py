@@ -79,6 +79,11 @@ def check_unrestricted(fit: Fit) -> None:
 
 def _check_maximised(fit: Fit) -> None:
     options = fitted_of(fit).options
+    if fitted_of(fit).problem.smooths:
+        raise ModelError(
+            "A fit with smooth terms is penalised, so its likelihood ratio has no χ² distribution. "
+            "Use drop_one, or compare the two fits by cross-validation."
+        )
     if not fit.family.has_likelihood:
         raise ModelError(f"The {fit.family.name} family has no likelihood. Use drop_one.")
     if fit.loglik_kind == "conditional":

@@ -208,8 +208,10 @@ class Tree:
             return float(ends[peak]), float(ends[peak + 2])
         mean = float(weights @ points)
         spread = float(np.sqrt(weights @ (points - mean) ** 2)) * min(len(points) / 12, 1.0) ** 0.5
-        wanted = max(mean - 4.5 * spread, 0.0), mean + 5.5 * spread
-        covers = low <= max(mean - 3.5 * spread, 0.0) and high >= mean + 4.3 * spread
+        # A posterior that reaches down to zero has a long upper tail.
+        reach = 5.0 + 2.5 * min(2 * spread / mean, 1.0)
+        wanted = max(mean - 4.5 * spread, 0.0), mean + reach * spread
+        covers = low <= max(mean - 3.5 * spread, 0.0) and high >= mean + (reach - 1) * spread
         return (low, high) if covers and high - low < 1.3 * (wanted[1] - wanted[0]) else wanted
 
 

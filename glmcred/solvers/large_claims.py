@@ -78,7 +78,7 @@ class Claims:
         return cls(records, own * ratio[records], own * relativity, scale, rows, growth)
 
     def best_share(self) -> float:
-        """The least share within `SHARES` that leaves about the least noise for the signal that it keeps.
+        """The least share of claims to limit that leaves about the least noise for the signal.
 
         Limiting lowers the variance of a level's mean. It also dulls that mean's response to the
         level's true relativity, since a limited claim does not grow with it. Gisler and Reinhard

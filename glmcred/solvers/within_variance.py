@@ -64,10 +64,9 @@ def within_variance(
     claimed = rows.sum(1.0 * (rows.rate > 0))
     # Σ w mean (x − w mean) has a mean of zero. It steadies the sum where claims are common, but it
     # changes when a record is closed on the day of its claim, so it goes where they are rare.
-    rare = (1 - claimed / rows.rows) ** 2 / (
-        1 + (weight_squares.sum() * overall**2 / max(squares, 1e-300)) ** 2
-    )
-    squares += 2 * min(2 * rare, 1.0) * (float(mixed @ mean) - expected_squares)
+    small = squares / (np.hypot(squares, weight_squares.sum() * overall**2) or 1.0)
+    rare = min(2 * (small * (1 - claimed / rows.rows)) ** 2, 1.0)
+    squares += 2 * rare * (float(mixed @ mean) - expected_squares)
 
     if has_poisson_noise(family, observations):
         # The data overrule the Poisson's dispersion of 1 only as far as they clearly exceed it.
