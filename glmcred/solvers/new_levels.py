@@ -67,7 +67,9 @@ class _Book:
             base = self.predictor - np.sum(estimate.effects[term.codes] * columns, axis=1)
             variance = np.sum((columns @ estimate.covariance) * columns, axis=1).clip(0)
         # As in Bühlmann's collective mean, a level counts by its credibility and not its volume.
-        share = (1 - estimate.z).clip(1e-12).take(term.codes)
+        # A level's own Z rises with its claims, so this one is judged by volume alone.
+        volume, z = group_sum(term.codes, self.rows.weight, term.size), np.median(estimate.z)
+        share = (1 / (1 - z + z * volume / np.median(volume))).take(term.codes)
         weight = share * self.rows.weight
 
         def cost(multiple: float) -> float:
