@@ -120,7 +120,7 @@ class _Logit(ProbabilityLink):
         return self.slope(eta)
 
     def loglik(self, successes: Floats, trials: Floats, eta: Floats, order: int) -> list[Floats]:
-        jet = [successes * eta - trials * softplus(eta)]
+        jet: list[Floats] = [successes * eta - trials * softplus(eta)]
         if order:
             mean, rest = expit(eta), expit(-eta)
             jet += [successes - trials * mean, -trials * mean * rest]
@@ -156,9 +156,8 @@ class _Cloglog(ProbabilityLink):
         first = self.slope(eta) / mean
         second = first * (1 - frequency - first)
         third = second * (1 - frequency - 2 * first) - first * frequency
-        return [successes * part + failed for part in (np.log(mean), first, second, third)][
-            : order + 1
-        ]
+        parts: list[Floats] = [np.log(mean), first, second, third]
+        return [successes * part + failed for part in parts[: order + 1]]
 
 
 def _frequency(eta: Floats) -> Floats:

@@ -10,8 +10,9 @@ times, once for each of these, and the rest of the algebra still sees one weight
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -103,6 +104,18 @@ class Effects:
     def by_unit(self, values: Floats) -> Floats:
         """Sum values from rows to units."""
         return group_sum(self.unit, values, self.distinct)
+
+    def part(self, tiers: Sequence[int], *, by_leaf: bool) -> Effects:
+        """Some nested tiers, leaves first, for a `Pattern` whose units may be those leaves."""
+        part, leaf = copy.copy(self), self.tiers[tiers[0]]
+        part.tiers, part.size = [], 0
+        for tier in (self.tiers[t] for t in tiers):
+            codes = parent_map(leaf.codes, leaf.size, tier.codes) if by_leaf else tier.codes
+            assert codes is not None
+            span = slice(part.size, part.size + tier.size)
+            part.tiers.append(replace(tier, codes=codes, span=span))
+            part.size += tier.size
+        return part
 
     def own(self, tier: Tier, by_unit: Floats) -> Floats:
         """Weights or scores in the tier's own predictor, for each distinct unit."""
@@ -198,6 +211,10 @@ def parent_map(child: Ints, size: int, parent: Ints) -> Ints | None:
     if child is parent:
         return np.arange(size)
     parents = np.zeros(size, dtype=np.intp)
+    # The first rows usually show that two factors are crossed, and spare a pass over the rest.
+    parents[child[:20_000]] = parent[:20_000]
+    if not np.array_equal(parents.take(child[:20_000]), parent[:20_000]):
+        return None
     parents[child] = parent
     return parents if np.array_equal(parents.take(child), parent) else None
 

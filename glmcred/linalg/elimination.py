@@ -6,9 +6,11 @@ time linear in its levels. What is crossed with it leaves a Schur complement, fa
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from functools import cached_property
 from itertools import combinations_with_replacement
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import linalg
@@ -21,35 +23,47 @@ from glmcred.linalg.effects import Effects, Loadings, parent_map
 from glmcred.linalg.threads import threads_for
 
 
+def nested_tiers(
+    effects: Effects, among: Iterable[int]
+) -> tuple[list[int], dict[tuple[int, int], Ints], list[int]]:
+    """The hierarchy of the largest tier, leaves first; its levels' ancestors; and the rest."""
+    tiers, tree, crossed = effects.tiers, list[int](), []
+    ancestor: dict[tuple[int, int], Ints] = {}
+    for index in sorted(among, key=lambda t: -tiers[t].size):
+        maps = [parent_map(tiers[t].codes, tiers[t].size, tiers[index].codes) for t in tree]
+        found = [parents for parents in maps if parents is not None]
+        if len(found) == len(maps):
+            ancestor |= {(t, index): m for t, m in zip(tree, found, strict=True)}
+            tree.append(index)
+        else:
+            crossed.append(index)
+    return tree, ancestor, crossed
+
+
 class Pattern:
     """The order of elimination and where H is not zero, which no weight or variance changes."""
 
+    approximate: ClassVar[bool] = False
+    """Whether the log-determinant and the entries of H⁻¹ are estimates. Solves never are."""
+
     def __init__(self, effects: Effects) -> None:
         self.effects = effects
-        tiers = effects.tiers
-        self.tree: list[int] = []
-        """Tiers from the leaves up, each nested in all that follow."""
-        self.crossed: list[int] = []
-        self.ancestor: dict[tuple[int, int], Ints] = {}
-        for index in sorted(range(len(tiers)), key=lambda t: -tiers[t].size):
-            maps = [
-                parent_map(tiers[t].codes, tiers[t].size, tiers[index].codes) for t in self.tree
-            ]
-            found = [parents for parents in maps if parents is not None]
-            if len(found) == len(maps):
-                self.ancestor |= {(t, index): m for t, m in zip(self.tree, found, strict=True)}
-                self.tree.append(index)
-            else:
-                self.crossed.append(index)
+        self.tree, self.ancestor, self.crossed = nested_tiers(effects, range(len(effects.tiers)))
         self.above = {t: self.tree[i + 1 :] for i, t in enumerate(self.tree)}
+        self._cross()
 
+    def factor(self, loadings: Loadings, weights: Floats) -> Factorisation:
+        """H at these loadings and unit weights."""
+        return Cholesky(self, loadings, weights)
+
+    def _cross(self) -> None:
+        effects, tiers = self.effects, self.effects.tiers
         offsets = np.cumsum([0] + [tiers[t].size for t in self.crossed])
         self.width = int(offsets[-1])
         if self.width > CROSSED_LEVELS:
             raise LimitError(
-                f"Beside the largest hierarchy, the random terms have {self.width:,} levels; the "
-                f"limit for crossed levels is {CROSSED_LEVELS:,}. Use method='iterative', which "
-                "takes hierarchies in turn, or drop the finest tier of one."
+                f"Beside the largest hierarchy, the random terms have {self.width:,} levels, and "
+                f"this calculation takes at most {CROSSED_LEVELS:,} crossed levels."
             )
         self.effect = [tiers[t].codes + at for t, at in zip(self.crossed, offsets, strict=False)]
         """For each crossed tier, each unit's place in the Schur complement."""
@@ -77,7 +91,33 @@ class Pattern:
             self.link_above[t, s] = above
 
 
-class Cholesky:
+class Factorisation(ABC):
+    """What the solvers ask of H."""
+
+    pattern: Pattern
+    loadings: Loadings
+    logdet: float
+
+    @abstractmethod
+    def solve(self, right: Floats) -> Floats:
+        """H⁻¹ times a vector or a matrix."""
+
+    @abstractmethod
+    def within(self, t: int, s: int) -> Floats:
+        """For each level, the entry of H⁻¹ between its effects in two tiers of one term."""
+
+    @cached_property
+    @abstractmethod
+    def influence(self) -> list[Floats]:
+        """H⁻¹ times each unit's row of ZΛ, read at the unit's own effect in each tier."""
+
+    @property
+    def variance(self) -> Floats:
+        """The posterior variance of each unit's total effect."""
+        return add_up([a * b for a, b in zip(self.loadings, self.influence, strict=True)])
+
+
+class Cholesky(Factorisation):
     """H = L D L' at given loadings and unit weights.
 
     Raises LinAlgError unless H is positive definite, which only negative weights can prevent.
@@ -147,7 +187,6 @@ class Cholesky:
         self.logdet += 2 * float(np.log(np.diag(self.cholesky)).sum())
 
     def solve(self, right: Floats) -> Floats:
-        """H⁻¹ times a vector or a matrix."""
         pattern, result = self.pattern, right.copy()
         part = [result[tier.span] for tier in pattern.effects.tiers]
         column = (slice(None), *(None,) * (right.ndim - 1))
@@ -214,14 +253,14 @@ class Cholesky:
 
     @cached_property
     def influence(self) -> list[Floats]:
-        """H⁻¹ times each unit's row of ZΛ, read at the unit's own effect in each tier."""
         count = len(self.loadings)
         return [
             add_up([self.inverse[t, s] * self.loadings[s] for s in range(count)])
             for t in range(count)
         ]
 
-    @property
-    def variance(self) -> Floats:
-        """The posterior variance of each unit's total effect."""
-        return add_up([a * b for a, b in zip(self.loadings, self.influence, strict=True)])
+    def within(self, t: int, s: int) -> Floats:
+        tier = self.pattern.effects.tiers[t]
+        entries = np.empty(tier.size)
+        entries[tier.codes] = self.inverse[t, s]
+        return entries

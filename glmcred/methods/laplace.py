@@ -14,6 +14,7 @@ from glmcred.linalg.elimination import Pattern
 from glmcred.methods.base import Likelihood, Method, Treatment
 from glmcred.methods.checks import check_varies_within, has_spread, refuse_slopes
 from glmcred.methods.fitted import Fitted
+from glmcred.methods.lmm import remarks_on_size
 from glmcred.methods.problem import Problem
 from glmcred.methods.starting import from_plain_fit
 from glmcred.methods.tails import of_heavy_tail
@@ -96,7 +97,8 @@ class MarginalLikelihood(Method):
     def remarks(self, fitted: Fitted) -> list[str]:
         return [
             "A level that the fit has not seen is priced at the mean of the levels. The intercept "
-            "is that of the median level."
+            "is that of the median level.",
+            *remarks_on_size(fitted.problem.pattern),
         ]
 
     def own_options(self, options: Options) -> Options:

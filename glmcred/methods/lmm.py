@@ -59,6 +59,9 @@ class LinearMixed(Method):
         assert fitted.solution.covariance is not None
         return fitted.solution.covariance
 
+    def remarks(self, fitted: Fitted) -> list[str]:
+        return remarks_on_size(fitted.problem.pattern)
+
     def variance_limits(self, fitted: Fitted, alpha: float) -> list[Limits]:
         pattern, scale = fitted.problem.pattern, fitted.dispersion
         relative = term_limits(
@@ -76,6 +79,16 @@ class LinearMixed(Method):
         logs = profile.limits(len(profile.point) - 1, normal_quantile(alpha), -FAR, FAR)
         low, high = np.exp(logs) ** 2 * fitted.dispersion
         return [(low, high)]
+
+
+def remarks_on_size(pattern: Pattern) -> list[str]:
+    """What a summary must say of a fit whose crossed levels were solved iteratively."""
+    if not pattern.approximate:
+        return []
+    return [
+        "The crossed levels are many, so they were solved iteratively. The log-likelihood, the "
+        "variances, the degrees of freedom and the levels' standard errors are approximate."
+    ]
 
 
 def _profile(fitted: Fitted, pattern: Pattern, theta: Floats) -> Profile:

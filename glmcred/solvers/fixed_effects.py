@@ -18,8 +18,9 @@ import numpy as np
 from glmcred._arrays import Bools, Floats, Ints, add_up, group_sum
 from glmcred.errors import ModelError
 from glmcred.families.base import ExponentialDispersion, Family
+from glmcred.linalg.conjugate import pattern_of_any_size
 from glmcred.linalg.effects import Effects, RandomTerm, parent_map
-from glmcred.linalg.elimination import Cholesky, Pattern
+from glmcred.linalg.elimination import Factorisation, Pattern
 from glmcred.linalg.matrix import DesignMatrix, Predictor, independent_columns
 from glmcred.solvers.glm import Glm
 from glmcred.solvers.laplace import Laplace
@@ -51,7 +52,7 @@ def fit_fixed_effects(
         regression = replace(regression, mean=regression.mean.shifted(np.full(design.rows, level)))
         start = fit_plain(regression, 100, collapse=False)
     leaves = [terms[chain[-1]] for chain in chains]
-    pattern = Pattern(Effects(leaves))
+    pattern = pattern_of_any_size(Effects(leaves))
     glm = regression.glm(regression.family)
     family = start.family
     if glm and isinstance(family, ExponentialDispersion) and "dispersion" in family.free:
@@ -149,12 +150,12 @@ def _runs_off(regression: Regression, leaf: RandomTerm) -> Floats:
 
 def _within_levels(
     design: DesignMatrix, pattern: Pattern, weights: Floats, loose: float
-) -> tuple[Floats, Cholesky]:
+) -> tuple[Floats, Factorisation]:
     """X'WX after the levels have explained what they can."""
     effects = pattern.effects
     by_unit = effects.by_unit(weights)
     theta = loose * effects.typical(by_unit)
-    factor = Cholesky(pattern, effects.loadings(theta), by_unit)
+    factor = pattern.factor(effects.loadings(theta), by_unit)
     cross = effects.scale(theta, effects.cross(design, weights), transpose=True)
     solved = factor.solve(cross)
     # The second term takes out the first-order trace of the variances not being infinite.

@@ -44,8 +44,8 @@ class Glm:
             return -0.5 * float(slope @ residual), slope, weight
         total = self.observations.weighted_rate[rows]
         if isinstance(self.link, ProbabilityLink):
-            value, slope, bend = self.link.loglik(total, weight, eta, 2)
-            return float(value.sum()), slope, -bend
+            value, first, second = self.link.loglik(total, weight, eta, 2)
+            return float(value.sum()), first, -second
         expected = self.expected_curvature(eta, rows)
         if power == 1:
             return float(total @ eta - expected.sum()), total - expected, expected
@@ -74,6 +74,7 @@ class Glm:
             squares += observations.spread
         if self.link.additive:
             return float(squares.sum())
+        variance: Floats
         if isinstance(self.link, ProbabilityLink):
             variance = mean * self.link.complement(eta)
         else:

@@ -45,9 +45,10 @@ def fit_laplace(
     theta = np.minimum(theta, _WIDEST_START)
     point = np.concatenate([start.coefficients, start.zero_coefficients, family.pack(), theta])
     values: list[float] = []
+    tolerance = 1e-5 if pattern.approximate else 1e-7
     for _ in range(3):
         with np.errstate(all="ignore"):
-            search = partial(model.search, max_steps=max_steps - len(values), tolerance=1e-7)
+            search = partial(model.search, max_steps=max_steps - len(values), tolerance=tolerance)
             optimum = settle(model.objective, search, point, effects, model.typical, 1e-6)
             values += optimum.values
             solution = model.solution(replace(optimum, values=values))

@@ -17,9 +17,9 @@ from glmcred._arrays import Floats
 from glmcred.errors import ModelError
 from glmcred.families.base import Family
 from glmcred.linalg.effects import Loadings
-from glmcred.linalg.elimination import Cholesky, Pattern
+from glmcred.linalg.elimination import Factorisation, Pattern
 from glmcred.linalg.matrix import DesignMatrix
-from glmcred.solvers.optimise import Optimum, differenced, maximise, positive_definite
+from glmcred.solvers.optimise import Optimum, differenced, maximise, positive_definite, slack_of
 from glmcred.solvers.posterior import term_estimates
 from glmcred.solvers.regression import Regression, Solution
 from glmcred.solvers.slopes import Slopes, TwoPartSlopes
@@ -33,7 +33,7 @@ class Mode:
     """The random effects at their mode."""
 
     v: Floats
-    factor: Cholesky
+    factor: Factorisation
     scores: Floats
     weights: Floats
     """`scores` and `weights` are by unit."""
@@ -92,7 +92,10 @@ class Laplace:
     def state(self, point: Floats) -> State | None:
         """None where the likelihood or the mode cannot be found."""
         if self._last is None or not np.array_equal(self._last.point, point):
-            state = self._evaluate(point.copy())
+            try:
+                state = self._evaluate(point.copy())
+            except np.linalg.LinAlgError:
+                return None
             if state is None or not np.isfinite(state.value):
                 return None
             self._resume(state)
@@ -116,10 +119,7 @@ class Laplace:
             effects = self.pattern.effects
             theta = point[self.theta] if self.absorbed is None else self.absorbed
             loadings = effects.loadings(theta)
-            try:
-                found = self._find_mode(self.pattern, family, eta, zeta, loadings)
-            except np.linalg.LinAlgError:
-                return None
+            found = self._find_mode(self.pattern, family, eta, zeta, loadings)
             if found is None:
                 return None
             rows, value, mode = found
@@ -152,12 +152,12 @@ class Laplace:
         gradient[self.shape] = pull.shapes
         return State(point, rows, mode, value, gradient)
 
-    def _at_pole(self, factor: Cholesky) -> bool:
+    def _at_pole(self, factor: Factorisation) -> bool:
         """Where a level's zeros have two explanations, its posterior can be flat at the mode.
 
         The approximation then rises without limit, and a search that keeps coming back is lost.
         """
-        if max(factor.inverse[t, t].max() for t in range(len(factor.loadings))) < _FLAT:
+        if max(factor.within(t, t).max() for t in range(len(factor.loadings))) < _FLAT:
             return False
         self.poles += 1
         if self.poles > self.most_poles:
@@ -189,18 +189,20 @@ class Laplace:
         if not np.isfinite(value):
             return None
         # A crossed factor costs many passes over the rows, so an old one serves while it can.
-        last = self._last.mode if self._last and pattern.crossed else None
+        costly = bool(pattern.crossed) and not pattern.approximate
+        last = self._last.mode if self._last and costly else None
         factor, previous = last.factor if last else None, np.inf
         for _ in range(200):
             scores, weights = rows.scores(effects), rows.weights(effects)
             gradient = effects.gather(loadings, scores) - v
-            step = factor.solve(gradient) if factor else gradient
-            if not (factor and pattern.crossed and 1e-14 < gradient @ step < previous / 4):
+            step = factor.solve(gradient) if factor and costly else gradient
+            if not (factor and costly and 1e-14 < gradient @ step < previous / 4):
                 try:
-                    factor, concave = Cholesky(pattern, loadings, weights), True
+                    factor, concave = pattern.factor(loadings, weights), True
+                    step = factor.solve(gradient)
                 except np.linalg.LinAlgError:
-                    factor, concave = Cholesky(pattern, loadings, np.abs(weights)), False
-                step = factor.solve(gradient)
+                    factor, concave = pattern.factor(loadings, np.abs(weights)), False
+                    step = factor.solve(gradient)
                 if gradient @ step < 1e-13:
                     mode = Mode(v, factor, scores, weights, step)
                     return (rows, value, mode) if concave else None
@@ -317,6 +319,7 @@ class Laplace:
             refresh=refresh if self.pattern is None else 15,
             restrictions=self.restrictions,
             rounding=self._rounding(state.rows.family, state.rows.by_eta[1]) if state else 0.0,
+            slack=slack_of(self.pattern) if self.absorbed is None else 0.0,
         )
 
     def solution(self, optimum: Optimum) -> Solution | None:

@@ -16,10 +16,10 @@ from scipy import sparse
 from glmcred._arrays import Floats
 from glmcred.errors import ModelError
 from glmcred.linalg.effects import Effects, RandomTerm
-from glmcred.linalg.elimination import Cholesky, Pattern
+from glmcred.linalg.elimination import Factorisation, Pattern
 from glmcred.linalg.matrix import DesignMatrix
 from glmcred.solvers.boundary import settle
-from glmcred.solvers.optimise import Optimum, maximise_smooth
+from glmcred.solvers.optimise import Optimum, maximise_smooth, slack_of
 from glmcred.solvers.posterior import TermEstimate, term_estimates
 
 
@@ -50,7 +50,7 @@ class LmmSolution:
 class Profiled(NamedTuple):
     """The model at one θ."""
 
-    factor: Cholesky
+    factor: Factorisation
     solved: Floats
     """H⁻¹ Λ'Z'W [X y]."""
     inverse: Floats
@@ -103,7 +103,7 @@ class Lmm:
         self.typical = effects.typical(self.weights)
 
     def profile(self, theta: Floats) -> Profiled:
-        factor = Cholesky(self.pattern, self.effects.loadings(theta), self.weights)
+        factor = self.pattern.factor(self.effects.loadings(theta), self.weights)
         scaled = self.effects.scale(theta, self.cross, transpose=True)
         solved = factor.solve(scaled)
         reduced = self.gram - scaled.T @ solved
@@ -160,6 +160,8 @@ class Lmm:
         rounding = min(1e-15 * self.freedom * self.cancellation, 1e-3)
         if self.cancellation > 1e4:
             tolerance = max(tolerance, rounding / 100)
+        if self.pattern.approximate:
+            tolerance = max(tolerance, 1e-5)
 
         def search(theta: Floats) -> Optimum:
             refresh = 6 + len(theta)
@@ -171,6 +173,7 @@ class Lmm:
                 max_steps,
                 refresh=refresh,
                 rounding=rounding,
+                slack=slack_of(self.pattern),
             )
 
         best = settle(self.objective, search, start, self.effects, typical, 1e-9)

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from glmcred._arrays import Floats
+from glmcred.linalg.elimination import Pattern
 from glmcred.solvers.restrictions import Restrictions
 
 Objective = Callable[[Floats], tuple[float, Floats]]
@@ -24,6 +25,11 @@ class Optimum:
     converged: bool
     values: list[float]
     """The objective at the start and after each step."""
+
+
+def slack_of(pattern: Pattern | None) -> float:
+    """The `slack` for a likelihood that has this pattern's log-determinant."""
+    return 0.5 if pattern and pattern.approximate else 0.0
 
 
 def positive_definite(matrix: Floats) -> Floats:
@@ -66,6 +72,7 @@ def maximise(
     refresh: int,
     restrictions: Restrictions | None = None,
     rounding: float = 0.0,
+    slack: float = 0.0,
 ) -> Optimum:
     """Climb until a further step promises less than `tolerance` in log-likelihood.
 
@@ -73,6 +80,7 @@ def maximise(
     start and then every `refresh` steps, with BFGS updates between: 1 gives Newton's method.
     `reach(point, step)` is the length of a step, where 1 is the longest worth trying.
     `rounding` is the objective's error, where it is a small difference of large sums.
+    `slack` is the fall that a step may show, where the objective and gradient are both estimates.
     """
     limits = restrictions or Restrictions.none(len(start))
 
@@ -106,10 +114,11 @@ def maximise(
             return Optimum(point, value, curvature, False, values)
 
         noise = 1e-13 * abs(value) + tolerance / 100 + rounding
+        fall = noise + slack
         step /= max(1.0, reach(point, step)) if feasible else 1.0
         for _ in range(25):
             new_value, new_gradient = posterior(point + step)
-            if new_value >= (value + 1e-4 * (gradient @ step) - noise if feasible else -np.inf):
+            if new_value >= (value + 1e-4 * (gradient @ step) - fall if feasible else -np.inf):
                 break
             step /= 3
         else:
@@ -138,6 +147,7 @@ def maximise_smooth(
     *,
     refresh: int,
     rounding: float = 0.0,
+    slack: float = 0.0,
 ) -> Optimum:
     """`maximise` for a few parameters of about `typical` size, with curvature by differences."""
 
@@ -155,6 +165,7 @@ def maximise_smooth(
         max_steps=max_steps,
         refresh=refresh,
         rounding=rounding,
+        slack=slack,
     )
 
 

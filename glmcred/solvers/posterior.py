@@ -8,7 +8,7 @@ import numpy as np
 
 from glmcred._arrays import Floats, group_sum
 from glmcred.linalg.effects import parent_map
-from glmcred.linalg.elimination import Cholesky
+from glmcred.linalg.elimination import Factorisation
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +30,7 @@ class TermEstimate:
 
 
 def term_estimates(
-    factor: Cholesky,
+    factor: Factorisation,
     theta: Floats,
     v: Floats,
     unit_weights: Floats,
@@ -51,7 +51,7 @@ def term_estimates(
         spherical = np.empty((first.size, len(members), len(members)))
         for row, t in enumerate(members):
             for column, s in enumerate(members):
-                spherical[first.codes, row, column] = factor.inverse[t, s]
+                spherical[:, row, column] = factor.within(t, s)
         variances = np.einsum("ab,lbc,ac->la", block, spherical, block).clip(0)
         learnt = 1 - np.einsum("laa->la", spherical)
         z = jewell.get(index, learnt[:, 0])
@@ -75,7 +75,9 @@ def term_estimates(
     return estimates
 
 
-def _jewell_z(factor: Cholesky, blocks: list[Floats], unit_weights: Floats) -> dict[int, Floats]:
+def _jewell_z(
+    factor: Factorisation, blocks: list[Floats], unit_weights: Floats
+) -> dict[int, Floats]:
     """Z for each plain intercept: the weight of a level's own experience against its parent.
 
     A parent's volume counts only as far as its children's own effects leave it informative.
