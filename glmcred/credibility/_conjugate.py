@@ -25,7 +25,7 @@ class Likelihood(ABC):
     def variance(self, theta: Floats) -> Floats: ...
 
     @abstractmethod
-    def log_kernel(self, theta: Floats, mean: float) -> Floats:
+    def log_kernel(self, theta: Floats, mean: Floats | float) -> Floats:
         """The log-likelihood of an observed mean, for each unit of weight."""
 
     @abstractmethod
@@ -65,7 +65,7 @@ class _Poisson(Likelihood):
     def variance(self, theta: Floats) -> Floats:
         return theta
 
-    def log_kernel(self, theta: Floats, mean: float) -> Floats:
+    def log_kernel(self, theta: Floats, mean: Floats | float) -> Floats:
         return np.asarray(_scipy().special.xlogy(mean, theta) - theta)
 
     def posterior(self, prior: dict[str, float], weight: Floats, total: Floats) -> Any:
@@ -82,7 +82,7 @@ class _Binomial(Likelihood):
     def variance(self, theta: Floats) -> Floats:
         return theta * (1 - theta)
 
-    def log_kernel(self, theta: Floats, mean: float) -> Floats:
+    def log_kernel(self, theta: Floats, mean: Floats | float) -> Floats:
         special = _scipy().special
         return np.asarray(special.xlogy(mean, theta) + special.xlog1py(1 - mean, -theta))
 
@@ -100,7 +100,7 @@ class _Normal(Likelihood):
     def variance(self, theta: Floats) -> Floats:
         return np.full(len(theta), self.constant)
 
-    def log_kernel(self, theta: Floats, mean: float) -> Floats:
+    def log_kernel(self, theta: Floats, mean: Floats | float) -> Floats:
         return -((theta - mean) ** 2) / (2 * self.constant)
 
     def posterior(self, prior: dict[str, float], weight: Floats, total: Floats) -> Any:
@@ -118,7 +118,7 @@ class _Gamma(Likelihood):
     def variance(self, theta: Floats) -> Floats:
         return theta**2 / self.constant
 
-    def log_kernel(self, theta: Floats, mean: float) -> Floats:
+    def log_kernel(self, theta: Floats, mean: Floats | float) -> Floats:
         return np.where(theta > 0, -self.constant * (mean / theta + np.log(theta)), -np.inf)
 
     def posterior(self, prior: dict[str, float], weight: Floats, total: Floats) -> Any:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from glmcred._arrays import Floats
+from glmcred._messages import listing
 from glmcred.errors import GlmcredError, ModelError
 
 Function = Callable[[Any], Any]
@@ -57,6 +58,19 @@ def array(option: str, values: object, dimensions: int = 1) -> Floats:
     if not np.isfinite(result).all():
         raise ModelError(f"{option} holds missing or infinite values.")
     return result
+
+
+def covariance_matrix(option: str, values: object, names: list[str]) -> Floats:
+    """The covariance matrix of some coefficients, which may be given as its diagonal."""
+    matrix = array(option, values, 2)
+    if len(matrix) == 1:
+        matrix = np.diag(matrix[0])
+    if matrix.shape != (len(names), len(names)):
+        raise ModelError(f"{option} must cover {listing(names)}, in that order.")
+    lowest = np.linalg.eigvalsh(matrix)[0]
+    if not np.allclose(matrix, matrix.T, atol=0) or lowest < -1e-12 * matrix.max():
+        raise ModelError(f"{option} must be a covariance matrix: symmetric, and never negative.")
+    return matrix
 
 
 def column_names(option: str, value: str | Sequence[str]) -> list[str]:

@@ -2,8 +2,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import optimize, stats
 
+import glmcred
 from glmcred.credibility import bayes, bonus_malus, posterior_premiums
 from glmcred.errors import DataError, ModelError
 
@@ -79,3 +80,121 @@ def test_posterior_premiums_are_the_bayes_premiums():
     fit = bayes(history, ratio="claims", group="g", likelihood=stats.poisson, prior=prior)
     assert_allclose(table.loc[4, 3], fit.predict() / 0.1)
     assert_allclose(table.loc[0, :1], [1, np.nan])
+
+
+# Portfolio A of Denuit, Maréchal, Pitrebois and Walhin (2007): each tariff cell's annual frequency
+# and weight, in percent.
+CELLS = {
+    "rate": np.array([
+        11.76, 14.08, 18.97, 22.72, 14.57, 17.46, 23.51, 28.16, 17.61, 21.09, 28.40, 34.02,
+        21.82, 26.14, 35.20, 9.28, 11.12, 14.98, 17.94, 11.51, 13.78, 18.56, 22.23,
+    ]) / 100,
+    "weight": [
+        10.49, 13.96, 3.98, 7.05, 0.76, 1.22, 0.13, 0.14, 2.93, 2.99, 1.52, 2.42,
+        0.07, 0.09, 0.02, 13.38, 19.73, 2.94, 6.61, 3.72, 5.17, 0.25, 0.44,
+    ],
+}  # fmt: skip
+ON_CELLS = {"frequency": "rate", "weight": "weight", "data": CELLS, "shape": 1.065}
+
+
+def test_on_a_tariff_it_gives_the_published_scale():
+    """Their Table 4.3, for the -1/top scale."""
+    table = 100 * bonus_malus(TO_THE_TOP, **ON_CELLS).table
+    assert_allclose(table["relativity"], [61.2, 120.9, 131.3, 143.9, 159.9, 181.2], atol=0.06)
+    assert_allclose(table["frequency"], [14.1, 15.0, 15.2, 15.5, 15.8, 16.3], atol=0.06)
+
+
+def test_a_flat_tariff_gives_the_scale_of_one_frequency():
+    flat = bonus_malus(TWO_UP, frequency="rate", data={"rate": [0.1, 0.1]}, shape=1.5)
+    plain = bonus_malus(TWO_UP, frequency=0.1, shape=1.5)
+    pd.testing.assert_frame_equal(flat.table[plain.table.columns], plain.table)
+
+
+def test_with_newcomers_and_lapses_it_matches_a_simulated_portfolio():
+    rng, size, lapse = np.random.default_rng(2), 100_000, np.linspace(0.05, 0.25, 9)
+    chances = np.array(CELLS["weight"]) / sum(CELLS["weight"])
+    rate, theta, level = np.zeros(size), np.zeros(size), np.zeros(size, int)
+    new, shares = np.ones(size, bool), []
+    for _ in range(60):
+        rate[new], level[new] = rng.choice(CELLS["rate"], new.sum(), p=chances), 4
+        theta[new] = rng.gamma(1.065, 1 / 1.065, new.sum())
+        shares.append(np.bincount(level, minlength=9) / size)
+        book = pd.DataFrame({"rate": rate, "theta": theta, "class": level})
+        new = rng.random(size) < lapse[level]
+        level = np.array(TWO_UP)[level, np.minimum(rng.poisson(rate * theta), 4)]
+    scale = bonus_malus(TWO_UP, **ON_CELLS, entry=4, lapse=lapse)
+    assert_allclose(scale.by_year(59)["share"], shares, atol=0.006)
+    assert_allclose(scale.table["share"], shares[-1], atol=0.006)
+    assert_allclose(scale.table["relativity"], book.groupby("class").theta.mean(), rtol=0.04)
+    assert_allclose(scale.predict(book).sum(), book.rate @ book.theta, rtol=0.01)
+
+
+def test_new_business_grows_the_book_and_holds_the_mean_relativity_up():
+    scale = bonus_malus(TO_THE_TOP, frequency=0.1, shape=1, entry=5, lapse=0.1)
+    growing = scale.by_year(3, new_business=0.3, relativities=np.arange(1, 7))
+    assert_allclose(growing["policies"], 1.2 ** np.arange(4))
+    # A year on, 0.9 stay, of whom 1 / 1.1 had no claim and so step down.
+    assert_allclose(growing["relativity"][:2], [6, 6 - 0.9 / 1.1 / 1.2])
+
+
+def test_linear_and_monotone_scales_are_the_nearest_of_their_kind():
+    # Class 3 is reached only from the best class, so it holds better risks than class 2 does.
+    rules = [[0, 3], *([level - 1, 8] for level in range(1, 9))]
+    rules[4][0] = 2
+    best, line, rising = (
+        bonus_malus(rules, **ON_CELLS, scale=kind).table
+        for kind in ("optimal", "linear", "monotone")
+    )
+    share, target = best["share"].to_numpy(), best["relativity"].to_numpy()
+    assert (np.diff(target) < 0).any()
+    # Any rising scale is a start plus steps that are not negative.
+    steps = np.tril(np.ones((9, 9)))
+    rises = optimize.nnls(steps * share[:, None] ** 0.5, target * share**0.5)[0]
+    assert_allclose(rising["relativity"], steps @ rises)
+    moments = np.cov(np.arange(9), target, aweights=share)
+    expected = 1 + moments[0, 1] / moments[0, 0] * (np.arange(9) - share @ np.arange(9))
+    assert_allclose(line["relativity"], expected)
+
+
+@pytest.fixture(scope="module")
+def rated():
+    rng = np.random.default_rng(3)
+    client = np.arange(15_000).repeat(3)
+    book = pd.DataFrame({"client": client, "young": client % 4 == 0, "years": 1.0})
+    theta = rng.gamma(1.5, 1 / 1.5, 15_000)[client]
+    book["claims"] = rng.poisson(np.where(book.young, 0.4, 0.15) * theta)
+    return book, glmcred.fit("claims ~ young", book, family="poisson", exposure="years")
+
+
+def test_the_shape_is_recovered_from_a_fit_and_its_portfolio(rated):
+    book, fit = rated
+    for group, tolerance in [("client", 0.08), (None, 0.15)]:
+        scale = bonus_malus(TWO_UP, frequency=fit, data=book, group=group)
+        assert scale.shape == pytest.approx(1.5, rel=tolerance)
+
+
+def test_the_scale_as_a_factor_of_the_tariff(rated):
+    book, fit = rated
+    scale = bonus_malus(TWO_UP, frequency=fit, data=book, shape=1.5)
+    quotes = pd.DataFrame({"young": [True, False], "bm": [8, 0]})
+    expected = fit.predict(quotes) * scale.table["relativity"][[8, 0]] * scale.off_balance
+    assert_allclose((fit.tariff * scale.factor("bm")).predict(quotes), expected)
+    assert_allclose(scale.predict(quotes, group="bm"), expected)
+    assert_allclose(scale.table["share"] @ scale.table["premium"], book.claims.mean())
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"lapse": 0.1}, "needs entry"),
+        ({"entry": 9}, "entry is '9'"),
+        ({"entry": 4, "lapse": 10}, "share from 0"),
+        ({"entry": 4, "lapse": {0: 0.1}}, "no value for class 1"),
+        ({"shape": None}, "Give shape"),
+        ({"frequency": "rate"}, "needs its portfolio"),
+        ({"data": CELLS}, "not with a number"),
+    ],
+)
+def test_bad_options(options, message):
+    with pytest.raises(ModelError, match=message):
+        bonus_malus(TWO_UP, **{"frequency": 0.1, "shape": 1} | options)

@@ -1,0 +1,157 @@
+"""A claims history set against what a tariff expected of it."""
+
+import ast
+from dataclasses import replace
+from typing import Any, Protocol, TypeAlias
+
+import msgspec
+import numpy as np
+import pandas as pd
+
+from glmcred._arrays import Floats, Ints, group_sum
+from glmcred._messages import listing
+from glmcred.credibility._experience import Experience, Groups, read_groups, read_table
+from glmcred.credibility.result import report
+from glmcred.errors import ModelError
+from glmcred.expressions.syntax import column_node, columns_of, parse_expression
+from glmcred.families.registry import restore_family
+from glmcred.io.data import Data
+from glmcred.portfolio.experience import price_experience
+from glmcred.tariff.core import Tariff, model_of
+from glmcred.tariff.model import MultiLevel
+
+# Between a claim count's variance power and a claim size's, for a cost whose own is not known.
+_COST_POWER = 1.5
+
+
+class _HasTariff(Protocol):
+    @property
+    def tariff(self) -> Tariff: ...
+
+
+Rated: TypeAlias = Tariff | _HasTariff
+"""A tariff, or a fit."""
+
+
+def as_tariff(option: str, model: object) -> Tariff:
+    """The tariff of expected claims that experience is to be set against."""
+    tariff = getattr(model, "tariff", model)
+    if not isinstance(tariff, Tariff):
+        raise ModelError(f"{option} must be a fit or a tariff, not {type(model).__name__}.")
+    stored = model_of(tariff)
+    if not stored.link.multiplicative:
+        raise ModelError(
+            f"{option} must be a tariff of relativities, and the {stored.family.name} family has "
+            f"the {stored.family.link} link. Use a family with a log link, such as poisson."
+        )
+    if stored.premium or stored.renewal or any(s.kind == "loading" for s in stored.adjustments):
+        raise ModelError(
+            f"{option} has loadings or premium rules, so its prices are not expected claims. "
+            "Use the tariff from before those steps."
+        )
+    return tariff
+
+
+def counts_claims(tariff: Tariff) -> bool:
+    """Whether the tariff is one of claim frequencies."""
+    family = model_of(tariff).family
+    return restore_family(family.name, family.parameters).measure == "count"
+
+
+def read_record(tariff: Tariff, data: Data, group: Any) -> tuple[Experience, Floats]:
+    """Each row's actual over expected as experience, and its expected claims.
+
+    The weight is the inverse of the ratio's variance, up to a constant: for claim counts, the
+    expected number.
+    """
+    stored = model_of(tariff)
+    rows = price_experience(tariff, read_table(data), "error", "error").per_exposure(stored)
+    family = restore_family(stored.family.name, stored.family.parameters)
+    power = 1.0 if counts_claims(tariff) else getattr(family, "variance_power", None)
+    if power is None:
+        power = 2.0 if family.measure == "ratio" and not family.has_zero_part else _COST_POWER
+    priced = np.flatnonzero(rows.rate > 0)
+    owner, groups = read_groups(None, rows.table, group)
+    rate, volume = rows.rate[priced], rows.volume[priced]
+    experience = Experience(
+        source=rows.table,
+        column=stored.response,
+        rows=priced,
+        ratio=rows.observed[priced] / rate,
+        weight=volume * rate ** (2 - power),
+        owner=owner[priced],
+        groups=groups,
+    )
+    return experience, volume * rate
+
+
+def check_tariff(tariff: Tariff, record: Experience, expected: Floats, notes: list[str]) -> None:
+    """Warn where the tariff is no sound base for these groups' modifications."""
+    stored = model_of(tariff)
+    rated = {name for text in stored.expressions() for name in columns_of(parse_expression(text))}
+    if set(record.groups.columns) <= rated:
+        report(
+            notes,
+            f"The tariff already rates {listing(record.groups.columns)}. If it was fitted to this "
+            "history, the history counts twice: leave that term out of the tariff.",
+        )
+    gaps = record.total(expected * (record.ratio - 1))
+    level = float(gaps.sum() / expected.sum())
+    if abs(level) > 0.05 and abs(gaps.sum()) > 3 * np.sqrt(gaps @ gaps):
+        report(
+            notes,
+            f"The history as a whole is {level:+.1%} on the tariff, and a modification corrects "
+            "only its credible share of that. Move the tariff's level with balanced_to, or give "
+            "it a trend.",
+        )
+
+
+def scatter(record: Experience, cells: Ints) -> float:
+    """The within variance of rows about their cell's mean, weighted by the square of their weight.
+
+    It is unbiased, and a claim on a few days of cover cannot swamp it.
+    """
+    record.freedom("Give within=.")
+    volume = group_sum(cells, record.weight)[cells]
+    residual = record.ratio - group_sum(cells, record.weight * record.ratio)[cells] / volume
+    expected = record.weight @ (1 - record.weight / volume)
+    return float(record.weight**2 @ residual**2 / expected)
+
+
+def joined(first: Experience, second: Experience) -> Experience:
+    """Two histories as one, whose groups are those of either."""
+    first.groups.locate(second.source)  # refuses a code that has lost its leading zeros
+    columns = first.groups.columns
+    keys = [
+        pd.DataFrame(each.groups.index.to_frame().to_numpy(dtype=object), columns=columns)
+        for each in (first, second)
+    ]
+    both = pd.concat(keys, ignore_index=True).infer_objects()
+    merged, groups = read_groups(None, read_table(both), columns)
+    return replace(
+        second,
+        rows=np.empty(0, dtype=np.intp),
+        ratio=np.append(first.ratio, second.ratio),
+        weight=np.append(first.weight, second.weight),
+        owner=merged[np.append(first.owner, second.owner + len(first.groups))],
+        groups=groups,
+    )
+
+
+def as_factor(groups: Groups, relativities: Floats, z: Floats) -> Tariff:
+    """A tariff of one multi-level factor, in which a group never seen has a relativity of 1."""
+    keys = [
+        np.array(levels)[codes] for levels, codes in zip(groups.levels, groups.codes, strict=True)
+    ]
+    index = pd.MultiIndex.from_arrays(keys) if len(keys) > 1 else pd.Index(keys[0])
+    table = pd.Series(relativities, index)
+    # C() keeps a group that is named "18-24" from being read as a band.
+    name = ":".join(f"C({ast.unparse(column_node(column))})" for column in groups.columns)
+    stored = model_of(Tariff.from_tables(1.0, {name: table}))
+    (term,) = stored.mean.terms
+    by_key = dict(zip(zip(*keys, strict=True), z.tolist(), strict=True))
+    own = MultiLevel(parent=None, z=[by_key[key] for key in zip(*term.levels, strict=True)])
+    mean = msgspec.structs.replace(
+        stored.mean, terms=[msgspec.structs.replace(term, credibility=own)]
+    )
+    return Tariff(msgspec.structs.replace(stored, mean=mean))
