@@ -217,7 +217,7 @@ class TariffRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.target_tags.required = False
-        tags.input_tags.string = tags.input_tags.categorical = True
+        tags.input_tags.string = True
         # The score is the formula's, which need not name the features that matter.
         tags.regressor_tags.poor_score = True
         return tags

@@ -63,9 +63,9 @@ class _Key:
         metavar, text, kinds = self.flag.metavar, self.flag.help, _members(self.kind)
         default: Any = inspect.Parameter.empty if self.required else None
         if kinds == [bool]:
-            names = f"{self.option}/--no-{self.option[2:]}" if self.flag.on else self.option
-            shown: Any = Annotated[bool, typer.Option(names, help=text, show_default=False)]
-            default = self.flag.on
+            off = f"/--{self.flag.off.replace('_', '-')}" if self.flag.off else ""
+            switch = typer.Option(self.option + off, help=text, show_default=False)
+            shown: Any = Annotated[bool | None, switch]
         elif get_origin(kinds[0]) in (list, dict) and metavar != _WITH_COMMAS:
             text += f": {self.flag.example}." if self.flag.example else ""
             shown = Annotated[list[str] | None, flag(metavar, f"{text} Repeatable.", self.option)]
@@ -79,7 +79,7 @@ class _Key:
         """The key's value, or None if the flag was left out."""
         kind = _members(self.kind)[0]
         if kind is bool:
-            return None if typed == self.flag.on else typed
+            return typed if self.flag.off else typed or None
         if typed is None or typed == []:
             return None
         if self.flag.metavar == _WITH_COMMAS:

@@ -12,7 +12,7 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
-from glmcred._files import PathLike
+from glmcred._files import PathLike, check_replaceable
 from glmcred.errors import GlmcredError
 
 logger = logging.getLogger(__name__)
@@ -64,7 +64,8 @@ def check_targets(paths: Iterable[Path], inputs: Iterable[PathLike]) -> None:
         folder = next(place for place in target.parents if place.exists())
         if not folder.is_dir():
             raise GlmcredError(f"The output {path} cannot be written: {folder} is not a folder.")
-        if not os.access(target if target.exists() else folder, os.W_OK):
+        check_replaceable(path)
+        if not (target.exists() or os.access(folder, os.W_OK)):
             raise OSError(errno.EACCES, os.strerror(errno.EACCES), str(path))
 
 

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-import glmcred
 from glmcred._messages import counted, warn
+from glmcred._text import plain
 from glmcred.cli import flags, terminal
 from glmcred.cli.flags import Given, flag, given, with_flags
 from glmcred.cli.outputs import check_targets, publish
@@ -42,6 +42,7 @@ def predict(
     """
     import numpy as np
 
+    from glmcred.io.reader import read_keeping
     from glmcred.spec.study import open_tariff
     from glmcred.tariff.core import scorer_of
     from glmcred.tariff.scoring import Quotes
@@ -49,7 +50,13 @@ def predict(
     out = None if out == Path("-") else out
     check_targets([out] if out else [], [tariff, data])
     with terminal.progress("Pricing"):
-        loaded, table = open_tariff(tariff), glmcred.read(data, **read)
+        loaded = open_tariff(tariff)
+
+        def priceable(rows: "Table") -> Any:
+            return np.isfinite(loaded.predict(rows, unseen="nan", missing="nan"))
+
+        # A row that looks like a total or a footnote is still a quote if the tariff can price it.
+        table = read_keeping(data, priceable, **read)
         rules = given(unseen=unseen, missing=missing)
         quotes = Quotes(scorer_of(loaded), table, **rules)
         prices = {"rate": quotes.rates()}
@@ -65,7 +72,7 @@ def predict(
             publish({out: lambda path: _write(chunks, path)}, [tariff, data])
     try:
         for chunk in chunks if out is None else ():
-            lines = map(terminal.plain, chunk) if sys.stdout.isatty() else chunk
+            lines = map(plain, chunk) if sys.stdout.isatty() else chunk
             sys.stdout.buffer.write(("\n".join(lines) + "\n").encode())
         sys.stdout.flush()
     finally:

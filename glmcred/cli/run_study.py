@@ -55,7 +55,7 @@ def _files(study: Study, out: Path) -> dict[Path, Writer]:
         elif file == "distribution.csv":
             write_frame(result.distribution(), path)
         elif file == "movers.csv":
-            write_frame(views.movers(result, _MOVERS), path)
+            write_frame(views.movers(result, study.table, _MOVERS), path)
         elif file == "segments.csv":
             write_frame(result.segments(spec.impact[name].by), path)
         else:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from glmcred._messages import check_choice
+from glmcred._text import plain
 from glmcred.cli import flags, terminal, views
 from glmcred.cli.flags import Given, argument, flag, given, keys_of, with_flags
 from glmcred.cli.outputs import publish
@@ -65,7 +66,7 @@ def export(
     loaded = open_tariff(tariff)
     if out is None:
         text = loaded.to_sql(**sql).rstrip("\n")
-        shown = map(terminal.plain, text.split("\n")) if sys.stdout.isatty() else [text]
+        shown = map(plain, text.split("\n")) if sys.stdout.isatty() else [text]
         sys.stdout.buffer.write(("\n".join(shown) + "\n").encode())
         return
     with terminal.progress("Exporting"):

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import io
 import logging
-import re
 import shutil
 import sys
 import textwrap
@@ -12,18 +11,13 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any, TextIO
 
+from glmcred._text import plain
+
 if TYPE_CHECKING:
     import pandas as pd
     from rich.console import Console
 
 _SCREEN_ROWS = 40
-# Control characters, and the marks that make the rest of a line read backwards.
-_CONTROLS = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
-
-
-def plain(text: object) -> str:
-    """Text on one line, with each control character spelt out."""
-    return _CONTROLS.sub(lambda match: ascii(match[0])[1:-1], str(text))
 
 
 def prepare_streams() -> None:

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from glmcred.assessment import Comparison, Impact
     from glmcred.fitting.result import Fit
     from glmcred.spec.study import Study
+    from glmcred.table.table import Table
     from glmcred.tariff.core import Tariff
 
 _LARGEST = 10
@@ -33,7 +34,7 @@ def show_study(study: Study) -> None:
         elif name in spec.rate_adequacy:
             show_adequacy(result)
         elif name in spec.impact:
-            show_impact(result, spec.impact[name].by)
+            show_impact(result, study.table, spec.impact[name].by)
         else:
             show_tariff(study.tariff(name))
 
@@ -82,7 +83,7 @@ def show_adequacy(frame: pd.DataFrame) -> None:
     terminal.table(frame[later], "Cross-subsidy: a segment above 0 pays for the others", formats)
 
 
-def show_impact(impact: Impact, by: list[str] | None) -> None:
+def show_impact(impact: Impact, table: Table, by: list[str] | None) -> None:
     segments = impact.segments(by) if by else None  # a wrong name is refused before any output
     for line in impact.summary().split("\n\n")[0].splitlines():
         terminal.paragraph(line)
@@ -90,14 +91,14 @@ def show_impact(impact: Impact, by: list[str] | None) -> None:
     terminal.table(impact.distribution(), "Changes of price", formats)
     if segments is not None:
         terminal.table(segments, "Segments, the largest move first", formats)
-    if len(moved := movers(impact, 5)):
+    if len(moved := movers(impact, table, 5)):
         terminal.table(moved[["current", "proposed", "change"]], "The largest moves", formats)
 
 
-def movers(impact: Impact, count: int) -> pd.DataFrame:
+def movers(impact: Impact, table: Table, count: int) -> pd.DataFrame:
     """The rows that move most, under their numbers in the file."""
-    frame, origin = impact.movers(count), impact._table._origin
-    return frame.set_axis(origin.names.take(frame.index.to_numpy(dtype=int)).rename(origin.noun))
+    frame = impact.movers(count)
+    return frame.set_axis(table.row_names.take(frame.index.to_numpy(dtype=int)))
 
 
 def show_written(paths: Collection[Path]) -> None:

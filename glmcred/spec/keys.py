@@ -22,8 +22,8 @@ class Flag(NamedTuple):
     """The flag's name, where it is not the key's."""
     example: str = ""
     """For a table, one NAME=VALUE to show in the help and in errors."""
-    on: bool = False
-    """Whether a switch is on by default, and so has a --no- form."""
+    off: str | None = None
+    """For a switch, the name of the flag that makes it false."""
 
 
 class Section(msgspec.Struct, frozen=True, kw_only=True):

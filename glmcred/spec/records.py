@@ -48,6 +48,9 @@ class DataSection(Section, frozen=True, kw_only=True):
         None
     )
     header: Annotated[int | None, Flag("LINE", "The header's line, counted from 1.")] = None
+    day_first: Annotated[
+        bool | None, Flag("", "Whether 03/04/2025 is 3 April or 4 March.", off="month_first")
+    ] = None
 
 
 class ModelSection(Section, frozen=True, kw_only=True):
@@ -65,7 +68,7 @@ class ModelSection(Section, frozen=True, kw_only=True):
     method: Annotated[
         str | None, Flag("NAME", "iterative, laplace, fixed, pooled, two_stage or lmm.")
     ] = None
-    variance: Annotated[str | None, Flag("NAME", "reml (default), ml or moments.")] = None
+    variance: Annotated[str | None, Flag("NAME", "robust (default), reml, ml or moments.")] = None
     power: Annotated[float | None, Flag("P", "Tweedie's power; estimated if left out.")] = None
     zero: Annotated[str | None, Flag("TEXT", "The zero part's formula, such as '~ bm'.")] = None
     base: Base = None
@@ -74,7 +77,7 @@ class ModelSection(Section, frozen=True, kw_only=True):
     )
     invalid: Invalid = None
     accelerate: Annotated[
-        bool | None, Flag("", "Speed the iteration up by Anderson's method.", on=True)
+        bool | None, Flag("", "Speed the iteration up by Anderson's method.", off="no_accelerate")
     ] = None
     tol: Annotated[float | None, Flag("X", "The iteration's tolerance; 1e-6 by default.")] = None
     max_iter: Annotated[int | None, Flag("N", "The most sweeps or steps; 200 by default.")] = None

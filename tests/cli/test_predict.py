@@ -4,9 +4,16 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+import glmcred
 from glmcred.cli import pricing
 
 HEAD = "area,bm,make,model"
+
+
+def test_a_row_that_looks_like_a_total_is_priced_if_it_can_be(run, tmp_path):
+    glmcred.Tariff.from_tables(100, {"bm": 2}).save(tmp_path / "t.json")
+    (tmp_path / "q.csv").write_text("quote,bm,cars\nA,1,4\nB,2,5\nC,0,6\nTotal,3,15\n")
+    assert run("predict t.json q.csv").numbers("rate") == pytest.approx([200, 400, 100, 800])
 
 
 def test_every_row_comes_back_with_its_exact_rate(run, saved, policies, monkeypatch):
