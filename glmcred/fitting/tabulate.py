@@ -16,7 +16,7 @@ from glmcred._arrays import Bools, Floats, Ints, group_sum
 from glmcred._version import __version__
 from glmcred.expressions.nodes import columns_of
 from glmcred.fitting.profiling import with_profiles
-from glmcred.formula.design import Design
+from glmcred.formula.design import Block, Design
 from glmcred.formula.encoder import CodedFactor
 from glmcred.formula.groups import Group
 from glmcred.methods.fitted import Fitted
@@ -24,9 +24,20 @@ from glmcred.methods.problem import Problem
 from glmcred.solvers.posterior import TermEstimate
 from glmcred.solvers.regression import Solution
 from glmcred.tariff.entries import columns_read, in_reading_order, pruned
-from glmcred.tariff.model import Distribution, EffectColumn, Model, MultiLevel, Part, Source, Term
+from glmcred.tariff.model import (
+    Aliasing,
+    Distribution,
+    EffectColumn,
+    Model,
+    MultiLevel,
+    Part,
+    Source,
+    Term,
+)
 
 _ZERO = "zero: "
+_ALIASING_TOLERANCE = 1e-5
+"""A row of the data gives under 1e-7, and a quote that is one level away from them about 1."""
 
 
 def named_estimates(problem: Problem, solution: Solution) -> list[tuple[Design, Floats, Floats]]:
@@ -38,12 +49,17 @@ def named_estimates(problem: Problem, solution: Solution) -> list[tuple[Design, 
     found, start = [], 0
     for design, coefficients in parts:
         span = slice(start, start := start + len(coefficients))
-        own = solution.covariance[span, span]
-        covariance = design.expand(design.expand(np.nan_to_num(own)).T)
-        unknown = design.kept[np.isnan(np.diag(own))]
-        covariance[unknown, unknown] = np.nan
+        own, unknown = _known(solution.covariance[span, span])
+        covariance = design.expand(design.expand(own).T)
+        covariance[design.kept[unknown], design.kept[unknown]] = np.nan
         found.append((design, design.expand(coefficients), covariance))
     return found
+
+
+def _known(covariance: Floats) -> tuple[Floats, Bools]:
+    """A covariance with 0 for what is unknown, and the coefficients that have no variance."""
+    unknown = np.isnan(np.diag(covariance))
+    return np.nan_to_num(covariance) if unknown.any() else covariance, unknown
 
 
 def coefficient_frame(problem: Problem, solution: Solution) -> pd.DataFrame:
@@ -109,6 +125,7 @@ def tabulate(
         mean=mean,
         zero=zero[0] if zero else None,
         scale=scale,
+        aliasing=[found for design, _, _ in estimates if (found := _aliasing(design))],
     )
     model, table = pruned(model), problem.portfolio.table
     volumes = [
@@ -134,15 +151,13 @@ def _part(
         columns = []
         for position, curve in enumerate(block.curves):
             span = block.columns(position)
-            own = covariance[span, span]
-            variances = np.sum((block.coding @ np.nan_to_num(own)) * block.coding, axis=1).clip(0)
-            variances[np.abs(block.coding) @ np.isnan(np.diag(own)) > 0] = np.nan
+            own, unknown = _known(covariance[span, span])
+            variances = block.variances(own).clip(0)
+            variances[abs(block.quick_coding) @ unknown.astype(float) > 0] = np.nan
             columns.append(
                 EffectColumn(
-                    numbers=[
-                        (n.number.name, at) for n, at in zip(block.numbers, curve, strict=True)
-                    ],
-                    effects=(block.coding @ coefficients[span]).tolist(),
+                    numbers=_numbers(block, curve),
+                    effects=(block.quick_coding @ coefficients[span]).tolist(),
                     errors=_optional(np.sqrt(variances)),
                 )
             )
@@ -158,6 +173,46 @@ def _part(
         )
     intercept = float(coefficients[0]) if design.intercept else 0.0
     return Part(intercept=intercept, terms=terms, offsets=design.offsets)
+
+
+def _numbers(block: Block, curve: tuple[int, ...]) -> list[tuple[str, int]]:
+    return [(coded.number.name, at) for coded, at in zip(block.numbers, curve, strict=True)]
+
+
+def _aliasing(design: Design) -> Aliasing | None:
+    """The design's undetermined coefficients as tables, if they could stop any quote's price."""
+    if (shift := design.undetermined) is None:
+        return None
+    terms = []
+    for block in design.blocks:
+        size = block.coding.shape[0]
+        columns = [
+            EffectColumn(
+                numbers=_numbers(block, curve), effects=effects.tolist(), errors=[None] * size
+            )
+            for position, curve in enumerate(block.curves)
+            if (effects := block.quick_coding @ shift[block.columns(position)]).any()
+        ]
+        if columns:
+            zeros = [0.0] * size
+            keys = _keys(block.factors, block.levels)
+            terms.append(
+                Term(
+                    name=block.name,
+                    columns=columns,
+                    volume=zeros,
+                    observed=zeros,
+                    expected=zeros,
+                    **keys,
+                )
+            )
+    read = {name for term in terms for name in term.factors}
+    # One table of all these factors lists only the combinations in the data, and refuses the rest.
+    listed = any(read <= {coded.factor.name for coded in b.factors} for b in design.blocks)
+    if listed and not any(column.numbers for term in terms for column in term.columns):
+        return None
+    intercept = float(shift[0]) if design.intercept else 0.0
+    return Aliasing(shift=Part(intercept=intercept, terms=terms), tolerance=_ALIASING_TOLERANCE)
 
 
 def _random_terms(
@@ -223,15 +278,20 @@ def _entries(
     """The fields of a term that say what its entries are, and how they fared."""
     size = len(levels[0]) if levels else 1
     volume, actual, expected = (group_sum(entry, values, size) for values in sums)
+    return _keys(factors, levels) | {
+        "volume": volume.tolist(),
+        "observed": (actual / volume).tolist(),
+        "expected": (expected / volume).tolist(),
+    }
+
+
+def _keys(factors: list[CodedFactor], levels: list[Ints]) -> dict[str, Any]:
     return {
         "factors": [coded.factor.name for coded in factors],
         "levels": [
             [coded.factor.levels[code] for code in codes.tolist()]
             for coded, codes in zip(factors, levels, strict=True)
         ],
-        "volume": volume.tolist(),
-        "observed": (actual / volume).tolist(),
-        "expected": (expected / volume).tolist(),
     }
 
 

@@ -50,7 +50,9 @@ def balanced(
     elif model.link.multiplicative:
         shift = math.log(target / expected)
     else:
-        shift = _root(lambda by: weight @ (rates / (rates + (1 - rates) * np.exp(-by))) - target)
+        with np.errstate(divide="ignore"):
+            eta = model.link.predictor(rates)
+        shift = _root(lambda by: weight @ model.link.mean(eta + by) - target)
     goal = "the observed total" if loss_ratio == 1 else f"a loss ratio of {loss_ratio:.4g}"
     text = (
         f"The base rate is moved to meet {goal}: the tariff's total goes from {expected:,.6g} to "

@@ -136,15 +136,20 @@ def multiply(first: Model, second: Model) -> Model:
     return in_reading_order(model)
 
 
-def with_factors(model: Model, other: Model, mark: str) -> Model:
-    """A tariff times another, which adds its relativities and nothing of its experience."""
+def with_factors(model: Model, other: Model, mark: str, *, inside: bool = False) -> Model:
+    """A tariff times another, which adds its relativities and nothing of its experience.
+
+    With `inside` they join the mean's predictor even where that does not multiply the rate.
+    """
     family = _family(other)
     if family.has_zero_part or not family.proportional:
         raise ModelError(f"A tariff of the {other.family.name} family is no plain set of factors.")
+    if other.perils and (model.perils or model.zero or model.scale):
+        raise ModelError("A sum of perils can only be multiplied by a plain set of factors.")
     model, other, lost = align(model, other, mark)
     other = with_terms(other, lambda term: replace(term, volume=[0.0] * len(term.volume)))
     level = math.log(family.mean(np.zeros(1), None)[0])
-    name = "mean" if _family(model).proportional else "scale"
+    name = "mean" if inside or _family(model).proportional else "scale"
     own = model.parts.get(name) or Part(intercept=0.0)
     part = _added(own, replace(other.mean, intercept=other.mean.intercept + level), None, mark)
     cautions = list(_unpriced(lost))
@@ -161,8 +166,35 @@ def with_factors(model: Model, other: Model, mark: str) -> Model:
         aliasing=[*model.aliasing, *other.aliasing],
         profiles=[*model.profiles, *(p for p in added if p.column not in kept)],
         readings=other.readings | model.readings,
+        perils=model.perils or other.perils,
         **{name: part},
     )
+
+
+def on_top_of(model: Model, offset: Model) -> Model:
+    """The whole tariff of a fit whose offset was the logarithm of another tariff's rate."""
+    step = Adjustment(
+        kind="offset",
+        description=f"The terms are fitted on top of the tariff {offset.formula}, whose "
+        "relativities the tables include.",
+    )
+    whole = with_factors(model, offset, "offset", inside=True)
+    return replace(whole, adjustments=[*whole.adjustments, step])
+
+
+def check_offset(offset: Model, family: Family) -> None:
+    """Refuse a tariff as an offset unless the fit and it can become one tariff."""
+    own = _family(offset)
+    need_rates(offset, "an offset")
+    if (
+        not (offset.link.multiplicative and family.link.multiplicative)
+        or own.has_zero_part
+        or not own.proportional
+    ):
+        raise ModelError(
+            "A tariff can be an offset only if it is a plain product of relativities, and the fit "
+            "has a log link. Otherwise pass the values of its linear predictor as an array."
+        )
 
 
 def _unpriced(lost: dict[str, list[str]]) -> Iterator[str]:

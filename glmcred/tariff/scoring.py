@@ -14,16 +14,16 @@ import numpy as np
 from glmcred._arrays import Bools, Floats, Ints, add_up, chunks
 from glmcred._messages import check_choice, counted, listing, suggestion, warn
 from glmcred.errors import DataError, DataWarning, ModelWarning
+from glmcred.expressions.conditions import compared_columns, warn_of_near_misses
 from glmcred.expressions.evaluate import numbers, undefined
-from glmcred.expressions.nodes import call, column_name, column_node, columns_of, compared_values
+from glmcred.expressions.nodes import call, column_name, column_node, columns_of
 from glmcred.expressions.syntax import parse_expression
 from glmcred.families.registry import restore_family
-from glmcred.formula.factors import UNSEEN, Categorical
-from glmcred.table.levels import drop_unused, label
+from glmcred.formula.factors import UNSEEN
 from glmcred.table.notation import MISSING_NUMBERS
 from glmcred.table.reading import Reading
 from glmcred.table.spelling import check_spelling
-from glmcred.table.table import Labels, Table
+from glmcred.table.table import Table
 from glmcred.tariff.charging import charged
 from glmcred.tariff.lookup import Lookup
 from glmcred.tariff.model import Model, Part, Term
@@ -49,33 +49,31 @@ class Scorer:
         own += [each.expression for each in self.numbers.values()]
         own += [peril.cover for peril in model.perils if peril.cover]
         own += [offset for part in model.parts.values() for offset in part.offsets]
-        self.compared = _compared_levels(own)
+        self.expressions = tuple(own)
 
     def __reduce__(self) -> tuple[type, tuple[Model]]:
         return Scorer, (self.model,)
 
 
-def _compared_levels(expressions: list[str]) -> dict[str, list[str]]:
-    """For each column that a condition compares with text, the levels that it names."""
-    found: dict[str, list[str]] = {}
-    for text in expressions:
-        for node in ast.walk(parse_expression(text)):
-            if isinstance(node, ast.Compare) and (column := column_name(node.left)):
-                values = compared_values(node) or ()
-                if texts := [label(value) for value in values if isinstance(value, str)]:
-                    found.setdefault(column, []).extend(texts)
-    return found
-
-
 class Quotes:
-    """One table of rows being priced, under the caller's rules for what the tariff cannot price."""
+    """One table of rows being priced, under the caller's rules for what the tariff cannot price.
+
+    Without `spelling`, new levels are not searched for near misses of old ones, which takes time.
+    """
 
     def __init__(
-        self, scorer: Scorer, table: Table, unseen: str = "error", missing: str = "error"
+        self,
+        scorer: Scorer,
+        table: Table,
+        unseen: str = "error",
+        missing: str = "error",
+        *,
+        spelling: bool = True,
     ) -> None:
         check_choice("unseen", unseen, RULES)
         check_choice("missing", missing, RULES)
         self.scorer, self.unseen, self.missing = scorer, unseen, missing
+        self.spelling = spelling
         self.given, self.table = table, table.read_as(scorer.model.readings)
         self._codes: dict[tuple[str, bool], tuple[Ints, Ints]] = {}
         self._columns: dict[str, Floats] = {}
@@ -124,7 +122,8 @@ class Quotes:
     def risk(self) -> Floats:
         """Each row's rate before premium rules. It means nothing where the row is `unpriced`."""
         parts = self.predictors()
-        self._check_conditions()
+        if self.spelling:
+            warn_of_near_misses(self.scorer.expressions, self.table)
         self._check_estimable()
         with np.errstate(over="ignore", invalid="ignore"):
             rates = self.scorer.family.mean(parts["mean"], parts.get("zero"))
@@ -144,7 +143,11 @@ class Quotes:
             if peril.cover:
                 rows = np.flatnonzero(self.values(peril.cover, np.nan))
                 table = table.take(rows) if len(rows) < len(table) else table
-            quotes = Quotes(scorer, table, self.unseen, self.missing) if len(rows) else None
+            quotes = (
+                Quotes(scorer, table, self.unseen, self.missing, spelling=self.spelling)
+                if len(rows)
+                else None
+            )
             if quotes:
                 cost[rows] = quotes.rates()
                 self.unpriced[rows] |= quotes.unpriced
@@ -183,12 +186,6 @@ class Quotes:
                     "other terms', and so give no price for the combination of values"
                 )
                 self._apply(rows & ~self._stood_in, self.unseen, cause, "unseen")
-
-    def _check_conditions(self) -> None:
-        for column, named in self.scorer.compared.items():
-            given = self.table.labels_among(column, named).levels
-            if new := [level for level in given if level not in named]:
-                check_spelling(column, named, given, new, strict=self.unseen == "error")
 
     def effects(self, part: Part) -> Iterator[tuple[str, Floats]]:
         """Each term's and offset's share of a predictor, by row."""
@@ -265,7 +262,7 @@ class Quotes:
         for column in columns_of(node) if self.missing == "nan" else ():
             dated = ast.unparse(call("date", column_node(column))) in ast.unparse(node)
             reading = self.scorer.model.readings.get(column)
-            if reading.kind == "text" if reading else column in self.scorer.compared:
+            if reading.kind == "text" if reading else column in compared_columns(node):
                 continue
             read = Table.dates if dated or (reading and reading.kind == "date") else Table.numbers
             self.table.resolve(column)
@@ -296,16 +293,14 @@ class Quotes:
         values = factor.values(self.table)
         lookup = factor.lookup(values.levels)
         if lookup[:-1].min(initial=0) < 0 or values.codes.min(initial=0) < 0:
-            values = self._as_written(factor, values, lookup)
-            lookup = factor.lookup(values.levels)
             self._apply_missing(node, values.codes < 0, self.missing)
             unseen = (lookup == UNSEEN)[values.codes]
             new = [values.levels[at] for at in np.unique(values.codes[unseen])]
-            if new and random:
+            if new and random and self.spelling:
                 column = column_name(node) or factor.name
                 strict = self.unseen == "error"
                 check_spelling(column, factor.levels, values.levels, new, strict=strict)
-            elif new:
+            elif new and not random:
                 cause = (
                     f"{name} has {'a level' if len(new) == 1 else 'levels'} that the tariff has "
                     f"not seen, {listing(map(repr, new))},"
@@ -316,24 +311,6 @@ class Quotes:
                 lookup[lookup < 0] = factor.levels.index(factor.base)
         self._codes[name, random] = values.codes, lookup
         return values.codes, lookup
-
-    def _as_written(self, factor: Categorical, values: Labels, lookup: Ints) -> Labels:
-        """Take a cell that is no level as a number for the level it spells, if there is one.
-
-        Among words, 5% and NA are levels. In a short file of quotes there may be no words beside
-        them, and then they are read as 0.05 and as missing.
-        """
-        column = column_name(parse_expression(factor.expression))
-        written = self.table.verbatim(column) if column and factor.edges is None else None
-        if written is None:
-            return values
-        rows = (lookup[values.codes] < 0) & (factor.lookup(written.levels)[written.codes] >= 0)
-        if not rows.any():
-            return values
-        levels = (*values.levels, *written.levels)
-        codes = np.where(rows, written.codes.astype(np.intp) + len(values.levels), values.codes)
-        codes, used = drop_unused(codes, len(levels))
-        return Labels(codes, tuple(levels[at] for at in used))
 
     def _apply_missing(self, node: ast.expr, rows: Bools, rule: str) -> None:
         if rows.any():

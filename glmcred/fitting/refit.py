@@ -1,0 +1,217 @@
+"""Refitting the other factors around relativities that were set by hand."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import cast
+
+import numpy as np
+import pandas as pd
+from msgspec import structs
+
+from glmcred._arrays import Floats
+from glmcred._messages import listing, warn
+from glmcred._text import Summary
+from glmcred.errors import ModelError
+from glmcred.expressions.nodes import column_node, columns_of
+from glmcred.fitting.api import solve
+from glmcred.fitting.result import Fit, findings_of, fitted_of
+from glmcred.formula.kinds import KINDS
+from glmcred.formula.variables import Variable
+from glmcred.portfolio.options import MethodName
+from glmcred.portfolio.plan import Plan
+from glmcred.table.table import Table
+from glmcred.tariff.core import Tariff, model_of
+from glmcred.tariff.edits import Edits, edited, flattened
+from glmcred.tariff.entries import pruned
+from glmcred.tariff.history import recorded
+from glmcred.tariff.model import Model, Part, Term
+from glmcred.tariff.naming import term_columns
+from glmcred.tariff.scoring import Quotes, Scorer
+
+_HELD = "_held_by_hand"
+
+
+@dataclass(frozen=True, eq=False)
+class Refit:
+    """A tariff whose other factors were refitted around some edits, and what the edits cost.
+
+    Attributes:
+        tariff: The tariff with the edits, in which the other terms make up for them.
+        cost: One row for the fit, each edit alone, all the edits, and the refit. `deviance` is on
+            the rows fitted, `cost` is its rise over the fit's, and `scaled` is that divided by the
+            dispersion: a cost of about 4 for one relativity is at the edge of chance. `total` is
+            the change in the expected total, as a share.
+        held: The terms that were kept as edited, and so were not refitted.
+    """
+
+    tariff: Tariff
+    cost: pd.DataFrame
+    held: list[str]
+
+    def summary(self) -> Summary:
+        """Describe the edits and their cost.
+
+        Returns:
+            The text.
+        """
+        formats = dict.fromkeys(self.cost, "{:,.2f}".format) | {"total": "{:+.2%}".format}
+        table = self.cost.rename_axis(None).to_string(formatters=formats)
+        return Summary("\n".join([*self.tariff.notes[-2:], "", table]))
+
+
+def refit_around(fit: Fit, edits: Edits) -> Refit:
+    """Hold each edited table as it then stands, and fit the rest again; see `Fit.refit_around`."""
+    fitted, old = fitted_of(fit), model_of(fit.tariff)
+    new, table = edited(old, edits), fitted.portfolio.table
+    if (new.zero, new.scale, new.mean.intercept) != (old.zero, old.scale, old.mean.intercept):
+        raise ModelError(
+            "A refit holds terms of the mean, and moves the base rate to suit them. Make an edit "
+            "of the base rate, or of a zero part's or a hurdle's levels, on the refitted tariff."
+        )
+    changed = [
+        after
+        for before, after in zip(old.mean.terms, new.mean.terms, strict=True)
+        if before != after
+    ]
+    if not changed:
+        raise ModelError("The edits change nothing, so there is nothing to refit around.")
+    pinned = [set(term_columns(new, term)) for term in changed]
+    # A term that contains an edited one, as area:fuel does area, would only undo the edit.
+    held = [term for term in new.mean.terms if _covers(term_columns(new, term), pinned)]
+
+    plan, unused = _without(fitted.plan, pinned)
+    if plan.formula.random:
+        plan = replace(plan, options=replace(plan.options, method=cast(MethodName, fit.method)))
+    offset = table.with_column(_HELD, _effects(new, held, table))
+    again = solve(plan, replace(fitted.portfolio, table=offset))
+    for finding in findings_of(again):
+        if finding.warning and finding.text not in fit.notes:
+            warn(finding.text, finding.warning)
+
+    cost = _cost(fit, again, edits)
+    names = [term.name for term in held]
+    text = (
+        f"The other terms are refitted, with {listing(names, 20)} held. The edits then cost "
+        f"{cost['cost'].iloc[-1]:,.2f} in deviance, against {cost['cost'].iloc[-2]:,.2f} before."
+    )
+    text += f" These rules on the held terms no longer apply: {listing(unused, 20)}." * bool(unused)
+    model = _joined(new, model_of(again.tariff), held)
+    figures = {"deviance_cost": float(cost["cost"].iloc[-1])}
+    return Refit(Tariff(recorded(new, model, "refit", text, figures)), cost, names)
+
+
+def _covers(columns: Iterable[str], pinned: list[set[str]]) -> bool:
+    own = set(columns)
+    return any(each <= own for each in pinned)
+
+
+def _effects(model: Model, terms: list[Term], table: Table) -> Floats:
+    part = Part(intercept=0.0, terms=[structs.replace(term, flagged=[]) for term in terms])
+    return Quotes(Scorer(structs.replace(model, mean=part)), table).predictor(part)
+
+
+def _without(plan: Plan, pinned: list[set[str]]) -> tuple[Plan, list[str]]:
+    """The plan with an offset in place of the held terms, and the rules that went with them."""
+
+    def free(variables: Iterable[Variable]) -> bool:
+        return not _covers((c for v in variables for c in columns_of(v.expression)), pinned)
+
+    formula, options = plan.formula, plan.options
+    kept = [
+        at
+        for at, spec in enumerate(formula.random)
+        if free([*spec.group, *(variable for slope in spec.slopes for variable in slope)])
+    ]
+    chains = (tuple(kept.index(at) for at in chain if at in kept) for chain in formula.chains)
+    formula = replace(
+        formula,
+        intercept=True,
+        terms=tuple(filter(free, formula.terms)),
+        smooths=tuple(smooth for smooth in formula.smooths if free(smooth.leaves)),
+        random=tuple(formula.random[at] for at in kept),
+        chains=tuple(filter(None, chains)),
+        offsets=(*formula.offsets, Variable(_HELD, column_node(_HELD), KINDS["offset"])),
+    )
+    left = {*formula.columns, *(plan.zero.columns if plan.zero else ())}
+    gone = [column for column in plan.formula.columns if column not in formula.columns]
+
+    def applies(text: str) -> bool:
+        return not any(re.search(rf"(?<![\w\[]){re.escape(column)}(?!\w)", text) for column in gone)
+
+    def remaining(name: str) -> dict[str, object]:
+        return {k: v for k, v in getattr(options, name).items() if k in left or applies(k)}
+
+    priors = options.priors
+    rules = [*options.constraints, *(priors if isinstance(priors, Mapping) else ())]
+    by_column = {
+        name: remaining(name)
+        for name in ("merge", "pool", "groups", "control")
+        if hasattr(options, name)
+    }
+    options = replace(
+        options,
+        constraints=list(filter(applies, options.constraints)),
+        priors=remaining("priors") or None if isinstance(priors, Mapping) else priors,
+        method=options.method if formula.random else None,
+        places=options.places if formula.smooths else None,
+        **by_column,  # type: ignore[arg-type]
+    )
+    return replace(plan, formula=formula, options=options), [r for r in rules if not applies(r)]
+
+
+def _joined(model: Model, refitted: Model, held: list[Term]) -> Model:
+    """The refitted tariff with the held terms in place of their offset, in the old order."""
+    order = {term.name: at for at, term in enumerate(model.mean.terms)}
+    terms = [*refitted.mean.terms, *held]
+    assert len(terms) == len({term.name for term in terms}), "a held term was fitted again"
+    mean = Part(
+        intercept=refitted.mean.intercept,
+        terms=sorted(terms, key=lambda term: order.get(term.name, len(order))),
+        offsets=[text for text in refitted.mean.offsets if text != _HELD],
+    )
+    joined = structs.replace(
+        refitted,
+        options=model.options,
+        mean=mean,
+        factors=list({f.name: f for f in (*model.factors, *refitted.factors)}.values()),
+        numbers=list({n.name: n for n in (*model.numbers, *refitted.numbers)}.values()),
+        profiles=list({p.column: p for p in (*model.profiles, *refitted.profiles)}.values()),
+        readings=model.readings,
+        aliasing=model.aliasing,
+    )
+    return pruned(joined)
+
+
+def _cost(fit: Fit, again: Fit, edits: Edits) -> pd.DataFrame:
+    fitted, refitted, old = fitted_of(fit), fitted_of(again), model_of(fit.tariff)
+    family, solution, table = fitted.solution.family, fitted.solution, fitted.portfolio.table
+    observations, before = fitted.observations, _effects(old, old.mean.terms, table)
+
+    def measured(eta: Floats) -> tuple[float, float]:
+        total = float(observations.weight @ family.mean(eta, solution.zeta))
+        return family.deviance(observations, eta, solution.zeta), total
+
+    def after(changes: Edits) -> tuple[float, float]:
+        model = edited(old, changes)
+        return measured(solution.eta + _effects(model, model.mean.terms, table) - before)
+
+    rows, each = {"the fit": measured(solution.eta)}, list(flattened(edits))
+    for name, level, value in each if len(each) > 1 else ():
+        key = name if level is None else f"{name}[{level}]"
+        rows[f"{key} = {value:.6g}"] = after({key: value})
+    rows["the edits"] = after(edits)
+    if family.has_zero_part or fitted.scales_outside:
+        weight = fitted.portfolio.observations.weight
+        share = float(weight @ refitted.rates()) / float(weight @ fitted.rates())
+        rows["the edits, refitted"] = again.deviance, share * rows["the fit"][1]
+    else:  # Under the first fit's own parameters, such as theta, so that the figures compare.
+        rows["the edits, refitted"] = measured(refitted.solution.eta)
+    deviance, total = np.array(list(rows.values())).T
+    cost = deviance - deviance[0]
+    columns = {"deviance": deviance, "cost": cost, "scaled": cost / fit.dispersion}
+    return pd.DataFrame(
+        columns | {"total": total / total[0] - 1}, pd.Index(list(rows), name="tariff")
+    )

@@ -1,0 +1,164 @@
+"""Tariffs typed in as tables. Expected prices are worked out by hand."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import glmcred
+from glmcred import Tariff
+from glmcred.errors import DataError, TariffError
+from tests.tariff.books import BOOK, frequency, reloaded, risk, same
+
+PLAIN = """Factor,Level,Relativity
+Base rate,,300
+area,Town,1
+,City,1.3
+Driver age,18-24,1.6
+Driver age,25-69,1
+Driver age,70+,1.2
+"""
+QUOTES = {"area": ["Town", "City", "City", "Town"], "Driver age": [24.9, 25, 69, 70]}
+PRICES = [480, 390, 390, 360]
+
+
+def banded(*labels):
+    return Tariff.from_tables(1, {"x": {label: at + 1 for at, label in enumerate(labels)}})
+
+
+@pytest.mark.parametrize(
+    ("labels", "values", "bands"),
+    [
+        (
+            ["18-24", "25-69", "70+"],
+            [17, 18, 24, 24.5, 25, 69.9, 70, 120],
+            [0, 1, 1, 1, 2, 2, 3, 3],
+        ),
+        (["70 and over", "under 25", "25 to 69"], [-1, 24, 25, 70], [2, 2, 3, 1]),
+        (["<=24", "25–69", ">69"], [24, 25, 69, 69.5], [1, 2, 2, 3]),
+        (["0", "1", "2-3", "4-5"], [-1, 0, 1, 2, 3, 5, 6], [0, 1, 2, 3, 3, 4, 0]),
+        (["<25", "[25, 50)", ">=50"], [24.99, 25, 49.99, 50], [1, 2, 2, 3]),
+        (["(0, 25]", "(25, 50]"], [0, 0.01, 25, 25.01, 50, 50.01], [0, 1, 1, 2, 2, 0]),
+        (["1.0-1.4", "1.5-2.0"], [1.4, 1.45, 1.5, 2.0, 2.1], [1, 1, 2, 2, 0]),
+        (["0-9,999", "10,000-19,999", "20,000+"], [9_999.5, 10_000, 20_000], [1, 2, 3]),
+        (["-5 to -1", "0+"], [-6, -5, -1, 0], [0, 1, 1, 2]),
+    ],
+)
+def test_bands_as_people_type_them(labels, values, bands, tmp_path):
+    tariff = reloaded(banded(*labels), tmp_path)
+    same(tariff.predict({"x": values}, unseen="nan"), [band or np.nan for band in bands])
+    assert tariff.table("x").index.tolist() == labels
+
+
+@pytest.mark.parametrize(
+    ("labels", "message"),
+    [
+        (["18-24", "26-69"], "'18-24' and '26-69' of x leave a gap"),
+        (["<25", ">25"], "leave a gap"),
+        (["<25", "26+"], "leave a gap"),
+        (["1.0-1.4", "1.6+"], "leave a gap"),
+        (["18-25", "25-69"], "'18-25' and '25-69' of x overlap"),
+        (["18-30", "25+"], "overlap"),
+        (["18+", "70+"], "overlap"),
+        (["18-24", "20"], "overlap"),
+        (["24-18", "25+"], "ends before it starts"),
+        (["18-24", "old"], r"'old' is not one.*C\(x\)"),
+    ],
+)
+def test_gaps_and_overlaps_are_errors(labels, message):
+    with pytest.raises(TariffError, match=message):
+        banded(*labels)
+
+
+def test_labels_that_the_data_hold_as_text():
+    tariff = Tariff.from_tables(10, {"C(age)": {"18-24": 2, "70+": 3}})
+    same(tariff.predict({"age": ["70+", "18-24"]}), [30, 20])
+    with pytest.raises(DataError, match=r"name its table C\(x\)"):
+        banded("18-24", "25+").predict({"x": ["18-24"]})
+
+
+def test_others_missing_values_grids_and_slopes(tmp_path):
+    grid = pd.DataFrame({"F": [1.1, 1], "M": [1.5, 1]}, index=["<25", "25+"])
+    tables = {
+        "make": {"Fiat": 0.9, "*": 1.2},
+        "age": {"<30": 2, "30+": 1, "(missing)": 3},
+        "years:sex": grid,
+        "bm": 1.05,
+    }
+    quotes = {
+        "make": ["Fiat", "Kia"],
+        "age": [None, 20],
+        "years": [24, 40],
+        "sex": "M",
+        "bm": [0, 2],
+    }
+    tariff = reloaded(Tariff.from_tables(100, tables), tmp_path)
+    same(tariff.predict(quotes), [100 * 0.9 * 3 * 1.5, 100 * 1.2 * 2 * 1.05**2])
+
+
+def test_a_fits_own_tables_can_be_typed_back():
+    tariff = frequency("area * fuel + band(driver_age, [25, 50])").tariff
+    same(Tariff.from_tables(tariff.base_rate, tariff.tables).predict(BOOK), tariff.predict(BOOK))
+
+
+@pytest.mark.parametrize(
+    ("base", "tables", "message"),
+    [
+        (0, {}, "base_rate is 0"),
+        (1, {"a": {"x": -1}}, r"a\[x\] is -1"),
+        (1, {"a": {"x": "1.2"}}, "must be a number"),
+        (1, {"a": {"x": np.nan}}, "must be a number"),
+        (1, {"a": {1: 1, "1": 2}}, "twice"),
+        (1, {"a": {}}, "no levels"),
+        (1, {"a": [1, 2]}, "must map each level"),
+        (1, {"a:b": {"x": 1}}, "one level for each of a, b"),
+    ],
+)
+def test_bad_tables_are_refused_by_name(base, tables, message):
+    with pytest.raises(TariffError, match=message):
+        Tariff.from_tables(base, tables)
+
+
+@pytest.mark.parametrize("form", ["csv", "semicolons", "xlsx"])
+def test_a_plain_file(form, tmp_path):
+    path = tmp_path / "today.csv"
+    path.write_text(PLAIN.replace(",", ";").replace(".", ",") if form == "semicolons" else PLAIN)
+    if form == "xlsx":
+        pd.read_csv(path).to_excel(path := tmp_path / "today.xlsx", index=False)
+    same(Tariff.from_file(path).predict(QUOTES), PRICES)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("Base rate,,300\n", "", "has no base rate"),
+        ("City,1.3", "City,", "line 4 of today.csv: the relativity must be"),
+        (",City", ",Town", "line 4 .*'Town' of area is listed twice"),
+        (",City", ",", "line 4 .*the level is empty"),
+        ("Relativity", "Figure", "no column named relativity"),
+        ("25-69", "25-68", "leave a gap"),
+    ],
+)
+def test_a_faulty_file_is_refused_by_line(old, new, message, tmp_path):
+    (tmp_path / "today.csv").write_text(PLAIN.replace(old, new))
+    with pytest.raises(TariffError, match=message):
+        Tariff.from_file(tmp_path / "today.csv")
+
+
+@pytest.mark.parametrize(
+    "tariff", [risk, lambda: frequency("area", family="hurdle_poisson").tariff]
+)
+def test_typed_factors_multiply_a_fitted_tariff(tariff, tmp_path):
+    areas = dict.fromkeys(BOOK.area, 1.0) | {"City": 1.5}
+    scale = Tariff.from_tables(0.9, {"bm": {"<=2": 0.8, "3+": 1.25}, "area": areas})
+    factor = 0.9 * np.where(BOOK.bm < 3, 0.8, 1.25) * BOOK.area.map(areas)
+    for product in (tariff() * scale, scale * tariff()):
+        product = reloaded(product, tmp_path)
+        same(product.predict(BOOK, total=True), tariff().predict(BOOK, total=True) * factor)
+        same(product.table("area").observed, tariff().table("area").observed)
+
+
+def test_it_serves_as_the_current_tariff_in_an_impact_study():
+    today = Tariff.from_tables(900, {"driver_age": {"<25": 1.5, "25+": 1}})
+    study = glmcred.impact(today, risk(), BOOK)
+    assert "change" in str(study.summary()).lower()
+    assert study.distribution().shape[0] > 1
