@@ -105,7 +105,7 @@ def _joint(
         for factor in factors:
             places = np.searchsorted(factor.edges or [], [-np.inf, *edges], side="right")
             spellings.append([*np.array(factor.band_names)[places].tolist(), *lacking])
-        if edges != first.edges:
+        if edges != first.edges and name.startswith(("band(", "C(band(")):
             shown = ", ".join(repr(day_text(e)) if first.dates else label(e) for e in edges)
             name = unused_name(f"band({first.expression}, [{shown}])", taken, mark)
     olds = [

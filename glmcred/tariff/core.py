@@ -38,7 +38,7 @@ from glmcred.tariff.explanation import explanation
 from glmcred.tariff.grouping import grouped
 from glmcred.tariff.model import Model, Part, Term
 from glmcred.tariff.naming import named_terms
-from glmcred.tariff.scoring import Quotes, Rule, Scorer
+from glmcred.tariff.scoring import Rule, Scorer
 from glmcred.tariff.storage import read_model, write_model
 from glmcred.tariff.typed import RatingTable
 from glmcred.tariff.typed_file import read_tables
@@ -234,7 +234,7 @@ class Tariff:
             The expected rate per unit of exposure of each row, in order. Under premium rules or a
             renewal cap it is the annual premium charged.
         """
-        quotes = Quotes(self._scorer, as_table(data), unseen, missing)
+        quotes = self._quotes(data, unseen, missing)
         return quotes.totals() if total else quotes.rates()
 
     def explain(
@@ -254,7 +254,7 @@ class Tariff:
             each peril, and then that peril's cost. Premium rules and a renewal cap come after a
             column `risk premium`, as the amounts that they add to it.
         """
-        return explanation(Quotes(self._scorer, as_table(data), unseen, missing))
+        return explanation(self._quotes(data, unseen, missing))
 
     def score(self, data: Data) -> Any:
         """Price rows where they are, without bringing them into memory.
@@ -495,7 +495,7 @@ class Tariff:
             `change`; `cap`, which is "up" or "down" where that limit holds; and `years`, the
             number of renewals, counting this one, that the cap needs to reach the uncapped premium.
         """
-        return premium.renewal_table(Quotes(self._scorer, as_table(data), unseen, missing))
+        return premium.renewal_table(self._quotes(data, unseen, missing))
 
     def steps(self, data: Data, *, unseen: Rule = "error", missing: Rule = "error") -> pd.DataFrame:
         """Measure each step from the fit to this tariff on a book of policies.

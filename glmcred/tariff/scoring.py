@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ast
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cached_property
 from itertools import product
 from math import prod
@@ -53,6 +54,23 @@ class Scorer:
 
     def __reduce__(self) -> tuple[type, tuple[Model]]:
         return Scorer, (self.model,)
+
+
+@contextmanager
+def _hinting_at_labels(factor: Categorical, table: Table) -> Iterator[None]:
+    """Typed levels such as 18-24 are taken for bands, though the data may hold that very text."""
+    try:
+        yield
+    except DataError as error:
+        column = column_name(parse_expression(factor.expression))
+        if factor.edges is None or column is None or not table.has(column):
+            raise
+        if set(table.narrow_labels(column).levels).isdisjoint(factor.levels):
+            raise
+        raise DataError(
+            f"{error} The tariff cuts {column} into bands. To price these labels as they are, type "
+            f"the tariff in with Tariff.from_tables, and name its table C({column})."
+        ) from None
 
 
 class Quotes:
@@ -197,7 +215,7 @@ class Quotes:
     def _share(self, term: Term, checked: bool = True) -> Callable[[slice], Floats]:
         """Check all the rows now, and return the way to a term's effect in any run of them."""
         checked &= term.credibility is None and bool(term.flagged or len(term.factors) != 1)
-        find = self.entries(term).__getitem__ if checked else self._finder(term)
+        find = self.entries(term).__getitem__ if checked or not term.factors else self._finder(term)
         columns = [
             (effects, [self._number(name)[at] for name, at in column.numbers])
             for column, effects in zip(
@@ -290,7 +308,8 @@ class Quotes:
         node = parse_expression(factor.expression)
         if factor.edges is not None or column_name(node) is None:
             self._forgive(node)
-        values = factor.values(self.table)
+        with _hinting_at_labels(factor, self.table):
+            values = factor.values(self.table)
         lookup = factor.lookup(values.levels)
         if lookup[:-1].min(initial=0) < 0 or values.codes.min(initial=0) < 0:
             self._apply_missing(node, values.codes < 0, self.missing)

@@ -36,7 +36,7 @@ def read_tables(table: Table) -> tuple[float, dict[str, Any]]:
     tables: dict[str, Any] = {}
 
     def refuse(problem: str) -> TariffError:
-        return TariffError(f"{table.describe_rows([row])} of {place}: {problem}.")
+        return TariffError(f"In {table.describe_rows([row])}: {problem}.")
 
     for row, ((named, written), value) in enumerate(zip(cells, values, strict=True)):  # noqa: B007
         named, level = named.strip(), label(written)

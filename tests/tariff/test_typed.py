@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-import glmcred
 from glmcred import Tariff
+from glmcred.assessment import impact
 from glmcred.errors import DataError, TariffError
 from tests.tariff.books import BOOK, frequency, reloaded, risk, same
 
@@ -159,6 +159,6 @@ def test_typed_factors_multiply_a_fitted_tariff(tariff, tmp_path):
 
 def test_it_serves_as_the_current_tariff_in_an_impact_study():
     today = Tariff.from_tables(900, {"driver_age": {"<25": 1.5, "25+": 1}})
-    study = glmcred.impact(today, risk(), BOOK)
+    study = impact(today, risk(), BOOK)
     assert "change" in str(study.summary()).lower()
     assert study.distribution().shape[0] > 1
