@@ -16,6 +16,7 @@ from glmcred._arrays import Bools, Floats, Ints, group_sum
 from glmcred._version import __version__
 from glmcred.expressions.nodes import columns_of
 from glmcred.fitting.profiling import with_profiles
+from glmcred.fitting.smooth_tables import smooth_records
 from glmcred.formula.design import Block, Design
 from glmcred.formula.encoder import CodedFactor
 from glmcred.formula.groups import Group
@@ -82,7 +83,9 @@ def tabulate(
     problem, solution = fitted.problem, fitted.shown
     observations, roles = problem.regression.observations, problem.portfolio.roles
     weight = observations.weight
-    sums = [weight, observations.weighted_rate, weight * fitted.rates()]
+    uncapped = problem.portfolio.uncapped
+    actual = observations.weighted_rate if uncapped is None else weight * uncapped
+    sums = [weight, actual, weight * fitted.rates()]
     estimates = named_estimates(problem, solution)
     mean, *zero = (
         _part(*found, sums, flagged, prefix)
@@ -92,6 +95,8 @@ def tabulate(
     if zero:
         terms = zero[0].terms + _random_terms(problem, solution, sums, zero=True)
         zero = [msgspec.structs.replace(zero[0], terms=terms)]
+    smooths, smooth_factors, smooth_numbers = smooth_records(fitted, sums)
+    mean = msgspec.structs.replace(mean, terms=mean.terms + smooths)
     scale = None
     if fitted.scales_outside:
         scale = Part(intercept=0.0, terms=random)
@@ -99,6 +104,7 @@ def tabulate(
         mean = msgspec.structs.replace(mean, terms=mean.terms + random)
 
     encoder, family, source = problem.encoder, solution.family, problem.portfolio.table.source
+    factors = [coded.factor for coded in encoder.factors.values()]
     model = Model(
         library_version=__version__,
         formula=problem.plan.formula.text,
@@ -120,8 +126,8 @@ def tabulate(
         converged=converged,
         notes=notes,
         adjustments=problem.adjustments,
-        factors=[c.factor for c in encoder.factors.values()],
-        numbers=[c.number for c in encoder.numbers.values()],
+        factors=list({f.name: f for f in (*factors, *smooth_factors)}.values()),
+        numbers=[*(coded.number for coded in encoder.numbers.values()), *smooth_numbers],
         mean=mean,
         zero=zero[0] if zero else None,
         scale=scale,

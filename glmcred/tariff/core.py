@@ -20,6 +20,7 @@ from glmcred._files import PathLike
 from glmcred.errors import ModelError
 from glmcred.families import Gaussian
 from glmcred.io.data import Data, as_table
+from glmcred.table.table import Table
 from glmcred.tariff import (
     curves,
     edits,
@@ -38,7 +39,7 @@ from glmcred.tariff.explanation import explanation
 from glmcred.tariff.grouping import grouped
 from glmcred.tariff.model import Model, Part, Term
 from glmcred.tariff.naming import named_terms
-from glmcred.tariff.scoring import Rule, Scorer
+from glmcred.tariff.scoring import Quotes, Rule, Scorer
 from glmcred.tariff.storage import read_model, write_model
 from glmcred.tariff.typed import RatingTable
 from glmcred.tariff.typed_file import read_tables
@@ -112,7 +113,8 @@ class Tariff:
         Returns:
             The tariff.
         """
-        return Tariff(typed.from_tables(*read_tables(as_table(source)), response, exposure))
+        table = as_table(source, keep=lambda rows: np.ones(len(rows), dtype=bool))
+        return Tariff(typed.from_tables(*read_tables(table), response, exposure))
 
     @property
     def formula(self) -> str:
@@ -475,7 +477,7 @@ class Tariff:
         Returns:
             The tariff whose `predict` is the premium charged. It replaces any earlier cap.
         """
-        table, limits = as_table(renewals), {"down": down, "up": up}
+        table, limits = self._table(renewals), {"down": down, "up": up}
         return Tariff(
             premium.with_cap(self._model, table, current, limits, target, unseen, missing)
         )
@@ -509,7 +511,7 @@ class Tariff:
             One row per step, with its `description`, the `total` of the prices after it and the
             `change` that it made. A product of two fits counts as the fit.
         """
-        return history.step_totals(self._model, as_table(data), unseen, missing)
+        return history.step_totals(self._model, self._table(data), unseen, missing)
 
     def differences(self, new: Tariff) -> pd.DataFrame:
         """List what another tariff does differently, on this one's base levels.
@@ -564,6 +566,15 @@ class Tariff:
             path: The file to write. An earlier one stays whole until the new one is.
         """
         write_model(self._model, path)
+
+    def _quotes(self, data: Data, unseen: Rule, missing: Rule) -> Quotes:
+        return Quotes(self._scorer, self._table(data), unseen, missing)
+
+    def _table(self, data: Data) -> Table:
+        """A row that can be priced is a quote, however much it looks like a row of totals."""
+        return as_table(
+            data, lambda rows: np.isfinite(Quotes(self._scorer, rows, "nan", "nan").rates())
+        )
 
     @cached_property
     def _scorer(self) -> Scorer:

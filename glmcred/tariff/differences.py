@@ -22,8 +22,8 @@ Row = tuple[str, str, Any, Any]
 """A term, a level, and the old and new values. NaN means that a tariff has none."""
 
 
-def differences(old: Model, new: Model) -> pd.DataFrame:
-    """The frame of `Tariff.differences`."""
+def differences(old: Model, new: Model, *, unchanged: bool = False) -> pd.DataFrame:
+    """The frame of `Tariff.differences`; with `unchanged`, also the values that are equal."""
     frame = pd.DataFrame(_rows(old, new), columns=["term", "level", "old", "new"])
     before, after = frame["old"].to_numpy(float), frame["new"].to_numpy(float)
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -32,6 +32,8 @@ def differences(old: Model, new: Model) -> pd.DataFrame:
         old=before, new=after, change=after - before if old.link.additive else ratio
     )
     same = np.isclose(before, after, rtol=1e-10, atol=0, equal_nan=True)
+    if unchanged:
+        same = np.isnan(before) & np.isnan(after)
     return frame[~same].reset_index(drop=True)
 
 
@@ -39,7 +41,7 @@ def _rows(old: Model, new: Model) -> Iterator[Row]:
     if old.link is not new.link:
         raise ModelError(
             f"One tariff has the {old.link.name} link and the other the {new.link.name} link, so "
-            "their tables cannot be compared. Compare their prices, with glmcred.impact."
+            "their tables cannot be compared. Compare their prices, with glmcred.assessment.impact."
         )
     yield from _tables(old, new)
     perils = [{peril.name: peril for peril in model.perils} for model in (old, new)]
@@ -51,8 +53,8 @@ def _rows(old: Model, new: Model) -> Iterator[Row]:
             # A peril that is charged counts as 1.
             yield from [(name, first.cover or "", 1, np.nan)] if first else []
             yield from [(name, second.cover or "", np.nan, 1)] if second else []
-    rules = [asdict(model.premium or PremiumRules()) for model in (old, new)]
-    yield from (("premium rules", name, rules[0][name], rules[1][name]) for name in rules[0])
+    before, after = (asdict(model.premium or PremiumRules()) for model in (old, new))
+    yield from (("premium rules", k, before[k], after[k]) for k in before if before[k] or after[k])
     for name in ("down", "up", "off_balance"):
         yield (
             "renewal cap",

@@ -20,7 +20,7 @@ from glmcred.expressions.evaluate import numbers, undefined
 from glmcred.expressions.nodes import call, column_name, column_node, columns_of
 from glmcred.expressions.syntax import parse_expression
 from glmcred.families.registry import restore_family
-from glmcred.formula.factors import UNSEEN
+from glmcred.formula.factors import UNSEEN, Categorical
 from glmcred.table.notation import MISSING_NUMBERS
 from glmcred.table.reading import Reading
 from glmcred.table.spelling import check_spelling

@@ -148,3 +148,9 @@ def test_a_control_prices_every_quote_at_its_value(terms, year, tmp_path):
 def test_a_control_that_has_no_price_is_refused(controls, message):
     with pytest.raises(ModelError, match=message):
         controlled(model_of(frequency("area + C(year)").tariff), controls)
+
+
+def test_observed_is_not_capped():
+    book = pd.DataFrame({"g": list("abc") * 50, "amount": [9e5, *np.linspace(400, 2_000, 149)]})
+    tariff = glmcred.fit("amount ~ g", book, family="gamma", cap=20_000).tariff
+    same(tariff.table("g").observed, book.groupby("g").amount.mean())
