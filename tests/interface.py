@@ -84,13 +84,13 @@ def surface():
     """For each name its arguments, and for each command its flags."""
     import typer.main
 
-    from glmcred.cli.app import app
+    from glmcred.cli.app import make_app
 
     found = {}
     for name, thing in public().items():
         function = function_of(name, thing)
         found[name] = " ".join(map(_spelt, arguments(function))) if function else ""
-    commands = {"$ glmcred": typer.main.get_command(app)}
+    commands = {"$ glmcred": typer.main.get_command(make_app())}
     while commands:
         name, command = commands.popitem()
         commands |= {

@@ -96,7 +96,8 @@ def test_the_examples_in_docstrings_run(text, name, tmp_path, monkeypatch):
     for file in (ROOT / "datasets").glob("*.csv"):
         (tmp_path / "datasets" / file.name).write_bytes(file.read_bytes())
     monkeypatch.chdir(tmp_path)
-    example = doctest.DocTestParser().get_doctest(inspect.cleandoc(text), {}, name, None, None)
+    names = dict(vars(inspect.getmodule(FUNCTIONS.get(name, PUBLIC[name])) or doctest))
+    example = doctest.DocTestParser().get_doctest(inspect.cleandoc(text), names, name, None, None)
     flags = doctest.NORMALIZE_WHITESPACE | doctest.ELLIPSIS
     assert doctest.DocTestRunner(optionflags=flags).run(example).failed == 0
 

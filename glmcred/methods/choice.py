@@ -8,7 +8,7 @@ from glmcred.methods.iterative import Iterative, TwoStage
 from glmcred.methods.laplace import MarginalLikelihood
 from glmcred.methods.lmm import LinearMixed
 from glmcred.methods.penalised import joint_method
-from glmcred.methods.plain import LeftOut, Plain
+from glmcred.methods.plain import LeftOut, NoLevels
 from glmcred.methods.zero_levels import has_zero_levels, refuse_zero_levels
 from glmcred.portfolio.plan import Plan
 
@@ -34,7 +34,7 @@ def _named(plan: Plan) -> Method:
     if has_zero_levels(plan):
         return METHODS.get(name or "laplace", LinearMixed())
     if not plan.formula.random:
-        return Plain()
+        return NoLevels()
     # Under the Gaussian family the iteration and Laplace's approximation are one exact model.
     if name == "lmm" or (link.additive and name in (None, "iterative", "laplace")):
         return LinearMixed()

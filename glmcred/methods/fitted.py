@@ -139,7 +139,7 @@ class Fitted:
 
     def single_rows(self, purpose: str) -> Observations:
         """`observations`, for a calculation that needs the rows one by one."""
-        if self.portfolio.count is not None:
+        if self.portfolio.summed:
             raise ModelError(
                 f"This fit was made from an engine's sums, so it has no single rows for {purpose}. "
                 "Fit a sample in memory instead."

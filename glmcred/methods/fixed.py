@@ -12,7 +12,7 @@ from glmcred.errors import ModelWarning
 from glmcred.methods.base import Treatment
 from glmcred.methods.checks import refuse_slopes
 from glmcred.methods.fitted import Fitted
-from glmcred.methods.plain import Plain
+from glmcred.methods.plain import NoLevels
 from glmcred.methods.problem import Problem
 from glmcred.methods.starting import from_plain_fit
 from glmcred.methods.zero_levels import of_missing_zero_levels
@@ -22,7 +22,7 @@ from glmcred.solvers.fixed_effects import fit_fixed_effects
 from glmcred.solvers.regression import Regression, Solution
 
 
-class Fixed(Plain):
+class Fixed(NoLevels):
     """A coefficient for each level, found without giving any level a column."""
 
     name = "fixed"

@@ -29,7 +29,7 @@ from glmcred.solvers.intervals import (
 from glmcred.solvers.iterative import Iteration, Schedule, given_relativities
 from glmcred.solvers.laplace import Laplace
 from glmcred.solvers.plain import fit_plain, unbounded
-from glmcred.solvers.profile import Profile, lmm_surface
+from glmcred.solvers.profile import LikelihoodProfile, lmm_surface
 from glmcred.solvers.regression import Regression, Solution
 from glmcred.solvers.robust_intervals import robust_limits, robust_statistic
 from glmcred.solvers.within_variance import has_poisson_noise
@@ -80,7 +80,9 @@ class ByCredibility(Method):
             model = step.model(step.terms)
             peak = model.solution(model.maximise())
             unit = float(np.sqrt(peak.residual))
-            profile = Profile(lmm_surface(model, unit), np.append(np.abs(peak.theta), 0.0))
+            profile = LikelihoodProfile(
+                lmm_surface(model, unit), np.append(np.abs(peak.theta), 0.0)
+            )
             scale = unit / float(peak.coefficients[0])
             limits += [variance_limits(profile, at, z, scale) for at in range(len(step.terms))]
         return limits

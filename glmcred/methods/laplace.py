@@ -29,7 +29,7 @@ from glmcred.solvers.intervals import (
 )
 from glmcred.solvers.laplace import Laplace
 from glmcred.solvers.new_levels import with_new_levels
-from glmcred.solvers.profile import Profile, laplace_surface
+from glmcred.solvers.profile import LikelihoodProfile, laplace_surface
 from glmcred.solvers.regression import Regression, Solution
 from glmcred.tariff.tables import normal_quantile
 
@@ -81,10 +81,10 @@ class MarginalLikelihood(Method):
         return fitted.solution.covariance
 
     def variance_limits(self, fitted: Fitted, alpha: float) -> list[Limits]:
-        def profiler(pattern: Pattern, theta: Floats) -> tuple[Profile, int]:
+        def profiler(pattern: Pattern, theta: Floats) -> tuple[LikelihoodProfile, int]:
             model = _marginal(fitted, pattern)
             start = np.append(fitted.fixed_part, theta)
-            return Profile(laplace_surface(model), start), model.theta.start
+            return LikelihoodProfile(laplace_surface(model), start), model.theta.start
 
         pattern = fitted.problem.pattern
         theta = positive_theta(pattern.effects, fitted.solution.point)

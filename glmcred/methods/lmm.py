@@ -21,7 +21,7 @@ from glmcred.solvers.intervals import (
     positive_theta,
     term_limits,
 )
-from glmcred.solvers.profile import Profile, lmm_surface
+from glmcred.solvers.profile import LikelihoodProfile, lmm_surface
 from glmcred.solvers.regression import Solution
 from glmcred.tariff.tables import normal_quantile
 
@@ -91,9 +91,9 @@ def remarks_on_size(pattern: Pattern) -> list[str]:
     ]
 
 
-def _profile(fitted: Fitted, pattern: Pattern, theta: Floats) -> Profile:
+def _profile(fitted: Fitted, pattern: Pattern, theta: Floats) -> LikelihoodProfile:
     variance, unit = fitted.options.variance, float(np.sqrt(fitted.dispersion))
     model = linear_model(fitted.problem.regression, pattern, reml=variance != "ml")
     if variance != "moments":
-        return Profile(lmm_surface(model, unit), np.append(theta, 0.0))
+        return LikelihoodProfile(lmm_surface(model, unit), np.append(theta, 0.0))
     return peak_profile(model, unit)

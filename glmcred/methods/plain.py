@@ -20,7 +20,7 @@ from glmcred.solvers.plain import finish, fit_plain
 from glmcred.solvers.regression import Solution
 
 
-class Plain(Method):
+class NoLevels(Method):
     """A GLM, or maximum likelihood for a family that is no GLM's."""
 
     name = "glm"
@@ -58,7 +58,7 @@ class Plain(Method):
         return replace(options, variance=DEFAULT_VARIANCE, hierarchy="joint")
 
 
-class LeftOut(Plain):
+class LeftOut(NoLevels):
     """The ordinary terms alone, so that all the levels of a multi-level factor are pooled."""
 
     name = "pooled"

@@ -115,8 +115,8 @@ class Options:
 
     @property
     def limits_claims(self) -> bool:
-        """Whether a credibility step would limit large claims, and so needs them one by one."""
-        by_credibility = self.method in (None, "iterative", "two_stage")
+        """Whether any credibility step or smooth would limit large claims."""
+        by_credibility = self.method in (None, "iterative", "two_stage", "pooled")
         amounts = self.family.link.multiplicative and self.family.measure != "count"
         return self.variance == "robust" and by_credibility and amounts
 

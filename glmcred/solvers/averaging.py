@@ -41,7 +41,7 @@ class LeafMeans(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Posterior:
+class GridPosterior:
     """The weight of each point of the grid, and the coefficients there."""
 
     deviations: list[Floats]
@@ -58,7 +58,7 @@ class Posterior:
         return float(self.marginal(tier) @ self.deviations[tier] ** 2)
 
     @property
-    def for_intervals(self) -> Posterior:
+    def for_intervals(self) -> GridPosterior:
         """The posterior under a prior that is about flat in each variance, until that is large.
 
         The pricing prior leans towards small variances, and would make intervals too short where
@@ -109,7 +109,7 @@ class Tree:
         ]
         self.ranges = [(0.0, 3 * PRIOR_MEAN)] * len(sizes)
 
-    def posterior(self, leaves: LeafMeans) -> Posterior:
+    def posterior(self, leaves: LeafMeans) -> GridPosterior:
         """The grid moves until it fits the posterior, and otherwise stays, so sweeps can settle."""
         for _ in range(60):
             found = self._on_grid(leaves)
@@ -120,7 +120,7 @@ class Tree:
         return found
 
     def estimates(
-        self, posterior: Posterior, precision: Floats, ratio: Floats
+        self, posterior: GridPosterior, precision: Floats, ratio: Floats
     ) -> tuple[float, list[TierEstimate]]:
         """The collective mean, and each tier's estimates from these ratios, top first."""
         weights, tiers, mean = posterior.weights[..., None], [], ratio
@@ -163,14 +163,14 @@ class Tree:
         sums = self.sums[tier] @ values.reshape(-1, values.shape[-1]).T
         return np.asarray(sums).T.reshape(*values.shape[:-1], -1)
 
-    def _on_grid(self, leaves: LeafMeans) -> Posterior:
+    def _on_grid(self, leaves: LeafMeans) -> GridPosterior:
         points, masses = _quadrature(_POINTS.get(len(self.ranges), 4))
         deviations = [low + (high - low) * points for low, high in self.ranges]
         score, coefficients, information = self.likelihood(leaves, deviations)
         for tier, along in enumerate(deviations):
             score = score + self._along(np.log(masses) - along / PRIOR_MEAN, tier)[..., 0]
         weights = np.exp(score - score.max())
-        return Posterior(deviations, weights / weights.sum(), coefficients, information)
+        return GridPosterior(deviations, weights / weights.sum(), coefficients, information)
 
     def likelihood(
         self, leaves: LeafMeans, deviations: Sequence[Floats]
@@ -194,7 +194,7 @@ class Tree:
         squares = products[..., -1, -1] - np.sum(pull * coefficients, axis=-1)
         return score - (squares + np.linalg.slogdet(information)[1]) / 2, coefficients, information
 
-    def _range(self, found: Posterior, tier: int) -> tuple[float, float]:
+    def _range(self, found: GridPosterior, tier: int) -> tuple[float, float]:
         (low, high), points = self.ranges[tier], found.deviations[tier]
         weights = found.marginal(tier)
         peak = int(np.argmax(weights / _quadrature(len(points))[1]))

@@ -15,10 +15,10 @@ from glmcred.linalg.effects import Effects
 from glmcred.linalg.elimination import Pattern
 from glmcred.solvers.laplace import Laplace
 from glmcred.solvers.lmm import Lmm
-from glmcred.solvers.profile import Profile, laplace_surface, lmm_surface, transformed
+from glmcred.solvers.profile import LikelihoodProfile, laplace_surface, lmm_surface, transformed
 
 Limits = tuple[float, float]
-Profiler = Callable[[Pattern, Floats], tuple[Profile, int]]
+Profiler = Callable[[Pattern, Floats], tuple[LikelihoodProfile, int]]
 """From a pattern and its θ: the profile, and the coordinate at which θ starts."""
 
 FAR = 20.0
@@ -47,13 +47,13 @@ def positive_theta(effects: Effects, point: Floats | None) -> Floats:
     return np.array([-entry if theta[b, b] < 0 else entry for (_, b), entry in theta.items()])
 
 
-def _shape_profile(model: Laplace, point: Floats) -> Profile:
+def _shape_profile(model: Laplace, point: Floats) -> LikelihoodProfile:
     """With a coordinate for each of the family's parameters, which its own packing may mix."""
     family: Any = model.family
     declared, surface = _declared(family), laplace_surface(model)
     apart = np.array([each.pack(family.parameters[each.name]) for each in declared])
     if np.allclose(apart, family.pack()):
-        return Profile(surface, point)
+        return LikelihoodProfile(surface, point)
 
     def packed(shape: Floats) -> Floats:
         values = {each.name: each.unpack(x) for each, x in zip(declared, shape, strict=True)}
@@ -61,7 +61,7 @@ def _shape_profile(model: Laplace, point: Floats) -> Profile:
 
     point = point.copy()
     point[model.shape] = apart
-    return Profile(transformed(surface, model.shape, packed), point)
+    return LikelihoodProfile(transformed(surface, model.shape, packed), point)
 
 
 def _declared(family: Family) -> list[Parameter]:
@@ -70,7 +70,7 @@ def _declared(family: Family) -> list[Parameter]:
     return [owner.declared[name] for name in family.free]
 
 
-def variance_limits(profile: Profile, at: int, z: float, scale: float) -> Limits:
+def variance_limits(profile: LikelihoodProfile, at: int, z: float, scale: float) -> Limits:
     """For the variance whose root is `scale` times the coordinate `at`."""
     low, high = np.maximum(profile.limits(at, z, 0.0, np.inf), 0.0) * scale
     return low**2, high**2
@@ -119,8 +119,10 @@ def _leading(
     return Effects(terms), np.array(turned), float(basis[0, 0])
 
 
-def peak_profile(model: Lmm, unit: float) -> Profile:
+def peak_profile(model: Lmm, unit: float) -> LikelihoodProfile:
     """The profile of a model with random intercepts only, whose peak is yet to be found."""
     peak = model.solution(model.maximise())
     spread = np.sqrt(peak.residual) / unit
-    return Profile(lmm_surface(model, unit), np.append(np.abs(peak.theta) * spread, np.log(spread)))
+    return LikelihoodProfile(
+        lmm_surface(model, unit), np.append(np.abs(peak.theta) * spread, np.log(spread))
+    )

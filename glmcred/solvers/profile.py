@@ -89,7 +89,7 @@ class _Unreachable(Exception):
     """The likelihood cannot be maximised with the coordinate at this value."""
 
 
-class Profile:
+class LikelihoodProfile:
     """The profiles of a surface, about the peak nearest to `start`."""
 
     def __init__(self, surface: Surface, start: Floats) -> None:

@@ -17,7 +17,7 @@ import numpy as np
 
 from glmcred._arrays import Floats, group_sum
 from glmcred.linalg.matrix import DesignMatrix
-from glmcred.solvers.averaging import LeafMeans, Posterior, Tree
+from glmcred.solvers.averaging import GridPosterior, LeafMeans, Tree
 from glmcred.solvers.hierarchy import Hierarchy, Standardised
 from glmcred.solvers.large_claims import SHARES, Claims, Limited
 from glmcred.solvers.posterior import TermEstimate
@@ -36,7 +36,7 @@ class RobustFit:
 
     tree: Tree
     leaves: LeafMeans
-    posterior: Posterior
+    posterior: GridPosterior
     ratio: Floats
     """Each leaf's mean ratio, over what the ordinary factors in this model expect of it."""
     within: float
@@ -62,7 +62,7 @@ class RobustFit:
         return self.columns @ added @ self.columns.T
 
 
-class Relativities(NamedTuple):
+class TierRelativities(NamedTuple):
     collective: float
     terms: list[TermEstimate]
 
@@ -165,7 +165,7 @@ class RobustStep:
             held += limits.precision[np.ix_(kept, kept)] + 1e8 * volume * bound.T @ bound
         return held
 
-    def relativities(self, found: RobustFit) -> Relativities:
+    def relativities(self, found: RobustFit) -> TierRelativities:
         """Each tier's log relativity given the tiers above, as yet without its error."""
         precision = found.leaves.precision
         scale = float(precision @ found.ratio / precision.sum())
@@ -183,7 +183,7 @@ class RobustStep:
                     freedom=max(tier.freedom, 0.0),
                 )
             )
-        return Relativities(collective * scale, terms)
+        return TierRelativities(collective * scale, terms)
 
     def with_errors(
         self, found: RobustFit, terms: list[TermEstimate], power: float
