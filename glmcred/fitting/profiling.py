@@ -95,7 +95,8 @@ def _errors(curve: Curve, design: Design, covariance: Floats) -> list[float | No
     if not terms or (len(terms) == 1 and not terms[0].factors):
         return []  # The term's own covariance gives them.
     points = np.array(curve.profile.points)
-    sides = curve.policies(points), curve.policies(np.full(len(points), curve.profile.typical))
+    along = curve.policies(points)
+    sides = along, curve.reference(along, curve.profile.typical)
     if sides[0].rows > _MOST_ERRORS or any(term.name not in blocks for term in terms):
         return []
     rows = []

@@ -207,7 +207,7 @@ class Tariff:
         Returns:
             One row per value, with `relativity`, `lower`, `upper` and `se`, and at the default
             values `volume`, `observed` and `expected`. A curve that differs by a factor has those
-            rows for each level, without the experience.
+            rows for each level, against the base level's and without the experience.
 
         Examples:
             >>> import glmcred

@@ -71,10 +71,14 @@ class Curve:
         values = {self.variable: np.tile(points, len(keys))}
         return Policies(self.model, len(keys) * len(points), values, levels)
 
+    def reference(self, rows: Policies, base: float) -> Policies:
+        """For each of these rows, what it is relative to: the typical policy at `base`."""
+        return Policies(self.model, rows.rows, {self.variable: np.full(rows.rows, base)})
+
     def effects(self, points: Floats, base: float) -> Floats:
-        """In each row of `policies`, the effect against that at `base`; NaN if it has no price."""
-        rows, at_base = self.policies(points), self.policies(np.full(len(points), base))
-        effects = np.zeros(rows.rows)
+        """In each row of `policies`, the effect against the `reference`; NaN if it has no price."""
+        rows = self.policies(points)
+        effects, at_base = np.zeros(rows.rows), self.reference(rows, base)
         for term in self.terms:
             with np.errstate(over="ignore", invalid="ignore"):
                 effects += rows.effects(term) - at_base.effects(term)
@@ -82,9 +86,8 @@ class Curve:
         return effects
 
     def table(self, points: Floats, base: float, alpha: float) -> pd.DataFrame:
-        rows, at_base = self.policies(points), self.policies(np.full(len(points), base))
-        effects = self.effects(points, base)
-        errors = self._errors(rows, at_base, points, base)
+        rows, effects = self.policies(points), self.effects(points, base)
+        errors = self._errors(rows, self.reference(rows, base), points, base)
         frame = pd.DataFrame(estimate_columns(self.link, effects, errors, alpha))
         keys = {name: rows.levels(name) for name in self.by}
         frame.index = _index(keys | {self.variable: rows.values[self.variable]})

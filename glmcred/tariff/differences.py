@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from bisect import bisect_right
 from collections.abc import Iterator
 from typing import Any
 
@@ -10,6 +11,7 @@ import pandas as pd
 from msgspec.structs import asdict, replace
 
 from glmcred.errors import ModelError
+from glmcred.formula.factors import Categorical
 from glmcred.tariff.alignment import align
 from glmcred.tariff.curves import Curve, curve_columns, grid_table, numbers_of
 from glmcred.tariff.entries import places
@@ -95,8 +97,9 @@ def _tables(first: Model, second: Model) -> Iterator[Row]:
     yield from _lookups(sides, done)
 
     for name, levels in lost.items():
+        joint = next(factor for factor in old.factors if factor.name == name)
         for level in levels:
-            yield name, level, _relativity(first, name, level), _relativity(second, name, level)
+            yield name, level, _relativity(first, joint, level), _relativity(second, joint, level)
     offsets = [[text for part in m.parts.values() for text in part.offsets] for m in sides]
     for text in dict.fromkeys(offsets[0] + offsets[1]):
         yield f"offset({text})", "", offsets[0].count(text), offsets[1].count(text)
@@ -141,13 +144,24 @@ def _values(model: Model, part: Part, term: Term, factors: list[str]) -> dict[st
     return found
 
 
-def _relativity(model: Model, factor: str, level: str) -> float:
-    """Of a level that only one tariff has, on that tariff's own base."""
+def _relativity(model: Model, joint: Categorical, value: str) -> float:
+    """Of a value that only one tariff can price, against the base that the two share."""
+    rivals = [f for f in model.factors if f.expression == joint.expression]
+    own = next((f for f in rivals if (f.edges is None) == (joint.edges is None)), joint)
+
+    def level(name: str) -> str:
+        if name not in joint.band_names:  # A level that was typed, or made by merging.
+            name = next((k for k, v in joint.merged.items() if v == name and joint.edges), name)
+        if joint.edges is not None and name in joint.band_names:
+            start = [-np.inf, *joint.edges][joint.band_names.index(name)]
+            name = own.band_names[bisect_right(own.edges or [], start)]
+        return own.merged.get(name, name)
+
+    if level(value) not in own.levels:
+        return np.nan
     for part, term in named_terms(model).values():
-        if term.factors == [factor] and not numbers_of(model, term) and level in term.levels[0]:
-            effect = term.columns[0].effects[term.levels[0].index(level)]
+        if term.factors == [own.name] and not numbers_of(model, term):
+            effects = dict(zip(term.levels[0], term.columns[0].effects, strict=True))
+            effect = effects.get(level(value), 0.0) - effects.get(level(joint.base), 0.0)
             return float(model.link_of(part).shown(np.array(effect)))
-    known = any(
-        level in own.levels or level in own.merged for own in model.factors if own.name == factor
-    )
-    return 1.0 if known else np.nan
+    return 1.0

@@ -196,6 +196,7 @@ def _switched(term: Term, factor: str, constant: float) -> Term:
     """The term where `factor` is "no", and `constant` where it is "yes"."""
     size = len(term.volume)
     twice, columns = taken(term, [*range(size)] * 2), list(term.columns)
+    known = term.smoothing.errors if term.smoothing else []
     if constant and all(column.numbers for column in columns):
         columns.append(EffectColumn(numbers=[], effects=[0.0] * size, errors=[None] * size))
     return replace(
@@ -213,7 +214,8 @@ def _switched(term: Term, factor: str, constant: float) -> Term:
         volume=[*term.volume, *[0.0] * size],
         flagged=term.flagged,
         covariance=None,
-        smoothing=twice.smoothing and replace(twice.smoothing, errors=[]),
+        smoothing=term.smoothing
+        and replace(term.smoothing, errors=[*known, *([0.0] * len(e) for e in known)]),
     )
 
 

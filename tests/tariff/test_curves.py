@@ -55,10 +55,10 @@ def test_errors_are_those_of_statsmodels_contrasts(terms):
     tariff = frequency(terms).tariff
     curve = tariff.curve("bm").reset_index()
     rows, bases = (
-        np.asarray(dmatrix(dmatrix(terms, BOOK).design_info, curve.assign(bm=bm)))
-        for bm in (curve.bm, tariff.typical_policy["bm"])
+        np.asarray(dmatrix(dmatrix(terms, BOOK).design_info, rows))
+        for rows in (curve, curve.assign(**tariff.typical_policy))
     )
-    steps = rows - bases
+    steps = (rows - bases) * ["bm" in name for name in peer.params.index]
     errors = np.sqrt(np.einsum("ri,ij,rj->r", steps, peer.cov_params(), steps))
     np.testing.assert_allclose(curve.relativity, np.exp(steps @ peer.params), rtol=1e-5)
     np.testing.assert_allclose(curve.se, errors, rtol=1e-4, atol=1e-9)

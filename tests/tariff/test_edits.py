@@ -143,16 +143,19 @@ def test_a_partial_move_is_a_weighted_geometric_mean(share, tmp_path):
 
 
 def test_differences_are_on_the_old_bases_and_the_finer_bands():
-    old = Tariff.from_tables(100, {"area": {"A": 1, "B": 2, "C": 3}, "age": {"<25": 1.5, "25+": 1}})
+    old = Tariff.from_tables(
+        100, {"area": {"A": 1, "B": 2, "C": 3}, "age": {"18-24": 1.5, "25+": 1}}
+    )
     tables = {"area": {"A": 0.5, "B": 1, "D": 4}, "age": {"<21": 2, "21-24": 1.5, "25+": 1}}
     new = Tariff.from_tables(220, tables | {"fuel": {"P": 1, "E": 0.9}}).with_premium(fixed=20)
     found = old.differences(new).set_index(["term", "level"])
     wanted = {
         ("base_rate", ""): (100, 110),
-        ("age", "<21"): (1.5, 2),
+        ("age", "[18, 21)"): (1.5, 2),
         ("fuel", "E"): (1, 0.9),
         ("area", "C"): (3, np.nan),
         ("area", "D"): (np.nan, 8),
+        ("age", "<18"): (np.nan, 2),
         ("premium rules", "fixed"): (0, 20),
     }
     assert found.index.tolist() == list(wanted)

@@ -160,5 +160,5 @@ def test_typed_factors_multiply_a_fitted_tariff(tariff, tmp_path):
 def test_it_serves_as_the_current_tariff_in_an_impact_study():
     today = Tariff.from_tables(900, {"driver_age": {"<25": 1.5, "25+": 1}})
     study = impact(today, risk(), BOOK)
-    assert "change" in str(study.summary()).lower()
-    assert study.distribution().shape[0] > 1
+    total = BOOK.exposure @ np.where(BOOK.driver_age < 25, 1350, 900)
+    assert f"The total goes from {total:,.2f} to" in study.summary()
