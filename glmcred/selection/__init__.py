@@ -1,0 +1,1 @@
+"""Finding a tariff's terms automatically, and simplifying the result for filing."""

@@ -1,0 +1,180 @@
+"""What the user asks of a search: its candidates, the terms that stay, and what is forbidden."""
+
+from __future__ import annotations
+
+import ast
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from numbers import Integral
+
+from glmcred._messages import listing, suggestion
+from glmcred.errors import FormulaError, ModelError
+from glmcred.expressions.syntax import column_name, columns_of
+from glmcred.formula.parse import Formula, FormulaTerm, parse_formula, term_key
+from glmcred.formula.variables import Variable, parse_variable
+from glmcred.portfolio.options import Options
+from glmcred.table.table import Table
+
+
+def written(variable: Variable) -> str:
+    """A variable as a formula takes it, with backticks round a column's name if it needs them."""
+    name = variable.name
+    if variable.kind.name or column_name(variable.expression) != name:
+        return name
+    return name if ast.unparse(variable.expression) == name else f"`{name}`"
+
+
+def is_candidate(term: FormulaTerm) -> bool:
+    """Whether an ordinary term is a bare column."""
+    first = term[0]
+    return len(term) == 1 and not first.kind.name and column_name(first.expression) is not None
+
+
+def interaction(first: Variable, second: Variable) -> Variable:
+    """The term ti(first, second)."""
+    return parse_variable(f"ti({written(first)}, {written(second)})")
+
+
+@dataclass(frozen=True)
+class Brief:
+    """Columns go by their names in the data."""
+
+    formula: str
+    """The formula given, with any forced terms and without any forbidden columns."""
+    given: str
+    kept: frozenset[str]
+    """The candidates that stay whatever they gain."""
+    forbidden: tuple[str, ...]
+    """The candidates that are not tried."""
+    apart: frozenset[frozenset[str]]
+    """The pairs that may not interact. A set of one column interacts with nothing."""
+    interactions: int
+
+
+def read_brief(
+    text: str, force: Sequence[str], forbid: Sequence[str], interactions: int, header: Table
+) -> Brief:
+    """Check the arguments of a search against the data's column names."""
+    if isinstance(interactions, bool) or not isinstance(interactions, Integral) or interactions < 0:
+        raise ModelError(f"interactions is {interactions!r}; it must be a whole number from 0 up.")
+    formula = parse_formula(text)
+    candidates = {header.resolve(t[0].name): t[0] for t in formula.terms if is_candidate(t)}
+    known = [header.resolve(name) for name in formula.columns]
+    kept, added, forced_pairs = set(), [], set()
+    for entry in _texts("force", force):
+        terms = _terms("force", entry, header)
+        if len(terms.terms) == 1 and is_candidate(terms.terms[0]):
+            name = header.resolve(terms.terms[0][0].name)
+            kept.add(name)
+            added += [] if name in candidates else [written(terms.terms[0][0])]
+        elif len(terms.terms) == 1 and len(terms.terms[0]) == 2 and not terms.smooths:
+            added.append(interaction(*terms.terms[0]).name)
+        else:
+            added.append(entry)
+        forced_pairs.add(frozenset(header.resolve(name) for name in terms.columns))
+    known += [name for pair in forced_pairs for name in pair]
+    forbidden, apart = [], set()
+    for entry in _texts("forbid", forbid):
+        alone = re.fullmatch(r"(.+?)\s*:\s*\*", entry.strip())
+        columns = _terms("forbid", alone[1] if alone else entry, header).columns
+        names = frozenset(header.resolve(name) for name in columns)
+        for name in names - set(known):
+            raise ModelError(
+                f"forbid names {name}, which the formula lacks.{suggestion(name, known)}"
+            )
+        if not 1 <= len(names) <= 2:
+            raise ModelError(f"In forbid, {entry!r} must be a column, or a pair such as 'age:sex'.")
+        if len(names) == 2 or alone:
+            apart.add(names)
+        elif names <= candidates.keys():
+            forbidden += names
+        else:
+            raise ModelError(
+                f"In forbid, {entry!r} is written into the formula, and is no candidate. Take it "
+                f"out of the formula, or keep it from interacting with '{listing(names)}:*'."
+            )
+        if any(names <= pair for pair in forced_pairs if not alone or len(pair) > 1):
+            raise ModelError(f"{entry!r} is both forced and forbidden.")
+    left = "".join(f" - {written(candidates[name])}" for name in forbidden)
+    whole = " + ".join([text, *added]) + left
+    return Brief(
+        whole, text, frozenset(kept), tuple(forbidden), frozenset(apart), int(interactions)
+    )
+
+
+def _texts(option: str, given: Iterable[str] | str | None) -> list[str]:
+    """A pair may also be given as a tuple of two columns."""
+    entries = [given] if isinstance(given, str) else list(given or ())
+    for at, entry in enumerate(entries):
+        if isinstance(entry, tuple | list) and all(isinstance(name, str) for name in entry):
+            entries[at] = ":".join(f"`{name}`" for name in entry)
+        elif not isinstance(entry, str):
+            raise ModelError(f"{option} is a list of texts, such as ['age', 'age:power'].")
+    return entries
+
+
+def _terms(option: str, text: str, header: Table) -> Formula:
+    try:
+        return parse_formula(f"~ `{text}`" if header.has(text) else f"~ {text}", response=False)
+    except FormulaError as error:
+        raise FormulaError(f"In {option}, {text!r} is not a term. {error}") from None
+
+
+def ruled_columns(options: Options, names: Iterable[str]) -> set[str]:
+    """Of some columns, those that a constraint or a prior names."""
+    texts = [*options.constraints, *(options.priors if isinstance(options.priors, dict) else ())]
+    text = re.sub(r"\[[^\]]*\]", "", " ".join(map(str, texts)))
+    return {name for name in names if re.search(rf"(?<!\w){re.escape(name)}(?!\w)", text, re.I)}
+
+
+def formula_text(formula: Formula, candidates: Sequence[str], added: Sequence[str]) -> str:
+    """A formula with other terms in place of its bare columns, and more at its end."""
+    left, right = _sides(formula.text)
+    pieces = _pieces(right)
+    parsed = [parse_formula(f"~ {piece}", response=False) for piece in pieces]
+    simple = all(len(own.terms) < 2 or not any(map(is_candidate, own.terms)) for own in parsed)
+    bare = [own.terms[0] for own in parsed if len(own.terms) == 1 and is_candidate(own.terms[0])]
+    others = {term_key(term) for own in parsed for term in own.terms if not is_candidate(term)}
+    if simple and len(others) == sum(not is_candidate(term) for term in formula.terms):
+        kept = [
+            piece
+            for piece, own in zip(pieces, parsed, strict=True)
+            if not (len(own.terms) == 1 and own.terms[0] in bare)
+        ]
+    else:
+        # Candidates hide inside products or differences, so the terms are written out singly.
+        kept = [":".join(map(written, t)) for t in formula.terms if not is_candidate(t)]
+        kept += [variable.name for variable in formula.smooths]
+        kept += [p for p, own in zip(pieces, parsed, strict=True) if own.random or own.offsets]
+    terms = [*["0"] * (not formula.intercept), *candidates]
+    terms += [piece for piece in dict.fromkeys(kept) if piece not in ("0", "1")]
+    return f"{left} ~ {' + '.join([*terms, *added]) or '1'}"
+
+
+def _outside(text: str) -> Iterable[tuple[int, str]]:
+    """The characters that are in no bracket or quote."""
+    depth = 0
+    for found in re.finditer(r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|`[^`]*`|.""", text, re.S):
+        depth += (found[0] in "([{") - (found[0] in ")]}")
+        if not depth:
+            yield found.start(), found[0]
+
+
+def _sides(text: str) -> tuple[str, str]:
+    at = next(at for at, char in _outside(text) if char == "~")
+    return text[:at].strip(), text[at + 1 :]
+
+
+def _pieces(text: str) -> list[str]:
+    """The summands of a right-hand side, without what is subtracted from it."""
+    cuts = [(-1, "+"), *(found for found in _outside(text) if found[1] in "+-"), (len(text), "+")]
+    pieces = [text[a + 1 : b].strip() for (a, sign), (b, _) in pairwise(cuts) if sign == "+"]
+    return [piece for piece in pieces if piece]
+
+
+def columns_read(variable: Variable, table: Table) -> frozenset[str]:
+    """The columns behind a variable or a smooth term, by their names in the data."""
+    names = (name for leaf in variable.leaves for name in columns_of(leaf.expression))
+    return frozenset(table.resolve(name) for name in names)
