@@ -9,7 +9,7 @@ from scipy import sparse
 
 from glmcred._arrays import Floats
 from glmcred.expressions.syntax import columns_of, parse_expression
-from glmcred.formula.smooths.axes import Axis, LevelAxis, NumberAxis
+from glmcred.formula.smooths.axes import LevelAxis, NumberAxis, SmoothAxis
 from glmcred.formula.smooths.term import Smooth, crossed
 from glmcred.io.data import as_table
 
@@ -19,7 +19,7 @@ class Along:
     """A smooth term, seen along one of its axes."""
 
     smooth: Smooth
-    axis: Axis
+    axis: SmoothAxis
     span: slice
     """Where its coefficients stand among all the columns."""
 
@@ -57,7 +57,7 @@ class Along:
         return rows.reshape(-1, len(at), width)
 
 
-def _every_point(axis: Axis) -> sparse.csr_array:
+def _every_point(axis: SmoothAxis) -> sparse.csr_array:
     if isinstance(axis, NumberAxis):
         return axis.at(axis.grid)
     return sparse.eye_array(axis.size, format="csr")

@@ -102,7 +102,7 @@ class CrossProducts(NamedTuple):
     wide: list[WideBlock]
 
 
-class _Cells(NamedTuple):
+class _Coarse(NamedTuple):
     codes: Ints
     size: int
     means: Floats | None
@@ -205,7 +205,7 @@ class JointDesign:
             dense[span, span], means = block.moments(
                 group_sum(block.unit, weights, len(block.cell))
             )
-            cells.append(_Cells(codes, block.width if means is None else len(means), means))
+            cells.append(_Coarse(codes, block.width if means is None else len(means), means))
             sums = self.ordinary.group_sums(codes.astype(np.intp), cells[-1].size, weights)
             dense[span, first] = sums if means is None else means.T @ sums
             dense[first, span] = dense[span, first].T
@@ -219,7 +219,7 @@ class JointDesign:
         wide = [self._wide_block(position, cells, weights) for position in range(len(self.wide))]
         return CrossProducts(weights, dense, wide)
 
-    def _wide_block(self, position: int, cells: list[_Cells], weights: Floats) -> WideBlock:
+    def _wide_block(self, position: int, cells: list[_Coarse], weights: Floats) -> WideBlock:
         term, share = self.terms[self.wide[position]], self.shares[position]
         weight = group_sum(term.codes, weights, term.size)
         most = max(600, int(_BUCKET_WORK / self.width**2)) * (16 if self.careful else 1)
@@ -229,7 +229,7 @@ class JointDesign:
             bucket, signs = _buckets(weight, most)
             codes, size = bucket.take(term.codes), int(bucket.max()) + 1
             signed, share = weights * signs.take(term.codes), group_sum(bucket, signs * share)
-        own = _Cells(codes, size, None)
+        own = _Coarse(codes, size, None)
         parts = [self.ordinary.group_sums(codes.astype(np.intp, copy=False), size, signed)]
         cross = np.hstack([*parts, *(_two_way(own, other, signed) for other in cells)])
         if position:
@@ -241,7 +241,7 @@ def _narrowed(codes: Ints) -> Ints:
     return codes.astype(np.min_scalar_type(-int(codes.max()) - 1))
 
 
-def _two_way(rows: _Cells, columns: _Cells, weights: Floats) -> Floats:
+def _two_way(rows: _Coarse, columns: _Coarse, weights: Floats) -> Floats:
     """For each cell of one term, the weighted sum of another's columns."""
     shape = (rows.size, columns.size)
     if rows.size * columns.size > max(20 * len(weights), 1 << 20):

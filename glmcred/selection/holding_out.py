@@ -26,7 +26,7 @@ def held_out_rows(portfolio: Portfolio, folds: int) -> Ints:
     rows = portfolio.observations
     if rows.count is not None or rows.singles is not None:
         raise ModelError(
-            "Rows cannot be held out once an engine has summed them. Pass a frame or a file."
+            "Rows cannot be held out once they are summed. Pass a frame or a file of single rows."
         )
     return np.random.default_rng(0).permutation(len(rows)) % folds
 

@@ -19,7 +19,7 @@ from glmcred.selection.suspects import Suspicion, of_identifier, of_leak
 from glmcred.table.table import Table
 
 
-class Column(NamedTuple):
+class Examined(NamedTuple):
     """A candidate. A number with two values, such as a flag, counts as a factor."""
 
     is_number: bool
@@ -27,12 +27,12 @@ class Column(NamedTuple):
     suspicion: Suspicion | None = None
 
 
-def examine(variable: Variable, builder: SmoothBuilder, portfolio: Portfolio) -> Column:
+def examine(variable: Variable, builder: SmoothBuilder, portfolio: Portfolio) -> Examined:
     """Find what kind of term a bare column can have, and whether it should have any."""
     encoder, rows = builder.encoder, portfolio.observations
     name, values = encoder.table.resolve(variable.name), None
     if name in map(encoder.table.resolve, columns_of(portfolio.roles.response)):
-        return Column(False, 2, Suspicion(f"{name} is the response itself", True))
+        return Examined(False, 2, Suspicion(f"{name} is the response itself", True))
     if builder.is_number(variable):
         by_row = numbers(encoder.expression(variable), encoder.table)
         by_row = by_row[~np.isnan(by_row)]
@@ -41,7 +41,7 @@ def examine(variable: Variable, builder: SmoothBuilder, portfolio: Portfolio) ->
     distinct = encoder.factor(variable).size if values is None else len(values.distinct)
     suspicion = of_identifier(name, distinct, rows.rows, values)
     suspicion = suspicion or of_leak(name, _cells(variable, builder, values is not None), rows)
-    return Column(values is not None, distinct, suspicion)
+    return Examined(values is not None, distinct, suspicion)
 
 
 def _cells(variable: Variable, builder: SmoothBuilder, is_number: bool) -> Ints:

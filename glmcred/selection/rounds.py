@@ -32,7 +32,7 @@ from glmcred.selection.brief import (
     written,
 )
 from glmcred.selection.inputs import examine, interacting, joined_columns
-from glmcred.selection.screening import Gain, Residuals, Screen
+from glmcred.selection.screening import Gain, PairScreen, Residuals
 from glmcred.solvers.passes import Passes
 from glmcred.solvers.penalised import JointFit, with_care
 from glmcred.solvers.regression import Regression
@@ -118,7 +118,7 @@ class Rounds:
         self.builder = smooth_builder(self.plan.formula, self.encoder, options.places)
         self.columns = [table.resolve(name) for name in self.plan.formula.columns]
         self.ruled = ruled_columns(options, self.columns)
-        self.controlled = {table.resolve(name) for name in getattr(options, "control", None) or ()}
+        self.controlled = {table.resolve(name) for name in options.control}
         self._groups: dict[str, RandomTerm] = {}
 
     def run(self) -> str:
@@ -140,7 +140,7 @@ class Rounds:
         )
         stage = self._fit(whole, None, {})
         added: list[Variable] = []
-        pairs, screen = dict(self._pairs(whole)), Screen(self.builder)
+        pairs, screen = dict(self._pairs(whole)), PairScreen(self.builder)
         # The more pairs are tried, the more the best of them gains by chance.
         least = max(2.0, float(np.log(max(len(pairs), 1))) - 1.5)
         for number in range(1, _ROUNDS + 1):
@@ -235,7 +235,7 @@ class Rounds:
 
     def _best(
         self,
-        screen: Screen,
+        screen: PairScreen,
         pairs: dict[str, Variable],
         stage: _Stage,
         number: int,
@@ -244,7 +244,10 @@ class Rounds:
     ) -> dict[str, Gain]:
         logger.info("Round %d: screening %s", number, counted(len(pairs), "pair"))
         residuals = stage.residuals()
-        gains = {name: screen.pair(*term.inputs, residuals) for name, term in pairs.items()}
+        gains = {
+            name: screen.pair(term.inputs[0], term.inputs[1], residuals)
+            for name, term in pairs.items()
+        }
         ranked = sorted(gains, key=lambda name: -round(gains[name].gain, 6))
         for name, gain in gains.items():
             reason = (

@@ -43,7 +43,7 @@ class Residuals(NamedTuple):
     """The size of a large effect on the predictor's scale."""
 
 
-class Screen:
+class PairScreen:
     """Keeps each variable's cells from one round to the next."""
 
     def __init__(self, builder: SmoothBuilder) -> None:

@@ -20,7 +20,7 @@ from glmcred.linalg.threads import one_thread
 from glmcred.methods.fitted import Fitted
 from glmcred.selection.brief import columns_read, interaction, written
 from glmcred.selection.inputs import examine, interacting, joined_columns
-from glmcred.selection.screening import Gain, Residuals, Screen, factor_gain, smooth_gain
+from glmcred.selection.screening import Gain, PairScreen, Residuals, factor_gain, smooth_gain
 from glmcred.solvers.working_response import WorkingResponse, is_supported
 from glmcred.table.table import Table
 
@@ -136,7 +136,7 @@ def _gains(
         if _can_curve(variable, builder) and columns_read(variable, table) not in curved:
             term = parse_variable(f"s({written(variable)})")
             found[term.name] = ("curve", smooth_gain(builder.smooth(term), design, residuals))
-    screen, taken = Screen(builder), joined_columns(formula, table)
+    screen, taken = PairScreen(builder), joined_columns(formula, table)
     for first, second in combinations(inputs, 2):
         left, right = columns_read(first, table), columns_read(second, table)
         joined = left & right or any(left | right <= other for other in taken)

@@ -18,7 +18,7 @@ from glmcred.solvers.regression import Regression
 from glmcred.solvers.within_variance import within_variance
 
 
-class Slopes(NamedTuple):
+class Scores(NamedTuple):
     """The first derivative of the quasi-likelihood by record, and minus its second."""
 
     slope: Floats
@@ -65,16 +65,16 @@ class WorkingResponse:
         single = self.whole.observations.singles is None
         return self.robust and single and self.family.measure != "count"
 
-    def slopes(self, eta: Floats) -> Slopes:
+    def slopes(self, eta: Floats) -> Scores:
         """At unit dispersion."""
         glm = self.regression.glm(self.family)
         if glm is None:
             first, second = self.family.derivatives(self.regression.observations, eta, None, 2)[1]
-            return Slopes(first, -second)
+            return Scores(first, -second)
         slope, curvature = np.empty(len(eta)), np.empty(len(eta))
         for run in chunks(len(eta)):
             _, slope[run], curvature[run] = glm.quasi_likelihood(run, eta[run])
-        return Slopes(slope, curvature)
+        return Scores(slope, curvature)
 
     def weights(self, eta: Floats, family: Family | None = None) -> Floats:
         """Fisher's weights at unit dispersion."""

@@ -5,7 +5,7 @@ from glmcred.formula.kinds.base import TermKind
 from glmcred.formula.kinds.factor import AsFactor
 from glmcred.formula.kinds.offset import Offset
 from glmcred.formula.kinds.polynomial import Polynomial
-from glmcred.formula.kinds.smooth import Curve, Interaction, Map, Tensor
+from glmcred.formula.kinds.smooth import Interaction, Map, SmoothCurve, Tensor
 from glmcred.formula.kinds.splines import BSplines, CubicSplines, CyclicSplines, NaturalSplines
 from glmcred.formula.kinds.trend import Trend
 
@@ -21,7 +21,7 @@ KINDS: dict[str, TermKind] = {
         Polynomial(),
         Trend(),
         Offset(),
-        Curve(),
+        SmoothCurve(),
         Tensor(),
         Interaction(),
         Map(),

@@ -30,7 +30,7 @@ class _Smooth(TermKind):
             raise FormulaError(f"{variable.name} names one variable twice.")
 
 
-class Curve(_Smooth):
+class SmoothCurve(_Smooth):
     """s(x): a curve of a number or an ordered factor, or with `by` one for each level."""
 
     name = "s"

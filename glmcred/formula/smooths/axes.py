@@ -18,7 +18,7 @@ _ROWS_OF_COMMON_VALUE = 10
 
 
 @dataclass(frozen=True, eq=False)
-class Axis:
+class SmoothAxis:
     """An effect is given at the points, and `spread` takes it from there to each distinct value."""
 
     codes: Ints
@@ -39,7 +39,7 @@ class Axis:
     def shares(self) -> Floats:
         """Each point's share of the volume."""
         sums: Floats = self.spread.T @ self.volume
-        return sums / sums.sum()
+        return np.asarray(sums / sums.sum())
 
     def centred(self, columns: Floats) -> Floats:
         """Points × columns, less each column's mean over the volume."""
@@ -47,7 +47,7 @@ class Axis:
 
 
 @dataclass(frozen=True, eq=False)
-class LevelAxis(Axis):
+class LevelAxis(SmoothAxis):
     """A factor. Its values are its levels, and the points are those that get an effect."""
 
     factor: Categorical
@@ -56,7 +56,7 @@ class LevelAxis(Axis):
 
 
 @dataclass(frozen=True, eq=False)
-class NumberAxis(Axis):
+class NumberAxis(SmoothAxis):
     """A number, interpolated linearly between the points and level beyond them."""
 
     number: Numeric

@@ -22,7 +22,7 @@ from glmcred.formula.encoder import Encoder, is_factor
 from glmcred.formula.factors import MISSING_LEVEL
 from glmcred.formula.kinds.smooth import knot_counts
 from glmcred.formula.parse import Formula
-from glmcred.formula.smooths.axes import Axis, LevelAxis, Values, level_axis
+from glmcred.formula.smooths.axes import LevelAxis, SmoothAxis, Values, level_axis
 from glmcred.formula.smooths.classic import classic_smooth
 from glmcred.formula.smooths.places import Places, read_places
 from glmcred.formula.smooths.processes import (
@@ -58,7 +58,7 @@ _SPIKE = Component("spikes", _NONE, 2.0, start=0.0)
 class Margin(NamedTuple):
     """One side of an interaction."""
 
-    axis: Axis
+    axis: SmoothAxis
     columns: Floats
     """Points × columns, centred, the largest first."""
 
@@ -152,7 +152,7 @@ class SmoothBuilder:
     def _curve(self, variable: Variable) -> Smooth:
         own, by = variable.inputs[0], self._by(variable)
         doubts: list[str] = []
-        axis: Axis
+        axis: SmoothAxis
         if self.is_number(own):
             values = self.values(own, variable)
             common = values.common(0.002, 50)
@@ -221,7 +221,7 @@ class SmoothBuilder:
         """An input as one side of the interaction `term`."""
         if variable.key in self._margins:
             return self._margins[variable.key]
-        axis: Axis
+        axis: SmoothAxis
         if variable.kind.place == "smooth":
             axis, distance = zone_axis(self.places(variable), 2 * _MARGIN_POINTS)
             covariance, most = exponential(1.0)(distance), 12
@@ -274,7 +274,7 @@ def products_kept(first: Margin, second: Margin) -> Ints:
 
 
 def _curve_parts(
-    axis: Axis, line: Floats, position: Floats, spikes: Ints
+    axis: SmoothAxis, line: Floats, position: Floats, spikes: Ints
 ) -> list[tuple[Component, Floats]]:
     """A level with no place in the order, whose position is NaN, has only a spike."""
     placed = ~np.isnan(position)

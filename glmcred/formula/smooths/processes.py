@@ -9,7 +9,7 @@ from scipy import linalg, sparse
 from scipy.spatial.distance import cdist
 
 from glmcred._arrays import Floats, chunks
-from glmcred.formula.smooths.axes import Axis, LevelAxis
+from glmcred.formula.smooths.axes import LevelAxis, SmoothAxis
 from glmcred.formula.smooths.places import Places
 
 Kernel = Callable[[Floats], Floats]
@@ -26,13 +26,13 @@ def exponential(reach: float) -> Kernel:
     return lambda distance: np.exp(-distance / reach)
 
 
-def standardised(axis: Axis, columns: Floats) -> Floats:
+def standardised(axis: SmoothAxis, columns: Floats) -> Floats:
     """Centred, and scaled so that their variances over the volume sum to 1."""
     columns = axis.centred(columns)
     return np.asarray(columns / np.sqrt(axis.shares @ np.sum(columns**2, axis=1) or 1.0))
 
 
-def covariance_on(axis: Axis, position: Floats, kernel: Kernel) -> Floats:
+def covariance_on(axis: SmoothAxis, position: Floats, kernel: Kernel) -> Floats:
     """Of a centred process at the points, scaled to a variance of 1 over the volume."""
     covariance = axis.centred(axis.centred(kernel(np.abs(position[:, None] - position))).T)
     return np.asarray(covariance / (axis.shares @ np.diag(covariance)))

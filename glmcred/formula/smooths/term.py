@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from glmcred._arrays import Floats, Ints, combine
-from glmcred.formula.smooths.axes import Axis
+from glmcred.formula.smooths.axes import SmoothAxis
 from glmcred.formula.smooths.places import Places
 from glmcred.formula.variables import Variable
 from glmcred.linalg.joint_design import CodedColumns
@@ -24,7 +24,7 @@ class Smooth:
 
     variable: Variable
     kind: Literal["curve", "interaction", "map"]
-    axes: list[Axis]
+    axes: list[SmoothAxis]
     """One or two."""
     table: Floats
     """Points × columns. With two axes, the second's points run fastest."""
