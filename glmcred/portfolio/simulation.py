@@ -11,6 +11,7 @@ import pandas as pd
 from glmcred._arrays import Floats, Ints, group_sum
 from glmcred._messages import check_choice
 from glmcred.errors import ModelError
+from glmcred.portfolio.simulated_extracts import RawExtracts, raw_extracts
 
 __all__ = ["Simulation", "simulate"]
 
@@ -62,17 +63,28 @@ _SEVERITY = _Truth(
 class Simulation:
     """A simulated portfolio and the truth behind it.
 
-    `relativities`, `slopes`, `sd` and `formula` describe the claim frequency; their `severity_`
-    twins describe the cost of a claim.
+    Attributes:
+        data: A row for each policy-year, with its `claims`, `amount`, `exposure` and factors.
+        frequency: Each row's true claims per year.
+        severity: Each row's true mean cost of a claim.
+        formula: The true model of the frequency.
+        relativities: The true relativities of the frequency, by term. A nested term is indexed
+            by parent and level, and includes levels that no policy drew.
+        slopes: The coefficients of its numeric terms, on the log scale.
+        sd: The standard deviations of the log relativities of its multi-level factors.
+        severity_formula: The true model of the cost of a claim.
+        severity_relativities: As `relativities`, for the cost of a claim.
+        severity_slopes: As `slopes`, for the cost of a claim.
+        severity_sd: As `sd`, for the cost of a claim.
     """
 
     data: pd.DataFrame
-    frequency: Floats  # each row's expected claims per year
-    severity: Floats  # each row's expected cost of a claim
+    frequency: Floats
+    severity: Floats
     formula: str
-    relativities: dict[str, pd.Series]  # by term; a nested term is indexed by parent and level
-    slopes: dict[str, float]  # coefficients of the numeric terms, on the log scale
-    sd: dict[str, float]  # standard deviations of the log relativities of the random terms
+    relativities: dict[str, pd.Series]
+    slopes: dict[str, float]
+    sd: dict[str, float]
     severity_formula: str
     severity_relativities: dict[str, pd.Series]
     severity_slopes: dict[str, float]
@@ -81,6 +93,36 @@ class Simulation:
     def __repr__(self) -> str:
         claims = self.data["claims"].sum()
         return f"<Simulation of {len(self.data):,} policies with {claims:,} claims>"
+
+    def extracts(
+        self, *, seed: int = 0, faults: float = 0.02, inflation: float = 0.0
+    ) -> RawExtracts:
+        """Write the portfolio as raw extracts of policies and claims, for `glmcred.prepare`.
+
+        Policies renew through the year, and some are cancelled or still run on the valuation
+        date. The faults are changes in mid-term, rows that overlap or are repeated, open ends,
+        several payments on one claim, recoveries, nil claims, and claims that no policy covers.
+
+        Args:
+            seed: The same seed gives the same dates and faults.
+            faults: Roughly the share of rows with each fault, from 0 to 0.1.
+            inflation: The yearly rise in the cost of claims. `severity` is then the true cost on
+                the valuation date.
+
+        Returns:
+            The two extracts, the `options` that prepare them, and the `truth` to be recovered.
+
+        Examples:
+            >>> import glmcred
+            >>> raw = glmcred.simulate(500).extracts(faults=0)
+            >>> book = glmcred.prepare(raw.policies, raw.claims, **raw.options)
+            >>> len(book.claims) == raw.truth["claims"]
+            True
+        """
+        _check_count("seed", seed, 0)
+        _check_number("faults", faults, 0, 0.1)
+        _check_number("inflation", inflation, -0.5, 1)
+        return raw_extracts(self.data, seed, faults, inflation)
 
 
 def simulate(
@@ -97,14 +139,35 @@ def simulate(
     severity_sd: Mapping[str, float] | None = None,
     power_correlation: float = 0.0,
 ) -> Simulation:
-    """Simulate a motor portfolio of `policies` policy-years with a known true tariff.
+    """Simulate a motor portfolio whose true tariff is known.
 
-    `models` and `postcodes` are totals over all makes and districts. `frequency` and `severity`
-    are the book's expected claims per year and cost per claim. `sd` and `severity_sd` change the
-    standard deviation of the log relativities of "make", "make:model", "district",
-    "district:postcode" or "client". `power_correlation` is the correlation, within a make, between
-    a model's log frequency relativity and its log power; unless it is 0, a random term for the
-    model biases the coefficient of power.
+    Makes, models and postcodes have skewed sizes. Power goes with the model, 40% of policies
+    cover part of a year, and claims are lognormal with a Pareto tail.
+
+    Args:
+        policies: The number of rows. Each is one year of a client, who stays for up to three.
+        seed: The same seed gives the same book.
+        makes: The number of makes.
+        models: The number of models, over all makes.
+        districts: The number of districts.
+        postcodes: The number of postcodes, over all districts.
+        frequency: The book's expected claims per year.
+        severity: Its expected cost of a claim.
+        sd: Standard deviations of the log relativities of frequency, for any of "make",
+            "make:model", "district", "district:postcode" and "client" that are to change.
+        severity_sd: The same for the cost of a claim.
+        power_correlation: The correlation, within a make, of a model's log frequency relativity
+            with its log power. Unless it is 0, a random term for the model biases the
+            coefficient of power.
+
+    Returns:
+        The portfolio as `data`, with the true rates, relativities and formulas.
+
+    Examples:
+        >>> import glmcred
+        >>> book = glmcred.simulate(1_000, seed=1)
+        >>> len(book.data), book.slopes["bm"]
+        (1000, 0.05)
     """
     _check_count("policies", policies, 1)
     _check_count("seed", seed, 0)

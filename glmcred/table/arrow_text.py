@@ -34,7 +34,13 @@ class TextColumn(Column):
             return None
         return plain_numbers(self.texts) if notation.reads_plain_numbers else None
 
-    def _is_plain_number(self) -> bool:
+    @property
+    def size(self) -> int:
+        """The number of distinct texts."""
+        return len(self._coded.values)
+
+    def is_plain_number(self) -> bool:
+        """Whether this is a file's column of numbers with no unit, separator or leading zero."""
         if self.context.notation is None or self._plain is None:
             return False
         return not matches(self.texts.filter(pc.starts_with(self.texts, "0")), "^0[0-9]+$").any()
@@ -42,11 +48,11 @@ class TextColumn(Column):
     def _kind(self) -> Kind:
         if self.context.reading:
             return self.context.reading.kind
-        return "number" if self._is_plain_number() else self._coded.kind
+        return "number" if self.is_plain_number() else self._coded.kind
 
     def _reading(self) -> Reading:
         notation = self.context.notation
-        if notation and notation.point_is_usual and self._is_plain_number():
+        if notation and notation.point_is_usual and self.is_plain_number():
             return super()._reading()
         return self._coded.reading
 
@@ -66,7 +72,7 @@ class TextColumn(Column):
         return self._coded.labels
 
     def typed(self) -> Any:
-        return narrowest(self) if self._is_plain_number() else self._coded.typed()
+        return narrowest(self) if self.is_plain_number() else self._coded.typed()
 
     def text(self) -> Any:
         return self.texts.fill_null("")

@@ -138,9 +138,9 @@ def near_duplicates(levels: Iterable[str]) -> list[tuple[str, ...]]:
     """The groups of levels that differ only in case or spacing."""
     distinct = list(dict.fromkeys(levels))
     # Folding all the levels as one text is many times faster than folding each.
-    keys = _folded("\0".join(distinct)).split("\0")
+    keys = folded("\0".join(distinct)).split("\0")
     if len(keys) != len(distinct):
-        keys = list(map(_folded, distinct))
+        keys = list(map(folded, distinct))
     if len(set(keys)) == len(keys):
         return []
     groups: dict[str, list[str]] = {}
@@ -149,5 +149,6 @@ def near_duplicates(levels: Iterable[str]) -> list[tuple[str, ...]]:
     return [tuple(group) for group in groups.values() if len(group) > 1]
 
 
-def _folded(text: str) -> str:
+def folded(text: str) -> str:
+    """A level without its case and spacing."""
     return "".join(unicodedata.normalize("NFKC", text).casefold().split())

@@ -1,11 +1,14 @@
 """New levels that are old ones misread, and would take a newcomer's price."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 from glmcred._messages import listing, warn
 from glmcred.errors import DataError, DataWarning
-from glmcred.table.levels import near_duplicates
+from glmcred.table.dates import MAY_BE_DATE
+from glmcred.table.levels import folded, near_duplicates
+from glmcred.table.reading import Reading
+from glmcred.table.synonyms import meanings_of
 
 _PADDED = re.compile(r"0+[1-9]\d*")
 
@@ -35,6 +38,24 @@ def check_spelling(
             f"almost the same: {listing(f'{new!r} and {old!r}' for new, old in pairs)}.",
             DataWarning,
         )
+
+
+class Lookalikes:
+    """A quick test of whether a new level needs `respell` and `check_spelling` at all."""
+
+    def __init__(self, known: Collection[str], reading: Reading | None) -> None:
+        self._reading = reading
+        self._spellings = {folded(level).lstrip("0") for level in known}
+        self._meanings = {value for value, _ in meanings_of(list(known), reading).values()}
+
+    def resembles(self, level: str) -> bool:
+        """False only if the level is plainly none of the known ones."""
+        if folded(level).lstrip("0") in self._spellings:
+            return True
+        if re.search(MAY_BE_DATE, level):
+            return True
+        meanings = meanings_of([level], self._reading).values()
+        return any(value in self._meanings or "." in value for value, _ in meanings)
 
 
 def _padded(levels: Sequence[str]) -> dict[str, str]:

@@ -24,7 +24,7 @@ Meaning = tuple[str, str]
 def respell(names: Sequence[str], known: Collection[str], reading: Reading | None) -> list[str]:
     """Each name, or else the one `known` level that means the same."""
     new = [name for name in names if name and name not in known]
-    meanings = _meanings(new, reading) if len(new) <= len(known) else None
+    meanings = meanings_of(new, reading) if len(new) <= len(known) else None
     if not new or meanings == {}:
         return list(names)
     levels = list(known)
@@ -32,7 +32,7 @@ def respell(names: Sequence[str], known: Collection[str], reading: Reading | Non
         dated = [level for level in levels if _DATED.search(level)]
         reading = Reading(kind="text", day_first=parse_dates(dated).day_first)
     candidates: dict[str, list[tuple[str, str]]] = {}
-    for level, (value, currency) in _meanings(levels, reading).items():
+    for level, (value, currency) in meanings_of(levels, reading).items():
         candidates.setdefault(value, []).append((level, currency))
         if len(value) > 16 and "." in value and _PLAIN.fullmatch(value):
             # Tariffs of format 1 have 1.1% as 0.011000000000000001.
@@ -41,7 +41,7 @@ def respell(names: Sequence[str], known: Collection[str], reading: Reading | Non
     if not candidates:
         return list(names)
     same = {}
-    for name, (value, currency) in (meanings or _meanings(new, reading)).items():
+    for name, (value, currency) in (meanings or meanings_of(new, reading)).items():
         found = [
             level
             for level, other in candidates.get(value, ())
@@ -52,7 +52,8 @@ def respell(names: Sequence[str], known: Collection[str], reading: Reading | Non
     return [same.get(name, name) for name in names]
 
 
-def _meanings(names: Sequence[str], reading: Reading | None) -> dict[str, Meaning]:
+def meanings_of(names: Sequence[str], reading: Reading | None) -> dict[str, Meaning]:
+    """The number or moment that each name stands for, if it stands for one."""
     found: dict[str, Meaning] = {}
     dressed, dated = [], []
     for name in names:

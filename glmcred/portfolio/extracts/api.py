@@ -1,0 +1,318 @@
+"""`prepare`: the steps from two extracts to a book, in their order."""
+
+import datetime
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal
+
+import numpy as np
+
+from glmcred._arrays import Bools, Floats, Ints
+from glmcred._messages import listing
+from glmcred.errors import DataError, ModelError
+from glmcred.io.data import Data, as_table
+from glmcred.portfolio.extracts import checks, cover, matching, tables
+from glmcred.portfolio.extracts.book import PreparedBook
+from glmcred.portfolio.extracts.calendar import Period, period_of
+from glmcred.portfolio.extracts.costs import costs
+from glmcred.portfolio.extracts.keys import column_codes, key_codes
+from glmcred.portfolio.extracts.ledger import Ledger
+from glmcred.portfolio.extracts.options import (
+    CostOptions,
+    CoverOptions,
+    by_peril,
+    column_names,
+    cost_options,
+    optional_day,
+)
+from glmcred.table.carry import carried_frame
+from glmcred.table.levels import display_order, relabel
+from glmcred.table.table import Table
+
+_MOST_PERILS = 50
+_NO_PERIL = "unknown"
+
+
+def prepare(
+    policies: Data,
+    claims: Data,
+    *,
+    key: str | Sequence[str],
+    amount: str,
+    start: str | None = None,
+    end: str | None = None,
+    cancelled: str | None = None,
+    end_inclusive: bool = True,
+    date: str | None = None,
+    year: str | None = None,
+    exposure: str | None = None,
+    period: Period | None = None,
+    since: datetime.date | str | None = None,
+    valuation: datetime.date | str | None = None,
+    premium: str | Sequence[str] = (),
+    annual_premium: bool = False,
+    claim: str | None = None,
+    peril: str | None = None,
+    covers: Mapping[str, str] | None = None,
+    trend: float | Mapping[str, float] | None = None,
+    trend_to: datetime.date | str | None = None,
+    development: Mapping[Any, float] | Mapping[str, Mapping[Any, float]] | None = None,
+    cap: float | Mapping[str, float] | None = None,
+    excess: Literal["spread", "exclude"] = "spread",
+    recoveries: Literal["spread", "exclude"] = "spread",
+    day_first: bool | None = None,
+) -> PreparedBook:
+    """Join an extract of policies and an extract of claims into tables that can be fitted.
+
+    Exposure is earned from the cover dates, and each claim goes to the row that was on risk on
+    its date. A day that two rows cover counts once, in the row that starts last. Only claims
+    above zero are counted, but the amounts add up to the net cost, so that frequency times
+    severity reproduces it. Whatever is left out is listed, with the reason.
+
+    Args:
+        policies: A frame, file or Parquet folder with a row for each term or change of a policy.
+        claims: Likewise, with a row for each claim or payment.
+        key: The column or columns that identify an insured vehicle in both extracts.
+        amount: The claims' column of amounts. A recovery is negative.
+        start: The policies' column of the first day of cover.
+        end: Their column of the last day. Where it is empty, cover runs until the policy's next
+            row or the valuation date.
+        cancelled: Their column of the last day of a policy that ended early.
+        end_inclusive: False if `end` and `cancelled` are the first day without cover.
+        date: The claims' column of the accident's date. Without it, claims match by key alone.
+        year: Instead of cover dates, the policies' column of the calendar year that a row covers.
+        exposure: Instead of cover dates, their column of the years that a row earned.
+        period: Split the rows by calendar "year", "quarter" or "month", and add that column.
+        since: The first day of the experience. Earlier cover and claims are left out.
+        valuation: Its last day, up to which the claims are known.
+        premium: The policies' column or columns of premium for the row's term. They are replaced
+            by the premium earned, and the first is reconciled.
+        annual_premium: True if those columns hold the premium for a whole year.
+        claim: The claims' column of the claim's number. Payments that share it are one claim.
+        peril: The claims' column of the peril. Each peril gets columns of its own. If the
+            policies have this column too, a claim matches a row of its peril.
+        covers: For a peril that not every policy insures, the policies' column that is true or
+            above zero where it is insured.
+        trend: The yearly inflation of amounts, such as 0.05, or a rate for each peril.
+        trend_to: The date whose prices the amounts are brought to.
+        development: The factor to ultimate cost for each accident year, or such factors for each
+            peril. Years before the first are fully developed.
+        cap: The most that one claim costs, after trend and development, or a cap for each peril.
+        excess: Whether to "spread" the cost above the cap over the peril's claims, or "exclude" it.
+        recoveries: Whether to "spread" claims below zero over those above, or "exclude" them.
+        day_first: Whether the date 01/02/2024 is 1 February, where no other date shows it.
+
+    Returns:
+        The book, with its `policies`, its single `claims`, the `unmatched` claims and the
+        `reconciliation`.
+
+    Raises:
+        DataError: If a column is absent or cannot be read, or if the key identifies no row.
+        ModelError: If the options contradict each other.
+
+    Examples:
+        >>> import glmcred
+        >>> policies = {"policy": ["A"], "start": ["2023-07-01"], "end": ["2024-06-30"]}
+        >>> claims = {"policy": ["A", "A"], "date": ["2024-02-29"] * 2, "paid": [900, -150]}
+        >>> book = glmcred.prepare(
+        ...     policies, claims, key="policy", start="start", end="end", date="date",
+        ...     amount="paid", period="year",
+        ... )
+        >>> book.policies[["year", "exposure", "claims", "amount"]].round(3)
+           year  exposure  claims  amount
+        0  2023     0.504       0     0.0
+        1  2024     0.497       1   750.0
+    """
+    policy_table, claim_table = (as_table(d).with_date_order(day_first) for d in (policies, claims))
+    names = tuple(map(policy_table.resolve, column_names("key", key)))
+    if not names:
+        raise ModelError("key must name the column or columns that the extracts share.")
+    if date and len(names) > 1 and not (start or year):
+        # A year in the key may be one that the claims have only as a date.
+        year = next((name for name in names if not claim_table.has(name)), None)
+    year = year and policy_table.resolve(year)
+    names = tuple(name for name in names if name != year) or names
+    notes = [f"{t.source}: {note}" for t in (policy_table, claim_table) for note in t.notes]
+    if not (start or exposure) and policy_table.has("exposure"):
+        exposure = "exposure"
+        notes.append("The exposure is the policies' own column of that name.")
+    earning = CoverOptions(
+        start=start,
+        end=end,
+        cancelled=cancelled,
+        end_inclusive=end_inclusive,
+        year=year,
+        exposure=exposure and policy_table.resolve(exposure),
+        period=period,
+        since=optional_day("since", since, day_first),
+        valuation=optional_day("valuation", valuation, day_first),
+        premiums=tuple(map(policy_table.resolve, column_names("premium", premium))),
+        annual_premium=annual_premium,
+    )
+    if not (start or year) and (since or valuation):
+        raise ModelError("since and valuation need the policies' dates: give start, or year.")
+    if not (start or year or date) and (trend is not None or development is not None):
+        raise ModelError("trend and development need date, the column of the accident's date.")
+
+    perils, peril_codes, covered = _perils(policy_table, claim_table, peril, covers)
+    pricing = cost_options(
+        perils,
+        development=development,
+        trend=trend,
+        trend_to=optional_day("trend_to", trend_to, day_first),
+        cap=cap,
+        excess=excess,
+        recoveries=recoveries,
+    )
+    matched_on = [*names, peril] if peril and policy_table.has(peril) else list(names)
+    policy_codes, claim_codes = key_codes(policy_table, claim_table, matched_on)
+    payments = matching.Payments(
+        table=claim_table,
+        codes=claim_codes,
+        peril=peril_codes,
+        amount=cover.finite_numbers(claim_table, amount),
+        day=_claim_days(claim_table, date, earning),
+        number=column_codes(claim_table, claim) if claim else None,
+    )
+    ledger = Ledger(perils, notes)
+    spent = [claim_table.resolve(name) for name in (*matched_on, amount)]
+    references = (*spent[:-1], *([claim_table.resolve(claim)] if claim else []))
+    policy_frame = carried_frame(policy_table, names)
+    claim_frame = carried_frame(claim_table, references)
+
+    earned = cover.Cover(policy_table, policy_frame, policy_codes, earning, ledger)
+    if not len(earned.stretches.row):
+        raise DataError(" ".join(["No row of the policies earns any exposure.", *ledger.notes]))
+    found, reason = matching.match(payments, earned, covered, ledger)
+    checks.report_unmatched(payments, reason, earned, names, ledger)
+    checks.report_copies(payments, claim_frame, ledger)
+    if date and len(found.day) and earned.stated is None:
+        checks.report_quiet_ends(earned, found.day, ledger)
+
+    stretches, row = _final_rows(earned, found, dated=payments.day is not None)
+    prepared, single, policy_rows = _frames(
+        earned, stretches, found, row, covered, pricing, policy_frame, claim_frame, spent
+    )
+    totals = {"rows": len(prepared), "exposure": prepared["exposure"].sum()}
+    if earning.premiums:
+        totals["premium"] = prepared[earning.premiums[0]].sum()
+    sums = [
+        {name: prepared[name + suffix].sum() for name in ("claims", "amount")}
+        for suffix in ("", *tables.peril_suffixes(perils))
+    ]
+    return PreparedBook(
+        policies=prepared,
+        claims=single,
+        unmatched=tables.with_reasons(claim_table, claim_frame, reason, matching.REASONS),
+        set_aside=tables.with_reasons(policy_table, policy_frame, earned.reason, cover.REASONS),
+        reconciliation=ledger.frame(totals | sums[0]),
+        by_peril={name: ledger.frame(sums[at + 1], at) for at, name in enumerate(perils)},
+        notes=ledger.notes,
+        key=names,
+        perils=perils,
+        policy_rows=policy_rows,
+    )
+
+
+def _perils(
+    policies: Table, claims: Table, column: str | None, covers: Mapping[str, str] | None
+) -> tuple[tuple[str, ...], Ints, list[Bools | None]]:
+    """The perils, each claim's, and for each one the rows that insure it, if not all do."""
+    if covers is not None and not isinstance(covers, Mapping):
+        raise ModelError('covers must give a column for each peril, as in {"Theft": "has_theft"}.')
+    if column is None:
+        by_peril("covers", covers, (), bool(covers))
+        return (), np.zeros(len(claims), dtype=np.intp), []
+    codes, levels = claims.labels(column)
+    insured = policies.labels(column) if policies.has(column) else None
+    unnamed = [_NO_PERIL] if (codes < 0).any() else []
+    found = sorted({*levels, *(insured.levels if insured else ()), *unnamed})
+    perils = tuple(found[at] for at in display_order(found))
+    if len(perils) > _MOST_PERILS:
+        raise DataError(
+            f"Column {column!r} has {len(perils):,} values ({listing(perils)}), too many for "
+            f"perils. Group them into at most {_MOST_PERILS}."
+        )
+    tables.peril_suffixes(perils)
+    covered: list[Bools | None] = []
+    for name, flag in zip(perils, by_peril("covers", covers, perils, bool(covers)), strict=False):
+        flags = policies.numbers(flag) > 0 if flag else None
+        if insured:
+            own = np.array([*(level == name for level in insured.levels), False])[insured.codes]
+            flags = own if flags is None else flags & own
+        covered.append(flags)
+    names = [*levels, _NO_PERIL]
+    return perils, relabel(codes % len(names), names, perils).codes.astype(np.intp), covered
+
+
+def _claim_days(claims: Table, date: str | None, options: CoverOptions) -> Floats | None:
+    """Each claim's date. One that has only a year is put in the middle of what is kept of it."""
+    if date:
+        return claims.dates(date)
+    if options.year is None:
+        return None
+    if not claims.has(options.year):
+        raise DataError(
+            f"The claims have no column {options.year!r}. Give date, the column of the accident's "
+            "date, so that each can be matched to its year."
+        )
+    first, last = cover.year_bounds(claims, options.year)
+    since, valuation = options.window
+    return np.asarray((np.maximum(first, since) + np.minimum(last, valuation)) // 2)
+
+
+def _final_rows(
+    earned: cover.Cover, claims: matching.Claims, *, dated: bool
+) -> tuple[cover.Stretches, Ints]:
+    """The stretches in the extract's order and split by period, and each claim's among them."""
+    period = earned.options.period if earned.options.start else None
+    order = np.argsort(earned.stretches.row, kind="stable")
+    place = np.empty_like(order)
+    place[order] = np.arange(len(order))
+    stretches, offsets = earned.stretches.take(order).split(period)
+    row = offsets[place[claims.stretch]]
+    if period:
+        if not dated and len(stretches.row) > len(order):
+            raise ModelError(
+                f"Some cover runs through more than one {period}, so period needs date, the "
+                "column of the accident's date."
+            )
+        row += period_of(claims.day, period) - period_of(stretches.first[row], period)
+        earned.record(f"Split by {period}", stretches)
+    return stretches, row
+
+
+def _frames(
+    earned: cover.Cover,
+    stretches: cover.Stretches,
+    claims: matching.Claims,
+    row: Ints,
+    covered: list[Bools | None],
+    pricing: CostOptions,
+    policy_frame: Any,
+    claim_frame: Any,
+    spent: Sequence[str],
+) -> tuple[Any, Any, Ints]:
+    """The prepared policies, the single claims, and the row of the one for each of the other."""
+    options, ledger = earned.options, earned.ledger
+    suffixes = tables.peril_suffixes(ledger.perils)
+    amount, counts = costs(claims, row, pricing, ledger), claims.amount > 0
+    exposure = earned.exposure(stretches)
+    periods = tables.period_columns(stretches, options.period) if options.start else {}
+    added = {name: earned.premium(name, stretches, exposure) for name in options.premiums}
+    replaced = list(added)
+    if options.exposure and options.exposure.casefold() == "exposure":
+        replaced.append(options.exposure)
+    added |= periods | tables.exposure_columns(exposure, stretches.row, covered, suffixes)
+    added |= tables.claim_columns(row, len(exposure), counts, amount, claims.peril, suffixes)
+    policies = tables.joined(tables.taken(policy_frame, stretches.row, replaced), added, ledger)
+
+    claims, row, amount = claims.take(counts), row[counts], amount[counts]
+    rating = tables.taken(policies, row, [name for name in added if name not in periods])
+    shared = {name.casefold() for name, _ in rating}
+    own = [
+        (f"claim_{name}" if name.casefold() in shared else name, array)
+        for name, array in tables.taken(claim_frame, claims.row, spent)
+    ]
+    each = np.arange(len(row))
+    figures = tables.claim_columns(each, len(row), each >= 0, amount, claims.peril, suffixes)
+    return policies, tables.joined([*rating, *own], {"paid": claims.amount} | figures), row

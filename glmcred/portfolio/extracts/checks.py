@@ -1,0 +1,74 @@
+"""What a user should hear about the match of the two extracts."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from glmcred._arrays import Ints
+from glmcred._messages import counted
+from glmcred.portfolio.extracts.calendar import years_covered
+from glmcred.portfolio.extracts.cover import Cover
+from glmcred.portfolio.extracts.keys import near_miss
+from glmcred.portfolio.extracts.ledger import Ledger
+from glmcred.portfolio.extracts.matching import REASONS, Payments
+from glmcred.table.dates import day_text
+
+_TOO_QUIET = 15  # the claims expected of a time that had none
+
+
+def report_unmatched(
+    payments: Payments, reason: Ints, cover: Cover, key: Sequence[str], ledger: Ledger
+) -> None:
+    """Say how many claims are in no table and why, and warn unless the user's dates are why."""
+    counts = np.bincount(reason, minlength=len(REASONS))
+    if not counts[1:].any():
+        return
+    causes = ", ".join(
+        f"{text} {n:,}" for text, n in zip(REASONS, counts, strict=True) if text and n
+    )
+    amount, whole = np.nansum(payments.amount[reason > 0]), np.nansum(payments.amount)
+    share = f", {amount / whole:.1%} of the total" if whole > 0 else ""
+    hint = ""
+    if counts[REASONS.index("no such policy")]:
+        strangers = payments.table.take(reason == REASONS.index("no such policy"))
+        hint = next(filter(None, (near_miss(cover.table, strangers, name) for name in key)), "")
+    ledger.note(
+        f"No cover matches {counted(int(counts[1:].sum()), 'row')} of the claims ({causes}), with "
+        f"an amount of {amount:,.2f}{share}. They are not fitted; see `unmatched`.{hint}",
+        loud=counts[1:].sum() > counts[REASONS.index("outside the experience period")],
+    )
+
+
+def report_copies(payments: Payments, frame: pd.DataFrame, ledger: Ledger) -> None:
+    """Two equal payments can be real, so they are pointed out and both are kept."""
+    alike = np.flatnonzero(
+        pd.DataFrame({0: payments.codes, 1: payments.amount}).duplicated(keep=False)
+    )
+    copies = alike[frame.take(alike).duplicated().to_numpy()]
+    if len(copies):
+        ledger.note(
+            f"In the claims, {payments.table.describe_rows(copies)} "
+            f"{'is' if len(copies) == 1 else 'are each'} the same as an earlier row in every "
+            "column. All are kept; delete any that is a copy.",
+            loud=payments.number is not None,
+        )
+
+
+def report_quiet_ends(cover: Cover, days: Ints, ledger: Ledger) -> None:
+    """Cover that has not yet run, or that predates the claims extract, would lower every price."""
+    first, last = cover.stretches.first, cover.stretches.last
+    low, high = int(days.min()), int(days.max())
+    inside = years_covered(np.maximum(first, low), np.minimum(last, high)).sum()
+    before = years_covered(first, np.minimum(last, low - 1)).sum()
+    after = years_covered(np.maximum(first, high + 1), last).sum()
+    for years, side, day, option in (
+        (before, "before the first", low, "start later than the cover, give since"),
+        (after, "after the last", high, "end earlier than the cover, give valuation"),
+    ):
+        if len(days) * years > _TOO_QUIET * inside and len(np.unique(days)) > _TOO_QUIET:
+            ledger.note(
+                f"{years / (before + inside + after):.1%} of the cover lies {side} claim, of "
+                f"{day_text(day)}, which lowers the frequency. If the claims {option}.",
+                loud=True,
+            )

@@ -1,0 +1,281 @@
+"""Earning exposure and premium: from the rows of a policy extract to stretches of cover."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from glmcred._arrays import Bools, Floats, Ints, group_sum
+from glmcred._messages import counted
+from glmcred.errors import DataError
+from glmcred.portfolio.extracts.calendar import (
+    FIRST_DAY,
+    LAST_DAY,
+    off_timeline,
+    on_timeline,
+    period_of,
+    period_start,
+    years_covered,
+)
+from glmcred.portfolio.extracts.ledger import OPENING, Ledger
+from glmcred.portfolio.extracts.options import CoverOptions
+from glmcred.portfolio.extracts.overlaps import without_overlaps
+from glmcred.table.table import Table
+
+REASONS = (
+    "",
+    "no key",
+    "no start or year",
+    "ends before it starts",
+    "no exposure",
+    "cancelled from its start",
+    "outside the experience period",
+    "repeated or overlapped",
+)
+_ONE_YEAR = 1.02  # the exposures of a year's parts add up to no more, even when rounded
+
+
+@dataclass(frozen=True, eq=False)
+class Stretches:
+    """Runs of days on which one row of the extract is in force."""
+
+    row: Ints
+    first: Ints
+    last: Ints
+
+    def take(self, chosen: Ints | Bools) -> Stretches:
+        return Stretches(self.row[chosen], self.first[chosen], self.last[chosen])
+
+    def split(self, period: str | None) -> tuple[Stretches, Ints]:
+        """The stretches cut at each new period, and the position of each one's first part."""
+        if period is None:
+            return self, np.arange(len(self.row))
+        opening = period_of(self.first, period)
+        parts = period_of(self.last, period) - opening + 1
+        offsets = np.cumsum(parts) - parts
+        number = np.repeat((opening - offsets).astype(np.int32), parts)
+        number += np.arange(len(number), dtype=np.int32)
+        first = np.maximum(np.repeat(self.first, parts), period_start(number, period))
+        last = np.minimum(np.repeat(self.last, parts), period_start(number + 1, period) - 1)
+        return Stretches(np.repeat(self.row, parts), first, last), offsets
+
+
+class Cover:
+    """The days on which each row was on risk, with every cut recorded in the ledger.
+
+    A row without cover dates runs through its calendar year, or else through all time.
+    """
+
+    def __init__(
+        self, table: Table, frame: pd.DataFrame, codes: Ints, options: CoverOptions, ledger: Ledger
+    ) -> None:
+        self.table, self.codes, self.options, self.ledger = table, codes, options, ledger
+        self.reason = np.zeros(len(table), dtype=np.int8)
+        self.stated = self._stated_exposure()
+        self.premiums = {name: finite_numbers(table, name) for name in options.premiums}
+        self.stretches = self._terms()
+        self._record("Rows that cannot be used", written=True)
+        self._record("Annual premium taken for the time covered")
+        self._cancel()
+        self._keep_window()
+        if options.start:
+            self._remove_overlaps()
+        else:
+            self._remove_repeats(frame)
+
+    def exposure(self, stretches: Stretches) -> Floats:
+        """The years that each stretch earns."""
+        if self.stated is not None:
+            return self.stated[stretches.row]
+        return years_covered(stretches.first, stretches.last)
+
+    def premium(self, name: str, stretches: Stretches, exposure: Floats) -> Floats:
+        """The premium that each stretch earns: by the day, or by the year if it is annual."""
+        written = self.premiums[name][stretches.row]
+        if self.options.annual_premium:
+            return written * exposure
+        if self.stated is None:
+            term = self._term_days[stretches.row]
+            days = stretches.last - stretches.first + 1
+            written *= np.where(term > 0, days / np.maximum(term, 1), exposure)
+        return written
+
+    def record(self, step: str, stretches: Stretches, *, written: bool = False) -> None:
+        """Tell the ledger what these stretches amount to."""
+        exposure = self.exposure(stretches)
+        totals = {"rows": len(exposure), "exposure": float(np.nansum(exposure))}
+        for name in self.options.premiums[:1]:
+            earned = None if written else self.premium(name, stretches, exposure)
+            premium = self.premiums[name][stretches.row] if earned is None else earned
+            totals["premium"] = float(np.nansum(premium))
+        self.ledger.cover_now(step, **totals)
+
+    def _record(self, step: str, *, written: bool = False) -> None:
+        self.record(step, self.stretches, written=written)
+
+    def _set_aside(self, rows: Ints, reason: str, *, loud: bool = True) -> None:
+        self.reason[rows] = REASONS.index(reason)
+        if len(rows):
+            place = self.table.describe_rows(np.sort(rows))
+            text = f"Set aside {counted(len(rows), 'row')} of the policies ({reason}): {place}."
+            self.ledger.note(text, loud=loud)
+
+    def _keep(self, kept: Bools, reason: str, *, loud: bool = True) -> None:
+        if not kept.all():
+            self._set_aside(self.stretches.row[~kept], reason, loud=loud)
+            self.stretches = self.stretches.take(kept)
+
+    def _stated_exposure(self) -> Floats | None:
+        if self.options.exposure:
+            return finite_numbers(self.table, self.options.exposure)
+        if self.options.start or self.options.year:
+            return None
+        self.ledger.note("No dates or exposure were named, so each row counts as one year.")
+        return np.ones(len(self.table))
+
+    def _terms(self) -> Stretches:
+        """Each usable row's whole term, sorted by key, first day and place in the extract."""
+        opens, closes = self._written_dates()
+        dated, is_open = opens < LAST_DAY, ~(closes < LAST_DAY)
+        first = np.where(dated, opens, LAST_DAY).astype(np.int32)
+        last = np.where(dated & ~is_open, np.maximum(closes, FIRST_DAY), FIRST_DAY).astype(np.int32)
+        self._term_days = np.where(is_open, 0, last - first + 1)
+        starts = on_timeline(self.codes, first)
+        order = np.argsort(starts, kind="stable")
+        if self.options.start:
+            usable = dated & (is_open | (last >= first))
+            self._close(np.flatnonzero(is_open & dated), starts[order[usable[order]]], starts, last)
+        else:
+            last[is_open & dated] = LAST_DAY - 1
+        self.stretches = Stretches(order, first[order], last[order])
+        self._record(OPENING, written=True)
+        self._keep(self.codes[order] >= 0, "no key")
+        self._keep(dated[self.stretches.row], "no start or year")
+        self._keep(self.stretches.last >= self.stretches.first, "ends before it starts")
+        if self.stated is not None:
+            self._keep(self.stated[self.stretches.row] > 0, "no exposure")
+        return self.stretches
+
+    def _written_dates(self) -> tuple[Floats, Floats]:
+        options, table = self.options, self.table
+        nothing = np.full(len(table), np.nan)
+        if options.start:
+            last = (
+                table.dates(options.end) - (not options.end_inclusive) if options.end else nothing
+            )
+            return table.dates(options.start), last
+        if not options.year:
+            return np.full(len(table), float(FIRST_DAY)), nothing
+        return year_bounds(table, options.year)
+
+    def _close(self, rows: Ints, ordered: Ints, starts: Ints, last: Ints) -> None:
+        """An open end runs until the policy's next row, its cancellation or the valuation."""
+        if not len(rows):
+            return
+        at = np.searchsorted(ordered, starts[rows], side="right")
+        following = np.append(ordered, np.iinfo(np.int64).max)[at]
+        succeeded = following < on_timeline(self.codes[rows] + 1, np.array(FIRST_DAY))
+        ends = np.where(succeeded, off_timeline(following) - 1, np.nan)
+        if self.options.valuation is not None:
+            ends[~succeeded] = self.options.valuation
+        elif self.options.cancelled:
+            ends[~succeeded] = self.table.dates(self.options.cancelled)[rows[~succeeded]]
+        if (endless := ~(ends < LAST_DAY)).any():
+            raise DataError(
+                f"The cover has no end in {self.table.describe_rows(rows[endless])}. Give "
+                "valuation, the last day up to which the claims are known."
+            )
+        last[rows] = np.maximum(ends, off_timeline(starts[rows]))
+        self.ledger.note(
+            f"Cover with no end, in {counted(len(rows), 'row')}, runs until the policy's next row "
+            "or the valuation date. Any premium of such a row is taken as annual."
+        )
+
+    def _cancel(self) -> None:
+        """A cancellation ends its own row, and the policy's earlier rows that still run."""
+        if not self.options.cancelled:
+            return
+        row, first, last = self.stretches.row, self.stretches.first, self.stretches.last
+        dates = self.table.dates(self.options.cancelled)[row] - (not self.options.end_inclusive)
+        days = np.where(dates < LAST_DAY, np.maximum(dates, first - 1), LAST_DAY).astype(np.int32)
+        earliest = np.minimum.accumulate(on_timeline(self.codes[row], days)[::-1])[::-1]
+        self.stretches = Stretches(row, first, np.minimum(last, off_timeline(earliest)))
+        self._keep(self.stretches.last >= first, "cancelled from its start", loud=False)
+        self._record("Cancelled")
+
+    def _keep_window(self) -> None:
+        (since, valuation), old = self.options.window, self.stretches
+        first, last = np.maximum(old.first, since), np.minimum(old.last, valuation)
+        self.stretches = Stretches(old.row, first, last)
+        self._keep(first <= last, "outside the experience period", loud=False)
+        self._record("Cover outside the experience period")
+
+    def _remove_overlaps(self) -> None:
+        old = self.stretches
+        at, first, last = without_overlaps(self.codes[old.row], old.first, old.last)
+        self.stretches = Stretches(old.row[at], first, last)
+        kept = group_sum(at, (last - first + 1).astype(np.float64), len(old.row))
+        lost = old.last - old.first + 1 - kept
+        if not lost.any():
+            return
+        self._set_aside(old.row[kept == 0], "repeated or overlapped", loud=False)
+        self._record("Repeated or overlapping cover")
+        cut = np.sort(old.row[lost > 0])
+        advice = " If a policy has several vehicles or covers at once, add their column to key."
+        if self.options.end_inclusive and (lost == 1).sum() > len(cut) / 2:
+            advice = " If end is the first day without cover, pass end_inclusive=False."
+        self.ledger.note(
+            f"A later row of the same policy repeats or overlaps {counted(len(cut), 'row')} of the "
+            f"policies ({self.table.describe_rows(cut)}), by {counted(int(lost.sum()), 'day')} in "
+            f"all. Each day counts once, in the row that starts last.{advice}",
+            loud=True,
+        )
+
+    def _remove_repeats(self, frame: pd.DataFrame) -> None:
+        """Without dates, rows of one key are a year's parts if they fit in it, or else versions."""
+        old = self.stretches
+        same = np.diff(on_timeline(self.codes[old.row], old.first)) == 0
+        if not same.any():
+            return
+        shared = np.flatnonzero(np.append(same, False) | np.append(False, same))
+        copy = frame.take(old.row[shared]).duplicated(keep="last").to_numpy()
+        group = np.cumsum(~np.append(False, same)[shared]) - 1
+        years = np.ones(len(shared)) if self.stated is None else self.stated[old.row[shared]]
+        parts = group_sum(group, years * ~copy, group[-1] + 1)[group] <= _ONE_YEAR
+        replaced = ~copy & ~parts & np.append(same, False)[shared]
+        if replaced.sum() > max(10, 0.02 * len(old.row)):
+            place = self.table.describe_rows(old.row[shared[replaced]])
+            raise DataError(
+                f"The key does not tell the policies' rows apart: {replaced.sum():,} differ from a "
+                f"later row with the same key ({place}). Add a column to key, or give year, or "
+                "start and end."
+            )
+        kept = np.ones(len(old.row), dtype=bool)
+        kept[shared[copy | replaced]] = False
+        self._keep(kept, "repeated or overlapped")
+        self._record("Repeated or overlapping cover")
+
+
+def year_bounds(table: Table, name: str) -> tuple[Floats, Floats]:
+    """The first and last day of each calendar year in a column; NaN where it is missing."""
+    years = table.numbers(name)
+    absent = np.isnan(years)
+    if (wrong := ~absent & ~np.isin(years, np.arange(1900, 2199))).any():
+        raise DataError(
+            f"Column {table.resolve(name)!r} must hold calendar years, such as 2024, but holds "
+            f"{years[wrong][0]:g} in {table.describe_rows(wrong)}."
+        )
+    numbers = np.where(absent, 0, years - 1970).astype(np.int32)
+    first, following = period_start(numbers, "year"), period_start(numbers + 1, "year")
+    return np.where(absent, np.nan, first), np.where(absent, np.nan, following - 1)
+
+
+def finite_numbers(table: Table, name: str) -> Floats:
+    """A column's numbers, which may be missing but not infinite."""
+    values = table.numbers(name)
+    if (infinite := np.isinf(values)).any():
+        place = table.describe_rows(infinite)
+        raise DataError(f"Column {table.resolve(name)!r} is infinite in {place}.")
+    return values

@@ -1,0 +1,155 @@
+"""From the rows of a claims extract to claims, each on the row that was on risk."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from glmcred._arrays import Bools, Floats, Ints, group_sum
+from glmcred._messages import counted
+from glmcred.errors import DataError
+from glmcred.portfolio.extracts.calendar import FIRST_DAY, LAST_DAY, on_timeline
+from glmcred.portfolio.extracts.cover import Cover
+from glmcred.portfolio.extracts.keys import combined
+from glmcred.portfolio.extracts.ledger import OPENING, Ledger
+from glmcred.table.table import Table
+
+REASONS = (
+    "",
+    "no amount",
+    "no key",
+    "no date",
+    "outside the experience period",
+    "no such policy",
+    "not on risk",
+    "peril not covered",
+)
+_GOLDEN = (5**0.5 - 1) / 2
+
+
+@dataclass(frozen=True, eq=False)
+class Payments:
+    """The rows of the claims extract."""
+
+    table: Table
+    codes: Ints  # of the key
+    peril: Ints
+    amount: Floats
+    day: Floats | None  # NaN where missing; None if the claims have no dates
+    number: Ints | None  # codes of the claim's number
+
+
+@dataclass(frozen=True, eq=False)
+class Claims:
+    """Matched claims, each the sum of its payments."""
+
+    row: Ints  # its first in the extract
+    stretch: Ints
+    day: Ints  # the middle of its cover, if the claims have no dates
+    peril: Ints
+    amount: Floats
+
+    def take(self, chosen: Ints | Bools) -> Claims:
+        return Claims(*(array[chosen] for array in vars(self).values()))
+
+
+def match(
+    payments: Payments, cover: Cover, covered: list[Bools | None], ledger: Ledger
+) -> tuple[Claims, Ints]:
+    """The matched claims, and for each row of the extract the position of its reason in REASONS.
+
+    `covered` says for each peril which rows of the policies insure it; None if all do.
+    """
+    ledger.cost(OPENING, payments.peril, 1, np.nan_to_num(payments.amount))
+    claim, rows = _claims_of(payments)
+    codes, peril = payments.codes[rows], payments.peril[rows]
+    day = _accident_days(payments, claim, len(rows), ledger)
+    stretch = _on_risk(cover, codes, day, payments.table.take(rows), ledger)
+
+    known = np.zeros(max(cover.codes.max(initial=0), codes.max(initial=0)) + 2, dtype=bool)
+    known[cover.codes] = True
+    insured = np.ones(len(rows), dtype=bool)
+    for at, flags in enumerate(covered):
+        if flags is not None:
+            own = (peril == at) & (stretch >= 0)
+            insured[own] = flags[cover.stretches.row[stretch[own]]]
+    days = np.full(len(rows), float(cover.options.window[0])) if day is None else day
+    since, valuation = cover.options.window
+    faults = [codes < 0, np.isnan(days), (days < since) | (days > valuation)]
+    faults += [~known[codes], stretch < 0, ~insured]
+    reason = np.select(faults, list(range(2, len(REASONS))), 0)[claim]
+    reason[np.isnan(payments.amount)] = REASONS.index("no amount")
+    for at, text in enumerate(REASONS[1:], 1):
+        amounts = np.nan_to_num(payments.amount[reason == at])
+        ledger.cost(f"Unmatched: {text}", payments.peril[reason == at], -1, -amounts)
+
+    paid = np.flatnonzero(reason == 0)
+    further = paid[pd.Series(claim[paid]).duplicated().to_numpy()]
+    ledger.cost("Further payments on one claim", payments.peril[further], -1, 0.0 * further)
+    # Rounded, so that payments which cancel leave a nil claim and not a speck above zero.
+    amount = group_sum(claim[paid], payments.amount[paid], len(rows)).round(8)
+    kept = np.flatnonzero(np.bincount(claim[paid], minlength=len(rows)))
+    first, last = (ends[stretch[kept]] for ends in (cover.stretches.first, cover.stretches.last))
+    when = (first + last) // 2 if day is None else day[kept].astype(np.int32)
+    return Claims(rows[kept], stretch[kept], when, peril[kept], amount[kept]), reason
+
+
+def _claims_of(payments: Payments) -> tuple[Ints, Ints]:
+    """Each payment's claim, and each claim's first row. Numbers may recur under other policies."""
+    alone = np.arange(len(payments.codes))
+    if payments.number is None:
+        return alone, alone
+    codes = combined([payments.codes, payments.number, payments.peril])
+    claim = pd.factorize(np.where(codes < 0, -1 - alone, codes))[0]
+    return claim, np.unique(claim, return_index=True)[1]
+
+
+def _accident_days(payments: Payments, claim: Ints, size: int, ledger: Ledger) -> Floats | None:
+    if payments.day is None:
+        return None
+    day = np.full(size, np.nan)
+    np.fmin.at(day, claim, payments.day)
+    if (later := payments.day > day[claim]).any():
+        ledger.note(
+            f"Payments on one claim have different dates ({payments.table.describe_rows(later)}). "
+            "The earliest is taken as the date of the accident.",
+            loud=True,
+        )
+    return day
+
+
+def _on_risk(cover: Cover, codes: Ints, day: Floats | None, table: Table, ledger: Ledger) -> Ints:
+    """The stretch of cover that each claim falls in, or -1."""
+    stretches = cover.stretches
+    if not len(stretches.row):
+        return np.full(len(codes), -1)
+    own = cover.codes[stretches.row]
+    starts = on_timeline(own, stretches.first)
+    days = np.full(len(codes), LAST_DAY) if day is None else np.nan_to_num(day, nan=LAST_DAY)
+    days = days.clip(FIRST_DAY, LAST_DAY).astype(np.int32)
+    found = np.searchsorted(starts, on_timeline(codes, days), side="right") - 1
+    hit = (found >= 0) & (own[found] == codes)
+    if day is not None:
+        hit &= days <= stretches.last[found]
+    elif (several := hit & (found > 0) & (own[found - 1] == codes)).any() and cover.stated is None:
+        raise DataError(
+            f"The key of a claim ({table.describe_rows(several)}) belongs to several rows of the "
+            "policies. Give date, the column of the accident's date, or add a column to key."
+        )
+    rivals = np.flatnonzero(hit & (found > 0) & (starts[found - 1] == starts[found]))
+    if len(rivals):
+        # The golden ratio's multiples fall evenly, so each row gets its share with no chance in it.
+        earned = np.append(0, np.cumsum(cover.exposure(stretches)))
+        low, high = np.searchsorted(starts, starts[found[rivals]]), found[rivals]
+        share = (0.5 + _GOLDEN * np.arange(len(rivals))) % 1
+        point = earned[low] + share * (earned[high + 1] - earned[low])
+        found[rivals] = (np.searchsorted(earned, point, side="right") - 1).clip(low, high)
+        ledger.note(
+            f"For {counted(len(rivals), 'claim')} ({table.describe_rows(rivals)}) the policy has "
+            "several rows, and no cover dates say which was on risk. Such claims are dealt out "
+            "among the rows in proportion to exposure. To match them, give start and end.",
+            loud=True,
+        )
+    return np.where(hit, found, -1)

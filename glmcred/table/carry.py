@@ -1,0 +1,112 @@
+"""A table's columns as arrays that can be joined on, or carried into another table."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from glmcred._messages import warn
+from glmcred.errors import DataError, DataWarning
+from glmcred.table.arrow_text import TextColumn
+from glmcred.table.columns import Column, DateColumn, NumberColumn, SubsetColumn
+from glmcred.table.dates import parse_dates
+from glmcred.table.levels import BLANKS
+from glmcred.table.notation import MISSING_NUMBERS, matches
+from glmcred.table.table import Table
+
+_LARGE = 500_000  # rows, past which text is held as categories
+_MANY = 100_000  # distinct texts, past which a column is a reference and no factor
+
+
+def identifiers(table: Table, name: str) -> Any:
+    """A column of references as Arrow integers, dates or text, null where missing.
+
+    Unlike levels, the references 1.10 and 1.1 are different, and millions take no Python loop.
+    """
+    return _identifiers(table._column(name))
+
+
+def _identifiers(column: Column) -> Any:
+    if isinstance(column, SubsetColumn):
+        return _identifiers(column.whole).take(column.rows)
+    if isinstance(column, NumberColumn):
+        if column.values.dtype.kind == "i":
+            return pa.chunked_array([pa.array(column.values, pa.int64(), mask=column.missing)])
+        values = column.numbers
+        whole = np.nan_to_num(values).clip(-(2.0**53), 2.0**53).astype(np.int64)
+        if column.values.dtype.kind == "f" and ((whole == values) | np.isnan(values)).all():
+            return pa.chunked_array([pa.array(whole, mask=np.isnan(values))])
+    if isinstance(column, DateColumn) or _begins_with_dates(column):
+        return as_dates(column.dates)
+    texts = column.text()
+    texts = pc.utf8_trim(
+        texts if isinstance(texts, pa.ChunkedArray) else pa.chunked_array([texts]), BLANKS
+    )
+    if pc.any(pc.or_(pc.ends_with(texts, ".0"), pc.ends_with(texts, '"'))).as_py():
+        texts = pc.replace_substring_regex(texts, r'^(?:([0-9]+)\.0|="(.*)")$', r"\1\2")
+    absent = pc.is_in(texts, pa.array(["", *MISSING_NUMBERS], texts.type))
+    return pc.if_else(absent, None, texts) if pc.any(absent).as_py() else texts
+
+
+def _begins_with_dates(column: Column) -> bool:
+    if isinstance(column, NumberColumn):
+        return False
+    dates = parse_dates(column.text()[:12].to_pylist())
+    return bool(dates.distinctive.any() and not dates.words.any())
+
+
+def as_dates(days: Any) -> Any:
+    """Days since 1970-01-01, NaN where missing, as Arrow dates."""
+    whole = pa.array(np.nan_to_num(days).astype(np.int32), mask=np.isnan(days))
+    return pa.chunked_array([whole.cast(pa.date32())])
+
+
+def carried_frame(table: Table, references: tuple[str, ...] = ()) -> pd.DataFrame:
+    """A frame whose columns mean what the table's do, with dates as dates.
+
+    A column of numbers that cannot be read is left out with a warning, since as a frame's text
+    it would pass for a factor. The columns of `references` are never taken for fractions.
+    """
+    arrays, names = {}, []
+    for position, name in enumerate(table.columns):
+        try:
+            arrays[position] = _carried(table._slots[position].get(), name in references)
+            names.append(name)
+        except DataError as error:
+            warn(f"{error} The column is left out.", DataWarning)
+    frame = pd.DataFrame(arrays, index=pd.RangeIndex(len(table)), copy=False)
+    frame.columns = names
+    return frame
+
+
+def _carried(column: Column, reference: bool) -> Any:
+    if isinstance(column, SubsetColumn):
+        return _carried(column.whole, reference)[column.rows]
+    if isinstance(column, DateColumn):
+        return column.values
+    if isinstance(column, NumberColumn):
+        return column.typed()
+    if reference and isinstance(column, TextColumn) and not _begins_with_dates(column):
+        texts = _identifiers(column)
+        whole = matches(texts[:1_000], "^(?:0|[1-9][0-9]{0,17})$").all()
+        if not (whole and column.context.notation and column.is_plain_number()):
+            return _as_text(texts)
+    if isinstance(column, TextColumn) and column.reading.kind == "text" and column.size > _MANY:
+        return _as_text(column.texts)
+    try:
+        kind = column.kind
+        if kind == "date":
+            return as_dates(column.dates).to_numpy().astype("datetime64[s]")
+    except DataError:  # a stray word or an unclear date stays, to be refused where it is used
+        return column.typed()
+    if kind == "text" and len(column.narrow_labels.codes) > _LARGE:
+        return pd.Categorical.from_codes(*column.narrow_labels)
+    return column.typed()
+
+
+def _as_text(texts: Any) -> Any:
+    if len(texts) > _LARGE:
+        return pd.arrays.ArrowExtensionArray(texts)
+    return texts.to_numpy(zero_copy_only=False)
