@@ -105,6 +105,18 @@ class Design:
         """From the solver's coefficients, along the first axis, to all the named columns."""
         return np.asarray(self.mix @ values)
 
+    def expand_covariance(self, covariance: Floats) -> Floats:
+        """From the covariance of the solver's coefficients to that of all the named ones."""
+        if len(self.kept) < len(self.names):
+            return self.expand(self.expand(covariance).T)
+        # Few rows of `mix` are not the identity's, which spares a large design two products.
+        change = self.mix - sparse.eye_array(len(self.names))
+        moved = np.unique(change.nonzero()[0])
+        result = covariance.copy()
+        result[moved] += change[moved] @ covariance
+        result[:, moved] += result @ change[moved].toarray().T
+        return result
+
     def contract(self, rows: Floats) -> Floats:
         """Linear functions of the named coefficients, as functions of the solver's."""
         return np.asarray(rows @ self.mix)

@@ -13,6 +13,9 @@ from scipy.linalg import cho_factor, cho_solve
 
 from glmcred._arrays import Floats, Ints
 
+WIDE = 200
+"""From this many columns, a factor's block is worth keeping as a diagonal."""
+
 
 @dataclass(frozen=True, eq=False)
 class Bordered:
@@ -26,6 +29,24 @@ class Bordered:
     border: Floats
     """Wide × rest."""
     corner: Floats
+
+    @classmethod
+    def within(cls, matrix: Floats) -> Bordered | None:
+        """A large symmetric matrix in this form, if most of its columns make a diagonal block."""
+        if len(matrix) < WIDE:
+            return None
+        filled = matrix != 0
+        counts = np.count_nonzero(filled, axis=1)
+        chosen = counts <= len(matrix) // 2
+        # Of two sparse columns that meet, the fuller goes to the border.
+        rank = np.argsort(np.argsort(counts, kind="stable"))
+        meeting = np.flatnonzero(chosen & (counts - filled[:, ~chosen].sum(axis=1) > 1))
+        for column in meeting[np.argsort(rank[meeting])]:
+            chosen[column] = not np.any(filled[column] & chosen & (rank < rank[column]))
+        wide, rest = np.flatnonzero(chosen), np.flatnonzero(~chosen)
+        if len(wide) < len(rest):
+            return None
+        return cls(wide, rest, np.diag(matrix)[wide], matrix[:, rest][wide], matrix[rest][:, rest])
 
     def plus_diagonal(self, added: Floats) -> Bordered:
         """The matrix with these values added along its whole diagonal."""

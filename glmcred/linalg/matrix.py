@@ -11,13 +11,11 @@ import numpy as np
 from scipy import sparse
 
 from glmcred._arrays import Floats, Ints, accumulate, chunks, combine, group_sum
-from glmcred.linalg.bordered import Bordered
+from glmcred.linalg.bordered import WIDE, Bordered
 
 _SMALL = 200_000
 """Up to this many entries, BLAS on a dense matrix beats the sparse routines' overhead."""
 _PANEL_ENTRIES = 400
-_WIDE = 200
-"""From this many columns, a factor's block of X′WX is kept as a diagonal."""
 
 RowTerms = Callable[[slice, Floats], tuple[float, Floats, Floats]]
 """Given some rows and X b in them: an objective's sum, and its slope and curvature by row."""
@@ -67,7 +65,7 @@ def packed(panels: Sequence[Panel]) -> list[Panel]:
     """The same columns in fewer panels: cross-products cost a pass over the cells for each pair."""
     result: list[Panel] = []
     for panel in sorted(panels, key=lambda panel: len(panel.coding)):
-        if result and len(panel.columns) < _WIDE:
+        if result and len(panel.columns) < WIDE:
             pair = (result[-1], panel)
             sizes = [len(each.coding) for each in pair]
             if min(sizes[0] * sizes[1], len(panel.entry)) <= _PANEL_ENTRIES:
@@ -125,7 +123,7 @@ class DesignMatrix:
     @cached_property
     def wide(self) -> Panel | None:
         """The factor with the most columns, if it has many and no row has two of them."""
-        large = [p for p in self.panels if len(p.columns) >= _WIDE and p.exclusive]
+        large = [p for p in self.panels if len(p.columns) >= WIDE and p.exclusive]
         return max(large, key=lambda panel: len(panel.columns), default=None)
 
     @cached_property
