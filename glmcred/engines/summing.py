@@ -70,8 +70,9 @@ class Summing:
         )
         self.given = list(parts)
         self.count = 0
-        self.random = bool(self.plan.formula.random)
-        self.single_claims = self.random and self.plan.options.limits_claims
+        formula, options = self.plan.formula, self.plan.options
+        self.random = bool(formula.smooths or (formula.random and options.method != "pooled"))
+        self.single_claims = self.random and options.limits_claims
         """Whether the credibility step wants each claim, to limit the large ones."""
         self.needs = Needs()
         """The terms' needs that some rows fail. Such rows are left out of every later sum."""

@@ -107,14 +107,16 @@ class Design:
 
     def expand_covariance(self, covariance: Floats) -> Floats:
         """From the covariance of the solver's coefficients to that of all the named ones."""
-        if len(self.kept) < len(self.names):
-            return self.expand(self.expand(covariance).T)
-        # Few rows of `mix` are not the identity's, which spares a large design two products.
-        change = self.mix - sparse.eye_array(len(self.names))
-        moved = np.unique(change.nonzero()[0])
-        result = covariance.copy()
-        result[moved] += change[moved] @ covariance
-        result[:, moved] += result @ change[moved].toarray().T
+        # Most named coefficients are the solver's own, which spares a large design two products.
+        own = np.zeros(len(self.names), dtype=np.intp)
+        own[self.kept] = np.arange(len(self.kept))
+        mixed = np.setdiff1d(
+            np.arange(len(own)), self.kept[np.diff(self.mix.indptr)[self.kept] == 1]
+        )
+        whole = len(self.kept) == len(self.names)
+        result = covariance.copy() if whole else covariance.take(own, axis=0).take(own, axis=1)
+        result[:, mixed] = self.expand((self.mix[mixed] @ covariance).T)
+        result[mixed] = result[:, mixed].T
         return result
 
     def contract(self, rows: Floats) -> Floats:
@@ -164,6 +166,8 @@ def build_design(formula: Formula, encoder: Encoder) -> Design:
     centring = sparse.eye_array(len(names), format="csr") - sparse.csr_array(
         (centres, np.arange(len(names)), [0, *[len(names)] * len(names)])
     )
+    mix = sparse.csr_array(centring @ found.mix)
+    mix.eliminate_zeros()
     constant = np.eye(1, len(kept))[0]
     if not formula.intercept:
         ones = matrix.transpose_matvec(np.ones(rows))
@@ -183,7 +187,7 @@ def build_design(formula: Formula, encoder: Encoder) -> Design:
         kept,
         centres[kept],
         Predictor(matrix, constant, offset),
-        sparse.csr_array(centring @ found.mix),
+        mix,
         None if found.undetermined is None else centring @ found.undetermined,
     )
 

@@ -60,9 +60,9 @@ def make_plan(formula: Formula, options: Options, columns: Table) -> Plan:
     zero = bound[0] if bound else None
     if formula.trials:
         options = _with_trials(formula.trials, options)
-    exposure, weights, offset = (
+    exposure, weights, offset, repeats = (
         None if text is None else _role(text, columns)
-        for text in (options.exposure, options.weights, options.offset)
+        for text in (options.exposure, options.weights, options.offset, options.repeats)
     )
     if offset is not None:
         extra = Variable(f"offset({options.offset})", offset, KINDS["offset"])
@@ -72,8 +72,7 @@ def make_plan(formula: Formula, options: Options, columns: Table) -> Plan:
         time = ast.Call(ast.Name("log"), [exposure], [])
         extra = Variable(f"offset(log({options.exposure}))", time, KINDS["offset"])
         formula, exposure = replace(formula, offsets=(*formula.offsets, extra)), None
-    repeats = getattr(options, "repeats", None)
-    roles = Roles(response, exposure, weights, repeats and _role(repeats, columns))
+    roles = Roles(response, exposure, weights, repeats)
     return Plan(formula, zero, options, roles)
 
 

@@ -44,3 +44,17 @@ def test_a_duration_is_its_days(lazy):
     data = pd.DataFrame({"cover": pd.to_timedelta([365, 100, 265], "D"), "claims": [1, 0, 1]})
     fit = glmcred.fit("claims ~ 1", lazy(data), family="poisson", exposure="cover / 365")
     assert np.exp(fit.params["Intercept"]) == pytest.approx(1)
+
+
+@pytest.mark.parametrize("family", ["poisson", "negbin"])
+def test_repeats_give_the_fit_of_the_rows_written_out(lazy, family):
+    data = dated_book(300).assign(times=np.arange(300) % 4, area=[*"abc"] * 100)
+    data["claims"] *= 1 + 2 * (data.index % 5 == 0)
+    formula = "claims ~ area + band(age(birth, start), 3)"
+    expected = glmcred.fit(formula, data.loc[data.index.repeat(data.times)], family=family)
+    for source in (data, lazy(data)):
+        fit = glmcred.fit(formula, source, family=family, repeats="times")
+        pd.testing.assert_series_equal(fit.bse, expected.bse)
+        assert (fit.nobs, fit.loglik) == (450, pytest.approx(expected.loglik))
+    with pytest.raises(glmcred.errors.DataError, match="not a whole number in 150 rows"):
+        glmcred.fit(formula, lazy(data), family=family, repeats="times / 2")
