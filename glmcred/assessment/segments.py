@@ -41,6 +41,14 @@ class Segments(NamedTuple):
     def total(self, values: Floats) -> Floats:
         return group_sum(self.codes, values, len(self.names))
 
+    def crossed(self, other: Segments) -> Segments:
+        """The combinations that occur of two one-way cuts."""
+        both = (self, other)
+        sizes = [len(each.names) for each in both]
+        cell, members = combine([each.codes for each in both], sizes, len(self.codes))
+        levels = [each.names for each in both]
+        return Segments(cell, pd.MultiIndex(levels, members, names=[n.name for n in levels]))
+
     def totals(self, **columns: Floats) -> pd.DataFrame:
         """The number of rows in each segment, and the total of each of these."""
         sums = {name: self.total(values) for name, values in columns.items()}

@@ -12,24 +12,42 @@ import pandas as pd
 from glmcred._arrays import Floats, group_sum
 from glmcred.assessment.models import AnyModel, tariff_of
 from glmcred.errors import ModelError
-from glmcred.expressions.syntax import columns_of, parse_expression
 from glmcred.families.links import Link
 from glmcred.fitting.result import Fit, before_grouping
 from glmcred.formula.factors import Numeric
 from glmcred.methods.choice import METHODS
-from glmcred.tariff.core import model_of, terms_of
+from glmcred.tariff.core import Tariff, model_of, terms_of
+from glmcred.tariff.curves import numbers_of
 from glmcred.tariff.model import Model, Part, Term
+from glmcred.tariff.naming import find_term, matching_terms, named_terms, term_columns
 from glmcred.tariff.tables import parent_entries
+from glmcred.tariff.views import owner
+
+_OVERALL = ("balance", "loading", "scale", "premium", "renewal cap")
+"""The kinds of step that leave every relativity as it was."""
 
 
 @dataclass(frozen=True, eq=False)
 class TermView:
+    tariff: Tariff
     name: str
-    model: Model
-    part: Part
-    term: Term
-    table: pd.DataFrame
     alpha: float = 0.05
+
+    @property
+    def model(self) -> Model:
+        return model_of(self.tariff)
+
+    @property
+    def part(self) -> Part:
+        return terms_of(self.tariff)[self.name][0]
+
+    @property
+    def term(self) -> Term:
+        return terms_of(self.tariff)[self.name][1]
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        return self.tariff.table(self.name, alpha=self.alpha)
 
     @property
     def link(self) -> Link:
@@ -76,14 +94,16 @@ class TermView:
     def has_raw(self) -> bool:
         """Whether the table still holds what `raw` needs."""
         grouped = self.term.credibility is not None and self.term.credibility.groups
-        return len(self.model.sources) == 1 and not grouped
+        # Any other step that can be taken back has changed the tables since they met the data.
+        changed = any(
+            step.replaced and step.kind not in _OVERALL for step in self.model.adjustments
+        )
+        return len(self.model.sources) == 1 and not (grouped or changed)
 
     @cached_property
     def numbers(self) -> list[Numeric]:
         """The numbers that the term reads."""
-        known = {number.name: number for number in self.model.numbers}
-        used = (name for column in self.term.columns for name, _ in column.numbers)
-        return [known[name] for name in dict.fromkeys(used)]
+        return numbers_of(self.model, self.term)
 
     @property
     def dimensions(self) -> list[str]:
@@ -154,21 +174,24 @@ class TermView:
             return self.link.mean(self.link.predictor(rates) - effects)
 
 
+def term_views(tariff: Tariff) -> list[TermView]:
+    """Every term of a tariff. The perils of a sum are not looked into."""
+    return [TermView(tariff, name) for name in terms_of(tariff)]
+
+
 def view_term(
-    source: AnyModel, term: str, alpha: float = 0.05, *, random: bool = False, surface: bool = False
+    source: AnyModel, term: str, alpha: float = 0.05, *, random: bool = False
 ) -> TermView:
     """With `random`, the term must be a multi-level factor whose levels have their own effects."""
-    tariff = tariff_of(source)
-    if random and isinstance(source, Fit):
-        tariff = before_grouping(source)
-    if surface and f"geo({term})" in terms_of(tariff):
-        term = f"geo({term})"
-    if random and f"{term} (random)" in terms_of(tariff):
-        term = f"{term} (random)"
-    if isinstance(source, Fit) and term not in terms_of(tariff):
+    tariff = before_grouping(source) if random and isinstance(source, Fit) else tariff_of(source)
+    model, term = owner(model_of(tariff), term)
+    if isinstance(source, Fit) and not matching_terms(model, term):
         source.levels(term)  # raises, and knows why a pooled fit lacks the term
-    table = tariff.table(term, alpha=alpha)
-    view = TermView(term, model_of(tariff), *terms_of(tariff)[term], table, alpha)
+    found = matching_terms(model, term, random=random)
+    views = [TermView(Tariff(model), name, alpha) for name in found]
+    # A column may have both a map and a multi-level term.
+    views = [view for view in views if view.is_multi_level or not random] or views
+    view = views[0] if len(views) == 1 else TermView(Tariff(model), find_term(model, term), alpha)
     if random and not view.is_multi_level:
         raise ModelError(f"{term} is not a multi-level factor. Draw it with plots.relativities.")
     if view.is_multi_level and not view.has_intercept:
@@ -176,16 +199,19 @@ def view_term(
     return view
 
 
+def view_map(source: AnyModel, term: str) -> TermView:
+    """The map that has this name, or that reads this column."""
+    model, term = owner(model_of(tariff_of(source)), term)
+    for view in term_views(Tariff(model)):
+        if view.is_map and term_columns(model, view.term) == [term]:
+            return view
+    return view_term(Tariff(model), term)
+
+
 def plain_name(model: Model, name: str) -> str:
     """A term by the columns that it reads: "age" for band(age, [25, 50])."""
-    expressions = {factor.name: factor.expression for factor in model.factors}
-    expressions |= {number.name: number.expression for number in model.numbers}
-    for term in (term for part in model.parts.values() for term in part.terms):
-        if term.name == name:
-            used = [*term.factors, *(number for number, _ in term.columns[0].numbers)]
-            columns = (c for each in used for c in columns_of(parse_expression(expressions[each])))
-            return ":".join(dict.fromkeys(columns)) or name
-    return name
+    terms = (term for _, term in named_terms(model).values() if term.name == name)
+    return next((":".join(term_columns(model, term)) for term in terms), "") or name
 
 
 def volume_name(model: Model) -> str:

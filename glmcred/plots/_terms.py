@@ -6,21 +6,25 @@ from numbers import Integral
 
 from matplotlib.figure import Figure
 
-from glmcred.assessment.models import AnyModel
+from glmcred.assessment.models import AnyModel, tariff_of
+from glmcred.charts.curves import curve_chart
 from glmcred.charts.levels import caterpillar_chart, credibility_chart, shrinkage_chart
 from glmcred.charts.surfaces import interaction_chart, map_chart
-from glmcred.charts.term_view import TermView, view_term
+from glmcred.charts.term_view import TermView, view_map, view_term
 from glmcred.charts.terms import term_chart
 from glmcred.errors import ModelError
-from glmcred.fitting.result import Fit
 from glmcred.plots._figure import draw
+from glmcred.tariff.core import model_of
+from glmcred.tariff.curves import find_curve
+from glmcred.tariff.naming import named_terms
+from glmcred.tariff.views import owner
 
 
 def relativities(fit: AnyModel, term: str, *, alpha: float = 0.05) -> Figure:
     """Draw a term's relativities, and under them its observed and fitted rates over its volume.
 
-    A number or a spline is a curve with a band. Of more than 30 levels, the 30 with most volume
-    are drawn.
+    A number is a curve with a band, as `Tariff.curve` gives it. Of more than 30 levels, the 30
+    with most volume are drawn.
 
     Args:
         fit: A fit or a tariff.
@@ -37,7 +41,10 @@ def relativities(fit: AnyModel, term: str, *, alpha: float = 0.05) -> Figure:
         >>> relativities(fit, "area").axes[0].get_title("left")
         'area'
     """
-    return draw(term_chart(view_term(fit, term, alpha), fit if isinstance(fit, Fit) else None))
+    model, name = owner(model_of(tariff_of(fit)), term)
+    if name not in named_terms(model) and find_curve(model, name):
+        return draw(curve_chart(model, name, alpha))
+    return draw(term_chart(view_term(fit, term, alpha)))
 
 
 def interaction(fit: AnyModel, term: str) -> Figure:
@@ -63,7 +70,7 @@ def places(fit: AnyModel, term: str) -> Figure:
     Returns:
         A matplotlib figure, with a dot for each place in the colour of its relativity.
     """
-    return draw(map_chart(view_term(fit, term, surface=True)))
+    return draw(map_chart(view_map(fit, term)))
 
 
 def shrinkage(fit: AnyModel, term: str) -> Figure:
@@ -72,7 +79,7 @@ def shrinkage(fit: AnyModel, term: str) -> Figure:
     The raw one is actual over what the tariff expects without this tier and those below it.
 
     Args:
-        fit: A fit, or a tariff that has been neither grouped nor multiplied.
+        fit: A fit, or a tariff that has not been edited, grouped or multiplied.
         term: A multi-level factor.
 
     Returns:
@@ -81,7 +88,8 @@ def shrinkage(fit: AnyModel, term: str) -> Figure:
     view = _credible(fit, term)
     if not view.has_raw:
         raise ModelError(
-            "A tariff that is grouped or multiplied has lost its raw relativities. Pass the fit."
+            "A tariff that is edited, grouped or multiplied has lost its raw relativities. "
+            "Pass the fit."
         )
     return draw(shrinkage_chart(view))
 

@@ -71,7 +71,7 @@ def offset_exposure(model: Model) -> ast.expr | None:
 
 
 def price_experience(
-    tariff: Tariff, data: Data, unseen: str, invalid: str, support: Family | None = None
+    tariff: Tariff, data: Data, unseen: Unseen, invalid: str, support: Family | None = None
 ) -> Priced:
     """`support` is the family whose rules the response must keep."""
     check_choice("unseen", unseen, ("error", "base"))

@@ -12,11 +12,11 @@ from glmcred.assessment.conclusion import treating
 from glmcred.assessment.result import cross_validation_of
 from glmcred.charts.comparison import moves_chart, price_changes_chart
 from glmcred.charts.marks import SERIES, Chart
-from glmcred.charts.term_view import TermView, plain_name
+from glmcred.charts.term_view import TermView, plain_name, term_views
 from glmcred.fitting.result import Fit, before_grouping, fitted_of
+from glmcred.report.levels import describe_levels, level_charts, level_decimals
 from glmcred.report.page import Block, PageSection, Pairs, Text
 from glmcred.report.tables import HtmlTable, make_table, suitable_decimals
-from glmcred.report.terms import describe_levels, level_charts, level_decimals, term_views
 from glmcred.tariff.core import model_of
 
 _MOVERS = 10
@@ -125,9 +125,9 @@ def level_sections(comparison: Comparison) -> list[PageSection]:
     for term in dict.fromkeys(term for name in fits for term in views[name]):
         lead = next(name for name in preferred if term in views[name])
         fit, view = fits[lead], views[lead][term]
-        blocks: list[Block] = [Text(f"Under {lead}, {describe_levels(fit, view)}")]
+        blocks: list[Block] = [Text(f"Under {lead}, {describe_levels(view)}")]
         if any(view.term.columns[0].effects):
-            blocks.append(Pairs(level_charts(fit, view, brief=True)))
+            blocks.append(Pairs(level_charts(view, brief=True)))
         having = {name: own[term] for name, own in views.items() if term in own}
         sections.append(PageSection(f"Levels of {term}", [*blocks, _levels(having, lead, fit)]))
     return sections

@@ -6,16 +6,13 @@ import numpy as np
 import pandas as pd
 
 from glmcred._messages import counted
-from glmcred.assessment.diagnostics import banded_experience
-from glmcred.assessment.metrics import lorenz_curve
-from glmcred.charts.checks import QQ_ROWS, convergence_chart, qq_chart, sample_rows
-from glmcred.charts.marks import BLUE, Chart
-from glmcred.charts.ranking import lift_chart, lorenz_chart
-from glmcred.charts.term_view import TermView, plain_name, volume_name
+from glmcred.charts.term_view import TermView, plain_name, term_views, volume_name
 from glmcred.errors import ConvergenceWarning
-from glmcred.fitting.result import Fit, findings_of, fitted_of
+from glmcred.fitting.result import Fit, before_grouping, findings_of, fitted_of
 from glmcred.fitting.summary import coefficient_table, facts, remarks, variance_table
-from glmcred.portfolio.experience import Priced
+from glmcred.report.checks import check_blocks
+from glmcred.report.factors import factor_sections, typical_text
+from glmcred.report.levels import multi_level_sections
 from glmcred.report.page import (
     Block,
     Facts,
@@ -24,32 +21,17 @@ from glmcred.report.page import (
     Notes,
     Page,
     PageSection,
-    Pairs,
     Text,
 )
+from glmcred.report.spreads import SPREAD_ROWS, spreads
 from glmcred.report.tables import HtmlTable, figure_text, make_table, suitable_decimals
-from glmcred.report.terms import (
-    SPREAD_ROWS,
-    multi_level_sections,
-    ordinary_section,
-    spreads,
-    term_views,
-)
 from glmcred.tariff.core import model_of
-
-_RANKED_ROWS = 1_000_000
-_BASES = {
-    "log": "A rate is the base rate times one relativity from each term.",
-    "identity": "A rate is the base rate plus one effect from each term.",
-    "cloglog": "",
-    "logit": "The odds are the base odds times one odds ratio from each term.",
-}
+from glmcred.tariff.naming import term_columns
 
 
 def fit_page(fit: Fit, extra: tuple[str, str, pd.DataFrame | None] | None) -> Page:
     model, views = model_of(fit.tariff), term_views(fit.tariff)
     ranked, alarms = spreads(fit, views), convergence_alarms(fit)
-    ordinary = [view for view in views if not view.term.credibility]
     sections = []
     if extra is not None:
         title, text, frame = extra
@@ -57,35 +39,18 @@ def fit_page(fit: Fit, extra: tuple[str, str, pd.DataFrame | None] | None) -> Pa
         sections.append(
             PageSection(title, paragraphs + ([] if frame is None else [make_table(frame)]))
         )
-    bases = _BASES[model.family.link]
-    bases += " The offset comes on top." * bool(model.mean.offsets)
-    if model.zero:
-        bases = "The rate depends on these terms and on the zero part."
-    known = " The intervals take the level relativities as known." * bool(
-        fitted_of(fit).method.remarks(fitted_of(fit))
-    )
+    fitted = fitted_of(fit)
     sections += [
-        ordinary_section(
-            fit,
-            [view for view in ordinary if view.part is not model.zero],
-            "Rating factors",
-            f"{bases} Each chart shows one term with the others held still, over grey bars of "
-            f"volume.{known}",
-        ),
-        ordinary_section(
-            fit,
-            [view for view in ordinary if view.part is model.zero],
-            "The zero part",
-            "These terms multiply the odds of a zero, so a higher odds ratio means a lower rate.",
-        ),
-        *multi_level_sections(fit),
+        *factor_sections(fit.tariff, " ".join(fitted.method.remarks(fitted))),
+        *multi_level_sections(before_grouping(fit), fit.tariff if fitted.options.groups else None),
         PageSection("Constraints and priors", _restrictions(fit)),
-        PageSection("Checks", _checks(fit)),
+        PageSection("Checks", check_blocks(fit, _columns(views, ranked))),
         PageSection("The model", _model(fit)),
     ]
     conclusion: list[Block] = [
         *map(Text, _findings(fit, views)),
         KeyFigures(_key_figures(fit)),
+        *[Text(typical_text(fit.tariff))] * bool(model.numbers),
         Notes("Notes", [note for note in model.notes if note not in alarms]),
         Notes("Adjustments, already in the tables", [s.description for s in model.adjustments]),
     ]
@@ -100,6 +65,13 @@ def fit_page(fit: Fit, extra: tuple[str, str, pd.DataFrame | None] | None) -> Pa
         sections=sections,
         alarms=alarms,
     )
+
+
+def _columns(views: list[TermView], ranked: pd.DataFrame) -> list[str]:
+    """Those that the ordinary terms read, from the one that moves rates most."""
+    ordinary = {view.name: view for view in views if not view.term.credibility}
+    own = [ordinary[name] for name in ranked.index if name in ordinary]
+    return list(dict.fromkeys(c for view in own for c in term_columns(view.model, view.term)))
 
 
 def convergence_alarms(fit: Fit) -> list[str]:
@@ -144,17 +116,15 @@ def _findings(fit: Fit, views: list[TermView]) -> list[str]:
         "were fitted, so it says nothing yet about new business."
     ]
     # With slopes, the spread of the levels depends on the numbers, so no one figure states it.
-    random = [
-        v for v in views if v.term.credibility and v.has_intercept and len(v.term.columns) == 1
-    ]
+    random = [v for v in views if v.is_multi_level and v.has_intercept and len(v.term.columns) == 1]
     if random and fitted_of(fit).method.treatment != "fixed":
         spread = np.sqrt(fit.variances)
         sizes = []
         for view in random:
             sd = float(spread.get(view.name.removesuffix(" (random)"), np.nan))
-            size = f"{sd:.1%}" if view.link.multiplicative else figure_text(sd)
+            size = f"{sd:.1%}" if view.link.multiplicative or view.link.hazard else figure_text(sd)
             sizes.append(f"{size} for {view.name}")
-        scale = " in log odds" if model.link.bounded else ""
+        scale = " in log odds" if model.link.bounded and not model.link.hazard else ""
         listed = " and ".join(filter(None, [", ".join(sizes[:-1]), sizes[-1]]))
         found.append(
             "After the other terms, the true differences between levels are estimated at a "
@@ -166,16 +136,19 @@ def _findings(fit: Fit, views: list[TermView]) -> list[str]:
 def _key_figures(fit: Fit) -> list[KeyFigure]:
     model = model_of(fit.tariff)
     source, volume = model.sources[0], volume_name(model)
-    base = model.link.base_name
-    at = "base levels, numbers at 0" if model.numbers else "at the base levels"
+    at = "before the zero part" if model.zero else "at the base levels"
+    base = KeyFigure(model.link.base_name, figure_text(fit.tariff.base_rate), at)
+    if model.numbers:
+        # With every number at 0, the base rate is that of a policy that cannot exist.
+        base = KeyFigure(
+            "Typical rate", figure_text(fit.tariff.typical_rate), "of a typical policy"
+        )
     return [
         KeyFigure("Volume", figure_text(source.volume), volume),
         KeyFigure(
             "Observed rate", figure_text(source.actual / source.volume), "per unit of volume"
         ),
-        KeyFigure(
-            base, figure_text(fit.tariff.base_rate), "before the zero part" if model.zero else at
-        ),
+        base,
         KeyFigure(
             "Actual over expected",
             f"{fit.actual_over_expected:.4f}",
@@ -210,58 +183,6 @@ def _restrictions(fit: Fit) -> list[Block]:
         for title, frame in frames.items()
         if len(frame)
     ]
-
-
-def _ranking(fit: Fit) -> list[Chart | HtmlTable]:
-    """Lift and the Lorenz curve. An engine's sums give both exactly, but no standard errors."""
-    problem = fitted_of(fit).problem
-    observations, summed = problem.regression.observations, problem.portfolio.count is not None
-    at = sample_rows(len(observations), len(observations) if summed else _RANKED_ROWS)
-    rates = fitted_of(fit).rates()[at]
-    volume, observed = observations.weight[at], observations.rate[at]
-    if not np.isfinite(rates).all():
-        return []
-    sample = f" Of {len(at):,} rows drawn at random." * (len(at) < len(observations))
-    table = banded_experience(Priced(problem.portfolio.table, volume, observed, rates), rates, 10)[
-        1
-    ]
-    caption = "On the fitted rows, actual should follow expected."
-    if problem.groups and fitted_of(fit).method.treatment != "fixed":
-        caption += " It tends to run steeper, as credibility holds back from each level's own luck."
-    charts: list[Chart | HtmlTable] = [
-        lift_chart(table.assign(se=np.nan) if summed else table).captioned(caption + sample)
-    ]
-    if observed.min() >= 0 and observed.any():
-        charts.append(
-            lorenz_chart(
-                {"fitted rows": lorenz_curve(rates, volume, observed * volume)},
-                {"fitted rows": BLUE},
-            ).captioned(
-                "The further below the diagonal, the better the rates rank the risks. The fitted "
-                f"rows flatter a model; a comparison measures rows held out.{sample}"
-            )
-        )
-    return charts
-
-
-def _checks(fit: Fit) -> list[Block]:
-    blocks: list[Block] = []
-    charts = _ranking(fit)
-    if fitted_of(fit).exact:
-        blocks.append(Text("The response is fitted exactly, so there are no residuals to check."))
-    elif fitted_of(fit).portfolio.count is None:
-        sample = f" They are of {QQ_ROWS:,} rows drawn at random." * (fit.nobs > QQ_ROWS)
-        charts.append(
-            qq_chart(fit).captioned(
-                f"If the {fit.family.name} distribution suits the data, the residuals follow the "
-                f"line, mostly within the grey band.{sample}"
-            )
-        )
-    else:
-        blocks.append(Text("This fit was made from an engine's sums, so it has no residuals."))
-    if len(fit.history):
-        charts.append(convergence_chart(fit).captioned(f"Converged: {facts(fit)['Converged']}."))
-    return [*blocks, Pairs(charts)]
 
 
 def _model(fit: Fit) -> list[Block]:

@@ -1,4 +1,4 @@
-"""A fit or a comparison as one HTML file that needs nothing else."""
+"""Each report as one HTML file that needs nothing else."""
 
 from __future__ import annotations
 
@@ -10,10 +10,12 @@ from glmcred._files import PathLike, write_text
 from glmcred.report.comparison_page import comparison_page
 from glmcred.report.fit_page import fit_page
 from glmcred.report.page import Page, render
+from glmcred.report.tariff_page import tariff_page
 
 if TYPE_CHECKING:
     from glmcred.assessment import Comparison
     from glmcred.fitting.result import Fit
+    from glmcred.tariff.core import Tariff
 
 
 def fit_report(
@@ -27,6 +29,11 @@ def fit_report(
     `extra` is a title, a text and a table, shown as the first section after the conclusion.
     """
     return _publish(fit_page(fit, extra), path)
+
+
+def tariff_report(tariff: Tariff, path: PathLike | None = None) -> str:
+    """The report on a tariff, which needs no data, also written to `path` if one is given."""
+    return _publish(tariff_page(tariff), path)
 
 
 def comparison_report(comparison: Comparison, path: PathLike | None = None) -> str:

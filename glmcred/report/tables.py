@@ -105,6 +105,13 @@ def make_table(
     return HtmlTable(columns or [HtmlColumn("", [])], title, note.strip(), marked)
 
 
+def informative(frame: pd.DataFrame) -> pd.DataFrame:
+    """A table of levels without the experience and the intervals that a typed-in tariff lacks."""
+    experience = ["volume", "observed", "expected", "z"]
+    idle = experience * (not frame["volume"].fillna(0).any())
+    return frame.drop(columns=idle, errors="ignore").dropna(axis=1, how="all")
+
+
 def _text(label: object, values: Any) -> HtmlColumn:
     pairs = zip(values.tolist(), pd.isna(values).tolist(), strict=True)
     return HtmlColumn(str(label), ["" if absent else str(value) for value, absent in pairs])
@@ -130,7 +137,9 @@ def _p_values(label: str, values: Floats) -> HtmlColumn:
 
 def volume_decimals(volume: Floats) -> int:
     """Enough that the thinnest level does not seem to have none, within reason."""
-    return max(suitable_decimals(volume), min(suitable_decimals(volume.min(keepdims=True), 1), 2))
+    return max(
+        suitable_decimals(volume), min(suitable_decimals(np.sort(volume[volume > 0])[:1], 1), 2)
+    )
 
 
 def suitable_decimals(values: Floats, digits: int = 3) -> int:

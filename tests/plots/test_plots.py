@@ -70,14 +70,15 @@ def test_relativities_are_statsmodels_estimates_over_the_exposure(data):
 
 
 @pytest.mark.parametrize("term", ["bs(age, df=5)", "np.log(age)"])
-def test_a_curve_and_its_band_are_statsmodels_contrasts_with_the_mean(data, term):
+def test_a_curve_and_its_band_are_statsmodels_contrasts_with_the_median(data, term):
     fit = glmcred.fit(f"claims ~ {term}", data, **POISSON)
     figure = plots.relativities(fit, *fit.tariff.tables)
     ages, curve = figure.axes[0].lines[-1].get_data()
     assert (ages[0], ages[-1]) == (18, 79)
 
-    mean = np.average(data["age"], weights=data["exposure"])
-    (design,) = build_design_matrices([dmatrix(term, data).design_info], {"age": [*ages, mean]})
+    shares = data.groupby("age")["exposure"].sum().cumsum() / data["exposure"].sum()
+    median = (shares >= 0.5).idxmax()
+    (design,) = build_design_matrices([dmatrix(term, data).design_info], {"age": [*ages, median]})
     contrast = np.asarray(design[:-1] - design[-1])
     theirs = oracle(f"claims ~ {term}", data).t_test(contrast)
     np.testing.assert_allclose(curve, np.exp(theirs.effect), rtol=1e-5)
@@ -142,10 +143,35 @@ def test_two_way_actual_against_expected_stars_the_cells_beyond_noise(data):
     np.testing.assert_allclose(ratios[:, 1], 1, rtol=1e-6)
 
 
+def test_a_bare_column_names_its_term(data):
+    fit = glmcred.fit("claims ~ band(age, [30]) + (1 | make/model)", data, **POISSON)
+    assert names(plots.relativities(fit, "age").axes[1].xaxis) == ["<30", ">=30"]
+    assert plots.credibility(fit, "model").axes[0].get_title("left") == "Credibility: make:model"
+
+
+def test_a_map_has_each_place_at_its_coordinates_and_the_dear_side_in_red(data):
+    """At 60° north a degree of longitude is half as long as one of latitude."""
+    east, north = np.divmod(np.arange(36), 6)
+    places = pd.DataFrame({"place": range(36), "lon": east * 0.2, "lat": 59.75 + north * 0.1})
+    where = np.arange(len(data)) % 36
+    claims = np.random.default_rng(1).poisson(np.exp(0.3 * east[where]))
+    rows = {"place": where, "claims": claims}
+    fit = glmcred.fit("claims ~ geo(place)", rows, family="poisson", places=places)
+    every, *classes = plots.places(fit, "place").axes[0].lines
+    np.testing.assert_allclose(
+        sorted(every.get_xydata().tolist()), np.column_stack([east * 0.1, places["lat"]])
+    )
+    redness = {}
+    for line in classes:
+        red, _, blue = matplotlib.colors.to_rgb(line.get_color())
+        redness |= dict.fromkeys(line.get_xdata().round(3), red - blue)
+    assert redness[0] < -0.2 < 0.2 < redness[0.5]
+
+
 def test_a_saved_tariff_is_drawn_without_its_data(fit, tmp_path):
     fit.tariff.save(tmp_path / "tariff.json")
     tariff = glmcred.load(tmp_path / "tariff.json")
-    (axes,) = plots.relativities(tariff, "age").axes
+    axes = plots.relativities(tariff, "age").axes[0]
     ages, curve = axes.lines[-1].get_data()
     np.testing.assert_allclose(np.diff(np.log(curve)) / np.diff(ages), fit.params["age"])
 
@@ -196,7 +222,7 @@ def test_shrinkage_and_z_on_hachemeisters_data():
 @pytest.mark.parametrize("groups", [None, {"make:model": 3}])
 @pytest.mark.parametrize("term", ["make", "make:model"])
 def test_raw_relativities_obey_jewells_credibility_formula_in_both_tiers(data, term, groups):
-    fit = glmcred.fit(NESTED, data, groups=groups, **POISSON)
+    fit = glmcred.fit(NESTED, data, groups=groups, variance="reml", **POISSON)
     raw, credible = marks(plots.shrinkage(fit, term))
     on_scale = np.isin(credible[:, 0], raw[:, 0])
     z = fit.levels(term)["z"].to_numpy()[on_scale]

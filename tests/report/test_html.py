@@ -85,7 +85,13 @@ def test_the_figures_of_a_one_way_table_worked_by_hand(tmp_path):
             "make: all 80 levels",
             "Shrinkage",
         ),
-        ("claims ~ (1 | fuel)", POISSON, "None moves a price", "Convergence", "Shrinkage"),
+        (
+            "claims ~ (1 | fuel)",
+            POISSON | {"variance": "reml"},
+            "None moves a price",
+            "Convergence",
+            "Shrinkage",
+        ),
         ("claims ~ age + (age | make)", POISSON, "slope[age]", "age", "true differences"),
         ("claims ~ (0 + age | cover)", POISSON, "each with its own slope", "Lift", "Shrinkage"),
         (
@@ -139,7 +145,7 @@ def test_rules_and_adjustments_are_shown_and_the_filed_rates_are_the_tariffs(dat
     assert all(note in words(page) for note in fit.tariff.notes)
     assert "constraint binds deviance cost cover[_basic] <= 1 yes" in words(page)
     assert "data weight age 0.990" in words(page)
-    ((makes, *_, filed),) = embedded(page)
+    _ages, (makes, *_, filed) = embedded(page)
     quotes = pd.DataFrame({"make": makes, "cover": "$5 to $10", "age": 0})
     np.testing.assert_allclose(filed, fit.predict(quotes) / fit.tariff.base_rate, atol=5e-4)
 

@@ -1,0 +1,152 @@
+"""The report on a tariff alone, whether it was fitted, multiplied, added up or typed in."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import pandas as pd
+
+from glmcred._messages import counted
+from glmcred.report.factors import factor_sections, typical_text
+from glmcred.report.levels import multi_level_sections
+from glmcred.report.page import (
+    Block,
+    Facts,
+    KeyFigure,
+    KeyFigures,
+    Notes,
+    Page,
+    PageSection,
+    Text,
+)
+from glmcred.report.tables import figure_text, make_table
+from glmcred.tariff.core import Tariff, model_of
+from glmcred.tariff.model import Model
+from glmcred.tariff.views import table_names
+
+
+def tariff_page(tariff: Tariff) -> Page:
+    model = model_of(tariff)
+    rate, before = (
+        figure_text(tariff.typical_rate),
+        " before the premium rules" * bool(model.premium),
+    )
+    covered = " with every peril covered" * bool(model.perils)
+    conclusion: list[Block] = [KeyFigures(_key_figures(tariff))]
+    if model.perils:
+        conclusion.append(_perils(tariff))
+    conclusion += [
+        *_overall(tariff),
+        Notes("Notes", model.notes),
+        Notes("Steps, already in the tables and rules", [s.description for s in model.adjustments]),
+    ]
+    return Page(
+        title="Tariff" if model.perils or len(model.response) > 30 else _title(model),
+        subtitle=origin(model),
+        formula="" if model.perils else model.formula,
+        verdict=f"A typical policy{covered} has a rate of {rate}{before}.",
+        conclusion=conclusion,
+        sections=[
+            PageSection("From the rate to the premium", premium_rules(model)),
+            *_sections(tariff),
+            PageSection("The data behind it", _sources(model)),
+        ],
+        alarms=[] if model.converged else ["A fit behind this tariff did not converge."],
+    )
+
+
+def _title(model: Model) -> str:
+    return f"Tariff for {model.response}" if model.response else "Tariff"
+
+
+def origin(model: Model) -> str:
+    """How a tariff came about, in a few words."""
+    if model.perils:
+        return f"The sum of {counted(len(model.perils), 'peril')}"
+    if len(model.sources) > 1:
+        return f"The product of {len(model.sources)} fits"
+    return f"Fitted to {counted(model.sources[0].rows, 'row')}" if model.sources else "From tables"
+
+
+def _key_figures(tariff: Tariff) -> list[KeyFigure]:
+    model = model_of(tariff)
+    per = f"per unit of {model.exposure}" if model.exposure else "of a typical policy"
+    figures = [KeyFigure("Typical rate", figure_text(tariff.typical_rate), per)]
+    if not (model.perils or model.numbers):
+        base = figure_text(tariff.base_rate)
+        figures.append(KeyFigure(model.link.base_name, base, "what the tables start from"))
+    if model.perils:
+        figures.append(KeyFigure("Perils", str(len(model.perils)), "added together"))
+    return [*figures, KeyFigure("Rating tables", str(len(table_names(model))))]
+
+
+def _overall(tariff: Tariff) -> list[Block]:
+    """The typical policy; or for a sum, which has one for each peril, any factor on the whole."""
+    if not model_of(tariff).perils:
+        return [Text(typical_text(tariff))]
+    if abs(tariff.base_rate - 1) < 1e-12:
+        return []
+    return [Text(f"The sum of the perils is multiplied by {tariff.base_rate:.6g}.")]
+
+
+def _perils(tariff: Tariff) -> Block:
+    rates = pd.Series({name: peril.typical_rate for name, peril in tariff.perils.items()})
+    columns = {
+        "applies to": [peril.cover or "every policy" for peril in model_of(tariff).perils],
+        "typical rate": rates,
+        "share, %": 100 * rates / rates.sum(),
+    }
+    frame = pd.DataFrame(columns).rename_axis("peril")
+    note = "Each peril's rate is that of its own typical policy."
+    return make_table(frame, "The perils", note, decimals={"share, %": 1})
+
+
+def premium_rules(model: Model) -> list[Block]:
+    """The rules in the order in which they apply."""
+    steps: dict[str, str] = {}
+    if rules := model.premium:
+        shares = f"{100 * rules.commission:.6g}% and {100 * rules.tax:.6g}% of the premium"
+        given = {
+            "Fixed expense": rules.fixed and f"{rules.fixed:,.10g} is added to the rate",
+            "Commission and tax": (rules.commission or rules.tax) and shares,
+            "Minimum": rules.minimum and f"{rules.minimum:,.10g}",
+            "Maximum": rules.maximum and f"{rules.maximum:,.10g}",
+            "Rounding": rules.rounding and f"to the nearest {rules.rounding:g}",
+        }
+        steps = {name: text for name, text in given.items() if text}
+    if cap := model.renewal:
+        sides = {"down": cap.down, "up": cap.up}
+        limits = [f"{100 * v:.6g}% {side}" for side, v in sides.items() if v is not None]
+        steps["Off-balance"] = f"a renewal's premium is multiplied by {cap.off_balance:.6g}"
+        steps["Renewal cap"] = f"at most {' and '.join(limits)} from {cap.current}"
+    if not steps:
+        return []
+    text = "The rules apply in this order." + " New business is not capped." * bool(cap)
+    return [Text(text), Facts(steps)]
+
+
+def _sections(tariff: Tariff) -> list[PageSection]:
+    sections = []
+    for name, peril in tariff.perils.items():
+        model = model_of(peril)
+        about: list[Block] = [
+            Facts({"Origin": origin(model), "Formula": model.formula}),
+            *_overall(peril),
+            *premium_rules(model),
+            Notes("Notes", [*model.notes, *(step.description for step in model.adjustments)]),
+        ]
+        sections.append(PageSection(name, about))
+        sections += [replace(each, title=f"{name}: {each.title}") for each in _sections(peril)]
+    return [*sections, *factor_sections(tariff), *multi_level_sections(tariff)]
+
+
+def _sources(model: Model) -> list[Block]:
+    rows = [
+        (s.file or "a frame", s.rows, s.volume, s.actual, s.expected, s.fingerprint[:12])
+        for s in model.sources
+    ]
+    frame = pd.DataFrame(
+        rows, columns=["data", "rows", "volume", "actual", "fitted", "fingerprint"]
+    )
+    note = "One row per fit. The totals are those before any later step."
+    return [make_table(frame, note=note)] if rows else []
