@@ -11,12 +11,16 @@ from glmcred.assessment.diagnostics import (
     lorenz,
 )
 from glmcred.assessment.impact import Impact, impact
+from glmcred.assessment.monitoring import Monitoring, monitor
 from glmcred.assessment.result import Comparison
+from glmcred.assessment.sign_off import RateChange, rate_change
 from glmcred.assessment.traditional import TraditionalFit, minimum_bias, one_way
 
 __all__ = [
     "Comparison",
     "Impact",
+    "Monitoring",
+    "RateChange",
     "TraditionalFit",
     "actual_vs_expected",
     "compare",
@@ -27,6 +31,8 @@ __all__ = [
     "lift",
     "lorenz",
     "minimum_bias",
+    "monitor",
     "one_way",
     "rate_adequacy",
+    "rate_change",
 ]

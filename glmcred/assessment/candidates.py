@@ -33,7 +33,10 @@ class Candidate:
     def fit(self, rows: SharedRows, training: Bools | None = None) -> tuple[Fit, ...]:
         """Fit each plan to the rows under a mask, or to them all."""
         table = rows.table if training is None else rows.table.take(training)
-        return tuple(solve(plan, make_portfolio(plan, table)) for plan in self.plans)
+        return tuple(
+            solve(plan, make_portfolio(plan, table), prices_only=training is not None)
+            for plan in self.plans
+        )
 
     def at_cost(self) -> Candidate:
         """Balanced to the observed total in place of a loss ratio, whose margin is no forecast."""
@@ -140,6 +143,11 @@ def shared_rows(candidates: Sequence[Candidate], table: Table) -> SharedRows:
 
 
 def _rows(candidate: Candidate, table: Table) -> SharedRows:
+    if any(plan.roles.repeats for plan in candidate.plans):
+        raise ModelError(
+            "compare cannot take repeats: the rows that one row stands for would all fall in the "
+            "same fold, with the same outcome. Repeat the rows themselves first."
+        )
     plans = [replace(plan, options=replace(plan.options, cap=None)) for plan in candidate.plans]
     first = make_portfolio(plans[0], table)
     kept, observed, volume = _spread(first, len(table))

@@ -246,7 +246,8 @@ def _premium(priced: Priced, current: AnyModel | str, unseen: Unseen) -> Floats:
             f"{subject} is missing or not above zero in {counted(len(rows), 'row')} with volume: "
             f"{priced.table.describe_rows(rows)}."
         )
-    return premium
+    single = isinstance(current, str) or offset_exposure(model_of(tariff_of(current))) is not None
+    return premium * priced.count if single and priced.count is not None else premium
 
 
 def _ordered(
@@ -288,12 +289,12 @@ def experience(priced: Priced, codes: Ints, size: int) -> pd.DataFrame:
     actual, expected = priced.actual, priced.expected
     totals = {"volume": priced.volume, "actual": actual, "expected": expected}
     frame = pd.DataFrame({name: group_sum(codes, values, size) for name, values in totals.items()})
-    frame.insert(0, "rows", np.bincount(codes, minlength=size))
+    frame.insert(0, "rows", group_sum(codes, priced.count, size).round().astype(np.intp))
     frame["actual_rate"] = frame["actual"] / frame["volume"]
     frame["expected_rate"] = frame["expected"] / frame["volume"]
     frame["actual_over_expected"] = ratio = frame["actual"] / frame["expected"]
     # The sandwich error of a ratio. It assumes no family, and with no claims it knows nothing.
-    squares = group_sum(codes, (actual - ratio.to_numpy()[codes] * expected) ** 2, size)
+    squares = group_sum(codes, priced.squared(actual - ratio.to_numpy()[codes] * expected), size)
     rows = frame["rows"].where((frame["rows"] > 1) & (frame["actual"] != 0))
     frame["se"] = np.sqrt(squares * rows / (rows - 1)) / frame["expected"].abs()
     return frame

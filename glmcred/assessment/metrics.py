@@ -63,6 +63,11 @@ class Loss:
     def family(self) -> Family:
         return resolve_family(self.name, power=self.power)
 
+    @property
+    def variance_power(self) -> float:
+        """The power of the mean that the variance goes with. A binomial has none, and gives 1."""
+        return self.power or _POWERS.get(self.name, 1.0)
+
     def __str__(self) -> str:
         if self.name == "tweedie":
             return f"Tweedie deviance (power {self.power:g})"
@@ -86,6 +91,8 @@ def _nearest(model: Model) -> Loss:
     stored = model.family
     if model.link.bounded:
         return Loss("binomial")
+    if model.perils:
+        return Loss.named(stored.name)
     if len(model.sources) > 1:
         return Loss.named("tweedie")
     if stored.name == "tweedie":

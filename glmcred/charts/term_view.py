@@ -23,9 +23,6 @@ from glmcred.tariff.naming import find_term, matching_terms, named_terms, term_c
 from glmcred.tariff.tables import parent_entries
 from glmcred.tariff.views import owner
 
-_OVERALL = ("balance", "loading", "scale", "premium", "renewal cap")
-"""The kinds of step that leave every relativity as it was."""
-
 
 @dataclass(frozen=True, eq=False)
 class TermView:
@@ -94,10 +91,8 @@ class TermView:
     def has_raw(self) -> bool:
         """Whether the table still holds what `raw` needs."""
         grouped = self.term.credibility is not None and self.term.credibility.groups
-        # Any other step that can be taken back has changed the tables since they met the data.
-        changed = any(
-            step.replaced and step.kind not in _OVERALL for step in self.model.adjustments
-        )
+        paths = (path for step in self.model.adjustments for path, _ in step.replaced or ())
+        changed = any("terms" in path for path in paths)
         return len(self.model.sources) == 1 and not (grouped or changed)
 
     @cached_property

@@ -12,7 +12,7 @@ from glmcred._arrays import Floats
 from glmcred._messages import check_choice, counted, warn
 from glmcred.errors import DataError, DataWarning, ModelError
 from glmcred.expressions.evaluate import numbers
-from glmcred.expressions.syntax import parse_expression
+from glmcred.expressions.syntax import column_node, parse_expression
 from glmcred.families.base import Family
 from glmcred.families.registry import resolve_family
 from glmcred.io.data import Data, as_table
@@ -35,6 +35,12 @@ class Priced(NamedTuple):
     rate: Floats
     dropped: Sequence[str] = ()
     """What was left out as invalid, in words."""
+    count: Floats | None = None
+    """How many identical rows each stands for, if not one. `volume` is that of them all."""
+
+    def squared(self, totals: Floats) -> Floats:
+        """The sum of squares that each row's total stands for."""
+        return totals**2 if self.count is None else totals**2 / self.count
 
     @property
     def actual(self) -> Floats:
@@ -82,14 +88,16 @@ def price_experience(
             "This tariff does not say which column it predicts, so it cannot be set against "
             "experience. Give response and exposure when you build it."
         )
-    volumes = (
-        None if t is None else parse_expression(t) for t in (stored.exposure, stored.weights)
-    )
+    given, repeats = as_table(data), stored.options.get("repeats")
+    # A fit's column of repeats is looked for, since other data may well have a row per policy.
+    texts = (stored.exposure, stored.weights)
+    volumes = [None if text is None else parse_expression(text) for text in texts]
+    volumes += [column_node(repeats)] if repeats and given.has(repeats) else []
     roles = Roles(parse_expression(stored.response), *volumes)
     if support is None:
         # Sums need no density, so any number will do as a response, a recovery among them.
         support = resolve_family("gaussian")
-    portfolio = load_portfolio(as_table(data), roles, support, drop=drop)
+    portfolio = load_portfolio(given, roles, support, drop=drop)
     table, observations, dropped = portfolio.table, portfolio.observations, portfolio.dropped
     rate = tariff.predict(table, unseen=unseen, missing="nan" if drop else "error")
     priced = ~np.isnan(rate)
@@ -102,5 +110,6 @@ def price_experience(
         table = table.take(priced)
     for text in dropped:
         warn(text, DataWarning)
-    volume, observed = observations.volume[priced], observations.rate[priced]
-    return Priced(table, volume, observed, rate[priced], dropped)
+    volume, observed = observations.weight[priced], observations.rate[priced]
+    count = None if observations.count is None else observations.count[priced]
+    return Priced(table, volume, observed, rate[priced], dropped, count)

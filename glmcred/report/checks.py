@@ -29,13 +29,14 @@ def check_blocks(fit: Fit, columns: list[str]) -> list[Block]:
     blocks: list[Block] = []
     charts: list[Chart] = []
     fitted = fitted_of(fit)
-    summed = fitted.portfolio.count is not None
+    summed = fitted.portfolio.summed
     observations = fitted.problem.regression.observations
     # An engine's sums give the lift and the Lorenz curve exactly, but no standard errors.
     at = sample_rows(len(observations), len(observations) if summed else _RANKED_ROWS)
     table, sampled = fitted.portfolio.table, len(at) < len(observations)
     rows = observations.weight[at], observations.rate[at], fitted.rates()[at]
-    priced = Priced(table.take(at) if sampled else table, *rows)
+    count = None if observations.count is None else observations.count[at]
+    priced = Priced(table.take(at) if sampled else table, *rows, count=count)
     if np.isfinite(priced.rate).all():
         priced = priced.per_exposure(model_of(fit.tariff))
         charts = _ranking(fit, priced) + ([] if summed else _two_way(priced, columns))
@@ -61,7 +62,7 @@ def check_blocks(fit: Fit, columns: list[str]) -> list[Block]:
 
 def _ranking(fit: Fit, priced: Priced) -> list[Chart]:
     fitted, table = fitted_of(fit), banded_experience(priced, priced.rate, 10)[1]
-    if fitted.portfolio.count is not None:
+    if fitted.portfolio.summed:
         table["se"] = np.nan
     caption = "On the fitted rows, actual should follow expected."
     if fitted.groups and fitted.method.treatment == "random":

@@ -9,11 +9,13 @@ import pandas as pd
 from glmcred._files import PathLike, write_text
 from glmcred.report.comparison_page import comparison_page
 from glmcred.report.fit_page import fit_page
+from glmcred.report.monitoring_page import monitoring_page
 from glmcred.report.page import Page, render
+from glmcred.report.rate_change_page import rate_change_page
 from glmcred.report.tariff_page import tariff_page
 
 if TYPE_CHECKING:
-    from glmcred.assessment import Comparison
+    from glmcred.assessment import Comparison, Monitoring, RateChange
     from glmcred.fitting.result import Fit
     from glmcred.tariff.core import Tariff
 
@@ -39,6 +41,16 @@ def tariff_report(tariff: Tariff, path: PathLike | None = None) -> str:
 def comparison_report(comparison: Comparison, path: PathLike | None = None) -> str:
     """The report on a comparison, also written to `path` if one is given."""
     return _publish(comparison_page(comparison), path)
+
+
+def rate_change_report(change: RateChange, path: PathLike | None = None) -> str:
+    """The report on a change of tariff, also written to `path` if one is given."""
+    return _publish(rate_change_page(change), path)
+
+
+def monitoring_report(monitoring: Monitoring, path: PathLike | None = None) -> str:
+    """The report on a later period, also written to `path` if one is given."""
+    return _publish(monitoring_page(monitoring), path)
 
 
 def _publish(page: Page, path: PathLike | None) -> str:

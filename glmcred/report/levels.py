@@ -82,7 +82,8 @@ def describe_levels(view: TermView) -> str:
     table = view.table
     count = f"{view.name} has {counted(len(table), 'level')}"
     if not any(view.term.volume):
-        return f"{count}. Any other level has the {view.measure} of the tariff's catch-all."
+        other = view.scaled(np.array([view.term.columns[0].absent]))[0]
+        return f"{count}. Any other level has a {view.measure} of {other:.4g}."
     if not view.shrunk:
         lost = len(view.term.flagged)
         rest = f", except {lost:,} with no finite estimate, priced as the tier above" * bool(lost)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
 import pandas as pd
@@ -84,9 +85,9 @@ def _overall(tariff: Tariff) -> list[Block]:
     """The typical policy; or for a sum, which has one for each peril, any factor on the whole."""
     if not model_of(tariff).perils:
         return [Text(typical_text(tariff))]
-    if abs(tariff.base_rate - 1) < 1e-12:
+    if not (shift := model_of(tariff).mean.intercept):
         return []
-    return [Text(f"The sum of the perils is multiplied by {tariff.base_rate:.6g}.")]
+    return [Text(f"The sum of the perils is multiplied by {math.exp(shift):.6g}.")]
 
 
 def _perils(tariff: Tariff) -> Block:

@@ -213,10 +213,10 @@ def test_methods_that_do_not_apply_say_why():
 def test_a_method_that_fails_in_one_fold_is_reported(monkeypatch):
     solve = candidates.solve
 
-    def failing(plan, portfolio):
+    def failing(plan, portfolio, **options):
         if plan.options.method == "iterative" and len(portfolio.table) < len(BOOK):
             raise ModelError("Singular.")
-        return solve(plan, portfolio)
+        return solve(plan, portfolio, **options)
 
     monkeypatch.setattr(candidates, "solve", failing)
     with pytest.warns(ModelWarning, match="iterative failed"):
