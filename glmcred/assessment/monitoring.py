@@ -248,7 +248,8 @@ def monitor(
         >>> import glmcred
         >>> past = {"area": ["A", "B", "C"], "years": 1000, "claims": [100, 200, 300]}
         >>> tariff = glmcred.fit("claims ~ area", past, family="poisson", exposure="years").tariff
-        >>> monitor(tariff, past | {"claims": [150, 190, 290]}).alerts["relative"].round(2).to_dict()
+        >>> later = past | {"claims": [150, 190, 290]}
+        >>> monitor(tariff, later).alerts["relative"].round(2).to_dict()
         {('area', 'A'): 1.43}
     """
     model = model_of(tariff_of(tariff))

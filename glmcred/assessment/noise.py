@@ -19,7 +19,7 @@ _FEWEST_ROWS = 100
 
 @dataclass(frozen=True, eq=False)
 class Noise:
-    """Two-sided tests of a period's experience. Counts have exact tails, and amounts normal ones."""
+    """Two-sided tests of a period's experience. Counts have exact tails; amounts, normal ones."""
 
     priced: Priced
     loss: Loss

@@ -141,11 +141,11 @@ def _price(fits: tuple[Fit, ...], table: Table) -> tuple[Floats, Bools, Bools]:
     rates = np.ones(len(table))
     unseen, claimless = np.zeros((2, len(table)), dtype=bool)
     for fit in fits:
-        quotes = Quotes(scorer_of(fit.tariff), table, unseen="nan")
+        quotes = Quotes(scorer_of(fit.tariff), table, unseen="nan", spelling=False)
         own = quotes.rates()
         if quotes.unpriced.any():
             unseen |= quotes.unpriced
-            quotes = Quotes(scorer_of(fit.tariff), table, unseen="base")
+            quotes = Quotes(scorer_of(fit.tariff), table, unseen="base", spelling=False)
             own = quotes.rates()
         rates *= own
         for term in model_of(fit.tariff).mean.terms:

@@ -33,7 +33,7 @@ def monitoring_page(monitoring: Monitoring) -> Page:
     if len(monitoring.alerts):
         conclusion.append(_levels(monitoring.alerts, "The levels beyond noise", "alert"))
     lift = lift_chart(banded_experience(priced, priced.rate, 10)[1]).captioned(
-        "If actual has become flatter than expected, the tariff no longer tells risks apart as well."
+        "If actual has become flatter than expected, the tariff tells risks apart less well."
     )
     return Page(
         title="Monitoring",

@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from glmcred._messages import counted
 from glmcred.assessment.impact import Impact
 from glmcred.assessment.sign_off import UNCHANGED, RateChange, sentences
 from glmcred.charts.changes import bar_chart, old_and_new_chart
@@ -166,7 +165,7 @@ def _tables(change: RateChange) -> list[Block]:
             charts.append(old_and_new_chart(rows, term, new.link.effect_name, curve=bool(curve)))
     text = (
         "Both tariffs are shown on the current one's base levels, so that only real differences "
-        f"appear. There is a chart for each table that changes: {counted(len(charts), 'chart')} in all."
+        "appear. Each table that changes has a chart."
     )
     frame = frame.rename(columns={"old": "current", "new": "proposed"})
     note = "A blank is a value that one of the tariffs does not have."
