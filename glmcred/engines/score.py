@@ -5,14 +5,17 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-import narwhals as nw
+import narwhals.stable.v2 as nw
+import numpy as np
+from msgspec.structs import replace
 
-from glmcred._messages import listing
+from glmcred._arrays import Floats
+from glmcred._messages import listing, warn
 from glmcred.engines.engine import DuckDB, Engine, Polars, alias, open_engine, unique_name
-from glmcred.errors import DataError
-from glmcred.expressions.syntax import columns_of, parse_expression
+from glmcred.errors import DataError, DataWarning
 from glmcred.io.data import as_table
 from glmcred.tariff.export.dialects import DIALECTS
+from glmcred.tariff.export.inputs import inputs
 from glmcred.tariff.export.sql import to_sql
 from glmcred.tariff.model import Model
 from glmcred.tariff.scoring import Quotes, Scorer
@@ -24,18 +27,18 @@ def score(model: Model, data: Any) -> Any:
     header = engine.header
     if header.has("rate"):
         raise DataError("The data already has a column named 'rate'. Rename it first.")
-    places = {name: header.columns.index(header.resolve(name)) for name in _columns(model)}
+    if model.renewal and not header.has(model.renewal.current):
+        warn(
+            f"The quotes have no column {model.renewal.current!r} of current premiums, so all are "
+            "priced as new business, with no cap. To say so, give that column as 0 or null.",
+            DataWarning,
+        )
+        model = replace(model, renewal=None)
+    places = {name: header.columns.index(header.resolve(name)) for name in inputs(model)}
     with engine.reporting():
         if isinstance(engine, Polars):
             return _by_batch(model, engine, places)
         return _by_sql(model, engine, places)
-
-
-def _columns(model: Model) -> list[str]:
-    texts = [variable.expression for variable in model.factors]
-    texts += [variable.expression for variable in model.numbers]
-    texts += [offset for part in model.parts.values() for offset in part.offsets]
-    return list(dict.fromkeys(c for text in texts for c in columns_of(parse_expression(text))))
 
 
 def _by_sql(model: Model, engine: Engine, places: dict[str, int]) -> Any:
@@ -74,13 +77,24 @@ def _by_batch(model: Model, engine: Engine, places: dict[str, int]) -> Any:
 
     scorer = Scorer(model)
 
-    def rates(batch: pl.Series) -> pl.Series:
-        table = as_table({name: batch.struct.field(alias(at)) for name, at in needed.items()})
-        return pl.Series(Quotes(scorer, table, "nan", "nan").rates(), nan_to_null=True)
+    def rates(rows: pl.DataFrame) -> Floats:
+        table = as_table({name: rows[alias(at)] for name, at in needed.items()})
+        try:
+            return Quotes(scorer, table, "nan", "nan").rates()
+        except DataError:
+            if len(rows) == 1:
+                return np.array([np.nan])
+        # Some cell cannot be read. Halving finds its row, and spares the others.
+        half = len(rows) // 2
+        return np.concatenate([rates(rows[:half]), rates(rows[half:])])
+
+    def priced(batch: pl.Series) -> pl.Series:
+        found = rates(batch.struct.unnest()) if len(batch) else np.zeros(0)
+        return pl.Series(found, nan_to_null=True)
 
     # A tariff that reads no column still needs to know how many rows there are.
     needed = places or {"rows": 0}
     columns = pl.struct(pl.nth(at).alias(alias(at)) for at in set(needed.values()))
     return engine.native.with_columns(
-        rate=columns.map_batches(rates, return_dtype=pl.Float64, is_elementwise=True)
+        rate=columns.map_batches(priced, return_dtype=pl.Float64, is_elementwise=True)
     )

@@ -2,11 +2,17 @@
 
 from __future__ import annotations
 
-from decimal import Decimal
+import re
+from typing import Literal
 
 from glmcred.errors import TariffError
 
-DIGITS = "'0123456789'"
+Side = Literal["", "L", "R"]
+Layout = Literal["rejoined", "lateral", "excluded", "packed"]
+"""How a query keeps its steps out of the result. `sql_steps` describes each."""
+
+# Where SQLAlchemy would see a parameter, or an escaped colon, even inside quotes.
+_PARAMETER = re.compile(r"(?<=:)(?=\w)(?<![\w:]:)|(?<=\\)(?=:)|(?<=%)(?=\()")
 
 
 class StandardDialect:
@@ -14,120 +20,187 @@ class StandardDialect:
 
     double = "DOUBLE PRECISION"
     varchar = "VARCHAR"
-    blanks = "' \t\u00a0'"
-    """What is trimmed from a level."""
-    bits = True
-    """Whether true and false may be stored as 1 and 0."""
-    most_joins = 63
+    layout: Layout = "rejoined"
     short_floats = True
     """Whether a float may be written with only 15 digits."""
+    decimal_constants = True
+    """Whether a constant may be read as a decimal, which has its own arithmetic."""
 
     def name(self, name: str) -> str:
+        """The name of a table or column."""
         return '"' + name.replace('"', '""') + '"'
 
     def text(self, text: str) -> str:
+        """A text, in pieces if a driver could take part of it for a parameter."""
         if "\0" in text:
             raise TariffError(f"SQL cannot hold the level {text!r}: it has a null character.")
+        pieces = [self._quoted(piece) for piece in _PARAMETER.split(text)]
+        return f"({' || '.join(pieces)})" if len(pieces) > 1 else pieces[0]
+
+    def _quoted(self, text: str) -> str:
         return "'" + text.replace("'", "''") + "'"
 
-    def trim(self, value: str, characters: str, side: str = "") -> str:
-        """`side` is "L", "R" or both."""
-        return f"{side}TRIM({value}, {characters})"
+    def trim(self, value: str, characters: str, side: Side = "") -> str:
+        """A text without these characters at its left, its right or both ends."""
+        return f"{side}TRIM({value}, {self.text(characters)})"
 
-    def number(self, column: str) -> tuple[str, str]:
-        """A column as a double, and the condition under which that is a finite number."""
-        value, text = self._double(column), f"CAST({column} AS {self.varchar})"
-        bare = f"LOWER(LTRIM(TRIM({text}), '+-'))"
-        digits = f"TRIM(REPLACE(REPLACE({bare}, 'e-', ''), 'e+', ''), {DIGITS}) IN ('', '.')"
-        return value, (
-            f"CASE {text} WHEN 'true' THEN {value} = 1 WHEN 'false' THEN TRUE "
-            f"ELSE {digits} AND TRIM({bare}, '.e+-') <> '' END"
-        )
+    def cell(self, column: str, *, dated: bool = False) -> str:
+        """A column as text that is compared character by character, unless it `is_loose`."""
+        return self.any_cell(column)
 
-    def finite(self, value: str) -> str:
-        """NULL in place of an overflow, where the database does not stop at one."""
-        return value
+    def any_cell(self, column: str) -> str:
+        """A column of any type as text."""
+        return f"CAST({column} AS {self.varchar})"
 
-    def exponent_forms(self, level: str) -> list[str]:
-        """How the database may write a float that is too large or small to write in full."""
-        digits, exponent = _scientific(level)
-        if -5 < exponent < 15:
-            return []
-        return [f"{form}e{exponent:+03d}" for form in (digits, digits.removesuffix(".0"))]
+    def is_loose(self, text: str) -> str | None:
+        """The condition that a text's collation overlooks case or accents, if it still may."""
+        # No spelling of COLLATE suits every database.
+        return f"{text} || 'e' IN ({text} || 'E', {text} || 'é')"
 
-    def _double(self, column: str) -> str:
-        return f"CAST({column} AS {self.double})"
+    def is_typed(self, column: str) -> str | None:
+        """The condition that a cell is held as a number, if the database can tell."""
+        return None
+
+    def exact(self, column: str, parsed: str) -> str:
+        """A cell that is known to be a number, given what its text says, with all its digits."""
+        held, sum_ = self.cast(column), f"{self.cast('0.1')} + {self.cast('0.2')}"
+        # Only SQLite writes that sum as 0.3. Any other's text is exact, and a REAL's is the truer.
+        same = f"ABS({held} - {parsed}) <= ABS({parsed}) / 1e14"
+        near = f"CASE WHEN {same} THEN {held} ELSE {parsed} END"
+        return f"CASE WHEN {self.any_cell(sum_)} = '0.3' THEN {near} ELSE {parsed} END"
+
+    def quick_number(self, column: str) -> tuple[str, str] | None:
+        """A condition under which a column needs no parsing, and its finite value then."""
+        return None
+
+    def cast(self, value: str) -> str:
+        """A number, or a text that is known to be one, as a double."""
+        return f"CAST({value} AS {self.double})"
+
+    def floor(self, value: str) -> str:
+        """A double rounded down. `value` may be repeated."""
+        return f"FLOOR({value})"
 
 
-class PostgresDialect(StandardDialect):
-    blanks = r"E' \t\r\n\u00a0'"
-    bits = short_floats = False
-    most_joins = 10_000
+class _OwnDialect(StandardDialect):
+    """One database's SQL, which can ask for a cell's type and name a collation."""
 
-    def _double(self, column: str) -> str:
-        # By way of text, since a boolean cannot be cast to a double.
-        text = f"REPLACE(REPLACE(CAST({column} AS VARCHAR), 'true', '1'), 'false', '0')"
-        return super()._double(text)
+    short_floats = decimal_constants = False
+
+    def is_loose(self, text: str) -> str | None:
+        return None
+
+    def exact(self, column: str, parsed: str) -> str:
+        return parsed
 
 
-class SQLiteDialect(StandardDialect):
+def _trimming(characters: str, side: Side, escape: str) -> str:
+    """A regular expression for characters at the ends of a text."""
+    each = "".join(escape.format(ord(character)) for character in characters)
+    return "|".join([f"^[{each}]+"] * (side != "R") + [f"[{each}]+$"] * (side != "L"))
+
+
+class PostgresDialect(_OwnDialect):
+    """PostgreSQL 12 or later."""
+
+    layout = "lateral"
+    decimal_constants = True
+
+    def _quoted(self, text: str) -> str:
+        # With E, a backslash means the same whatever standard_conforming_strings is.
+        return "E" * ("\\" in text) + super()._quoted(text.replace("\\", "\\\\"))
+
+    def trim(self, value: str, characters: str, side: Side = "") -> str:
+        if characters.isascii():
+            return super().trim(value, characters, side)
+        # A database that is not in UTF-8 refuses a literal with characters that it cannot hold.
+        pattern = self._quoted(_trimming(characters, side, "\\u{:04x}"))
+        return f"REGEXP_REPLACE({value}, {pattern}, '', 'g')"
+
+    def cell(self, column: str, *, dated: bool = False) -> str:
+        # JSON's dates are ISO, whatever DateStyle is.
+        text = f"(TO_JSON({column}) #>> '{{}}')" if dated else self.any_cell(column)
+        return f'{text} COLLATE "C"'
+
+    def is_typed(self, column: str) -> str | None:
+        return f"CAST(PG_TYPEOF({column}) AS TEXT) IN ('numeric', 'real', 'double precision')"
+
+
+class SQLiteDialect(_OwnDialect):
+    """SQLite 3.35 or later."""
+
     double, varchar = "REAL", "TEXT"
-    blanks = "CHAR(32, 9, 10, 13, 160)"
+    short_floats = True
 
-    def number(self, column: str) -> tuple[str, str]:
-        # A cast turns any text into some number. Only a true number still equals its cast.
-        value = self._double(column)
-        return value, f"CAST({column} AS NUMERIC) = {column} AND ABS({value}) < 1e308"
+    def trim(self, value: str, characters: str, side: Side = "") -> str:
+        if characters.isprintable():
+            return super().trim(value, characters, side)
+        return f"{side}TRIM({value}, CHAR({', '.join(str(ord(c)) for c in characters)}))"
 
-    def finite(self, value: str) -> str:
-        return f"NULLIF({value}, 9e999)"
+    def is_typed(self, column: str) -> str | None:
+        return f"TYPEOF({column}) IN ('real', 'integer')"
+
+    def quick_number(self, column: str) -> tuple[str, str] | None:
+        return str(self.is_typed(column)), self.cast(column)
 
 
-class DuckDBDialect(StandardDialect):
+class DuckDBDialect(_OwnDialect):
+    """DuckDB."""
+
     double = "DOUBLE"
-    blanks = "E' \\t\\r\\n' || CHR(160)"
-    bits = short_floats = False
-    most_joins = 10_000
+    layout = "excluded"
 
-    def number(self, column: str) -> tuple[str, str]:
-        value = f"TRY_CAST({column} AS DOUBLE)"
-        # A comparison may be settled from Parquet's statistics, which leave NaN out.
-        return value, f"ISFINITE({value})"
+    def trim(self, value: str, characters: str, side: Side = "") -> str:
+        if characters.isascii():
+            return super().trim(value, characters, side)
+        pattern = self._quoted(_trimming(characters, side, "\\x{{{:x}}}"))
+        return f"REGEXP_REPLACE({value}, {pattern}, '', 'g')"
 
-    def finite(self, value: str) -> str:
-        return f"NULLIF({value}, CAST('Infinity' AS DOUBLE))"
+    def cell(self, column: str, *, dated: bool = False) -> str:
+        return f'NFC_NORMALIZE({self.any_cell(column)}) COLLATE "C"'
+
+    def is_typed(self, column: str) -> str | None:
+        return f"SUBSTR(UPPER(TYPEOF({column})), 1, 5) IN ('DOUBL', 'FLOAT', 'DECIM')"
+
+    def quick_number(self, column: str) -> tuple[str, str] | None:
+        # A FLOAT is the number that it is shown as, and so goes by way of text.
+        types = "'DOUBLE', 'BIGINT', 'INTEGER', 'INT', 'SMALLINT', 'TINYINT'"
+        return f"UPPER(TYPEOF({column})) IN ({types})", self.cast(column)
+
+    def cast(self, value: str) -> str:
+        return f"TRY_CAST({value} AS DOUBLE)"
 
 
 class SparkDialect(DuckDBDialect):
-    varchar = "STRING"
-    blanks = r"' \t\r\n\u00a0'"
+    """Spark SQL."""
 
-    def number(self, column: str) -> tuple[str, str]:
-        value, _ = super().number(column)
-        return value, f"ABS({value}) < 1e308"  # NaN counts as the largest number.
+    varchar = "STRING"
+    layout = "packed"
 
     def name(self, name: str) -> str:
         return "`" + name.replace("`", "``") + "`"
 
-    def text(self, text: str) -> str:
+    def _quoted(self, text: str) -> str:
         # Spark would replace ${name} by a setting, even inside quotes.
         escaped = text.replace("\\", "\\\\").replace("'", "\\'").replace("${", "$\\{")
-        return f"'{escaped}'"
+        shown = (c if c.isprintable() or c > "\uffff" else f"\\u{ord(c):04x}" for c in escaped)
+        return f"'{''.join(shown)}'"
 
-    def trim(self, value: str, characters: str, side: str = "") -> str:
+    def trim(self, value: str, characters: str, side: Side = "") -> str:
         where = {"L": "LEADING", "R": "TRAILING", "": "BOTH"}[side]
-        return f"TRIM({where} {characters} FROM {value})"
+        return f"TRIM({where} {self.text(characters)} FROM {value})"
 
-    def exponent_forms(self, level: str) -> list[str]:
-        digits, exponent = _scientific(level)
-        return [] if -4 < exponent < 7 else [f"{digits}E{exponent}"]
+    def cell(self, column: str, *, dated: bool = False) -> str:
+        # Bytes have no collation.
+        return self.any_cell(f"CAST({self.any_cell(column)} AS BINARY)")
 
+    def quick_number(self, column: str) -> tuple[str, str] | None:
+        test, _ = super().quick_number(column) or ("", "")
+        return test, self.cast(self.any_cell(column))  # A date cannot be cast, even in vain.
 
-def _scientific(level: str) -> tuple[str, int]:
-    """A number's digits, with a point after the first, and its power of ten."""
-    number = Decimal(level)
-    digits = "".join(map(str, number.as_tuple().digits)).rstrip("0") or "0"
-    return f"{'-' * (number < 0)}{digits[0]}.{digits[1:] or 0}", number.adjusted()
+    def floor(self, value: str) -> str:
+        # Spark's FLOOR gives an integer, which can overflow.
+        return f"CASE WHEN ABS({value}) < 1e16 THEN {self.cast(f'FLOOR({value})')} ELSE {value} END"
 
 
 DIALECTS = {

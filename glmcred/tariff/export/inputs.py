@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ast
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
@@ -11,12 +12,13 @@ import numpy as np
 
 from glmcred._arrays import Floats
 from glmcred.expressions.evaluate import numbers
-from glmcred.expressions.syntax import column_name, columns_of, literal, parse_expression
+from glmcred.expressions.nodes import column_name, columns_of, constant_of, function_name, operands
+from glmcred.expressions.syntax import parse_expression
 from glmcred.formula.factors import Categorical, Numeric
 from glmcred.io.data import as_table
 from glmcred.table.table import Table
-from glmcred.tariff.export.language import compared_levels
-from glmcred.tariff.export.rating import known_values
+from glmcred.tariff.export.language import EXCEL_EPOCH, compared_levels, own_column
+from glmcred.tariff.export.pricing import members, predictors
 from glmcred.tariff.model import Model
 
 _ROUND_NUMBERS = [
@@ -24,14 +26,23 @@ _ROUND_NUMBERS = [
     for power in (0, 1, 2, 3, 4, 5, 6, -1, -2, -3)
     for digits in range(1, 100)
 ]
+_NEW_YEARS = [
+    int(np.datetime64(str(year), "D").astype(int)) + EXCEL_EPOCH for year in range(2040, 1920, -1)
+]
+"""As a spreadsheet numbers them."""
+_RECENT = _NEW_YEARS[15]
+
+Miss = tuple[str, Callable[[Table], Floats]]
+"""An expression, and how far from typical it is in each row."""
 
 
 @dataclass
 class Input:
+    """How a tariff reads one column. It may do so in several ways."""
+
     levels: list[str] = field(default_factory=list)
     """The values that the tariff knows, if it reads the column as levels."""
-    is_number: bool = False
-    """Whether it reads the column as a number. It may do both."""
+    is_date: bool = False
     landmarks: list[float] = field(default_factory=list)
     """Numbers that the formula sets beside it."""
 
@@ -39,52 +50,71 @@ class Input:
 def inputs(model: Model) -> dict[str, Input]:
     """Each column that a quote needs, in the order of the terms."""
     found: dict[str, Input] = {}
-    factors = {factor.name: factor for factor in model.factors}
-    numeric = {number.name: number for number in model.numbers}
 
     def read(node: ast.AST, landmarks: list[float]) -> None:
         if (column := column_name(node)) is not None:
-            found.setdefault(column, Input()).is_number = True
-            found[column].landmarks += landmarks
-        elif isinstance(node, ast.Compare) and (wanted := compared_levels(node)):
-            found.setdefault(str(column_name(node.left)), Input()).levels += wanted
+            found.setdefault(column, Input()).landmarks += landmarks
+        elif wanted := compared_levels(node):
+            found.setdefault(columns_of(node)[0], Input()).levels += wanted
+        elif function_name(node) == "date":
+            for column in columns_of(node):
+                found.setdefault(column, Input()).is_date = True
         else:
-            children = list(node.args if isinstance(node, ast.Call) else ast.iter_child_nodes(node))
-            beside = [literal(child) for child in children if isinstance(child, ast.Constant)]
-            for child in children:
+            beside = [value for value in map(constant_of, operands(node)) if value is not None]
+            for child in operands(node):
                 read(child, landmarks + beside)
 
-    for part in model.parts.values():
-        for term in part.terms:
+    for predictor in sorted(predictors(model), key=lambda each: each.role == "current"):
+        factors = {factor.name: factor for factor in predictor.member.model.factors}
+        numeric = {number.name: number for number in predictor.member.model.numbers}
+        for term in predictor.part.terms:
             for factor in map(factors.__getitem__, term.factors):
                 if (column := own_column(factor)) is not None:
-                    found.setdefault(column, Input()).levels += known_values(factor)
+                    found.setdefault(column, Input()).levels += factor.codes
                 else:
                     read(parse_expression(factor.expression), factor.edges or [])
             for name in dict.fromkeys(name for each in term.columns for name, _ in each.numbers):
                 read(parse_expression(numeric[name].expression), [round(numeric[name].mean)])
-        for offset in part.offsets:
+        for offset in predictor.part.offsets:
             read(parse_expression(offset), [])
     for each in found.values():
         each.levels = list(dict.fromkeys(each.levels))
     return found
 
 
-def own_column(factor: Categorical) -> str | None:
-    """The column, if a factor's levels are simply its values."""
-    return column_name(parse_expression(factor.expression)) if factor.edges is None else None
-
-
 def typical_quote(model: Model, needed: dict[str, Input]) -> dict[str, str | float]:
-    """The commonest levels that go together, and round numbers near the middle of the data.
+    """New business with every cover, the commonest levels, and numbers from the middle of the data.
 
     A tariff keeps no rows, so the numbers are searched for. The quote may have no price.
     """
-    chosen = _commonest_levels(model)
     quote: dict[str, str | float] = {
-        n: each.levels[0] if each.levels else 1 for n, each in needed.items()
+        name: each.levels[0] if each.levels else _RECENT if each.is_date else 1
+        for name, each in needed.items()
     }
-    misses: list[tuple[str, Callable[[Table], Floats]]] = []
+    misses: list[Miss] = []
+    settled: dict[str, float] = {}
+    for own in (member.model for member in reversed(members(model))):
+        misses += _aim(own, quote)
+        settled |= {p.column: p.typical for p in own.profiles if p.column in needed}
+    if model.renewal and not any(model.renewal.current in text for text, _ in misses):
+        settled[model.renewal.current] = math.nan
+    quote |= {name: value for name, value in settled.items() if not needed[name].levels}
+    for name in 2 * [name for name, each in needed.items() if not (each.levels or name in settled)]:
+        marks = [mark + step for mark in needed[name].landmarks for step in (0, -1, 1)]
+        trials = np.array([*_ROUND_NUMBERS, 0, *marks], dtype=float)
+        trials = np.array([_RECENT, *_NEW_YEARS], dtype=float) if needed[name].is_date else trials
+        table, total = as_table(quote | {name: trials}), np.zeros(len(trials))
+        for expression, miss in misses:
+            if name in columns_of(parse_expression(expression)):
+                total += np.nan_to_num(miss(table), nan=1e9).clip(max=1e9)
+        quote[name] = float(trials[np.argmin(total)])
+    return quote
+
+
+def _aim(model: Model, quote: dict[str, str | float]) -> list[Miss]:
+    """Put a tariff's commonest levels in the quote, and return what its numbers should aim at."""
+    chosen = _commonest_levels(model)
+    misses: list[Miss] = []
     for factor in (factor for factor in model.factors if factor.name in chosen):
         if (column := own_column(factor)) is not None:
             values = [v for v, to in factor.merged.items() if to == chosen[factor.name]]
@@ -94,15 +124,7 @@ def typical_quote(model: Model, needed: dict[str, Input]) -> dict[str, str | flo
     misses += [(number.expression, partial(_off_centre, number)) for number in model.numbers]
     offsets = [offset for part in model.parts.values() for offset in part.offsets]
     misses += [(offset, partial(_size, offset)) for offset in offsets]
-    for name in 2 * [name for name, each in needed.items() if not each.levels]:
-        marks = [mark + step for mark in needed[name].landmarks for step in (0, -1, 1)]
-        trials = np.array([*_ROUND_NUMBERS, 0, *marks], dtype=float)
-        table, total = as_table(quote | {name: trials}), np.zeros(len(trials))
-        for expression, miss in misses:
-            if name in columns_of(parse_expression(expression)):
-                total += np.nan_to_num(miss(table), nan=1e9).clip(max=1e9)
-        quote[name] = float(trials[np.argmin(total)])
-    return quote
+    return misses + [(p.cover, partial(_uncovered, p.cover)) for p in model.perils if p.cover]
 
 
 def _commonest_levels(model: Model) -> dict[str, str]:
@@ -131,3 +153,7 @@ def _off_centre(number: Numeric, table: Table) -> Floats:
 
 def _size(offset: str, table: Table) -> Floats:
     return 1e-3 * np.abs(numbers(parse_expression(offset), table))
+
+
+def _uncovered(cover: str, table: Table) -> Floats:
+    return np.where(np.abs(numbers(parse_expression(cover), table)) > 0, 0, 1e3)

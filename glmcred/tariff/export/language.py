@@ -1,4 +1,4 @@
-"""Translating a formula's expressions into another language: SQL, or a spreadsheet's.
+"""Translating what a tariff reads from a quote into another language: SQL, or a spreadsheet's.
 
 Everything is built from the few operations on which those languages agree with NumPy. A value that
 is missing or undefined is NULL in SQL and an error in a spreadsheet, and spreads to the result.
@@ -7,17 +7,25 @@ is missing or undefined is NULL in SQL and an error in a spreadsheet, and spread
 from __future__ import annotations
 
 import ast
-import math
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
 
 from glmcred.errors import TariffError
-from glmcred.expressions.syntax import column_name, function_name, literal
-from glmcred.formula.factors import Basis
+from glmcred.expressions.evaluate import is_boolean
+from glmcred.expressions.functions import FUNCTIONS
+from glmcred.expressions.nodes import column_name, compared_values, constant_of, function_name
+from glmcred.expressions.syntax import parse_expression
+from glmcred.formula.factors import MISSING_LEVEL, Categorical, Numeric
 from glmcred.table.levels import label
+from glmcred.table.reading import Reading
+from glmcred.tariff.export.matching import TRUTHS, Matching
+from glmcred.tariff.export.spelling import Spelling
+from glmcred.tariff.model import Model, Term
 
-_LONGEST = 1_000_000
-_SIGNS: dict[type, str] = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*"}
+EXCEL_EPOCH = 25_569
+"""Excel's number for 1970-01-01."""
+FIRST_DATE = 1800_01_01
+
 _COMPARISONS: dict[type, str] = {
     ast.Eq: "=",
     ast.NotEq: "<>",
@@ -28,167 +36,198 @@ _COMPARISONS: dict[type, str] = {
 }
 _SPLITTER = 2.0**27 + 1
 """Veltkamp's constant, which cuts a double into two halves whose products are exact."""
+_MOST_BRACKETS = 12
+"""A longer expression becomes a step of its own, since every parser limits nesting."""
 
 
-def compared_levels(node: ast.Compare) -> list[str]:
-    """The levels that a column is compared with; none if the comparison is of numbers."""
-    right = node.comparators[0]
-    if isinstance(node.ops[0], ast.In):
-        return list(dict.fromkeys(map(label, literal(right))))
-    return [label(literal(right))] if isinstance(getattr(right, "value", None), str) else []
+def compared_levels(node: ast.AST) -> list[str]:
+    """The levels that a node compares a column with; none if it is no such comparison."""
+    return list(dict.fromkeys(map(label, compared_values(node))))
 
 
-class Spelling(ABC):
-    """Enough of a language to write arithmetic. Each result can stand as an operand as it is."""
-
-    def constant(self, value: float) -> str:
-        text = repr(float(value))
-        return f"({text})" if text[0] == "-" else text
-
-    def call(self, function: str, *arguments: str) -> str:
-        """One of ln, exp, sqrt, abs, sign, floor, sin, cos, tanh and power."""
-        return f"{function.upper()}({', '.join(arguments)})"
-
-    def divide(self, top: str, bottom: str) -> str:
-        return f"({top} / {bottom})"
-
-    def keep(self, value: str) -> str:
-        """A value that is about to be used more than once."""
-        if len(value) > _LONGEST:
-            raise TariffError(
-                "An expression of the formula is nested too deeply to export. Work it out as a "
-                "column of the data, and fit on that."
-            )
-        return value
-
-    @abstractmethod
-    def when(self, condition: str, then: str, otherwise: str) -> str:
-        """`then` or `otherwise`; undefined if the condition is."""
-
-    def pick(self, value: str, edges: Sequence[float], results: Sequence[str]) -> str:
-        """The result for the band that `value` lies in. A band holds its lower edge."""
-        if not edges:
-            return results[0]
-        half = len(edges) // 2
-        return self.when(
-            f"{value} < {self.constant(edges[half])}",
-            self.pick(value, edges[:half], results[: half + 1]),
-            self.pick(value, edges[half + 1 :], results[half + 1 :]),
-        )
-
-    def curve(self, basis: Basis, index: int, value: str) -> str:
-        """One curve of a basis, as its polynomial pieces."""
-        value, edges, pieces = self.keep(value), basis.breaks[1:-1], basis.coefficients[index]
-        results = [
-            self._polynomial(piece, f"({value} - {self.constant(start)})")
-            for start, piece in zip(basis.breaks, pieces, strict=False)
-        ]
-        if basis.flat:
-            width = basis.breaks[-1] - basis.breaks[-2]
-            last = sum(factor * width**power for power, factor in enumerate(pieces[-1]))
-            edges = basis.breaks
-            results = [self.constant(pieces[0][0]), *results, self.constant(last)]
-        return self.pick(value, edges, results)
-
-    def _polynomial(self, coefficients: Sequence[float], value: str) -> str:
-        first, rest = self.constant(coefficients[0]), coefficients[1:]
-        return f"({first} + {value} * {self._polynomial(rest, value)})" if any(rest) else first
-
-
-class FormulaSpelling(Spelling):
-    """The syntax of glmcred's own formulas."""
-
-    def call(self, function: str, *arguments: str) -> str:
-        return f"{'log' if function == 'ln' else function}({', '.join(arguments)})"
-
-    def when(self, condition: str, then: str, otherwise: str) -> str:
-        return f"where({condition}, {then}, {otherwise})"
+def own_column(factor: Categorical) -> str | None:
+    """The column, if a factor's levels are simply its values."""
+    return column_name(parse_expression(factor.expression)) if factor.edges is None else None
 
 
 class Language(Spelling):
-    """A language that can read a quote's columns."""
+    """A language that can read a quote's columns, and work in steps."""
+
+    def __init__(self, model: Model) -> None:
+        self.enter(model)
+
+    def enter(self, model: Model) -> None:
+        """From now on, read names and columns as this tariff or peril does."""
+        self.factors = {factor.name: factor for factor in model.factors}
+        self.numbers = {number.name: number for number in model.numbers}
+        self.readings: Mapping[str, Reading] = model.readings
+        self._levels: dict[tuple[str, bool], str] = {}
+
+    @abstractmethod
+    def step(self, value: str, title: str = "") -> str:
+        """A name for a value of any type, which is then worked out only once."""
+
+    @abstractmethod
+    def text(self, text: str) -> str:
+        """A text."""
 
     @abstractmethod
     def number(self, column: str) -> str:
         """A column as a finite number."""
 
     @abstractmethod
-    def among(self, column: str, levels: list[str]) -> str:
-        """1 if a column's level is one of these, and 0 if not."""
+    def date_number(self, column: str) -> str:
+        """A column of dates as numbers such as 20240131, or as Excel's serial numbers."""
 
     @abstractmethod
-    def only(self, condition: str, value: str) -> str:
-        """`value`, undefined unless the condition holds."""
+    def is_gap(self, column: str, matching: Matching | None = None) -> str:
+        """The condition that a column is missing: as a number, or with `matching` as a level."""
 
-    def double(self, value: str) -> str:
-        """A value that is sure to be in binary floating point."""
-        return value
+    @abstractmethod
+    def label(self, column: str, matching: Matching) -> str:
+        """A column's level in a plain spelling; undefined if it is missing or in doubt."""
 
-    def scope(self, build: Callable[[], str]) -> str:
-        """What `build` writes, which is undefined if any column that it reads is."""
-        return build()
+    @abstractmethod
+    def spelt(self, value: str, matching: Matching) -> str:
+        """A number as a level."""
 
-    def expression(self, node: ast.expr) -> str:
-        """A canonical expression, as `formula.evaluate` works it out."""
+    @abstractmethod
+    def band(self, value: str, edges: Sequence[float], names: Sequence[str], title: str) -> str:
+        """The name of the band that a number lies in."""
+
+    @abstractmethod
+    def is_in(self, text: str, texts: Sequence[str], title: str) -> str:
+        """The condition that a text is exactly one of these."""
+
+    @abstractmethod
+    def renamed(self, text: str, names: Mapping[str, str], title: str) -> str:
+        """A text's entry in `names`, or the text itself if it has none."""
+
+    def keep(self, value: str, title: str = "") -> str:
+        return self.step(value, title)
+
+    def one(self, condition: str) -> str:
+        """1 if a condition holds, and 0 if not."""
+        return self.when(condition, self.constant(1), self.constant(0))
+
+    def level(self, factor: Categorical, *, multi_level: bool) -> str:
+        """A quote's level of a factor, after any merging."""
+        if (key := (factor.name, multi_level)) not in self._levels:
+            self._levels[key] = self._level(factor, multi_level)
+        return self._levels[key]
+
+    def _level(self, factor: Categorical, multi_level: bool) -> str:
+        node, column, name = parse_expression(factor.expression), own_column(factor), factor.name
+        reading = self.readings.get(column or "")
+        matching = Matching(
+            list(factor.codes), reading, "multi-level" if multi_level else "ordinary"
+        )
+        names = dict(factor.merged)
+        if column is not None:
+            level = self.label(column, matching)
+            names = {text: names.get(to, to) for text, to in matching.synonyms.items()} | names
+        elif factor.edges is not None:
+            level = self.band(self.value(node), factor.edges, factor.band_names, name)
+        elif is_boolean(node):
+            level = self.band(self.value(node), [0.5], TRUTHS, name)
+        else:
+            level = self.spelt(self.value(node), matching)
+        if factor.missing:
+            gap = self.is_gap(column, matching) if column else f"{self.value(factor.missing)} > 0"
+            level = self.when(gap, self.text(MISSING_LEVEL), self.step(level))
+        level = self.step(level, name)
+        return self.step(self.renamed(level, names, name), f"{name}, merged") if names else level
+
+    def basis_value(self, number: Numeric, index: int) -> str:
+        """A number, or one curve of its basis."""
+        value = self.value(number.expression)
+        return (
+            self.keep(self.curve(number.basis, index, value), number.name)
+            if number.basis
+            else value
+        )
+
+    def term_effect(self, term: Term, effects: Sequence[str]) -> str:
+        """A term's share of its predictor, given the quote's effect in each column of its table."""
+        products = []
+        for effect, column in zip(effects, term.columns, strict=True):
+            values = [self.basis_value(self.numbers[name], at) for name, at in column.numbers]
+            if effect != self.constant(1) or len(values) != 1:
+                values = [effect, *(self.moderate(value, len(values)) for value in values)]
+            products.append(" * ".join(values))
+        return f"({' + '.join(products)})" if len(products) > 1 else products[0]
+
+    def value(self, expression: ast.expr | str) -> str:
+        """The name of an expression's value, as `expressions.evaluate` works it out."""
+        node = parse_expression(expression) if isinstance(expression, str) else expression
+        return self.keep(self._expression(node), ast.unparse(node))
+
+    def _expression(self, node: ast.expr) -> str:
+        text = self._written(node)
+        return self.keep(text) if text.count("(") > _MOST_BRACKETS else text
+
+    def _written(self, node: ast.expr) -> str:
         if (column := column_name(node)) is not None:
             return self.number(column)
-        if isinstance(node, ast.Constant):
-            return self.constant(literal(node))
+        if (constant := constant_of(node)) is not None:
+            return self.constant(constant)
         if isinstance(node, ast.Compare):
             return self._comparison(node)
         if isinstance(node, ast.BinOp):
             return self._binary(node)
         if isinstance(node, ast.UnaryOp):
-            operand = self.expression(node.operand)
-            return f"(-{operand})" if isinstance(node.op, ast.USub) else self._one(f"{operand} = 0")
+            operand = self._expression(node.operand)
+            return f"(-{operand})" if isinstance(node.op, ast.USub) else self.one(f"{operand} = 0")
         assert isinstance(node, ast.Call)
-        name = str(function_name(node))
-        if name == "where":
-            condition = f"{self.expression(node.args[0])} <> 0"
-            return self.when(condition, *map(self._branch, node.args[1:]))
-        return self._function(name, *(self.keep(self.expression(each)) for each in node.args))
-
-    def _branch(self, node: ast.expr) -> str:
-        # A value may be missing in the branch that is not taken.
-        return self.scope(lambda: self.expression(node))
-
-    def _one(self, condition: str) -> str:
-        return self.when(condition, self.constant(1), self.constant(0))
+        name, column = str(function_name(node)), str(column_name(node.args[0]))
+        if name == "is_missing":
+            return self.one(self.is_gap(column))
+        if name == "date":
+            return self.keep(self._days(self.date_number(column)), f"{column} as a day")
+        if name not in FUNCTIONS:
+            raise TariffError(f"The function {name}() cannot be exported.")
+        return FUNCTIONS[name].export(self, *map(self.value, node.args))
 
     def _comparison(self, node: ast.Compare) -> str:
-        operator, right = type(node.ops[0]), node.comparators[0]
+        operator = type(node.ops[0])
         if levels := compared_levels(node):
-            among = self.among(str(column_name(node.left)), levels)
+            column = str(column_name(node.left))
+            matching = Matching(levels, self.readings.get(column), "condition")
+            level = self.step(self.label(column, matching), f"{column} as a level")
+            among = self.one(self.is_in(level, [*levels, *matching.synonyms], f"{column} among"))
             return f"(1 - {among})" if operator is ast.NotEq else among
-        sign = _COMPARISONS[operator]
-        return self._one(f"{self.expression(node.left)} {sign} {self.expression(right)}")
+        left, right = self._expression(node.left), self._expression(node.comparators[0])
+        return self.one(f"{left} {_COMPARISONS[operator]} {right}")
+
+    def add(self, left: str, sign: str, right: str) -> str:
+        """A sum or a difference."""
+        return f"({left} {sign} {right})"
 
     def _binary(self, node: ast.BinOp) -> str:
-        left, right = self.expression(node.left), self.expression(node.right)
+        left, right = self._expression(node.left), self._expression(node.right)
         operator = type(node.op)
-        if operator in _SIGNS:
-            return f"({left} {_SIGNS[operator]} {right})"
-        if operator is ast.Div:
-            return self.divide(left, right)
+        if operator in (ast.Add, ast.Sub):
+            return self.add(left, "+" if operator is ast.Add else "-", right)
+        if operator in (ast.Mult, ast.Div):
+            return (self.multiply if operator is ast.Mult else self.divide)(left, right)
         if operator in (ast.BitAnd, ast.BitOr):
             # Counted, because AND and OR would overlook a missing side.
-            count = f"{self._one(f'{left} <> 0')} + {self._one(f'{right} <> 0')}"
-            return self._one(f"{count} > {int(operator is ast.BitAnd)}")
-        left, right = self.keep(left), self.keep(right)
-        whole = isinstance(node.right, ast.Constant) and literal(node.right) % 1 == 0
+            count = f"{self.one(f'{left} <> 0')} + {self.one(f'{right} <> 0')}"
+            return self.one(f"{count} > {int(operator is ast.BitAnd)}")
+        left, right, fixed = self.keep(left), self.keep(right), constant_of(node.right)
+        whole = fixed is not None and fixed % 1 == 0
         if operator is ast.Pow:
-            plain = whole and literal(node.right) > 0
-            return self.call("power", left, right) if plain else self._power(left, right)
+            return self.call("power", left, right) if whole and fixed else self._power(left, right)
         quotient, remainder = self._divided(left, right, whole)
         return quotient if operator is ast.FloorDiv else remainder
 
     def _power(self, base: str, exponent: str) -> str:
         fraction = f"{exponent} - {self.call('floor', exponent)}"
-        allowed = self.when(f"{base} < 0", self._one(f"{fraction} = 0"), self._one(f"{base} > 0"))
+        allowed = self.when(f"{base} < 0", self.one(f"{fraction} = 0"), self.one(f"{base} > 0"))
         return self.when(
             f"{base} = 0",
-            self.only(f"{exponent} >= 0", self._one(f"{exponent} = 0")),
-            self.call("power", self.only(f"{allowed} = 1", base), exponent),
+            self.only(f"{exponent} >= 0", self.one(f"{exponent} = 0")),
+            self.keep(self.call("power", self.only(f"{self.keep(allowed)} = 1", base), exponent)),
         )
 
     def _divided(self, top: str, bottom: str, whole: bool) -> tuple[str, str]:
@@ -197,42 +236,37 @@ class Language(Spelling):
         if whole:
             return quotient, f"({top} - {quotient} * {bottom})"
         # 1 / 0.1 rounds up to 10 though 1 // 0.1 is 9. The exact remainder shows when.
-        bottom = self.double(bottom)
-        scaled = f"{self.constant(_SPLITTER)} * {bottom}"
+        scaled = self.keep(self.multiply(self.constant(_SPLITTER), bottom))
         high = self.keep(f"({scaled} - ({scaled} - {bottom}))")
         rest = self.keep(f"(({top} - {quotient} * {high}) - {quotient} * ({bottom} - {high}))")
-        over = self._one(f"{rest} * {bottom} < 0")
+        over = self.keep(self.one(f"{self.call('sign', rest)} * {bottom} < 0"))
         return f"({quotient} - {over})", f"({rest} + {over} * {bottom})"
 
-    def _function(self, name: str, x: str, other: str = "") -> str:
-        if name in ("abs", "sign", "floor", "exp", "sin", "cos", "tanh"):
-            return self.call(name, x)
-        if name in ("minimum", "maximum"):
-            return self.when(f"{x} {'<' if name == 'minimum' else '>'} {other}", x, other)
-        if name == "sqrt":
-            return self.call("sqrt", self.only(f"{x} >= 0", x))
-        if name == "ceil":
-            return f"(0 - {self.call('floor', f'(-{x})')})"
-        if name == "expm1":
-            half = f"{x} / {self.constant(2)}"
-            return f"({self.call('tanh', half)} * ({self.call('exp', x)} + 1))"
-        if name == "log1p":
-            return self.call("ln", self.only(f"{x} > -1", f"(1 + {x})"))
-        if name == "round":  # Halves go to the even side.
-            nearest, half = self.keep(self._nearest(x)), self.constant(0.5)
-            even = f"(2 * {self.call('floor', f'{nearest} * {half}')})"
-            return self.when(f"{nearest} - {x} = {half}", even, nearest)
-        if name not in ("log", "log2", "log10"):
-            raise TariffError(f"The function {name}() cannot be exported.")
-        logarithm = self.call("ln", self.only(f"{x} > 0", x))
-        if name == "log":
-            return logarithm
-        # Exact at the powers of the base, which is where bands tend to have their edges.
-        base = float(name[3:])
-        ratio = self.keep(f"({logarithm} / {self.constant(math.log(base))})")
-        nearest = self.keep(self._nearest(ratio))
-        exact = f"{self.call('power', self.constant(base), nearest)} = {x}"
-        return self.when(exact, nearest, ratio)
+    def _days(self, number: str) -> str:
+        """What `table.dates.days_of_numbers` gives."""
 
-    def _nearest(self, value: str) -> str:
-        return self.call("floor", f"{value} + {self.constant(0.5)}")
+        def quotient(top: str, bottom: int) -> str:
+            return self.call("floor", f"({top}) / {self.constant(bottom)}")
+
+        def first_of(month: str) -> str:
+            # Years start on 1 March, so that a leap day comes last. Five months have 153 days.
+            since = self.keep(f"({month} - 3)")
+            years = self.keep(quotient(since, 12))
+            leaps = f"{quotient(years, 4)} - {quotient(years, 100)} + {quotient(years, 400)}"
+            days = quotient(f"153 * ({since} - 12 * {years}) + 2", 5)
+            return self.keep(f"(365 * {years} + {leaps} + {days} - 719468)")
+
+        def within(value: str, low: float, high: float, result: str) -> str:
+            inner = self.only(f"{value} <= {self.constant(high)}", result)
+            return self.keep(self.only(f"{value} >= {self.constant(low)}", inner))
+
+        whole = self.keep(self.call("floor", number))
+        code = within(number, FIRST_DATE, 9999_12_31, self.only(f"{whole} = {number}", number))
+        year, hundreds = self.keep(quotient(code, 10_000)), self.keep(quotient(code, 100))
+        month = self.keep(f"({hundreds} - 100 * {year})")
+        months = within(month, 1, 12, f"12 * {year} + {month}")
+        day, first = self.keep(f"({code} - 100 * {hundreds})"), first_of(months)
+        days = within(day, 1, 31, f"{first} + {day} - 1")
+        written = self.only(f"{days} < {first_of(f'{months} + 1')}", days)
+        serial = within(whole, 3_000, 109_574, f"{whole} - {EXCEL_EPOCH}")
+        return self.when(f"{number} < {FIRST_DATE}", serial, written)

@@ -101,8 +101,6 @@ def test_bad_arguments():
         cases.tariff("flat").to_sql(dialect="sqllite")
     with pytest.raises(TariffError, match="must be a name"):
         cases.tariff("flat").to_sql("")
-    with pytest.raises(TariffError, match="nested too deeply"):
-        cases.offset_tariff("round(" * 15 + "age" + " / 2)" * 15).to_sql()
 
 
 def test_levels_that_sqlite_would_confuse_are_refused():

@@ -2,29 +2,24 @@
 
 from __future__ import annotations
 
-import warnings
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
 import xlsxwriter
 from xlsxwriter.exceptions import FileCreateError
 from xlsxwriter.utility import xl_rowcol_to_cell as address
 
 from glmcred._files import PathLike, replacing
-from glmcred.errors import DataError, GlmcredWarning, TariffError
-from glmcred.io.data import as_table
-from glmcred.tariff.export.excel.formulas import Stored, Working, place
-from glmcred.tariff.export.excel.rating_sheets import (
-    base_title,
-    base_value,
-    write_overview,
-    write_term,
-)
+from glmcred.errors import TariffError
+from glmcred.tariff.export.excel.cells import place
+from glmcred.tariff.export.excel.example import example_of
+from glmcred.tariff.export.excel.formulas import TermCells, Working
+from glmcred.tariff.export.excel.overview import write_overview
+from glmcred.tariff.export.excel.rating_sheets import TermSheet, write_reading_table
+from glmcred.tariff.export.excel.record import RECORD_COLUMN, record_cells
 from glmcred.tariff.export.excel.writer import Book, Sheet
-from glmcred.tariff.export.inputs import inputs, typical_quote
-from glmcred.tariff.export.rating import is_additive, prepared
+from glmcred.tariff.export.pricing import members, predictors
+from glmcred.tariff.export.rating import prepared, readable_tables
 from glmcred.tariff.model import Model
-from glmcred.tariff.scoring import Quotes, Scorer
 
 _FRONT = {
     "Calculator": "Prices one quote, and shows each relativity.",
@@ -39,53 +34,62 @@ _TOP = 3
 _LONGEST_DROP_DOWN = 2_000
 
 
-class _Example(NamedTuple):
-    """A quote, and what the formulas will make of it."""
-
-    quote: dict[str, Any]
-    rate: float | str
-    lines: list[list[Any]]
-    """For each line of the calculator: its level, relativity and rating group."""
-
-
 def write_workbook(model: Model, path: PathLike, *, batch_rows: int = 200) -> None:
     """Write an overview, a calculator, `batch_rows` rows for quotes and a sheet for each term."""
     if isinstance(batch_rows, bool) or not isinstance(batch_rows, int) or batch_rows < 1:
         raise TariffError(f"batch_rows is {batch_rows!r}; it must be a whole number above 0.")
     with replacing(path) as scratch:
         workbook = xlsxwriter.Workbook(scratch)
-        _fill(Book(workbook, ["Overview", *_FRONT, *_BACK]), prepared(model), batch_rows)
+        filled(workbook, model, batch_rows)
         try:
             workbook.close()
         except FileCreateError as error:
             raise error.args[0] from None
 
 
-def _fill(book: Book, model: Model, batch_rows: int) -> None:
+def filled(workbook: Any, original: Model, batch_rows: int) -> Book:
+    """Write every sheet into an empty workbook of XlsxWriter."""
+    book, model = Book(workbook, ["Overview", *_FRONT, *_BACK]), prepared(original)
     overview, calculator, batch = map(book.sheet, ["Overview", *_FRONT])
-    tables, contents = {}, dict(_FRONT)
-    for name, part in model.parts.items():
-        for term in part.terms:
-            title = f"zero part, {term.name}" if name == "zero" else term.name
-            sheet = book.sheet(book.sheet_name(title))
-            tables[id(term)] = write_term(sheet, model, part, term, title)
-            contents[sheet.name] = f"The table of {title}."
+    contents = dict(_FRONT)
+    tables = _write_terms(book, model, contents)
+    for member in members(original):
+        for title, frame in readable_tables(member.model):
+            sheet = book.sheet(book.sheet_name(member.titled(title), member.title))
+            write_reading_table(sheet, member.titled(title), frame)
+            contents[sheet.name] = f"{member.titled(title)}, for reading."
     lists, steps = map(book.sheet, _BACK)
     for sheet in (lists, steps):
         sheet.heading(sheet.name, _BACK[sheet.name])
-        sheet.worksheet.set_column(0, 255, 28)
-    bases = write_overview(overview, model, contents | _BACK)
-    working = Working(model, inputs(model), lists)
-    price = working.price(bases, tables)
-    _write_calculator(calculator, steps, working, price, bases)
+    lists.worksheet.set_column(0, 255, 28)
+    steps.worksheet.set_column(0, 1, 28)
+    steps.worksheet.set_column(RECORD_COLUMN, RECORD_COLUMN, None, None, {"hidden": True})
+    working = Working(model, lists)
+    price = working.price(write_overview(overview, model, contents | _BACK), tables)
+    _write_calculator(calculator, steps, working, price)
     _write_batch(batch, working, price, batch_rows)
+    for row, text in enumerate(record_cells(original)):
+        steps.put(row, RECORD_COLUMN, text, "text")
+    return book
 
 
-def _write_calculator(
-    sheet: Sheet, steps: Sheet, working: Working, price: tuple[str, str], bases: dict[str, Stored]
-) -> None:
+def _write_terms(
+    book: Book, model: Model, contents: dict[str, str]
+) -> dict[tuple[str, int], TermCells]:
+    tables = {}
+    for predictor in predictors(model):
+        member = predictor.member
+        for at, term in enumerate(predictor.part.terms if predictor.is_rating else ()):
+            title = member.titled("zero part, " * (predictor.role == "zero") + term.name)
+            sheet = book.sheet(book.sheet_name(title, member.title))
+            tables[predictor.name, at] = TermSheet(sheet, predictor, at, title).write()
+            contents[sheet.name] = f"The table of {title}."
+    return tables
+
+
+def _write_calculator(sheet: Sheet, steps: Sheet, working: Working, price: tuple[str, str]) -> None:
     model, count, first = working.model, len(working.inputs), _TOP + 4
-    example = _example(working)
+    example = example_of(working)
 
     def cell(number: int) -> str:
         if number < count:
@@ -100,22 +104,20 @@ def _write_calculator(
     sheet.worksheet.set_column(0, 1, 34)
     sheet.worksheet.set_column(2, 3, 14)
     sheet.worksheet.set_column(4, 4, 70)
-    sheet.put(_TOP, 0, "Rate", "bold")
+    sheet.put(_TOP, 0, "Premium" if model.premium or model.renewal else "Rate", "bold")
     sheet.formula(_TOP, 1, live(price[0]), "rate", example.rate)
     sheet.formula(_TOP + 1, 0, live(price[1]), "message")
     sheet.table(first - 1, [("Quote", list(working.inputs), "general"), ("Value", [], "text")])
     for row, name in enumerate(working.inputs, first):
         sheet.put(row, 1, example.quote.get(name, ""), _offer(sheet, working, name, row, 1, 1))
+        sheet.free.add((row, 1))
 
     row = first + count + 1
     shown = "Effect" if model.link.additive else "Relativity"
     sheet.table(row, [(h, [], "text") for h in ("Term", "Level", shown, "Rating group", "Note")])
-    for name, part in model.parts.items():
-        sheet.put(row := row + 1, 0, base_title(model, name), "bold")
-        sheet.formula(row, 2, bases[name].cells.range, "ratio", base_value(model, part)[0])
     for line, values in zip(working.lines, example.lines, strict=True):
-        sheet.put(row := row + 1, 0, line.title)
-        formulas = (line.level, line.relativity, line.group, line.note)
+        sheet.put(row := row + 1, 0, line.title, line.style)
+        formulas = (line.level, line.value, line.group, line.note)
         styles = ("general", "ratio", "general", "message")
         for column, found in enumerate(zip(formulas, styles, [*values, ""], strict=True), 1):
             sheet.formula(row, column, live(found[0]), *found[1:])
@@ -163,31 +165,10 @@ def _offer(sheet: Sheet, working: Working, name: str, row: int, column: int, row
         sheet.worksheet.data_validation(
             row, column, row + rows - 1, column, rule | {"show_error": False}
         )
-    return "level input" if levels else "number input"
-
-
-def _example(working: Working) -> _Example:
-    """A typical quote; or an empty one, if none is found that the tariff can price."""
-    model, lines = working.model, []
-    factors = working.factors
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", GlmcredWarning)
-            quote = typical_quote(model, working.needed)
-            quotes = Quotes(Scorer(model), as_table(quote or {"none": 0}))
-            rate = float(quotes.rates()[0])
-            for part in model.parts.values():
-                effects = [float(effect[0]) for _, effect in quotes.effects(part)]
-                shown = effects if is_additive(model, part) else np.exp(effects).tolist()
-                own = [["", value, ""] for value in shown]
-                for line, term in zip(own, part.terms, strict=False):
-                    read = [(factors[n], factors[n].values(quotes.table)) for n in term.factors]
-                    values = [(f, labels.levels[labels.codes[0]]) for f, labels in read]
-                    line[0] = " / ".join(f.merged.get(value, value) for f, value in values)
-                    entry, credibility = int(quotes.entries(term)[0]), term.credibility
-                    if credibility and credibility.groups and entry >= 0:
-                        line[2] = credibility.groups[entry]
-                lines += own
-    except DataError:
-        return _Example({}, "", [["", "", ""] for _ in working.lines])
-    return _Example(quote, rate, lines)
+    return (
+        "level input"
+        if levels
+        else "date input"
+        if working.needed[name].is_date
+        else "number input"
+    )

@@ -16,6 +16,8 @@ _CELL, _FORMULA, _SHEET_NAME = 32_767, 8_192, 31
 _INK = "#1F3A5F"
 _HEADER = {"bold": True, "font_color": "#FFFFFF", "bg_color": _INK, "text_wrap": True}
 _INPUT = {"bg_color": "#FFF8DC", "border": 1, "border_color": "#D0C8A0"}
+_LIVE = {"font_color": "#0000FF"}
+"""Modellers colour the numbers that formulas depend on blue."""
 _STYLES: dict[str, dict[str, Any]] = {
     "title": {"bold": True, "font_size": 14, "font_color": _INK},
     "header": _HEADER,
@@ -26,10 +28,14 @@ _STYLES: dict[str, dict[str, Any]] = {
     "text": {"num_format": "@"},
     "general": {},
     "ratio": {"num_format": "0.0000"},
+    "live general": _LIVE,
+    "live ratio": _LIVE | {"num_format": "0.0000"},
+    "live figure": _LIVE | {"align": "left"},
     "volume": {"num_format": "#,##0.0"},
     "rate": {"bold": True, "num_format": "#,##0.00####", "align": "right"},
     "level input": _INPUT | {"num_format": "@"},
     "number input": _INPUT | {"align": "left"},
+    "date input": _INPUT | {"align": "left", "num_format": "yyyy-mm-dd"},
     "message": {"font_color": "#B00020"},
     "working": {"font_color": "#808080"},
 }
@@ -45,6 +51,7 @@ class Cells(NamedTuple):
 
     @property
     def range(self) -> str:
+        """The absolute address."""
         letter = xl_col_to_name(self.column)
         last = f":${letter}${self.first + self.size}" if self.size > 1 else ""
         return f"'{self.sheet}'!${letter}${self.first + 1}{last}"
@@ -55,14 +62,37 @@ class Cells(NamedTuple):
         return f"INDEX('{self.sheet}'!${letter}:${letter}, {row})"
 
 
+class Editable(NamedTuple):
+    """A cell whose number the prices follow, and which is therefore read back."""
+
+    what: str
+    path: tuple[str | int, ...]
+    """Where its value is in the tariff's records."""
+    exponential: bool
+    """Whether the cell holds the exponential of that value."""
+
+
+class Keyed(NamedTuple):
+    """Rows that a reader may sort, since their first columns name them."""
+
+    first: int
+    size: int
+    keys: int
+
+
 class Book:
+    """The sheets of a workbook."""
+
     def __init__(self, workbook: Any, reserved: Iterable[str] = ()) -> None:
         self.workbook = workbook
         self.styles = {name: workbook.add_format(style) for name, style in _STYLES.items()}
         self.taken = {name.casefold() for name in ("History", *reserved)}
+        self.sheets: list[Sheet] = []
 
-    def sheet_name(self, wanted: str) -> str:
+    def sheet_name(self, wanted: str, peril: str = "") -> str:
         """A new name like `wanted`, of characters that are safe in a name and in a formula."""
+        if peril:
+            wanted = f"{peril.replace(':', '')[:12]} - {wanted.removeprefix(f'{peril}:')}"
         words = re.sub(r"[^\w×.-]|[^\0-\uffff]", " ", wanted.replace(":", " × ")).split()
         stem = " ".join(words) or "term"
         name, number = stem[:_SHEET_NAME].strip(), 1
@@ -73,15 +103,26 @@ class Book:
         return name
 
     def sheet(self, name: str) -> Sheet:
-        return Sheet(self.workbook.add_worksheet(name), self.styles)
+        """Add a sheet."""
+        self.sheets.append(Sheet(self.workbook.add_worksheet(name), self.styles))
+        return self.sheets[-1]
 
 
 class Sheet:
+    """A sheet, which remembers what was written so that an edited copy can be compared with it."""
+
     def __init__(self, worksheet: Any, styles: dict[str, Any]) -> None:
         self.worksheet, self.styles, self.name = worksheet, styles, worksheet.get_name()
         worksheet.ignore_errors({"number_stored_as_text": f"A1:XFD{ROWS}"})
+        self.values: dict[tuple[int, int], str | float] = {}
+        self.formulas: dict[tuple[int, int], str] = {}
+        self.editable: dict[tuple[int, int], Editable] = {}
+        self.free: set[tuple[int, int]] = set()
+        """The cells that say nothing of the tariff's tables, such as those of a quote."""
+        self.keyed: Keyed | None = None
 
     def heading(self, title: str, remark: str) -> None:
+        """Write the first two rows."""
         self.worksheet.hide_gridlines(2)
         self.put(0, 0, title, "title")
         self.put(1, 0, remark, "remark")
@@ -90,9 +131,12 @@ class Sheet:
         """Write a text as text, whatever it looks like, or a number. NaN leaves a blank."""
         self._check(row, column)
         look = self.styles[style]
+        if not isinstance(value, str) and (value is None or not math.isfinite(value)):
+            value = ""
+        if value != "":
+            self.values[row, column] = value
         if not isinstance(value, str):
-            if value is not None and math.isfinite(value):
-                self.worksheet.write_number(row, column, value, look)
+            self.worksheet.write_number(row, column, value, look)
         elif len(value) > _CELL:
             raise TariffError(
                 f"A cell cannot hold the {len(value):,} characters of {value[:40]!r}…"
@@ -106,11 +150,17 @@ class Sheet:
             self.worksheet.write_blank(row, column, None, look)
         return Cells(self.name, column, row)
 
+    def link(self, row: int, column: int, sheet: str) -> None:
+        """Write a link to another sheet."""
+        self.values[row, column] = sheet
+        self.worksheet.write_url(row, column, f"internal:'{sheet}'!A1", string=sheet)
+
     def formula(self, row: int, column: int, text: str, style: str, value: Any = "") -> None:
         """`value` is what a viewer shows if it does not calculate."""
         self._check(row, column)
         if len(text) > _FORMULA:
             raise TariffError("The tariff has too many terms for a workbook. Export SQL or CSV.")
+        self.formulas[row, column] = text
         self.worksheet.write_formula(row, column, f"={text}", self.styles[style], value)
 
     def table(

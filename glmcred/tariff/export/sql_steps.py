@@ -1,0 +1,156 @@
+"""A query as named steps, so that no value is written twice and no expression nests deeply.
+
+Steps that do not need one another share a SELECT, and those follow one another. The result must
+have the table's own columns and no step but the last, which each database allows in its own way:
+
+    lateral     each SELECT is joined to the table's row
+    excluded    the steps are carried beside the table's columns, and left out at the end
+    packed      the table's row is carried as one value, and unpacked at the end
+    rejoined    each distinct quote is priced, and joined back to the table
+"""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+from glmcred.tariff.export.dialects import StandardDialect
+
+_STEP = re.compile(r"\b_\d+_\w*")
+_MOST_JOINS = 60
+"""SQLite joins at most 64 tables."""
+_WHOLE = "LIMIT 1000000000000000 OFFSET 0"
+"""Keeps SQLite and PostgreSQL from copying a step's expression into each place that reads it."""
+
+
+def comment(text: str) -> str:
+    """A line of comment, with nothing that a driver might take for a quote or a parameter."""
+    return "-- " + re.sub(r"[^\w ()\[\],.+*/|~<>=&^×-]", " ", text.replace(":", " × ")).strip()
+
+
+@dataclass
+class _Stage:
+    columns: list[str] = field(default_factory=list)
+    joins: list[str] = field(default_factory=list)
+
+    def select(self, carried: str, source: str = "") -> str:
+        columns = ",\n  ".join([carried, *self.columns] if carried else self.columns)
+        return "\n".join([f"SELECT {columns}", *([f"FROM {source}", *self.joins] * bool(source))])
+
+
+class Steps:
+    """The steps and the inline tables of one query."""
+
+    def __init__(self, dialect: StandardDialect) -> None:
+        self.dialect = dialect
+        self._names: dict[str, str] = {}
+        self._depths: dict[str, int] = {}
+        self._stages: list[_Stage] = [_Stage()]
+        self._tables: list[str] = []
+        self._lookups: dict[tuple[str, ...], list[str]] = {}
+        self._inputs: dict[str, str] = {}
+
+    def is_step(self, value: str) -> bool:
+        """Whether a value is just the name of a step."""
+        return value in self._depths
+
+    def input(self, column: str) -> str:
+        """The step that holds one of the table's columns."""
+        if column not in self._inputs:
+            self._inputs[column] = self._add(f"q.{self.dialect.name(column)}", column, 0)
+        return self._inputs[column]
+
+    def step(self, value: str, title: str = "") -> str:
+        """The name of a step with this value."""
+        if self.is_step(value):
+            return value
+        if value not in self._names:
+            self._names[value] = self._add(value, title, self._after(value))
+        return self._names[value]
+
+    def lookup(
+        self,
+        title: str,
+        wanted: Sequence[str],
+        keys: Sequence[Sequence[str]],
+        values: Mapping[str, Sequence[str]],
+    ) -> list[str]:
+        """Steps for a table's values in the row whose `keys` are those `wanted`; else NULL."""
+        rows = ",\n".join(
+            f"  ({', '.join(row)})" for row in zip(*keys, *values.values(), strict=True)
+        )
+        if (known := (rows, *wanted)) not in self._lookups:
+            name = f"glmcred_{len(self._tables) + 1}"
+            columns = [f"level_{at}" for at in range(1, len(keys) + 1)]
+            header = f"{name} ({', '.join([*columns, *values])})"
+            self._tables.append(f"{comment(title)}\n{header} AS (VALUES\n{rows}\n)")
+            depth = self._after(" ".join(wanted))
+            while len(self._stage(depth).joins) == _MOST_JOINS:
+                depth += 1
+            match = " AND ".join(f"{name}.{c} = {w}" for c, w in zip(columns, wanted, strict=True))
+            self._stage(depth).joins.append(f"LEFT JOIN {name} ON {match}")
+            self._lookups[known] = [self._add(f"{name}.{v}", f"{title} {v}", depth) for v in values]
+        return self._lookups[known]
+
+    def query(self, table: str, rate: str) -> str:
+        """One SELECT of the table's columns and `rate`."""
+        tables, select = getattr(self, f"_{self.dialect.layout}")(table, rate)
+        tables = [*self._tables, *tables]
+        return "\n".join([*(["WITH", ",\n".join(tables)] if tables else []), select])
+
+    def _after(self, value: str) -> int:
+        return 1 + max((self._depths.get(name, 0) for name in _STEP.findall(value)), default=0)
+
+    def _stage(self, depth: int) -> _Stage:
+        self._stages += [_Stage() for _ in range(depth + 1 - len(self._stages))]
+        return self._stages[depth]
+
+    def _add(self, value: str, title: str, depth: int) -> str:
+        plain = unicodedata.normalize("NFKD", title).encode("ascii", "ignore").decode().lower()
+        name = f"_{len(self._depths) + 1}_{'_'.join(re.findall('[a-z0-9]+', plain))[:30]}"
+        self._depths[name] = depth
+        self._stage(depth).columns.append(f"{value} AS {name}")
+        return name
+
+    def _chain(self, first: str, ending: str = "") -> tuple[list[str], str]:
+        """Each stage as a SELECT from the one before, and the name of the last."""
+        selects = [first]
+        for at, stage in enumerate(self._stages[1:]):
+            selects.append(stage.select("s.*", f"glmcred_step_{at} AS s") + ending)
+        named = [f"glmcred_step_{at} AS (\n{select}\n)" for at, select in enumerate(selects)]
+        return named, f"glmcred_step_{len(selects) - 1}"
+
+    def _lateral(self, table: str, rate: str) -> tuple[list[str], str]:
+        lines = [f"SELECT q.*, {rate} AS rate", f"FROM {table} AS q"]
+        for at, stage in enumerate(stage for stage in self._stages if stage.columns):
+            select = f"{stage.select('')}\nOFFSET 0"
+            lines += [*stage.joins, f"CROSS JOIN LATERAL (\n{select}\n) AS glmcred_step_{at}"]
+        return [], "\n".join(lines)
+
+    def _excluded(self, table: str, rate: str) -> tuple[list[str], str]:
+        tables, last = self._chain(self._stages[0].select("q.*", f"{table} AS q"))
+        own = f"* EXCLUDE ({', '.join(self._depths)})" if self._depths else "*"
+        return tables, f"SELECT {own}, {rate} AS rate\nFROM {last}"
+
+    def _packed(self, table: str, rate: str) -> tuple[list[str], str]:
+        tables, last = self._chain(self._stages[0].select("STRUCT(q.*) AS quote", f"{table} AS q"))
+        return tables, f"SELECT quote.*, {rate} AS rate\nFROM {last}"
+
+    def _rejoined(self, table: str, rate: str) -> tuple[list[str], str]:
+        # The texts tell 1 from 1.0 and let the join use an index. The values have all the digits.
+        keys, matches = [], []
+        for column, step in self._inputs.items():
+            cell = f"q.{self.dialect.name(column)}"
+            text = f"COALESCE({self.dialect.any_cell(cell)}, '') || ''"
+            keys.append(f"{text} AS key{step}")
+            same = f"p.{step} = {cell} OR p.{step} IS NULL AND {cell} IS NULL"
+            matches.append(f"p.key{step} = {text} AND ({same})")
+        columns = ",\n  ".join([*self._stages[0].columns, *keys]) or "1 AS one"
+        tables, last = self._chain(f"SELECT DISTINCT {columns}\nFROM {table} AS q", f"\n{_WHOLE}")
+        match = "\n  AND ".join(matches) or "1 = 1"
+        return (
+            tables,
+            f"SELECT q.*, {rate} AS rate\nFROM {table} AS q\nLEFT JOIN {last} AS p ON {match}",
+        )
