@@ -103,7 +103,7 @@ def _trimming(characters: str, side: Side, escape: str) -> str:
 class PostgresDialect(_OwnDialect):
     """PostgreSQL 12 or later."""
 
-    layout = "lateral"
+    layout: Layout = "lateral"
     decimal_constants = True
 
     def _quoted(self, text: str) -> str:
@@ -148,7 +148,7 @@ class DuckDBDialect(_OwnDialect):
     """DuckDB."""
 
     double = "DOUBLE"
-    layout = "excluded"
+    layout: Layout = "excluded"
 
     def trim(self, value: str, characters: str, side: Side = "") -> str:
         if characters.isascii():
@@ -175,7 +175,7 @@ class SparkDialect(DuckDBDialect):
     """Spark SQL."""
 
     varchar = "STRING"
-    layout = "packed"
+    layout: Layout = "packed"
 
     def name(self, name: str) -> str:
         return "`" + name.replace("`", "``") + "`"

@@ -121,7 +121,7 @@ def _refusal(saved: SavedWorkbook, faults: list[str]) -> TariffError:
     return TariffError(
         f"{saved.path} has {counted(len(faults), 'change')} that cannot be read back:\n"
         + "\n".join(lines)
-        + "\nOnly the blue numbers can be changed. Put remarks in comments or on a sheet of your own."
+        + "\nOnly the blue numbers can be changed. Put remarks in comments, or on a new sheet."
     )
 
 
