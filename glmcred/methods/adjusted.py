@@ -99,7 +99,7 @@ def _shared(fitted: Fitted, theta: Floats, information: _Information, *, shrunk:
     cross = effects.scale(theta, cross, transpose=True)
     if not shrunk:
         return cross.T @ cross
-    factor = Cholesky(pattern, effects.loadings(theta), effects.by_unit(information.weights))
+    factor = pattern.factor(effects.loadings(theta), effects.by_unit(information.weights))
     return cross.T @ factor.solve(cross)
 
 

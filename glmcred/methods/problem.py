@@ -12,6 +12,7 @@ from glmcred.formula.design import Design
 from glmcred.formula.encoder import Encoder
 from glmcred.formula.groups import Group
 from glmcred.formula.smooths.term import Smooth
+from glmcred.linalg.conjugate import pattern_of_any_size
 from glmcred.linalg.effects import Effects, RandomTerm
 from glmcred.linalg.elimination import Pattern
 from glmcred.methods.zero_levels import all_chains
@@ -59,4 +60,4 @@ class Problem:
                 f"{effects.size:,} random effects and {len(self.design.names):,} columns are too "
                 "many to solve together. Use method='iterative'."
             )
-        return Pattern(effects)
+        return pattern_of_any_size(effects)

@@ -11,6 +11,7 @@ import numpy as np
 from glmcred._arrays import Floats
 from glmcred.families.base import Family
 from glmcred.families.parameters import Parameter
+from glmcred.linalg.conjugate import pattern_of_any_size
 from glmcred.linalg.effects import Effects
 from glmcred.linalg.elimination import Pattern
 from glmcred.solvers.laplace import Laplace
@@ -83,7 +84,7 @@ def term_limits(pattern: Pattern, theta: Floats, profiler: Profiler, z: float) -
         for column, tier in enumerate(members):
             if term.correlated and term.width > 1:
                 turned, start, scale = _leading(effects, theta, index, column)
-                profile, first = profiler(Pattern(turned), start)
+                profile, first = profiler(pattern_of_any_size(turned), start)
                 tier = members[0]
             else:
                 profile, first = shared = shared or profiler(pattern, theta)

@@ -129,7 +129,9 @@ class Iteration:
                 history.setdefault(f"{index}", []).append(float(estimate.covariance[0, 0]))
             done = change < schedule.tolerance
             last = done or sweep == schedule.max_sweeps
-            log_u = proposed if last else mixer.next(log_u, proposed)
+            # A robust step's first sweep has other limits than the rest, and would mislead the mix.
+            apart = sweep == 1 and any(step.limited for step in self.steps)
+            log_u = proposed if last or apart else mixer.next(log_u, proposed)
             given = given_relativities(self.regression, self.by_record(log_u))
             fitted = refit(given, fitted, 1e-5 if last else 1e-2, 100)
             if last:

@@ -10,7 +10,14 @@ import numpy as np
 from glmcred._arrays import Floats, Ints
 from glmcred.solvers.laplace import Laplace
 from glmcred.solvers.lmm import Lmm
-from glmcred.solvers.optimise import Objective, Optimum, differenced, maximise, positive_definite
+from glmcred.solvers.optimise import (
+    Objective,
+    Optimum,
+    differenced,
+    maximise,
+    positive_definite,
+    slack_of,
+)
 from glmcred.solvers.restrictions import Restrictions
 
 
@@ -25,13 +32,17 @@ class Surface:
     floor: Floats
     """For a standard deviation, the least to start a climb from, since zero is a stationary
     point that no climb would leave. Zero for the other coordinates."""
+    slack: float = 0.0
 
 
 def laplace_surface(model: Laplace) -> Surface:
     floor = np.zeros(model.theta.stop)
     if model.pattern:
         floor[model.theta] = 0.2 * model.typical * model.pattern.effects.diagonal
-    return Surface(model.objective, model.information, model.reach, model.restrictions, floor)
+    slack = slack_of(model.pattern)
+    return Surface(
+        model.objective, model.information, model.reach, model.restrictions, floor, slack
+    )
 
 
 def lmm_surface(model: Lmm, unit: float) -> Surface:
@@ -59,7 +70,8 @@ def lmm_surface(model: Lmm, unit: float) -> Surface:
         return float(np.max(np.abs(step) / (2 * np.abs(point) + typical)))
 
     floor = np.append(0.2 * model.typical * model.effects.diagonal, 0.0)
-    return Surface(objective, information, reach, Restrictions.none(len(typical)), floor)
+    free = Restrictions.none(len(typical))
+    return Surface(objective, information, reach, free, floor, slack_of(model.pattern))
 
 
 def transformed(surface: Surface, span: slice, change: Callable[[Floats], Floats]) -> Surface:
@@ -179,6 +191,7 @@ class LikelihoodProfile:
             tolerance=1e-7,
             max_steps=100,
             refresh=8,
+            slack=surface.slack,
             restrictions=surface.restrictions.given(free, held),
         )
         return Optimum(whole(found.point), found.value, found.information, found.converged, [])

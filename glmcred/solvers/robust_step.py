@@ -130,8 +130,9 @@ class RobustStep:
         products[-1, -1] = 0.0
 
         leaves = LeafMeans(volume / within, means, products / within)
-        # Otherwise a thin level's one large claim would raise its relativity, and so its own limit.
-        self.trust = 1 / (1 + _TRUSTED_PRECISION / leaves.precision)
+        if self.sweeps == 1:
+            # Or a thin level's one large claim would raise its relativity, and so its own limit.
+            self.trust = 1 / (1 + _TRUSTED_PRECISION / leaves.precision)
         posterior = self.tree.posterior(leaves)
         # Dividing keeps a small relativity positive, where subtracting would not.
         ordinary = np.clip(1 + means[:, :-1] @ posterior.mean, 0.2, 5.0)
