@@ -13,7 +13,10 @@ if TYPE_CHECKING:
     from glmcred.fitting.api import fit
     from glmcred.fitting.result import Fit
     from glmcred.io.reader import read
+    from glmcred.portfolio.extracts import prepare
     from glmcred.portfolio.simulation import simulate
+    from glmcred.selection.api import search
+    from glmcred.selection.suggestions import suggest_terms
     from glmcred.tariff.core import Tariff, load
 
 __all__ = [
@@ -31,8 +34,11 @@ __all__ = [
     "inference",
     "load",
     "plots",
+    "prepare",
     "read",
+    "search",
     "simulate",
+    "suggest_terms",
 ]
 
 # Each name loads on first use, so that the command line answers before pandas is imported.
@@ -42,6 +48,9 @@ _HOMES = {
     "compare": "assessment.comparison",
     "fit": "fitting.api",
     "load": "tariff.core",
+    "prepare": "portfolio.extracts",
+    "search": "selection.api",
+    "suggest_terms": "selection.suggestions",
     "read": "io.reader",
     "simulate": "portfolio.simulation",
 }

@@ -80,7 +80,9 @@ def by_method(
         check_choice("A method", method, METHODS)
     if not len(methods):
         raise ModelError(f"methods is empty; choose among {', '.join(METHODS)}.")
-    known = [field.name for field in fields(Options) if field.name != "method"] + ["power"]
+    known = [
+        field.name for field in fields(Options) if field.name not in ("method", "offset_tariff")
+    ] + ["power"]
     for name in given.keys() - set(known):
         hint = suggestion(name, [*known, "methods", "folds", "fold_by", "time", "seed", "loss"])
         raise ModelError(f"compare has no option {name!r}.{hint}")

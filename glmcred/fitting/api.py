@@ -37,6 +37,7 @@ from glmcred.portfolio.options import (
 from glmcred.portfolio.plan import Plan, make_plan, make_portfolio
 from glmcred.portfolio.portfolio import Portfolio
 from glmcred.table.table import Table
+from glmcred.tariff.core import Tariff
 
 logger = logging.getLogger(__name__)
 
@@ -48,7 +49,7 @@ def fit(
     family: FamilyLike = "gaussian",
     exposure: str | ArrayLike | None = None,
     weights: str | ArrayLike | None = None,
-    offset: str | ArrayLike | None = None,
+    offset: str | ArrayLike | Tariff | None = None,
     method: MethodName | None = None,
     variance: Variance = "robust",
     power: float | None = None,
@@ -82,7 +83,8 @@ def fit(
             `glmcred.families` or statsmodels.
         exposure: The column of the volume that the response is a total over.
         weights: The column of the volume that the response is an average over.
-        offset: A column or expression added to the linear predictor, in pricing too.
+        offset: A column or expression added to the linear predictor, in pricing too. Or a tariff,
+            on top of which the terms are fitted; the result is then one whole tariff.
         method: "iterative", "laplace", "fixed", "pooled" or "two_stage". By default the exact mixed
             model for "gaussian", "iterative" for a log link and random intercepts, else "laplace".
         variance: How the credibility step finds its variances. "robust" limits large claims and
@@ -141,7 +143,7 @@ def read_plan(
         for role in ROLES:
             if not isinstance(given.get(role), str | None):
                 raise ModelError(
-                    f"With data in an engine, {role} must be a column, and not an array."
+                    f"With data in an engine, {role} must be a column, not an array or a tariff."
                 )
     options, table = read_options(given, source.header if source else as_table(data))
     load = source.portfolio if source else partial(make_portfolio, table=table)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import pandas as pd
 from msgspec import structs
@@ -21,13 +21,20 @@ from glmcred.fitting.tabulate import tabulate
 from glmcred.io.data import Data
 from glmcred.methods.fitted import Fitted
 from glmcred.methods.penalised import smooth_table
+from glmcred.portfolio.options import TARIFF_OFFSET
 from glmcred.solvers.regression import Solution
 from glmcred.solvers.restrictions import Restrictions
 from glmcred.tariff.adjust import balanced
 from glmcred.tariff.control import controlled
 from glmcred.tariff.core import Tariff, model_of
+from glmcred.tariff.edits import Edits
+from glmcred.tariff.model import Model
 from glmcred.tariff.naming import find_term, matching_terms
+from glmcred.tariff.product import on_top_of
 from glmcred.tariff.scoring import Rule
+
+if TYPE_CHECKING:
+    from glmcred.fitting.refit import Refit
 
 Residual = Literal["response", "pearson", "deviance", "quantile"]
 
@@ -104,8 +111,7 @@ class Fit(Estimates):
 
     @cached_property
     def _uncontrolled(self) -> Tariff:
-        problem = self._problem
-        model = tabulate(self._fitted, self._flagged, self.converged, self.notes)
+        problem, model = self._problem, self._tabulated()
         if (self._rules.constraints or self._rules.priors) and not self._fitted.prices_only:
             steps = [*model.adjustments, *recorded(self.constraints, self.priors)]
             model = structs.replace(model, adjustments=steps)
@@ -118,6 +124,14 @@ class Fit(Estimates):
             actual, target = float(observations.weighted_rate.sum()), options.loss_ratio or 1.0
             tariff = Tariff(balanced(model_of(tariff), rates, observations.weight, actual, target))
         return tariff
+
+    def _tabulated(self) -> Model:
+        model = tabulate(self._fitted, self._flagged, self.converged, self.notes)
+        if (beneath := self._fitted.options.offset_tariff) is None:
+            return model
+        offsets = [offset for offset in model.mean.offsets if offset != TARIFF_OFFSET]
+        model = structs.replace(model, mean=structs.replace(model.mean, offsets=offsets))
+        return on_top_of(model, model_of(beneath))
 
     @cached_property
     def constraints(self) -> pd.DataFrame:
@@ -188,6 +202,19 @@ class Fit(Estimates):
         """
         return self.tariff.predict(data, total, unseen=unseen, missing=missing)
 
+    def refit_around(self, edits: Edits) -> Refit:
+        """Set some relativities by hand, and refit the other terms around them.
+
+        Args:
+            edits: The new values by name, as `Tariff.edited` takes them: {"area[City]": 1.25}.
+
+        Returns:
+            The new `tariff`, and in `cost` what the edits cost in deviance.
+        """
+        from glmcred.fitting.refit import refit_around  # It makes fits, so it imports this module.
+
+        return refit_around(self, edits)
+
     def summary(self) -> Summary:
         """Describe the fit.
 
@@ -252,7 +279,7 @@ def before_grouping(fit: Fit) -> Tariff:
     """The tariff in which each level still has its own credible relativity."""
     if not fit._fitted.options.groups:
         return fit._uncontrolled
-    return Tariff(tabulate(fit._fitted, fit._flagged, fit.converged, fit.notes))
+    return Tariff(fit._tabulated())
 
 
 def before_control(fit: Fit) -> Tariff:

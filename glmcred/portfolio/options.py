@@ -18,6 +18,8 @@ from glmcred.portfolio.capping import cap_share
 from glmcred.table.levels import label
 from glmcred.table.table import Table
 from glmcred.tariff.adjust import check_loss_ratio
+from glmcred.tariff.core import Tariff, model_of
+from glmcred.tariff.product import check_offset
 
 MethodName = Literal["iterative", "laplace", "fixed", "pooled", "two_stage", "lmm"]
 Variance = Literal["robust", "reml", "ml", "moments"]
@@ -27,6 +29,8 @@ Invalid = Literal["error", "drop"]
 Missing = Literal["error", "level"]
 
 DEFAULT_VARIANCE: Variance = "robust"
+TARIFF_OFFSET = "_offset"
+"""The column that holds the log of the rate of a tariff given as the offset."""
 ROLES = ("exposure", "weights", "offset", "repeats")
 """The options that name a column, or else are one."""
 
@@ -60,6 +64,8 @@ class Options:
     places: Table | None = None
     control: Mapping[str, Any] = field(default_factory=dict)
     repeats: str | None = None
+    offset_tariff: Tariff | None = None
+    """A tariff given as the offset. `offset` is then TARIFF_OFFSET."""
 
     def __post_init__(self) -> None:
         if self.method is not None:
@@ -128,7 +134,7 @@ class Options:
 
     def recorded(self) -> dict[str, Any]:
         """For the tariff file. The family has a record of its own, and priors are adjustments."""
-        apart = ("family", "priors", "places")
+        apart = ("family", "priors", "places", "offset_tariff")
         found = {f.name: getattr(self, f.name) for f in fields(self) if f.name not in apart}
         found["merge"] = {
             name: {label(old): label(new) for old, new in mapping.items()}
@@ -147,6 +153,9 @@ def read_options(given: Mapping[str, Any], table: Table) -> tuple[Options, Table
     """The options from the keywords of `fit`, and the table with any role given as an array."""
     values = {name: value for name, value in given.items() if value is not None}
     family = resolve_family(values.pop("family", "gaussian"), power=values.pop("power", None))
+    if isinstance(values.get("offset"), Tariff):
+        check_offset(model_of(values["offset"]), family)
+        values |= {"offset_tariff": values["offset"], "offset": TARIFF_OFFSET}
     for role in ROLES:
         table, values[role] = name_column(table, role, values.get(role))
     rules = values.get("constraints") or ()

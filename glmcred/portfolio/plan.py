@@ -5,6 +5,8 @@ from __future__ import annotations
 import ast
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from glmcred._arrays import Floats
 from glmcred.errors import FormulaError, ModelError
 from glmcred.expressions.missing import filled
@@ -15,10 +17,12 @@ from glmcred.formula.kinds import KINDS
 from glmcred.formula.parse import Formula, bind_names, parse_formula
 from glmcred.formula.variables import Variable
 from glmcred.portfolio.capping import cap_amounts
-from glmcred.portfolio.options import Options
+from glmcred.portfolio.options import TARIFF_OFFSET, Options
 from glmcred.portfolio.portfolio import Portfolio, load_portfolio
 from glmcred.portfolio.screening import Roles
 from glmcred.table.table import Table
+from glmcred.tariff.core import model_of
+from glmcred.tariff.entries import columns_read
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,7 +143,13 @@ def make_portfolio(plan: Plan, table: Table, summed: Floats | None = None) -> Po
     Returns:
         The rows that the fit uses.
     """
-    table = table.select(plan.columns)
+    columns = plan.columns
+    if tariff := plan.options.offset_tariff:
+        rates = tariff.predict(table, missing="nan" if plan.options.invalid == "drop" else "error")
+        with np.errstate(divide="ignore"):
+            table = table.with_column(TARIFF_OFFSET, np.log(rates))
+        columns += columns_read(model_of(tariff))
+    table = table.select(columns)
     as_numbers, as_levels = read_variables(plan, table) if len(table) else ([], [])
     portfolio = load_portfolio(
         table,

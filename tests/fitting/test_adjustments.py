@@ -3,6 +3,7 @@
 from itertools import combinations
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import glmcred
@@ -141,3 +142,15 @@ def test_the_cut_is_the_best_of_all_cuts(seed):
     cuts = combinations(range(1, size), min(groups, size) - 1)
     best = min(loss(np.searchsorted(cut, np.arange(size), "right")) for cut in cuts)
     assert loss(best_cut(values, weights, groups)) == pytest.approx(best, abs=1e-12)
+
+
+def test_terms_fitted_on_top_of_a_tariff_make_one_whole_tariff():
+    current = glmcred.Tariff.from_tables(0.1, {"area": {"Town": 1, "City": 2}})
+    data = pd.DataFrame({"area": ["Town", "City"] * 2, "fuel": list("aabb"), "years": 100.0})
+    data["claims"] = [12, 18, 20, 40]
+    options = {"family": "poisson", "exposure": "years", "offset": current, "balance": True}
+    fit = glmcred.fit("claims ~ fuel", data, **options)
+    # By hand: each fuel expects 30 claims under the current tariff, and has 30 and 60.
+    quotes = data[["area", "fuel"]]
+    np.testing.assert_allclose(fit.tariff.predict(quotes), [0.1, 0.2, 0.2, 0.4], rtol=1e-8)
+    assert set(fit.tariff.tables) == {"area", "fuel"}
