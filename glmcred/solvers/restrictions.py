@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,6 +10,7 @@ from scipy import linalg
 
 from glmcred._arrays import Bools, Floats, Ints
 from glmcred.errors import ConstraintError
+from glmcred.linalg.bordered import Bordered
 from glmcred.linalg.threads import threads_for
 
 _SLACK = 1e-8
@@ -63,7 +65,7 @@ class Restrictions:
     def precision(self) -> Floats:
         """The information that the prior adds."""
         scaled = self.prior_rows / self.prior_sd[:, None]
-        return scaled.T @ scaled
+        return scaled.T @ scaled if len(scaled) else np.zeros((scaled.shape[1],) * 2)
 
     def log_prior(self, point: Floats) -> tuple[float, Floats]:
         """The prior's log-density, without its constant, and the gradient of that."""
@@ -86,6 +88,8 @@ class Restrictions:
         """
         if not len(point):
             return point
+        if not len(self.rows) and (bordered := Bordered.within(information)):
+            return bordered.solve(gradient)
         with threads_for(len(point)):
             factor = np.linalg.cholesky(information)
         step: Floats = linalg.cho_solve((factor, True), gradient, check_finite=False)
@@ -102,6 +106,9 @@ class Restrictions:
 
     def covariance(self, point: Floats, information: Floats) -> Floats:
         """The inverse of `information` along the constraints that bind at `point`."""
+        if not self.binding(point).any() and (bordered := Bordered.within(information)):
+            with suppress(np.linalg.LinAlgError):  # Rounding can defeat it, where means run off.
+                return bordered.inverse()
         root = np.sqrt(np.diag(information))
         scaled = information / np.outer(root, root)
         bound = self.rows[self.binding(point)] / root
