@@ -42,7 +42,7 @@ def fit_laplace(
     if pattern.crossed and not effects.two_part and all(t.columns is None for t in effects.terms):
         theta, model.rough = _one_at_a_time(effects, chains, weights, scores, theta)
     # The guess is linear in the relativities, so it overshoots where they are far apart.
-    theta = np.minimum(theta, _WIDEST_START)
+    theta = np.minimum(theta, _WIDEST_START / (4 if effects.two_part else 1))
     point = np.concatenate([start.coefficients, start.zero_coefficients, family.pack(), theta])
     values: list[float] = []
     tolerance = 1e-5 if pattern.approximate else 1e-7
