@@ -34,6 +34,18 @@ class ZeroSlopes(NamedTuple):
     """For each packed parameter ψ: ∂²l/∂ζ∂ψ, ∂³l/∂η∂ζ∂ψ and ∂³l/∂ζ²∂ψ. Empty if all are zero."""
 
 
+class Curvatures(NamedTuple):
+    """All that a step of Newton's method needs, for a family with at most one free parameter ψ."""
+
+    loglik: float
+    by_eta: list[Floats]
+    """By record, ∂l/∂η and ∂²l/∂η²."""
+    by_zeta: list[Floats]
+    """∂l/∂ζ, ∂²l/∂ζ² and ∂²l/∂η∂ζ. Empty with no zero part."""
+    by_shape: list[Floats]
+    """∂l/∂ψ, ∂²l/∂ψ², ∂²l/∂η∂ψ and, with a zero part, ∂²l/∂ζ∂ψ. Empty with no ψ."""
+
+
 class Family(ABC):
     """A distribution of the response. Immutable: new parameter values make a new object.
 
@@ -123,6 +135,12 @@ class Family(ABC):
         self, observations: Observations, eta: Floats, zeta: Floats | None
     ) -> list[Sensitivity]:
         """One for `zeta` if there is a zero part, then one for each packed parameter."""
+
+    def curvatures(
+        self, observations: Observations, eta: Floats, zeta: Floats | None
+    ) -> Curvatures | None:
+        """A short cut for a regression with no random terms, if the family has one."""
+        return None
 
     def zero_slopes(self, observations: Observations, eta: Floats, zeta: Floats) -> ZeroSlopes:
         """What random terms in the zero part need, if the family has one."""

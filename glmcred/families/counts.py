@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import ClassVar, Literal, Self
 
@@ -11,12 +11,14 @@ import numpy as np
 from scipy.special import gammaln
 
 from glmcred._arrays import Bools, Floats, Ints, renumber
+from glmcred.families.base import Curvatures
 from glmcred.families.observations import WHOLE, Observations
 from glmcred.families.parameters import Parametric
 from glmcred.families.rowwise import Jet, Rowwise, central_differences
 
 NO_OVERDISPERSION = "the counts show no overdispersion"
 
+_RUN = 8_192
 _PAIRS = 1 << 18
 """Probabilities worked out at once for a distribution function."""
 
@@ -56,6 +58,8 @@ class CountLaw(Parametric):
     """The greatest count that can be handled."""
     truncates: ClassVar[bool] = True
     """Whether log P(0) keeps its relative precision as the mean vanishes, as a hurdle needs."""
+    in_closed_form: ClassVar[bool] = False
+    """Whether it has `mass_curvatures`."""
 
     @abstractmethod
     def log_mass(self, counts: Counts, log_mean: Floats, order: int) -> Jet:
@@ -68,6 +72,13 @@ class CountLaw(Parametric):
     def mass_tangents(self, counts: Counts, log_mean: Floats) -> list[Jet]:
         """The derivative of the second-order `log_mass` in each packed parameter."""
         return central_differences(self, lambda moved: moved.log_mass(counts, log_mean, 2))
+
+    def mass_curvatures(self, counts: Counts | None, log_mean: Floats) -> Jet:
+        """The second-order `log_mass` f and, for a free parameter ψ, ∂f/∂ψ, ∂²f/∂ψ² and ∂²f/∂η∂ψ.
+
+        No counts means zeros. Only a law that is `in_closed_form` has this.
+        """
+        raise TypeError(f"The {self.name} family has no closed form.")
 
     def with_overdispersion(self, spread: float, mean: float) -> list[Self]:
         """Starting values at which a count of this mean has variance mean + spread × mean²."""
@@ -122,6 +133,19 @@ class CountFamily(Rowwise, CountLaw):
     def _tangents(self, observations: Observations, eta: Floats, zeta: Floats | None) -> list[Jet]:
         return self.mass_tangents(Counts.of(observations), eta + observations.log_volume)
 
+    def curvatures(
+        self, observations: Observations, eta: Floats, zeta: Floats | None
+    ) -> Curvatures | None:
+        if not self.in_closed_form:
+            return None
+        log_mean = eta + observations.log_volume
+        loglik, slopes = zeros_then_claims(
+            observations,
+            lambda run: self.mass_curvatures(None, log_mean[run]),
+            self.mass_curvatures(Counts.of(observations.claims), log_mean[observations.positive]),
+        )
+        return Curvatures(loglik, slopes[:2], [], slopes[2:])
+
     def _best(self, observations: Observations) -> Floats:
         return best_log_mass(self.log_mass, Counts.of(observations))
 
@@ -133,6 +157,26 @@ class CountFamily(Rowwise, CountLaw):
         self, observations: Observations, eta: Floats, zeta: Floats | None
     ) -> tuple[Floats, Floats]:
         return count_cdf(self, observations, eta)
+
+
+def zeros_then_claims(
+    observations: Observations,
+    of_zeros: Callable[[slice], Sequence[Floats]],
+    of_claims: Sequence[Floats],
+) -> tuple[float, list[Floats]]:
+    """A log-likelihood and its derivatives by record, from their values for one row of each.
+
+    Nine rows in ten have no claim, and a zero's formulas are short. So all are first taken as
+    zeros, in runs that stay in the processor's cache, and the claims are then written over them.
+    """
+    found = np.empty((len(of_claims), len(observations)))
+    for first in range(0, len(observations), _RUN):
+        run = slice(first, first + _RUN)
+        for whole, part in zip(found, of_zeros(run), strict=True):
+            whole[run] = part
+    for whole, part in zip(found, of_claims, strict=True):
+        whole[observations.positive] = part
+    return observations.sum(found[0]), [observations.repeated(each) for each in found[1:]]
 
 
 def count_cdf(law: CountLaw, observations: Observations, eta: Floats) -> tuple[Floats, Floats]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Self
 
 import numpy as np
@@ -31,6 +32,7 @@ class NegativeBinomial(CountFamily):
 
     name = "negative_binomial"
     aliases = ("nb", "nb2", "negbin", "nbinom", "nbinom2", "poisson_gamma")
+    in_closed_form = True
     theta = Parameter()
 
     def __init__(self, theta: float | None = None) -> None:
@@ -77,6 +79,29 @@ class NegativeBinomial(CountFamily):
         value += k * share - theta * exp_remainder(-np.log1p(odds))
         both = share * rest
         return [[value, (k - mean) * both, both * (k * (rest - share) - 2 * theta * share)]]
+
+    def mass_curvatures(self, counts: Counts | None, log_mean: Floats) -> Jet:
+        theta = self.value("theta")
+        odds = np.exp(log_mean - math.log(theta))
+        log_size, rest = np.log1p(odds), 1 / (1 + odds)
+        share = odds * rest
+        first = -theta * share
+        found: Jet = [-theta * log_size, first, first * rest]
+        if self.free:
+            by_shape, mixed = found[0] - first, first * share
+            found += [by_shape, by_shape - mixed, mixed]
+        if counts is None:
+            return found
+        k, distinct, both = counts.k, counts.distinct, counts.k * rest * share
+        constant = (log_rising(theta, distinct) - gammaln(distinct + 1)).take(counts.which)
+        added = [constant + k * (log_mean - log_size), k * rest, -both]
+        if self.free:
+            low, slope, high = (
+                log_rising_slope(theta * math.exp(move), distinct) for move in (-1e-4, 0, 1e-4)
+            )
+            bend = (high - low) / 2e-4
+            added += [slope.take(counts.which) + k * share, bend.take(counts.which) - both, both]
+        return [zero + extra for zero, extra in zip(found, added, strict=True)]
 
     def mass_below(self, k: Floats, log_mean: Floats) -> Floats:
         theta, some = self.value("theta"), k > 0

@@ -19,6 +19,7 @@ class Poisson(PowerVariance, CountLaw):
     measure = "count"
     variance_power = 1.0
     dispersion = 1.0
+    in_closed_form = True
 
     def __init__(self) -> None:
         super().__init__()
@@ -32,6 +33,9 @@ class Poisson(PowerVariance, CountLaw):
         bend = -np.exp(log_mean)
         value = counts.k * log_mean + bend - counts.log_factorial
         return [value, counts.k + bend, bend, bend][: order + 1]
+
+    def mass_curvatures(self, counts: Counts | None, log_mean: Floats) -> Jet:
+        return [-np.exp(log_mean)] * 3 if counts is None else self.log_mass(counts, log_mean, 2)
 
     def count_variance(self, mean: Floats) -> Floats:
         return mean

@@ -9,8 +9,8 @@ import numpy as np
 from scipy.special import expit
 
 from glmcred._arrays import Floats
-from glmcred.families.base import Family, ZeroSlopes
-from glmcred.families.counts import CountLaw, Counts, best_log_mass, count_cdf
+from glmcred.families.base import Curvatures, Family, ZeroSlopes
+from glmcred.families.counts import CountLaw, Counts, best_log_mass, count_cdf, zeros_then_claims
 from glmcred.families.observations import Observations
 from glmcred.families.rowwise import Jet, chain, chain_tangent
 from glmcred.families.special import softplus
@@ -85,6 +85,45 @@ class ZeroInflated(CountWrapper):
             [_zero_score(observations, zeta, inner[0]), -first, -second],
             *(chain_tangent(outer, inner, tangent) for tangent in tangents),
         ]
+
+    def curvatures(
+        self, observations: Observations, eta: Floats, zeta: Floats | None
+    ) -> Curvatures | None:
+        if not self.inner.in_closed_form:
+            return None
+        log_mean, some, logits = (
+            eta + observations.log_volume,
+            observations.positive,
+            self._zeta(zeta),
+        )
+
+        def of_zeros(run: slice) -> list[Floats]:
+            f, slope, bend, *shape = self.inner.mass_curvatures(None, log_mean[run])
+            # Past these limits a zero is structural in any case.
+            logit = np.minimum(logits[run], 300)
+            log_odds = np.minimum(logit - f, 300)
+            prior, odds = np.exp(logit), np.exp(log_odds)
+            rest, counted = 1 / (1 + prior), 1 / (1 + odds)
+            structural = odds * counted
+            doubt = counted * structural
+            mixed = doubt * slope
+            found = [np.log(rest / counted) + (logit - log_odds)]
+            found += [counted * slope, mixed * slope + counted * bend]
+            found += [structural * rest * -np.expm1(f), doubt - prior * rest * rest, -mixed]
+            if shape:
+                first, second, both = shape
+                turn = doubt * first
+                found += [counted * first, turn * first + counted * second]
+                found += [turn * slope + counted * both, -turn]
+            return found
+
+        claims, logit, none = observations.claims, logits[some], np.zeros(len(some))
+        f, slope, bend, *shape = self.inner.mass_curvatures(Counts.of(claims), log_mean[some])
+        share = expit(logit)
+        of_claims = [f - softplus(logit), slope, bend, -share, -share * expit(-logit), none]
+        of_claims += [*shape, none] if shape else []
+        loglik, slopes = zeros_then_claims(observations, of_zeros, of_claims)
+        return Curvatures(loglik, slopes[:2], slopes[2:5], slopes[5:])
 
     def zero_slopes(self, observations: Observations, eta: Floats, zeta: Floats) -> ZeroSlopes:
         # The mixture depends on f − ζ, so a derivative in ζ is minus one in f.

@@ -22,7 +22,7 @@ from glmcred.linalg.matrix import DesignMatrix
 from glmcred.solvers.optimise import Optimum, differenced, maximise, positive_definite, slack_of
 from glmcred.solvers.posterior import term_estimates
 from glmcred.solvers.regression import Regression, Solution
-from glmcred.solvers.slopes import Slopes, TwoPartSlopes
+from glmcred.solvers.slopes import NewtonSlopes, Slopes, TwoPartSlopes, plain_slopes
 
 _FLAT = 25.0
 """A posterior variance of this many times the prior's."""
@@ -113,7 +113,7 @@ class Laplace:
         zeta = regression.zero.at(point[self.zero]) if regression.zero else None
         gradient = np.zeros(len(point))
         if self.pattern is None:
-            rows = Slopes(family, regression.observations, eta, zeta, 2)
+            rows = plain_slopes(family, regression.observations, eta, zeta)
             value = rows.loglik
         else:
             effects = self.pattern.effects
@@ -252,6 +252,12 @@ class Laplace:
             self._moves = state.mode.factor.solve(cross)
             result[:count, :count] -= cross.T @ self._moves
 
+        if isinstance(rows, NewtonSlopes):
+            if rows.by_shape:
+                _, own, *shared = rows.by_shape
+                sums = [x.transpose_matvec(w) for (x, *_), w in zip(parts, shared, strict=True)]
+                result[-1] = result[:, -1] = -np.concatenate([*sums, [own.sum()]])
+            return result
         steps = np.full(len(point), 1e-4)
         steps[self.theta] = 3e-4 * (np.abs(point[self.theta]) + 0.1 * self.typical)
         moved = np.arange(self.shape.start, len(point))

@@ -35,7 +35,7 @@ def with_new_levels(
     estimates = list(solution.terms)
     for chain in chains:
         # A new parent has only new children, so each tier is priced with those below it new.
-        book = _Book(regression, solution, terms[chain[0]].zero)
+        book = _Renewed(regression, solution, terms[chain[0]].zero)
         for index in reversed(chain):
             term, estimate = terms[index], estimates[index]
             if estimate.covariance.any():
@@ -44,7 +44,7 @@ def with_new_levels(
     return replace(solution, terms=estimates)
 
 
-class _Book:
+class _Renewed:
     """The portfolio, as the levels of one hierarchy are replaced by new ones."""
 
     def __init__(self, regression: Regression, solution: Solution, zero: bool) -> None:

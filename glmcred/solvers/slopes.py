@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from glmcred._arrays import Floats
-from glmcred.families.base import Family, ZeroSlopes
+from glmcred.families.base import Curvatures, Family, ZeroSlopes
 from glmcred.families.observations import Observations
 from glmcred.linalg.effects import Effects
 
@@ -75,6 +75,35 @@ class Slopes:
             zeta = value + first * shift + second * half
         shapes = [float(value + first @ shift + second @ half) for value, first, second in found]
         return Pull(self.by_eta[0] + self.by_eta[1] * shift + self.by_eta[2] * half, zeta, shapes)
+
+
+class NewtonSlopes(Slopes):
+    """For a model with no random effects, from a family that gives its curvatures in one pass."""
+
+    def __init__(
+        self,
+        family: Family,
+        observations: Observations,
+        eta: Floats,
+        zeta: Floats | None,
+        found: Curvatures,
+    ) -> None:
+        self.family, self.observations, self.eta, self.zeta = family, observations, eta, zeta
+        self.loglik, self.by_eta, self.by_shape = found.loglik, found.by_eta, found.by_shape
+        self.by_zeta = ZeroSlopes(found.by_zeta[:2], found.by_zeta[2:], [])
+
+    def pull(self) -> Pull:
+        zeta = None if self.zeta is None else self.by_zeta.own[0]
+        return Pull(self.by_eta[0], zeta, [float(each.sum()) for each in self.by_shape[:1]])
+
+
+def plain_slopes(
+    family: Family, observations: Observations, eta: Floats, zeta: Floats | None
+) -> Slopes:
+    """The slopes of a model with no random effects, by the quickest way that the family has."""
+    if found := family.curvatures(observations, eta, zeta):
+        return NewtonSlopes(family, observations, eta, zeta, found)
+    return Slopes(family, observations, eta, zeta, 2)
 
 
 class TwoPartSlopes(Slopes):

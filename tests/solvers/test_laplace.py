@@ -144,3 +144,27 @@ def test_at_zero_variance_the_likelihood_is_the_glms(family):
     assert mixed.variances["g"] == 0
     assert mixed.loglik == pytest.approx(glmcred.fit("y ~ x", data, family=family).loglik, abs=1e-6)
     assert "variance of g is zero" in mixed.summary()
+
+
+@pytest.mark.parametrize("name", ["negative_binomial", "zip", "zinb"])
+def test_the_closed_form_of_newtons_step_against_differences_of_scipys_density(name):
+    rng = np.random.default_rng(5)
+    x = np.column_stack([np.ones(ROWS), rng.normal(size=ROWS)])
+    y, volume = rng.poisson(2, ROWS) * rng.integers(0, 2, ROWS), rng.uniform(0.5, 1.5, ROWS)
+    family, predictor = resolve_family(name), Predictor(DesignMatrix.from_dense(x), np.eye(2)[0])
+    rows = Observations(y / volume, volume, rng.integers(1, 4, ROWS) * 1.0)
+    zero = predictor if family.has_zero_part else None
+    model = Laplace(Regression(family, rows, predictor, zero, Restrictions.none(2)), family)
+    point = rng.uniform(-0.5, 0.5, model.theta.stop)
+
+    def loglik(at):
+        eta, zeta = x @ at[:2], x @ at[2:4] if zero else -np.inf
+        if name == "zip":
+            return rows.count @ density(family, y, volume * np.exp(eta), zeta)
+        return rows.count @ two_part_density("zinb", at[-1], y, volume, eta, zeta)
+
+    value, gradient = model.objective(point)
+    assert value == pytest.approx(loglik(point), abs=1e-9)
+    np.testing.assert_allclose(gradient, slope_of(loglik, point), atol=1e-6)
+    hessian = slope_of(lambda at: slope_of(loglik, at, 1e-3), point, 1e-3)
+    np.testing.assert_allclose(model.information(point, gradient), -hessian, atol=1e-3)
