@@ -18,6 +18,7 @@ from glmcred.solvers.laplace import Laplace
 from glmcred.solvers.optimise import differenced, maximise
 from glmcred.solvers.regression import Regression, Solution
 from glmcred.solvers.restrictions import Restrictions
+from glmcred.solvers.scouting import best_start
 
 NO_GAIN = 1e-3
 """A family that gains less log-likelihood than this over a simpler one has collapsed to it."""
@@ -30,14 +31,8 @@ def fit_plain(regression: Regression, max_steps: int, *, collapse: bool = True) 
     if glm is not None:
         return _fit_glm(regression, family, glm, None, 1e-5, max_steps)
     rough = _rough_fit(regression)
-    starts = _starts(regression, rough)
-    if len(starts) > 1:
-        # Each start climbs just far enough to show which optimum it leads to.
-        with np.errstate(all="ignore"):
-            trials = [Laplace(regression, f).search(point, 40, 1e-3, 4) for f, point in starts]
-        winner = int(np.argmax([trial.value for trial in trials]))
-        starts = [(starts[winner][0], trials[winner].point)]
-    best = _fit_likelihood(regression, *starts[0], max_steps)
+    start = best_start(regression, _starts(regression, rough), rough.coefficients)
+    best = _fit_likelihood(regression, *start, max_steps)
     if best is None:
         raise ModelError(f"The {family.name} likelihood is not finite at any starting value.")
     # The rough fit ignores priors, which may hold an estimate that would otherwise run off.
