@@ -9,6 +9,7 @@ import numpy as np
 from glmcred._arrays import Bools, Floats, group_sum
 from glmcred.families.links import Link, ProbabilityLink
 from glmcred.families.observations import Observations
+from glmcred.linalg.bordered import Bordered
 from glmcred.linalg.matrix import DesignMatrix
 from glmcred.solvers.restrictions import Restrictions
 
@@ -145,19 +146,29 @@ class Glm:
 
         unit = float(np.abs(self.observations.rate).max() or 1) if self.link.additive else 1.0
         point, values = start, []
-        value, gradient, information, mass = design.normal_equations(point, terms)
+        # A large factor's block is diagonal, unless a prior or a constraint joins its levels.
+        bordered = design.wide is not None and not limits.any
+        equations = design.bordered_equations if bordered else design.normal_equations
+
+        def newton(information: Floats | Bordered, damping: Floats, times: float = 1) -> Floats:
+            if isinstance(information, Bordered):
+                return information.plus_diagonal(times * damping).solve(gradient)
+            added = limits.precision + np.diag(damping)
+            return limits.step(point, gradient, information + times * added)
+
+        value, gradient, information, mass = equations(point, terms)
         for _ in range(max_steps):
             values.append(value)
             prior, pull = limits.log_prior(point)
             gradient, mass = gradient + pull, abs(mass)
             # A trace of damping keeps the step finite where a level has no claims.
-            added = limits.precision + np.diag(1e-14 * mass * design.extent**2)
+            damping = 1e-14 * mass * design.extent**2
             try:
-                step = limits.step(point, gradient, information + added)
+                step = newton(information, damping)
             except np.linalg.LinAlgError:
                 # The inverse Gaussian's observed curvature can be negative far from the optimum.
-                information = design.sandwich(self.expected_curvature(predictor(point)))
-                step = limits.step(point, gradient, information + 1e3 * added)
+                expected = design.sandwich(self.expected_curvature(predictor(point)))
+                step = newton(expected, damping, 1e3)
             longest, feasible = design.longest(step / unit), limits.feasible(point)
             if longest < tolerance:
                 return GlmSolution(point + step, predictor(point + step), True, values)
@@ -173,9 +184,7 @@ class Glm:
             floor = value + prior - 1e-12 * (abs(value) + mass) if feasible else -np.inf
             for _ in range(30):
                 with np.errstate(over="ignore", invalid="ignore"):
-                    value, gradient, information, mass = design.normal_equations(
-                        point + step, terms
-                    )
+                    value, gradient, information, mass = equations(point + step, terms)
                 if value + limits.log_prior(point + step)[0] >= floor:
                     break
                 step /= 2

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from glmcred._arrays import Floats
+from glmcred.linalg.bordered import Bordered
 from glmcred.linalg.elimination import Pattern
 from glmcred.solvers.restrictions import Restrictions
 
@@ -38,6 +39,10 @@ def positive_definite(matrix: Floats) -> Floats:
         return matrix
     diagonal = np.abs(np.diag(matrix))
     root = np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
+    if bordered := Bordered.within(matrix):
+        with suppress(np.linalg.LinAlgError):
+            np.linalg.cholesky(bordered.plus_diagonal(-1e-12 * root**2).complement()[1])
+            return matrix
     scale = np.outer(root, root)
     with suppress(np.linalg.LinAlgError):
         # Far cheaper than the eigenvalues, and it succeeds if they are all above the margin.

@@ -69,9 +69,11 @@ def finish(regression: Regression, solution: Solution) -> Solution:
         return solution
     dispersion = pearson_dispersion(glm, solution.family, solution.eta, glm.design.width)
     limits = regression.restrictions.at_dispersion(dispersion if dispersion > 0 else 1.0)
-    information = glm.design.sandwich(glm.expected_curvature(solution.eta)) + limits.precision
+    information = glm.design.sandwich(glm.expected_curvature(solution.eta))
+    if limits.any:
+        information += limits.precision
     if solution.diverging is not None:
-        information += np.diag(1e-14 * np.diag(information) + 1e-300)
+        np.fill_diagonal(information, (1 + 1e-14) * np.diag(information) + 1e-300)
     return replace(
         solution,
         family=at_pearson(solution.family, dispersion),
