@@ -7,6 +7,7 @@ import ast
 import numpy as np
 
 from glmcred._arrays import Floats
+from glmcred.expressions.calendar import day_number
 from glmcred.expressions.evaluate import numbers
 from glmcred.expressions.functions import FUNCTIONS, LEARNT, READINGS
 from glmcred.expressions.nodes import (
@@ -84,7 +85,9 @@ def _dated(node: ast.expr, table: Table) -> ast.expr:
     if (name := column_name(node)) is not None:
         column = column_node(table.resolve(name))
         return typed_as(call("date", column) if table.kind(name) == "date" else column, node)
-    if function in READINGS or compared_values(node):
+    if _compares_days(node, table):
+        parts = [parts[0], call("date", parts[1])]
+    elif function in READINGS or compared_values(node):
         first = parts[0] if column_name(parts[0]) is None else learn(parts[0], table)
         return typed_as(with_operands(node, [first, *parts[1:]]), node)
     parts = [_dated(part, table) for part in parts]
@@ -99,6 +102,14 @@ def _dated(node: ast.expr, table: Table) -> ast.expr:
             if not _is_date(part):
                 refuse(node, f"{typed(part)} is not a date", _HOW)
     return typed_as(with_operands(node, parts), node)
+
+
+def _compares_days(node: ast.expr, table: Table) -> bool:
+    """Whether a node is such as start == '2024-01-31', which holds at any time of that day."""
+    if not isinstance(node, ast.Compare) or isinstance(node.ops[0], ast.In):
+        return False
+    days = [day_number(value) for value in compared_values(node)]
+    return bool(days) and None not in days and table.kind(str(column_name(node.left))) == "date"
 
 
 def _with_moments(node: ast.expr, table: Table, count: Floats | None) -> ast.expr:

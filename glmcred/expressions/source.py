@@ -19,7 +19,7 @@ _TOKEN = re.compile(
     |(?P<package>(?:base|stats|splines|mgcv|lubridate|dplyr)::)
     |(?P<name>[^\W\d]\w*(?:\.\w+)*)(?P<called>(?=\s*\())?
     |(?P<range>\d{{1,9}}\s*:\s*\d{{1,9}}(?![\w.]))
-    |(?P<number>(?:\d[\d_]*\.?[\d_]*|\.\d[\d_]*)(?:[eE][+-]?\d+)?)L?
+    |(?P<number>0[xX][0-9a-fA-F]+|(?:\d[\d_]*\.?[\d_]*|\.\d[\d_]*)(?:[eE][+-]?\d+)?)L?
     |%in%|%/%|%%|&&?|\|\|?|[!=<>]=|.""",
     re.VERBOSE | re.DOTALL,
 )

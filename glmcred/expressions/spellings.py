@@ -37,7 +37,10 @@ def _respelt_call(node: ast.Call) -> ast.expr | None:
         name, given = node.func.attr, [node.func.value, *given]
     if name == "clip" and (method or node.keywords or len(given) == 3) and 1 <= len(given) <= 3:
         return _clipped(given, node.keywords)
-    if [(name, named.arg) for named in node.keywords] in ([("log", "base")], [("round", "digits")]):
+    keywords = [(name, named.arg) for named in node.keywords]
+    if keywords == [("standardize", "scale")] and not method:
+        return call("standardize" if literal(node.keywords[0].value) else "center", *given)
+    if keywords in ([("log", "base")], [("round", "digits")]):
         given.append(node.keywords[0].value)
     elif node.keywords:
         return None
@@ -74,6 +77,8 @@ def _respelt_call(node: ast.Call) -> ast.expr | None:
             if kind == "float" or isinstance(subject, ast.Compare | ast.BoolOp):
                 return ast.BinOp(subject, ast.Mult(), ast.Constant(1))
         case "as_numeric" | "as_double", [subject]:
+            if isinstance(subject, ast.Call) and function_name(subject) == "as_character":
+                subject = subject.args[0] if len(subject.args) == 1 else subject
             return ast.BinOp(subject, ast.Mult(), ast.Constant(1))
         case "as_logical", [subject]:
             return ast.Compare(subject, [ast.NotEq()], [ast.Constant(0)])

@@ -180,8 +180,9 @@ class _Whitelist:
         return ast.Compare(sides[0], [operator], sides[1:])
 
     def _among(self, whole: ast.expr, subject: ast.expr, right: ast.expr) -> ast.expr:
-        values = literal(right)
-        if not isinstance(values, list) or not values:
+        given = literal(right)
+        values = given if isinstance(given, list) else [given]
+        if not values:
             refuse(whole, "write a column, `in`, and a list of its values")
         if any(value is None or isinstance(value, list) for value in values):
             refuse(whole, "the list can hold numbers and quoted texts")

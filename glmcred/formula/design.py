@@ -86,8 +86,6 @@ class Design:
     """Of all the columns."""
     kept: Ints
     """The columns that are not aliased, which are the solver's."""
-    centres: Floats
-    """What was taken off each kept column for the solver's sake, and so went into the intercept."""
     predictor: Predictor
     mix: Any
     """A sparse matrix, named columns × the solver's. It makes the solver's columns from the named
@@ -185,7 +183,6 @@ def build_design(formula: Formula, encoder: Encoder) -> Design:
         [ast.unparse(node) for node in offsets],
         names,
         kept,
-        centres[kept],
         Predictor(matrix, constant, offset),
         mix,
         None if found.undetermined is None else centring @ found.undetermined,

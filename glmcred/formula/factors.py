@@ -76,6 +76,7 @@ class Basis(Record, frozen=True, kw_only=True):
     flat: bool
     """Whether the curves are level beyond the outer breaks. If not, the end pieces run on."""
 
+    @np.errstate(over="ignore", invalid="ignore")  # The scorer refuses a row that overflows.
     def at(self, values: Floats) -> Floats:
         """Curves × rows."""
         breaks = np.array(self.breaks)

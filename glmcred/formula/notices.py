@@ -26,6 +26,7 @@ def notices(formula: Formula, encoder: Encoder) -> Iterator[Finding]:
     Returns:
         What the user should be told.
     """
+    yield from (Finding(text, ModelWarning) for text in formula.doubts)
     for variable in {v.key: v for term in formula.terms for v in term}.values():
         yield from _of_constant(variable, encoder)
         yield from _of_bare_date(variable, encoder)
@@ -65,6 +66,8 @@ def _of_bare_date(variable: Variable, encoder: Encoder) -> Iterator[Finding]:
 
 def _of_conditions(name: str, node: ast.expr, table: Table) -> Iterator[Finding]:
     for column, wanted in compared_columns(node).items():
+        if table.kind(column) == "date":
+            continue
         levels = table.labels_among(column, wanted).levels
         if pairs := near_misses(wanted, levels):
             yield Finding(

@@ -106,7 +106,7 @@ def _arguments(kind: TermKind, node: ast.Call) -> tuple[list[ast.expr], dict[str
     """A call's inputs, and its options by name."""
     least, most = kind.inputs
     names = [*kind.options, *kind.input_options]
-    shown = [name for name in names if name != "boundary_knots"]
+    shown = [name for name in names if name not in ("boundary_knots", "ordered", "labels")]
     usage = f"write {kind.name}({', '.join([*['x', 'z', 'w'][:least], *shown])})"
     # A smooth term's options go by name, so that a column too many is never taken for one.
     by_position = () if kind.place == "smooth" else kind.options

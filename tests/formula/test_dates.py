@@ -69,6 +69,11 @@ def test_dates_held_as_numbers():
         np.testing.assert_allclose(fit(terms, data).params, fit(terms).params)
 
 
+def test_a_day_equals_any_time_in_it():
+    data, day = BOOK.assign(start=start + pd.Timedelta("9h")), f"{start[0]:%Y-%m-%d}"
+    assert fit(f"I(start == '{day}')", data).levels("start").volume["True"] == (start == day).sum()
+
+
 def test_bands_and_exposure_in_dates():
     result = fit("band(start, ['2022-01-01'])", exposure="(end - start + 1) / 365")
     table = result.levels("start")

@@ -40,6 +40,8 @@ def fit(terms, data=BOOK, **options):
         ("ncd == 0 | ncd == 1", ncd <= 1),
         ("fuel == 'Gas' & ncd != 0", (fuel == "Gas") & (ncd != 0)),
         ("!age < 25 & !(fuel %in% c('Gas', 'a|b'))", (age >= 25) & (fuel != "Gas")),
+        ("fuel %in% 'Gas'", fuel == "Gas"),
+        ("as.numeric(as.character(ncd))", ncd),
         ("ncd %in% 1:3", ncd.between(1, 3)),
         ("floor(kw) %in% c(60, 70)", kw < 71),
         ("(age > 30) == TRUE", age > 30),
@@ -79,6 +81,9 @@ def test_two_conditions_price_the_same_after_saving(tmp_path):
         ("poly(age, 2, raw=TRUE)", "poly(age, degree=2, raw=True)"),
         ("splines::bs(age, 4, degree=3)", "bs(age, df=4)"),
         ("band(age, c(25.0, 50))", "band(`age`, [25, 50])"),
+        ("(age < 25 | age > 70)", "I((age < 25) | (age > 70))"),
+        ("scale(age, scale=FALSE)", "center(age)"),
+        ("(1 | factor(ncd))", "(1 | ncd)"),
         ("I(age^2.0)", "np.square(age)"),
         ("(1 | fuel:ncd)", "(1|ncd:`fuel`)"),
     ],
@@ -161,6 +166,11 @@ def test_cbind_is_successes_out_of_trials(failures):
 def test_a_constant_term_is_reported(term):
     with pytest.warns(ModelWarning, match="is constant"):
         fit(term)
+
+
+def test_a_power_outside_brackets_is_queried():
+    with pytest.warns(ModelWarning, match=r"For the power, write I\(age\^2\)"):
+        fit("age + age^2")
 
 
 def test_a_condition_warns_of_a_near_spelling():

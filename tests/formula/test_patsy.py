@@ -46,7 +46,7 @@ TERMS = [
 
 def oracle(terms, book):
     x = patsy.dmatrix(terms, book, return_type="dataframe")
-    model = sm.GLM(book.claims, x, sm.families.Poisson(), exposure=book.exposure)
+    model = sm.GLM(book.claims, x, sm.families.Poisson(), exposure=book.exposure.to_numpy())
     return model.fit(tol=1e-13)
 
 

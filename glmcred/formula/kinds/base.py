@@ -89,12 +89,6 @@ class Variable:
     """The inputs of a smooth term. Other kinds have only their `expression`."""
     named_inputs: dict[str, Variable] = field(default_factory=dict)
 
-    def __post_init__(self) -> None:
-        if not self.kind:
-            from glmcred.formula.kinds.plain import PLAIN
-
-            object.__setattr__(self, "kind", PLAIN)
-
     @property
     def transform(self) -> str | None:
         """The name of the call, or None for a column or an expression."""

@@ -20,13 +20,17 @@ class AsFactor(TermKind):
 
     name = "C"
     aliases = ("factor", "as_factor", "as_character", "as_ordered", "ordered", "relevel")
-    options = ("contrast", "levels", "base")
+    options = ("contrast", "levels", "base", "ordered", "labels")
     spellings: ClassVar[Mapping[str, str]] = {"contrasts": "contrast", "ref": "base"}
     can_group = True
     computes = False
 
     def option(self, name: str, node: ast.expr) -> dict[str, Any]:
         """As for any kind, but for the contrast."""
+        if name == "labels":
+            raise FormulaError("A factor's levels keep their own names. To rename some, use merge.")
+        if name == "ordered":  # The levels keep their order in any case.
+            return {}
         if name != "contrast":
             return super().option(name, node)
         # In this place R's factor() has its levels, and relevel() its base.
