@@ -20,6 +20,7 @@ from glmcred.expressions.nodes import (
     operands,
 )
 from glmcred.expressions.source import typed
+from glmcred.table.columns import Kind
 from glmcred.table.table import Table, label
 
 _ARITHMETIC: dict[type, Callable[..., Any]] = {
@@ -107,8 +108,17 @@ def _value(node: ast.expr, table: Table) -> Any:
     return np.where(missing, np.nan, _LOGIC.get(operator, np.power)(*values))
 
 
+def kind_of(table: Table, name: str) -> Kind:
+    """A column's kind, where a mixture of numbers and words is no fault, and counts as text."""
+    table.resolve(name)
+    try:
+        return table.kind(name)
+    except DataError:
+        return "text"
+
+
 def _is_missing(name: str, table: Table) -> Bools:
-    kind = table.kind(name)
+    kind = kind_of(table, name)
     if kind == "text":
         return table.narrow_labels(name).codes < 0
     return np.isnan(table.dates(name) if kind == "date" else table.numbers(name))
@@ -136,14 +146,10 @@ def undefined(node: ast.expr, table: Table, rows: Bools) -> tuple[Bools, str]:
         try:
             values = table.numbers(name)
         except DataError:
-            values = np.where(_is_missing_or_blank(name, table), np.nan, 0.0)
+            dates = kind_of(table, name) == "date"
+            missing = np.isnan(table.dates(name)) if dates else table.narrow_labels(name).codes < 0
+            values = np.where(missing, np.nan, 0.0)
         for test, state in ((np.isnan, "missing"), (np.isinf, "infinite")):
             if (found := test(values) & rows).any():
                 return found, f"{subject} is {state}"
     return rows, f"{typed(node)} is infinite or undefined"
-
-
-def _is_missing_or_blank(name: str, table: Table) -> Bools:
-    if table.kind(name) == "date":
-        return np.isnan(table.dates(name))
-    return table.narrow_labels(name).codes < 0

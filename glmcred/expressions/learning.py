@@ -8,7 +8,7 @@ import numpy as np
 
 from glmcred._arrays import Floats
 from glmcred.expressions.calendar import day_number
-from glmcred.expressions.evaluate import numbers
+from glmcred.expressions.evaluate import kind_of, numbers
 from glmcred.expressions.functions import FUNCTIONS, LEARNT, READINGS
 from glmcred.expressions.nodes import (
     call,
@@ -84,7 +84,7 @@ def _dated(node: ast.expr, table: Table) -> ast.expr:
     function, parts = function_name(node), operands(node)
     if (name := column_name(node)) is not None:
         column = column_node(table.resolve(name))
-        return typed_as(call("date", column) if table.kind(name) == "date" else column, node)
+        return typed_as(call("date", column) if kind_of(table, name) == "date" else column, node)
     if _compares_days(node, table):
         parts = [parts[0], call("date", parts[1])]
     elif function in READINGS or compared_values(node):
@@ -109,7 +109,7 @@ def _compares_days(node: ast.expr, table: Table) -> bool:
     if not isinstance(node, ast.Compare) or isinstance(node.ops[0], ast.In):
         return False
     days = [day_number(value) for value in compared_values(node)]
-    return bool(days) and None not in days and table.kind(str(column_name(node.left))) == "date"
+    return bool(days) and None not in days and kind_of(table, str(column_name(node.left))) == "date"
 
 
 def _with_moments(node: ast.expr, table: Table, count: Floats | None) -> ast.expr:

@@ -158,8 +158,10 @@ class Encoder:
 
     def _input(self, variable: Variable) -> tuple[ast.expr, list[float] | None, bool]:
         """A factor's learnt expression, the edges of any bands, and whether those are dates."""
-        cuts, dates = variable.kind.cuts(variable), gives_dates(variable.expression, self.table)
-        if cuts is None and (not dates or column_name(variable.expression) is not None):
+        cuts = variable.kind.cuts(variable)
+        bare = cuts is None and column_name(variable.expression) is not None
+        dates = not bare and gives_dates(variable.expression, self.table)
+        if cuts is None and not dates:
             return learn(variable.expression, self.table, self.count), None, False
         if cuts is None:
             raise FormulaError(

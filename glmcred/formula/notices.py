@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from glmcred._messages import Finding, listing, suggestion
 from glmcred.errors import DataWarning, ModelWarning
 from glmcred.expressions.conditions import compared_columns, near_misses
+from glmcred.expressions.evaluate import kind_of
 from glmcred.expressions.nodes import column_name
 from glmcred.formula.encoder import Encoder
 from glmcred.formula.kinds.plain import PLAIN
@@ -51,7 +52,7 @@ def _of_constant(variable: Variable, encoder: Encoder) -> Iterator[Finding]:
 
 def _of_bare_date(variable: Variable, encoder: Encoder) -> Iterator[Finding]:
     column, name = column_name(variable.expression), variable.name
-    if variable.kind is not PLAIN or column is None or encoder.table.kind(column) != "date":
+    if variable.kind is not PLAIN or column is None or kind_of(encoder.table, column) != "date":
         return
     if variable.key in encoder.numbers:
         yield Finding(
@@ -66,7 +67,7 @@ def _of_bare_date(variable: Variable, encoder: Encoder) -> Iterator[Finding]:
 
 def _of_conditions(name: str, node: ast.expr, table: Table) -> Iterator[Finding]:
     for column, wanted in compared_columns(node).items():
-        if table.kind(column) == "date":
+        if kind_of(table, column) == "date":
             continue
         levels = table.labels_among(column, wanted).levels
         if pairs := near_misses(wanted, levels):
@@ -76,7 +77,7 @@ def _of_conditions(name: str, node: ast.expr, table: Table) -> Iterator[Finding]
                 DataWarning,
             )
         elif absent := [value for value in wanted if value not in levels]:
-            hint = suggestion(absent[0], levels) if table.kind(column) == "text" else ""
+            hint = suggestion(absent[0], levels) if kind_of(table, column) == "text" else ""
             yield Finding(
                 f"In {name}, no row of {column} is {listing(map(repr, absent))}.{hint}",
                 DataWarning if hint else None,

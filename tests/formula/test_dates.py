@@ -70,7 +70,10 @@ def test_dates_held_as_numbers():
 
 
 def test_a_day_equals_any_time_in_it():
-    data, day = BOOK.assign(start=start + pd.Timedelta("9h")), f"{start[0]:%Y-%m-%d}"
+    data, day = (
+        BOOK.assign(start=start + pd.Timedelta("9h"), claims=BOOK.claims + 1),
+        f"{start[0]:%Y-%m-%d}",
+    )
     assert fit(f"I(start == '{day}')", data).levels("start").volume["True"] == (start == day).sum()
 
 

@@ -188,3 +188,9 @@ def test_a_condition_reads_a_cell_as_a_factor_does(tmp_path):
     for cells in ("50%", "50%\nB,unknown"):
         (tmp_path / "quotes.csv").write_text(f"quote,ncd\nA,{cells}\n")
         assert tariff.predict(tmp_path / "quotes.csv")[0] == pytest.approx(0.35)
+
+
+@pytest.mark.parametrize("terms", ["C(zone)", "(1 | zone)", "I(zone == '2A')", "is_missing(zone)"])
+def test_codes_that_are_mostly_numbers_can_be_levels(terms):
+    data = BOOK.assign(zone=["1", "1", "2A", "3", "3", None])
+    assert fit(terms, data, missing="level").nobs == 6
