@@ -130,15 +130,15 @@ def _on_risk(cover: Cover, codes: Ints, day: Floats | None, table: Table, ledger
     days = np.full(len(codes), LAST_DAY) if day is None else np.nan_to_num(day, nan=LAST_DAY)
     days = days.clip(FIRST_DAY, LAST_DAY).astype(np.int32)
     found = np.searchsorted(starts, on_timeline(codes, days), side="right") - 1
-    hit = (found >= 0) & (own[found] == codes)
+    hit, before = (found >= 0) & (own[found] == codes), np.maximum(found - 1, 0)
     if day is not None:
         hit &= days <= stretches.last[found]
-    elif (several := hit & (found > 0) & (own[found - 1] == codes)).any() and cover.stated is None:
+    elif (several := hit & (found > 0) & (own[before] == codes)).any() and cover.stated is None:
         raise DataError(
             f"The key of a claim ({table.describe_rows(several)}) belongs to several rows of the "
             "policies. Give date, the column of the accident's date, or add a column to key."
         )
-    rivals = np.flatnonzero(hit & (found > 0) & (starts[found - 1] == starts[found]))
+    rivals = np.flatnonzero(hit & (found > 0) & (starts[before] == starts[found]))
     if len(rivals):
         # The golden ratio's multiples fall evenly, so each row gets its share with no chance in it.
         earned = np.append(0, np.cumsum(cover.exposure(stretches)))
