@@ -1,4 +1,7 @@
-"""One quote from a tariff of 19,000 levels, against a hand-written sum of dictionary look-ups."""
+"""One quote from a tariff of 19,000 levels, against a hand-written sum of dictionary look-ups.
+
+python benchmarks/one_quote.py [POLICIES CALLS]
+"""
 
 import math
 import sys
@@ -46,9 +49,9 @@ def seconds(price, quote, calls):
 
 
 def main() -> None:
-    rows = int(sys.argv[1]) if len(sys.argv) > 1 else 400_000
+    rows, calls = map(int, sys.argv[1:] or (400_000, 200))
     warnings.simplefilter("ignore", glmcred.GlmcredWarning)
-    sizes = {"makes": 60, "models": rows // 80, "districts": 90, "postcodes": rows // 25}
+    sizes = {"makes": 60, "models": rows // 90, "districts": 90, "postcodes": rows // 27}
     book = glmcred.simulate(rows, seed=1, **sizes).data
     tariff = glmcred.fit(FORMULA, book, family="poisson", exposure="exposure").tariff
     filed = tariff.scaled(3_000).with_premium(fixed=20, minimum=60, rounding=0.01)
@@ -58,7 +61,7 @@ def main() -> None:
     for each in (quote, new):
         assert math.isclose(tariff.predict(each)[0], hand(each), rel_tol=1e-12)
 
-    least = seconds(hand, quote, 20_000)
+    least = seconds(hand, quote, 100 * calls)
     print(f"{sum(map(len, tariff.tables.values())):,} levels; by hand {least * 1e6:.2f} µs\n")
     print("| one quote | µs | times the hand-written sum |\n|---|---|---|")
     for name, price, given in [
@@ -68,7 +71,7 @@ def main() -> None:
         ("as a pandas row", tariff.predict, book.iloc[0]),
         ("as a frame of one row", tariff.predict, book.iloc[:1]),
     ]:
-        taken = seconds(price, given, 200)
+        taken = seconds(price, given, calls)
         print(f"| {name} | {taken * 1e6:,.1f} | {taken / least:,.0f} |")
 
 

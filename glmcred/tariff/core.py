@@ -39,7 +39,9 @@ from glmcred.tariff.explanation import explanation
 from glmcred.tariff.grouping import grouped
 from glmcred.tariff.model import Model, Part, Term
 from glmcred.tariff.naming import named_terms
-from glmcred.tariff.scoring import Quotes, Rule, Scorer
+from glmcred.tariff.quote_values import one_quote
+from glmcred.tariff.scoring import RULES, Quotes, Rule, Scorer
+from glmcred.tariff.single import QuotePricer
 from glmcred.tariff.storage import read_model, write_model
 from glmcred.tariff.typed import RatingTable
 from glmcred.tariff.typed_file import read_tables
@@ -235,7 +237,21 @@ class Tariff:
         Returns:
             The expected rate per unit of exposure of each row, in order. Under premium rules or a
             renewal cap it is the annual premium charged.
+
+        Examples:
+            >>> import glmcred
+            >>> tariff = glmcred.Tariff.from_tables(300, {"area": {"Town": 1, "City": 1.3}})
+            >>> tariff.predict({"area": ["City", "Moon"]}, unseen="nan").round(2).tolist()
+            [390.0, nan]
         """
+        quote = one_quote(data)
+        if (
+            quote
+            and unseen in RULES
+            and missing in RULES
+            and (price := self._pricer.price(quote, total)) is not None
+        ):
+            return np.array([price])
         quotes = self._quotes(data, unseen, missing)
         return quotes.totals() if total else quotes.rates()
 
@@ -579,6 +595,10 @@ class Tariff:
     @cached_property
     def _scorer(self) -> Scorer:
         return Scorer(self._model)
+
+    @cached_property
+    def _pricer(self) -> QuotePricer:
+        return QuotePricer(self._model)
 
     @cached_property
     def _terms(self) -> dict[str, tuple[Part, Term]]:

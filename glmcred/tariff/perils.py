@@ -3,16 +3,20 @@
 from __future__ import annotations
 
 import ast
+from functools import reduce
 
+import numpy as np
 from msgspec.structs import replace
 
-from glmcred._messages import listing, warn
+from glmcred._messages import warn
 from glmcred._version import __version__
 from glmcred.errors import ModelError, ModelWarning
 from glmcred.expressions.evaluate import is_boolean
 from glmcred.expressions.syntax import column_name, parse_expression, read_expression
 from glmcred.families.registry import restore_family
 from glmcred.tariff.model import Distribution, Model, Part, Peril
+
+_COUNT = "a number of claims"
 
 
 def as_peril(model: Model, name: str, cover: str | None) -> Model:
@@ -44,16 +48,11 @@ def added(first: Model, second: Model) -> Model:
                 name = f"{name} ({len(perils) + 1})"
             perils[name] = replace(peril, name=name)
     total = _summed(list(perils.values()))
-    volumes = dict.fromkeys(filter(None, map(_volume, (first, second))))
+    kinds = [_measure(model) for model in (first, second) if model.sources]
     cautions = []
-    if len(volumes) > 1:
+    if len(set(kinds)) > 1:
         cautions.append(
-            f"The perils' rates are per unit of different things: {listing(volumes)}. Check that "
-            f"each is a cost per policy year. Totals take the exposure to be {total.exposure}."
-        )
-    if first.sources and second.sources and _counts(first) != _counts(second):
-        cautions.append(
-            "One of these tariffs gives a number of claims and the other a cost. Multiply the "
+            f"One of these tariffs gives {kinds[0]} and the other {kinds[1]}. Multiply each "
             "frequency by its severity before adding."
         )
     for text in cautions:
@@ -66,16 +65,20 @@ def _summed(perils: list[Peril]) -> Model:
     models = [peril.model for peril in perils]
     if any(model.renewal for model in models):
         raise ModelError("A renewal cap applies to the whole premium. Add the perils first.")
+    volumes = list(dict.fromkeys(filter(None, map(_volume, models))))
     costs = list(dict.fromkeys(map(_total_response, models)))
     return Model(
         library_version=__version__,
         formula=" + ".join(f"[{peril.name}: {peril.model.formula}]" for peril in perils),
         options={"method": "sum"},
         family=Distribution(
-            name="poisson" if all(map(_counts, models)) else "tweedie", link="log", parameters={}
+            name="poisson" if set(map(_measure, models)) == {_COUNT} else "tweedie",
+            link="log",
+            parameters={},
         ),
         response=ast.unparse(parse_expression(" + ".join(costs))) if all(costs) else "",
-        exposure=next(filter(None, map(_volume, models)), None),
+        # A policy is on risk for as long as any of its perils is.
+        exposure=reduce(lambda a, b: f"maximum({a}, {b})", volumes) if volumes else None,
         weights=None,
         sources=[source for model in models for source in model.sources],
         converged=all(model.converged for model in models),
@@ -93,8 +96,15 @@ def _is_plain_sum(model: Model) -> bool:
     return bool(model.perils) and not model.adjustments
 
 
-def _counts(model: Model) -> bool:
-    return restore_family(model.family.name, model.family.parameters).measure == "count"
+def _measure(model: Model) -> str:
+    """What a tariff's rate is, in words."""
+    if model.perils:
+        return _measure(model.perils[0].model)
+    family = restore_family(model.family.name, model.family.parameters)
+    if family.measure == "count" or family.link.bounded:
+        return _COUNT
+    never_nil = family.unsupported(np.zeros(1), np.ones(1))[0].any()
+    return "a cost per claim" if never_nil else "a cost per policy"
 
 
 def _volume(model: Model) -> str | None:

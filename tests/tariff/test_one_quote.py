@@ -2,6 +2,8 @@
 
 import datetime
 import pickle
+import subprocess
+import sys
 import warnings
 
 import numpy as np
@@ -13,6 +15,7 @@ from glmcred._messages import quietly
 from glmcred.errors import GlmcredError
 from glmcred.table.table import from_frame
 from glmcred.tariff import core
+from tests.conftest import ROOT
 from tests.tariff.books import BOOK, frequency, risk
 
 DATED = BOOK.assign(
@@ -25,7 +28,15 @@ DATED = BOOK.assign(
 )
 GAPS = DATED.assign(power=BOOK.power.mask(BOOK.index % 5 == 0), area=BOOK.area.mask(BOOK.bm == 1))
 ODD = [None, np.nan, np.inf, -1, 0, 1001, 1e300, 10**400, True, "", "NA", "35", " 35", "50%", "new"]
-ODD += ["diesel", " Diesel", "1001", "2020-02-30", np.float32(1.4), datetime.date(2000, 2, 29), [1, 2]]
+ODD += [
+    "diesel",
+    " Diesel",
+    "1001",
+    "2020-02-30",
+    np.float32(1.4),
+    datetime.date(2000, 2, 29),
+    [1, 2],
+]
 
 
 def fitted(terms, data=DATED, **options):
@@ -42,11 +53,17 @@ def filed():
 
 
 TARIFFS = {
-    "tables": lambda: fitted("area * fuel + band(driver_age, [25, 50]) + C(bm) + (1 | make/model) + (1 | code)"),
-    "numbers": lambda: fitted(
-        "bs(driver_age, df=5):fuel + poly(bm, 2) + log(power) + I(power ** 0.3 / (bm + 1)) + offset(bm % 3 / 9)"
+    "tables": lambda: fitted(
+        "area * fuel + band(driver_age, [25, 50]) + C(bm) + (1 | make/model) + (1 | code)"
     ),
-    "conditions": lambda: fitted("I(fuel == 'Diesel') + I((bm > 3) | (area != 'City')) + C(bm // 4) + I(where(bm > 2, power, 9))"),
+    "numbers": lambda: fitted(
+        "bs(driver_age, df=5):fuel + poly(bm, 2) + log(power) + I(power ** 0.3 / (bm + 1)) + "
+        "offset(bm % 3 / 9)"
+    ),
+    "conditions": lambda: fitted(
+        "I(fuel == 'Diesel') + I((bm > 3) | (area != 'City')) + C(bm // 4) + I(where(bm > 2, "
+        "power, 9))"
+    ),
     "dates": lambda: fitted("age(born, start) + C(quarter(start))"),
     "missing": lambda: fitted("area + log(power) + band(power, [70])", GAPS, missing="level"),
     "aliased": lambda: fitted("power + kw"),
@@ -86,7 +103,11 @@ def test_ordinary_quotes_have_the_batchs_digits_and_need_no_table(tariff, monkey
 
 def test_odd_quotes_have_the_same_price_error_or_warning(tariff):
     quote = DATED[:2].to_dict("records")[1] | {"glass": True}
-    read = [name for name in quote if name in tariff.formula + " glass premium exposure" and name != "claims"]
+    read = [
+        name
+        for name in quote
+        if name in tariff.formula + " glass premium exposure" and name != "claims"
+    ]
     changed = [quote | {name: value} for name in read for value in ODD]
     changed += [{k: v for k, v in quote.items() if k != name} for name in read]
     for each in changed:
@@ -101,3 +122,17 @@ def test_a_level_with_no_estimate_is_still_warned_of():
 
 def test_a_wrong_rule_is_refused_even_for_an_ordinary_quote():
     assert "unseen is 'bsae'" in outcome(frequency("area"), {"area": "City"}, unseen="bsae")[0]
+
+
+@pytest.mark.parametrize("others", [{"n": 1}, {"area": "City"}])
+def test_a_frame_of_one_row_keeps_the_meaning_of_a_float32(others):
+    tariff = glmcred.Tariff.from_tables(1, {"litres": {"<1.4": 1, ">=1.4": 2}})
+    assert tariff.predict(pd.DataFrame({"litres": np.float32([1.4])} | others)) == 2
+
+
+def test_the_benchmark_runs():
+    command = [sys.executable, ROOT / "benchmarks" / "one_quote.py", "8000", "2"]
+    assert (
+        "| as a dict |"
+        in subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    )

@@ -60,8 +60,16 @@ def test_sums_nest_scale_and_take_edits(tmp_path):
 def test_adding_unlike_things_is_reported():
     with pytest.warns(ModelWarning, match="a number of claims and the other a cost"):
         frequency("area").tariff + risk()
-    with pytest.warns(ModelWarning, match="per unit of different things: claims, exposure"):
+    with pytest.warns(ModelWarning, match="a cost per claim and the other a cost per policy"):
         severity("area").tariff + risk()
+
+
+def test_a_policy_is_on_risk_while_any_of_its_perils_is():
+    theft = Tariff.from_tables(30, {}, exposure="theft_years").as_peril(
+        "theft", cover="theft_years > 0"
+    )
+    total = theft + Tariff.from_tables(200, {}, exposure="years")
+    same(total.predict({"theft_years": [0, 0.5], "years": [1, 0.5]}, total=True), [200, 115])
 
 
 def test_premium_rules_apply_in_their_stated_order(tmp_path):
