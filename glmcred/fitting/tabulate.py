@@ -51,7 +51,7 @@ def named_estimates(problem: Problem, solution: Solution) -> list[tuple[Design, 
     for design, coefficients in parts:
         span = slice(start, start := start + len(coefficients))
         own, unknown = _known(solution.covariance[span, span])
-        covariance = design.expand(design.expand(own).T)
+        covariance = design.expand_covariance(own)
         covariance[design.kept[unknown], design.kept[unknown]] = np.nan
         found.append((design, design.expand(coefficients), covariance))
     return found
@@ -60,7 +60,7 @@ def named_estimates(problem: Problem, solution: Solution) -> list[tuple[Design, 
 def _known(covariance: Floats) -> tuple[Floats, Bools]:
     """A covariance with 0 for what is unknown, and the coefficients that have no variance."""
     unknown = np.isnan(np.diag(covariance))
-    return np.nan_to_num(covariance) if unknown.any() else covariance, unknown
+    return covariance if np.isfinite(covariance).all() else np.nan_to_num(covariance), unknown
 
 
 def coefficient_frame(problem: Problem, solution: Solution) -> pd.DataFrame:

@@ -46,6 +46,12 @@ def align(
     lost: dict[str, list[str]] = {}
     for other in second.factors:
         rivals = [f for f in first.factors if f.name not in recodings[0] and _alike(f, other)]
+        if other.edges is not None:
+            # Bands with no table of their own, as round an edited stretch, are clearer left apart.
+            tabled = _has_table(second, other)
+            rivals = [
+                f for f in rivals if f.edges == other.edges or (tabled and _has_table(first, f))
+            ]
         if rivals:
             own = next((factor for factor in rivals if factor.name == other.name), rivals[0])
             joint, gone = _joint((own, other), models, taken - {own.name}, mark)
@@ -83,6 +89,10 @@ def _alike(first: Categorical, second: Categorical) -> bool:
 
 def _terms(model: Model) -> list[Term]:
     return [term for part in model.predictors for term in part.terms]
+
+
+def _has_table(model: Model, factor: Categorical) -> bool:
+    return any(t.factors == [factor.name] and not t.columns[0].numbers for t in _terms(model))
 
 
 def _joint(

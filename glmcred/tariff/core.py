@@ -6,6 +6,7 @@ the work. Modules that pricing does not need are imported when they are first us
 
 from __future__ import annotations
 
+import os
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any, Literal
@@ -108,15 +109,35 @@ class Tariff:
 
         Args:
             source: A file, or a table already read, with the columns factor, level and relativity
-                and one row whose factor is "base rate". Levels are as in `from_tables`.
+                and one row whose factor is "base rate". Levels are as in `from_tables`. Or a
+                workbook that `to_excel` wrote, whose changed cells become one recorded edit.
             response: The column of claims that the rates estimate, to compare them with experience.
             exposure: The column that the rates are per unit of.
 
         Returns:
             The tariff.
         """
+        from glmcred.tariff.export.excel.read_back import is_exported_workbook, read_workbook
+
+        if isinstance(source, str | os.PathLike) and is_exported_workbook(source):
+            return Tariff(read_workbook(source)[0])
         table = as_table(source, keep=lambda rows: np.ones(len(rows), dtype=bool))
         return Tariff(typed.from_tables(*read_tables(table), response, exposure))
+
+    @staticmethod
+    def workbook_changes(path: PathLike) -> pd.DataFrame:
+        """List what reviewers changed in a workbook that `to_excel` wrote.
+
+        Args:
+            path: The workbook. `from_file` gives the tariff that it now holds.
+
+        Returns:
+            One row per changed cell: its `sheet` and `cell`, `what` it is, and its `old` and `new`
+            values.
+        """
+        from glmcred.tariff.export.excel.read_back import read_workbook
+
+        return read_workbook(path)[1]
 
     @property
     def formula(self) -> str:
@@ -232,7 +253,8 @@ class Tariff:
                 or "nan".
             missing: The rule for a missing value: an "error"; "base", which takes the base level, a
                 number's training mean or a multi-level factor's parent; or "nan", which also
-                applies to a value that cannot be read.
+                applies to a value that cannot be read. If the fit had missing="level", a missing
+                value that it never saw is a new level, so "error" gives way to the rule `unseen`.
 
         Returns:
             The expected rate per unit of exposure of each row, in order. Under premium rules or a
@@ -574,6 +596,19 @@ class Tariff:
         from glmcred.tariff.export.csv import write_csv
 
         write_csv(self._model, path)
+
+    def to_html(self, path: PathLike | None = None) -> str:
+        """Write the tariff's report, as one self-contained page.
+
+        Args:
+            path: A file to write it to as well.
+
+        Returns:
+            The page.
+        """
+        from glmcred.report.html import tariff_report
+
+        return tariff_report(self, path)
 
     def save(self, path: PathLike) -> None:
         """Write the tariff as JSON, for `glmcred.load`.

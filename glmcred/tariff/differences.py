@@ -109,18 +109,18 @@ def _lookups(sides: list[Model], done: set[int]) -> Iterator[Row]:
     """The other terms, paired where they have the same factors and read the same columns."""
     pairs: dict[Any, dict[int, tuple[str, Part, Term]]] = {}
     for at, model in enumerate(sides):
-        for name, (part, term) in named_terms(model).items():
-            if id(term) not in done:
-                read = frozenset(term_columns(model, term)), bool(numbers_of(model, term))
-                key: Any = part is model.zero, frozenset(term.factors), read
+        for name, (part, own) in named_terms(model).items():
+            if id(own) not in done:
+                read = frozenset(term_columns(model, own)), bool(numbers_of(model, own))
+                key: Any = part is model.zero, frozenset(own.factors), read
                 while at in pairs.get(key, ()):
                     key = key, "again"
-                pairs.setdefault(key, {})[at] = name, part, term
+                pairs.setdefault(key, {})[at] = name, part, own
     for pair in pairs.values():
         name, _, leader = next(iter(pair.values()))
         tables, defaults = [], []
         for at, model in enumerate(sides):
-            part, term = pair[at][1:] if at in pair else (model.mean, None)
+            part, term = (pair[at][1], pair[at][2]) if at in pair else (model.mean, None)
             tables.append(_values(model, part, term, leader.factors) if term else {})
             absent = 0.0 if term is None else term.columns[0].absent if term.credibility else np.nan
             defaults.append(float(model.link_of(part).shown(np.array(absent))))

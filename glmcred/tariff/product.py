@@ -152,7 +152,11 @@ def with_factors(model: Model, other: Model, mark: str, *, inside: bool = False)
     name = "mean" if inside or _family(model).proportional else "scale"
     own = model.parts.get(name) or Part(intercept=0.0)
     part = _added(own, replace(other.mean, intercept=other.mean.intercept + level), None, mark)
-    cautions = list(_unpriced(lost))
+    cautions = [
+        f"There is now no price for {listing(map(repr, levels))} of {name}, which one of the two "
+        "tariffs lacks."
+        for name, levels in lost.items()
+    ]
     for text in cautions:
         warn(text, ModelWarning)
     kept = {profile.column for profile in model.profiles}

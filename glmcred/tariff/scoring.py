@@ -45,6 +45,10 @@ class Scorer:
         self.lookups = {
             id(term): Lookup(term, self.factors) for part in model.predictors for term in part.terms
         }
+        fits = [model.options, model.options.get("frequency"), model.options.get("severity")]
+        self.missing_is_level = any(
+            isinstance(o, dict) and o.get("missing") == "level" for o in fits
+        )
         self.perils = [Scorer(peril.model) for peril in model.perils]
         own = [each.expression for each in self.factors.values()]
         own += [each.expression for each in self.numbers.values()]
@@ -90,7 +94,9 @@ class Quotes:
     ) -> None:
         check_choice("unseen", unseen, RULES)
         check_choice("missing", missing, RULES)
-        self.scorer, self.unseen, self.missing = scorer, unseen, missing
+        self.scorer, self.unseen, self._asked = scorer, unseen, missing
+        # Where missing values are levels, one that the fit never saw is a new level.
+        self.missing = unseen if missing == "error" and scorer.missing_is_level else missing
         self.spelling = spelling
         self.given, self.table = table, table.read_as(scorer.model.readings)
         self._codes: dict[tuple[str, bool], tuple[Ints, Ints]] = {}
@@ -162,7 +168,7 @@ class Quotes:
                 rows = np.flatnonzero(self.values(peril.cover, np.nan))
                 table = table.take(rows) if len(rows) < len(table) else table
             quotes = (
-                Quotes(scorer, table, self.unseen, self.missing, spelling=self.spelling)
+                Quotes(scorer, table, self.unseen, self._asked, spelling=self.spelling)
                 if len(rows)
                 else None
             )

@@ -205,3 +205,11 @@ def test_a_refit_holds_the_terms_that_could_undo_the_edit(key, held, tmp_path):
         same(tariff.table(name).relativity, edited.table(name).relativity)
     same(tariff.predict(BOOK, total=True).sum(), BOOK.claims.sum(), 1e-5)
     assert 0 < refit.cost.cost.iloc[-1] < refit.cost.cost.iloc[-2]
+
+
+def test_an_edited_stretch_keeps_apart_from_another_tariffs_bands():
+    today = Tariff.from_tables(900, {"driver_age": {"18-29": 1.4, "30+": 1}})
+    edited = risk().edited({"driver_age[18-24]": 1.6})
+    moved = edited.moved_from(today)
+    same(moved.predict(BOOK) ** 2, edited.predict(BOOK) * today.predict(BOOK))
+    assert moved.tables["driver_age"].index.tolist() == ["18-29", "30+"]

@@ -154,3 +154,12 @@ def test_observed_is_not_capped():
     book = pd.DataFrame({"g": list("abc") * 50, "amount": [9e5, *np.linspace(400, 2_000, 149)]})
     tariff = glmcred.fit("amount ~ g", book, family="gamma", cap=20_000).tariff
     same(tariff.table("g").observed, book.groupby("g").amount.mean())
+
+
+def test_where_missing_values_are_levels_a_first_one_is_a_new_level():
+    tariff = frequency("area", missing="level").tariff * severity("1").tariff
+    same(tariff.predict({"area": [None]}, unseen="base"), [tariff.base_rate])
+    with pytest.raises(DataError, match="'area' is missing"):
+        tariff.predict({"area": [None]})
+    with pytest.raises(DataError, match="'area' is missing"):
+        frequency("area").predict({"area": [None]}, unseen="base")
