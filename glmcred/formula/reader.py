@@ -92,19 +92,15 @@ class FormulaReader:
 
     def expand(self, start: int, stop: int, *, top: bool) -> tuple[bool, list[tuple[_Item, ...]]]:
         """Whether this stretch of the text has an intercept, and its other terms."""
-        import formulaic
-        from formulaic.errors import FormulaicError
-
         skeleton, most = self._skeleton(start, stop, top)
         too_many = LimitError(
             f"The formula expands to more than {FORMULA_TERMS} terms. Use fewer interactions."
         )
         if most > 20 * FORMULA_TERMS:
             raise too_many
-        try:
-            expanded = [[f.expr for f in term.factors] for term in formulaic.Formula(skeleton)]
-        except (FormulaicError, ArithmeticError, LookupError, TypeError, ValueError, RuntimeError):
-            raise self._error(start, "The operators from here do not make a formula") from None
+        expanded = plain_expansion(skeleton) or full_expansion(skeleton)
+        if expanded is None:
+            raise self._error(start, "The operators from here do not make a formula")
         if len(expanded) > FORMULA_TERMS:
             raise too_many
         if any(name not in self.items and name != "1" for term in expanded for name in term):
@@ -235,3 +231,39 @@ class FormulaReader:
 def _random_key(specs: list[RandomSpec]) -> str:
     keys = [[sorted(term_key(term)) for term in (s.group, *s.slopes)] for s in specs]
     return repr((keys, specs[0].intercept, specs[0].correlated))
+
+
+def full_expansion(skeleton: str) -> list[list[str]] | None:
+    """The terms of any formula in stand-ins, with ["1"] for the intercept; None if it is faulty."""
+    import formulaic
+    from formulaic.errors import FormulaicError
+
+    try:
+        return [[factor.expr for factor in term.factors] for term in formulaic.Formula(skeleton)]
+    except (FormulaicError, ArithmeticError, LookupError, TypeError, ValueError, RuntimeError):
+        return None
+
+
+def plain_expansion(skeleton: str) -> list[list[str]] | None:
+    """The same for a sum of terms such as a, a:b, a/b and a*b, or else None.
+
+    Most formulas are such, and importing formulaic takes longer than many a fit.
+    """
+    terms = {frozenset("1"): ["1"]}
+    for part in skeleton.split(" + "):
+        names, operators = part.split()[::2], set(part.split()[1::2])
+        if part == "1":
+            continue
+        if not re.fullmatch(r"v\d+( [:/*] v\d+)*", part) or len(set(names)) < len(names):
+            return None
+        if operators <= {":"}:
+            found = [names]
+        elif operators == {"/"}:
+            found = [names[: depth + 1] for depth in range(len(names))]
+        elif len(names) == 2:
+            found = [names[:1], names[1:], names]
+        else:
+            return None
+        for term in found:
+            terms.setdefault(frozenset(term), term)
+    return sorted(terms.values(), key=len)

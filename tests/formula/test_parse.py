@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 import glmcred
 from glmcred.errors import DataError, FormulaError, GlmcredError, GlmcredWarning, LimitError
 from glmcred.formula.parse import parse_formula
+from glmcred.formula.reader import full_expansion, plain_expansion
 
 
 def tiers(formula):
@@ -21,6 +22,18 @@ def test_hierarchies_follow_lme4s_expansion():
     assert tiers("y ~ (1 | a/b/c) + x + (1 | d)") == [["a", "a:b", "a:b:c"], ["d"]]
     assert tiers("y ~ (1 | a:b) + (1 | a)") == [["a", "a:b"]]
     assert tiers("y ~ (1 | `my make`/class)") == [["my make", "my make:class"]]
+
+
+def test_plain_formulas_expand_as_formulaic_expands_them():
+    rng, compared = np.random.default_rng(0), 0
+    for _ in range(600):
+        names = rng.choice(["1", *(f"v{at}" for at in range(5))], 6)
+        operators = rng.choice([*"++++:/*-"], rng.integers(6))
+        skeleton = names[0] + "".join(map(" {} {}".format, operators, names[1:]))
+        if (plain := plain_expansion(skeleton)) is not None:
+            assert plain == full_expansion(skeleton), skeleton
+            compared += 1
+    assert compared > 200
 
 
 def test_two_terms_of_one_group_are_the_double_bar():
