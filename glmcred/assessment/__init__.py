@@ -10,6 +10,7 @@ from glmcred.assessment.diagnostics import (
     lift,
     lorenz,
 )
+from glmcred.assessment.exploration import Exploration, explore
 from glmcred.assessment.impact import Impact, impact
 from glmcred.assessment.monitoring import Monitoring, monitor
 from glmcred.assessment.result import Comparison
@@ -18,6 +19,7 @@ from glmcred.assessment.traditional import TraditionalFit, minimum_bias, one_way
 
 __all__ = [
     "Comparison",
+    "Exploration",
     "Impact",
     "Monitoring",
     "RateChange",
@@ -26,6 +28,7 @@ __all__ = [
     "compare",
     "deviance",
     "double_lift",
+    "explore",
     "gini",
     "impact",
     "lift",

@@ -8,18 +8,22 @@ from typing import Any, cast
 
 import numpy as np
 
-from glmcred._arrays import Bools, Floats
+from glmcred._arrays import Bools, Floats, group_sum
 from glmcred._messages import check_choice, counted, suggestion
+from glmcred.assessment.single_claims import SingleClaims, single_claims
 from glmcred.errors import DataError, ModelError
 from glmcred.expressions.evaluate import numbers
 from glmcred.fitting.api import solve
 from glmcred.fitting.result import Fit, fitted_of
 from glmcred.formula.parse import parse_formula
 from glmcred.methods.choice import METHODS, choose_method
+from glmcred.portfolio.extracts import PreparedBook
 from glmcred.portfolio.options import MethodName, Options, read_options
 from glmcred.portfolio.plan import Plan, make_plan, make_portfolio, read_variables
 from glmcred.portfolio.portfolio import Portfolio, load_portfolio
 from glmcred.table.table import Table
+
+_SINGLE_CLAIMS = " For a severity of single claims, pass the result of glmcred.prepare as the data."
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,13 +33,19 @@ class Candidate:
     """One, or a frequency and a severity. Empty for a method that does not apply."""
     reason: str = ""
     """Why it does not apply."""
+    claims: SingleClaims | None = None
+    """What the severity is fitted to, if not the rows that the frequency is."""
 
     def fit(self, rows: SharedRows, training: Bools | None = None) -> tuple[Fit, ...]:
         """Fit each plan to the rows under a mask, or to them all."""
-        table = rows.table if training is None else rows.table.take(training)
+        tables = [rows.table if training is None else rows.table.take(training)] * len(self.plans)
+        if self.claims is not None:
+            chosen = rows.kept.copy()
+            chosen[rows.kept] = True if training is None else training
+            tables[1] = self.claims.of(chosen)
         return tuple(
             solve(plan, make_portfolio(plan, table), prices_only=training is not None)
-            for plan in self.plans
+            for plan, table in zip(self.plans, tables, strict=True)
         )
 
     def at_cost(self) -> Candidate:
@@ -103,7 +113,7 @@ def by_method(
     return candidates, table
 
 
-def by_name(fits: Mapping[str, Any]) -> list[Candidate]:
+def by_name(fits: Mapping[str, Any], book: PreparedBook | None) -> list[Candidate]:
     """Each fit's formula and options, to be fitted afresh."""
     candidates = []
     for name, given in fits.items():
@@ -114,7 +124,8 @@ def by_name(fits: Mapping[str, Any]) -> list[Candidate]:
                 "column of predictions. A tariff cannot be refitted on each fold: pass its "
                 "predictions, or judge it on hold-out data with glmcred.assessment."
             )
-        candidates.append(Candidate(name, tuple(fitted_of(part).plan for part in parts)))
+        claims = single_claims(book, *parts) if book and len(parts) == 2 else None
+        candidates.append(Candidate(name, tuple(fitted_of(p).plan for p in parts), claims=claims))
     if not candidates:
         raise ModelError("There are no fits to compare. At least one model must be a glmcred fit.")
     return candidates
@@ -155,17 +166,20 @@ def _rows(candidate: Candidate, table: Table) -> SharedRows:
     kept, observed, volume = _spread(first, len(table))
     dropped = first.dropped
     if len(plans) == 2:
-        plan, claims = plans[1], observed * volume
+        plan, claims, single = plans[1], observed * volume, candidate.claims
         try:
-            second = make_portfolio(plan, table)
+            second = make_portfolio(plan, single.table if single else table)
         except DataError as error:
-            raise DataError(f"In the severity of {candidate.name!r}: {error}") from None
-        costed, cost, counts = _spread(second, len(table))
+            hint = _SINGLE_CLAIMS * (not single and not plan.roles.exposure)
+            raise DataError(f"In the severity of {candidate.name!r}: {error}{hint}") from None
+        costed, cost, counts = (
+            _summed(second, single, len(table)) if single else _spread(second, len(table))
+        )
         if len(odd := np.flatnonzero(kept & costed & ~np.isclose(counts, claims))):
             raise ModelError(
                 f"{candidate.name!r} must be (frequency, severity), with the frequency's response "
                 f"as the severity's exposure. They differ in {counted(len(odd), 'row')}: "
-                f"{table.describe_rows(odd)}."
+                f"{table.describe_rows(odd)}.{_SINGLE_CLAIMS * (not single)}"
             )
         # Rows without claims do not train the severity, but it has to price them.
         as_numbers, as_levels = read_variables(plan, table)
@@ -179,11 +193,23 @@ def _rows(candidate: Candidate, table: Table) -> SharedRows:
         )
         kept[kept] = _spread(priced, int(kept.sum()))[0]
         # With no claims a row is left out of the severity as empty, or else as invalid.
-        amount = np.nan_to_num(numbers(second.roles.response, table)) if plan.roles.exposure else 0
+        totals = plan.roles.exposure and not single
+        amount = np.nan_to_num(numbers(second.roles.response, table)) if totals else 0
         kept &= costed | ((claims == 0) & (amount == 0))
         observed = cost * counts / np.where(kept, volume, 1.0)
         dropped = [*dropped, *second.dropped, *priced.dropped]
     return SharedRows(table, kept, table.index, observed[kept], volume[kept], first.empty, dropped)
+
+
+def _summed(portfolio: Portfolio, claims: SingleClaims, rows: int) -> tuple[Bools, Floats, Floats]:
+    """By policy row: whether it has claims that were all kept, their mean and their number."""
+    kept, cost, _ = _spread(portfolio, len(claims.table))
+    counts, whole = group_sum(claims.rows, None, rows), group_sum(claims.rows[kept], None, rows)
+    return (
+        (counts > 0) & (whole == counts),
+        group_sum(claims.rows, cost, rows) / counts.clip(1),
+        counts,
+    )
 
 
 def _spread(portfolio: Portfolio, rows: int) -> tuple[Bools, Floats, Floats]:

@@ -23,6 +23,7 @@ from glmcred.assessment.challengers import (
 from glmcred.assessment.folds import Folds, make_folds
 from glmcred.assessment.metrics import Loss, LossName
 from glmcred.assessment.result import Comparison
+from glmcred.assessment.single_claims import with_policy
 from glmcred.assessment.tables import CrossValidation
 from glmcred.assessment.validation import Validated, validate
 from glmcred.errors import (
@@ -39,6 +40,7 @@ from glmcred.fitting.result import Fit
 from glmcred.io.data import Data, as_table
 from glmcred.methods.choice import choose_method
 from glmcred.portfolio.experience import offset_exposure
+from glmcred.portfolio.extracts import PreparedBook
 from glmcred.portfolio.options import MethodName, name_column
 from glmcred.table.table import Table
 from glmcred.tariff.core import model_of
@@ -46,7 +48,7 @@ from glmcred.tariff.core import model_of
 
 def compare(
     formula: str | Mapping[str, Fit | tuple[Fit, Fit] | Regressor | str | ArrayLike],
-    data: Data,
+    data: Data | PreparedBook,
     *,
     folds: int | str | ArrayLike = 5,
     fold_by: str | None = None,
@@ -65,7 +67,8 @@ def compare(
             its own formula and options, and a pair (frequency, severity) is multiplied. Beside
             the fits there may be challengers: a scikit-learn style regressor, which is trained on
             each fold, or a column or array of rates that were predicted elsewhere.
-        data: A frame, or a file's path.
+        data: A frame, a file's path, or the result of `glmcred.prepare`. With that, a pair's
+            severity may be one of single claims, and by default a policy stays in one fold.
         folds: Their number, or a label for each row, or the column that holds the labels.
         fold_by: A column, such as the client, whose rows stay in one fold. Standard errors are
             clustered by it, which is all it does beside `time` or fold labels.
@@ -97,7 +100,12 @@ def compare(
         >>> result.verdict
         'random'
     """
-    table = as_table(data)
+    book = data if isinstance(data, PreparedBook) else None
+    if isinstance(data, PreparedBook):
+        table, policy = with_policy(data)
+        fold_by = fold_by or policy
+    else:
+        table = as_table(data)
     if workers is not None and not (isinstance(workers, Integral) and workers >= 1):
         raise ModelError(f"workers is {workers!r}; it must be a whole number from 1 up.")
     challengers: dict[str, Regressor | str] = {}
@@ -105,7 +113,9 @@ def compare(
         if extra := [*options, *(["methods"] if methods is not None else [])]:
             raise ModelError(f"Named fits bring their own options, so leave out {listing(extra)}.")
         challengers, table = _challengers(formula, table)
-        candidates = by_name({k: model for k, model in formula.items() if k not in challengers})
+        candidates = by_name(
+            {k: model for k, model in formula.items() if k not in challengers}, book
+        )
     else:
         candidates, table = by_method(formula, table, methods, options)
     if features is not None and not challengers:

@@ -20,6 +20,7 @@ from glmcred.formula.factors import read_labels
 from glmcred.formula.parse import parse_formula
 from glmcred.formula.variables import Variable, column_variable, parse_variable
 from glmcred.io.data import Data, as_table
+from glmcred.table.levels import display_order, relabel
 from glmcred.table.table import Labels, Table
 
 By: TypeAlias = str | Sequence[str] | None
@@ -127,7 +128,7 @@ def _levels(
     if bands is None:
         labels = read_labels(node, None, table)
         if not (most_values and len(labels.levels) > most_values and _is_number(table, variable)):
-            return labels
+            return relabel(*labels, [labels.levels[at] for at in display_order(labels.levels)])
     edges = band_edges(numbers(node, table), volume, 10 if bands is None else bands)
     return read_labels(node, edges, table)
 

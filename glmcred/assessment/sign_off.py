@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import html
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -14,17 +15,19 @@ from glmcred._messages import check_choice, counted, quietly
 from glmcred._text import Summary, plain
 from glmcred.assessment.impact import Impact
 from glmcred.assessment.models import AnyModel, tariff_of
-from glmcred.assessment.segments import By, portfolio_table, refuse, segments
+from glmcred.assessment.segments import By, Segments, portfolio_table, refuse, segments
 from glmcred.errors import DataError, ModelError
-from glmcred.expressions.syntax import columns_of, parse_expression
+from glmcred.expressions.syntax import column_name, columns_of, parse_expression
+from glmcred.formula.factors import Categorical
 from glmcred.io.data import Data
 from glmcred.portfolio.experience import Unseen
 from glmcred.table.table import Table
 from glmcred.tariff.core import Tariff, model_of
+from glmcred.tariff.model import Model
 
 _LEAST_SHARE = 0.01
 """Of the policies. A smaller segment is not listed unless it is asked for."""
-_MOST_VALUES, _SHOWN = 12, 10
+_MOST_VALUES, _SHOWN, _PER_TABLE = 12, 10, 5
 UNCHANGED = 0.01
 """A premium that moves by less than this share counts as unchanged."""
 
@@ -96,8 +99,7 @@ class RateChange:
             return None
         table, rows, frames = self._table, self.impact.rows, []
         totals = {name: rows[name].to_numpy() for name in ("current", "proposed")}
-        for by in self._columns(table) if self._by is None else [self._by]:
-            cut = segments(table, by, np.ones(len(table)), most_values=_MOST_VALUES)
+        for cut in self._cuts(table):
             keys = cut.names.to_frame()
             names = [
                 " and ".join(f"{column} {level}" for column, level in zip(keys, key, strict=True))
@@ -112,12 +114,24 @@ class RateChange:
         distance = (frame["change"] - self.impact.overall).abs().to_numpy()
         return frame.iloc[np.argsort(-distance, kind="stable")]
 
-    def _columns(self, table: Table) -> list[str]:
-        """Those that either tariff reads."""
-        tariffs = [each for each in (self.proposed, self.current) if isinstance(each, Tariff)]
-        texts = (text for tariff in tariffs for text in model_of(tariff).expressions())
-        read = (name for text in texts for name in columns_of(parse_expression(text)))
-        return list(dict.fromkeys(table.resolve(name) for name in read if table.has(name)))
+    def _cuts(self, table: Table) -> Iterator[Segments]:
+        """Each column as the tariffs read it: in their bands, by level, or else in ten bands."""
+        ones = np.ones(len(table))
+        if self._by is not None:
+            yield segments(table, self._by, ones, most_values=_MOST_VALUES)
+            return
+        tariffs = [each for each in (self.current, self.proposed) if isinstance(each, Tariff)]
+        factors = {
+            column_name(parse_expression(factor.expression)): factor
+            for tariff in tariffs
+            for factor in _factors(model_of(tariff))
+        }
+        for name in rating_columns(self):
+            if (factor := factors.get(name)) is None:
+                yield segments(table, name, ones, most_values=_MOST_VALUES)
+            else:
+                banded = factor.edges and table.kind(name) == "number"
+                yield segments(table, name, ones, bands=factor.edges if banded else None)
 
     @cached_property
     def caps(self) -> pd.DataFrame | None:
@@ -151,7 +165,7 @@ class RateChange:
         return Summary("\n\n".join(blocks))
 
     def _short_tables(self) -> dict[str, pd.DataFrame]:
-        def shown(frame: pd.DataFrame, change: str = "{:+.1%}") -> pd.DataFrame:
+        def shown(frame: pd.DataFrame, change: str = "{:+z.1%}") -> pd.DataFrame:
             texts = frame.map(lambda v: v if isinstance(v, str) else _number(v))
             return texts.assign(change=frame["change"].map(change.format, "ignore").fillna("-"))
 
@@ -159,10 +173,13 @@ class RateChange:
         if (frame := self.differences) is not None and len(frame):
             # Values that only one tariff has count as the largest changes.
             size = frame["change"].abs().fillna(np.inf).to_numpy()
-            kept = np.sort(np.argsort(-size, kind="stable")[: 3 * _SHOWN])
-            title = "What changes" + f" most, of {len(frame):,} values" * (len(kept) < len(frame))
+            rank = pd.Series(size).groupby(frame["term"]).rank(method="first", ascending=False)
+            kept = np.flatnonzero((rank <= _PER_TABLE) | (len(frame) <= 3 * _SHOWN))
+            title = "What changes" + f" most in each table, of {len(frame):,} values" * (
+                len(kept) < len(frame)
+            )
             additive = model_of(self.proposed).link.additive
-            tables[title] = shown(frame.iloc[kept], "{:+.4g}" if additive else "{:+.1%}")
+            tables[title] = shown(frame.iloc[kept], "{:+.4g}" if additive else "{:+z.1%}")
         if self.steps is not None and len(self.steps) > 1:
             tables["From the fit to the premium"] = shown(self.steps.drop(columns="description"))
         if self.segments is not None and len(self.segments):
@@ -191,8 +208,21 @@ class RateChange:
         return f"<p>{html.escape(' '.join([self.conclusion, *self.notes]))}</p>{''.join(parts)}"
 
 
+def _factors(model: Model) -> list[Categorical]:
+    return [*model.factors, *(each for peril in model.perils for each in _factors(peril.model))]
+
+
+def rating_columns(change: RateChange) -> list[str]:
+    """The columns of the policies that either tariff reads."""
+    table = change._table
+    tariffs = [each for each in (change.proposed, change.current) if isinstance(each, Tariff)]
+    texts = (text for tariff in tariffs for text in model_of(tariff).expressions())
+    read = (name for text in texts for name in columns_of(parse_expression(text)))
+    return list(dict.fromkeys(table.resolve(name) for name in read if table and table.has(name)))
+
+
 def _number(value: float) -> str:
-    return "-" if np.isnan(value) else f"{value:,.0f}" if abs(value) >= 1e4 else f"{value:.5g}"
+    return "-" if np.isnan(value) else f"{value:,.0f}" if abs(value) >= 1e3 else f"{value:.5g}"
 
 
 def sentences(change: RateChange) -> list[str]:
@@ -254,7 +284,7 @@ def rate_change(
         >>> new = old.edited({"area[City]": 1.5})
         >>> change = rate_change(old, new, {"area": ["Town", "Town", "Town", "City"]})
         >>> change
-        <RateChange: The total premium rises by 7.14%, from 1260 to 1350.>
+        <RateChange: The total premium rises by 7.14%, from 1,260 to 1,350.>
         >>> change.segments["change"].round(2).to_dict()
         {'area City': 0.25, 'area Town': 0.0}
     """

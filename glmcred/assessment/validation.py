@@ -19,7 +19,7 @@ from glmcred._messages import quietly
 from glmcred.assessment.candidates import Candidate, SharedRows
 from glmcred.assessment.folds import Folds
 from glmcred.errors import GlmcredError
-from glmcred.fitting.result import Fit
+from glmcred.fitting.result import Fit, before_control
 from glmcred.linalg.threads import one_thread
 from glmcred.table.table import Table
 from glmcred.tariff.core import Tariff, model_of, scorer_of
@@ -141,14 +141,16 @@ def _price(fits: tuple[Fit, ...], table: Table) -> tuple[Floats, Bools, Bools]:
     rates = np.ones(len(table))
     unseen, claimless = np.zeros((2, len(table)), dtype=bool)
     for fit in fits:
-        quotes = Quotes(scorer_of(fit.tariff), table, unseen="nan", spelling=False)
+        # A row is priced in its own year, where the tariff for deployment has a fixed one.
+        tariff = before_control(fit)
+        quotes = Quotes(scorer_of(tariff), table, unseen="nan", spelling=False)
         own = quotes.rates()
         if quotes.unpriced.any():
             unseen |= quotes.unpriced
-            quotes = Quotes(scorer_of(fit.tariff), table, unseen="base", spelling=False)
+            quotes = Quotes(scorer_of(tariff), table, unseen="base", spelling=False)
             own = quotes.rates()
         rates *= own
-        for term in model_of(fit.tariff).mean.terms:
+        for term in model_of(tariff).mean.terms:
             if term.flagged and not term.credibility:
                 claimless |= np.isin(quotes.entries(term), term.flagged)
     return rates, unseen, claimless

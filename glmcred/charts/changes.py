@@ -67,3 +67,12 @@ def mix_chart(table: pd.DataFrame, title: str) -> Chart:
     ]
     y = number_axis("share of volume", 0, then, now, grid=True, percent=True)
     return Chart(title, name_axis(list(shares.index), label), [Pane(y, traces, 130)])
+
+
+def gains_chart(gains: pd.Series) -> Chart:
+    """What each term adds to the log-likelihood."""
+    place, values = np.arange(len(gains), dtype=float), gains.to_numpy(dtype=float)
+    bars = Boxes(0 * values, values, place - 0.35, place + 0.35, [BLUE] * len(gains))
+    pane = Pane(name_axis(list(gains.index), vertical=True), [bars], max(60, 13 * len(gains)))
+    x = number_axis("gain in log-likelihood", 0, values, grid=True, ticks=5)
+    return Chart("What each term gains", x, [pane])

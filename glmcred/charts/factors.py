@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -11,8 +12,10 @@ from glmcred._arrays import Floats, group_sum
 from glmcred.charts.marks import (
     GREEN,
     INK,
+    PALE_BLUE,
     RED,
     SERIES,
+    Boxes,
     Chart,
     ErrorBars,
     Guide,
@@ -35,7 +38,7 @@ def factor_chart(view: TermView) -> Chart:
     names, place = view.labels, np.arange(len(volume))
     series, lines = np.zeros(len(volume), dtype=np.intp), [""]
     if len(term.factors) == 2 and not term.credibility:
-        order = {factor.name: factor.levels for factor in view.model.factors}
+        order = {name: view.levels(name) for name in term.factors}
         across, within = sorted((0, 1), key=lambda at: -len(order[term.factors[at]]))
         if len(order[term.factors[within]]) <= len(SERIES):
             names, lines = order[term.factors[across]], order[term.factors[within]]
@@ -106,3 +109,25 @@ def rates_pane(
         marks[0] = replace(marks[0], y=np.where(beyond, np.nan, observed))
         marks.append(Trace(x[beyond], edge, INK, marker="x", size=3, label="off the scale"))
     return Pane(y, marks, PANE, volume_bars(x, volume, width, volume_label))
+
+
+def one_way_chart(table: pd.DataFrame, measures: Sequence[str], volume_label: str) -> Chart:
+    """A pane for each of these columns of a one-way table, over the volume."""
+    title, label = str(table.index.name), ""
+    if len(table) > MOST_LEVELS:
+        label = f"the {MOST_LEVELS} of {len(table):,} levels with most volume"
+        table = table[table["volume"].rank(method="first", ascending=False) <= MOST_LEVELS]
+    at, volume = np.arange(len(table), dtype=float), table["volume"].to_numpy()
+    panes = [
+        rates_pane(at, volume, table[name].to_numpy(), None, 0.7, volume_label, False, label=name)
+        for name in measures
+    ]
+    if not panes:
+        bars = Boxes(at - 0.35, at + 0.35, 0 * at, volume, [PALE_BLUE] * len(at))
+        panes = [Pane(number_axis(volume_label, 0, volume, grid=True, ticks=4), [bars], PANE)]
+    elif len(panes) > 1 and "claims" in table:
+        # A severity stands on its claims, and not on the exposure.
+        panes[1] = replace(
+            panes[1], volume=volume_bars(at, table["claims"].to_numpy(), 0.7, "claims")
+        )
+    return Chart(title, name_axis(list(table.index), label), panes)

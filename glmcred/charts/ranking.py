@@ -84,7 +84,7 @@ def experience_chart(table: pd.DataFrame, title: str, volume_label: str = "volum
     """The one-way table of `assessment.actual_vs_expected`: the ratio, and the rates below it."""
     label = str(table.index.name or "")
     if len(table) > MOST_LEVELS:
-        label = f"{label}: the {MOST_LEVELS} of {len(table):,} levels with most volume"
+        label += f"{': ' * bool(label)}the {MOST_LEVELS} of {len(table):,} levels with most volume"
         table = table[table["volume"].rank(method="first", ascending=False) <= MOST_LEVELS]
     at = np.arange(len(table), dtype=float)
     ratio, margin = table["actual_over_expected"].to_numpy(), 2 * table["se"].to_numpy()

@@ -148,12 +148,13 @@ def volume_bars(
 
 
 def diverging(
-    values: Floats, *, ratios: bool, weights: Floats | None = None
+    values: Floats, *, ratios: bool, weights: Floats | None = None, least: float = 0.1
 ) -> tuple[list[str], list[tuple[str, str]]]:
     """A colour for each value, from blue below the neutral one to red above, and their key.
 
     `ratios` are neutral at 1 and coloured by their logarithms; other values are neutral at 0. The
-    scale spans 98% of the weight, so that a few thin cells do not wash out the rest.
+    scale spans 98% of the weight, so that a few thin cells do not wash out the rest. For ratios
+    it spans at `least` this much of the logarithm, so that small differences stay pale.
     """
     with np.errstate(divide="ignore", invalid="ignore"):
         effects = np.log(np.maximum(values, 0)) if ratios else values
@@ -164,7 +165,7 @@ def diverging(
     if len(sizes):
         reach = float(sizes[order[np.searchsorted(np.cumsum(share[order]), 0.98 * share.sum())]])
     half = len(_DIVERGING) // 2
-    step = max(reach, 0.02 if ratios else 0.0) / half or 1.0
+    step = max(reach, least if ratios else 0.0) / half or 1.0
     classes = np.rint(np.nan_to_num(effects / step, posinf=half, neginf=-half).clip(-half, half))
     places = np.where(np.isnan(effects), len(_DIVERGING), classes + half).astype(np.intp)
     middles = step * np.arange(-half, half + 1)

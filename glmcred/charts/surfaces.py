@@ -26,11 +26,14 @@ def heat_map(
     ratios: bool,
     volume: pd.DataFrame | None = None,
     starred: pd.DataFrame | None = None,
+    least: float = 0.1,
 ) -> Chart:
     """A table as coloured cells. Of too many rows or columns, those with most volume are kept."""
     if values.shape[0] > values.shape[1] > 1:
         turned = [None if each is None else each.T for each in (volume, starred)]
-        return heat_map(values.T, title, ratios=ratios, volume=turned[0], starred=turned[1])
+        return heat_map(
+            values.T, title, ratios=ratios, volume=turned[0], starred=turned[1], least=least
+        )
     weight = np.ones(values.shape) if volume is None else np.nan_to_num(volume.to_numpy(float))
     down, across = (
         np.sort(np.argsort(-weight.sum(axis=1 - at), kind="stable")[:most])
@@ -38,7 +41,7 @@ def heat_map(
     )
     kept = np.ix_(down, across)
     cells = values.to_numpy(float)[kept].ravel()
-    colours, key = diverging(cells, ratios=ratios, weights=weight[kept].ravel())
+    colours, key = diverging(cells, ratios=ratios, weights=weight[kept].ravel(), least=least)
     texts = []
     if len(across) <= 12:
         stars = np.zeros(len(cells), bool) if starred is None else starred.to_numpy()[kept].ravel()
@@ -80,6 +83,7 @@ def two_way_chart(table: pd.DataFrame) -> Chart:
         ratios=True,
         volume=grid(table["volume"]),
         starred=grid(beyond.astype(float)) == 1,
+        least=0.3,
     )
 
 
@@ -93,8 +97,7 @@ def interaction_chart(view: TermView) -> Chart:
         )
     effects = np.array([column.effects for column in term.columns])
     effects[:, term.flagged] = np.nan
-    levels = {factor.name: factor.levels for factor in view.model.factors}
-    indexes = [pd.Index(levels[name], name=name) for name in term.factors]
+    indexes = [pd.Index(view.levels(name), name=name) for name in term.factors]
     volume = None
     if len(term.factors) == 2:
         at = tuple(index.get_indexer(own) for index, own in zip(indexes, term.levels, strict=True))

@@ -16,6 +16,7 @@ from glmcred.families.links import Link
 from glmcred.fitting.result import Fit, before_grouping
 from glmcred.formula.factors import Numeric
 from glmcred.methods.choice import METHODS
+from glmcred.table.levels import display_order
 from glmcred.tariff.core import Tariff, model_of, terms_of
 from glmcred.tariff.curves import numbers_of
 from glmcred.tariff.model import Model, Part, Term
@@ -104,6 +105,12 @@ class TermView:
     def dimensions(self) -> list[str]:
         """Its factors, and then the expressions that its numbers read."""
         return [*self.term.factors, *dict.fromkeys(n.expression for n in self.numbers)]
+
+    def levels(self, name: str) -> list[str]:
+        """One factor's levels, in the order in which people read them."""
+        factor = next(factor for factor in self.model.factors if factor.name == name)
+        order = range(len(factor.levels)) if factor.edges else display_order(factor.levels)
+        return [factor.levels[at] for at in order]
 
     def design(self, values: Mapping[str, Floats]) -> Floats:
         """Points × the term's columns, from each expression's value at every point."""

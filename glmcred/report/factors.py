@@ -15,7 +15,7 @@ from glmcred.charts.terms import term_chart
 from glmcred.report.levels import level_table
 from glmcred.report.page import Block, PageSection, Pairs, Text
 from glmcred.report.tables import HtmlTable, figure_text, informative
-from glmcred.tariff.core import Tariff, model_of
+from glmcred.tariff.core import Tariff, model_of, terms_of
 from glmcred.tariff.curves import Curve, curve_table
 from glmcred.tariff.model import Model
 from glmcred.tariff.typical import profiles
@@ -39,6 +39,15 @@ def factor_sections(tariff: Tariff, remarks: str = "") -> list[PageSection]:
         PageSection("Interactions", _interactions(surfaces)),
         *(_map(view) for view in views if view.is_map),
     ]
+
+
+def control_section(fitted: Tariff, tariff: Tariff) -> PageSection:
+    """The ordinary terms that were fitted, and then taken out of the tariff."""
+    views = [v for v in term_views(fitted) if v.name not in terms_of(tariff)]
+    text = "These terms were fitted so that they do not distort the others. No quote needs them."
+    return _section(
+        "Controls", text, [v for v in views if len(v.dimensions) == 1 and not v.term.credibility]
+    )
 
 
 def typical_text(tariff: Tariff) -> str:

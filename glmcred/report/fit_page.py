@@ -8,10 +8,11 @@ import pandas as pd
 from glmcred._messages import counted
 from glmcred.charts.term_view import TermView, plain_name, term_views, volume_name
 from glmcred.errors import ConvergenceWarning
-from glmcred.fitting.result import Fit, before_grouping, findings_of, fitted_of
+from glmcred.fitting.result import Fit, before_control, before_grouping, findings_of, fitted_of
 from glmcred.fitting.summary import coefficient_table, facts, remarks, variance_table
+from glmcred.portfolio.extracts import PreparedBook
 from glmcred.report.checks import check_blocks
-from glmcred.report.factors import factor_sections, typical_text
+from glmcred.report.factors import control_section, factor_sections, typical_text
 from glmcred.report.levels import multi_level_sections
 from glmcred.report.page import (
     Block,
@@ -23,13 +24,16 @@ from glmcred.report.page import (
     PageSection,
     Text,
 )
+from glmcred.report.provenance import reconciliation_section, search_section
 from glmcred.report.spreads import SPREAD_ROWS, spreads
 from glmcred.report.tables import HtmlTable, figure_text, make_table, suitable_decimals
 from glmcred.tariff.core import model_of
 from glmcred.tariff.naming import term_columns
 
 
-def fit_page(fit: Fit, extra: tuple[str, str, pd.DataFrame | None] | None) -> Page:
+def fit_page(
+    fit: Fit, extra: tuple[str, str, pd.DataFrame | None] | None, book: PreparedBook | None
+) -> Page:
     model, views = model_of(fit.tariff), term_views(fit.tariff)
     ranked, alarms = spreads(fit, views), convergence_alarms(fit)
     sections = []
@@ -41,11 +45,14 @@ def fit_page(fit: Fit, extra: tuple[str, str, pd.DataFrame | None] | None) -> Pa
         )
     fitted = fitted_of(fit)
     sections += [
+        search_section(fit.search),
         *factor_sections(fit.tariff, " ".join(fitted.method.remarks(fitted))),
+        control_section(before_control(fit), fit.tariff),
         *multi_level_sections(before_grouping(fit), fit.tariff if fitted.options.groups else None),
         PageSection("Constraints and priors", _restrictions(fit)),
         PageSection("Checks", check_blocks(fit, _columns(views, ranked))),
         PageSection("The model", _model(fit)),
+        reconciliation_section(book, model),
     ]
     conclusion: list[Block] = [
         *map(Text, _findings(fit, views)),
@@ -200,6 +207,10 @@ def _model(fit: Fit) -> list[Block]:
         blocks.append(
             make_table(coefficients, "Coefficients", note, decimals=decimals, p_values="p")
         )
+    if len(smooths := fit.smooths):
+        note = "A curve with one effective parameter is a line, and one with none is flat."
+        frame = smooths.rename(columns={"edf": "effective parameters"}).rename_axis("term")
+        blocks.append(make_table(frame, "Smooth terms", note, decimals={"effective parameters": 1}))
     if len(fit.variances):
         variances = variance_table(fit).rename_axis("term")
         blocks.append(make_table(variances, "Variances", decimals={"median z": 3, "highest z": 3}))

@@ -8,6 +8,7 @@ import pandas as pd
 
 from glmcred._files import PathLike, write_text
 from glmcred.report.comparison_page import comparison_page
+from glmcred.report.exploration_page import exploration_page
 from glmcred.report.fit_page import fit_page
 from glmcred.report.monitoring_page import monitoring_page
 from glmcred.report.page import Page, render
@@ -15,8 +16,9 @@ from glmcred.report.rate_change_page import rate_change_page
 from glmcred.report.tariff_page import tariff_page
 
 if TYPE_CHECKING:
-    from glmcred.assessment import Comparison, Monitoring, RateChange
+    from glmcred.assessment import Comparison, Exploration, Monitoring, RateChange
     from glmcred.fitting.result import Fit
+    from glmcred.portfolio.extracts import PreparedBook
     from glmcred.tariff.core import Tariff
 
 
@@ -25,17 +27,21 @@ def fit_report(
     path: PathLike | None = None,
     *,
     extra: tuple[str, str, pd.DataFrame | None] | None = None,
+    book: PreparedBook | None = None,
 ) -> str:
     """The report on one fit, also written to `path` if one is given.
 
     `extra` is a title, a text and a table, shown as the first section after the conclusion.
+    With the `book` that the rows came from, the report reconciles the fit with the extracts.
     """
-    return _publish(fit_page(fit, extra), path)
+    return _publish(fit_page(fit, extra, book), path)
 
 
-def tariff_report(tariff: Tariff, path: PathLike | None = None) -> str:
+def tariff_report(
+    tariff: Tariff, path: PathLike | None = None, *, book: PreparedBook | None = None
+) -> str:
     """The report on a tariff, which needs no data, also written to `path` if one is given."""
-    return _publish(tariff_page(tariff), path)
+    return _publish(tariff_page(tariff, book), path)
 
 
 def comparison_report(comparison: Comparison, path: PathLike | None = None) -> str:
@@ -51,6 +57,11 @@ def rate_change_report(change: RateChange, path: PathLike | None = None) -> str:
 def monitoring_report(monitoring: Monitoring, path: PathLike | None = None) -> str:
     """The report on a later period, also written to `path` if one is given."""
     return _publish(monitoring_page(monitoring), path)
+
+
+def exploration_report(exploration: Exploration, path: PathLike | None = None) -> str:
+    """The page of a first look at the data, also written to `path` if one is given."""
+    return _publish(exploration_page(exploration), path)
 
 
 def _publish(page: Page, path: PathLike | None) -> str:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from glmcred.assessment.impact import Impact
-from glmcred.assessment.sign_off import UNCHANGED, RateChange, sentences
+from glmcred.assessment.sign_off import UNCHANGED, RateChange, rating_columns, sentences
 from glmcred.charts.changes import bar_chart, old_and_new_chart
 from glmcred.charts.marks import BLUE, GREY, ORANGE, Chart
 from glmcred.report.page import (
@@ -46,7 +46,9 @@ def rate_change_page(change: RateChange) -> Page:
         conclusion=[*conclusion, Notes("Notes", change.notes)],
         sections=[
             PageSection("From the fit to the premium", _steps(change)),
-            PageSection("Winners and losers", _winners(impact) if impact else []),
+            PageSection(
+                "Winners and losers", _winners(impact, rating_columns(change)) if impact else []
+            ),
             PageSection("The segments that move most", _segments(change)),
             PageSection("Renewals at the cap", _caps(change)),
             PageSection("The tables, old and new", _tables(change)),
@@ -107,7 +109,7 @@ def _steps(change: RateChange) -> list[Block]:
     return blocks
 
 
-def _winners(impact: Impact) -> list[Block]:
+def _winners(impact: Impact, columns: list[str]) -> list[Block]:
     bands = impact.distribution()
     shares, middle = bands["share"].to_numpy(), len(bands) // 2
     colours = [BLUE] * middle + [GREY] + [ORANGE] * middle
@@ -119,6 +121,8 @@ def _winners(impact: Impact) -> list[Block]:
     frame = frame.join(bands[["current", "proposed"]]).set_axis(pd.Index(names, name="change"))
     blocks: list[Block] = [Pairs([chart, make_table(frame, decimals={"share, %": 1})])]
     if len(movers := impact.movers(_MOVERS)):
+        # The other columns may well name the policyholder.
+        movers = movers.loc[:, [at < 3 or name in columns for at, name in enumerate(movers)]]
         title = "The policies that rise most and fall most"
         blocks.append(_in_percent(movers.rename_axis("row"), title))
     return blocks
@@ -144,7 +148,10 @@ def _caps(change: RateChange) -> list[Block]:
     )
     frame = caps.reset_index().assign(cap=lambda f: f["cap"].map({"up": "rise", "down": "fall"}))
     frame = frame.rename(columns={"cap": "held back from a", "years": "years to full price"})
-    note = "Years count this renewal, and suppose that the tariff and the cap stay as they are."
+    note = (
+        "Years count this renewal, and suppose that the tariff and the cap stay as they are. The "
+        "full price is the uncapped one, before the off-balance, so it may be reached at once."
+    )
     return [Text(text), make_table(frame, note=note)]
 
 

@@ -8,6 +8,7 @@ from dataclasses import replace
 import pandas as pd
 
 from glmcred._messages import counted
+from glmcred.portfolio.extracts import PreparedBook
 from glmcred.report.factors import factor_sections, typical_text
 from glmcred.report.levels import multi_level_sections
 from glmcred.report.page import (
@@ -20,13 +21,14 @@ from glmcred.report.page import (
     PageSection,
     Text,
 )
+from glmcred.report.provenance import reconciliation_section
 from glmcred.report.tables import figure_text, make_table
 from glmcred.tariff.core import Tariff, model_of
 from glmcred.tariff.model import Model
 from glmcred.tariff.views import table_names
 
 
-def tariff_page(tariff: Tariff) -> Page:
+def tariff_page(tariff: Tariff, book: PreparedBook | None) -> Page:
     model = model_of(tariff)
     rate, before = (
         figure_text(tariff.typical_rate),
@@ -51,6 +53,7 @@ def tariff_page(tariff: Tariff) -> Page:
             PageSection("From the rate to the premium", premium_rules(model)),
             *_sections(tariff),
             PageSection("The data behind it", _sources(model)),
+            reconciliation_section(book, model),
         ],
         alarms=[] if model.converged else ["A fit behind this tariff did not converge."],
     )

@@ -267,3 +267,32 @@ def test_a_saturated_fit_has_a_report(family, tmp_path):
     cells = {"age": list("AABB"), "use": list("XYXY"), "severity": [250, 310, 220, 240]}
     glmcred.fit("severity ~ age * use", cells, family=family).to_html(tmp_path / "report.html")
     assert "no residuals to check" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+def test_a_search_says_what_it_tried_and_how_it_did_on_rows_held_out(data):
+    fit = glmcred.search("claims ~ cover + fuel + age", data, **POISSON)
+    text, tried = words(fit.to_html()), fit.search.tried
+    assert all(term in text for term in tried.index)
+    assert text.index("Kept") < text.index("Left out") < text.index("Rating factors")
+    explained = fit.search.held_out()["explained"].iloc[-1]
+    assert f" {100 * explained:.2f} The whole search was repeated" in text
+
+
+def test_a_sum_of_a_product_and_typed_tables_has_a_report(data):
+    frequency = glmcred.fit("claims ~ fuel + age + (1 | make)", data, **POISSON)
+    severity = glmcred.fit("amount ~ fuel", data, family="gamma", exposure="claims")
+    glass = glmcred.Tariff.from_tables(
+        30, {"age": {"18-24": 1.5, "25+": 1}, "make": {"=1+1": 2, "*": 1.1}}
+    )
+    total = (frequency.tariff * severity.tariff).as_peril("own") + glass.as_peril(
+        "<glass>", cover="age > 0"
+    )
+    page = reports.tariff_report(total.scaled(1.1).with_premium(fixed=20, minimum=60))
+    text = words(page)
+    assert {"fuel", "age", "make: all 80 levels"} <= set(charts(page))
+    assert "<glass> age > 0 30" in text
+    assert "term level relativity age 18-24 1.500 age 25+ 1.000" in text
+    assert "Any other level has a relativity of 1.1." in text
+    assert "Fixed expense 20 is added to the rate Minimum 60" in text
+    assert "Shrinkage" not in text
+    assert not re.search(r"\b(nan|inf)\b", text)
