@@ -18,7 +18,7 @@ from glmcred._messages import counted, warn
 from glmcred.assessment.candidates import SharedRows
 from glmcred.assessment.folds import Folds
 from glmcred.assessment.metrics import Loss
-from glmcred.assessment.segments import refuse
+from glmcred.assessment.segments import kind_of, refuse
 from glmcred.errors import DataWarning, ModelError
 from glmcred.table.table import Table
 
@@ -89,7 +89,7 @@ def from_regressor(
     rate, weight = rows.observed / size, rows.volume * size
     keyword = _weight_keyword(regressor)
     held_out, seconds, floored = np.full(len(rate), np.nan), 0.0, 0
-    text = any(rows.table.kind(column) == "text" for column in features)
+    text = any(kind_of(rows.table, column) == "text" for column in features)
     encodings = list(_ENCODINGS)[: None if text else 1]
     for fold in range(len(folds.names)):
         logger.info("Cross-validating %s: fold %s of %s", name, fold + 1, len(folds.names))
@@ -141,7 +141,7 @@ _ENCODINGS = {
 def _frame(table: Table, features: Sequence[str], weight: Floats, encoding: str) -> pd.DataFrame:
     columns: dict[str, Any] = {}
     for name in features:
-        if table.kind(name) != "text":
+        if kind_of(table, name) != "text":
             columns[name] = table.numbers(name)
             continue
         codes, levels = table.labels(name)

@@ -247,7 +247,7 @@ def _premium(priced: Priced, current: AnyModel | str, unseen: Unseen) -> Floats:
             f"{priced.table.describe_rows(rows)}."
         )
     single = isinstance(current, str) or offset_exposure(model_of(tariff_of(current))) is not None
-    return premium * priced.count if single and priced.count is not None else premium
+    return premium * priced.repeats if single and priced.repeats is not None else premium
 
 
 def _ordered(
@@ -289,7 +289,7 @@ def experience(priced: Priced, codes: Ints, size: int) -> pd.DataFrame:
     actual, expected = priced.actual, priced.expected
     totals = {"volume": priced.volume, "actual": actual, "expected": expected}
     frame = pd.DataFrame({name: group_sum(codes, values, size) for name, values in totals.items()})
-    frame.insert(0, "rows", group_sum(codes, priced.count, size).round().astype(np.intp))
+    frame.insert(0, "rows", group_sum(codes, priced.repeats, size).round().astype(np.intp))
     frame["actual_rate"] = frame["actual"] / frame["volume"]
     frame["expected_rate"] = frame["expected"] / frame["volume"]
     frame["actual_over_expected"] = ratio = frame["actual"] / frame["expected"]

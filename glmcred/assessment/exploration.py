@@ -16,7 +16,14 @@ from glmcred._messages import counted, listing
 from glmcred._text import Summary
 from glmcred.assessment import oddities
 from glmcred.assessment.repeats import repeating_columns
-from glmcred.assessment.segments import MISSING, MOST_VALUES, Segments, portfolio_table, segments
+from glmcred.assessment.segments import (
+    MISSING,
+    MOST_VALUES,
+    Segments,
+    kind_of,
+    portfolio_table,
+    segments,
+)
 from glmcred.errors import ModelError
 from glmcred.io.data import Data
 from glmcred.portfolio.extracts import PreparedBook
@@ -144,7 +151,7 @@ def _can_rate(table: Table, name: str) -> bool:
 
 
 def _cut(table: Table, name: str, volume: Floats) -> Segments:
-    if table.kind(name) == "date":
+    if kind_of(table, name) == "date":
         days = table.dates(name)
         unit = "M" if np.nanmax(days) - np.nanmin(days) < 30 * MOST_VALUES else "Y"
         dates = np.nan_to_num(days).astype("datetime64[D]").astype(f"datetime64[{unit}]")
@@ -169,12 +176,11 @@ def _rates(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def _describe(table: Table, name: str) -> dict[str, object]:
-    (codes, levels), kind = table.labels(name), table.kind(name)
+    (codes, levels), kind = table.labels(name), kind_of(table, name)
     if not levels:
         values = MISSING
     elif kind == "date":
-        days = table.dates(name)
-        values = f"{day_text(np.nanmin(days))} to {day_text(np.nanmax(days))}"
+        values = " to ".join(map(day_text, np.nanquantile(table.dates(name), [0, 1])))
     elif kind == "number":
         low, middle, high = np.nanquantile(table.numbers(name), [0, 0.5, 1], method="lower")
         values = f"{low:.7g} to {high:.7g}, median {middle:.7g}"
@@ -238,5 +244,5 @@ def _usual(table: Table, role: str, names: list[str]) -> str | None:
     usual = (n for n in names if re.fullmatch(_USUAL_NAMES[role], re.sub(r"[\W_]", "", n.lower())))
     # A "claim number" may count a policy's claims, or identify one claim.
     counts = (n for n in usual if role != "claims" or not oddities.is_identifier(table, n))
-    found = [name for name in counts if table.kind(name) == "number"]
+    found = [name for name in counts if kind_of(table, name) == "number"]
     return role if role in found else found[0] if len(found) == 1 else None

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from glmcred._arrays import Bools, Floats, Ints, group_sum
-from glmcred.assessment.segments import segments
+from glmcred.assessment.segments import kind_of, segments
 from glmcred.table.table import Table
 
 _MOST_SEGMENTS = 10
@@ -65,7 +65,7 @@ def _cells(group: Sequence[_Cut]) -> Ints:
 
 def _cut(table: Table, column: str, volume: Floats) -> _Cut:
     """Levels too small to be a segment share one code, which has no name."""
-    banded = table.kind(column) != "text" and len(table.labels(column).levels) > 2 * _BANDS
+    banded = kind_of(table, column) != "text" and len(table.labels(column).levels) > 2 * _BANDS
     cut = segments(table, column, volume, bands=_BANDS if banded else None)
     large = np.flatnonzero(cut.total(volume) >= _LEAST_SHARE * volume.sum())
     code = np.full(len(cut.names), len(large))

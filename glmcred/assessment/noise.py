@@ -30,7 +30,7 @@ class Noise:
         priced, expected = self.priced, self.priced.expected
         if self.loss.family.link.additive:
             shift = (priced.actual.sum() - expected.sum()) / priced.volume.sum()
-            return expected + priced.volume * shift
+            return np.asarray(expected + priced.volume * shift)
         return expected * max(float(priced.actual.sum() / expected.sum()), 0.0)
 
     @property
@@ -44,7 +44,7 @@ class Noise:
     @cached_property
     def dispersion(self) -> float:
         """Of counts. Only small rows show it: in a large cell, a wrong rate would pass for it."""
-        small = self.expected < (1 if self.priced.count is None else self.priced.count)
+        small = self.expected < (1 if self.priced.repeats is None else self.priced.repeats)
         if small.sum() < _FEWEST_ROWS or not self.expected[small].any():
             return 1.0
         return max(float(self._squares[small].sum() / self.expected[small].sum()), 1.0)
@@ -93,4 +93,4 @@ def discoveries(p_values: Floats) -> Bools:
     """The tests that stand by Benjamini and Hochberg's rule, which allows for their number."""
     rising = np.sort(p_values[~np.isnan(p_values)])
     passing = rising[rising <= FALSE_ALARMS * np.arange(1, len(rising) + 1) / len(rising)]
-    return p_values <= passing.max(initial=-1.0)
+    return np.asarray(p_values <= passing.max(initial=-1.0))

@@ -10,7 +10,9 @@ import pandas as pd
 
 from glmcred._arrays import Bools, Floats, Ints, group_sum
 from glmcred._messages import counted, listing
-from glmcred.table.levels import by_value, near_duplicates
+from glmcred.assessment.segments import kind_of
+from glmcred.errors import DataError
+from glmcred.table.levels import near_duplicates
 from glmcred.table.table import Table
 
 _PLACEHOLDER = re.compile(r"-?9{2,}|-1")
@@ -22,7 +24,8 @@ def of_roles(table: Table, names: Mapping[str, str], values: Mapping[str, Floats
 
     def where(rows: Bools, what: str, advice: str = "") -> Iterator[str]:
         if len(at := np.flatnonzero(rows)):
-            yield f"{what} in {counted(len(at), 'row')}: {table.describe_rows(at)}. {advice}".strip()
+            text = f"{what} in {counted(len(at), 'row')}: {table.describe_rows(at)}."
+            yield f"{text} {advice}".strip()
 
     advice = {"amount": "These may be recoveries."}
     for role, own in values.items():
@@ -48,8 +51,8 @@ def of_roles(table: Table, names: Mapping[str, str], values: Mapping[str, Floats
         sizes, counts = np.unique(paid, return_counts=True)
         if (share := counts.max() / len(paid)) > 0.1:
             yield (
-                f"{share:.0%} of the amounts are exactly {sizes[counts.argmax()]:,.10g}. That may be "
-                "a standard reserve or an agreed settlement, and not a cost."
+                f"{share:.0%} of the amounts are exactly {sizes[counts.argmax()]:,.10g}. That may "
+                "be a standard reserve or an agreed settlement, and not a cost."
             )
 
 
@@ -66,7 +69,7 @@ def of_rows(table: Table, names: list[str]) -> Iterator[str]:
 
 def is_identifier(table: Table, name: str) -> bool:
     """Text with a level for most rows, or whole numbers that nearly all differ."""
-    levels, kind = len(table.labels(name).levels), table.kind(name)
+    levels, kind = len(table.labels(name).levels), kind_of(table, name)
     if len(table) < _FEWEST_ROWS or kind not in ("text", "number"):
         return False
     if kind == "text":
@@ -83,11 +86,15 @@ def of_column(table: Table, name: str, claimed: Bools | None) -> Iterator[str]:
     if (share := np.mean(codes < 0)) >= 0.05:
         yield f"{name} is missing in {share:.0%} of the rows. A fit can make that a level."
     if is_identifier(table, name):
-        yield f"{name} looks like an identifier: it has {len(levels):,} values in {len(table):,} rows."
+        yield f"{name} looks like an identifier, with {len(levels):,} different values."
         return
-    if table.kind(name) == "text":
+    try:
+        table.kind(name)
+    except DataError as error:
+        yield str(error)
+    if kind_of(table, name) == "text":
         yield from _of_text(name, levels)
-    elif table.kind(name) == "number":
+    elif kind_of(table, name) == "number":
         yield from _of_number(name, table.numbers(name), len(levels))
     if claimed is not None and _gives_away(codes + 1, claimed):
         yield f"{name} all but tells which rows have a claim. It may be known only after the claim."
@@ -97,9 +104,6 @@ def _of_text(name: str, levels: tuple[str, ...]) -> Iterator[str]:
     if alike := near_duplicates(levels):
         spellings = listing((" and ".join(map(repr, group)) for group in alike), 3)
         yield f"{name} has levels that differ only in case or spacing: {spellings}."
-    words = [level for level in levels if by_value(level)[0] == np.inf]
-    if 0 < len(words) <= min(3, len(levels) // 5):
-        yield f"{name} is read as text, though it holds numbers but for {listing(map(repr, words))}."
 
 
 def _of_number(name: str, values: Floats, distinct: int) -> Iterator[str]:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from glmcred._arrays import Floats, Ints
+from glmcred.assessment.segments import kind_of
 from glmcred.table.table import Table
 
 _SAMPLE = 20_000
@@ -22,7 +23,7 @@ def repeating_columns(table: Table, names: Sequence[str]) -> pd.DataFrame:
     """The pairs in which one column all but gives the other, the closest first."""
     order = np.random.default_rng(0).permutation(len(table))[:_SAMPLE]
     sample = table.take(order)
-    numbers = {name: sample.numbers(name) for name in names if table.kind(name) == "number"}
+    numbers = {name: sample.numbers(name) for name in names if kind_of(table, name) == "number"}
     codes = {name: _codes(sample, name, numbers.get(name)) for name in names}
     ranks = pd.DataFrame(numbers).rank().corr(min_periods=_FEWEST_ERRORS)
     found = []

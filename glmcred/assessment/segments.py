@@ -20,6 +20,7 @@ from glmcred.formula.factors import read_labels
 from glmcred.formula.parse import parse_formula
 from glmcred.formula.variables import Variable, column_variable, parse_variable
 from glmcred.io.data import Data, as_table
+from glmcred.table.columns import Kind
 from glmcred.table.levels import display_order, relabel
 from glmcred.table.table import Labels, Table
 
@@ -108,11 +109,20 @@ def _variables(table: Table, name: str) -> list[Variable]:
     return list(parse_formula(f"~ {name}", response=False).variables)
 
 
+def kind_of(table: Table, name: str) -> Kind:
+    """A column's kind. One that a formula would refuse as ambiguous can still be cut by level."""
+    table.resolve(name)
+    try:
+        return table.kind(name)
+    except DataError:
+        return "text"
+
+
 def _is_number(table: Table, variable: Variable) -> bool:
     if variable.transform in ("C", "band"):
         return False
     column = column_name(variable.expression)
-    return table.kind(column) == "number" if column else not is_boolean(variable.expression)
+    return kind_of(table, column) == "number" if column else not is_boolean(variable.expression)
 
 
 def _levels(

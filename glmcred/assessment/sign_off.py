@@ -15,7 +15,7 @@ from glmcred._messages import check_choice, counted, quietly
 from glmcred._text import Summary, plain
 from glmcred.assessment.impact import Impact
 from glmcred.assessment.models import AnyModel, tariff_of
-from glmcred.assessment.segments import By, Segments, portfolio_table, refuse, segments
+from glmcred.assessment.segments import By, Segments, kind_of, portfolio_table, refuse, segments
 from glmcred.errors import DataError, ModelError
 from glmcred.expressions.syntax import column_name, columns_of, parse_expression
 from glmcred.formula.factors import Categorical
@@ -130,7 +130,7 @@ class RateChange:
             if (factor := factors.get(name)) is None:
                 yield segments(table, name, ones, most_values=_MOST_VALUES)
             else:
-                banded = factor.edges and table.kind(name) == "number"
+                banded = factor.edges and kind_of(table, name) == "number"
                 yield segments(table, name, ones, bands=factor.edges if banded else None)
 
     @cached_property

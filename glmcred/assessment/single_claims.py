@@ -28,7 +28,7 @@ class SingleClaims:
 
 
 def single_claims(book: PreparedBook, frequency: Fit, severity: Fit) -> SingleClaims | None:
-    """The claims that a frequency counts. None if the severity was fitted to the policies' totals."""
+    """The claims that a frequency counts. None if the severity is one of policies' totals."""
     table, rows = as_table(book.claims), book.policy_rows
     counted = {name.casefold() for name in columns_of(fitted_of(frequency).plan.roles.response)}
     pairs = zip(book.perils, peril_suffixes(book.perils), strict=True)

@@ -9,7 +9,19 @@ import pandas as pd
 
 from glmcred._arrays import Floats
 from glmcred.charts.factors import MOST_LEVELS
-from glmcred.charts.marks import BLUE, GREY, MUTED, ORANGE, Boxes, Chart, Guide, Mark, Pane, Trace
+from glmcred.charts.marks import (
+    BLUE,
+    GREY,
+    MUTED,
+    ORANGE,
+    Boxes,
+    Chart,
+    Guide,
+    Mark,
+    Marker,
+    Pane,
+    Trace,
+)
 from glmcred.charts.scales import name_axis, number_axis
 
 
@@ -46,7 +58,7 @@ def old_and_new_chart(table: pd.DataFrame, title: str, measure: str, *, curve: b
             table = table[(size <= MOST_LEVELS).to_numpy()]
         at, x = np.arange(len(table), dtype=float), name_axis(list(table.index), label)
     old, new = table["old"].to_numpy(), table["new"].to_numpy()
-    marker = "" if curve else "o"
+    marker: Marker = "" if curve else "o"
     traces = [
         Trace(at, old, GREY, 1.4 * curve, marker, 6, hollow=True, dashed=True, label="current"),
         Trace(at, new, BLUE, 1.4 * curve, marker, 3.6, label="proposed"),

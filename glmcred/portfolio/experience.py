@@ -35,12 +35,12 @@ class Priced(NamedTuple):
     rate: Floats
     dropped: Sequence[str] = ()
     """What was left out as invalid, in words."""
-    count: Floats | None = None
+    repeats: Floats | None = None
     """How many identical rows each stands for, if not one. `volume` is that of them all."""
 
     def squared(self, totals: Floats) -> Floats:
         """The sum of squares that each row's total stands for."""
-        return totals**2 if self.count is None else totals**2 / self.count
+        return totals**2 if self.repeats is None else totals**2 / self.repeats
 
     @property
     def actual(self) -> Floats:

@@ -9,7 +9,7 @@ import numpy as np
 from glmcred._arrays import group_sum
 from glmcred.assessment.diagnostics import banded_experience, experience
 from glmcred.assessment.metrics import lorenz_curve
-from glmcred.assessment.segments import Segments, segments
+from glmcred.assessment.segments import Segments, kind_of, segments
 from glmcred.charts.checks import QQ_ROWS, convergence_chart, qq_chart, sample_rows
 from glmcred.charts.marks import BLUE, Chart
 from glmcred.charts.ranking import lift_chart, lorenz_chart
@@ -36,7 +36,7 @@ def check_blocks(fit: Fit, columns: list[str]) -> list[Block]:
     table, sampled = fitted.portfolio.table, len(at) < len(observations)
     rows = observations.weight[at], observations.rate[at], fitted.rates()[at]
     count = None if observations.count is None else observations.count[at]
-    priced = Priced(table.take(at) if sampled else table, *rows, count=count)
+    priced = Priced(table.take(at) if sampled else table, *rows, repeats=count)
     if np.isfinite(priced.rate).all():
         priced = priced.per_exposure(model_of(fit.tariff))
         charts = _ranking(fit, priced) + ([] if summed else _two_way(priced, columns))
@@ -88,7 +88,7 @@ def _two_way(priced: Priced, columns: list[str]) -> list[Chart]:
     cuts: dict[str, Segments] = {}
     for name in filter(table.has, columns):
         many = len(table.labels(name).levels) > _MOST_CELLS
-        if len(cuts) < _PAIRED_COLUMNS and not (many and table.kind(name) == "text"):
+        if len(cuts) < _PAIRED_COLUMNS and not (many and kind_of(table, name) == "text"):
             cuts[name] = segments(table, name, priced.volume, bands=6 if many else None)
     residual, misfits = priced.actual - priced.expected, {}
     for (first, one), (second, other) in combinations(cuts.items(), 2):

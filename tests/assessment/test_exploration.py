@@ -62,7 +62,7 @@ def test_the_figures_are_those_of_pandas_and_a_clean_book_has_no_problems(clean)
         ("Exposure", None, 0, "claims on no exposure in 1 row"),
         ("age", 3, 999, "age is 999 in 1 row, far from any other value"),
         ("age", 3, 1970, "age is 1,970 in 1 row, and otherwise from 18 to 79"),
-        ("age", 3, "unknown", "holds numbers but for 'unknown'"),
+        ("age", 3, "unknown", "mostly numbers, but holds 'unknown'"),
         ("power", 3, "p2", "differ only in case or spacing"),
         ("power", slice(0, 199), None, "power is missing in 10% of the rows"),
     ],

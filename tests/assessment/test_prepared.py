@@ -59,7 +59,7 @@ def test_a_policy_is_priced_from_the_other_policies_and_their_claims(book, peril
 
 
 def test_the_policies_alone_do_not_serve_a_severity_of_single_claims(book):
-    with pytest.raises((DataError, ModelError), match="pass the result of glmcred.prepare"):
+    with pytest.raises((DataError, ModelError), match=r"pass the result of glmcred\.prepare"):
         glmcred.compare({"pair": pair(book)}, book.policies, folds=2)
 
 

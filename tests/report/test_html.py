@@ -273,7 +273,7 @@ def test_a_search_says_what_it_tried_and_how_it_did_on_rows_held_out(data):
     fit = glmcred.search("claims ~ cover + fuel + age", data, **POISSON)
     text, tried = words(fit.to_html()), fit.search.tried
     assert all(term in text for term in tried.index)
-    assert text.index("Kept") < text.index("Left out") < text.index("Rating factors")
+    assert text.index("Kept") < text.index("Left out") < text.rindex("Rating factors")
     explained = fit.search.held_out()["explained"].iloc[-1]
     assert f" {100 * explained:.2f} The whole search was repeated" in text
 
