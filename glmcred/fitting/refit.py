@@ -57,7 +57,7 @@ class Refit:
         Returns:
             The text.
         """
-        formats = dict.fromkeys(self.cost, "{:,.2f}".format) | {"total": "{:+.2%}".format}
+        formats = dict.fromkeys(self.cost, "{:z,.2f}".format) | {"total": "{:+z.2%}".format}
         table = self.cost.rename_axis(None).to_string(formatters=formats)
         return Summary("\n".join([*self.tariff.notes[-2:], "", table]))
 

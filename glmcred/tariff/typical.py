@@ -137,7 +137,10 @@ def typical_rate(model: Model) -> float:
 
 
 def typical_policy(model: Model) -> dict[str, str | float]:
-    """The typical policy's level of each ordinary factor and value of each number."""
+    """The typical policy's level of each ordinary factor and value of each number.
+
+    Where the perils of a sum differ in one, each has its own, under the peril's name.
+    """
     policy = Policies(model)
     found: dict[str, str | float] = {}
     terms = [t for part in model.parts.values() for t in part.terms if not t.credibility]
@@ -146,7 +149,10 @@ def typical_policy(model: Model) -> dict[str, str | float]:
         node = parse_expression(factor.expression)
         if factor.name in used and not set(columns_of(node)) <= set(policy.values):
             found[column_name(node) or factor.name] = policy.levels(factor.name)[0]
-    found |= {name: float(values[0]) for name, values in policy.values.items()}
-    for peril in model.perils:
-        found |= {f"{peril.name}: {k}": v for k, v in typical_policy(peril.model).items()}
+    found |= {name: float(rows[0]) for name, rows in policy.values.items()}
+    own = {peril.name: typical_policy(peril.model) for peril in model.perils}
+    for peril, values in own.items():
+        for name, value in values.items():
+            shared = all(other.get(name, value) == value for other in (found, *own.values()))
+            found[name if shared else f"{peril}: {name}"] = value
     return found

@@ -8,6 +8,7 @@ import pandas as pd
 
 from glmcred._messages import counted, listing
 from glmcred.errors import ModelError
+from glmcred.table.levels import label
 from glmcred.tariff.curves import Curve, curve_columns, curve_table, grid_table, numbers_of
 from glmcred.tariff.model import Model
 from glmcred.tariff.naming import find_peril, find_term, matching_terms, named_terms
@@ -58,12 +59,13 @@ def all_notes(model: Model) -> list[str]:
 def notebook_view(model: Model) -> str:
     """The typical policy's rate, the notes, and each table folded under its name."""
     policy = ", ".join(
-        f"{name} {value:.6g}" if isinstance(value, float) else f"{name} {value}"
+        f"{name} = {value:.6g}" if isinstance(value, float) else f"{name} = {value}"
         for name, value in typical_policy(model).items()
     )
     lines = [
         f"<b>Tariff</b> <code>{escape(model.formula)}</code>",
         f"A typical policy's rate is <b>{typical_rate(model):,.6g}</b>"
+        + " before the premium rules" * bool(model.premium)
         + (f" ({escape(policy)})." if policy else "."),
         *["<b>The fit did not converge.</b>"] * (not model.converged),
     ]
@@ -82,13 +84,18 @@ def _sections(model: Model, prefix: str) -> str:
     for name, frame in frames:
         idle = [c for c in frame if c == "se" or not frame[c].fillna(0).any()]
         shown = frame.drop(columns=[c for c in idle if c not in ("relativity", "effect")])
+        levels = shown.index.to_frame(index=False).map(label)
+        body = pd.concat([levels, shown.reset_index(drop=True)], axis=1).to_html(
+            index=False, max_rows=_ROWS, float_format=_figure, na_rep="", border=0
+        )
         parts.append(
             f"<details{' open' * (len(frame) <= _ROWS)}><summary><b>{escape(prefix + name)}</b>, "
-            f"{counted(len(frame), 'row')}</summary>"
-            f"{shown.to_html(max_rows=_ROWS, float_format=_figure, na_rep='', border=0)}</details>"
+            f"{counted(len(frame), 'row')}</summary>{body}</details>"
         )
     return "".join(parts)
 
 
 def _figure(value: float) -> str:
-    return f"{value:,.0f}" if 1000 <= abs(value) < 1e12 else f"{value:#.4g}"
+    if 0.1 <= abs(value) < 1e12:
+        return f"{value:,.{3 if abs(value) < 100 else 0}f}"
+    return f"{value:.3g}"
