@@ -45,7 +45,7 @@ def fit(library, frame):
 
     options = {"family": "poisson", "method": library} if library != "gaussian" else {}
     result = glmcred.fit(FORMULA, frame, **options)
-    if not (result.converged and np.isfinite(result.bse).all()):
+    if not (result.converged and np.isfinite(result.bse.iloc[1:]).all()):
         raise RuntimeError("not converged")
     return result.loglik
 

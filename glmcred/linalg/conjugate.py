@@ -29,10 +29,10 @@ from glmcred.linalg.effects import Effects, Loadings
 from glmcred.linalg.elimination import Cholesky, Factorisation, Pattern, nested_tiers
 
 DENSE_LEVELS = 2_000
-"""Up to this many levels outside the largest hierarchy, the exact factorisation is as quick."""
+"""Up to this many levels outside the largest hierarchy, the dense factorisation is quick."""
 _WEAK = 0.1
 """Past this coupling the probes can miss prices by 0.1%, so the exact way runs while it can."""
-_PROBE_BUDGET = 10_000_000
+_PROBE_BUDGET = 4_000_000
 """Probes times units. The more units there are, the weaker is the coupling of any one pair."""
 _MOST_STEPS = 5_000
 
@@ -45,7 +45,11 @@ def pattern_of_any_size(effects: Effects) -> Pattern:
         width = sum(tiers[t].size for t in crossed)
         if width > CROSSED_LEVELS:
             return SplitPattern(effects)
-        if width > DENSE_LEVELS and _coupling(effects, tree[0], crossed[0]) < _WEAK:
+        # The multiplications that form the Schur complement, densely or pair by pair.
+        links, units = np.bincount(tiers[tree[0]].codes).clip(max=width), effects.units
+        work = width**3 + min(4 * len(links) * width**2, 400 * float(links @ links))
+        slow = width > DENSE_LEVELS or work > DENSE_LEVELS**3 + 20_000 * units
+        if slow and _coupling(effects, tree[0], crossed[0]) < _WEAK:
             return SplitPattern(effects)
     return Pattern(effects)
 
