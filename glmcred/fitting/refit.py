@@ -17,10 +17,10 @@ from glmcred._text import Summary
 from glmcred.errors import ModelError
 from glmcred.expressions.nodes import column_node, columns_of
 from glmcred.fitting.api import solve
-from glmcred.fitting.result import Fit, findings_of, fitted_of
+from glmcred.fitting.result import Fit, before_control, findings_of, fitted_of
 from glmcred.formula.kinds import KINDS
 from glmcred.formula.variables import Variable
-from glmcred.portfolio.options import MethodName
+from glmcred.portfolio.options import TARIFF_OFFSET, MethodName
 from glmcred.portfolio.plan import Plan
 from glmcred.table.table import Table
 from glmcred.tariff.core import Tariff, model_of
@@ -30,6 +30,7 @@ from glmcred.tariff.history import recorded
 from glmcred.tariff.model import Model, Part, Term
 from glmcred.tariff.naming import term_columns
 from glmcred.tariff.scoring import Quotes, Scorer
+from glmcred.tariff.storage import revalidated
 
 _HELD = "_held_by_hand"
 
@@ -66,10 +67,15 @@ def refit_around(fit: Fit, edits: Edits) -> Refit:
     """Hold each edited table as it then stands, and fit the rest again; see `Fit.refit_around`."""
     fitted, old = fitted_of(fit), model_of(fit.tariff)
     new, table = edited(old, edits), fitted.portfolio.table
-    if (new.zero, new.scale, new.mean.intercept) != (old.zero, old.scale, old.mean.intercept):
+    if structs.replace(new.mean, terms=old.mean.terms) != old.mean or (
+        new.zero,
+        new.scale,
+        new.perils,
+    ) != (old.zero, old.scale, old.perils):
         raise ModelError(
             "A refit holds terms of the mean, and moves the base rate to suit them. Make an edit "
-            "of the base rate, or of a zero part's or a hurdle's levels, on the refitted tariff."
+            "of the base rate, or of a peril, a zero part or a hurdle's levels, on the refitted "
+            "tariff."
         )
     changed = [
         after
@@ -79,14 +85,25 @@ def refit_around(fit: Fit, edits: Edits) -> Refit:
     if not changed:
         raise ModelError("The edits change nothing, so there is nothing to refit around.")
     pinned = [set(term_columns(new, term)) for term in changed]
-    # A term that contains an edited one, as area:fuel does area, would only undo the edit.
-    held = [term for term in new.mean.terms if _covers(term_columns(new, term), pinned)]
+    held = _held(new, pinned)
 
     plan, unused = _without(fitted.plan, pinned)
     if plan.formula.random:
         plan = replace(plan, options=replace(plan.options, method=cast(MethodName, fit.method)))
-    offset = table.with_column(_HELD, _effects(new, held, table))
-    again = solve(plan, replace(fitted.portfolio, table=offset))
+    # The rows are fitted as they were, each in its own year, whatever the tariff controls for.
+    whole = model_of(before_control(fit))
+    offset = _effects(whole, _held(whole, pinned), table)
+    offset += _effects(new, held, table) - _effects(old, _held(old, pinned), table)
+    table = table.with_column(_HELD, offset)
+    if beneath := plan.options.offset_tariff:
+        under = model_of(beneath)
+        free = [term for term in under.mean.terms if term not in _held(under, pinned)]
+        beneath = Tariff(
+            pruned(structs.replace(under, mean=structs.replace(under.mean, terms=free)))
+        )
+        plan = replace(plan, options=replace(plan.options, offset_tariff=beneath))
+        table = table.with_column(TARIFF_OFFSET, np.log(beneath.predict(table)))
+    again = solve(plan, replace(fitted.portfolio, table=table))
     for finding in findings_of(again):
         if finding.warning and finding.text not in fit.notes:
             warn(finding.text, finding.warning)
@@ -101,6 +118,11 @@ def refit_around(fit: Fit, edits: Edits) -> Refit:
     model = _joined(new, model_of(again.tariff), held)
     figures = {"deviance_cost": float(cost["cost"].iloc[-1])}
     return Refit(Tariff(recorded(new, model, "refit", text, figures)), cost, names)
+
+
+def _held(model: Model, pinned: list[set[str]]) -> list[Term]:
+    """The edited terms, and any that contains one and so could undo it, as area:fuel does area."""
+    return [term for term in model.mean.terms if _covers(term_columns(model, term), pinned)]
 
 
 def _covers(columns: Iterable[str], pinned: list[set[str]]) -> bool:
@@ -146,11 +168,7 @@ def _without(plan: Plan, pinned: list[set[str]]) -> tuple[Plan, list[str]]:
 
     priors = options.priors
     rules = [*options.constraints, *(priors if isinstance(priors, Mapping) else ())]
-    by_column = {
-        name: remaining(name)
-        for name in ("merge", "pool", "groups", "control")
-        if hasattr(options, name)
-    }
+    by_column = {name: remaining(name) for name in ("merge", "pool", "groups", "control")}
     options = replace(
         options,
         constraints=list(filter(applies, options.constraints)),
@@ -166,7 +184,6 @@ def _joined(model: Model, refitted: Model, held: list[Term]) -> Model:
     """The refitted tariff with the held terms in place of their offset, in the old order."""
     order = {term.name: at for at, term in enumerate(model.mean.terms)}
     terms = [*refitted.mean.terms, *held]
-    assert len(terms) == len({term.name for term in terms}), "a held term was fitted again"
     mean = Part(
         intercept=refitted.mean.intercept,
         terms=sorted(terms, key=lambda term: order.get(term.name, len(order))),
@@ -182,7 +199,7 @@ def _joined(model: Model, refitted: Model, held: list[Term]) -> Model:
         readings=model.readings,
         aliasing=model.aliasing,
     )
-    return pruned(joined)
+    return revalidated(pruned(joined))
 
 
 def _cost(fit: Fit, again: Fit, edits: Edits) -> pd.DataFrame:

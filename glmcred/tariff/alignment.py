@@ -75,6 +75,45 @@ def align(
     return _restated(first, recodings[0], {}), _restated(second, recodings[1], numbers), lost
 
 
+def in_terms_of(model: Model, factors: Collection[Categorical]) -> Model:
+    """The tariff with each one-way table restated over the factor, of these, that reads its column.
+
+    So the typed bands 18-24 and 25+ become <25 and >=25 of band(age, [25]). A band that spans two
+    old ones gets no entry. The result is for reading relativities from, and not for pricing.
+    """
+    known, terms = {factor.name: factor for factor in model.factors}, []
+    for term in model.mean.terms:
+        plain = len(term.factors) == 1 and not (term.credibility or term.columns[0].numbers)
+        old = known[term.factors[0]] if plain else None
+        alike = [factor for factor in factors if old and _alike(factor, old)]
+        if old and len(alike) == 1 and alike[0].name not in known:
+            new, place = alike[0], entries.places(term)
+            members: dict[str, set[int]] = {}
+            for theirs, ours in _pieces(old, new):
+                if (theirs,) in place and ours in new.levels:
+                    members.setdefault(ours, set()).add(place[(theirs,)])
+            if clear := {level: own.pop() for level, own in members.items() if len(own) == 1}:
+                term = entries.taken(term, list(clear.values()))
+                term = replace(term, name=new.name, factors=[new.name], levels=[list(clear)])
+                known[new.name] = new
+        terms.append(term)
+    return replace(model, factors=list(known.values()), mean=replace(model.mean, terms=terms))
+
+
+def _pieces(first: Categorical, second: Categorical) -> list[tuple[str, str]]:
+    """For each value or stretch that either factor tells apart, the level that it has in each."""
+    if first.edges is None:
+        pairs = [(value, value) for value in (*second.levels, *second.merged)]
+    else:
+        starts = [-np.inf, *sorted({*first.edges, *(second.edges or [])})]
+        own, other = (
+            np.array(f.band_names)[np.searchsorted(f.edges or [], starts, side="right")].tolist()
+            for f in (first, second)
+        )
+        pairs = [*zip(own, other, strict=True), (MISSING_LEVEL, MISSING_LEVEL)]
+    return [(first.merged.get(a, a), second.merged.get(b, b)) for a, b in pairs]
+
+
 def unused_name(name: str, taken: Collection[str], mark: str) -> str:
     """The second tariff's name for a thing, marked if the first has one of that name."""
     while name in taken:

@@ -9,7 +9,7 @@ from __future__ import annotations
 import os
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -36,6 +36,7 @@ from glmcred.tariff import (
 from glmcred.tariff.adjust import balanced, check_loss_ratio, need_rates
 from glmcred.tariff.differences import differences
 from glmcred.tariff.edits import Edits
+from glmcred.tariff.entries import as_typed
 from glmcred.tariff.explanation import explanation
 from glmcred.tariff.grouping import grouped
 from glmcred.tariff.model import Model, Part, Term
@@ -46,7 +47,10 @@ from glmcred.tariff.single import QuotePricer
 from glmcred.tariff.storage import read_model, write_model
 from glmcred.tariff.typed import RatingTable
 from glmcred.tariff.typed_file import read_tables
-from glmcred.tariff.views import all_notes, named_table, notebook_view, owner, table_names
+from glmcred.tariff.views import all_notes, named_curve, named_table, notebook_view, table_names
+
+if TYPE_CHECKING:
+    from glmcred.portfolio.extracts import PreparedBook
 
 Dialect = Literal["standard", "sqlite", "duckdb", "postgres", "spark"]
 
@@ -191,7 +195,7 @@ class Tariff:
     @property
     def curves(self) -> dict[str, pd.DataFrame]:
         """The curve of each number, by its column; see `curve`."""
-        found = {name: self.curve(name) for name in curves.curve_columns(self._model)}
+        found = {as_typed(name): self.curve(name) for name in curves.curve_columns(self._model)}
         for name, peril in self.perils.items():
             found |= {f"{name}: {column}": curve for column, curve in peril.curves.items()}
         return found
@@ -230,7 +234,8 @@ class Tariff:
         Returns:
             One row per value, with `relativity`, `lower`, `upper` and `se`, and at the default
             values `volume`, `observed` and `expected`. A curve that differs by a factor has those
-            rows for each level, against the base level's and without the experience.
+            rows for each level, against the base level's and without the experience. Bands of a
+            number, or a curve in an ordered factor, give their `table`.
 
         Examples:
             >>> import glmcred
@@ -239,7 +244,7 @@ class Tariff:
             >>> tariff.curve("bm")["relativity"].round(2).to_dict()
             {0.0: 0.5, 1.0: 1.0, 2.0: 2.0}
         """
-        return curves.curve_table(*owner(self._model, column), at, base, alpha)
+        return named_curve(self._model, column, at, base, alpha)
 
     def predict(
         self, data: Data, total: bool = False, *, unseen: Rule = "error", missing: Rule = "error"
@@ -597,18 +602,19 @@ class Tariff:
 
         write_csv(self._model, path)
 
-    def to_html(self, path: PathLike | None = None) -> str:
+    def to_html(self, path: PathLike | None = None, *, book: PreparedBook | None = None) -> str:
         """Write the tariff's report, as one self-contained page.
 
         Args:
             path: A file to write it to as well.
+            book: The result of `prepare` that the rows came from, to add its reconciliation.
 
         Returns:
             The page.
         """
         from glmcred.report.html import tariff_report
 
-        return tariff_report(self, path)
+        return tariff_report(self, path, book=book)
 
     def save(self, path: PathLike) -> None:
         """Write the tariff as JSON, for `glmcred.load`.

@@ -16,7 +16,7 @@ from glmcred.errors import ModelError
 from glmcred.expressions.missing import unfilled
 from glmcred.expressions.syntax import column_name, columns_of, parse_expression
 from glmcred.formula.factors import Numeric
-from glmcred.tariff.entries import variable_of
+from glmcred.tariff.entries import as_typed, variable_of
 from glmcred.tariff.model import Model, Part, Term
 from glmcred.tariff.naming import folded, matching_terms, named_terms
 from glmcred.tariff.tables import estimate_columns
@@ -90,7 +90,7 @@ class Curve:
         errors = self._errors(rows, self.reference(rows, base), points, base)
         frame = pd.DataFrame(estimate_columns(self.link, effects, errors, alpha))
         keys = {name: rows.levels(name) for name in self.by}
-        frame.index = _index(keys | {self.variable: rows.values[self.variable]})
+        frame.index = _index(keys | {as_typed(self.variable): rows.values[self.variable]})
         return frame
 
     def _errors(self, rows: Policies, at_base: Policies, points: Floats, base: float) -> Floats:
@@ -155,7 +155,9 @@ def find_curve(model: Model, name: str) -> Curve | None:
     zero = model.zero is not None and folded(name).startswith("zero:")
     variables = list(profiles(model))
     found = [v for v in variables if v == name] or [
-        v for v in variables if folded(v) == folded(name).removeprefix("zero:" * zero)
+        v
+        for v in variables
+        if folded(as_typed(v)) == folded(as_typed(name)).removeprefix("zero:" * zero)
     ]
     if not found:
         terms = [named_terms(model)[key][1] for key in matching_terms(model, name)]
@@ -211,7 +213,7 @@ def grid_table(model: Model, part: Part, term: Term, alpha: float) -> pd.DataFra
     }
     for text, values in grid.items():
         node = unfilled(parse_expression(text))
-        keys[column_name(node) or ast.unparse(node)] = np.tile(values, len(term.volume))
+        keys[column_name(node) or as_typed(ast.unparse(node))] = np.tile(values, len(term.volume))
     frame.index = _index(keys)
     return frame
 

@@ -14,7 +14,7 @@ from glmcred.errors import ModelError
 from glmcred.formula.factors import Categorical
 from glmcred.tariff.alignment import align
 from glmcred.tariff.curves import Curve, curve_columns, grid_table, numbers_of
-from glmcred.tariff.entries import places
+from glmcred.tariff.entries import as_typed, places
 from glmcred.tariff.model import Model, Part, PremiumRules, Term
 from glmcred.tariff.naming import named_terms, term_columns
 from glmcred.tariff.tables import column_label
@@ -92,7 +92,9 @@ def _tables(first: Model, second: Model) -> Iterator[Row]:
     for name, pair in curves.items():
         points, typical = np.array(shared[name].points), shared[name].typical
         shown = [curve.link.shown(curve.effects(points, typical)) for curve in pair]
-        yield from zip([name] * len(points), (f"{x:.10g}" for x in points), *shown, strict=True)
+        yield from zip(
+            [as_typed(name)] * len(points), (f"{x:.10g}" for x in points), *shown, strict=True
+        )
     done = {id(term) for pair in curves.values() for curve in pair for term in curve.terms}
     yield from _lookups(sides, done)
 

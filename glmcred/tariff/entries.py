@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ast
+import re
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 
@@ -97,6 +98,11 @@ def variable_of(number: Numeric) -> str:
     columns = columns_of(node := unfilled(parse_expression(number.expression)))
     dated = any(function_name(each) == "date" for each in ast.walk(node))
     return columns[0] if len(columns) == 1 and not dated else ast.unparse(node)
+
+
+def as_typed(variable: str) -> str:
+    """A curve's variable as its user wrote it: age(born, start), without the marks of dates."""
+    return re.sub(r"\bdate\((\w+)\)", r"\1", variable)
 
 
 def pruned(model: Model) -> Model:

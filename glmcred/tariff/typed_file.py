@@ -22,6 +22,11 @@ _BASE = re.compile(r"\(?(base([ _](rate|premium))?|intercept)\)?", re.I)
 def read_tables(table: Table) -> tuple[float, dict[str, Any]]:
     """The base rate and the tables. An empty factor cell continues the table above it."""
     place = table.source or "The table"
+    if all(map(table.has, ("kind", "part", "term", "effect"))):
+        raise TariffError(
+            f"{place} was written by to_csv, which is for other programs to read. Load the "
+            "tariff's JSON file, or its workbook, or type the columns factor, level and relativity."
+        )
     names = {}
     for role, headings in _HEADINGS.items():
         if (name := next(filter(table.has, headings), None)) is None:

@@ -18,7 +18,7 @@ from glmcred.expressions.syntax import parse_expression
 from glmcred.families.registry import restore_family
 from glmcred.formula.factors import Numeric
 from glmcred.table.table import from_frame
-from glmcred.tariff.entries import places, variable_of
+from glmcred.tariff.entries import as_typed, places, variable_of
 from glmcred.tariff.model import Model, Part, Profile, Term
 
 _POINTS = 21
@@ -149,7 +149,7 @@ def typical_policy(model: Model) -> dict[str, str | float]:
         node = parse_expression(factor.expression)
         if factor.name in used and not set(columns_of(node)) <= set(policy.values):
             found[column_name(node) or factor.name] = policy.levels(factor.name)[0]
-    found |= {name: float(rows[0]) for name, rows in policy.values.items()}
+    found |= {as_typed(name): float(rows[0]) for name, rows in policy.values.items()}
     own = {peril.name: typical_policy(peril.model) for peril in model.perils}
     for peril, values in own.items():
         for name, value in values.items():

@@ -5,11 +5,20 @@ from __future__ import annotations
 from html import escape
 
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from glmcred._messages import counted, listing
 from glmcred.errors import ModelError
 from glmcred.table.levels import label
-from glmcred.tariff.curves import Curve, curve_columns, curve_table, grid_table, numbers_of
+from glmcred.tariff.curves import (
+    Curve,
+    curve_columns,
+    curve_table,
+    find_curve,
+    grid_table,
+    numbers_of,
+)
+from glmcred.tariff.entries import as_typed
 from glmcred.tariff.model import Model
 from glmcred.tariff.naming import find_peril, find_term, matching_terms, named_terms
 from glmcred.tariff.tables import term_table
@@ -50,6 +59,20 @@ def named_table(model: Model, name: str, alpha: float) -> pd.DataFrame:
     return term_table(model, part, term, alpha)
 
 
+def named_curve(
+    model: Model, name: str, at: ArrayLike | None, base: float | None, alpha: float
+) -> pd.DataFrame:
+    """The frame of `Tariff.curve`."""
+    model, name = owner(model, name)
+    keys = matching_terms(model, name)
+    if len(keys) == 1 and at is None and base is None and not find_curve(model, str(name)):
+        term = named_terms(model)[keys[0]][1]
+        banded = any(f.edges is not None for f in model.factors if [f.name] == term.factors)
+        if banded or (term.smoothing and term.smoothing.kind == "curve"):
+            return named_table(model, keys[0], alpha)
+    return curve_table(model, name, at, base, alpha)
+
+
 def all_notes(model: Model) -> list[str]:
     """What the fits had to say, and each step since."""
     notes = [f"{peril.name}: {note}" for peril in model.perils for note in all_notes(peril.model)]
@@ -79,7 +102,7 @@ def _sections(model: Model, prefix: str) -> str:
     drawn = {id(term) for column in columns for term in Curve(model, column).terms}
     names = [name for name, (_, term) in named_terms(model).items() if id(term) not in drawn]
     frames = [(name, named_table(model, name, 0.05)) for name in names]
-    frames += [(f"curve of {column}", curve_table(model, column)) for column in columns]
+    frames += [(f"curve of {as_typed(column)}", curve_table(model, column)) for column in columns]
     parts = [_sections(peril.model, f"{prefix}{peril.name}: ") for peril in model.perils]
     for name, frame in frames:
         idle = [c for c in frame if c == "se" or not frame[c].fillna(0).any()]

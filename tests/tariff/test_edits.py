@@ -213,3 +213,22 @@ def test_an_edited_stretch_keeps_apart_from_another_tariffs_bands():
     moved = edited.moved_from(today)
     same(moved.predict(BOOK) ** 2, edited.predict(BOOK) * today.predict(BOOK))
     assert moved.tables["driver_age"].index.tolist() == ["18-29", "30+"]
+
+
+def test_a_refit_keeps_an_offset_tariff_and_a_control():
+    """statsmodels fits the GLM whose offset is today's ages and the edited areas."""
+    ages = Tariff.from_tables(1, {"driver_age": {"<30": 1.4, "30+": 1}})
+    today = ages * Tariff.from_tables(0.5, {"area": dict.fromkeys(BOOK.area, 1) | {"City": 1.3}})
+    options = {"family": "poisson", "exposure": "exposure", "control": {"year": 2023}}
+    fit = glmcred.fit("claims ~ area + fuel + C(year)", BOOK, offset=today, **options)
+    tariff = fit.refit_around({"area[City]": 2}).tariff
+    areas = fit.levels("area").relativity.to_dict() | {"City": 2}
+    offset = np.log(BOOK.area.map(areas) * ages.predict(BOOK))
+    peer = smf.glm(
+        "claims ~ fuel + C(year)",
+        BOOK,
+        offset=offset,
+        exposure=BOOK.exposure,
+        family=sm.families.Poisson(),
+    ).fit()
+    same(tariff.predict(BOOK), peer.predict(BOOK.assign(year=2023)) * np.exp(offset), 1e-6)

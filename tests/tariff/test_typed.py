@@ -7,6 +7,8 @@ import pytest
 from glmcred import Tariff
 from glmcred.assessment import impact
 from glmcred.errors import DataError, TariffError
+from glmcred.tariff.alignment import in_terms_of
+from glmcred.tariff.core import model_of
 from tests.tariff.books import BOOK, frequency, reloaded, risk, same
 
 PLAIN = """Factor,Level,Relativity
@@ -162,3 +164,19 @@ def test_it_serves_as_the_current_tariff_in_an_impact_study():
     study = impact(today, risk(), BOOK)
     total = BOOK.exposure @ np.where(BOOK.driver_age < 25, 1350, 900)
     assert f"The total goes from {total:,.2f} to" in study.summary()
+
+
+def test_typed_bands_are_restated_over_a_fits_bands():
+    today = Tariff.from_tables(
+        1, {"driver_age": {"18-24": 1.6, "25-59": 1, "60-69": 1.1, "70+": 1.2}}
+    )
+    factors = model_of(frequency("band(driver_age, [25, 40, 50, 70])").tariff).factors
+    table = Tariff(in_terms_of(model_of(today), factors)).table("driver_age")
+    wanted = {"<25": 1.6, "[25, 40)": 1, "[40, 50)": 1, ">=70": 1.2}
+    assert table.relativity.to_dict() == pytest.approx(wanted)
+
+
+def test_our_own_csv_export_is_refused_by_name(tmp_path):
+    banded("<25", "25+").to_csv(tmp_path / "export.csv")
+    with pytest.raises(TariffError, match="written by to_csv"):
+        Tariff.from_file(tmp_path / "export.csv")
