@@ -5,19 +5,19 @@ from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
 import numpy as np
+import pyarrow as pa
 
 from glmcred._arrays import Bools, Floats, Ints
 from glmcred._messages import listing
 from glmcred.errors import DataError, ModelError
 from glmcred.io.data import Data, as_table
-from glmcred.portfolio.extracts import checks, cover, matching, tables
+from glmcred.portfolio.extracts import assembly, checks, cover, matching, tables
 from glmcred.portfolio.extracts.book import PreparedBook
-from glmcred.portfolio.extracts.calendar import Period, period_of
+from glmcred.portfolio.extracts.calendar import Period
 from glmcred.portfolio.extracts.costs import costs
 from glmcred.portfolio.extracts.keys import column_codes, key_codes
 from glmcred.portfolio.extracts.ledger import Ledger
 from glmcred.portfolio.extracts.options import (
-    CostOptions,
     CoverOptions,
     by_peril,
     column_names,
@@ -131,7 +131,7 @@ def prepare(
         year = next((name for name in names if not claim_table.has(name)), None)
     year = year and policy_table.resolve(year)
     names = tuple(name for name in names if name != year) or names
-    notes = [f"{t.source}: {note}" for t in (policy_table, claim_table) for note in t.notes]
+    notes = [*_notes_of(policy_table), *_notes_of(claim_table)]
     if not (start or exposure) and policy_table.has("exposure"):
         exposure = "exposure"
         notes.append("The exposure is the policies' own column of that name.")
@@ -176,6 +176,7 @@ def prepare(
     ledger = Ledger(perils, notes)
     spent = [claim_table.resolve(name) for name in (*matched_on, amount)]
     references = (*spent[:-1], *([claim_table.resolve(claim)] if claim else []))
+    pa.default_memory_pool().release_unused()
     policy_frame = carried_frame(policy_table, names)
     claim_frame = carried_frame(claim_table, references)
 
@@ -188,29 +189,34 @@ def prepare(
     if date and len(found.day) and earned.stated is None:
         checks.report_quiet_ends(earned, found.day, ledger)
 
-    stretches, row = _final_rows(earned, found, dated=payments.day is not None)
-    prepared, single, policy_rows = _frames(
-        earned, stretches, found, row, covered, pricing, policy_frame, claim_frame, spent
-    )
-    totals = {"rows": len(prepared), "exposure": prepared["exposure"].sum()}
-    if earning.premiums:
-        totals["premium"] = prepared[earning.premiums[0]].sum()
-    sums = [
-        {name: prepared[name + suffix].sum() for name in ("claims", "amount")}
-        for suffix in ("", *tables.peril_suffixes(perils))
-    ]
+    unmatched = tables.with_reasons(claim_table, claim_frame, reason, matching.REASONS)
+    set_aside = tables.with_reasons(policy_table, policy_frame, earned.reason, cover.REASONS)
+    # Let go of the extract as it was read, since the prepared table needs its memory.
+    columns = tables.columns_of(policy_frame)
+    del policy_table, policy_frame, earned.table
+    pa.default_memory_pool().release_unused()
+
+    stretches, row = assembly.final_rows(earned, found, dated=payments.day is not None)
+    cost = costs(found, row, pricing, ledger)
+    prepared, rating = assembly.policy_table(earned, stretches, columns, covered, found, row, cost)
+    own = tables.columns_of(claim_frame, spent)
+    reconciliation, perils_own = assembly.reconciliations(prepared, earned)
     return PreparedBook(
         policies=prepared,
-        claims=single,
-        unmatched=tables.with_reasons(claim_table, claim_frame, reason, matching.REASONS),
-        set_aside=tables.with_reasons(policy_table, policy_frame, earned.reason, cover.REASONS),
-        reconciliation=ledger.frame(totals | sums[0]),
-        by_peril={name: ledger.frame(sums[at + 1], at) for at, name in enumerate(perils)},
+        claims=assembly.claim_table(rating, own, found, row, cost, perils),
+        unmatched=unmatched,
+        set_aside=set_aside,
+        reconciliation=reconciliation,
+        by_peril=perils_own,
         notes=ledger.notes,
         key=names,
         perils=perils,
-        policy_rows=policy_rows,
+        policy_rows=row[found.amount > 0],
     )
+
+
+def _notes_of(table: Table) -> list[str]:
+    return [f"{table.source}: {note}" for note in table.notes]
 
 
 def _perils(
@@ -258,61 +264,3 @@ def _claim_days(claims: Table, date: str | None, options: CoverOptions) -> Float
     first, last = cover.year_bounds(claims, options.year)
     since, valuation = options.window
     return np.asarray((np.maximum(first, since) + np.minimum(last, valuation)) // 2)
-
-
-def _final_rows(
-    earned: cover.Cover, claims: matching.Claims, *, dated: bool
-) -> tuple[cover.Stretches, Ints]:
-    """The stretches in the extract's order and split by period, and each claim's among them."""
-    period = earned.options.period if earned.options.start else None
-    order = np.argsort(earned.stretches.row, kind="stable")
-    place = np.empty_like(order)
-    place[order] = np.arange(len(order))
-    stretches, offsets = earned.stretches.take(order).split(period)
-    row = offsets[place[claims.stretch]]
-    if period:
-        if not dated and len(stretches.row) > len(order):
-            raise ModelError(
-                f"Some cover runs through more than one {period}, so period needs date, the "
-                "column of the accident's date."
-            )
-        row += period_of(claims.day, period) - period_of(stretches.first[row], period)
-        earned.record(f"Split by {period}", stretches)
-    return stretches, row
-
-
-def _frames(
-    earned: cover.Cover,
-    stretches: cover.Stretches,
-    claims: matching.Claims,
-    row: Ints,
-    covered: list[Bools | None],
-    pricing: CostOptions,
-    policy_frame: Any,
-    claim_frame: Any,
-    spent: Sequence[str],
-) -> tuple[Any, Any, Ints]:
-    """The prepared policies, the single claims, and the row of the one for each of the other."""
-    options, ledger = earned.options, earned.ledger
-    suffixes = tables.peril_suffixes(ledger.perils)
-    amount, counts = costs(claims, row, pricing, ledger), claims.amount > 0
-    exposure = earned.exposure(stretches)
-    periods = tables.period_columns(stretches, options.period) if options.start else {}
-    added = {name: earned.premium(name, stretches, exposure) for name in options.premiums}
-    replaced = list(added)
-    if options.exposure and options.exposure.casefold() == "exposure":
-        replaced.append(options.exposure)
-    added |= periods | tables.exposure_columns(exposure, stretches.row, covered, suffixes)
-    added |= tables.claim_columns(row, len(exposure), counts, amount, claims.peril, suffixes)
-    policies = tables.joined(tables.taken(policy_frame, stretches.row, replaced), added, ledger)
-
-    claims, row, amount = claims.take(counts), row[counts], amount[counts]
-    rating = tables.taken(policies, row, [name for name in added if name not in periods])
-    shared = {name.casefold() for name, _ in rating}
-    own = [
-        (f"claim_{name}" if name.casefold() in shared else name, array)
-        for name, array in tables.taken(claim_frame, claims.row, spent)
-    ]
-    each = np.arange(len(row))
-    figures = tables.claim_columns(each, len(row), each >= 0, amount, claims.peril, suffixes)
-    return policies, tables.joined([*rating, *own], {"paid": claims.amount} | figures), row

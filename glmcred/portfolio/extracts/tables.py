@@ -14,6 +14,9 @@ from glmcred.portfolio.extracts.cover import Stretches
 from glmcred.portfolio.extracts.ledger import Ledger
 from glmcred.table.table import Table
 
+Columns = list[tuple[str, Any]]
+"""Names and their arrays. An extract may repeat a name, so this is no dict."""
+
 
 def peril_suffixes(perils: Sequence[str]) -> list[str]:
     """What follows `claims`, `amount` and `exposure` in the names of each peril's columns."""
@@ -30,7 +33,7 @@ def peril_suffixes(perils: Sequence[str]) -> list[str]:
 def period_columns(stretches: Stretches, period: str | None) -> dict[str, Any]:
     """The days that each row earned, and its calendar year, quarter or month."""
     columns: dict[str, Any] = {
-        name: days.astype("datetime64[D]").astype("datetime64[s]")
+        name: np.multiply(days, 86_400, dtype=np.int64).view("datetime64[s]")
         for name, days in (("earned_from", stretches.first), ("earned_to", stretches.last))
     }
     if period:
@@ -67,18 +70,12 @@ def claim_columns(
     return columns
 
 
-def taken(frame: pd.DataFrame, rows: Ints, without: Sequence[str] = ()) -> list[tuple[str, Any]]:
-    """Some rows of each column. Names may repeat, so the result is no dict."""
-    return [
-        (str(name), column.array.take(rows))
-        for name, column in frame.items()
-        if name not in without
-    ]
+def columns_of(frame: pd.DataFrame, without: Sequence[str] = ()) -> Columns:
+    """A frame's columns, sharing its memory."""
+    return [(str(name), column.array) for name, column in frame.items() if name not in without]
 
 
-def joined(
-    given: Sequence[tuple[str, Any]], added: Mapping[str, Any], ledger: Ledger | None = None
-) -> pd.DataFrame:
+def joined(given: Columns, added: Mapping[str, Any], ledger: Ledger | None = None) -> pd.DataFrame:
     """The extract's columns and then the new ones. One whose name is needed is renamed."""
     names, needed = [], {name.casefold() for name in added}
     for name, _ in given:
@@ -100,5 +97,7 @@ def with_reasons(
 ) -> pd.DataFrame:
     """The rows that have a reason, under their line of the file or their index label."""
     rows = np.flatnonzero(reason)
-    found = joined(taken(frame, rows), {"reason": np.array(texts, dtype=object)[reason[rows]]})
+    found = joined(
+        columns_of(frame.take(rows)), {"reason": np.array(texts, dtype=object)[reason[rows]]}
+    )
     return found.set_axis(table.row_names[rows])

@@ -1,0 +1,107 @@
+"""Putting the earned cover and the matched claims together as the book's tables."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from glmcred._arrays import Bools, Floats, Ints
+from glmcred.errors import ModelError
+from glmcred.portfolio.extracts import tables
+from glmcred.portfolio.extracts.calendar import period_of
+from glmcred.portfolio.extracts.cover import Cover, Stretches
+from glmcred.portfolio.extracts.matching import Claims
+from glmcred.portfolio.extracts.tables import Columns
+
+
+def final_rows(earned: Cover, claims: Claims, *, dated: bool) -> tuple[Stretches, Ints]:
+    """The stretches in the extract's order and split by period, and each claim's among them."""
+    period = earned.options.period if earned.options.start else None
+    order = np.argsort(earned.stretches.row, kind="stable")
+    place = np.empty_like(order)
+    place[order] = np.arange(len(order))
+    stretches, offsets = earned.stretches.take(order).split(period)
+    row = offsets[place[claims.stretch]]
+    if period:
+        if not dated and len(stretches.row) > len(order):
+            raise ModelError(
+                f"Some cover runs through more than one {period}, so period needs date, the "
+                "column of the accident's date."
+            )
+        row += period_of(claims.day, period) - period_of(stretches.first[row], period)
+        earned.record(f"Split by {period}", stretches)
+    return stretches, row
+
+
+def policy_table(
+    earned: Cover,
+    stretches: Stretches,
+    extract: Columns,
+    covered: Sequence[Bools | None],
+    claims: Claims,
+    row: Ints,
+    cost: Floats,
+) -> tuple[pd.DataFrame, Columns]:
+    """The prepared policies, and those of their columns that a single claim inherits.
+
+    The columns of `extract` are used up one by one, so that no two copies of it are held.
+    """
+    options, ledger = earned.options, earned.ledger
+    replaced = list(options.premiums)
+    if options.exposure and options.exposure.casefold() == "exposure":
+        replaced.append(options.exposure)
+    given: Columns = []
+    while extract:
+        name, array = extract.pop(0)
+        if name not in replaced:
+            given.append((name, array.take(stretches.row)))
+        del array
+        pa.default_memory_pool().release_unused()
+
+    periods = tables.period_columns(stretches, options.period) if options.start else {}
+    suffixes, exposure = tables.peril_suffixes(ledger.perils), earned.exposure(stretches)
+    sums = {name: earned.premium(name, stretches, exposure) for name in options.premiums}
+    sums |= tables.exposure_columns(exposure, stretches.row, covered, suffixes)
+    counts = claims.amount > 0
+    sums |= tables.claim_columns(row, len(exposure), counts, cost, claims.peril, suffixes)
+    policies = tables.joined(given, periods | sums, ledger)
+    return policies, tables.columns_of(policies, list(sums))
+
+
+def claim_table(
+    rating: Columns,
+    extract: Columns,
+    claims: Claims,
+    row: Ints,
+    cost: Floats,
+    perils: Sequence[str],
+) -> pd.DataFrame:
+    """The claims above zero, each with its policy's columns and those of its first payment."""
+    counts = claims.amount > 0
+    claims, row, cost = claims.take(counts), row[counts], cost[counts]
+    shared = {name.casefold() for name, _ in rating}
+    given = [(name, array.take(row)) for name, array in rating]
+    given += [
+        (f"claim_{name}" if name.casefold() in shared else name, array.take(claims.row))
+        for name, array in extract
+    ]
+    each, suffixes = np.arange(len(row)), tables.peril_suffixes(perils)
+    figures = tables.claim_columns(each, len(row), each >= 0, cost, claims.peril, suffixes)
+    return tables.joined(given, {"paid": claims.amount} | figures)
+
+
+def reconciliations(
+    policies: pd.DataFrame, earned: Cover
+) -> tuple[pd.DataFrame, dict[str, pd.DataFrame]]:
+    """The whole book's and each peril's, closed by totals taken from the finished table."""
+    ledger = earned.ledger
+    totals = {"rows": len(policies), "exposure": policies["exposure"].sum()}
+    if earned.options.premiums:
+        totals["premium"] = policies[earned.options.premiums[0]].sum()
+    whole, *parts = (
+        {name: policies[name + suffix].sum() for name in ("claims", "amount")}
+        for suffix in ("", *tables.peril_suffixes(ledger.perils))
+    )
+    by_peril = {name: ledger.frame(parts[at], at) for at, name in enumerate(ledger.perils)}
+    return ledger.frame(totals | whole), by_peril
