@@ -4,7 +4,7 @@ import inspect
 from functools import partial
 from typing import Annotated
 
-import typer
+import click
 
 import glmcred
 from glmcred._messages import check_choice
@@ -37,7 +37,8 @@ def credibility(
     ] = None,
     between: Annotated[float | None, flag("X", "buhlmann_straub: a known between one.")] = None,
     interaction: Annotated[
-        bool | None, typer.Option(help="crossed: an effect for each cell.", show_default=False)
+        bool | None,
+        flags.switch("--interaction/--no-interaction", "crossed: an effect for each cell."),
     ] = None,
     time: Annotated[str | None, flag("COLUMN", "regression: the period.")] = None,
     intercept: Annotated[
@@ -67,13 +68,15 @@ def credibility(
     for option in options:
         if option not in takes[name]:
             owner = next(other for other in MODELS if option in takes[other])
-            raise typer.BadParameter(f"--{option} belongs to --model {owner}, not to {name}.")
+            raise click.BadParameter(f"--{option} belongs to --model {owner}, not to {name}.")
     if name == "regression" and time is None:
-        raise typer.BadParameter("--model regression needs --time COLUMN.")
+        raise click.BadParameter("--model regression needs --time COLUMN.")
 
     with terminal.progress("Estimating"), converging(strict):
         table = glmcred.read(data, **read)
-        result = getattr(glmcred.credibility, name)(table, ratio=ratio, group=group, **options)
+        result = getattr(glmcred.credibility, name)(
+            table, ratio=ratio, group=list(group), **options
+        )
         files = {out: partial(write_frame, result.table)} if out else {}
         publish(files, [data])
     terminal.say(result.title, "bold")

@@ -8,13 +8,13 @@ from dataclasses import dataclass
 from functools import wraps
 from pathlib import Path
 from types import NoneType, UnionType
-from typing import Annotated, Any, TypeVar, Union, get_args, get_origin
+from typing import Annotated, Any, NamedTuple, TypeVar, Union, get_args, get_origin
 
+import click
 import msgspec
-import typer
 
 from glmcred.spec.keys import Flag, Section
-from glmcred.spec.records import DataSection
+from glmcred.spec.sections import DataSection
 
 Command = Callable[..., None]
 Given = dict[str, Any]
@@ -24,21 +24,70 @@ _WITH_COMMAS = "A,B"
 """The metavar of a list that is typed once, with commas."""
 
 
-def flag(metavar: str, text: str, *names: str) -> Any:
-    return typer.Option(*names, metavar=metavar, help=text, show_default=False)
+class _Shown(NamedTuple):
+    """How a command's parameter appears on the command line."""
+
+    kind: type[click.Parameter]
+    metavar: str | None
+    help: str
+    names: tuple[str, ...] = ()
 
 
-def argument(metavar: str, text: str) -> Any:
-    return typer.Argument(metavar=metavar, help=text, show_default=False)
+def flag(metavar: str, text: str, *names: str) -> _Shown:
+    return _Shown(click.Option, metavar, text, names)
+
+
+def switch(names: str, text: str) -> _Shown:
+    """A flag without a value: "--strict", or "--report/--no-report"."""
+    return _Shown(click.Option, None, text, (names,))
+
+
+def argument(metavar: str, text: str) -> _Shown:
+    return _Shown(click.Argument, metavar, text)
+
+
+def as_command(name: str, function: Command) -> click.Command:
+    """A function as a command. Each of its parameters is annotated with a flag or an argument."""
+    parameters: list[click.Parameter] = []
+    arguments = []
+    for own in inspect.signature(function, eval_str=True).parameters.values():
+        shown, kind = own.annotation.__metadata__[-1], _members(own.annotation)[0]
+        repeated = get_origin(kind) is list
+        settings: dict[str, Any] = {"required": own.default is own.empty, "metavar": shown.metavar}
+        if own.default is not own.empty:
+            settings["default"] = own.default
+        if kind is bool:
+            settings["is_flag"] = True
+        else:
+            settings["type"] = str if repeated else kind
+        if shown.kind is click.Argument:
+            arguments.append((shown.metavar, shown.help))
+            parameters.append(shown.kind([own.name], nargs=-1 if repeated else 1, **settings))
+        else:
+            names = shown.names or ["--" + own.name.replace("_", "-")]
+            settings |= {"multiple": repeated, "help": shown.help}
+            parameters.append(shown.kind([*names, own.name], **settings))
+
+    class WithArguments(click.Command):
+        def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+            if arguments:
+                with formatter.section("Arguments"):
+                    formatter.write_dl(arguments)
+            super().format_options(ctx, formatter)
+
+    text = inspect.getdoc(function) or ""
+    return WithArguments(
+        name, callback=function, params=parameters, help=text, short_help=text.partition("\n")[0]
+    )
 
 
 Data = Annotated[str, argument("DATA", "A CSV, Excel, Parquet, SAS or Stata file; - for stdin.")]
 DataOrSpec = Annotated[str, argument("DATA", "A data file, - for stdin, or a SPEC.toml.")]
-TariffFile = Annotated[Path, argument("TARIFF", "A saved tariff.json.")]
-CsvOut = Annotated[Path | None, flag("FILE", "Also write the table as CSV, at full precision.")]
-Strict = Annotated[
-    bool, typer.Option("--strict", help="Fail, and write nothing, if a fit does not converge.")
+TariffFile = Annotated[
+    Path, argument("TARIFF", "A saved tariff.json, or its tables as .csv or .xlsx.")
 ]
+CsvOut = Annotated[Path | None, flag("FILE", "Also write the table as CSV, at full precision.")]
+Strict = Annotated[bool, switch("--strict", "Fail, and write nothing, if a fit does not converge.")]
 Unseen = Annotated[
     str | None, flag("RULE", "For a new level of an ordinary factor: error (default), base or nan.")
 ]
@@ -59,18 +108,18 @@ class _Key:
         return "--" + (self.flag.name or self.name).replace("_", "-")
 
     def parameter(self) -> inspect.Parameter:
-        """What typer is shown. It converts plain numbers itself, and passes the rest as text."""
+        """The parameter for `as_command`. click converts plain numbers, and passes on text."""
         metavar, text, kinds = self.flag.metavar, self.flag.help, _members(self.kind)
         default: Any = inspect.Parameter.empty if self.required else None
         if kinds == [bool]:
             off = f"/--{self.flag.off.replace('_', '-')}" if self.flag.off else ""
-            switch = typer.Option(self.option + off, help=text, show_default=False)
-            shown: Any = Annotated[bool | None, switch]
+            shown: Any = Annotated[bool | None, switch(self.option + off, text)]
         elif get_origin(kinds[0]) in (list, dict) and metavar != _WITH_COMMAS:
             text += f": {self.flag.example}." if self.flag.example else ""
             shown = Annotated[list[str] | None, flag(metavar, f"{text} Repeatable.", self.option)]
         else:
-            plain = kinds[0] if kinds in ([int], [float]) else str
+            scalars = [each for each in kinds if get_origin(each) is not dict]
+            plain = scalars[0] if scalars in ([int], [float]) else str
             shown = Annotated[plain | None, flag(metavar, text, self.option)]
         kind = inspect.Parameter.KEYWORD_ONLY
         return inspect.Parameter(self.name, kind, default=default, annotation=shown)
@@ -80,7 +129,7 @@ class _Key:
         kind = _members(self.kind)[0]
         if kind is bool:
             return typed if self.flag.off else typed or None
-        if typed is None or typed == []:
+        if typed is None or typed == ():
             return None
         if self.flag.metavar == _WITH_COMMAS:
             return [each.strip() for each in typed.split(",")]
@@ -101,17 +150,18 @@ class _Key:
                     )
                     table, converted = found.setdefault(factor, {}), value
                 else:
-                    # A name may itself hold "=", as in age[>=70].
-                    key, _, value = (part.strip() for part in text.rpartition("="))
+                    # A number's name may hold "=", as in age[>=70], and so may a condition.
+                    parts = text.partition("=") if str in _members(kind) else text.rpartition("=")
+                    key, _, value = (part.strip() for part in parts)
                     table, converted = found, _converted(value, kind)
                 if not (key and value):
                     raise ValueError
             except ValueError:
                 advice = f"{text!r}. Write it as {self.flag.example}."
-                raise typer.BadParameter(advice, param_hint=self.option) from None
+                raise click.BadParameter(advice, param_hint=self.option) from None
             if table.setdefault(key, converted) != converted:
                 clash = f"{key!r} is given two different values."
-                raise typer.BadParameter(clash, param_hint=self.option)
+                raise click.BadParameter(clash, param_hint=self.option)
         return found
 
 
@@ -126,7 +176,7 @@ def _members(kind: Any) -> list[Any]:
 
 def _converted(text: Any, kind: Any) -> Any:
     """Text as the first of the key's types that it fits."""
-    *earlier, last = _members(kind)
+    *earlier, last = (each for each in _members(kind) if get_origin(each) is not dict)
     for each in earlier:
         with suppress(ValueError):
             return _converted(text, each)
@@ -138,14 +188,18 @@ def _converted(text: Any, kind: Any) -> Any:
 
 
 def keys_of(
-    section: type[Section], *, omit: Collection[str] = (), optional: bool = False
+    section: type[Section],
+    *,
+    only: Collection[str] | None = None,
+    omit: Collection[str] = (),
+    optional: bool = False,
 ) -> list[_Key]:
     """The keys of a section that are also flags. With `optional`, none has to be given."""
     return [
         _Key(field.name, mark, field.type, field.required and not optional)
         for field in msgspec.structs.fields(section)
         for mark in getattr(field.type, "__metadata__", ())
-        if isinstance(mark, Flag) and field.name not in omit
+        if isinstance(mark, Flag) and field.name not in omit and (not only or field.name in only)
     ]
 
 

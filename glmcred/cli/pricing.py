@@ -6,8 +6,6 @@ from itertools import count
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-import typer
-
 from glmcred._messages import counted, warn
 from glmcred._text import plain
 from glmcred.cli import flags, terminal
@@ -27,7 +25,7 @@ def predict(
     tariff: flags.TariffFile,
     data: flags.Data,
     total: Annotated[
-        bool, typer.Option("--total", help="Also add `total`: the rate times the exposure.")
+        bool, flags.switch("--total", "Also add `total`: the rate times the exposure.")
     ] = False,
     unseen: flags.Unseen = None,
     missing: flags.Missing = None,
@@ -43,7 +41,7 @@ def predict(
     import numpy as np
 
     from glmcred.io.reader import read_keeping
-    from glmcred.spec.study import open_tariff
+    from glmcred.spec.steps import open_tariff
     from glmcred.tariff.core import scorer_of
     from glmcred.tariff.scoring import Quotes
 

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from glmcred._messages import warn
 from glmcred.cli import terminal, views
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
 
 TARIFF, REPORT = "tariff.json", "report.html"
 _MOVERS = 100
+_BOOK = ("policies", "claims")
 
 
 def run_study(spec: Spec, out: Path | None, strict: bool = False) -> None:
@@ -27,53 +29,83 @@ def run_study(spec: Spec, out: Path | None, strict: bool = False) -> None:
     from glmcred.spec.study import Study
 
     study = Study(spec)
-    files = {} if out is None else _files(study, out)
-    check_targets(files, spec.inputs)
+    # Checked before the work, so that a wrong folder costs no time, and again with every file.
+    check_targets({} if out is None else _files(study, out), spec.inputs)
     with terminal.progress("Reading the data"), converging(strict):
         for name in spec.names:
             study.result(name)
+        files = {} if out is None else _files(study, out)
         publish(files, spec.inputs)
     _mention_leftovers(files)
     views.show_study(study)
     views.show_written(files)
 
 
+def book_files(study: Study, folder: Path, form: str | None = None) -> dict[Path, Writer]:
+    """What accounts for a prepared book; and in the `form` "csv" or "parquet", the book itself."""
+
+    def write(name: str, path: Path) -> None:
+        frame = getattr(study.book, name)
+        if name in _BOOK:  # data to be read again, so no cell gets a guard against spreadsheets
+            getattr(frame, f"to_{form}")(path, index=False)
+        else:
+            write_frame(frame, path)
+
+    names = dict.fromkeys(_BOOK if form else (), form)
+    names |= dict.fromkeys(("reconciliation", "unmatched", "set_aside"), "csv")
+    return {folder / f"{name}.{ending}": partial(write, name) for name, ending in names.items()}
+
+
 def _files(study: Study, out: Path) -> dict[Path, Writer]:
     """Every file, and how to write it. Nothing is worked out until one is written."""
+    spec = study.spec
+    files = book_files(study, out / "prepared") if spec.prepare else {}
+    for name in spec.names:
+        own = _tariff_files(study, name) if name in spec.tariffs else _analysis_files(study, name)
+        own |= {f"{stem}.csv": partial(write_frame, t) for stem, t in study.details[name].items()}
+        alone = [name] in (spec.tariffs, spec.names)
+        files |= {(out if alone else out / name) / file: write for file, write in own.items()}
+    return files
+
+
+def _tariff_files(study: Study, name: str) -> dict[str, Writer]:
     spec, export = study.spec, study.spec.export
 
-    def write(name: str, file: str, path: Path) -> None:
-        result = study.result(name)
-        if file == TARIFF:
-            study.tariff(name).save(path)
-        elif file == REPORT:
-            result.to_html(path)
-        elif export and name in spec.tariffs:
-            export_to(
-                study.tariff(name), Path(file).suffix[1:], export.given("formats", "models"), path
-            )
-        elif file == "distribution.csv":
-            write_frame(result.distribution(), path)
-        elif file == "movers.csv":
-            write_frame(views.movers(result, study.table, _MOVERS), path)
-        elif file == "segments.csv":
-            write_frame(result.segments(spec.impact[name].by), path)
-        else:
-            write_frame(result, path)
+    def report(path: Path) -> None:
+        from glmcred.report import html
 
-    files: dict[Path, Writer] = {}
-    for name in spec.names:
-        if name in spec.tariffs:
-            own = [TARIFF, *[REPORT] * (spec.report and name in spec.models)]
-            if export and name in (export.models or spec.tariffs):
-                own += [f"tariff.{form}" for form in export.formats]
-        elif name in spec.impact:
-            own = ["distribution.csv", "movers.csv", *["segments.csv"] * bool(spec.impact[name].by)]
+        if name in spec.models:
+            html.fit_report(study.result(name), path, book=study.book)
         else:
-            own = ["rate_adequacy.csv"]
-        alone = [name] in (spec.tariffs, spec.names)
-        files |= {(out if alone else out / name) / f: partial(write, name, f) for f in own}
+            html.tariff_report(study.tariff(name), path, book=study.book)
+
+    def exported(form: str, options: dict[str, Any], path: Path) -> None:
+        export_to(study.tariff(name), form, options, path)
+
+    files: dict[str, Writer] = {TARIFF: lambda path: study.tariff(name).save(path)}
+    if spec.report and name in (*spec.models, *spec.imports, *spec.products):
+        files[REPORT] = report
+    if export and name in (export.models or spec.tariffs):
+        files |= {f"tariff.{f}": partial(exported, f, export.given()) for f in export.formats}
     return files
+
+
+def _analysis_files(study: Study, name: str) -> dict[str, Writer]:
+    spec, result = study.spec, partial(study.result, name)
+    if name in spec.rate_adequacy:
+        return {"rate_adequacy.csv": lambda path: write_frame(result(), path)}
+    if not (impact := spec.impact.get(name)):
+        return {REPORT: lambda path: result().to_html(path)}
+    frames = {
+        "distribution.csv": lambda: result().distribution(),
+        "movers.csv": lambda: views.movers(result(), study.rows(impact), _MOVERS),
+    }
+    frames |= {"segments.csv": lambda: result().segments(impact.by)} if impact.by else {}
+    return {file: partial(_write_later, frame) for file, frame in frames.items()}
+
+
+def _write_later(frame: Callable[[], Any], path: Path) -> None:
+    write_frame(frame(), path)
 
 
 def _mention_leftovers(files: dict[Path, Writer]) -> None:

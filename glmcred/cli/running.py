@@ -10,7 +10,7 @@ from contextlib import contextmanager, suppress
 from functools import wraps
 from typing import Any
 
-import typer
+import click
 
 from glmcred.cli import terminal
 from glmcred.cli.flags import Command
@@ -42,7 +42,7 @@ def guarded(command: Command) -> Command:
             terminal.tell("error", first, "bold red")
             for line in rest:
                 terminal.say(line, stream=sys.stderr)
-            raise typer.Exit(code)
+            raise click.exceptions.Exit(code)
 
     return run
 

@@ -1,24 +1,29 @@
-"""Commands on saved tariffs: export, multiply and adjust."""
+"""Commands on saved tariffs: import, export, multiply, add and adjust."""
 
 import sys
-from functools import partial
+from collections.abc import Sequence
+from functools import cache, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-import typer
+import click
 
 from glmcred._messages import check_choice
 from glmcred._text import plain
 from glmcred.cli import flags, terminal, views
 from glmcred.cli.flags import Given, argument, flag, given, keys_of, with_flags
 from glmcred.cli.outputs import publish
-from glmcred.spec.records import Adjustments, DataSection
+from glmcred.spec.records import peril_name
+from glmcred.spec.sections import Adjustments, DataSection, Import, Product
+from glmcred.spec.steps import adjusted, check_steps, open_tariff, read_data, rows_where
 from glmcred.tariff.export.formats import FORMATS, write_export
 
 if TYPE_CHECKING:
+    from glmcred.table.table import Table
     from glmcred.tariff.core import Tariff
 
-_NAMES = ", ".join(FORMATS)
+_FORMS = (*FORMATS, "html")
+_NAMES = ", ".join(_FORMS)
 
 NewTariff = Annotated[Path, flag("FILE", "Where to save the new tariff.")]
 
@@ -44,25 +49,25 @@ def export(
     ] = None,
     table: Annotated[str | None, flag("NAME", "The table that the SQL prices; quotes.")] = None,
 ) -> None:
-    """Export a tariff as an Excel workbook, tidy CSV or SQL.
+    """Export a tariff as an Excel workbook, tidy CSV, SQL or an HTML report.
 
     \b
     glmcred export out/tariff.json --out tariff.xlsx
     glmcred export out/tariff.json --format sql --dialect postgres
     """
-    from glmcred.spec.study import open_tariff
-
     sql, ending = given(dialect=dialect, table=table), out.suffix[1:].lower() if out else ""
-    form = form or (ending if ending in FORMATS else "sql" if sql else None)
+    form = form or (ending if ending in _FORMS else "sql" if sql else None)
     if form is None:
-        raise typer.BadParameter(f"Give --out FILE ending in one of {_NAMES}, or --format.")
-    check_choice("--format", form, FORMATS)
-    if ending in FORMATS and ending != form:
-        raise typer.BadParameter(f"--format is {form}, but --out ends in .{ending}.")
-    if extra := [f"--{name}" for name in sql if name not in FORMATS[form].options]:
-        raise typer.BadParameter(f"An export as {form} takes no {' or '.join(extra)}.")
+        raise click.BadParameter(f"Give --out FILE ending in one of {_NAMES}, or --format.")
+    check_choice("--format", form, _FORMS)
+    if ending in _FORMS and ending != form:
+        raise click.BadParameter(f"--format is {form}, but --out ends in .{ending}.")
+    if extra := [
+        f"--{name}" for name in sql if form == "html" or name not in FORMATS[form].options
+    ]:
+        raise click.BadParameter(f"An export as {form} takes no {' or '.join(extra)}.")
     if form != "sql" and out is None:
-        raise typer.BadParameter(f"An export as {form} needs --out FILE.")
+        raise click.BadParameter(f"An export as {form} needs --out FILE.")
     loaded = open_tariff(tariff)
     if out is None:
         text = loaded.to_sql(**sql).rstrip("\n")
@@ -70,8 +75,56 @@ def export(
         sys.stdout.buffer.write(("\n".join(shown) + "\n").encode())
         return
     with terminal.progress("Exporting"):
-        publish({out: partial(export_to, loaded, form, sql)}, [tariff])
+        write = loaded.to_html if form == "html" else partial(export_to, loaded, form, sql)
+        publish({out: write}, [tariff])
     terminal.say(f"Wrote {out}")
+
+
+@with_flags(columns=keys_of(Import))
+def import_(
+    file: Annotated[str, argument("FILE", "Factor, level and relativity; or an edited export.")],
+    columns: Given,
+    out: NewTariff,
+) -> None:
+    """Bring in a tariff from a CSV file or a workbook.
+
+    For an exported workbook, it lists each cell that was changed.
+
+    \b
+    glmcred import current.xlsx --out current.json
+    """
+    from glmcred.spec.study import imported
+
+    tariff, changes = imported(Import(path=file, **columns))
+    _save(tariff, out, [file], {} if changes is None else {"changes": changes})
+
+
+@with_flags(keys=keys_of(Product, only=["covers"]))
+def add(
+    perils: Annotated[list[str], argument("[NAME=]TARIFF...", "Each peril's tariff.")],
+    keys: Given,
+    out: NewTariff,
+) -> None:
+    """Add the tariffs of several perils. One with no NAME is named after its file.
+
+    \b
+    glmcred add liability.json glass.json --cover "glass=coverage == 'Full'" --out risk.json
+    """
+    files: dict[str, str] = {}
+    for text in perils:
+        name, _, path = text.partition("=")
+        if not path or Path(text).exists():
+            name, path = peril_name(text), text
+        if name in files:
+            raise click.BadParameter(f"Two perils are named {name!r}. Write them as NAME=TARIFF.")
+        files[name] = path
+    covers = keys.get("covers", {})
+    for name in covers:
+        check_choice("--cover", name, files)
+    parts = [
+        open_tariff(path).as_peril(name, cover=covers.get(name)) for name, path in files.items()
+    ]
+    _save(sum(parts[1:], parts[0]), out, list(files.values()))
 
 
 def multiply(
@@ -84,40 +137,57 @@ def multiply(
     \b
     glmcred multiply frequency/tariff.json severity/tariff.json --out pure.json
     """
-    from glmcred.spec.study import open_tariff
-
     _save(open_tariff(frequency) * open_tariff(severity), out, [frequency, severity])
 
 
 @with_flags(steps=keys_of(Adjustments), read=flags.READING)
 def adjust(
     tariff: flags.TariffFile,
-    data: Annotated[str | None, argument("[DATA]", "The experience to balance to.")] = None,
+    data: Annotated[str | None, argument("[DATA]", "The rows to balance to, or to renew.")] = None,
     *,
     out: NewTariff,
     steps: Given,
     read: Given,
 ) -> None:
-    """Group, rebalance or load a saved tariff, in that order.
+    """Edit, rebalance and load a tariff, and add premium rules and a renewal cap.
+
+    The steps are taken in the order of their flags here.
 
     \b
-    glmcred adjust pure.json --safety 0.05 --expense 0.2 --out gross.json
+    glmcred adjust pure.json --edit "area[City]=1.25" --safety 0.05 --out gross.json
     glmcred adjust pure.json policies.csv --loss-ratio 0.65 --out filed.json
+    glmcred adjust risk.json renewals.csv --fixed 20 --minimum 60 \\
+        --current premium --down 0.15 --up 0.15 --out filed.json
     """
-    from glmcred.spec.study import adjusted, open_tariff, read_data
+    from glmcred.spec.study import renewal_rows
 
-    balancing = "balance" in steps or "loss_ratio" in steps
-    if balancing != (data is not None) or ((read or "invalid" in steps) and data is None):
-        raise typer.BadParameter("DATA goes with --balance or --loss-ratio, and they need it.")
+    needed = bool({"balance", "loss_ratio", "current"} & set(steps))
+    about_rows = read or {"invalid", "unseen", "where"} & set(steps)
+    adjustments = Adjustments(**steps)
+    if needed != (data is not None) or (about_rows and data is None):
+        raise click.BadParameter(
+            "DATA goes with --balance, --loss-ratio or --current, and they need it."
+        )
     if not steps:
-        raise typer.BadParameter("Give --groups, --balance, --loss-ratio, --safety or --expense.")
+        raise click.BadParameter("Give a step, such as --edit, --balance, --safety or --fixed.")
+    check_steps(adjustments)
+
+    @cache
+    def rows() -> "Table":
+        return rows_where(read_data(DataSection(path=data or "", **read)), adjustments.where)
+
     with terminal.progress("Adjusting"):
-        experience = partial(read_data, DataSection(path=data or "", **read))
-        result = adjusted(open_tariff(tariff), Adjustments(**steps), experience)
-    _save(result, out, [tariff] if data is None else [tariff, data])
+        result = adjusted(open_tariff(tariff), adjustments, rows, rows)
+        capped = (
+            {"renewals": renewal_rows(result, rows(), adjustments)} if "current" in steps else {}
+        )
+    _save(result, out, list(filter(None, [tariff, data, adjustments.move_from])), capped)
 
 
-def _save(tariff: "Tariff", out: Path, inputs: list[Path | str]) -> None:
+def _save(
+    tariff: "Tariff", out: Path, inputs: Sequence[Path | str], details: Given | None = None
+) -> None:
     publish({out: tariff.save}, inputs)
     views.show_tariff(tariff)
+    views.show_details(details or {})
     views.show_written([out])

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -18,25 +18,75 @@ if TYPE_CHECKING:
     from glmcred.tariff.core import Tariff
 
 _LARGEST = 10
+_POINTS = 11
+_DETAILS = {
+    "changes": "Cells that were changed",
+    "cost": "What the edits cost",
+    "path": "From the full model to the simplest",
+    "suggestions": "Terms that the formula lacks, the best first",
+}
 _HIDDEN = ("expected", "se", "combined", "flagged")
 
 
 def show_study(study: Study) -> None:
     spec = study.spec
+    if spec.prepare:
+        show_text(study.book.summary())
     for position, name in enumerate(spec.names):
-        if len(spec.names) > 1:
-            if position:
+        if len(spec.names) > 1 or spec.prepare:
+            if position or spec.prepare:
                 terminal.say()
             terminal.say(f"== {name} ==", "bold")
         result = study.result(name)
         if name in spec.models:
             show_fit(result)
+        elif name in spec.tariffs:
+            show_tariff(study.tariff(name))
         elif name in spec.rate_adequacy:
             show_adequacy(result)
         elif name in spec.impact:
-            show_impact(result, study.table, spec.impact[name].by)
+            show_impact(result, study.rows(spec.impact[name]), spec.impact[name].by)
         else:
-            show_tariff(study.tariff(name))
+            show_text(result.summary())
+        show_details(study.details[name])
+
+
+def show_text(text: str) -> None:
+    for line in text.split("\n"):
+        terminal.say(line)
+
+
+def show_details(details: Mapping[str, pd.DataFrame]) -> None:
+    """The tables that a tariff's steps produced."""
+    for stem, frame in details.items():
+        if stem == "renewals":
+            _show_renewals(frame)
+        elif stem == "search":
+            kept = frame[frame["kept"]].drop(columns=["kept", "reason"])
+            terminal.table(kept, f"The search kept {len(kept):,} of {len(frame):,} terms")
+        else:
+            kind, _, model = stem.partition("_")
+            terminal.table(frame, _DETAILS[kind] + (f": {model}" if model else ""))
+
+
+def _show_renewals(rows: pd.DataFrame) -> None:
+    import pandas as pd
+
+    groups = {
+        "held down by the cap": rows["cap"] == "up",
+        "held up by the cap": rows["cap"] == "down",
+        "within the cap": (rows["cap"] == "") & (rows["current"] > 0),
+        "new business": ~(rows["current"] > 0),
+    }
+    money = ["current", "uncapped", "premium"]
+    lines = {
+        name: [int(among.sum()), *rows.loc[among, money].sum(), rows.loc[among, "years"].median()]
+        for name, among in groups.items()
+        if among.any()
+    }
+    columns = ["policies", *money, "median years to the full price"]
+    frame = pd.DataFrame(list(lines.values()), list(lines), columns)
+    terminal.table(frame, "Renewals", dict.fromkeys(columns, ",.0f"))
 
 
 def show_fit(fit: Fit) -> None:
@@ -45,6 +95,8 @@ def show_fit(fit: Fit) -> None:
 
     terminal.facts(summary.facts(fit) | _base_rate(fit.tariff))
     _show_tables(fit.tariff)
+    if fitted_of(fit).problem.smooths:
+        terminal.table(fit.smooths, "Smooth terms, with their effective degrees of freedom")
     if len(fit.variances) and fitted_of(fit).groups:
         terminal.table(summary.variance_table(fit), "Variation between levels")
     warned = {finding.text for finding in findings_of(fit) if finding.warning}
@@ -111,14 +163,46 @@ def show_written(paths: Collection[Path]) -> None:
 def _base_rate(tariff: Tariff) -> dict[str, str]:
     from glmcred.tariff.core import model_of
 
-    name = model_of(tariff).link.base_name
-    return {name: f"{tariff.base_rate:,.6g}"}
+    model = model_of(tariff)
+    typical = {"Typical policy": f"{tariff.typical_rate:,.6g}"}
+    if model.perils:
+        own = {f"  {name}": f"{peril.typical_rate:,.6g}" for name, peril in tariff.perils.items()}
+        return typical | own
+    # With numbers in the tariff, the base rate is that of a policy in which they are all 0.
+    return {model.link.base_name: f"{tariff.base_rate:,.6g}"} | (typical if model.numbers else {})
+
+
+def _own_tables(tariff: Tariff) -> dict[str, pd.DataFrame]:
+    """The tables but for those of perils. A curve stands for its coefficients, at a few values."""
+    import numpy as np
+
+    from glmcred.tariff.core import model_of, terms_of
+    from glmcred.tariff.curves import Curve, curve_columns, numbers_of
+
+    model, tables, drawn = model_of(tariff), {}, set()
+    for column in curve_columns(model):
+        terms = Curve(model, column).terms
+        if any(term.smoothing or len(term.columns) > 1 for term in terms) or any(
+            number.basis for term in terms for number in numbers_of(model, term)
+        ):
+            drawn |= {id(term) for term in terms}
+            curve = tariff.curve(column).drop(columns=["volume", "observed"], errors="ignore")
+            values = curve.index.get_level_values(-1)
+            points = values.unique()
+            shown = points[np.linspace(0, len(points) - 1, _POINTS).round().astype(int)]
+            tables[f"The curve of {column}"] = curve[values.isin(shown)]
+    # An interaction's grid is too large for a terminal, and is in the report.
+    return {
+        name: tariff.table(name)
+        for name, (_, term) in terms_of(tariff).items()
+        if id(term) not in drawn and not (term.smoothing and term.smoothing.kind == "interaction")
+    } | tables
 
 
 def _show_tables(tariff: Tariff) -> None:
     import pandas as pd
 
-    tables = tariff.tables
+    tables = _own_tables(tariff)
     slopes = [
         n for n, t in tables.items() if list(t.index) == [n] and "per unit of" in t.index.names
     ]
@@ -128,10 +212,13 @@ def _show_tables(tariff: Tariff) -> None:
     for name, whole in sorted(tables.items(), key=lambda item: "z" in item[1]):
         frame = whole.drop(columns=list(_HIDDEN), errors="ignore")
         title = name
-        frame["note"] = ["no estimate" if flagged else None for flagged in whole["flagged"]]
+        if "flagged" in whole:
+            frame["note"] = ["no estimate" if flagged else None for flagged in whole["flagged"]]
         if "z" in frame and len(frame) > _LARGEST:
             title = f"{name}: the {_LARGEST} largest of {len(frame):,} levels"
             frame = frame.nlargest(_LARGEST, "volume")
+        if "volume" in frame and not frame["volume"].any():  # as in a tariff that was typed in
+            frame = frame.drop(columns=["volume", "observed"])
         frame = frame.dropna(axis=1, how="all")
         if frame.index.names == [name]:
             frame = frame.rename_axis("level")

@@ -144,10 +144,9 @@ def as_factor(groups: Groups, relativities: Floats, z: Floats) -> Tariff:
         np.array(levels)[codes] for levels, codes in zip(groups.levels, groups.codes, strict=True)
     ]
     index = pd.MultiIndex.from_arrays(keys) if len(keys) > 1 else pd.Index(keys[0])
-    table = pd.Series(relativities, index)
     # C() keeps a group that is named "18-24" from being read as a band.
     name = ":".join(f"C({ast.unparse(column_node(column))})" for column in groups.columns)
-    stored = model_of(Tariff.from_tables(1.0, {name: table}))
+    stored = model_of(Tariff.from_tables(1.0, {name: pd.Series(relativities, index)}))
     (term,) = stored.mean.terms
     by_key = dict(zip(zip(*keys, strict=True), z.tolist(), strict=True))
     own = MultiLevel(parent=None, z=[by_key[key] for key in zip(*term.levels, strict=True)])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import codecs
+import datetime
 import os
 import re
 import reprlib
@@ -20,15 +21,9 @@ from glmcred._messages import listing, suggestion
 from glmcred.errors import LimitError, SpecError
 from glmcred.spec import records
 from glmcred.spec.keys import File, Section
-from glmcred.spec.records import (
-    FORMAT,
-    Compare,
-    DataSection,
-    Export,
-    ModelSection,
-    OneWay,
-    Spec,
-)
+from glmcred.spec.names import check_names
+from glmcred.spec.records import FORMAT, NAMED, Spec, is_tariff_file
+from glmcred.spec.sections import Compare, DataSection, Export, OneWay, Prepare, StudyModel
 
 MOST_BYTES = 5_000_000
 MOST_KEY_PARTS = 100
@@ -36,17 +31,11 @@ MOST_KEY_PARTS = 100
 
 S = TypeVar("S", bound=Section)
 
-_NAMED: dict[str, type[Section]] = {
-    "models": ModelSection,
-    "products": records.Product,
-    "one_way": OneWay,
-    "minimum_bias": records.MinimumBias,
-    "rate_adequacy": records.RateAdequacy,
-    "impact": records.ImpactSection,
-}
 _SECTIONS: dict[str, type[Section]] = {
     "data": DataSection,
-    **_NAMED,
+    "claims": DataSection,
+    **NAMED,
+    "prepare": Prepare,
     "compare": Compare,
     "export": Export,
 }
@@ -150,19 +139,22 @@ class _SpecReader:
         _check_keys(top, _TOP_KEYS, "at the top")
         if "data" not in top:
             raise SpecError('it names no data. Add data = "policies.csv" as its first line.')
-        data = top["data"]
-        defaults = self.values(ModelSection, top.get("defaults", {}), "[defaults]")
+        if ("claims" in top) != ("prepare" in top):
+            raise SpecError(
+                'claims = "claims.csv" and [prepare] go together. Give both or neither.'
+            )
+        defaults = self.values(StudyModel, top.get("defaults", {}), "[defaults]")
         # The traditional methods share the columns, but have a method and tolerance of their own.
         shared = {key: defaults[key] for key in OneWay.__struct_fields__ if key in defaults}
         inherited = {"models": defaults, "one_way": shared, "minimum_bias": shared}
         inherited["products"] = {"invalid": defaults.get("invalid")}
         named: dict[str, Any] = {
-            key: self.named(kind, top, key, inherited.get(key, {})) for key, kind in _NAMED.items()
+            key: self.named(kind, top, key, inherited.get(key, {})) for key, kind in NAMED.items()
         }
         spec = Spec(
-            data=self.section(
-                DataSection, {"path": data} if isinstance(data, str) else data, "[data]"
-            ),
+            data=self.source(top["data"], "[data]"),
+            claims=self.source(top["claims"], "[claims]") if "claims" in top else None,
+            prepare=self.section(Prepare, top["prepare"], "[prepare]") if "claims" in top else None,
             compare=self.section(Compare, top.get("compare", {}), "[compare]"),
             export=self.section(Export, top["export"], "[export]") if "export" in top else None,
             out=self.value(top["out"], File, "out") if "out" in top else None,
@@ -170,8 +162,13 @@ class _SpecReader:
             path=self.path,
             **named,
         )
-        _check_names(spec)
+        check_names(spec)
         return spec
+
+    def source(self, value: Any, place: str) -> DataSection:
+        return self.section(
+            DataSection, {"path": value} if isinstance(value, str) else value, place
+        )
 
     def named(
         self, kind: type[S], top: dict[str, Any], key: str, defaults: dict[str, Any]
@@ -207,7 +204,7 @@ class _SpecReader:
         found: dict[str, Any] = {}
         for key, given in table.items():
             # TOML has no null, so empty text is how a model does without one of the defaults.
-            unset = given == "" and issubclass(kind, ModelSection | OneWay)
+            unset = given == "" and issubclass(kind, StudyModel | OneWay)
             value = None if unset else self.value(given, types[key], f"{key} in {place}")
             if value and key in ("formula", "zero"):
                 value = " ".join(filter(None, map(str.strip, value.split("\n"))))
@@ -219,14 +216,14 @@ class _SpecReader:
     def prices(self, value: Any, place: str) -> Any:
         if isinstance(value, list):
             return [self.prices(each, place) for each in value]
-        return self.file(value, place) if records.is_saved_tariff(value) else value
+        return self.file(value, place) if is_tariff_file(value) else value
 
     def value(self, value: Any, expected: Any, place: str) -> Any:
         options = _options(kinds.type_info(expected))
         if isinstance(value, str) and isinstance(options[0], kinds.ListType):
             value = [value]
         try:
-            value = msgspec.convert(value, expected)
+            value = msgspec.convert(_dates_as_text(value), expected)
         except (msgspec.ValidationError, OverflowError):
             words = " or ".join(map(_described, options))
             raise SpecError(f"{place} is {reprlib.repr(value)}; it must be {words}.") from None
@@ -241,6 +238,13 @@ class _SpecReader:
             return text
         # A spec written on Windows is also to run elsewhere.
         return str(self.path.parent / os.path.expanduser(text.replace("\\", "/")))
+
+
+def _dates_as_text(value: Any) -> Any:
+    """TOML lets a date go without quotes."""
+    if isinstance(value, dict):
+        return {key: _dates_as_text(each) for key, each in value.items()}
+    return value.isoformat() if isinstance(value, datetime.date) else value
 
 
 def _options(kind: kinds.Type) -> list[kinds.Type]:
@@ -280,41 +284,7 @@ def _check_keys(table: Mapping[str, Any], known: Collection[str], place: str) ->
         if key in _TOP_KEYS and not isinstance(table[key], dict):
             hint = " It belongs at the top, before any [heading]."
         elif homes and (place == "at the top" or not suggestion(key, known)):
-            hint = f" It belongs in [{homes[0]}{'.NAME' * (homes[0] in _NAMED)}]."
+            hint = f" It belongs in [{homes[0]}{'.NAME' * (homes[0] in NAMED)}]."
         else:
-            hint = suggestion(key, known) or f" The keys are: {listing(known, 30)}."
+            hint = suggestion(key, known) or f" The keys are: {listing(known, 40)}."
         raise SpecError(f"there is no key {reprlib.repr(key)} {place}.{hint}")
-
-
-def _check_names(spec: Spec) -> None:
-    folders: dict[str, str] = {}
-    for name in spec.names:
-        folded = unicodedata.normalize("NFKC", name).casefold()
-        if folded in folders:
-            raise SpecError(f"{folders[folded]!r} and {name!r} would share a folder. Rename one.")
-        folders[folded] = name
-    for name, product in spec.products.items():
-        if len(product.models) > 2:
-            raise SpecError(f"[products.{name}] takes a frequency and a severity, or one model.")
-        parts = [*spec.models, *spec.one_way, *spec.minimum_bias]
-        _check_references(product.models, parts, f"[products.{name}]")
-    for name in spec.compare.models or ():
-        if name in spec.tariffs and name not in spec.refittable:
-            raise SpecError(
-                f"[compare] names {name!r}, a traditional tariff, which it cannot refit on each "
-                "fold. See what it does to prices with [impact.NAME]."
-            )
-    _check_references(spec.compare.models, spec.refittable, "[compare]")
-    if spec.export:
-        _check_references(spec.export.models, spec.tariffs, "[export]")
-
-
-def _check_references(names: list[str] | None, known: Collection[str], place: str) -> None:
-    if names is None:
-        return
-    if not names or len(set(names)) < len(names):
-        raise SpecError(f"models in {place} must name at least one model, and none twice.")
-    for name in names:
-        if name not in known:
-            hint = suggestion(name, known) or f" There are: {listing(known, 20) or 'none'}."
-            raise SpecError(f"{place} names {reprlib.repr(name)}, which is no model here.{hint}")

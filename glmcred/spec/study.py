@@ -4,66 +4,119 @@ from __future__ import annotations
 
 import operator
 import os
-import warnings
-from collections.abc import Callable, Iterator
+from collections import defaultdict
+from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cached_property, partial, reduce
+from functools import cached_property, reduce
 from typing import TYPE_CHECKING, Any
 
+import msgspec
+
 import glmcred
-from glmcred._files import PathLike
-from glmcred._messages import is_positive, listing, warn
-from glmcred.errors import ConvergenceWarning, GlmcredError, GlmcredWarning, ModelError, SpecError
-from glmcred.spec.records import Adjustments, DataSection, ModelSection, Spec, is_saved_tariff
+from glmcred._messages import is_positive, listing, quietly, warn
+from glmcred.errors import GlmcredError, GlmcredWarning, ModelError, SpecError
+from glmcred.spec import sections
+from glmcred.spec.records import PRICES, Spec, is_tariff_file, peril_name
+from glmcred.spec.sections import DataSection, ModelSection, Product, StudyModel
+from glmcred.spec.steps import adjusted, check_steps, open_tariff, read_data, rows_where
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from glmcred.assessment import Comparison
     from glmcred.table.table import Table
     from glmcred.tariff.core import Tariff
 
 
 class Study:
-    """The data is read once, and each result is worked out once, when first needed."""
+    """The data is read once, and each result is worked out once, when first needed.
+
+    Attributes:
+        details: By result, the further tables that its steps produced, each under its file's stem.
+    """
 
     def __init__(self, spec: Spec) -> None:
         self.spec = spec
+        self.details: dict[str, dict[str, pd.DataFrame]] = defaultdict(dict)
         self._results: dict[str, Any] = {}
 
     @cached_property
+    def book(self) -> Any:
+        """The extracts, joined by `glmcred.prepare`; None if the data needs no preparing."""
+        spec = self.spec
+        if spec.prepare is None or spec.claims is None:
+            return None
+        options: dict[str, Any] = spec.prepare.given() | {"day_first": spec.data.day_first}
+        policies, claims = (
+            _lazy_path(each) or read_data(each) for each in (spec.data, spec.claims)
+        )
+        return glmcred.prepare(policies, claims, **options)
+
+    @cached_property
     def table(self) -> Table:
-        return read_data(self.spec.data)
+        from glmcred.io.data import as_table
+
+        return read_data(self.spec.data) if self.book is None else as_table(self.book.policies)
+
+    def rows(self, section: Any) -> Table:
+        """The rows that a section is about."""
+        from glmcred.io.data import as_table
+
+        if own := getattr(section, "data", None):
+            table = self._read_like_the_data(own)
+        elif getattr(section, "rows", None) == "claims":
+            table = as_table(self.book.claims)
+        else:
+            table = self.table
+        return rows_where(table, getattr(section, "where", None))
 
     def result(self, name: str) -> Any:
-        """A fit, a traditional fit, a product's tariff, a table of rate adequacy or an impact."""
+        """A fit, a tariff, or an analysis, according to the section of that name."""
         if name not in self._results:
-            work = self._prepared(name)
+            section = self.spec.section(name)
+            # What the section rests on comes first, so that its own errors bear its own name.
+            for other in _references(section):
+                if other in self.spec.tariffs:
+                    self.result(other)
+            if not isinstance(section, Product | sections.Import) and not self._lazy(section):
+                self.table  # noqa: B018
             with self._about(name):
-                self._results[name] = work()
+                self._results[name] = self._work(name, section)
         return self._results[name]
 
     def tariff(self, name: str) -> Tariff:
-        tariff: Tariff = (
-            self.result(name) if name in self.spec.products else self.result(name).tariff
-        )
+        """One of the spec's tariffs, or the one in a file."""
+        if is_tariff_file(name):
+            return open_tariff(name)
+        result = self.result(name)
+        tariff: Tariff = getattr(result, "tariff", result)
         return tariff
 
     def comparison(self) -> Comparison:
         """One model across methods; or several, a product counting as its two models."""
-        spec, options = self.spec, self.spec.compare.given("models", "out")
+        spec, options = self.spec, self.spec.compare.given("models", "out", "challengers")
         parts = {name: spec.refittable[name] for name in spec.compare.models or self._rivals()}
-        first, *others = parts.values()
-        if len(first) == 1 and not others:
-            model = spec.models[first[0]]
-            options |= {k: v for k, v in _fit_options(model).items() if k != "method"}
-            return glmcred.compare(model.formula, self.table, **options)
+        models = [spec.models[name] for own in parts.values() for name in own]
+        on_claims = any(model.rows == "claims" for model in models)
+        if len({model.where for model in models}) > 1 or (on_claims and models[0].where):
+            raise SpecError(
+                f"{listing(parts)} cannot be compared: the models must have one where, or none "
+                'if any has rows = "claims".'
+            )
+        data = self.book if on_claims else self.rows(models[0])
+        outside = {column: column for column in spec.compare.challengers or ()}
+        if len(models) == 1 and not (outside or on_claims or models[0].search):
+            options |= {k: v for k, v in _fit_options(models[0]).items() if k != "method"}
+            return glmcred.compare(models[0].formula, data, **options)
         if "methods" in options:
             raise SpecError(
-                f"methods in [compare] is for one model, and not for {listing(parts)}. Choose one, "
-                'as in models = ["frequency"], or leave methods out.'
+                f"methods in [compare] is for one model, and not for {listing([*parts, *outside])}."
+                ' Choose one, as in models = ["frequency"], or leave methods out.'
             )
-        table = self.table
-        fits = {name: tuple(map(self.result, own)) for name, own in parts.items()}
-        return glmcred.compare(fits, table, **options)
+        fits: dict[str, Any] = {name: tuple(map(self.result, own)) for name, own in parts.items()}
+        if clash := set(fits) & set(outside):
+            raise SpecError(f"{listing(clash)} is both a model and a challenger. Rename the model.")
+        return glmcred.compare(fits | outside, data, **options)
 
     def _rivals(self) -> list[str]:
         """Each product of two models, and each model that is in none. Loadings make no rival."""
@@ -77,97 +130,166 @@ class Study:
             raise SpecError(f"{self.spec.path} has no model to compare. Add [models.NAME].")
         return list(rivals.values())
 
-    def _prepared(self, name: str) -> Callable[[], Any]:
-        """The work for one name, with the data and the tariffs that it rests on already at hand."""
-        spec = self.spec
-        if model := spec.models.get(name):
-            data = self._source
-            return lambda: glmcred.fit(model.formula, data, **_fit_options(model))
-        if product := spec.products.get(name):
-            parts = [self.tariff(part) for part in product.models]
-            return lambda: adjusted(reduce(operator.mul, parts), product, lambda: self.table)
+    def _work(self, name: str, section: Any) -> Any:
+        if isinstance(section, StudyModel):
+            return self._fit(name, section)
+        if isinstance(section, Product):
+            return self._product(name, section)
+        if isinstance(section, sections.Import):
+            tariff, changes = imported(section)
+            self.details[name] |= {} if changes is None else {"changes": changes}
+            return tariff
 
-        from glmcred.assessment import impact, minimum_bias, one_way, rate_adequacy
+        assessment, rows = glmcred.assessment, self.rows(section)
+        options = section.given("where", "data", "current", "proposed", "tariff")
+        match section:
+            case sections.MinimumBias():
+                return assessment.minimum_bias(data=rows, **options)
+            case sections.OneWay():
+                return assessment.one_way(data=rows, **options)
+            case sections.Explore():
+                # Given the prepared book whole, the page can show its single claims.
+                whole = self.book is not None and section.where is None
+                return assessment.explore(self.book if whole else rows, **options)
+            case sections.Monitor():
+                return assessment.monitor(self.tariff(section.tariff), rows, **options)
+            case sections.RateAdequacy():
+                options["losses"] = self._price(section.losses)
+                if section.mix and len(section.mix) == 1:
+                    options["mix"] = self._price(section.mix[0])
+                return assessment.rate_adequacy(rows, **options)
+        current = self._price(section.current)
+        if isinstance(section, sections.RateChangeSection):
+            return assessment.rate_change(current, self.tariff(section.proposed), rows, **options)
+        options.pop("by", None)
+        return assessment.impact(current, self._price(section.proposed), rows, **options)
 
-        if adequacy := spec.rate_adequacy.get(name):
-            options = adequacy.given()
-            options["losses"] = self._price(adequacy.losses)
-            if adequacy.mix and len(adequacy.mix) == 1:
-                options["mix"] = self._price(adequacy.mix[0])
-            return partial(rate_adequacy, self.table, **options)
-        if change := spec.impact.get(name):
-            prices = self._price(change.current), self._price(change.proposed)
-            return partial(impact, *prices, self.table, **change.given("by", "current", "proposed"))
-        if name in spec.one_way:
-            return partial(one_way, data=self.table, **spec.one_way[name].given())
-        return partial(minimum_bias, data=self.table, **spec.minimum_bias[name].given())
+    def _fit(self, name: str, model: StudyModel) -> Any:
+        data, options = self._lazy(model) or self.rows(model), _fit_options(model)
+        guidance = {k: v for k, v in model.given().items() if k in sections.SEARCH_KEYS}
+        if guidance and not model.search:
+            raise ModelError(f"{listing(guidance)} is for a search. Add search = true.")
+        if model.search:
+            fit = glmcred.search(model.formula, data, **guidance, **options)
+            self.details[name]["search"] = fit.search.tried
+        else:
+            fit = glmcred.fit(model.formula, data, **options)
+        if model.suggest:
+            self.details[name]["suggestions"] = glmcred.suggest_terms(fit, data)
+        return fit
+
+    def _product(self, name: str, product: Product) -> Tariff:
+        check_steps(product)
+        if product.perils:
+            covers, labels = product.covers or {}, map(peril_name, product.perils)
+            parts = [
+                self.tariff(part).as_peril(label, cover=covers.get(label))
+                for part, label in zip(product.perils, labels, strict=True)
+            ]
+        else:
+            parts = [self._part(name, product, part) for part in product.models or ()]
+
+        def renewals() -> Table:
+            table = self._read_like_the_data(product.renewals) if product.renewals else self.table
+            return rows_where(table, product.where)
+
+        steps = msgspec.structs.replace(product, edits=None) if product.refit else product
+        start = reduce(operator.add if product.perils else operator.mul, parts)
+        tariff = adjusted(start, steps, lambda: self.rows(product), renewals, self.tariff)
+        if product.current:
+            self.details[name]["renewals"] = renewal_rows(tariff, renewals(), product)
+        return tariff
+
+    def _part(self, name: str, product: Product, part: str) -> Tariff:
+        """One of a product's models: as it is, simplified, or refitted around the edits."""
+        tariff: Tariff
+        simpler = {k: v for k, v in product.given().items() if k in ("keep", "levels")}
+        if product.refit:
+            refit = self.result(part).refit_around(product.edits)
+            self.details[name]["cost"], tariff = refit.cost, refit.tariff
+        elif simpler:
+            found = glmcred.simplify(self.result(part), **simpler)
+            self.details[name][path_name(product, part)], tariff = found.path, found.tariff
+        else:
+            tariff = self.tariff(part)
+        return tariff
 
     def _price(self, text: str) -> Tariff | str:
-        if is_saved_tariff(text):
-            return open_tariff(text)
-        if text not in self.spec.tariffs:
-            return text
-        if text in self.table.columns:
+        if text in self.spec.tariffs and text in self.table.columns:
             raise SpecError(f"{text!r} is both a tariff here and a column. Rename the tariff.")
-        return self.tariff(text)
+        return self.tariff(text) if is_tariff_file(text) or text in self.spec.tariffs else text
 
-    @cached_property
-    def _source(self) -> Any:
+    def _read_like_the_data(self, path: str) -> Table:
+        """Another file of the same insurer, whose numbers and dates are written alike."""
+        return read_data(DataSection(path=path, **self.spec.data.given("path", "sheet", "header")))
+
+    def _lazy(self, section: Any) -> str | None:
         """Parquet goes to `fit` as a path, for it to aggregate out of core."""
-        from glmcred.engines.detect import is_lazy
-
-        path = self.spec.data.path
-        return os.path.expanduser(path) if path != "-" and is_lazy(path) else self.table
+        plain = isinstance(section, StudyModel) and not (section.where or self.spec.prepare)
+        return _lazy_path(self.spec.data) if plain else None
 
     @contextmanager
     def _about(self, name: str) -> Iterator[None]:
         """Where there are several results, say which one an error or a warning concerns."""
         lead = f"{name}: " if len(self.spec.names) > 1 else ""
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", GlmcredWarning)
+        with quietly() as heard:
             try:
                 yield
             except GlmcredError as error:
                 raise type(error)(f"{lead}{error}") from error
-        for each in caught:
-            warnings.warn(f"{lead}{each.message}", each.category, stacklevel=1)
+        for each in heard:
+            warn(f"{lead}{each.text}", each.warning or GlmcredWarning)
 
 
-def read_data(data: DataSection) -> Table:
-    return glmcred.read(data.path, **data.given("path"))
+def imported(section: sections.Import) -> tuple[Tariff, pd.DataFrame | None]:
+    """A tariff from its file; and if that is an exported workbook, the cells that were changed."""
+    path, columns = os.path.expanduser(section.path), section.given("path")
+    if path.lower().endswith(".json"):
+        if columns:
+            raise ModelError(f"A saved tariff has its own {listing(columns)}. Leave that out.")
+        return open_tariff(path), None
+    from glmcred.tariff.export.excel.read_back import is_exported_workbook
+
+    tariff = glmcred.Tariff.from_file(path, **columns)
+    if not (path.lower().endswith(".xlsx") and is_exported_workbook(path)):
+        return tariff, None
+    return tariff, glmcred.Tariff.workbook_changes(path).set_index(["sheet", "cell"])
 
 
-def open_tariff(path: PathLike) -> Tariff:
-    """A saved tariff, with a reminder if its fit did not converge."""
-    tariff = glmcred.load(os.path.expanduser(path))
-    if not tariff.converged:
-        warn(f"The fit behind {path} did not converge.", ConvergenceWarning)
-    return tariff
+def renewal_rows(tariff: Tariff, rows: Table, steps: sections.Adjustments) -> pd.DataFrame:
+    """Who is at a cap, by their line in the data."""
+    rule: dict[str, Any] = {"unseen": steps.unseen} if steps.unseen else {}
+    return tariff.renewals(rows, **rule).set_axis(rows.row_names)
 
 
-def adjusted(tariff: Tariff, steps: Adjustments, data: Callable[[], Table]) -> Tariff:
-    """Group, then balance to `data`, then load."""
-    loadings = {k: v for k, v in steps.given().items() if k in ("safety", "expense")}
-    if loadings and steps.loss_ratio is not None:
-        raise ModelError(
-            "A target loss ratio already allows for safety and expenses, and loadings on top "
-            "would miss it. Give one or the other."
-        )
-    for term, count in (steps.groups or {}).items():
-        tariff = tariff.with_groups(term, count)
-    if steps.loss_ratio is not None or steps.balance:
-        options = {k: v for k, v in steps.given().items() if k in ("loss_ratio", "invalid")}
-        tariff = tariff.balanced_to(data(), **options)
-    return tariff.with_loadings(**loadings) if loadings else tariff
+def path_name(product: Product, part: str) -> str:
+    """The stem of the file that holds a model's path to a simpler tariff."""
+    return "path" if len(product.models or ()) == 1 else f"path_{part}"
+
+
+def _references(section: Any) -> list[str]:
+    # An offset and a product's `current` are columns, whatever the tariffs are called.
+    given = section.given("offset", *["current"] * isinstance(section, Product))
+    values = [value for key, value in given.items() if key in PRICES]
+    return [name for value in values for name in (value if isinstance(value, list) else [value])]
+
+
+def _lazy_path(data: DataSection) -> str | None:
+    from glmcred.engines.detect import is_lazy
+
+    return os.path.expanduser(data.path) if data.path != "-" and is_lazy(data.path) else None
 
 
 def _fit_options(model: ModelSection) -> dict[str, Any]:
-    options = model.given("formula", "priors", "prior_tariff", "prior_sd")
+    given = model.given("formula", "priors", "prior_tariff", "prior_sd")
+    options = {key: given[key] for key in ModelSection.__struct_fields__ if key in given}
+    if model.offset and is_tariff_file(model.offset):
+        options["offset"] = open_tariff(model.offset)
     if model.prior_sd is not None and not (model.prior_tariff and is_positive(model.prior_sd)):
         raise ModelError("prior_sd must be above 0, and goes with prior_tariff (--prior-tariff).")
     # Stated priors come last, to take the place of the earlier tariff's.
     priors: list[Any] = [model.priors] if model.priors else []
     if model.prior_tariff:
-        earlier = glmcred.load(os.path.expanduser(model.prior_tariff))
+        earlier = open_tariff(model.prior_tariff)
         priors.insert(0, (earlier, model.prior_sd) if model.prior_sd else earlier)
     return options | ({"priors": priors} if priors else {})

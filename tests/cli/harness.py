@@ -60,6 +60,7 @@ def brief_reports(monkeypatch):
 
     monkeypatch.setattr(html, "fit_report", report)
     monkeypatch.setattr(html, "comparison_report", report)
+    monkeypatch.setattr(html, "tariff_report", report)
 
 
 def contents(folder):

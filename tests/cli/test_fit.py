@@ -7,12 +7,11 @@ from typing import Literal, get_args, get_origin
 
 import numpy as np
 import pytest
-import typer
 
 import glmcred
 from glmcred.cli.app import make_app
 from glmcred.cli.flags import keys_of
-from glmcred.spec.records import ModelSection
+from glmcred.spec.sections import ModelSection
 from glmcred.tariff.core import model_of
 from tests.cli.harness import contents
 
@@ -100,7 +99,7 @@ def test_a_model_has_the_keys_of_fit_and_its_flags_name_every_choice():
 
 
 def test_every_python_option_has_a_flag():
-    commands = typer.main.get_command(make_app()).commands
+    commands = make_app().commands
     renamed = {"source": "data"}
 
     def lacking(function, command):

@@ -93,6 +93,8 @@ def test_typed_files(run, saved, policies, form):
     assert np.array_equal(result.numbers("rate"), saved["frequency"].predict(quotes))
 
 
-def test_a_file_that_is_no_tariff(run, saved):
-    assert "not a tariff" in run("predict policies.csv frequency.json", 1).err
+def test_a_file_that_is_no_tariff(run, saved, tmp_path):
+    assert "A tariff's tables need" in run("predict policies.csv frequency.json", 1).err
+    (tmp_path / "other.json").write_text("[1]")
+    assert "not a glmcred tariff" in run("predict other.json policies.csv", 1).err
     assert "absent.json" in run("predict absent.json policies.csv", 1).err

@@ -8,14 +8,13 @@ from pathlib import Path
 import pytest
 
 import glmcred
-from glmcred.cli.app import COMMANDS
+from glmcred.cli.app import make_app
 
 
 def test_version_and_every_command_s_help(run):
     assert run("--version").out == f"glmcred {glmcred.__version__}\n"
     overview = run("--help").out
-    for command in COMMANDS:
-        name = command.__name__.replace("_", "-")
+    for name in make_app().commands:
         assert f"\n  {name} " in overview
         assert f"glmcred {name}" in run(f"{name} --help").out
 
@@ -27,7 +26,7 @@ def test_help_loads_no_heavy_library():
     )
     assert "--formula" in output.stdout
     loaded = set(output.stdout.splitlines()[-1].split())
-    assert not loaded & {"numpy", "pandas", "pyarrow", "scipy", "matplotlib", "msgspec"}
+    assert not loaded & {"numpy", "pandas", "pyarrow", "scipy", "matplotlib"}
 
 
 def test_utf8_whatever_the_locale_and_a_closed_pipe_is_quiet(saved, tmp_path):

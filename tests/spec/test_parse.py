@@ -9,11 +9,10 @@ from hypothesis import strategies as st
 from glmcred.errors import GlmcredError, LimitError, SpecError
 from glmcred.spec import parse
 from glmcred.spec.parse import load_spec, parse_spec
-from glmcred.spec.records import Spec
+from glmcred.spec.records import NAMED, Spec
 
 FORMAT_1 = (Path(__file__).parent / "format_1.toml").read_text()
 PRODUCT_INVALID = (Path(__file__).parent / "product_invalid.toml").read_text()
-FORMAT_2 = (Path(__file__).parent / "format_2.toml").read_text()
 PATH = Path("studies/motor.toml")
 DATA = 'data = "policies.csv"\n'
 MODEL = '[models.a]\nformula = "y ~ x"\n'
@@ -86,6 +85,14 @@ def test_a_code_page_is_not_guessed():
         (f"{DATA}{MODEL}[products.p]\nmodels = ['a', 'aa']", "Did you mean 'a'?"),
         (f"{DATA}{MODEL}[products.p]\nmodels = ['a', 'a']", "none twice"),
         (f"{DATA}{MODEL}[products.p]\nmodels = ['p']", "no model here"),
+        (f"{DATA}{MODEL}[products.p]\nscale = 2", "'models', or else 'perils'"),
+        (f"{DATA}{MODEL}[products.p]\nmodels = 'q'\n[products.q]\nmodels = 'p'", "no model here"),
+        (f"{DATA}{MODEL}[products.p]\nperils = 'a'\ncovers = {{ b = 'x' }}", "not among its"),
+        (f"{DATA}{MODEL}[products.p]\nmodels = 'a'\nrefit = true", "one model and its edits"),
+        (f"{DATA}{MODEL}[products.p]\nmodels = 'old.json'\nkeep = 0.9", "from [models.NAME]"),
+        (f"{DATA}{MODEL}rows = 'claims'", "a table of [prepare]"),
+        (f"{DATA}claims = 'claims.csv'", "go together"),
+        (f"{DATA}{MODEL}[monitor.m]\ntariff = 'b'", "no model here"),
         (f"{DATA}{MODEL}[compare]\nmodels = []", "at least one"),
         (f"{DATA}[one_way.o]\nformula = 'y ~ x'\n[compare]\nmodels = 'o'", "traditional"),
         ("x = " + "[" * 5_000, "nested too deeply"),
@@ -125,16 +132,19 @@ def test_a_product_takes_the_default_rule_for_invalid_rows():
 
 def test_the_fixtures_use_every_key():
     """A key added after a release needs a fixture of its own, beside these."""
-    texts = (FORMAT_1, PRODUCT_INVALID, FORMAT_2)
+    texts = [path.read_text() for path in Path(__file__).parent.glob("*.toml")]
     assert all(isinstance(read(text), Spec) for text in texts)
     tops = [tomllib.loads(text) for text in texts]
     assert {key for top in tops for key in top} == set(parse._TOP_KEYS)
     for key, kind in parse._SECTIONS.items():
         tables = [top[key] for top in tops if isinstance(top.get(key), dict)]
-        if key in parse._NAMED:
+        if key in NAMED:
             tables = [table for named in tables for table in named.values()]
         tables += [top.get("defaults", {}) for top in tops if key == "models"]
-        assert {name for table in tables for name in table} == set(kind.__struct_fields__), key
+        used = {name for table in tables for name in table}
+        # Any rows can be chosen by where, and both extracts take the reader's options.
+        shared = {"where"} | (set(kind.__struct_fields__) if key == "claims" else set())
+        assert used - shared == set(kind.__struct_fields__) - shared, key
 
 
 def spec_or_our_error(content):

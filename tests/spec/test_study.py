@@ -86,7 +86,8 @@ def test_format_1_means_what_it_always_did(run, book):
     assert (out / "comparison/report.html").exists()
     assert sorted(contents(out / "frequency")) == ["report.html", "tariff.json"]
     assert sorted(contents(out / "gross")) == [
-        f"tariff.{x}" for x in ("csv", "json", "sql", "xlsx")
+        "report.html",
+        *(f"tariff.{x}" for x in ("csv", "json", "sql", "xlsx")),
     ]
     assert (out / "gross/tariff.sql").read_text() == glmcred.load(out / "gross/tariff.json").to_sql(
         "book", dialect="sqlite"
