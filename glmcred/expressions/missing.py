@@ -3,35 +3,44 @@
 from __future__ import annotations
 
 import ast
+from collections.abc import Collection
 from functools import reduce
 
-from glmcred.expressions.nodes import call, column_name, function_name, number_node, operands
+from glmcred.expressions.nodes import (
+    call,
+    column_name,
+    columns_of,
+    function_name,
+    number_node,
+    operands,
+)
 from glmcred.expressions.source import typed_as
 
 
-def missing_test(node: ast.expr) -> ast.expr | None:
+def missing_test(node: ast.expr, gaps: Collection[str] | None = None) -> ast.expr | None:
     """Write the condition under which an expression lacks an input that it needs.
 
     Args:
         node: A canonical tree.
+        gaps: The columns that may be missing. By default any may be.
 
     Returns:
-        A condition such as is_missing(x), or None if the expression needs no input.
+        A condition such as is_missing(x), or None if the expression needs none of those columns.
     """
-    tests = list({ast.unparse(test): test for test in _tests(node)}.values())
+    tests = list({ast.unparse(test): test for test in _tests(node, gaps)}.values())
     return reduce(lambda a, b: ast.BinOp(a, ast.BitOr(), b), tests) if tests else None
 
 
-def _tests(node: ast.expr) -> list[ast.expr]:
-    if column_name(node) is not None:
-        return [call("is_missing", node)]
+def _tests(node: ast.expr, gaps: Collection[str] | None) -> list[ast.expr]:
+    if (name := column_name(node)) is not None:
+        return [call("is_missing", node)] if gaps is None or name in gaps else []
     function, parts = function_name(node), operands(node)
     if function in ("is_missing", "mean", "std"):
         return []
     if function != "where":
-        return [test for part in parts for test in _tests(part)]
+        return [test for part in parts for test in _tests(part, gaps)]
     # A value may be missing in the branch that is not taken.
-    first, *branches = map(missing_test, parts)
+    first, *branches = (missing_test(part, gaps) for part in parts)
     if not any(branches):
         return [first] if first else []
     taken = call("where", parts[0], *(branch or ast.Constant(0) for branch in branches))
@@ -39,17 +48,17 @@ def _tests(node: ast.expr) -> list[ast.expr]:
     return [ast.Compare(either, [ast.Gt()], [ast.Constant(0)])]
 
 
-def filled(node: ast.expr, value: float) -> ast.expr:
+def filled(node: ast.expr, test: ast.expr | None, value: float) -> ast.expr:
     """Give an expression a value where it lacks an input.
 
     Args:
         node: A canonical tree.
-        value: What it is to be in those rows.
+        test: Its `missing_test`.
+        value: What it is to be where that holds.
 
     Returns:
         A tree such as where(is_missing(x), 41.3, x).
     """
-    test = missing_test(node)
     return typed_as(call("where", test, number_node(value), node), node) if test else node
 
 
@@ -65,6 +74,7 @@ def unfilled(node: ast.expr) -> ast.expr:
     if function_name(node) != "where":
         return node
     test, value, own = operands(node)
-    expected = missing_test(own)
+    gaps = [columns_of(part)[0] for part in ast.walk(test) if function_name(part) == "is_missing"]
+    expected = missing_test(own, gaps)
     same = expected is not None and ast.unparse(expected) == ast.unparse(test)
-    return own if same and isinstance(value, ast.Constant | ast.UnaryOp) else node
+    return own if same and not columns_of(value) else node

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import ast
 from collections import defaultdict
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
 from math import prod
@@ -17,7 +17,6 @@ from glmcred._arrays import Floats, Ints, add_up, combine
 from glmcred._limits import DENSE_ENTRIES, DESIGN_COLUMNS
 from glmcred.errors import FormulaError, LimitError
 from glmcred.expressions.evaluate import numbers
-from glmcred.expressions.learning import learn
 from glmcred.formula.contrasts import code_piece, is_plain, pieces
 from glmcred.formula.encoder import CodedFactor, CodedNumber, Encoder, is_factor
 from glmcred.formula.notices import notices
@@ -248,13 +247,15 @@ def _missing_terms(formula: Formula, encoder: Encoder) -> list[FormulaTerm]:
     # A smooth term has already asked the encoder for the inputs that it takes as numbers.
     inputs = [leaf.key for smooth in formula.smooths for leaf in smooth.leaves]
     coded += [encoder.numbers[key] for key in inputs if key in encoder.numbers]
-    found = {c.indicator.key: c.indicator for c in coded if c.indicator}
-    written = {
-        replace(term[0], expression=learn(term[0].expression, encoder.table, encoder.count)).key
-        for term in formula.terms
-        if found and len(term) == 1
-    }
-    return [(variable,) for key, variable in found.items() if key not in written]
+    found = {c.indicator.name: c.indicator for c in coded if c.indicator}
+    for (variable,) in (term for term in formula.terms if found and len(term) == 1):
+        if is_factor(variable, encoder.table):
+            # It may be that very condition, or have a level for those rows, as band(x, 5) has.
+            factor = encoder.factor(variable).factor
+            found.pop(factor.expression, None)
+            if factor.missing and not factor.merged:
+                found.pop(factor.missing, None)
+    return [(variable,) for variable in found.values()]
 
 
 def _check_columns(term: FormulaTerm, has_levels: bool, columns: int, so_far: int) -> None:

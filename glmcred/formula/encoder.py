@@ -15,7 +15,7 @@ from glmcred.errors import DataError, FormulaError
 from glmcred.expressions.evaluate import numbers
 from glmcred.expressions.learning import gives_dates, learn, learn_number
 from glmcred.expressions.missing import filled, missing_test
-from glmcred.expressions.nodes import column_name, function_name
+from glmcred.expressions.nodes import call, column_name, column_node, columns_of, function_name
 from glmcred.expressions.source import typed
 from glmcred.formula.factors import (
     MISSING_LEVEL,
@@ -103,8 +103,8 @@ class Encoder:
         known = self._known(variable, values)
         own, volume = values[known], self.volume[known]
         mean, indicator = float(volume @ own / volume.sum()), None
-        if len(own) < len(values) and (test := missing_test(expression)):
-            expression, values = filled(expression, mean), np.nan_to_num(values, nan=mean)
+        if len(own) < len(values) and (test := self._missing_test(expression)):
+            expression, values = filled(expression, test, mean), np.nan_to_num(values, nan=mean)
             indicator = Variable(ast.unparse(test), test, PLAIN)
         count = None if self.count is None else self.count[known]
         number = Numeric(
@@ -116,6 +116,15 @@ class Encoder:
             basis=variable.kind.basis(variable, own, count),
         )
         return CodedNumber(number, values, indicator)
+
+    def _missing_test(self, expression: ast.expr) -> ast.expr | None:
+        """Only a column with gaps in the training data may have one in a quote."""
+        gaps = [
+            name
+            for name in columns_of(expression)
+            if numbers(call("is_missing", column_node(name)), self.table).any()
+        ]
+        return missing_test(expression, gaps or None)
 
     def _known(self, variable: Variable, values: Floats) -> Bools | slice:
         missing = np.isnan(values)
@@ -133,7 +142,7 @@ class Encoder:
         if edges is not None or column_name(expression) is None:
             codes, used = drop_unused(codes, len(levels))
             levels = tuple(levels[index] for index in used)
-        test = missing_test(expression) if codes.min() < 0 else None
+        test = self._missing_test(expression) if codes.min() < 0 else None
         if test:
             codes, levels = with_missing(Labels(codes, levels), codes < 0)
         if "levels" in variable.options:

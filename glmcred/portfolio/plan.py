@@ -9,7 +9,7 @@ import numpy as np
 
 from glmcred._arrays import Floats
 from glmcred.errors import FormulaError, ModelError
-from glmcred.expressions.missing import filled
+from glmcred.expressions.missing import filled, missing_test
 from glmcred.expressions.source import typed_as
 from glmcred.expressions.syntax import column_name, column_node, read_expression
 from glmcred.formula.encoder import is_factor
@@ -126,7 +126,7 @@ def read_variables(plan: Plan, table: Table) -> tuple[list[ast.expr], list[str]]
             elif lenient and variable.kind.place != "offset":
                 # Times 1, a date is a number like the 0 that stands in for a gap.
                 number = typed_as(ast.BinOp(node, ast.Mult(), ast.Constant(1)), node)
-                as_numbers.append(filled(number, 0))
+                as_numbers.append(filled(number, missing_test(node), 0))
             else:
                 as_numbers.append(node)
     return as_numbers, as_levels

@@ -50,6 +50,7 @@ def fit(terms, data=BOOK, missing="level"):
         ("log(power) + is_missing(power)", "log(power) + gap"),
         ("bs(power, knots=[90])", "bs(power, knots=[90]) + gap"),
         ("band(power, [80])", "banded"),
+        ("band(power, [80]) + power", "banded + power"),
         ("where(trailer == 1, power, 0)", "I(trailer * power) + I(gap & (trailer == 1))"),
         ("trend(bought)", "days + undated"),
         ("(1 | area/make)", "(1 | area/make)"),
@@ -95,4 +96,4 @@ def test_what_is_still_an_error(terms, message):
 
 def test_a_gap_that_the_data_lacked_has_no_price():
     with pytest.raises(DataError, match="Column 'trailer' is missing"):
-        fit("trailer + power").predict({"trailer": None, "power": None})
+        fit("I(trailer + power)").predict({"trailer": None, "power": 80})
