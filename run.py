@@ -1,7 +1,8 @@
-"""Run the demo or the tests, on a machine that has only Python.
+"""Run the demo or the tests, or build the manual, on a machine that has only Python.
 
     python run.py demo [OPTIONS]    fit a simulated portfolio, and write its tariff and report
     python run.py test [OPTIONS]    run the tests; options go to pytest
+    python run.py docs [serve]      build the manual in site/, or serve it on this computer
 
 Each installs what it needs into .venv, beside this file.
 """
@@ -46,6 +47,9 @@ def main() -> int:
         threads = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
         pytest = [PYTHON, "-m", "pytest", "-n", "auto", "--maxprocesses=4", "--dist=loadfile"]
         return subprocess.call([*pytest, *options], cwd=ROOT, env=os.environ | threads)
+    if command == ["docs"]:
+        install("[docs]")
+        return subprocess.call([PYTHON, "-m", "mkdocs", *(options or ["build"])], cwd=ROOT)
     sys.exit(__doc__)
 
 

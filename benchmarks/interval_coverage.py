@@ -86,8 +86,9 @@ def judge(scenario, data, effects, method):
     truths = {"Intercept": np.log(scenario.frequency) + shifts.sum(), "age": AGE, "power": POWER}
 
     found = {}
-    for adjusted in (False, True) if method == "iterative" else (False,):
-        column, limits = method + ", adjusted" * adjusted, fit.conf_int(adjusted=adjusted)
+    for adjusted in (None, False) if method == "iterative" else (None,):
+        column = method + ", unadjusted" * (adjusted is False)
+        limits = fit.conf_int(adjusted=adjusted)
         for name, truth in truths.items():
             found[f"coefficient: {name}", column] = held(*limits.loc[name], truth)
     intervals = fit.variance_intervals()
@@ -98,7 +99,6 @@ def judge(scenario, data, effects, method):
         found[f"variance: {term}", method] = held(
             *intervals.loc[term, ["lower", "upper"]], variance
         )
-        found[f"variance estimated as zero: {term}", method] = float(fit.variances[term] == 0)
     return found, fit.converged
 
 

@@ -1,44 +1,36 @@
-"""Every example in the README and the docs runs, and every link in them leads somewhere."""
+"""Every example in the manual runs and prints what its page shows, and every link leads on."""
 
 import re
-import shlex
-import shutil
 
 import pytest
 
-from glmcred.cli import main
-from tests.conftest import ROOT
-
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-BLOCK = re.compile(r"^```(python|sh)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+from tools.examples import BLOCK, PAGES, PICTURE, ROOT, run
 
 
-def examples(page):
-    """Python blocks, and the lines of shell blocks that call glmcred."""
-    for language, code in BLOCK.findall(page.read_text(encoding="utf-8")):
-        if language == "python":
-            yield language, code
-        else:
-            lines = code.replace("\\\n", " ").splitlines()
-            yield from ((language, line) for line in lines if line.startswith("glmcred "))
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if BLOCK.search(p.read_text(encoding="utf-8"))], ids=lambda p: p.name
+)
+def test_examples_run_and_print_what_the_page_shows(page, tmp_path):
+    text = page.read_text(encoding="utf-8")
+    assert run(page, tmp_path) == text, "The output is stale. Run: python -m tools.examples"
+    assert [name for name in PICTURE.findall(text) if not (tmp_path / name).exists()] == []
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if any(examples(p))], ids=lambda p: p.name)
-def test_examples_run(page, tmp_path, monkeypatch):
-    for folder in ("datasets", "formulas"):
-        shutil.copytree(ROOT / folder, tmp_path / folder)
-    monkeypatch.chdir(tmp_path)
-    namespace = {"__name__": "__main__"}
-    for language, code in examples(page):
-        if language == "python":
-            exec(compile(code, page.name, "exec"), namespace)
-        else:
-            assert main(shlex.split(code, comments=True)[1:]) == 0, code
+def test_stale_output_is_seen(tmp_path):
+    page = tmp_path / "page.md"
+    page.write_text("```python\nprint(6 * 7)\n```\n\n```output\n41\n```\n")
+    assert run(page, tmp_path) == page.read_text().replace("41", "42")
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_lead_somewhere_and_the_readme_lists_each_page(page):
+@pytest.mark.parametrize(
+    "page", [*PAGES, ROOT / "CHANGELOG.md", ROOT / "CONTRIBUTING.md"], ids=lambda p: p.name
+)
+def test_links_lead_somewhere(page):
     text = re.sub(r"```.*?```|`[^`\n]*`", "", page.read_text(encoding="utf-8"), flags=re.DOTALL)
     targets = re.findall(r"\]\((?!https?:)([^)#]+)", text)
     assert [target for target in targets if not (page.parent / target).exists()] == []
-    assert page == PAGES[0] or f"docs/{page.name}" in PAGES[0].read_text(encoding="utf-8")
+
+
+def test_the_readme_lists_each_page():
+    readme = PAGES[0].read_text(encoding="utf-8")
+    assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in readme] == []

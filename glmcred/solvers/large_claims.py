@@ -81,8 +81,8 @@ class Claims:
         """The least share of claims to limit that leaves about the least noise for the signal.
 
         Limiting lowers the variance of a level's mean. It also dulls that mean's response to the
-        level's true relativity, since a limited claim does not grow with it. Gisler and Reinhard
-        weigh the two in the same way.
+        level's true relativity, since a limited claim does not grow with it. Gisler's choice of a
+        truncation point weighs the same two things.
         """
         noise, total = [], self.count @ self.amount
         for kept in self._kept(SHARES):

@@ -10,4 +10,4 @@ def test_the_coverage_benchmark_runs(capsys):
     text = capsys.readouterr().out
     assert text.count(": 0 fits did not converge") == len(benchmark["SCENARIOS"])
     shares = [float(share) for share in re.findall(r"relativities: make:model +([\d.]+)", text)]
-    assert len(shares) == len(benchmark["SCENARIOS"]) and min(shares) > 50
+    assert len(shares) == len(benchmark["SCENARIOS"]) and min(shares) > 80 and max(shares) < 99.5
