@@ -8,22 +8,23 @@ from itertools import groupby
 
 from glmcred._messages import listing, warn
 from glmcred.errors import ModelWarning
-from glmcred.formula.factors import Categorical
+from glmcred.formula.factors import MISSING_LEVEL, Categorical
+from glmcred.table.levels import natural_key
 from glmcred.table.table import Table
-
-_NUMBER = re.compile(r"(?:^-)?\d+(?:,\d{3})*(?:[.,]\d+)?")
-_THOUSANDS = re.compile(r",(?=\d{3})")
 
 
 def rising_levels(factor: Categorical, table: Table) -> list[str]:
-    """The levels from first to last. A joined level whose parts lie apart has no place."""
+    """The levels from first to last.
+
+    The level of missing values has no place, nor has a joined level whose parts lie apart.
+    """
     if re.search(r"\blevels\s*=", factor.name):
-        return factor.levels
-    values = list(factor.values(table).levels)
+        return [level for level in factor.levels if level != MISSING_LEVEL]
+    values = [value for value in factor.values(table).levels if value != MISSING_LEVEL]
     # Text that is in alphabetical order was given no order of its own.
     by_name = factor.edges is None and values == sorted(values) and values != ["False", "True"]
     if by_name:
-        values.sort(key=_natural)
+        values.sort(key=natural_key)
     known = set(factor.levels)
     joined = (factor.merged.get(value, value) for value in values)
     runs = Counter(level for level, _ in groupby(level for level in joined if level in known))
@@ -46,11 +47,3 @@ def rising_levels(factor: Categorical, table: Table) -> list[str]:
 
 def _letters(text: str) -> str:
     return "".join(filter(str.isalpha, text)).casefold()
-
-
-def _natural(level: str) -> tuple[str, list[float], int, list[float]]:
-    """BM2 comes before BM10, and <5 before 5-9 before >9."""
-    lead = _NUMBER.split(level, maxsplit=1)[0]
-    numbers = [float(_THOUSANDS.sub("", n).replace(",", ".")) for n in _NUMBER.findall(level)]
-    side = any(sign in lead for sign in ">≥") - any(sign in lead for sign in "<≤")
-    return _letters(lead), numbers[:1], side, numbers[1:]

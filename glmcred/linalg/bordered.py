@@ -33,16 +33,14 @@ class Bordered:
     @classmethod
     def within(cls, matrix: Floats) -> Bordered | None:
         """A large symmetric matrix in this form, if most of its columns make a diagonal block."""
-        if len(matrix) < WIDE:
+        if len(matrix) < 3 * WIDE:  # The search would cost more than it saves.
             return None
         filled = matrix != 0
         counts = np.count_nonzero(filled, axis=1)
         chosen = counts <= len(matrix) // 2
         # Of two sparse columns that meet, the fuller goes to the border.
-        rank = np.argsort(np.argsort(counts, kind="stable"))
-        meeting = np.flatnonzero(chosen & (counts - filled[:, ~chosen].sum(axis=1) > 1))
-        for column in meeting[np.argsort(rank[meeting])]:
-            chosen[column] = not np.any(filled[column] & chosen & (rank < rank[column]))
+        rank = np.argsort(np.argsort(counts, kind="stable")).astype(np.int32)
+        chosen &= ~np.any(filled & chosen & (rank < rank[:, None]), axis=1)
         wide, rest = np.flatnonzero(chosen), np.flatnonzero(~chosen)
         if len(wide) < len(rest):
             return None

@@ -39,11 +39,11 @@ def test_levels_without_claims_are_flagged_and_the_others_fitted():
 
 def test_the_diagonal_block_is_found_in_a_dense_matrix():
     rng = np.random.default_rng(1)
-    levels, rare = np.eye(300)[np.arange(900) % 300], np.arange(900)[:, None] < 20
-    columns = np.hstack([rng.normal(size=(900, 3)), rare, levels])[:, rng.permutation(304)]
-    matrix, right = columns.T @ columns, rng.normal(size=304)
+    levels, rare = np.eye(600)[np.arange(900) % 600], np.arange(900)[:, None] < 20
+    columns = np.hstack([rng.normal(size=(900, 3)), rare, levels])[:, rng.permutation(604)]
+    matrix, right = columns.T @ columns, rng.normal(size=604)
     bordered = Bordered.within(matrix)
-    assert len(bordered.wide) == 300
+    assert len(bordered.wide) == 600
     np.testing.assert_array_equal(bordered.dense(), matrix)
     np.testing.assert_allclose(bordered.solve(right), np.linalg.solve(matrix, right))
     np.testing.assert_allclose(bordered.inverse(), np.linalg.inv(matrix), atol=1e-12)

@@ -97,3 +97,11 @@ def test_what_is_still_an_error(terms, message):
 def test_a_gap_that_the_data_lacked_has_no_price():
     with pytest.raises(DataError, match="Column 'trailer' is missing"):
         fit("I(trailer + power)").predict({"trailer": None, "power": 80})
+
+
+def test_an_order_of_levels_leaves_the_missing_level_free():
+    data = {"power": ["P2", "P10", "P9", None], "claims": [20, 30, 40, 5]}
+    result = glmcred.fit(
+        "claims ~ power", data, family="poisson", missing="level", constraints=["increasing(power)"]
+    )
+    np.testing.assert_allclose(result.predict(data), [20, 35, 35, 5], rtol=1e-6)
