@@ -82,15 +82,13 @@ def _spelt(argument):
 
 def surface():
     """For each name its arguments, and for each command its flags."""
-    import typer.main
-
     from glmcred.cli.app import make_app
 
     found = {}
     for name, thing in public().items():
         function = function_of(name, thing)
         found[name] = " ".join(map(_spelt, arguments(function))) if function else ""
-    commands = {"$ glmcred": typer.main.get_command(make_app())}
+    commands = {"$ glmcred": make_app()}
     while commands:
         name, command = commands.popitem()
         commands |= {

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -167,11 +168,12 @@ def solve(plan: Plan, portfolio: Portfolio, *, prices_only: bool = False) -> Fit
     """
     method, rows = choose_method(plan), portfolio.observations.rows
     problem, rules = make_problem(plan, portfolio)
+    problem = replace(problem, prices_only=prices_only)
     check_residual(problem.regression)
     logger.info("Fitting %s to %s rows (%s)", plan.options.family.name, f"{rows:,}", method.name)
     try:
         with one_thread(), reusing_memory(len(portfolio.observations)):
-            return Fit(Fitted(problem, method, method.estimate(problem), prices_only), rules)
+            return Fit(Fitted(problem, method, method.estimate(problem)), rules)
     except np.linalg.LinAlgError as error:
         raise ModelError(
             "The model's equations are singular. Look for nearly aliased columns, levels with no "

@@ -35,6 +35,7 @@ from glmcred.tariff.scoring import Rule
 
 if TYPE_CHECKING:
     from glmcred.fitting.refit import Refit
+    from glmcred.portfolio.extracts import PreparedBook
 
 Residual = Literal["response", "pearson", "deviance", "quantile"]
 
@@ -225,18 +226,19 @@ class Fit(Estimates):
 
         return summarise(self)
 
-    def to_html(self, path: PathLike | None = None) -> str:
+    def to_html(self, path: PathLike | None = None, *, book: PreparedBook | None = None) -> str:
         """Make the report, as one page that needs no other file.
 
         Args:
             path: Where to write it, if anywhere.
+            book: The result of `prepare` that the rows came from, to add its reconciliation.
 
         Returns:
             The page's HTML.
         """
         from glmcred.report.html import fit_report
 
-        return fit_report(self, path)
+        return fit_report(self, path, book=book)
 
     def to_statsmodels(self) -> Any:
         """Hand the fit to statsmodels.

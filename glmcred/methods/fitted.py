@@ -29,8 +29,10 @@ class Fitted:
     problem: Problem
     method: Method
     solution: Solution
-    prices_only: bool = False
-    """Whether the notes and the corrected standard errors may be spared."""
+
+    @property
+    def prices_only(self) -> bool:
+        return self.problem.prices_only
 
     @property
     def plan(self) -> Plan:

@@ -40,6 +40,8 @@ class Problem:
     """What looked like a slip in the options, though it did not stop the fit."""
     smooths: Sequence[Smooth] = ()
     """Their coefficients follow the design's in `regression.restrictions`."""
+    prices_only: bool = False
+    """Whether, as in a fold, the notes and standard errors may be spared."""
 
     @property
     def terms(self) -> list[RandomTerm]:

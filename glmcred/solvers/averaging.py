@@ -20,7 +20,6 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from glmcred._arrays import Floats, Ints
 
@@ -101,12 +100,12 @@ class Tree:
     def __init__(self, sizes: Sequence[int], parents: Sequence[Ints]) -> None:
         """`parents` has, for each tier below the top, each node's place in the tier above."""
         self.parents = [np.zeros(sizes[0], np.intp), *parents]
-        self.sums = [
-            sparse.csc_array(
-                (np.ones(len(parent)), parent, np.arange(len(parent) + 1)), (above, len(parent))
-            )
-            for parent, above in zip(self.parents, [1, *sizes], strict=False)
+        self.orders = [np.argsort(parent, kind="stable") for parent in self.parents]
+        self.starts = [
+            np.searchsorted(parent[order], np.arange(above))
+            for parent, order, above in zip(self.parents, self.orders, [1, *sizes], strict=False)
         ]
+        """For each tier, its nodes in the order of their parents, and where each parent's start."""
         self.ranges = [(0.0, 3 * PRIOR_MEAN)] * len(sizes)
 
     def posterior(self, leaves: LeafMeans) -> GridPosterior:
@@ -160,8 +159,9 @@ class Tree:
 
     def _raised(self, tier: int, values: Floats) -> Floats:
         """Sum the last axis from a tier's nodes to their parents."""
-        sums = self.sums[tier] @ values.reshape(-1, values.shape[-1]).T
-        return np.asarray(sums).T.reshape(*values.shape[:-1], -1)
+        if np.any(np.diff(self.orders[tier]) < 0):
+            values = values.take(self.orders[tier], axis=-1)
+        return np.add.reduceat(values, self.starts[tier], axis=-1)
 
     def _on_grid(self, leaves: LeafMeans) -> GridPosterior:
         points, masses = _quadrature(_POINTS.get(len(self.ranges), 4))
