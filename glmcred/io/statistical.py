@@ -16,6 +16,7 @@ from glmcred.io.decoding import as_utf8
 from glmcred.io.sources import both_spellings
 from glmcred.io.workbook import named_sheet
 from glmcred.table.columns import widened
+from glmcred.table.labelled import Labelled
 from glmcred.table.levels import label
 
 _RECORD = 80  # the bytes in a line of a transport file
@@ -98,7 +99,7 @@ def _with_pyreadstat(function: str, content: bytes, encoding: str | None, need: 
 
 
 def read_stata(content: bytes, name: str, encoding: str | None, notes: list[str]) -> Any:
-    """A dta file, with its value labels as levels."""
+    """The columns of a dta file by name, with its value labels as levels."""
     with pd.read_stata(io.BytesIO(content), iterator=True, convert_categoricals=False) as reader:
         frame = reader.read()
         labels = reader.value_labels()
@@ -112,13 +113,15 @@ def read_stata(content: bytes, name: str, encoding: str | None, notes: list[str]
         decode = _from_code_page(texts, name, encoding, notes)
         for column in worded:
             frame[column] = frame[column].map(decode, na_action="ignore")
-    for column, label_set, shown in zip(list(frame.columns), label_sets, formats, strict=True):
-        if label_set in labels and frame[column].dtype.kind in "fiu":
+    columns = {}
+    for (title, column), label_set, shown in zip(frame.items(), label_sets, formats, strict=True):
+        if label_set in labels and column.dtype.kind in "fiu":
             names = {code: decode(text) for code, text in labels[label_set].items()}
-            frame[column] = _labelled(widened(frame[column].to_numpy()), names)
-        elif shown.startswith("%ty") and frame[column].dtype.kind == "M":
-            frame[column] = frame[column].dt.year
-    return frame.rename(columns=decode)
+            columns[decode(title)] = Labelled(widened(column.to_numpy()), _distinct(names))
+        else:
+            years = shown.startswith("%ty") and column.dtype.kind == "M"
+            columns[decode(title)] = column.dt.year if years else column
+    return columns
 
 
 def _from_code_page(
@@ -132,17 +135,10 @@ def _from_code_page(
     return lambda text: right.get(text, text)
 
 
-def _labelled(values: Any, names: dict[int, str]) -> Any:
-    """Codes as their labels, in the codes' order. Two codes with one label stay two levels."""
+def _distinct(names: dict[int, str]) -> dict[int, str]:
+    """Two codes with one label stay two levels."""
     repeats = Counter(names.values())
-    names = {
+    return {
         code: text if repeats[text] == 1 else f"{text} ({label(code)})"
         for code, text in names.items()
     }
-    codes, distinct = pd.factorize(values, sort=True)
-    levels = [names.get(value, value) for value in distinct.tolist()]
-    if not any(isinstance(level, str) for level in levels):
-        return values
-    labelled = pd.Categorical.from_codes(codes, pd.Index(levels, dtype=object))
-    # Ages with 99 labelled "unknown" are numbers with a stray word, not a factor.
-    return labelled if all(isinstance(level, str) for level in levels) else labelled.astype(object)

@@ -29,6 +29,7 @@ _WORDS = (
 _WORDS_ALONE = "all|sum|mean|count|ensemble"  # "All risks" and "Sum insured" are no labels
 _UNSPACED_WORDS = "[合总總小共][计計]|总和|總和|汇总|匯總|平均|합계|총계"
 _LABEL = rf"(?i)(?:^|[^\pL])(?:{_WORDS})(?:$|[^\pL])|^\PL*(?:{_WORDS_ALONE})\PL*$|{_UNSPACED_WORDS}"
+_WRITE_OFF = r"(?i)total\W*(?:loss|theft|damage)|(?:perte|p[eé]rdida|siniestro|vol)\W*total"
 _MOST_AT_FOOT = 5  # such as a total, an average and a count
 
 # Signs are weighed in points. A point is roughly a tenfold drop in the odds of a coincidence.
@@ -141,7 +142,7 @@ def _at_edge(grid: Grid, edge: int, notation: Notation) -> tuple[Ints, bool]:
 def _weigh(grid: Grid, row: int, notation: Notation) -> _Evidence:
     evidence = _Evidence(len(grid.columns))
     cells = grid.row(row)
-    labelled = matches(pa.array(cells, pa.string()), _LABEL)
+    labelled = _are_labels(pa.array(cells, pa.string()))
     for at, (column, cell) in enumerate(zip(grid.columns, cells, strict=True)):
         others = column[1:] if row == 0 else column[:-1]
         sample = others[:SAMPLE] if row == 0 else others[max(len(others) - SAMPLE, 0) :]
@@ -261,9 +262,13 @@ def _references(column: Any, rows: Ints, notation: Notation) -> Bools:
     sample, cells = column[:SAMPLE].drop_null(), column.take(rows)
     if len(sample.unique()) < len(sample):
         return np.zeros(len(rows), dtype=bool)
-    return matches(cells, "[0-9]") & ~matches(cells, _LABEL) & np.isnan(_values(cells, notation))
+    return matches(cells, "[0-9]") & ~_are_labels(cells) & np.isnan(_values(cells, notation))
 
 
 def _labelled(column: Any) -> Ints:
     coded = column.fill_null("").dictionary_encode().combine_chunks()
-    return np.flatnonzero(matches(coded.dictionary, _LABEL)[coded.indices.to_numpy()])
+    return np.flatnonzero(_are_labels(coded.dictionary)[coded.indices.to_numpy()])
+
+
+def _are_labels(texts: Any) -> Bools:
+    return matches(texts, _LABEL) & ~matches(texts, _WRITE_OFF)

@@ -45,11 +45,13 @@ def read_typed(
             f"{name} cannot be read as a {form} file; it may be damaged or cut short ({error})."
             + advice
         ) from error
-    origin = Origin(pd.RangeIndex(1, len(frame) + 1), "row", name)
-    if isinstance(frame, pa.Table):
-        names, arrays = frame.column_names, frame.columns
-    else:
-        names, arrays = frame.columns, [column for _, column in frame.items()]
+    pairs = list(
+        zip(frame.column_names, frame.columns, strict=True)
+        if isinstance(frame, pa.Table)
+        else frame.items()
+    )
+    names, arrays = [title for title, _ in pairs], [array for _, array in pairs]
+    origin = Origin(pd.RangeIndex(1, 1 + max(map(len, arrays), default=0)), "row", name)
     return from_arrays(names, arrays, origin, notes=notes)
 
 

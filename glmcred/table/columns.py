@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 
 from glmcred._arrays import Bools, Floats, Ints
 from glmcred.errors import DataError
-from glmcred.table.dates import days_of_numbers
+from glmcred.table.dates import day_text, days_of_numbers
 from glmcred.table.levels import Labels, drop_unused, label, relabel
 from glmcred.table.notation import Notation
 from glmcred.table.origin import Origin
@@ -113,8 +113,12 @@ class Column(ABC):
 
     def labels_among(self, known: Collection[str]) -> Labels:
         """The levels, each in the spelling of the `known` level that means the same, if any."""
-        codes, levels = self.narrow_labels
-        names = respell(levels, known, self.context.reading)
+        (codes, levels), reading = self.narrow_labels, self.context.reading
+        if reading and reading.kind == "date" and self.kind == "number":  # such as 20240131
+            days = days_of_numbers(np.array(levels, dtype=np.float64))
+            pairs = zip(levels, days, strict=True)
+            levels = tuple(level if np.isnan(day) else day_text(day) for level, day in pairs)
+        names = respell(levels, known, reading)
         return relabel(codes, names, list(dict.fromkeys(names)))
 
     @abstractmethod

@@ -160,19 +160,20 @@ def moments(texts: Sequence[str], day_first: bool | None) -> list[str | None]:
     dates = parse_dates(texts, recorded=day_first)
     found: list[str | None] = [None] * len(texts)
     for at in np.flatnonzero(dates.distinctive & ~np.isnan(dates.days)).tolist():
-        seconds = _seconds(texts[at])
-        found[at] = day_text(dates.days[at]) + (f" +{seconds}s" if seconds else "")
+        found[at] = day_text(dates.days[at]) + time_of(texts[at])
     return found
 
 
-def _seconds(text: str) -> float:
+def time_of(text: str) -> str:
+    """The time at the end of a text, as a timestamp's level ends. Empty if it is midnight."""
     time = re.search(_TIME, text.strip())
     if not time:
-        return 0.0
+        return ""
     hour, half = int(time["hour"]), (time["noon"] or time["half"] or "")[:1].upper()
     if half:
         hour = hour % 12 + 12 * (half in "P下")
-    return 3600 * hour + 60 * int(time["minute"]) + float((time["second"] or "0").replace(",", "."))
+    second = f"{float((time['second'] or '0').replace(',', '.')):09.6f}".removesuffix(".000000")
+    return f" {hour:02}:{time['minute']}:{second}".removesuffix(" 00:00:00")
 
 
 def _written(text: str) -> WrittenDate:

@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 from glmcred.errors import DataError
 from glmcred.table.arrow_text import TextColumn
 from glmcred.table.columns import Column, Context, DateColumn, NumberColumn
+from glmcred.table.labelled import Labelled, LabelledColumn
 from glmcred.table.levels import BOOLEAN_TYPES, drop_unused
 from glmcred.table.text_columns import CodedColumn
 
@@ -38,6 +39,8 @@ def as_column(array: Any, context: Context) -> Column:
     """Wrap a one-dimensional array, without copying its numbers."""
     if isinstance(array, Doubtful):
         return as_column(array.array, replace(context, caveat=array.caveat))
+    if isinstance(array, Labelled):
+        return LabelledColumn(array, context)
     if is_polars(array):
         # Only an Enum has an order of its own; a Categorical's is that of first sight.
         return _from_arrow(array.to_arrow(), context, ordered=str(array.dtype).startswith("Enum"))

@@ -105,7 +105,9 @@ def display_order(levels: Sequence[str]) -> list[int]:
     Levels that are not in alphabetical order were given an order of their own, which is kept.
     """
     positions = list(range(len(levels)))
-    if list(levels) == sorted(levels):
+    # Codes of one length, such as postcodes, are in order already, and there may be thousands.
+    codes = len(set(map(len, levels))) == 1 and "".join(levels).isalnum() and min(levels) < ":"
+    if not codes and list(levels) == sorted(levels):
         positions.sort(key=lambda at: natural_key(levels[at]))
     return positions
 

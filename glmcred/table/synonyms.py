@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from glmcred.table.dates import MAY_BE_DATE, moments, parse_dates
 from glmcred.table.levels import label
-from glmcred.table.notation import Notation, parse
+from glmcred.table.notation import Notation, parse, same_currency
 from glmcred.table.reading import Reading
 
 _PLAIN = re.compile(r"-?(?:0|[1-9][0-9]*)(?:\.[0-9]+)?")
@@ -24,28 +24,30 @@ Meaning = tuple[str, str]
 def respell(names: Sequence[str], known: Collection[str], reading: Reading | None) -> list[str]:
     """Each name, or else the one `known` level that means the same."""
     new = [name for name in names if name and name not in known]
-    meanings = meanings_of(new, reading) if len(new) <= len(known) else None
-    if not new or meanings == {}:
-        return list(names)
-    levels = list(known)
-    if reading is None:
-        dated = [level for level in levels if _DATED.search(level)]
+    # Digits alone mean only themselves, and most of a large factor's levels are such codes.
+    written = [level for level in known if not level.isdecimal()] if new else []
+    if reading is None and written:
+        dated = [level for level in written if _DATED.search(level)]
         reading = Reading(kind="text", day_first=parse_dates(dated).day_first)
     candidates: dict[str, list[tuple[str, str]]] = {}
-    for level, (value, currency) in meanings_of(levels, reading).items():
-        candidates.setdefault(value, []).append((level, currency))
-        if len(value) > 16 and "." in value and _PLAIN.fullmatch(value):
-            # Tariffs of format 1 have 1.1% as 0.011000000000000001.
-            rounded = label(float(f"{float(value):.15g}"))
-            candidates.setdefault(rounded, []).extend([(level, currency)] * (rounded != value))
+    if len(written) < len(new) or meanings_of(new, reading):
+        for level, (value, currency) in meanings_of(written, reading).items():
+            candidates.setdefault(value, []).append((level, currency))
+            if len(value) > 16 and "." in value and _PLAIN.fullmatch(value):
+                # Tariffs of format 1 have 1.1% as 0.011000000000000001.
+                rounded = label(float(f"{float(value):.15g}"))
+                candidates.setdefault(rounded, []).extend([(level, currency)] * (rounded != value))
     if not candidates:
-        return list(names)
+        if len(written) == len(known):
+            return list(names)
+        new = [name for name in new if not name.isdecimal()]
     same = {}
-    for name, (value, currency) in (meanings or meanings_of(new, reading)).items():
-        found = [
+    for name, (value, currency) in meanings_of(new, reading).items():
+        found = [value] if value.isdecimal() and value in known else []
+        found += [
             level
             for level, other in candidates.get(value, ())
-            if currency == other or not (currency and other)
+            if not (currency and other) or same_currency(currency, other)
         ]
         if len(found) == 1:
             same[name] = found[0]

@@ -82,7 +82,7 @@ class Table:
 
     def __repr__(self) -> str:
         source = f" from {self.source}" if self.source else ""
-        return f"<Table of {counted(len(self), 'row')}{source}: {listing(self.columns, 12)}>"
+        return plain(f"<Table of {counted(len(self), 'row')}{source}: {listing(self.columns, 12)}>")
 
     def _repr_html_(self) -> str:
         shown = self.take(np.arange(min(len(self), _SHOWN_ROWS))).to_text_frame()

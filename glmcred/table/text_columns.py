@@ -15,7 +15,15 @@ from glmcred._arrays import Bools, Floats, Ints
 from glmcred._messages import warn
 from glmcred.errors import DataError, DataWarning
 from glmcred.table.columns import Column, Context, NumberColumn, are_fractions, spread
-from glmcred.table.dates import MAY_BE_DATE, Dates, moments, parse_dates, without_times
+from glmcred.table.dates import (
+    MAY_BE_DATE,
+    Dates,
+    day_text,
+    moments,
+    parse_dates,
+    time_of,
+    without_times,
+)
 from glmcred.table.faults import (
     Fault,
     ambiguous_mark,
@@ -328,6 +336,9 @@ class CodedColumn(Column):
         return self._labelled(self._names)
 
     def labels_among(self, known: Collection[str]) -> Labels:
+        reading = self.context.reading
+        if reading and reading.kind == "date":
+            return self._labelled(respell(self._known_days(known, reading), known, reading))
         if all(name in known for name in self._names):
             return self.narrow_labels
         # Alone in a file, 5% and NA are a number and a gap, though among words they were levels.
@@ -336,6 +347,17 @@ class CodedColumn(Column):
             for name, written in zip(self._names, self._written, strict=True)
         ]
         return self._labelled(respell(names, known, self.context.reading))
+
+    def _known_days(self, known: Collection[str], reading: Reading) -> list[str]:
+        """A date that is not spelt as a known level is put in ISO form, and must be clear."""
+        dates, names = self._parsed_dates, list(self._names)
+        reordered = self.context.day_first not in (None, reading.day_first)
+        other = np.array([reordered or name not in known for name in names], dtype=bool)
+        self._refused([(bad & other, text) for bad, text in date_faults(dates, self.context)[1:]])
+        for at in np.flatnonzero(other & ~dates.words).tolist():
+            day = dates.days[at]
+            names[at] = "" if np.isnan(day) else day_text(day) + time_of(names[at])
+        return names
 
     def _labelled(self, names: list[str]) -> Labels:
         levels = [name for name in dict.fromkeys(names) if name]

@@ -159,3 +159,18 @@ def test_rows_deleted_in_sas_are_left_out(shared_data, monkeypatch):
     monkeypatch.setitem(sys.modules, "pyreadstat", None)
     with pytest.raises(DataError, match=r"deleted row.*pip install pyreadstat"):
         read(path)
+
+
+def test_a_labelled_stata_column_is_still_its_numbers(tmp_path):
+    frame = pd.DataFrame({"claimed": [0, 1, 0], "claims": [0, 2, 0], "age": [30, 99, 40]})
+    labels = {"claimed": {0: "No", 1: "Yes"}, "claims": {0: "None"}, "age": {99: "unknown"}}
+    frame.to_stata(tmp_path / "a.dta", value_labels=labels)
+    table = read(tmp_path / "a.dta")
+    assert [table.numbers(name).tolist() for name in ("claimed", "claims")] == [
+        [0, 1, 0],
+        [0, 2, 0],
+    ]
+    with pytest.warns(DataWarning, match=r"'unknown' in row 2.*its code, 99"):
+        table.numbers("age")
+    assert table.labels_among("claimed", {"0", "1"}).levels == ("0", "1")
+    assert table.labels_among("claimed", {"Yes"}).levels == ("No", "Yes")

@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 
 import glmcred
 from glmcred.errors import DataError, DataWarning
+from glmcred.io.data import as_table
 from tests.io.forms import from_text
 
 # The training file's own spellings, with the values that they stand for.
@@ -111,3 +112,15 @@ def test_a_lenient_reading_loses_only_the_cells_at_fault():
     readings = from_text("n,x\n1,€12500").readings(["x"])
     quotes = from_text("n;x\n1;2,5\n2;7.5\n3;soon\n4;£3\n5;EUR 4").read_as(readings, lenient=True)
     np.testing.assert_array_equal(quotes.numbers("x"), [2.5, 7.5, np.nan, np.nan, 4])
+
+
+def test_a_date_finds_its_level_however_it_is_written():
+    training = from_text("n,x\n1,01/02/2024\n2,25/03/2024\n3,02/01/2024")
+    known = training.labels("x").levels
+    quotes = [from_text(f"n,x\n1,{cell}") for cell in ("1.2.2024", "1 Feb 2024", 20240201)]
+    quotes += [from_text("n,x\n1,02/01/2024", day_first=False), as_table({"x": 20240201})]
+    for table in quotes:
+        found = table.read_as(training.readings(["x"])).labels_among("x", known)
+        assert found.levels == ("01/02/2024",)
+    with pytest.raises(DataError, match="day or the month"):
+        as_quotes("n,x\n1,2024-02-01", "n,x\n1,01/02/2024").labels_among("x", ["2024-02-01"])

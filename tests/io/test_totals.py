@@ -92,6 +92,7 @@ def test_a_sum_that_could_be_chance_is_kept_aloud(text):
 CLAIMS = [812.4, 1530.25, 96.1, 2210.0, 640.75, 1875.5]
 RECORDS = {
     "numbered": "quote,cover,area\n1,Liability,Town\n2,Partial,City\n3,Total,Rural\n",
+    "write-off": "peril,paid,reserve\nTPL,100,10\nTPL,200,20\nFire,300,30\nTotal loss,600,60",
     "two covers": "cover,age,power,bm,seats\nPartial,30,80,5,4\nTotal,30,80,5,4\n",
     "few answers": "quote,cover,age,mail,phone,broker\nQ1,Partial,30,a,b,c\nQ2,Total,30,,,\n",
     "sum of ones": "bm,age,area\n"
