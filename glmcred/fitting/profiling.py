@@ -15,6 +15,7 @@ from glmcred.table.table import Table
 from glmcred.tariff.curves import Curve
 from glmcred.tariff.entries import variable_of
 from glmcred.tariff.model import Model, Profile
+from glmcred.tariff.typical import as_dates, from_dates
 
 _MOST_VALUES = 250
 """A number with more values than this is shown at quantiles and round values."""
@@ -59,6 +60,9 @@ def profile(name: str, values: Floats, sums: list[Floats]) -> Profile:
         inner = _round(np.concatenate([quantiles, np.linspace(low, high, _STEPS + 1)]), quantiles)
         typical = _round(np.array([typical]), quantiles).clip(low, high)[0]
         points = np.unique([low, *inner[(low < inner) & (inner < high)], typical, high])
+        if dated := as_dates(name, np.append(points, typical)):  # Whole days, to be shown as dates.
+            points = from_dates(name, *dated)
+            typical, points = points[-1], np.unique(points)
         nearest = np.searchsorted((points[1:] + points[:-1]) / 2, distinct)
         sums = [group_sum(nearest, each, len(points)) for each in sums]
     volume, divisor = sums[0], np.where(sums[0] > 0, sums[0], 1.0)

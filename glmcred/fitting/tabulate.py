@@ -120,7 +120,7 @@ def tabulate(
                 volume=float(sums[0].sum()),
                 actual=float(sums[1].sum()),
                 expected=float(sums[2].sum()),
-                fingerprint=_fingerprint(problem),
+                fingerprint="" if fitted.prices_only else _fingerprint(problem),
             )
         ],
         converged=converged,
@@ -139,6 +139,8 @@ def tabulate(
     ]
     readings = table.readings(filter(table.has, [*columns_read(model), *volumes]))
     model = msgspec.structs.replace(model, readings=readings)
+    if fitted.prices_only:
+        return model
     return in_reading_order(with_profiles(model, table, sums, problem.design, estimates[0][2]))
 
 

@@ -36,7 +36,6 @@ from glmcred.tariff import (
 from glmcred.tariff.adjust import balanced, check_loss_ratio, need_rates
 from glmcred.tariff.differences import differences
 from glmcred.tariff.edits import Edits
-from glmcred.tariff.entries import as_typed
 from glmcred.tariff.explanation import explanation
 from glmcred.tariff.grouping import grouped
 from glmcred.tariff.model import Model, Part, Term
@@ -195,7 +194,8 @@ class Tariff:
     @property
     def curves(self) -> dict[str, pd.DataFrame]:
         """The curve of each number, by its column; see `curve`."""
-        found = {as_typed(name): self.curve(name) for name in curves.curve_columns(self._model)}
+        own = map(self.curve, curves.curve_columns(self._model))
+        found = {str(frame.index.names[-1]): frame for frame in own}
         for name, peril in self.perils.items():
             found |= {f"{name}: {column}": curve for column, curve in peril.curves.items()}
         return found
@@ -220,7 +220,7 @@ class Tariff:
         column: str,
         *,
         at: ArrayLike | None = None,
-        base: float | None = None,
+        base: float | str | None = None,
         alpha: float = 0.05,
     ) -> pd.DataFrame:
         """Show the relativity at each value of a number, from all the terms in that number alone.
@@ -228,6 +228,7 @@ class Tariff:
         Args:
             column: The column, or the name of one of its terms.
             at: The values to show. By default those in the data, or about 100 if there are many.
+                For a curve in a date, these and `base` are dates, such as "2027-07-01".
             base: The value whose relativity is 1. By default that of `typical_policy`.
             alpha: The chance that an interval misses, 0.05 for 95% intervals.
 

@@ -25,6 +25,7 @@ from glmcred.tariff.entries import columns_read, pruned, taken, with_term
 from glmcred.tariff.history import recorded
 from glmcred.tariff.model import EffectColumn, Model, Term
 from glmcred.tariff.naming import find_peril, find_term, matching_terms, named_terms, term_columns
+from glmcred.tariff.typical import as_dates
 
 Edits = Mapping[str, float | Mapping[Any, float]]
 """New relativities: {"area[City]": 1.25}, or {"area": {"City": 1.25}}."""
@@ -156,6 +157,10 @@ def _stretch(curve: Curve, text: str, effect: float) -> Model:
     if band is None or not band.start < band.stop(band.decimals):
         raise ModelError(
             f"Give the stretch of {variable} as 18-24, 70+, <25 or [25, 50), not {text!r}."
+        )
+    if as_dates(variable, np.zeros(1)):
+        raise ModelError(
+            "A curve in a date cannot be edited. Fit bands of the date, and edit those."
         )
     if curve.by:
         raise ModelError(

@@ -174,7 +174,6 @@ class Quotes:
             )
             if quotes:
                 cost[rows] = quotes.rates()
-                self.unpriced[rows] |= quotes.unpriced
             found.append((rows, quotes, cost))
         return found
 

@@ -6,6 +6,7 @@ import ast
 import math
 from collections.abc import Mapping
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from msgspec.structs import replace
@@ -17,11 +18,22 @@ from glmcred.expressions.nodes import column_name, columns_of
 from glmcred.expressions.syntax import parse_expression
 from glmcred.families.registry import restore_family
 from glmcred.formula.factors import Numeric
+from glmcred.formula.kinds.trend import dates_behind
 from glmcred.table.table import from_frame
 from glmcred.tariff.entries import as_typed, places, variable_of
 from glmcred.tariff.model import Model, Part, Profile, Term
 
 _POINTS = 21
+
+
+def as_dates(variable: str, values: Floats) -> tuple[str, list[str]] | None:
+    """If a variable is a date, or a trend in one: the column, and the date of each value."""
+    return dates_behind(parse_expression(variable), values) if "date(" in variable else None
+
+
+def from_dates(variable: str, column: str, dates: Any) -> Floats:
+    """The reverse of `as_dates`."""
+    return numbers(parse_expression(variable), from_frame({column: dates}))
 
 
 def profiles(model: Model) -> dict[str, Profile]:
@@ -149,7 +161,9 @@ def typical_policy(model: Model) -> dict[str, str | float]:
         node = parse_expression(factor.expression)
         if factor.name in used and not set(columns_of(node)) <= set(policy.values):
             found[column_name(node) or factor.name] = policy.levels(factor.name)[0]
-    found |= {as_typed(name): float(rows[0]) for name, rows in policy.values.items()}
+    for name, rows in policy.values.items():
+        dated = as_dates(name, rows)
+        found |= {dated[0]: dated[1][0]} if dated else {as_typed(name): float(rows[0])}
     own = {peril.name: typical_policy(peril.model) for peril in model.perils}
     for peril, values in own.items():
         for name, value in values.items():

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from html import escape
+from typing import Any
 
+import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
 from glmcred._messages import counted, listing
 from glmcred.errors import ModelError
@@ -18,11 +19,10 @@ from glmcred.tariff.curves import (
     grid_table,
     numbers_of,
 )
-from glmcred.tariff.entries import as_typed
 from glmcred.tariff.model import Model
 from glmcred.tariff.naming import find_peril, find_term, matching_terms, named_terms
 from glmcred.tariff.tables import term_table
-from glmcred.tariff.typical import typical_policy, typical_rate
+from glmcred.tariff.typical import as_dates, from_dates, typical_policy, typical_rate
 
 _ROWS = 14
 
@@ -59,13 +59,18 @@ def named_table(model: Model, name: str, alpha: float) -> pd.DataFrame:
     return term_table(model, part, term, alpha)
 
 
-def named_curve(
-    model: Model, name: str, at: ArrayLike | None, base: float | None, alpha: float
-) -> pd.DataFrame:
+def named_curve(model: Model, name: str, at: Any, base: Any, alpha: float) -> pd.DataFrame:
     """The frame of `Tariff.curve`."""
     model, name = owner(model, name)
-    keys = matching_terms(model, name)
-    if len(keys) == 1 and at is None and base is None and not find_curve(model, str(name)):
+    keys, curve = matching_terms(model, name), find_curve(model, str(name))
+    if curve and (dated := as_dates(curve.variable, np.zeros(1))):
+        at, base = (v if v is None else from_dates(curve.variable, dated[0], v) for v in (at, base))
+        frame = curve_table(model, name, at, base, alpha)
+        index = frame.index.to_frame(index=False)
+        _, dates = as_dates(curve.variable, index.pop(index.columns[-1]).to_numpy()) or dated
+        index[dated[0]] = pd.to_datetime(dates)
+        return frame.set_axis(index.set_index(list(index)).index)
+    if len(keys) == 1 and at is None and base is None and not curve:
         term = named_terms(model)[keys[0]][1]
         banded = any(f.edges is not None for f in model.factors if [f.name] == term.factors)
         if banded or (term.smoothing and term.smoothing.kind == "curve"):
@@ -102,7 +107,8 @@ def _sections(model: Model, prefix: str) -> str:
     drawn = {id(term) for column in columns for term in Curve(model, column).terms}
     names = [name for name, (_, term) in named_terms(model).items() if id(term) not in drawn]
     frames = [(name, named_table(model, name, 0.05)) for name in names]
-    frames += [(f"curve of {as_typed(column)}", curve_table(model, column)) for column in columns]
+    curves = [named_curve(model, column, None, None, 0.05) for column in columns]
+    frames += [(f"curve of {curve.index.names[-1]}", curve) for curve in curves]
     parts = [_sections(peril.model, f"{prefix}{peril.name}: ") for peril in model.perils]
     for name, frame in frames:
         idle = [c for c in frame if c == "se" or not frame[c].fillna(0).any()]

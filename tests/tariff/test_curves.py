@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
@@ -10,7 +11,7 @@ from patsy import dmatrix
 
 import glmcred
 from glmcred.errors import ModelError
-from tests.tariff.books import BOOK, frequency, reloaded, risk, same
+from tests.tariff.books import BOOK, frequency, reloaded, risk, same, severity
 
 
 @pytest.mark.parametrize(
@@ -117,3 +118,27 @@ def test_a_file_of_format_1_has_curves_too(name):
             shown = curve.iloc[:, 0].to_numpy()
             assert np.ptp(prices - shown if "effect" in curve else prices / shown) < 1e-9
     assert "<table" in tariff._repr_html_()
+
+
+@pytest.mark.parametrize("term", ["trend(start)", "bs(start, df=4)"])
+def test_a_curve_in_a_date_is_shown_by_date(term):
+    book = BOOK.assign(start=pd.Timestamp("2021-01-01") + pd.to_timedelta(BOOK.index % 900, "D"))
+    tariff = glmcred.fit(f"claims ~ {term}", book, family="poisson", exposure="exposure").tariff
+    curve = tariff.curves["start"]
+    same(tariff.typical_rate * curve.relativity, tariff.predict({"start": curve.index}))
+    same(tariff.predict(tariff.typical_policy), [tariff.typical_rate])
+    dates = ["2021-07-01", "2022-07-01"]
+    prices = tariff.predict({"start": dates})
+    same(tariff.curve("start", at=dates, base=dates[0]).relativity, prices / prices[0])
+
+
+def test_the_typical_policy_has_no_multi_level_factor():
+    tariff = frequency("area + bs(driver_age, df=4) + (1 | make/model)").tariff
+    quote = tariff.typical_policy | {"make": "new", "model": "new"}
+    same(tariff.predict(quote), [tariff.typical_rate])
+
+
+def test_a_products_curve_shows_the_cost_observed():
+    curve = (frequency("bm").tariff * severity("bm").tariff).curve("bm")
+    sums = BOOK.groupby("bm")[["amount", "exposure"]].sum()
+    same(curve.observed, sums.amount / sums.exposure)

@@ -8,6 +8,7 @@ import statsmodels.formula.api as smf
 
 import glmcred
 from glmcred import Tariff
+from glmcred._messages import quietly
 from glmcred.errors import ModelError
 from glmcred.fitting.refit import refit_around
 from tests.tariff.books import BOOK, frequency, reloaded, risk, same
@@ -232,3 +233,21 @@ def test_a_refit_keeps_an_offset_tariff_and_a_control():
         family=sm.families.Poisson(),
     ).fit()
     same(tariff.predict(BOOK), peer.predict(BOOK.assign(year=2023)) * np.exp(offset), 1e-6)
+
+
+def test_a_partial_move_takes_offsets_part_of_the_way_too():
+    tariff = frequency("area + offset(0.1 * bm)").tariff
+    same(
+        tariff.moved_from(Tariff.from_tables(1, {}), 0.25).predict(BOOK),
+        tariff.predict(BOOK) ** 0.25,
+    )
+
+
+def test_a_level_with_no_estimate_is_priced_without_a_warning_once_set():
+    with quietly():
+        book = BOOK.assign(claims=BOOK.claims * (BOOK.area != "City"))
+        tariff = glmcred.fit("claims ~ area", book, family="poisson").tariff
+    same(
+        tariff.edited({"area[City]": 0.5}).predict({"area": ["City"] * 2}),
+        [tariff.base_rate / 2] * 2,
+    )

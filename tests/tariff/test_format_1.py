@@ -11,6 +11,7 @@ from pathlib import Path
 import pytest
 
 import glmcred
+from glmcred.tariff.storage import checksum
 
 FILES = sorted((Path(__file__).parent / "format_1").glob("*.json"))
 QUOTE = {"coverage": "Partial", "fuel": "Petrol", "area": "Suburb", "bm": 4, "year": 2023}
@@ -94,3 +95,18 @@ def test_prices_and_contents_survive(path, tmp_path):
         again, {k: v for k, v in content.items() if k not in ("format_version", "checksum")}
     )
     assert (glmcred.load(tmp_path / "again.json").predict(QUOTES) == tariff.predict(QUOTES)).all()
+
+
+def test_an_old_files_levels_are_shown_as_people_read_them(tmp_path):
+    """Format 1 stored levels in alphabetical order."""
+    text = (Path(__file__).parent / "format_1" / "frequency.json").read_text()
+    content = json.loads(
+        text.replace('"Comprehensive"', '"P10"')
+        .replace('"Liability"', '"P2"')
+        .replace('"Partial"', '"P3"')
+    )
+    body = {k: v for k, v in content.items() if k not in ("format", "format_version", "checksum")}
+    (tmp_path / "old.json").write_text(json.dumps(content | {"checksum": checksum(body)}))
+    tariff, quote = glmcred.load(tmp_path / "old.json"), QUOTES[0] | {"coverage": "P10"}
+    assert tariff.table("coverage").index.tolist() == ["P2", "P3", "P10"]
+    assert tariff.predict(quote) == pytest.approx([price(content, quote)], rel=1e-12)

@@ -187,3 +187,10 @@ def test_every_step_can_be_measured_after_saving(tmp_path):
     steps = reloaded(stages[-1], tmp_path).steps(BOOK)
     same(steps.total, [stage.predict(BOOK).sum() for stage in stages])
     assert steps.description[1].startswith("amount: Loaded by 10%")
+
+
+def test_a_half_is_rounded_up_whatever_its_last_binary_digit():
+    tariff, quotes = by_rate(*(cents / 1000 for cents in range(1005, 2005, 10)))
+    assert tariff.with_premium(rounding=0.01).predict(quotes).tolist() == [
+        c / 100 for c in range(101, 201)
+    ]

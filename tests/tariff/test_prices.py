@@ -163,3 +163,58 @@ def test_where_missing_values_are_levels_a_first_one_is_a_new_level():
         tariff.predict({"area": [None]})
     with pytest.raises(DataError, match="'area' is missing"):
         frequency("area").predict({"area": [None]}, unseen="base")
+
+
+def test_a_product_keeps_what_only_its_severity_knows(tmp_path):
+    """That is its aliasing, its decimal mark, and its level for a missing value."""
+    rows = ["N;A;2,5;100", "N;B;;200", "S;C;1,5;300", "S;D;;400", "N;A;;150", "S;C;2,5;310"]
+    (tmp_path / "claims.csv").write_text(
+        "\n".join(["region;zone;size;amount", *rows, *rows[:5], "N;A;1,5;90"])
+    )
+    (tmp_path / "quotes.csv").write_text('region,zone,size\nN,A,"1,500"\nN,C,"1,500"\nN,A,\n')
+    formula = "amount ~ region + zone + band(size, [2])"
+    with quietly():
+        costs = glmcred.fit(
+            formula, tmp_path / "claims.csv", family="gamma", missing="level"
+        ).tariff
+        product = glmcred.fit("n ~ 1", {"n": [5, 7]}, family="poisson").tariff * costs
+    wanted = 6 * costs.predict({"region": "N", "zone": "A", "size": [1.5, None]})
+    same(
+        product.predict(tmp_path / "quotes.csv", unseen="nan"), [wanted[0], np.nan, wanted[1]], 1e-7
+    )
+
+
+def test_a_product_joins_the_bands_of_a_number_that_may_be_missing(tmp_path):
+    book = BOOK.assign(power=BOOK.power.mask(BOOK.index % 4 == 0))
+    counts = quiet_tariff("claims ~ band(power, [70])", book, missing="level")
+    costs = quiet_tariff(
+        "amount ~ band(power, [90])", book, family="gamma", exposure="claims", missing="level"
+    )
+    same(
+        reloaded(counts * costs, tmp_path).predict(book), counts.predict(book) * costs.predict(book)
+    )
+
+
+def test_a_value_that_the_callers_rule_supplies_is_not_then_refused():
+    tariff = quiet_tariff("claims ~ region + zone", ZONES)  # Its base zone, B, is in the north.
+    assert np.isfinite(tariff.predict({"region": ["S"], "zone": [None]}, missing="base")).all()
+
+
+def test_new_levels_keep_their_mean_through_later_steps(panel):
+    tariff = glmcred.fit("claims ~ x + (1 | top/g)", panel, method="laplace", **POISSON).tariff
+    new = {"top": ["new", *map(str, range(12))], "g": "new", "x": 0.5}
+    prices = tariff.predict(new)
+    same(tariff.moved_from(Tariff.from_tables(1, {})).predict(new), np.sqrt(prices))
+    grouped = tariff.with_groups("g", 8)
+    charged = (
+        grouped.table("g").combined.unique()
+        * grouped.base_rate
+        * tariff.table("x").relativity.item() ** 0.5
+    )
+    nearest = charged[np.abs(np.log(charged / prices[1:, None])).argmin(axis=1)]
+    same(grouped.predict(new)[1:], nearest)
+    sloped = glmcred.fit("claims ~ x + (1 + x | g)", panel, **POISSON).tariff
+    same(
+        Tariff(controlled(model_of(sloped), {"x": 0.5})).predict({"g": "new"}),
+        sloped.predict(new)[:1],
+    )
