@@ -52,7 +52,7 @@ class Lookalikes:
         """False only if the level is plainly none of the known ones."""
         if folded(level).lstrip("0") in self._spellings:
             return True
-        if re.search(MAY_BE_DATE, level):
+        if re.search(MAY_BE_DATE, level) or (self._reading and self._reading.kind == "date"):
             return True
         meanings = meanings_of([level], self._reading).values()
         return any(value in self._meanings or "." in value for value, _ in meanings)

@@ -29,12 +29,12 @@ class Ledger:
 
     def cover_now(self, step: str, **totals: float) -> None:
         """Record a step by the rows, exposure and premium that are left after it."""
-        changes = {
-            name: total - sum(line[name] for line in self.cover.values())
-            for name, total in totals.items()
-        }
-        # Sums of the same figures in another order differ in their last digits.
-        if step == OPENING or any(abs(changes[n]) > 1e-12 * abs(totals[n]) for n in totals):
+        changes = {}
+        for name, total in totals.items():
+            change = total - sum(line[name] for line in self.cover.values())
+            # Sums of the same figures in another order differ in their last digits.
+            changes[name] = change if abs(change) > 1e-14 * abs(total) else 0.0
+        if step == OPENING or any(changes.values()):
             self.cover[step] = changes
 
     def cost(self, step: str, peril: Ints, claims: float, amounts: Floats) -> None:
