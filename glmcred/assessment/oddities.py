@@ -16,6 +16,7 @@ from glmcred.table.levels import near_duplicates
 from glmcred.table.table import Table
 
 _PLACEHOLDER = re.compile(r"-?9{2,}|-1")
+_KEY = re.compile(r"(?i)^id|(id|key|no|number|ref)$|^(policy|client|claim|vehicle)$")
 _FEWEST_ROWS = 50
 
 
@@ -68,13 +69,17 @@ def of_rows(table: Table, names: list[str]) -> Iterator[str]:
 
 
 def is_identifier(table: Table, name: str) -> bool:
-    """Text with a level for most rows, or whole numbers that nearly all differ."""
+    """Text with a level for most rows, or many whole numbers that count off or are so named."""
     levels, kind = len(table.labels(name).levels), kind_of(table, name)
     if len(table) < _FEWEST_ROWS or kind not in ("text", "number"):
         return False
     if kind == "text":
         return levels > 0.5 * len(table)
-    return levels > 0.95 * len(table) and not (table.numbers(name) % 1 > 0).any()
+    values = table.numbers(name)
+    if levels < max(0.15 * len(table), 200) or (values % 1 > 0).any():
+        return False
+    counts_off = np.nanmax(values) - np.nanmin(values) < 1.5 * levels
+    return bool(counts_off and levels > 0.5 * len(table)) or bool(_KEY.search(name))
 
 
 def of_column(table: Table, name: str, claimed: Bools | None) -> Iterator[str]:
