@@ -80,8 +80,8 @@ def compare(
             default it is the nearest to the fits' families.
         features: The columns that a regressor is trained on, and that are searched for segments
             where a challenger differs. By default they are those that the fits read.
-        workers: How many fits run at once. By default one for each core, up to four. It changes
-            the time and the memory, and no result.
+        workers: The number of processes that share the fits. By default a large comparison uses
+            one for each core, up to four. It changes the time and the memory, and no result.
         **options: Those of `glmcred.fit`, such as `family` and `exposure`, for a formula.
 
     Returns:

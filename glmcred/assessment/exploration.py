@@ -112,7 +112,10 @@ class Exploration:
         Returns:
             The totals, a line for each column, the columns that repeat, and what looks wrong.
         """
-        figures = ", ".join(f"{name} {value:{',.0f' if abs(value) >= 1e3 else '.4g'}}" for name, value in self.overall.dropna().items())
+        figures = ", ".join(
+            f"{name} {value:{',.0f' if abs(value) >= 1e3 else '.4g'}}"
+            for name, value in self.overall.dropna().items()
+        )
         columns = self.columns.to_string(formatters={"missing": "{:.1%}".format}, index_names=False)
         blocks = [textwrap.fill(self.conclusion, 100), f"In all: {figures}.", columns]
         if len(self.repeats):

@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 import logging
-import os
-from collections.abc import Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import dataclass, field
-from functools import reduce
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial, reduce
 from operator import mul
-from time import thread_time
-from typing import NamedTuple
+from time import perf_counter
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -18,17 +16,20 @@ from glmcred._arrays import Bools, Floats
 from glmcred._messages import quietly
 from glmcred.assessment.candidates import Candidate, SharedRows
 from glmcred.assessment.folds import Folds
+from glmcred.assessment.workers import cores, shared_out
 from glmcred.errors import GlmcredError
 from glmcred.fitting.result import Fit, before_control
-from glmcred.linalg.threads import one_thread
 from glmcred.table.table import Table
 from glmcred.tariff.core import Tariff, model_of, scorer_of
 from glmcred.tariff.scoring import Quotes
 
 logger = logging.getLogger(__name__)
+T = TypeVar("T")
 
 _MOST_WORKERS = 4
-"""Each fit that runs needs its own memory, and past a few they mostly wait for the interpreter."""
+"""By default. Each needs its own copy of the columns that the models read."""
+_WORTH_SHARING = 600_000
+"""The rows times the fits, under which the work is done before another process has started."""
 
 
 @dataclass(eq=False)
@@ -38,7 +39,7 @@ class Validated:
     fits: tuple[Fit, ...]
     tariff: Tariff
     seconds: float
-    """The processor time of the fit to all the rows."""
+    """The time of the fit to all the rows."""
     prices: Floats
     """That fit's rate for each row."""
     held_out: Floats
@@ -65,64 +66,71 @@ class _HeldOut(NamedTuple):
 def validate(
     candidates: Sequence[Candidate], rows: SharedRows, folds: Folds, workers: int | None
 ) -> list[Validated | GlmcredError]:
-    """Each candidate's result, or the error that stopped it. The fits run side by side."""
-    pool = ThreadPoolExecutor(workers or min(_cores(), _MOST_WORKERS), "glmcred-compare")
+    """Each candidate's result, or the error that stopped it."""
+    jobs = [(at, fold) for at in range(len(candidates)) for fold in range(len(folds.names))]
+    if workers is None:
+        worthwhile = len(rows.table) * len(jobs) >= _WORTH_SHARING
+        workers = min(cores(), _MOST_WORKERS) if worthwhile else 1
+    plans = [plan for candidate in candidates for plan in candidate.plans]
+    read = rows.table.select(
+        name for plan in plans for name in plan.columns if rows.table.has(name)
+    )
+    work = partial(_fold_job, candidates, replace(rows, table=read), folds)
+
+    def begun(job: tuple[int, int]) -> None:
+        name, count = candidates[job[0]].name, len(folds.names)
+        logger.info("Cross-validating %s: fold %s of %s", name, job[1] + 1, count)
+
+    # Helpers start from the last jobs, the longest. Whole fits are too large to send back.
+    with shared_out(work, jobs, min(workers - 1, len(jobs)), begun) as finish:
+        wholes = [_attempt(partial(_fit_whole, candidate, rows)) for candidate in candidates]
+        parts = finish()
+    return [
+        _gathered(whole, [parts[at, fold] for fold in range(len(folds.names))], folds)
+        for at, whole in enumerate(wholes)
+    ]
+
+
+def _attempt(step: Callable[[], T]) -> T | GlmcredError:
     try:
-        # With BLAS held to one thread throughout, no result depends on what runs beside it.
-        with one_thread():
-            # The elaborate methods come last and take longest, so they start first.
-            jobs = [
-                (
-                    pool.submit(_fit_whole, candidate, rows),
-                    [
-                        pool.submit(_hold_out, candidate, rows, folds, fold)
-                        for fold in range(len(folds.names))
-                    ],
-                )
-                for candidate in reversed(candidates)
-            ]
-            return [_gathered(whole, parts, folds) for whole, parts in jobs][::-1]
-    finally:
-        pool.shutdown(wait=False, cancel_futures=True)
+        return step()
+    except GlmcredError as error:
+        return error
 
 
-def _cores() -> int:
-    allowed = getattr(os, "sched_getaffinity", None)
-    return len(allowed(0)) if allowed else os.cpu_count() or 1
+def _fold_job(
+    candidates: Sequence[Candidate], rows: SharedRows, folds: Folds, job: tuple[int, int]
+) -> _HeldOut | GlmcredError:
+    return _attempt(partial(_hold_out, candidates[job[0]], rows, folds, job[1]))
 
 
 def _gathered(
-    whole: Future[Validated], parts: Sequence[Future[_HeldOut]], folds: Folds
+    whole: Validated | GlmcredError, parts: Sequence[_HeldOut | GlmcredError], folds: Folds
 ) -> Validated | GlmcredError:
-    try:
-        result = whole.result()
-        for fold, part in enumerate(parts):
-            found = part.result()
-            result.held_out[folds.codes == fold] = found.rates
-            result.unseen += found.unseen
-            result.claimless += found.claimless
-            result.unconverged += [] if found.converged else [folds.names[fold]]
-    except GlmcredError as error:
-        for part in parts:
-            if not part.cancel():
-                part.exception()  # Waits, so that no fit outlives the comparison.
-        return error
-    return result
+    if isinstance(whole, GlmcredError):
+        return whole
+    for fold, part in enumerate(parts):
+        if isinstance(part, GlmcredError):
+            return part
+        whole.held_out[folds.codes == fold] = part.rates
+        whole.unseen += part.unseen
+        whole.claimless += part.claimless
+        whole.unconverged += [] if part.converged else [folds.names[fold]]
+    return whole
 
 
 def _fit_whole(candidate: Candidate, rows: SharedRows) -> Validated:
     # Whatever a fit or a product would warn of is among its notes, which the comparison repeats.
     with quietly():
-        started = thread_time()
+        started = perf_counter()
         fits = candidate.fit(rows)
-        seconds = thread_time() - started
+        seconds = perf_counter() - started
         tariff = reduce(mul, (fit.tariff for fit in fits))
         prices = _price(fits, rows.table)[0]
     return Validated(fits, tariff, seconds, prices, np.full(len(rows.table), np.nan))
 
 
 def _hold_out(candidate: Candidate, rows: SharedRows, folds: Folds, fold: int) -> _HeldOut:
-    logger.info("Cross-validating %s: fold %s of %s", candidate.name, fold + 1, len(folds.names))
     training = folds.training(fold)
     try:
         with quietly():

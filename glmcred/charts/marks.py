@@ -136,9 +136,10 @@ class Chart:
 
     @property
     def legend(self) -> list[Trace]:
-        """The traces that have a label."""
+        """The traces that have a label, one for each label and colour."""
         marks = (mark for pane in self.panes for mark in pane.marks)
-        return [mark for mark in marks if isinstance(mark, Trace) and mark.label is not None]
+        traces = (mark for mark in marks if isinstance(mark, Trace) and mark.label is not None)
+        return list({(trace.label, trace.colour): trace for trace in traces}.values())
 
     def captioned(self, caption: str) -> Chart:
         """The chart with more words under it, which a report shows."""

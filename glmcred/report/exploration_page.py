@@ -17,8 +17,9 @@ _MOST_LISTED = 200
 def exploration_page(look: Exploration) -> Page:
     verdict, _, rest = look.conclusion.partition(". ")
     columns = look.columns.assign(missing=100 * look.columns["missing"])
+    columns.insert(2, "missing rows", (look.columns["missing"] * look.overall["rows"]).round())
     table = make_table(
-        columns.rename(columns={"missing": "missing, %"}), decimals={"missing, %": 2}
+        columns.rename(columns={"missing": "missing, %"}), decimals={"missing, %": 1}
     )
     return Page(
         title="A first look",

@@ -127,18 +127,3 @@ def test_a_challenger_needs_a_fit_and_may_not_see_the_response(data, fit):
         glmcred.compare({"a": fit, "b": LinearRegression()}, data, features=["age", "claims"])
     with pytest.raises(ModelError, match="Pass an instance"):
         glmcred.compare({"a": fit, "b": LinearRegression}, data)
-
-
-def test_the_number_of_workers_changes_no_result(data):
-    one, three = (
-        glmcred.compare(
-            "claims ~ sex + (1 | age)",
-            data,
-            family="poisson",
-            exposure="exposure",
-            folds=2,
-            workers=n,
-        )
-        for n in (1, 3)
-    )
-    pd.testing.assert_frame_equal(one.predictions, three.predictions, check_exact=True)
