@@ -141,8 +141,8 @@ _ENCODINGS = {
 def _frame(table: Table, features: Sequence[str], weight: Floats, encoding: str) -> pd.DataFrame:
     columns: dict[str, Any] = {}
     for name in features:
-        if kind_of(table, name) != "text":
-            columns[name] = table.numbers(name)
+        if (kind := kind_of(table, name)) != "text":
+            columns[name] = table.dates(name) if kind == "date" else table.numbers(name)
             continue
         codes, levels = table.labels(name)
         volume = group_sum(codes[codes >= 0], weight[codes >= 0], len(levels))

@@ -14,10 +14,11 @@ from glmcred.expressions.evaluate import numbers
 from glmcred.expressions.syntax import column_node, columns_of, parse_expression
 from glmcred.formula.factors import band_names
 from glmcred.table.table import Table
+from glmcred.tariff.entries import as_typed
 from glmcred.tariff.model import Model, Term
 from glmcred.tariff.naming import named_terms, term_columns
 from glmcred.tariff.scoring import Quotes, Scorer
-from glmcred.tariff.typical import profiles
+from glmcred.tariff.typical import as_dates, profiles
 
 UNKNOWN = "(not in the tariff)"
 
@@ -88,10 +89,14 @@ def _bands(
         middles = (points[at] + points[at - 1]) / 2
         whole = np.array_equal(points, np.round(points))
         edges = (np.floor(middles) + 1 if whole else middles.round(10)).tolist()
-    names = [*band_names(edges), MISSING]
+    dated = as_dates(name, np.array(edges))
+    days = np.array(dated[1], dtype="datetime64[D]").astype(float).tolist() if dated else edges
+    names = [*band_names(days, bool(dated)), MISSING]
     codes = np.where(np.isnan(values), len(names) - 1, np.searchsorted(edges, values, "right"))
     if then is not None:
         then = group_sum(np.searchsorted(edges, points, "right"), then, len(names))
         # A number's profile leaves its missing values out, so their share is not known.
         then[-1] = np.nan
-    return FactorCut(name, Segments(codes, pd.Index(names)), then)
+    # Time has moved on by design, which is no shift in the mix.
+    cut = Segments(codes, pd.Index(names))
+    return FactorCut(dated[0], cut) if dated else FactorCut(as_typed(name), cut, then)

@@ -13,15 +13,17 @@ import pandas as pd
 from glmcred._arrays import Bools, Floats, Ints, combine, group_sum
 from glmcred._messages import counted
 from glmcred.errors import DataError, ModelError
-from glmcred.expressions.evaluate import is_boolean, learn, numbers, undefined
+from glmcred.expressions.evaluate import is_boolean, numbers, undefined
+from glmcred.expressions.learning import gives_dates, learn, learn_number
 from glmcred.expressions.syntax import column_name, column_node, parse_expression
-from glmcred.formula.encoder import Encoder, equal_volume_edges
+from glmcred.formula.encoder import Encoder
 from glmcred.formula.factors import read_labels
+from glmcred.formula.kinds.band import equal_volume_edges
 from glmcred.formula.parse import parse_formula
 from glmcred.formula.variables import Variable, column_variable, parse_variable
 from glmcred.io.data import Data, as_table
-from glmcred.table.columns import Kind
 from glmcred.table.levels import display_order, relabel
+from glmcred.table.reading import Kind
 from glmcred.table.table import Labels, Table
 
 By: TypeAlias = str | Sequence[str] | None
@@ -122,25 +124,27 @@ def _is_number(table: Table, variable: Variable) -> bool:
     if variable.transform in ("C", "band"):
         return False
     column = column_name(variable.expression)
-    return kind_of(table, column) == "number" if column else not is_boolean(variable.expression)
+    if column is None:
+        return not is_boolean(variable.expression)
+    return kind_of(table, column) in ("number", "date")
 
 
 def _levels(
     table: Table, variable: Variable, volume: Floats, bands: Bands, most_values: int | None
 ) -> Labels:
-    node = learn(variable.expression, table)
-    if variable.transform == "band":
-        known = ~np.isnan(numbers(node, table))
-        if not known.any():
-            raise DataError(f"{ast.unparse(node)} is missing in every row, so it has no bands.")
-        edges = Encoder(table.take(known), volume[known]).factor(variable).factor.edges
-        return read_labels(node, edges, table)
-    if bands is None:
-        labels = read_labels(node, None, table)
+    if bands is None and variable.transform != "band":
+        labels = read_labels(learn(variable.expression, table), None, table)
         if not (most_values and len(labels.levels) > most_values and _is_number(table, variable)):
             return relabel(*labels, [labels.levels[at] for at in display_order(labels.levels)])
-    edges = band_edges(numbers(node, table), volume, 10 if bands is None else bands)
-    return read_labels(node, edges, table)
+    node = learn_number(variable.expression, table)
+    values = numbers(node, table)
+    if variable.transform != "band":
+        edges = band_edges(values, volume, 10 if bands is None else bands)
+    elif (known := ~np.isnan(values)).any():
+        edges = Encoder(table.take(known), volume[known]).factor(variable).factor.edges or []
+    else:
+        raise DataError(f"{variable.name} is missing in every row, so it has no bands.")
+    return read_labels(node, edges, table, gives_dates(variable.expression, table))
 
 
 def band_edges(values: Floats, volume: Floats, bands: int | Sequence[float]) -> list[float]:

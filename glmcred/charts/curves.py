@@ -8,11 +8,13 @@ import numpy as np
 
 from glmcred._arrays import Floats, Ints, group_sum
 from glmcred.charts.factors import PANE, rates_pane
-from glmcred.charts.marks import SERIES, Chart, Guide, Mark, Pane, Ribbon, Trace
+from glmcred.charts.marks import SERIES, Axis, Chart, Guide, Mark, Pane, Ribbon, Trace
 from glmcred.charts.scales import estimate_axis, number_axis, tick, volume_bars
 from glmcred.charts.term_view import TermView, volume_name
 from glmcred.tariff.curves import curve_table, find_curve
+from glmcred.tariff.entries import as_typed
 from glmcred.tariff.model import Model
+from glmcred.tariff.typical import as_dates, from_dates
 
 _POINTS = 120
 
@@ -26,7 +28,11 @@ def curve_chart(model: Model, name: str, alpha: float = 0.05) -> Chart:
     estimates, lower, upper = table.iloc[:, :3].to_numpy().T.reshape(3, -1, len(points))
     kept = np.arange(len(estimates))
     names = [" / ".join(key[:-1]) for key in table.index[:: len(points)]] if curve.by else []
-    remarks = [f"{curve.variable}, relative to a typical {tick(profile.typical)}"]
+    dated = as_dates(curve.variable, np.array([profile.typical]))
+    name, typical = (
+        (dated[0], dated[1][0]) if dated else (as_typed(curve.variable), tick(profile.typical))
+    )
+    remarks = [f"{name}, relative to a typical {typical}"]
     if len(kept) > len(SERIES):
         volumes = next((t.volume for t in curve.terms if len(t.volume) == len(kept)), kept * 0)
         kept = np.sort(np.argsort(-np.array(volumes), kind="stable")[: len(SERIES)])
@@ -43,6 +49,8 @@ def curve_chart(model: Model, name: str, alpha: float = 0.05) -> Chart:
     drawn = np.append(estimates[kept], neutral)
     y = estimate_axis(label, drawn, lower[banded], upper[banded], ticks=5)
     x = number_axis("; ".join(remarks), points, margin=0.03)
+    if dated:
+        x = _date_axis(x, curve.variable, dated[0])
     in_zero = model.zero is not None and curve.terms[0] in model.zero.terms
     title = "zero: " * in_zero + " + ".join(term.name for term in curve.terms)
     if not any(profile.volume):
@@ -50,6 +58,18 @@ def curve_chart(model: Model, name: str, alpha: float = 0.05) -> Chart:
     volume = np.array(profile.volume)
     totals = (volume * np.array(rates) for rates in (profile.observed, profile.expected))
     return Chart(title, x, [Pane(y, marks, PANE), _rates(points, volume, *totals, model=model)])
+
+
+def _date_axis(axis: Axis, variable: str, column: str) -> Axis:
+    """The axis of a date or a trend, with ticks at the starts of years or of months."""
+    ends = as_dates(variable, np.array([axis.low, axis.high]))
+    assert ends is not None
+    first, last = np.array(ends[1], dtype="datetime64[D]")
+    unit = "Y" if last - first > np.timedelta64(1_000, "D") else "M"
+    starts = np.arange(first.astype(f"M8[{unit}]") + 1, last.astype(f"M8[{unit}]") + 1)
+    starts = starts[:: -(-len(starts) // 5)] if len(starts) > 1 else np.unique([first, last])
+    ticks = from_dates(variable, column, starts.astype("datetime64[s]"))
+    return replace(axis, ticks=ticks.tolist(), names=starts.astype(str).tolist())
 
 
 def slice_chart(view: TermView) -> Chart:

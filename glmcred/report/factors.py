@@ -17,6 +17,7 @@ from glmcred.report.page import Block, PageSection, Pairs, Text
 from glmcred.report.tables import HtmlTable, figure_text, informative
 from glmcred.tariff.core import Tariff, model_of, terms_of
 from glmcred.tariff.curves import Curve, curve_table
+from glmcred.tariff.entries import as_typed
 from glmcred.tariff.model import Model
 from glmcred.tariff.typical import profiles
 
@@ -102,7 +103,9 @@ def _section(title: str, text: str, views: list[TermView]) -> PageSection:
     if factors := [view for view in views if view.has_intercept]:
         blocks.append(_factor_table(factors, "The factors' levels"))
     if names := list(dict.fromkeys(curve_of.values())):
-        frame = pd.concat([_curve_rows(model, name) for name in names], keys=names)
+        frame = pd.concat(
+            [_curve_rows(model, name) for name in names], keys=[*map(as_typed, names)]
+        )
         note = "Each curve is measured from the typical policy's value."
         blocks.append(_table(views[0], frame.rename_axis(["number", "value"]), "The curves", note))
     return PageSection(title, blocks)
@@ -132,10 +135,14 @@ def _factor_rows(view: TermView) -> pd.DataFrame:
 def _curve_rows(model: Model, name: str) -> pd.DataFrame:
     frame = curve_table(model, name)
     keys = frame.index.to_frame().itertuples(index=False)
-    labels = [" / ".join([*key[:-1], f"{key[-1]:.10g}"]) for key in keys]
+    labels = [" / ".join([*key[:-1], _value(key[-1])]) for key in keys]
     frame.loc[frame["se"] == 0, ["lower", "upper"]] = np.nan
     order = ["volume", "observed", "expected", *frame.columns[:3]]
     return frame.reindex(columns=order).set_axis(labels)
+
+
+def _value(value: object) -> str:
+    return f"{value:.10g}" if isinstance(value, float) else str(value).removesuffix(" 00:00:00")
 
 
 def _interactions(views: list[TermView]) -> list[Block]:

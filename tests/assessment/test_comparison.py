@@ -109,7 +109,7 @@ def test_a_gain_of_one_standard_error_is_taken_and_called_noise():
     # Two alike folds, in each of which the two levels have 200 rows, and 110 and 90 claims.
     claims = np.tile(np.concatenate([np.arange(200) < 110, np.arange(200) < 90]), 2) * 1
     data = {"claims": claims, "exposure": 1, "level": np.arange(800) // 200 % 2}
-    result = compare("claims ~ (1 | level)", data, folds=np.arange(800) // 400)
+    result = compare("claims ~ (1 | level)", data, folds=np.arange(800) // 400, variance="reml")
     gain, error, clear = result.differences.loc[("pooled", "iterative")]
     assert error < gain < 2 * error and not clear
     assert result.verdict == "random"
@@ -125,7 +125,11 @@ def test_fixed_wins_where_shrinkage_is_wrong():
     data["claims"][:20:10], data["exposure"][:20:10] = 1, 1e-9
     folds = np.arange(2_000) // 10 % 2
     result = compare(
-        "claims ~ (1 | level)", data, folds=folds, methods=["pooled", "fixed", "iterative"]
+        "claims ~ (1 | level)",
+        data,
+        folds=folds,
+        methods=["pooled", "fixed", "iterative"],
+        variance="reml",
     )
     assert result.verdict == "fixed"
     assert result.conclusion.startswith("Treat level as fixed.")
@@ -342,7 +346,13 @@ def test_belgian_portfolio(shared_data):
     """The totals are the reference figures that the comparison was specified against."""
     data = pd.read_csv(shared_data / "be_motor.csv.gz")
     terms = "coverage + sex + fuel + use + bm + driver_age + power + (1 | district/postcode)"
-    result = compare(f"claims ~ {terms}", data, folds=np.arange(len(data)) % 5)
+    result = compare(
+        f"claims ~ {terms}",
+        data,
+        folds=np.arange(len(data)) % 5,
+        variance="reml",
+        methods=["pooled", "iterative"],
+    )
     assert result.table.loc["pooled", "cv_deviance"] == pytest.approx(87_320.4, abs=0.05)
     assert result.table.loc["iterative", "cv_deviance"] == pytest.approx(86_811, abs=0.5)
     assert result.verdict == "random"

@@ -296,3 +296,16 @@ def test_a_sum_of_a_product_and_typed_tables_has_a_report(data):
     assert "Fixed expense 20 is added to the rate Minimum 60" in text
     assert "Shrinkage" not in text
     assert not re.search(r"\b(nan|inf)\b", text)
+
+
+def test_a_trend_is_drawn_against_its_dates(data):
+    days = pd.to_timedelta(np.arange(len(data)) % 1_400, "D")
+    dated = data.assign(start=pd.Timestamp("2020-03-01") + days)
+    fit = glmcred.fit("claims ~ cover + trend(start)", dated, **POISSON)
+    text = words(fit.to_html())
+    assert "2021 2022 2023 2024 start, relative to a typical 202" in text
+    table = glmcred.assessment.actual_vs_expected(fit, dated, "band(start, ['2022-01-01'])")
+    assert table["rows"].to_dict() == {
+        "<2022-01-01": (dated["start"] < "2022").sum(),
+        ">=2022-01-01": (dated["start"] >= "2022").sum(),
+    }
