@@ -103,6 +103,7 @@ def check_same_error(formula, data, lazy, **options):
 
 def unplaced(message):
     """A message with its counts of rows, but not their numbers or examples."""
+    message = re.sub(r"above all .*?\. Their", "above all some. Their", message)
     message = re.sub(r"(rows?): rows? [\d, ]+(and [\d,]+ more)?\.", r"\1.", message)
     return re.sub(r"(?<=\d )(rows?)( of book)?( \(one has .*?\))?\.", r"\1.", message)
 
