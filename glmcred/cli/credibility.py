@@ -13,7 +13,14 @@ from glmcred.cli.flags import Given, flag, given, with_flags
 from glmcred.cli.outputs import publish, write_frame
 from glmcred.cli.running import converging
 
-MODELS = ("buhlmann_straub", "hierarchical", "crossed", "regression")
+MODELS = (
+    "buhlmann_straub",
+    "hierarchical",
+    "crossed",
+    "regression",
+    "evolutionary",
+    "semiparametric",
+)
 
 
 @with_flags(read=flags.READING)
@@ -26,7 +33,7 @@ def credibility(
     weight: Annotated[str | None, flag("COLUMN", "The volume that the ratio is over.")] = None,
     model: Annotated[
         str | None,
-        flag("NAME", "buhlmann_straub (default), hierarchical, crossed or regression."),
+        flag("NAME", f"One of {', '.join(MODELS)}; by default the first."),
     ] = None,
     estimator: Annotated[
         str | None, flag("NAME", "unbiased, iterative, reml, buhlmann_gisler or ohlsson.")
@@ -40,12 +47,18 @@ def credibility(
         bool | None,
         flags.switch("--interaction/--no-interaction", "crossed: an effect for each cell."),
     ] = None,
-    time: Annotated[str | None, flag("COLUMN", "regression: the period.")] = None,
+    time: Annotated[str | None, flag("COLUMN", "regression, evolutionary: the period.")] = None,
     intercept: Annotated[
         str | None, flag("WHERE", "regression: origin (default) or barycentre.")
     ] = None,
     degree: Annotated[int | None, flag("N", "regression: of the trend; 1 by default.")] = None,
     at: Annotated[float | None, flag("TIME", "regression: to price; by default the next.")] = None,
+    process: Annotated[
+        str | None, flag("NAME", "evolutionary: ar1 (default) or random_walk.")
+    ] = None,
+    likelihood: Annotated[
+        str | None, flag("NAME", "semiparametric: normal (default), poisson or gamma.")
+    ] = None,
     out: flags.CsvOut = None,
     strict: flags.Strict = False,
     *,
@@ -63,14 +76,15 @@ def credibility(
     options = given(weight=weight, estimator=estimator, collective=collective, between=between)
     options |= given(within=flags.number_or_text(within, float))
     options |= given(time=time, intercept=intercept, degree=degree, at=at)
+    options |= given(process=process, likelihood=likelihood)
     options |= {} if interaction is None else {"interaction": interaction}
     takes = {m: inspect.signature(getattr(glmcred.credibility, m)).parameters for m in MODELS}
     for option in options:
         if option not in takes[name]:
             owner = next(other for other in MODELS if option in takes[other])
             raise click.BadParameter(f"--{option} belongs to --model {owner}, not to {name}.")
-    if name == "regression" and time is None:
-        raise click.BadParameter("--model regression needs --time COLUMN.")
+    if "time" in takes[name] and time is None:
+        raise click.BadParameter(f"--model {name} needs --time COLUMN.")
 
     with terminal.progress("Estimating"), converging(strict):
         table = glmcred.read(data, **read)

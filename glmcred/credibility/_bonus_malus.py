@@ -10,11 +10,16 @@ from numpy.typing import ArrayLike
 
 from glmcred._arrays import Floats
 from glmcred._messages import check_choice, listing
-from glmcred.credibility._buhlmann_straub import estimate_between
 from glmcred.credibility._chain import Chain, Risks, read_rules, recurrent_classes
 from glmcred.credibility._experience import finite_column, read_table, refuse
 from glmcred.credibility._options import array, non_negative, positive, whole
-from glmcred.credibility._record import Rated, as_tariff, counts_claims, read_record
+from glmcred.credibility._record import (
+    Rated,
+    as_tariff,
+    between_variance,
+    counts_claims,
+    read_record,
+)
 from glmcred.credibility.result import Report, report
 from glmcred.errors import DataError, ModelError
 from glmcred.expressions.evaluate import numbers
@@ -361,10 +366,10 @@ def _estimated_shape(tariff: Tariff, table: Table, group: str | Sequence[str] | 
     """From how much more the policyholders' claims vary than Poisson counts would."""
     if group is None:
         group, table = "_row", table.with_column("_row", np.arange(len(table)))
-    record = read_record(tariff, table, group)[0]
+    record = read_record(tariff, table, group, [])[0]
     record.require_groups("Give shape=.")
     level = record.overall
-    variance = estimate_between(record, level, "iterative") if level > 0 else 0.0
+    variance = between_variance(record, None)
     if variance <= 0:
         raise DataError(
             "Given the tariff, the claims vary no more than Poisson counts do, so a scale has "

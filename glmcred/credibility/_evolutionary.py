@@ -104,10 +104,12 @@ class Evolutionary(Result):
             The result for the whole history. This one is unchanged.
         """
         old, columns = self._history, self._groups.columns
+        notes = list(self.notes)
         if old.tariff is None:
             new = read_experience(data, old.experience.column, old.weight, columns)
+            notes += new.notes()
         else:
-            new = read_record(old.tariff, data, columns)[0]
+            new = read_record(old.tariff, data, columns, notes)[0]
         clock, found = new.numbers(old.time), self._groups.locate(new.source)[new.rows]
         if (again := (found >= 0) & (clock <= self._state.time[found])).any():
             raise DataError(
@@ -122,7 +124,7 @@ class Evolutionary(Result):
             self._process._replace(collective=self.collective),
             self.pvalue,
             next_period(clock),
-            [*self.notes, *new.notes()],
+            notes,
         )
 
     def factor(self) -> Tariff:
@@ -208,9 +210,9 @@ def evolutionary(
         experience = read_experience(data, str(ratio), weight, group)
         notes = experience.notes()
     else:
-        experience, expected = read_record(base, data, group)
-        notes = experience.notes()
-        check_tariff(base, experience, expected, notes)
+        notes = []
+        experience, totals = read_record(base, data, group, notes)
+        check_tariff(base, experience, totals, notes)
         collective = 1.0 if collective is None else collective
         within = "poisson" if within is None and counts_claims(base) else within
     collective = None if collective is None else finite("collective", collective)

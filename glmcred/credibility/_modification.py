@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from glmcred._arrays import Floats
-from glmcred.credibility._buhlmann_straub import estimate_between
 from glmcred.credibility._experience import Experience
 from glmcred.credibility._options import non_negative, positive
 from glmcred.credibility._record import (
     Rated,
     as_factor,
     as_tariff,
+    between_variance,
     check_tariff,
     counts_claims,
     joined,
@@ -34,7 +34,7 @@ class ExperienceRating(Result):
     between: float
     _tariff: Tariff
     _record: Experience
-    _expected: Floats
+    _totals: Floats
 
     def _parameters(self) -> dict[str, object]:
         return structure(None, self.within, self.between)
@@ -65,10 +65,10 @@ class ExperienceRating(Result):
             The result for the whole history. This one is unchanged.
         """
         base = self._tariff if tariff is None else as_tariff("tariff", tariff)
-        new, expected = read_record(base, data, self._groups.columns)
-        notes = [*self.notes, *new.notes()]
-        record, expected = joined(self._record, new), np.append(self._expected, expected)
-        return _rated(base, record, expected, self.within, self.between, notes)
+        notes = list(self.notes)
+        new, totals = read_record(base, data, self._groups.columns, notes)
+        record, totals = joined(self._record, new), np.hstack([self._totals, totals])
+        return _rated(base, record, totals, self.within, self.between, notes)
 
     def factor(self) -> Tariff:
         """The modifications as a rating factor, to save or export with a tariff.
@@ -97,7 +97,8 @@ def experience_rating(
 
     For claim counts the weight `w` is the expected number of claims and `within` is 1. The result
     is then the Poisson-gamma Bayes factor, (1 / between + actual) / (1 / between + expected). For
-    amounts, each row is weighted by the inverse of the variance that its family gives it.
+    amounts, each row is weighted by the inverse of the variance that its family gives it. The
+    largest claims are limited, as in the default fit, and their excess is spread over all groups.
 
     Args:
         tariff: A fit or a tariff of expected claims, without loadings.
@@ -120,31 +121,32 @@ def experience_rating(
         {'A': 0.75, 'B': 1.25}
     """
     base = as_tariff("tariff", tariff)
-    record, expected = read_record(base, data, group)
-    notes = record.notes()
-    check_tariff(base, record, expected, notes)
+    notes: list[str] = []
+    record, totals = read_record(base, data, group, notes)
+    check_tariff(base, record, totals, notes)
+    poisson = within is None and counts_claims(base)
     if within is None:
-        within = 1.0 if counts_claims(base) else scatter(record, record.owner)
+        within = 1.0 if poisson else scatter(record, record.owner)
     within = positive("within", within)
     if between is None:
         record.require_groups("Give between=.")
-        name = ":".join(record.groups.columns)
-        between = truncate(estimate_between(record, within, "iterative"), name, notes)
-    return _rated(base, record, expected, within, non_negative("between", between), notes)
+        estimate = between_variance(record, None if poisson else within)
+        between = truncate(estimate, ":".join(record.groups.columns), notes)
+    return _rated(base, record, totals, within, non_negative("between", between), notes)
 
 
 def _rated(
     tariff: Tariff,
     record: Experience,
-    expected: Floats,
+    totals: Floats,
     within: float,
     between: float,
     notes: list[str],
 ) -> ExperienceRating:
     z = record.volume * between / (record.volume * between + within)
     columns = {
-        "actual": record.total(expected * record.ratio),
-        "expected": record.total(expected),
+        "actual": record.total(totals[0]),
+        "expected": record.total(totals[1]),
         "z": z,
         "modification": z * record.mean + 1 - z,
         "mse": (1 - z) * between,
@@ -158,5 +160,5 @@ def _rated(
         between=between,
         _tariff=tariff,
         _record=record,
-        _expected=expected,
+        _totals=totals,
     )

@@ -14,14 +14,17 @@ from glmcred.credibility._experience import Experience, Groups, read_groups, rea
 from glmcred.credibility.result import report
 from glmcred.errors import ModelError
 from glmcred.expressions.syntax import column_node, columns_of, parse_expression
+from glmcred.families.base import Family
 from glmcred.families.registry import restore_family
 from glmcred.io.data import Data
 from glmcred.portfolio.experience import price_experience
+from glmcred.solvers.moments import divide
 from glmcred.tariff.core import Tariff, model_of
 from glmcred.tariff.model import MultiLevel
 
 # Between a claim count's variance power and a claim size's, for a cost whose own is not known.
 _COST_POWER = 1.5
+_PASSES, _ITERATIONS = 3, 100
 
 
 class _HasTariff(Protocol):
@@ -58,11 +61,13 @@ def counts_claims(tariff: Tariff) -> bool:
     return restore_family(family.name, family.parameters).measure == "count"
 
 
-def read_record(tariff: Tariff, data: Data, group: Any) -> tuple[Experience, Floats]:
-    """Each row's actual over expected as experience, and its expected claims.
+def read_record(
+    tariff: Tariff, data: Data, group: Any, notes: list[str]
+) -> tuple[Experience, Floats]:
+    """Each row's actual over expected as experience; and as two rows, the actual and the expected.
 
     The weight is the inverse of the ratio's variance, up to a constant: for claim counts, the
-    expected number.
+    expected number. Large amounts are limited in the ratio, and their excess is spread back.
     """
     stored = model_of(tariff)
     rows = price_experience(tariff, read_table(data), "error", "error").per_exposure(stored)
@@ -82,10 +87,59 @@ def read_record(tariff: Tariff, data: Data, group: Any) -> tuple[Experience, Flo
         owner=owner[priced],
         groups=groups,
     )
-    return experience, volume * rate
+    notes += experience.notes()
+    if not counts_claims(tariff):
+        experience = _limited(experience, family, notes)
+    return experience, np.array([rows.actual[priced], volume * rate])
 
 
-def check_tariff(tariff: Tariff, record: Experience, expected: Floats, notes: list[str]) -> None:
+def _limited(record: Experience, family: Family, notes: list[str]) -> Experience:
+    """As in the default fit: a claim is large against its own group's level, not the tariff's."""
+    from glmcred.solvers.large_claims import Claims
+
+    if not (1 < record.seen.sum() < len(record.ratio) and record.ratio.min() >= 0 < record.overall):
+        return record
+    level = np.full(len(record.groups), record.overall)
+    for _ in range(_PASSES):
+        claims = Claims.of(family, record.ratio, record.weight, level[record.owner])
+        ratio, cut = claims.limit(record.ratio, claims.best_share())
+        limited = record.with_ratio(ratio)
+        within = scatter(limited, limited.owner)
+        between = max(between_variance(limited, within), 0.0)
+        z = divide(limited.volume * between, limited.volume * between + within)
+        level = z * limited.mean + (1 - z) * record.overall
+    if not cut.rows:
+        return record
+    notes.append(
+        f"The largest {cut.rows:,} of {cut.claims:,} rows with claims are limited. Their excess, "
+        f"{cut.excess:.1%} of the total, is spread over all the groups."
+    )
+    return limited
+
+
+def between_variance(record: Experience, within: float | None) -> float:
+    """A moment estimate, perhaps negative, that weights each group by the square of its Z.
+
+    Those are the efficient weights, and they keep a claim on a few days of cover from counting
+    for much. With no `within` the counts are Poisson, and each group's own measures its noise.
+    """
+    volume, mean = record.volume[record.seen], record.mean[record.seen]
+    noise = (mean if within is None else within) / volume
+    unit = record.overall if within is None else within
+    z, between = volume, 0.0
+    for _ in range(_ITERATIONS):
+        share = z / z.sum()
+        # A squared gap is smaller than its variance, since the centre comes from the same groups.
+        rest = 1 - 2 * share
+        squares = (mean - share @ mean) ** 2 - rest * noise - share**2 @ noise
+        last, between = between, float(share**2 @ squares / (share**2 @ (rest + share @ share)))
+        if between <= 0 or abs(between - last) <= 1e-9 * between:
+            break
+        z = volume / (volume + unit / between)
+    return between
+
+
+def check_tariff(tariff: Tariff, record: Experience, totals: Floats, notes: list[str]) -> None:
     """Warn where the tariff is no sound base for these groups' modifications."""
     stored = model_of(tariff)
     rated = {name for text in stored.expressions() for name in columns_of(parse_expression(text))}
@@ -95,7 +149,8 @@ def check_tariff(tariff: Tariff, record: Experience, expected: Floats, notes: li
             f"The tariff already rates {listing(record.groups.columns)}. If it was fitted to this "
             "history, the history counts twice: leave that term out of the tariff.",
         )
-    gaps = record.total(expected * (record.ratio - 1))
+    actual, expected = totals
+    gaps = record.total(actual - expected)
     level = float(gaps.sum() / expected.sum())
     if abs(level) > 0.05 and abs(gaps.sum()) > 3 * np.sqrt(gaps @ gaps):
         report(

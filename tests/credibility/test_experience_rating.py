@@ -45,6 +45,27 @@ def test_the_variance_is_recovered_from_counts_and_from_amounts(book, fit):
         )
 
 
+def test_claims_on_a_day_of_cover_do_not_inflate_the_variance(book, fit):
+    brief = pd.DataFrame(
+        {"fleet": np.arange(5000, 5020), "van": True, "cars": 1 / 365, "claims": 1}
+    )
+    before, after = (
+        experience_rating(fit, data, group="fleet").between
+        for data in (book, pd.concat([book, brief]))
+    )
+    assert after == pytest.approx(before, rel=0.02)
+
+
+def test_one_huge_claim_is_shared_by_all(book):
+    cost = glmcred.fit("amount ~ van", book, family="tweedie", power=1.3, exposure="cars")
+    shocked = book.assign(amount=book.amount + 100_000 * (book.index == 0))
+    before, after = (experience_rating(cost, data, group="fleet") for data in (book, shocked))
+    assert after.table["actual"][0] == pytest.approx(before.table["actual"][0] + 100_000)
+    assert after.predict()[0] < before.predict()[0] + 1  # taken whole, it would add about 9
+    assert after.between == pytest.approx(before.between, rel=0.03)
+    assert "are limited" in after.summary()
+
+
 def test_on_a_flat_tariff_it_is_buhlmann_straub(book):
     flat = glmcred.fit("claims ~ 1", book, family="poisson", exposure="cars").tariff
     mean, rates = flat.base_rate, book.assign(rate=book.claims / book.cars)
