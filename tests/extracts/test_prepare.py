@@ -96,6 +96,11 @@ def test_premium_is_earned_by_the_day_until_a_cancellation():
     assert annual["premium"][0] == pytest.approx(732 * 184 / 365)
 
 
+def test_a_missing_premium_is_pointed_out():
+    with pytest.warns(DataWarning, match="'premium' is missing in line 2"):
+        prepared("policy,start,end,premium A,2023-01-01,2023-12-31,", NO_CLAIMS, premium="premium")
+
+
 def test_a_cancellation_ends_the_row_that_was_left_open_but_not_a_new_term():
     policies = """policy,start,end,gone  A,2023-01-01,2023-12-31,
         A,2023-02-01,2023-12-31,2023-02-10  A,2023-06-01,2023-06-05,"""
@@ -264,6 +269,11 @@ def test_the_order_of_day_and_month_is_asked_for():
 def test_bad_options_name_the_cause(options, cause):
     with pytest.raises(ModelError, match=cause):
         prepared(THREE, "policy,date,amount A,2023-02-01,5", **options)
+
+
+def test_an_absent_column_is_named_with_its_extract():
+    with pytest.raises(DataError, match=r"The claims have no column 'policy'\. Did you mean"):
+        prepared(THREE, "policy_no,date,amount A,2023-02-01,5")
 
 
 def test_every_source_gives_the_same_book(tmp_path):

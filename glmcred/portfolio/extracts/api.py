@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from glmcred._arrays import Bools, Floats, Ints
-from glmcred._messages import listing
+from glmcred._messages import listing, suggestion
 from glmcred.errors import DataError, ModelError
 from glmcred.io.data import Data, as_table
 from glmcred.portfolio.extracts import assembly, checks, cover, matching, tables
@@ -123,7 +123,12 @@ def prepare(
         1  2024     0.497       1   750.0
     """
     policy_table, claim_table = (as_table(d).with_date_order(day_first) for d in (policies, claims))
-    names = tuple(map(policy_table.resolve, column_names("key", key)))
+    names, premiums = column_names("key", key), column_names("premium", premium)
+    _check_columns(
+        policy_table, "policies", *names, *premiums, start, end, cancelled, year, exposure
+    )
+    _check_columns(claim_table, "claims", amount, date, claim, peril)
+    names = tuple(map(policy_table.resolve, names))
     if not names:
         raise ModelError("key must name the column or columns that the extracts share.")
     if date and len(names) > 1 and not (start or year):
@@ -145,7 +150,7 @@ def prepare(
         period=period,
         since=optional_day("since", since, day_first),
         valuation=optional_day("valuation", valuation, day_first),
-        premiums=tuple(map(policy_table.resolve, column_names("premium", premium))),
+        premiums=tuple(map(policy_table.resolve, premiums)),
         annual_premium=annual_premium,
     )
     if not (start or year) and (since or valuation):
@@ -164,6 +169,7 @@ def prepare(
         recoveries=recoveries,
     )
     matched_on = [*names, peril] if peril and policy_table.has(peril) else list(names)
+    _check_columns(claim_table, "claims", *names)
     policy_codes, claim_codes = key_codes(policy_table, claim_table, matched_on)
     payments = matching.Payments(
         table=claim_table,
@@ -185,6 +191,7 @@ def prepare(
         raise DataError(" ".join(["No row of the policies earns any exposure.", *ledger.notes]))
     found, reason = matching.match(payments, earned, covered, ledger)
     checks.report_unmatched(payments, reason, earned, names, ledger)
+    checks.report_missing_premium(earned, ledger)
     checks.report_copies(payments, claim_frame, ledger)
     if date and len(found.day) and earned.stated is None:
         checks.report_quiet_ends(earned, found.day, ledger)
@@ -213,6 +220,16 @@ def prepare(
         perils=perils,
         policy_rows=row[found.amount > 0],
     )
+
+
+def _check_columns(table: Table, extract: str, *names: str | None) -> None:
+    """Refuse an absent column, saying which of the two extracts lacks it."""
+    for name in names:
+        if name is not None and not table.has(name):
+            raise DataError(
+                f"The {extract} have no column {name!r}.{suggestion(str(name), table.columns)} "
+                f"Their columns are: {listing(table.columns, 20) or 'none'}."
+            )
 
 
 def _notes_of(table: Table) -> list[str]:

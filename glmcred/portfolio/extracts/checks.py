@@ -55,6 +55,17 @@ def report_copies(payments: Payments, frame: pd.DataFrame, ledger: Ledger) -> No
         )
 
 
+def report_missing_premium(cover: Cover, ledger: Ledger) -> None:
+    """A row without its premium still earns exposure and claims, which raises the loss ratio."""
+    for name, premium in cover.premiums.items():
+        if (rows := np.flatnonzero(np.isnan(premium) & (cover.reason == 0))).size:
+            ledger.note(
+                f"Column {name!r} is missing in {cover.table.describe_rows(rows)}. It stays "
+                "missing there, and adds nothing to the total premium.",
+                loud=True,
+            )
+
+
 def report_quiet_ends(cover: Cover, days: Ints, ledger: Ledger) -> None:
     """Cover that has not yet run, or that predates the claims extract, would lower every price."""
     first, last = cover.stretches.first, cover.stretches.last
