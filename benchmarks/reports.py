@@ -1,39 +1,79 @@
-"""The time and the size of each report on the real portfolios."""
+"""The wait for `compare` on the French portfolio with both hierarchies, and for its reports.
 
+    python benchmarks/reports.py [--baseline PYTHON] [--runs 1]
+
+PYTHON is an interpreter with another version of glmcred installed, to be timed in the same run.
+It reads fr_motor.csv.gz from GLMCRED_DATA, by default ../shared/data. Each case is a new process,
+and its time on the clock runs from the file on disk to the result.
+"""
+
+import argparse
+import json
 import os
-import time
-import warnings
+import subprocess
+import sys
+import tempfile
 from pathlib import Path
 
-import glmcred
-from glmcred.report.html import comparison_report, fit_report
-
 DATA = Path(os.environ.get("GLMCRED_DATA", Path(__file__).parents[2] / "shared" / "data"))
-BELGIAN = "coverage + sex + fuel + use + bm + bs(driver_age, df=5) + log(power)"
-FRENCH = "coverage + usage + fuel + band(driver_age, [25, 35, 50, 70]) + bonus + log(power + 1)"
-CASES = [
-    ("be_motor", BELGIAN, "(1 | district/postcode)"),
-    ("fr_motor", FRENCH, "(1 | make/model)"),
-    ("fr_motor", FRENCH, "(1 | make/model) + (1 | department/commune)"),
-]
+FORMULA = (
+    "claims ~ coverage + usage + fuel + band(driver_age, [25, 35, 50, 70]) + bonus"
+    " + log(power + 1) + (1 | make/model) + (1 | department/commune)"
+)
+CASE = """
+import json, os, sys, time, warnings
+from glmcred import GlmcredWarning, compare
+
+warnings.simplefilter("ignore", GlmcredWarning)
+formula, path, options = json.loads(sys.argv[1])
+times = [time.perf_counter()]
+result = compare(formula, path, family="poisson", exposure="exposure", **options)
+times.append(time.perf_counter())
+for name, each in {"comparison": result, "fit": result.fits["iterative"]}.items():
+    each.to_html(name)
+    times.append(time.perf_counter())
+print(json.dumps({
+    "seconds": [later - earlier for earlier, later in zip(times, times[1:])],
+    "megabytes": [os.path.getsize(name) / 1e6 for name in ("comparison", "fit")],
+    "deviances": result.table["cv_deviance"].to_dict(),
+}))
+"""
 
 
-def main() -> None:
+def measure(python, options):
+    arguments = json.dumps([FORMULA, str((DATA / "fr_motor.csv.gz").resolve()), options])
+    with tempfile.TemporaryDirectory() as folder:
+        command = [os.path.abspath(python), "-c", CASE, arguments]
+        return json.loads(subprocess.check_output(command, cwd=folder))
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--baseline", metavar="PYTHON")
+    parser.add_argument("--runs", type=int, default=1)
+    given = parser.parse_args()
     if not DATA.is_dir():
         print("Skipped, for want of the real portfolios: point GLMCRED_DATA at their folder.")
         return
-    warnings.simplefilter("ignore", glmcred.GlmcredWarning)
-    for name, ordinary, random in CASES:
-        formula, data = f"claims ~ {ordinary} + {random}", DATA / f"{name}.csv.gz"
-        for run, report in ((glmcred.fit, fit_report), (glmcred.compare, comparison_report)):
-            started = time.perf_counter()
-            result = run(formula, data, family="poisson", exposure="exposure")
-            fitted = time.perf_counter()
-            size = len(report(result).encode())
-            print(
-                f"{name} {random}: {run.__name__} {fitted - started:.1f} s, "
-                f"report {time.perf_counter() - fitted:.1f} s, {size / 1e6:.2f} MB"
-            )
+    cases = {"baseline": (given.baseline, {})} if given.baseline else {}
+    cases |= {
+        "workers=1": (sys.executable, {"workers": 1}),
+        "default": (sys.executable, {}),
+        'variance="reml"': (sys.executable, {"variance": "reml"}),
+    }
+    rounds = [{name: measure(*case) for name, case in cases.items()} for _ in range(given.runs)]
+    best = {name: min((row[name] for row in rounds), key=lambda r: r["seconds"]) for name in cases}
+    first, methods = next(iter(best.values())), list(best["default"]["deviances"])
+    headings = ["compare", "seconds", "ratio", "its report", "a fit's report", *methods]
+    print(f"| {' | '.join(headings)} |\n|---{'|--:' * (len(headings) - 1)}|")
+    for name, found in best.items():
+        wait, *reports = found["seconds"]
+        cells = [name, f"{wait:.1f}", f"{wait / first['seconds'][0]:.2f}"]
+        cells += [
+            f"{s:.1f} s, {mb:.1f} MB" for s, mb in zip(reports, found["megabytes"], strict=True)
+        ]
+        cells += [f"{found['deviances'][method]:,.1f}" for method in methods]
+        print(f"| {' | '.join(cells)} |")
 
 
 if __name__ == "__main__":

@@ -48,7 +48,7 @@ def curve_chart(model: Model, name: str, alpha: float = 0.05) -> Chart:
     label = link.effect_name + f", {100 * (1 - alpha):.4g}% interval" * bool(len(banded))
     drawn = np.append(estimates[kept], neutral)
     y = estimate_axis(label, drawn, lower[banded], upper[banded], ticks=5)
-    x = number_axis("; ".join(remarks), points, margin=0.03)
+    x = number_axis("; ".join(remarks), points, margin=0.03, whole=not (points % 1).any())
     if dated:
         x = _date_axis(x, curve.variable, dated[0])
     in_zero = model.zero is not None and curve.terms[0] in model.zero.terms

@@ -13,7 +13,7 @@ from glmcred._arrays import Floats
 INK, MUTED, RULE, BAR = "#1c2733", "#5b6875", "#e6eaee", "#dde3ea"
 BLUE, ORANGE, GREY, RED, GREEN = "#17569b", "#d1661a", "#98a3ae", "#b3261e", "#1b8a6b"
 PALE_BLUE = "#a9c3e0"
-SERIES = (BLUE, ORANGE, GREEN, "#8e5aa8", MUTED, "#c2457a", "#a88b00", "#3ba3d0")
+SERIES = (BLUE, ORANGE, "#8e5aa8", "#3ba3d0", "#c2457a", "#a88b00", MUTED, GREEN)
 
 WIDTH = 374.0
 FONT = 8.5

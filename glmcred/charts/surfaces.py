@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ast
 from dataclasses import replace
 
 import numpy as np
@@ -13,6 +14,10 @@ from glmcred.charts.marks import Axis, Boxes, Chart, Pane, Trace
 from glmcred.charts.scales import diverging, name_axis, short, tick
 from glmcred.charts.term_view import TermView
 from glmcred.errors import ModelError
+from glmcred.expressions.missing import unfilled
+from glmcred.expressions.syntax import parse_expression
+from glmcred.tariff.entries import as_typed
+from glmcred.tariff.typical import as_dates
 
 _MOST_ACROSS, _MOST_DOWN = 30, 24
 _POINTS = 12
@@ -116,13 +121,21 @@ def interaction_chart(view: TermView) -> Chart:
             volume = np.outer(term.volume, np.ones(grid.shape[1]))
         else:
             grid = (grid if term.smoothing else grid - grid[-1:])[:-1]
-        indexes += [pd.Index(map(tick, own[:-1]), name=name) for name, own in points.items()]
+        indexes += [_named(expression, own[:-1]) for expression, own in points.items()]
     return heat_map(
         pd.DataFrame(view.scaled(grid), *indexes),
         view.name,
         ratios=not view.link.additive,
         volume=None if volume is None else pd.DataFrame(volume, *indexes),
     )
+
+
+def _named(expression: str, values: Floats) -> pd.Index:
+    """A number's values as the user knows them, under the name that the user gave it."""
+    variable = ast.unparse(unfilled(parse_expression(expression)))
+    if dated := as_dates(variable, values):
+        return pd.Index(dated[1], name=dated[0])
+    return pd.Index(map(tick, values), name=as_typed(variable))
 
 
 def _points(view: TermView) -> dict[str, Floats]:
@@ -161,7 +174,7 @@ def map_chart(view: TermView) -> Chart:
     pad = 0.04 * (max(np.ptp(x), np.ptp(y)) or 1.0)
     across, up = (Axis("", v.min() - pad, v.max() + pad) for v in (x, y))
     scale = min(_MAP_HEIGHT / (up.high - up.low), _MAP_WIDTH / (across.high - across.low))
-    size = float(np.clip(0.95 * scale * np.sqrt(np.ptp(x) * np.ptp(y) / len(x)), 2.0, 12))
+    size = float(np.clip(0.85 * scale * np.sqrt(np.ptp(x) * np.ptp(y) / len(x)), 2.0, 12))
     dots = Trace(x, y, marker="o", size=size)
     # The grey rim keeps the palest places apart from the paper, and so draws the outline.
     marks = [replace(dots, colour="#c5ccd3", size=size + 0.9)]

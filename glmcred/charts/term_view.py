@@ -94,7 +94,9 @@ class TermView:
         grouped = self.term.credibility is not None and self.term.credibility.groups
         paths = (path for step in self.model.adjustments for path, _ in step.replaced or ())
         changed = any("terms" in path for path in paths)
-        return len(self.model.sources) == 1 and not (grouped or changed)
+        return len(self.model.sources) == 1 and not (
+            grouped or changed or self.part is self.model.zero
+        )
 
     @cached_property
     def numbers(self) -> list[Numeric]:

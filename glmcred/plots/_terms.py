@@ -88,7 +88,9 @@ def shrinkage(fit: AnyModel, term: str) -> Figure:
     view = _credible(fit, term)
     if not view.has_raw:
         raise ModelError(
-            "A tariff that is edited, grouped or multiplied has lost its raw relativities. "
+            "A zero part has no raw relativities."
+            if view.part is view.model.zero
+            else "A tariff that is edited, grouped or multiplied has lost its raw relativities. "
             "Pass the fit."
         )
     return draw(shrinkage_chart(view))
