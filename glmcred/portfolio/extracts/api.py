@@ -15,8 +15,8 @@ from glmcred.portfolio.extracts import assembly, checks, cover, matching, tables
 from glmcred.portfolio.extracts.book import PreparedBook
 from glmcred.portfolio.extracts.calendar import Period
 from glmcred.portfolio.extracts.costs import costs
+from glmcred.portfolio.extracts.journal import Journal
 from glmcred.portfolio.extracts.keys import column_codes, key_codes
-from glmcred.portfolio.extracts.ledger import Ledger
 from glmcred.portfolio.extracts.options import (
     CoverOptions,
     by_peril,
@@ -179,22 +179,22 @@ def prepare(
         day=_claim_days(claim_table, date, earning),
         number=column_codes(claim_table, claim) if claim else None,
     )
-    ledger = Ledger(perils, notes)
+    journal = Journal(perils, notes)
     spent = [claim_table.resolve(name) for name in (*matched_on, amount)]
     references = (*spent[:-1], *([claim_table.resolve(claim)] if claim else []))
     pa.default_memory_pool().release_unused()
     policy_frame = carried_frame(policy_table, names)
     claim_frame = carried_frame(claim_table, references)
 
-    earned = cover.Cover(policy_table, policy_frame, policy_codes, earning, ledger)
+    earned = cover.Cover(policy_table, policy_frame, policy_codes, earning, journal)
     if not len(earned.stretches.row):
-        raise DataError(" ".join(["No row of the policies earns any exposure.", *ledger.notes]))
-    found, reason = matching.match(payments, earned, covered, ledger)
-    checks.report_unmatched(payments, reason, earned, names, ledger)
-    checks.report_missing_premium(earned, ledger)
-    checks.report_copies(payments, claim_frame, ledger)
+        raise DataError(" ".join(["No row of the policies earns any exposure.", *journal.notes]))
+    found, reason = matching.match(payments, earned, covered, journal)
+    checks.report_unmatched(payments, reason, earned, names, journal)
+    checks.report_missing_premium(earned, journal)
+    checks.report_copies(payments, claim_frame, journal)
     if date and len(found.day) and earned.stated is None:
-        checks.report_quiet_ends(earned, found.day, ledger)
+        checks.report_quiet_ends(earned, found.day, journal)
 
     unmatched = tables.with_reasons(claim_table, claim_frame, reason, matching.REASONS)
     set_aside = tables.with_reasons(policy_table, policy_frame, earned.reason, cover.REASONS)
@@ -204,7 +204,7 @@ def prepare(
     pa.default_memory_pool().release_unused()
 
     stretches, row = assembly.final_rows(earned, found, dated=payments.day is not None)
-    cost = costs(found, row, pricing, ledger)
+    cost = costs(found, row, pricing, journal)
     prepared, rating = assembly.policy_table(earned, stretches, columns, covered, found, row, cost)
     own = tables.columns_of(claim_frame, spent)
     reconciliation, perils_own = assembly.reconciliations(prepared, earned)
@@ -215,7 +215,7 @@ def prepare(
         set_aside=set_aside,
         reconciliation=reconciliation,
         by_peril=perils_own,
-        notes=ledger.notes,
+        notes=journal.notes,
         key=names,
         perils=perils,
         policy_rows=row[found.amount > 0],

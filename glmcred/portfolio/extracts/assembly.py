@@ -11,11 +11,11 @@ from glmcred.errors import ModelError
 from glmcred.portfolio.extracts import tables
 from glmcred.portfolio.extracts.calendar import period_of
 from glmcred.portfolio.extracts.cover import Cover, Stretches
-from glmcred.portfolio.extracts.matching import Claims
+from glmcred.portfolio.extracts.matching import MatchedClaims
 from glmcred.portfolio.extracts.tables import Columns
 
 
-def final_rows(earned: Cover, claims: Claims, *, dated: bool) -> tuple[Stretches, Ints]:
+def final_rows(earned: Cover, claims: MatchedClaims, *, dated: bool) -> tuple[Stretches, Ints]:
     """The stretches in the extract's order and split by period, and each claim's among them."""
     period = earned.options.period if earned.options.start else None
     order = np.argsort(earned.stretches.row, kind="stable")
@@ -39,7 +39,7 @@ def policy_table(
     stretches: Stretches,
     extract: Columns,
     covered: Sequence[Bools | None],
-    claims: Claims,
+    claims: MatchedClaims,
     row: Ints,
     cost: Floats,
 ) -> tuple[pd.DataFrame, Columns]:
@@ -47,7 +47,7 @@ def policy_table(
 
     The columns of `extract` are used up one by one, so that no two copies of it are held.
     """
-    options, ledger = earned.options, earned.ledger
+    options, journal = earned.options, earned.journal
     replaced = list(options.premiums)
     if options.exposure and options.exposure.casefold() == "exposure":
         replaced.append(options.exposure)
@@ -60,19 +60,19 @@ def policy_table(
         pa.default_memory_pool().release_unused()
 
     periods = tables.period_columns(stretches, options.period) if options.start else {}
-    suffixes, exposure = tables.peril_suffixes(ledger.perils), earned.exposure(stretches)
+    suffixes, exposure = tables.peril_suffixes(journal.perils), earned.exposure(stretches)
     sums = {name: earned.premium(name, stretches, exposure) for name in options.premiums}
     sums |= tables.exposure_columns(exposure, stretches.row, covered, suffixes)
     counts = claims.amount > 0
     sums |= tables.claim_columns(row, len(exposure), counts, cost, claims.peril, suffixes)
-    policies = tables.joined(given, periods | sums, ledger)
+    policies = tables.joined(given, periods | sums, journal)
     return policies, tables.columns_of(policies, list(sums))
 
 
 def claim_table(
     rating: Columns,
     extract: Columns,
-    claims: Claims,
+    claims: MatchedClaims,
     row: Ints,
     cost: Floats,
     perils: Sequence[str],
@@ -95,13 +95,13 @@ def reconciliations(
     policies: pd.DataFrame, earned: Cover
 ) -> tuple[pd.DataFrame, dict[str, pd.DataFrame]]:
     """The whole book's and each peril's, closed by totals taken from the finished table."""
-    ledger = earned.ledger
+    journal = earned.journal
     totals = {"rows": len(policies), "exposure": policies["exposure"].sum()}
     if earned.options.premiums:
         totals["premium"] = policies[earned.options.premiums[0]].sum()
     whole, *parts = (
         {name: policies[name + suffix].sum() for name in ("claims", "amount")}
-        for suffix in ("", *tables.peril_suffixes(ledger.perils))
+        for suffix in ("", *tables.peril_suffixes(journal.perils))
     )
-    by_peril = {name: ledger.frame(parts[at], at) for at, name in enumerate(ledger.perils)}
-    return ledger.frame(totals | whole), by_peril
+    by_peril = {name: journal.frame(parts[at], at) for at, name in enumerate(journal.perils)}
+    return journal.frame(totals | whole), by_peril

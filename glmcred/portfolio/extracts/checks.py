@@ -9,8 +9,8 @@ from glmcred._arrays import Ints
 from glmcred._messages import counted
 from glmcred.portfolio.extracts.calendar import years_covered
 from glmcred.portfolio.extracts.cover import Cover
+from glmcred.portfolio.extracts.journal import Journal
 from glmcred.portfolio.extracts.keys import near_miss
-from glmcred.portfolio.extracts.ledger import Ledger
 from glmcred.portfolio.extracts.matching import REASONS, Payments
 from glmcred.table.dates import day_text
 
@@ -18,7 +18,7 @@ _TOO_QUIET = 15  # the claims expected of a time that had none
 
 
 def report_unmatched(
-    payments: Payments, reason: Ints, cover: Cover, key: Sequence[str], ledger: Ledger
+    payments: Payments, reason: Ints, cover: Cover, key: Sequence[str], journal: Journal
 ) -> None:
     """Say how many claims are in no table and why, and warn unless the user's dates are why."""
     counts = np.bincount(reason, minlength=len(REASONS))
@@ -33,21 +33,21 @@ def report_unmatched(
     if counts[REASONS.index("no such policy")]:
         strangers = payments.table.take(reason == REASONS.index("no such policy"))
         hint = next(filter(None, (near_miss(cover.table, strangers, name) for name in key)), "")
-    ledger.note(
+    journal.note(
         f"No cover matches {counted(int(counts[1:].sum()), 'row')} of the claims ({causes}), with "
         f"an amount of {amount:,.2f}{share}. They are not fitted; see `unmatched`.{hint}",
         loud=counts[1:].sum() > counts[REASONS.index("outside the experience period")],
     )
 
 
-def report_copies(payments: Payments, frame: pd.DataFrame, ledger: Ledger) -> None:
+def report_copies(payments: Payments, frame: pd.DataFrame, journal: Journal) -> None:
     """Two equal payments can be real, so they are pointed out and both are kept."""
     alike = np.flatnonzero(
         pd.DataFrame({0: payments.codes, 1: payments.amount}).duplicated(keep=False)
     )
     copies = alike[frame.take(alike).duplicated().to_numpy()]
     if len(copies):
-        ledger.note(
+        journal.note(
             f"In the claims, {payments.table.describe_rows(copies)} "
             f"{'is' if len(copies) == 1 else 'are each'} the same as an earlier row in every "
             "column. All are kept; delete any that is a copy.",
@@ -55,18 +55,18 @@ def report_copies(payments: Payments, frame: pd.DataFrame, ledger: Ledger) -> No
         )
 
 
-def report_missing_premium(cover: Cover, ledger: Ledger) -> None:
+def report_missing_premium(cover: Cover, journal: Journal) -> None:
     """A row without its premium still earns exposure and claims, which raises the loss ratio."""
     for name, premium in cover.premiums.items():
         if (rows := np.flatnonzero(np.isnan(premium) & (cover.reason == 0))).size:
-            ledger.note(
+            journal.note(
                 f"Column {name!r} is missing in {cover.table.describe_rows(rows)}. It stays "
                 "missing there, and adds nothing to the total premium.",
                 loud=True,
             )
 
 
-def report_quiet_ends(cover: Cover, days: Ints, ledger: Ledger) -> None:
+def report_quiet_ends(cover: Cover, days: Ints, journal: Journal) -> None:
     """Cover that has not yet run, or that predates the claims extract, would lower every price."""
     first, last = cover.stretches.first, cover.stretches.last
     low, high = int(days.min()), int(days.max())
@@ -78,7 +78,7 @@ def report_quiet_ends(cover: Cover, days: Ints, ledger: Ledger) -> None:
         (after, "after the last", high, "end earlier than the cover, give valuation"),
     ):
         if len(days) * years > _TOO_QUIET * inside and len(np.unique(days)) > _TOO_QUIET:
-            ledger.note(
+            journal.note(
                 f"{years / (before + inside + after):.1%} of the cover lies {side} claim, of "
                 f"{day_text(day)}, which lowers the frequency. If the claims {option}.",
                 loud=True,

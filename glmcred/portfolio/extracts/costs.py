@@ -7,43 +7,45 @@ from glmcred._arrays import Floats, Ints, group_sum
 from glmcred._messages import counted, listing
 from glmcred.errors import ModelError
 from glmcred.portfolio.extracts.calendar import period_of
-from glmcred.portfolio.extracts.ledger import Ledger
-from glmcred.portfolio.extracts.matching import Claims
+from glmcred.portfolio.extracts.journal import Journal
+from glmcred.portfolio.extracts.matching import MatchedClaims
 from glmcred.portfolio.extracts.options import CostOptions
 from glmcred.table.dates import day_text
 
 _DAYS_A_YEAR = 365.25
 
 
-def costs(claims: Claims, row: Ints, options: CostOptions, ledger: Ledger) -> Floats:
+def costs(claims: MatchedClaims, row: Ints, options: CostOptions, journal: Journal) -> Floats:
     """Each claim's cost. Only a claim above zero has one, unless recoveries exceed all claims.
 
     `row` is each claim's row of the prepared policies.
     """
     peril, amount = claims.peril, claims.amount
     for step, chosen in (("Nil claims", amount == 0), ("Net recoveries", amount < 0)):
-        ledger.cost(f"{step}, not counted as claims", peril[chosen], -1, 0.0 * amount[chosen])
+        journal.cost(f"{step}, not counted as claims", peril[chosen], -1, 0.0 * amount[chosen])
     if not options.spread_recoveries:
-        ledger.cost("Recoveries left out", peril, 0, -np.minimum(amount, 0))
+        journal.cost("Recoveries left out", peril, 0, -np.minimum(amount, 0))
         amount = np.maximum(amount, 0)
     for step, factors in (("Development", _development), ("Trend", _trend)):
-        change = amount * (factors(claims, options, ledger) - 1)
-        ledger.cost(step, peril, 0, change)
+        change = amount * (factors(claims, options, journal) - 1)
+        journal.cost(step, peril, 0, change)
         amount = amount + change
 
     amount = _net_within_rows(amount, row * len(options.cap) + peril)
     excess = np.maximum(amount - options.cap[peril], 0)
-    ledger.cost("Above the cap", peril, 0, -excess)
+    journal.cost("Above the cap", peril, 0, -excess)
     if options.spread_excess:
-        ledger.cost("Excess spread back", peril, 0, excess)
+        journal.cost("Excess spread back", peril, 0, excess)
     amount = np.minimum(amount, options.cap[peril])
-    for at, name in enumerate(ledger.perils or [""]):
+    for at, name in enumerate(journal.perils or [""]):
         own = peril == at
-        amount[own] = _spread(amount[own], excess[own], options, f" of {name}" * bool(name), ledger)
+        amount[own] = _spread(
+            amount[own], excess[own], options, f" of {name}" * bool(name), journal
+        )
     return amount
 
 
-def _development(claims: Claims, options: CostOptions, ledger: Ledger) -> Floats:
+def _development(claims: MatchedClaims, options: CostOptions, journal: Journal) -> Floats:
     factors, years = np.ones(len(claims.day)), 1970 + period_of(claims.day, "year")
     for at, given in enumerate(options.development):
         own = claims.peril == at
@@ -58,10 +60,10 @@ def _development(claims: Claims, options: CostOptions, ledger: Ledger) -> Floats
     return factors
 
 
-def _trend(claims: Claims, options: CostOptions, ledger: Ledger) -> Floats:
+def _trend(claims: MatchedClaims, options: CostOptions, journal: Journal) -> Floats:
     if options.trend_to is None:
         return np.ones(len(claims.day))
-    ledger.note(f"Amounts are trended from each accident to {day_text(options.trend_to)}.")
+    journal.note(f"Amounts are trended from each accident to {day_text(options.trend_to)}.")
     years = (options.trend_to - claims.day) / _DAYS_A_YEAR
     return np.asarray((1 + options.trend[claims.peril]) ** years)
 
@@ -79,26 +81,26 @@ def _net_within_rows(amount: Floats, place: Ints) -> Floats:
 
 
 def _spread(
-    amount: Floats, excess: Floats, options: CostOptions, of_peril: str, ledger: Ledger
+    amount: Floats, excess: Floats, options: CostOptions, of_peril: str, journal: Journal
 ) -> Floats:
     """Scale one peril's claims, so that they carry its excess and its other recoveries."""
     gross, recovered = float(amount[amount > 0].sum()), -float(amount[amount < 0].sum())
     loaded = gross + float(excess.sum()) * options.spread_excess
     if excess.any():
         fate = f"is spread back over all the claims{of_peril}, by a factor of {loaded / gross:.6g}"
-        ledger.note(
+        journal.note(
             f"The cap applies to {counted(int((excess > 0).sum()), 'claim')}{of_peril}. The "
             f"excess, {excess.sum():,.2f}, {fate if options.spread_excess else 'is left out'}."
         )
     if recovered and recovered >= loaded:
-        ledger.note(
+        journal.note(
             f"The recoveries{of_peril} are as large as the claims, so they stay on their own rows "
             "as negative amounts. No severity can be fitted unless recoveries='exclude'.",
             loud=True,
         )
         return np.where(amount > 0, amount * loaded / (gross or 1), amount)
     if recovered:
-        ledger.note(
+        journal.note(
             f"Recoveries{of_peril} of {recovered:,.2f} have no claim on their own row to absorb "
             f"them. They are spread over all the claims{of_peril}, by a factor of "
             f"{1 - recovered / loaded:.6g}."

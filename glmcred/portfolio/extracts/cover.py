@@ -19,7 +19,7 @@ from glmcred.portfolio.extracts.calendar import (
     period_start,
     years_covered,
 )
-from glmcred.portfolio.extracts.ledger import OPENING, Ledger
+from glmcred.portfolio.extracts.journal import OPENING, Journal
 from glmcred.portfolio.extracts.options import CoverOptions
 from glmcred.portfolio.extracts.overlaps import without_overlaps
 from glmcred.table.table import Table
@@ -63,15 +63,20 @@ class Stretches:
 
 
 class Cover:
-    """The days on which each row was on risk, with every cut recorded in the ledger.
+    """The days on which each row was on risk, with every cut recorded in the journal.
 
     A row without cover dates runs through its calendar year, or else through all time.
     """
 
     def __init__(
-        self, table: Table, frame: pd.DataFrame, codes: Ints, options: CoverOptions, ledger: Ledger
+        self,
+        table: Table,
+        frame: pd.DataFrame,
+        codes: Ints,
+        options: CoverOptions,
+        journal: Journal,
     ) -> None:
-        self.table, self.codes, self.options, self.ledger = table, codes, options, ledger
+        self.table, self.codes, self.options, self.journal = table, codes, options, journal
         self.reason = np.zeros(len(table), dtype=np.int8)
         self.stated = self._stated_exposure()
         self.premiums = {name: finite_numbers(table, name) for name in options.premiums}
@@ -103,14 +108,14 @@ class Cover:
         return written
 
     def record(self, step: str, stretches: Stretches, *, written: bool = False) -> None:
-        """Tell the ledger what these stretches amount to."""
+        """Tell the journal what these stretches amount to."""
         exposure = self.exposure(stretches)
         totals = {"rows": len(exposure), "exposure": float(np.nansum(exposure))}
         for name in self.options.premiums[:1]:
             earned = None if written else self.premium(name, stretches, exposure)
             premium = self.premiums[name][stretches.row] if earned is None else earned
             totals["premium"] = float(np.nansum(premium))
-        self.ledger.cover_now(step, **totals)
+        self.journal.cover_now(step, **totals)
 
     def _record(self, step: str, *, written: bool = False) -> None:
         self.record(step, self.stretches, written=written)
@@ -120,7 +125,7 @@ class Cover:
         if len(rows):
             place = self.table.describe_rows(np.sort(rows))
             text = f"Set aside {counted(len(rows), 'row')} of the policies ({reason}): {place}."
-            self.ledger.note(text, loud=loud)
+            self.journal.note(text, loud=loud)
 
     def _keep(self, kept: Bools, reason: str, *, loud: bool = True) -> None:
         if not kept.all():
@@ -132,7 +137,7 @@ class Cover:
             return finite_numbers(self.table, self.options.exposure)
         if self.options.start or self.options.year:
             return None
-        self.ledger.note("No dates or exposure were named, so each row counts as one year.")
+        self.journal.note("No dates or exposure were named, so each row counts as one year.")
         return np.ones(len(self.table))
 
     def _terms(self) -> Stretches:
@@ -188,7 +193,7 @@ class Cover:
                 "valuation, the last day up to which the claims are known."
             )
         last[rows] = np.maximum(ends, off_timeline(starts[rows]))
-        self.ledger.note(
+        self.journal.note(
             f"Cover with no end, in {counted(len(rows), 'row')}, runs until the policy's next row "
             "or the valuation date. Any premium of such a row is taken as annual."
         )
@@ -226,7 +231,7 @@ class Cover:
         advice = " If a policy has several vehicles or covers at once, add their column to key."
         if self.options.end_inclusive and (lost == 1).sum() > len(cut) / 2:
             advice = " If end is the first day without cover, pass end_inclusive=False."
-        self.ledger.note(
+        self.journal.note(
             f"A later row of the same policy repeats or overlaps {counted(len(cut), 'row')} of the "
             f"policies ({self.table.describe_rows(cut)}), by {counted(int(lost.sum()), 'day')} in "
             f"all. Each day counts once, in the row that starts last.{advice}",

@@ -12,8 +12,8 @@ from glmcred._messages import counted
 from glmcred.errors import DataError
 from glmcred.portfolio.extracts.calendar import FIRST_DAY, LAST_DAY, on_timeline
 from glmcred.portfolio.extracts.cover import Cover
+from glmcred.portfolio.extracts.journal import OPENING, Journal
 from glmcred.portfolio.extracts.keys import combined
-from glmcred.portfolio.extracts.ledger import OPENING, Ledger
 from glmcred.table.table import Table
 
 REASONS = (
@@ -42,7 +42,7 @@ class Payments:
 
 
 @dataclass(frozen=True, eq=False)
-class Claims:
+class MatchedClaims:
     """Matched claims, each the sum of its payments."""
 
     row: Ints  # its first in the extract
@@ -51,22 +51,22 @@ class Claims:
     peril: Ints
     amount: Floats
 
-    def take(self, chosen: Ints | Bools) -> Claims:
-        return Claims(*(array[chosen] for array in vars(self).values()))
+    def take(self, chosen: Ints | Bools) -> MatchedClaims:
+        return MatchedClaims(*(array[chosen] for array in vars(self).values()))
 
 
 def match(
-    payments: Payments, cover: Cover, covered: list[Bools | None], ledger: Ledger
-) -> tuple[Claims, Ints]:
+    payments: Payments, cover: Cover, covered: list[Bools | None], journal: Journal
+) -> tuple[MatchedClaims, Ints]:
     """The matched claims, and for each row of the extract the position of its reason in REASONS.
 
     `covered` says for each peril which rows of the policies insure it; None if all do.
     """
-    ledger.cost(OPENING, payments.peril, 1, np.nan_to_num(payments.amount))
+    journal.cost(OPENING, payments.peril, 1, np.nan_to_num(payments.amount))
     claim, rows = _claims_of(payments)
     codes, peril = payments.codes[rows], payments.peril[rows]
-    day = _accident_days(payments, claim, len(rows), ledger)
-    stretch = _on_risk(cover, codes, day, payments.table.take(rows), ledger)
+    day = _accident_days(payments, claim, len(rows), journal)
+    stretch = _on_risk(cover, codes, day, payments.table.take(rows), journal)
 
     known = np.zeros(max(cover.codes.max(initial=0), codes.max(initial=0)) + 2, dtype=bool)
     known[cover.codes] = True
@@ -83,17 +83,17 @@ def match(
     reason[np.isnan(payments.amount)] = REASONS.index("no amount")
     for at, text in enumerate(REASONS[1:], 1):
         amounts = np.nan_to_num(payments.amount[reason == at])
-        ledger.cost(f"Unmatched: {text}", payments.peril[reason == at], -1, -amounts)
+        journal.cost(f"Unmatched: {text}", payments.peril[reason == at], -1, -amounts)
 
     paid = np.flatnonzero(reason == 0)
     further = paid[pd.Series(claim[paid]).duplicated().to_numpy()]
-    ledger.cost("Further payments on one claim", payments.peril[further], -1, 0.0 * further)
+    journal.cost("Further payments on one claim", payments.peril[further], -1, 0.0 * further)
     # Rounded, so that payments which cancel leave a nil claim and not a speck above zero.
     amount = group_sum(claim[paid], payments.amount[paid], len(rows)).round(8)
     kept = np.flatnonzero(np.bincount(claim[paid], minlength=len(rows)))
     first, last = (ends[stretch[kept]] for ends in (cover.stretches.first, cover.stretches.last))
     when = (first + last) // 2 if day is None else day[kept].astype(np.int32)
-    return Claims(rows[kept], stretch[kept], when, peril[kept], amount[kept]), reason
+    return MatchedClaims(rows[kept], stretch[kept], when, peril[kept], amount[kept]), reason
 
 
 def _claims_of(payments: Payments) -> tuple[Ints, Ints]:
@@ -106,13 +106,13 @@ def _claims_of(payments: Payments) -> tuple[Ints, Ints]:
     return claim, np.unique(claim, return_index=True)[1]
 
 
-def _accident_days(payments: Payments, claim: Ints, size: int, ledger: Ledger) -> Floats | None:
+def _accident_days(payments: Payments, claim: Ints, size: int, journal: Journal) -> Floats | None:
     if payments.day is None:
         return None
     day = np.full(size, np.nan)
     np.fmin.at(day, claim, payments.day)
     if (later := payments.day > day[claim]).any():
-        ledger.note(
+        journal.note(
             f"Payments on one claim have different dates ({payments.table.describe_rows(later)}). "
             "The earliest is taken as the date of the accident.",
             loud=True,
@@ -120,7 +120,7 @@ def _accident_days(payments: Payments, claim: Ints, size: int, ledger: Ledger) -
     return day
 
 
-def _on_risk(cover: Cover, codes: Ints, day: Floats | None, table: Table, ledger: Ledger) -> Ints:
+def _on_risk(cover: Cover, codes: Ints, day: Floats | None, table: Table, journal: Journal) -> Ints:
     """The stretch of cover that each claim falls in, or -1."""
     stretches = cover.stretches
     if not len(stretches.row):
@@ -146,7 +146,7 @@ def _on_risk(cover: Cover, codes: Ints, day: Floats | None, table: Table, ledger
         share = (0.5 + _GOLDEN * np.arange(len(rivals))) % 1
         point = earned[low] + share * (earned[high + 1] - earned[low])
         found[rivals] = (np.searchsorted(earned, point, side="right") - 1).clip(low, high)
-        ledger.note(
+        journal.note(
             f"For {counted(len(rivals), 'claim')} ({table.describe_rows(rivals)}) the policy has "
             "several rows, and no cover dates say which was on risk. Such claims are dealt out "
             "among the rows in proportion to exposure. To match them, give start and end.",

@@ -11,7 +11,7 @@ from glmcred._arrays import Bools, Floats, Ints, group_sum
 from glmcred.errors import DataError
 from glmcred.portfolio.extracts.calendar import period_of
 from glmcred.portfolio.extracts.cover import Stretches
-from glmcred.portfolio.extracts.ledger import Ledger
+from glmcred.portfolio.extracts.journal import Journal
 from glmcred.table.table import Table
 
 Columns = list[tuple[str, Any]]
@@ -75,7 +75,9 @@ def columns_of(frame: pd.DataFrame, without: Sequence[str] = ()) -> Columns:
     return [(str(name), column.array) for name, column in frame.items() if name not in without]
 
 
-def joined(given: Columns, added: Mapping[str, Any], ledger: Ledger | None = None) -> pd.DataFrame:
+def joined(
+    given: Columns, added: Mapping[str, Any], journal: Journal | None = None
+) -> pd.DataFrame:
     """The extract's columns and then the new ones. One whose name is needed is renamed."""
     names, needed = [], {name.casefold() for name in added}
     for name, _ in given:
@@ -83,8 +85,8 @@ def joined(given: Columns, added: Mapping[str, Any], ledger: Ledger | None = Non
         if name.casefold() in needed:
             while new.casefold() in needed or new in dict(given):
                 new += "_in_extract"
-            if ledger:
-                ledger.note(f"The extract's own column {name!r} is kept as {new!r}.")
+            if journal:
+                journal.note(f"The extract's own column {name!r} is kept as {new!r}.")
         names.append(new)
     arrays = [*(array for _, array in given), *added.values()]
     frame = pd.DataFrame(dict(enumerate(arrays)), copy=False)

@@ -13,7 +13,7 @@ OPENING, CLOSING = "In the extracts", "Prepared"
 
 
 @dataclass
-class Ledger:
+class Journal:
     """Signed changes by step. Those to claims and amounts are kept for each peril."""
 
     perils: tuple[str, ...] = ()
