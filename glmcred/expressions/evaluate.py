@@ -67,13 +67,6 @@ def is_boolean(node: ast.expr) -> bool:
     return isinstance(node, ast.Compare) or function_name(node) == "is_missing"
 
 
-def learn(node: ast.expr, table: Table, count: Floats | None = None) -> ast.expr:
-    """The same as `learning.learn`."""
-    from glmcred.expressions import learning
-
-    return learning.learn(node, table, count)
-
-
 def _finite(values: Any) -> Any:
     finite = np.isfinite(values)
     return values if finite.all() else np.where(finite, values, np.nan)

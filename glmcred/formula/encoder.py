@@ -30,8 +30,6 @@ from glmcred.formula.variables import Variable
 from glmcred.table.levels import drop_unused, relabel
 from glmcred.table.table import Labels, Table, label
 
-__all__ = ["CodedFactor", "CodedNumber", "Encoder", "equal_volume_edges", "is_factor"]
-
 Regroup = Callable[[Variable, tuple[str, ...], Floats], Mapping[str, str]]
 """Given a factor's levels and their volumes, the levels to merge and what each becomes."""
 

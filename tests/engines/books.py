@@ -75,7 +75,9 @@ def check_same(formula, data, lazy, *, rtol=1e-7, **options):
     for name in ("params", "bse", "variances"):
         pd.testing.assert_series_equal(getattr(summed, name), getattr(whole, name), **close)
     for name in ("dispersion", "loglik", "deviance", "aic", "bic", "actual_over_expected"):
-        assert getattr(summed, name) == pytest.approx(getattr(whole, name), rel=rtol), name
+        undefined = name in ("loglik", "aic", "bic") and not whole.family.has_likelihood
+        expected = pytest.approx(getattr(whole, name), rel=rtol, nan_ok=undefined)
+        assert getattr(summed, name) == expected, name
     # A shape that runs off to infinity stops anywhere, in memory too if the rows are shuffled.
     shapes = [
         {name: min(value, 1e8) for name, value in fit.family.parameters.items()}

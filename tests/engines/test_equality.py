@@ -42,6 +42,7 @@ def test_each_family(hand_to, name):
     family = glmcred.families.registry.resolve_family(name)
     zeros = not family.unsupported(np.zeros(1), np.ones(1))[0].any()
     response = "claims" if family.measure == "count" else "amount"
+    response = "I(claims > 0)" if family.link.hazard else response
     exposure = "trials" if name == "binomial" else "exposure" if zeros else "claims"
     data = book()
     lazy = hand_to("polars", data)
