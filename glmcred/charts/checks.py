@@ -22,7 +22,7 @@ def convergence_chart(fit: Fit) -> Chart:
     name = str(history.columns[0])
     steps, values = history.index.to_numpy(dtype=float), history.iloc[:, 0].to_numpy()
     label = {"change": "largest change in a log relativity", "loglik": "log-likelihood"}
-    marks, y = [], number_axis(label.get(name, name), values, grid=True)
+    marks, y = [], number_axis(label.get(name, name.replace("_", " ")), values, grid=True)
     if name == "change":
         tolerance = float(fitted_of(fit).options.tol)
         # A sweep that changes nothing has no logarithm.

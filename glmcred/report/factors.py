@@ -160,9 +160,11 @@ def _interactions(views: list[TermView]) -> list[Block]:
 
 def _map(view: TermView) -> PageSection:
     frame = _factor_rows(view).rename_axis(view.term.factors[0])
+    assert view.term.smoothing is not None
+    volume = frame["volume"][[bool(place) for place in view.term.smoothing.places]]
     text = (
-        f"The map gives a {view.measure} to each of {counted(len(frame), 'place')}, of which "
-        f"{int((frame['volume'] > 0).sum()):,} had policies. Each borrows from those near it."
+        f"The map gives a {view.measure} to each of {counted(len(volume), 'place')}, of which "
+        f"{int((volume > 0).sum()):,} had policies. Each borrows from those near it."
     )
     frame = frame.sort_values("volume", ascending=False, kind="stable")
     table = _table(view, frame, f"Every place of {view.name}", "Largest first.")
