@@ -197,6 +197,12 @@ class ConjugateGradients(Factorisation):
         solved: Floats = self.root.T @ _conjugate_gradients(self._times, columns, 1e-9)[0]
         return solved.reshape(right.shape)
 
+    def step(self, gradient: Floats) -> Floats:
+        # Stopped at any point, the method still gives a step uphill.
+        column = (self.root @ gradient)[:, None]
+        step: Floats = self.root.T @ _conjugate_gradients(self._times, column, 1e-4, 200)[0][:, 0]
+        return step
+
     def _probes(self, tree: _Tree, signs: Floats) -> Floats:
         """Columns Q within one tree, such that QQ' is the identity there on average."""
         probes = np.zeros((self.pattern.effects.size, signs.shape[1] + len(tree.strands)))
@@ -283,7 +289,7 @@ def _inverse_root(factor: Cholesky) -> Any:
 
 
 def _conjugate_gradients(
-    times: Callable[[Floats], Floats], right: Floats, tolerance: float
+    times: Callable[[Floats], Floats], right: Floats, tolerance: float, stop: int | None = None
 ) -> tuple[Floats, Floats, Floats]:
     """Solve for several columns at once, since a pass over the units serves them all.
 
@@ -293,7 +299,7 @@ def _conjugate_gradients(
     solved, residual, direction = np.zeros_like(right), right.copy(), right.copy()
     squares = np.einsum("ik,ik->k", right, right)
     enough, steps, turns = tolerance**2 * squares, list[Floats](), list[Floats]()
-    while (going := squares > enough).any():
+    while (going := squares > enough).any() and len(steps) != stop:
         product = times(direction)
         curvature = np.einsum("ik,ik->k", direction, product)
         if not (curvature[going] > 0).all() or len(steps) == _MOST_STEPS:

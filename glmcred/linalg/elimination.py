@@ -102,6 +102,10 @@ class Factorisation(ABC):
     def solve(self, right: Floats) -> Floats:
         """H⁻¹ times a vector or a matrix."""
 
+    def step(self, gradient: Floats) -> Floats:
+        """`solve`, as closely as a step of Newton's method needs."""
+        return self.solve(gradient)
+
     @abstractmethod
     def within(self, t: int, s: int) -> Floats:
         """For each level, the entry of H⁻¹ between its effects in two tiers of one term."""

@@ -61,7 +61,14 @@ class MarginalLikelihood(Method):
     def estimate(self, problem: Problem) -> Solution:
         def mixed(regression: Regression, start: Solution) -> Solution:
             steps = int(problem.plan.options.max_iter)
-            solution = fit_laplace(regression, problem.pattern, problem.chains, start, steps)
+            solution = fit_laplace(
+                regression,
+                problem.pattern,
+                problem.chains,
+                start,
+                steps,
+                prices_only=problem.prices_only,
+            )
             if solution is None:
                 raise ModelError(
                     "The random effects have no mode under this family, so Laplace's approximation "

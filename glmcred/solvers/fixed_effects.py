@@ -98,8 +98,11 @@ def fit_fixed_effects(
     coefficients = held
     coefficients[free] = found.coefficients
     estimates: dict[int, TermEstimate] = {}
-    for chain, leaf, sign, fitted in zip(chains, leaves, signs, found.terms, strict=True):
-        effect = fitted.effects[:, 0]
+    effects = pattern.effects.scale(theta, model.v)
+    for chain, leaf, sign, own_tier in zip(
+        chains, leaves, signs, pattern.effects.tiers, strict=True
+    ):
+        effect = effects[own_tier.span]
         without = found.eta - (effect + far * sign).take(leaf.codes)
         if not family.link.additive:
             sign = np.where(np.abs(effect) > _RUNAWAY, np.sign(effect), sign)

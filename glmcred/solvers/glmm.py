@@ -28,6 +28,8 @@ def fit_laplace(
     chains: Sequence[Sequence[int]],
     start: Solution,
     max_steps: int,
+    *,
+    prices_only: bool = False,
 ) -> Solution | None:
     """The mixed model, from the fit without random terms. None if no mode can be found."""
     family, effects = start.family, pattern.effects
@@ -51,7 +53,7 @@ def fit_laplace(
             search = partial(model.search, max_steps=max_steps - len(values), tolerance=tolerance)
             optimum = settle(model.objective, search, point, effects, model.typical, 1e-6)
             values += optimum.values
-            solution = model.solution(replace(optimum, values=values))
+            solution = model.solution(replace(optimum, values=values), rough=prices_only)
         # If the fresh curvature finds more to gain than BFGS's did, the search goes on.
         if solution is None or solution.converged or len(values) >= max_steps:
             break

@@ -195,14 +195,14 @@ class Laplace:
         for _ in range(200):
             scores, weights = rows.scores(effects), rows.weights(effects)
             gradient = effects.gather(loadings, scores) - v
-            step = factor.solve(gradient) if factor and costly else gradient
+            step = factor.step(gradient) if factor and costly else gradient
             if not (factor and costly and 1e-14 < gradient @ step < previous / 4):
                 try:
                     factor, concave = pattern.factor(loadings, weights), True
-                    step = factor.solve(gradient)
+                    step = factor.step(gradient)
                 except np.linalg.LinAlgError:
                     factor, concave = pattern.factor(loadings, np.abs(weights)), False
-                    step = factor.solve(gradient)
+                    step = factor.step(gradient)
                 if gradient @ step < 1e-13:
                     mode = Mode(v, factor, scores, weights, step)
                     return (rows, value, mode) if concave else None
@@ -328,8 +328,11 @@ class Laplace:
             slack=slack_of(self.pattern) if self.absorbed is None else 0.0,
         )
 
-    def solution(self, optimum: Optimum) -> Solution | None:
-        """The estimates at the end of a search, with their standard errors."""
+    def solution(self, optimum: Optimum, *, rough: bool = False) -> Solution | None:
+        """The estimates at the end of a search, with their standard errors.
+
+        If these may be `rough`, the search's own curvature serves for θ.
+        """
         point, limits = optimum.point, self.restrictions
         state = self.state(point)
         if state is None:
@@ -337,15 +340,18 @@ class Laplace:
         count, information, converged = self.zero.stop, optimum.information, optimum.converged
         if self.pattern:
             # BFGS judged convergence by its own curvature; a fresh one has the last word.
-            information = self.exact_information(point, self.information(point, state.gradient))
+            self.rough = information[self.theta, self.theta] if rough else None
+            information = self.information(point, state.gradient)
+            if not rough:
+                information = self.exact_information(point, information)
             information = positive_definite(information + limits.precision)
             gradient = state.gradient + limits.log_prior(point)[1]
             step = limits.step(point, gradient, information)
             converged = converged and bool(gradient @ step < 1e-3)
         covariance = limits.covariance(point, information)
         terms = []
-        if mode := state.mode:
-            theta = point[self.theta] if self.absorbed is None else self.absorbed
+        if (mode := state.mode) and self.absorbed is None:
+            theta = point[self.theta]
             overlap = np.sum((self._moves @ covariance[:count, :count]) * self._moves, axis=1)
             terms = term_estimates(mode.factor, theta, mode.v, mode.weights, overlap)
         return Solution(
