@@ -10,7 +10,7 @@ from glmcred.fitting.rules import Rules, read_rules
 from glmcred.formula.design import build_design
 from glmcred.formula.encoder import Encoder
 from glmcred.formula.kinds.smooth import has_map
-from glmcred.formula.smooths.build import build_smooths
+from glmcred.formula.smooths.build import SmoothBuilder
 from glmcred.linalg.threads import one_thread
 from glmcred.methods.choice import choose_method
 from glmcred.methods.offsets import check_offsets
@@ -36,7 +36,8 @@ def make_problem(plan: Plan, portfolio: Portfolio) -> tuple[Problem, Rules]:
     design = build_design(plan.formula, encoder)
     zero = build_design(plan.zero, encoder) if plan.zero else None
     groups = [] if choose_method(plan).treatment == "left out" else all_groups(plan, encoder)
-    smooths = build_smooths(plan.formula, encoder, design, options.places)
+    builder = SmoothBuilder(plan.formula, encoder, options.places, observations.cache)
+    smooths = builder.smooths(plan.formula, design)
     multi_level = [v.name for part in plan.formulas for spec in part.random for v in spec.group]
     merger.check_used(set(multi_level))
     rules = read_rules(options, design, portfolio.table, multi_level, smooths)

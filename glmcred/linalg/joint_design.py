@@ -22,7 +22,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from glmcred._arrays import Floats, Ints, accumulate, chunks, group_sum
+from glmcred._arrays import Floats, Ints, chunks, group_sum
 from glmcred._limits import CROSSED_LEVELS, DENSE_ENTRIES
 from glmcred.errors import LimitError
 from glmcred.linalg.effects import RandomTerm, parent_map
@@ -50,6 +50,11 @@ class CodedColumns:
     def width(self) -> int:
         """The number of columns."""
         return len(self.cell) if self.table is None else self.table.shape[1]
+
+    @property
+    def identity(self) -> tuple[int, int]:
+        """The same for one term in two designs."""
+        return id(self.unit), id(self.table)
 
     def by_unit(self, coefficients: Floats) -> Floats:
         """X b, by unit."""
@@ -100,6 +105,8 @@ class CrossProducts(NamedTuple):
     weights: Floats
     dense: Floats
     wide: list[WideBlock]
+    spans: dict[tuple[int, int], slice]
+    """Where each block of columns stands, by its `identity`."""
 
 
 class _Coarse(NamedTuple):
@@ -150,10 +157,11 @@ class JointDesign:
             for position, at in enumerate(self.wide)
         ]
         """For each wide factor, what centres its columns: zero for the first."""
-        self._cells = [
-            block.unit if block.table is None else _narrowed(block.cell).take(block.unit)
-            for block in self.blocks
-        ]
+        self._cells = [block.cell.astype(np.int32).take(block.unit) for block in self.blocks]
+        self._constant: float | None = None
+        """The value of the ordinary terms' one column, if it is the same in every row."""
+        if ordinary.width == 1 and not np.ptp(column := ordinary.matvec(np.ones(1))):
+            self._constant = float(column[0])
 
     def predictor(self, dense: Floats, wide: Sequence[Floats] = ()) -> Floats:
         """X b + Z u."""
@@ -196,28 +204,42 @@ class JointDesign:
             products.weights * centred.take(self.terms[self.wide[position]].codes)
         )
 
-    def cross_products(self, weights: Floats) -> CrossProducts:
-        """X' W X, and Z' W X for each wide factor."""
-        first = slice(self.ordinary.width)
-        dense, cells = np.zeros((self.width, self.width)), []
+    def cross_products(
+        self, weights: Floats, earlier: CrossProducts | None = None
+    ) -> CrossProducts:
+        """X' W X, and Z' W X for each wide factor.
+
+        `earlier` is of a design with some of these terms, at the same weights; those are copied.
+        """
+        first, dense, cells = slice(self.ordinary.width), np.zeros((self.width,) * 2), []
         dense[first, first] = self.ordinary.sandwich(weights)
-        for block, span, codes in zip(self.blocks, self.spans, self._cells, strict=True):
-            dense[span, span], means = block.moments(
-                group_sum(block.unit, weights, len(block.cell))
-            )
+        known = [earlier.spans.get(block.identity) if earlier else None for block in self.blocks]
+        for block, span, codes, old in zip(
+            self.blocks, self.spans, self._cells, known, strict=True
+        ):
+            by_unit = group_sum(block.unit, weights, len(block.cell))
+            dense[span, span], means = block.moments(by_unit)
             cells.append(_Coarse(codes, block.width if means is None else len(means), means))
-            sums = self.ordinary.group_sums(codes.astype(np.intp), cells[-1].size, weights)
-            dense[span, first] = sums if means is None else means.T @ sums
+            if earlier and old:
+                dense[span, first] = earlier.dense[old, first]
+            elif self._constant is not None:
+                dense[span, first] = block.from_units(by_unit)[:, None] * self._constant
+            else:
+                sums = self.ordinary.group_sums(codes.astype(np.intp), cells[-1].size, weights)
+                dense[span, first] = sums if means is None else means.T @ sums
             dense[first, span] = dense[span, first].T
-        for a, b in combinations(range(len(cells)), 2):
-            small, large = sorted((a, b), key=lambda at: cells[at].size)
-            sums, means = _two_way(cells[small], cells[large], weights), cells[small].means
-            dense[self.spans[small], self.spans[large]] = sums if means is None else means.T @ sums
-            dense[self.spans[large], self.spans[small]] = dense[
-                self.spans[small], self.spans[large]
-            ].T
+        for pair in combinations(range(len(cells)), 2):
+            a, b = sorted(pair, key=lambda at: cells[at].size)
+            rows, columns = known[a], known[b]
+            if earlier and rows and columns:
+                sums = earlier.dense[rows, columns]
+            else:
+                sums, means = _two_way(cells[a], cells[b], weights), cells[a].means
+                sums = sums if means is None else means.T @ sums
+            dense[self.spans[a], self.spans[b]], dense[self.spans[b], self.spans[a]] = sums, sums.T
         wide = [self._wide_block(position, cells, weights) for position in range(len(self.wide))]
-        return CrossProducts(weights, dense, wide)
+        spans = {block.identity: span for block, span in zip(self.blocks, self.spans, strict=True)}
+        return CrossProducts(weights, dense, wide, spans)
 
     def _wide_block(self, position: int, cells: list[_Coarse], weights: Floats) -> WideBlock:
         term, share = self.terms[self.wide[position]], self.shares[position]
@@ -229,7 +251,7 @@ class JointDesign:
             bucket, signs = _buckets(weight, most)
             codes, size = bucket.take(term.codes), int(bucket.max()) + 1
             signed, share = weights * signs.take(term.codes), group_sum(bucket, signs * share)
-        own = _Coarse(codes, size, None)
+        own = _Coarse(codes.astype(np.int32), size, None)
         parts = [self.ordinary.group_sums(codes.astype(np.intp, copy=False), size, signed)]
         cross = np.hstack([*parts, *(_two_way(own, other, signed) for other in cells)])
         if position:
@@ -237,22 +259,14 @@ class JointDesign:
         return WideBlock(weight, cross, bucket)
 
 
-def _narrowed(codes: Ints) -> Ints:
-    return codes.astype(np.min_scalar_type(-int(codes.max()) - 1))
-
-
 def _two_way(rows: _Coarse, columns: _Coarse, weights: Floats) -> Floats:
     """For each cell of one term, the weighted sum of another's columns."""
-    shape = (rows.size, columns.size)
-    if rows.size * columns.size > max(20 * len(weights), 1 << 20):
-        table = sparse.coo_array((weights, (rows.codes, columns.codes)), shape).tocsr()
-        return np.asarray(table.toarray() if columns.means is None else table @ columns.means)
-    sums = np.zeros(shape)
-    for run in chunks(len(weights)):
-        place = np.multiply(rows.codes[run], columns.size, dtype=np.intp)
-        place += columns.codes[run]
-        accumulate(sums.reshape(-1), place, weights[run])
-    return sums if columns.means is None else sums @ columns.means
+    # With 32-bit codes, this sums the rows twice as fast as NumPy can.
+    table = sparse.coo_array((weights, (rows.codes, columns.codes)), (rows.size, columns.size))
+    if columns.means is None:
+        return np.asarray(table.toarray())
+    thin = rows.size * columns.size > 4 * len(weights)
+    return np.asarray((table.tocsr() if thin else table.toarray()) @ columns.means)
 
 
 def _buckets(weight: Floats, most: int) -> tuple[Ints, Floats]:

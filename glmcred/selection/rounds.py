@@ -6,10 +6,10 @@ import logging
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 
-from glmcred._arrays import Floats
 from glmcred._messages import Finding, counted, listing
 from glmcred.errors import DataWarning
 from glmcred.fitting.merging import Merger
@@ -17,7 +17,7 @@ from glmcred.formula.design import build_design
 from glmcred.formula.encoder import Encoder
 from glmcred.formula.groups import build_group
 from glmcred.formula.parse import Formula, parse_formula
-from glmcred.formula.smooths.build import smooth_builder
+from glmcred.formula.smooths.build import SmoothBuilder
 from glmcred.formula.variables import Variable
 from glmcred.linalg.effects import RandomTerm
 from glmcred.portfolio.plan import Plan
@@ -33,11 +33,9 @@ from glmcred.selection.brief import (
 )
 from glmcred.selection.inputs import examine, interacting, joined_columns
 from glmcred.selection.screening import Gain, PairScreen, Residuals
-from glmcred.solvers.passes import Passes
-from glmcred.solvers.penalised import JointFit, with_care
+from glmcred.solvers.penalised import JointFit, Stage, with_care
 from glmcred.solvers.regression import Regression
 from glmcred.solvers.restrictions import Restrictions
-from glmcred.solvers.working_model import Posterior, zeros_like
 
 logger = logging.getLogger("glmcred.selection")
 
@@ -67,37 +65,27 @@ class _Candidate:
     stays: bool
 
 
-@dataclass(eq=False)
-class _Stage:
-    """A rough fit, and each of its blocks by name."""
+class _Rough(NamedTuple):
+    """A rough fit, and the names of its blocks."""
 
-    fit: JointFit
-    passes: Passes
-    posterior: Posterior
+    stage: Stage
     names: list[str]
 
     def residuals(self) -> Residuals:
-        response, eta = self.fit.response, self.passes.eta
-        dispersion = self.passes.dispersion
-        slope, weight = response.slopes(eta).slope, response.weights(eta)
+        passes = self.stage.passes
+        response, dispersion = passes.response, passes.dispersion
+        slope, weight = response.slopes(passes.eta).slope, response.weights(passes.eta)
         return Residuals(slope / dispersion, weight / dispersion, response.unit)
 
     def earnings(self) -> dict[str, tuple[float, float]]:
         """Each block's gain and degrees of freedom."""
-        design, posterior, found = self.fit.design, self.posterior, {}
+        spans, posterior, found = self.stage.fit.design.spans, self.stage.posterior, {}
         learnt = posterior.dense_learnt()
-        for name, span in zip(self.names, design.spans, strict=False):
+        for name, span in zip(self.names, spans, strict=False):
             found[name] = posterior.gain(np.arange(span.start, span.stop)), learnt[span].sum()
-        for position, name in enumerate(self.names[len(design.spans) :]):
+        for position, name in enumerate(self.names[len(spans) :]):
             found[name] = posterior.wide_gain(position), posterior.wide_learnt(position).sum()
         return found
-
-    def effects(self) -> dict[str, tuple[Floats, Floats]]:
-        """Each block's coefficients and variances."""
-        point, owner = self.passes.point, self.fit.shrinkage.owner
-        values = [*(point.dense[span] for span in self.fit.design.spans), *point.wide]
-        variances = (self.posterior.variances[owner == at] for at in range(len(values)))
-        return dict(zip(self.names, zip(values, variances, strict=True), strict=True))
 
 
 @dataclass(eq=False)
@@ -115,7 +103,7 @@ class Rounds:
         merger = Merger(options.merge, options.pool)
         self.table = table = self.portfolio.table
         self.encoder = Encoder(table, rows.weight, self.portfolio.count, options.base, merger)
-        self.builder = smooth_builder(self.plan.formula, self.encoder, options.places)
+        self.builder = SmoothBuilder(self.plan.formula, self.encoder, options.places, rows.cache)
         self.columns = [table.resolve(name) for name in self.plan.formula.columns]
         self.ruled = ruled_columns(options, self.columns)
         self.controlled = {table.resolve(name) for name in options.control}
@@ -151,8 +139,9 @@ class Rounds:
             logger.info("Round %d: trying %s", number, listing(chosen, _PER_ROUND))
             added += [pairs.pop(name) for name in chosen]
             stage = self._fit(self._formula(candidates, added), stage, chosen)
-            earnings = stage.earnings()
-            for term in [term for term in added if not earnings[term.name][1] > 0]:
+            variances, owner = stage.stage.posterior.variances, stage.stage.fit.shrinkage.owner
+            alive = {stage.names[at] for at in owner[variances > 0]}
+            for term in [term for term in added if term.name not in alive]:
                 self.tried[term.name].reason = "other terms explain it, once fitted together"
                 added.remove(term)
         return self._conclude(stage, candidates, added)
@@ -184,34 +173,23 @@ class Rounds:
         text = formula_text(self.plan.formula, terms, [term.name for term in added])
         return replace(parse_formula(text), offsets=self.plan.formula.offsets)
 
-    def _fit(self, formula: Formula, last: _Stage | None, new: dict[str, Gain]) -> _Stage:
+    def _fit(self, formula: Formula, last: _Rough | None, new: dict[str, Gain]) -> _Rough:
         """A rough fit, started from the last one."""
-        builder = self.builder
-        smooths = [builder.smooth(variable) for variable in formula.smooths]
-        smooths += builder.indicators(formula.smooths, self.design)
+        smooths = self.builder.smooths(formula, self.design)
         specs = () if self.plan.options.method == "pooled" else formula.random
         for spec in specs:
             if spec.name not in self._groups:
                 self._groups[spec.name] = build_group(spec, self.encoder).term
         terms, robust = [self._groups[s.name] for s in specs], self.plan.options.variance != "reml"
 
-        def attempt(careful: bool) -> _Stage:
+        def attempt(careful: bool) -> _Rough:
             blocks = [smooth.penalised for smooth in smooths]
             fit = JointFit(self.regression, blocks, terms, robust=robust, careful=careful)
             names = [smooth.name for smooth in smooths]
             names += [f"(1 | {specs[at].name})" for at in (*fit.design.narrow, *fit.design.wide)]
-            start = None
-            if last is not None:
-                known, point, variances = last.effects(), zeros_like(fit.design), fit.start.copy()
-                ordinary = slice(fit.design.ordinary.width)
-                point.dense[ordinary] = last.passes.point.dense[ordinary]
-                places = [*(point.dense[span] for span in fit.design.spans), *point.wide]
-                for at, (name, place) in enumerate(zip(names, places, strict=True)):
-                    own = known[name] if name in known else (0.0, new[name].variance)
-                    place[:], variances[fit.shrinkage.owner == at] = own
-                fit.response.family, start = last.fit.response.family, (point, variances)
-            passes, posterior, _ = fit.first_stage(12, rough=True, start=start)
-            return _Stage(fit, passes, posterior, names)
+            guesses = [gain.variance for gain in new.values()]
+            stage = fit.first_stage(12, rough=True, earlier=last and last.stage, guesses=guesses)
+            return _Rough(stage, names)
 
         return with_care(attempt)
 
@@ -237,7 +215,7 @@ class Rounds:
         self,
         screen: PairScreen,
         pairs: dict[str, Variable],
-        stage: _Stage,
+        stage: _Rough,
         number: int,
         least: float,
         room: int,
@@ -256,7 +234,7 @@ class Rounds:
             self.tried[name] = Tried("interaction", number, gain.gain, gain.edf, False, reason)
         return {name: gains[name] for name in ranked[:room] if gains[name].gain > least}
 
-    def _conclude(self, stage: _Stage, candidates: list[_Candidate], added: list[Variable]) -> str:
+    def _conclude(self, stage: _Rough, candidates: list[_Candidate], added: list[Variable]) -> str:
         earnings, formula = stage.earnings(), self._formula(candidates, added)
         needed = {
             leaf.key for term in formula.smooths if len(term.leaves) > 1 for leaf in term.leaves

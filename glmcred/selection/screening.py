@@ -57,14 +57,18 @@ class PairScreen:
             volume = group_sum(axis.cell, axis.volume).clip(1e-300)
             layout = (axis.volume / volume[axis.cell], (axis.cell, np.arange(len(axis.cell))))
             means = sparse.csr_array(layout) @ axis.spread @ margin.columns
-            self._sides[variable.key] = _Side(margin, axis.cell.astype(np.int16)[axis.codes], means)
+            self._sides[variable.key] = _Side(margin, axis.cell.astype(np.int32)[axis.codes], means)
         return self._sides[variable.key]
 
     def pair(self, first: Variable, second: Variable, residuals: Residuals) -> Gain:
         """Of ti(first, second), with both margins projected out."""
         a, b = self._side(first), self._side(second)
-        place, size = a.cell * np.int16(len(b.means)) + b.cell, len(a.means) * len(b.means)
-        weight, score = (group_sum(place, own, size) for own in (residuals.weight, residuals.score))
+        weight, score = (
+            sparse.coo_array((own, (a.cell, b.cell)), (len(a.means), len(b.means)))
+            .toarray()
+            .ravel()
+            for own in (residuals.weight, residuals.score)
+        )
         used = np.flatnonzero(weight > 0)
         left, right = a.means[used // len(b.means)], b.means[used % len(b.means)]
         i, j = np.divmod(products_kept(a.margin, b.margin), right.shape[1])

@@ -13,7 +13,7 @@ from glmcred._messages import quietly, warn
 from glmcred.errors import DataError, DataWarning, GlmcredError, ModelError
 from glmcred.fitting.result import Fit, fitted_of
 from glmcred.formula.encoder import Encoder
-from glmcred.formula.smooths.build import SmoothBuilder, smooth_builder
+from glmcred.formula.smooths.build import SmoothBuilder
 from glmcred.formula.variables import Variable, column_variable, parse_variable
 from glmcred.io.data import Data, as_table
 from glmcred.linalg.threads import one_thread
@@ -63,7 +63,7 @@ def suggest_terms(
     table, formula = _rows_of(fitted, data), fitted.plan.formula
     rows = fitted.regression.observations
     encoder = Encoder(table, rows.weight, fitted.portfolio.count)
-    builder = smooth_builder(formula, encoder, fitted.options.places)
+    builder = SmoothBuilder(formula, encoder, fitted.options.places, rows.cache)
     own = [table.resolve(name) for name in formula.columns]
     if candidates is None:
         roles = {table.resolve(name) for name in fitted.portfolio.roles.columns}

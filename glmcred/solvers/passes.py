@@ -74,7 +74,8 @@ class Passes:
         self, variances: Floats, tries: Ints, most: int, *, rough: bool, warm: bool = False
     ) -> tuple[Posterior, bool]:
         """Pass over the rows until the variances settle; and whether they did, in `most` passes."""
-        least, slack = (0.1, 0.08) if rough else (1e-3, 0.01)
+        least, still = (0.1, 0.04) if rough else (2e-3, 0.005)
+        slack = 0.02 if not rough else 0.3 if warm else 0.1
         response, change = self.response, 0.05 if warm else np.inf
         for number in range(most):
             if response.has_large_claims:
@@ -86,7 +87,7 @@ class Passes:
             near = change < 0.25 or number >= 6
             admit = near
             for _ in range(8 if near else 2):
-                posterior, gain = improved(posterior, tries, least if near else 1.0)
+                posterior, gain = improved(posterior, tries * admit, least if near else 1.0)
                 if gain > (0.5 if near else 1.0):
                     continue
                 changed = reviewed(posterior, tries, admit=admit) if near else None
@@ -101,7 +102,7 @@ class Passes:
             reshaped = response.reshape(self.eta, self.edf)
             self.changes.append(change)
             chosen = self.share is not None or not response.has_large_claims
-            if settled and chosen and change < slack / 2 and reshaped < 10 * least:
+            if settled and chosen and change < still and reshaped < 10 * least:
                 return posterior, True
         return posterior, False
 

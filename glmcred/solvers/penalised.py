@@ -20,6 +20,7 @@ from glmcred.solvers.large_claims import Limited
 from glmcred.solvers.passes import Passes
 from glmcred.solvers.posterior import TermEstimate
 from glmcred.solvers.regression import Regression, Solution
+from glmcred.solvers.restrictions import Restrictions
 from glmcred.solvers.working_model import Point, Posterior, Shrinkage, zeros_like
 from glmcred.solvers.working_response import WorkingResponse
 
@@ -51,6 +52,8 @@ class Penalised(NamedTuple):
     components: list[Component]
     classic: bool = False
     """Whether it is one of mgcv's, which has plain REML and is fitted to whole claims."""
+    late: bool = False
+    """Whether it is an interaction, which can wait until the other terms are roughly fitted."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,6 +77,15 @@ class PenalisedSolution(Solution):
     limited: Limited | None = None
     variance_errors: Floats | None = None
     """The standard error of each multi-level factor's variance."""
+
+
+class Stage(NamedTuple):
+    """A fit whose variances have been searched for."""
+
+    fit: JointFit
+    passes: Passes
+    posterior: Posterior
+    settled: bool
 
 
 class JointFit:
@@ -104,7 +116,7 @@ class JointFit:
             careful=careful or on_level or not mean.has_constant,
         )
         robust &= bool(terms) or not all(smooth.classic for smooth in smooths)
-        self.response = WorkingResponse(regression, robust=robust)
+        self.robust, self.response = robust, WorkingResponse(regression, robust=robust)
         self.restrictions = limits.widened(self.design.width)
         self._lay_out()
 
@@ -136,27 +148,66 @@ class JointFit:
         self.shrinkage = Shrinkage(penalties, ridge, pull, least, owner)
 
     def first_stage(
-        self, most: int, *, rough: bool, start: tuple[Point, Floats] | None = None
-    ) -> tuple[Passes, Posterior, bool]:
-        """Find the variances, on limited claims; and say whether they settled."""
-        point = zeros_like(self.design)
-        point.dense[: self.design.ordinary.width] = self.response.start
-        point, variances = start or (point, self.start)
-        passes = Passes(
-            self.design,
-            self.response,
-            self.shrinkage,
-            self.restrictions,
-            self.regression.mean.offset,
-            point,
+        self, most: int, *, rough: bool, earlier: Stage | None = None, guesses: Sequence[float] = ()
+    ) -> Stage:
+        """Find the variances, on limited claims.
+
+        Args:
+            most: The most passes.
+            rough: Whether the fit is only to screen further terms, or to start a better one.
+            earlier: A fit of some of these terms, to start from.
+            guesses: The variances from which the terms that it lacks start, in their order.
+        """
+        design, point, variances = self.design, zeros_like(self.design), self.start.copy()
+        mains = [smooth for smooth in self.smooths if not smooth.late]
+        if earlier is None and len(mains) < len(self.smooths) and (mains or design.terms):
+            # The first passes move the weights most, and cost little without the interactions.
+            free = replace(self.regression, restrictions=Restrictions.none(design.ordinary.width))
+            simpler = JointFit(
+                free, mains, design.terms, robust=self.robust, careful=design.careful
+            )
+            earlier = simpler.first_stage(min(most, 12), rough=True)
+        ordinary, products = slice(design.ordinary.width), None
+        point.dense[ordinary] = (
+            earlier.passes.point.dense[ordinary] if earlier else self.response.start
         )
-        tries = np.full(len(variances), 2)
-        return passes, *passes.search(variances, tries, most, rough=rough, warm=start is not None)
+        if earlier:
+            known, guessed = earlier.fit.blocks(earlier.passes.point), iter(guesses)
+            for key, (effects, parts) in self.blocks(point).items():
+                if key in known:
+                    effects[:], variances[parts] = (
+                        known[key][0],
+                        earlier.posterior.variances[known[key][1]],
+                    )
+                elif guesses:
+                    variances[parts] = next(guessed)
+            self.response.family, old = earlier.fit.response.family, earlier.passes.products
+            if rough and old is not None:
+                products = design.cross_products(old.weights, old)
+        offset = self.regression.mean.offset
+        passes = Passes(
+            design, self.response, self.shrinkage, self.restrictions, offset, point, products
+        )
+        passes.share, passes.edf = (
+            (earlier.passes.share, earlier.passes.edf) if earlier else (None, 1.0)
+        )
+        tries = np.full(len(variances), 1 if rough else 2)
+        return Stage(
+            self, passes, *passes.search(variances, tries, most, rough=rough, warm=bool(earlier))
+        )
+
+    def blocks(self, point: Point) -> dict[tuple[int, int], tuple[Floats, Bools]]:
+        """By the identity of each smooth term and factor: a view of its effects, and its parts."""
+        design = self.design
+        keys = [block.identity for block in design.blocks]
+        keys += [(id(design.terms[at].codes), id(None)) for at in design.wide]
+        effects = [*(point.dense[span] for span in design.spans), *point.wide]
+        return {key: (effects[at], self.shrinkage.owner == at) for at, key in enumerate(keys)}
 
     def solve(self, tolerance: float, most: int) -> PenalisedSolution:
         """The whole fit. `tolerance` is about the error left in a log relativity."""
         tolerance = (100 * min(tolerance, 1e-3)) ** 2
-        passes, first, settled = self.first_stage(most, rough=False)
+        _, passes, first, settled = self.first_stage(most, rough=False)
         first, found = passes.polish(self._within_reach(passes, first), tolerance, 200)
         point, variances, limited = passes.point, first.variances, self.response.limited
         learnt, changes = self._learnt(first, passes), passes.changes
@@ -170,7 +221,7 @@ class JointFit:
         edf = float(learnt.sum())
         terms = self._terms(first, point, learnt)
         passes.edf = edf + sum(terms[at].freedom for at in self.design.wide)
-        wider = passes.posterior(self._for_errors(passes, variances), 0.01)
+        wider = passes.posterior(self._for_errors(passes, variances), 0.03)
         covariance = self._covariance(wider, passes)
         owner, ordinary = self.shrinkage.owner, slice(self.design.ordinary.width)
         smooths = [
@@ -344,7 +395,7 @@ class JointFit:
         if not variances[narrow].all():
             variances[narrow] = np.maximum(variances[narrow], 1e-4 * self.start[narrow])
             posterior = Posterior(posterior.model, variances)
-        expected = posterior.derivatives()[1]
+        expected = posterior.derivatives(np.ones(len(variances), dtype=bool))[1]
         scale = np.sqrt(np.diag(expected)).clip(1e-150)
         inverse = np.linalg.inv(expected / np.outer(scale, scale) + 1e-9 * np.eye(len(scale)))
         return np.asarray(np.sqrt(np.diag(inverse).clip(0)) / scale)[parts]

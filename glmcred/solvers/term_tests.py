@@ -23,7 +23,7 @@ class TermTest(NamedTuple):
 
 def term_tests(fit: JointFit, most: int) -> list[TermTest]:
     """For each smooth term and then each factor: it leaves, and the other variances adjust."""
-    start = fit.first_stage(most, rough=False)[1]
+    start = fit.first_stage(most, rough=False).posterior
     shrinkage = replace(fit.shrinkage, least_gain=0 * fit.shrinkage.least_gain)
     model, owner = replace(start.model, shrinkage=shrinkage), shrinkage.owner
     whole = _peak(Posterior(model, start.variances), np.zeros(len(owner), dtype=bool))

@@ -22,7 +22,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from glmcred._arrays import Floats, Ints, group_sum
+from glmcred._arrays import Bools, Floats, Ints, group_sum
 from glmcred.linalg.joint_design import CrossProducts, JointDesign
 from glmcred.linalg.threads import threads_for
 from glmcred.solvers.restrictions import Restrictions
@@ -106,6 +106,7 @@ class Posterior:
         with threads_for(len(self.active)):
             self.factor = linalg.cholesky(self.information, lower=True, check_finite=False)
         self._binding = np.zeros(0, dtype=bool)
+        self._leanings: dict[int, tuple[Floats, Floats]] = {}
         self._solve()
 
     def reduced(self, rows: Ints, columns: Ints | None = None) -> Floats:
@@ -219,11 +220,10 @@ class Posterior:
             lower: Floats = linalg.lapack.dpotri(self.factor, lower=1)[0]
         return lower + np.tril(lower, -1).T
 
-    @cached_property
-    def _leaning(self) -> list[tuple[Floats, Floats]]:
-        """For each wide factor: (1 − Z) Z'WX C, and the part of P's diagonal that X explains."""
-        found: list[tuple[Floats, Floats]] = []
-        for block, kept in zip(self.model.products.wide, self.kept, strict=True):
+    def _leaning(self, position: int) -> tuple[Floats, Floats]:
+        """For a wide factor: (1 − Z) Z'WX C, and the part of P's diagonal that X explains."""
+        block, kept = self.model.products.wide[position], self.kept[position]
+        if position not in self._leanings:
             cross = block.cross.take(self.active, axis=1)
             cross *= (block.by_bucket(kept) / self.model.dispersion)[:, None]
             solved = cross @ self.covariance
@@ -231,12 +231,14 @@ class Posterior:
             if block.bucket is not None:
                 squares = block.weight**2 + 1e-300
                 explained = squares * (explained / group_sum(block.bucket, squares))[block.bucket]
-            found.append((solved, explained))
-        return found
+            self._leanings[position] = solved, explained
+        return self._leanings[position]
 
     def wide_learnt(self, position: int) -> Floats:
         """For each level of a wide factor, the share of its prior variance that the data remove."""
-        diagonal = self.weights[position] * self.kept[position] - self._leaning[position][1]
+        if not self.wide_variances[position]:
+            return np.zeros(len(self.kept[position]))
+        diagonal = self.weights[position] * self.kept[position] - self._leaning(position)[1]
         return np.asarray(self.wide_variances[position] * diagonal).clip(0, 1)
 
     def dense_learnt(self) -> Floats:
@@ -245,8 +247,11 @@ class Posterior:
         learnt[self.active] = 1 - self.precision * np.diag(self.covariance)
         return learnt
 
-    def derivatives(self) -> tuple[Floats, Floats, Floats]:
-        """In the variances: the gradient, and the expected and the observed information."""
+    def derivatives(self, wanted: Bools) -> tuple[Floats, Floats, Floats]:
+        """In the variances: the gradient, and the expected and the observed information.
+
+        Those of a wide factor are costly, so they are left at zero unless it is `wanted`.
+        """
         shrinkage, precision = self.model.shrinkage, self.precision
         count, size = len(shrinkage.penalties), len(self.variances)
         own = np.where(self.variances[:count] > 0, self.variances[:count], np.inf)
@@ -261,7 +266,8 @@ class Posterior:
         gradient[:count] = slopes @ (mode**2 - np.diag(left))
         average[:count, :count] = pulls @ left @ pulls.T
         expected[:count, :count] = slopes @ np.square(left, out=left) @ slopes.T
-        for position, (solved, explained) in enumerate(self._leaning):
+        for position in np.flatnonzero(wanted[count:]).tolist():
+            solved, explained = self._leaning(position)
             at, residual = count + position, self.residual.wide[position]
             bound = self.weights[position] * self.kept[position]
             diagonal = (bound - explained).clip(0)
@@ -293,6 +299,8 @@ class Posterior:
 
     def wide_gain(self, position: int) -> float:
         """The log-likelihood lost if a wide factor leaves, with the other variances held."""
+        if not self.wide_variances[position]:
+            return 0.0
         variances = self.variances.copy()
         variances[len(self.model.shrinkage.penalties) + position] = 0
         return self.value - Posterior(self.model, variances).value
@@ -346,7 +354,7 @@ def improved(posterior: Posterior, tries: Ints, least: float) -> tuple[Posterior
     No step is taken for a gain under `least`. A wide factor with no `tries` stays out.
     """
     variances, count = posterior.variances, len(posterior.model.shrinkage.penalties)
-    gradient, expected, observed = posterior.derivatives()
+    gradient, expected, observed = posterior.derivatives((variances > 0) | (tries > 0))
     wide = np.arange(len(variances)) >= count
     open_ = (variances > 0) | (wide & (gradient > 0) & (tries > 0))
     free = np.flatnonzero(open_ & (np.diag(expected) > 0))

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar, cast
 
 import numpy as np
 
@@ -16,6 +17,8 @@ from glmcred.solvers.optimise import differenced, maximise
 from glmcred.solvers.plain import pearson_dispersion
 from glmcred.solvers.regression import Regression
 from glmcred.solvers.within_variance import within_variance
+
+T = TypeVar("T")
 
 
 class Scores(NamedTuple):
@@ -38,6 +41,7 @@ class WorkingResponse:
         self.whole = self.regression = regression
         self.robust = robust and regression.family.link.multiplicative
         self.limited: Limited | None = None
+        self._memory: dict[str, tuple[tuple[object, ...], object]] = {}
         rows, offset = regression.observations, regression.mean.offset
         self.family = family = regression.family
         self.has_shape = bool(set(family.free) - {"dispersion"})
@@ -67,6 +71,16 @@ class WorkingResponse:
 
     def slopes(self, eta: Floats) -> Scores:
         """At unit dispersion."""
+        return self._remembered("slopes", eta, self._slopes)
+
+    def _remembered(self, name: str, eta: Floats, compute: Callable[[Floats], T]) -> T:
+        """A pass asks for these more than once. No predictor is ever changed in place."""
+        state, kept = (eta, self.family, self.regression), self._memory.get(name)
+        if kept is None or any(now is not then for now, then in zip(state, kept[0], strict=True)):
+            kept = self._memory[name] = (state, compute(eta))
+        return cast(T, kept[1])
+
+    def _slopes(self, eta: Floats) -> Scores:
         glm = self.regression.glm(self.family)
         if glm is None:
             first, second = self.family.derivatives(self.regression.observations, eta, None, 2)[1]
@@ -76,9 +90,12 @@ class WorkingResponse:
             _, slope[run], curvature[run] = glm.quasi_likelihood(run, eta[run])
         return Scores(slope, curvature)
 
-    def weights(self, eta: Floats, family: Family | None = None) -> Floats:
+    def weights(self, eta: Floats) -> Floats:
         """Fisher's weights at unit dispersion."""
-        family, rows = family or self.family, self.regression.observations
+        return self._remembered("weights", eta, lambda at: self._weights(at, self.family))
+
+    def _weights(self, eta: Floats, family: Family) -> Floats:
+        rows = self.regression.observations
         glm = self.regression.glm(family)
         if glm is None:
             return rows.repeated(family.standardised(rows.volume, eta, None)[1])
@@ -129,7 +146,7 @@ class WorkingResponse:
 
         def spent(shape: Floats) -> float:
             # The fitted effects have absorbed some overdispersion; Laplace's term gives it back.
-            return edf / 2 * float(np.log(self.weights(eta, start.unpack(shape)).sum()))
+            return edf / 2 * float(np.log(self._weights(eta, start.unpack(shape)).sum()))
 
         def objective(shape: Floats) -> tuple[float, Floats]:
             moved = start.unpack(shape)

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from math import prod
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -32,7 +32,7 @@ from glmcred.formula.smooths.processes import (
     map_axis,
     matern,
     standardised,
-    surface,
+    surfaces,
     zone_axis,
 )
 from glmcred.formula.smooths.term import Smooth, stacked
@@ -53,6 +53,7 @@ _LINE = Component("line", _NONE, 0.0, broad=True, start=0.01)
 _BEND = Component("bends", _NONE, 0.5, broad=True)
 _STEP = Component("steps", _NONE, 1.0, start=0.001)
 _SPIKE = Component("spikes", _NONE, 2.0, start=0.0)
+_BROAD, _LOCAL = Component("broad", _NONE, 0.5), Component("local", _NONE, 1.0)
 
 
 class Margin(NamedTuple):
@@ -71,8 +72,12 @@ class Margin(NamedTuple):
 class SmoothBuilder:
     """Learns the smooth terms of one portfolio, and each of their inputs once."""
 
-    def __init__(self, encoder: Encoder, places: Table | None, multi_level: Sequence[str]) -> None:
-        """`multi_level` has the keys of the variables that group random terms."""
+    def __init__(
+        self, formula: Formula, encoder: Encoder, places: Table | None, cache: dict[str, Any]
+    ) -> None:
+        """`cache` belongs to the rows. It keeps a map, which is slow to build, for the next fit."""
+        multi_level = [variable.key for spec in formula.random for variable in spec.group]
+        self.cache = cache
         self.encoder, self.listed, self.multi_level = encoder, places, set(multi_level)
         self._values: dict[str, Values] = {}
         self._places: dict[str, Places] = {}
@@ -86,6 +91,11 @@ class SmoothBuilder:
             build = {"s": self._curve, "geo": self._map}.get(kind, self._interaction)
             self._smooths[variable.key] = self._classic(variable) or build(variable)
         return self._smooths[variable.key]
+
+    def smooths(self, formula: Formula, design: Design) -> list[Smooth]:
+        """A formula's smooth terms, and one for each of their numbers' missing values."""
+        smooths = [self.smooth(variable) for variable in formula.smooths]
+        return smooths + self._indicators(formula.smooths, design)
 
     def is_number(self, variable: Variable) -> bool:
         """Whether an input is a number. A column that groups a random term is a factor."""
@@ -179,7 +189,7 @@ class SmoothBuilder:
         ]
         return Smooth(variable, "curve", [by, axis], *stacked(parts), doubts=doubts)
 
-    def indicators(self, terms: Sequence[Variable], design: Design) -> list[Smooth]:
+    def _indicators(self, terms: Sequence[Variable], design: Design) -> list[Smooth]:
         """The effect of being missing, for each number of some terms that has none in the design.
 
         It is shrunk like the rest, so that a few such rows do not get a wild price.
@@ -191,7 +201,8 @@ class SmoothBuilder:
             if all(block.name != name for block in design.blocks):
                 axis = self._levels(variable, variable, 2)
                 parts = [(_LINE._replace(name="level"), np.array([[0.0], [1.0]]))]
-                smooths.append(Smooth(variable, "curve", [axis], *stacked(parts)))
+                smooth = Smooth(variable, "curve", [axis], *stacked(parts))
+                smooths.append(self._smooths.setdefault(variable.key, smooth))
         return smooths
 
     def places(self, variable: Variable) -> Places:
@@ -209,13 +220,16 @@ class SmoothBuilder:
 
     def _map(self, variable: Variable) -> Smooth:
         places = self.places(variable)
-        axis = map_axis(places)
-        broad, local = (
-            standardised(axis, surface(places, reach, most)[places.located])
-            for reach, most in ((1.0, 60), (1 / 8, 200))
-        )
-        parts = [(Component("broad", _NONE, 0.5), broad), (Component("local", _NONE, 1.0), local)]
-        return Smooth(variable, "map", [axis], *stacked(parts), places=places, doubts=places.doubts)
+        known: Smooth | None = self.cache.get(variable.name)
+        if known is None or known.places is None or not known.places.matches(places):
+            axis, widths = map_axis(places), {1.0: 60, 1 / 8: 200}
+            broad, local = (standardised(axis, own) for own in surfaces(places, widths))
+            parts = [(_BROAD, broad), (_LOCAL, local)]
+            known = Smooth(
+                variable, "map", [axis], *stacked(parts), places=places, doubts=places.doubts
+            )
+        self.cache[variable.name], self._places[variable.key] = known, known.places or places
+        return known
 
     def margin(self, variable: Variable, term: Variable) -> Margin:
         """An input as one side of the interaction `term`."""
@@ -311,18 +325,3 @@ def _ordered(axis: LevelAxis, term: Variable) -> tuple[Floats, list[str]]:
     position = np.full(len(levels), np.nan)
     position[order] = np.linspace(0, 1, len(order))
     return position, doubts
-
-
-def smooth_builder(formula: Formula, encoder: Encoder, places: Table | None) -> SmoothBuilder:
-    """For the terms of a formula, and others on the same portfolio."""
-    grouping = [variable.key for spec in formula.random for variable in spec.group]
-    return SmoothBuilder(encoder, places, grouping)
-
-
-def build_smooths(
-    formula: Formula, encoder: Encoder, design: Design, places: Table | None
-) -> list[Smooth]:
-    """A formula's smooth terms, and one for each of their numbers' missing values."""
-    builder = smooth_builder(formula, encoder, places)
-    smooths = [builder.smooth(variable) for variable in formula.smooths]
-    return smooths + builder.indicators(formula.smooths, design)

@@ -41,6 +41,11 @@ class Places:
     degrees: bool
     doubts: list[str]
 
+    def matches(self, other: Places) -> bool:
+        """Whether two tables for the same rows would give the same map."""
+        same = (self.factor, self.degrees) == (other.factor, other.degrees)
+        return same and np.array_equal(self.coordinates, other.coordinates, equal_nan=True)
+
     @cached_property
     def located(self) -> Bools:
         """Whether each place has coordinates."""

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.spatial.distance import cdist
 
-from glmcred._arrays import Floats, chunks
+from glmcred._arrays import Floats
 from glmcred.formula.smooths.axes import LevelAxis, SmoothAxis
 from glmcred.formula.smooths.places import Places
 
@@ -54,24 +54,26 @@ def _largest(covariance: Floats, most: int, weights: Floats | None) -> tuple[Flo
     return sizes[kept], root[:, None] * directions[:, kept]
 
 
-def surface(places: Places, reach: float, most: int) -> Floats:
-    """Places × columns: an exponential process, as far as its values at the knots determine it.
+def surfaces(places: Places, widths: dict[float, int]) -> list[Floats]:
+    """Located places × columns: an exponential process of each range, with at most so many columns.
 
-    The columns spend their detail where the policies are. A place with no coordinates has zeros.
+    Each is known through its values at the knots, and spends its detail where the policies are.
     """
     knots, volume, _ = places.knots
-    kernel, shares = exponential(reach), volume / volume.sum()
-    among = kernel(cdist(knots, knots))
-    mean = shares @ among
-    sizes, directions = _largest(
-        among - mean - mean[:, None] + mean @ shares, most, np.sqrt(shares)
-    )
-    directions = (directions - np.outer(shares, directions.sum(axis=0))) / np.sqrt(sizes)
-    columns = np.zeros((len(places.volume), len(sizes)))
-    rows = np.flatnonzero(places.located)
-    for run in chunks(len(rows)):
-        columns[rows[run]] = kernel(cdist(places.points[run], knots)) @ directions
-    return columns
+    shares, apart, directions = volume / volume.sum(), cdist(knots, knots), {}
+    for reach, most in widths.items():
+        among = exponential(reach)(apart)
+        mean = shares @ among
+        sizes, own = _largest(among - mean - mean[:, None] + mean @ shares, most, np.sqrt(shares))
+        directions[reach] = (own - np.outer(shares, own.sum(axis=0))) / np.sqrt(sizes)
+    found = [np.empty((len(places.points), own.shape[1])) for own in directions.values()]
+    for first in range(0, len(places.points), 512):
+        run = slice(first, first + 512)
+        # Single precision is several times faster, and only perturbs the choice of basis.
+        distance = cdist(places.points[run], knots).astype(np.float32)
+        for columns, (reach, own) in zip(found, directions.items(), strict=True):
+            columns[run] = exponential(reach)(distance) @ own.astype(np.float32)
+    return [*found]
 
 
 def map_axis(places: Places) -> LevelAxis:

@@ -57,7 +57,8 @@ class Smooth:
             columns = CodedColumns(unit, cell, None, spread @ self.table)
         else:
             columns = CodedColumns(unit, cell, spread, self.table)
-        return Penalised(columns, self.components, self.classic)
+        late = self.kind == "interaction" and not self.classic
+        return Penalised(columns, self.components, self.classic, late)
 
 
 def crossed(spreads: Sequence[Any]) -> Any:
