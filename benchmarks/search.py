@@ -82,7 +82,9 @@ def run_here(library, name, rows):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("books", nargs="*", default=list(BOOKS))
+    parser.add_argument(
+        "books", nargs="*", default=["be_motor"], help="LightGBM takes minutes on fr_mtpl"
+    )
     parser.add_argument("--skip-lightgbm", action="store_true")
     parser.add_argument("--rows", type=int, help="a sample of each book")
     parser.add_argument("--run", help=argparse.SUPPRESS)
@@ -99,7 +101,9 @@ def main():
                 continue
             command = [sys.executable, __file__, name, "--run", library]
             command += ["--rows", str(options.rows)] if options.rows else []
-            done = subprocess.run(command, stdout=subprocess.PIPE, check=True, env=os.environ | ONE_THREAD)
+            done = subprocess.run(
+                command, stdout=subprocess.PIPE, check=True, env=os.environ | ONE_THREAD
+            )
             found = json.loads(done.stdout.splitlines()[-1])
             seconds, ours = found["seconds"], ours or found["seconds"]
             print(

@@ -104,7 +104,9 @@ def explained(book, rates):
 
 def side_by_side(options):
     book, ours = load(options.rows), None
-    print("| library | processor seconds | times glmcred's | peak MB | held-out deviance explained |")
+    print(
+        "| library | processor seconds | times glmcred's | peak MB | held-out deviance explained |"
+    )
     print("|---|---|---|---|---|")
     for library in ("glmcred", "mgcv", "superglm"):
         installed = shutil.which("Rscript") if library == "mgcv" else find_spec(library)
@@ -126,7 +128,9 @@ def growth(most):
     for rows in (most // 100, most // 10, most):
         found = measure("glmcred", rows, "--fresh")
         seconds, memory = found["seconds"], found["megabytes"]
-        print(f"| {rows:,} | {seconds:.2f} | {seconds * 1e6 / rows:.2f} | {memory:,.0f} |", flush=True)
+        print(
+            f"| {rows:,} | {seconds:.2f} | {seconds * 1e6 / rows:.2f} | {memory:,.0f} |", flush=True
+        )
 
 
 def main():

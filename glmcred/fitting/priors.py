@@ -17,6 +17,7 @@ from glmcred.fitting.merging import POOLED
 from glmcred.fitting.references import Relativities
 from glmcred.formula.design import Block
 from glmcred.formula.factors import Categorical
+from glmcred.tariff.alignment import in_terms_of
 from glmcred.tariff.core import Tariff, load, model_of
 from glmcred.tariff.model import Adjustment, Model, Term
 
@@ -98,6 +99,7 @@ def _carried(source: Any, relativities: Relativities) -> tuple[list[Prior], Adju
     model = model_of(source)
     if model.link.additive:
         raise ConstraintError("The earlier tariff is additive, so it has no relativities.")
+    model = in_terms_of(model, relativities.factors.values())
     blocks = {block.name: block for block in relativities.design.blocks}
     priors, unused = [], []
     for term in model.mean.terms:

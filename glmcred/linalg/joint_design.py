@@ -14,19 +14,22 @@ variances and errors, are approximate in three places where exact ones would cos
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import combinations, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from glmcred._arrays import Floats, Ints, chunks, group_sum
+from glmcred._arrays import Floats, Ints, group_sum
 from glmcred._limits import CROSSED_LEVELS, DENSE_ENTRIES
 from glmcred.errors import LimitError
 from glmcred.linalg.effects import RandomTerm, parent_map
 from glmcred.linalg.matrix import DesignMatrix
+from glmcred.linalg.packed_codes import PackedCodes
 
 _WIDE = 250
 """A factor with more levels than this is eliminated, and does not enter the dense block."""
@@ -157,30 +160,48 @@ class JointDesign:
             for position, at in enumerate(self.wide)
         ]
         """For each wide factor, what centres its columns: zero for the first."""
-        self._cells = [block.cell.astype(np.int32).take(block.unit) for block in self.blocks]
         self._constant: float | None = None
         """The value of the ordinary terms' one column, if it is the same in every row."""
         if ordinary.width == 1 and not np.ptp(column := ordinary.matvec(np.ones(1))):
             self._constant = float(column[0])
 
+    @cached_property
+    def _cells(self) -> list[Ints]:
+        return [block.cell.astype(np.int32).take(block.unit) for block in self.blocks]
+
+    @cached_property
+    def _units(self) -> PackedCodes:
+        return PackedCodes([b.unit for b in self.blocks], [len(b.cell) for b in self.blocks])
+
+    def thinned(self, rows: Ints) -> JointDesign:
+        """The same columns in some of the rows."""
+        design, old = copy.copy(self), self.ordinary
+        for name in ("_cells", "_units"):
+            vars(design).pop(name, None)
+        crossed = None if old.crossed is None else old.crossed[rows]
+        design.ordinary = replace(
+            old, cell=old.cell[rows], dense=old.dense[:, rows], crossed=crossed
+        )
+        design.blocks = [replace(block, unit=block.unit[rows]) for block in self.blocks]
+        design.terms = [replace(term, codes=term.codes[rows]) for term in self.terms]
+        return design
+
     def predictor(self, dense: Floats, wide: Sequence[Floats] = ()) -> Floats:
         """X b + Z u."""
         result = self.ordinary.matvec(dense[: self.ordinary.width])
-        lookups = [
-            (block.unit, block.by_unit(dense[span]))
-            for block, span in zip(self.blocks, self.spans, strict=True)
-            if dense[span].any()
-        ]
+        pairs = zip(self.blocks, self.spans, strict=True)
+        self._units.add(result, [block.by_unit(dense[span]) for block, span in pairs])
         for at, share, effects in zip(self.wide, self.shares, wide, strict=False):
-            lookups.append((self.terms[at].codes, effects - share @ effects))
-        for run in chunks(len(result)):
-            for codes, table in lookups:
-                result[run] += table.take(codes[run])
+            if effects.any():
+                result += (effects - share @ effects).take(self.terms[at].codes)
         return result
 
     def dense_scores(self, values: Floats) -> Floats:
         """X' v."""
-        parts = [b.from_units(group_sum(b.unit, values, len(b.cell))) for b in self.blocks]
+        pairs = zip(self.blocks, self._units.sums(values), strict=True)
+        parts = [block.from_units(sums) for block, sums in pairs]
+        if self._constant is not None:
+            return np.concatenate([[self._constant * values.sum()], *parts])
         return np.concatenate([self.ordinary.transpose_matvec(values), *parts])
 
     def wide_scores(self, values: Floats) -> list[Floats]:
@@ -214,10 +235,8 @@ class JointDesign:
         first, dense, cells = slice(self.ordinary.width), np.zeros((self.width,) * 2), []
         dense[first, first] = self.ordinary.sandwich(weights)
         known = [earlier.spans.get(block.identity) if earlier else None for block in self.blocks]
-        for block, span, codes, old in zip(
-            self.blocks, self.spans, self._cells, known, strict=True
-        ):
-            by_unit = group_sum(block.unit, weights, len(block.cell))
+        each = (self.blocks, self.spans, self._cells, known, self._units.sums(weights))
+        for block, span, codes, old, by_unit in zip(*each, strict=True):
             dense[span, span], means = block.moments(by_unit)
             cells.append(_Coarse(codes, block.width if means is None else len(means), means))
             if earlier and old:

@@ -12,7 +12,7 @@ from glmcred.formula.smooths.build import Margin, SmoothBuilder, products_kept
 from glmcred.formula.smooths.term import Smooth
 from glmcred.formula.variables import Variable
 from glmcred.linalg.matrix import DesignMatrix
-from glmcred.solvers.working_model import best_variance
+from glmcred.solvers.variance_search import best_variance
 
 _PULL = 0.5
 

@@ -10,13 +10,12 @@ from glmcred._arrays import Floats, Ints
 from glmcred.linalg.joint_design import CrossProducts, JointDesign
 from glmcred.solvers.large_claims import SHARES
 from glmcred.solvers.restrictions import Restrictions
+from glmcred.solvers.variance_search import improved, reviewed, smoothed
 from glmcred.solvers.working_model import (
     Point,
     Posterior,
     Shrinkage,
     WorkingModel,
-    improved,
-    reviewed,
 )
 from glmcred.solvers.working_response import WorkingResponse
 
@@ -41,7 +40,7 @@ class Passes:
         self.restrictions, self.products = restrictions, products
         self.point = point
         self.eta = design.predictor(*point) + (0 if offset is None else offset)
-        self.edf = 1.0
+        self.edf, self.dispersion, self._judged = 1.0, 1.0, False
         self.share: float | None = None
         """The share of the claims that is limited. None until it is chosen."""
         self.changes: list[float] = []
@@ -52,7 +51,10 @@ class Passes:
         weights, old = self.response.weights(self.eta), self.products
         if old is None or np.abs(weights - old.weights).sum() > slack * weights.sum():
             old = self.products = self.design.cross_products(weights)
-        self.dispersion = self.response.dispersion(self.eta, self.edf)
+            self._judged = False
+        # A count's dispersion is 1 or near it, and hardly moves while the weights do not.
+        if not self._judged or "dispersion" in self.response.family.free:
+            self.dispersion, self._judged = self.response.dispersion(self.eta, self.edf), True
         self.slopes = self.response.slopes(self.eta)
         model = WorkingModel(
             self.design,
@@ -75,8 +77,12 @@ class Passes:
     ) -> tuple[Posterior, bool]:
         """Pass over the rows until the variances settle; and whether they did, in `most` passes."""
         least, still = (0.1, 0.04) if rough else (2e-3, 0.005)
+        if not rough and (np.count_nonzero(self.shrinkage.penalties, axis=0) > 1).any():
+            # The two variances of a tensor product trade off along a long, flat ridge.
+            least = 1e-5
         slack = 0.02 if not rough else 0.3 if warm else 0.1
         response, change = self.response, 0.05 if warm else np.inf
+        unsmoothed = 0 if rough else 3
         for number in range(most):
             if response.has_large_claims:
                 # The first passes cannot tell a large claim from a dear risk.
@@ -91,6 +97,9 @@ class Passes:
                 if gain > (0.5 if near else 1.0):
                     continue
                 changed = reviewed(posterior, tries, admit=admit) if near else None
+                if near and changed is None and unsmoothed:
+                    changed = smoothed(posterior, tries)
+                    unsmoothed = unsmoothed - 1 if changed else 0
                 if (changed is None and gain < least) or not near:
                     settled = near
                     break

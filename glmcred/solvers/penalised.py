@@ -16,6 +16,8 @@ import numpy as np
 from glmcred._arrays import Bools, Floats, Ints, group_sum
 from glmcred.linalg.effects import RandomTerm, parent_map
 from glmcred.linalg.joint_design import CodedColumns, JointDesign
+from glmcred.linalg.matrix import Predictor
+from glmcred.solvers.glm import Glm
 from glmcred.solvers.large_claims import Limited
 from glmcred.solvers.passes import Passes
 from glmcred.solvers.posterior import TermEstimate
@@ -26,6 +28,7 @@ from glmcred.solvers.working_response import WorkingResponse
 
 T = TypeVar("T")
 
+_MANY_RECORDS = 250_000
 _FEW_LEVELS = 12
 _CLEAR = 2.0
 """The log-likelihood that a part must gain from the large claims before it follows them."""
@@ -108,12 +111,13 @@ class JointFit:
             (rows[:, : len(mean.constant)] @ mean.constant).any()
             for rows in (limits.rows, limits.prior_rows)
         )
+        self.level_is_tied = on_level or not mean.has_constant
         self.design = JointDesign(
             mean.design,
             [smooth.columns for smooth in smooths],
             terms,
             regression.observations.weight,
-            careful=careful or on_level or not mean.has_constant,
+            careful=careful or self.level_is_tied,
         )
         robust &= bool(terms) or not all(smooth.classic for smooth in smooths)
         self.robust, self.response = robust, WorkingResponse(regression, robust=robust)
@@ -184,6 +188,9 @@ class JointFit:
             self.response.family, old = earlier.fit.response.family, earlier.passes.products
             if rough and old is not None:
                 products = design.cross_products(old.weights, old)
+        warm = bool(earlier)
+        if not warm and len(self.regression.observations) > _MANY_RECORDS:
+            (point, variances), warm = self._from_sample(point), True
         offset = self.regression.mean.offset
         passes = Passes(
             design, self.response, self.shrinkage, self.restrictions, offset, point, products
@@ -192,8 +199,28 @@ class JointFit:
             (earlier.passes.share, earlier.passes.edf) if earlier else (None, 1.0)
         )
         tries = np.full(len(variances), 1 if rough else 2)
-        return Stage(
-            self, passes, *passes.search(variances, tries, most, rough=rough, warm=bool(earlier))
+        return Stage(self, passes, *passes.search(variances, tries, most, rough=rough, warm=warm))
+
+    def _from_sample(self, point: Point) -> tuple[Point, Floats]:
+        """A start for a large book, from a rough fit to a tenth of it. Rare claims are all kept."""
+        rows, mean = self.regression.observations, self.regression.mean
+        if rows.singles is not None or self.response.has_large_claims:
+            return point, self.start
+        claimed = rows.rate > 0
+        repeats = np.where(claimed & (claimed.mean() < 0.1), 1.0, 10.0)
+        kept = np.flatnonzero((repeats == 1) | (np.random.default_rng(0).random(len(rows)) < 0.1))
+        sample, design = rows.take(kept), self.design.thinned(kept)
+        sample = replace(sample, count=sample.repeated(repeats[kept]), concentration=None)
+        offset = None if mean.offset is None else mean.offset[kept]
+        predictor = Predictor(design.ordinary, mean.constant, offset)
+        response = WorkingResponse(
+            replace(self.regression, observations=sample, mean=predictor), robust=False
+        )
+        passes = Passes(design, response, self.shrinkage, self.restrictions, offset, point)
+        found = passes.search(self.start, np.ones(len(self.start), np.intp), 5, rough=True)[0]
+        # The sample is noisier than the book, so it does not get to decide which parts are in.
+        return passes.point, np.where(found.variances > 0, found.variances, self.start / 10) * (
+            self.start > 0
         )
 
     def blocks(self, point: Point) -> dict[tuple[int, int], tuple[Floats, Bools]]:
@@ -218,6 +245,8 @@ class JointFit:
             variances = np.where(self.classic, 0.0, variances) + second.variances
             replaced = self.shrinkage.penalties[self.classic[: len(self.shrinkage.penalties)]]
             learnt = np.maximum(learnt * ~replaced.any(axis=0), self._learnt(second, passes))
+        shift = self._to_plain_total(passes.eta)
+        point.dense[: self.design.ordinary.width] += shift * self.regression.mean.constant
         edf = float(learnt.sum())
         terms = self._terms(first, point, learnt)
         passes.edf = edf + sum(terms[at].freedom for at in self.design.wide)
@@ -241,7 +270,7 @@ class JointFit:
             self.response.family,
             point.dense[ordinary] - centring * self.regression.mean.constant,
             np.zeros(0),
-            passes.eta,
+            passes.eta + shift,
             None,
             settled and found,
             {"change": changes},
@@ -255,6 +284,23 @@ class JointFit:
             limited=limited,
             variance_errors=self._variance_errors(first),
         )
+
+    def _to_plain_total(self, eta: Floats) -> float:
+        """What to add to the predictor, to have the total of the fit with only the ordinary terms.
+
+        Credibility shares a total out. A Poisson fit keeps that total by itself, and others do not.
+        """
+        regression, family = self.regression, self.response.family
+        if (
+            not self.response.robust
+            or self.level_is_tied
+            or getattr(family, "variance_power", 0) == 1
+        ):
+            return 0.0
+        mean, rows = regression.mean, regression.observations
+        glm = regression.glm(family) or Glm(mean.design, rows, family.link, 1.0)
+        plain = glm.solve(self.response.start, mean.offset, tolerance=1e-4)
+        return float(np.log((rows.weight @ np.exp(plain.eta)) / (rows.weight @ np.exp(eta))))
 
     def _within_reach(self, passes: Passes, posterior: Posterior) -> Posterior:
         """A term that is shrunk to nothing could not meet a constraint or prior on its level."""

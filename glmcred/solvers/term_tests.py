@@ -10,7 +10,8 @@ import numpy as np
 from scipy.special import chdtrc
 
 from glmcred.solvers.penalised import JointFit
-from glmcred.solvers.working_model import Posterior, improved, reviewed
+from glmcred.solvers.variance_search import improved, reviewed
+from glmcred.solvers.working_model import Posterior
 
 
 class TermTest(NamedTuple):

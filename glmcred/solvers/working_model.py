@@ -1,4 +1,4 @@
-"""The linear mixed model that one GLM pass gives, and the search for its variances by REML.
+"""The linear mixed model that one GLM pass gives, and its restricted likelihood.
 
 Every coefficient has an independent normal prior, whose variance is set by the variances v of a few
 *parts*, such as the straight line or the spikes of a curve. With V the covariance of the working
@@ -8,8 +8,7 @@ mode, the restricted log-likelihood has
     gradient     (r' Kⱼ r − tr(P Kⱼ)) / 2,     where Kⱼ = ∂V/∂vⱼ,
     information  tr(P Kⱼ P Kₖ) / 2.
 
-The search is Fisher scoring with v ≥ 0, and Newton's method near the peak. A part whose variance
-is zero leaves the equations, so that they shrink as the search goes on.
+A part whose variance is zero leaves the equations, so that they shrink as the search goes on.
 """
 
 from __future__ import annotations
@@ -218,7 +217,10 @@ class Posterior:
         """Of the active columns."""
         with threads_for(len(self.active)):
             lower: Floats = linalg.lapack.dpotri(self.factor, lower=1)[0]
-        return lower + np.tril(lower, -1).T
+        # The factor's upper triangle was zero, and so is this one's.
+        whole = lower.T + lower
+        whole[np.diag_indices(len(whole))] /= 2
+        return whole
 
     def _leaning(self, position: int) -> tuple[Floats, Floats]:
         """For a wide factor: (1 − Z) Z'WX C, and the part of P's diagonal that X explains."""
@@ -280,22 +282,20 @@ class Posterior:
             average[at, at] = bound @ residual**2 - passed @ moved
         return gradient / 2 - shrinkage.pull, expected / 2, average - expected / 2
 
-    def entry(self, part: int) -> tuple[float, float]:
-        """For a dense part that is out, the variance that it would take alone, and its gain."""
-        shrinkage = self.model.shrinkage
-        out = self.variances[: len(shrinkage.penalties)] == 0
-        held = (shrinkage.penalties[out] > 0).sum(axis=0)
-        columns = np.flatnonzero((shrinkage.penalties[part] > 0) & (held == 1))
-        if not len(columns):
-            return 0.0, 0.0
+    def evidence(self, columns: Ints) -> tuple[Floats, Floats]:
+        """The information and the score of some dense columns, were they all out of the model."""
         across = self.reduced(self.active, columns)
-        scale = shrinkage.penalties[part, columns] ** -0.5
-        information = self.reduced(columns) - across.T @ (self.covariance @ across)
-        information *= np.outer(scale, scale)
-        score = scale * self.residual.dense[columns]
-        if score @ score < np.trace(information) and len(columns) > 100:
-            return 0.0, 0.0
-        return best_variance(information, score, shrinkage.pull[part])[:2]
+        inside = np.isin(columns, self.active)
+        places = np.searchsorted(self.active, columns[inside])
+        left = self.reduced(columns) - across.T @ (self.covariance @ across)
+        if not inside.any():
+            return left, self.residual.dense[columns]
+        # `left` is P, which is (information⁻¹ + prior covariance)⁻¹.
+        prior = np.zeros(len(columns))
+        prior[inside] = 1 / self.precision[places]
+        information = np.linalg.solve(np.eye(len(columns)) - left * prior, left)
+        information = (information + information.T) / 2
+        return information, self.residual.dense[columns] + information @ self.mode.dense[columns]
 
     def wide_gain(self, position: int) -> float:
         """The log-likelihood lost if a wide factor leaves, with the other variances held."""
@@ -316,113 +316,6 @@ class Posterior:
             factor, root * self.mode.dense[self.active[at]], lower=True
         )
         return float(whitened @ whitened / 2 + np.log(np.diag(factor)).sum())
-
-
-def best_variance(
-    information: Floats, score: Floats, pull: float = 0.0
-) -> tuple[float, float, float]:
-    """The most likely common variance of some coefficients, by themselves.
-
-    Args:
-        information: Theirs, with everything else projected out. A vector if it is diagonal.
-        score: Theirs, at zero.
-        pull: The log prior lost per unit of variance.
-
-    Returns:
-        The variance, the log-likelihood that it gains over zero, and its degrees of freedom.
-    """
-    sizes = information
-    if information.ndim == 2:
-        sizes, directions = np.linalg.eigh(information)
-        score = score @ directions
-    if not sizes.max(initial=0) > 0:
-        return 0.0, 0.0, 0.0
-    informed = sizes > 1e-9 * sizes.max()
-    sizes, score = sizes[informed], score[informed]
-    grid = np.geomspace(1e-3, 1e5, 81) / sizes.max()
-    odds = np.outer(grid, sizes)
-    gains = (grid * ((1 / (1 + odds)) @ score**2) - np.log1p(odds).sum(axis=1)) / 2 - pull * grid
-    best = int(np.argmax(gains))
-    if gains[best] <= 0:
-        return 0.0, 0.0, 0.0
-    return float(grid[best]), float(gains[best]), float(np.sum(odds[best] / (1 + odds[best])))
-
-
-def improved(posterior: Posterior, tries: Ints, least: float) -> tuple[Posterior, float]:
-    """One step up the restricted likelihood, and the gain that was expected of it.
-
-    No step is taken for a gain under `least`. A wide factor with no `tries` stays out.
-    """
-    variances, count = posterior.variances, len(posterior.model.shrinkage.penalties)
-    gradient, expected, observed = posterior.derivatives((variances > 0) | (tries > 0))
-    wide = np.arange(len(variances)) >= count
-    open_ = (variances > 0) | (wide & (gradient > 0) & (tries > 0))
-    free = np.flatnonzero(open_ & (np.diag(expected) > 0))
-    if not len(free):
-        return posterior, 0.0
-    scale = np.sqrt(np.diag(expected)[free])
-    slope, start = gradient[free] / scale, variances[free] * scale
-    expected, observed = (
-        m[np.ix_(free, free)] / np.outer(scale, scale) for m in (expected, observed)
-    )
-    sizes, directions = np.linalg.eigh(expected)
-    root = directions * np.sqrt(sizes.clip(1e-6))
-    end, gain = _bounded_step(root.T, slope, start)
-    if gain < 2:
-        inverse = np.linalg.inv(root)
-        ratios, directions = np.linalg.eigh(inverse @ observed @ inverse.T)
-        end, gain = _bounded_step((root @ directions * np.sqrt(ratios.clip(0.3))).T, slope, start)
-    if gain < least:
-        return posterior, gain
-    end[end < 1e-4] = 0
-    for share in (1.0, 0.5, 0.2, 0.05):
-        tried = variances.copy()
-        tried[free] = (start + share * (end - start)) / scale
-        try:
-            moved = Posterior(posterior.model, tried)
-        except np.linalg.LinAlgError:
-            if share < 1:
-                raise
-            continue
-        if moved.value > posterior.value:
-            return moved, gain
-    return posterior, 0.0
-
-
-def reviewed(posterior: Posterior, tries: Ints, *, admit: bool) -> Posterior | None:
-    """Drop parts that gain too little, or else admit some that would gain enough; None if neither.
-
-    The parts of one term stand in for each other, so only one of them changes at a time. `tries`
-    is how often each part may still be admitted, and is counted down.
-    """
-    shrinkage, variances = posterior.model.shrinkage, posterior.variances.copy()
-    parts = np.arange(len(shrinkage.penalties))
-    changes: dict[int, tuple[float, int, float]] = {}
-
-    def offer(part: int, margin: float, variance: float) -> None:
-        owner = int(shrinkage.owner[part])
-        if margin > changes.get(owner, (0.0,))[0]:
-            changes[owner] = (margin, part, variance)
-
-    for part in parts[(variances[parts] > 0) & (shrinkage.least_gain[parts] > 0)]:
-        gain = posterior.gain(np.flatnonzero(shrinkage.penalties[part]))
-        offer(part, shrinkage.least_gain[part] - gain, 0.0)
-    if admit and not changes:
-        for part in parts[(variances[parts] == 0) & (tries[parts] > 0)]:
-            variance, gain = posterior.entry(part)
-            offer(part, gain - shrinkage.least_gain[part] - 0.01, variance)
-    for _, part, variance in changes.values():
-        variances[part] = variance
-        tries[part] -= variance > 0
-    return Posterior(posterior.model, variances) if changes else None
-
-
-def _bounded_step(root: Floats, slope: Floats, start: Floats) -> tuple[Floats, float]:
-    """The peak over x ≥ 0 of a quadratic whose curvature is root' root, and the rise to it."""
-    from scipy.optimize import nnls
-
-    end = nnls(root, root @ start + np.linalg.solve(root.T, slope), maxiter=50 * len(start))[0]
-    return end, float(slope @ (end - start) - np.sum((root @ (end - start)) ** 2) / 2)
 
 
 def zeros_like(design: JointDesign, dense: Floats | None = None) -> Point:

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from glmcred._arrays import Bools, Floats, Ints, group_sum
+from glmcred._arrays import Bools, Floats, Ints, group_sum, renumber
 from glmcred.formula.factors import Basis, Categorical, Numeric
 
 _ROWS_OF_COMMON_VALUE = 10
@@ -158,7 +158,7 @@ class Values:
     ) -> None:
         """`known` marks the rows whose value is their own, if the mean stands in for any."""
         self.number = number
-        self.codes, self.distinct = pd.factorize(by_row, sort=True)
+        self.codes, self.distinct = _distinct(by_row)
         self.volume = group_sum(self.codes, volume, len(self.distinct))
         own = self.volume
         if known is not None:
@@ -220,6 +220,18 @@ class Values:
         return CubicAxis(
             self.codes, self.volume, blank.at(self.distinct), cell, self.number, points
         )
+
+
+def _distinct(values: Floats) -> tuple[Ints, Floats]:
+    """Each row's place among the distinct values, and those in order."""
+    low, span = values.min(), np.ptp(values)
+    if span < 50_000 and not (values[:100] % 1).any():
+        steps = (values - low).astype(np.intp)
+        if np.array_equal(steps + low, values):
+            codes, used = renumber(steps, int(span) + 1)
+            return codes, used + low
+    codes, distinct = pd.factorize(values, sort=True)
+    return codes, distinct
 
 
 def _rescaled(values: Floats) -> Floats:

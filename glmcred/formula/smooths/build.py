@@ -47,7 +47,8 @@ _MOST_CURVES = 100
 _MARGIN_POINTS = 16
 _MARGIN_LEVELS = 40
 _INTERACTION_COLUMNS = 64
-_BENDS, _STEPS = matern(0.2), exponential(0.33)
+_BENDS, _STEPS = matern(0.7), exponential(0.33)
+_MARGIN_SHAPES = (matern(0.2), _STEPS)
 _NONE = np.zeros(0)
 _LINE = Component("line", _NONE, 0.0, broad=True, start=0.01)
 _BEND = Component("bends", _NONE, 0.5, broad=True)
@@ -246,7 +247,7 @@ class SmoothBuilder:
             axis, position, most = values.axis(chosen), values.position[chosen], 10
             line = standardised(axis, values.straight[chosen, None])
             covariance = line @ line.T
-            covariance += sum(covariance_on(axis, position, kernel) for kernel in (_BENDS, _STEPS))
+            covariance += sum(covariance_on(axis, position, kernel) for kernel in _MARGIN_SHAPES)
         else:
             axis = self._levels(variable, term, _MARGIN_LEVELS)
             covariance, most = np.eye(axis.size), _MARGIN_LEVELS

@@ -6,7 +6,6 @@ from collections.abc import Callable
 
 import numpy as np
 from scipy import linalg, sparse
-from scipy.spatial.distance import cdist
 
 from glmcred._arrays import Floats
 from glmcred.formula.smooths.axes import LevelAxis, SmoothAxis
@@ -24,6 +23,13 @@ def matern(reach: float) -> Kernel:
 def exponential(reach: float) -> Kernel:
     """The exponential correlation, whose functions are random walks nearby, and so can step."""
     return lambda distance: np.exp(-distance / reach)
+
+
+def cdist(points: Floats, others: Floats) -> Floats:
+    """The distance from each of some points to each of some others."""
+    from scipy.spatial import distance  # Slow to import, and most fits have no map.
+
+    return np.asarray(distance.cdist(points, others))
 
 
 def standardised(axis: SmoothAxis, columns: Floats) -> Floats:
