@@ -21,7 +21,7 @@ from glmcred.linalg.threads import one_thread
 from glmcred.methods.penalised import joint_method
 from glmcred.portfolio.plan import Plan
 from glmcred.portfolio.portfolio import Portfolio
-from glmcred.selection.brief import Brief, read_brief
+from glmcred.selection.brief import Brief, is_candidate, read_brief, written
 from glmcred.selection.holding_out import deviance_of, held_out_rows, rates_of, subset, with_formula
 from glmcred.selection.record import SearchRecord
 from glmcred.selection.rounds import Rounds, logger
@@ -73,7 +73,10 @@ def search(
     brief = read_brief(formula, force, forbid, interactions, header)
     plan = with_formula(first, brief.formula, header)
     joint_method(plan).check(plan)
-    result = run_search(plan, load(plan), brief)
+    # An engine keeps more of each record for a formula with a smooth term, as the result will have.
+    curve = [f"s({written(term[0])})" for term in plan.formula.terms if is_candidate(term)][:1]
+    portfolio = load(with_formula(plan, " + ".join([brief.formula, *curve]), header))
+    result = run_search(plan, portfolio, brief)
     announce(result)
     return result
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from glmcred._arrays import Bools, Floats, Ints
@@ -17,8 +19,8 @@ from glmcred.tariff.core import Tariff
 
 
 def with_formula(plan: Plan, text: str, table: Table) -> Plan:
-    """A plan's options with another formula."""
-    return make_plan(parse_formula(text), plan.options, table)
+    """A plan's options with another formula for the same response."""
+    return replace(make_plan(parse_formula(text), plan.options, table), roles=plan.roles)
 
 
 def held_out_rows(portfolio: Portfolio, folds: int) -> Ints:

@@ -31,7 +31,8 @@ def examine(variable: Variable, builder: SmoothBuilder, portfolio: Portfolio) ->
     """Find what kind of term a bare column can have, and whether it should have any."""
     encoder, rows = builder.encoder, portfolio.observations
     name, values = encoder.table.resolve(variable.name), None
-    if name in map(encoder.table.resolve, columns_of(portfolio.roles.response)):
+    response = filter(encoder.table.has, columns_of(portfolio.roles.response))
+    if name in map(encoder.table.resolve, response):
         return Examined(False, 2, Suspicion(f"{name} is the response itself", True))
     if builder.is_number(variable):
         by_row = numbers(encoder.expression(variable), encoder.table)

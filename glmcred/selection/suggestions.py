@@ -66,7 +66,7 @@ def suggest_terms(
     builder = SmoothBuilder(formula, encoder, fitted.options.places, rows.cache)
     own = [table.resolve(name) for name in formula.columns]
     if candidates is None:
-        roles = {table.resolve(name) for name in fitted.portfolio.roles.columns}
+        roles = {table.resolve(name) for name in filter(table.has, fitted.portfolio.roles.columns)}
         candidates = [name for name in table.columns if name not in roles and "`" not in name]
     wanted = [candidates] if isinstance(candidates, str) else candidates
     further = [name for name in dict.fromkeys(map(table.resolve, wanted)) if name not in own]
