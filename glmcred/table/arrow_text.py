@@ -39,6 +39,7 @@ class TextColumn(Column):
         """The number of distinct texts."""
         return len(self._coded.values)
 
+    @cached_property
     def is_plain_number(self) -> bool:
         """Whether this is a file's column of numbers with no unit, separator or leading zero."""
         if self.context.notation is None or self._plain is None:
@@ -48,11 +49,11 @@ class TextColumn(Column):
     def _kind(self) -> Kind:
         if self.context.reading:
             return self.context.reading.kind
-        return "number" if self.is_plain_number() else self._coded.kind
+        return "number" if self.is_plain_number else self._coded.kind
 
     def _reading(self) -> Reading:
         notation = self.context.notation
-        if notation and notation.point_is_usual and self.is_plain_number():
+        if notation and notation.point_is_usual and self.is_plain_number:
             return super()._reading()
         return self._coded.reading
 
@@ -72,7 +73,7 @@ class TextColumn(Column):
         return self._coded.labels
 
     def typed(self) -> Any:
-        return narrowest(self) if self.is_plain_number() else self._coded.typed()
+        return narrowest(self) if self.is_plain_number else self._coded.typed()
 
     def text(self) -> Any:
         return self.texts.fill_null("")

@@ -91,7 +91,7 @@ def _carried(column: Column, reference: bool) -> Any:
     if reference and isinstance(column, TextColumn) and not _begins_with_dates(column):
         texts = _identifiers(column)
         whole = matches(texts[:1_000], "^(?:0|[1-9][0-9]{0,17})$").all()
-        if not (whole and column.context.notation and column.is_plain_number()):
+        if not (whole and column.context.notation and column.is_plain_number):
             return _as_text(texts)
     if isinstance(column, TextColumn) and column.reading.kind == "text" and column.size > _MANY:
         return _as_text(column.texts)

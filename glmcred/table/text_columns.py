@@ -49,6 +49,7 @@ _STRAY_ROWS = 0.05
 _STRAY_VALUES = 0.1
 _E_CODE = re.compile("[0-9]+[eE][0-9]+")
 _DECIMAL_COMMA = re.compile(r"[-+]?(?:0|[1-9][0-9]*),[0-9]+")
+_WORD = re.compile(r"(?i)(?!true|false|inf|na|null)[a-z][a-z ]*")
 _HEAD = 12  # the distinct values that are looked at before all of them are
 _NATIVE = (*NUMBER_TYPES, datetime.timedelta)
 
@@ -207,6 +208,8 @@ class CodedColumn(Column):
             return Reading(kind="date", day_first=self._parsed_dates.day_first)
         text = Reading(kind="text", decimal="," if notation and notation.mark == "," else None)
         head = self._texts[:_HEAD]
+        if any(map(_WORD.fullmatch, head.to_pylist())):  # most factors, without the parsers
+            return text
         if (parse(head, Notation()).words & ~matches(head, "(?i)true|false")).any():
             # Dates such as 31.01.24 could be codes, and are dates only if a formula says so.
             dated = not parse_dates(head.to_pylist()).words.any()
