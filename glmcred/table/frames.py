@@ -35,6 +35,17 @@ def is_polars(data: object) -> bool:
     return type(data).__module__.partition(".")[0] == "polars"
 
 
+def spark_to_arrow(frame: Any) -> Any:
+    """Spark hands over timestamps in UTC, though it shows them on its session's clock."""
+    kinds = zip(frame.columns, frame.schema.fields, strict=True)
+    local = {
+        name: frame["`" + name.replace("`", "``") + "`"].cast("timestamp_ntz")
+        for name, field in kinds
+        if field.dataType.typeName() == "timestamp"
+    }
+    return (frame.withColumns(local) if local else frame).toArrow()
+
+
 def as_column(array: Any, context: Context) -> Column:
     """Wrap a one-dimensional array, without copying its numbers."""
     if isinstance(array, Doubtful):

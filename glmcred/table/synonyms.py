@@ -4,6 +4,7 @@ import re
 from collections.abc import Collection, Sequence
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 
 from glmcred.table.dates import MAY_BE_DATE, moments, parse_dates
@@ -15,6 +16,11 @@ _PLAIN = re.compile(r"-?(?:0|[1-9][0-9]*)(?:\.[0-9]+)?")
 # Only these can be numbers or dates, and testing for them first spares most levels the parsers.
 _DRESSED = re.compile(r"\D{0,5}\d[\d.,'’\s]*\D{0,5}")
 _DATED = re.compile(MAY_BE_DATE)
+# How tariffs of format 1 spell a level that is a duration.
+_DURATION = re.compile(
+    r"[0-8]?[0-9]{1,8}(?: |[0-9]{3} milli|[0-9]{6} micro|[0-9]{9} nano)seconds"
+    r"|[0-9]{1,4} days?,? [0-9]{1,2}:[0-5][0-9]:[0-5][0-9]"
+)
 _TRUTHS = {"True": "1", "False": "0"}
 
 Meaning = tuple[str, str]
@@ -61,6 +67,9 @@ def meanings_of(names: Sequence[str], reading: Reading | None) -> dict[str, Mean
     for name in names:
         if name in _TRUTHS or _PLAIN.fullmatch(name):
             found[name] = _TRUTHS.get(name, name), ""
+            continue
+        if _DURATION.fullmatch(name):
+            found[name] = label(pd.Timedelta(name.replace(",", ""))), ""
             continue
         if _DRESSED.fullmatch(name) and not name.lstrip("+-").isdecimal():  # 01001 is a code
             dressed.append(name)

@@ -16,7 +16,7 @@ from glmcred._messages import counted, listing, suggestion, warn
 from glmcred._text import plain
 from glmcred.errors import DataError, DataWarning
 from glmcred.table.columns import Column, Context, SubsetColumn
-from glmcred.table.frames import as_column, is_polars
+from glmcred.table.frames import as_column, is_polars, spark_to_arrow
 from glmcred.table.levels import BOOLEAN_TYPES, Labels, label, near_duplicates
 from glmcred.table.notation import Notation
 from glmcred.table.origin import Origin
@@ -487,7 +487,7 @@ def from_frame(data: Any) -> Table:
         frame = data.lazy().collect()
         return _numbered(frame.columns, frame.get_columns(), frame.height)
     if type(data).__module__.startswith("pyspark.sql") and hasattr(data, "toArrow"):
-        data = data.toArrow()
+        data = spark_to_arrow(data)
     if hasattr(data, "__arrow_c_stream__") and not (
         is_polars(data) or isinstance(data, pa.ChunkedArray)
     ):

@@ -124,3 +124,16 @@ def test_a_date_finds_its_level_however_it_is_written():
         assert found.levels == ("01/02/2024",)
     with pytest.raises(DataError, match="day or the month"):
         as_quotes("n,x\n1,2024-02-01", "n,x\n1,01/02/2024").labels_among("x", ["2024-02-01"])
+
+
+@pytest.mark.parametrize(
+    ("value", "level"),
+    [
+        (pd.Timestamp("2021-01-01", tz="UTC"), "2021-01-01 00:00:00+00:00"),
+        (datetime.timedelta(365), "31536000000000 microseconds"),
+        (datetime.timedelta(365), "365 days, 0:00:00"),
+        ("1.1%", "0.011000000000000001"),
+    ],
+)
+def test_a_value_still_finds_the_level_that_format_1_gave_it(value, level):
+    assert as_table({"x": value}).labels_among("x", {level}).levels == (level,)
