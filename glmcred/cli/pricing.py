@@ -55,12 +55,11 @@ def predict(
 
         # A row that looks like a total or a footnote is still a quote if the tariff can price it.
         table = read_keeping(data, priceable, **read)
-        rules = given(unseen=unseen, missing=missing)
-        quotes = Quotes(scorer_of(loaded), table, **rules)
+        quotes = Quotes(scorer_of(loaded), table, **given(unseen=unseen, missing=missing))
         prices = {"rate": quotes.rates()}
         if total:
-            prices["total"] = loaded.predict(table, total=True, **rules)
-        remarks = list(_fallbacks(quotes))
+            prices["total"] = quotes.totals()
+        remarks = dict.fromkeys(_fallbacks(quotes))
         for name, values in prices.items():
             if (unpriced := np.isnan(values)).any():
                 rows = counted(int(unpriced.sum()), "row")
@@ -82,11 +81,16 @@ def predict(
 
 def _fallbacks(quotes: "Quotes") -> Iterator[str]:
     """For each multi-level factor, the rows whose level is not in its table."""
+    for _, peril, _ in quotes.perils:
+        yield from _fallbacks(peril) if peril else ()
     terms = [term for part in quotes.scorer.model.parts.values() for term in part.terms]
     for term in terms:
-        if term.credibility and (new := (quotes.entries(term) < 0) & ~quotes.unpriced).any():
+        if not term.credibility or (term.smoothing and term.smoothing.kind == "interaction"):
+            continue  # an interaction has no entry for many combinations of known levels
+        if (new := (quotes.entries(term) < 0) & ~quotes.unpriced).any():
             parent = term.credibility.parent
-            taken = f"the relativity of the parent, {parent}" if parent else "the average"
+            usual = "the average" if any(term.volume) else "the relativity for other levels"
+            taken = f"the relativity of the parent, {parent}" if parent else usual
             yield (
                 f"{counted(int(new.sum()), 'row')} with a new level of {term.name} took {taken}: "
                 f"{quotes.table.describe_rows(new)}."

@@ -150,6 +150,8 @@ def show_impact(impact: Impact, table: Table, by: list[str] | None) -> None:
 def movers(impact: Impact, table: Table, count: int) -> pd.DataFrame:
     """The rows that move most, under their numbers in the file."""
     frame = impact.movers(count)
+    if table.index is not None:  # a prepared book, whose rows keep their numbers
+        return frame.rename_axis("row")
     return frame.set_axis(table.row_names.take(frame.index.to_numpy(dtype=int)))
 
 

@@ -5,9 +5,9 @@ from __future__ import annotations
 import operator
 import os
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from functools import cached_property, reduce
+from functools import cache, cached_property, reduce
 from typing import TYPE_CHECKING, Any
 
 import msgspec
@@ -103,7 +103,8 @@ class Study:
                 f"{listing(parts)} cannot be compared: the models must have one where, or none "
                 'if any has rows = "claims".'
             )
-        data = self.book if on_claims else self.rows(models[0])
+        # Given the prepared book whole, the folds keep each policy together.
+        data = self.book if spec.prepare and not models[0].where else self.rows(models[0])
         outside = {column: column for column in spec.compare.challengers or ()}
         if len(models) == 1 and not (outside or on_claims or models[0].search):
             options |= {k: v for k, v in _fit_options(models[0]).items() if k != "method"}
@@ -189,6 +190,7 @@ class Study:
         else:
             parts = [self._part(name, product, part) for part in product.models or ()]
 
+        @cache
         def renewals() -> Table:
             table = self._read_like_the_data(product.renewals) if product.renewals else self.table
             return rows_where(table, product.where)
@@ -197,7 +199,8 @@ class Study:
         start = reduce(operator.add if product.perils else operator.mul, parts)
         tariff = adjusted(start, steps, lambda: self.rows(product), renewals, self.tariff)
         if product.current:
-            self.details[name]["renewals"] = renewal_rows(tariff, renewals(), product)
+            key = self.spec.prepare.key if self.spec.prepare else []
+            self.details[name]["renewals"] = renewal_rows(tariff, renewals(), product, key)
         return tariff
 
     def _part(self, name: str, product: Product, part: str) -> Tariff:
@@ -256,10 +259,16 @@ def imported(section: sections.Import) -> tuple[Tariff, pd.DataFrame | None]:
     return tariff, glmcred.Tariff.workbook_changes(path).set_index(["sheet", "cell"])
 
 
-def renewal_rows(tariff: Tariff, rows: Table, steps: sections.Adjustments) -> pd.DataFrame:
-    """Who is at a cap, by their line in the data."""
+def renewal_rows(
+    tariff: Tariff, rows: Table, steps: sections.Adjustments, key: Sequence[str] = ()
+) -> pd.DataFrame:
+    """Who is at a cap, by their policy's key if it is known, and else by their line in the data."""
     rule: dict[str, Any] = {"unseen": steps.unseen} if steps.unseen else {}
-    return tariff.renewals(rows, **rule).set_axis(rows.row_names)
+    frame = tariff.renewals(rows, **rule)
+    if key and all(map(rows.has, key)):
+        keys = rows.select(key).to_text_frame()
+        return frame.set_axis(keys.set_index(list(keys)).index)
+    return frame.set_axis(rows.row_names)
 
 
 def path_name(product: Product, part: str) -> str:

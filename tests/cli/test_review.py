@@ -56,6 +56,22 @@ def test_an_output_never_replaces_an_extract(run):
     assert pd.read_csv("glmcred-prepared/policies.csv")["amount"].tolist() == [5]
 
 
+def test_the_rows_of_a_prepared_book_can_be_traced(run, today):
+    Path("p.csv").write_text(
+        "id,years,area,age,paid\nA,1,Town,30,9\nB,1,Town,20,200\nC,1,City,40,300\n"
+    )
+    Path("c.csv").write_text("id,cost\nA,5\n")
+    Path("s.toml").write_text(
+        'data = "p.csv"\nclaims = "c.csv"\n'
+        '[prepare]\nkey = "id"\namount = "cost"\nexposure = "years"\n'
+        '[products.filed]\nmodels = "today.csv"\ncurrent = "paid"\nup = 0.4\nwhere = "paid > 9"\n'
+        '[impact.change]\ncurrent = "paid"\nproposed = "today.csv"\nwhere = "paid > 9"\n'
+    )
+    run("fit s.toml --out out")
+    assert pd.read_csv("out/renewals.csv").set_index("id")["cap"].dropna().to_dict() == {"B": "up"}
+    assert pd.read_csv("out/change/movers.csv")["id"].tolist() == ["B", "C"]
+
+
 def test_smooth_terms_and_a_control(run, policies):
     formula = "claims ~ area + year + s(driver_age) + ti(driver_age, power)"
     shown = run(f"fit policies.csv --formula '{formula}' {FLAGS} --control year=2027 --out out").out
@@ -119,6 +135,14 @@ def test_perils_premium_rules_and_a_cap(run, today):
     assert "they need it" in run("adjust gross.json --current paid --up 0.5 --out x.json", 2).err
     assert "goes with current" in run("adjust gross.json --up 0.5 --out x.json", 1).err
     assert "--cover is 'theft'" in run("add glass.csv --cover theft=x --out x.json", 1).err
+
+
+def test_a_new_level_in_a_peril_is_reported(run, saved):
+    Path("q.csv").write_text("area,bm,make,model,coverage\nTown,1,Unheard,Of,Partial\n")
+    run("multiply frequency.json severity.json --out pure.json")
+    run("add first=pure.json second=pure.json --out both.json")
+    notes = run("predict both.json q.csv").err
+    assert notes.count("1 row with a new level of make took the average: line 2") == 1
 
 
 def test_diff(run, today):
