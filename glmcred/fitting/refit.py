@@ -230,5 +230,5 @@ def _cost(fit: Fit, again: Fit, edits: Edits) -> pd.DataFrame:
     cost = deviance - deviance[0]
     columns = {"deviance": deviance, "cost": cost, "scaled": cost / fit.dispersion}
     return pd.DataFrame(
-        columns | {"total": total / total[0] - 1}, pd.Index(list(rows), name="tariff")
+        columns | {"total": np.round(total / total[0], 7) - 1}, pd.Index(list(rows), name="tariff")
     )

@@ -1,7 +1,7 @@
 """The tariff: what a user takes away from a fit.
 
 This is the public face alone: each method hands the records of `model.py` to the module that does
-the work. Modules that pricing does not need are imported when they are first used.
+the work. The exports, reports and engines are imported when they are first used.
 """
 
 from __future__ import annotations

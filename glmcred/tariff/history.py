@@ -108,12 +108,13 @@ def step_totals(model: Model, table: Table, unseen: str, missing: str) -> pd.Dat
         prices = [Quotes(Scorer(m), table, unseen, missing).rates() for _, m in found[:-1]]
     rates = np.array([*prices, last])
     totals = rates[:, ~np.isnan(rates).any(axis=0)].sum(axis=1)
+    ratios = totals[1:] / np.where(totals, totals, np.nan)[:-1]
     start = "fit" if model.sources else "tables"
     return pd.DataFrame(
         {
             "step": [step.kind if step else start for step, _ in found],
             "description": [step.description if step else own.formula for step, own in found],
             "total": totals,
-            "change": [np.nan, *(totals[1:] / np.where(totals, totals, np.nan)[:-1] - 1)],
+            "change": [np.nan, *(np.round(ratios, 12) - 1)],
         }
     )

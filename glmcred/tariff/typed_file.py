@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import re
+import unicodedata
 from typing import Any
 
 from glmcred._messages import listing
@@ -39,12 +40,15 @@ def read_tables(table: Table) -> tuple[float, dict[str, Any]]:
     values = table.numbers(names["relativity"]).tolist()
     base_rate, factor = None, ""
     tables: dict[str, Any] = {}
+    spellings: dict[str, str] = {}
 
     def refuse(problem: str) -> TariffError:
         return TariffError(f"In {table.describe_rows([row])}: {problem}.")
 
     for row, ((named, written), value) in enumerate(zip(cells, values, strict=True)):  # noqa: B007
-        named, level = named.strip(), label(written)
+        named, level = " ".join(named.split()), label(written)
+        # A column is found whatever its case, so Age and AGE are one table.
+        named = spellings.setdefault(unicodedata.normalize("NFKC", named).casefold(), named)
         if math.isnan(value) and not level:
             factor = named or factor  # A heading, or a blank line between tables.
             continue
@@ -60,7 +64,8 @@ def read_tables(table: Table) -> tuple[float, dict[str, Any]]:
             tables[factor] = value
         elif not level:
             raise refuse(
-                "the level is empty. Write (missing) for a missing value, or per unit for a number"
+                f"the level of {factor!r} is empty. Write (missing) for a missing value, or per "
+                "unit for a number; only the base rate has no level"
             )
         elif not isinstance(own := tables.setdefault(factor, {}), dict) or level == "per unit":
             raise refuse(f"{factor} has both levels and a relativity per unit")

@@ -16,7 +16,7 @@ Base rate,,300
 area,Town,1
 ,City,1.3
 Driver age,18-24,1.6
-Driver age,25-69,1
+DRIVER  AGE,25-69,1
 Driver age,70+,1.2
 """
 QUOTES = {"area": ["Town", "City", "City", "Town"], "Driver age": [24.9, 25, 69, 70]}
@@ -135,7 +135,7 @@ def test_a_plain_file(form, tmp_path):
         ("Base rate,,300\n", "", "has no base rate"),
         ("City,1.3", "City,", "line 4 of today.csv: the relativity must be"),
         (",City", ",Town", "line 4 .*'Town' of area is listed twice"),
-        (",City", ",", "line 4 .*the level is empty"),
+        (",City", ",", "line 4 .*the level of 'area' is empty"),
         ("Relativity", "Figure", "no column named relativity"),
         ("25-69", "25-68", "leave a gap"),
     ],
