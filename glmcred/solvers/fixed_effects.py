@@ -15,7 +15,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from glmcred._arrays import Bools, Floats, Ints, add_up, group_sum
+from glmcred._arrays import Bools, Floats, Ints, add_up, group_sum, renumber
 from glmcred.errors import ModelError
 from glmcred.families.base import ExponentialDispersion, Family
 from glmcred.linalg.conjugate import pattern_of_any_size
@@ -64,12 +64,19 @@ def fit_fixed_effects(
     informative = pushed == 0
     if not informative.any():
         raise ModelError(_NO_ESTIMATES)
-    free, levels = _identified(design, pattern, observations.repeated(informative * 1.0))
-    held = start.coefficients.copy()
-    held[free] = 0
     # Far enough out, the records of a level with no claims weigh nothing.
     power = getattr(family, "variance_power", None) or 1.0
     far = min(40 / (2 - power), 300) if power < 2 else 0.0
+    weightless = bool(glm and far and observations.singles is None)
+    rows = np.flatnonzero(informative | (not weightless))
+    counted, places_in_v = pattern, np.arange(pattern.effects.size)
+    if len(rows) < design.rows:
+        counted, places_in_v = _levels_in(rows, leaves, pattern)
+    free, levels = _identified(
+        _design_of(rows, design), counted, observations.repeated(informative * 1.0)[rows]
+    )
+    held = start.coefficients.copy()
+    held[free] = 0
     offset = regression.mean.at(held) + far * np.sign(pushed)
     profiled = replace(
         regression,
@@ -78,27 +85,37 @@ def fit_fixed_effects(
     )
     curvature = family.derivatives(observations, start.eta, start.zeta, 2)[1][1]
     theta = _LOOSE * pattern.effects.typical(np.abs(pattern.effects.by_unit(curvature)))
-    model = Laplace(profiled, family, pattern, absorbed=theta)
+    searched = profiled
+    if counted is not pattern:
+        mean = Predictor(_design_of(rows, profiled.mean.design), np.zeros(len(free)), offset[rows])
+        searched = replace(profiled, observations=observations.take(rows), mean=mean)
+    model = Laplace(searched, family, counted, absorbed=theta)
     point = np.concatenate([start.coefficients[free], start.zero_coefficients, family.pack()])
     with np.errstate(all="ignore"):
         found = model.solution(model.search(point, max_steps, 1e-10))
-    if found is None or found.covariance is None:
+    if found is None or (covariance := found.covariance) is None:
         raise ModelError(_NO_ESTIMATES)
+    v = np.zeros(pattern.effects.size)
+    v[places_in_v] = model.v
+    effects = pattern.effects.scale(theta, v)
+    if counted is not pattern:
+        pairs = zip(leaves, pattern.effects.tiers, strict=True)
+        shifts = [effects[tier.span].take(leaf.codes) for leaf, tier in pairs]
+        found = replace(found, eta=add_up([profiled.mean.at(found.coefficients), *shifts]))
 
-    dispersion, covariance = 1.0, found.covariance
+    dispersion = 1.0
     levels += sum(int(np.count_nonzero(sign)) for sign in signs)
     if glm is None:
         weights = -found.family.derivatives(observations, found.eta, found.zeta, 2)[1][1]
     else:
         dispersion = pearson_dispersion(glm, start.family, found.eta, levels + len(free))
-        unit = replace(profiled, restrictions=profiled.restrictions.at_dispersion(dispersion))
+        unit = replace(searched, restrictions=profiled.restrictions.at_dispersion(dispersion))
         weights = glm.expected_curvature(found.eta)
-        covariance = dispersion * _covariance(unit, pattern, weights, found.coefficients)
+        covariance = dispersion * _covariance(unit, counted, weights[rows], found.coefficients)
 
     coefficients = held
     coefficients[free] = found.coefficients
     estimates: dict[int, TermEstimate] = {}
-    effects = pattern.effects.scale(theta, model.v)
     for chain, leaf, sign, own_tier in zip(
         chains, leaves, signs, pattern.effects.tiers, strict=True
     ):
@@ -138,6 +155,27 @@ def fit_fixed_effects(
         point=None,
         point_covariance=None,
     )
+
+
+def _levels_in(rows: Ints, leaves: Sequence[RandomTerm], whole: Pattern) -> tuple[Pattern, Ints]:
+    """The pattern of the levels that these rows have, and their places among all the effects.
+
+    On a national book, leaving out the levels with no claims about halves the crossed block.
+    """
+    terms, places = [], []
+    for leaf, tier in zip(leaves, whole.effects.tiers, strict=True):
+        codes, used = renumber(leaf.codes[rows].astype(np.intp), leaf.size)
+        terms.append(RandomTerm(codes, len(used)))
+        places.append(tier.span.start + used)
+    return pattern_of_any_size(Effects(terms)), np.concatenate(places)
+
+
+def _design_of(rows: Ints, design: DesignMatrix) -> DesignMatrix:
+    if len(rows) == design.rows:
+        return design
+    crossed = None if design.crossed is None else design.crossed[rows]
+    dense = np.ascontiguousarray(design.dense[:, rows])
+    return replace(design, cell=design.cell[rows], dense=dense, crossed=crossed)
 
 
 def _runs_off(regression: Regression, leaf: RandomTerm) -> Floats:

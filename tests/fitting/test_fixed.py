@@ -93,3 +93,11 @@ def test_tweedie_levels_get_their_own_means_beside_one_with_no_claims(formula):
     theirs = sm.families.Tweedie(var_power=1.8)
     expected = theirs.deviance(np.array(data["y"][:6]), np.repeat([30.0, 5], 3))
     assert fit.deviance == pytest.approx(expected, rel=1e-7)
+
+
+def test_with_no_intercept_the_levels_supply_it(book):
+    expected = smf.poisson("claims ~ bm + make", book, exposure=book.exposure).fit(disp=False)
+    fit = glmcred.fit(
+        "claims ~ 0 + bm + (1 | make)", book, family="poisson", exposure="exposure", method="fixed"
+    )
+    np.testing.assert_allclose(fit.predict(book, total=True), expected.predict(), rtol=1e-6)
