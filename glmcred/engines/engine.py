@@ -17,6 +17,7 @@ import pyarrow as pa
 from glmcred._arrays import Floats
 from glmcred.engines.detect import frame_kind
 from glmcred.errors import DataError, GlmcredError, LimitError
+from glmcred.table.frames import spark_to_arrow
 from glmcred.table.origin import Origin
 from glmcred.table.table import from_arrays
 
@@ -147,7 +148,7 @@ class Spark(Engine):
         return renamed.select(*map(alias, positions))
 
     def _collect(self, native: Any) -> Columns:
-        return _from_arrow(native.toArrow())
+        return _from_arrow(spark_to_arrow(native))
 
     def _distinct(self, native: Any, groups: Sequence[Sequence[str]]) -> Sequence[int]:
         from pyspark.sql import functions

@@ -20,7 +20,7 @@ from glmcred.expressions.nodes import (
     operands,
 )
 from glmcred.expressions.source import typed
-from glmcred.table.columns import Kind
+from glmcred.table.reading import Kind
 from glmcred.table.table import Table, label
 
 _ARITHMETIC: dict[type, Callable[..., Any]] = {
