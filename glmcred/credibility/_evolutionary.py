@@ -10,7 +10,7 @@ import pandas as pd
 from glmcred._arrays import Floats
 from glmcred._messages import check_choice, counted
 from glmcred.credibility._experience import Experience, finite_column, read_experience
-from glmcred.credibility._kalman import Panel, Process, State, fading_pvalue, likeliest
+from glmcred.credibility._kalman import Filtered, Panel, Process, fading_pvalue, likeliest
 from glmcred.credibility._options import finite, non_negative, positive
 from glmcred.credibility._record import (
     Rated,
@@ -59,7 +59,7 @@ class Evolutionary(Result):
     at: float
     _history: _History
     _process: Process
-    _state: State
+    _state: Filtered
 
     def _parameters(self) -> dict[str, Any]:
         return structure(self.collective, self.within, self.between) | {
@@ -284,7 +284,7 @@ def _estimate(
     return process, pvalue
 
 
-def _forecast(state: State, process: Process, groups: Any, time: Any) -> dict[str, Floats]:
+def _forecast(state: Filtered, process: Process, groups: Any, time: Any) -> dict[str, Floats]:
     kept, added = process.carried(np.nan_to_num(np.maximum(time - state.time[groups], 0)))
     z = kept * state.z[groups]
     mse = kept**2 * state.variance[groups] + added + (1 - z) ** 2 * state.collective_mse

@@ -27,7 +27,7 @@ class Process(NamedTuple):
         return kept, self.between * (1 - kept**2) + self.drift * gap
 
 
-class State(NamedTuple):
+class Filtered(NamedTuple):
     """Each risk after its last period. Its level is `own + (1 - z) * collective`."""
 
     own: Floats
@@ -73,7 +73,7 @@ class Panel:
     def without_scatter(self) -> Self:
         return replace(self, squares=0.0, freedom=0)
 
-    def filter(self, process: Process, centre: float) -> State:
+    def filter(self, process: Process, centre: float) -> Filtered:
         """Filter the ratios and a column of ones together, which gives the collective by GLS.
 
         `centre` is any value near the collective. Working about it keeps the sums' digits.
@@ -101,10 +101,12 @@ class Panel:
             shift, error = process.collective - centre, 0.0
         logliks = -(logs + ratios - 2 * shift * cross + shift**2 * ones) / 2
         loglik = float(logliks.sum() - shared / 2)
-        return State(level + z * centre, z, variance, last, centre + shift, error, logliks, loglik)
+        return Filtered(
+            level + z * centre, z, variance, last, centre + shift, error, logliks, loglik
+        )
 
 
-def fading_pvalue(moving: State, still: State) -> float:
+def fading_pvalue(moving: Filtered, still: Filtered) -> float:
     """The likelihood ratio test of no fading, made cautious for claims that are not normal."""
     from scipy.special import chdtrc
 
