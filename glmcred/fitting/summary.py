@@ -42,6 +42,9 @@ def facts(fit: Fit) -> dict[str, str]:
         "Deviance": f"{fit.deviance:,.2f}, with {fit.edf:,.1f} effective degrees of freedom",
         "Actual / expected": f"{fit.actual_over_expected:.4f}",
     }
+    if not family.has_likelihood:
+        found["Log-likelihood"] = "none: only the variance is specified"
+        del found["AIC, BIC"]
     if fit.dispersion != 1 and fit.loglik_kind in ("exact", "conditional"):
         found["Pearson dispersion"] = f"{fit.dispersion:.6g}"
     return found

@@ -105,7 +105,12 @@ def run_search(plan: Plan, portfolio: Portfolio, brief: Brief) -> Fit:
     )
     warnings = [finding.text for finding in findings]
     result.search = SearchRecord(
-        brief.given, text, table, warnings, partial(_held_out, plan, portfolio, brief)
+        brief.given,
+        text,
+        table,
+        warnings,
+        partial(_held_out, plan, portfolio, brief),
+        partial(run_search, plan, brief=brief),
     )
     return result
 

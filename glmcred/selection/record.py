@@ -5,6 +5,7 @@ from __future__ import annotations
 import textwrap
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any
 
 import pandas as pd
 
@@ -29,6 +30,8 @@ class SearchRecord:
     warnings: list[str]
     """Of columns that look like identifiers or leaks."""
     _validate: Callable[[], pd.DataFrame] = field(repr=False)
+    repeated: Callable[[Any], Any] = field(repr=False)
+    """For the rest of the library: the same search, of another portfolio."""
     _held_out: list[pd.DataFrame] = field(default_factory=list, repr=False)
 
     def held_out(self) -> pd.DataFrame:

@@ -20,6 +20,7 @@ from glmcred.linalg.matrix import Predictor
 from glmcred.solvers.glm import Glm
 from glmcred.solvers.large_claims import Limited
 from glmcred.solvers.passes import Passes
+from glmcred.solvers.plain import at_pearson
 from glmcred.solvers.posterior import TermEstimate
 from glmcred.solvers.regression import Regression, Solution
 from glmcred.solvers.restrictions import Restrictions
@@ -267,7 +268,7 @@ class JointFit:
         restricted = limits.rows.shape[1]
         centring = sum(s @ own for s, own in zip(self.design.shares, point.wide, strict=True))
         return PenalisedSolution(
-            self.response.family,
+            at_pearson(self.response.family, passes.dispersion),
             point.dense[ordinary] - centring * self.regression.mean.constant,
             np.zeros(0),
             passes.eta + shift,

@@ -153,11 +153,12 @@ def smoothed(posterior: Posterior, tries: Ints) -> Posterior | None:
         columns = np.flatnonzero(shrinkage.penalties[parts].any(axis=0))
         member, price = shrinkage.penalties[np.ix_(parts, columns)], least[parts]
         evidence, pull, now = posterior.evidence(columns), shrinkage.pull[parts], variances[parts]
-        best = _alone(*evidence, member, now, 0)[0] - price @ (now > 0) - pull @ now
+        best = _alone(*evidence, member, now, 0)[0] - float(price @ (now > 0) + pull @ now)
         for rough in np.flatnonzero((now > 0) & (price >= 1)):
             start = np.maximum(now, now[rough]) * (np.arange(len(parts)) != rough)
             value, found = _alone(*evidence, member, start, 12)
-            if (value := value - price @ (found > 0) - pull @ found) > best:
+            value -= float((price * (found > 0) + pull * found).sum())
+            if value > best:
                 best, variances[parts] = value, found
     same = np.array_equal(variances, posterior.variances)
     return None if same else Posterior(posterior.model, variances)

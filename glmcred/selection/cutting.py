@@ -1,0 +1,112 @@
+"""Cutting rows of fine cells into a few steps, and sharing a budget of steps among tables."""
+
+from __future__ import annotations
+
+from itertools import pairwise, product
+from typing import NamedTuple
+
+import numpy as np
+
+from glmcred._arrays import Floats
+
+_MOST_STEPS = 30
+_MOST_IN_GRID = 25
+
+
+class Cut(NamedTuple):
+    """One way to simplify a table."""
+
+    starts: tuple[tuple[int, ...], ...]
+    """For each axis, the first fine cell of each of its steps."""
+    gain: float
+    """The weighted sum of squares of the effect that it keeps."""
+
+    @property
+    def size(self) -> int:
+        """The number of relativities. A table of one step has none, since it can go."""
+        cells = int(np.prod([len(own) for own in self.starts]))
+        return cells if cells > 1 else 0
+
+
+def cuts_of(weight: Floats, total: Floats) -> list[Cut]:
+    """Ever finer cuts of one or two axes, from each cell's weight and weighted effect."""
+    total = total - weight * total.sum() / weight.sum()
+    return _of_row(weight, total) if weight.ndim == 1 else _of_grid(weight, total)
+
+
+def _of_row(weight: Floats, total: Floats) -> list[Cut]:
+    """The best cut into each number of steps, by dynamic programming."""
+    mass, moment = (np.append(0, np.cumsum(own)) for own in (weight, total))
+    within = mass - mass[:, None]
+    usable = within > 1e-12 * mass[-1]
+    gain = np.where(usable, (moment - moment[:, None]) ** 2 / np.where(usable, within, 1), -np.inf)
+    best = gain[0]
+    starts: list[tuple[int, ...]] = [(0,)] * len(mass)
+    cuts = [Cut(((0,),), 0.0)]
+    for _ in range(min(_MOST_STEPS, len(weight)) - 1):
+        extended = best[:, None] + gain
+        last = np.argmax(extended, axis=0)
+        best = extended.max(axis=0)
+        starts = [(*starts[at], at) for at in last.tolist()]
+        if best[-1] > cuts[-1].gain:
+            cuts.append(Cut((starts[-1],), float(best[-1])))
+    return cuts
+
+
+def _of_grid(weight: Floats, total: Floats) -> list[Cut]:
+    """The best grid of two by two, and then one more line at a time."""
+
+    def scored(rows: tuple[int, ...], columns: tuple[int, ...]) -> Cut:
+        mass, moment = (
+            np.add.reduceat(np.add.reduceat(own, rows), columns, axis=1) for own in (weight, total)
+        )
+        return Cut((rows, columns), float(np.sum(moment**2 / mass.clip(1e-300))))
+
+    cuts, lines = [Cut(((0,), (0,)), 0.0)], [range(1, size) for size in weight.shape]
+    tried = [scored((0, a), (0, b)) for a, b in product(*lines)]
+    while tried:
+        cuts.append(max(tried, key=lambda cut: cut.gain))
+        rows, columns = cuts[-1].starts
+        tried = [scored(tuple(sorted((*rows, a))), columns) for a in lines[0] if a not in rows]
+        tried += [scored(rows, tuple(sorted((*columns, b)))) for b in lines[1] if b not in columns]
+        tried = [cut for cut in tried if cut.size <= _MOST_IN_GRID]
+    return cuts
+
+
+def shared_out(options: list[list[Cut]], budget: int) -> list[Cut]:
+    """The cut of each table that keeps most in all, with at most `budget` relativities."""
+    best: dict[int, tuple[float, list[Cut]]] = {0: (0.0, [])}
+    for cuts in options:
+        further: dict[int, tuple[float, list[Cut]]] = {}
+        for cut in cuts:
+            size = cut.size
+            for used, (gain, chosen) in best.items():
+                if used + size <= budget and gain + cut.gain > further.get(used + size, (-1.0,))[0]:
+                    further[used + size] = (gain + cut.gain, [*chosen, cut])
+        best = further
+    return max(best.values(), key=lambda found: found[0])[1]
+
+
+def round_edges(distinct: Floats, weight: Floats, most: int) -> Floats:
+    """Up to `most` round numbers that cut some values finely, more finely in their tails."""
+    if len(distinct) <= most:
+        marks = distinct
+    else:
+        rank = (np.cumsum(weight) - weight / 2) / weight.sum()
+        spaced = np.sin(np.linspace(0, np.pi / 2, most)) ** 2
+        marks = np.unique(distinct[np.searchsorted(rank, spaced).clip(max=len(rank) - 1)])
+        # A very common value, such as the best bonus class, must be able to stand alone.
+        common = np.flatnonzero(weight > 0.05 * weight.sum())
+        marks = np.union1d(marks, distinct[np.union1d(common, common + 1).clip(max=len(rank) - 1)])
+    return np.array([_roundest(low, high) for low, high in pairwise(marks)])
+
+
+def _roundest(low: float, high: float) -> float:
+    """The number with the fewest digits that is above `low` and not above `high`."""
+    power = int(np.ceil(np.log10(max(abs(low), abs(high)))))
+    for exponent, digit in product(range(power, power - 16, -1), (1.0, 0.5)):
+        step = digit * 10.0**exponent
+        found = float(f"{np.floor(high / step + 1e-9) * step:.15g}")
+        if low < found <= high:
+            return found
+    return float(high)

@@ -1,0 +1,222 @@
+"""A table of effects in fine cells, which can be joined into plain steps and stored."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from msgspec.structs import replace
+
+from glmcred._arrays import Floats, Ints, group_sum
+from glmcred._messages import listing
+from glmcred.formula.factors import Categorical, Numeric, band_names
+from glmcred.selection.cutting import round_edges
+from glmcred.table.levels import display_order
+from glmcred.tariff.entries import as_typed, variable_of
+from glmcred.tariff.model import EffectColumn, MultiLevel, Term
+from glmcred.tariff.tables import parent_entries
+
+FINE_CELLS = {1: 80, 2: 14}
+"""The most fine cells on an axis, by the number of axes."""
+
+
+@dataclass(eq=False)
+class Scale:
+    """One axis of a table: a number, a factor, or the finest tier of a hierarchy."""
+
+    codes: Ints
+    """Each row's distinct value, or level."""
+    size: int
+    number: Numeric | None = None
+    values: Floats | None = None
+    factor: Categorical | None = None
+    open: bool = False
+    """Whether a quote may have a new level."""
+    ordered: bool = False
+    chain: list[Term] = field(default_factory=list)
+    """The tiers of a hierarchy, top first."""
+    prior: Floats | None = None
+    """The effect of each level, for those that have no rows."""
+    cell: Ints = field(init=False)
+    """The fine cell of each value or level."""
+    edges: Floats = field(init=False)
+    """Between the fine cells: of a number's values, or of the levels' effects."""
+
+    @property
+    def name(self) -> str:
+        """The column or expression."""
+        if self.number:
+            return as_typed(variable_of(self.number))
+        return self.chain[-1].name if self.factor is None else self.factor.name
+
+    def lay_out(self, weight: Floats, effect: Floats, most: int) -> None:
+        """Make the fine cells, from each value's weight and effect."""
+        if self.values is not None:
+            self.edges = round_edges(self.values, weight, most)
+            self.cell = np.searchsorted(self.edges, self.values, side="right")
+        elif self.ordered and self.factor:
+            order = range(self.size) if self.factor.edges else display_order(self.factor.levels)
+            self.cell = np.argsort(list(order)) * min(most, self.size) // self.size
+        else:
+            distinct, place = np.unique(np.round(effect[weight > 0], 12), return_inverse=True)
+            if len(distinct) > most:
+                reached = np.cumsum(group_sum(place, weight[weight > 0])) / weight.sum()
+                spaced = np.sin(np.linspace(0, np.pi / 2, most)) ** 2
+                marks = np.unique(np.searchsorted(reached, spaced).clip(0, len(distinct) - 2))
+            else:
+                marks = np.arange(len(distinct) - 1)
+            self.edges = (distinct[marks] + distinct[marks + 1]) / 2
+            self.cell = np.searchsorted(self.edges, effect)
+
+    @property
+    def cells(self) -> int:
+        """The number of fine cells."""
+        return int(self.cell.max()) + 1
+
+    def stepped(self, step: Ints, name: str) -> tuple[Categorical, Ints]:
+        """The factor of a table whose fine cells are in these steps, and each level's step."""
+        if self.number:
+            edges = self.edges[np.flatnonzero(np.diff(step))].tolist()
+            levels = list(band_names(edges))
+            factor = Categorical(
+                name=name,
+                expression=self.number.expression,
+                levels=levels,
+                base=levels[0],
+                edges=edges,
+            )
+            return factor, np.arange(len(levels))
+        assert self.factor is not None
+        old, own = self.factor, step[self.cell]
+        if self.open:
+            return replace(old, name=name), own
+        order = range(self.size) if old.edges else display_order(old.levels)
+        used = list(dict.fromkeys(own[at] for at in order))
+        members = {group: [old.levels[at] for at in order if own[at] == group] for group in used}
+        names = {
+            group: listing(levels, 6).replace(", ", " + ") for group, levels in members.items()
+        }
+        if old.edges:
+            names = {g: m[0] if len(m) == 1 else f"{m[0]} to {m[-1]}" for g, m in members.items()}
+        joined = {value: names[own[code]] for value, code in old.codes.items() if code >= 0}
+        merged = {value: level for value, level in joined.items() if value != level}
+        levels = [names[group] for group in used]
+        return replace(
+            old, name=name, levels=levels, base=joined[old.base], merged=merged
+        ), np.array(used)
+
+
+@dataclass(eq=False)
+class StepTable:
+    """The terms that read one or two variables."""
+
+    scales: list[Scale]
+    effect: Floats
+    """By row."""
+
+    @property
+    def shape(self) -> list[int]:
+        """The number of fine cells on each axis."""
+        return [scale.cells for scale in self.scales]
+
+    def fine_cells(self) -> Ints:
+        """By row."""
+        return np.ravel_multi_index([s.cell[s.codes] for s in self.scales], self.shape)
+
+    def lay_out(self, weight: Floats) -> None:
+        """Order each axis's levels by their effect, or by their part in a grid's main pattern."""
+        pattern: Any = 1.0
+        if len(self.scales) == 2:
+            pattern = np.random.default_rng(0).normal(size=self.scales[1].size)[
+                self.scales[1].codes
+            ]
+        scores = {}
+        for at in [0] if len(self.scales) == 1 else [0, 1] * 6:
+            scale = self.scales[at]
+            mass = group_sum(scale.codes, weight * pattern**2, scale.size)
+            scores[at] = group_sum(scale.codes, weight * pattern * self.effect, scale.size)
+            scores[at] /= mass.clip(1e-300)
+            pattern = scores[at][scale.codes] / (np.abs(scores[at]).max() or 1.0)
+        for at, scale in enumerate(self.scales):
+            mass, effect = group_sum(scale.codes, weight, scale.size), scores[at]
+            if scale.prior is not None and len(self.scales) == 1:
+                effect = np.where(mass > 0, effect, scale.prior)
+            scale.lay_out(mass, effect, FINE_CELLS[len(self.scales)])
+
+    def records(
+        self, steps: list[Ints], effects: Floats, sums: list[Floats], names: list[str]
+    ) -> tuple[list[Term], list[Categorical]]:
+        """The table as a tariff stores it. `steps` has each axis's step by fine cell."""
+        first = self.scales[0]
+        if first.chain:
+            return _tiers(first, steps[0], effects, sums), []
+        found = [s.stepped(own, n) for s, own, n in zip(self.scales, steps, names, strict=True)]
+        sizes, rows = [len(factor.levels) for factor, _ in found], []
+        for scale, step, (_, of_level) in zip(self.scales, steps, found, strict=True):
+            level = np.arange(scale.size) if scale.open else np.argsort(of_level)[step[scale.cell]]
+            rows.append(level[scale.codes])
+        codes = [own.ravel() for own in np.indices(sizes)]
+        at = tuple(of_level[own] for (_, of_level), own in zip(found, codes, strict=True))
+        own, entry = effects[at], np.ravel_multi_index(rows, sizes)
+        absent, credibility = 0.0, None
+        if any(scale.open for scale in self.scales):
+            groups = (at[0] + 1).tolist() if len(found) == 1 else None
+            credibility = MultiLevel(parent=None, z=[0.0] * len(own), groups=groups)
+            if len(found) == 1:
+                absent = float(effects[steps[0][_cell_of(first, np.zeros(1))[0]]])
+        term = Term(
+            name=":".join(names),
+            factors=names,
+            levels=[
+                [f.levels[c] for c in own.tolist()]
+                for (f, _), own in zip(found, codes, strict=True)
+            ],
+            columns=[
+                EffectColumn(
+                    numbers=[], effects=own.tolist(), errors=[None] * len(own), absent=absent
+                )
+            ],
+            credibility=credibility,
+            **_experience(entry, len(own), sums),
+        )
+        return [term], [factor for factor, _ in found]
+
+
+def _cell_of(scale: Scale, effects: Floats) -> Ints:
+    return np.searchsorted(scale.edges, effects).clip(max=scale.cells - 1)
+
+
+def _experience(entry: Ints, size: int, sums: list[Floats]) -> dict[str, Any]:
+    volume, actual, expected = (group_sum(entry, values, size) for values in sums)
+    divisor = np.where(volume > 0, volume, 1.0)
+    rates = {"observed": actual / divisor, "expected": expected / divisor}
+    return {"volume": volume.tolist()} | {name: own.tolist() for name, own in rates.items()}
+
+
+def _tiers(scale: Scale, step: Ints, effects: Floats, sums: list[Floats]) -> list[Term]:
+    """The tiers above the finest move to the nearest group, so a new level falls into one too."""
+    terms, chain = [], scale.chain
+    entries, parents = (
+        [scale.codes],
+        [parent_entries(b, a) for a, b in pairwise(chain)],
+    )
+    for own in reversed(parents):
+        entries.insert(0, own[entries[0]])
+    old: Floats = np.zeros(1)
+    new: Floats = np.zeros(1)
+    for at, term in enumerate(chain):
+        above = parents[at - 1] if at else np.zeros(len(term.volume), dtype=np.intp)
+        old = old[above] + np.array(term.columns[0].effects)
+        group = step[scale.cell if term is chain[-1] else _cell_of(scale, old)]
+        inherited, new = new[above], effects[group]
+        absent = 0.0 if at else float(effects[step[_cell_of(scale, np.zeros(1))[0]]])
+        column = EffectColumn(
+            numbers=[], effects=(new - inherited).tolist(), errors=[None] * len(new), absent=absent
+        )
+        assert term.credibility is not None
+        credibility = replace(term.credibility, groups=(group + 1).tolist())
+        experience = _experience(entries[at], len(new), sums)
+        terms.append(replace(term, columns=[column], credibility=credibility, **experience))
+    return terms

@@ -1,0 +1,131 @@
+"""glmcred.simplify, on books whose true steps are known."""
+
+from itertools import combinations
+
+import duckdb
+import numpy as np
+import pytest
+
+import glmcred
+from glmcred import errors
+from glmcred.selection.cutting import cuts_of, round_edges
+from glmcred.selection.simplify import simplify
+from tests.smooths.books import POISSON, grid_of_places, level_effects, policies, with_claims, young
+
+ROWS = policies(10_000)
+ROWS["model"] = ROWS.postcode % 5
+PLACES, HILL = grid_of_places()
+TWIST = 0.5 * ((ROWS.bm >= 4) & (ROWS.sex == "M"))
+TRUTH = (
+    young(ROWS.age)
+    + HILL[ROWS.postcode]
+    + TWIST
+    + level_effects(ROWS.make + ROWS.model.astype(str), 0.3)
+)
+BOOK = with_claims(
+    ROWS, TRUTH + 0.4 * np.log(ROWS.power / 70) + 0.3 * ROWS.zone.isin(["A", "D"]), 0.5
+)
+BOOK.loc[:300, "power"] = np.nan
+
+
+@pytest.fixture(scope="module")
+def full():
+    formula = (
+        "claims ~ zone + s(age) + log(power) + s(bm, by=sex) + ti(make, age) + (1 | make/model)"
+    )
+    formula += " + (1 | postcode) + geo(postcode)"
+    return glmcred.fit(formula, BOOK, places=PLACES, missing="level", **POISSON)
+
+
+@pytest.fixture(scope="module")
+def simple(full):
+    return simplify(full, levels=40, folds=2)
+
+
+def test_the_tariff_has_no_more_relativities_than_asked_and_keeps_the_total(simple):
+    shares = simple.tariff.explain(BOOK)
+    shares["make:model"] *= shares.pop("make")
+    tables = shares[[name for name in shares if name in simple.tariff.tables]]
+    assert 25 < tables.round(9).nunique().sum() <= 40
+    assert simple.tariff.predict(BOOK, total=True).sum() == pytest.approx(BOOK.claims.sum())
+
+
+def test_the_path_describes_the_tariff(simple, full):
+    path, expected = simple.path, simple.tariff.predict(BOOK, total=True)
+    deviance = 2 * np.sum(np.log((BOOK.claims / expected) ** BOOK.claims) - BOOK.claims + expected)
+    assert path.deviance[path.chosen].item() == pytest.approx(deviance)
+    assert path.deviance.iloc[0] == pytest.approx(full.deviance)
+    assert (path.held_out_deviance > path.deviance).iloc[:8].all()
+    assert (path.kept.iloc[0], path.kept.iloc[-1]) == (1, 0)
+    assert 0.85 < path.kept[40] < 1.05
+    assert "40 relativities" in str(simple.summary())
+
+
+def test_the_tariff_survives_saving_and_sql_and_prices_new_levels_in_a_group(simple, tmp_path):
+    simple.tariff.save(tmp_path / "filed.json")
+    tariff, quotes = glmcred.load(tmp_path / "filed.json"), BOOK[250:400]
+    prices = simple.tariff.predict(quotes)
+    assert np.array_equal(tariff.predict(quotes), prices)
+    with duckdb.connect() as connection:
+        connection.register("quotes", quotes)
+        priced = connection.sql(tariff.to_sql("quotes", dialect="duckdb")).df()
+    assert np.sort(priced.iloc[:, -1]) == pytest.approx(np.sort(prices))
+    known = tariff.explain(BOOK).round(9)
+    new = tariff.explain(quotes.assign(make="new", postcode=9_999)).round(9)
+    assert new["geo(postcode)"].isin(known["geo(postcode)"]).all()
+    assert np.abs((known["make"] * known["make:model"]) - new["make"].iloc[0]).min() < 1e-6
+
+
+def test_true_steps_are_found_with_round_edges():
+    effect = 0.7 * (ROWS.power >= 80) + 0.5 * ROWS.zone.isin(["A", "D"])
+    fit = glmcred.fit("claims ~ s(power) + zone + s(age)", with_claims(ROWS, effect, 1), **POISSON)
+    simple = simplify(fit, levels=4, folds=2)
+    assert {name: list(table.index) for name, table in simple.tariff.tables.items()} == {
+        "zone": ["A + D", "B + C + E"],
+        "power": ["<80", ">=80"],
+    }
+    assert simplify(fit, folds=2).path.query("chosen").relativities.item() <= 6
+
+
+def test_an_order_constraint_and_a_control_carry_over():
+    rules, control = ["increasing(bm)"], {"zone": "A"}
+    fit = glmcred.fit(
+        "claims ~ zone + s(age) + s(bm)", BOOK, constraints=rules, control=control, **POISSON
+    )
+    tariff = simplify(fit, levels=12, folds=2).tariff
+    assert np.diff(tariff.predict({"age": [40] * 21, "bm": range(21)})).min() >= 0
+    assert tariff.predict(BOOK, total=True).sum() == pytest.approx(
+        fit.predict(BOOK, total=True).sum()
+    )
+
+
+def test_a_search_is_repeated_in_each_fold(caplog):
+    fit = glmcred.search("claims ~ age + zone", BOOK[:3_000], **POISSON)
+    with caplog.at_level("INFO", "glmcred.selection"):
+        simplify(fit, keep=0.8, folds=2)
+    assert sum(line.startswith("Searching") for line in caplog.messages) == 2
+
+
+@pytest.mark.parametrize(
+    "options", [{"keep": 95}, {"keep": 0.9, "levels": 5}, {"levels": 2.5}, {"folds": 1}]
+)
+def test_bad_options_are_refused(full, options):
+    with pytest.raises(errors.ModelError, match=next(iter(options))):
+        simplify(full, **options)
+
+
+def test_cuts_are_the_best_that_trying_all_of_them_finds():
+    rng = np.random.default_rng(0)
+    weight, effect = rng.uniform(1, 5, 9), rng.normal(size=9)
+    centred = weight * (effect - np.average(effect, weights=weight))
+    for steps, cut in enumerate(cuts_of(weight, weight * effect)[:5]):
+        every = [(0, *inner) for inner in combinations(range(1, 9), steps)]
+        gains = [
+            np.sum(np.add.reduceat(centred, at) ** 2 / np.add.reduceat(weight, at)) for at in every
+        ]
+        assert cut.starts == (every[int(np.argmax(gains))],)
+
+
+def test_edges_are_the_roundest_numbers_between_values():
+    values = np.array([-12.3, 0.31, 0.68, 1_480, 2_790, 2_791])
+    assert round_edges(values, np.ones(6), 10).tolist() == [0, 0.5, 1_000, 2_000, 2_791]
