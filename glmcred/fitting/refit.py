@@ -44,7 +44,9 @@ class Refit:
         cost: One row for the fit, each edit alone, all the edits, and the refit. `deviance` is on
             the rows fitted, `cost` is its rise over the fit's, and `scaled` is that divided by the
             dispersion: a cost of about 4 for one relativity is at the edge of chance. `total` is
-            the change in the expected total, as a share.
+            the change in the expected total, as a share. A refit estimates the variances of
+            multi-level and smooth terms afresh, so where it has those its cost is measured against
+            the same refit with no edit.
         held: The terms that were kept as edited, and so were not refitted.
     """
 
@@ -67,11 +69,8 @@ def refit_around(fit: Fit, edits: Edits) -> Refit:
     """Hold each edited table as it then stands, and fit the rest again; see `Fit.refit_around`."""
     fitted, old = fitted_of(fit), model_of(fit.tariff)
     new, table = edited(old, edits), fitted.portfolio.table
-    if structs.replace(new.mean, terms=old.mean.terms) != old.mean or (
-        new.zero,
-        new.scale,
-        new.perils,
-    ) != (old.zero, old.scale, old.perils):
+    others = [(m.mean.intercept, m.zero, m.scale, m.perils) for m in (old, new)]
+    if others[0] != others[1]:
         raise ModelError(
             "A refit holds terms of the mean, and moves the base rate to suit them. Make an edit "
             "of the base rate, or of a peril, a zero part or a hurdle's levels, on the refitted "
@@ -93,8 +92,7 @@ def refit_around(fit: Fit, edits: Edits) -> Refit:
     # The rows are fitted as they were, each in its own year, whatever the tariff controls for.
     whole = model_of(before_control(fit))
     offset = _effects(whole, _held(whole, pinned), table)
-    offset += _effects(new, held, table) - _effects(old, _held(old, pinned), table)
-    table = table.with_column(_HELD, offset)
+    change = _effects(new, held, table) - _effects(old, _held(old, pinned), table)
     if beneath := plan.options.offset_tariff:
         under = model_of(beneath)
         free = [term for term in under.mean.terms if term not in _held(under, pinned)]
@@ -103,12 +101,18 @@ def refit_around(fit: Fit, edits: Edits) -> Refit:
         )
         plan = replace(plan, options=replace(plan.options, offset_tariff=beneath))
         table = table.with_column(TARIFF_OFFSET, np.log(beneath.predict(table)))
-    again = solve(plan, replace(fitted.portfolio, table=table))
+
+    def refitted(values: Floats) -> Fit:
+        return solve(plan, replace(fitted.portfolio, table=table.with_column(_HELD, values)))
+
+    again = refitted(offset + change)
+    # Holding a table as known changes how much the other terms are shrunk, edit or no edit.
+    unedited = refitted(offset) if plan.formula.random or plan.formula.smooths else fit
     for finding in findings_of(again):
         if finding.warning and finding.text not in fit.notes:
             warn(finding.text, finding.warning)
 
-    cost = _cost(fit, again, edits)
+    cost = _cost(fit, again, unedited, edits)
     names = [term.name for term in held]
     text = (
         f"The other terms are refitted, with {listing(names, 20)} held. The edits then cost "
@@ -202,8 +206,8 @@ def _joined(model: Model, refitted: Model, held: list[Term]) -> Model:
     return revalidated(pruned(joined))
 
 
-def _cost(fit: Fit, again: Fit, edits: Edits) -> pd.DataFrame:
-    fitted, refitted, old = fitted_of(fit), fitted_of(again), model_of(fit.tariff)
+def _cost(fit: Fit, again: Fit, unedited: Fit, edits: Edits) -> pd.DataFrame:
+    fitted, old = fitted_of(fit), model_of(fit.tariff)
     family, solution, table = fitted.solution.family, fitted.solution, fitted.portfolio.table
     observations, before = fitted.observations, _effects(old, old.mean.terms, table)
 
@@ -215,19 +219,23 @@ def _cost(fit: Fit, again: Fit, edits: Edits) -> pd.DataFrame:
         model = edited(old, changes)
         return measured(solution.eta + _effects(model, model.mean.terms, table) - before)
 
+    def of_refit(other: Fit) -> tuple[float, float]:
+        if not (family.has_zero_part or fitted.scales_outside):
+            # Under the first fit's own parameters, such as theta, so that the figures compare.
+            return measured(fitted_of(other).solution.eta)
+        weight = fitted.portfolio.observations.weight
+        share = float(weight @ fitted_of(other).rates()) / float(weight @ fitted.rates())
+        return other.deviance, share * measured(solution.eta)[1]
+
     rows, each = {"the fit": measured(solution.eta)}, list(flattened(edits))
     for name, level, value in each if len(each) > 1 else ():
         key = name if level is None else f"{name}[{level}]"
         rows[f"{key} = {value:.6g}"] = after({key: value})
     rows["the edits"] = after(edits)
-    if family.has_zero_part or fitted.scales_outside:
-        weight = fitted.portfolio.observations.weight
-        share = float(weight @ refitted.rates()) / float(weight @ fitted.rates())
-        rows["the edits, refitted"] = again.deviance, share * rows["the fit"][1]
-    else:  # Under the first fit's own parameters, such as theta, so that the figures compare.
-        rows["the edits, refitted"] = measured(refitted.solution.eta)
+    rows["the edits, refitted"] = of_refit(again)
     deviance, total = np.array(list(rows.values())).T
     cost = deviance - deviance[0]
+    cost[-1] = deviance[-1] - of_refit(unedited)[0]
     columns = {"deviance": deviance, "cost": cost, "scaled": cost / fit.dispersion}
     return pd.DataFrame(
         columns | {"total": np.round(total / total[0], 7) - 1}, pd.Index(list(rows), name="tariff")

@@ -205,6 +205,7 @@ class Tariff:
 
         Args:
             term: The term's name, or just its column: "age" will do for "band(age, [25, 50])".
+                A number that has several terms gives its `curve`.
             alpha: The chance that an interval misses, 0.05 for 95% intervals.
 
         Returns:

@@ -49,6 +49,8 @@ def owner(model: Model, name: str) -> tuple[Model, str]:
 def named_table(model: Model, name: str, alpha: float) -> pd.DataFrame:
     """The frame of `Tariff.table`."""
     model, name = owner(model, name)
+    if len(matching_terms(model, name)) > 1 and find_curve(model, str(name)):
+        return named_curve(model, name, None, None, alpha)  # The terms of one number, together.
     key = find_term(model, name)
     part, term = named_terms(model)[key]
     if term.smoothing and numbers_of(model, term):

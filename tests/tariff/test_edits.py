@@ -251,3 +251,10 @@ def test_a_level_with_no_estimate_is_priced_without_a_warning_once_set():
         tariff.edited({"area[City]": 0.5}).predict({"area": ["City"] * 2}),
         [tariff.base_rate / 2] * 2,
     )
+
+
+def test_a_tiny_edit_costs_next_to_nothing_beside_shrunken_terms():
+    fit = frequency("area + s(bm) + (1 | make/model)")
+    nudged = 1.0001 * fit.levels("model").relativity[MAKE, MODEL]
+    cost = fit.refit_around({f"make:model[{MAKE}:{MODEL}]": nudged}).cost.cost
+    assert cost.abs().max() < 0.01

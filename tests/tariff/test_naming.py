@@ -30,9 +30,12 @@ def test_a_term_goes_by_its_columns(name, term):
 
 
 def test_a_name_that_fits_no_term_or_several_is_refused():
-    tariff = frequency("log(power) + sqrt(power) + band(driver_age, [25])").tariff
-    with pytest.raises(ModelError, match=r"several terms: log\(power\), sqrt\(power\)"):
-        tariff.table("power")
+    tariff = frequency(
+        "log(power) + sqrt(power) + band(driver_age, [25]) + area:fuel + area:coverage"
+    ).tariff
+    pd.testing.assert_frame_equal(tariff.table("power"), tariff.curve("power"))
+    with pytest.raises(ModelError, match="several terms: area:fuel, area:coverage"):
+        tariff.table("area")
     with pytest.raises(ModelError, match="Did you mean 'driver_age'"):
         tariff.table("driverage")
 
