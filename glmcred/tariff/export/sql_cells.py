@@ -167,10 +167,12 @@ class SqlCells(SqlArithmetic):
         if matching.doubts_numbers:
             undressed = trim(text, signs() + MARKS + "-")
             core = trim(undressed, DIGITS + WIDE_DIGITS + MARKS + "+%")
-            words = [w.rstrip(".") for w in NUMBER_WORDS if w.isascii()]
-            words += [word.rstrip("$") for word in words]
+            words = list(dict.fromkeys(word.rstrip(".") for word in NUMBER_WORDS if word.isascii()))
             wide = "".join(word for word in NUMBER_WORDS if not word.isascii())
-            dressed = f"({self.is_in(core, list(dict.fromkeys(words)))} OR {self._are(core, wide)})"
+            # Trimming took the $ of 500 A$. A3 and 2A are no numbers.
+            whole = f"{core} || SUBSTR({text}, LENGTH({text}))"
+            tests = [self.is_in(core, words), self.is_in(whole, [w for w in words if "$" in w])]
+            dressed = f"({' OR '.join([*tests, self._are(core, wide)])})"
             if not matching.doubts_padding:
                 branches.append(f"WHEN {self._are(text, DIGITS)} THEN {text}")
             has_digits = f"LENGTH({core}) < LENGTH({undressed})"

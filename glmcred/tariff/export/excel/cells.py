@@ -112,10 +112,8 @@ class SheetCells(Language):
         return piece, self.step(f"{value} - INDEX({starts}, {piece})")
 
     def number(self, column: str) -> str:
-        cell, otherwise = self.inputs[column], "NA()"
-        if self.needed[column].levels:  # Its cell is formatted as text.
-            text = self._text(column)
-            otherwise = f'IF({text} = "true", 1, IF({text} = "false", 0, {self._parsed(column)}))'
+        cell, text = self.inputs[column], self._text(column)
+        otherwise = f'IF({text} = "true", 1, IF({text} = "false", 0, {self._parsed(column)}))'
         value = f"IF(OR(ISNUMBER({cell}), ISLOGICAL({cell})), {cell} * 1, {otherwise})"
         return self.step(value, f"{column} as a number")
 
