@@ -1,8 +1,5 @@
 """The same promises on a real local Spark session."""
 
-import os
-import shutil
-
 import numpy as np
 import pyarrow as pa
 import pytest
@@ -12,35 +9,18 @@ import glmcred
 from glmcred.engines import rows
 from glmcred.errors import LimitError
 from tests.engines.books import FREQUENCY, PREMIUM, book, check_same, check_same_error, spoilt
+from tests.tariff.export.scorers import spark_session
 
 
 @pytest.fixture(scope="module")
 def on_spark(tmp_path_factory):
-    sql = pytest.importorskip("pyspark.sql", reason="Spark is optional: install glmcred[spark]")
-    if not (shutil.which("java") or os.environ.get("JAVA_HOME")):
-        pytest.skip("Spark needs Java 17 or later")
-    folder = tmp_path_factory.mktemp("spark")
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("SPARK_LOCAL_IP", "127.0.0.1")
-        session = (
-            sql.SparkSession.builder.master("local[1]")
-            .config("spark.driver.bindAddress", "127.0.0.1")
-            .config("spark.driver.host", "127.0.0.1")
-            .config("spark.driver.extraJavaOptions", "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC")
-            .config("spark.ui.enabled", "false")
-            .config("spark.ui.showConsoleProgress", "false")
-            .config("spark.sql.shuffle.partitions", "2")
-            .config("spark.sql.warehouse.dir", str(folder / "warehouse"))
-            .getOrCreate()
-        )
-
     def convert(data):
         path = tmp_path_factory.mktemp("book") / "book.parquet"
         parquet.write_table(pa.Table.from_pandas(data, preserve_index=False), path)
         return session.read.parquet(str(path))
 
-    yield convert
-    session.stop()
+    with spark_session(tmp_path_factory.mktemp("spark")) as session:
+        yield convert
 
 
 def test_the_iteration_with_rows_to_drop(on_spark):

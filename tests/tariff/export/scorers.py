@@ -32,6 +32,8 @@ def numbered(quotes):
     """Quotes as an Arrow table with an `id`, by which the rows are put back in order."""
     if isinstance(quotes, pd.DataFrame):
         quotes = pa.Table.from_pandas(quotes, preserve_index=False)
+        kinds = [pa.string() if each == "large_string" else each for each in quotes.schema.types]
+        quotes = quotes.cast(pa.schema(zip(quotes.column_names, kinds, strict=True)))
     if "id" in quotes.column_names:
         quotes = quotes.drop_columns("id")
     return quotes.append_column("id", pa.array(range(len(quotes))))
@@ -114,6 +116,11 @@ class Postgres:
         self.db, self.dialect = db, dialect
 
     def price(self, tariff, quotes, collate=False):
+        quotes = self.load(quotes, collate)
+        found = self.db.execute(tariff.to_sql(dialect=self.dialect))
+        return in_order([each.name for each in found.description], found.fetchall(), quotes)
+
+    def load(self, quotes, collate=False):
         quotes, text = numbered(quotes), "TEXT" + " COLLATE loose" * collate
         types = {"bool": "BOOLEAN", "float": "REAL", "double": "FLOAT8", "int": "BIGINT"}
         types |= {"decimal": "NUMERIC", "date": "DATE", "tz=": "TIMESTAMPTZ", "time": "TIMESTAMP"}
@@ -125,8 +132,7 @@ class Postgres:
         with self.db.cursor().copy("COPY quotes FROM STDIN") as copy:
             for row in zip(*(column.to_pylist() for column in quotes), strict=True):
                 copy.write_row(row)
-        found = self.db.execute(tariff.to_sql(dialect=self.dialect))
-        return in_order([each.name for each in found.description], found.fetchall(), quotes)
+        return quotes
 
 
 @contextmanager

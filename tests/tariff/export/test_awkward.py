@@ -21,7 +21,7 @@ from glmcred._messages import quietly
 from glmcred.errors import DataError
 from tests.tariff.export import scorers
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*almost the same")
+pytestmark = pytest.mark.filterwarnings("ignore:.*almost the same", "ignore:overflow encountered")
 
 
 class Maybe(NamedTuple):
@@ -78,7 +78,19 @@ LEVELS = {
             ),
             *("308 SW", "9-5", "2A", "1.6", "1e999", "A3", "C4", "NA", "\u3000", "", None, "'; --"),
             *maybe(
-                "2.06e+2", "2,5", "$206", "206 EUR", "206 A$", "R$206", "--206", "２０６", "250%", "206.", "7", "NaN", "0206"
+                "2.06e+2",
+                "2,5",
+                "$206",
+                "206 EUR",
+                "206 A$",
+                "R$206",
+                "--206",
+                "２０６",
+                "250%",
+                "206.",
+                "7",
+                "NaN",
+                "0206",
             ),
         ],
     ),

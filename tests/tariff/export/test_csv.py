@@ -36,6 +36,9 @@ def levels_of(name, rows, table):
     else:
         codes, levels = read_labels(parse_expression(formula), None, table)
         values = [[*levels, None][code] for code in codes]
+    for row in (row for row in own if row["kind"] == "missing"):
+        gaps = evaluate(row["formula"], table)
+        values = [row["level_1"] if gap else value for gap, value in zip(gaps, values, strict=True)]
     merged = {row["level_1"]: row["counts_as"] for row in own if row["kind"] == "merged"}
     return [merged.get(value, value) for value in values]
 
@@ -51,10 +54,14 @@ def price(rows, table):
             columns[row["part"], row["term"], row["formula"], factors][levels] = float(
                 row["effect"]
             )
-    fallback = {(r["part"], r["term"]): float(r["effect"]) for r in rows if r["kind"] == "fallback"}
+    fallback = {
+        (row["part"], row["term"], row["formula"]): float(row["effect"])
+        for row in rows
+        if row["kind"] == "fallback"
+    }
     for (part, term, formula, factors), effects in columns.items():
         keys = list(zip(*(levels_of(name, rows, table) for name in factors), strict=True)) or [()]
-        unlisted = fallback.get((part, term), np.nan)
+        unlisted = fallback.get((part, term, formula), np.nan)
         found = [np.nan if None in key else effects.get(key, unlisted) for key in keys]
         predictors[part] += np.array(found) * evaluate(formula, table)
     return evaluate(rows[0]["formula"], as_table(predictors))

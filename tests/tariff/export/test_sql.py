@@ -1,9 +1,5 @@
-"""SQLite and DuckDB run the SQL, and must agree with `predict`."""
+"""SQLite, DuckDB and PostgreSQL run the SQL, and must agree with `predict`."""
 
-import sqlite3
-from contextlib import closing
-
-import duckdb
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,65 +7,38 @@ from msgspec.structs import replace
 
 import glmcred
 from glmcred.errors import ModelError, TariffError
-from tests.tariff.export import cases
+from tests.tariff.export import cases, scorers
 from tests.tariff.export.cases import assert_same, predicted
 
-ENGINES = [
-    ("sqlite", "sqlite"),
-    ("sqlite", "standard"),
-    ("duckdb", "duckdb"),
-    ("duckdb", "standard"),
-]
-each_engine = pytest.mark.parametrize(("engine", "dialect"), ENGINES)
 
-
-@pytest.fixture(scope="module")
-def run():
-    duck = duckdb.connect(config={"threads": 1})
-
-    def run(engine, dialect, tariff, data):
-        sql = tariff.to_sql("my quotes", dialect=dialect)
-        if engine == "duckdb":
-            duck.register("my quotes", data)
-            result = duck.sql(sql).df()
-        else:
-            with closing(sqlite3.connect(":memory:")) as connection:
-                data.to_sql("my quotes", connection, index=False)
-                result = pd.read_sql(sql, connection)
-        assert list(result.columns) == [*data.columns, "rate"]
-        return result.sort_values("id").rate.astype(float).to_numpy()
-
-    yield run
-    duck.close()
-
-
-@each_engine
 @pytest.mark.parametrize("name", [*cases.NAMES, *cases.HURDLES])
-def test_prices_match_predict(run, engine, dialect, name):
+def test_prices_match_predict(database, name):
     tariff, quotes = cases.tariff(name), cases.quotes()
-    assert_same(run(engine, dialect, tariff, quotes), predicted(tariff, quotes))
+    assert_same(database.price(tariff, quotes), predicted(tariff, quotes))
 
 
-@each_engine
-def test_expressions_match_numpy(run, engine, dialect):
+def test_expressions_match_numpy(database):
     quotes = cases.quotes().query("power > 0")[
         ["id", "age", "bonus", "power", "gap", "garaged", "zone", "cover"]
     ]
     for expression in cases.EXPRESSIONS:
         tariff = cases.offset_tariff(expression)
+        if (database.name, database.dialect) == (
+            "postgres",
+            "standard",
+        ) and "garaged" in expression:
+            continue  # PostgreSQL casts no boolean to a number.
         print(expression)
-        assert_same(run(engine, dialect, tariff, quotes), predicted(tariff, quotes))
+        assert_same(database.price(tariff, quotes), predicted(tariff, quotes))
 
 
-@each_engine
-def test_a_level_matches_whatever_the_type_of_its_column(run, engine, dialect):
-    tariff, first = (
-        cases.tariff("core"),
-        cases.portfolio().head(1).astype({"zone": float}).assign(id=0),
-    )
+def test_a_level_matches_whatever_the_type_of_its_column(database):
+    book = cases.portfolio().assign(claims=lambda data: data.claims + 1)
+    tariff = glmcred.fit("claims ~ cover + garaged + age", book, family="poisson").tariff
+    first = book.head(1).astype({"zone": float})
 
     def price(**values):
-        return run(engine, dialect, tariff, first.assign(**values))[0]
+        return database.price(tariff, first.assign(**values))[0]
 
     expected = tariff.predict(first.assign(cover="206", garaged=True))[0]
     for cover, garaged in [(206, True), (206.0, "TRUE"), ("206", "true")]:
@@ -82,11 +51,11 @@ def test_a_level_matches_whatever_the_type_of_its_column(run, engine, dialect):
         assert np.isnan(price(age=bad))
 
 
-def test_more_tables_than_sqlite_can_join(run):
+def test_more_tables_than_sqlite_can_join():
     model = cases.tariff("core")._model
     terms = [replace(model.mean.terms[2], name=f"copy {at}") for at in range(70)]
     tariff = glmcred.Tariff(replace(model, mean=replace(model.mean, terms=terms)))
-    assert_same(run("sqlite", "sqlite", tariff, cases.quotes()), predicted(tariff, cases.quotes()))
+    assert_same(scorers.SQLite().price(tariff, cases.quotes()), predicted(tariff, cases.quotes()))
 
 
 def test_spark_quoting_and_rating_groups():
@@ -110,8 +79,45 @@ def test_levels_that_sqlite_would_confuse_are_refused():
         tariff.to_sql(dialect="sqlite")
 
 
-@pytest.mark.parametrize("engine", ["sqlite", "duckdb"])
-def test_french_motor(run, engine, shared_data):
+@pytest.mark.parametrize("database", ["sqlite", "duckdb", "postgres"], indirect=True)
+def test_french_motor(database, shared_data):
     tariff, quotes = cases.french(shared_data)
     quotes = quotes[::9]
-    assert_same(run(engine, engine, tariff, quotes), tariff.predict(quotes))
+    assert_same(database.price(tariff, quotes), tariff.predict(quotes))
+
+
+def test_no_text_of_the_query_is_a_parameter():
+    sqlalchemy = pytest.importorskip("sqlalchemy")
+    levels = ["a :b", ":c", "%(d)s", "e\\:f", "?", "12:30"]
+    data = pd.DataFrame({"m": levels * 4, "x": np.repeat([20, 60], 12), "y": np.arange(24.0) % 5})
+    tariff = glmcred.fit("y ~ band(x, [40]) * m", data).tariff
+    with sqlalchemy.create_engine("sqlite://").connect() as connection:
+        data.to_sql("quotes", connection)
+        rows = connection.execute(sqlalchemy.text(tariff.to_sql())).all()
+    assert_same([row[-1] for row in sorted(rows)], tariff.predict(data))
+
+
+def test_postgres_prices_whatever_its_settings(postgres):
+    """The day comes first in this database's own spelling, and second in the training data's."""
+    data = pd.DataFrame(
+        {"day": ["01/02/2024", "02/01/2024", "01/31/2024"] * 2, "y": np.arange(6.0)}
+    )
+    data["m"] = ["a\\", "b"] * 3
+    tariff = glmcred.fit("y ~ day + m", data).tariff
+    quotes = data.assign(day=pd.to_datetime(data.day, format="%m/%d/%Y").dt.date)
+    postgres.execute("SET DateStyle = 'SQL, DMY'; SET standard_conforming_strings = off")
+    try:
+        scorers.Postgres(postgres).load(quotes)
+        found = postgres.execute(
+            f"SELECT rate FROM ({tariff.to_sql(dialect='postgres')}) p ORDER BY id"
+        )
+        assert_same([rate for (rate,) in found], tariff.predict(data))
+    finally:
+        postgres.execute("RESET DateStyle; RESET standard_conforming_strings")
+
+
+def test_repeated_and_empty_quotes_each_come_back_once(database):
+    tariff = cases.tariff("logit")
+    quotes = cases.quotes().head(4).iloc[[0, 0, 1, 1, 2, 2, 3, 3]]
+    quotes = quotes.assign(make=["206", "206", None, "", "", None, "1", "1.0"])
+    assert_same(database.price(tariff, quotes), predicted(tariff, quotes))

@@ -1,14 +1,10 @@
 """LibreOffice recalculates the workbook, and must agree with `predict`."""
 
-import shutil
-import subprocess
-
 import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
 from msgspec.structs import replace
-from python_calamine import CalamineWorkbook
 
 import glmcred
 from glmcred.errors import TariffError
@@ -16,48 +12,9 @@ from glmcred.tariff.core import model_of
 from glmcred.tariff.export.excel.workbook import write_workbook
 from tests.tariff.export import cases
 from tests.tariff.export.cases import assert_same, predicted
+from tests.tariff.export.scorers import HEADER, batch, batch_rates, fill, recalculate, sheet_rows
 
-HEADER = 4
 NAMES = ["grouped", "slopes", "logit", "product", "hurdle_delaporte"]
-
-
-def rows(path, sheet):
-    return (
-        CalamineWorkbook.from_path(path).get_sheet_by_name(sheet).to_python(skip_empty_area=False)
-    )
-
-
-def batch(path):
-    table = rows(path, "Batch")
-    return pd.DataFrame(table[HEADER:], columns=table[HEADER - 1])
-
-
-def rates(path):
-    return batch(path).rate.replace("No price", np.nan).astype(float)
-
-
-def fill(tariff, quotes, path):
-    """Write a workbook with quotes in its batch. Saving by openpyxl drops every cached value."""
-    write_workbook(model_of(tariff), path, batch_rows=len(quotes))
-    book = openpyxl.load_workbook(path)
-    for header in book["Batch"][HEADER]:
-        if header.value == "rate":
-            break
-        for row, value in enumerate(quotes[header.value].tolist(), HEADER + 1):
-            cell = book["Batch"].cell(row, header.column, None if pd.isna(value) else value)
-            if isinstance(value, str):
-                cell.data_type = "s"
-    book.save(path)
-    assert rows(path, "Calculator")[3][1] == ""
-
-
-def recalculate(folder):
-    if not shutil.which("soffice"):
-        pytest.skip("LibreOffice is not installed")
-    command = ["soffice", f"-env:UserInstallation={(folder / 'profile').as_uri()}", "--headless"]
-    command += ["--convert-to", "xlsx", "--outdir", folder / "done", *folder.glob("*.xlsx")]
-    subprocess.run(command, check=True, capture_output=True, timeout=600)
-    return folder / "done"
 
 
 def all_expressions():
@@ -87,7 +44,7 @@ def quotes_for(name):
 
 @pytest.mark.parametrize("name", NAMES)
 def test_batch_matches_predict(done, name):
-    assert_same(rates(done / f"{name}.xlsx"), predicted(cases.tariff(name), quotes_for(name)))
+    assert_same(batch_rates(done / f"{name}.xlsx"), predicted(cases.tariff(name), quotes_for(name)))
 
 
 def test_expressions_match_numpy(done):
@@ -114,8 +71,8 @@ def test_messages_name_the_cause(done):
 def test_cached_values_are_what_the_formulas_give(done, tmp_path, name):
     write_workbook(model_of(cases.tariff(name)), tmp_path / "t.xlsx", batch_rows=1)
     cached, live = (
-        rows(tmp_path / "t.xlsx", "Calculator"),
-        rows(done / f"{name}.xlsx", "Calculator"),
+        sheet_rows(tmp_path / "t.xlsx", "Calculator"),
+        sheet_rows(done / f"{name}.xlsx", "Calculator"),
     )
     for before, after in zip(cached, live, strict=True):
         assert before == [pytest.approx(v, rel=1e-9) if isinstance(v, float) else v for v in after]
@@ -124,10 +81,12 @@ def test_cached_values_are_what_the_formulas_give(done, tmp_path, name):
 
 
 def test_workbooks_open_as_written(done):
-    assert rows(done / "flat.xlsx", "Calculator")[3][1] == pytest.approx(
+    assert sheet_rows(done / "flat.xlsx", "Calculator")[3][1] == pytest.approx(
         cases.tariff("flat").base_rate
     )
-    untouched, filled = (rows(done / f"{n}.xlsx", "Working") for n in ("untouched", "grouped"))
+    untouched, filled = (
+        sheet_rows(done / f"{n}.xlsx", "Working") for n in ("untouched", "grouped")
+    )
     assert untouched[-1][1] == pytest.approx(filled[-1][1])
     assert batch(done / "untouched.xlsx").message.tolist() == [""]
 
@@ -173,4 +132,4 @@ def test_french_motor(shared_data, tmp_path):
     tariff, quotes = cases.french(shared_data)
     quotes = quotes[::2999]
     fill(tariff, quotes, tmp_path / "french.xlsx")
-    assert_same(rates(recalculate(tmp_path) / "french.xlsx"), tariff.predict(quotes))
+    assert_same(batch_rates(recalculate(tmp_path) / "french.xlsx"), tariff.predict(quotes))
