@@ -96,7 +96,10 @@ class _OwnDialect(StandardDialect):
 
 def _trimming(characters: str, side: Side, escape: str) -> str:
     """A regular expression for characters at the ends of a text."""
-    each = "".join(escape.format(ord(character)) for character in characters)
+    codes = sorted(set(map(ord, characters)))
+    starts, ends = ([code for code in codes if code + step not in codes] for step in (-1, 1))
+    ranges = (dict.fromkeys(pair) for pair in zip(starts, ends, strict=True))
+    each = "".join("-".join(map(escape.format, own)) for own in ranges)
     return "|".join([f"^[{each}]+"] * (side != "R") + [f"[{each}]+$"] * (side != "L"))
 
 

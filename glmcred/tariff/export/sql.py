@@ -42,8 +42,8 @@ def to_sql(
         comment(f"glmcred {model.library_version}, {model.family.name}, {model.formula}"),
         f"-- rate is {unit}. It is NULL where the tariff has no price, as for a missing",
         "-- value or a new level of an ordinary factor. A new level of a multi-level factor takes",
-        "-- the rate of its parent. The rating tables come first. The steps after them read each",
-        "-- cell, whatever its type, look up its effects, and work out the rate.",
+        "-- the rate of its parent. The steps below read each cell, whatever its type, look up its",
+        "-- effects, and work out the rate.",
         *([] if model.converged else ["-- The fit did not converge."]),
         query.steps.query(".".join(map(query.dialect.name, names)), rate),
     ]

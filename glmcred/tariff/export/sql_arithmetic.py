@@ -12,7 +12,7 @@ from collections.abc import Sequence
 
 from glmcred.tariff.export.dialects import StandardDialect
 from glmcred.tariff.export.language import Language
-from glmcred.tariff.export.sql_steps import Steps
+from glmcred.tariff.export.sql_steps import Steps, case
 from glmcred.tariff.model import Model
 
 LARGEST = 1e300
@@ -102,7 +102,7 @@ class SqlArithmetic(Language):
 
     def moderate(self, value: str, power: int = 1) -> str:
         value, limit = self.keep(value), 10.0 ** (200 // power)
-        return self.keep(self._held(f"ABS({value})", 1 / limit, limit, value))
+        return self.keep(self._held(f"ABS({value})", 1 / limit, limit, value), "in range")
 
     def _scaled(self, value: str, factor: float, result: str) -> str:
         least = 1 / (LARGEST * min(factor, 1)) if factor else 0
@@ -111,8 +111,3 @@ class SqlArithmetic(Language):
     def _held(self, size: str, least: float, most: float, result: str) -> str:
         low, high = (self.constant(float(f"{limit:.3g}")) for limit in (least, most))
         return f"CASE WHEN {size} < {low} THEN 0e0 WHEN {size} < {high} THEN {result} END"
-
-
-def case(*branches: str) -> str:
-    """A CASE with each branch on a line of its own."""
-    return "CASE" + "".join(f"\n    {branch}" for branch in branches) + " END"

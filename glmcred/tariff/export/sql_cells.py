@@ -22,7 +22,8 @@ from glmcred.tariff.export.matching import (
     gaps,
     signs,
 )
-from glmcred.tariff.export.sql_arithmetic import LARGEST, SqlArithmetic, case
+from glmcred.tariff.export.sql_arithmetic import LARGEST, SqlArithmetic
+from glmcred.tariff.export.sql_steps import case
 
 
 class _Numeral(NamedTuple):
@@ -43,11 +44,14 @@ class SqlCells(SqlArithmetic):
     """The values that a query reads."""
 
     def number(self, column: str) -> str:
-        cell, numeral = self.steps.input(column), self._numeral(column, as_recorded=True)
+        cell = self.steps.input(column)
+        quick = self.dialect.quick_number(cell)
+        text = self._text(column, unless=quick and quick[0])
+        numeral = self._numeral(column, self._undressed(column, text))
         branches = [f"WHEN {numeral.text} = '{t.lower()}' THEN {n}e0" for n, t in enumerate(TRUTHS)]
         exact = self.dialect.exact(cell, numeral.value)
         branches.append(f"WHEN {numeral.value} IS NOT NULL THEN {exact}")
-        if quick := self.dialect.quick_number(cell):
+        if quick:
             # NaN counts as the largest number.
             size, largest = f"ABS({quick[1]})", self.constant(LARGEST)
             finite = (
@@ -71,7 +75,7 @@ class SqlCells(SqlArithmetic):
         digits = self.step(case(*forms), f"{column} digits")
         valid = f"LENGTH({digits}) = 8 AND {self._are(digits, DIGITS)} AND {self._ends_well(text)}"
         written = self.keep(self.only(valid, self.dialect.cast(digits)))
-        number = self._numeral(column, dated=True).value
+        number = self._numeral(column, text).value
         choice = f"CASE WHEN {written} >= {FIRST_DATE} THEN {written} ELSE {number} END"
         return self.keep(choice, f"{column} as a date")
 
@@ -144,10 +148,9 @@ class SqlCells(SqlArithmetic):
 
     def _number_branches(self, column: str, text: str, matching: Matching) -> list[str]:
         """A number in its one spelling. 001 and 2E3 are codes, and stay as they are."""
-        dated, trim = bool(matching.dates), self.dialect.trim
-        written, bare, rest, exponent, value = self._numeral(
-            column, dated=dated, as_recorded=matching.kind == "number"
-        )
+        trim = self.dialect.trim
+        undressed = self._undressed(column, text) if matching.kind == "number" else text
+        written, bare, rest, exponent, value = self._numeral(column, undressed)
         padded = f"SUBSTR({bare}, 1, 1) = '0' AND LENGTH({bare}) - LENGTH({rest}) > 1"
         signed = f"SUBSTR({exponent}, 2, 1) IN ('+', '-')"
         if matching.kind != "number":
@@ -165,8 +168,9 @@ class SqlCells(SqlArithmetic):
             f"WHEN {number} IS NOT NULL THEN {spelt}",
         ]
         if matching.doubts_numbers:
-            undressed = trim(text, signs() + MARKS + "-")
-            core = trim(undressed, DIGITS + WIDE_DIGITS + MARKS + "+%")
+            unread = self.only(f"{number} IS NULL", text)
+            undressed = self.step(trim(unread, signs() + MARKS + "-"), "without signs")
+            core = self.step(trim(undressed, DIGITS + WIDE_DIGITS + MARKS + "+%"), "letters")
             words = list(dict.fromkeys(word.rstrip(".") for word in NUMBER_WORDS if word.isascii()))
             wide = "".join(word for word in NUMBER_WORDS if not word.isascii())
             # Trimming took the $ of 500 A$. A3 and 2A are no numbers.
@@ -189,28 +193,24 @@ class SqlCells(SqlArithmetic):
         rest = self._are(f"SUBSTR({text}, 12)", DIGITS + ".+-Z :")
         return f"(LENGTH({text}) = 10 OR {time} AND {rest})"
 
-    def _text(self, column: str, *, dated: bool = False) -> str:
+    def _text(self, column: str, *, dated: bool = False, unless: str | None = None) -> str:
         """A cell without blanks at its ends, or the ="007" that keeps Excel off a code's zeros."""
         cell = self.dialect.cell(self.steps.input(column), dated=dated)
+        cell = self.only(f"NOT {unless}", cell) if unless else cell
         text = self.step(self.dialect.trim(cell, BLANKS), f"{column} trimmed")
         wrapped = f"""SUBSTR({text}, 1, 2) = '="' AND SUBSTR({text}, LENGTH({text})) = '"'"""
         inner = f"SUBSTR({text}, 3, ABS(LENGTH({text}) - 3))"
         return self.step(f"CASE WHEN {wrapped} THEN {inner} ELSE {text} END", f"{column} as text")
 
-    def _numeral(self, column: str, *, dated: bool = False, as_recorded: bool = False) -> _Numeral:
-        trim, text = self.dialect.trim, self._text(column, dated=dated)
-        text = self.step(f"LOWER({self._undressed(column, text) if as_recorded else text})")
+    def _numeral(self, column: str, text: str) -> _Numeral:
+        trim, text = self.dialect.trim, self.step(f"LOWER({text})", "numeral")
         signed = f"SUBSTR({text}, 1, 1) IN ('+', '-')"
-        bare = self.step(f"CASE WHEN {signed} THEN SUBSTR({text}, 2) ELSE {text} END")
-        rest = self.step(trim(bare, DIGITS, "L"))
-        fraction = trim(f"SUBSTR({rest}, 2)", DIGITS, "L")
-        exponent = self.step(
-            f"CASE WHEN SUBSTR({rest}, 1, 1) = '.' THEN {fraction} ELSE {rest} END"
-        )
-        mantissa, letter = (
-            f"SUBSTR({bare}, 1, LENGTH({bare}) - LENGTH({exponent}))",
-            trim(exponent, DIGITS, "R"),
-        )
+        bare = self.step(f"CASE WHEN {signed} THEN SUBSTR({text}, 2) ELSE {text} END", "unsigned")
+        rest = self.step(trim(bare, DIGITS, "L"), "from point")
+        point, fraction = f"SUBSTR({rest}, 1, 1) = '.'", trim(f"SUBSTR({rest}, 2)", DIGITS, "L")
+        exponent = self.step(f"CASE WHEN {point} THEN {fraction} ELSE {rest} END", "exponent")
+        mantissa = f"SUBSTR({bare}, 1, LENGTH({bare}) - LENGTH({exponent}))"
+        letter = trim(exponent, DIGITS, "R")
         # With 100 characters and two digits of exponent, the value is far from any limit.
         valid = (
             f"LENGTH({bare}) <= 100 AND {mantissa} NOT IN ('', '.') AND ({exponent} = '' OR\n    "

@@ -18,9 +18,11 @@ from dataclasses import dataclass, field
 
 from glmcred.tariff.export.dialects import StandardDialect
 
-_STEP = re.compile(r"\b_\d+_\w*")
-_MOST_JOINS = 60
-"""SQLite joins at most 64 tables."""
+_STEP = re.compile(r"\b_\d+_\w+")
+_MOST_JOINS = 8
+"""In one SELECT. SQLite joins at most 64 tables, and each lowers its estimate of the rows."""
+_MOST_ROWS = 30_000
+"""SQLite's estimate of the rows of VALUES overflows at 32,768, and it then builds no index."""
 _WHOLE = "LIMIT 1000000000000000 OFFSET 0"
 """Keeps SQLite and PostgreSQL from copying a step's expression into each place that reads it."""
 
@@ -28,6 +30,27 @@ _WHOLE = "LIMIT 1000000000000000 OFFSET 0"
 def comment(text: str) -> str:
     """A line of comment, with nothing that a driver might take for a quote or a parameter."""
     return "-- " + re.sub(r"[^\w ()\[\],.+*/|~<>=&^×-]", " ", text.replace(":", " × ")).strip()
+
+
+def case(*branches: str) -> str:
+    """A CASE with each branch on a line of its own."""
+    return "CASE" + "".join(f"\n    {branch}" for branch in branches) + " END"
+
+
+def _slug(title: str) -> str:
+    plain = unicodedata.normalize("NFKD", title).encode("ascii", "ignore").decode().lower()
+    return "_".join(re.findall("[a-z0-9]+", plain))
+
+
+def _values(rows: Sequence[Sequence[str]]) -> str:
+    lines = [f"  ({', '.join(row)})" for row in rows]
+    runs = (lines[at : at + _MOST_ROWS] for at in range(0, len(lines), _MOST_ROWS))
+    lists = ["VALUES\n" + ",\n".join(run) + "\n" for run in runs]
+    return (
+        lists[0]
+        if len(lists) == 1
+        else "\nUNION ALL ".join(f"SELECT * FROM ({v}) AS v" for v in lists)
+    )
 
 
 @dataclass
@@ -49,7 +72,7 @@ class Steps:
         self._depths: dict[str, int] = {}
         self._stages: list[_Stage] = [_Stage()]
         self._tables: list[str] = []
-        self._lookups: dict[tuple[str, ...], list[str]] = {}
+        self._lookups: dict[tuple[object, ...], list[str]] = {}
         self._inputs: dict[str, str] = {}
 
     def is_step(self, value: str) -> bool:
@@ -78,20 +101,20 @@ class Steps:
         values: Mapping[str, Sequence[str]],
     ) -> list[str]:
         """Steps for a table's values in the row whose `keys` are those `wanted`; else NULL."""
-        rows = ",\n".join(
-            f"  ({', '.join(row)})" for row in zip(*keys, *values.values(), strict=True)
-        )
-        if (known := (rows, *wanted)) not in self._lookups:
+        rows = list(zip(*keys, *values.values(), strict=True))
+        titles = [f"{_slug(title)[:20]} {name}" for name in values]
+        if (known := (*wanted, *rows)) not in self._lookups:
             name = f"glmcred_{len(self._tables) + 1}"
             columns = [f"level_{at}" for at in range(1, len(keys) + 1)]
             header = f"{name} ({', '.join([*columns, *values])})"
-            self._tables.append(f"{comment(title)}\n{header} AS (VALUES\n{rows}\n)")
+            self._tables.append(f"{comment(title)}\n{header} AS ({_values(rows)})")
             depth = self._after(" ".join(wanted))
             while len(self._stage(depth).joins) == _MOST_JOINS:
                 depth += 1
             match = " AND ".join(f"{name}.{c} = {w}" for c, w in zip(columns, wanted, strict=True))
             self._stage(depth).joins.append(f"LEFT JOIN {name} ON {match}")
-            self._lookups[known] = [self._add(f"{name}.{v}", f"{title} {v}", depth) for v in values]
+            pairs = zip(values, titles, strict=True)
+            self._lookups[known] = [self._add(f"{name}.{v}", own, depth) for v, own in pairs]
         return self._lookups[known]
 
     def query(self, table: str, rate: str) -> str:
@@ -108,17 +131,16 @@ class Steps:
         return self._stages[depth]
 
     def _add(self, value: str, title: str, depth: int) -> str:
-        plain = unicodedata.normalize("NFKD", title).encode("ascii", "ignore").decode().lower()
-        name = f"_{len(self._depths) + 1}_{'_'.join(re.findall('[a-z0-9]+', plain))[:30]}"
+        name = f"_{len(self._depths) + 1}_{_slug(title)[:36] or 'step'}"
         self._depths[name] = depth
         self._stage(depth).columns.append(f"{value} AS {name}")
         return name
 
-    def _chain(self, first: str, ending: str = "") -> tuple[list[str], str]:
+    def _chain(self, first: str, ending: str = "", hint: str = "") -> tuple[list[str], str]:
         """Each stage as a SELECT from the one before, and the name of the last."""
         selects = [first]
         for at, stage in enumerate(self._stages[1:]):
-            selects.append(stage.select("s.*", f"glmcred_step_{at} AS s") + ending)
+            selects.append(stage.select("s.*", f"glmcred_step_{at} AS s{hint}") + ending)
         named = [f"glmcred_step_{at} AS (\n{select}\n)" for at, select in enumerate(selects)]
         return named, f"glmcred_step_{len(selects) - 1}"
 
@@ -147,8 +169,13 @@ class Steps:
             keys.append(f"{text} AS key{step}")
             same = f"p.{step} = {cell} OR p.{step} IS NULL AND {cell} IS NULL"
             matches.append(f"p.key{step} = {text} AND ({same})")
-        columns = ",\n  ".join([*self._stages[0].columns, *keys]) or "1 AS one"
-        tables, last = self._chain(f"SELECT DISTINCT {columns}\nFROM {table} AS q", f"\n{_WHOLE}")
+        columns = ",\n  ".join([*self._stages[0].columns, *keys]) or "1 AS quote"
+        first = f"SELECT DISTINCT {columns}\nFROM {table} AS q"
+        tables, last = self._chain(first, f"\n{_WHOLE}", " CROSS JOIN glmcred_one")
+        # SQLite's estimate of the rows falls at each stage, until it would scan once for each quote.
+        one = f"SELECT 1 AS one UNION ALL SELECT 1 FROM {table} WHERE 1 = 0 {_WHOLE}"
+        why = "One row. SQLite takes it for many, and so indexes each table that it joins."
+        tables.insert(0, f"{comment(why)}\nglmcred_one AS ({one})")
         match = "\n  AND ".join(matches) or "1 = 1"
         return (
             tables,

@@ -1,6 +1,9 @@
 """Everything that a tariff can hold is priced by every export as `predict` prices it."""
 
+import re
+import sqlite3
 import warnings
+from contextlib import closing
 from functools import cache
 
 import numpy as np
@@ -129,6 +132,7 @@ def quotes():
     data["paid"] = np.random.default_rng(1).uniform(150, 450, len(data)).round(2)
     for row, (name, value) in enumerate(pairs):
         data.loc[row, name] = value
+    data.loc[data.job == "pilot", "glass"] = [0, 1, 0]
     return data
 
 
@@ -263,7 +267,9 @@ def french(shared_data):
             parts.append((frequency * size).as_peril(name, cover=cover))
     paid = policies[[f"premium_{name}" for name in perils]].sum(axis=1)
     renewals = policies.xs(2004, level="year").assign(paid=paid.xs(2003, level="year"))
-    premium = (parts[0] + parts[1] + parts[2]).with_premium(fixed=20, commission=0.4, minimum=60, rounding=0.01)
+    premium = (parts[0] + parts[1] + parts[2]).with_premium(
+        fixed=20, commission=0.4, minimum=60, rounding=0.01
+    )
     return premium.with_renewal_cap(renewals, current="paid", down=0.15, up=0.15), renewals
 
 
@@ -278,3 +284,18 @@ def test_french_renewals_to_the_cent_in_the_workbook(french, tmp_path):
     scorers.fill(source, renewals, tmp_path / "t.xlsx")
     found = scorers.batch_rates(scorers.recalculate(tmp_path) / "t.xlsx")
     np.testing.assert_array_equal(found, source.predict(renewals))
+
+
+def test_sqlite_indexes_every_table_that_it_joins():
+    """Otherwise each quote would scan 35,000 places, or all the other quotes."""
+    factors = {name: dict.fromkeys("ab", 1.1) for name in "cdefghijklmnopqrst"}
+    for source in (national() * glmcred.Tariff.from_tables(1, factors), tariff("filed")):
+        with closing(sqlite3.connect(":memory:")) as db:
+            db.execute(f"CREATE TABLE quotes ({', '.join([*quotes(), *factors])})")
+            plan = [row[-1] for row in db.execute(f"EXPLAIN QUERY PLAN {source.to_sql()}")]
+        sql, scanned = source.to_sql(), re.findall(r"SCAN (glmcred_\d+|p)\b", " ".join(plan))
+        assert "p" not in scanned
+        assert any("SEARCH p" in line for line in plan)
+        assert all(
+            sql.split(f"\n{name} (")[1].split("\n)")[0].count("\n") < 100 for name in scanned
+        )

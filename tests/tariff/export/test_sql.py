@@ -53,7 +53,9 @@ def test_a_level_matches_whatever_the_type_of_its_column(database):
 
 def test_more_tables_than_sqlite_can_join():
     model = cases.tariff("core")._model
-    terms = [replace(model.mean.terms[2], name=f"copy {at}") for at in range(70)]
+    term = model.mean.terms[-1]
+    columns = [replace(term.columns[0], effects=[at / 7000] * len(term.volume)) for at in range(70)]
+    terms = [replace(term, name=f"copy {at}", columns=[own]) for at, own in enumerate(columns)]
     tariff = glmcred.Tariff(replace(model, mean=replace(model.mean, terms=terms)))
     assert_same(scorers.SQLite().price(tariff, cases.quotes()), predicted(tariff, cases.quotes()))
 

@@ -242,7 +242,8 @@ class SheetCells(Language):
         if (BLANKS,) not in self._listed:
             column = len(self._listed)
             self.lists.put(_HEADER_ROW, column, "blanks", "header")
-            formula = " & ".join(f"_xlfn.UNICHAR({ord(blank)})" for blank in BLANKS)
+            # LibreOffice reads a tab in a cell of several lines as the character 1.
+            formula = " & ".join(f"_xlfn.UNICHAR({ord(blank)})" for blank in f"{BLANKS}\x01")
             self.lists.formula(_HEADER_ROW + 1, column, formula, "general")
             self._listed[BLANKS,] = Cells(self.lists.name, column, _HEADER_ROW + 1)
         return self._listed[BLANKS,].range
