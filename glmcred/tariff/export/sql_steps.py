@@ -172,7 +172,7 @@ class Steps:
         columns = ",\n  ".join([*self._stages[0].columns, *keys]) or "1 AS quote"
         first = f"SELECT DISTINCT {columns}\nFROM {table} AS q"
         tables, last = self._chain(first, f"\n{_WHOLE}", " CROSS JOIN glmcred_one")
-        # SQLite's estimate of the rows falls at each stage, until it would scan once for each quote.
+        # SQLite's estimate of the rows falls at each stage, until it would scan for each quote.
         one = f"SELECT 1 AS one UNION ALL SELECT 1 FROM {table} WHERE 1 = 0 {_WHOLE}"
         why = "One row. SQLite takes it for many, and so indexes each table that it joins."
         tables.insert(0, f"{comment(why)}\nglmcred_one AS ({one})")
