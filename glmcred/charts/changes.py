@@ -88,3 +88,18 @@ def gains_chart(gains: pd.Series) -> Chart:
     pane = Pane(name_axis(list(gains.index), vertical=True), [bars], max(60, 13 * len(gains)))
     x = number_axis("gain in log-likelihood", 0, values, grid=True, ticks=5)
     return Chart("What each term gains", x, [pane])
+
+
+def path_chart(path: pd.DataFrame) -> Chart:
+    """The share of the gain that each simpler tariff keeps, against its number of relativities."""
+    size, kept = path[["relativities", "kept"]].to_numpy(dtype=float).T
+    chosen = path["chosen"].to_numpy(dtype=bool)
+    marks: list[Mark] = [
+        Guide(1),
+        Trace(size, kept, BLUE, 1.2, "o", 3.2),
+        Trace(size[chosen], kept[chosen], ORANGE, marker="o", size=7, label="chosen"),
+    ]
+    y = number_axis("held-out gain kept", 0, 1, kept, grid=True, percent=True)
+    return Chart(
+        "What simplicity costs", number_axis("relativities", size, whole=True), [Pane(y, marks)]
+    )

@@ -13,12 +13,14 @@ from glmcred.report.fit_page import fit_page
 from glmcred.report.monitoring_page import monitoring_page
 from glmcred.report.page import Page, render
 from glmcred.report.rate_change_page import rate_change_page
+from glmcred.report.simplification_page import simplification_page
 from glmcred.report.tariff_page import tariff_page
 
 if TYPE_CHECKING:
     from glmcred.assessment import Comparison, Exploration, Monitoring, RateChange
     from glmcred.fitting.result import Fit
     from glmcred.portfolio.extracts import PreparedBook
+    from glmcred.selection.simplify import Simplified
     from glmcred.tariff.core import Tariff
 
 
@@ -42,6 +44,11 @@ def tariff_report(
 ) -> str:
     """The report on a tariff, which needs no data, also written to `path` if one is given."""
     return _publish(tariff_page(tariff, book), path)
+
+
+def simplification_report(simplified: Simplified, path: PathLike | None = None) -> str:
+    """The report on a simplified tariff and its path, also written to `path` if one is given."""
+    return _publish(simplification_page(simplified), path)
 
 
 def comparison_report(comparison: Comparison, path: PathLike | None = None) -> str:

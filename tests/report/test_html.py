@@ -21,6 +21,7 @@ from glmcred.report import html as reports
 from glmcred.report import tables
 from glmcred.report.html import comparison_report, fit_report
 from glmcred.report.tables import make_table
+from glmcred.selection.simplify import simplify
 from tests.report.books import book
 
 POISSON = {"family": "poisson", "exposure": "exposure"}
@@ -309,3 +310,13 @@ def test_a_trend_is_drawn_against_its_dates(data):
         "<2022-01-01": (dated["start"] < "2022").sum(),
         ">=2022-01-01": (dated["start"] >= "2022").sum(),
     }
+
+
+def test_a_simplification_leads_with_its_path(data):
+    fit = glmcred.fit("claims ~ cover + s(age)", data, **POISSON)
+    simplified = simplify(fit, levels=6, folds=2)
+    page, row = reports.simplification_report(simplified), simplified.path.loc[6]
+    assert f"the tariff keeps {row['kept']:.1%} of the full model's gain" in words(page)
+    assert words(re.search(r'<tr class="marked">.*?</tr>', page)[0]).startswith("6 ")
+    assert charts(page)[0] == "What simplicity costs"
+    assert set(simplified.tariff.tables) <= set(charts(page))

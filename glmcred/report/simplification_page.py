@@ -1,0 +1,49 @@
+"""The report on a tariff that was simplified for filing."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from glmcred.charts.changes import path_chart
+from glmcred.report.page import Block, Page, PageSection, Text
+from glmcred.report.tables import make_table
+from glmcred.report.tariff_page import tariff_page
+from glmcred.selection.simplify import Simplified
+
+_HEADINGS = {
+    "deviance": "deviance on the rows fitted",
+    "held_out_deviance": "held-out deviance",
+    "kept": "gain kept, %",
+}
+
+
+def simplification_page(simplified: Simplified) -> Page:
+    """The tariff's own report, led by the path from the full model to the simplest."""
+    path, page = simplified.path, tariff_page(simplified.tariff, None)
+    at = int(np.argmax(path["chosen"]))
+    chosen = path.iloc[at]
+    text = (
+        "The gain is the held-out deviance that the full model saves over one rate for all. In "
+        "each fold the model was fitted and simplified afresh, without the rows that it priced."
+    )
+    frame = path.drop(columns="chosen").assign(kept=100 * path["kept"]).rename(columns=_HEADINGS)
+    blocks: list[Block] = [
+        Text(text),
+        path_chart(path.dropna(subset="relativities")),
+        make_table(
+            frame,
+            note="Every band, group of levels, zone and cell counts as one relativity. The chosen "
+            "tariff is shaded.",
+            decimals=dict.fromkeys(_HEADINGS.values(), 1),
+            marked=at,
+        ),
+    ]
+    return replace(
+        page,
+        subtitle=f"{page.subtitle} · simplified for filing",
+        verdict=f"With {chosen['relativities']:.0f} relativities, the tariff keeps "
+        f"{chosen['kept']:.1%} of the full model's gain on held-out rows.",
+        sections=[PageSection("From the full model to the simplest", blocks), *page.sections],
+    )
