@@ -55,6 +55,7 @@ nav:
   - Judge:
       - Intervals and tests: inference.md
       - Comparison: comparison.md
+      - Checking a tariff: diagnostics.md
       - Reports: reports.md
       - Rate review: rate-review.md
   - Price:

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from glmcred.portfolio.extracts import prepare
     from glmcred.portfolio.simulation import simulate
     from glmcred.selection.api import search
+    from glmcred.selection.simplify import simplify
     from glmcred.selection.suggestions import suggest_terms
     from glmcred.tariff.core import Tariff, load
 
@@ -37,6 +38,7 @@ __all__ = [
     "prepare",
     "read",
     "search",
+    "simplify",
     "simulate",
     "suggest_terms",
 ]
@@ -52,6 +54,7 @@ _HOMES = {
     "search": "selection.api",
     "suggest_terms": "selection.suggestions",
     "read": "io.reader",
+    "simplify": "selection.simplify",
     "simulate": "portfolio.simulation",
 }
 

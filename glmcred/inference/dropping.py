@@ -228,21 +228,31 @@ def _without_ordinary(fit: Fit, plan: Plan) -> Iterator[tuple[str, Plan]]:
 
 
 def _without_random(fit: Fit, plan: Plan) -> Iterator[tuple[str, Plan]]:
-    formula, leaves = plan.formula, {chain[-1] for chain in plan.formula.chains}
-    for index, spec in enumerate(formula.random if fitted_of(fit).groups else ()):
+    fitted = fitted_of(fit)
+    names = [_random_name(fitted.problem, group.variance_names[0]) for group in fitted.groups]
+    leaves_only = fitted.method.treatment == "fixed"
+    for name, formula in _without_tiers(plan.formula, names, leaves_only):
+        yield name, replace(plan, formula=formula)
+    if plan.zero:
+        own = names[len(plan.formula.random) :]
+        for name, zero in _without_tiers(plan.zero, own, leaves_only, "zero: "):
+            yield name, replace(plan, zero=zero)
+
+
+def _without_tiers(
+    formula: Formula, names: list[str], leaves_only: bool, prefix: str = ""
+) -> Iterator[tuple[str, Formula]]:
+    """The formula without each random slope or tier. `names` has those of the tiers fitted."""
+    leaves = {chain[-1] for chain in formula.chains}
+    for index, (spec, name) in enumerate(zip(formula.random, names, strict=False)):
         before, after = formula.random[:index], formula.random[index + 1 :]
         if spec.intercept + len(spec.slopes) > 1:
             for slope, others in _outermost(spec.slopes):
                 random = (*before, replace(spec, slopes=others), *after)
-                name = f"{spec.name}[{term_name(slope)}]"
-                yield name, replace(plan, formula=replace(formula, random=random))
-        elif fitted_of(fit).method.treatment != "fixed" or index in leaves:
+                yield f"{prefix}{spec.name}[{term_name(slope)}]", replace(formula, random=random)
+        elif index in leaves or not leaves_only:
             chains = (tuple(at - (at > index) for at in c if at != index) for c in formula.chains)
-            reduced = replace(formula, random=before + after, chains=tuple(filter(None, chains)))
-            name = _random_name(
-                fitted_of(fit).problem, fitted_of(fit).groups[index].variance_names[0]
-            )
-            yield name, replace(plan, formula=reduced)
+            yield name, replace(formula, random=before + after, chains=tuple(filter(None, chains)))
 
 
 def _random_name(problem: Problem, name: str) -> str:

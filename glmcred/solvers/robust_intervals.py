@@ -53,8 +53,8 @@ def _statistics(step: RobustFit, tier: int, deviations: Floats) -> Floats:
     if tier < len(axes) - 1:  # A parent's mean ratio is an average of many, and so nearly normal.
         return statistics
     noise, above = 1 / step.leaves.precision, sum(map(posterior.variance, range(tier)))
-    # A lognormal's kurtosis grows so fast that without a ceiling no variance would be too large.
-    variances = np.minimum(deviations**2, 2 * posterior.variance(tier))
+    # A lognormal's kurtosis grows so fast that past the estimate no variance would be too large.
+    variances = np.minimum(deviations**2, posterior.variance(tier))
     inflation: Floats = np.array([_inflation(each, above, noise) for each in variances])
     return statistics / inflation
 

@@ -109,3 +109,13 @@ def test_the_iterations_tests_hold_their_size_and_have_power():
     # Of 40 tests at 20%, 2 to 16 reject, 997 times in 1,000.
     assert rejected[["badge", "region"]].between(2, 16).all()
     assert (rejected[["x", "make"]] >= 38).all()
+
+
+def test_a_random_term_of_the_zero_part_is_tested_as_in_a_logistic_mixed_model():
+    # A hurdle's likelihood is its zero part's times its count part's, so the count part cancels.
+    data = nested().assign(claimed=lambda d: 1 * (d.claims > 0))
+    fit = glmcred.fit("claims ~ x", data, family="hurdle_poisson", zero="~ x + (1 | make)")
+    logistic = glmcred.fit("claimed ~ x + (1 | make)", data, family="binomial")
+    assert drop_one(fit).statistic["zero: make"] == pytest.approx(
+        drop_one(logistic).statistic["make"], abs=1e-3
+    )
