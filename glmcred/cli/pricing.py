@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from glmcred._messages import counted, warn
-from glmcred._text import plain
 from glmcred.cli import flags, terminal
 from glmcred.cli.flags import Given, flag, given, with_flags
 from glmcred.cli.outputs import check_targets, publish
@@ -69,8 +68,7 @@ def predict(
             publish({out: lambda path: _write(chunks, path)}, [tariff, data])
     try:
         for chunk in chunks if out is None else ():
-            lines = map(plain, chunk) if sys.stdout.isatty() else chunk
-            sys.stdout.buffer.write(("\n".join(lines) + "\n").encode())
+            terminal.data(chunk)
         sys.stdout.flush()
     finally:
         for remark in remarks:

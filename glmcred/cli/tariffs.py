@@ -1,6 +1,5 @@
 """Commands on saved tariffs: import, export, multiply, add and adjust."""
 
-import sys
 from collections.abc import Sequence
 from functools import cache, partial
 from pathlib import Path
@@ -9,7 +8,6 @@ from typing import TYPE_CHECKING, Annotated
 import click
 
 from glmcred._messages import check_choice
-from glmcred._text import plain
 from glmcred.cli import flags, terminal, views
 from glmcred.cli.flags import Given, argument, flag, given, keys_of, with_flags
 from glmcred.cli.outputs import publish
@@ -70,9 +68,7 @@ def export(
         raise click.BadParameter(f"An export as {form} needs --out FILE.")
     loaded = open_tariff(tariff)
     if out is None:
-        text = loaded.to_sql(**sql).rstrip("\n")
-        shown = map(plain, text.split("\n")) if sys.stdout.isatty() else [text]
-        sys.stdout.buffer.write(("\n".join(shown) + "\n").encode())
+        terminal.data(loaded.to_sql(**sql).rstrip("\n").split("\n"))
         return
     with terminal.progress("Exporting"):
         write = loaded.to_html if form == "html" else partial(export_to, loaded, form, sql)

@@ -46,6 +46,15 @@ def say(text: str = "", style: str | None = None, *, stream: TextIO | None = Non
         stream.write(plain(text) + "\n")
 
 
+def data(lines: Iterable[str]) -> None:
+    """Lines for another program: UTF-8, with no line end translated. A terminal gets no escapes."""
+    text = "\n".join(map(plain, lines) if sys.stdout.isatty() else lines) + "\n"
+    if hasattr(sys.stdout, "buffer"):
+        sys.stdout.buffer.write(text.encode())
+    else:  # redirected within Python, as in a notebook
+        sys.stdout.write(text)
+
+
 def tell(label: str, text: object, style: str | None = None) -> None:
     """One line on standard error."""
     say(f"{label}: {' '.join(str(text).splitlines())}", style, stream=sys.stderr)

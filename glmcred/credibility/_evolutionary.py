@@ -10,7 +10,7 @@ import pandas as pd
 from glmcred._arrays import Floats
 from glmcred._messages import check_choice, counted
 from glmcred.credibility._experience import Experience, finite_column, read_experience
-from glmcred.credibility._kalman import Filtered, Panel, Process, fading_pvalue, likeliest
+from glmcred.credibility._kalman import Filtered, Process, RiskPeriods, fading_pvalue, likeliest
 from glmcred.credibility._options import finite, non_negative, positive
 from glmcred.credibility._record import (
     Rated,
@@ -221,7 +221,7 @@ def evolutionary(
         experience.refuse(experience.ratio < 0, "is negative", "A frequency cannot be.")
         within = experience.overall if collective is None else collective
     history = _History(experience, experience.numbers(time), time, weight, base)
-    panel = Panel.of(experience, history.clock)
+    panel = RiskPeriods.of(experience, history.clock)
     if within is None and base is not None and panel.freedom:
         # Single policies' costs are too far from normal for the likelihood to weigh them well.
         cells = pd.MultiIndex.from_arrays([experience.owner, history.clock]).factorize()[0]
@@ -239,7 +239,7 @@ def evolutionary(
 
 def _estimate(
     history: _History,
-    panel: Panel,
+    panel: RiskPeriods,
     fading: str,
     known: dict[str, float],
     collective: float | None,
@@ -300,7 +300,7 @@ def _result(
     notes: list[str],
 ) -> Evolutionary:
     experience = history.experience
-    state = Panel.of(experience, history.clock).filter(process, experience.overall)
+    state = RiskPeriods.of(experience, history.clock).filter(process, experience.overall)
     return Evolutionary(
         title=title,
         table=experience.frame(**_forecast(state, process, slice(None), at)),

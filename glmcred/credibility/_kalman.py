@@ -43,7 +43,7 @@ class Filtered(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Panel:
+class RiskPeriods:
     """The experience summed by risk and period."""
 
     size: int
@@ -120,7 +120,9 @@ def fading_pvalue(moving: Filtered, still: Filtered) -> float:
     return float(chdtrc(1, statistic**2 / max(variance, statistic)) / 2)
 
 
-def likeliest(panel: Panel, start: Process, free: list[str], centre: float) -> tuple[Process, bool]:
+def likeliest(
+    panel: RiskPeriods, start: Process, free: list[str], centre: float
+) -> tuple[Process, bool]:
     """The `free` parameters at the maximum of the normal likelihood, and whether it was reached.
 
     Only the means and covariances have to be right for the estimates to be consistent.

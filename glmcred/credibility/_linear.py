@@ -61,7 +61,7 @@ class _Covariance:
 
 
 @dataclass(frozen=True, eq=False)
-class _Predictor:
+class _Factorised:
     """The experience, factorised once for any target."""
 
     covariance: _Covariance
@@ -107,7 +107,7 @@ class LinearPredictor(Result):
     within: float
     at: float | None
     _time: str | None
-    _predictor: _Predictor
+    _predictor: _Factorised
 
     def _parameters(self) -> dict[str, Any]:
         at = None if self.at is None else f"{self.at:.10g}"
@@ -222,7 +222,7 @@ def linear_predictor(
             raise ModelError(f"collective must cover {listing(columns.names)}, in that order.")
         coefficients, uncertainty = inward @ stated, np.zeros_like(own)
     residual = experience.ratio - design @ coefficients
-    predictor = _Predictor(joint, columns, observed, factor, residual, coefficients, uncertainty)
+    predictor = _Factorised(joint, columns, observed, factor, residual, coefficients, uncertainty)
     priced = predictor.price(targets, latest(experience, time, at))
     notes = experience.notes()
     flag_negative(experience, priced["premium"], notes)

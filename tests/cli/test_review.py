@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import glmcred
+from glmcred.selection.simplify import simplify
 from tests.cli.harness import ROOT, contents
 
 pytestmark = pytest.mark.usefixtures("brief_reports")
@@ -78,6 +79,16 @@ def test_smooth_terms_and_a_control(run, policies):
     expected = glmcred.fit(formula, policies, **COUNTS, control={"year": 2027})
     assert_allclose(glmcred.load("out/tariff.json").predict(policies), expected.predict(policies))
     assert "The curve of driver_age" in shown
+
+
+def test_search_and_simplify(run, policies):
+    formula = "claims ~ area + driver_age + bm"
+    run(f"search policies.csv --formula '{formula}' {FLAGS} --forbid area:bm --levels 9 --out out")
+    found = glmcred.search(formula, policies, **COUNTS, forbid=["area:bm"])
+    for name, tariff in {"model": found, "filed": simplify(found, levels=9).tariff}.items():
+        saved = glmcred.load(f"out/{name}/tariff.json")
+        assert_allclose(saved.predict(policies), tariff.predict(policies))
+    assert {"model/search.csv", "filed/path.csv"} <= set(contents("out"))
 
 
 def test_a_fit_around_an_edit(run, policies):
