@@ -211,9 +211,7 @@ class Study:
             refit = self.result(part).refit_around(product.edits)
             self.details[name]["cost"], tariff = refit.cost, refit.tariff
         elif simpler:
-            from glmcred.selection.simplify import simplify
-
-            found = simplify(self.result(part), **simpler)
+            found = glmcred.simplify(self.result(part), **simpler)
             self.details[name][path_name(product, part)], tariff = found.path, found.tariff
         else:
             tariff = self.tariff(part)

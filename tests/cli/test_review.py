@@ -9,7 +9,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import glmcred
-from glmcred.selection.simplify import simplify
 from tests.cli.harness import ROOT, contents
 
 pytestmark = pytest.mark.usefixtures("brief_reports")
@@ -85,7 +84,7 @@ def test_search_and_simplify(run, policies):
     formula = "claims ~ area + driver_age + bm"
     run(f"search policies.csv --formula '{formula}' {FLAGS} --forbid area:bm --levels 9 --out out")
     found = glmcred.search(formula, policies, **COUNTS, forbid=["area:bm"])
-    for name, tariff in {"model": found, "filed": simplify(found, levels=9).tariff}.items():
+    for name, tariff in {"model": found, "filed": glmcred.simplify(found, levels=9).tariff}.items():
         saved = glmcred.load(f"out/{name}/tariff.json")
         assert_allclose(saved.predict(policies), tariff.predict(policies))
     assert {"model/search.csv", "filed/path.csv"} <= set(contents("out"))

@@ -11,7 +11,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import glmcred
-from glmcred.selection.simplify import simplify
 from tests.cli.harness import ROOT
 
 pytestmark = pytest.mark.usefixtures("brief_reports")
@@ -72,8 +71,8 @@ def test_format_2_means_what_it_always_did(run):
     tariffs = {
         "frequency": glmcred.fit(formula, data, **counts, **mapped).tariff,
         "found": found.tariff,
-        "stepped": simplify(found, keep=0.9).tariff,
-        "short": simplify(found, levels=8).tariff,
+        "stepped": glmcred.simplify(found, keep=0.9).tariff,
+        "short": glmcred.simplify(found, levels=8).tariff,
         "refitted": refitted,
         "liability": liability,
         "filed": filed.with_renewal_cap(
