@@ -8,7 +8,7 @@ from typing import Literal
 from glmcred.errors import TariffError
 
 Side = Literal["", "L", "R"]
-Layout = Literal["rejoined", "lateral", "excluded", "packed"]
+Layout = Literal["rejoined", "lateral", "packed"]
 """How a query keeps its steps out of the result. `sql_steps` describes each."""
 
 # Where SQLAlchemy would see a parameter, or an escaped colon, even inside quotes.
@@ -25,6 +25,16 @@ class StandardDialect:
     """Whether a float may be written with only 15 digits."""
     decimal_constants = True
     """Whether a constant may be read as a decimal, which has its own arithmetic."""
+    nests = False
+    """Whether each SELECT is written inside the next, and not before it."""
+    row = "STRUCT_PACK(*COLUMNS(q.*))"
+    """In the packed layout, the table's row as one value."""
+
+    def unpacked(self, source: str, rate: str) -> str:
+        """In the packed layout, the last SELECT."""
+        # Passing through a list keeps a filter on the rate from being rewritten in terms of every
+        # step before it, which would take exponential time.
+        return f"SELECT quote.*, UNNEST([{rate}]) AS rate\nFROM {source}"
 
     def name(self, name: str) -> str:
         """The name of a table or column."""
@@ -151,7 +161,7 @@ class DuckDBDialect(_OwnDialect):
     """DuckDB."""
 
     double = "DOUBLE"
-    layout: Layout = "excluded"
+    layout: Layout = "packed"
 
     def trim(self, value: str, characters: str, side: Side = "") -> str:
         if characters.isascii():
@@ -178,7 +188,13 @@ class SparkDialect(DuckDBDialect):
     """Spark SQL."""
 
     varchar = "STRING"
-    layout: Layout = "packed"
+    row = "STRUCT(q.*)"
+    nests = True  # Spark takes minutes to plan a long chain of named tables.
+
+    def unpacked(self, source: str, rate: str) -> str:
+        return (
+            f"SELECT quote.*, rate\nFROM {source} LATERAL VIEW OUTER EXPLODE(ARRAY({rate})) AS rate"
+        )
 
     def name(self, name: str) -> str:
         return "`" + name.replace("`", "``") + "`"

@@ -4,7 +4,6 @@ Steps that do not need one another share a SELECT, and those follow one another.
 have the table's own columns and no step but the last, which each database allows in its own way:
 
     lateral     each SELECT is joined to the table's row
-    excluded    the steps are carried beside the table's columns, and left out at the end
     packed      the table's row is carried as one value, and unpacked at the end
     rejoined    each distinct quote is priced, and joined back to the table
 """
@@ -136,13 +135,32 @@ class Steps:
         self._stage(depth).columns.append(f"{value} AS {name}")
         return name
 
-    def _chain(self, first: str, ending: str = "", hint: str = "") -> tuple[list[str], str]:
-        """Each stage as a SELECT from the one before, and the name of the last."""
-        selects = [first]
-        for at, stage in enumerate(self._stages[1:]):
-            selects.append(stage.select("s.*", f"glmcred_step_{at} AS s{hint}") + ending)
-        named = [f"glmcred_step_{at} AS (\n{select}\n)" for at, select in enumerate(selects)]
-        return named, f"glmcred_step_{len(selects) - 1}"
+    def _chain(
+        self, first: str, carried: Sequence[str], rate: str, hint: str = "", ending: str = ""
+    ) -> tuple[list[str], str]:
+        """Each stage as a SELECT from the one before, as named tables and the last.
+
+        A stage passes on `carried`, and only those steps that a later one reads.
+        """
+        last_read: dict[str, int] = {}
+        for depth, stage in enumerate(self._stages):
+            for column in (*stage.columns, *stage.joins):
+                last_read |= dict.fromkeys(_STEP.findall(column), depth)
+        last_read[rate] = len(self._stages)
+        tables: list[str] = []
+
+        def source(select: str) -> str:
+            if self.dialect.nests:
+                return f"(\n{select}\n)"
+            tables.append(f"glmcred_step_{len(tables)} AS (\n{select}\n)")
+            return f"glmcred_step_{len(tables) - 1}"
+
+        last = source(first)
+        for depth, stage in enumerate(self._stages[1:], 1):
+            live = [n for n, at in self._depths.items() if at < depth < last_read.get(n, 0)]
+            names = ", ".join(dict.fromkeys([*carried, *live]))
+            last = source(stage.select(names, last + hint) + ending)
+        return tables, last
 
     def _lateral(self, table: str, rate: str) -> tuple[list[str], str]:
         lines = [f"SELECT q.*, {rate} AS rate", f"FROM {table} AS q"]
@@ -151,14 +169,10 @@ class Steps:
             lines += [*stage.joins, f"CROSS JOIN LATERAL (\n{select}\n) AS glmcred_step_{at}"]
         return [], "\n".join(lines)
 
-    def _excluded(self, table: str, rate: str) -> tuple[list[str], str]:
-        tables, last = self._chain(self._stages[0].select("q.*", f"{table} AS q"))
-        own = f"* EXCLUDE ({', '.join(self._depths)})" if self._depths else "*"
-        return tables, f"SELECT {own}, {rate} AS rate\nFROM {last}"
-
     def _packed(self, table: str, rate: str) -> tuple[list[str], str]:
-        tables, last = self._chain(self._stages[0].select("STRUCT(q.*) AS quote", f"{table} AS q"))
-        return tables, f"SELECT quote.*, {rate} AS rate\nFROM {last}"
+        first = self._stages[0].select(f"{self.dialect.row} AS quote", f"{table} AS q")
+        tables, last = self._chain(first, ["quote"], rate)
+        return tables, self.dialect.unpacked(last, rate)
 
     def _rejoined(self, table: str, rate: str) -> tuple[list[str], str]:
         # The texts tell 1 from 1.0 and let the join use an index. The values have all the digits.
@@ -171,7 +185,9 @@ class Steps:
             matches.append(f"p.key{step} = {text} AND ({same})")
         columns = ",\n  ".join([*self._stages[0].columns, *keys]) or "1 AS quote"
         first = f"SELECT DISTINCT {columns}\nFROM {table} AS q"
-        tables, last = self._chain(first, f"\n{_WHOLE}", " CROSS JOIN glmcred_one")
+        carried = [name for step in self._inputs.values() for name in (step, f"key{step}")]
+        hint = " CROSS JOIN glmcred_one"
+        tables, last = self._chain(first, carried or ["quote"], rate, hint, f"\n{_WHOLE}")
         # SQLite's estimate of the rows falls at each stage, until it would scan for each quote.
         one = f"SELECT 1 AS one UNION ALL SELECT 1 FROM {table} WHERE 1 = 0 {_WHOLE}"
         why = "One row. SQLite takes it for many, and so indexes each table that it joins."

@@ -26,6 +26,8 @@ from glmcred.tariff.export.excel.workbook import write_workbook
 
 HEADER = 4
 """The row of a sheet's headers, from 1."""
+EVERY_ROW = "rate IS NULL OR rate > -1e300"
+"""A filter that an optimiser may try to push down through all the steps."""
 
 
 def numbered(quotes):
@@ -92,7 +94,7 @@ class DuckDB:
             for f in quotes.schema
         )
         self.db.execute(f"CREATE OR REPLACE TABLE quotes AS SELECT {columns} FROM given")
-        found = pa.table(self.db.sql(tariff.to_sql(dialect=self.dialect)))
+        found = pa.table(self.db.sql(tariff.to_sql(dialect=self.dialect)).filter(EVERY_ROW))
         return in_order(found.column_names, _last_two(found), quotes)
 
 
@@ -192,7 +194,7 @@ class Spark:
         frame = self.session.read.parquet(str(path))
         for name in (f.name for f in quotes.schema if collate and f.type == "string"):
             frame = frame.withColumn(name, frame[name].cast("STRING COLLATE UNICODE_CI_AI"))
-        found = tariff.score(frame)
+        found = tariff.score(frame).filter(EVERY_ROW)
         return in_order(found.columns, found.select("id", "rate").collect(), quotes)
 
 
