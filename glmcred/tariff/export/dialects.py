@@ -30,6 +30,10 @@ class StandardDialect:
     row = "STRUCT_PACK(*COLUMNS(q.*))"
     """In the packed layout, the table's row as one value."""
 
+    def hiding(self, step: str, alias: str) -> str | None:
+        """A clause that gives a step's value a name that the optimiser cannot see through."""
+        return None
+
     def unpacked(self, source: str, rate: str) -> str:
         """In the packed layout, the last SELECT."""
         # Passing through a list keeps a filter on the rate from being rewritten in terms of every
@@ -191,10 +195,11 @@ class SparkDialect(DuckDBDialect):
     row = "STRUCT(q.*)"
     nests = True  # Spark takes minutes to plan a long chain of named tables.
 
+    def hiding(self, step: str, alias: str) -> str | None:
+        return f"LATERAL VIEW OUTER EXPLODE(ARRAY({step})) AS {alias}"
+
     def unpacked(self, source: str, rate: str) -> str:
-        return (
-            f"SELECT quote.*, rate\nFROM {source} LATERAL VIEW OUTER EXPLODE(ARRAY({rate})) AS rate"
-        )
+        return f"SELECT quote.*, rate\nFROM {source} {self.hiding(rate, 'rate')}"
 
     def name(self, name: str) -> str:
         return "`" + name.replace("`", "``") + "`"

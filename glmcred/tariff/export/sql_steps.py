@@ -56,10 +56,12 @@ def _values(rows: Sequence[Sequence[str]]) -> str:
 class _Stage:
     columns: list[str] = field(default_factory=list)
     joins: list[str] = field(default_factory=list)
+    views: list[str] = field(default_factory=list)
 
     def select(self, carried: str, source: str = "") -> str:
         columns = ",\n  ".join([carried, *self.columns] if carried else self.columns)
-        return "\n".join([f"SELECT {columns}", *([f"FROM {source}", *self.joins] * bool(source))])
+        sources = [f"FROM {source}", *self.joins, *self.views] if source else []
+        return "\n".join([f"SELECT {columns}", *sources])
 
 
 class Steps:
@@ -100,6 +102,7 @@ class Steps:
         values: Mapping[str, Sequence[str]],
     ) -> list[str]:
         """Steps for a table's values in the row whose `keys` are those `wanted`; else NULL."""
+        wanted = list(map(self._hidden, wanted))
         rows = list(zip(*keys, *values.values(), strict=True))
         titles = [f"{_slug(title)[:20]} {name}" for name in values]
         if (known := (*wanted, *rows)) not in self._lookups:
@@ -121,6 +124,16 @@ class Steps:
         tables, select = getattr(self, f"_{self.dialect.layout}")(table, rate)
         tables = [*self._tables, *tables]
         return "\n".join([*(["WITH", ",\n".join(tables)] if tables else []), select])
+
+    def _hidden(self, key: str) -> str:
+        """A join's key, where an optimiser cannot rewrite it in terms of every step before it."""
+        alias = f"key{key}"
+        if not self.is_step(key) or not (view := self.dialect.hiding(key, alias)):
+            return key
+        if alias not in self._names:
+            self._names[alias] = self._add(alias, "key", self._after(key))
+            self._stage(self._after(key)).views.append(view)
+        return self._names[alias]
 
     def _after(self, value: str) -> int:
         return 1 + max((self._depths.get(name, 0) for name in _STEP.findall(value)), default=0)
@@ -144,7 +157,7 @@ class Steps:
         """
         last_read: dict[str, int] = {}
         for depth, stage in enumerate(self._stages):
-            for column in (*stage.columns, *stage.joins):
+            for column in (*stage.columns, *stage.joins, *stage.views):
                 last_read |= dict.fromkeys(_STEP.findall(column), depth)
         last_read[rate] = len(self._stages)
         tables: list[str] = []
