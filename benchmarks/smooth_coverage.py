@@ -24,7 +24,9 @@ FORMULA = (
     " + (1 | make)"
 )
 SEX, MAKES = 0.15, 40
-PLACES = pd.DataFrame({"postcode": np.arange(225), "x": np.arange(225) % 15, "y": np.arange(225) // 15})
+PLACES = pd.DataFrame(
+    {"postcode": np.arange(225), "x": np.arange(225) % 15, "y": np.arange(225) // 15}
+)
 
 
 def simulate(rows, family, rng):
@@ -78,7 +80,9 @@ def one_book(rows, family, rng):
     terms = {term["name"]: term for term in saved.get("model", saved)["mean"]["terms"]}
     found, effects = {}, np.log(fit.tariff.explain(book)[list(truth)])
     for name, effect in truth.items():
-        found[name] = np.mean(np.abs(effects[name] - effect) <= 1.96 * errors_by_row(terms[name], book))
+        found[name] = np.mean(
+            np.abs(effects[name] - effect) <= 1.96 * errors_by_row(terms[name], book)
+        )
     levels = fit.levels("make")
     true = np.exp(makes[levels.index.astype(int)])
     found["levels of make"] = np.mean((levels.lower <= true) & (true <= levels.upper))

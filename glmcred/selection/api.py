@@ -110,7 +110,8 @@ def run_search(plan: Plan, portfolio: Portfolio, brief: Brief) -> Fit:
         table,
         warnings,
         partial(_held_out, plan, portfolio, brief),
-        partial(run_search, plan, brief=brief),
+        plan,
+        partial(run_search, brief=brief),
     )
     return result
 

@@ -5,11 +5,13 @@ from __future__ import annotations
 import textwrap
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
 
 import pandas as pd
 
 from glmcred._text import Summary
+from glmcred.fitting.result import Fit
+from glmcred.portfolio.plan import Plan
+from glmcred.portfolio.portfolio import Portfolio
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,8 +32,9 @@ class SearchRecord:
     warnings: list[str]
     """Of columns that look like identifiers or leaks."""
     _validate: Callable[[], pd.DataFrame] = field(repr=False)
-    repeated: Callable[[Any], Any] = field(repr=False)
-    """For the rest of the library: the same search, of another portfolio."""
+    plan: Plan = field(repr=False)
+    run: Callable[[Plan, Portfolio], Fit] = field(repr=False)
+    """For the rest of the library: the candidates' plan, and the same search of other rows."""
     _held_out: list[pd.DataFrame] = field(default_factory=list, repr=False)
 
     def held_out(self) -> pd.DataFrame:

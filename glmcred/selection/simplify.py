@@ -11,6 +11,7 @@ import pandas as pd
 from msgspec.structs import replace
 
 from glmcred._arrays import Floats, Ints
+from glmcred._files import PathLike
 from glmcred._messages import is_positive, quietly, warn
 from glmcred._text import Summary
 from glmcred.errors import ModelError, ModelWarning
@@ -56,6 +57,19 @@ class Simplified:
         formats |= {"kept": "{:.1%}".format, "chosen": lambda chosen: "<" * bool(chosen)}
         table = self.path.to_string(formatters=formats, na_rep="")
         return Summary(f"{model_of(self.tariff).adjustments[-1].description}\n\n{table}")
+
+    def to_html(self, path: PathLike | None = None) -> str:
+        """Write the report: the path with its chart, and then the tariff's tables.
+
+        Args:
+            path: The file to write, if any.
+
+        Returns:
+            The page, which is self-contained.
+        """
+        from glmcred.report.html import simplification_report
+
+        return simplification_report(self, path)
 
     def __repr__(self) -> str:
         row = self.path[self.path.chosen].iloc[0]
@@ -152,7 +166,7 @@ def _path(fit: Fit, steps: Stepping, budgets: list[int], fold: Ints) -> pd.DataF
         train, test = subset(portfolio, fold != number), subset(portfolio, fold == number)
         with quietly():
             again = (
-                fit.search.repeated(train)
+                fit.search.run(fit.search.plan, train)
                 if fit.search
                 else solve(fitted.plan, train, prices_only=True)
             )

@@ -59,6 +59,7 @@ def test_the_path_describes_the_tariff(simple, full):
     assert (path.kept.iloc[0], path.kept.iloc[-1]) == (1, 0)
     assert 0.85 < path.kept[40] < 1.05
     assert "40 relativities" in str(simple.summary())
+    assert "40 relativities" in simple.to_html()
 
 
 def test_the_tariff_survives_saving_and_sql_and_prices_new_levels_in_a_group(simple, tmp_path):
