@@ -18,7 +18,7 @@ from glmcred.tariff.export.matching import is_number
 from glmcred.tariff.export.pricing import (
     FIGURES,
     Member,
-    Predictor,
+    NamedPart,
     members,
     predictors,
     price_formula,
@@ -100,7 +100,7 @@ def _factor_names(model: Model) -> dict[tuple[int, ...], dict[str, str]]:
     return found
 
 
-def _part(predictor: Predictor, names: dict[str, str]) -> Iterator[Row]:
+def _part(predictor: NamedPart, names: dict[str, str]) -> Iterator[Row]:
     model, part = predictor.member.model, predictor.part
     additive = is_additive(model, part) or not predictor.is_rating
 
@@ -128,7 +128,7 @@ def _part(predictor: Predictor, names: dict[str, str]) -> Iterator[Row]:
 
 
 def _entries(
-    predictor: Predictor, term: Term, column: EffectColumn, additive: bool
+    predictor: NamedPart, term: Term, column: EffectColumn, additive: bool
 ) -> Iterator[Row]:
     columns: dict[str, list[Any]] = {"effect": column.effects}
     columns |= {f"level_{at}": levels for at, levels in enumerate(term.levels, 1)}

@@ -67,7 +67,7 @@ class Member(NamedTuple):
         return found | {name: value for name, value in limits.items() if value is not None}
 
 
-class Predictor(NamedTuple):
+class NamedPart(NamedTuple):
     """A sum of terms that the price needs. A peril's cover and a current premium count as such."""
 
     name: str
@@ -94,23 +94,23 @@ def members(model: Model) -> list[Member]:
     return list(walk(Member(model)))
 
 
-def predictors(model: Model) -> list[Predictor]:
+def predictors(model: Model) -> list[NamedPart]:
     """All that `price` needs the values of."""
     found = []
     for member in members(model):
         own, name = member.model, member.name
         parts: dict[Role, Part | None] = {"mean": own.mean, "zero": own.zero, "scale": own.scale}
-        found += [Predictor(name(role), role, member, part) for role, part in parts.items() if part]
+        found += [NamedPart(name(role), role, member, part) for role, part in parts.items() if part]
         for at, aliasing in enumerate(own.aliasing, 1):
-            found.append(Predictor(name(f"check_{at}"), "check", member, aliasing.shift))
+            found.append(NamedPart(name(f"check_{at}"), "check", member, aliasing.shift))
         for inner, peril in zip(member.perils, own.perils, strict=True):
             if peril.cover:
                 part, title = Part(intercept=0.0, offsets=[peril.cover]), inner.titled("covered")
-                found.append(Predictor(inner.name("cover"), "cover", member, part, title))
+                found.append(NamedPart(inner.name("cover"), "cover", member, part, title))
         if own.renewal:
             column = ast.unparse(column_node(own.renewal.current))
             part = Part(intercept=0.0, offsets=[f"where(is_missing({column}), 0, {column})"])
-            found.append(Predictor(name("current"), "current", member, part, "current premium"))
+            found.append(NamedPart(name("current"), "current", member, part, "current premium"))
     return found
 
 

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from glmcred._messages import check_choice
 from glmcred.errors import TariffError
 from glmcred.tariff.export.dialects import DIALECTS
-from glmcred.tariff.export.pricing import Member, Predictor, predictors, price
+from glmcred.tariff.export.pricing import Member, NamedPart, predictors, price
 from glmcred.tariff.export.rating import prepared
 from glmcred.tariff.export.sql_cells import SqlCells
 from glmcred.tariff.export.sql_steps import comment
@@ -51,7 +51,7 @@ def to_sql(
 
 
 class _Query(SqlCells):
-    def predictor(self, predictor: Predictor) -> str:
+    def predictor(self, predictor: NamedPart) -> str:
         member, part = predictor.member, predictor.part
         self.enter(member.model)
         shares = [self.double(self.constant(part.intercept))]

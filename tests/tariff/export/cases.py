@@ -140,7 +140,9 @@ def offset_tariff(expression):
     """A tariff whose rate is the expression."""
     model = tariff("slopes")._model
     mean = replace(model.mean, intercept=0.0, terms=[], offsets=[expression])
-    return glmcred.Tariff(replace(model, mean=mean, factors=[], numbers=[]))
+    return glmcred.Tariff(
+        replace(model, mean=mean, factors=[], numbers=[], aliasing=[], profiles=[])
+    )
 
 
 @cache

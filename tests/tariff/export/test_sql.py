@@ -32,6 +32,7 @@ def test_expressions_match_numpy(database):
         assert_same(database.price(tariff, quotes), predicted(tariff, quotes))
 
 
+@pytest.mark.filterwarnings("ignore:cover has levels that differ only")
 def test_a_level_matches_whatever_the_type_of_its_column(database):
     book = cases.portfolio().assign(claims=lambda data: data.claims + 1)
     tariff = glmcred.fit("claims ~ cover + garaged + age", book, family="poisson").tariff

@@ -12,7 +12,7 @@ from glmcred.io.data import as_table
 from glmcred.tariff.export.excel.formulas import Working
 from glmcred.tariff.export.excel.overview import base_value
 from glmcred.tariff.export.inputs import typical_quote
-from glmcred.tariff.export.pricing import COST, RISK, Predictor, members, predictors
+from glmcred.tariff.export.pricing import COST, RISK, NamedPart, members, predictors
 from glmcred.tariff.export.rating import is_additive
 from glmcred.tariff.scoring import Quotes, Scorer
 
@@ -51,7 +51,7 @@ def _priced(working: Working, quote: dict[str, Any]) -> Example:
     return Example(quote, float(quotes[()].rates()[0]), lines)
 
 
-def _lines(predictor: Predictor, quotes: Quotes) -> list[Shown]:
+def _lines(predictor: NamedPart, quotes: Quotes) -> list[Shown]:
     part = predictor.part
     if predictor.role == "check":
         return []

@@ -8,7 +8,7 @@ from glmcred.formula.factors import Numeric
 from glmcred.tariff.export.excel.cells import SheetCells, row_where
 from glmcred.tariff.export.excel.writer import Cells, Sheet
 from glmcred.tariff.export.inputs import inputs
-from glmcred.tariff.export.pricing import Member, Predictor, predictors, price
+from glmcred.tariff.export.pricing import Member, NamedPart, predictors, price
 from glmcred.tariff.export.rating import is_additive
 from glmcred.tariff.model import Model, Term
 
@@ -55,7 +55,7 @@ class Line(NamedTuple):
     style: str = "general"
 
 
-def base_title(predictor: Predictor) -> str:
+def base_title(predictor: NamedPart) -> str:
     """What a predictor's intercept is called."""
     member = predictor.member
     mean = "Multiplier of the perils" if member.model.perils else member.model.link.base_name
@@ -114,7 +114,7 @@ class Working(SheetCells):
         return self.step(f"{low} + ({high} - {low}) * {distance} / {width}", number.name)
 
     def _rating(
-        self, predictor: Predictor, base: Stored, tables: dict[tuple[str, int], TermCells]
+        self, predictor: NamedPart, base: Stored, tables: dict[tuple[str, int], TermCells]
     ) -> list[str]:
         additive = is_additive(predictor.member.model, predictor.part)
         self.lines.append(Line(base_title(predictor), base.cells.range, style="bold"))
@@ -127,7 +127,7 @@ class Working(SheetCells):
             self._show(Line(title, shares[-1]), additive)
         return shares
 
-    def _condition(self, predictor: Predictor) -> list[str]:
+    def _condition(self, predictor: NamedPart) -> list[str]:
         """A cover, a current premium, or the check that the data can estimate a quote."""
         part, model, self._points = predictor.part, predictor.member.model, {}
         if predictor.role != "check":

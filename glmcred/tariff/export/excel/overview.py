@@ -11,7 +11,7 @@ from glmcred.tariff.export.excel.writer import Cells, Editable, Sheet
 from glmcred.tariff.export.pricing import (
     FIGURES,
     Member,
-    Predictor,
+    NamedPart,
     family_mean,
     members,
     predictors,
@@ -30,7 +30,7 @@ _RECIPES = {
 _WIDTH = 100
 
 
-def base_value(predictor: Predictor) -> tuple[float, bool]:
+def base_value(predictor: NamedPart) -> tuple[float, bool]:
     """A predictor's intercept as it is shown, and whether that is its exponential."""
     part = predictor.part
     if is_additive(predictor.member.model, part) or abs(part.intercept) > LARGEST_EFFECT:

@@ -12,7 +12,7 @@ from glmcred.formula.factors import Basis
 from glmcred.tariff.curves import numbers_of
 from glmcred.tariff.export.excel.formulas import Stored, TermCells
 from glmcred.tariff.export.excel.writer import Cells, Editable, Keyed, Sheet
-from glmcred.tariff.export.pricing import Member, Predictor
+from glmcred.tariff.export.pricing import Member, NamedPart
 from glmcred.tariff.export.rating import corners, estimates, is_additive, is_lone_curve
 from glmcred.tariff.model import EffectColumn
 from glmcred.tariff.tables import column_label, combined_effects
@@ -64,7 +64,7 @@ def _fit_widths(sheet: Sheet, columns: list[Column]) -> None:
 class TermSheet:
     """Writes a term's table, and below it the definitions of its levels and numbers."""
 
-    def __init__(self, sheet: Sheet, predictor: Predictor, position: int, title: str) -> None:
+    def __init__(self, sheet: Sheet, predictor: NamedPart, position: int, title: str) -> None:
         self.sheet, self.title, self.part = sheet, title, predictor.part
         self.model, self.term = predictor.member.model, predictor.part.terms[position]
         self.additive = is_additive(self.model, self.part)
