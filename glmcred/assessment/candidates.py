@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
+from functools import partial
 from typing import Any, cast
 
 import numpy as np
@@ -35,6 +36,8 @@ class Candidate:
     """Why it does not apply."""
     claims: SingleClaims | None = None
     """What the severity is fitted to, if not the rows that the frequency is."""
+    searches: Mapping[int, Callable[[Plan, Portfolio], Fit]] = field(default_factory=dict)
+    """By the place of its plan, a search to repeat, so that held-out rows choose no term."""
 
     def fit(self, rows: SharedRows, training: Bools | None = None) -> tuple[Fit, ...]:
         """Fit each plan to the rows under a mask, or to them all."""
@@ -43,9 +46,10 @@ class Candidate:
             chosen = rows.kept.copy()
             chosen[rows.kept] = True if training is None else training
             tables[1] = self.claims.of(chosen)
+        plain = partial(solve, prices_only=training is not None)
         return tuple(
-            solve(plan, make_portfolio(plan, table), prices_only=training is not None)
-            for plan, table in zip(self.plans, tables, strict=True)
+            self.searches.get(at, plain)(plan, make_portfolio(plan, table))
+            for at, (plan, table) in enumerate(zip(self.plans, tables, strict=True))
         )
 
     def at_cost(self) -> Candidate:
@@ -91,7 +95,7 @@ def by_method(
     if not len(methods):
         raise ModelError(f"methods is empty; choose among {', '.join(METHODS)}.")
     known = [
-        field.name for field in fields(Options) if field.name not in ("method", "offset_tariff")
+        each.name for each in fields(Options) if each.name not in ("method", "offset_tariff")
     ] + ["power"]
     for name in given.keys() - set(known):
         hint = suggestion(name, [*known, "methods", "folds", "fold_by", "time", "seed", "loss"])
@@ -125,7 +129,9 @@ def by_name(fits: Mapping[str, Any], book: PreparedBook | None) -> list[Candidat
                 "predictions, or judge it on hold-out data with glmcred.assessment."
             )
         claims = single_claims(book, *parts) if book and len(parts) == 2 else None
-        candidates.append(Candidate(name, tuple(fitted_of(p).plan for p in parts), claims=claims))
+        plans = tuple(part.search.plan if part.search else fitted_of(part).plan for part in parts)
+        searches = {at: part.search.run for at, part in enumerate(parts) if part.search}
+        candidates.append(Candidate(name, plans, claims=claims, searches=searches))
     if not candidates:
         raise ModelError("There are no fits to compare. At least one model must be a glmcred fit.")
     return candidates

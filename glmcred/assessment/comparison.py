@@ -64,9 +64,10 @@ def compare(
 
     Args:
         formula: A formula with a random term, or models by name. A fit is refitted to `data` with
-            its own formula and options, and a pair (frequency, severity) is multiplied. Beside
-            the fits there may be challengers: a scikit-learn style regressor, which is trained on
-            each fold, or a column or array of rates that were predicted elsewhere.
+            its own formula and options, or by its own search if one found it, and a pair
+            (frequency, severity) is multiplied. Beside the fits there may be challengers: a
+            scikit-learn style regressor, which is trained on each fold, or a column or array of
+            rates that were predicted elsewhere.
         data: A frame, a file's path, or the result of `glmcred.prepare`. With that, a pair's
             severity may be one of single claims, and by default a policy stays in one fold.
         folds: Their number, or a label for each row, or the column that holds the labels.

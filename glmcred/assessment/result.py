@@ -225,6 +225,8 @@ class Comparison:
         if self.factors:
             yield "A level of a multi-level factor that is new in a fold is priced as its parent."
         fits = {name: result.fits for name, result in results.items()}
+        if searched := [name for name, own in fits.items() if any(fit.search for fit in own)]:
+            yield f"The search behind {listing(searched)} was repeated without each fold."
         if any(fitted_of(fit).options.loss_ratio for own in fits.values() for fit in own):
             yield "Held-out rows are priced at cost, without the margin of the target loss ratio."
         if any(fitted_of(fit).method.treatment == "fixed" for own in fits.values() for fit in own):

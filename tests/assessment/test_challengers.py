@@ -127,3 +127,19 @@ def test_a_challenger_needs_a_fit_and_may_not_see_the_response(data, fit):
         glmcred.compare({"a": fit, "b": LinearRegression()}, data, features=["age", "claims"])
     with pytest.raises(ModelError, match="Pass an instance"):
         glmcred.compare({"a": fit, "b": LinearRegression}, data)
+
+
+def test_a_search_is_repeated_without_the_rows_that_it_prices(data):
+    """The sexes differ in one fold alone, so only a search that saw that fold would keep sex."""
+    rate = np.where((FOLDS == 0) & (data["sex"] == "M"), 2.0, 0.5)
+    data = data.assign(claims=np.random.default_rng(2).poisson(rate * data["exposure"]))
+    options = {"family": "poisson", "exposure": "exposure"}
+    result = glmcred.compare(
+        {"found": glmcred.search("claims ~ sex + age", data, **options)}, data, folds=FOLDS
+    )
+    blind = glmcred.search("claims ~ sex + age", data[FOLDS == 1], **options)
+    assert "sex" in result.fits["found"].formula and "sex" not in blind.formula
+    np.testing.assert_allclose(
+        result.predictions["found"][FOLDS == 0], blind.predict(data[FOLDS == 0])
+    )
+    assert "The search behind found was repeated without each fold." in result.notes
