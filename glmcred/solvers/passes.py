@@ -54,7 +54,8 @@ class Passes:
             self._judged = False
         # A count's dispersion is 1 or near it, and hardly moves while the weights do not.
         if not self._judged or "dispersion" in self.response.family.free:
-            self.dispersion, self._judged = self.response.dispersion(self.eta, self.edf), True
+            self.dispersion = self.response.dispersion(self.eta, self.edf, self.design.terms)
+            self._judged = True
         self.slopes = self.response.slopes(self.eta)
         model = WorkingModel(
             self.design,

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple, TypeVar, cast
 
 import numpy as np
 
-from glmcred._arrays import Floats, chunks
+from glmcred._arrays import Floats, chunks, group_sum
 from glmcred.families.base import ExponentialDispersion, Family
 from glmcred.families.negative_binomial import NegativeBinomial
+from glmcred.linalg.effects import RandomTerm
 from glmcred.solvers.glm import Glm
 from glmcred.solvers.large_claims import Claims, Limited
 from glmcred.solvers.optimise import differenced, maximise
@@ -101,8 +102,12 @@ class WorkingResponse:
             return rows.repeated(family.standardised(rows.volume, eta, None)[1])
         return glm.expected_curvature(eta)
 
-    def dispersion(self, eta: Floats, edf: float) -> float:
-        """Pearson's, or under `robust` one that short records cannot swamp."""
+    def dispersion(self, eta: Floats, edf: float, terms: Sequence[RandomTerm] = ()) -> float:
+        """Pearson's, or under `robust` one that short records cannot swamp.
+
+        A Poisson's is judged within the finest of `terms`. What credibility leaves of its levels'
+        effects would otherwise pass for overdispersion, and lower their variance.
+        """
         family, rows = self.family, self.regression.observations
         glm = self.regression.glm(family)
         if glm is None:
@@ -111,10 +116,15 @@ class WorkingResponse:
         free = "dispersion" in family.free
         if self.robust and (free or family.measure == "count"):
             weight = self.weights(eta)
-            amount, together = weight * rows.rate * np.exp(-eta), np.zeros(len(eta), np.intp)
-            volume, total = np.array([weight.sum()]), np.array([amount.sum()])
-            found = within_variance(family, rows, together, weight, amount, volume, total)
-            found /= float(total[0] / volume[0])
+            amount = weight * rows.rate * np.exp(-eta)
+            if terms and not free:
+                leaf = max(terms, key=lambda term: term.size).codes
+                volume, total = group_sum(leaf, weight).clip(1e-300), group_sum(leaf, amount)
+            else:
+                leaf = np.zeros(len(eta), np.intp)
+                volume, total = np.array([weight.sum()]), np.array([amount.sum()])
+            found = within_variance(family, rows, leaf, weight, amount, volume, total)
+            found /= float(total.sum() / volume.sum())
             found *= rows.rows / (rows.rows - edf) if free else 1.0
         else:
             found = pearson_dispersion(glm, family, eta, edf)

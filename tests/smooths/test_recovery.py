@@ -190,7 +190,13 @@ def test_the_short_cuts_for_large_crossed_factors_hardly_move_a_price(monkeypatc
     assert quick.converged
     assert quick.predict(book) == pytest.approx(exact.predict(book), rel=0.025)
     assert quick.edf == pytest.approx(exact.edf, rel=0.05)
-    assert np.sqrt(quick.variances.to_numpy()) == pytest.approx(0.25, abs=0.04)
+    # Against maximum likelihood on the same book. A working model runs a little low on thin levels.
+    splined = formula.replace("s(age)", "bs(age, df=6)")
+    likeliest = glmcred.fit(splined, book, method="laplace", **POISSON).variances
+    assert np.sqrt(quick.variances.to_numpy()) == pytest.approx(
+        np.sqrt(likeliest.to_numpy()), rel=0.1
+    )
+    assert quick.dispersion == pytest.approx(1)
 
 
 def test_starting_from_a_sample_changes_no_price(monkeypatch):
