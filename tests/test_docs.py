@@ -10,6 +10,7 @@ from tools.examples import BLOCK, PAGES, PICTURE, ROOT, run
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if BLOCK.search(p.read_text(encoding="utf-8"))], ids=lambda p: p.name
 )
+@pytest.mark.filterwarnings("ignore:No cover matches", "ignore:A later row of the same policy")
 def test_examples_run_and_print_what_the_page_shows(page, tmp_path):
     text = page.read_text(encoding="utf-8")
     assert run(page, tmp_path) == text, "The output is stale. Run: python -m tools.examples"

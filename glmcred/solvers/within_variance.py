@@ -81,4 +81,8 @@ def within_variance(
         return float(whole)
     # On a handful of claims the estimate can be far too low, which would give too much credibility.
     trust = freedom / (freedom + _DOUBT)
-    return float((squares / spread) ** trust * whole ** (1 - trust))
+    within = float((squares / spread) ** trust * whole ** (1 - trust))
+    # A distribution of counts states its own variance. Held to it as the Poisson is, one that has
+    # become the Poisson gets the Poisson's relativities, and is seen to have collapsed.
+    stated = family.measure == "count" and family.has_likelihood and family.name != "poisson"
+    return max(within, float(overall)) if stated else within

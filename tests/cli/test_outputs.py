@@ -26,7 +26,7 @@ def raising(error):
     ("failure", "code", "message"),
     [
         (raising(KeyboardInterrupt()), 130, "error: Interrupted.\n"),
-        (lambda *_: signal.raise_signal(signal.SIGTERM), 130, "error: Interrupted.\n"),
+        (lambda *_, **__: signal.raise_signal(signal.SIGTERM), 130, "error: Interrupted.\n"),
         (
             raising(OSError(errno.ENOSPC, "No space")),
             1,

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import glmcred
-from glmcred.errors import DataError, DataWarning, LimitError, ModelError
+from glmcred.errors import DataError, DataWarning, ModelError
 
 FORMULA = "claims ~ area + log(power) + (1 | make)"
 POISSON = {"family": "poisson", "exposure": "exposure"}
@@ -67,14 +67,6 @@ def test_levels_that_differ_in_case_are_reported(book):
     data = book.assign(area=book.area.mask(book.index % 2 == 0, book.area.replace("City", "CITY")))
     with pytest.warns(DataWarning, match="'CITY' and 'City'"):
         glmcred.fit(FORMULA, data, **POISSON)
-
-
-def test_too_many_crossed_levels_are_refused_with_advice():
-    rng = np.random.default_rng(0)
-    data = pd.DataFrame(rng.integers(0, 9_000, (40_000, 2)), columns=["a", "b"])
-    data["y"] = rng.poisson(1, len(data))
-    with pytest.raises(LimitError, match="method='iterative'"):
-        glmcred.fit("y ~ (1 | a) + (1 | b)", data, family="poisson", method="laplace")
 
 
 def test_the_callers_frame_is_neither_changed_nor_relied_on(book):

@@ -71,7 +71,7 @@ def test_bad_requests_are_refused():
     fit = glmcred.fit("claims ~ x", nested(), family="poisson")
     with pytest.raises(ModelError, match="Did you mean 'pearson'"):
         fit.residuals("person")
-    portfolio = replace(fitted_of(fit).portfolio, count=np.ones(fit.nobs))
+    portfolio = replace(fitted_of(fit).portfolio, count=np.ones(fit.nobs), summed=True)
     summed = glmcred.Fit(
         replace(fitted_of(fit), problem=replace(fitted_of(fit).problem, portfolio=portfolio)), None
     )

@@ -140,8 +140,10 @@ def test_levels_that_only_one_side_has(tmp_path):
     assert any("'Town'" in note for note in product.notes)
     with pytest.raises(DataError, match="'Town'"):
         product.predict(BOOK)
+    with pytest.warns(ModelWarning, match="area is constant"):
+        town = frequency("area", data=BOOK[BOOK["area"] == "Town"])
     with pytest.raises(ModelError, match="no level of area in common"):
-        frequency("area", data=BOOK[BOOK["area"] == "Town"]) * second
+        town * second
 
 
 @pytest.mark.filterwarnings("ignore:The .* family collapses")
