@@ -56,7 +56,8 @@ def overdispersion(fit: Fit) -> HypothesisTest:
         return replace(result, notes=(note,))
 
     mean = rows.volume * family.mean(eta, None)
-    variance, skew, information = mean, np.ones(1), 2 * mean**2
+    variance, information = mean, 2 * mean**2
+    skew: Floats = np.ones(1)
     if isinstance(family, Binomial):
         chance = family.link.mean(eta)
         variance, skew = mean * (1 - chance), 1 - 2 * chance

@@ -69,7 +69,8 @@ def fit_fixed_effects(
     far = min(40 / (2 - power), 300) if power < 2 else 0.0
     weightless = bool(glm and far and observations.singles is None)
     rows = np.flatnonzero(informative | (not weightless))
-    counted, places_in_v = pattern, np.arange(pattern.effects.size)
+    counted = pattern
+    places_in_v: Ints = np.arange(pattern.effects.size)
     if len(rows) < design.rows:
         counted, places_in_v = _levels_in(rows, leaves, pattern)
     free, levels = _identified(
