@@ -19,8 +19,6 @@ import tempfile
 import time
 from pathlib import Path
 
-from glmcred.fitting.result import fitted_of
-
 TERMS = (
     "coverage + band(driver_age, [25, 35, 50, 70]) + fuel + area + bm + band(power, 10)"
     " + (1 | make/model)"
@@ -65,6 +63,7 @@ def fit_capped(folder: str, family: str, cap: float) -> dict[str, float]:
     # Arrow's own allocator reserves a gigabyte that it may never touch, and the cap counts it.
     os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
     import glmcred
+    from glmcred.fitting.result import fitted_of
 
     response, options = MODELS[family]
     start = time.perf_counter()
