@@ -18,8 +18,9 @@ from glmcred._messages import counted, warn
 from glmcred.assessment.candidates import SharedRows
 from glmcred.assessment.folds import Folds
 from glmcred.assessment.metrics import Loss
-from glmcred.assessment.segments import kind_of, refuse
+from glmcred.assessment.segments import refuse
 from glmcred.errors import DataWarning, ModelError
+from glmcred.expressions.evaluate import kind_of
 from glmcred.table.table import Table
 
 logger = logging.getLogger(__name__)

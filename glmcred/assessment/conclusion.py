@@ -82,6 +82,14 @@ def _deviances(comparison: Comparison) -> pd.Series:
     return comparison.table.loc[list(comparison.fits), "cv_deviance"]
 
 
+def rival(comparison: Comparison) -> str | None:
+    """What the recommendation is set against: the reference, or else the best of the others."""
+    if comparison.recommended != comparison.reference:
+        return comparison.reference
+    others = _deviances(comparison).drop(comparison.reference)
+    return None if others.empty else str(others.idxmin())
+
+
 def _contenders(comparison: Comparison) -> dict[Treatment, str]:
     """The method that stands for each treatment that ran, from the simplest."""
     ran: dict[Treatment, list[str]] = {
@@ -181,10 +189,9 @@ def _ranking(comparison: Comparison) -> Iterator[str]:
 def _prices(comparison: Comparison) -> Iterator[str]:
     reference, shown = comparison.reference, comparison.recommended
     if shown == reference:
-        rivals = _deviances(comparison).drop(reference)
-        if rivals.empty:
+        if (other := rival(comparison)) is None:
             return
-        shown = rivals.idxmin()
+        shown = other
     row = comparison.prices.loc[shown]
     if not np.isnan(row["mean_change"]):
         yield (

@@ -235,10 +235,12 @@ def _premium(priced: Priced, current: AnyModel | str, unseen: Unseen) -> Floats:
     """Each row's total at current prices."""
     if isinstance(current, str):
         premium, subject = priced.table.numbers(current), f"Column {current!r}"
+        single = True
     else:
         tariff = tariff_of(current)
         premium = tariff.predict(priced.table, unseen=unseen)
-        if offset_exposure(model_of(tariff)) is None:
+        single = offset_exposure(model_of(tariff)) is not None
+        if not single:
             premium = premium * priced.volume
         subject = "The current tariff's rate"
     if len(rows := np.flatnonzero(~(np.isfinite(premium) & (premium > 0)))):
@@ -246,7 +248,6 @@ def _premium(priced: Priced, current: AnyModel | str, unseen: Unseen) -> Floats:
             f"{subject} is missing or not above zero in {counted(len(rows), 'row')} with volume: "
             f"{priced.table.describe_rows(rows)}."
         )
-    single = isinstance(current, str) or offset_exposure(model_of(tariff_of(current))) is not None
     return premium * priced.repeats if single and priced.repeats is not None else premium
 
 

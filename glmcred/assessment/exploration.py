@@ -20,11 +20,11 @@ from glmcred.assessment.segments import (
     MISSING,
     MOST_VALUES,
     Segments,
-    kind_of,
     portfolio_table,
     segments,
 )
 from glmcred.errors import ModelError
+from glmcred.expressions.evaluate import kind_of
 from glmcred.io.data import Data
 from glmcred.portfolio.extracts import PreparedBook
 from glmcred.table.dates import day_text

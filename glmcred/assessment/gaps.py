@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from glmcred._arrays import Bools, Floats, Ints, group_sum
-from glmcred.assessment.segments import kind_of, segments
+from glmcred.assessment.segments import segments
+from glmcred.expressions.evaluate import kind_of
 from glmcred.table.table import Table
 
 _MOST_SEGMENTS = 10

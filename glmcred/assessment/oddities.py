@@ -10,8 +10,8 @@ import pandas as pd
 
 from glmcred._arrays import Bools, Floats, Ints, group_sum
 from glmcred._messages import counted, listing
-from glmcred.assessment.segments import kind_of
 from glmcred.errors import DataError
+from glmcred.expressions.evaluate import kind_of
 from glmcred.table.levels import near_duplicates
 from glmcred.table.table import Table
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from glmcred._arrays import Floats, Ints
-from glmcred.assessment.segments import kind_of
+from glmcred.expressions.evaluate import kind_of
 from glmcred.table.table import Table
 
 _SAMPLE = 20_000

@@ -13,7 +13,7 @@ import pandas as pd
 from glmcred._arrays import Bools, Floats, Ints, combine, group_sum
 from glmcred._messages import counted
 from glmcred.errors import DataError, ModelError
-from glmcred.expressions.evaluate import is_boolean, numbers, undefined
+from glmcred.expressions.evaluate import is_boolean, kind_of, numbers, undefined
 from glmcred.expressions.learning import gives_dates, learn, learn_number
 from glmcred.expressions.syntax import column_name, column_node, parse_expression
 from glmcred.formula.encoder import Encoder
@@ -23,7 +23,6 @@ from glmcred.formula.parse import parse_formula
 from glmcred.formula.variables import Variable, column_variable, parse_variable
 from glmcred.io.data import Data, as_table
 from glmcred.table.levels import display_order, relabel
-from glmcred.table.reading import Kind
 from glmcred.table.table import Labels, Table
 
 By: TypeAlias = str | Sequence[str] | None
@@ -109,15 +108,6 @@ def _variables(table: Table, name: str) -> list[Variable]:
     if set(name) & set("<>") or "==" in name or "!=" in name:
         return [parse_variable(name)]
     return list(parse_formula(f"~ {name}", response=False).variables)
-
-
-def kind_of(table: Table, name: str) -> Kind:
-    """A column's kind. One that a formula would refuse as ambiguous can still be cut by level."""
-    table.resolve(name)
-    try:
-        return table.kind(name)
-    except DataError:
-        return "text"
 
 
 def _is_number(table: Table, variable: Variable) -> bool:

@@ -15,8 +15,9 @@ from glmcred._messages import check_choice, counted, quietly
 from glmcred._text import Summary, plain
 from glmcred.assessment.impact import Impact
 from glmcred.assessment.models import AnyModel, tariff_of
-from glmcred.assessment.segments import By, Segments, kind_of, portfolio_table, refuse, segments
+from glmcred.assessment.segments import By, Segments, portfolio_table, refuse, segments
 from glmcred.errors import DataError, ModelError
+from glmcred.expressions.evaluate import kind_of
 from glmcred.expressions.syntax import column_name, columns_of, parse_expression
 from glmcred.formula.factors import Categorical
 from glmcred.io.data import Data

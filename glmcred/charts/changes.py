@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from glmcred._arrays import Floats
-from glmcred.charts.factors import MOST_LEVELS
+from glmcred.charts.factors import largest_levels
 from glmcred.charts.marks import (
     BLUE,
     GREY,
@@ -47,15 +47,11 @@ def bar_chart(
 
 def old_and_new_chart(table: pd.DataFrame, title: str, measure: str, *, curve: bool) -> Chart:
     """One table's `old` and `new` values, by level. Of many levels, those that change most."""
-    label = ""
     if curve:
         at = table.index.to_numpy(dtype=float)
         x = number_axis(title, at)
     else:
-        if len(table) > MOST_LEVELS:
-            label = f"the {MOST_LEVELS} of {len(table):,} levels that change most"
-            size = table["change"].abs().fillna(0).rank(method="first", ascending=False)
-            table = table[(size <= MOST_LEVELS).to_numpy()]
+        table, label = largest_levels(table, table["change"].abs().fillna(0), "that change most")
         at, x = np.arange(len(table), dtype=float), name_axis(list(table.index), label)
     old, new = table["old"].to_numpy(), table["new"].to_numpy()
     marker: Marker = "" if curve else "o"
@@ -68,10 +64,8 @@ def old_and_new_chart(table: pd.DataFrame, title: str, measure: str, *, curve: b
 
 def mix_chart(table: pd.DataFrame, title: str) -> Chart:
     """Each level's share of the volume, when the tariff was fitted and now."""
-    label, shares = "", table[["fitted_share", "share"]]
-    if len(table) > MOST_LEVELS:
-        label = f"the {MOST_LEVELS} of {len(table):,} levels with most volume"
-        shares = shares[shares.max(axis=1).rank(method="first", ascending=False) <= MOST_LEVELS]
+    shares = table[["fitted_share", "share"]]
+    shares, label = largest_levels(shares, shares.max(axis=1))
     at, (then, now) = np.arange(len(shares), dtype=float), shares.to_numpy().T
     traces = [
         Trace(at, then, GREY, marker="o", size=6, hollow=True, label="when fitted"),

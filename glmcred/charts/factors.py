@@ -111,12 +111,20 @@ def rates_pane(
     return Pane(y, marks, PANE, volume_bars(x, volume, width, volume_label))
 
 
+def largest_levels(
+    table: pd.DataFrame, size: pd.Series, why: str = "with most volume"
+) -> tuple[pd.DataFrame, str]:
+    """As many rows as a chart has room for, and words that say so if some are left out."""
+    if len(table) <= MOST_LEVELS:
+        return table, ""
+    kept = (size.rank(method="first", ascending=False) <= MOST_LEVELS).to_numpy()
+    return table[kept], f"the {MOST_LEVELS} of {len(table):,} levels {why}"
+
+
 def one_way_chart(table: pd.DataFrame, measures: Sequence[str], volume_label: str) -> Chart:
     """A pane for each of these columns of a one-way table, over the volume."""
-    title, label = str(table.index.name), ""
-    if len(table) > MOST_LEVELS:
-        label = f"the {MOST_LEVELS} of {len(table):,} levels with most volume"
-        table = table[table["volume"].rank(method="first", ascending=False) <= MOST_LEVELS]
+    title = str(table.index.name)
+    table, label = largest_levels(table, table["volume"])
     at, volume = np.arange(len(table), dtype=float), table["volume"].to_numpy()
     panes = [
         rates_pane(at, volume, table[name].to_numpy(), None, 0.7, volume_label, False, label=name)

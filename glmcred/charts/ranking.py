@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from glmcred._arrays import Floats
-from glmcred.charts.factors import MOST_LEVELS, PANE, rates_pane
+from glmcred.charts.factors import PANE, largest_levels, rates_pane
 from glmcred.charts.marks import BLUE, GREY, INK, Chart, ErrorBars, Guide, Mark, Pane, Trace
 from glmcred.charts.scales import estimate_axis, name_axis, number_axis, short
 
@@ -82,10 +82,8 @@ def lorenz_chart(
 
 def experience_chart(table: pd.DataFrame, title: str, volume_label: str = "volume") -> Chart:
     """The one-way table of `assessment.actual_vs_expected`: the ratio, and the rates below it."""
-    label = str(table.index.name or "")
-    if len(table) > MOST_LEVELS:
-        label += f"{': ' * bool(label)}the {MOST_LEVELS} of {len(table):,} levels with most volume"
-        table = table[table["volume"].rank(method="first", ascending=False) <= MOST_LEVELS]
+    table, shown = largest_levels(table, table["volume"])
+    label = ": ".join(filter(None, [str(table.index.name or ""), shown]))
     at = np.arange(len(table), dtype=float)
     ratio, margin = table["actual_over_expected"].to_numpy(), 2 * table["se"].to_numpy()
     y = estimate_axis(

@@ -115,7 +115,11 @@ def semiparametric(
         experience.refuse(experience.ratio < 0, f"is impossible under the {likelihood} likelihood")
     poisson: dict[str, Any] = {"within": "poisson", "estimator": "iterative"}
     linear = buhlmann_straub(
-        data, ratio=ratio, group=group, weight=weight, **poisson if likelihood == "poisson" else {}
+        experience.source,
+        ratio=ratio,
+        group=group,
+        weight=weight,
+        **poisson if likelihood == "poisson" else {},
     )
     if not (linear.between > 0 and linear.within > 0):
         raise DataError(

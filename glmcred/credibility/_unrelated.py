@@ -17,7 +17,7 @@ from glmcred.credibility._reml import mixed_model
 from glmcred.credibility._vectors import times
 from glmcred.credibility.result import Result, flag_negative, structure
 from glmcred.errors import DataError, ModelError
-from glmcred.io.data import Data, as_table
+from glmcred.io.data import Data
 from glmcred.table.table import Table
 
 _WHOLE = "portfolio"
@@ -102,9 +102,9 @@ def seemingly_unrelated(
     Returns:
         The portfolio's coefficients, the covariances, and each group's trends and premiums.
     """
-    table = read_table(
-        data if group else as_table(data).with_column(_WHOLE, ["all"] * len(as_table(data)))
-    )
+    table = read_table(data)
+    if not group:
+        table = table.with_column(_WHOLE, ["all"] * len(table))
     owner, groups = read_groups(data if group else None, table, group or _WHOLE)
     parts = [gather(table, name, weight, owner, groups) for name in column_names("ratio", ratio)]
     first, names = parts[0], [part.column for part in parts]

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from glmcred.errors import FormulaError
+from glmcred.table.dates import EPOCH
 
 YEAR = 365.25
 """The days in a year, for a trend."""
-_EPOCH = datetime.date(1970, 1, 1).toordinal()
 
 
 def day_number(text: object) -> int | None:
@@ -27,7 +27,7 @@ def day_number(text: object) -> int | None:
     if not (isinstance(text, str) and re.fullmatch(r"[0-9]{4}-[0-9]{2}-[0-9]{2}", text)):
         return None
     try:
-        return datetime.date.fromisoformat(text).toordinal() - _EPOCH
+        return datetime.date.fromisoformat(text).toordinal() - EPOCH
     except ValueError:
         raise FormulaError(f"{text!r} is not a date. Write the year, month and day.") from None
 

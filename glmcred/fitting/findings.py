@@ -11,7 +11,6 @@ from glmcred._arrays import Bools
 from glmcred._messages import Finding, counted, listing
 from glmcred.errors import ConvergenceWarning, DataWarning, ModelWarning
 from glmcred.fitting.unbounded import ZERO, of_unbounded
-from glmcred.fitting.unbounded import without_estimate as without_estimate
 from glmcred.methods.fitted import Fitted
 from glmcred.methods.offsets import of_repeated_exposure
 from glmcred.methods.problem import Problem
@@ -51,7 +50,7 @@ def _of_model(fitted: Fitted) -> Iterator[Finding]:
     yield from problem.encoder.findings
     aliased = design.aliased
     if problem.zero_design and solution.family.has_zero_part:
-        aliased += [f"zero: {name}" for name in problem.zero_design.aliased]
+        aliased += [ZERO + name for name in problem.zero_design.aliased]
     if aliased:
         yield Finding(
             f"Aliased with earlier columns, and dropped: {listing(aliased, 10)}.", ModelWarning

@@ -15,9 +15,10 @@ from glmcred._messages import Finding
 from glmcred._text import Summary
 from glmcred.errors import ModelError
 from glmcred.fitting.estimates import Estimates
-from glmcred.fitting.findings import findings, without_estimate
+from glmcred.fitting.findings import findings
 from glmcred.fitting.rules import Rules, recorded
 from glmcred.fitting.tabulate import tabulate
+from glmcred.fitting.unbounded import without_estimate
 from glmcred.io.data import Data
 from glmcred.methods.fitted import Fitted
 from glmcred.methods.penalised import smooth_table

@@ -17,6 +17,7 @@ from glmcred._version import __version__
 from glmcred.expressions.nodes import columns_of
 from glmcred.fitting.profiling import with_profiles
 from glmcred.fitting.smooth_tables import smooth_records
+from glmcred.fitting.unbounded import ZERO
 from glmcred.formula.design import Block, Design
 from glmcred.formula.encoder import CodedFactor
 from glmcred.formula.groups import Group
@@ -36,7 +37,6 @@ from glmcred.tariff.model import (
     Term,
 )
 
-_ZERO = "zero: "
 _ALIASING_TOLERANCE = 1e-5
 """A row of the data gives under 1e-7, and a quote that is one level away from them about 1."""
 
@@ -67,7 +67,7 @@ def coefficient_frame(problem: Problem, solution: Solution) -> pd.DataFrame:
     """The estimate and standard error of each column that is not aliased."""
     frames = []
     parts = named_estimates(problem, solution)
-    for prefix, (design, values, covariance) in zip(("", _ZERO), parts, strict=False):
+    for prefix, (design, values, covariance) in zip(("", ZERO), parts, strict=False):
         columns = {"estimate": values, "se": np.sqrt(np.diag(covariance).clip(0))}
         frame = pd.DataFrame(columns, [prefix + name for name in design.names])
         frames.append(frame.iloc[design.kept])
@@ -89,7 +89,7 @@ def tabulate(
     estimates = named_estimates(problem, solution)
     mean, *zero = (
         _part(*found, sums, flagged, prefix)
-        for found, prefix in zip(estimates, ("", _ZERO), strict=False)
+        for found, prefix in zip(estimates, ("", ZERO), strict=False)
     )
     random = _random_terms(problem, solution, sums, zero=False)
     if zero:
@@ -235,7 +235,7 @@ def _random_terms(
 
     def distinct(name: str) -> str:
         # A factor may have an ordinary term and a random slope, and each needs its own table.
-        name = name.removeprefix(_ZERO * zero)
+        name = name.removeprefix(ZERO * zero)
         return f"{name} (random)" if name in ordinary else name
 
     terms = []

@@ -175,13 +175,10 @@ class JointDesign:
 
     def thinned(self, rows: Ints) -> JointDesign:
         """The same columns in some of the rows."""
-        design, old = copy.copy(self), self.ordinary
+        design = copy.copy(self)
         for name in ("_cells", "_units"):
             vars(design).pop(name, None)
-        crossed = None if old.crossed is None else old.crossed[rows]
-        design.ordinary = replace(
-            old, cell=old.cell[rows], dense=old.dense[:, rows], crossed=crossed
-        )
+        design.ordinary = self.ordinary.take(rows)
         design.blocks = [replace(block, unit=block.unit[rows]) for block in self.blocks]
         design.terms = [replace(term, codes=term.codes[rows]) for term in self.terms]
         return design

@@ -167,6 +167,14 @@ class DesignMatrix:
             None if self.crossed is None else self.crossed[:, columns],
         )
 
+    def take(self, rows: Ints) -> DesignMatrix:
+        """The same columns in some of the rows, which are given in order and once each."""
+        if len(rows) == self.rows:
+            return self
+        crossed = None if self.crossed is None else self.crossed[rows]
+        dense = np.ascontiguousarray(self.dense[:, rows])
+        return replace(self, cell=self.cell[rows], dense=dense, crossed=crossed)
+
     def matvec(self, coefficients: Floats) -> Floats:
         """X b."""
         result = self._by_cell(coefficients).take(self.cell)

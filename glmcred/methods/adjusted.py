@@ -107,7 +107,7 @@ def _shared_by_column(
     fitted: Fitted, theta: Floats, information: _Information, *, shrunk: bool
 ) -> Floats:
     """The same where the levels are too many to factor together, holding one column at a time."""
-    effects = Effects([group.term for group in fitted.problem.groups])
+    effects = Effects(fitted.problem.terms)
     loadings = effects.loadings(theta)
     solve = _solver(fitted, effects, theta, information.weights) if shrunk else np.asarray
     columns = []

@@ -62,11 +62,10 @@ class JointIteration(Method):
         regression, options = problem.regression, problem.plan.options
         if "dispersion" in regression.family.free:
             check_replicated(problem, "Leave its term out, or give rows by policy or by period.")
-        smooths, robust = [own.penalised for own in problem.smooths], options.variance != "reml"
         solution = with_care(
-            lambda careful: JointFit(
-                regression, smooths, problem.terms, robust=robust, careful=careful
-            ).solve(options.tol, int(options.max_iter))
+            lambda careful: _joint(problem, regression, careful).solve(
+                options.tol, int(options.max_iter)
+            )
         )
         if regression.glm(solution.family):
             return solution
@@ -80,11 +79,9 @@ class JointIteration(Method):
     def term_tests(self, fitted: Fitted) -> list[TermTest]:
         """A test of each smooth term, and then of each multi-level factor."""
         problem, options = fitted.problem, fitted.options
-        smooths, robust = [own.penalised for own in problem.smooths], options.variance != "reml"
         return with_care(
             lambda careful: term_tests(
-                JointFit(fitted.regression, smooths, problem.terms, robust=robust, careful=careful),
-                int(options.max_iter),
+                _joint(problem, fitted.regression, careful), int(options.max_iter)
             )
         )
 
@@ -170,3 +167,9 @@ def smooth_table(fitted: Fitted) -> pd.DataFrame:
         rows[smooth.name] = (smooth.kind, estimate.edf, listing(shape, 6) or "flat")
     index = pd.Index(list(rows), name="term")
     return pd.DataFrame(list(rows.values()), index, ["kind", "edf", "shape"]).astype({"edf": float})
+
+
+def _joint(problem: Problem, regression: Regression, careful: bool) -> JointFit:
+    smooths = [own.penalised for own in problem.smooths]
+    robust = problem.plan.options.variance != "reml"
+    return JointFit(regression, smooths, problem.terms, robust=robust, careful=careful)

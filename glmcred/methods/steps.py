@@ -43,9 +43,9 @@ class CredibilityStep:
 
 
 def credibility_steps(fitted: Fitted, *, repeats: bool) -> Iterator[CredibilityStep]:
-    """The last sweep of an iterative fitted, or the only one of a two-stage fit."""
+    """The last sweep of an iterative fit, or the only one of a two-stage fit."""
     problem, solution, regression = fitted.problem, fitted.solution, fitted.regression
-    options, terms = problem.plan.options, [group.term for group in problem.groups]
+    options, terms = problem.plan.options, problem.terms
     eta = regression.mean.at(solution.coefficients)
     log_u = [
         found.effects[:, 0].take(t.codes) for found, t in zip(solution.terms, terms, strict=True)

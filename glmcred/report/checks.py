@@ -9,11 +9,12 @@ import numpy as np
 from glmcred._arrays import group_sum
 from glmcred.assessment.diagnostics import banded_experience, experience
 from glmcred.assessment.metrics import lorenz_curve
-from glmcred.assessment.segments import Segments, kind_of, segments
+from glmcred.assessment.segments import Segments, segments
 from glmcred.charts.checks import QQ_ROWS, convergence_chart, qq_chart, sample_rows
 from glmcred.charts.marks import BLUE, Chart
 from glmcred.charts.ranking import lift_chart, lorenz_chart
 from glmcred.charts.surfaces import two_way_chart
+from glmcred.expressions.evaluate import kind_of
 from glmcred.fitting.result import Fit, fitted_of
 from glmcred.fitting.summary import facts
 from glmcred.portfolio.experience import Priced
@@ -87,8 +88,10 @@ def _two_way(priced: Priced, columns: list[str]) -> list[Chart]:
     table = priced.table
     cuts: dict[str, Segments] = {}
     for name in filter(table.has, columns):
+        if len(cuts) == _PAIRED_COLUMNS:
+            break
         many = len(table.labels(name).levels) > _MOST_CELLS
-        if len(cuts) < _PAIRED_COLUMNS and not (many and kind_of(table, name) == "text"):
+        if not (many and kind_of(table, name) == "text"):
             cuts[name] = segments(table, name, priced.volume, bands=6 if many else None)
     residual, misfits = priced.actual - priced.expected, {}
     for (first, one), (second, other) in combinations(cuts.items(), 2):

@@ -9,7 +9,7 @@ import pandas as pd
 
 from glmcred._messages import counted
 from glmcred.assessment import Comparison
-from glmcred.assessment.conclusion import figure, treating
+from glmcred.assessment.conclusion import figure, rival, treating
 from glmcred.assessment.diagnostics import banded_experience, double_lift_table
 from glmcred.assessment.metrics import lorenz_curve
 from glmcred.assessment.result import HEADINGS, cross_validation_of
@@ -18,7 +18,7 @@ from glmcred.charts.marks import Chart
 from glmcred.charts.ranking import double_lift_chart, lift_chart, lorenz_chart
 from glmcred.charts.scales import short
 from glmcred.fitting.result import fitted_of
-from glmcred.report.comparison_prices import colours, level_sections, price_section, rival
+from glmcred.report.comparison_prices import colours, level_sections, price_section
 from glmcred.report.fit_page import convergence_alarms
 from glmcred.report.page import (
     Block,

@@ -29,14 +29,6 @@ _PRICES = {
 }
 
 
-def rival(comparison: Comparison) -> str | None:
-    """What the recommendation is set against: the reference, or else the best of the others."""
-    if comparison.recommended != comparison.reference:
-        return comparison.reference
-    others = comparison.table.loc[list(comparison.fits), "cv_deviance"].drop(comparison.reference)
-    return None if others.empty else str(others.idxmin())
-
-
 def colours(comparison: Comparison) -> dict[str, str]:
     """One for each method throughout the report, the recommendation's first."""
     names = sorted(

@@ -13,6 +13,7 @@ from glmcred._messages import listing, suggestion
 from glmcred.errors import FormulaError, ModelError
 from glmcred.expressions.syntax import column_name, columns_of
 from glmcred.formula.parse import Formula, FormulaTerm, parse_formula, term_key
+from glmcred.formula.reader import FormulaReader
 from glmcred.formula.variables import Variable, parse_variable
 from glmcred.portfolio.options import Options
 from glmcred.table.table import Table
@@ -153,23 +154,16 @@ def formula_text(formula: Formula, candidates: Sequence[str], added: Sequence[st
     return f"{left} ~ {' + '.join([*terms, *added]) or '1'}"
 
 
-def _outside(text: str) -> Iterable[tuple[int, str]]:
-    """The characters that are in no bracket or quote."""
-    depth = 0
-    for found in re.finditer(r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|`[^`]*`|.""", text, re.S):
-        depth += (found[0] in "([{") - (found[0] in ")]}")
-        if not depth:
-            yield found.start(), found[0]
-
-
 def _sides(text: str) -> tuple[str, str]:
-    at = next(at for at, char in _outside(text) if char == "~")
+    at = FormulaReader(text).outside_brackets("~", 0, len(text))[0]
     return text[:at].strip(), text[at + 1 :]
 
 
 def _pieces(text: str) -> list[str]:
     """The summands of a right-hand side, without what is subtracted from it."""
-    cuts = [(-1, "+"), *(found for found in _outside(text) if found[1] in "+-"), (len(text), "+")]
+    find = FormulaReader(text).outside_brackets
+    signs = sorted((at, sign) for sign in "+-" for at in find(sign, 0, len(text)))
+    cuts = [(-1, "+"), *signs, (len(text), "+")]
     pieces = [text[a + 1 : b].strip() for (a, sign), (b, _) in pairwise(cuts) if sign == "+"]
     return [piece for piece in pieces if piece]
 

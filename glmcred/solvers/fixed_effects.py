@@ -74,7 +74,7 @@ def fit_fixed_effects(
     if len(rows) < design.rows:
         counted, places_in_v = _levels_in(rows, leaves, pattern)
     free, levels = _identified(
-        _design_of(rows, design), counted, observations.repeated(informative * 1.0)[rows]
+        design.take(rows), counted, observations.repeated(informative * 1.0)[rows]
     )
     held = start.coefficients.copy()
     held[free] = 0
@@ -88,7 +88,7 @@ def fit_fixed_effects(
     theta = _LOOSE * pattern.effects.typical(np.abs(pattern.effects.by_unit(curvature)))
     searched = profiled
     if counted is not pattern:
-        mean = Predictor(_design_of(rows, profiled.mean.design), np.zeros(len(free)), offset[rows])
+        mean = Predictor(profiled.mean.design.take(rows), np.zeros(len(free)), offset[rows])
         searched = replace(profiled, observations=observations.take(rows), mean=mean)
     model = Laplace(searched, family, counted, absorbed=theta)
     point = np.concatenate([start.coefficients[free], start.zero_coefficients, family.pack()])
@@ -169,14 +169,6 @@ def _levels_in(rows: Ints, leaves: Sequence[RandomTerm], whole: Pattern) -> tupl
         terms.append(RandomTerm(codes, len(used)))
         places.append(tier.span.start + used)
     return pattern_of_any_size(Effects(terms)), np.concatenate(places)
-
-
-def _design_of(rows: Ints, design: DesignMatrix) -> DesignMatrix:
-    if len(rows) == design.rows:
-        return design
-    crossed = None if design.crossed is None else design.crossed[rows]
-    dense = np.ascontiguousarray(design.dense[:, rows])
-    return replace(design, cell=design.cell[rows], dense=dense, crossed=crossed)
 
 
 def _runs_off(regression: Regression, leaf: RandomTerm) -> Floats:

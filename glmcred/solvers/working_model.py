@@ -13,7 +13,6 @@ A part whose variance is zero leaves the equations, so that they shrink as the s
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -318,7 +317,6 @@ class Posterior:
         return float(whitened @ whitened / 2 + np.log(np.diag(factor)).sum())
 
 
-def zeros_like(design: JointDesign, dense: Floats | None = None) -> Point:
-    """The point with no level effects, and these dense coefficients or none."""
-    sizes: Sequence[int] = [design.terms[at].size for at in design.wide]
-    return Point(np.zeros(design.width) if dense is None else dense, [np.zeros(n) for n in sizes])
+def zeros_like(design: JointDesign) -> Point:
+    """The point at which every coefficient and level effect is zero."""
+    return Point(np.zeros(design.width), [np.zeros(design.terms[at].size) for at in design.wide])

@@ -251,12 +251,12 @@ def imported(section: sections.Import) -> tuple[Tariff, pd.DataFrame | None]:
         if columns:
             raise ModelError(f"A saved tariff has its own {listing(columns)}. Leave that out.")
         return open_tariff(path), None
-    from glmcred.tariff.export.excel.read_back import is_exported_workbook
+    from glmcred.tariff.export.excel.read_back import is_exported_workbook, read_workbook
 
-    tariff = glmcred.Tariff.from_file(path, **columns)
     if not (path.lower().endswith(".xlsx") and is_exported_workbook(path)):
-        return tariff, None
-    return tariff, glmcred.Tariff.workbook_changes(path).set_index(["sheet", "cell"])
+        return glmcred.Tariff.from_file(path, **columns), None
+    model, changes = read_workbook(path)
+    return glmcred.Tariff(model), changes.set_index(["sheet", "cell"])
 
 
 def renewal_rows(

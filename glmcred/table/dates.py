@@ -20,10 +20,10 @@ LAST_SHORT_YEAR = 2029
 MAY_BE_DATE = r"\d\D+\d.*\d\d|\d{4}\W*[A-Za-z]{3}.*\d|[年년]"
 """A quick test, which every text that is plainly a date passes and few others do."""
 
-_EPOCH = datetime.date(1970, 1, 1).toordinal()
-_EXCEL_EPOCH = 25_569  # Excel's number for 1970-01-01
+EPOCH = datetime.date(1970, 1, 1).toordinal()
+EXCEL_EPOCH = 25_569  # Excel's number for 1970-01-01
 # From 1908, so that a year or an age is never taken for a serial, to 2199; and 9999-12-31.
-_SERIALS, _LAST_SERIAL = (3_000, 109_575), 2_958_465
+SERIALS, _LAST_SERIAL = (3_000, 109_575), 2_958_465
 _NO_DATE = {"", "NaT", "0000-00-00", "00000000", "00/00/0000", "00.00.0000", *MISSING_NUMBERS}
 
 # In English, French, German, Spanish, Italian, Dutch, Portuguese and Swedish, without accents.
@@ -108,8 +108,8 @@ def day_number(value: object, day_first: bool | None = None, option: str = "The 
 def days_of_numbers(values: Floats) -> Floats:
     """Numbers such as 20240131, and Excel's serial numbers, as days. Others give NaN."""
     whole = np.floor(values)
-    serial = ((whole >= _SERIALS[0]) & (whole < _SERIALS[1])) | (whole == _LAST_SERIAL)
-    days = np.where(serial, whole - _EXCEL_EPOCH, np.nan)
+    serial = ((whole >= SERIALS[0]) & (whole < SERIALS[1])) | (whole == _LAST_SERIAL)
+    days = np.where(serial, whole - EXCEL_EPOCH, np.nan)
     compact = np.flatnonzero((values == whole) & (whole >= 1800_01_01) & (whole <= 9999_12_31))
     digits = whole[compact].astype(np.int64)
     year, month, day = digits // 10_000, digits // 100 % 100, digits % 100
@@ -241,6 +241,6 @@ def _one(day: float, short_year: bool = False) -> WrittenDate:
 
 def _day(year: int, month: int, day: int) -> float:
     try:
-        return datetime.date(year, month, day).toordinal() - _EPOCH if year >= 1750 else np.nan
+        return datetime.date(year, month, day).toordinal() - EPOCH if year >= 1750 else np.nan
     except ValueError:
         return np.nan

@@ -24,6 +24,7 @@ from glmcred.expressions.nodes import (
     operands,
 )
 from glmcred.expressions.syntax import parse_expression
+from glmcred.table.dates import EPOCH
 from glmcred.table.levels import label
 from glmcred.table.notation import MISSING_NUMBERS
 from glmcred.table.reading import Reading
@@ -38,7 +39,6 @@ _SCALARS = (
     _NUMBERS | _TRUTHS | {str, np.str_, type(None), datetime.date, datetime.datetime, pd.Timestamp}
 )
 _ISO = re.compile(r"(?:19|20)\d\d-\d\d-\d\d", re.ASCII)
-_EPOCH = datetime.date(1970, 1, 1).toordinal()
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
@@ -191,4 +191,4 @@ def _days(value: Any) -> float:
             raise UnusualQuoteError from None
     if not isinstance(value, datetime.date) or not 1900 <= value.year < 2100:
         raise UnusualQuoteError
-    return float(value.toordinal() - _EPOCH)
+    return float(value.toordinal() - EPOCH)

@@ -6,13 +6,12 @@ import pandas as pd
 from glmcred._arrays import Floats, Ints, group_sum
 from glmcred._messages import counted, listing
 from glmcred.errors import ModelError
+from glmcred.expressions.calendar import YEAR
 from glmcred.portfolio.extracts.calendar import period_of
 from glmcred.portfolio.extracts.journal import Journal
 from glmcred.portfolio.extracts.matching import MatchedClaims
 from glmcred.portfolio.extracts.options import CostOptions
 from glmcred.table.dates import day_text
-
-_DAYS_A_YEAR = 365.25
 
 
 def costs(claims: MatchedClaims, row: Ints, options: CostOptions, journal: Journal) -> Floats:
@@ -64,7 +63,7 @@ def _trend(claims: MatchedClaims, options: CostOptions, journal: Journal) -> Flo
     if options.trend_to is None:
         return np.ones(len(claims.day))
     journal.note(f"Amounts are trended from each accident to {day_text(options.trend_to)}.")
-    years = (options.trend_to - claims.day) / _DAYS_A_YEAR
+    years = (options.trend_to - claims.day) / YEAR
     return np.asarray((1 + options.trend[claims.peril]) ** years)
 
 

@@ -16,8 +16,9 @@ from glmcred.expressions.nodes import column_name, columns_of, constant_of, func
 from glmcred.expressions.syntax import parse_expression
 from glmcred.formula.factors import Categorical, Numeric
 from glmcred.io.data import as_table
+from glmcred.table.dates import EXCEL_EPOCH
 from glmcred.table.table import Table
-from glmcred.tariff.export.language import EXCEL_EPOCH, compared_levels, own_column
+from glmcred.tariff.export.language import compared_levels, own_column
 from glmcred.tariff.export.pricing import members, predictors
 from glmcred.tariff.model import Model
 

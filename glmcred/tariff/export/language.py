@@ -16,14 +16,13 @@ from glmcred.expressions.functions import FUNCTIONS
 from glmcred.expressions.nodes import column_name, compared_values, constant_of, function_name
 from glmcred.expressions.syntax import parse_expression
 from glmcred.formula.factors import MISSING_LEVEL, Categorical, Numeric
+from glmcred.table.dates import EXCEL_EPOCH, SERIALS
 from glmcred.table.levels import label
 from glmcred.table.reading import Reading
 from glmcred.tariff.export.matching import TRUTHS, Matching
 from glmcred.tariff.export.spelling import Spelling
 from glmcred.tariff.model import Model, Term
 
-EXCEL_EPOCH = 25_569
-"""Excel's number for 1970-01-01."""
 FIRST_DATE = 1800_01_01
 
 _COMPARISONS: dict[type, str] = {
@@ -268,5 +267,5 @@ class Language(Spelling):
         day, first = self.keep(f"({code} - 100 * {hundreds})"), first_of(months)
         days = within(day, 1, 31, f"{first} + {day} - 1")
         written = self.only(f"{days} < {first_of(f'{months} + 1')}", days)
-        serial = within(whole, 3_000, 109_574, f"{whole} - {EXCEL_EPOCH}")
+        serial = within(whole, SERIALS[0], SERIALS[1] - 1, f"{whole} - {EXCEL_EPOCH}")
         return self.when(f"{number} < {FIRST_DATE}", serial, written)

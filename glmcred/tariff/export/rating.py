@@ -18,7 +18,7 @@ from glmcred.tariff.tables import normal_quantile
 
 def is_additive(model: Model, part: Part) -> bool:
     """Whether a part's effects add to the rate, and so have no relativities."""
-    return model.link.additive and part is model.mean
+    return model.link_of(part).additive
 
 
 def is_lone_curve(term: Term) -> bool:
