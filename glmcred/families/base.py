@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
@@ -44,6 +45,10 @@ class Curvatures(NamedTuple):
     """∂l/∂ζ, ∂²l/∂ζ² and ∂²l/∂η∂ζ. Empty with no zero part."""
     by_shape: list[Floats]
     """∂l/∂ψ, ∂²l/∂ψ², ∂²l/∂η∂ψ and, with a zero part, ∂²l/∂ζ∂ψ. Empty with no ψ."""
+
+
+GroupDerivatives = Callable[[Floats], tuple[float, list[Floats]]]
+"""Given each group's shift in η: the log-likelihood, and by group its first three derivatives."""
 
 
 class Family(ABC):
@@ -129,6 +134,12 @@ class Family(ABC):
         self, observations: Observations, eta: Floats, zeta: Floats | None, order: int
     ) -> tuple[float, list[Floats]]:
         """The log-likelihood, and by record its first `order` derivatives in `eta` (2 or 3)."""
+
+    def by_groups(
+        self, observations: Observations, eta: Floats, group_sums: Callable[[Floats], Floats]
+    ) -> GroupDerivatives | None:
+        """`derivatives` for groups of records that move together, if the family has a short way."""
+        return None
 
     @abstractmethod
     def sensitivities(

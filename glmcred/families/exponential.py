@@ -15,7 +15,7 @@ import numpy as np
 from scipy.special import xlogy
 
 from glmcred._arrays import Bools, Floats
-from glmcred.families.base import ExponentialDispersion, Sensitivity
+from glmcred.families.base import ExponentialDispersion, GroupDerivatives, Sensitivity
 from glmcred.families.observations import Observations
 from glmcred.families.parameters import Parameter, Parametric
 
@@ -160,20 +160,32 @@ class PowerVariance(Exponential):
         self, observations: Observations, eta: Floats, dispersion: float
     ) -> tuple[Floats, Floats]:
         """w y μ^(1−p) / φ and w μ^(2−p) / φ, whose difference is the score."""
-        power = self._power
-        observed, expected = observations.weighted_rate, observations.weight
-        shift = math.log(dispersion)
+        return self._shifted(observations.weighted_rate, observations.weight, eta, dispersion)
+
+    def _shifted(
+        self, observed: Floats, expected: Floats, eta: Floats, dispersion: float = 1.0
+    ) -> tuple[Floats, Floats]:
+        """The two sides at `eta`, from their values where it is zero."""
+        power, shift = self._power, math.log(dispersion)
         if power == 1 and dispersion == 1:
             return observed, expected * np.exp(eta)
-        return (
-            observed * np.exp((1 - power) * eta - shift),
-            expected / dispersion if power == 2 else expected * np.exp((2 - power) * eta - shift),
-        )
+        if 1 < power < 2:  # Most policies have no claim, and the exponential is most of the work.
+            claims, scaled = np.flatnonzero(observed != 0), np.zeros(len(eta))
+            scaled[claims] = observed[claims] * np.exp((1 - power) * eta[claims] - shift)
+        else:
+            scaled = observed * np.exp((1 - power) * eta - shift)
+        if power == 2:
+            return scaled, expected / dispersion
+        return scaled, expected * np.exp((2 - power) * eta - shift)
 
     def _kernel(
         self, observations: Observations, eta: Floats, order: int, dispersion: float
     ) -> tuple[float, list[Floats]]:
-        observed, expected = self._sides(observations, eta, dispersion)
+        return self._kernel_of(*self._sides(observations, eta, dispersion), eta, order)
+
+    def _kernel_of(
+        self, observed: Floats, expected: Floats, eta: Floats, order: int
+    ) -> tuple[float, list[Floats]]:
         low, high = 1 - self._power, 2 - self._power
         kernel = float(observed @ eta if low == 0 else observed.sum() / low)
         kernel -= float(expected @ eta if high == 0 else expected.sum() / high)
@@ -181,6 +193,22 @@ class PowerVariance(Exponential):
         for n in range(1, order):
             slopes.append(-expected if low == 0 else low**n * observed - high**n * expected)
         return kernel, slopes
+
+    def by_groups(
+        self, observations: Observations, eta: Floats, group_sums: Callable[[Floats], Floats]
+    ) -> GroupDerivatives:
+        # A shift only scales each side, so a group is as one record with the sums of its sides.
+        sides = self._sides(observations, eta, self._dispersion)
+        observed, expected = map(group_sums, sides)
+        constant = self._normaliser(observations).value
+        if self._power in (1, 2):  # One side of the kernel is then linear in η.
+            constant += float(sides[0] @ eta if self._power == 1 else -(sides[1] @ eta))
+
+        def derivatives(shift: Floats) -> tuple[float, list[Floats]]:
+            kernel, slopes = self._kernel_of(*self._shifted(observed, expected, shift), shift, 3)
+            return kernel + constant, slopes
+
+        return derivatives
 
     def _saturated(self, rate: Floats) -> Floats:
         power = self._power

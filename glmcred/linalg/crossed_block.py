@@ -60,17 +60,17 @@ class CrossedBlock:
         """Levels × crossed effects, with these values at the links."""
         return sparse.csr_array((values, self.effect, self.starts), self.shape)
 
-    def subtract_product(self, symmetric: Floats, left: Floats, right: Floats) -> None:
-        """Take left' right, which must be symmetric, from a matrix over the crossed effects."""
+    def subtract_square(self, symmetric: Floats, values: Floats) -> None:
+        """Take B'B from a matrix over the crossed effects, where B has these values."""
         if self.listed:
-            layout = (right.take(self.partner), self._narrow[1], self.first_pair)
-            product = sparse.csc_array(layout, (symmetric.size, len(left))) @ left
+            layout = (values.take(self.partner), self._narrow[1], self.first_pair)
+            product = sparse.csc_array(layout, (symmetric.size, len(values))) @ values
             symmetric -= product.reshape(symmetric.shape)
             return
         for span, place, levels in self._blocks():
-            a, b = (self._dense(values[span], place, levels) for values in (left, right))
+            block = self._dense(values[span], place, levels)
             with threads_for(self.shape[1]):
-                blas.dgemm(-1.0, a.T, b.T, 1.0, symmetric.T, trans_b=1, overwrite_c=1)
+                blas.dsyrk(-1.0, block.T, 1.0, symmetric.T, lower=1, overwrite_c=1)
 
     def sampled_product(self, left: Floats, symmetric: Floats) -> Floats:
         """left @ symmetric, at the links alone."""

@@ -19,7 +19,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from glmcred._arrays import Floats, Ints, combine, group_sum
+from glmcred._arrays import Floats, Ints, add_up, combine, group_sum
 from glmcred.errors import ModelError
 
 Loadings = list[Any]
@@ -109,6 +109,7 @@ class Effects:
         """Some nested tiers, leaves first, for a `Pattern` whose units may be those leaves."""
         part, leaf = copy.copy(self), self.tiers[tiers[0]]
         part.tiers, part.size = [], 0
+        vars(part).pop("_hierarchies", None)
         for tier in (self.tiers[t] for t in tiers):
             codes = parent_map(leaf.codes, leaf.size, tier.codes) if by_leaf else tier.codes
             assert codes is not None
@@ -131,21 +132,49 @@ class Effects:
             loadings[b] = loadings[b] + entry * self.tiers[a].values
         return loadings
 
+    @cached_property
+    def _hierarchies(self) -> dict[int, dict[int, Ints]]:
+        """For each tier of leaves, the tiers above it and each leaf's level in those.
+
+        Intercepts can meet at their leaves, so that the units are read once for a hierarchy.
+        """
+        found: dict[int, dict[int, Ints]] = {}
+        plain = all(np.ndim(tier.values) == 0 for tier in self.tiers)
+        for t, tier in sorted(enumerate(self.tiers), key=lambda pair: -pair[1].size):
+            for at in found if plain else ():
+                leaf = self.tiers[at]
+                if (parents := parent_map(leaf.codes, leaf.size, tier.codes)) is not None:
+                    found[at][t] = parents
+                    break
+            else:
+                found[t] = {}
+        return found
+
     def expand(self, loadings: Loadings, v: Floats) -> Floats:
         """ZΛ v, by unit."""
-        result = np.zeros(self.units)
-        for tier, loading in zip(self.tiers, loadings, strict=True):
-            result += loading * v[tier.span].take(tier.codes)
-        return result
+        tiers, parts = self.tiers, []
+        for t, above in self._hierarchies.items():
+            own, codes = v[tiers[t].span], tiers[t].codes
+            if np.ndim(loadings[t]):
+                parts.append(loadings[t] * own.take(codes))
+            else:
+                inherited = [loadings[s] * v[tiers[s].span].take(at) for s, at in above.items()]
+                parts.append(add_up([loadings[t] * own, *inherited]).take(codes))
+        return add_up(parts)
 
     def gather(self, loadings: Loadings, by_unit: Floats) -> Floats:
         """Λ'Z' r."""
-        return np.concatenate(
-            [
-                group_sum(tier.codes, loading * by_unit, tier.size)
-                for tier, loading in zip(self.tiers, loadings, strict=True)
-            ]
-        )
+        result = np.empty(self.size)
+        for t, above in self._hierarchies.items():
+            leaf = self.tiers[t]
+            if np.ndim(loadings[t]):
+                result[leaf.span] = group_sum(leaf.codes, loadings[t] * by_unit, leaf.size)
+                continue
+            sums = group_sum(leaf.codes, by_unit, leaf.size)
+            result[leaf.span] = loadings[t] * sums
+            for s, at in above.items():
+                result[self.tiers[s].span] = loadings[s] * group_sum(at, sums, self.tiers[s].size)
+        return result
 
     def scale(self, theta: Floats, values: Floats, *, transpose: bool = False) -> Floats:
         """Λ, or Λ', times a vector or matrix."""

@@ -182,7 +182,7 @@ class Cholesky(Factorisation):
                 entry[s] -= group_sum(pattern.link_above[t, s], passed, len(pattern.links[s].level))
             self.multipliers[t] = entry[t] / self.pivot[t].take(links.level)
             self.lower_links[t] = links.matrix(self.multipliers[t])
-            links.subtract_product(schur, self.multipliers[t], entry[t])
+            links.subtract_square(schur, entry[t] / np.sqrt(self.pivot[t]).take(links.level))
         # Only the upper triangle is formed, which LAPACK sees as the lower one of the transpose.
         with threads_for(width):
             self.cholesky, failed = linalg.lapack.dpotrf(schur.T, lower=1, clean=0, overwrite_a=1)

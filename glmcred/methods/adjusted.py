@@ -7,17 +7,15 @@ take K'H⁻¹K from the information that the coefficients have when the levels a
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, cg
 from scipy.special import expit
 
 from glmcred._arrays import Floats
 from glmcred.errors import LimitError
+from glmcred.linalg.conjugate import pattern_of_any_size
 from glmcred.linalg.effects import Effects
-from glmcred.linalg.elimination import Cholesky, Pattern
 from glmcred.linalg.matrix import DesignMatrix
 from glmcred.methods.fitted import Fitted
 from glmcred.solvers.plain import fit_plain
@@ -106,10 +104,11 @@ def _shared(fitted: Fitted, theta: Floats, information: _Information, *, shrunk:
 def _shared_by_column(
     fitted: Fitted, theta: Floats, information: _Information, *, shrunk: bool
 ) -> Floats:
-    """The same where the levels are too many to factor together, holding one column at a time."""
+    """The same where the levels times the columns are too many, holding one column at a time."""
     effects = Effects(fitted.problem.terms)
     loadings = effects.loadings(theta)
-    solve = _solver(fitted, effects, theta, information.weights) if shrunk else np.asarray
+    by_unit = effects.by_unit(information.weights)
+    solve = pattern_of_any_size(effects).factor(loadings, by_unit).solve if shrunk else np.asarray
     columns = []
     for design, weights in information.parts:
         for unit in np.eye(design.width):
@@ -118,32 +117,3 @@ def _shared_by_column(
             sums = [other.transpose_matvec(own * by_record) for other, own in information.parts]
             columns.append(np.concatenate(sums))
     return np.array(columns)
-
-
-def _solver(
-    fitted: Fitted, effects: Effects, theta: Floats, weights: Floats
-) -> Callable[[Floats], Floats]:
-    """H⁻¹ by conjugate gradients, preconditioned by each hierarchy's own tree."""
-    loadings, by_unit, trees = effects.loadings(theta), effects.by_unit(weights), []
-    for chain in fitted.problem.plan.formula.chains:
-        own = Effects([effects.terms[index] for index in chain])
-        span = slice(effects.tiers[chain[0]].span.start, effects.tiers[chain[-1]].span.stop)
-        factor = Cholesky(Pattern(own), own.loadings(theta[list(chain)]), own.by_unit(weights))
-        trees.append((span, factor))
-
-    def multiply(v: Floats) -> Floats:
-        return v + effects.gather(loadings, by_unit * effects.expand(loadings, v))
-
-    def precondition(v: Floats) -> Floats:
-        return np.concatenate([factor.solve(v[span]) for span, factor in trees])
-
-    shape = (effects.size, effects.size)
-    matrix, inverse = (LinearOperator(shape, f, dtype=float) for f in (multiply, precondition))
-
-    def solve(right: Floats) -> Floats:
-        found, failed = cg(matrix, right, rtol=1e-11, maxiter=2000, M=inverse)
-        if failed:
-            raise np.linalg.LinAlgError("conjugate gradients did not converge")
-        return np.asarray(found)
-
-    return solve

@@ -20,11 +20,14 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from glmcred._arrays import Floats, Ints
 
 PRIOR_MEAN = 0.2
 """Of the standard deviation of a tier's relativities."""
+_CACHED = 100_000
+"""An array of more numbers than this is slow to make and to read."""
 _POINTS = {1: 24, 2: 12, 3: 9, 4: 6}
 """On each axis, by the number of tiers. Deeper hierarchies get four."""
 
@@ -163,6 +166,23 @@ class Tree:
             values = values.take(self.orders[tier], axis=-1)
         return np.add.reduceat(values, self.starts[tier], axis=-1)
 
+    def _sums(self, tier: int, weights: Floats, means: Floats) -> tuple[Floats, Floats]:
+        """The weighted cross-products of a tier's means, and their weighted sums by parent."""
+        if weights.ndim == means.ndim == 2 and weights.size * len(means) > _CACHED:
+            return self._sums_of_many(tier, weights, means)
+        weighted = weights[..., None, :] * means
+        return weighted @ np.swapaxes(means, -1, -2), self._raised(tier, weighted)
+
+    def _sums_of_many(self, tier: int, weights: Floats, means: Floats) -> tuple[Floats, Floats]:
+        """The same for a great many leaves, with no array of points by columns by leaves."""
+        squares = np.empty((len(weights), len(means), len(means)))
+        for at, column in enumerate(means):
+            squares[:, at, at:] = squares[:, at:, at] = weights @ (column * means[at:]).T
+        order, ends = self.orders[tier], np.append(self.starts[tier], means.shape[1])
+        rows = np.ascontiguousarray(means.T)
+        totals = [sparse.csr_array((each.take(order), order, ends)) @ rows for each in weights]
+        return squares, np.swapaxes(totals, -1, -2)
+
     def _on_grid(self, leaves: LeafMeans) -> GridPosterior:
         points, masses = _quadrature(_POINTS.get(len(self.ranges), 4))
         deviations = [low + (high - low) * points for low, high in self.ranges]
@@ -176,17 +196,17 @@ class Tree:
         self, leaves: LeafMeans, deviations: Sequence[Floats]
     ) -> tuple[Floats, Floats, Floats]:
         """On a grid: the restricted log-likelihood, the coefficients and their information."""
-        precision, means, products = leaves.precision, leaves.means.T, leaves.within
+        precision, means, products = leaves.precision, leaves.means.T.copy(), leaves.within
         score: Floats = np.zeros(())
         for tier in reversed(range(len(self.ranges))):
             odds = precision * self._along(deviations[tier] ** 2, tier)
             passed = precision / (1 + odds)
             score = score - np.log1p(odds).sum(axis=-1) / 2
             # Each node's scatter about its parent is final, and the parent's mean goes on up.
-            weighted = passed[..., None, :] * means
-            products = products + weighted @ np.swapaxes(means, -1, -2)
+            squares, totals = self._sums(tier, passed, means)
+            products = products + squares
             if tier:
-                precision, totals = self._raised(tier, passed), self._raised(tier, weighted)
+                precision = self._raised(tier, passed)
                 means = totals / precision[..., None, :]
                 products -= totals @ np.swapaxes(means, -1, -2)
         information, pull = products[..., :-1, :-1], products[..., :-1, -1]

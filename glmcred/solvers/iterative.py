@@ -187,11 +187,7 @@ class Iteration:
         other families, relativities in the offset can move it far.
         """
         regression, family = self.regression, solution.family
-        mean, limits = regression.mean, regression.restrictions
-        if not self.robust:
-            return solution
-        tied = np.vstack([limits.rows, limits.prior_rows]) @ mean.constant
-        if not mean.has_constant or np.abs(tied).max(initial=0) > 1e-9:
+        if not self.robust or regression.level_is_tied:
             return solution
         pairs = zip(self.terms, solution.terms, strict=True)
         log_u = add_up([found.effects[:, 0].take(term.codes) for term, found in pairs])
@@ -204,7 +200,7 @@ class Iteration:
         if family.proportional:
             solution = replace(
                 solution,
-                coefficients=solution.coefficients + shift * mean.constant,
+                coefficients=solution.coefficients + shift * regression.mean.constant,
                 eta=solution.eta + shift,
             )
         else:

@@ -22,7 +22,7 @@ from glmcred.linalg.matrix import DesignMatrix
 from glmcred.solvers.optimise import Optimum, differenced, maximise, positive_definite, slack_of
 from glmcred.solvers.posterior import term_estimates
 from glmcred.solvers.regression import Regression, Solution
-from glmcred.solvers.slopes import NewtonSlopes, Slopes, TwoPartSlopes, plain_slopes
+from glmcred.solvers.slopes import NewtonSlopes, Slopes, plain_slopes, slopes_by_effects
 
 _FLAT = 25.0
 """A posterior variance of this many times the prior's."""
@@ -176,12 +176,11 @@ class Laplace:
         loadings: Loadings,
     ) -> tuple[Slopes, float, Mode] | None:
         """Newton's method on v. Returns the derivatives of l, l(η) − v'v / 2, and the mode."""
-        effects, observations = pattern.effects, self.regression.observations
-        kind = TwoPartSlopes if effects.two_part else Slopes
+        effects = pattern.effects
+        slopes = slopes_by_effects(family, self.regression.observations, eta, zeta, effects)
 
         def at(v: Floats) -> tuple[Slopes, float]:
-            predictors = kind.shifted(effects, eta, zeta, effects.expand(loadings, v))
-            rows = kind(family, observations, *predictors, 3)
+            rows = slopes(effects.expand(loadings, v))
             return rows, rows.loglik - float(v @ v) / 2
 
         v = self.v
@@ -191,21 +190,24 @@ class Laplace:
         # A crossed factor costs many passes over the rows, so an old one serves while it can.
         costly = bool(pattern.crossed) and not pattern.approximate
         last = self._last.mode if self._last and costly else None
-        factor, previous = last.factor if last else None, np.inf
-        for _ in range(200):
+        factor, previous, enough = last.factor if last else None, np.inf, 1e-13
+        for turn in range(200):
             scores, weights = rows.scores(effects), rows.weights(effects)
             gradient = effects.gather(loadings, scores) - v
             step = factor.step(gradient) if factor and costly else gradient
-            if not (factor and costly and 1e-14 < gradient @ step < previous / 4):
+            if last and not turn and self.absorbed is None:
+                # After a long step the search is far from its end, and a rougher mode will do.
+                enough = max(enough, min(1e-7 * float(gradient @ step), 1e-6))
+            if not (factor and costly and enough / 10 < gradient @ step < previous / 4):
                 try:
                     factor, concave = pattern.factor(loadings, weights), True
                     step = factor.step(gradient)
                 except np.linalg.LinAlgError:
                     factor, concave = pattern.factor(loadings, np.abs(weights)), False
                     step = factor.step(gradient)
-                if gradient @ step < 1e-13:
+                if (left := float(gradient @ step)) < enough:
                     mode = Mode(v, factor, scores, weights, step)
-                    return (rows, value, mode) if concave else None
+                    return (rows, value + left / 2, mode) if concave else None
             previous = float(gradient @ step)
             if not family.link.additive:
                 step /= max(1.0, np.abs(effects.expand(loadings, step)).max() / 4)

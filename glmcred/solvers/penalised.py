@@ -107,18 +107,13 @@ class JointFit:
         """`regression.restrictions` may have further columns, for the smooth terms'."""
         self.regression, self.smooths = regression, list(smooths)
         mean, limits = regression.mean, regression.restrictions
-        # Centring a wide factor moves the intercept, so that must exist and be unrestricted.
-        on_level = any(
-            (rows[:, : len(mean.constant)] @ mean.constant).any()
-            for rows in (limits.rows, limits.prior_rows)
-        )
-        self.level_is_tied = on_level or not mean.has_constant
         self.design = JointDesign(
             mean.design,
             [smooth.columns for smooth in smooths],
             terms,
             regression.observations.weight,
-            careful=careful or self.level_is_tied,
+            # Centring a wide factor moves the intercept, so that must be free to move.
+            careful=careful or regression.level_is_tied,
         )
         robust &= bool(terms) or not all(smooth.classic for smooth in smooths)
         self.robust, self.response = robust, WorkingResponse(regression, robust=robust)
@@ -294,7 +289,7 @@ class JointFit:
         regression, family = self.regression, self.response.family
         if (
             not self.response.robust
-            or self.level_is_tied
+            or regression.level_is_tied
             or getattr(family, "variance_power", 0) == 1
         ):
             return 0.0

@@ -5,6 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from glmcred._arrays import Bools, Floats
 from glmcred.families.base import ExponentialDispersion, Family
 from glmcred.families.observations import Observations
@@ -25,6 +27,13 @@ class Regression:
     zero: Predictor | None
     restrictions: Restrictions
     """On the coefficients of the mean."""
+
+    @property
+    def level_is_tied(self) -> bool:
+        """Whether the rates cannot all be scaled: there is no intercept, or a rule bears on it."""
+        constant, limits = self.mean.constant, self.restrictions
+        tied = np.vstack([limits.rows, limits.prior_rows])[:, : len(constant)] @ constant
+        return not self.mean.has_constant or bool(np.abs(tied).max(initial=0) > 1e-9)
 
     def glm(self, family: Family) -> Glm | None:
         """The GLM that `family` makes of this regression, if its variance function is known."""

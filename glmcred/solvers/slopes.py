@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -75,6 +76,53 @@ class Slopes:
             zeta = value + first * shift + second * half
         shapes = [float(value + first @ shift + second @ half) for value, first, second in found]
         return Pull(self.by_eta[0] + self.by_eta[1] * shift + self.by_eta[2] * half, zeta, shapes)
+
+
+class UnitSlopes(Slopes):
+    """From a family that gives its derivatives by unit. The records are read only if asked for."""
+
+    def __init__(
+        self,
+        family: Family,
+        observations: Observations,
+        predictor: Callable[[], Floats],
+        found: tuple[float, list[Floats]],
+    ) -> None:
+        self.family, self.observations, self.zeta = family, observations, None
+        self._predictor, (self.loglik, self._by_unit) = predictor, found
+
+    @cached_property
+    def eta(self) -> Floats:  # type: ignore[override]
+        return self._predictor()
+
+    @cached_property
+    def by_eta(self) -> list[Floats]:  # type: ignore[override]
+        return self.family.derivatives(self.observations, self.eta, None, 3)[1]
+
+    def scores(self, effects: Effects) -> Floats:
+        return self._by_unit[0]
+
+    def weights(self, effects: Effects) -> Floats:
+        return -self._by_unit[1]
+
+    def skew(self, effects: Effects, variance: Floats) -> Floats:
+        return 0.5 * self._by_unit[2] * variance
+
+
+def slopes_by_effects(
+    family: Family, observations: Observations, eta: Floats, zeta: Floats | None, effects: Effects
+) -> Callable[[Floats], Slopes]:
+    """The slopes as a function of each unit's effect, by the quickest way that the family has."""
+    kind = TwoPartSlopes if effects.two_part else Slopes
+    grouped = family.by_groups(observations, eta, effects.by_unit) if zeta is None else None
+
+    def slopes(by_unit: Floats) -> Slopes:
+        shifted = partial(kind.shifted, effects, eta, zeta, by_unit)
+        if grouped:
+            return UnitSlopes(family, observations, lambda: shifted()[0], grouped(by_unit))
+        return kind(family, observations, *shifted(), 3)
+
+    return slopes
 
 
 class NewtonSlopes(Slopes):

@@ -6,6 +6,7 @@ import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 from decimal import Decimal
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,7 +24,8 @@ _BOOLEANS = {"true": "True", "false": "False"}
 _WHOLE = re.compile(r"([+-]?(?:0|[1-9][0-9]{0,99}))(?:\.0+)?")
 # An exponent needs its sign, as R and Excel write it: 2E3 is more likely a code than 2,000.
 _REAL = re.compile(r"[+-]?(?:(?:0|[1-9][0-9]{0,99})?\.[0-9]+|[1-9](?:\.[0-9]+)?[eE][+-][0-9]{1,2})")
-_NUMBER = re.compile(r"(?:^-)?\d+(?:,\d{3})*(?:[.,]\d+)?")
+_NUMBER = re.compile(r"((?:^-)?\d+(?:,\d{3})*(?:[.,]\d+)?)")
+_DIGITS_AS_ZERO = str.maketrans("123456789", "0" * 9)
 _THOUSANDS = re.compile(r",(?=\d{3})")
 
 
@@ -91,12 +93,21 @@ def by_value(level: str) -> tuple[float, str]:
     return (math.inf if math.isnan(value) else value), level
 
 
-def natural_key(level: str) -> tuple[str, list[float], int, list[float]]:
+def natural_key(level: str) -> tuple[Any, ...]:
     """A sort key by which BM2 comes before BM10, and <5 before 5-9 before >9."""
-    lead = _NUMBER.split(level, maxsplit=1)[0]
-    numbers = [float(_THOUSANDS.sub("", n).replace(",", ".")) for n in _NUMBER.findall(level)]
-    side = any(sign in lead for sign in ">≥") - any(sign in lead for sign in "<≤")
-    return "".join(filter(str.isalpha, lead)).casefold(), numbers[:1], side, numbers[1:]
+    parts = _NUMBER.split(level)
+    (letters, side), texts = _lead_of(parts[0]), parts[1::2]
+    if "," in level:
+        texts = [_THOUSANDS.sub("", text).replace(",", ".") for text in texts]
+    # A flat tuple, since thousands of lists would keep the garbage collector busy.
+    return letters, float(texts[0]) if texts else -math.inf, side, *map(float, texts[1:])
+
+
+@lru_cache(maxsize=256)
+def _lead_of(text: str) -> tuple[str, int]:
+    """The letters before a level's first number, and whether a sign puts it above or below that."""
+    side = any(sign in text for sign in ">≥") - any(sign in text for sign in "<≤")
+    return "".join(filter(str.isalpha, text)).casefold(), side
 
 
 def display_order(levels: Sequence[str]) -> list[int]:
@@ -105,10 +116,12 @@ def display_order(levels: Sequence[str]) -> list[int]:
     Levels that are not in alphabetical order were given an order of their own, which is kept.
     """
     positions = list(range(len(levels)))
-    # Codes of one length, such as postcodes, are in order already, and there may be thousands.
-    codes = len(set(map(len, levels))) == 1 and "".join(levels).isalnum() and min(levels) < ":"
+    # Codes of one shape, such as postcodes, are in order already, and there may be thousands.
+    shapes = set("\0".join(levels).translate(_DIGITS_AS_ZERO).split("\0"))
+    codes = len(shapes) == 1 and not min(shapes).startswith("-")
+    codes |= len(set(map(len, shapes))) == 1 and "".join(shapes).isalnum() and min(shapes) < ":"
     if not codes and list(levels) == sorted(levels):
-        positions.sort(key=lambda at: natural_key(levels[at]))
+        positions.sort(key=list(map(natural_key, levels)).__getitem__)
     return positions
 
 

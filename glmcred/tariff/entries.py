@@ -7,6 +7,7 @@ import re
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 
+import numpy as np
 from msgspec.structs import replace
 
 from glmcred.expressions.missing import unfilled
@@ -84,10 +85,8 @@ def in_reading_order(model: Model) -> Model:
         if moved.isdisjoint(term.factors):
             return term
         pairs = zip(term.factors, term.levels, strict=True)
-        keys = list(
-            zip(*([ranks[name][level] for level in own] for name, own in pairs), strict=True)
-        )
-        return taken(term, sorted(range(len(keys)), key=keys.__getitem__))
+        keys = [list(map(ranks[name].__getitem__, own)) for name, own in pairs]
+        return taken(term, np.lexsort(keys[::-1]).tolist())
 
     return with_terms(model, in_order) if moved else model
 

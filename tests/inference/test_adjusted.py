@@ -9,7 +9,8 @@ from statsmodels.tools.numdiff import approx_hess3
 import glmcred
 from glmcred.errors import LimitError
 from glmcred.fitting.result import fitted_of
-from glmcred.linalg import elimination
+from glmcred.linalg import conjugate
+from glmcred.methods import problem
 from tests.inference.books import book, nested
 
 FORMULA = "{} ~ x + area + (1 | make/model) + (1 | region)"
@@ -98,7 +99,9 @@ def test_a_zero_part_and_a_shape_enter_through_the_joint_likelihood():
 def test_too_many_crossed_levels_give_the_same_errors_by_conjugate_gradients(monkeypatch, options):
     options = options | {"variance": "reml"}
     direct = glmcred.fit(FORMULA.format("claims"), crossed(), **COUNTS | options).bse_adjusted
-    monkeypatch.setattr(elimination, "CROSSED_LEVELS", 3)
+    monkeypatch.setattr(problem, "DENSE_ENTRIES", 3)
+    monkeypatch.setattr(conjugate, "CROSSED_LEVELS", 3)
+    monkeypatch.setattr(conjugate, "DENSE_LEVELS", 3)
     fit = glmcred.fit(FORMULA.format("claims"), crossed(), **COUNTS | options)
     with pytest.raises(LimitError):
         fitted_of(fit).problem.pattern  # noqa: B018
