@@ -58,7 +58,7 @@ def accumulate(sums: Floats, codes: Ints, values: Floats) -> None:
 
 def renumber(keys: Ints, bound: int) -> tuple[Ints, Ints]:
     """Number the distinct keys, all below `bound`, in order: each row's number, and the keys."""
-    if bound <= max(4 * len(keys), 1 << 16):
+    if _is_small(bound, len(keys)):
         seen = np.zeros(bound, dtype=bool)
         seen[keys] = True
         distinct = np.flatnonzero(seen)
@@ -76,24 +76,59 @@ def combine(codes: Sequence[Ints], sizes: Sequence[int], rows: int) -> tuple[Int
 
     Returns each row's cell and, for each input, its code in each cell.
     """
-    if len(codes) == 1:
-        cell, distinct = renumber(codes[0].astype(np.intp, copy=False), sizes[0])
-        return cell, [distinct]
-    keys: Ints = np.zeros(rows, dtype=np.intp)
-    bound = 1
-    for column, size in zip(codes, sizes, strict=True):
-        if bound > 1 and bound * size > max(4 * rows, 1 << 16):
-            keys, distinct = renumber(keys, bound)
-            bound = len(distinct)
-        for part in chunks(rows):
-            keys[part] *= size
-            keys[part] += column[part]
-        bound *= size
-    cell, distinct = renumber(keys, bound)
-    member = np.empty(len(distinct), dtype=np.intp)
-    for part in chunks(rows):
-        member[cell[part]] = np.arange(part.start, part.stop)
-    return cell, [column[member].astype(np.intp, copy=False) for column in codes]
+    if not codes:
+        return np.zeros(rows, np.intp), []
+    # As many columns at a time as can be numbered without a sort, and at least two.
+    taken, bound = 1, sizes[0]
+    while taken < len(codes) and (taken == 1 or _is_small(bound * sizes[taken], rows)):
+        taken, bound = taken + 1, bound * sizes[taken]
+    if (
+        taken == 2
+        and not _is_small(bound, rows)
+        and (nested := _nested(codes[0], codes[1], sizes[1]))
+    ):
+        cell, parts = nested
+    else:
+        keys = np.empty(rows, dtype=np.intp)
+        for run in chunks(rows):
+            keys[run] = codes[0][run]
+            for column, size in zip(codes[1:taken], sizes[1:taken], strict=True):
+                keys[run] *= size
+                keys[run] += column[run]
+        cell, distinct = renumber(keys, bound)
+        parts = list(np.unravel_index(distinct, np.maximum(sizes[:taken], 1)))
+    if taken == len(codes):
+        return cell, parts
+    cell, (first, *rest) = combine([cell, *codes[taken:]], [len(parts[0]), *sizes[taken:]], rows)
+    return cell, [*(part[first] for part in parts), *rest]
+
+
+def _is_small(bound: int, rows: int) -> bool:
+    """Whether a table of this many keys costs less than sorting the rows."""
+    return bound <= max(4 * rows, 1 << 16)
+
+
+def _nested(parent: Ints, child: Ints, size: int) -> tuple[Ints, list[Ints]] | None:
+    """What `combine` gives, if each child has one parent."""
+    parents = parent_map(child, size, parent)
+    if parents is None:
+        return None
+    cell, used = renumber(child, size)
+    order = np.argsort(parents[used], kind="stable")
+    return np.argsort(order).take(cell), [parents[used][order], used[order].astype(np.intp)]
+
+
+def parent_map(child: Ints, size: int, parent: Ints) -> Ints | None:
+    """The parent of each of the child's levels, or None if the child is not nested in it."""
+    if child is parent:
+        return np.arange(size)
+    parents = np.zeros(size, dtype=np.intp)
+    # The first rows usually show that two factors are crossed, and spare a pass over the rest.
+    parents[child[:20_000]] = parent[:20_000]
+    if not np.array_equal(parents.take(child[:20_000]), parent[:20_000]):
+        return None
+    parents[child] = parent
+    return parents if np.array_equal(parents.take(child), parent) else None
 
 
 def add_up(parts: Sequence[Floats]) -> Floats:

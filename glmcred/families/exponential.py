@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from abc import abstractmethod
+from collections.abc import Callable
 from typing import ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
@@ -169,6 +170,7 @@ class PowerVariance(Exponential):
         power, shift = self._power, math.log(dispersion)
         if power == 1 and dispersion == 1:
             return observed, expected * np.exp(eta)
+        scaled: Floats
         if 1 < power < 2:  # Most policies have no claim, and the exponential is most of the work.
             claims, scaled = np.flatnonzero(observed != 0), np.zeros(len(eta))
             scaled[claims] = observed[claims] * np.exp((1 - power) * eta[claims] - shift)

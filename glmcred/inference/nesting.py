@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from glmcred._arrays import Floats
+from glmcred._arrays import Floats, parent_map
 from glmcred.errors import ModelError
 from glmcred.families import PoissonInverseGaussian, Sichel
 from glmcred.families.base import Family
 from glmcred.fitting.result import Fit, fitted_of
-from glmcred.linalg.effects import RandomTerm, parent_map
+from glmcred.linalg.effects import RandomTerm
 from glmcred.linalg.matrix import DesignMatrix, Predictor
 
 

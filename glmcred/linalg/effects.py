@@ -19,7 +19,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from glmcred._arrays import Floats, Ints, add_up, combine, group_sum
+from glmcred._arrays import Floats, Ints, add_up, combine, group_sum, parent_map
 from glmcred.errors import ModelError
 
 Loadings = list[Any]
@@ -233,19 +233,6 @@ class Effects:
                 floor = 0.5 * np.sqrt(2 * tier.size)
                 theta[position] = np.sqrt(max(excess / len(self.terms), floor) / weight.sum())
         return theta
-
-
-def parent_map(child: Ints, size: int, parent: Ints) -> Ints | None:
-    """The parent of each of the child's levels, or None if the child is not nested in it."""
-    if child is parent:
-        return np.arange(size)
-    parents = np.zeros(size, dtype=np.intp)
-    # The first rows usually show that two factors are crossed, and spare a pass over the rest.
-    parents[child[:20_000]] = parent[:20_000]
-    if not np.array_equal(parents.take(child[:20_000]), parent[:20_000]):
-        return None
-    parents[child] = parent
-    return parents if np.array_equal(parents.take(child), parent) else None
 
 
 def _whitening(term: RandomTerm) -> Floats:

@@ -15,11 +15,11 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import linalg
 
-from glmcred._arrays import Floats, Ints, accumulate, add_up, group_sum
+from glmcred._arrays import Floats, Ints, accumulate, add_up, group_sum, parent_map
 from glmcred._limits import CROSSED_LEVELS
 from glmcred.errors import LimitError
 from glmcred.linalg.crossed_block import CrossedBlock, upper_place
-from glmcred.linalg.effects import Effects, Loadings, parent_map
+from glmcred.linalg.effects import Effects, Loadings
 from glmcred.linalg.threads import threads_for
 
 

@@ -24,10 +24,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from glmcred._arrays import Floats, Ints, group_sum
+from glmcred._arrays import Floats, Ints, group_sum, parent_map
 from glmcred._limits import CROSSED_LEVELS, DENSE_ENTRIES
 from glmcred.errors import LimitError
-from glmcred.linalg.effects import RandomTerm, parent_map
+from glmcred.linalg.effects import RandomTerm
 from glmcred.linalg.matrix import DesignMatrix
 from glmcred.linalg.packed_codes import PackedCodes
 

@@ -15,11 +15,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from glmcred._arrays import Bools, Floats, Ints, add_up, group_sum, renumber
+from glmcred._arrays import Bools, Floats, Ints, add_up, group_sum, parent_map, renumber
 from glmcred.errors import ModelError
 from glmcred.families.base import ExponentialDispersion, Family
 from glmcred.linalg.conjugate import pattern_of_any_size
-from glmcred.linalg.effects import Effects, RandomTerm, parent_map
+from glmcred.linalg.effects import Effects, RandomTerm
 from glmcred.linalg.elimination import Factorisation, Pattern
 from glmcred.linalg.matrix import DesignMatrix, Predictor, independent_columns
 from glmcred.solvers.glm import Glm

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from glmcred._arrays import Floats, Ints, accumulate, add_up
+from glmcred._arrays import Floats, Ints, accumulate, add_up, parent_map
 from glmcred.errors import ModelError
-from glmcred.linalg.effects import Effects, RandomTerm, parent_map
+from glmcred.linalg.effects import Effects, RandomTerm
 from glmcred.linalg.elimination import Pattern
 from glmcred.linalg.matrix import DesignMatrix
 from glmcred.solvers.lmm import Lmm, LmmSolution, Pooled

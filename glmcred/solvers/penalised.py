@@ -13,8 +13,8 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from glmcred._arrays import Bools, Floats, Ints, group_sum
-from glmcred.linalg.effects import RandomTerm, parent_map
+from glmcred._arrays import Bools, Floats, Ints, group_sum, parent_map
+from glmcred.linalg.effects import RandomTerm
 from glmcred.linalg.joint_design import CodedColumns, JointDesign
 from glmcred.linalg.matrix import Predictor
 from glmcred.solvers.glm import Glm

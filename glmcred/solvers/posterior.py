@@ -6,8 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from glmcred._arrays import Floats, group_sum
-from glmcred.linalg.effects import parent_map
+from glmcred._arrays import Floats, group_sum, parent_map
 from glmcred.linalg.elimination import Factorisation
 
 

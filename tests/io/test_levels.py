@@ -48,7 +48,13 @@ def test_near_duplicates_differ_in_case_or_spacing_only():
 
 @pytest.mark.parametrize(
     "shown",
-    [["P2", "P10", "P11"], ["<5", "5-9", "10-14", ">14"], ["Audi", "bmw", "Fiat"]],
+    [
+        ["P2", "P10", "P11"],
+        ["<5", "5-9", "10-14", ">14"],
+        ["Audi", "bmw", "Fiat"],
+        ["-3", "-2", "-1"],
+        ["D05-009", "D05-010", "D10-001"],
+    ],
 )
 def test_levels_are_shown_as_people_read_them(shown):
     stored = sorted(shown)
