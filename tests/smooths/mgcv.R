@@ -4,36 +4,33 @@
 #   Rscript tests/smooths/mgcv.R /tmp/book.csv tests/smooths/mgcv_simulated.json
 #   Rscript tests/smooths/mgcv.R ../shared/data tests/smooths/mgcv_books.json
 #
-# Past 10,000 rows bam() takes its knots from a random sample, so they are given here as gam()
-# would place them. The offset is an argument, which predict() leaves out, so it gives a rate.
+# The offset is an argument, which predict() leaves out, so it gives a rate.
 suppressMessages(library(mgcv))
 source_path <- commandArgs(TRUE)[1]
 cr <- function(x, k, by = "") sprintf('s(%s, bs="cr", k=%d%s)', x, k, by)
-case <- function(name, data, terms, knots, family = "poisson", levels = NULL, tolerance = 0.005) {
-  list(name = name, data = data, terms = terms, knots = knots, family = family, levels = levels,
+case <- function(name, data, terms, family = "poisson", levels = NULL, tolerance = 0.005) {
+  list(name = name, data = data, terms = terms, family = family, levels = levels,
        tolerance = tolerance)
 }
 three <- c("coverage", "fuel", cr("driver_age", 10), cr("power", 10), cr("bm", 8))
-three_knots <- c(driver_age = 10, power = 10, bm = 8)
 cases <- if (dir.exists(source_path)) list(
-  case("smooth_poisson", "be_motor.csv.gz", three, three_knots),
-  case("smooth_with_levels", "be_motor.csv.gz", three, three_knots, levels = "district", tolerance = 0.02),
+  case("smooth_poisson", "be_motor.csv.gz", three),
+  case("smooth_with_levels", "be_motor.csv.gz", three, levels = "district", tolerance = 0.02),
   case("smooth_by_factor", "fr_game.csv.gz",
-       c("sex", "occupation", cr("driver_age", 12, ", by=sex"), cr("bonus", 10)), c(driver_age = 12, bonus = 10)),
+       c("sex", "occupation", cr("driver_age", 12, ", by=sex"), cr("bonus", 10))),
   case("smooth_gamma", "fr_game.csv.gz", c("sex", "occupation", cr("driver_age", 10), cr("density", 10)),
-       c(driver_age = 10, density = 10), "gamma", tolerance = 0.01),
-  case("smooth_tensor", "be_motor.csv.gz", c("fuel", 'te(driver_age, power, bs="cr", k=5)'),
-       c(driver_age = 5, power = 5), tolerance = 0.01)
+       "gamma", tolerance = 0.01),
+  case("smooth_tensor", "be_motor.csv.gz", c("fuel", 'te(driver_age, power, bs="cr", k=5)'), tolerance = 0.01)
 ) else list(
-  case("curves", "", c("sex", cr("age", 10), cr("power", 6)), c(age = 10, power = 6)),
-  case("by", "", c("sex", cr("age", 8, ", by=sex")), c(age = 8)),
-  case("by_alone", "", cr("age", 8, ", by=sex"), c(age = 8)),
-  case("te", "", 'te(age, power, bs="cr", k=5)', c(age = 5, power = 5)),
-  case("ti", "", c(cr("age", 5), cr("power", 5), 'ti(age, power, bs="cr", k=5)'), c(age = 5, power = 5)),
-  case("levels", "", cr("age", 10), c(age = 10), levels = c("make", "zone")),
-  case("gamma", "", c(cr("age", 6), cr("power", 6)), c(age = 6, power = 6), "gamma"),
-  case("binomial", "", cr("age", 10), c(age = 10), "binomial"),
-  case("gaussian", "", cr("age", 10), c(age = 10), "gaussian", levels = "make")
+  case("curves", "", c("sex", cr("age", 10), cr("power", 6))),
+  case("by", "", c("sex", cr("age", 8, ", by=sex"))),
+  case("by_alone", "", cr("age", 8, ", by=sex")),
+  case("te", "", 'te(age, power, bs="cr", k=5)'),
+  case("ti", "", c(cr("age", 5), cr("power", 5), 'ti(age, power, bs="cr", k=5)')),
+  case("levels", "", cr("age", 10), levels = c("make", "zone")),
+  case("gamma", "", c(cr("age", 6), cr("power", 6)), "gamma"),
+  case("binomial", "", cr("age", 10), "binomial"),
+  case("gaussian", "", cr("age", 10), "gaussian", levels = "make")
 )
 
 quoted <- function(text) if (is.null(text)) "null" else encodeString(text, quote = '"')
@@ -42,15 +39,14 @@ written <- sapply(cases, function(case) {
   query <- if (case$family == "gamma") "claims > 0"
   if (!is.null(query)) book <- book[book$claims > 0, ]
   for (name in case$levels) book[[name]] <- factor(book[[name]])
-  knots <- Map(function(x, k) quantile(unique(book[[x]]), seq(0, 1, length = k)), names(case$knots), case$knots)
   right <- paste(c(case$terms, sprintf('s(%s, bs="re")', case$levels)), collapse = " + ")
   left <- c(poisson = "claims", gamma = "amount", binomial = "claimed", gaussian = "score")[[case$family]]
   formula <- as.formula(paste(if (case$family == "gamma") "I(amount / claims)" else left, "~", right))
   fit <- switch(case$family,
-    poisson = bam(formula, poisson, book, offset = log(exposure), knots = knots),
-    gamma = bam(formula, Gamma("log"), book, weights = claims, knots = knots),
-    binomial = bam(formula, binomial, book, knots = knots),
-    gaussian = bam(formula, gaussian, book, knots = knots))
+    poisson = bam(formula, poisson, book, offset = log(exposure)),
+    gamma = bam(formula, Gamma("log"), book, weights = claims),
+    binomial = bam(formula, binomial, book),
+    gaussian = bam(formula, gaussian, book))
   rows <- round(seq(0, nrow(book) - 1, length = 30))
   rates <- predict(fit, book[rows + 1, ], type = "response")
   exposure <- list(poisson = "exposure", gamma = "claims")[[case$family]]

@@ -14,6 +14,7 @@ from scipy import sparse
 from glmcred._arrays import Bools, Floats, Ints, group_sum, renumber
 from glmcred.formula.factors import Basis, Categorical, Numeric
 
+_BAM_SAMPLE = 10_000
 _ROWS_OF_COMMON_VALUE = 10
 
 
@@ -213,8 +214,16 @@ class Values:
         return NumberAxis(self.codes, self.volume, spread, cell, self.number, points)
 
     def cubic_axis(self, knots: int, cells: int) -> CubicAxis:
-        """With mgcv's knots, which are evenly spread through the distinct values."""
-        points = np.quantile(self.distinct, np.linspace(0, 1, knots))
+        """With mgcv's knots, which are evenly spread through the distinct values.
+
+        On a large book its `bam` sees only the values in a random sample, and the two extremes.
+        Each value counts here by its chance of being seen, so the order of the rows cannot matter.
+        """
+        passed_over = 1 - min(_BAM_SAMPLE / self.rows.sum(), 1.0)
+        chance = 1 - passed_over ** np.maximum(self.rows, 1)
+        chance[[0, -1]] = 1
+        rank = np.cumsum(chance) - chance / 2
+        points = np.interp(np.linspace(rank[0], rank[-1], knots), rank, self.distinct)
         cell = _nearest(self.distinct[self.chosen(cells, self.common(0.05, 4))], self.distinct)
         blank = CubicAxis(self.codes, self.volume, None, cell, self.number, points)
         return CubicAxis(
