@@ -11,13 +11,15 @@ theme:
   palette:
     primary: blue grey
   features: [navigation.sections, navigation.footer, content.code.copy]
+extra:
+  polyfills: [search/from_disk.js]  # Written by the hooks.
 extra_css: [site.css]
 hooks: [tools/site_hooks.py]
 markdown_extensions:
   - attr_list
   - def_list
   - pymdownx.arithmatex: {generic: true}
-  - pymdownx.highlight
+  - pymdownx.highlight: {pygments_lang_class: true}
   - pymdownx.superfences
   - toc: {permalink: true, toc_depth: 3}
 plugins:
@@ -26,10 +28,14 @@ plugins:
       handlers:
         python:
           options:
+            docstring_options:
+              returns_multiple_items: false
+              returns_named_value: false
             docstring_section_style: list
             filters: ["!^_"]
             heading_level: 2
             inherited_members: true
+            line_length: 88
             members_order: source
             separate_signature: true
             show_bases: false

@@ -1,6 +1,7 @@
 """What the manual's site needs beyond MkDocs' own settings."""
 
 import html
+import json
 import re
 from pathlib import Path
 
@@ -14,6 +15,12 @@ _AT_THE_ROOT = {
     "CONTRIBUTING.md": "contributing.md",
 }
 _FORMULA = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
+_WORKER_FROM_TEXT = """if (location.protocol === "file:") {
+  window.Worker = class extends Worker {
+    constructor() { super(URL.createObjectURL(new Blob([SOURCE]))); }
+  };
+}
+"""
 
 
 def on_files(files, config):
@@ -38,3 +45,17 @@ def on_page_content(content, **_):
         return convert(html.unescape(found[2]), display=display)
 
     return _FORMULA.sub(drawn, content)
+
+
+def on_post_build(config):
+    """Let the search work in a site that is opened from the disk, with no server.
+
+    There a browser loads scripts, but neither a worker's file nor a JSON index. So both are
+    written as scripts. The theme's own `offline` plugin would fetch its helper from the network.
+    """
+    site = Path(config.site_dir)
+    index = (site / "search/search_index.json").read_text(encoding="utf-8")
+    (site / "search/search_index.js").write_text(f"var __index = {index}", encoding="utf-8")
+    (worker,) = site.glob("assets/javascripts/workers/search.*.js")
+    script = _WORKER_FROM_TEXT.replace("SOURCE", json.dumps(worker.read_text(encoding="utf-8")))
+    (site / "search/from_disk.js").write_text(script, encoding="utf-8")
