@@ -3,8 +3,9 @@
     python -m tools.examples [PAGE ...]
 
 A page's `python` blocks and the `glmcred` lines of its `sh` blocks run in order, in an empty folder
-that holds a copy of `datasets` and `formulas`. An `output` block shows what the block before it
-printed. A picture `images/NAME.png` is the file NAME.png that the page's own code saved.
+that holds a copy of `datasets` and `formulas`. The tutorials get no such copy, since they must work
+with only the package installed. An `output` block shows what the block before it printed. A picture
+`images/NAME.png` is the file NAME.png that the page's own code saved.
 """
 
 import contextlib
@@ -18,6 +19,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+TUTORIALS = ("tutorial.md", "why-credibility.md")
 BLOCK = re.compile(r"^```(python|sh|output)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 PICTURE = re.compile(r"!\[[^\]]*\]\(images/([\w-]+\.png)\)")
 
@@ -28,7 +30,7 @@ def run(page: Path, folder: Path) -> str:
 
     from glmcred.cli import main
 
-    for name in ("datasets", "formulas"):
+    for name in () if page.name in TUTORIALS else ("datasets", "formulas"):
         shutil.copytree(ROOT / name, folder / name)
     namespace, printed = {"__name__": "__main__"}, io.StringIO()
 
