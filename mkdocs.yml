@@ -19,18 +19,18 @@ markdown_extensions:
   - attr_list
   - def_list
   - pymdownx.arithmatex: {generic: true}
-  - pymdownx.highlight: {pygments_lang_class: true}
+  - pymdownx.highlight
   - pymdownx.superfences
   - toc: {permalink: true, toc_depth: 3}
 plugins:
-  - search
+  - search:
+      separator: '[\s\-,.:;=()\[\]"/]+'  # So that a name is found inside a call.
   - mkdocstrings:
       handlers:
         python:
           options:
             docstring_options:
               returns_multiple_items: false
-              returns_named_value: false
             docstring_section_style: list
             filters: ["!^_"]
             heading_level: 2
@@ -39,6 +39,7 @@ plugins:
             members_order: source
             separate_signature: true
             show_bases: false
+            show_labels: false
             show_root_heading: true
             show_source: false
 nav:

@@ -45,6 +45,11 @@ def test_the_reference_has_each_exported_name(site):
     assert names - headings == set()
 
 
+def test_a_bar_in_a_table_has_no_backslash(site):
+    text = (site / "formulas.html").read_text(encoding="utf-8")
+    assert "<td><code>(1 | make)</code></td>" in text
+
+
 def test_search_works_from_the_disk(site, page):
     requested = []
     page.on("request", lambda request: requested.append(request.url))

@@ -15,6 +15,8 @@ _AT_THE_ROOT = {
     "CONTRIBUTING.md": "contributing.md",
 }
 _FORMULA = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
+_BLOCK = re.compile(r"^```(output|sh|text)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+_COLUMNS = 100
 _WORKER_FROM_TEXT = """if (location.protocol === "file:") {
   window.Worker = class extends Worker {
     constructor() { super(URL.createObjectURL(new Blob([SOURCE]))); }
@@ -34,7 +36,27 @@ def on_files(files, config):
 def on_page_markdown(markdown, **_):
     for name, page in _AT_THE_ROOT.items():
         markdown = re.sub(rf"\]\((\.\./)?{name}", f"]({page}", markdown)
-    return markdown.replace("```output\n", "```{ .text .output .no-copy }\n")
+    return _BLOCK.sub(_laid_out, markdown)
+
+
+def _laid_out(block):
+    """Mark printed output for the style sheet, and break long commands between their flags."""
+    language, lines = block[1], block[2].splitlines()
+    if language == "output":
+        wide = " .wide" if max(map(len, lines), default=0) > _COLUMNS else ""
+        return f"```{{ .text .output .no-copy{wide} }}\n{block[2]}```"
+    text = "\n".join(_broken(line) if line.startswith("glmcred ") else line for line in lines)
+    return f"```{language}\n{text}\n```"
+
+
+def _broken(command):
+    first, *flags = re.split(r" (?=--\w)", command)
+    lines = [first]
+    for flag in flags:
+        if len(f"{lines[-1]} {flag} \\") > _COLUMNS:
+            lines.append("   ")
+        lines[-1] += f" {flag}"
+    return " \\\n".join(lines)
 
 
 def on_page_content(content, **_):
@@ -44,6 +66,8 @@ def on_page_content(content, **_):
         display = "block" if found[1] == "div" else "inline"
         return convert(html.unescape(found[2]), display=display)
 
+    # GitHub needs a bar in a table's code to be escaped, and MkDocs would show the backslash.
+    content = re.sub(r"<td\b.*?</td>", lambda cell: cell[0].replace("\\|", "|"), content)
     return _FORMULA.sub(drawn, content)
 
 
