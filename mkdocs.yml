@@ -11,6 +11,8 @@ theme:
   palette:
     primary: blue grey
   features: [navigation.sections, navigation.footer, content.code.copy]
+extra:
+  polyfills: [search/from_disk.js]  # Written by the hooks.
 extra_css: [site.css]
 hooks: [tools/site_hooks.py]
 markdown_extensions:
@@ -21,18 +23,23 @@ markdown_extensions:
   - pymdownx.superfences
   - toc: {permalink: true, toc_depth: 3}
 plugins:
-  - search
+  - search:
+      separator: '[\s\-,.:;=()\[\]"/]+'  # So that a name is found inside a call.
   - mkdocstrings:
       handlers:
         python:
           options:
+            docstring_options:
+              returns_multiple_items: false
             docstring_section_style: list
             filters: ["!^_"]
             heading_level: 2
             inherited_members: true
+            line_length: 88
             members_order: source
             separate_signature: true
             show_bases: false
+            show_labels: false
             show_root_heading: true
             show_source: false
 nav:
