@@ -19,7 +19,6 @@ tweedie = glmcred.fit(
     family="tweedie",
     power=1.5,
     exposure="exposure",
-    method="laplace",
 )
 zero_adjusted = glmcred.fit(
     f"amount ~ {how_much}", policies, family="zaig", zero=f"~ {how_often}", exposure="exposure"

@@ -13,7 +13,6 @@ fit = glmcred.fit(
     family="tweedie",
     power=1.5,
     exposure="exposure",
-    method="laplace",  # the iteration's variance estimates are sensitive to large claims
     balance=True,
 )
 print(fit.summary())

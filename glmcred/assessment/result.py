@@ -48,9 +48,9 @@ class Comparison:
         fits: By method that ran, its fit to all the rows; for a pair, the two fits. Challengers
             are in neither this nor `tariffs`.
         tariffs: By method that ran, its tariff; for a pair, the product.
-        loss: The deviance in words, such as "Poisson deviance".
-        validation: The folds in words, such as "5 random folds by row (seed 0)".
-        nobs: The number of rows that all the methods share.
+        loss (str): The deviance in words, such as "Poisson deviance".
+        validation (str): The folds in words, such as "5 random folds by row (seed 0)".
+        nobs (int): The number of rows that all the methods share.
         best: The method with the lowest held-out deviance, which may be a challenger.
         reference: The first method that ran, usually "pooled". `prices` is measured from it.
     """

@@ -94,7 +94,7 @@ def fit(
         power: Tweedie's power, which is estimated when left out.
         zero: The formula of the zero part, such as "~ bm". An intercept when left out.
         base: Each factor's base level: that of most "volume", or the "first".
-        hierarchy: Whether the iteration takes nested tiers "joint"ly or "stepwise" from the top.
+        hierarchy: "joint" takes nested tiers together, and "stepwise" one at a time from the top.
         invalid: Whether an unusable row is an "error", or one to "drop" and report.
         accelerate: Whether the iteration uses Anderson acceleration.
         tol: The iteration stops when no log relativity changes by this much.

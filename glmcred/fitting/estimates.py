@@ -190,7 +190,10 @@ class Estimates:
 
     @property
     def aic(self) -> float:
-        """−2 loglik + 2 parameters, a dispersion among them. If conditional, it counts `edf`."""
+        """−2 loglik + 2 × the number of parameters, of which a dispersion is one.
+
+        A conditional fit counts `edf`. Compare it only between fits of the same `loglik_kind`.
+        """
         return -2 * self.loglik + 2 * self._parameters
 
     @property
