@@ -14,7 +14,8 @@ import tempfile
 import time
 from pathlib import Path
 
-DATA = Path(os.environ.get("GLMCRED_DATA", Path(__file__).parents[2] / "shared" / "data"))
+from workloads import DATA
+
 FORMULA = (
     "claims ~ coverage + sex + fuel + use + fleet + bm + power"
     " + band(driver_age, [25, 30, 40, 50, 60, 70]) + (1 | district/postcode)"

@@ -13,9 +13,9 @@ import os
 import subprocess
 import sys
 import tempfile
-from pathlib import Path
 
-DATA = Path(os.environ.get("GLMCRED_DATA", Path(__file__).parents[2] / "shared" / "data"))
+from workloads import DATA
+
 FORMULA = (
     "claims ~ coverage + usage + fuel + band(driver_age, [25, 35, 50, 70]) + bonus"
     " + log(power + 1) + (1 | make/model) + (1 | department/commune)"
