@@ -74,13 +74,11 @@ class Covariates:
 
 def latest(experience: Experience, time: str | None, at: float | None) -> Table:
     """One row per group to price it by: its last, moved to time `at`."""
-    source = experience.source
-    owner: Ints = experience.groups.locate(source)
+    source, groups = experience.source, experience.groups
+    owner: Ints = groups.locate(source) if len(groups) > 1 else np.zeros(len(source), np.intp)
     clock = np.zeros(len(source)) if time is None else np.nan_to_num(source.numbers(time))
     weighted = np.zeros(len(source), dtype=bool)
     weighted[experience.rows] = True
     order = np.lexsort((clock, weighted, owner))
-    rows = source.take(
-        order[np.searchsorted(owner[order], np.arange(len(experience.groups)), "right") - 1]
-    )
+    rows = source.take(order[np.searchsorted(owner[order], np.arange(len(groups)), "right") - 1])
     return rows if time is None else rows.with_column(source.resolve(time), np.full(len(rows), at))

@@ -103,9 +103,10 @@ def seemingly_unrelated(
         The portfolio's coefficients, the covariances, and each group's trends and premiums.
     """
     table = read_table(data)
-    if not group:
-        table = table.with_column(_WHOLE, ["all"] * len(table))
-    owner, groups = read_groups(data if group else None, table, group or _WHOLE)
+    if group:
+        owner, groups = read_groups(data, table, group)
+    else:
+        owner, groups = read_groups(None, read_table({_WHOLE: ["all"] * len(table)}), _WHOLE)
     parts = [gather(table, name, weight, owner, groups) for name in column_names("ratio", ratio)]
     first, names = parts[0], [part.column for part in parts]
     if not all(np.array_equal(part.rows, first.rows) for part in parts):

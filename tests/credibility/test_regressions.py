@@ -140,3 +140,12 @@ def test_bad_input():
             seemingly_unrelated(changed, **COVERS | options, group="g")
     with pytest.raises(ModelError, match="no ratio"):
         seemingly_unrelated(table, **COVERS, covariates={"c": ["rain"]})
+
+
+def test_with_no_groups_a_column_named_portfolio_is_the_users_own():
+    table = covers(1, 40, spread=0)
+    plain = seemingly_unrelated(table, **COVERS, covariates=["rain"])
+    renamed = table.rename(columns={"rain": "portfolio"})
+    fit = seemingly_unrelated(renamed, **COVERS, covariates=["portfolio"])
+    assert_allclose(fit.coefficients, plain.coefficients)
+    assert_allclose(fit.predict(), plain.predict())
