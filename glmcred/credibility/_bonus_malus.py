@@ -1,5 +1,6 @@
 """Bonus-malus scales for a Poisson-gamma portfolio, with or without a tariff."""
 
+import ast
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -17,13 +18,14 @@ from glmcred.credibility._record import (
     Rated,
     as_tariff,
     between_variance,
+    check_annual,
     counts_claims,
     read_record,
 )
 from glmcred.credibility.result import Report, report
 from glmcred.errors import DataError, ModelError
 from glmcred.expressions.evaluate import numbers
-from glmcred.expressions.syntax import columns_of, parse_expression
+from glmcred.expressions.syntax import column_node, columns_of, parse_expression
 from glmcred.io.data import Data, as_table
 from glmcred.table.table import Table, label
 from glmcred.tariff.core import Tariff, model_of
@@ -161,8 +163,8 @@ class BonusMalus(Report):
         """The expected frequency of each class, or of each row of `data`.
 
         Args:
-            data: Rows to price. On a tariff, each gets its own rate times its class's relativity
-                and the off-balance.
+            data: Rows to price. On a tariff, each gets its own annual rate times its class's
+                relativity and the off-balance.
             group: Their column of classes.
 
         Returns:
@@ -249,8 +251,9 @@ def bonus_malus(
         table = read_table(data)
         rates, volume = _portfolio(base, table, weight)
         notes += table.notes
-        if shape is None and isinstance(base, Tariff):
-            shape = _estimated_shape(base, table, group)
+        if isinstance(base, Tariff):
+            check_annual(base, notes)
+            shape = _estimated_shape(base, table, group) if shape is None else shape
     elif data is not None or weight is not None:
         raise ModelError("data goes with a tariff or a column as frequency, and not with a number.")
     else:
@@ -342,8 +345,10 @@ def _portfolio(base: Tariff | str, table: Table, weight: str | None) -> tuple[Fl
             raise ModelError(
                 f"frequency must be a tariff of claim counts, and not a {stored.family.name} one."
             )
-        if weight is None and (text := stored.exposure or stored.weights):
-            volume = _exposure(text, table)
+        repeats = stored.options.get("repeats")
+        texts = [stored.exposure, stored.weights, repeats and ast.unparse(column_node(repeats))]
+        for text in filter(None, texts if weight is None else ()):
+            volume = volume * _exposure(text, table)
     if weight is not None:
         volume = finite_column(table, weight)
         refuse(table, weight, volume < 0, "is negative")

@@ -9,7 +9,7 @@ from msgspec.structs import replace
 
 from glmcred._arrays import Floats
 from glmcred.credibility._options import fraction
-from glmcred.credibility._record import Rated, as_tariff
+from glmcred.credibility._record import Rated, as_tariff, check_annual
 from glmcred.credibility.result import Report, report
 from glmcred.errors import DataError, ModelError
 from glmcred.expressions.syntax import column_name, parse_expression
@@ -127,6 +127,7 @@ def dependent_claims(
     sizes = Tariff(controlled(model_of(joint.tariff), {column: 1})) if dependent else plain
     tariff = counts * sizes
     if dependent:
+        check_annual(counts, notes)
         tariff, error = _corrected(counts, sizes, policies, relativity)
         _check_total(tariff, policies, plain, notes)
     return DependentClaims(
@@ -162,8 +163,6 @@ def _corrected(
 ) -> tuple[Tariff, float]:
     """The tariff nearest to the corrected premium, and its largest relative error."""
     stored, logs = model_of(counts), np.log(policies.rate)
-    if stored.mean.offsets:
-        raise ModelError("Give the frequency's exposure with exposure=, and not as an offset.")
     exact = _log_correction(stored, policies.rate, relativity)
     cost = policies.expected * sizes.predict(policies.table) * np.exp(exact)
     spread = logs - np.average(logs, weights=cost)
@@ -176,6 +175,7 @@ def _corrected(
         stored.mean,
         intercept=stored.mean.intercept * (1 + power),
         terms=[_raised(term, 1 + power) for term in stored.mean.terms],
+        offsets=[f"{1 + power!r} * ({text})" for text in stored.mean.offsets],
     )
     description = (
         f"Each further claim multiplies a policy's mean claim by {relativity:.4g}. To allow for "

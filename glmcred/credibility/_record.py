@@ -12,12 +12,13 @@ from glmcred._arrays import Floats, Ints, group_sum
 from glmcred._messages import listing
 from glmcred.credibility._experience import Experience, Groups, read_groups, read_table
 from glmcred.credibility.result import report
-from glmcred.errors import ModelError
+from glmcred.errors import DataError, ModelError
+from glmcred.expressions.nodes import call
 from glmcred.expressions.syntax import column_node, columns_of, parse_expression
 from glmcred.families.base import Family
 from glmcred.families.registry import restore_family
 from glmcred.io.data import Data
-from glmcred.portfolio.experience import price_experience
+from glmcred.portfolio.experience import offset_exposure, price_experience
 from glmcred.solvers.moments import divide
 from glmcred.tariff.core import Tariff, model_of
 from glmcred.tariff.model import MultiLevel
@@ -37,7 +38,7 @@ Rated: TypeAlias = Tariff | _HasTariff
 
 
 def as_tariff(option: str, model: object) -> Tariff:
-    """The tariff of expected claims that experience is to be set against."""
+    """The tariff of expected claims per unit of exposure that experience is to be set against."""
     tariff = getattr(model, "tariff", model)
     if not isinstance(tariff, Tariff):
         raise ModelError(f"{option} must be a fit or a tariff, not {type(model).__name__}.")
@@ -52,7 +53,25 @@ def as_tariff(option: str, model: object) -> Tariff:
             f"{option} has loadings or premium rules, so its prices are not expected claims. "
             "Use the tariff from before those steps."
         )
-    return tariff
+    if (exposure := offset_exposure(stored)) is None:
+        return tariff
+    # With offset(log(e)) a tariff predicts each row's total, so e is made its exposure instead.
+    logged = ast.dump(call("log", exposure))
+    others = [text for text in stored.mean.offsets if ast.dump(parse_expression(text)) != logged]
+    mean = msgspec.structs.replace(stored.mean, offsets=others)
+    return Tariff(msgspec.structs.replace(stored, mean=mean, exposure=ast.unparse(exposure)))
+
+
+def check_annual(tariff: Tariff, notes: list[str]) -> None:
+    """Warn of an offset that may hold the time on risk, which nothing here can take out."""
+    stored = model_of(tariff)
+    if stored.mean.offsets and not (stored.exposure or stored.weights):
+        report(
+            notes,
+            f"The tariff has no exposure, so its predictions are taken as annual frequencies, with "
+            f"the offset {listing(stored.mean.offsets)} in them. If that holds the time on risk, "
+            "the result is wrong: fit with exposure= instead.",
+        )
 
 
 def counts_claims(tariff: Tariff) -> bool:
@@ -70,7 +89,12 @@ def read_record(
     expected number. Large amounts are limited in the ratio, and their excess is spread back.
     """
     stored = model_of(tariff)
-    rows = price_experience(tariff, read_table(data), "error", "error").per_exposure(stored)
+    rows = price_experience(tariff, read_table(data), "error", "error")
+    if rows.repeats is not None and (rows.repeats != 1).any():
+        raise DataError(
+            f"A claims history needs one row per policy and period, and column "
+            f"{stored.options['repeats']!r} says that some rows stand for several."
+        )
     family = restore_family(stored.family.name, stored.family.parameters)
     power = 1.0 if counts_claims(tariff) else getattr(family, "variance_power", None)
     if power is None:

@@ -6,7 +6,7 @@ from scipy import optimize, stats
 
 import glmcred
 from glmcred.credibility import bayes, bonus_malus, posterior_premiums
-from glmcred.errors import DataError, ModelError
+from glmcred.errors import DataError, ModelError, ModelWarning
 
 TO_THE_TOP = [[max(level - 1, 0), 5] for level in range(6)]
 TWO_UP = [[max(level - 1, 0), *(min(level + 2 * n, 8) for n in range(1, 5))] for level in range(9)]
@@ -82,8 +82,10 @@ def test_posterior_premiums_are_the_bayes_premiums():
     assert_allclose(table.loc[0, :1], [1, np.nan])
 
 
-# Portfolio A of Denuit, Maréchal, Pitrebois and Walhin (2007): each tariff cell's annual frequency
-# and weight, in percent.
+# Each tariff cell's annual frequency and weight, in percent, for Portfolio A of Denuit, Maréchal,
+# Pitrebois and Walhin (2007). The cells were written from memory of their Table 2.7, and have not
+# been compared with it. The evidence for them is that they give the twelve figures of Table 4.3,
+# which were read from the book, as was the shape (section 2.5.2).
 CELLS = {
     "rate": np.array([
         11.76, 14.08, 18.97, 22.72, 14.57, 17.46, 23.51, 28.16, 17.61, 21.09, 28.40, 34.02,
@@ -181,6 +183,38 @@ def test_the_scale_as_a_factor_of_the_tariff(rated):
     assert_allclose((fit.tariff * scale.factor("bm")).predict(quotes), expected)
     assert_allclose(scale.predict(quotes, group="bm"), expected)
     assert_allclose(scale.table["share"] @ scale.table["premium"], book.claims.mean())
+
+
+# Two tariff cells, whose annual frequencies are 6 / 10 and 2 / 10 by hand.
+PART_YEARS = pd.DataFrame(
+    {"young": [True, True, False, False], "years": [0.25, 0.25, 0.5, 0.5], "claims": [1, 0, 1, 0]}
+).assign(policies=[6, 34, 2, 18])
+
+
+@pytest.mark.parametrize("summed", [False, True])
+@pytest.mark.parametrize(
+    ("terms", "options"), [("", {"exposure": "years"}), ("+ offset(log(years))", {})]
+)
+def test_frequencies_are_annual_however_the_exposure_is_given(terms, options, summed):
+    book = PART_YEARS if summed else PART_YEARS.loc[PART_YEARS.index.repeat(PART_YEARS.policies)]
+    options = options | {"repeats": "policies"} if summed else options
+    fit = glmcred.fit(f"claims ~ young {terms}", book, family="poisson", **options)
+    scale = bonus_malus(TWO_UP, frequency=fit, data=book, shape=1.5)
+    cells = {"rate": [0.6, 0.2], "young": [True, False], "class": [8, 0]}
+    by_hand = bonus_malus(TWO_UP, frequency="rate", data=cells, shape=1.5)
+    assert scale.frequency == pytest.approx(0.4)
+    assert_allclose(scale.table, by_hand.table, rtol=1e-6)
+    assert_allclose(scale.predict(cells), by_hand.predict(cells), rtol=1e-6)
+    if summed:
+        with pytest.raises(DataError, match="some rows stand for several"):
+            bonus_malus(TWO_UP, frequency=fit, data=book)
+
+
+def test_an_offset_that_may_be_the_exposure_is_warned_of():
+    book = PART_YEARS.assign(logged=np.log(PART_YEARS.years))
+    fit = glmcred.fit("claims ~ offset(logged)", book, family="poisson")
+    with pytest.warns(ModelWarning, match="taken as annual frequencies"):
+        bonus_malus(TWO_UP, frequency=fit, data=book, shape=1.5)
 
 
 @pytest.mark.parametrize(

@@ -62,6 +62,26 @@ def test_independent_claims_give_frequency_times_severity():
         assert_allclose(model.predict(QUOTES), frequency.predict(QUOTES) * severity.predict(QUOTES))
 
 
+@pytest.mark.parametrize("relativity", [0.7, 1.0])
+def test_the_premium_is_for_a_year_when_the_exposure_is_an_offset(relativity):
+    book = portfolio(relativity, size=10_000)[0].assign(years=0.98)
+    stated = glmcred.fit("claims ~ area", book, family="poisson", exposure="years")
+    offset = glmcred.fit("claims ~ area + offset(log(years))", book, family="poisson")
+    expected, found = (dependent_claims(own, "amount ~ young", book) for own in (stated, offset))
+    assert found.dependent == (relativity != 1)
+    assert_allclose(found.predict(QUOTES), expected.predict(QUOTES), rtol=1e-6)
+    assert_allclose(found.tariff.predict(QUOTES), expected.tariff.predict(QUOTES), rtol=1e-6)
+
+
+def test_known_relativities_in_an_offset_are_corrected_like_the_others():
+    book = portfolio(0.7, size=10_000)[0]
+    formula = "claims ~ area + offset(log(1 + 0.5 * young))"
+    frequency = glmcred.fit(formula, book, family="poisson", exposure="years")
+    result = dependent_claims(frequency, "amount ~ young", book)
+    gaps = result.tariff.predict(QUOTES) / result.predict(QUOTES) - 1
+    assert np.abs(gaps).max() == pytest.approx(result.error)
+
+
 def test_bad_input():
     book, frequency = portfolio(1.0, size=2000)
     with pytest.raises(DataError, match="nothing to test"):

@@ -92,6 +92,14 @@ def test_as_a_factor_it_survives_saving_and_leaves_a_new_fleet_alone(book, fit, 
     assert_allclose(glmcred.load(tmp_path / "rated.json").predict(quotes), expected)
 
 
+def test_quotes_get_annual_rates_when_the_exposure_is_an_offset():
+    book = {"fleet": ["A", "B"], "years": [100, 100], "claims": [5, 15]}
+    fit = glmcred.fit("claims ~ offset(log(years))", book, family="poisson")
+    rating = experience_rating(fit, book, group="fleet", between=0.1)
+    # Poisson-gamma, by hand: 0.1 (10 + claims) / (10 + 10).
+    assert_allclose(rating.predict({"fleet": ["A", "B"], "years": [0.5, 2]}), [0.075, 0.125])
+
+
 def test_a_factor_takes_any_names_and_several_columns(book, fit):
     named = book[book.fleet < 3].assign(
         **{"class": lambda d: d.fleet.map({0: "1-5", 1: "6+", 2: "x"})}
