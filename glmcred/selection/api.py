@@ -4,25 +4,32 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from glmcred._arrays import Floats
 from glmcred._messages import quietly, suggestion
 from glmcred.errors import ModelError
 from glmcred.fitting.api import announce, fit, read_plan, solve
+from glmcred.fitting.problem import make_problem
 from glmcred.fitting.result import Fit, findings_of, fitted_of
 from glmcred.io.data import Data
 from glmcred.linalg.threads import one_thread
 from glmcred.methods.penalised import joint_method
 from glmcred.portfolio.plan import Plan
 from glmcred.portfolio.portfolio import Portfolio
-from glmcred.selection.brief import Brief, is_candidate, read_brief, written
-from glmcred.selection.holding_out import deviance_of, held_out_rows, rates_of, subset, with_formula
+from glmcred.selection.brief import Brief, formula_text, is_candidate, read_brief, written
+from glmcred.selection.holding_out import (
+    deviance_of,
+    flat_plan,
+    held_out_rows,
+    rates_of,
+    subset,
+    with_formula,
+)
 from glmcred.selection.record import SearchRecord
 from glmcred.selection.rounds import Rounds, logger
 
@@ -83,6 +90,7 @@ def search(
 
 def run_search(plan: Plan, portfolio: Portfolio, brief: Brief) -> Fit:
     """Search some rows, and warn of nothing."""
+    make_problem(flat_plan(plan), portfolio)  # refuses a response or an offset that fit would
     rounds = Rounds(plan, portfolio, brief)
     try:
         with one_thread():
@@ -125,16 +133,12 @@ def _held_out(plan: Plan, portfolio: Portfolio, brief: Brief) -> pd.DataFrame:
         found = whole.search.tried
         added = found.index[(found.kind == "interaction") & found.kept & (found["round"] > 0)]
         formula = fitted_of(whole).plan.formula
-        text = " + ".join(piece for piece in formula.text.split(" + ") if piece not in added)
+        others = tuple(term for term in formula.smooths if term.name not in added)
+        text = formula_text(replace(formula, smooths=others))
         mains = solve(with_formula(plan, text, train.table), train) if len(added) else whole
-        rows = train.observations
-        rates: dict[str, Floats] = {
-            "one rate for all": np.full(
-                int(test.sum()), rows.weighted_rate.sum() / rows.weight.sum()
-            ),
-            "main effects": rates_of(mains, tested.table),
-            "with interactions": rates_of(whole, tested.table),
-        }
+        flat = solve(flat_plan(plan), train, prices_only=True)
+        fits = {"one rate for all": flat, "main effects": mains, "with interactions": whole}
+        rates = {name: rates_of(own, tested.table) for name, own in fits.items()}
     family = fitted_of(whole).solution.family
     deviances = pd.Series({name: deviance_of(family, tested, own) for name, own in rates.items()})
     table = pd.DataFrame({"deviance": deviances, "explained": 1 - deviances / deviances.iloc[0]})

@@ -6,13 +6,12 @@ import ast
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from itertools import pairwise
 from numbers import Integral
 
 from glmcred._messages import listing, suggestion
 from glmcred.errors import FormulaError, ModelError
 from glmcred.expressions.syntax import column_name, columns_of
-from glmcred.formula.parse import Formula, FormulaTerm, parse_formula, term_key
+from glmcred.formula.parse import Formula, FormulaTerm, RandomSpec, parse_formula, term_key
 from glmcred.formula.reader import FormulaReader
 from glmcred.formula.variables import Variable, parse_variable
 from glmcred.portfolio.options import Options
@@ -130,42 +129,36 @@ def ruled_columns(options: Options, names: Iterable[str]) -> set[str]:
     return {name for name in names if re.search(rf"(?<!\w){re.escape(name)}(?!\w)", text, re.I)}
 
 
-def formula_text(formula: Formula, candidates: Sequence[str], added: Sequence[str]) -> str:
-    """A formula with other terms in place of its bare columns, and more at its end."""
-    left, right = _sides(formula.text)
-    pieces = _pieces(right)
-    parsed = [parse_formula(f"~ {piece}", response=False) for piece in pieces]
-    simple = all(len(own.terms) < 2 or not any(map(is_candidate, own.terms)) for own in parsed)
-    bare = [own.terms[0] for own in parsed if len(own.terms) == 1 and is_candidate(own.terms[0])]
-    others = {term_key(term) for own in parsed for term in own.terms if not is_candidate(term)}
-    if simple and len(others) == sum(not is_candidate(term) for term in formula.terms):
-        kept = [
-            piece
-            for piece, own in zip(pieces, parsed, strict=True)
-            if not (len(own.terms) == 1 and own.terms[0] in bare)
-        ]
-    else:
-        # Candidates hide inside products or differences, so the terms are written out singly.
-        kept = [":".join(map(written, t)) for t in formula.terms if not is_candidate(t)]
-        kept += [variable.name for variable in formula.smooths]
-        kept += [p for p, own in zip(pieces, parsed, strict=True) if own.random or own.offsets]
-    terms = [*["0"] * (not formula.intercept), *candidates]
-    terms += [piece for piece in dict.fromkeys(kept) if piece not in ("0", "1")]
-    return f"{left} ~ {' + '.join([*terms, *added]) or '1'}"
+def formula_text(formula: Formula, first: Sequence[str] = (), last: Sequence[str] = ()) -> str:
+    """A formula written out term by term, with more terms before and after its own.
+
+    It is written from the parsed terms, since brackets and minus signs in the text can hide one.
+    """
+    tilde = FormulaReader(formula.text).outside_brackets("~", 0, len(formula.text))[0]
+    terms = [*["0"] * (not formula.intercept), *first, *map(_term_text, formula.terms)]
+    # A plan's formula also has the offsets that come from its options, which the text must not.
+    terms += [variable.name for variable in parse_formula(formula.text).offsets]
+    for chain in formula.chains:
+        terms += _hierarchy_text([formula.random[at] for at in chain])
+    terms += [*(variable.name for variable in formula.smooths), *last]
+    return f"{formula.text[:tilde].strip()} ~ {' + '.join(dict.fromkeys(terms)) or '1'}"
 
 
-def _sides(text: str) -> tuple[str, str]:
-    at = FormulaReader(text).outside_brackets("~", 0, len(text))[0]
-    return text[:at].strip(), text[at + 1 :]
+def _term_text(term: Iterable[Variable]) -> str:
+    return ":".join(map(written, term))
 
 
-def _pieces(text: str) -> list[str]:
-    """The summands of a right-hand side, without what is subtracted from it."""
-    find = FormulaReader(text).outside_brackets
-    signs = sorted((at, sign) for sign in "+-" for at in find(sign, 0, len(text)))
-    cuts = [(-1, "+"), *signs, (len(text), "+")]
-    pieces = [text[a + 1 : b].strip() for (a, sign), (b, _) in pairwise(cuts) if sign == "+"]
-    return [piece for piece in pieces if piece]
+def _hierarchy_text(tiers: list[RandomSpec]) -> list[str]:
+    """As (1 | make/model) where that says it all, and otherwise tier by tier."""
+    leaf = tiers[-1].group
+    nested = [term_key(leaf[: depth + 1]) for depth in range(len(leaf))]
+    if [term_key(tier.group) for tier in tiers] == nested and not any(t.slopes for t in tiers):
+        return [f"(1 | {'/'.join(map(written, leaf))})"]
+    return [
+        f"({' + '.join([str(int(tier.intercept)), *map(_term_text, tier.slopes)])} "
+        f"{'|' if tier.correlated else '||'} {_term_text(tier.group)})"
+        for tier in tiers
+    ]
 
 
 def columns_read(variable: Variable, table: Table) -> frozenset[str]:

@@ -169,9 +169,10 @@ class Rounds:
         return _Candidate(variable, f"s({text})" if is_number else f"(1 | {text})", stays)
 
     def _formula(self, candidates: list[_Candidate], added: list[Variable]) -> Formula:
-        terms = [candidate.term for candidate in candidates]
-        text = formula_text(self.plan.formula, terms, [term.name for term in added])
-        return replace(parse_formula(text), offsets=self.plan.formula.offsets)
+        given = self.plan.formula
+        rest = replace(given, terms=tuple(term for term in given.terms if not is_candidate(term)))
+        text = formula_text(rest, [own.term for own in candidates], [own.name for own in added])
+        return replace(parse_formula(text), offsets=given.offsets)
 
     def _fit(self, formula: Formula, last: _Rough | None, new: dict[str, Gain]) -> _Rough:
         """A rough fit, started from the last one."""

@@ -159,6 +159,43 @@ def test_written_terms_stay_as_they_are():
     )
 
 
+@pytest.mark.parametrize(
+    ("given", "found"),
+    [
+        ("bm + (age + (1 | make))", "s(bm) + s(age) + (1 | make)"),
+        ("bm + (age + offset(power / 1000))", "s(bm) + s(age) + offset(power / 1000)"),
+        ("bm + age + s(power) - s(power)", "s(bm) + s(age)"),
+        ("bm + age + (1 | make) - (1 | make)", "s(bm) + s(age)"),
+        ("bm + age + (1 | zone/make)", "s(bm) + s(age) + (1 | zone/make)"),
+        ("bm + age + (1 | zone:make)", "s(bm) + s(age) + (1 | zone:make)"),
+    ],
+)
+def test_brackets_and_minus_signs_mean_what_they_mean_in_fit(given, found):
+    fit = glmcred.search(f"claims ~ {given}", SMALL, force=["bm"], interactions=0, **POISSON)
+    assert fit.formula == f"claims ~ {found}"
+
+
+@pytest.mark.parametrize(
+    ("terms", "options"), [(" + offset(log(exposure))", {}), ("", {"offset": "log(exposure)"})]
+)
+def test_an_offset_counts_once_and_earns_no_credit_on_held_out_rows(terms, options):
+    stated = glmcred.search("claims ~ age + bm", SMALL, **POISSON)
+    offset = glmcred.search(f"claims ~ age + bm{terms}", SMALL, family="poisson", **options)
+    # A curve's points follow the volume, which under an offset is the number of rows.
+    assert offset.predict(SMALL) == pytest.approx(stated.predict(SMALL, total=True), rel=1e-2)
+    assert offset.search.held_out().to_numpy() == pytest.approx(
+        stated.search.held_out().to_numpy(), rel=1e-2
+    )
+
+
+def test_a_book_with_too_few_claims_is_refused():
+    with pytest.raises(errors.DataError, match="claims is 0 in every row"):
+        glmcred.search(FORMULA, SMALL.assign(claims=0), **POISSON)
+    one = glmcred.search("claims ~ age", SMALL.assign(claims=1 * (SMALL.index == 0)), **POISSON)
+    with pytest.raises(errors.DataError, match="too small to hold rows out"):
+        one.search.held_out()
+
+
 def test_a_search_runs_on_an_engine():
     here, there = (
         glmcred.search(FORMULA, data, **POISSON) for data in (SMALL, duckdb.from_df(SMALL))
