@@ -11,6 +11,7 @@ from glmcred.report.page import Block, Page, PageSection, Text
 from glmcred.report.tables import make_table
 from glmcred.report.tariff_page import tariff_page
 from glmcred.selection.simplify import Simplified
+from glmcred.tariff.core import model_of
 
 _HEADINGS = {
     "deviance": "deviance on the rows fitted",
@@ -23,7 +24,6 @@ def simplification_page(simplified: Simplified) -> Page:
     """The tariff's own report, led by the path from the full model to the simplest."""
     path, page = simplified.path, tariff_page(simplified.tariff, None)
     at = int(np.argmax(path["chosen"]))
-    chosen = path.iloc[at]
     text = (
         "The gain is the held-out deviance that the full model saves over one rate for all. In "
         "each fold the model was fitted and simplified afresh, without the rows that it priced."
@@ -31,7 +31,7 @@ def simplification_page(simplified: Simplified) -> Page:
     frame = path.drop(columns="chosen").assign(kept=100 * path["kept"]).rename(columns=_HEADINGS)
     blocks: list[Block] = [
         Text(text),
-        path_chart(path.dropna(subset="relativities")),
+        *([path_chart(path.dropna(subset="relativities"))] if path["kept"].notna().any() else []),
         make_table(
             frame,
             note="Every band, group of levels, zone and cell counts as one relativity. The chosen "
@@ -43,7 +43,6 @@ def simplification_page(simplified: Simplified) -> Page:
     return replace(
         page,
         subtitle=f"{page.subtitle} · simplified for filing",
-        verdict=f"With {chosen['relativities']:.0f} relativities, the tariff keeps "
-        f"{chosen['kept']:.1%} of the full model's gain on held-out rows.",
+        verdict=model_of(simplified.tariff).adjustments[-1].description,
         sections=[PageSection("From the full model to the simplest", blocks), *page.sections],
     )

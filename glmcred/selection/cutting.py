@@ -73,18 +73,22 @@ def _of_grid(weight: Floats, total: Floats) -> list[Cut]:
     return cuts
 
 
-def shared_out(options: list[list[Cut]], budget: int) -> list[Cut]:
-    """The cut of each table that keeps most in all, with at most `budget` relativities."""
-    best: dict[int, tuple[float, list[Cut]]] = {0: (0.0, [])}
+def shared_out(options: list[list[Cut]], budgets: list[int]) -> dict[int, tuple[Cut, ...]]:
+    """For each limit on the relativities, the cut of each table that keeps most in all."""
+    most = max(budgets)
+    best: dict[int, tuple[float, tuple[Cut, ...]]] = {0: (0.0, ())}
     for cuts in options:
-        further: dict[int, tuple[float, list[Cut]]] = {}
+        further: dict[int, tuple[float, tuple[Cut, ...]]] = {}
         for cut in cuts:
             size = cut.size
             for used, (gain, chosen) in best.items():
-                if used + size <= budget and gain + cut.gain > further.get(used + size, (-1.0,))[0]:
-                    further[used + size] = (gain + cut.gain, [*chosen, cut])
+                if used + size <= most and gain + cut.gain > further.get(used + size, (-1.0,))[0]:
+                    further[used + size] = (gain + cut.gain, (*chosen, cut))
         best = further
-    return max(best.values(), key=lambda found: found[0])[1]
+    return {
+        budget: best[max((used for used in best if used <= budget), key=lambda n: best[n][0])][1]
+        for budget in budgets
+    }
 
 
 def round_edges(distinct: Floats, weight: Floats, most: int) -> Floats:

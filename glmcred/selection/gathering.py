@@ -6,13 +6,23 @@ together with the multi-level factor of its places.
 
 from __future__ import annotations
 
+import ast
+
 import numpy as np
 import pandas as pd
 
 from glmcred._arrays import Floats, Ints, add_up, group_sum
 from glmcred.errors import ModelError
+from glmcred.expressions.evaluate import numbers
+from glmcred.expressions.missing import filled, missing_test
+from glmcred.expressions.nodes import call
+from glmcred.expressions.syntax import column_node, columns_of, parse_expression
+from glmcred.formula.factors import Categorical, Numeric
+from glmcred.formula.kinds.trend import dates_behind
 from glmcred.selection.cutting import round_edges
 from glmcred.selection.steps import FINE_CELLS, Scale, StepTable
+from glmcred.table.table import Table
+from glmcred.tariff.entries import as_typed, variable_of
 from glmcred.tariff.model import Term
 from glmcred.tariff.scoring import Quotes
 
@@ -94,16 +104,14 @@ class Gathering:
 
     def _inputs(self, term: Term) -> dict[str, str]:
         """The names of a term's factors and numbers, by what identifies their scale."""
-        numbers = (name for column in term.columns for name, _ in column.numbers)
+        read = (name for column in term.columns for name, _ in column.numbers)
         found = {f"factor {name}": name for name in term.factors}
-        return found | {self.scorer.numbers[name].expression: name for name in numbers}
+        return found | {variable_of(self.scorer.numbers[name]): name for name in read}
 
     def _scale(self, name: str, term: Term) -> Scale:
         table = self.quotes.table
         if name not in term.factors:
-            number = self.scorer.numbers[name]
-            codes, values = pd.factorize(number.values(table), sort=True)
-            return Scale(codes, len(values), number, values)
+            return _number_scale(self.scorer.numbers[name], table)
         factor = self.scorer.factors[name]
         found = factor.values(table)
         is_curve = term.smoothing is not None and len(self._inputs(term)) == 1
@@ -122,3 +130,33 @@ class Gathering:
         weight = group_sum(scale.codes, self.weight, scale.size)
         edges = round_edges(scale.values, weight, FINE_CELLS[1])
         return np.searchsorted(edges, scale.values, side="right")[scale.codes]
+
+
+def _number_scale(number: Numeric, table: Table) -> Scale:
+    """Bands are of the column that a number reads: of power for log(power), and of a date."""
+    node, own = parse_expression(number.expression), number.values(table)
+    name, dated = variable_of(number), dates_behind(node, np.zeros(0))
+    if dated:
+        name, node = dated[0], call("date", column_node(dated[0]))
+    elif columns_of(node) == [name] and table.kind(name) == "number":
+        node = column_node(name)
+    by_row = _period_starts(numbers(node, table)) if dated else numbers(node, table)
+    if (gaps := np.isnan(by_row)).any():
+        # A missing value joins the band of the value that the fit put in its place.
+        stand_in = float(by_row[~gaps][np.argmin(np.abs(own[~gaps] - own[gaps][0]))])
+        node, by_row = filled(node, missing_test(node), stand_in), np.where(gaps, stand_in, by_row)
+    codes, values = pd.factorize(by_row, sort=True)
+    blank = Categorical(
+        name=as_typed(name), expression=ast.unparse(node), levels=[], base="", dates=bool(dated)
+    )
+    return Scale(codes, len(values), blank, values)
+
+
+def _period_starts(days: Floats) -> Floats:
+    """The first day of each date's year, or of its month or day if there are few of those."""
+    dates = np.floor(days).astype("datetime64[D]")
+    for unit in "YMD":
+        starts = dates.astype(f"datetime64[{unit}]").astype("datetime64[D]")
+        if len(np.unique(starts)) >= 12:
+            break
+    return np.where(np.isnan(days), np.nan, starts.astype(np.float64))

@@ -18,7 +18,6 @@ from glmcred.errors import ModelError, ModelWarning
 from glmcred.fitting.api import solve
 from glmcred.fitting.result import Fit, fitted_of
 from glmcred.linalg.threads import one_thread
-from glmcred.selection.cutting import shared_out
 from glmcred.selection.holding_out import deviance_of, held_out_rows, rates_of, subset
 from glmcred.selection.rounds import logger
 from glmcred.selection.stepping import Stepping
@@ -42,7 +41,8 @@ class Simplified:
 
     `relativities` is the number used, and `deviance` is on the rows fitted. `held_out_deviance` is
     summed over folds, in each of which the model was fitted and simplified afresh. `kept` is the
-    share of the full model's held-out gain over one rate for all, and `chosen` marks the tariff.
+    share of the full model's held-out gain over one rate for all, and is missing if there is no
+    gain. `chosen` marks the tariff.
     """
 
     def summary(self) -> Summary:
@@ -73,7 +73,8 @@ class Simplified:
 
     def __repr__(self) -> str:
         row = self.path[self.path.chosen].iloc[0]
-        return f"<Simplified to {row.relativities:.0f} relativities, keeping {row.kept:.1%}>"
+        kept = "" if np.isnan(row.kept) else f", keeping {row.kept:.1%}"
+        return f"<Simplified to {row.relativities:.0f} relativities{kept}>"
 
 
 def simplify(
@@ -125,29 +126,17 @@ def simplify(
         steps = Stepping(fit)
         budgets = sorted({*_BUDGETS, *([] if levels is None else [int(levels)])}, reverse=True)
         path = _path(fit, steps, budgets, fold)
-        if levels is None:
-            simple = path.drop(_FULL)
-            enough = simple.index[simple.kept >= (keep or 0.95)]
-            chosen = int(enough[-1] if len(enough) else simple.kept[::-1].idxmax())
-            if not len(enough):
-                warn(
-                    f"No tariff of steps keeps {keep or 0.95:.0%} of the gain. This one keeps "
-                    f"the most, {simple.kept[chosen]:.1%}.",
-                    ModelWarning,
-                )
-        else:
-            chosen = int(levels)
-        model = steps.model(chosen)
+        chosen = _enough(path.drop(_FULL), keep or 0.95) if levels is None else int(levels)
+        model = steps.model(steps.cuts([chosen])[chosen])
     row = path.loc[chosen]
-    text = (
-        f"The fit is simplified to {row.relativities:.0f} relativities, which keep "
-        f"{row.kept:.1%} of the deviance that it explains on held-out rows."
-    )
-    step = Adjustment(
-        kind="simplify",
-        description=text,
-        figures={"relativities": float(row.relativities), "kept": float(row.kept)},
-    )
+    figures = row[["relativities", "kept"]].dropna().astype(float).to_dict()
+    text = f"The fit is simplified to {row.relativities:.0f} relativities"
+    if "kept" in figures:
+        text += f", which keep {row.kept:.1%} of the deviance that it explains on held-out rows."
+    else:
+        text += ". On held-out rows the fit itself does no better than one rate for all."
+        warn(text, ModelWarning)
+    step = Adjustment(kind="simplify", description=text, figures=figures)
     if any("creasing" not in rule for rule in fitted.options.constraints):
         warn(
             "A step is a mean of relativities, so check that the constraints still hold.",
@@ -155,6 +144,20 @@ def simplify(
         )
     tariff = Tariff(replace(model, adjustments=[*model.adjustments, step]))
     return Simplified(tariff, path.assign(chosen=path.index == chosen))
+
+
+def _enough(path: pd.DataFrame, keep: float) -> int:
+    """The least limit that keeps a share of the gain; or else the one that does best."""
+    if len(enough := path.index[path.kept >= keep]):
+        return int(enough[-1])
+    best = int(path.held_out_deviance[::-1].idxmin())
+    if path.kept.notna().any():
+        warn(
+            f"No tariff of steps keeps {keep:.0%} of the gain. This one keeps the most, "
+            f"{path.kept[best]:.1%}.",
+            ModelWarning,
+        )
+    return best
 
 
 def _path(fit: Fit, steps: Stepping, budgets: list[int], fold: Ints) -> pd.DataFrame:
@@ -173,23 +176,21 @@ def _path(fit: Fit, steps: Stepping, budgets: list[int], fold: Ints) -> pd.DataF
             own, full = Stepping(again), rates_of(again, test.table)
             # What a control or a margin takes out of the tariff is put back, so that it forecasts.
             outside = family.link.predictor(full) - _predictor(model_of(again.tariff), test.table)
-            etas = [_predictor(own.model(budget), test.table) + outside for budget in budgets]
-        held_out += [
-            deviance_of(family, test, rates) for rates in (full, *map(family.link.mean, etas))
-        ]
+            cuts = own.cuts(budgets)
+            etas = {each: _predictor(own.model(each), test.table) for each in set(cuts.values())}
+        simpler = (family.link.mean(etas[cuts[budget]] + outside) for budget in budgets)
+        held_out += [deviance_of(family, test, rates) for rates in (full, *simpler)]
     outside = fitted.method.predictor(fitted) - steps.eta
     rows: dict[str | int, tuple[float, float]] = {
         _FULL: (np.nan, deviance_of(family, portfolio, fitted.rates()))
     }
-    for budget in budgets:
-        cuts = shared_out(steps.options, budget)
-        rates = family.link.mean(steps.fitted_to(cuts)[2] + outside)
-        rows[budget] = (sum(cut.size for cut in cuts), deviance_of(family, portfolio, rates))
+    for budget, each in steps.cuts(budgets).items():
+        rates = family.link.mean(steps.fitted_to(each)[2] + outside)
+        rows[budget] = (sum(cut.size for cut in each), deviance_of(family, portfolio, rates))
     index = pd.Index(list(rows), name="limit")
     path = pd.DataFrame(list(rows.values()), index, ["relativities", "deviance"])
     gain = held_out[-1] - held_out[0]
-    # A model that gains nothing on held-out rows is kept in full by one rate for all.
-    kept = (held_out[-1] - held_out) / gain if gain > 0 else np.ones(len(held_out))
+    kept = (held_out[-1] - held_out) / (gain if gain > 0 else np.nan)
     return path.assign(held_out_deviance=held_out, kept=kept)
 
 

@@ -62,7 +62,11 @@ class Stepping:
             self.gram = np.block(blocks)
         self.total = float(self.rows.weight @ self.link.mean(self.eta))
 
-    def fitted_to(self, cuts: list[Cut]) -> tuple[float, list[Floats], Floats]:
+    def cuts(self, budgets: list[int]) -> dict[int, tuple[Cut, ...]]:
+        """For each limit on the number of relativities, how to cut each table."""
+        return shared_out(self.options, budgets)
+
+    def fitted_to(self, cuts: tuple[Cut, ...]) -> tuple[float, list[Floats], Floats]:
         """The intercept, each table's effects by step, and the predictor by row."""
         groups = [self._groups(at, cut) for at, cut in enumerate(cuts)]
         effects = []
@@ -108,9 +112,9 @@ class Stepping:
         mesh = np.meshgrid(*self._axes(at, cut), indexing="ij")
         return np.ravel_multi_index(mesh, [len(own) for own in cut.starts]).ravel()
 
-    def model(self, budget: int) -> Model:
-        """The tariff of at most so many relativities."""
-        cuts, full, volume = shared_out(self.options, budget), self.full, self.rows.weight
+    def model(self, cuts: tuple[Cut, ...]) -> Model:
+        """The tariff with a cut of each table."""
+        full, volume = self.full, self.rows.weight
         intercept, effects, eta = self.fitted_to(cuts)
         sums = [volume, self.rows.weighted_rate, volume * self.link.mean(eta)]
         terms: list[Term] = []

@@ -11,10 +11,9 @@ from msgspec.structs import replace
 
 from glmcred._arrays import Floats, Ints, group_sum
 from glmcred._messages import listing
-from glmcred.formula.factors import Categorical, Numeric, band_names
+from glmcred.formula.factors import Categorical, band_names
 from glmcred.selection.cutting import round_edges
 from glmcred.table.levels import display_order
-from glmcred.tariff.entries import as_typed, variable_of
 from glmcred.tariff.model import EffectColumn, MultiLevel, Term
 from glmcred.tariff.tables import parent_entries
 
@@ -29,9 +28,10 @@ class Scale:
     codes: Ints
     """Each row's distinct value, or level."""
     size: int
-    number: Numeric | None = None
-    values: Floats | None = None
     factor: Categorical | None = None
+    """For a number, it has no levels yet."""
+    values: Floats | None = None
+    """A number's distinct values."""
     open: bool = False
     """Whether a quote may have a new level."""
     ordered: bool = False
@@ -47,14 +47,15 @@ class Scale:
     @property
     def name(self) -> str:
         """The column or expression."""
-        if self.number:
-            return as_typed(variable_of(self.number))
         return self.chain[-1].name if self.factor is None else self.factor.name
 
     def lay_out(self, weight: Floats, effect: Floats, most: int) -> None:
         """Make the fine cells, from each value's weight and effect."""
         if self.values is not None:
             self.edges = round_edges(self.values, weight, most)
+            if self.factor and self.factor.dates:
+                # The values are first days of periods, which are a calendar's round numbers.
+                self.edges = self.values[np.searchsorted(self.values, self.edges)]
             self.cell = np.searchsorted(self.edges, self.values, side="right")
         elif self.ordered and self.factor:
             order = range(self.size) if self.factor.edges else display_order(self.factor.levels)
@@ -77,18 +78,12 @@ class Scale:
 
     def stepped(self, step: Ints, name: str) -> tuple[Categorical, Ints]:
         """The factor of a table whose fine cells are in these steps, and each level's step."""
-        if self.number:
-            edges = self.edges[np.flatnonzero(np.diff(step))].tolist()
-            levels = list(band_names(edges))
-            factor = Categorical(
-                name=name,
-                expression=self.number.expression,
-                levels=levels,
-                base=levels[0],
-                edges=edges,
-            )
-            return factor, np.arange(len(levels))
         assert self.factor is not None
+        if self.values is not None:
+            edges = self.edges[np.flatnonzero(np.diff(step))].tolist()
+            levels = list(band_names(edges, self.factor.dates))
+            factor = replace(self.factor, name=name, levels=levels, base=levels[0], edges=edges)
+            return factor, np.arange(len(levels))
         old, own = self.factor, step[self.cell]
         if self.open:
             return replace(old, name=name), own

@@ -4,6 +4,7 @@ from itertools import combinations
 
 import duckdb
 import numpy as np
+import pandas as pd
 import pytest
 
 import glmcred
@@ -86,6 +87,39 @@ def test_true_steps_are_found_with_round_edges():
         "power": ["<80", ">=80"],
     }
     assert simplify(fit, folds=2).path.query("chosen").relativities.item() <= 6
+
+
+def test_functions_of_a_column_become_one_table_of_its_own_bands():
+    book = with_claims(ROWS, 0.7 * (ROWS.power >= 80), 1)
+    fit = glmcred.fit("claims ~ s(log(power)) + sqrt(power)", book, **POISSON)
+    tables = simplify(fit, levels=2, folds=2).tariff.tables
+    assert {name: list(own.index) for name, own in tables.items()} == {"power": ["<80", ">=80"]}
+
+
+@pytest.mark.parametrize("gaps", [False, True])
+def test_dates_are_cut_at_the_first_of_a_month_and_named_as_dates(gaps):
+    start = pd.Timestamp("2024-01-01") + pd.to_timedelta(np.arange(len(ROWS)) % 730, "D")
+    book = with_claims(ROWS.assign(start=start), 0.7 * (start >= "2025-04-01"), 1)
+    book["start"] = book.start.mask(gaps & (book.index < 200))
+    fit = glmcred.fit("claims ~ s(start)", book, missing="level", **POISSON)
+    tariff = simplify(fit, levels=2, folds=2).tariff
+    assert list(tariff.table("start").index) == ["<2025-04-01", ">=2025-04-01"]
+    before, after = tariff.predict({"start": ["2025-03-31", "2025-04-01"]})
+    assert np.log(after / before) == pytest.approx(0.7, abs=0.07)
+    with duckdb.connect() as connection:
+        connection.register("quotes", book)
+        priced = connection.sql(tariff.to_sql("quotes", dialect="duckdb")).df()
+    assert priced.iloc[:, -1].to_numpy() == pytest.approx(tariff.predict(book))
+    assert tariff.predict(book, total=True).sum() == pytest.approx(book.claims.sum())
+
+
+def test_a_fit_that_gains_nothing_is_not_said_to_be_kept():
+    fit = glmcred.fit("claims ~ make", with_claims(ROWS[:2_000], 0, 1), **POISSON)
+    with pytest.warns(errors.ModelWarning, match="no better than one rate for all"):
+        simple = simplify(fit, folds=2)
+    assert simple.path.kept.isna().all()
+    assert repr(simple) == "<Simplified to 0 relativities>"
+    assert "no better than one rate for all" in simple.to_html()
 
 
 def test_an_order_constraint_and_a_control_carry_over():
