@@ -17,9 +17,8 @@ from glmcred.errors import ConvergenceWarning, ModelError, ModelWarning
 from glmcred.expressions.syntax import column_name
 from glmcred.families import Tweedie
 from glmcred.fitting.api import solve
-from glmcred.fitting.problem import make_problem
 from glmcred.fitting.result import Fit, fitted_of
-from glmcred.formula.design import Design
+from glmcred.formula.design import Design, build_design
 from glmcred.formula.parse import Formula, FormulaTerm, term_name
 from glmcred.inference.nesting import gap_between
 from glmcred.inference.ratio import check_unrestricted
@@ -138,13 +137,12 @@ def _by_credibility(fit: Fit, method: ByCredibility | JointIteration) -> dict[st
     covariance, width = fitted_of(fit).covariance, len(solution.coefficients)
     rows = {}
     for name, reduced in _without_ordinary(fit, problem.plan):
-        smaller, _ = make_problem(_pruned(fit, _without_smooths(reduced)), problem.portfolio)
         if reduced.zero is problem.plan.zero:
-            span, contrasts = slice(width), _contrasts(smaller.design, problem.design)
+            span, formula, design = slice(width), reduced.formula, problem.design
         else:
-            assert smaller.zero_design and problem.zero_design
-            span = slice(width, None)
-            contrasts = _contrasts(smaller.zero_design, problem.zero_design)
+            assert reduced.zero and problem.zero_design
+            span, formula, design = slice(width, None), reduced.zero, problem.zero_design
+        contrasts = _contrasts(build_design(formula, problem.encoder), design)
         values, df = contrasts @ coefficients[span], len(contrasts)
         spread = contrasts @ covariance[span, span] @ contrasts.T
         statistic = float(values @ np.linalg.solve(spread, values))
@@ -166,10 +164,6 @@ def _of_variances(fit: Fit, method: ByCredibility | JointIteration) -> dict[str,
             for statistic in method.variance_statistics(fitted)
         ]
     return dict(zip(names, found, strict=True))
-
-
-def _without_smooths(plan: Plan) -> Plan:
-    return replace(plan, formula=replace(plan.formula, smooths=()))
 
 
 def _contrasts(smaller: Design, whole: Design) -> Floats:

@@ -119,3 +119,12 @@ def test_a_random_term_of_the_zero_part_is_tested_as_in_a_logistic_mixed_model()
     assert drop_one(fit).statistic["zero: make"] == pytest.approx(
         drop_one(logistic).statistic["make"], abs=1e-3
     )
+
+
+def test_a_binomial_fit_with_a_curve_and_levels_has_wald_tests():
+    data = nested().assign(claimed=lambda d: 1 * (d.claims > 0), z=lambda d: d.index % 7)
+    fit = glmcred.fit("claimed ~ x + s(z) + (1 | make)", data, family="binomial")
+    table = drop_one(fit)
+    assert list(table.index) == ["x", "s(z)", "make"]
+    # For one coefficient, Wald's statistic is the square of the estimate over its error.
+    assert table.statistic["x"] == pytest.approx((fit.params["x"] / fit.bse["x"]) ** 2)
