@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ast
 from typing import NamedTuple
 
 import numpy as np
@@ -31,8 +32,7 @@ def examine(variable: Variable, builder: SmoothBuilder, portfolio: Portfolio) ->
     """Find what kind of term a bare column can have, and whether it should have any."""
     encoder, rows = builder.encoder, portfolio.observations
     name, values = encoder.table.resolve(variable.name), None
-    response = filter(encoder.table.has, columns_of(portfolio.roles.response))
-    if name in map(encoder.table.resolve, response):
+    if _reads(portfolio.roles.response, name, encoder.table):
         return Examined(False, 2, Suspicion(f"{name} is the response itself", True))
     if builder.is_number(variable):
         by_row = numbers(encoder.expression(variable), encoder.table)
@@ -42,7 +42,13 @@ def examine(variable: Variable, builder: SmoothBuilder, portfolio: Portfolio) ->
     distinct = encoder.factor(variable).size if values is None else len(values.distinct)
     suspicion = of_identifier(name, distinct, rows.rows, values)
     suspicion = suspicion or of_leak(name, _cells(variable, builder, values is not None), rows)
+    if not suspicion and _reads(portfolio.roles.exposure, name, encoder.table):
+        suspicion = Suspicion(f"{name} is also the exposure, which a claim can change", False)
     return Examined(values is not None, distinct, suspicion)
+
+
+def _reads(role: ast.expr | None, name: str, table: Table) -> bool:
+    return role is not None and name in map(table.resolve, filter(table.has, columns_of(role)))
 
 
 def _cells(variable: Variable, builder: SmoothBuilder, is_number: bool) -> Ints:

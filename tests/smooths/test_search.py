@@ -138,6 +138,11 @@ def test_identifiers_and_leaks_are_warned_of_and_left_out():
     assert fit.formula == "claims ~ s(age)"
 
 
+def test_the_exposure_as_a_candidate_is_warned_of():
+    with pytest.warns(errors.DataWarning, match="exposure is also the exposure.*when a policy is"):
+        glmcred.search("claims ~ age + exposure", SMALL, **POISSON)
+
+
 def test_missing_values_are_levels_and_awkward_names_survive(caplog):
     book = SMALL.rename(columns={"age": "driver age", "sex": "class"})
     book = book.assign(bm=book.bm.mask(book.claims > 1, np.nan).where(book.index % 9 == 0, book.bm))
