@@ -21,7 +21,7 @@ from glmcred.io.data import Data
 from glmcred.portfolio.experience import offset_exposure, price_experience
 from glmcred.solvers.moments import divide
 from glmcred.tariff.core import Tariff, model_of
-from glmcred.tariff.model import MultiLevel
+from glmcred.tariff.model import Model, MultiLevel
 
 # Between a claim count's variance power and a claim size's, for a cost whose own is not known.
 _COST_POWER = 1.5
@@ -53,23 +53,33 @@ def as_tariff(option: str, model: object) -> Tariff:
             f"{option} has loadings or premium rules, so its prices are not expected claims. "
             "Use the tariff from before those steps."
         )
-    if (exposure := offset_exposure(stored)) is None:
-        return tariff
-    # With offset(log(e)) a tariff predicts each row's total, so e is made its exposure instead.
+    annual = _per_exposure(stored)
+    return tariff if annual is stored else Tariff(annual)
+
+
+def _per_exposure(model: Model) -> Model:
+    """With offset(log(e)) a tariff predicts each row's total, so e is made its exposure instead."""
+    changed = msgspec.structs.replace
+    perils = [changed(peril, model=_per_exposure(peril.model)) for peril in model.perils]
+    if perils != model.perils:
+        return changed(model, perils=perils, exposure=model.exposure or perils[0].model.exposure)
+    if (exposure := offset_exposure(model)) is None:
+        return model
     logged = ast.dump(call("log", exposure))
-    others = [text for text in stored.mean.offsets if ast.dump(parse_expression(text)) != logged]
-    mean = msgspec.structs.replace(stored.mean, offsets=others)
-    return Tariff(msgspec.structs.replace(stored, mean=mean, exposure=ast.unparse(exposure)))
+    others = [text for text in model.mean.offsets if ast.dump(parse_expression(text)) != logged]
+    return changed(model, mean=changed(model.mean, offsets=others), exposure=ast.unparse(exposure))
 
 
 def check_annual(tariff: Tariff, notes: list[str]) -> None:
     """Warn of an offset that may hold the time on risk, which nothing here can take out."""
     stored = model_of(tariff)
-    if stored.mean.offsets and not (stored.exposure or stored.weights):
+    models = [stored, *(peril.model for peril in stored.perils)]
+    offsets = [text for model in models for text in model.mean.offsets]
+    if offsets and not (stored.exposure or stored.weights):
         report(
             notes,
             f"The tariff has no exposure, so its predictions are taken as annual frequencies, with "
-            f"the offset {listing(stored.mean.offsets)} in them. If that holds the time on risk, "
+            f"the offset {listing(offsets)} in them. If that holds the time on risk, "
             "the result is wrong: fit with exposure= instead.",
         )
 

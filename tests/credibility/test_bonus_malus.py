@@ -205,7 +205,10 @@ def test_frequencies_are_annual_however_the_exposure_is_given(terms, options, su
     assert scale.frequency == pytest.approx(0.4)
     assert_allclose(scale.table, by_hand.table, rtol=1e-6)
     assert_allclose(scale.predict(cells), by_hand.predict(cells), rtol=1e-6)
-    if summed:
+    if not summed:
+        two_perils = bonus_malus(TWO_UP, frequency=fit.tariff + fit.tariff, data=book, shape=1.5)
+        assert two_perils.frequency == pytest.approx(0.8)
+    else:
         with pytest.raises(DataError, match="some rows stand for several"):
             bonus_malus(TWO_UP, frequency=fit, data=book)
 
