@@ -52,6 +52,7 @@ nav:
       - Search: search.md
       - Constraints and priors: tariff-rules.md
       - Classical credibility: credibility.md
+      - Experience rating: experience-rating.md
   - Judge:
       - Intervals and tests: inference.md
       - Comparison: comparison.md
