@@ -11,7 +11,6 @@ from glmcred.report.page import Block, Page, PageSection, Text
 from glmcred.report.tables import make_table
 from glmcred.report.tariff_page import tariff_page
 from glmcred.selection.simplify import Simplified
-from glmcred.tariff.core import model_of
 
 _HEADINGS = {
     "deviance": "deviance on the rows fitted",
@@ -29,9 +28,17 @@ def simplification_page(simplified: Simplified) -> Page:
         "each fold the model was fitted and simplified afresh, without the rows that it priced."
     )
     frame = path.drop(columns="chosen").assign(kept=100 * path["kept"]).rename(columns=_HEADINGS)
-    blocks: list[Block] = [
-        Text(text),
-        *([path_chart(path.dropna(subset="relativities"))] if path["kept"].notna().any() else []),
+    size, kept = path[["relativities", "kept"]].iloc[at]
+    blocks: list[Block] = [Text(text)]
+    if np.isnan(kept):
+        verdict = "On held-out rows the full model does no better than one rate for all."
+    else:
+        verdict = (
+            f"With {size:.0f} relativities, the tariff keeps {kept:.1%} of the full model's gain "
+            "on held-out rows."
+        )
+        blocks.append(path_chart(path.dropna(subset="relativities")))
+    blocks += [
         make_table(
             frame,
             note="Every band, group of levels, zone and cell counts as one relativity. The chosen "
@@ -43,6 +50,6 @@ def simplification_page(simplified: Simplified) -> Page:
     return replace(
         page,
         subtitle=f"{page.subtitle} · simplified for filing",
-        verdict=model_of(simplified.tariff).adjustments[-1].description,
+        verdict=verdict,
         sections=[PageSection("From the full model to the simplest", blocks), *page.sections],
     )

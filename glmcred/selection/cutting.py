@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+from decimal import Decimal
 from itertools import pairwise, product
 from typing import NamedTuple
 
 import numpy as np
 
-from glmcred._arrays import Floats
+from glmcred._arrays import Floats, Ints
 
 _MOST_STEPS = 30
 _MOST_IN_GRID = 25
+_FOR_ROUNDNESS = 0.15
+"""How much a rounder edge may add to the squared error of the two bands beside it, as a share."""
 
 
 class Cut(NamedTuple):
@@ -28,10 +31,36 @@ class Cut(NamedTuple):
         return cells if cells > 1 else 0
 
 
-def cuts_of(weight: Floats, total: Floats) -> list[Cut]:
-    """Ever finer cuts of one or two axes, from each cell's weight and weighted effect."""
+def cuts_of(weight: Floats, total: Floats, roundness: Floats | None = None) -> list[Cut]:
+    """Ever finer cuts of one or two axes, from each cell's weight and weighted effect.
+
+    `roundness` says how much each edge between the cells of one axis is to be preferred.
+    """
     total = total - weight * total.sum() / weight.sum()
-    return _of_row(weight, total) if weight.ndim == 1 else _of_grid(weight, total)
+    if weight.ndim == 2:
+        return _of_grid(weight, total)
+    cuts = _of_row(weight, total)
+    return cuts if roundness is None else [_rounder(cut, weight, total, roundness) for cut in cuts]
+
+
+def _rounder(cut: Cut, weight: Floats, total: Floats, roundness: Floats) -> Cut:
+    """Move each edge to the roundest that does about as well. A sharp step holds its edge."""
+    squares = total**2 / weight.clip(1e-300)
+    mass, moment, whole = (np.append(0, np.cumsum(own)) for own in (weight, total, squares))
+
+    def gain(low: Ints | int, high: Ints | int) -> Floats:
+        within = np.maximum(mass[high] - mass[low], 1e-12 * mass[-1])
+        return np.asarray((moment[high] - moment[low]) ** 2 / within)
+
+    ends = [*cut.starts[0], len(weight)]
+    for at in range(1, len(ends) - 1):
+        low, high = ends[at - 1], ends[at + 1]
+        edges = np.arange(low + 1, high)
+        error = (whole[high] - whole[low] - gain(low, edges) - gain(edges, high)).clip(0)
+        near = error <= (1 + _FOR_ROUNDNESS) * error[ends[at] - low - 1]
+        ends[at] = int(edges[np.lexsort((error, -roundness[edges - 1], ~near))[0]])
+    kept = gain(np.array(ends[:-1]), np.array(ends[1:])).sum()
+    return Cut((tuple(ends[:-1]),), float(kept))
 
 
 def _of_row(weight: Floats, total: Floats) -> list[Cut]:
@@ -114,3 +143,11 @@ def _roundest(low: float, high: float) -> float:
         if low < found <= high:
             return found
     return float(high)
+
+
+def round_unit(number: float) -> float:
+    """The largest of ..., 50, 10, 5, 1, 0.5, ... that divides a number."""
+    if number == 0:
+        return np.inf
+    last = Decimal(f"{number:.15g}").normalize().as_tuple()
+    return float(10.0 ** int(last.exponent) * (5 if last.digits[-1] == 5 else 1))

@@ -74,16 +74,13 @@ class Gathering:
             scale = Scale(self.quotes.entries(leaf), len(leaf.volume), open=True, chain=chain)
             self._tables[frozenset([leaf.name])] = StepTable([scale], effect)
         else:
-            self._add(mapped or leaf, self._inputs(mapped or leaf), effect).scales[0].open = True
+            self._add(mapped or leaf, self._inputs(mapped or leaf), effect)
 
     def _add_term(self, term: Term, effect: Floats) -> None:
         inputs = self._inputs(term)
         if len(inputs) > 2:
             raise ModelError(f"{term.name} reads more than two variables, so it cannot be a grid.")
         table = self._add(term, inputs, effect)
-        if term in self.maps.values() and (factor := table.scales[0].factor):
-            place = dict(zip(term.levels[0], term.columns[0].effects, strict=True))
-            table.scales[0].prior = np.array([place[level] for level in factor.levels])
         if len(inputs) == 2:
             # What a grid says of one variable alone belongs in that variable's own table.
             scales = {key: self._scale(name, term) for key, name in inputs.items()}
@@ -119,6 +116,7 @@ class Gathering:
             factor.lookup(found.levels)[found.codes],
             len(factor.levels),
             factor=factor,
+            source=term,
             open=term.credibility is not None,
             ordered=term.credibility is None and (factor.edges is not None or is_curve),
         )

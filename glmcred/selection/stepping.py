@@ -42,7 +42,8 @@ class Stepping:
         for table, cell in zip(self.tables, self.cells, strict=True):
             size = int(np.prod(table.shape))
             sums = [group_sum(cell, own, size) for own in (self.weight, self.weight * table.effect)]
-            self.options.append(cuts_of(*(own.reshape(table.shape) for own in sums)))
+            mass, total = (own.reshape(table.shape) for own in sums)
+            self.options.append(cuts_of(mass, total, table.roundness()))
             self.sums.append(sums)
         # Constraints on order hold for the steps' own means, and might not after a joint fit.
         self.gram = None
@@ -121,13 +122,9 @@ class Stepping:
         factors: list[Categorical] = []
         for at, (table, cut) in enumerate(zip(self.tables, cuts, strict=True)):
             if cut.size:
-                names = [scale.name for scale in table.scales]
-                if len(names) == 2:
-                    names = [f"{names[0]} by {names[1]}", f"{names[1]} by {names[0]}"]
-                while {*names} & {factor.name for factor in factors}:
-                    names = [f"{name} (again)" for name in names]
                 own = effects[at].reshape([len(starts) for starts in cut.starts])
-                found = table.records(self._axes(at, cut), own, sums, names)
+                taken = {each.name for each in terms} | {each.name for each in factors}
+                found = table.records(self._axes(at, cut), own, sums, taken)
                 terms, factors = terms + found[0], factors + found[1]
         known = {factor.name: factor for factor in (*full.factors, *factors)}
         model = replace(

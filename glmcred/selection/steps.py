@@ -12,9 +12,9 @@ from msgspec.structs import replace
 from glmcred._arrays import Floats, Ints, group_sum
 from glmcred._messages import listing
 from glmcred.formula.factors import Categorical, band_names
-from glmcred.selection.cutting import round_edges
+from glmcred.selection.cutting import round_edges, round_unit
 from glmcred.table.levels import display_order
-from glmcred.tariff.model import EffectColumn, MultiLevel, Term
+from glmcred.tariff.model import EffectColumn, MultiLevel, Smoothing, Term
 from glmcred.tariff.tables import parent_entries
 
 FINE_CELLS = {1: 80, 2: 14}
@@ -37,8 +37,8 @@ class Scale:
     ordered: bool = False
     chain: list[Term] = field(default_factory=list)
     """The tiers of a hierarchy, top first."""
-    prior: Floats | None = None
-    """The effect of each level, for those that have no rows."""
+    source: Term | None = None
+    """The full model's term, for a factor."""
     cell: Ints = field(init=False)
     """The fine cell of each value or level."""
     edges: Floats = field(init=False)
@@ -48,6 +48,19 @@ class Scale:
     def name(self) -> str:
         """The column or expression."""
         return self.chain[-1].name if self.factor is None else self.factor.name
+
+    @property
+    def map(self) -> Smoothing | None:
+        """The places, if the levels are to be zones."""
+        smoothing = self.source.smoothing if self.source else None
+        return smoothing if smoothing and smoothing.kind == "map" else None
+
+    def entries(self) -> Ints:
+        """For each level, an entry of the source that has it."""
+        assert self.source and self.factor
+        own = self.source.levels[self.source.factors.index(self.factor.name)]
+        place = {level: at for at, level in enumerate(own)}
+        return np.array([place[level] for level in self.factor.levels])
 
     def lay_out(self, weight: Floats, effect: Floats, most: int) -> None:
         """Make the fine cells, from each value's weight and effect."""
@@ -76,13 +89,16 @@ class Scale:
         """The number of fine cells."""
         return int(self.cell.max()) + 1
 
-    def stepped(self, step: Ints, name: str) -> tuple[Categorical, Ints]:
-        """The factor of a table whose fine cells are in these steps, and each level's step."""
+    def stepped(self, step: Ints, name: str, base: int) -> tuple[Categorical, Ints]:
+        """The factor of a table whose fine cells are in these steps, and each level's step.
+
+        `base` is the step that is to be the base level.
+        """
         assert self.factor is not None
         if self.values is not None:
             edges = self.edges[np.flatnonzero(np.diff(step))].tolist()
             levels = list(band_names(edges, self.factor.dates))
-            factor = replace(self.factor, name=name, levels=levels, base=levels[0], edges=edges)
+            factor = replace(self.factor, name=name, levels=levels, base=levels[base], edges=edges)
             return factor, np.arange(len(levels))
         old, own = self.factor, step[self.cell]
         if self.open:
@@ -98,9 +114,9 @@ class Scale:
         joined = {value: names[own[code]] for value, code in old.codes.items() if code >= 0}
         merged = {value: level for value, level in joined.items() if value != level}
         levels = [names[group] for group in used]
-        return replace(
-            old, name=name, levels=levels, base=joined[old.base], merged=merged
-        ), np.array(used)
+        return replace(old, name=name, levels=levels, base=names[base], merged=merged), np.array(
+            used
+        )
 
 
 @dataclass(eq=False)
@@ -115,6 +131,13 @@ class StepTable:
     def shape(self) -> list[int]:
         """The number of fine cells on each axis."""
         return [scale.cells for scale in self.scales]
+
+    def roundness(self) -> Floats | None:
+        """For a table of one number, the largest round number that divides each fine edge."""
+        scale = self.scales[0]
+        if len(self.scales) > 1 or scale.values is None or (scale.factor and scale.factor.dates):
+            return None
+        return np.array([round_unit(edge) for edge in scale.edges])
 
     def fine_cells(self) -> Ints:
         """By row."""
@@ -136,18 +159,34 @@ class StepTable:
             pattern = scores[at][scale.codes] / (np.abs(scores[at]).max() or 1.0)
         for at, scale in enumerate(self.scales):
             mass, effect = group_sum(scale.codes, weight, scale.size), scores[at]
-            if scale.prior is not None and len(self.scales) == 1:
-                effect = np.where(mass > 0, effect, scale.prior)
+            if scale.source and scale.map:
+                # A place with no policies is zoned by the surface alone.
+                surface = np.array(scale.source.columns[0].effects)[scale.entries()]
+                effect = np.where(mass > 0, effect, surface)
             scale.lay_out(mass, effect, FINE_CELLS[len(self.scales)])
 
     def records(
-        self, steps: list[Ints], effects: Floats, sums: list[Floats], names: list[str]
+        self, steps: list[Ints], effects: Floats, sums: list[Floats], taken: set[str]
     ) -> tuple[list[Term], list[Categorical]]:
-        """The table as a tariff stores it. `steps` has each axis's step by fine cell."""
-        first = self.scales[0]
+        """The table as a tariff stores it. `steps` has each axis's step by fine cell.
+
+        A grid has factors of its own, since its steps are not those of the main tables. No name
+        is one of those `taken`.
+        """
+        first, names = self.scales[0], [scale.name for scale in self.scales]
         if first.chain:
             return _tiers(first, steps[0], effects, sums), []
-        found = [s.stepped(own, n) for s, own, n in zip(self.scales, steps, names, strict=True)]
+        name = ":".join(names)
+        if len(names) == 2:
+            names = [" by ".join(names), " by ".join(names[::-1])]
+        while {name, *names} & taken:
+            name, *names = (f"{own} (again)" for own in (name, *names))
+        found = []
+        for scale, step, factor_name in zip(self.scales, steps, names, strict=True):
+            # A table of one axis has a relativity of 1 at its base. A grid's is its largest step.
+            size = group_sum(step[scale.cell][scale.codes], sums[0])
+            base = np.argmin(np.abs(effects)) if effects.ndim == 1 else np.argmax(size)
+            found.append(scale.stepped(step, factor_name, int(base)))
         sizes, rows = [len(factor.levels) for factor, _ in found], []
         for scale, step, (_, of_level) in zip(self.scales, steps, found, strict=True):
             level = np.arange(scale.size) if scale.open else np.argsort(of_level)[step[scale.cell]]
@@ -155,14 +194,21 @@ class StepTable:
         codes = [own.ravel() for own in np.indices(sizes)]
         at = tuple(of_level[own] for (_, of_level), own in zip(found, codes, strict=True))
         own, entry = effects[at], np.ravel_multi_index(rows, sizes)
-        absent, credibility = 0.0, None
-        if any(scale.open for scale in self.scales):
-            groups = (at[0] + 1).tolist() if len(found) == 1 else None
-            credibility = MultiLevel(parent=None, z=[0.0] * len(own), groups=groups)
-            if len(found) == 1:
-                absent = float(effects[steps[0][_cell_of(first, np.zeros(1))[0]]])
+        absent, credibility, smoothing = 0.0, None, None
+        for scale, level in zip(self.scales, codes, strict=True):
+            if scale.open and scale.source and scale.source.credibility:
+                z = np.array(scale.source.credibility.z)[scale.entries()[level]]
+                groups = (at[0] + 1).tolist() if len(found) == 1 else None
+                credibility = MultiLevel(parent=None, z=z.tolist(), groups=groups)
+        if credibility and len(found) == 2:
+            smoothing = Smoothing(kind="interaction", edf=float(effects.size))
+        elif credibility:
+            absent = float(effects[steps[0][_cell_of(first, np.zeros(1))[0]]])
+            if first.map:
+                places = [first.map.places[entry] for entry in first.entries()]
+                smoothing = replace(first.map, edf=float(effects.size), errors=[], places=places)
         term = Term(
-            name=":".join(names),
+            name=name,
             factors=names,
             levels=[
                 [f.levels[c] for c in own.tolist()]
@@ -174,6 +220,7 @@ class StepTable:
                 )
             ],
             credibility=credibility,
+            smoothing=smoothing,
             **_experience(entry, len(own), sums),
         )
         return [term], [factor for factor, _ in found]

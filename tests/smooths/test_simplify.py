@@ -9,7 +9,7 @@ import pytest
 
 import glmcred
 from glmcred import errors
-from glmcred.selection.cutting import cuts_of, round_edges
+from glmcred.selection.cutting import cuts_of, round_edges, round_unit
 from glmcred.selection.simplify import simplify
 from tests.smooths.books import POISSON, grid_of_places, level_effects, policies, with_claims, young
 
@@ -86,7 +86,37 @@ def test_true_steps_are_found_with_round_edges():
         "zone": ["A + D", "B + C + E"],
         "power": ["<80", ">=80"],
     }
+    # A missing value that is priced at the base gets the band whose relativity is 1.
+    young_fit = glmcred.fit("claims ~ s(age)", BOOK, **POISSON)
+    steps = simplify(young_fit, levels=2, folds=2).tariff
+    assert steps.predict({"age": [np.nan]}, missing="base") == steps.predict({"age": [60]})
     assert simplify(fit, folds=2).path.query("chosen").relativities.item() <= 6
+
+
+@pytest.mark.parametrize(("sharp", "edge"), [(False, 50), (True, 48)])
+def test_an_edge_is_rounded_on_a_slope_and_stays_at_a_step(sharp, edge):
+    # By symmetry, the best single cut of a line from 18 to 77 is at 48.
+    ages = np.arange(18, 78)
+    effect = 1.0 * (ages >= 48) if sharp else ages / 100
+    cut = cuts_of(np.ones(60), effect, np.array([round_unit(age) for age in ages[1:]]))[1]
+    assert ages[cut.starts[0][1]] == edge
+
+
+def test_zones_are_a_map_and_levels_keep_their_credibility():
+    formula = "claims ~ (1 | zone) + (1 | sex) + ti(sex, bm) + geo(postcode)"
+    fit = glmcred.fit(formula, BOOK, places=PLACES, **POISSON)
+    simple = simplify(fit, levels=30, folds=2)
+    tariff = simple.tariff
+    assert tariff.table("zone").z.to_dict() == fit.tariff.table("zone").z.to_dict()
+    page = simple.to_html()
+    assert "The map, geo(postcode)" in page
+    assert "sex:bm" in tariff.tables
+    assert "Levels of sex:bm" not in page
+    # Another cut of the same columns, as a severity's would be.
+    other = simplify(fit, levels=18, folds=2).tariff
+    with pytest.warns(errors.ModelWarning):
+        both = tariff * other
+    assert both.predict(BOOK) == pytest.approx(tariff.predict(BOOK) * other.predict(BOOK))
 
 
 def test_functions_of_a_column_become_one_table_of_its_own_bands():
