@@ -30,7 +30,7 @@ class SearchRecord:
     `round` is 0 for a main effect, and for an interaction the round that last looked at it.
     """
     warnings: list[str]
-    """Of columns that look like identifiers or leaks."""
+    """Of columns that look like identifiers or leaks, and of doubtful terms."""
     _validate: Callable[[], pd.DataFrame] = field(repr=False)
     plan: Plan = field(repr=False)
     run: Callable[[Plan, Portfolio], Fit] = field(repr=False)

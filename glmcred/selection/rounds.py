@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from glmcred._messages import Finding, counted, listing
-from glmcred.errors import DataWarning
+from glmcred.errors import DataWarning, ModelWarning
 from glmcred.fitting.merging import Merger
 from glmcred.formula.design import build_design
 from glmcred.formula.encoder import Encoder
@@ -112,6 +112,8 @@ class Rounds:
     def run(self) -> str:
         """Search, and return the formula."""
         formula = self.plan.formula
+        # The formula that is found is written afresh, so its fit cannot warn of this one's text.
+        self.findings += [Finding(text, ModelWarning) for text in formula.doubts]
         for name in self.brief.forbidden:
             self.tried[name] = Tried("column", reason="forbidden")
         found = (self._candidate(term[0]) for term in formula.terms if is_candidate(term))

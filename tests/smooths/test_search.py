@@ -138,6 +138,11 @@ def test_identifiers_and_leaks_are_warned_of_and_left_out():
     assert fit.formula == "claims ~ s(age)"
 
 
+def test_a_power_that_only_crosses_terms_is_warned_of_as_in_fit():
+    with pytest.warns(errors.ModelWarning, match=r"For the power, write I\(age\^2\)"):
+        glmcred.search("claims ~ age^2", SMALL, **POISSON)
+
+
 def test_the_exposure_as_a_candidate_is_warned_of():
     with pytest.warns(errors.DataWarning, match="exposure is also the exposure.*when a policy is"):
         glmcred.search("claims ~ age + exposure", SMALL, **POISSON)
