@@ -23,15 +23,22 @@ def simplification_page(simplified: Simplified) -> Page:
     """The tariff's own report, led by the path from the full model to the simplest."""
     path, page = simplified.path, tariff_page(simplified.tariff, None)
     at = int(np.argmax(path["chosen"]))
-    chosen = path.iloc[at]
     text = (
         "The gain is the held-out deviance that the full model saves over one rate for all. In "
         "each fold the model was fitted and simplified afresh, without the rows that it priced."
     )
     frame = path.drop(columns="chosen").assign(kept=100 * path["kept"]).rename(columns=_HEADINGS)
-    blocks: list[Block] = [
-        Text(text),
-        path_chart(path.dropna(subset="relativities")),
+    size, kept = path[["relativities", "kept"]].iloc[at]
+    blocks: list[Block] = [Text(text)]
+    if np.isnan(kept):
+        verdict = "On held-out rows the full model does no better than one rate for all."
+    else:
+        verdict = (
+            f"With {size:.0f} relativities, the tariff keeps {kept:.1%} of the full model's gain "
+            "on held-out rows."
+        )
+        blocks.append(path_chart(path.dropna(subset="relativities")))
+    blocks += [
         make_table(
             frame,
             note="Every band, group of levels, zone and cell counts as one relativity. The chosen "
@@ -43,7 +50,6 @@ def simplification_page(simplified: Simplified) -> Page:
     return replace(
         page,
         subtitle=f"{page.subtitle} · simplified for filing",
-        verdict=f"With {chosen['relativities']:.0f} relativities, the tariff keeps "
-        f"{chosen['kept']:.1%} of the full model's gain on held-out rows.",
+        verdict=verdict,
         sections=[PageSection("From the full model to the simplest", blocks), *page.sections],
     )

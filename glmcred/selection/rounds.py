@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from glmcred._messages import Finding, counted, listing
-from glmcred.errors import DataWarning
+from glmcred.errors import DataWarning, ModelWarning
 from glmcred.fitting.merging import Merger
 from glmcred.formula.design import build_design
 from glmcred.formula.encoder import Encoder
@@ -112,6 +112,8 @@ class Rounds:
     def run(self) -> str:
         """Search, and return the formula."""
         formula = self.plan.formula
+        # The formula that is found is written afresh, so its fit cannot warn of this one's text.
+        self.findings += [Finding(text, ModelWarning) for text in formula.doubts]
         for name in self.brief.forbidden:
             self.tried[name] = Tried("column", reason="forbidden")
         found = (self._candidate(term[0]) for term in formula.terms if is_candidate(term))
@@ -169,9 +171,10 @@ class Rounds:
         return _Candidate(variable, f"s({text})" if is_number else f"(1 | {text})", stays)
 
     def _formula(self, candidates: list[_Candidate], added: list[Variable]) -> Formula:
-        terms = [candidate.term for candidate in candidates]
-        text = formula_text(self.plan.formula, terms, [term.name for term in added])
-        return replace(parse_formula(text), offsets=self.plan.formula.offsets)
+        given = self.plan.formula
+        rest = replace(given, terms=tuple(term for term in given.terms if not is_candidate(term)))
+        text = formula_text(rest, [own.term for own in candidates], [own.name for own in added])
+        return replace(parse_formula(text), offsets=given.offsets)
 
     def _fit(self, formula: Formula, last: _Rough | None, new: dict[str, Gain]) -> _Rough:
         """A rough fit, started from the last one."""

@@ -42,7 +42,8 @@ class Stepping:
         for table, cell in zip(self.tables, self.cells, strict=True):
             size = int(np.prod(table.shape))
             sums = [group_sum(cell, own, size) for own in (self.weight, self.weight * table.effect)]
-            self.options.append(cuts_of(*(own.reshape(table.shape) for own in sums)))
+            mass, total = (own.reshape(table.shape) for own in sums)
+            self.options.append(cuts_of(mass, total, table.roundness()))
             self.sums.append(sums)
         # Constraints on order hold for the steps' own means, and might not after a joint fit.
         self.gram = None
@@ -62,7 +63,11 @@ class Stepping:
             self.gram = np.block(blocks)
         self.total = float(self.rows.weight @ self.link.mean(self.eta))
 
-    def fitted_to(self, cuts: list[Cut]) -> tuple[float, list[Floats], Floats]:
+    def cuts(self, budgets: list[int]) -> dict[int, tuple[Cut, ...]]:
+        """For each limit on the number of relativities, how to cut each table."""
+        return shared_out(self.options, budgets)
+
+    def fitted_to(self, cuts: tuple[Cut, ...]) -> tuple[float, list[Floats], Floats]:
         """The intercept, each table's effects by step, and the predictor by row."""
         groups = [self._groups(at, cut) for at, cut in enumerate(cuts)]
         effects = []
@@ -108,22 +113,18 @@ class Stepping:
         mesh = np.meshgrid(*self._axes(at, cut), indexing="ij")
         return np.ravel_multi_index(mesh, [len(own) for own in cut.starts]).ravel()
 
-    def model(self, budget: int) -> Model:
-        """The tariff of at most so many relativities."""
-        cuts, full, volume = shared_out(self.options, budget), self.full, self.rows.weight
+    def model(self, cuts: tuple[Cut, ...]) -> Model:
+        """The tariff with a cut of each table."""
+        full, volume = self.full, self.rows.weight
         intercept, effects, eta = self.fitted_to(cuts)
         sums = [volume, self.rows.weighted_rate, volume * self.link.mean(eta)]
         terms: list[Term] = []
         factors: list[Categorical] = []
         for at, (table, cut) in enumerate(zip(self.tables, cuts, strict=True)):
             if cut.size:
-                names = [scale.name for scale in table.scales]
-                if len(names) == 2:
-                    names = [f"{names[0]} by {names[1]}", f"{names[1]} by {names[0]}"]
-                while {*names} & {factor.name for factor in factors}:
-                    names = [f"{name} (again)" for name in names]
                 own = effects[at].reshape([len(starts) for starts in cut.starts])
-                found = table.records(self._axes(at, cut), own, sums, names)
+                taken = {each.name for each in terms} | {each.name for each in factors}
+                found = table.records(self._axes(at, cut), own, sums, taken)
                 terms, factors = terms + found[0], factors + found[1]
         known = {factor.name: factor for factor in (*full.factors, *factors)}
         model = replace(

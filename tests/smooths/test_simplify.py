@@ -4,11 +4,12 @@ from itertools import combinations
 
 import duckdb
 import numpy as np
+import pandas as pd
 import pytest
 
 import glmcred
 from glmcred import errors
-from glmcred.selection.cutting import cuts_of, round_edges
+from glmcred.selection.cutting import cuts_of, round_edges, round_unit
 from glmcred.selection.simplify import simplify
 from tests.smooths.books import POISSON, grid_of_places, level_effects, policies, with_claims, young
 
@@ -85,7 +86,70 @@ def test_true_steps_are_found_with_round_edges():
         "zone": ["A + D", "B + C + E"],
         "power": ["<80", ">=80"],
     }
+    # A missing value that is priced at the base gets the band whose relativity is 1.
+    young_fit = glmcred.fit("claims ~ s(age)", BOOK, **POISSON)
+    steps = simplify(young_fit, levels=2, folds=2).tariff
+    assert steps.predict({"age": [np.nan]}, missing="base") == steps.predict({"age": [60]})
     assert simplify(fit, folds=2).path.query("chosen").relativities.item() <= 6
+
+
+@pytest.mark.parametrize(("sharp", "edge"), [(False, 50), (True, 48)])
+def test_an_edge_is_rounded_on_a_slope_and_stays_at_a_step(sharp, edge):
+    # By symmetry, the best single cut of a line from 18 to 77 is at 48.
+    ages = np.arange(18, 78)
+    effect = 1.0 * (ages >= 48) if sharp else ages / 100
+    cut = cuts_of(np.ones(60), effect, np.array([round_unit(age) for age in ages[1:]]))[1]
+    assert ages[cut.starts[0][1]] == edge
+
+
+def test_zones_are_a_map_and_levels_keep_their_credibility():
+    formula = "claims ~ (1 | zone) + (1 | sex) + ti(sex, bm) + geo(postcode)"
+    fit = glmcred.fit(formula, BOOK, places=PLACES, **POISSON)
+    simple = simplify(fit, levels=30, folds=2)
+    tariff = simple.tariff
+    assert tariff.table("zone").z.to_dict() == fit.tariff.table("zone").z.to_dict()
+    page = simple.to_html()
+    assert "The map, geo(postcode)" in page
+    assert "sex:bm" in tariff.tables
+    assert "Levels of sex:bm" not in page
+    # Another cut of the same columns, as a severity's would be.
+    other = simplify(fit, levels=18, folds=2).tariff
+    with pytest.warns(errors.ModelWarning):
+        both = tariff * other
+    assert both.predict(BOOK) == pytest.approx(tariff.predict(BOOK) * other.predict(BOOK))
+
+
+def test_functions_of_a_column_become_one_table_of_its_own_bands():
+    book = with_claims(ROWS, 0.7 * (ROWS.power >= 80), 1)
+    fit = glmcred.fit("claims ~ s(log(power)) + sqrt(power)", book, **POISSON)
+    tables = simplify(fit, levels=2, folds=2).tariff.tables
+    assert {name: list(own.index) for name, own in tables.items()} == {"power": ["<80", ">=80"]}
+
+
+@pytest.mark.parametrize("gaps", [False, True])
+def test_dates_are_cut_at_the_first_of_a_month_and_named_as_dates(gaps):
+    start = pd.Timestamp("2024-01-01") + pd.to_timedelta(np.arange(len(ROWS)) % 730, "D")
+    book = with_claims(ROWS.assign(start=start), 0.7 * (start >= "2025-04-01"), 1)
+    book["start"] = book.start.mask(gaps & (book.index < 200))
+    fit = glmcred.fit("claims ~ s(start)", book, missing="level", **POISSON)
+    tariff = simplify(fit, levels=2, folds=2).tariff
+    assert list(tariff.table("start").index) == ["<2025-04-01", ">=2025-04-01"]
+    before, after = tariff.predict({"start": ["2025-03-31", "2025-04-01"]})
+    assert np.log(after / before) == pytest.approx(0.7, abs=0.07)
+    with duckdb.connect() as connection:
+        connection.register("quotes", book)
+        priced = connection.sql(tariff.to_sql("quotes", dialect="duckdb")).df()
+    assert priced.iloc[:, -1].to_numpy() == pytest.approx(tariff.predict(book))
+    assert tariff.predict(book, total=True).sum() == pytest.approx(book.claims.sum())
+
+
+def test_a_fit_that_gains_nothing_is_not_said_to_be_kept():
+    fit = glmcred.fit("claims ~ make", with_claims(ROWS[:2_000], 0, 1), **POISSON)
+    with pytest.warns(errors.ModelWarning, match="no better than one rate for all"):
+        simple = simplify(fit, folds=2)
+    assert simple.path.kept.isna().all()
+    assert repr(simple) == "<Simplified to 0 relativities>"
+    assert "no better than one rate for all" in simple.to_html()
 
 
 def test_an_order_constraint_and_a_control_carry_over():
