@@ -64,7 +64,7 @@ def _explained(design: DesignMatrix, values: Floats) -> bool:
 def _not_nested(reason: str) -> ModelError:
     return ModelError(
         f"The first model is not nested in the second: {reason}. Pass the smaller model first, or "
-        "compare the two by AIC or by cross-validation."
+        "compare the two by cross-validation, or by AIC if they have the same loglik_kind."
     )
 
 

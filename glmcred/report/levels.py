@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from glmcred._messages import counted
+from glmcred.charts.factors import factor_chart
 from glmcred.charts.levels import caterpillar_chart, credibility_chart, shrinkage_chart
 from glmcred.charts.marks import Chart
 from glmcred.charts.term_view import TermView, term_views
@@ -58,11 +59,13 @@ def level_charts(view: TermView, *, brief: bool = False) -> list[Chart]:
     assert view.term.credibility
     parent = view.term.credibility.parent
     against = f"against its own {parent}" if parent else "against the portfolio"
-    charts = [
-        caterpillar_chart(view, top=_NAMED_LEVELS).captioned(
-            f"Each level {against}, after the other terms."
-        )
-    ]
+    caption = f"Each level {against}, after the other terms."
+    if brief:
+        charts = [caterpillar_chart(view, top=_NAMED_LEVELS).captioned(caption)]
+    else:
+        charts = [
+            factor_chart(view).captioned(f"{caption} Below are its observed and fitted rates.")
+        ]
     if not brief and len(view.table) - len(view.term.flagged) > 40:
         sound = view.table[~view.table["flagged"]]
         apart = int(((sound["lower"] > view.neutral) | (sound["upper"] < view.neutral)).sum())
