@@ -23,6 +23,7 @@ from glmcred.io.data import Data
 from glmcred.portfolio.experience import Priced
 from glmcred.portfolio.options import Invalid
 from glmcred.tariff.core import Tariff, model_of
+from glmcred.tariff.entries import with_perils
 from glmcred.tariff.model import Model
 
 _SHIFT = 0.05
@@ -218,8 +219,7 @@ def _new_levels(priced: Priced, factor: FactorCut) -> pd.DataFrame:
 
 def _risk(model: Model) -> Model:
     """The tariff without its premium rules and cap, which are no forecast of claims."""
-    perils = [replace(peril, model=_risk(peril.model)) for peril in model.perils]
-    return replace(model, premium=None, renewal=None, perils=perils)
+    return with_perils(replace(model, premium=None, renewal=None), _risk)
 
 
 def _loadings(model: Model) -> list[str]:

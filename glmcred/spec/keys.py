@@ -33,3 +33,7 @@ class Section(msgspec.Struct, frozen=True, kw_only=True):
         """The keys that have a value, but for those set `apart`."""
         values = msgspec.structs.asdict(self)
         return {k: v for k, v in values.items() if v is not None and k not in apart}
+
+    def picked(self, *keys: str) -> dict[str, Any]:
+        """Those of these keys that have a value."""
+        return {key: value for key, value in self.given().items() if key in keys}

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import glmcred
 from glmcred._files import PathLike
@@ -77,29 +77,25 @@ def adjusted(
     find: Callable[[str], Tariff] = open_tariff,
 ) -> Tariff:
     """Take the steps in the order of their keys. Data is read only by a step that needs it."""
-
-    def keys(*names: str) -> dict[str, Any]:
-        return {name: value for name, value in steps.given().items() if name in names}
-
     check_steps(steps)
     for term, count in (steps.groups or {}).items():
         tariff = tariff.with_groups(term, count)
     if steps.move_from is not None:
-        tariff = tariff.moved_from(find(steps.move_from), **keys("share"))
+        tariff = tariff.moved_from(find(steps.move_from), **steps.picked("share"))
     if steps.bases:
         tariff = tariff.rebased(steps.bases)
     if steps.edits:
         tariff = tariff.edited(steps.edits)
     if steps.loss_ratio is not None or steps.balance:
-        tariff = tariff.balanced_to(experience(), **keys("loss_ratio", "invalid"))
+        tariff = tariff.balanced_to(experience(), **steps.picked("loss_ratio", "invalid"))
     if steps.scale is not None:
         tariff = tariff.scaled(steps.scale)
-    if loadings := keys("safety", "expense"):
+    if loadings := steps.picked("safety", "expense"):
         tariff = tariff.with_loadings(**loadings)
-    if rounding := keys("decimals", "base_decimals"):
+    if rounding := steps.picked("decimals", "base_decimals"):
         tariff = tariff.rounded(**rounding)
-    if rules := keys(*_RULES):
+    if rules := steps.picked(*_RULES):
         tariff = tariff.with_premium(**rules)
-    if cap := keys("current", "down", "up", "target"):
-        tariff = tariff.with_renewal_cap(renewals(), **cap, **keys("unseen"))
+    if cap := steps.picked("current", "down", "up", "target"):
+        tariff = tariff.with_renewal_cap(renewals(), **cap, **steps.picked("unseen"))
     return tariff

@@ -167,7 +167,7 @@ class Study:
 
     def _fit(self, name: str, model: StudyModel) -> Any:
         data, options = self._lazy(model) or self.rows(model), _fit_options(model)
-        guidance = {k: v for k, v in model.given().items() if k in sections.SEARCH_KEYS}
+        guidance = model.picked(*sections.SEARCH_KEYS)
         if guidance and not model.search:
             raise ModelError(f"{listing(guidance)} is for a search. Add search = true.")
         if model.search:
@@ -206,7 +206,7 @@ class Study:
     def _part(self, name: str, product: Product, part: str) -> Tariff:
         """One of a product's models: as it is, simplified, or refitted around the edits."""
         tariff: Tariff
-        simpler = {k: v for k, v in product.given().items() if k in ("keep", "levels")}
+        simpler = product.picked("keep", "levels")
         if product.refit:
             refit = self.result(part).refit_around(product.edits)
             self.details[name]["cost"], tariff = refit.cost, refit.tariff
@@ -263,8 +263,7 @@ def renewal_rows(
     tariff: Tariff, rows: Table, steps: sections.Adjustments, key: Sequence[str] = ()
 ) -> pd.DataFrame:
     """Who is at a cap, by their policy's key if it is known, and else by their line in the data."""
-    rule: dict[str, Any] = {"unseen": steps.unseen} if steps.unseen else {}
-    frame = tariff.renewals(rows, **rule)
+    frame = tariff.renewals(rows, **steps.picked("unseen"))
     if key and all(map(rows.has, key)):
         keys = rows.select(key).to_text_frame()
         return frame.set_axis(keys.set_index(list(keys)).index)
@@ -290,8 +289,8 @@ def _lazy_path(data: DataSection) -> str | None:
 
 
 def _fit_options(model: ModelSection) -> dict[str, Any]:
-    given = model.given("formula", "priors", "prior_tariff", "prior_sd")
-    options = {key: given[key] for key in ModelSection.__struct_fields__ if key in given}
+    apart = {"formula", "priors", "prior_tariff", "prior_sd"}
+    options = model.picked(*set(ModelSection.__struct_fields__) - apart)
     if model.offset and is_tariff_file(model.offset):
         options["offset"] = open_tariff(model.offset)
     if model.prior_sd is not None and not (model.prior_tariff and is_positive(model.prior_sd)):

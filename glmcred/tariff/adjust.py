@@ -11,7 +11,6 @@ from msgspec.structs import replace
 from glmcred._arrays import Floats
 from glmcred._messages import is_positive
 from glmcred.errors import ModelError
-from glmcred.families.registry import restore_family
 from glmcred.tariff.history import recorded
 from glmcred.tariff.model import Model, Part
 
@@ -30,9 +29,24 @@ def need_rates(model: Model, done: str) -> None:
         )
 
 
+def is_loaded(model: Model) -> bool:
+    """Whether the tariff, or any of its perils, has loadings."""
+    own = any(step.kind == "loading" for step in model.adjustments)
+    return own or any(is_loaded(peril.model) for peril in model.perils)
+
+
+def need_log_link(model: Model, done: str) -> None:
+    """Refuse a step that makes sense only for relativities."""
+    if not model.link.multiplicative:
+        raise ModelError(
+            f"Only tariffs of relativities can be {done}, and the {model.family.name} family has "
+            f"the {model.family.link} link. Use a family with a log link, such as poisson or gamma."
+        )
+
+
 def shifted(model: Model, shift: float) -> Model:
     """Add `shift` to the intercept. Under the log link that multiplies each rate by exp(shift)."""
-    if restore_family(model.family.name, model.family.parameters).proportional:
+    if model.family.restored().proportional:
         return replace(model, mean=replace(model.mean, intercept=model.mean.intercept + shift))
     scale = model.scale or Part(intercept=0.0)
     return replace(model, scale=replace(scale, intercept=scale.intercept + shift))

@@ -355,7 +355,7 @@ class Tariff:
         Returns:
             The tariff with each rate multiplied by 1 + safety + expense.
         """
-        return Tariff(product.loaded(self._model, safety=safety, expense=expense))
+        return Tariff(reshaping.loaded(self._model, safety=safety, expense=expense))
 
     def with_groups(self, term: str, groups: int) -> Tariff:
         """Cut a multi-level factor into rating groups, with the least loss of variance.

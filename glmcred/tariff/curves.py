@@ -78,7 +78,10 @@ class Curve:
     def effects(self, points: Floats, base: float) -> Floats:
         """In each row of `policies`, the effect against the `reference`; NaN if it has no price."""
         rows = self.policies(points)
-        effects, at_base = np.zeros(rows.rows), self.reference(rows, base)
+        return self._effects(rows, self.reference(rows, base))
+
+    def _effects(self, rows: Policies, at_base: Policies) -> Floats:
+        effects = np.zeros(rows.rows)
         for term in self.terms:
             with np.errstate(over="ignore", invalid="ignore"):
                 effects += rows.effects(term) - at_base.effects(term)
@@ -86,8 +89,9 @@ class Curve:
         return effects
 
     def table(self, points: Floats, base: float, alpha: float) -> pd.DataFrame:
-        rows, effects = self.policies(points), self.effects(points, base)
-        errors = self._errors(rows, self.reference(rows, base), points, base)
+        rows = self.policies(points)
+        at_base = self.reference(rows, base)
+        effects, errors = self._effects(rows, at_base), self._errors(rows, at_base, points, base)
         frame = pd.DataFrame(estimate_columns(self.link, effects, errors, alpha))
         keys = {name: rows.levels(name) for name in self.by}
         frame.index = _index(keys | {as_typed(self.variable): rows.values[self.variable]})

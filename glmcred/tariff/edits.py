@@ -21,7 +21,7 @@ from glmcred.formula.factors import MISSING_LEVEL, Categorical, band_names
 from glmcred.table.levels import label
 from glmcred.tariff.bands import parse_band
 from glmcred.tariff.curves import Curve, find_curve, numbers_of
-from glmcred.tariff.entries import columns_read, pruned, taken, with_term
+from glmcred.tariff.entries import columns_read, pruned, taken, with_peril, with_term
 from glmcred.tariff.history import recorded
 from glmcred.tariff.model import EffectColumn, Model, Term
 from glmcred.tariff.naming import find_peril, find_term, matching_terms, named_terms, term_columns
@@ -73,8 +73,7 @@ def _edit(model: Model, name: str, level: str | None, value: float) -> tuple[Mod
     if found := find_peril(model, name):
         at, rest = found
         own, was = _edit(model.perils[at].model, rest, level, value)
-        perils = [replace(p, model=own) if i == at else p for i, p in enumerate(model.perils)]
-        return replace(model, perils=perils), was
+        return with_peril(model, at, own), was
     if level is None and name.replace(" ", "_") == BASE_RATE and not model.perils:
         mean = replace(model.mean, intercept=_effect(model.link, name, value))
         return replace(model, mean=mean), _was(model.link, model.mean.intercept)

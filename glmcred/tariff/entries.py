@@ -63,6 +63,17 @@ def with_term(model: Model, part: Part, term: Term, shift: float = 0.0) -> Model
     return replace(model, **{name: replace(part, terms=terms, intercept=part.intercept + shift)})
 
 
+def with_peril(model: Model, at: int, own: Model) -> Model:
+    """The sum with another tariff for the peril in this place."""
+    perils = [replace(p, model=own) if i == at else p for i, p in enumerate(model.perils)]
+    return replace(model, perils=perils)
+
+
+def with_perils(model: Model, change: Callable[[Model], Model]) -> Model:
+    """The tariff with `change` applied to the tariff of each peril, if it has any."""
+    return replace(model, perils=[replace(p, model=change(p.model)) for p in model.perils])
+
+
 def with_predictors(model: Model, change: Callable[[Part], Part]) -> Model:
     """The tariff with `change` applied to each part, and to each shift of its aliasing."""
     parts = {name: change(part) for name, part in model.parts.items()}

@@ -14,6 +14,7 @@ from msgspec.structs import replace
 from glmcred._messages import quietly, warn
 from glmcred.errors import ModelWarning, TariffError
 from glmcred.table.table import Table
+from glmcred.tariff.entries import with_peril
 from glmcred.tariff.model import Adjustment, Model
 from glmcred.tariff.scoring import Quotes, Scorer
 from glmcred.tariff.storage import checked
@@ -71,11 +72,9 @@ def stages(model: Model) -> list[tuple[Adjustment | None, Model]]:
         model = _before(model)
     # The perils of a sum have steps of their own, which came before the sum's.
     for at in reversed(range(len(model.perils))):
-        peril, perils = model.perils[at], model.perils
+        peril = model.perils[at]
         for step, own in reversed(stages(peril.model)):
-            model = replace(
-                model, perils=[*perils[:at], replace(peril, model=own), *perils[at + 1 :]]
-            )
+            model = with_peril(model, at, own)
             if step:
                 found.append(
                     (replace(step, description=f"{peril.name}: {step.description}"), model)

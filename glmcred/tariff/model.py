@@ -11,12 +11,16 @@ under which a file of that format keeps its prices.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from typing import Any, Literal
 
+import numpy as np
 from msgspec import field
 
+from glmcred.families.base import Family
 from glmcred.families.links import LINKS, LOG, LOGIT, Link
+from glmcred.families.registry import restore_family
 from glmcred.formula.factors import Categorical, Numeric, Record
 from glmcred.table.reading import Reading
 
@@ -169,6 +173,21 @@ class Distribution(Record, frozen=True, kw_only=True):
     name: str
     link: str
     parameters: dict[str, float]
+
+    def restored(self) -> Family:
+        """The family that this records."""
+        return restore_family(self.name, self.parameters)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the mean is the link's inverse alone, up to a constant: no zero part bends it."""
+        family = self.restored()
+        return family.proportional and not family.has_zero_part
+
+    @property
+    def log_constant(self) -> float:
+        """The logarithm of that constant under the log link. It is 0 but for such as lognormal."""
+        return math.log(self.restored().mean(np.zeros(1), None)[0])
 
 
 class Source(Record, frozen=True, kw_only=True):

@@ -13,7 +13,6 @@ from glmcred._version import __version__
 from glmcred.errors import ModelError, ModelWarning
 from glmcred.expressions.evaluate import is_boolean
 from glmcred.expressions.syntax import column_name, parse_expression, read_expression
-from glmcred.families.registry import restore_family
 from glmcred.tariff.model import Distribution, Model, Part, Peril
 
 _COUNT = "a number of claims"
@@ -100,7 +99,7 @@ def _measure(model: Model) -> str:
     """What a tariff's rate is, in words."""
     if model.perils:
         return _measure(model.perils[0].model)
-    family = restore_family(model.family.name, model.family.parameters)
+    family = model.family.restored()
     if family.measure == "count" or family.link.bounded:
         return _COUNT
     never_nil = family.unsupported(np.zeros(1), np.ones(1))[0].any()

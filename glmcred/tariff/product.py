@@ -1,10 +1,9 @@
-"""Frequency times severity as one tariff, and the loadings that take it to a gross premium."""
+"""The product of two tariffs, such as frequency times severity, as one tariff."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
-from numbers import Real
 from typing import TypeVar
 
 import numpy as np
@@ -15,8 +14,7 @@ from glmcred._messages import listing, warn
 from glmcred._version import __version__
 from glmcred.errors import ModelError, ModelWarning
 from glmcred.families.base import Family
-from glmcred.families.registry import restore_family
-from glmcred.tariff.adjust import need_rates, shifted
+from glmcred.tariff.adjust import is_loaded, need_log_link, need_rates
 from glmcred.tariff.alignment import align, unused_name
 from glmcred.tariff.entries import in_reading_order, places, with_terms
 from glmcred.tariff.history import recorded
@@ -31,16 +29,15 @@ from glmcred.tariff.model import (
     Term,
 )
 
-_MOST_LOADING = 3.0
 _Experience = TypeVar("_Experience", Term, Profile)
 
 
 def multiply(first: Model, second: Model) -> Model:
     """The tariff whose rate is the product of a frequency's and a severity's, in either order."""
     for model in (first, second):
-        _require_log_link(model, "multiplied")
+        need_log_link(model, "multiplied")
         need_rates(model, "multiplied")
-    if _is_loaded(first) and _is_loaded(second):
+    if is_loaded(first) and is_loaded(second):
         raise ModelError(
             "Both tariffs are loaded, so their product would carry the loadings twice. Multiply "
             "the unloaded tariffs, and load the product."
@@ -54,11 +51,11 @@ def multiply(first: Model, second: Model) -> Model:
     if first.perils or not second.sources:
         text = f"The rates are multiplied by those of the tariff {second.formula}."
         return recorded(first, with_factors(first, second, "factor"), "factor", text)
-    counts = [_family(model).measure == "count" for model in (first, second)]
+    counts = [model.family.restored().measure == "count" for model in (first, second)]
     if second.response in (first.exposure, first.weights) or counts == [False, True]:
         first, second = second, first
     # A zero part, or a mean that is not exp(η), needs its own family to be priced by.
-    hosts = [_family(m).has_zero_part or not _family(m).proportional for m in (first, second)]
+    hosts = [not model.family.is_plain for model in (first, second)]
     if all(hosts):
         raise ModelError(
             f"A tariff holds one zero part, and both {first.family.name} and {second.family.name} "
@@ -75,11 +72,11 @@ def multiply(first: Model, second: Model) -> Model:
     per_volume, per_claim = _mean_rate(first), _mean_rate(second)
     first, second = _in_units(first, 1.0, per_claim), _in_units(second, 1 / per_volume, per_volume)
     host = first if hosts[0] else second if hosts[1] else None
-    inside = host is not None and not _family(host).proportional
+    inside = host is not None and not host.family.restored().proportional
     parts = []
     for model in (first, second):
         if model is not host:
-            level = math.log(_family(model).mean(np.zeros(1), None)[0])
+            level = model.family.log_constant
             parts.append(replace(model.mean, intercept=model.mean.intercept + level))
         elif not inside:
             parts.append(model.mean)
@@ -141,15 +138,14 @@ def with_factors(model: Model, other: Model, mark: str, *, inside: bool = False)
 
     With `inside` they join the mean's predictor even where that does not multiply the rate.
     """
-    family = _family(other)
-    if family.has_zero_part or not family.proportional:
+    if not other.family.is_plain:
         raise ModelError(f"A tariff of the {other.family.name} family is no plain set of factors.")
     if other.perils and (model.perils or model.zero or model.scale):
         raise ModelError("A sum of perils can only be multiplied by a plain set of factors.")
     model, other, lost = align(model, other, mark)
     other = with_terms(other, lambda term: replace(term, volume=[0.0] * len(term.volume)))
-    level = math.log(family.mean(np.zeros(1), None)[0])
-    name = "mean" if inside or _family(model).proportional else "scale"
+    level = other.family.log_constant
+    name = "mean" if inside or model.family.restored().proportional else "scale"
     own = model.parts.get(name) or Part(intercept=0.0)
     part = _added(own, replace(other.mean, intercept=other.mean.intercept + level), None, mark)
     cautions = [
@@ -188,13 +184,8 @@ def on_top_of(model: Model, offset: Model) -> Model:
 
 def check_offset(offset: Model, family: Family) -> None:
     """Refuse a tariff as an offset unless the fit and it can become one tariff."""
-    own = _family(offset)
     need_rates(offset, "an offset")
-    if (
-        not (offset.link.multiplicative and family.link.multiplicative)
-        or own.has_zero_part
-        or not own.proportional
-    ):
+    if not (offset.link.multiplicative and family.link.multiplicative and offset.family.is_plain):
         raise ModelError(
             "A tariff can be an offset only if it is a plain product of relativities, and the fit "
             "has a log link. Otherwise pass the values of its linear predictor as an array."
@@ -211,10 +202,13 @@ def _unpriced(lost: dict[str, list[str]]) -> Iterator[str]:
 
 def _miscounted(frequency: Model, severity: Model) -> Iterator[str]:
     """A severity per claim is right only for the kind of claim that the frequency counts."""
-    if len(frequency.sources) + len(severity.sources) != 2 or _family(frequency).measure != "count":
+    if (
+        len(frequency.sources) + len(severity.sources) != 2
+        or frequency.family.restored().measure != "count"
+    ):
         return
     counted, costed = frequency.sources[0].actual, severity.sources[0].volume
-    if _family(severity).measure != "count" and abs(counted - costed) > 1e-3 * costed:
+    if severity.family.restored().measure != "count" and abs(counted - costed) > 1e-3 * costed:
         yield (
             f"The frequency counted {counted:,.10g} claims, and the severity is the average of "
             f"{costed:,.10g}. If they are of one book, the product's total is about "
@@ -241,53 +235,6 @@ def _joint_profiles(first: Model, second: Model, mean: float) -> list[Profile]:
             )
         found.append(profile)
     return [*found, *others.values()]
-
-
-def loaded(model: Model, *, safety: float = 0.0, expense: float = 0.0) -> Model:
-    """The gross premium: the risk premium × (1 + safety + expense)."""
-    _require_log_link(model, "loaded")
-    need_rates(model, "loaded")
-    for name, share in (("safety", safety), ("expense", expense)):
-        if (
-            isinstance(share, bool)
-            or not isinstance(share, Real)
-            or not 0 <= share <= _MOST_LOADING
-        ):
-            raise ModelError(
-                f"{name} is {share!r}; it must be a share of the risk premium from 0 to "
-                f"{_MOST_LOADING:g}, such as 0.15 for 15%."
-            )
-    if _is_loaded(model):
-        raise ModelError(
-            "This tariff is already loaded, and a second loading would compound the first. Pass "
-            "safety and expense together, to the risk premium's tariff."
-        )
-    figures = {"safety": float(safety), "expense": float(expense)}
-    factor = 1 + sum(figures.values())
-    text = (
-        f"Loaded by {100 * figures['safety']:.4g}% for safety and "
-        f"{100 * figures['expense']:.4g}% for expenses: each rate is {factor:.6g} times the risk "
-        "premium."
-    )
-    figures["factor"] = factor
-    return recorded(model, shifted(model, math.log(factor)), "loading", text, figures)
-
-
-def _is_loaded(model: Model) -> bool:
-    own = any(step.kind == "loading" for step in model.adjustments)
-    return own or any(_is_loaded(peril.model) for peril in model.perils)
-
-
-def _family(model: Model) -> Family:
-    return restore_family(model.family.name, model.family.parameters)
-
-
-def _require_log_link(model: Model, done: str) -> None:
-    if not model.link.multiplicative:
-        raise ModelError(
-            f"Only tariffs of relativities can be {done}, and the {model.family.name} family has "
-            f"the {model.family.link} link. Use a family with a log link, such as poisson or gamma."
-        )
 
 
 def _mean_rate(model: Model) -> float:

@@ -1,10 +1,11 @@
-"""Changing all of a tariff's tables at once: a rate change, rounding, new bases, a partial move."""
+"""Changing a whole tariff at once: a rate change, loadings, rounding, new bases, a partial move."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Mapping
 from decimal import ROUND_HALF_UP, Decimal
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -13,16 +14,17 @@ from msgspec.structs import replace
 from glmcred._messages import is_positive, listing
 from glmcred.errors import ModelError
 from glmcred.families.links import Link
-from glmcred.families.registry import restore_family
 from glmcred.table.levels import label
-from glmcred.tariff.adjust import shifted
+from glmcred.tariff.adjust import is_loaded, need_log_link, need_rates, shifted
 from glmcred.tariff.alignment import on_base
 from glmcred.tariff.edits import find_entry
-from glmcred.tariff.entries import with_term
+from glmcred.tariff.entries import with_peril, with_perils, with_term
 from glmcred.tariff.history import recorded
 from glmcred.tariff.model import Model, Part, Term
 from glmcred.tariff.naming import find_peril, find_term, matching_terms, named_terms
 from glmcred.tariff.product import with_factors
+
+_MOST_LOADING = 3.0
 
 
 def scaled(model: Model, factor: float) -> Model:
@@ -38,6 +40,36 @@ def scaled(model: Model, factor: float) -> Model:
     return recorded(
         model, shifted(model, math.log(factor)), "rate change", text, {"factor": float(factor)}
     )
+
+
+def loaded(model: Model, *, safety: float = 0.0, expense: float = 0.0) -> Model:
+    """The gross premium: the risk premium × (1 + safety + expense)."""
+    need_log_link(model, "loaded")
+    need_rates(model, "loaded")
+    for name, share in (("safety", safety), ("expense", expense)):
+        if (
+            isinstance(share, bool)
+            or not isinstance(share, Real)
+            or not 0 <= share <= _MOST_LOADING
+        ):
+            raise ModelError(
+                f"{name} is {share!r}; it must be a share of the risk premium from 0 to "
+                f"{_MOST_LOADING:g}, such as 0.15 for 15%."
+            )
+    if is_loaded(model):
+        raise ModelError(
+            "This tariff is already loaded, and a second loading would compound the first. Pass "
+            "safety and expense together, to the risk premium's tariff."
+        )
+    figures = {"safety": float(safety), "expense": float(expense)}
+    factor = 1 + sum(figures.values())
+    text = (
+        f"Loaded by {100 * figures['safety']:.4g}% for safety and "
+        f"{100 * figures['expense']:.4g}% for expenses: each rate is {factor:.6g} times the risk "
+        "premium."
+    )
+    figures["factor"] = factor
+    return recorded(model, shifted(model, math.log(factor)), "loading", text, figures)
 
 
 def rounded(model: Model, decimals: int, base_decimals: int | None) -> Model:
@@ -72,8 +104,7 @@ def _rounded(model: Model, decimals: int, base_decimals: int | None) -> Model:
     if base_decimals is not None and not model.perils:
         intercept = _round(model.link, model.mean.intercept, base_decimals, "the base rate")
         parts["mean"] = replace(parts["mean"], intercept=intercept)
-    perils = [replace(p, model=_rounded(p.model, decimals, base_decimals)) for p in model.perils]
-    return replace(model, perils=perils, **parts)
+    return with_perils(replace(model, **parts), lambda own: _rounded(own, decimals, base_decimals))
 
 
 def _round(link: Link, effect: float, decimals: int, name: str) -> float:
@@ -112,11 +143,9 @@ def _rebased(model: Model, name: str, level: str) -> Model:
         ]
         if not own:
             find_term(model.perils[at or 0].model, rest)
-        perils = [
-            replace(peril, model=_rebased(peril.model, rest, level)) if i in own else peril
-            for i, peril in enumerate(model.perils)
-        ]
-        return replace(model, perils=perils)
+        for i in own:
+            model = with_peril(model, i, _rebased(model.perils[i].model, rest, level))
+        return model
     part, term = named_terms(model)[find_term(model, name)]
     if len(term.factors) != 1 or term.credibility or any(c.numbers for c in term.columns):
         raise ModelError(
@@ -144,10 +173,9 @@ def moved(model: Model, current: Model, share: float) -> Model:
 
 def _moved(model: Model, current: Model, share: float) -> Model:
     for each in (model, current):
-        family = restore_family(each.family.name, each.family.parameters)
         if each.premium or each.renewal:
             raise ModelError("A partial move is between two tariffs' rates, before premium rules.")
-        if not each.link.multiplicative or family.has_zero_part or not family.proportional:
+        if not (each.link.multiplicative and each.family.is_plain):
             raise ModelError(
                 f"A partial move needs tariffs that are plain products of relativities, which one "
                 f"of the {each.family.name} family is not."
@@ -167,8 +195,7 @@ def _moved(model: Model, current: Model, share: float) -> Model:
 
 def _power(model: Model, power: float) -> Model:
     """The tariff whose rate is this one's to a power, with no errors: they would mean nothing."""
-    family = restore_family(model.family.name, model.family.parameters)
-    level = math.log(family.mean(np.zeros(1), None)[0])
+    level = model.family.log_constant
     terms = [
         replace(
             term,

@@ -16,7 +16,6 @@ from glmcred._files import PathLike, write_text
 from glmcred._limits import BASIS_COLUMNS, TARIFF_BYTES
 from glmcred.errors import GlmcredError, LimitError, TariffError
 from glmcred.expressions.syntax import parse_expression
-from glmcred.families.registry import restore_family
 from glmcred.formula.factors import Basis
 from glmcred.tariff.charging import rule_faults
 from glmcred.tariff.entries import in_reading_order
@@ -117,7 +116,7 @@ def checked(content: Any, name: str) -> Model:
 
 def _faults(model: Model) -> Iterator[str]:
     """Whatever would make scoring fail or mislead."""
-    family = restore_family(model.family.name, model.family.parameters)
+    family = model.family.restored()
     if family.link != model.family.link or family.has_zero_part != (model.zero is not None):
         yield "its parts are not those of its family"
     for expression in (model.response or None, model.exposure, model.weights, *model.expressions()):

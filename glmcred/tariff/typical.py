@@ -16,7 +16,6 @@ from glmcred.expressions.evaluate import numbers
 from glmcred.expressions.missing import unfilled
 from glmcred.expressions.nodes import column_name, columns_of
 from glmcred.expressions.syntax import parse_expression
-from glmcred.families.registry import restore_family
 from glmcred.formula.factors import Numeric
 from glmcred.formula.kinds.trend import dates_behind
 from glmcred.table.table import from_frame
@@ -142,7 +141,7 @@ def typical_rate(model: Model) -> float:
     """The rate of the typical policy, with every peril covered and before any premium rules."""
     policy = Policies(model)
     parts = {name: policy.predictor(part) for name, part in model.parts.items()}
-    family = restore_family(model.family.name, model.family.parameters)
+    family = model.family.restored()
     with np.errstate(over="ignore"):
         rate = family.mean(parts["mean"], parts.get("zero")) * np.exp(parts.get("scale", 0.0))
     return float(rate[0]) * (sum(typical_rate(p.model) for p in model.perils) or 1.0)

@@ -11,7 +11,6 @@ from msgspec.structs import asdict
 from glmcred.errors import TariffError
 from glmcred.expressions.nodes import column_node
 from glmcred.families.hurdle import Hurdle
-from glmcred.families.registry import restore_family
 from glmcred.tariff.export.spelling import FormulaSpelling, Spelling
 from glmcred.tariff.model import ROUNDING_SLACK, Model, Part
 
@@ -219,7 +218,7 @@ def family_mean(notation: Spelling, model: Model, parts: Mapping[str, str]) -> s
     if model.family.link not in _MEANS:
         raise TariffError(f"A tariff with the {model.family.link} link cannot be exported.")
     result = _MEANS[model.family.link](notation, parts["mean"])
-    family = restore_family(model.family.name, model.family.parameters)
+    family = model.family.restored()
     if isinstance(family, Hurdle):
         count = notation.moderate(result, 2)
         y = _minus_log_zero(notation, family.inner.name, model.family.parameters, count)

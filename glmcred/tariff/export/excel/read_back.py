@@ -26,7 +26,7 @@ from glmcred.errors import DataWarning, TariffError
 from glmcred.formula.factors import Basis
 from glmcred.table.levels import label
 from glmcred.tariff.charging import rule_faults
-from glmcred.tariff.entries import pruned
+from glmcred.tariff.entries import pruned, with_perils
 from glmcred.tariff.export.excel.record import (
     RECORD_COLUMN,
     RECORD_SHEET,
@@ -259,8 +259,7 @@ def _edit_term(owner: dict[str, Any], term: dict[str, Any], edits: list[tuple[An
 
 
 def _pruned(model: Model) -> Model:
-    perils = [msgspec.structs.replace(p, model=_pruned(p.model)) for p in model.perils]
-    return pruned(msgspec.structs.replace(model, perils=perils))
+    return pruned(with_perils(model, _pruned))
 
 
 def _reach(content: Any, path: tuple[str | int, ...]) -> Any:
