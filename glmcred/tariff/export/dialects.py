@@ -25,6 +25,8 @@ class StandardDialect:
     """Whether a float may be written with only 15 digits."""
     decimal_constants = True
     """Whether a constant may be read as a decimal, which has its own arithmetic."""
+    composes = False
+    """Whether `cell` puts a text into Unicode's composed form."""
     nests = False
     """Whether each SELECT is written inside the next, and not before it."""
     row = "STRUCT_PACK(*COLUMNS(q.*))"
@@ -70,6 +72,16 @@ class StandardDialect:
         """The condition that a text's collation overlooks case or accents, if it still may."""
         # No spelling of COLLATE suits every database.
         return f"{text} || 'e' IN ({text} || 'E', {text} || 'é')"
+
+    def has_any(self, text: str, characters: str) -> str:
+        """The condition that a text has one of these characters."""
+        lacks = (f"REPLACE({text}, {self.text(c)}, '') = {text}" for c in characters)
+        return f"FALSE IN ({', '.join(lacks)})"
+
+    def is_instant(self, column: str, text: str) -> str | None:
+        """The condition that a cell may be a time whose own zone the database has forgotten."""
+        # Such a time is written with the session's offset. A text with an offset looks the same.
+        return f"{self.trim(f'SUBSTR({text}, 20)', '0123456789.', 'L')} NOT IN ('', 'Z')"
 
     def is_typed(self, column: str) -> str | None:
         """The condition that a cell is held as a number, if the database can tell."""
@@ -139,6 +151,14 @@ class PostgresDialect(_OwnDialect):
         text = f"(TO_JSON({column}) #>> '{{}}')" if dated else self.any_cell(column)
         return f'{text} COLLATE "C"'
 
+    def has_any(self, text: str, characters: str) -> str:
+        # Escaped, as in `trim`.
+        codes = "".join(f"\\U{ord(c):08x}" for c in characters)
+        return f"{text} ~ {self._quoted(f'[{codes}]')}"
+
+    def is_instant(self, column: str, text: str) -> str | None:
+        return f"CAST(PG_TYPEOF({column}) AS TEXT) = 'timestamp with time zone'"
+
     def is_typed(self, column: str) -> str | None:
         return f"CAST(PG_TYPEOF({column}) AS TEXT) IN ('numeric', 'real', 'double precision')"
 
@@ -154,6 +174,9 @@ class SQLiteDialect(_OwnDialect):
             return super().trim(value, characters, side)
         return f"{side}TRIM({value}, CHAR({', '.join(str(ord(c)) for c in characters)}))"
 
+    def is_instant(self, column: str, text: str) -> str | None:
+        return None
+
     def is_typed(self, column: str) -> str | None:
         return f"TYPEOF({column}) IN ('real', 'integer')"
 
@@ -166,6 +189,7 @@ class DuckDBDialect(_OwnDialect):
 
     double = "DOUBLE"
     layout: Layout = "packed"
+    composes = True
 
     def trim(self, value: str, characters: str, side: Side = "") -> str:
         if characters.isascii():
@@ -175,6 +199,9 @@ class DuckDBDialect(_OwnDialect):
 
     def cell(self, column: str, *, dated: bool = False) -> str:
         return f'NFC_NORMALIZE({self.any_cell(column)}) COLLATE "C"'
+
+    def is_instant(self, column: str, text: str) -> str | None:
+        return f"TYPEOF({column}) = 'TIMESTAMP WITH TIME ZONE'"
 
     def is_typed(self, column: str) -> str | None:
         return f"SUBSTR(UPPER(TYPEOF({column})), 1, 5) IN ('DOUBL', 'FLOAT', 'DECIM')"
@@ -193,6 +220,7 @@ class SparkDialect(DuckDBDialect):
 
     varchar = "STRING"
     row = "STRUCT(q.*)"
+    composes = False
     nests = True  # Spark takes minutes to plan a long chain of named tables.
 
     def hiding(self, step: str, alias: str) -> str | None:
@@ -217,6 +245,9 @@ class SparkDialect(DuckDBDialect):
     def cell(self, column: str, *, dated: bool = False) -> str:
         # Bytes have no collation.
         return self.any_cell(f"CAST({self.any_cell(column)} AS BINARY)")
+
+    def is_instant(self, column: str, text: str) -> str | None:
+        return f"TYPEOF({column}) IN ('timestamp', 'timestamp_ltz')"
 
     def quick_number(self, column: str) -> tuple[str, str] | None:
         test, _ = super().quick_number(column) or ("", "")

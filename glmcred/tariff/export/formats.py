@@ -39,7 +39,7 @@ def _csv(model: Model, path: PathLike) -> None:
 def _sql(model: Model, path: PathLike, **options: Any) -> None:
     from glmcred.tariff.export.sql import to_sql
 
-    write_text(path, to_sql(model, **options))
+    write_text(path, to_sql(model, session_clock=False, **options))
 
 
 FORMATS = {

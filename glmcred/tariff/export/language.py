@@ -24,6 +24,8 @@ from glmcred.tariff.export.spelling import Spelling
 from glmcred.tariff.model import Model, Term
 
 FIRST_DATE = 1800_01_01
+_NO_END = 2_958_465
+"""Excel's number for 9999-12-31, the date that stands for cover with no end."""
 
 _COMPARISONS: dict[type, str] = {
     ast.Eq: "=",
@@ -268,4 +270,6 @@ class Language(Spelling):
         days = within(day, 1, 31, f"{first} + {day} - 1")
         written = self.only(f"{days} < {first_of(f'{months} + 1')}", days)
         serial = within(whole, SERIALS[0], SERIALS[1] - 1, f"{whole} - {EXCEL_EPOCH}")
+        endless = f"{whole} = {self.constant(_NO_END)}"
+        serial = self.when(endless, self.constant(_NO_END - EXCEL_EPOCH), serial)
         return self.when(f"{number} < {FIRST_DATE}", serial, written)

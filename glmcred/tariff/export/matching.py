@@ -12,6 +12,7 @@ import sys
 import unicodedata
 from collections.abc import Sequence
 from functools import cache, cached_property
+from itertools import pairwise
 from typing import Literal
 
 import numpy as np
@@ -45,6 +46,13 @@ def signs() -> str:
     """What may stand before or after a number, other than a minus."""
     plane = map(chr, range(min(sys.maxunicode, 0xFFFF)))
     return "+()%％−－＋" + "".join(c for c in plane if unicodedata.category(c) == "Sc")
+
+
+@cache
+def _replaced() -> dict[str, str]:
+    """Each character that no composed text holds, with its parts."""
+    found = (c for c in map(chr, range(0x30000)) if not unicodedata.is_normalized("NFC", c))
+    return {c: unicodedata.normalize("NFD", c) for c in found}
 
 
 def is_number(level: str) -> bool:
@@ -88,6 +96,31 @@ class Matching:
         found = dict(zip(others, respell(others, self.known, self.reading), strict=True))
         found |= {unicodedata.normalize("NFD", v): v for v in self.known if not v.isascii()}
         return {text: to for text, to in found.items() if to in self and text not in self}
+
+    @cached_property
+    def marks(self) -> str:
+        """The characters by which an unknown text may be a known value in another Unicode form.
+
+        They are the accents that could be part of a letter or stand in another order, and the
+        characters that Unicode replaces, such as the ångström sign. Such a text gets no price.
+        """
+        if self.use == "ordinary":
+            return ""
+        whole = "\0".join(self.known)
+        apart = unicodedata.normalize("NFD", whole)
+        found = {mark for c in set(whole) for mark in unicodedata.normalize("NFD", c)[1:]}
+        if not whole.isascii():
+            pairs = (p for p in set(pairwise(apart)) if all(map(unicodedata.combining, p)))
+            found.update(*pairs)
+        letters = set(apart)
+        found |= {c for c, parts in _replaced().items() if letters.issuperset(parts)}
+        return "".join(sorted(found))
+
+    @cached_property
+    def marked(self) -> list[str]:
+        """The texts that have one of `marks`, and find a known value even so."""
+        marks = set(self.marks)
+        return [text for text in (*self.known, *self.synonyms) if not marks.isdisjoint(text)]
 
     @cached_property
     def numbers(self) -> list[str]:

@@ -15,7 +15,11 @@ from glmcred.tariff.model import Model, Term
 
 
 def to_sql(
-    model: Model, table: str | Sequence[str] = "quotes", *, dialect: str = "standard"
+    model: Model,
+    table: str | Sequence[str] = "quotes",
+    *,
+    dialect: str = "standard",
+    session_clock: bool = True,
 ) -> str:
     """Write the query that prices a table of quotes.
 
@@ -23,6 +27,8 @@ def to_sql(
         model: The tariff's records.
         table: The table's name, with dots after any schema, or the list of the name's parts.
         dialect: One of DIALECTS.
+        session_clock: Whether to read a time with a zone on the session's clock, as `predict` does
+            on that session's own frame. An export cannot know the session, and gives it no price.
 
     Returns:
         A SELECT of the table's columns and `rate`, which is NULL where there is no price.
@@ -35,6 +41,7 @@ def to_sql(
         raise TariffError(f"table is {table!r}; it must be a name such as 'quotes'.")
     model = prepared(model)
     query = _Query(model, DIALECTS[dialect])
+    query.session_clock = session_clock
     values = {predictor.name: query.predictor(predictor) for predictor in predictors(model)}
     rate = query.keep(price(query, Member(model), values), "rate")
     unit = "the annual premium" if model.premium or model.renewal else "per unit of exposure"

@@ -43,6 +43,9 @@ class _Numeral(NamedTuple):
 class SqlCells(SqlArithmetic):
     """The values that a query reads."""
 
+    session_clock = False
+    """Whether a time with a zone is read on the session's clock. Otherwise it has no price."""
+
     def number(self, column: str) -> str:
         cell = self.steps.input(column)
         quick = self.dialect.quick_number(cell)
@@ -74,6 +77,8 @@ class SqlCells(SqlArithmetic):
             forms.append(form((3, 6), "-/.", 7, *((4, 1) if reading.day_first else (1, 4))))
         digits = self.step(case(*forms), f"{column} digits")
         valid = f"LENGTH({digits}) = 8 AND {self._are(digits, DIGITS)} AND {self._ends_well(text)}"
+        if instant := self._is_instant(column, text):
+            valid += f" AND NOT ({instant})"
         written = self.keep(self.only(valid, self.dialect.cast(digits)))
         number = self._numeral(column, text).value
         choice = f"CASE WHEN {written} >= {FIRST_DATE} THEN {written} ELSE {number} END"
@@ -118,12 +123,16 @@ class SqlCells(SqlArithmetic):
         branches = [f"WHEN {self.is_in(text, list(dict.fromkeys(absent)))} THEN NULL"]
         if loose := self.dialect.is_loose(text):
             branches.append(f"WHEN {loose} THEN NULL")
+        if matching.marks and not self.dialect.composes:
+            doubt = self.dialect.has_any(text, matching.marks)
+            known = f" AND NOT {self.is_in(text, matching.marked)}" * bool(matching.marked)
+            branches.append(f"WHEN {doubt}{known} THEN NULL")
         if matching.verbatim and (matching.numbers or matching.dates):
             branches.append(f"WHEN {self.is_in(text, matching.verbatim)} THEN {text}")
         if matching.truths:
             branches += [f"WHEN LOWER({text}) = '{t.lower()}' THEN '{t}'" for t in TRUTHS]
         if matching.dates:
-            branches += self._date_branches(text)
+            branches += self._date_branches(column, text)
         if matching.numbers or matching.unpadded:
             branches += self._number_branches(column, text, matching)
         level = case(*branches, *[f"ELSE {text}"] * (not matching.doubts_dates))
@@ -132,7 +141,7 @@ class SqlCells(SqlArithmetic):
         level = self.step(level)
         return self.only(f"NOT {self.is_in(level, matching.unpadded)}", level)
 
-    def _date_branches(self, text: str) -> list[str]:
+    def _date_branches(self, column: str, text: str) -> list[str]:
         """A day, with the time on the writer's own clock unless it is midnight."""
         day, clock = f"SUBSTR({text}, 1, 10)", f"SUBSTR({text} || ' 00:00:00', 12, 8)"
         marks = " || ".join(f"SUBSTR({text} || ' 00:00:00', {at}, 1)" for at in (5, 8, 14, 17))
@@ -141,10 +150,17 @@ class SqlCells(SqlArithmetic):
         whole = self.is_in(f"SUBSTR({after}, 1, 1)", ["", "+", "-", "Z"])
         colons = self.text("--::")
         iso = self.step(f"{marks} = {colons} AND {whole} AND {self._ends_well(text)}", "is a date")
+        instant = self._is_instant(column, text)
         return [
+            *[f"WHEN {marks} = {colons} AND {instant} THEN NULL"] * bool(instant),
             f"WHEN {iso} AND {clock} = '00:00:00' THEN {day}",
             f"WHEN {iso} THEN {day} || ' ' || {clock}",
         ]
+
+    def _is_instant(self, column: str, text: str) -> str | None:
+        """`predict` reads a time on its writer's clock, and the session's may show another day."""
+        cell = self.steps.input(column)
+        return None if self.session_clock else self.dialect.is_instant(cell, text)
 
     def _number_branches(self, column: str, text: str, matching: Matching) -> list[str]:
         """A number in its one spelling. 001 and 2E3 are codes, and stay as they are."""

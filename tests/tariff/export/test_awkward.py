@@ -6,11 +6,13 @@ marked `maybe` it may give none; for any other cell it must give the price if th
 
 import datetime as dt
 import tempfile
+import unicodedata
 from decimal import Decimal
 from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
+import duckdb
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -94,6 +96,18 @@ LEVELS = {
             ),
         ],
     ),
+    "town": (
+        "(1 | town) + I(town == 'Hà Nội')",
+        ["Kiel", "Hà Nội", "Århus", "서울", "ปุ่ม"],
+        TEXT,
+        [
+            *("Kiel", "Hà Nội", "Århus", "서울", "ปุ่ม", "Hà Nam", "Ålborg", "부산", "ตาก"),
+            *(unicodedata.normalize("NFD", town) for town in ("Hà Nội", "서울")),
+            # Half composed, marks in another order, and signs that Unicode replaces by letters.
+            *maybe("Hà Nô\u0323i", "Ha\u0300 Nội", "Hà No\u0302\u0323i", "서우\u11af"),
+            *maybe("ป\u0e48\u0e38ม", "\u212brhus", "\u212aiel", "Ha\u0300 Nam"),
+        ],
+    ),
     "long": (
         "(1 | long)",
         [2**53, 2**53 + 1, 5, 10**18],
@@ -125,11 +139,8 @@ LEVELS = {
         "(1 | year)",
         [day(f"{year}-01-01", dt.UTC) for year in (2021, 2022, 2023)]
         + [day("2024-01-01 12:30", dt.UTC)],
-        pa.timestamp("us", "UTC"),
-        [
-            day(text, dt.UTC)
-            for text in ("2021-01-01", "2022-01-01", "2024-01-01 12:30", "2030-01-01")
-        ],
+        pa.timestamp("us"),
+        [day(text) for text in ("2021-01-01", "2022-01-01", "2024-01-01 12:30", "2030-01-01")],
     ),
     "renewal": (
         "(1 | renewal)",
@@ -213,6 +224,12 @@ NUMBERS = {
                 "1999-02-01T10:00:00+01:00",
             ),
         ],
+    ),
+    "until": (
+        "I(year(until) > 2025)",
+        [dt.date(2024, 6, 1), dt.date(2027, 6, 1)],
+        DOUBLE,
+        [45_292, 2_958_465, 2_958_465.5, 2_958_464, 2_958_466, 9999_12_31],
     ),
     "start": (
         "start",
@@ -326,6 +343,29 @@ def test_a_collation_changes_no_price_and_multiplies_no_row(scorer):
         assert np.isnan(found).all()
     else:
         check(own, found, own.optional)
+
+
+@pytest.mark.parametrize("term", ["(1 | start)", "I(month(start) == 1)", "C(start)"])
+def test_a_time_with_a_zone_is_never_priced_on_another_clock(database, term):
+    """Midnight in Tokyo is the day before on the clock of the session, which is UTC."""
+    days = [day("2024-01-31"), day("2024-02-01")]
+    with quietly():
+        tariff = fitted({"start": (term, days, None, None)})
+    quotes = pa.table({"start": pd.DatetimeIndex(days).tz_localize("Asia/Tokyo")})
+    found = database.price(tariff, quotes)
+    # SQLite has only text, which keeps the writer's clock.
+    wanted = tariff.predict({"start": days}) if database.dialect == "sqlite" else np.nan
+    np.testing.assert_allclose(found, wanted, rtol=1e-9)
+
+
+def test_score_reads_a_zone_as_predict_does_on_the_same_relation():
+    days = [day("2024-01-31"), day("2024-02-01")]
+    tariff = fitted({"start": ("I(month(start) == 1)", days, None, None)})
+    db = duckdb.connect()
+    db.execute("SET TimeZone = 'Asia/Tokyo'")
+    quotes = db.from_arrow(pa.table({"start": pd.DatetimeIndex(days).tz_localize("Asia/Tokyo")}))
+    found = tariff.score(quotes).order("start").df()["rate"]
+    np.testing.assert_allclose(found, tariff.predict({"start": days}), rtol=1e-9)
 
 
 @pytest.fixture(scope="module")

@@ -169,6 +169,12 @@ class SheetCells(Language):
 
     def label(self, column: str, matching: Matching) -> str:
         level = text = self._text(column)
+        if matching.marks:
+            marks = self.listed("marks of another Unicode form", list(matching.marks)).range
+            doubt = [f"{_count(text, marks)} > 0"]
+            if matching.marked:
+                doubt.append(f"NOT({self.is_in(text, matching.marked, f'{column} with marks')})")
+            level = self.when(f"AND({', '.join(doubt)})", "NA()", text)
         if matching.doubts_dates:
             iso = f'AND(LEN({text}) = 10, MID({text}, 5, 1) & MID({text}, 8, 1) = "--")'
             level = self.only(f"OR({iso}, {self.is_in(text, matching.dates, column)})", text)
