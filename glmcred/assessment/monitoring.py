@@ -31,6 +31,7 @@ _SHIFT = 0.05
 _THIN = 0.005
 """Levels with less of the volume are taken together in measuring the mix."""
 _SHOWN = 10
+_COMMERCIAL = ("loading", "rate change", "partial move")
 
 
 class Monitoring:
@@ -68,6 +69,7 @@ class Monitoring:
         table.insert(len(whole), "relative", relative)
         table.insert(len(whole) + 2, "alert", discoveries(table["p_value"].to_numpy(float)))
         self.mix: pd.DataFrame = _mix(frames, float(whole["rows"]))
+        self._shares = table[["fitted_share", "share"]]
         self.table: pd.DataFrame = table[table["rows"] > 0]
         self.new_levels: pd.DataFrame = _stacked(
             {each.name: _new_levels(priced, each) for each in cuts if each.new is not None},
@@ -159,6 +161,12 @@ def priced_of(monitoring: Monitoring) -> Priced:
     return monitoring._priced
 
 
+def shares_of(monitoring: Monitoring, factor: str) -> pd.DataFrame:
+    """A factor's mix then and now. Unlike `table`, it has the levels that have vanished."""
+    shares = monitoring._shares.xs(factor)
+    return shares[shares.max(axis=1) > 0]
+
+
 def _asked(priced: Priced, by: By, taken: list[str]) -> list[FactorCut]:
     if by is None:
         return []
@@ -223,9 +231,13 @@ def _risk(model: Model) -> Model:
 
 
 def _loadings(model: Model) -> list[str]:
-    own = [step.description for step in model.adjustments if step.kind in ("loading", "scale")]
-    own += [s.description for s in model.adjustments if s.figures.get("loss_ratio", 1) != 1]
-    return [*(text for peril in model.perils for text in _loadings(peril.model)), *own]
+    """The steps that took the rates away from the expected claims on purpose."""
+    perils = [f"{p.name}: {text}" for p in model.perils for text in _loadings(p.model)]
+    return perils + [
+        step.description
+        for step in model.adjustments
+        if step.kind in _COMMERCIAL or step.figures.get("loss_ratio", 1) != 1
+    ]
 
 
 def monitor(

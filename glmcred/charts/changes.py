@@ -62,9 +62,8 @@ def old_and_new_chart(table: pd.DataFrame, title: str, measure: str, *, curve: b
     return Chart(title, x, [Pane(number_axis(measure, old, new, grid=True), traces, 130)])
 
 
-def mix_chart(table: pd.DataFrame, title: str) -> Chart:
+def mix_chart(shares: pd.DataFrame, title: str) -> Chart:
     """Each level's share of the volume, when the tariff was fitted and now."""
-    shares = table[["fitted_share", "share"]]
     shares, label = largest_levels(shares, shares.max(axis=1))
     at, (then, now) = np.arange(len(shares), dtype=float), shares.to_numpy().T
     traces = [

@@ -7,7 +7,7 @@ import pandas as pd
 
 from glmcred._messages import counted
 from glmcred.assessment.diagnostics import banded_experience
-from glmcred.assessment.monitoring import Monitoring, priced_of
+from glmcred.assessment.monitoring import Monitoring, priced_of, shares_of
 from glmcred.charts.changes import mix_chart
 from glmcred.charts.ranking import experience_chart, lift_chart
 from glmcred.charts.term_view import volume_name
@@ -99,9 +99,8 @@ def _mix(monitoring: Monitoring) -> list[Block]:
         note="Volume moved is the share that would have to change level to restore the old mix.",
         decimals=dict.fromkeys(shares.values(), 1),
     )
-    levels = dict(list(monitoring.table.groupby("factor", sort=False)))
     shifted = mix.index[mix["shifted"]]
-    return [table, Pairs([mix_chart(levels[name].droplevel("factor"), name) for name in shifted])]
+    return [table, Pairs([mix_chart(shares_of(monitoring, name), name) for name in shifted])]
 
 
 def _new_levels(monitoring: Monitoring) -> list[Block]:

@@ -39,6 +39,7 @@ class Study:
         self.spec = spec
         self.details: dict[str, dict[str, pd.DataFrame]] = defaultdict(dict)
         self._results: dict[str, Any] = {}
+        self._rows: dict[int, Table] = {}
 
     @cached_property
     def book(self) -> Any:
@@ -59,16 +60,20 @@ class Study:
         return read_data(self.spec.data) if self.book is None else as_table(self.book.policies)
 
     def rows(self, section: Any) -> Table:
-        """The rows that a section is about."""
+        """The rows that a section is about. They are chosen once, so that they warn once."""
         from glmcred.io.data import as_table
 
+        if id(section) in self._rows:
+            return self._rows[id(section)]
         if own := getattr(section, "data", None):
             table = self._read_like_the_data(own)
         elif getattr(section, "rows", None) == "claims":
             table = as_table(self.book.claims)
         else:
             table = self.table
-        return rows_where(table, getattr(section, "where", None))
+        return self._rows.setdefault(
+            id(section), rows_where(table, getattr(section, "where", None))
+        )
 
     def result(self, name: str) -> Any:
         """A fit, a tariff, or an analysis, according to the section of that name."""
@@ -246,17 +251,15 @@ class Study:
 
 def imported(section: sections.Import) -> tuple[Tariff, pd.DataFrame | None]:
     """A tariff from its file; and if that is an exported workbook, the cells that were changed."""
-    path, columns = os.path.expanduser(section.path), section.given("path")
-    if path.lower().endswith(".json"):
-        if columns:
-            raise ModelError(f"A saved tariff has its own {listing(columns)}. Leave that out.")
-        return open_tariff(path), None
-    from glmcred.tariff.export.excel.read_back import is_exported_workbook, read_workbook
+    from glmcred.tariff.core import model_of
+    from glmcred.tariff.typed import with_columns
+    from glmcred.tariff.typed_file import read_file
 
-    if not (path.lower().endswith(".xlsx") and is_exported_workbook(path)):
-        return glmcred.Tariff.from_file(path, **columns), None
-    model, changes = read_workbook(path)
-    return glmcred.Tariff(model), changes.set_index(["sheet", "cell"])
+    path, columns = os.path.expanduser(section.path), (section.response, section.exposure)
+    if path.lower().endswith(".json"):
+        return glmcred.Tariff(with_columns(model_of(open_tariff(path)), *columns)), None
+    model, changes = read_file(path, *columns)
+    return glmcred.Tariff(model), None if changes is None else changes.set_index(["sheet", "cell"])
 
 
 def renewal_rows(

@@ -6,7 +6,6 @@ the work. The exports, reports and engines are imported when they are first used
 
 from __future__ import annotations
 
-import os
 from collections.abc import Mapping
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal
@@ -45,7 +44,7 @@ from glmcred.tariff.scoring import RULES, Quotes, Rule, Scorer
 from glmcred.tariff.single import QuotePricer
 from glmcred.tariff.storage import read_model, write_model
 from glmcred.tariff.typed import RatingTable
-from glmcred.tariff.typed_file import read_tables
+from glmcred.tariff.typed_file import read_file
 from glmcred.tariff.views import all_notes, named_curve, named_table, notebook_view, table_names
 
 if TYPE_CHECKING:
@@ -115,17 +114,13 @@ class Tariff:
                 and one row whose factor is "base rate". Levels are as in `from_tables`. Or a
                 workbook that `to_excel` wrote, whose changed cells become one recorded edit.
             response: The column of claims that the rates estimate, to compare them with experience.
-            exposure: The column that the rates are per unit of.
+            exposure: The column that the rates are per unit of. The workbook of a fitted tariff
+                keeps the fit's two columns, and refuses others.
 
         Returns:
             The tariff.
         """
-        from glmcred.tariff.export.excel.read_back import is_exported_workbook, read_workbook
-
-        if isinstance(source, str | os.PathLike) and is_exported_workbook(source):
-            return Tariff(read_workbook(source)[0])
-        table = as_table(source, keep=lambda rows: np.ones(len(rows), dtype=bool))
-        return Tariff(typed.from_tables(*read_tables(table), response, exposure))
+        return Tariff(read_file(source, response, exposure)[0])
 
     @staticmethod
     def workbook_changes(path: PathLike) -> pd.DataFrame:
@@ -582,7 +577,7 @@ class Tariff:
         """
         from glmcred.tariff.export.sql import to_sql
 
-        return to_sql(self._model, table, dialect=dialect)
+        return to_sql(self._model, table, dialect=dialect, session_clock=False)
 
     def to_excel(self, path: PathLike) -> None:
         """Write a workbook: a sheet for each factor, and a calculator with live formulas.

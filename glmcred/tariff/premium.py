@@ -30,10 +30,10 @@ def with_rules(model: Model, given: Mapping[str, Any]) -> Model:
         raise ModelError("Premium rules come before the renewal cap. Call with_premium first.")
     if model.link.bounded:
         raise ModelError("This tariff gives a probability, which premium rules cannot apply to.")
-    old = asdict(model.premium or PremiumRules())
-    new = {k: v for k, v in _numbers(given).items() if v not in (None, getattr(PremiumRules(), k))}
+    old, unset = asdict(model.premium or PremiumRules()), asdict(PremiumRules())
+    new = {k: v for k, v in _numbers(given).items() if v not in (None, unset[k])}
     order = list(old)
-    last = max((order.index(k) for k, v in old.items() if v), default=-1)
+    last = max((order.index(k) for k, v in old.items() if v != unset[k]), default=-1)
     if early := [name for name in new if order.index(name) <= last]:
         raise ModelError(
             f"This tariff already has premium rules, and {early[0]} does not come after them. The "
@@ -112,8 +112,7 @@ def with_cap(
         raise ModelError(
             f"No off-balance reaches a total of {goal:,.2f}: under this cap the total can range "
             f"{reach}. The current premiums total {old[renewing].sum():,.2f}. Widen the cap, or "
-            "give a "
-            "target in that range."
+            "give a target in that range."
         )
     low, high = (0.0, 0.0) if abs(total(0.0) - goal) <= slack else (-_WIDEST, _WIDEST)
     # Rounding makes the total a staircase, on which only bisection is sure.
@@ -139,8 +138,7 @@ def with_cap(
         f"No renewal {' or '.join(words)} from {cap.current}. Of "
         f"{counted(int(renewing.sum()), 'renewal')}, {rises:,} are held at the largest rise and "
         f"{falls:,} at the largest fall. An off-balance of {cap.off_balance:.6g} brings the total "
-        "to "
-        f"{total(shift):,.2f}, against {before:,.2f} with no cap."
+        f"to {total(shift):,.2f}, against {before:,.2f} with no cap."
     )
     figures = {"off_balance": cap.off_balance, "before": before, "after": total(shift)}
     figures |= {"target": goal, "held_up": rises, "held_down": falls}

@@ -32,10 +32,10 @@ def scaled(model: Model, factor: float) -> Model:
     if not is_positive(factor) or not model.link.multiplicative:
         raise ModelError(
             "A rate change needs a tariff of relativities and a factor above 0, such as 1.05 for "
-            "a "
-            f"rise of 5%. This has the {model.link.name} link, and the factor is {factor!r}."
+            f"a rise of 5%. This has the {model.link.name} link, and the factor is {factor!r}."
         )
-    text = f"Every rate is multiplied by {factor:.6g}, a change of {100 * (factor - 1):+.4g}%."
+    percent = float(f"{100 * (factor - 1):.6g}")
+    text = f"Every rate is multiplied by {factor:.6g}, a change of {percent:+,.15g}%."
     text += " The premium rules apply after that." * bool(model.premium or model.renewal)
     return recorded(
         model, shifted(model, math.log(factor)), "rate change", text, {"factor": float(factor)}

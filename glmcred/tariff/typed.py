@@ -56,8 +56,8 @@ def from_tables(
         formula=" × ".join(["base rate", *(term.name for term in terms)]),
         options={"method": "tables"},
         family=Distribution(name="tweedie", link="log", parameters={}),
-        response=ast.unparse(_variable(response).expression) if response else "",
-        exposure=ast.unparse(_variable(exposure).expression) if exposure else None,
+        response="",
+        exposure=None,
         weights=None,
         sources=[],
         converged=True,
@@ -67,7 +67,22 @@ def from_tables(
         numbers=numbers,
         mean=Part(intercept=math.log(base_rate), terms=terms),
     )
-    return revalidated(model)
+    return with_columns(revalidated(model), response, exposure)
+
+
+def with_columns(model: Model, response: str | None, exposure: str | None) -> Model:
+    """The tariff with the columns of its experience named. A fitted one has its own."""
+    for role, name in {"response": response, "exposure": exposure}.items():
+        if not name:
+            continue
+        text, own = ast.unparse(_variable(name).expression), getattr(model, role)
+        if model.sources and text != own:
+            raise TariffError(
+                f"This tariff was fitted with {f'the {role} {own!r}' if own else f'no {role}'}, "
+                f"so it cannot take {name!r}. Leave {role} out: it is for tariffs that were typed."
+            )
+        model = replace(model, **{role: text})
+    return model
 
 
 def split_name(name: str) -> list[str]:
@@ -104,8 +119,7 @@ def _lookup(name: str, table: Any, factors: list[Categorical]) -> Term:
             raise TariffError(
                 f"In the table of {name}, {given!r} must give one level for each of "
                 f"{listing(v.name for v in variables)}. Write {MISSING_LEVEL} for a missing value, "
-                "and "
-                f"{OTHERS} alone for all that the table does not list."
+                f"and {OTHERS} alone for all that the table does not list."
             )
         if key in effects:
             raise TariffError(f"The table of {name} lists {':'.join(key)!r} twice.")

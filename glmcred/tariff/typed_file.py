@@ -1,16 +1,23 @@
-"""Reading a plain CSV file or workbook of factor, level and relativity."""
+"""Reading a tariff from a file of factor, level and relativity, or from an exported workbook."""
 
 from __future__ import annotations
 
 import math
+import os
 import re
 import unicodedata
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
 from glmcred._messages import listing
 from glmcred.errors import TariffError
+from glmcred.io.data import Data, as_table
 from glmcred.table.levels import label
 from glmcred.table.table import Table
+from glmcred.tariff.model import Model
+from glmcred.tariff.typed import from_tables, with_columns
 
 _HEADINGS = {
     "factor": ("factor", "rating factor", "variable", "term", "table"),
@@ -20,7 +27,20 @@ _HEADINGS = {
 _BASE = re.compile(r"\(?(base([ _](rate|premium))?|intercept)\)?", re.I)
 
 
-def read_tables(table: Table) -> tuple[float, dict[str, Any]]:
+def read_file(
+    source: Data, response: str | None = None, exposure: str | None = None
+) -> tuple[Model, pd.DataFrame | None]:
+    """The tariff; and if the file is an exported workbook, the cells that were changed."""
+    from glmcred.tariff.export.excel.read_back import is_exported_workbook, read_workbook
+
+    if isinstance(source, str | os.PathLike) and is_exported_workbook(source):
+        model, changes = read_workbook(source)
+        return with_columns(model, response, exposure), changes
+    table = as_table(source, keep=lambda rows: np.ones(len(rows), dtype=bool))
+    return from_tables(*_tables(table), response, exposure), None
+
+
+def _tables(table: Table) -> tuple[float, dict[str, Any]]:
     """The base rate and the tables. An empty factor cell continues the table above it."""
     place = table.source or "The table"
     if all(map(table.has, ("kind", "part", "term", "effect"))):

@@ -103,3 +103,14 @@ def test_a_sum_of_perils_and_a_flat_rate(fit):
     assert both.overall["actual"] == 2 * later["claims"].sum()
     assert set(both.mix.index) == {"area", "make", "age"}
     assert "within noise" in words(monitor(flat, later).to_html())
+
+
+def test_a_rate_change_in_what_is_expected_is_noted(fit):
+    [note] = monitor(fit.tariff.scaled(1.25), period(5)).notes
+    assert note.startswith("What is expected includes this step. Every rate is multiplied by 1.25")
+
+
+def test_the_chart_of_the_mix_shows_a_level_that_has_vanished(fit):
+    page = monitor(fit, period(6, shares=[0.4, 0.3, 0.3, 0])).to_html()
+    [chart] = [svg for svg in page.split("<svg ") if "when fitted" in svg.partition("</svg>")[0]]
+    assert all(f">{area}<" in chart for area in AREAS)

@@ -176,3 +176,23 @@ def test_a_column_of_outside_predictions_is_a_challenger(run, policies):
     fit = glmcred.fit("claims ~ area + bm", "policies.csv", **COUNTS)
     expected = glmcred.compare({"model": fit, "vendor": "vendor"}, "policies.csv")
     assert expected.conclusion in run(line).out
+
+
+def test_rows_that_an_impact_cannot_judge_are_mentioned_once(run, today):
+    Path("book.csv").write_text("area,age,paid,year\nTown,20,200,2025\nCity,40,300,\n")
+    Path("study.toml").write_text(
+        'data = "book.csv"\n[imports.today]\npath = "today.csv"\n'
+        '[impact.move]\ncurrent = "paid"\nproposed = "today"\nwhere = "year == 2025"\n'
+    )
+    assert run("fit study.toml --out out").err.count("cannot be judged for 1 row") == 1
+
+
+@pytest.mark.parametrize("file", ["today.xlsx", "today.json"])
+def test_a_typed_tariff_takes_its_columns_from_any_file(run, today, file):
+    typed = glmcred.Tariff.from_file("today.csv")
+    typed.to_excel("today.xlsx")
+    typed.save("today.json")
+    run(f"import {file} --response paid --exposure years --out named.json")
+    later = QUOTES.assign(paid=[200, 300], years=0.5)
+    overall = glmcred.assessment.monitor(glmcred.load("named.json"), later).overall
+    assert_allclose(overall[["actual", "expected"]], [500, 0.5 * 200 * (1.5 + 1.3)])

@@ -258,3 +258,10 @@ def test_a_tiny_edit_costs_next_to_nothing_beside_shrunken_terms():
     nudged = 1.0001 * fit.levels("model").relativity[MAKE, MODEL]
     cost = fit.refit_around({f"make:model[{MAKE}:{MODEL}]": nudged}).cost.cost
     assert cost.abs().max() < 0.01
+
+
+@pytest.mark.parametrize(
+    ("factor", "words"), [(2000, "+199,900%"), (1.05, "+5%"), (0.875, "-12.5%")]
+)
+def test_a_rate_change_is_described_in_plain_figures(factor, words):
+    assert risk().scaled(factor).notes[-1].endswith(f"a change of {words}.")

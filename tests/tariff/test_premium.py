@@ -194,3 +194,9 @@ def test_a_half_is_rounded_up_whatever_its_last_binary_digit():
     assert tariff.with_premium(rounding=0.01).predict(quotes).tolist() == [
         c / 100 for c in range(101, 201)
     ]
+
+
+@pytest.mark.parametrize("later", ["fixed", "minimum"])
+def test_a_minimum_of_zero_has_its_place_in_the_order(later):
+    with pytest.raises(ModelError, match=f"{later} does not come after them"):
+        GLASS.with_premium(minimum=0).with_premium(**{later: 20})

@@ -180,3 +180,10 @@ def test_our_own_csv_export_is_refused_by_name(tmp_path):
     banded("<25", "25+").to_csv(tmp_path / "export.csv")
     with pytest.raises(TariffError, match="written by to_csv"):
         Tariff.from_file(tmp_path / "export.csv")
+
+
+def test_the_workbook_of_a_fit_refuses_other_columns(tmp_path):
+    frequency("area").to_excel(path := tmp_path / "fitted.xlsx")
+    same(Tariff.from_file(path, response="claims").predict(BOOK), frequency("area").predict(BOOK))
+    with pytest.raises(TariffError, match="fitted with the exposure 'exposure', so it cannot take"):
+        Tariff.from_file(path, exposure="years")
