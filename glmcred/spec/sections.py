@@ -251,10 +251,9 @@ class Explore(Section, frozen=True, kw_only=True):
     where: Where = None
 
 
-class Import(Section, frozen=True, kw_only=True):
+class Import(DataSection, frozen=True, kw_only=True):
     """A tariff that was typed as a table, exported and edited, or saved."""
 
-    path: File
     response: Annotated[
         str | None, Flag("COLUMN", "The claims that its rates estimate, to monitor or balance it.")
     ] = None

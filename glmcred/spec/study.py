@@ -252,13 +252,17 @@ class Study:
 def imported(section: sections.Import) -> tuple[Tariff, pd.DataFrame | None]:
     """A tariff from its file; and if that is an exported workbook, the cells that were changed."""
     from glmcred.tariff.core import model_of
+    from glmcred.tariff.export.excel.read_back import is_exported_workbook
     from glmcred.tariff.typed import with_columns
     from glmcred.tariff.typed_file import read_file
 
     path, columns = os.path.expanduser(section.path), (section.response, section.exposure)
+    reading = section.given("path", "response", "exposure")
+    if reading and (path.lower().endswith(".json") or is_exported_workbook(path)):
+        raise ModelError(f"{listing(reading)} is for a typed table, and {path} is not one.")
     if path.lower().endswith(".json"):
         return glmcred.Tariff(with_columns(model_of(open_tariff(path)), *columns)), None
-    model, changes = read_file(path, *columns)
+    model, changes = read_file(glmcred.read(path, **reading) if reading else path, *columns)
     return glmcred.Tariff(model), None if changes is None else changes.set_index(["sheet", "cell"])
 
 

@@ -12,6 +12,7 @@ from glmcred.errors import TariffError
 
 _N = r"(-?(?:\d{1,3}(?:[, ]\d{3})+(?!\d)|\d+)(?:\.\d+)?|-?\.\d+)"
 _END = r"(-?(?:\d+(?:\.\d+)?|\.\d+|inf))"
+_DOTTED = re.compile(r"\d+\.\d+")
 _FORMS = {
     rf"{_N}": "[=]",
     rf"{_N} ?(?:-|~|\.\.|to) ?{_N}": "[]",
@@ -78,8 +79,18 @@ def band_edges(name: str, labels: Sequence[str]) -> tuple[list[float], list[str 
                 f"C({name})."
             )
         if not band.start < band.stop(band.decimals):
-            raise TariffError(f"The band {label!r} of {name} is empty: it ends before it starts.")
+            raise TariffError(
+                f"The band {label!r} of {name} is empty: it ends before it starts. If the data "
+                f"hold this very label, name the table C({name})."
+            )
         bands[label] = band
+    dotted = [end for label in labels if label[0] not in "[(" for end in _DOTTED.findall(label)]
+    if dotted and all(re.fullmatch(r"[1-9]\d{0,2}\.\d{3}", end) for end in dotted):
+        raise TariffError(
+            f"In the bands of {name}, the point in {dotted[0]} could separate decimals or "
+            "thousands. Write thousands with no point, as 10001-20000, or decimals with square "
+            "brackets, as [1.125, 1.25)."
+        )
     order = sorted(bands, key=lambda label: (bands[label].start, bands[label].high))
     for first, second in pairwise(order):
         below, above = bands[first], bands[second]

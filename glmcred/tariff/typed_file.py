@@ -13,6 +13,7 @@ import pandas as pd
 
 from glmcred._messages import listing
 from glmcred.errors import TariffError
+from glmcred.formula.factors import MISSING_LEVEL
 from glmcred.io.data import Data, as_table
 from glmcred.table.levels import label
 from glmcred.table.table import Table
@@ -24,7 +25,8 @@ _HEADINGS = {
     "level": ("level", "band", "class", "category", "value"),
     "relativity": ("relativity", "relativities", "multiplier", "coefficient"),
 }
-_BASE = re.compile(r"\(?(base([ _](rate|premium))?|intercept)\)?", re.I)
+_BASE = re.compile(r"\(?base([ _](rate|premium))?\)?", re.I)
+_WORDS = ("per unit", MISSING_LEVEL)
 
 
 def read_file(
@@ -67,11 +69,17 @@ def _tables(table: Table) -> tuple[float, dict[str, Any]]:
 
     for row, ((named, written), value) in enumerate(zip(cells, values, strict=True)):  # noqa: B007
         named, level = " ".join(named.split()), label(written)
+        level = level.lower() if level.lower() in _WORDS else level
         # A column is found whatever its case, so Age and AGE are one table.
         named = spellings.setdefault(unicodedata.normalize("NFKC", named).casefold(), named)
         if math.isnan(value) and not level:
             factor = named or factor  # A heading, or a blank line between tables.
             continue
+        if named.strip("()").lower() == "intercept":
+            raise refuse(
+                "an intercept suggests a model's coefficients, which are logarithms. Give exp() "
+                "of each as its relativity, and call this row 'base rate'"
+            )
         if not 0 < value < math.inf:
             raise refuse("the relativity must be a number above 0")
         if _BASE.fullmatch(named or level) and (named or not factor):

@@ -196,3 +196,11 @@ def test_a_typed_tariff_takes_its_columns_from_any_file(run, today, file):
     later = QUOTES.assign(paid=[200, 300], years=0.5)
     overall = glmcred.assessment.monitor(glmcred.load("named.json"), later).overall
     assert_allclose(overall[["actual", "expected"]], [500, 0.5 * 200 * (1.5 + 1.3)])
+
+
+def test_import_takes_the_flags_that_its_errors_ask_for(run):
+    Path("t.csv").write_text("factor;level;relativity\nbase;;1.250\narea;Town;1\n;City;1,125\n")
+    assert "--decimal" in run("import t.csv --out t.json", 1).err
+    run("import t.csv --decimal , --out t.json")
+    assert_allclose(glmcred.load("t.json").predict(QUOTES), [1250, 1250 * 1.125])
+    assert "is for a typed table" in run("import t.json --decimal , --out u.json", 1).err
