@@ -23,7 +23,7 @@ from glmcred.io.data import Data
 from glmcred.portfolio.experience import Priced
 from glmcred.portfolio.options import Invalid
 from glmcred.tariff.core import Tariff, model_of
-from glmcred.tariff.entries import with_perils
+from glmcred.tariff.entries import with_perils, with_terms
 from glmcred.tariff.model import Model
 
 _SHIFT = 0.05
@@ -61,7 +61,12 @@ class Monitoring:
         self.overall["p_value"] = noise.overall()
         self.overall["gini"] = gini_index(priced.rate, priced.volume, priced.actual)
         with quietly():  # Pricing the rows has said it all.
-            cuts = factor_cuts(model_of(tariff), priced.table, priced.volume)
+            cuts = factor_cuts(_counted(model_of(tariff)), priced.table, priced.volume)
+        if unknown := [cut.name for cut in cuts if cut.fitted is None]:
+            notes.append(
+                f"The mix is not compared for {listing(unknown)}, where the tariff holds no "
+                "earlier volumes to compare it with."
+            )
         cuts = [*_asked(priced, by, [cut.name for cut in cuts]), *cuts]
         frames = {each.name: _experience(priced, noise, each) for each in cuts}
         table = _stacked(frames, [*whole.index, "p_value", "share", "fitted_share"])
@@ -228,6 +233,15 @@ def _new_levels(priced: Priced, factor: FactorCut) -> pd.DataFrame:
 def _risk(model: Model) -> Model:
     """The tariff without its premium rules and cap, which are no forecast of claims."""
     return with_perils(replace(model, premium=None, renewal=None), _risk)
+
+
+def _counted(model: Model) -> Model:
+    """The tariff without its inferred volumes, beside which any mix would seem to have moved."""
+    model = with_terms(
+        model, lambda t: replace(t, volume=[0.0] * len(t.volume)) if t.inferred_volume else t
+    )
+    profiles = [replace(p, volume=[]) if p.inferred_volume else p for p in model.profiles]
+    return with_perils(replace(model, profiles=profiles), _counted)
 
 
 def _loadings(model: Model) -> list[str]:

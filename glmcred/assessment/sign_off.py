@@ -53,6 +53,11 @@ class RateChange:
     ) -> None:
         self.current, self.proposed, self._by, self._unseen = current, proposed, by, unseen
         self.notes: list[str] = []
+        if isinstance(current, Tariff) and bool(current.perils) != bool(proposed.perils):
+            self.notes.append(
+                "Only one of the tariffs is a sum of perils, so their tables are listed apart. "
+                "The change by segment is what compares them."
+            )
         self.impact: Impact | None = None
         if table is not None:
             table, old = self._renewing(table)

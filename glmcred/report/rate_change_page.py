@@ -22,11 +22,12 @@ from glmcred.report.page import (
 )
 from glmcred.report.tables import HtmlTable, figure_text, make_table
 from glmcred.report.tariff_page import origin, premium_rules
+from glmcred.table.levels import label
 from glmcred.tariff.core import Tariff, model_of
 from glmcred.tariff.differences import differences
 
 _SEGMENTS, _MOVERS = 15, 5
-_CHANGE = "change, %"
+_CHANGE, _AGAINST = "change, %", "against current, %"
 _RULES = ("premium rules", "renewal cap")
 
 
@@ -81,7 +82,7 @@ def _key_figures(impact: Impact) -> list[KeyFigure]:
 
 def _in_percent(frame: pd.DataFrame, title: str = "", note: str = "") -> HtmlTable:
     frame = frame.assign(change=100 * frame["change"]).rename(columns={"change": _CHANGE})
-    return make_table(frame, title, note, decimals={_CHANGE: 1, "share, %": 1})
+    return make_table(frame, title, note, decimals={_CHANGE: 1, _AGAINST: 1})
 
 
 def _steps(change: RateChange) -> list[Block]:
@@ -94,7 +95,7 @@ def _steps(change: RateChange) -> list[Block]:
     levels = steps["total"].to_numpy() / current - 1
     first = "The rates as fitted." if model.sources else "The tables as they were given."
     frame = steps.assign(description=[first, *steps["description"][1:]]).set_index("step")
-    frame["against current, %"] = (100 * levels).round(1)
+    frame[_AGAINST] = 100 * levels
     blocks: list[Block] = [
         Text(f"Each step is applied to the same policies, which now pay {figure_text(current)}."),
         _in_percent(frame),
@@ -123,6 +124,10 @@ def _winners(impact: Impact, columns: list[str]) -> list[Block]:
     if len(movers := impact.movers(_MOVERS)):
         # The other columns may well name the policyholder.
         movers = movers.loc[:, [at < 3 or name in columns for at, name in enumerate(movers)]]
+        # As levels, so that a postcode or a year gets no thousands separator.
+        movers = pd.concat(
+            [movers.iloc[:, :3], movers.iloc[:, 3:].astype(object).map(label)], axis=1
+        )
         title = "The policies that rise most and fall most"
         blocks.append(_in_percent(movers.rename_axis("row"), title))
     return blocks
@@ -167,12 +172,12 @@ def _tables(change: RateChange) -> list[Block]:
     for term, rows in frame.groupby("term", sort=False):
         rows = rows.droplevel("term")
         same = np.allclose(rows["old"], rows["new"], rtol=1e-10, atol=0, equal_nan=True)
-        if len(rows) > 1 and not same and term not in _RULES:
+        if len(rows) > 1 and not same and rows["change"].notna().any() and term not in _RULES:
             curve = term in curves and pd.to_numeric(rows.index, errors="coerce").notna().all()
             charts.append(old_and_new_chart(rows, term, new.link.effect_name, curve=bool(curve)))
     text = (
         "Both tariffs are shown on the current one's base levels, so that only real differences "
-        "appear. Each table that changes has a chart."
+        "appear. Each table that both have, and that changes, has a chart."
     )
     frame = frame.rename(columns={"old": "current", "new": "proposed"})
     note = "A blank is a value that one of the tariffs does not have."

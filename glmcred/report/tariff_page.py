@@ -74,7 +74,11 @@ def origin(model: Model) -> str:
 
 def _key_figures(tariff: Tariff) -> list[KeyFigure]:
     model = model_of(tariff)
-    per = f"per unit of {model.exposure}" if model.exposure else "of a typical policy"
+    per = (
+        f"per unit of {model.exposure}"
+        if model.exposure and not model.perils
+        else "of a typical policy"
+    )
     figures = [KeyFigure("Typical rate", figure_text(tariff.typical_rate), per)]
     if not (model.perils or model.numbers):
         base = figure_text(tariff.base_rate)

@@ -271,6 +271,7 @@ def _recoded(
         levels=[list(levels) for levels in zip(*keys, strict=True)],
         columns=columns,
         volume=[term.volume[at] / len(pieces[at]) for at in source],
+        inferred_volume=term.inferred_volume or any(len(own) > 1 for own in pieces),
     )
 
 

@@ -549,7 +549,7 @@ class Tariff:
 
         Returns:
             One row per step, with its `description`, the `total` of the prices after it and the
-            `change` that it made. A product of two fits counts as the fit.
+            `change` that it made. A product starts from that of the two fits.
         """
         return history.step_totals(self._model, self._table(data), unseen, missing)
 

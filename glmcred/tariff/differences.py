@@ -12,6 +12,7 @@ from msgspec.structs import asdict, replace
 
 from glmcred.errors import ModelError
 from glmcred.formula.factors import Categorical
+from glmcred.table.levels import label
 from glmcred.tariff.alignment import align
 from glmcred.tariff.curves import Curve, curve_columns, grid_table, numbers_of
 from glmcred.tariff.entries import as_typed, places
@@ -45,12 +46,21 @@ def _rows(old: Model, new: Model) -> Iterator[Row]:
             f"One tariff has the {old.link.name} link and the other the {new.link.name} link, so "
             "their tables cannot be compared. Compare their prices, with glmcred.assessment.impact."
         )
-    yield from _tables(old, new)
+    if bool(old.perils) == bool(new.perils):
+        yield from _tables(old, new)
+    else:  # A sum has no one relativity for a level, and 1 would say that it ignores the factor.
+        plain = new if old.perils else old
+        yield from _alone(_tables(plain, plain), is_old=plain is old)
+        whole = old if old.perils else new
+        own = (row for row in _tables(whole, whole) if row[0] != "base_rate" or row[2] != 1)
+        yield from _alone(own, is_old=whole is old)
     perils = [{peril.name: peril for peril in model.perils} for model in (old, new)]
     for name in perils[0] | perils[1]:
         first, second = (own.get(name) for own in perils)
-        if first and second:
-            yield from ((f"{name}: {t}", *rest) for t, *rest in _rows(first.model, second.model))  # type: ignore[misc]
+        either = (perils[0] | perils[1])[name].model
+        rows = _rows(first.model if first else either, either)
+        rows = rows if first and second else _alone(rows, is_old=bool(first))
+        yield from ((f"{name}: {term}", level, a, b) for term, level, a, b in rows)
         if not first or not second or first.cover != second.cover:
             # A peril that is charged counts as 1.
             yield from [(name, first.cover or "", 1, np.nan)] if first else []
@@ -66,35 +76,43 @@ def _rows(old: Model, new: Model) -> Iterator[Row]:
         )
 
 
+def _alone(rows: Iterator[Row], *, is_old: bool) -> Iterator[Row]:
+    """A tariff's values, from its comparison with itself, where the other side has none."""
+    for term, level, value, _ in rows:
+        yield (term, level, value, np.nan) if is_old else (term, level, np.nan, value)
+
+
 def _tables(first: Model, second: Model) -> Iterator[Row]:
     old, new, lost = align(first, second, "new")
     # Both are shown against the old typical policy, at the values of both.
     shared = profiles(new) | profiles(old)
-    for name, profile in profiles(new).items():
-        shared[name] = replace(shared[name], points=sorted({*profile.points, *shared[name].points}))
+    for name in shared:
+        # A typed relativity per unit has no values of its own, only made-up ones.
+        seen = [p for model in (old, new) for p in model.profiles if p.column == name]
+        both = seen or [own[name] for own in map(profiles, (old, new)) if name in own]
+        shared[name] = replace(both[0], points=sorted({x for p in both for x in p.points}))
     sides = [replace(model, profiles=list(shared.values())) for model in (old, new)]
     variables = dict.fromkeys(name for model in sides for name in curve_columns(model))
-    curves = {name: [Curve(model, name) for model in sides] for name in variables}
-    curves = {name: pair for name, pair in curves.items() if not (pair[0].by or pair[1].by)}
+    curves = {name: (Curve(sides[0], name), Curve(sides[1], name)) for name in variables}
+    curves = {n: (a, b) for n, (a, b) in curves.items() if a.by == b.by or not (a.by and b.by)}
 
     bases = []
     for at, model in enumerate(sides):
         own = [term for pair in curves.values() for term in pair[at].terms]
         effect = Policies(model).predictor(Part(intercept=model.mean.intercept, terms=own))
         bases.append(float(model.link.shown(effect)[0]))
-    if bool(old.perils) != bool(new.perils):
-        bases[bool(new.perils)] = np.nan
     yield "base_rate", "with curves at their typical values" * bool(curves), *bases  # type: ignore[misc]
     for name in ("zero", "scale"):
         values = [np.exp(m.parts[name].intercept) if name in m.parts else np.nan for m in sides]
         yield f"{name}: base", "", values[0], values[1]
 
     for name, pair in curves.items():
-        points, typical = np.array(shared[name].points), shared[name].typical
-        shown = [curve.link.shown(curve.effects(points, typical)) for curve in pair]
-        yield from zip(
-            [as_typed(name)] * len(points), (f"{x:.10g}" for x in points), *shown, strict=True
-        )
+        shown = [_along(curve) for curve in pair]
+        for key in shown[0] | shown[1]:
+            if len(key) > 1 or not (pair[0].by or pair[1].by):
+                # A curve that differs by no factor stands for each level of the other's.
+                before, after = (own.get(key, own.get(key[-1:], np.nan)) for own in shown)
+                yield as_typed(name), ":".join(key), before, after
     done = {id(term) for pair in curves.values() for curve in pair for term in curve.terms}
     yield from _lookups(sides, done)
 
@@ -105,6 +123,16 @@ def _tables(first: Model, second: Model) -> Iterator[Row]:
     offsets = [[text for part in m.parts.values() for text in part.offsets] for m in sides]
     for text in dict.fromkeys(offsets[0] + offsets[1]):
         yield f"offset({text})", "", offsets[0].count(text), offsets[1].count(text)
+
+
+def _along(curve: Curve) -> dict[tuple[str, ...], float]:
+    """A curve's relativities, by the levels that it differs by and then the value."""
+    points = np.array(curve.profile.points)
+    rows = curve.policies(points)
+    values = [f"{x:.10g}" for x in rows.values[curve.variable]]
+    keys = zip(*map(rows.levels, curve.by), values, strict=True)
+    shown = curve.link.shown(curve.effects(points, curve.profile.typical))
+    return dict(zip(keys, shown, strict=True))
 
 
 def _lookups(sides: list[Model], done: set[int]) -> Iterator[Row]:
@@ -134,7 +162,7 @@ def _values(model: Model, part: Part, term: Term, factors: list[str]) -> dict[st
     if term.smoothing and numbers_of(model, term):
         grid = grid_table(model, part, term, 0.05).iloc[:, 0]
         keys = grid.index.to_frame().itertuples(index=False)
-        return dict(zip((":".join(map(str, key)) for key in keys), grid, strict=True))
+        return dict(zip((":".join(map(label, key)) for key in keys), grid, strict=True))
     found: dict[str, float] = {}
     for column in term.columns:
         unit = f" per unit of {column_label(model, column)}" * bool(column.numbers)

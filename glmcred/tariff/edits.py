@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 from msgspec.structs import replace
 
-from glmcred._messages import listing, suggestion
-from glmcred.errors import ModelError
+from glmcred._messages import listing, suggestion, warn
+from glmcred.errors import ModelError, ModelWarning
 from glmcred.expressions.missing import missing_test
 from glmcred.expressions.syntax import column_node, parse_expression
 from glmcred.families.links import Link
@@ -25,7 +25,7 @@ from glmcred.tariff.entries import columns_read, pruned, taken, with_peril, with
 from glmcred.tariff.history import recorded
 from glmcred.tariff.model import EffectColumn, Model, Term
 from glmcred.tariff.naming import find_peril, find_term, matching_terms, named_terms, term_columns
-from glmcred.tariff.typical import as_dates
+from glmcred.tariff.typical import Policies, as_dates
 
 Edits = Mapping[str, float | Mapping[Any, float]]
 """New relativities: {"area[City]": 1.25}, or {"area": {"City": 1.25}}."""
@@ -36,7 +36,7 @@ def edited(model: Model, edits: Edits) -> Model:
     """The tariff with these relativities, as one step."""
     new, words = model, []
     for name, level, value in flattened(edits):
-        new, was = _edit(new, name, level, value)
+        new, was = _edit(new, model, name, level, value)
         words.append(f"{name}{f'[{level}]' * (level is not None)} {was}to {value:.6g}")
     return recorded(model, new, "edit", f"Set by hand: {'; '.join(words)}.")
 
@@ -68,11 +68,13 @@ def _split(key: str) -> tuple[str, str | None]:
     return key, None
 
 
-def _edit(model: Model, name: str, level: str | None, value: float) -> tuple[Model, str]:
-    """The changed tariff, and what the value was, in words."""
+def _edit(
+    model: Model, start: Model, name: str, level: str | None, value: float
+) -> tuple[Model, str]:
+    """The changed tariff, and what the value was, in words. `start` has none of the edits."""
     if found := find_peril(model, name):
         at, rest = found
-        own, was = _edit(model.perils[at].model, rest, level, value)
+        own, was = _edit(model.perils[at].model, start.perils[at].model, rest, level, value)
         return with_peril(model, at, own), was
     if level is None and name.replace(" ", "_") == BASE_RATE and not model.perils:
         mean = replace(model.mean, intercept=_effect(model.link, name, value))
@@ -85,9 +87,13 @@ def _edit(model: Model, name: str, level: str | None, value: float) -> tuple[Mod
             f"{listing(p.name for p in model.perils)}."
         )
     terms = [named_terms(model)[key][1] for key in keys]
-    lookup = len(terms) == 1 and not numbers_of(model, terms[0])
-    if level is not None and not lookup and (curve := find_curve(model, name)):
-        return _stretch(curve, level, _effect(curve.link, name, value)), ""
+    if (
+        level is not None
+        and not _names_entry(model, terms, level)
+        and (curve := find_curve(model, name))
+    ):
+        anchor = _typical_effect(find_curve(start, name) or curve)
+        return _stretch(curve, level, anchor + _effect(curve.link, name, value)), ""
     part, term = named_terms(model)[find_term(model, name)]
     link, column = model.link_of(part), term.columns[0]
     if any(number.basis for number in numbers_of(model, term)) or (
@@ -110,6 +116,23 @@ def _edit(model: Model, name: str, level: str | None, value: float) -> tuple[Mod
     return with_term(model, part, replace(term, columns=[column, *term.columns[1:]])), _was(
         link, old
     )
+
+
+def _names_entry(model: Model, terms: list[Term], level: str) -> bool:
+    """A number may have bands as well as a curve. Then a band's own name means that band."""
+    if len(terms) != 1 or numbers_of(model, terms[0]):
+        return False
+    try:
+        find_entry(model, terms[0], level)
+    except ModelError:
+        return parse_band(level) is None
+    return True
+
+
+def _typical_effect(curve: Curve) -> float:
+    """What a curve's relativities are measured from."""
+    typical = Policies(curve.model)
+    return sum(float(typical.effects(term)[0]) for term in curve.terms)
 
 
 def find_entry(model: Model, term: Term, level: str | None) -> int:
@@ -161,11 +184,6 @@ def _stretch(curve: Curve, text: str, effect: float) -> Model:
         raise ModelError(
             "A curve in a date cannot be edited. Fit bands of the date, and edit those."
         )
-    if curve.by:
-        raise ModelError(
-            f"The curve of {variable} differs by {listing(curve.by)}, so a stretch of it has no "
-            "single relativity to set."
-        )
     edges = [edge for edge in (band.start, band.stop(band.decimals)) if math.isfinite(edge)]
     inside, name = int(math.isfinite(band.start)), f"{variable} in {text}"
     while any(factor.name == name for factor in model.factors):
@@ -185,8 +203,15 @@ def _stretch(curve: Curve, text: str, effect: float) -> Model:
         factor = replace(
             factor, missing=test and ast.unparse(test), merged=merged | {MISSING_LEVEL: "no"}
         )
-    typical = curve.policies(np.array([curve.profile.typical]))
-    effect += sum(float(typical.effects(term)[0]) for term in curve.terms)
+    if band.start <= curve.profile.typical < band.stop(band.decimals) and not math.isclose(
+        effect, _typical_effect(curve), abs_tol=1e-12
+    ):
+        warn(
+            f"The stretch {text} holds the typical {variable}, {curve.profile.typical:g}, which "
+            "the curve is measured from. The rates change as asked, but the curve will show this "
+            "stretch as 1, and the other values against it.",
+            ModelWarning,
+        )
     model = replace(model, factors=[*model.factors, factor])
     for term in curve.terms:
         part = next(p for p in model.parts.values() if any(t is term for t in p.terms))
@@ -216,6 +241,7 @@ def _switched(term: Term, factor: str, constant: float) -> Term:
             for column in columns
         ],
         volume=[*term.volume, *[0.0] * size],
+        inferred_volume=True,
         flagged=term.flagged,
         covariance=None,
         smoothing=term.smoothing

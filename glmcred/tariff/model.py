@@ -82,6 +82,8 @@ class Term(Record, frozen=True, kw_only=True):
     """Between the columns, for a term with no factor."""
     credibility: MultiLevel | None = None
     smoothing: Smoothing | None = None
+    inferred_volume: bool = False
+    """Whether `volume` was worked out and not counted, as from a severity's claims in a product."""
 
 
 class Part(Record, frozen=True, kw_only=True):
@@ -118,6 +120,8 @@ class Profile(Record, frozen=True, kw_only=True):
     errors: list[float | None] = field(default_factory=list)
     """Of the curve's ordinary terms together, against `typical`: at each point, within each level
     that the curve differs by. Empty where one term's covariance gives them."""
+    inferred_volume: bool = False
+    """As in `Term`."""
 
 
 class PremiumRules(Record, frozen=True, kw_only=True):

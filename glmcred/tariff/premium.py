@@ -12,8 +12,8 @@ import pandas as pd
 from msgspec.structs import asdict, replace
 
 from glmcred._arrays import Floats
-from glmcred._messages import counted, is_positive
-from glmcred.errors import DataError, ModelError
+from glmcred._messages import counted, is_positive, warn
+from glmcred.errors import DataError, ModelError, ModelWarning
 from glmcred.table.table import Table
 from glmcred.tariff.charging import charged, renewal_limits, rule_faults
 from glmcred.tariff.history import recorded
@@ -140,6 +140,14 @@ def with_cap(
         f"{falls:,} at the largest fall. An off-balance of {cap.off_balance:.6g} brings the total "
         f"to {total(shift):,.2f}, against {before:,.2f} with no cap."
     )
+    floor, ceiling = renewal_limits(rules, cap, old[renewing])
+    if squeezed := int(np.sum(floor > ceiling)):
+        caution = (
+            f"No rounded premium lies within the cap for {counted(squeezed, 'renewal')}. Each gets "
+            "the one just below, and so falls by more than the cap allows. Round more finely."
+        )
+        warn(caution, ModelWarning)
+        text += f" {caution}"
     figures = {"off_balance": cap.off_balance, "before": before, "after": total(shift)}
     figures |= {"target": goal, "held_up": rises, "held_down": falls}
     return recorded(model, replace(capped, renewal=cap), "renewal cap", text, figures)

@@ -10,14 +10,14 @@ import numpy as np
 from msgspec.structs import replace
 
 from glmcred._arrays import Floats, Ints
-from glmcred._messages import listing, warn
+from glmcred._messages import listing, quietly, warn
 from glmcred._version import __version__
 from glmcred.errors import ModelError, ModelWarning
 from glmcred.families.base import Family
 from glmcred.tariff.adjust import is_loaded, need_log_link, need_rates
 from glmcred.tariff.alignment import align, unused_name
 from glmcred.tariff.entries import in_reading_order, places, with_terms
-from glmcred.tariff.history import recorded
+from glmcred.tariff.history import recorded, stages
 from glmcred.tariff.model import (
     Adjustment,
     Distribution,
@@ -54,6 +54,23 @@ def multiply(first: Model, second: Model) -> Model:
     counts = [model.family.restored().measure == "count" for model in (first, second)]
     if second.response in (first.exposure, first.weights) or counts == [False, True]:
         first, second = second, first
+    # The steps made on either are made again on the product, so that their effect can be measured.
+    (_, frequency), *earlier = stages(first)
+    (_, severity), *later = stages(second)
+    steps = [("Frequency", step, own, severity) for step, own in earlier]
+    steps += [("Severity", step, first, own) for step, own in later]
+    with quietly():  # Only what is true of the last product is worth saying.
+        model = _product(frequency, severity) if steps else None
+        for name, step, *pair in steps:
+            assert model and step
+            text = f"{name}: {step.description}"
+            model = recorded(model, _product(*pair), step.kind, text, step.figures)
+    whole = _product(first, second)
+    return replace(whole, adjustments=model.adjustments) if model else whole
+
+
+def _product(first: Model, second: Model) -> Model:
+    """A frequency times a severity."""
     # A zero part, or a mean that is not exp(η), needs its own family to be priced by.
     hosts = [not model.family.is_plain for model in (first, second)]
     if all(hosts):
@@ -70,7 +87,8 @@ def multiply(first: Model, second: Model) -> Model:
     )
     first, second, lost = align(first, second)
     per_volume, per_claim = _mean_rate(first), _mean_rate(second)
-    first, second = _in_units(first, 1.0, per_claim), _in_units(second, 1 / per_volume, per_volume)
+    first = _in_units(first, 1.0, per_claim)
+    second = _in_units(second, 1 / per_volume, per_volume, inferred=True)
     host = first if hosts[0] else second if hosts[1] else None
     inside = host is not None and not host.family.restored().proportional
     parts = []
@@ -241,13 +259,14 @@ def _mean_rate(model: Model) -> float:
     return math.prod(source.actual / source.volume for source in model.sources)
 
 
-def _in_units(model: Model, volume: float, rate: float) -> Model:
+def _in_units(model: Model, volume: float, rate: float, *, inferred: bool = False) -> Model:
     """The tables' experience as exposure and cost, at the other tariff's mean rate."""
 
     def converted(term: _Experience) -> _Experience:
         return replace(
             term,
             volume=[value * volume for value in term.volume],
+            inferred_volume=term.inferred_volume or inferred,
             observed=[value * rate for value in term.observed],
             expected=[value * rate for value in term.expected],
         )
@@ -354,4 +373,5 @@ def _merged(first: Term, second: Term, mean: float | None) -> Term:
         covariance=covariance,
         credibility=credibility,
         smoothing=smoothing,
+        inferred_volume=first.inferred_volume,
     )

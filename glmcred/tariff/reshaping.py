@@ -160,7 +160,7 @@ def _rebased(model: Model, name: str, level: str) -> Model:
 
 def moved(model: Model, current: Model, share: float) -> Model:
     """The tariff whose rate is current^(1 − share) × this one's^share."""
-    if isinstance(share, bool) or not isinstance(share, int | float) or not 0 <= share <= 1:
+    if isinstance(share, bool) or not isinstance(share, Real) or not 0 <= share <= 1:
         raise ModelError(f"share is {share!r}; it must lie from 0 to 1, such as 0.5 for halfway.")
     text = (
         f"The rates move {100 * share:.4g}% of the way from the current tariff, {current.formula}, "

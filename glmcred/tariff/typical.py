@@ -53,7 +53,9 @@ def _from_range(name: str, number: Numeric) -> Profile:
         values = numbers(parse_expression(number.expression), from_frame({name: grid}))
         gaps = np.nan_to_num(np.abs(values[::-1] - ends[:, None]), nan=np.inf)
         ends = np.array([float(f"{x:.3g}") for x in grid[::-1][np.argmin(gaps, axis=1)]])
-    points = np.unique([*np.linspace(ends.min(), ends.max(), _POINTS), ends[1]]).tolist()
+    # A relativity per unit that was typed in has no range, and is stored as from 0 to 1.
+    count = 2 if ends.tolist() == [0, 0, 1] else _POINTS
+    points = np.unique([*np.linspace(ends.min(), ends.max(), count), ends[1]]).tolist()
     return Profile(
         column=name, typical=float(ends[1]), points=points, volume=[], observed=[], expected=[]
     )

@@ -114,3 +114,14 @@ def test_the_chart_of_the_mix_shows_a_level_that_has_vanished(fit):
     page = monitor(fit, period(6, shares=[0.4, 0.3, 0.3, 0])).to_html()
     [chart] = [svg for svg in page.split("<svg ") if "when fitted" in svg.partition("</svg>")[0]]
     assert all(f">{area}<" in chart for area in AREAS)
+
+
+def test_a_product_sees_no_shift_in_the_very_rows_that_it_was_fitted_to():
+    """A severity's volumes are claims, and bands that were split share theirs equally."""
+    book = period(7, 20_000, spoilt=5).assign(size=lambda f: f["area"].map(AREAS))
+    counts = glmcred.fit("claims ~ band(age, [20]) + (1 | make)", book, **POISSON)
+    formula = "amount ~ band(age, [70]) + I(area == 'C') + size"
+    costs = glmcred.fit(formula, book, family="gamma", exposure="claims")
+    result = monitor(counts.tariff * costs.tariff, book)
+    assert result.mix["moved"].to_dict() == {"make": pytest.approx(0, abs=1e-12)}
+    assert "The mix is not compared for band(age, [20, 70])" in result.notes[0]

@@ -9,9 +9,9 @@ import statsmodels.formula.api as smf
 import glmcred
 from glmcred import Tariff
 from glmcred._messages import quietly
-from glmcred.errors import ModelError
+from glmcred.errors import ModelError, ModelWarning
 from glmcred.fitting.refit import refit_around
-from tests.tariff.books import BOOK, frequency, reloaded, risk, same
+from tests.tariff.books import BOOK, frequency, reloaded, risk, same, severity
 
 TERMS = "area * fuel + band(driver_age, [25, 50]) + bm + (1 | make/model)"
 MAKE, MODEL = BOOK.make[0], BOOK.model[0]
@@ -265,3 +265,39 @@ def test_a_tiny_edit_costs_next_to_nothing_beside_shrunken_terms():
 )
 def test_a_rate_change_is_described_in_plain_figures(factor, words):
     assert risk().scaled(factor).notes[-1].endswith(f"a change of {words}.")
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_stretches_are_all_measured_from_the_typical_rate_before_the_edits(order):
+    tariff, quotes = frequency("log(power)").tariff, {"power": [50, 90, 250]}
+    edits = [("power[20-199]", 1.2), ("power[200+]", 1.5)][::order]
+    with pytest.warns(ModelWarning, match="holds the typical power"):
+        edited = tariff.edited(dict(edits))
+    same(edited.predict(quotes), tariff.typical_rate * np.array([1.2, 1.2, 1.5]))
+
+
+@pytest.mark.parametrize("terms", ["fuel + s(driver_age, by=fuel)", "fuel * driver_age"])
+def test_a_stretch_of_a_curve_that_differs_by_a_factor_is_set_for_each_level(terms, tmp_path):
+    tariff = frequency(terms).tariff
+    edited = reloaded(tariff.edited({"driver_age[<25]": 1.5}), tmp_path)
+    wanted = 1.5 * tariff.typical_rate * BOOK.fuel.map(tariff.table("fuel")["relativity"])
+    same(edited.predict(BOOK), np.where(YOUNG, wanted, tariff.predict(BOOK)))
+    changed = tariff.differences(edited)
+    assert set(changed["level"]) == {f"{f}:{age}" for f in set(BOOK.fuel) for age in range(18, 25)}
+    same(changed["new"], 1.5)
+
+
+def test_a_stretch_can_be_set_where_a_number_has_bands_too():
+    tariff = frequency("driver_age").tariff * severity("band(driver_age, [30])").tariff
+    wanted = np.where(YOUNG, 2 * tariff.typical_rate, tariff.predict(BOOK))
+    same(tariff.edited({"driver_age[18-24]": 2}).predict(BOOK), wanted)
+
+
+def test_steps_made_before_a_product_have_totals_of_their_own(tmp_path):
+    counts, costs = frequency("area + bm").tariff, severity("coverage").tariff
+    both = costs.scaled(1.1) * counts.edited({"area[City]": 2})
+    fitted = counts.predict(BOOK) * costs.predict(BOOK)
+    ratio = np.where(BOOK.area == "City", 2 / counts.table("area").loc["City", "relativity"], 1)
+    steps = reloaded(both, tmp_path).steps(BOOK)
+    assert steps["step"].tolist() == ["fit", "edit", "rate change"]
+    same(steps["total"], [fitted.sum(), fitted @ ratio, 1.1 * fitted @ ratio])

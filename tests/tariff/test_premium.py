@@ -200,3 +200,20 @@ def test_a_half_is_rounded_up_whatever_its_last_binary_digit():
 def test_a_minimum_of_zero_has_its_place_in_the_order(later):
     with pytest.raises(ModelError, match=f"{later} does not come after them"):
         GLASS.with_premium(minimum=0).with_premium(**{later: 20})
+
+
+def test_rounding_that_is_too_coarse_for_the_cap_is_reported():
+    """No multiple of 10 lies within 2% of 105."""
+    tariff, quotes = by_rate(100, 200)
+    with pytest.warns(ModelWarning, match="No rounded premium lies within the cap for 1 renewal"):
+        tariff.with_premium(rounding=10).with_renewal_cap(
+            quotes | {"now": [105, 200]}, current="now", down=0.02, up=0.02
+        )
+
+
+def test_a_sum_is_not_said_to_drop_the_factors_of_a_single_tariff():
+    today = Tariff.from_tables(300, {"fuel": {"Petrol": 1, "Diesel": 1.5}})
+    found = today.differences(GLASS.as_peril("glass")).set_index(["term", "level"]).sort_index()
+    same(found.loc[("fuel", "Diesel")], [1.5, np.nan, np.nan])
+    same(found.loc["glass: fuel", "Diesel"], [np.nan, 1.1, np.nan])
+    same(found.loc["glass: base_rate", ""], [np.nan, 40, np.nan])

@@ -183,7 +183,36 @@ def test_our_own_csv_export_is_refused_by_name(tmp_path):
 
 
 def test_the_workbook_of_a_fit_refuses_other_columns(tmp_path):
-    frequency("area").to_excel(path := tmp_path / "fitted.xlsx")
+    frequency("area").tariff.to_excel(path := tmp_path / "fitted.xlsx")
     same(Tariff.from_file(path, response="claims").predict(BOOK), frequency("area").predict(BOOK))
     with pytest.raises(TariffError, match="fitted with the exposure 'exposure', so it cannot take"):
         Tariff.from_file(path, exposure="years")
+
+
+def test_a_point_that_may_separate_thousands_is_refused_in_bands():
+    with pytest.raises(TariffError, match="could separate decimals or thousands"):
+        Tariff.from_tables(100, {"km": {"0-10.000": 1, "10.001+": 2}})
+    shares = Tariff.from_tables(100, {"bm": {"0.500-0.999": 1, "1.000+": 2}})
+    same(shares.predict({"bm": [0.9, 1]}), [100, 200])
+
+
+def test_the_coefficients_of_a_model_are_not_taken_for_relativities():
+    rows = {"term": ["(Intercept)", "area"], "level": ["", "City"], "coefficient": [5.7, 0.26]}
+    with pytest.raises(TariffError, match="which are logarithms"):
+        Tariff.from_file(rows)
+
+
+def test_the_words_of_a_typed_file_may_have_capitals():
+    rows = {
+        "factor": ["Base rate", "bm", "area", "area"],
+        "level": ["", "Per unit", "City", "(Missing)"],
+        "relativity": [100, 2, 1, 3],
+    }
+    same(Tariff.from_file(rows).predict({"bm": 2, "area": ["City", None]}), [400, 1200])
+
+
+def test_a_typed_relativity_per_unit_differs_in_one_value():
+    old, new = (Tariff.from_tables(100, {"bm": step}) for step in (1.05, 1.08))
+    found = old.differences(new)
+    assert found["level"].tolist() == ["1"]
+    same(found[["old", "new"]], [[1.05, 1.08]])
