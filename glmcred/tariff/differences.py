@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ast
 from bisect import bisect_right
 from collections.abc import Iterator
 from typing import Any
@@ -11,11 +12,13 @@ import pandas as pd
 from msgspec.structs import asdict, replace
 
 from glmcred.errors import ModelError
+from glmcred.expressions.syntax import column_name, column_node, parse_expression
 from glmcred.formula.factors import Categorical
 from glmcred.table.levels import label
+from glmcred.table.table import from_frame
 from glmcred.tariff.alignment import align
 from glmcred.tariff.curves import Curve, curve_columns, grid_table, numbers_of
-from glmcred.tariff.entries import as_typed, places
+from glmcred.tariff.entries import as_typed, columns_read, places
 from glmcred.tariff.model import Model, Part, PremiumRules, Term
 from glmcred.tariff.naming import named_terms, term_columns
 from glmcred.tariff.tables import column_label
@@ -82,7 +85,27 @@ def _alone(rows: Iterator[Row], *, is_old: bool) -> Iterator[Row]:
         yield (term, level, value, np.nan) if is_old else (term, level, np.nan, value)
 
 
+def _respelt(model: Model, other: Model) -> Model:
+    """A typed tariff with its columns spelt as the other's are: its Area reads the column area."""
+    if model.sources:
+        return model
+    header = from_frame({name: [] for name in columns_read(other)})
+
+    def spelt(text: str) -> str:
+        name = column_name(parse_expression(text))
+        return ast.unparse(column_node(header.resolve(name))) if name and header.has(name) else text
+
+    return replace(
+        model,
+        factors=[replace(each, expression=spelt(each.expression)) for each in model.factors],
+        numbers=[replace(each, expression=spelt(each.expression)) for each in model.numbers],
+    )
+
+
 def _tables(first: Model, second: Model) -> Iterator[Row]:
+    first, second = (
+        (first, _respelt(second, first)) if first.sources else (_respelt(first, second), second)
+    )
     old, new, lost = align(first, second, "new")
     # Both are shown against the old typical policy, at the values of both.
     shared = profiles(new) | profiles(old)

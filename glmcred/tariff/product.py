@@ -59,14 +59,16 @@ def multiply(first: Model, second: Model) -> Model:
     (_, severity), *later = stages(second)
     steps = [("Frequency", step, own, severity) for step, own in earlier]
     steps += [("Severity", step, first, own) for step, own in later]
-    with quietly():  # Only what is true of the last product is worth saying.
-        model = _product(frequency, severity) if steps else None
+    whole = _product(first, second)
+    if not steps:
+        return whole
+    with quietly():  # Only what is true of the whole product is worth saying.
+        model = _product(frequency, severity)
         for name, step, *pair in steps:
-            assert model and step
+            assert step is not None
             text = f"{name}: {step.description}"
             model = recorded(model, _product(*pair), step.kind, text, step.figures)
-    whole = _product(first, second)
-    return replace(whole, adjustments=model.adjustments) if model else whole
+    return replace(whole, adjustments=model.adjustments)
 
 
 def _product(first: Model, second: Model) -> Model:

@@ -68,7 +68,7 @@ def _tables(table: Table) -> tuple[float, dict[str, Any]]:
         return TariffError(f"In {table.describe_rows([row])}: {problem}.")
 
     for row, ((named, written), value) in enumerate(zip(cells, values, strict=True)):  # noqa: B007
-        named, level = " ".join(named.split()), label(written)
+        named, level = unicodedata.normalize("NFC", " ".join(named.split())), label(written)
         level = level.lower() if level.lower() in _WORDS else level
         # A column is found whatever its case, so Age and AGE are one table.
         named = spellings.setdefault(unicodedata.normalize("NFKC", named).casefold(), named)

@@ -216,3 +216,11 @@ def test_a_typed_relativity_per_unit_differs_in_one_value():
     found = old.differences(new)
     assert found["level"].tolist() == ["1"]
     same(found[["old", "new"]], [[1.05, 1.08]])
+
+
+def test_a_column_typed_with_capitals_is_compared_with_the_fitted_one():
+    fitted = frequency("area").tariff
+    typed = Tariff.from_tables(fitted.base_rate, {"AREA": fitted.table("area")["relativity"]})
+    for old, new in ((typed, fitted), (fitted, typed)):
+        assert old.differences(new).empty
+    assert typed.differences(fitted.edited({"area[City]": 9}))["level"].tolist() == ["City"]

@@ -358,6 +358,17 @@ def test_a_time_with_a_zone_is_never_priced_on_another_clock(database, term):
     np.testing.assert_allclose(found, wanted, rtol=1e-9)
 
 
+def test_the_spark_export_gives_no_price_for_a_time_with_a_zone(spark):
+    days = [day("2024-01-31"), day("2024-02-01")]
+    tariff = fitted({"start": ("I(month(start) == 1)", days, None, None)})
+    found = {}
+    for kind in ("TIMESTAMP", "TIMESTAMP_NTZ"):
+        spark.session.sql(f"SELECT {kind} '2024-02-01' AS start").createOrReplaceTempView("quotes")
+        found[kind] = spark.session.sql(tariff.to_sql(dialect="spark")).first()["rate"]
+    wanted = tariff.predict({"start": days})[1]
+    assert found == {"TIMESTAMP": None, "TIMESTAMP_NTZ": pytest.approx(wanted, rel=1e-9)}
+
+
 def test_score_reads_a_zone_as_predict_does_on_the_same_relation():
     days = [day("2024-01-31"), day("2024-02-01")]
     tariff = fitted({"start": ("I(month(start) == 1)", days, None, None)})
