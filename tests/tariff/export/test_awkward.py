@@ -363,7 +363,9 @@ def test_the_spark_export_gives_no_price_for_a_time_with_a_zone(spark):
     tariff = fitted({"start": ("I(month(start) == 1)", days, None, None)})
     found = {}
     for kind in ("TIMESTAMP", "TIMESTAMP_NTZ"):
-        spark.session.sql(f"SELECT {kind} '2024-02-01' AS start").createOrReplaceTempView("quotes")
+        path = str(spark.folder / kind)
+        spark.session.sql(f"SELECT {kind} '2024-02-01' AS start").write.parquet(path)
+        spark.session.read.parquet(path).createOrReplaceTempView("quotes")
         found[kind] = spark.session.sql(tariff.to_sql(dialect="spark")).first()["rate"]
     wanted = tariff.predict({"start": days})[1]
     assert found == {"TIMESTAMP": None, "TIMESTAMP_NTZ": pytest.approx(wanted, rel=1e-9)}
