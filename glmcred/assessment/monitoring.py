@@ -23,6 +23,7 @@ from glmcred.io.data import Data
 from glmcred.portfolio.experience import Priced
 from glmcred.portfolio.options import Invalid
 from glmcred.tariff.core import Tariff, model_of
+from glmcred.tariff.entries import with_perils, with_terms
 from glmcred.tariff.model import Model
 
 _SHIFT = 0.05
@@ -30,6 +31,7 @@ _SHIFT = 0.05
 _THIN = 0.005
 """Levels with less of the volume are taken together in measuring the mix."""
 _SHOWN = 10
+_COMMERCIAL = ("loading", "rate change", "partial move")
 
 
 class Monitoring:
@@ -59,7 +61,12 @@ class Monitoring:
         self.overall["p_value"] = noise.overall()
         self.overall["gini"] = gini_index(priced.rate, priced.volume, priced.actual)
         with quietly():  # Pricing the rows has said it all.
-            cuts = factor_cuts(model_of(tariff), priced.table, priced.volume)
+            cuts = factor_cuts(_counted(model_of(tariff)), priced.table, priced.volume)
+        if unknown := [cut.name for cut in cuts if cut.fitted is None]:
+            notes.append(
+                f"The mix is not compared for {listing(unknown)}, where the tariff holds no "
+                "earlier volumes to compare it with."
+            )
         cuts = [*_asked(priced, by, [cut.name for cut in cuts]), *cuts]
         frames = {each.name: _experience(priced, noise, each) for each in cuts}
         table = _stacked(frames, [*whole.index, "p_value", "share", "fitted_share"])
@@ -67,6 +74,7 @@ class Monitoring:
         table.insert(len(whole), "relative", relative)
         table.insert(len(whole) + 2, "alert", discoveries(table["p_value"].to_numpy(float)))
         self.mix: pd.DataFrame = _mix(frames, float(whole["rows"]))
+        self._shares = table[["fitted_share", "share"]]
         self.table: pd.DataFrame = table[table["rows"] > 0]
         self.new_levels: pd.DataFrame = _stacked(
             {each.name: _new_levels(priced, each) for each in cuts if each.new is not None},
@@ -158,6 +166,12 @@ def priced_of(monitoring: Monitoring) -> Priced:
     return monitoring._priced
 
 
+def shares_of(monitoring: Monitoring, factor: str) -> pd.DataFrame:
+    """A factor's mix then and now. Unlike `table`, it has the levels that have vanished."""
+    shares = monitoring._shares.xs(factor)
+    return shares[shares.max(axis=1) > 0]
+
+
 def _asked(priced: Priced, by: By, taken: list[str]) -> list[FactorCut]:
     if by is None:
         return []
@@ -218,14 +232,26 @@ def _new_levels(priced: Priced, factor: FactorCut) -> pd.DataFrame:
 
 def _risk(model: Model) -> Model:
     """The tariff without its premium rules and cap, which are no forecast of claims."""
-    perils = [replace(peril, model=_risk(peril.model)) for peril in model.perils]
-    return replace(model, premium=None, renewal=None, perils=perils)
+    return with_perils(replace(model, premium=None, renewal=None), _risk)
+
+
+def _counted(model: Model) -> Model:
+    """The tariff without its inferred volumes, beside which any mix would seem to have moved."""
+    model = with_terms(
+        model, lambda t: replace(t, volume=[0.0] * len(t.volume)) if t.inferred_volume else t
+    )
+    profiles = [replace(p, volume=[]) if p.inferred_volume else p for p in model.profiles]
+    return with_perils(replace(model, profiles=profiles), _counted)
 
 
 def _loadings(model: Model) -> list[str]:
-    own = [step.description for step in model.adjustments if step.kind in ("loading", "scale")]
-    own += [s.description for s in model.adjustments if s.figures.get("loss_ratio", 1) != 1]
-    return [*(text for peril in model.perils for text in _loadings(peril.model)), *own]
+    """The steps that took the rates away from the expected claims on purpose."""
+    perils = [f"{p.name}: {text}" for p in model.perils for text in _loadings(p.model)]
+    return perils + [
+        step.description
+        for step in model.adjustments
+        if step.kind in _COMMERCIAL or step.figures.get("loss_ratio", 1) != 1
+    ]
 
 
 def monitor(

@@ -39,6 +39,7 @@ class Study:
         self.spec = spec
         self.details: dict[str, dict[str, pd.DataFrame]] = defaultdict(dict)
         self._results: dict[str, Any] = {}
+        self._rows: dict[int, Table] = {}
 
     @cached_property
     def book(self) -> Any:
@@ -59,16 +60,20 @@ class Study:
         return read_data(self.spec.data) if self.book is None else as_table(self.book.policies)
 
     def rows(self, section: Any) -> Table:
-        """The rows that a section is about."""
+        """The rows that a section is about. They are chosen once, so that they warn once."""
         from glmcred.io.data import as_table
 
+        if id(section) in self._rows:
+            return self._rows[id(section)]
         if own := getattr(section, "data", None):
             table = self._read_like_the_data(own)
         elif getattr(section, "rows", None) == "claims":
             table = as_table(self.book.claims)
         else:
             table = self.table
-        return rows_where(table, getattr(section, "where", None))
+        return self._rows.setdefault(
+            id(section), rows_where(table, getattr(section, "where", None))
+        )
 
     def result(self, name: str) -> Any:
         """A fit, a tariff, or an analysis, according to the section of that name."""
@@ -167,7 +172,7 @@ class Study:
 
     def _fit(self, name: str, model: StudyModel) -> Any:
         data, options = self._lazy(model) or self.rows(model), _fit_options(model)
-        guidance = {k: v for k, v in model.given().items() if k in sections.SEARCH_KEYS}
+        guidance = model.picked(*sections.SEARCH_KEYS)
         if guidance and not model.search:
             raise ModelError(f"{listing(guidance)} is for a search. Add search = true.")
         if model.search:
@@ -206,7 +211,7 @@ class Study:
     def _part(self, name: str, product: Product, part: str) -> Tariff:
         """One of a product's models: as it is, simplified, or refitted around the edits."""
         tariff: Tariff
-        simpler = {k: v for k, v in product.given().items() if k in ("keep", "levels")}
+        simpler = product.picked("keep", "levels")
         if product.refit:
             refit = self.result(part).refit_around(product.edits)
             self.details[name]["cost"], tariff = refit.cost, refit.tariff
@@ -246,25 +251,26 @@ class Study:
 
 def imported(section: sections.Import) -> tuple[Tariff, pd.DataFrame | None]:
     """A tariff from its file; and if that is an exported workbook, the cells that were changed."""
-    path, columns = os.path.expanduser(section.path), section.given("path")
-    if path.lower().endswith(".json"):
-        if columns:
-            raise ModelError(f"A saved tariff has its own {listing(columns)}. Leave that out.")
-        return open_tariff(path), None
-    from glmcred.tariff.export.excel.read_back import is_exported_workbook, read_workbook
+    from glmcred.tariff.core import model_of
+    from glmcred.tariff.export.excel.read_back import is_exported_workbook
+    from glmcred.tariff.typed import with_columns
+    from glmcred.tariff.typed_file import read_file
 
-    if not (path.lower().endswith(".xlsx") and is_exported_workbook(path)):
-        return glmcred.Tariff.from_file(path, **columns), None
-    model, changes = read_workbook(path)
-    return glmcred.Tariff(model), changes.set_index(["sheet", "cell"])
+    path, columns = os.path.expanduser(section.path), (section.response, section.exposure)
+    reading = section.given("path", "response", "exposure")
+    if reading and (path.lower().endswith(".json") or is_exported_workbook(path)):
+        raise ModelError(f"{listing(reading)} is for a typed table, and {path} is not one.")
+    if path.lower().endswith(".json"):
+        return glmcred.Tariff(with_columns(model_of(open_tariff(path)), *columns)), None
+    model, changes = read_file(glmcred.read(path, **reading) if reading else path, *columns)
+    return glmcred.Tariff(model), None if changes is None else changes.set_index(["sheet", "cell"])
 
 
 def renewal_rows(
     tariff: Tariff, rows: Table, steps: sections.Adjustments, key: Sequence[str] = ()
 ) -> pd.DataFrame:
     """Who is at a cap, by their policy's key if it is known, and else by their line in the data."""
-    rule: dict[str, Any] = {"unseen": steps.unseen} if steps.unseen else {}
-    frame = tariff.renewals(rows, **rule)
+    frame = tariff.renewals(rows, **steps.picked("unseen"))
     if key and all(map(rows.has, key)):
         keys = rows.select(key).to_text_frame()
         return frame.set_axis(keys.set_index(list(keys)).index)
@@ -290,8 +296,8 @@ def _lazy_path(data: DataSection) -> str | None:
 
 
 def _fit_options(model: ModelSection) -> dict[str, Any]:
-    given = model.given("formula", "priors", "prior_tariff", "prior_sd")
-    options = {key: given[key] for key in ModelSection.__struct_fields__ if key in given}
+    apart = {"formula", "priors", "prior_tariff", "prior_sd"}
+    options = model.picked(*set(ModelSection.__struct_fields__) - apart)
     if model.offset and is_tariff_file(model.offset):
         options["offset"] = open_tariff(model.offset)
     if model.prior_sd is not None and not (model.prior_tariff and is_positive(model.prior_sd)):

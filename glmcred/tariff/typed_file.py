@@ -1,26 +1,48 @@
-"""Reading a plain CSV file or workbook of factor, level and relativity."""
+"""Reading a tariff from a file of factor, level and relativity, or from an exported workbook."""
 
 from __future__ import annotations
 
 import math
+import os
 import re
 import unicodedata
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
 from glmcred._messages import listing
 from glmcred.errors import TariffError
+from glmcred.formula.factors import MISSING_LEVEL
+from glmcred.io.data import Data, as_table
 from glmcred.table.levels import label
 from glmcred.table.table import Table
+from glmcred.tariff.model import Model
+from glmcred.tariff.typed import from_tables, with_columns
 
 _HEADINGS = {
     "factor": ("factor", "rating factor", "variable", "term", "table"),
     "level": ("level", "band", "class", "category", "value"),
     "relativity": ("relativity", "relativities", "multiplier", "coefficient"),
 }
-_BASE = re.compile(r"\(?(base([ _](rate|premium))?|intercept)\)?", re.I)
+_BASE = re.compile(r"\(?base([ _](rate|premium))?\)?", re.I)
+_WORDS = ("per unit", MISSING_LEVEL)
 
 
-def read_tables(table: Table) -> tuple[float, dict[str, Any]]:
+def read_file(
+    source: Data, response: str | None = None, exposure: str | None = None
+) -> tuple[Model, pd.DataFrame | None]:
+    """The tariff; and if the file is an exported workbook, the cells that were changed."""
+    from glmcred.tariff.export.excel.read_back import is_exported_workbook, read_workbook
+
+    if isinstance(source, str | os.PathLike) and is_exported_workbook(source):
+        model, changes = read_workbook(source)
+        return with_columns(model, response, exposure), changes
+    table = as_table(source, keep=lambda rows: np.ones(len(rows), dtype=bool))
+    return from_tables(*_tables(table), response, exposure), None
+
+
+def _tables(table: Table) -> tuple[float, dict[str, Any]]:
     """The base rate and the tables. An empty factor cell continues the table above it."""
     place = table.source or "The table"
     if all(map(table.has, ("kind", "part", "term", "effect"))):
@@ -46,12 +68,18 @@ def read_tables(table: Table) -> tuple[float, dict[str, Any]]:
         return TariffError(f"In {table.describe_rows([row])}: {problem}.")
 
     for row, ((named, written), value) in enumerate(zip(cells, values, strict=True)):  # noqa: B007
-        named, level = " ".join(named.split()), label(written)
+        named, level = unicodedata.normalize("NFC", " ".join(named.split())), label(written)
+        level = level.lower() if level.lower() in _WORDS else level
         # A column is found whatever its case, so Age and AGE are one table.
         named = spellings.setdefault(unicodedata.normalize("NFKC", named).casefold(), named)
         if math.isnan(value) and not level:
             factor = named or factor  # A heading, or a blank line between tables.
             continue
+        if named.strip("()").lower() == "intercept":
+            raise refuse(
+                "an intercept suggests a model's coefficients, which are logarithms. Give exp() "
+                "of each as its relativity, and call this row 'base rate'"
+            )
         if not 0 < value < math.inf:
             raise refuse("the relativity must be a number above 0")
         if _BASE.fullmatch(named or level) and (named or not factor):

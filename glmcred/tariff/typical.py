@@ -16,7 +16,6 @@ from glmcred.expressions.evaluate import numbers
 from glmcred.expressions.missing import unfilled
 from glmcred.expressions.nodes import column_name, columns_of
 from glmcred.expressions.syntax import parse_expression
-from glmcred.families.registry import restore_family
 from glmcred.formula.factors import Numeric
 from glmcred.formula.kinds.trend import dates_behind
 from glmcred.table.table import from_frame
@@ -54,7 +53,9 @@ def _from_range(name: str, number: Numeric) -> Profile:
         values = numbers(parse_expression(number.expression), from_frame({name: grid}))
         gaps = np.nan_to_num(np.abs(values[::-1] - ends[:, None]), nan=np.inf)
         ends = np.array([float(f"{x:.3g}") for x in grid[::-1][np.argmin(gaps, axis=1)]])
-    points = np.unique([*np.linspace(ends.min(), ends.max(), _POINTS), ends[1]]).tolist()
+    # A relativity per unit that was typed in has no range, and is stored as from 0 to 1.
+    count = 2 if ends.tolist() == [0, 0, 1] else _POINTS
+    points = np.unique([*np.linspace(ends.min(), ends.max(), count), ends[1]]).tolist()
     return Profile(
         column=name, typical=float(ends[1]), points=points, volume=[], observed=[], expected=[]
     )
@@ -142,7 +143,7 @@ def typical_rate(model: Model) -> float:
     """The rate of the typical policy, with every peril covered and before any premium rules."""
     policy = Policies(model)
     parts = {name: policy.predictor(part) for name, part in model.parts.items()}
-    family = restore_family(model.family.name, model.family.parameters)
+    family = model.family.restored()
     with np.errstate(over="ignore"):
         rate = family.mean(parts["mean"], parts.get("zero")) * np.exp(parts.get("scale", 0.0))
     return float(rate[0]) * (sum(typical_rate(p.model) for p in model.perils) or 1.0)
