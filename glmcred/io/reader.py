@@ -132,6 +132,8 @@ def read_keeping(
         raise DataError(f"header is {header!r}; it must be the header's line, counted from 1.")
 
     if folder := _parquet_folder(source):
+        if sheet is not None:
+            raise DataError(f"sheet is {sheet!r}, but {folder.name} is not a workbook.")
         return ParquetFolder(folder).table().with_date_order(day_first)
     name, content = load(source)
     if isinstance(content, str):
@@ -214,13 +216,14 @@ def _read_text(
             raise DataError(f"{name} is {form}, not a table. Save it as CSV, xlsx or Parquet.")
     notes: list[str] = []
     text = delimited.split(as_utf8(content, encoding, name, notes), name, delimiter, header, notes)
-    expected = _EXPECTED_MARKS.get(text.delimiter) if len(text.grid.names) > 1 else None
-    notation = replace(notation, expected=expected, point_is_usual=expected == ".")
+    alone = len(text.grid.names) == 1
+    expected = None if alone else _EXPECTED_MARKS.get(text.delimiter)
+    notation = replace(
+        notation, expected=expected, point_is_usual=expected == ".", one_column=alone
+    )
     grid, _ = drop_margins(text.grid)
     grid = drop_footnotes(drop_filler(grid, notes), notes, _sparing(keep, notation))
     notation = infer_notation(grid.columns, notation)
-    if expected is None and text.delimiter == ",":  # one column, so no delimiter hints at a mark
-        notation = replace(notation, seen=notation.seen or ".")
     if notation.seen == ",":
         notes.append("Numbers have a decimal comma.")
     grid = drop_totals(grid, notation, notes, _sparing(keep, notation))

@@ -43,6 +43,7 @@ class Notation:
     seen: Mark | None = None  # the decimal mark that the file's columns show
     expected: Mark | None = None  # the decimal mark that goes with the file's delimiter
     point_is_usual: bool = True  # whether 1.234 is a fraction when nothing says otherwise
+    one_column: bool = False  # whether the file has no delimiter to hint at a mark
 
     @property
     def mark(self) -> Mark | None:
@@ -165,30 +166,30 @@ def _settle(
 
     `shown` are the decimal marks of the column's other texts. They may contradict what a tariff
     recorded, but never overrule it, since the text would then have one price alone and another
-    among them.
+    among them. Other columns can cast doubt on a quote, but never decide its price.
     """
     if notation.decimal:
         return notation.decimal, True
-    usual = mark == "." and notation.point_is_usual
+    other, usual = _OTHER[mark], mark == "." and notation.point_is_usual
+    lone = mark == "." and notation.one_column  # perhaps comma-separated, with no comma to show it
     if reading is None:
         if shown:
             return shown[0], True
         if usual:
             return (None if notation.seen == "," else "."), True
-        return notation.seen, False
+        return notation.seen or ("." if notation.one_column else None), False
 
-    if reading.thousands == mark:
-        return (None if mark in shown else _OTHER[mark]), True
+    if reading.thousands == mark or reading.decimal == other == notation.expected:
+        return (None if mark in shown else other), bool(shown) or notation.expected != mark
     if reading.fractions:
-        return (None if _OTHER[mark] in shown else mark), True
-    if reading.decimal == mark or usual:
-        foreign = notation.expected == _OTHER[mark] and (mark == "," or notation.seen == ",")
-        if _OTHER[mark] in shown or (foreign and not shown):
+        return (None if other in shown else mark), True
+    recorded = reading.decimal == mark or reading.thousands == other
+    if recorded or usual or lone:
+        foreign = notation.expected == other and (mark == "," or notation.seen == ",")
+        if other in shown or (foreign and not shown):
             return None, True
-        return mark, bool(shown) or reading.decimal == mark or notation.seen != ","
-    if shown:
-        return (shown[0] if len(shown) == 1 else None), True
-    return (notation.seen if notation.expected in (None, notation.seen) else None), False
+        return mark, bool(shown) or recorded or (usual and notation.seen != ",")
+    return (shown[0] if len(shown) == 1 else None), True
 
 
 def _pattern(decimal: str, thousands: str | None) -> str:

@@ -174,3 +174,9 @@ def test_a_labelled_stata_column_is_still_its_numbers(tmp_path):
         table.numbers("age")
     assert table.labels_among("claimed", {"0", "1"}).levels == ("0", "1")
     assert table.labels_among("claimed", {"Yes"}).levels == ("No", "Yes")
+
+
+def test_a_parquet_folder_has_no_sheet(tmp_path):
+    pd.DataFrame({"x": [1]}).to_parquet(tmp_path / "part.parquet")
+    with pytest.raises(DataError, match=r"sheet is 'Claims', but .* is not a workbook"):
+        read(tmp_path, sheet="Claims")

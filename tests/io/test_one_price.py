@@ -137,3 +137,43 @@ def test_a_date_finds_its_level_however_it_is_written():
 )
 def test_a_value_still_finds_the_level_that_format_1_gave_it(value, level):
     assert as_table({"x": value}).labels_among("x", {level}).levels == (level,)
+
+
+def reading_of(training, rows, delimiter):
+    """The first quote's x, or None if it is refused."""
+    text = "\n".join(delimiter.join(f'"{cell}"' for cell in row) for row in rows)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DataWarning)
+        try:
+            return as_quotes(training, text).numbers("x")[0]
+        except DataError:
+            return None
+
+
+@pytest.mark.parametrize("cell", ["12.500", "12,500"])
+@pytest.mark.parametrize("delimiter", [",", ";", "\t"])
+@pytest.mark.parametrize("trained", ["12500", "0,5", "9250,5", "9250.5", "9.250,5", "9,250.5"])
+def test_neighbours_can_refuse_a_quote_but_never_change_its_number(cell, delimiter, trained):
+    training = f"n;x\n1;{trained}"
+    alone = reading_of(training, [["n", "x"], ["A", cell]], delimiter)
+    for unused in ("1.6", "1,6", "03.2019"):
+        assert reading_of(training, [["n", "x"], [unused, cell]], delimiter) in (alone, None)
+    for other, mark in (("7.5", "."), ("7,5", ",")):
+        found = reading_of(training, [["n", "x"], ["A", cell], ["B", other]], delimiter)
+        # A cell that is refused alone can only be what its own column proves it to be.
+        proved = 12.5 if mark in cell else 12_500
+        assert found in (proved, None) and (None in (alone, found) or found == alone)
+
+
+def test_a_file_of_one_column_gives_no_second_price():
+    with pytest.warns(DataWarning, match="read as 12.5,"):
+        assert as_quotes("n,x\n1,12500", "x\n12.500").numbers("x")[0] == 12.5
+    with pytest.raises(DataError, match="decimals or thousands"):
+        as_quotes("n,x\n1,12500", "x\n12.500\n1.250.000").numbers("x")
+
+
+def test_one_recorded_mark_settles_the_other():
+    assert as_quotes("n;x\n1;9250,5", "n;x\n1;12.500").numbers("x")[0] == 12_500
+    assert as_quotes("n;x\n1;1.250.000", "n;x\n1;12,500").numbers("x")[0] == 12.5
+    with pytest.warns(DataWarning, match="read as 12500,"):
+        as_quotes("n;x\n1;9.250,5", "n,x\n1,12.500").numbers("x")
