@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-import numpy as np
-
 from glmcred._arrays import Bools, Ints, combine
 from glmcred.expressions.syntax import columns_of
 from glmcred.fitting.result import Fit, fitted_of
@@ -31,9 +29,9 @@ def single_claims(book: PreparedBook, frequency: Fit, severity: Fit) -> SingleCl
     """The claims that a frequency counts. None if the severity is one of policies' totals."""
     table, rows = as_table(book.claims), book.policy_rows
     counted = {name.casefold() for name in columns_of(fitted_of(frequency).plan.roles.response)}
-    pairs = zip(book.perils, peril_suffixes(book.perils), strict=True)
-    if perils := [peril for peril, end in pairs if f"claims{end}".casefold() in counted]:
-        own = _of_perils(table, perils, book)
+    counts = [f"claims{suffix}" for suffix in peril_suffixes(book.perils)]
+    if perils := [name for name in counts if name.casefold() in counted]:
+        own = book.claims[perils].to_numpy().any(axis=1)
         table, rows = table.take(own), rows[own]
     fitted = fitted_of(severity)
     if not all(map(table.has, fitted.plan.columns)):
@@ -42,15 +40,6 @@ def single_claims(book: PreparedBook, frequency: Fit, severity: Fit) -> SingleCl
     if (fitted.portfolio.observations.volume != 1).any() or fitted.portfolio.empty:
         return None
     return SingleClaims(table, rows)
-
-
-def _of_perils(claims: Table, perils: list[str], book: PreparedBook) -> Bools:
-    """The peril's column is the last whose every value is a peril, as the claims' own come last."""
-    for name in reversed(claims.columns):
-        codes, levels = claims.labels(name)
-        if levels and set(levels) <= set(book.perils) and codes.min() >= 0:
-            return np.isin(levels, perils)[codes]
-    return np.zeros(len(claims), dtype=bool)
 
 
 def with_policy(book: PreparedBook) -> tuple[Table, str]:

@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import os
-from pathlib import Path
 from typing import Literal
 
-from glmcred.io.parquet_folder import data_files, is_parquet
+from glmcred.io.parquet_folder import parquet_path
 
 SMALL_FILE = 2_000_000
 """A single Parquet file of fewer rows than this is read whole, as any other file is."""
@@ -22,17 +20,12 @@ _FRAMES: dict[tuple[str, str], Kind] = {
 
 def is_lazy(data: object) -> bool:
     """Whether `data` is an engine's frame, a folder of Parquet files or one large Parquet file."""
-    if not isinstance(data, str | os.PathLike):
+    if (path := parquet_path(data)) is None:
         return frame_kind(data) is not None
-    path = Path(os.path.expanduser(data))
-    try:
-        if path.is_dir():
-            return any(map(is_parquet, data_files(path)))
-        if not is_parquet(path):
-            return False
-        from pyarrow import parquet
+    from pyarrow import parquet
 
-        return bool(parquet.read_metadata(path).num_rows >= SMALL_FILE)
+    try:
+        return path.is_dir() or bool(parquet.read_metadata(path).num_rows >= SMALL_FILE)
     except (OSError, ValueError):  # `read` says what is wrong with it
         return False
 

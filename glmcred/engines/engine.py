@@ -11,15 +11,13 @@ from typing import Any
 
 import narwhals.stable.v2 as nw
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 
 from glmcred._arrays import Floats
 from glmcred.engines.detect import frame_kind
 from glmcred.errors import DataError, GlmcredError, LimitError
 from glmcred.table.frames import spark_to_arrow
-from glmcred.table.origin import Origin
-from glmcred.table.table import from_arrays
+from glmcred.table.table import header_of
 
 Frame = nw.LazyFrame[Any]
 Columns = dict[str, Any]
@@ -38,8 +36,7 @@ class Engine(ABC):
         self.native = native
         with self.reporting():
             self.columns = self._names()
-        origin = Origin(pd.RangeIndex(0), "row", self.source)
-        self.header = from_arrays(self.columns, [[]] * len(self.columns), origin)
+        self.header = header_of(self.columns, self.source)
 
     def frame(self, positions: Sequence[int]) -> Frame:
         with self.reporting():

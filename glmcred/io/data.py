@@ -8,7 +8,8 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from glmcred._files import PathLike
-from glmcred.table.table import Table, from_frame
+from glmcred.table.frames import is_polars, is_spark
+from glmcred.table.table import Table, from_frame, header_of
 
 
 class Frame(Protocol):
@@ -42,3 +43,24 @@ def as_table(data: Data, keep: Keep | None = None) -> Table:
 
         return read_keeping(data, keep)
     return from_frame(data)
+
+
+def some_columns(data: Any, choose: Callable[[Table], list[str]]) -> Table:
+    """The columns that `choose` names, given the header. Parquet and engines read no others."""
+    from glmcred.io.parquet_folder import ParquetFolder, parquet_path
+
+    def positions(names: Sequence[str]) -> list[int]:
+        chosen = choose(header_of(names))
+        return [at for at, name in enumerate(names) if name.strip() in chosen]
+
+    if path := parquet_path(data):
+        folder = ParquetFolder(path)
+        return folder.table(positions([column.name for column in folder.columns]))
+    if type(data).__name__ == "DuckDBPyRelation":
+        return from_frame(data.project(", ".join(f"#{at + 1}" for at in positions(data.columns))))
+    if is_spark(data) or (is_polars(data) and hasattr(data, "collect_schema")):
+        names = data.columns if is_spark(data) else data.collect_schema().names()
+        kept = positions(names)
+        return from_frame(data.drop(*(name for at, name in enumerate(names) if at not in kept)))
+    table = as_table(data)
+    return table.select(choose(table))

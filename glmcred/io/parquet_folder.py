@@ -1,8 +1,9 @@
 """A folder of Parquet files as one table, in which a value means the same in every file."""
 
 import json
+import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -106,35 +107,39 @@ class ParquetFolder:
         declared = _pandas_types(self.schemas[0])
         return [_partition(name, texts, declared.get(name, {})) for name, texts in found.items()]
 
-    def table(self) -> Table:
-        """Read all the files into memory."""
+    def table(self, positions: Sequence[int] | None = None) -> Table:
+        """Read all the files into memory: every column, or those at some positions."""
         from pyarrow import parquet
 
-        chunks: list[list[Any]] = [[] for _ in self.columns]
+        columns = self.columns if positions is None else [self.columns[at] for at in positions]
+        chunks: list[list[Any]] = [[] for _ in columns]
         rows = 0
         for index, file in enumerate(self.files):
+            stored = self.schemas[index].names
+            names = [stored[c.stored[index][0]] for c in columns if index in c.stored]
             try:
                 with parquet.ParquetFile(file) as opened:
-                    part = opened.read()
-                for column, found in zip(self.columns, chunks, strict=True):
-                    found += _chunks(column, index, part)
+                    part = opened.read(None if positions is None else names)
+                for column, found in zip(columns, chunks, strict=True):
+                    found += _chunks(column, index, part, stored)
             except (OSError, pa.ArrowException) as error:
                 raise self._damaged(file, error) from error
             rows += part.num_rows
         arrays = [
             column.flagged(pa.chunked_array(found, column.type))
-            for column, found in zip(self.columns, chunks, strict=True)
+            for column, found in zip(columns, chunks, strict=True)
         ]
         origin = Origin(pd.RangeIndex(1, rows + 1), "row", self.path.name)
-        return from_arrays([column.name for column in self.columns], arrays, origin)
+        return from_arrays([column.name for column in columns], arrays, origin)
 
 
-def _chunks(column: FolderColumn, index: int, part: Any) -> list[Any]:
+def _chunks(column: FolderColumn, index: int, part: Any, names: list[str]) -> list[Any]:
     if column.partition is not None:
         return [pa.repeat(column.partition[index], part.num_rows)]
     if index not in column.stored:
         return [pa.nulls(part.num_rows, column.type)]
-    array, types = part.column(column.stored[index][0]), pa.types
+    at, types = column.stored[index][0], pa.types
+    array = part.column(at if part.column_names == names else names[at])
     if array.type == column.type:
         return list(array.chunks)
     if types.is_timestamp(array.type) and array.type.tz:
@@ -230,6 +235,17 @@ def _files(path: Path) -> list[Path]:
     if others or not files:
         raise DataError(f"{path.name} is not a Parquet file, nor a folder of them.")
     return files
+
+
+def parquet_path(source: object) -> Path | None:
+    """The full path, if the source is that of a Parquet file or of a folder that holds one."""
+    if not isinstance(source, str | os.PathLike) or source == "-":
+        return None
+    try:
+        path = Path(os.path.abspath(os.path.expanduser(source)))
+        return path if any(map(is_parquet, data_files(path) if path.is_dir() else [path])) else None
+    except (OSError, ValueError):  # `read` says what is wrong with it
+        return None
 
 
 def is_parquet(path: Path) -> bool:

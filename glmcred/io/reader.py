@@ -1,10 +1,8 @@
 """The one reader of files, behind every command and every function that takes a path."""
 
 import logging
-import os
 import re
 from dataclasses import replace
-from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
@@ -27,7 +25,7 @@ from glmcred.io.header import (
     find_header,
     note_title,
 )
-from glmcred.io.parquet_folder import ParquetFolder, data_files, is_parquet
+from glmcred.io.parquet_folder import ParquetFolder, parquet_path
 from glmcred.io.sources import ZIP, load
 from glmcred.io.totals import drop_totals
 from glmcred.io.typed_files import read_typed, typed_format
@@ -131,7 +129,7 @@ def read_keeping(
     if header is not None and (type(header) is not int or header < 1):
         raise DataError(f"header is {header!r}; it must be the header's line, counted from 1.")
 
-    if folder := _parquet_folder(source):
+    if (folder := parquet_path(source)) and folder.is_dir():
         if sheet is not None:
             raise DataError(f"sheet is {sheet!r}, but {folder.name} is not a workbook.")
         return ParquetFolder(folder).table().with_date_order(day_first)
@@ -150,16 +148,6 @@ def read_keeping(
     for note in table.notes:
         logger.info("%s: %s", name, note)
     return table.with_date_order(day_first)
-
-
-def _parquet_folder(source: object) -> Path | None:
-    if not isinstance(source, str | os.PathLike) or source == "-":
-        return None
-    path = Path(os.path.abspath(os.path.expanduser(source)))
-    try:
-        return path if path.is_dir() and any(map(is_parquet, data_files(path))) else None
-    except (OSError, ValueError):  # `load` says what is wrong with it
-        return None
 
 
 def _sparing(keep: Keep | None, notation: Notation) -> Spare:

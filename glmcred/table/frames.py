@@ -1,5 +1,6 @@
-"""The arrays of pandas, polars, Arrow, NumPy and plain Python as columns."""
+"""The frames and arrays of pandas, polars, Arrow, NumPy and plain Python as columns."""
 
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,12 +9,16 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from glmcred._messages import listing
 from glmcred.errors import DataError
 from glmcred.table.arrow_text import TextColumn
 from glmcred.table.columns import Column, Context, DateColumn, NumberColumn
 from glmcred.table.labelled import Labelled, LabelledColumn
 from glmcred.table.levels import BOOLEAN_TYPES, drop_unused
 from glmcred.table.text_columns import CodedColumn
+
+Parts = tuple[Iterable[object], Iterable[Any], Any]
+"""The columns' names, their arrays, and either a pandas index or the number of rows."""
 
 
 @dataclass(frozen=True)
@@ -33,6 +38,71 @@ class Doubtful:
 def is_polars(data: object) -> bool:
     """Whether this is a polars object, without importing polars."""
     return type(data).__module__.partition(".")[0] == "polars"
+
+
+def is_spark(data: object) -> bool:
+    """Whether this is a Spark frame, without importing Spark."""
+    return type(data).__module__.startswith("pyspark.sql") and hasattr(data, "toArrow")
+
+
+def taken_apart(data: Any) -> Parts:
+    """The parts of any frame, dict of columns, single quote or list of quotes."""
+    if isinstance(data, pd.DataFrame):
+        return data.columns, [column for _, column in data.items()], data.index
+    if isinstance(data, pd.Series):
+        index = pd.Index([0 if data.name is None else data.name])
+        return data.index, [[value] for value in data.array], index
+    if isinstance(data, Mapping):
+        return _from_mapping(data)
+    if isinstance(data, list | tuple) and all(isinstance(row, Mapping) for row in data):
+        names = dict.fromkeys(name for row in data for name in row)
+        return names, [[row.get(name) for row in data] for name in names], len(data)
+    if isinstance(data, np.ndarray) and data.dtype.names:
+        return _from_mapping({name: data[name] for name in data.dtype.names})
+    if is_polars(data) and hasattr(data, "collect_schema"):
+        frame = data.lazy().collect()
+        return frame.columns, frame.get_columns(), frame.height
+    if is_spark(data):
+        data = spark_to_arrow(data)
+    if hasattr(data, "__arrow_c_stream__") and not (
+        is_polars(data) or isinstance(data, pa.ChunkedArray)
+    ):
+        frame = data if isinstance(data, pa.Table) else pa.table(data)
+        return frame.column_names, frame.columns, frame.num_rows
+    raise DataError(
+        "The data must be a pandas, polars or pyarrow frame, a dict of columns, a list of dicts "
+        f"or a file's path, not {type(data).__name__}."
+    )
+
+
+def _from_mapping(data: Mapping[Any, Any]) -> Parts:
+    """Columns of equal length; a single value among them is repeated down the rows."""
+    lengths = {}
+    for name, value in data.items():
+        if isinstance(value, Mapping | set | frozenset):
+            raise DataError(f"Column {name!r} is a {type(value).__name__}; give a list or array.")
+        if isinstance(value, str | bytes | pa.Scalar) or getattr(value, "ndim", 1) == 0:
+            continue
+        if hasattr(value, "__len__"):
+            lengths[name] = len(value)
+    if len(set(lengths.values())) > 1:
+        sizes = listing((f"{name!r} has {size:,}" for name, size in lengths.items()), 20)
+        raise DataError(f"The columns differ in length: {sizes}.")
+    indexes = [value.index for value in data.values() if isinstance(value, pd.Series)]
+    if not all(index.equals(indexes[0]) for index in indexes[1:]):
+        raise DataError(
+            "The columns are pandas Series with different indexes, so their rows may not "
+            "correspond. Put them in one DataFrame."
+        )
+    rows = next(iter(lengths.values()), 1 if data else 0)
+    arrays = [value if name in lengths else [_bare(value)] * rows for name, value in data.items()]
+    return data, arrays, indexes[0] if indexes else rows
+
+
+def _bare(value: Any) -> Any:
+    if isinstance(value, pa.Scalar):
+        return value.as_py()
+    return value[()] if isinstance(value, np.ndarray) else value
 
 
 def spark_to_arrow(frame: Any) -> Any:

@@ -9,14 +9,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 
 from glmcred._arrays import Floats, Ints
 from glmcred._messages import counted, listing, suggestion, warn
 from glmcred._text import plain
 from glmcred.errors import DataError, DataWarning
 from glmcred.table.columns import Column, Context, SubsetColumn
-from glmcred.table.frames import as_column, is_polars, spark_to_arrow
+from glmcred.table.frames import as_column, taken_apart
 from glmcred.table.levels import BOOLEAN_TYPES, Labels, label, near_duplicates
 from glmcred.table.notation import Notation
 from glmcred.table.origin import Origin
@@ -466,70 +465,16 @@ def from_arrays(
     return Table(texts, slots, origin, indexed=indexed, notes=notes)
 
 
+def header_of(names: Sequence[str], source: str | None = None) -> Table:
+    """A table with no rows, in which columns can be looked up before any is read."""
+    return from_arrays(names, [[]] * len(names), Origin(pd.RangeIndex(0), "row", source))
+
+
 def from_frame(data: Any) -> Table:
     """Any frame, dict of columns, single quote or list of quotes as a table."""
     if isinstance(data, Table):
         return data
-    if isinstance(data, pd.DataFrame):
-        arrays = [column for _, column in data.items()]
-        return from_arrays(data.columns, arrays, Origin(data.index), indexed=True)
-    if isinstance(data, pd.Series):
-        origin = Origin(pd.Index([0 if data.name is None else data.name]))
-        return from_arrays(data.index, [[value] for value in data.array], origin, indexed=True)
-    if isinstance(data, Mapping):
-        return _from_mapping(data)
-    if isinstance(data, list | tuple) and all(isinstance(row, Mapping) for row in data):
-        names = dict.fromkeys(name for row in data for name in row)
-        return _numbered(names, [[row.get(name) for row in data] for name in names], len(data))
-    if isinstance(data, np.ndarray) and data.dtype.names:
-        return _from_mapping({name: data[name] for name in data.dtype.names})
-    if is_polars(data) and hasattr(data, "collect_schema"):
-        frame = data.lazy().collect()
-        return _numbered(frame.columns, frame.get_columns(), frame.height)
-    if type(data).__module__.startswith("pyspark.sql") and hasattr(data, "toArrow"):
-        data = spark_to_arrow(data)
-    if hasattr(data, "__arrow_c_stream__") and not (
-        is_polars(data) or isinstance(data, pa.ChunkedArray)
-    ):
-        frame = data if isinstance(data, pa.Table) else pa.table(data)
-        return _numbered(frame.column_names, frame.columns, frame.num_rows)
-    raise DataError(
-        "The data must be a pandas, polars or pyarrow frame, a dict of columns, a list of dicts "
-        f"or a file's path, not {type(data).__name__}."
-    )
-
-
-def _numbered(names: Iterable[object], arrays: Iterable[Any], rows: int) -> Table:
-    return from_arrays(names, arrays, Origin(pd.RangeIndex(rows)))
-
-
-def _from_mapping(data: Mapping[Any, Any]) -> Table:
-    """Columns of equal length; a single value among them is repeated down the rows."""
-    lengths = {}
-    for name, value in data.items():
-        if isinstance(value, Mapping | set | frozenset):
-            raise DataError(f"Column {name!r} is a {type(value).__name__}; give a list or array.")
-        if isinstance(value, str | bytes | pa.Scalar) or getattr(value, "ndim", 1) == 0:
-            continue
-        if hasattr(value, "__len__"):
-            lengths[name] = len(value)
-    if len(set(lengths.values())) > 1:
-        sizes = listing((f"{name!r} has {size:,}" for name, size in lengths.items()), 20)
-        raise DataError(f"The columns differ in length: {sizes}.")
-    indexes = [value.index for value in data.values() if isinstance(value, pd.Series)]
-    if not all(index.equals(indexes[0]) for index in indexes[1:]):
-        raise DataError(
-            "The columns are pandas Series with different indexes, so their rows may not "
-            "correspond. Put them in one DataFrame."
-        )
-    rows = next(iter(lengths.values()), 1 if data else 0)
-    arrays = [value if name in lengths else [_bare(value)] * rows for name, value in data.items()]
-    if indexes:
-        return from_arrays(data, arrays, Origin(indexes[0]), indexed=True)
-    return _numbered(data, arrays, rows)
-
-
-def _bare(value: Any) -> Any:
-    if isinstance(value, pa.Scalar):
-        return value.as_py()
-    return value[()] if isinstance(value, np.ndarray) else value
+    names, arrays, rows = taken_apart(data)
+    if isinstance(rows, int):
+        return from_arrays(names, arrays, Origin(pd.RangeIndex(rows)))
+    return from_arrays(names, arrays, Origin(rows), indexed=True)

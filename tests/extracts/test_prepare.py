@@ -10,7 +10,9 @@ import duckdb
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
+from pyarrow import parquet
 
 import glmcred
 from glmcred.errors import DataError, DataWarning, ModelError
@@ -98,7 +100,53 @@ def test_premium_is_earned_by_the_day_until_a_cancellation():
 
 def test_a_missing_premium_is_pointed_out():
     with pytest.warns(DataWarning, match="'premium' is missing in line 2"):
-        prepared("policy,start,end,premium A,2023-01-01,2023-12-31,", NO_CLAIMS, premium="premium")
+        book = prepared(
+            "policy,start,end,premium A,2023-01-01,2023-12-31, B,2023-01-01,2023-12-31,300",
+            NO_CLAIMS,
+            premium="premium",
+        )
+    np.testing.assert_array_equal(book.policies["premium"], [np.nan, 300])
+
+
+def typed(**days):
+    row = {"start": "2023-01-01", "end": "2023-12-31", "gone": "NaT"} | days
+    return {"policy": ["A"]} | {name: np.array([day], "datetime64[s]") for name, day in row.items()}
+
+
+@pytest.mark.parametrize("column", ["start", "end", "gone"])
+@pytest.mark.parametrize("day", ["0001-01-01", "1749-12-31", "1753-01-01", "1900-01-01"])
+def test_a_placeholder_is_no_date_of_cover(column, day):
+    with pytest.raises(DataError, match=f"'{column}' holds {day} in row 0, which is too early"):
+        prepare(typed(**{column: day}), table(NO_CLAIMS), **DATED, cancelled="gone")
+
+
+@pytest.mark.parametrize(
+    ("row", "doubt"),
+    [
+        ("1970-01-01,2023-12-31,", "over ten years in line 3"),
+        ("2023-01-01,2099-12-31,", "over ten years in line 3"),
+        ("2023-01-01,2023-12-31,1970-01-01", "over a year before the start in line 3"),
+    ],
+)
+def test_a_date_that_may_be_a_placeholder_is_pointed_out(row, doubt):
+    with pytest.warns(DataWarning, match=doubt):
+        prepared(
+            f"policy,start,end,gone A,2023-01-01,2023-12-31, B,{row}", NO_CLAIMS, cancelled="gone"
+        )
+
+
+@pytest.mark.parametrize("day", ["1900-01-01", "9999-12-31"])
+def test_a_placeholder_is_no_date_of_an_accident(day):
+    claims = f"claim,policy,date,amount 1,A,{day},5 1,A,2023-02-01,7 2,B,{day},9"
+    with pytest.warns(DataWarning, match="no date 1"):
+        book = prepared(THREE, claims, claim="claim", valuation="2024-12-31")
+    assert book.policies["amount"].tolist() == [12, 0, 0]
+
+
+def test_an_exposure_that_outlasts_the_valuation_is_pointed_out():
+    options = {"start": None, "end": None, "year": "year", "exposure": "e"}
+    with pytest.warns(DataWarning, match="exposure in line 2 of the stream is more than"):
+        prepared("policy,year,e A,2023,1 B,2023,0.5", NO_CLAIMS, **options, valuation="2023-06-30")
 
 
 def test_a_cancellation_ends_the_row_that_was_left_open_but_not_a_new_term():
@@ -258,6 +306,7 @@ def test_the_order_of_day_and_month_is_asked_for():
     [
         ({"exposure": "policy"}, "not both"),
         ({"period": "week"}, "must be one of"),
+        ({"end_inclusive": "no"}, "True or False"),
         ({"trend": 5, "trend_to": "2025-01-01"}, "such as 0.05"),
         ({"trend": 0.05}, "trend_to"),
         ({"development": {2022: 1.1}}, "no factor for 2023"),
@@ -292,6 +341,35 @@ def test_every_source_gives_the_same_book(tmp_path):
     ):
         book = quietly(source, raw.claims, **raw.options, period="year")
         pd.testing.assert_frame_equal(book.reconciliation, wanted.reconciliation)
+
+
+def test_only_the_columns_asked_for_are_read(tmp_path):
+    policies = pd.DataFrame(typed() | {"Area": "Town", "fuel": "Diesel", "note": "x"})
+    policies.to_parquet(tmp_path / "folder", partition_cols=["fuel"])
+    policies.to_parquet(file := tmp_path / "one.parquet", compression=None)
+    # Each source is made to fail if its column of notes is read.
+    chunk = parquet.read_metadata(file).row_group(0).column(6)
+    with file.open("r+b") as damaged:
+        damaged.seek(chunk.dictionary_page_offset)
+        damaged.write(b"\xff" * chunk.total_compressed_size)
+    with pytest.raises(DataError, match="damaged"):
+        glmcred.read(file)
+    relation = duckdb.from_df(policies).project("* REPLACE (CAST(note AS INT) AS note)")
+    lazy = pl.from_arrow(pa.table(duckdb.from_df(policies))).lazy()
+    lazy = lazy.with_columns(pl.col("note").cast(pl.Int64))
+    for source in (policies, tmp_path / "folder", file, relation, lazy):
+        book = prepare(source, table(NO_CLAIMS), **DATED, columns=["area", "fuel"])
+        found = book.policies.iloc[0]
+        assert found.index[:6].tolist() == ["policy", "start", "end", "Area", "fuel", "earned_from"]
+        assert found[["Area", "fuel", "exposure"]].tolist() == ["Town", "Diesel", 1]
+        with pytest.raises(DataError, match=r"no column 'notes'\. Did you mean 'note'"):
+            prepare(source, table(NO_CLAIMS), **DATED, columns="notes")
+
+
+def test_a_column_that_is_not_kept_still_tells_the_parts_of_a_year_apart():
+    policies, claims = table("policy,e,car A,0.5,Fiat A,0.5,Opel"), table("policy,amount")
+    book = prepare(policies, claims, key="policy", amount="amount", exposure="e", columns=[])
+    assert (book.policies["exposure"].tolist(), "car" in book.policies) == ([0.5, 0.5], False)
 
 
 def test_the_simulated_truth_is_recovered():

@@ -10,10 +10,10 @@ import pyarrow as pa
 from glmcred._arrays import Bools, Floats, Ints
 from glmcred._messages import listing, suggestion
 from glmcred.errors import DataError, ModelError
-from glmcred.io.data import Data, as_table
+from glmcred.io.data import Data, as_table, some_columns
 from glmcred.portfolio.extracts import assembly, checks, cover, matching, tables
 from glmcred.portfolio.extracts.book import PreparedBook
-from glmcred.portfolio.extracts.calendar import Period
+from glmcred.portfolio.extracts.calendar import LAST_DAY, NO_DATE, Period
 from glmcred.portfolio.extracts.costs import costs
 from glmcred.portfolio.extracts.journal import Journal
 from glmcred.portfolio.extracts.keys import column_codes, key_codes
@@ -60,6 +60,7 @@ def prepare(
     excess: Literal["spread", "exclude"] = "spread",
     recoveries: Literal["spread", "exclude"] = "spread",
     day_first: bool | None = None,
+    columns: str | Sequence[str] | None = None,
 ) -> PreparedBook:
     """Join an extract of policies and an extract of claims into tables that can be fitted.
 
@@ -100,6 +101,8 @@ def prepare(
         excess: Whether to "spread" the cost above the cap over the peril's claims, or "exclude" it.
         recoveries: Whether to "spread" claims below zero over those above, or "exclude" them.
         day_first: Whether the date 01/02/2024 is 1 February, where no other date shows it.
+        columns: The policies' columns to keep beside those named above; all by default. With cover
+            dates, no others are read from Parquet or from an engine's frame.
 
     Returns:
         The book, with its `policies`, its single `claims`, the `unmatched` claims and the
@@ -122,11 +125,22 @@ def prepare(
         0  2023     0.504       0     0.0
         1  2024     0.497       1   750.0
     """
-    policy_table, claim_table = (as_table(d).with_date_order(day_first) for d in (policies, claims))
+    if covers is not None and not isinstance(covers, Mapping):
+        raise ModelError('covers must give a column for each peril, as in {"Theft": "has_theft"}.')
     names, premiums = column_names("key", key), column_names("premium", premium)
-    _check_columns(
-        policy_table, "policies", *names, *premiums, start, end, cancelled, year, exposure
-    )
+    needed = [*names, *premiums, start, end, cancelled, year, exposure, *(covers or {}).values()]
+    needed += column_names("columns", columns)
+
+    def kept(header: Table) -> list[str]:
+        _check_columns(header, "policies", *needed)
+        return [header.resolve(name) for name in (*needed, peril) if name and header.has(name)]
+
+    # Without cover dates, any column may be what tells a part of a year from a repeated row.
+    narrow = start and columns is not None
+    policy_table = some_columns(policies, kept) if narrow else as_table(policies)
+    policy_table = policy_table.with_date_order(day_first)
+    claim_table = as_table(claims).with_date_order(day_first)
+    chosen = kept(policy_table)
     _check_columns(claim_table, "claims", amount, date, claim, peril)
     names = tuple(map(policy_table.resolve, names))
     if not names:
@@ -199,13 +213,14 @@ def prepare(
     unmatched = tables.with_reasons(claim_table, claim_frame, reason, matching.REASONS)
     set_aside = tables.with_reasons(policy_table, policy_frame, earned.reason, cover.REASONS)
     # Let go of the extract as it was read, since the prepared table needs its memory.
-    columns = tables.columns_of(policy_frame)
+    unwanted = [] if columns is None else [name for name in policy_frame if name not in chosen]
+    given = tables.columns_of(policy_frame, unwanted)
     del policy_table, policy_frame, earned.table
     pa.default_memory_pool().release_unused()
 
     stretches, row = assembly.final_rows(earned, found, dated=payments.day is not None)
     cost = costs(found, row, pricing, journal)
-    prepared, rating = assembly.policy_table(earned, stretches, columns, covered, found, row, cost)
+    prepared, rating = assembly.policy_table(earned, stretches, given, covered, found, row, cost)
     own = tables.columns_of(claim_frame, spent)
     reconciliation, perils_own = assembly.reconciliations(prepared, earned)
     return PreparedBook(
@@ -240,8 +255,6 @@ def _perils(
     policies: Table, claims: Table, column: str | None, covers: Mapping[str, str] | None
 ) -> tuple[tuple[str, ...], Ints, list[Bools | None]]:
     """The perils, each claim's, and for each one the rows that insure it, if not all do."""
-    if covers is not None and not isinstance(covers, Mapping):
-        raise ModelError('covers must give a column for each peril, as in {"Theft": "has_theft"}.')
     if column is None:
         by_peril("covers", covers, (), bool(covers))
         return (), np.zeros(len(claims), dtype=np.intp), []
@@ -270,7 +283,8 @@ def _perils(
 def _claim_days(claims: Table, date: str | None, options: CoverOptions) -> Floats | None:
     """Each claim's date. One that has only a year is put in the middle of what is kept of it."""
     if date:
-        return claims.dates(date)
+        days = claims.dates(date)
+        return np.where((days > NO_DATE) & (days < LAST_DAY), days, np.nan)  # not 9999-12-31
     if options.year is None:
         return None
     if not claims.has(options.year):

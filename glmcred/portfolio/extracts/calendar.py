@@ -11,6 +11,7 @@ Period = Literal["year", "quarter", "month"]
 MONTHS: dict[str, int] = {"year": 12, "quarter": 3, "month": 1}
 
 FIRST_DAY, LAST_DAY = -80_353, 84_005  # 1750-01-01 and 2199-12-31; any later end is an open one
+NO_DATE = -25_567  # 1900-01-01: this or an earlier day is what a database writes for none
 _SPAN = 1 << 18  # more than the days between them
 
 

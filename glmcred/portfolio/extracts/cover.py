@@ -13,6 +13,7 @@ from glmcred.errors import DataError
 from glmcred.portfolio.extracts.calendar import (
     FIRST_DAY,
     LAST_DAY,
+    NO_DATE,
     off_timeline,
     on_timeline,
     period_of,
@@ -22,6 +23,7 @@ from glmcred.portfolio.extracts.calendar import (
 from glmcred.portfolio.extracts.journal import OPENING, Journal
 from glmcred.portfolio.extracts.options import CoverOptions
 from glmcred.portfolio.extracts.overlaps import without_overlaps
+from glmcred.table.dates import day_text
 from glmcred.table.table import Table
 
 REASONS = (
@@ -35,6 +37,7 @@ REASONS = (
     "repeated or overlapped",
 )
 _ONE_YEAR = 1.02  # the exposures of a year's parts add up to no more, even when rounded
+_LONGEST_TERM = 3_660  # days; a longer term may start on 1970-01-01, or end on 2099-12-31
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,8 +148,13 @@ class Cover:
         opens, closes = self._written_dates()
         dated, is_open = opens < LAST_DAY, ~(closes < LAST_DAY)
         first = np.where(dated, opens, LAST_DAY).astype(np.int32)
-        last = np.where(dated & ~is_open, np.maximum(closes, FIRST_DAY), FIRST_DAY).astype(np.int32)
+        last = np.where(dated & ~is_open, closes, FIRST_DAY).astype(np.int32)
         self._term_days = np.where(is_open, 0, last - first + 1)
+        self._doubt(
+            np.flatnonzero(self._term_days > _LONGEST_TERM),
+            "The cover runs for over ten years in {rows}, and any premium is spread over all of "
+            "them. If a date there stands for none, empty it.",
+        )
         starts = on_timeline(self.codes, first)
         order = np.argsort(starts, kind="stable")
         if self.options.start:
@@ -167,13 +175,27 @@ class Cover:
         options, table = self.options, self.table
         nothing = np.full(len(table), np.nan)
         if options.start:
-            last = (
-                table.dates(options.end) - (not options.end_inclusive) if options.end else nothing
-            )
-            return table.dates(options.start), last
+            last = self._days(options.end) - (not options.end_inclusive) if options.end else nothing
+            return self._days(options.start), last
         if not options.year:
             return np.full(len(table), float(FIRST_DAY)), nothing
         return year_bounds(table, options.year)
+
+    def _days(self, name: str) -> Floats:
+        """A column of cover dates. A placeholder would earn centuries, or cancel every policy."""
+        days = self.table.dates(name)
+        if (early := days <= NO_DATE).any():
+            raise DataError(
+                f"Column {self.table.resolve(name)!r} holds {day_text(days[early][0])} in "
+                f"{self.table.describe_rows(early)}, which is too early for a date of cover. If "
+                "it stands for no date, empty such cells."
+            )
+        return days
+
+    def _doubt(self, rows: Ints, text: str) -> None:
+        """Warn of any rows, whose names take the place of {rows} in the text."""
+        if len(rows):
+            self.journal.note(text.format(rows=self.table.describe_rows(np.sort(rows))), loud=True)
 
     def _close(self, rows: Ints, ordered: Ints, starts: Ints, last: Ints) -> None:
         """An open end runs until the policy's next row, its cancellation or the valuation."""
@@ -186,7 +208,7 @@ class Cover:
         if self.options.valuation is not None:
             ends[~succeeded] = self.options.valuation
         elif self.options.cancelled:
-            ends[~succeeded] = self.table.dates(self.options.cancelled)[rows[~succeeded]]
+            ends[~succeeded] = self._days(self.options.cancelled)[rows[~succeeded]]
         if (endless := ~(ends < LAST_DAY)).any():
             raise DataError(
                 f"The cover has no end in {self.table.describe_rows(rows[endless])}. Give "
@@ -203,7 +225,12 @@ class Cover:
         if not self.options.cancelled:
             return
         row, first, last = self.stretches.row, self.stretches.first, self.stretches.last
-        dates = self.table.dates(self.options.cancelled)[row] - (not self.options.end_inclusive)
+        dates = self._days(self.options.cancelled)[row] - (not self.options.end_inclusive)
+        self._doubt(
+            row[dates < first - 366],
+            "The cancellation is over a year before the start in {rows}, so nothing is earned "
+            "there. If that date stands for no cancellation, empty it.",
+        )
         days = np.where(dates < LAST_DAY, np.maximum(dates, first - 1), LAST_DAY).astype(np.int32)
         earliest = np.minimum.accumulate(on_timeline(self.codes[row], days)[::-1])[::-1]
         self.stretches = Stretches(row, first, np.minimum(last, off_timeline(earliest)))
@@ -216,6 +243,14 @@ class Cover:
         self.stretches = Stretches(old.row, first, last)
         self._keep(first <= last, "outside the experience period", loud=False)
         self._record("Cover outside the experience period")
+        if self.stated is not None and self.options.year:
+            left = self.stretches
+            years = years_covered(left.first, left.last)
+            self._doubt(
+                left.row[(years < 1) & (self.stated[left.row] > years * _ONE_YEAR)],
+                "The exposure in {rows} is more than since and valuation leave of that year. It "
+                "is kept whole while the claims outside them are not, which lowers the frequency.",
+            )
 
     def _remove_overlaps(self) -> None:
         old = self.stretches

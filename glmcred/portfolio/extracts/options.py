@@ -13,7 +13,7 @@ from glmcred._messages import check_choice, listing, suggestion
 from glmcred.errors import ModelError
 from glmcred.portfolio.extracts.calendar import FIRST_DAY, LAST_DAY, MONTHS
 from glmcred.table.dates import day_number
-from glmcred.table.levels import label
+from glmcred.table.levels import BOOLEAN_TYPES, label
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,6 +33,9 @@ class CoverOptions:
     annual_premium: bool
 
     def __post_init__(self) -> None:
+        for name in ("end_inclusive", "annual_premium"):
+            if not isinstance(value := getattr(self, name), BOOLEAN_TYPES):
+                raise ModelError(f"{name} is {value!r}; it must be True or False.")
         if self.period is not None:
             check_choice("period", self.period, MONTHS)
         if self.start is None:
