@@ -100,6 +100,10 @@ def _hint(tokens: list[re.Match[str]]) -> str:
     words = [token[0] for token in tokens]
     if "=" in words:
         return " To compare two values, write ==."
+    if set(words) & set("≤≥≠“”‘’−×"):
+        return " A word processor may have changed its signs: write <=, >=, !=, -, * and '."
+    if any(re.fullmatch("0[0-9]", word) for word in words) and "-" in words:
+        return " Put a date in quotes, as in '2027-01-31'."
     if "$" in words:
         return " Name a column by itself, without its table."
     return " Put a column name that holds spaces or symbols in backticks."

@@ -8,13 +8,16 @@ from collections.abc import Iterator
 from glmcred._messages import Finding, listing, suggestion
 from glmcred.errors import DataWarning, ModelWarning
 from glmcred.expressions.conditions import compared_columns, near_misses
-from glmcred.expressions.evaluate import kind_of
-from glmcred.expressions.nodes import column_name
+from glmcred.expressions.evaluate import kind_of, numbers
+from glmcred.expressions.nodes import column_name, function_name
+from glmcred.expressions.source import typed
 from glmcred.formula.encoder import Encoder
 from glmcred.formula.kinds.plain import PLAIN
 from glmcred.formula.parse import Formula
 from glmcred.formula.variables import Variable
 from glmcred.table.table import Table
+
+_OLDEST = 115
 
 
 def notices(formula: Formula, encoder: Encoder) -> Iterator[Finding]:
@@ -31,8 +34,12 @@ def notices(formula: Formula, encoder: Encoder) -> Iterator[Finding]:
     for variable in {v.key: v for term in formula.terms for v in term}.values():
         yield from _of_constant(variable, encoder)
         yield from _of_bare_date(variable, encoder)
+        if formula.response and variable.key == formula.response.key:
+            text = f"{variable.name} is the response, so as a term it predicts itself. Remove it."
+            yield Finding(text, ModelWarning)
     for variable in formula.variables:
         yield from _of_conditions(variable.name, variable.expression, encoder.table)
+        yield from _of_ages(variable.expression, encoder.table)
 
 
 def _of_constant(variable: Variable, encoder: Encoder) -> Iterator[Finding]:
@@ -63,6 +70,19 @@ def _of_bare_date(variable: Variable, encoder: Encoder) -> Iterator[Finding]:
         )
     else:
         yield Finding(f"{name} holds few dates, so each is a level. For a trend: trend({name}).")
+
+
+def _of_ages(expression: ast.expr, table: Table) -> Iterator[Finding]:
+    """Swapped arguments, a placeholder and a year of two digits all give an impossible age."""
+    for node in ast.walk(expression):
+        if isinstance(node, ast.Call) and function_name(node) == "age":
+            ages = numbers(node, table)
+            if len(odd := ages[(ages < 0) | (ages > _OLDEST)]):
+                yield Finding(
+                    f"{typed(node)} gives ages such as {odd[0]:g}. The earlier date comes first; "
+                    "if it does, look for a wrong century or a date that stands for none.",
+                    DataWarning,
+                )
 
 
 def _of_conditions(name: str, node: ast.expr, table: Table) -> Iterator[Finding]:

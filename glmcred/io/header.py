@@ -87,6 +87,9 @@ def drop_filler(grid: Grid, notes: list[str]) -> Grid:
         rows = find(grid)
         if len(rows):
             notes.append(f"Skipped {grid.origin.describe(rows)}: {what}.")
+            # With one column, a blank line above the last value may be a missing value.
+            if len(grid.names) == 1 and rows[0] + len(rows) < len(grid):
+                warn(f"{notes[-1]} To keep an empty cell's row, add another column.", DataWarning)
             grid = grid.without(rows)
     if len(grid) and any(grid.row(0)) and all(_RULE.fullmatch(c) for c in grid.row(0) if c):
         notes.append(f"Skipped {grid.origin.describe([0])}: a rule under the header.")

@@ -29,6 +29,13 @@ def identifiers(table: Table, name: str) -> Any:
 
 
 def _identifiers(column: Column) -> Any:
+    """Kept on the column, since a key is joined on, carried over, and searched for near misses."""
+    if "identifiers" not in vars(column):
+        vars(column)["identifiers"] = _as_identifiers(column)
+    return vars(column)["identifiers"]
+
+
+def _as_identifiers(column: Column) -> Any:
     if isinstance(column, SubsetColumn):
         return _identifiers(column.whole).take(column.rows)
     if isinstance(column, NumberColumn):
@@ -88,8 +95,8 @@ def _carried(column: Column, reference: bool) -> Any:
         return column.values
     if isinstance(column, NumberColumn):
         return column.typed()
-    if reference and isinstance(column, TextColumn) and not _begins_with_dates(column):
-        texts = _identifiers(column)
+    texts = _identifiers(column) if reference else None
+    if texts is not None and isinstance(column, TextColumn) and not pa.types.is_date(texts.type):
         whole = matches(texts[:1_000], "^(?:0|[1-9][0-9]{0,17})$").all()
         if not (whole and column.context.notation and column.is_plain_number):
             return _as_text(texts)

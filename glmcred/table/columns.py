@@ -32,7 +32,9 @@ class Context:
     origin: Origin
     # Set for text files and workbooks, whose columns have no declared type.
     notation: Notation | None = None
-    # Set for quotes: how the tariff's training data was read.
+    # Whether a tariff is pricing these cells.
+    quotes: bool = False
+    # How that tariff's training data was read, if it was fitted and saved such a record.
     reading: Reading | None = None
     # Whether a cell that cannot be read is missing, and not an error.
     lenient: bool = False
@@ -99,6 +101,8 @@ class Column(ABC):
 
     def reread(self, **changes: Any) -> "Column":
         """The column with changes to its context. It is kept, since folds price it many times."""
+        if all(getattr(self.context, name) == value for name, value in changes.items()):
+            return self
         key = tuple(changes.items())
         if key not in self._as_read:
             self._as_read[key] = self._under(replace(self.context, **changes))

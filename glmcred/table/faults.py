@@ -8,7 +8,7 @@ from glmcred._arrays import Bools
 from glmcred.table.columns import NOT_DATES, Context
 from glmcred.table.dates import LAST_SHORT_YEAR, Dates
 from glmcred.table.levels import label
-from glmcred.table.notation import Parsed, same_currency
+from glmcred.table.notation import Notation, Parsed, same_currency
 
 Fault = tuple[Bools, str]
 """Some of a column's distinct values, and what to say of them, with places for a cell and rows."""
@@ -35,15 +35,19 @@ def ambiguous_mark(parsed: Parsed, context: Context) -> Fault:
     """Numbers such as 1.234 that could be a thousand times larger."""
     remedy = _GIVE_MARK if context.notation else "Convert the column to numbers."
     problem = "nothing settles whether that mark separates decimals or thousands"
-    return parsed.ambiguous, f"{_HOLDS}, and {problem}. {remedy}"
+    ambiguous, notation = parsed.ambiguous, context.notation or Notation()
+    # A tariff with no record of the column takes other columns' word only for the usual mark.
+    if context.quotes and not context.reading and notation.seen not in (None, notation.usual_mark):
+        ambiguous = ambiguous | parsed.guessed
+    return ambiguous, f"{_HOLDS}, and {problem}. {remedy}"
 
 
 def guessed_mark(parsed: Parsed) -> Fault:
     """Numbers such as 1.234 that were read as the rest of the file suggests."""
     value = "".join(map(label, parsed.values[parsed.guessed][:1]))
     return parsed.guessed, (
-        f"{_HOLDS}, which was read as {value}, though nothing in that column shows whether the "
-        f"mark separates decimals or thousands. {_GIVE_MARK}"
+        f"{_HOLDS}, which was read as {value}, though that mark could separate either decimals "
+        f"or thousands. {_GIVE_MARK}"
     )
 
 
@@ -93,6 +97,6 @@ def date_faults(dates: Dates, context: Context) -> list[Fault]:
 def guessed_century(dates: Dates) -> Fault:
     """Dates whose years have two digits."""
     return dates.short_years, (
-        f"{_HOLDS}. Years of two digits were read as {LAST_SHORT_YEAR - 99} to {LAST_SHORT_YEAR}. "
-        "Write four digits to be sure."
+        f"{_HOLDS}. Years of two digits were read as {LAST_SHORT_YEAR - 99} to {LAST_SHORT_YEAR}, "
+        "and as the last part of the date. Write four digits to be sure."
     )

@@ -51,6 +51,11 @@ class Notation:
         return self.decimal or self.seen
 
     @property
+    def usual_mark(self) -> Mark:
+        """The decimal mark that most files of this kind have."""
+        return self.expected or "."
+
+    @property
     def reads_plain_numbers(self) -> bool:
         """Whether whatever parses as a Python float means just that."""
         return self.decimal == "." or (self.mark != "," and self.point_is_usual)
@@ -63,7 +68,7 @@ class Parsed(NamedTuple):
     words: Bools  # neither a number in any notation nor missing
     misfits: Bools  # a number, but not with the decimal mark of the others
     ambiguous: Bools  # such as 1.234, where nothing tells the decimal mark
-    guessed: Bools  # such as 1.234, where only other columns tell it
+    guessed: Bools  # such as 1.234, where the evidence for the mark falls short of proof
     zero_led: Bools  # such as 01001
     percent: Bools
     currencies: Any  # an array of each number's sign, empty for none
@@ -189,7 +194,7 @@ def _settle(
         if other in shown or (foreign and not shown):
             return None, True
         return mark, bool(shown) or recorded or (usual and notation.seen != ",")
-    return (shown[0] if len(shown) == 1 else None), True
+    return (shown[0] if len(shown) == 1 else None), shown == [notation.usual_mark]
 
 
 def _pattern(decimal: str, thousands: str | None) -> str:

@@ -35,20 +35,16 @@ def respell(names: Sequence[str], known: Collection[str], reading: Reading | Non
     if reading is None and written:
         dated = [level for level in written if _DATED.search(level)]
         reading = Reading(kind="text", day_first=parse_dates(dated).day_first)
+    meanings = meanings_of(new, reading)
     candidates: dict[str, list[tuple[str, str]]] = {}
-    if len(written) < len(new) or meanings_of(new, reading):
-        for level, (value, currency) in meanings_of(written, reading).items():
-            candidates.setdefault(value, []).append((level, currency))
-            if len(value) > 16 and "." in value and _PLAIN.fullmatch(value):
-                # Tariffs of format 1 have 1.1% as 0.011000000000000001.
-                rounded = label(float(f"{float(value):.15g}"))
-                candidates.setdefault(rounded, []).extend([(level, currency)] * (rounded != value))
-    if not candidates:
-        if len(written) == len(known):
-            return list(names)
-        new = [name for name in new if not name.isdecimal()]
+    for level, (value, currency) in meanings_of(written if meanings else [], reading).items():
+        candidates.setdefault(value, []).append((level, currency))
+        if len(value) > 16 and "." in value and _PLAIN.fullmatch(value):
+            # Tariffs of format 1 have 1.1% as 0.011000000000000001.
+            rounded = label(float(f"{float(value):.15g}"))
+            candidates.setdefault(rounded, []).extend([(level, currency)] * (rounded != value))
     same = {}
-    for name, (value, currency) in meanings_of(new, reading).items():
+    for name, (value, currency) in meanings.items():
         found = [value] if value.isdecimal() and value in known else []
         found += [
             level

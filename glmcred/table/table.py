@@ -275,10 +275,10 @@ class Table:
         Returns:
             A table of the same rows.
         """
-        slots = list(self._slots)
+        slots = [_Slot(partial(_reread, slot, quotes=True)) for slot in self._slots]
         for name, reading in readings.items():
             for position in self._matches(name):
-                slots[position] = _Slot(partial(_read_as, slots[position], reading, lenient))
+                slots[position] = _Slot(partial(_read_as, self._slots[position], reading, lenient))
         return self._with(self._names, slots, self._origin)
 
     def with_date_order(self, day_first: bool | None) -> "Table":
@@ -294,7 +294,7 @@ class Table:
             return self
         if not isinstance(day_first, BOOLEAN_TYPES):
             raise DataError(f"day_first is {day_first!r}; it must be True or False.")
-        slots = [_Slot(partial(_ordered, slot, bool(day_first))) for slot in self._slots]
+        slots = [_Slot(partial(_reread, slot, day_first=bool(day_first))) for slot in self._slots]
         return self._with(self._names, slots, self._origin)
 
     def describe_rows(self, positions: Any, *, every: bool = False) -> str:
@@ -422,12 +422,12 @@ def _folded(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
-def _ordered(slot: _Slot, day_first: bool) -> Column:
-    return slot.get().reread(day_first=day_first)
+def _reread(slot: _Slot, **changes: Any) -> Column:
+    return slot.get().reread(**changes)
 
 
 def _read_as(slot: _Slot, reading: Reading, lenient: bool) -> Column:
-    column = slot.get().reread(reading=reading, lenient=lenient)
+    column = _reread(slot, quotes=True, reading=reading, lenient=lenient)
     if reading.unit == "%" and reading.fractions:
         with suppress(DataError):  # raised again if the column is used as numbers
             if (large := np.abs(column.numbers) > LARGEST_FRACTION).any():

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import glmcred
+from glmcred.assessment.single_claims import single_claims
 from glmcred.errors import DataError, ModelError
 from glmcred.portfolio.extracts import prepare
 from glmcred.report.html import fit_report, tariff_report
@@ -56,6 +57,16 @@ def test_a_policy_is_priced_from_the_other_policies_and_their_claims(book, peril
     for (fold, area), own in rows.groupby(["fold", "area"]):
         rest = rows[(rows["fold"] != fold) & (rows["area"] == area)]
         np.testing.assert_allclose(own["price"], rest[amount].sum() / rest["exposure"].sum(), 1e-6)
+
+
+def test_perils_with_numbers_for_names_keep_their_own_claims():
+    policies = {"policy": range(4), "exposure": 1}
+    claims = {"policy": range(4), "peril": [1, 2, 2, 2], "cost": [10, 200, 300, 400]}
+    book = prepare(policies, claims, key="policy", amount="cost", peril="peril")
+    frequency = glmcred.fit("claims_2 ~ 1", book.policies, family="poisson")
+    severity = glmcred.fit("amount ~ 1", book.claims[1:], family="gamma")
+    found = single_claims(book, frequency, severity)
+    assert found.table.numbers("amount").tolist() == [200, 300, 400]
 
 
 def test_the_policies_alone_do_not_serve_a_severity_of_single_claims(book):

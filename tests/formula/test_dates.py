@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import glmcred
-from glmcred.errors import DataError, FormulaError, ModelWarning
+from glmcred.errors import DataError, DataWarning, FormulaError, ModelWarning
 
 
 def dated_book(rows=1_500):
@@ -117,3 +117,16 @@ def test_dates_and_numbers_are_not_confused(terms, message):
 def test_a_missing_date_is_named():
     with pytest.raises(DataError, match="Column 'birth' is missing in 1 row"):
         fit("age(birth, start)", BOOK.assign(birth=birth.mask(birth.index == 3)))
+
+
+def test_an_impossible_age_is_pointed_out():
+    with pytest.warns(DataWarning, match=rf"age\(start, birth\) gives ages such as -{AGE[0] + 1}"):
+        fit("age(start, birth)")
+    unknown = BOOK.assign(birth=birth.mask(BOOK.index == 3, pd.Timestamp("1900-01-01")))
+    with pytest.warns(DataWarning, match=f"ages such as {start[3].year - 1900}"):
+        fit("band(age(birth, start), [25, 50])", unknown)
+
+
+def test_the_response_among_the_terms_is_pointed_out():
+    with pytest.warns(ModelWarning, match="claims is the response"):
+        fit("trend(start) + claims")

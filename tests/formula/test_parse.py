@@ -73,6 +73,8 @@ def test_nothing_outside_the_whitelist_runs(term, tmp_path):
         ("claims", "response, one tilde"),
         ("claims ~ bm +", "term is missing"),
         ("claims ~ driver age", "backticks"),
+        ("claims ~ I(age ≥ 25)", "word processor"),
+        ("claims ~ I(start > 2021-01-01)", "date in quotes"),
         ("claims ~ (bm", "never closed"),
         ("claims ~ bm + 1 | make", "brackets of its own"),
         ("claims ~ bm:(1 | make)", "cannot interact"),

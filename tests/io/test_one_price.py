@@ -177,3 +177,18 @@ def test_one_recorded_mark_settles_the_other():
     assert as_quotes("n;x\n1;1.250.000", "n;x\n1;12,500").numbers("x")[0] == 12.5
     with pytest.warns(DataWarning, match="read as 12500,"):
         as_quotes("n;x\n1;9.250,5", "n,x\n1,12.500").numbers("x")
+
+
+def test_a_column_that_proves_the_unusual_mark_is_pointed_out():
+    assert as_quotes("n,x\n1,900", "n;x\n1;12.500\n2;0,5").numbers("x")[0] == 12_500
+    with pytest.warns(DataWarning, match="read as 12.5,"):
+        assert as_quotes("n,x\n1,900", "n;x\n1;12.500\n2;0.5").numbers("x")[0] == 12.5
+
+
+def test_an_unused_column_gives_no_second_price_under_a_tariff_written_by_hand():
+    bands = {"band(km, [1000])": {"<1000": 1, ">=1000": 2}}
+    by_hand = glmcred.Tariff.from_tables(base_rate=100, tables=bands)
+    with pytest.warns(DataWarning, match="read as 12500,"):
+        assert by_hand.predict(from_text("model;km\n1,6;12.500"))[0] == pytest.approx(200)
+    with pytest.raises(DataError, match="decimals or thousands"):
+        by_hand.predict(from_text("model;km\n1.6;12.500"))

@@ -160,3 +160,9 @@ def test_no_policy_of_many_small_books_is_taken_for_a_total():
         columns = ["coverage", "claims", "exposure", *rng.permutation(["amount", "bm", "make"])]
         book = frame.sample(rng.integers(2, 15), random_state=rng)[columns[: rng.integers(3, 7)]]
         assert len(from_text(book.to_csv(index=False))) == len(book)
+
+
+def test_a_blank_line_in_a_file_of_one_column_is_not_skipped_in_silence():
+    assert len(from_text("age\n30\n40\n\n\n")) == 2
+    with pytest.warns(DataWarning, match="Skipped line 3 of the stream: blank"):
+        assert len(from_text("age\n30\n\n40\n")) == 2
