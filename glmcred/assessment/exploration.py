@@ -5,14 +5,16 @@ from __future__ import annotations
 import html
 import re
 import textwrap
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
-from glmcred._arrays import Floats
+from glmcred._arrays import Bools, Floats
 from glmcred._files import PathLike
-from glmcred._messages import counted, listing
+from glmcred._messages import counted, listing, quietly
 from glmcred._text import Summary
 from glmcred.assessment import oddities
 from glmcred.assessment.repeats import repeating_columns
@@ -23,11 +25,13 @@ from glmcred.assessment.segments import (
     portfolio_table,
     segments,
 )
-from glmcred.errors import ModelError
+from glmcred.errors import DataError, ModelError
 from glmcred.expressions.evaluate import kind_of
 from glmcred.io.data import Data
 from glmcred.portfolio.extracts import PreparedBook
 from glmcred.table.dates import day_text
+from glmcred.table.notation import MISSING_NUMBERS
+from glmcred.table.reading import Reading
 from glmcred.table.table import Table
 
 _USUAL_NAMES = {
@@ -36,6 +40,8 @@ _USUAL_NAMES = {
     "amount": "(claims?)?(amount|cost|size)s?|incurred|loss(es)?",
 }
 """Each role's usual column names, without case or punctuation."""
+_ROUTINE = ("Cells are separated", "Numbers have a decimal", "Read the sheet")
+"""How the reader's notes begin when they tell of nothing wrong."""
 _LARGEST, _MOST_PAIRED = 10, 60
 
 
@@ -56,7 +62,7 @@ class Exploration:
         problems: What looks wrong, in sentences.
     """
 
-    def __init__(self, table: Table, roles: dict[str, str]) -> None:
+    def __init__(self, table: Table, roles: dict[str, str], faults: Sequence[str] = ()) -> None:
         self.source, self.roles = table.source, roles
         values = {role: table.numbers(name) for role, name in roles.items()}
         # A row with a value that cannot be used still counts towards the others' totals.
@@ -78,7 +84,8 @@ class Exploration:
         outcome = totals.get("claims", totals.get("amount"))
         claimed = None if outcome is None else outcome > 0
         self.problems: list[str] = [
-            *table.notes,
+            *faults,
+            *(note for note in table.notes if not note.startswith(_ROUTINE)),
             *(
                 f"More than one column is named {name!r}, so none of them is shown."
                 for name in dict.fromkeys(table.columns)
@@ -238,9 +245,42 @@ def explore(
         if not isinstance(name, str | None):
             raise ModelError(f"{role} must be a column's name, not {type(name).__name__}.")
     named = {role: table.resolve(name) for role, name in given.items() if name is not None}
+    table, faults = _readable(table, named.values())
     free = [n for n in table.columns if table.columns.count(n) == 1 and n not in named.values()]
     roles = {role: named.get(role) or _usual(table, role, free) for role in given}
-    return Exploration(table, {role: name for role, name in roles.items() if name is not None})
+    found = {role: name for role, name in roles.items() if name is not None}
+    return Exploration(table, found, faults)
+
+
+def _readable(table: Table, needed: Collection[str]) -> tuple[Table, list[str]]:
+    """Cells that would stop a fit are what a first look is for, so they are told and passed by."""
+    faults = []
+    for name in [name for name in table.columns if table.columns.count(name) == 1]:
+        try:
+            if table.kind(name) == "date":
+                table.dates(name)
+        except DataError as error:
+            cells = table.select([name]).to_text_frame().iloc[:, 0].str.strip().astype(object)
+            given = ~cells.isin(["", *MISSING_NUMBERS]).to_numpy(dtype=bool)
+            values = _most_of(table, name, given)
+            if values is None and name in needed:
+                raise
+            how = "the column is shown as text" if values is None else "such cells are missing"
+            faults.append(f"{error} On this page {how}.")
+            as_text = pd.Categorical(cells.where(cells != ""))
+            table = table.with_column(name, as_text if values is None else values)
+    return table, faults
+
+
+def _most_of(table: Table, name: str, given: Bools) -> NDArray[Any] | None:
+    """A column's numbers or dates, if at most one or a tenth of the `given` cells are neither."""
+    with quietly():
+        numbers = table.read_as({name: Reading(kind="number")}, lenient=True).numbers(name)
+        days = table.read_as({name: Reading(kind="date")}, lenient=True).dates(name)
+    for values in (numbers, days.astype("datetime64[D]")):
+        if (given & np.isnan(values)).sum() <= min(max(1, 0.1 * given.sum()), given.sum() / 3):
+            return values
+    return None
 
 
 def _usual(table: Table, role: str, names: list[str]) -> str | None:

@@ -10,8 +10,9 @@ import pandas as pd
 
 from glmcred._arrays import Bools, Floats, Ints, group_sum
 from glmcred._messages import counted, listing
-from glmcred.errors import DataError
 from glmcred.expressions.evaluate import kind_of
+from glmcred.portfolio.extracts.calendar import LAST_DAY, NO_DATE
+from glmcred.table.dates import day_text
 from glmcred.table.levels import near_duplicates
 from glmcred.table.table import Table
 
@@ -31,6 +32,7 @@ def of_roles(table: Table, names: Mapping[str, str], values: Mapping[str, Floats
     advice = {"amount": "These may be recoveries."}
     for role, own in values.items():
         yield from where(np.isnan(own), f"{names[role]} is missing")
+        yield from where(np.isinf(own), f"{names[role]} is infinite")
         yield from where(own < 0, f"{names[role]} is negative", advice.get(role, ""))
     exposure, claims, amount = (values.get(role) for role in ("exposure", "claims", "amount"))
     outcome = amount if claims is None else claims
@@ -38,10 +40,12 @@ def of_roles(table: Table, names: Mapping[str, str], values: Mapping[str, Floats
         if outcome is not None:
             yield from where((exposure == 0) & (outcome > 0), "There are claims on no exposure")
         # Where rows are single policies, hardly any lasts for over a year.
-        if 0 < np.mean(long := exposure > 1.01) < 0.1:
+        if 0 < np.mean(long := (exposure > 1.01) & np.isfinite(exposure)) < 0.1:
             yield from where(long, f"{names['exposure']} is over a year")
     if claims is not None:
-        yield from where(claims % 1 > 1e-9, f"{names['claims']} is not a whole number")
+        yield from where(
+            np.modf(np.abs(claims))[0] > 1e-9, f"{names['claims']} is not a whole number"
+        )
     if claims is not None and amount is not None:
         yield from where((claims == 0) & (np.abs(amount) > 0), "There is an amount but no claim")
         nil = "Frequency and severity must count the same claims."
@@ -93,14 +97,15 @@ def of_column(table: Table, name: str, claimed: Bools | None) -> Iterator[str]:
     if is_identifier(table, name):
         yield f"{name} looks like an identifier, with {len(levels):,} different values."
         return
-    try:
-        table.kind(name)
-    except DataError as error:
-        yield str(error)
     if kind_of(table, name) == "text":
         yield from _of_text(name, levels)
     elif kind_of(table, name) == "number":
         yield from _of_number(name, table.numbers(name), len(levels))
+    elif kind_of(table, name) == "date":
+        days = table.dates(name)
+        if len(at := np.flatnonzero((days <= NO_DATE) | (days > LAST_DAY))):
+            place = table.describe_rows(at)
+            yield f"{name} holds {day_text(days[at[0]])} or the like in {place}. It may mean none."
     if claimed is not None and _gives_away(codes + 1, claimed):
         yield f"{name} all but tells which rows have a claim. It may be known only after the claim."
 

@@ -87,7 +87,8 @@ def _largest(look: Exploration) -> list[Block]:
         [rest[first], (100 * shares).rename("share, %"), rest.drop(columns=first)], axis=1
     )
     text = f"These {len(frame)} rows have {shares.sum():.1%} of the whole amount."
-    return [Text(text), make_table(frame.rename_axis("row"), decimals={"share, %": 1})]
+    frame = frame.rename_axis("line" if frame.index.name == "line" else "row")
+    return [Text(text), make_table(frame, decimals={"share, %": 1})]
 
 
 def _repeats(look: Exploration) -> list[Block]:

@@ -6,6 +6,7 @@ import pytest
 
 from glmcred.assessment import explore
 from glmcred.errors import DataError
+from tests.io.forms import from_text
 from tests.report.test_html import charts, words
 
 ROWS = 2_000
@@ -56,6 +57,9 @@ def test_the_figures_are_those_of_pandas_and_a_clean_book_has_no_problems(clean)
     [
         ("Exposure", 3, -1, "Exposure is negative in 1 row"),
         ("Exposure", 3, np.nan, "Exposure is missing in 1 row"),
+        ("Exposure", 3, np.inf, "Exposure is infinite in 1 row"),
+        ("start", 3, pd.Timestamp("1900-01-01"), "start holds 1900-01-01 or the like in row 3"),
+        ("start", 3, "soon", "must hold dates, such as 2024-01-31, but holds 'soon'"),
         ("Exposure", 3, 12, "Exposure is over a year in 1 row"),
         ("claim_amount", None, 0, "claims but no amount"),
         ("claim_amount", None, 1e6, "of the whole amount. Consider a cap"),
@@ -103,6 +107,19 @@ def test_whatever_the_table_lacks_there_is_a_page(clean, columns):
         text = words(explore(clean[columns][:rows]).to_html())
         assert "No column was found for" in text
         assert " nan" not in text
+
+
+def test_cells_that_cannot_be_read_are_listed_and_stop_nothing():
+    rows = ["n/a;1;01/02/2024;1.200", *["0,5;0;03/04/2024;2.500", "1;1;03/04/2024;2.500"] * 10]
+    table = from_text("\n".join(["exposure;claims;start;value", *rows]), thousands=".")
+    look = explore(table)
+    assert look.overall[["volume", "claims"]].tolist() == [15, 11]
+    said = ["holds 'n/a' in line 2", "the day or the month", "exposure is missing in 1 row"]
+    assert all(text in problem for text, problem in zip(said, look.problems, strict=True))
+    unclear = from_text("claims;paid\n1;1.200\n2;2.500")
+    assert explore(unclear).columns["kind"].tolist() == ["number", "text"]
+    with pytest.raises(DataError, match="decimals or thousands"):
+        explore(unclear, amount="paid")
 
 
 def test_a_role_that_is_named_must_hold_numbers(clean):
