@@ -51,7 +51,8 @@ def read_typed(
         else frame.items()
     )
     names, arrays = [title for title, _ in pairs], [array for _, array in pairs]
-    origin = Origin(pd.RangeIndex(1, 1 + max(map(len, arrays), default=0)), "row", name)
+    rows = pd.RangeIndex(1, 1 + max(map(len, arrays), default=0))
+    origin = Origin(rows, "row", name, counts_from_1960=form.startswith(("SAS", "Stata")))
     return from_arrays(names, arrays, origin, notes=notes)
 
 

@@ -181,10 +181,13 @@ class NumberColumn(Column):
         return values if self.missing is None else np.where(self.missing, np.nan, values)
 
     def _dates(self) -> Floats:
-        days = days_of_numbers(self.numbers)
+        days, problem = days_of_numbers(self.numbers), NOT_DATES
+        if self.context.origin.counts_from_1960:
+            days[self.numbers < 1800_01_01] = np.nan
+            problem += " In SAS give it the format DATE9., or in Stata %td."
         wrong = np.isnan(days) & ~np.isnan(self.numbers)
         if wrong.any() and not self.context.lenient:
-            raise DataError(self.context.fault(NOT_DATES, label(self.values[wrong][0]), wrong))
+            raise DataError(self.context.fault(problem, label(self.values[wrong][0]), wrong))
         return days
 
     def _labels(self) -> Labels:

@@ -17,6 +17,7 @@ class Origin:
     names: Any  # a pandas index
     noun: str = "row"
     source: str | None = None
+    counts_from_1960: bool = False  # as SAS and Stata count days, so that no number is Excel's
 
     def take(self, rows: Ints) -> "Origin":
         return replace(self, names=self.names.take(rows))

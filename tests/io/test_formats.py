@@ -180,3 +180,12 @@ def test_a_parquet_folder_has_no_sheet(tmp_path):
     pd.DataFrame({"x": [1]}).to_parquet(tmp_path / "part.parquet")
     with pytest.raises(DataError, match=r"sheet is 'Claims', but .* is not a workbook"):
         read(tmp_path, sheet="Claims")
+
+
+def test_a_day_counted_from_1960_is_not_taken_for_one_of_excel(tmp_path):
+    """Stata's 23406 is 31 January 2024, and Excel's is in 1964."""
+    pd.DataFrame({"bare": [23406], "digits": [20240131]}).to_stata(tmp_path / "a.dta")
+    table = read(tmp_path / "a.dta")
+    assert table.dates("digits")[0] == 23406 - 3653
+    with pytest.raises(DataError, match=r"holds 23406 in row 1.*in Stata %td"):
+        table.dates("bare")
