@@ -45,6 +45,6 @@ def record_table(
     stand_ins: Mapping[str, Any] | None = None,
 ) -> Table:
     """A row for each record. `stand_ins` are more columns, whose values no row need have."""
-    origin = Examples(pd.RangeIndex(len(count)), "row", source, count, arrays)
+    origin = Examples(pd.RangeIndex(len(count)), "row", source, count=count, shown=arrays)
     columns = {**arrays, **(stand_ins or {})}
     return from_arrays(columns, columns.values(), origin)
