@@ -17,7 +17,7 @@ import pyarrow.compute as pc
 from glmcred._messages import listing
 from glmcred.errors import DataError
 from glmcred.table.columns import widened
-from glmcred.table.frames import Doubtful
+from glmcred.table.frames import Doubtful, on_own_clock
 from glmcred.table.origin import Origin
 from glmcred.table.table import Table, from_arrays
 
@@ -143,7 +143,7 @@ def _chunks(column: FolderColumn, index: int, part: Any, names: list[str]) -> li
     if array.type == column.type:
         return list(array.chunks)
     if types.is_timestamp(array.type) and array.type.tz:
-        array = pc.local_timestamp(array)
+        array = on_own_clock(array)
     elif types.is_duration(array.type):
         array = pa.chunked_array([array.to_numpy() / np.timedelta64(1, "D")])
     elif types.is_floating(array.type):

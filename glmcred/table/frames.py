@@ -105,6 +105,15 @@ def _bare(value: Any) -> Any:
     return value[()] if isinstance(value, np.ndarray) else value
 
 
+def on_own_clock(array: Any) -> Any:
+    """Zoned timestamps as their zone's clock shows them. Older Arrows know no zone like +02:00."""
+    if array.type.tz[0] not in "+-":
+        return pc.local_timestamp(array)
+    offset = pd.Timestamp(0, tz=array.type.tz).utcoffset()
+    unit = array.type.unit
+    return pc.add(array.cast(pa.timestamp(unit)), pa.scalar(offset, pa.duration(unit)))
+
+
 def spark_to_arrow(frame: Any) -> Any:
     """Spark hands over timestamps in UTC, though it shows them on its session's clock."""
     kinds = zip(frame.columns, frame.schema.fields, strict=True)
@@ -219,7 +228,7 @@ def _from_arrow(array: Any, context: Context, *, ordered: bool = True) -> Column
         filled = array.fill_null(False if types.is_boolean(kind) else 0)
         return NumberColumn(filled.to_numpy(), context, array.is_null().to_numpy())
     if types.is_timestamp(kind) and kind.tz:
-        array = pc.local_timestamp(array)
+        array = on_own_clock(array)
     if types.is_timestamp(kind) or types.is_date(kind) or types.is_duration(kind):
         return _from_numpy(array.to_numpy(), context)
     if types.is_interval(kind):

@@ -147,6 +147,8 @@ class Table:
                 arrays[position] = slot.get().typed()
             except DataError:
                 arrays[position] = pd.arrays.ArrowExtensionArray(slot.get().text())
+            if arrays[position].dtype == object:  # pandas 2 would show a gap as None
+                arrays[position] = np.where(pd.isna(arrays[position]), np.nan, arrays[position])
         return first._frame(arrays, self.columns)
 
     def has(self, name: str) -> bool:
