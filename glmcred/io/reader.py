@@ -1,10 +1,8 @@
 """The one reader of files, behind every command and every function that takes a path."""
 
 import logging
-import os
 import re
 from dataclasses import replace
-from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
@@ -27,7 +25,7 @@ from glmcred.io.header import (
     find_header,
     note_title,
 )
-from glmcred.io.parquet_folder import ParquetFolder, data_files, is_parquet
+from glmcred.io.parquet_folder import ParquetFolder, parquet_path
 from glmcred.io.sources import ZIP, load
 from glmcred.io.totals import drop_totals
 from glmcred.io.typed_files import read_typed, typed_format
@@ -131,7 +129,9 @@ def read_keeping(
     if header is not None and (type(header) is not int or header < 1):
         raise DataError(f"header is {header!r}; it must be the header's line, counted from 1.")
 
-    if folder := _parquet_folder(source):
+    if (folder := parquet_path(source)) and folder.is_dir():
+        if sheet is not None:
+            raise DataError(f"sheet is {sheet!r}, but {folder.name} is not a workbook.")
         return ParquetFolder(folder).table().with_date_order(day_first)
     name, content = load(source)
     if isinstance(content, str):
@@ -148,16 +148,6 @@ def read_keeping(
     for note in table.notes:
         logger.info("%s: %s", name, note)
     return table.with_date_order(day_first)
-
-
-def _parquet_folder(source: object) -> Path | None:
-    if not isinstance(source, str | os.PathLike) or source == "-":
-        return None
-    path = Path(os.path.abspath(os.path.expanduser(source)))
-    try:
-        return path if path.is_dir() and any(map(is_parquet, data_files(path))) else None
-    except (OSError, ValueError):  # `load` says what is wrong with it
-        return None
 
 
 def _sparing(keep: Keep | None, notation: Notation) -> Spare:
@@ -214,13 +204,14 @@ def _read_text(
             raise DataError(f"{name} is {form}, not a table. Save it as CSV, xlsx or Parquet.")
     notes: list[str] = []
     text = delimited.split(as_utf8(content, encoding, name, notes), name, delimiter, header, notes)
-    expected = _EXPECTED_MARKS.get(text.delimiter) if len(text.grid.names) > 1 else None
-    notation = replace(notation, expected=expected, point_is_usual=expected == ".")
+    alone = len(text.grid.names) == 1
+    expected = None if alone else _EXPECTED_MARKS.get(text.delimiter)
+    notation = replace(
+        notation, expected=expected, point_is_usual=expected == ".", one_column=alone
+    )
     grid, _ = drop_margins(text.grid)
     grid = drop_footnotes(drop_filler(grid, notes), notes, _sparing(keep, notation))
     notation = infer_notation(grid.columns, notation)
-    if expected is None and text.delimiter == ",":  # one column, so no delimiter hints at a mark
-        notation = replace(notation, seen=notation.seen or ".")
     if notation.seen == ",":
         notes.append("Numbers have a decimal comma.")
     grid = drop_totals(grid, notation, notes, _sparing(keep, notation))

@@ -32,7 +32,9 @@ class Context:
     origin: Origin
     # Set for text files and workbooks, whose columns have no declared type.
     notation: Notation | None = None
-    # Set for quotes: how the tariff's training data was read.
+    # Whether a tariff is pricing these cells.
+    quotes: bool = False
+    # How that tariff's training data was read, if it was fitted and saved such a record.
     reading: Reading | None = None
     # Whether a cell that cannot be read is missing, and not an error.
     lenient: bool = False
@@ -99,6 +101,8 @@ class Column(ABC):
 
     def reread(self, **changes: Any) -> "Column":
         """The column with changes to its context. It is kept, since folds price it many times."""
+        if all(getattr(self.context, name) == value for name, value in changes.items()):
+            return self
         key = tuple(changes.items())
         if key not in self._as_read:
             self._as_read[key] = self._under(replace(self.context, **changes))
@@ -177,10 +181,13 @@ class NumberColumn(Column):
         return values if self.missing is None else np.where(self.missing, np.nan, values)
 
     def _dates(self) -> Floats:
-        days = days_of_numbers(self.numbers)
+        days, problem = days_of_numbers(self.numbers), NOT_DATES
+        if self.context.origin.counts_from_1960:
+            days[self.numbers < 1800_01_01] = np.nan
+            problem += " In SAS give it the format DATE9., or in Stata %td."
         wrong = np.isnan(days) & ~np.isnan(self.numbers)
         if wrong.any() and not self.context.lenient:
-            raise DataError(self.context.fault(NOT_DATES, label(self.values[wrong][0]), wrong))
+            raise DataError(self.context.fault(problem, label(self.values[wrong][0]), wrong))
         return days
 
     def _labels(self) -> Labels:
