@@ -50,7 +50,7 @@ class Monitoring:
             `shifted`: by over 5%, and by over twice what sampling alone would give.
         new_levels: By (factor, level), each level that the tariff lacks, with its `rows`, `volume`,
             `actual` and `expected`, and what it is `priced_as`.
-        notes: What was assumed or left out, in words.
+        notes (list[str]): What was assumed or left out, in words.
     """
 
     def __init__(self, tariff: Tariff, priced: Priced, by: By, notes: list[str]) -> None:

@@ -77,7 +77,9 @@ def _tariff_files(study: Study, name: str) -> dict[str, Writer]:
         if name in spec.models:
             html.fit_report(study.result(name), path, book=study.book)
         else:
-            html.tariff_report(study.tariff(name), path, book=study.book)
+            tariff = study.tariff(name)
+            simplified = study.details[name].get("path")
+            html.tariff_report(tariff, path, book=study.book, simplified=simplified)
 
     def exported(form: str, options: dict[str, Any], path: Path) -> None:
         export_to(study.tariff(name), form, options, path)

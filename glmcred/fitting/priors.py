@@ -107,6 +107,12 @@ def _carried(source: Any, relativities: Relativities) -> tuple[list[Prior], Adju
         found = list(_of_term(model, term, block, relativities, spread)) if block else []
         priors += found
         unused += [] if found else [term.name]
+    errors = [error for t in model.mean.terms for column in t.columns for error in column.errors]
+    if not priors and spread is None and not any(error and error > 0 for error in errors):
+        raise ConstraintError(
+            "The earlier tariff has no standard errors to say how firm its relativities are. Give "
+            "a standard deviation with it, as in priors=(tariff, 0.05), or with --prior-sd."
+        )
     if not priors:
         raise ConstraintError(f"The earlier tariff, {model.formula}, shares no ordinary term.")
     text = f"Priors come from the earlier tariff {model.formula}."

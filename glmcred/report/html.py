@@ -20,7 +20,6 @@ if TYPE_CHECKING:
     from glmcred.assessment import Comparison, Exploration, Monitoring, RateChange
     from glmcred.fitting.result import Fit
     from glmcred.portfolio.extracts import PreparedBook
-    from glmcred.selection.simplify import Simplified
     from glmcred.tariff.core import Tariff
 
 
@@ -40,15 +39,18 @@ def fit_report(
 
 
 def tariff_report(
-    tariff: Tariff, path: PathLike | None = None, *, book: PreparedBook | None = None
+    tariff: Tariff,
+    path: PathLike | None = None,
+    *,
+    book: PreparedBook | None = None,
+    simplified: pd.DataFrame | None = None,
 ) -> str:
-    """The report on a tariff, which needs no data, also written to `path` if one is given."""
-    return _publish(tariff_page(tariff, book), path)
+    """The report on a tariff, which needs no data, also written to `path` if one is given.
 
-
-def simplification_report(simplified: Simplified, path: PathLike | None = None) -> str:
-    """The report on a simplified tariff and its path, also written to `path` if one is given."""
-    return _publish(simplification_page(simplified), path)
+    `simplified` is the path of the simplification that the tariff came from.
+    """
+    page = tariff_page(tariff, book)
+    return _publish(page if simplified is None else simplification_page(page, simplified), path)
 
 
 def comparison_report(comparison: Comparison, path: PathLike | None = None) -> str:

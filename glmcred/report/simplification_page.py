@@ -5,12 +5,11 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from glmcred.charts.changes import path_chart
 from glmcred.report.page import Block, Page, PageSection, Text
 from glmcred.report.tables import make_table
-from glmcred.report.tariff_page import tariff_page
-from glmcred.selection.simplify import Simplified
 
 _HEADINGS = {
     "deviance": "deviance on the rows fitted",
@@ -19,9 +18,8 @@ _HEADINGS = {
 }
 
 
-def simplification_page(simplified: Simplified) -> Page:
-    """The tariff's own report, led by the path from the full model to the simplest."""
-    path, page = simplified.path, tariff_page(simplified.tariff, None)
+def simplification_page(page: Page, path: pd.DataFrame) -> Page:
+    """A tariff's own report, led by the path from the full model to the simplest."""
     at = int(np.argmax(path["chosen"]))
     text = (
         "The gain is the held-out deviance that the full model saves over one rate for all. In "

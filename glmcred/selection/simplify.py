@@ -67,9 +67,9 @@ class Simplified:
         Returns:
             The page, which is self-contained.
         """
-        from glmcred.report.html import simplification_report
+        from glmcred.report.html import tariff_report
 
-        return simplification_report(self, path)
+        return tariff_report(self.tariff, path, simplified=self.path)
 
     def __repr__(self) -> str:
         row = self.path[self.path.chosen].iloc[0]

@@ -94,6 +94,9 @@ class Prepare(Section, frozen=True, kw_only=True):
     recoveries: Annotated[
         str | None, Flag("RULE", "Claims below zero: spread (default) or exclude.")
     ] = None
+    columns: Annotated[
+        list[str] | None, Flag("COLUMN", "A rating column to keep; all by default.")
+    ] = None
 
 
 class ModelSection(Section, frozen=True, kw_only=True):

@@ -292,7 +292,9 @@ def _references(section: Any) -> list[str]:
 def _lazy_path(data: DataSection) -> str | None:
     from glmcred.engines.detect import is_lazy
 
-    return os.path.expanduser(data.path) if data.path != "-" and is_lazy(data.path) else None
+    # Parquet has no sheets, and it is the reader that says so.
+    lazy = data.path != "-" and data.sheet is None and is_lazy(data.path)
+    return os.path.expanduser(data.path) if lazy else None
 
 
 def _fit_options(model: ModelSection) -> dict[str, Any]:

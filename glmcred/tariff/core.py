@@ -449,7 +449,7 @@ class Tariff:
             share: How far to go, from 0 for the current rates to 1 for these.
 
         Returns:
-            The tariff whose rate is current ** (1 − share) × this one's ** share.
+            The tariff whose rate is `current ** (1 - share) * this ** share`.
         """
         return Tariff(reshaping.moved(self._model, _other(current), share))
 

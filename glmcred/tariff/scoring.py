@@ -347,8 +347,7 @@ class Quotes:
         elif rule == "base":
             self._stood_in |= rows
         elif rows.any():
-            advice = f" For another rule, pass {option}='base' or 'nan' (--{option})." * bool(
-                option
-            )
+            advice = f" For another rule in predict, pass {option}='base' or 'nan' (--{option})."
             where = self.table.describe_rows(np.flatnonzero(rows))
-            raise DataError(f"{cause} in {counted(int(rows.sum()), 'row')}: {where}.{hint}{advice}")
+            found = f"{cause} in {counted(int(rows.sum()), 'row')}: {where}.{hint}"
+            raise DataError(found + advice * bool(option))

@@ -293,3 +293,13 @@ def test_a_constrained_base_rate_cannot_be_balanced(book, option):
         glmcred.fit("claims ~ area", book, constraints=["base_rate == 0.1"], **option, **POISSON)
     fit = glmcred.fit("claims ~ area", book, constraints=["area[Town] == 2"], **option, **POISSON)
     assert fit.levels("area").relativity["Town"] == pytest.approx(2)
+
+
+def test_a_typed_tariff_is_a_prior_only_with_a_standard_deviation(book):
+    levels = sorted(book.fuel.unique())
+    typed = glmcred.Tariff.from_tables(1, {"fuel": dict.fromkeys(levels, 1) | {levels[0]: 2}})
+    with pytest.raises(ConstraintError, match=r"no standard errors.*priors=\(tariff, 0.05\)"):
+        glmcred.fit("claims ~ fuel", book, priors=typed, **POISSON)
+    fit = glmcred.fit("claims ~ fuel", book, priors=(typed, 1e-5), **POISSON)
+    first, second = fit.predict({"fuel": levels[:2]})
+    assert first / second == pytest.approx(2, rel=1e-4)

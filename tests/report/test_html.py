@@ -274,6 +274,7 @@ def test_a_search_says_what_it_tried_and_how_it_did_on_rows_held_out(data):
     fit = glmcred.search("claims ~ cover + fuel + age", data, **POISSON)
     text, tried = words(fit.to_html()), fit.search.tried
     assert all(term in text for term in tried.index)
+    assert re.search(r"Levels of cover .*? observed .*? fitted .*? Every level of cover", text)
     assert text.index("Kept") < text.index("Left out") < text.rindex("Rating factors")
     explained = fit.search.held_out()["explained"].iloc[-1]
     assert f" {100 * explained:.2f} The whole search was repeated" in text
@@ -315,8 +316,19 @@ def test_a_trend_is_drawn_against_its_dates(data):
 def test_a_simplification_leads_with_its_path(data):
     fit = glmcred.fit("claims ~ cover + s(age)", data, **POISSON)
     simplified = simplify(fit, levels=6, folds=2)
-    page, row = reports.simplification_report(simplified), simplified.path.loc[6]
+    page, row = simplified.to_html(), simplified.path.loc[6]
     assert f"the tariff keeps {row['kept']:.1%} of the full model's gain" in words(page)
     assert words(re.search(r'<tr class="marked">.*?</tr>', page)[0]).startswith("6 ")
     assert charts(page)[0] == "What simplicity costs"
     assert set(simplified.tariff.tables) <= set(charts(page))
+
+
+def test_the_command_line_reports_the_path_to_a_simplified_tariff(data, tmp_path):
+    data.to_csv(tmp_path / "book.csv", index=False)
+    command = [sys.executable, "-m", "glmcred", "search", "book.csv", "--out", "out"]
+    command += ["--formula", "claims ~ cover + age", "--family", "poisson", "--levels", "6"]
+    subprocess.run([*command, "--exposure", "exposure"], cwd=tmp_path, check=True)
+    (filed,) = (tmp_path / "out").glob("*/path.csv")
+    assert "From the full model to the simplest" in filed.with_name("report.html").read_text(
+        "utf-8"
+    )

@@ -190,7 +190,8 @@ class Spark:
 
     def price(self, tariff, quotes, collate=False):
         quotes, self.files = numbered(quotes), self.files + 1
-        parquet.write_table(quotes, path := self.folder / f"{self.files}.parquet")
+        path = self.folder / f"{self.files}.parquet"
+        parquet.write_table(quotes, path, coerce_timestamps="us")  # Spark reads no nanoseconds.
         frame = self.session.read.parquet(str(path))
         for name in (f.name for f in quotes.schema if collate and f.type == "string"):
             frame = frame.withColumn(name, frame[name].cast("STRING COLLATE UNICODE_CI_AI"))
