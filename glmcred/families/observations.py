@@ -104,6 +104,12 @@ class Observations:
         return np.flatnonzero(self.rate > 0)
 
     @cached_property
+    def with_response(self) -> Ints | slice:
+        """An index that takes at least the records whose response is not zero."""
+        found = np.flatnonzero(self.rate)
+        return found if 2 * len(found) < len(self) else slice(None)
+
+    @cached_property
     def claims(self) -> Observations:
         """The `positive` records alone."""
         return self.take(self.positive)

@@ -17,10 +17,10 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from glmcred._arrays import Floats, Ints
 
@@ -28,6 +28,8 @@ PRIOR_MEAN = 0.2
 """Of the standard deviation of a tier's relativities."""
 _CACHED = 100_000
 """An array of more numbers than this is slow to make and to read."""
+_SIBLINGS = 8
+"""With this many leaves to a parent, a product of matrices for each parent pays."""
 _POINTS = {1: 24, 2: 12, 3: 9, 4: 6}
 """On each axis, by the number of tiers. Deeper hierarchies get four."""
 
@@ -109,6 +111,7 @@ class Tree:
             for parent, order, above in zip(self.parents, self.orders, [1, *sizes], strict=False)
         ]
         """For each tier, its nodes in the order of their parents, and where each parent's start."""
+        self.in_order = [not np.any(np.diff(parent) < 0) for parent in self.parents]
         self.ranges = [(0.0, 3 * PRIOR_MEAN)] * len(sizes)
 
     def posterior(self, leaves: LeafMeans) -> GridPosterior:
@@ -162,26 +165,26 @@ class Tree:
 
     def _raised(self, tier: int, values: Floats) -> Floats:
         """Sum the last axis from a tier's nodes to their parents."""
-        if np.any(np.diff(self.orders[tier]) < 0):
-            values = values.take(self.orders[tier], axis=-1)
-        return np.add.reduceat(values, self.starts[tier], axis=-1)
+        return np.add.reduceat(self._by_parent(tier, values), self.starts[tier], axis=-1)
+
+    def _by_parent(self, tier: int, values: Floats) -> Floats:
+        """Values by node, with each parent's children together on the last axis."""
+        return values if self.in_order[tier] else values.take(self.orders[tier], axis=-1)
 
     def _sums(self, tier: int, weights: Floats, means: Floats) -> tuple[Floats, Floats]:
         """The weighted cross-products of a tier's means, and their weighted sums by parent."""
-        if weights.ndim == means.ndim == 2 and weights.size * len(means) > _CACHED:
-            return self._sums_of_many(tier, weights, means)
-        weighted = weights[..., None, :] * means
-        return weighted @ np.swapaxes(means, -1, -2), self._raised(tier, weighted)
-
-    def _sums_of_many(self, tier: int, weights: Floats, means: Floats) -> tuple[Floats, Floats]:
-        """The same for a great many leaves, with no array of points by columns by leaves."""
+        order, ends = self.orders[tier], [*self.starts[tier].tolist(), means.shape[-1]]
+        many = weights.ndim == means.ndim == 2 and weights.size * len(means) > _CACHED
+        if not many or len(order) < _SIBLINGS * len(ends):
+            weighted = weights[..., None, :] * means
+            return weighted @ np.swapaxes(means, -1, -2), self._raised(tier, weighted)
+        # A great many leaves get no array of points by columns by leaves.
         squares = np.empty((len(weights), len(means), len(means)))
         for at, column in enumerate(means):
             squares[:, at, at:] = squares[:, at:, at] = weights @ (column * means[at:]).T
-        order, ends = self.orders[tier], np.append(self.starts[tier], means.shape[1])
-        rows = np.ascontiguousarray(means.T)
-        totals = [sparse.csr_array((each.take(order), order, ends)) @ rows for each in weights]
-        return squares, np.swapaxes(totals, -1, -2)
+        weights, means = self._by_parent(tier, weights), self._by_parent(tier, means)
+        totals = [means[:, a:b] @ weights[:, a:b].T for a, b in pairwise(ends)]
+        return squares, np.transpose(totals, (2, 1, 0))
 
     def _on_grid(self, leaves: LeafMeans) -> GridPosterior:
         points, masses = _quadrature(_POINTS.get(len(self.ranges), 4))
@@ -199,9 +202,9 @@ class Tree:
         precision, means, products = leaves.precision, leaves.means.T.copy(), leaves.within
         score: Floats = np.zeros(())
         for tier in reversed(range(len(self.ranges))):
-            odds = precision * self._along(deviations[tier] ** 2, tier)
-            passed = precision / (1 + odds)
-            score = score - np.log1p(odds).sum(axis=-1) / 2
+            spread = 1 + precision * self._along(deviations[tier] ** 2, tier)
+            passed = precision / spread
+            score = score - _log_product(spread) / 2
             # Each node's scatter about its parent is final, and the parent's mean goes on up.
             squares, totals = self._sums(tier, passed, means)
             products = products + squares
@@ -240,6 +243,13 @@ def _quadrature(count: int) -> tuple[Floats, Floats]:
     """Gauss-Legendre points on the unit interval, and their weights."""
     points, weights = np.polynomial.legendre.leggauss(count)
     return (points + 1) / 2, weights / 2
+
+
+def _log_product(values: Floats) -> Floats:
+    """Along the last axis. Multiplying in fours first spares most of the logarithms."""
+    quarter = values.shape[-1] // 4
+    fours = values[..., : 4 * quarter].reshape(*values.shape[:-1], 4, quarter).prod(axis=-2)
+    return np.asarray(np.log(fours).sum(axis=-1) + np.log(values[..., 4 * quarter :]).sum(axis=-1))
 
 
 def _average(weights: Floats, values: Floats) -> Floats:

@@ -82,6 +82,9 @@ class RobustStep:
         if (leaves + 10 * width) * width * max(width, 50) > _MOST_WORK:
             self.kept = np.sort(design.dense_at[: min(50, int(_MOST_WORK / 50 / leaves))])
         self.design: DesignMatrix = design.keep(self.kept) if self._narrowed else design
+        some = regression.observations.with_response
+        self.claimed = self.design if isinstance(some, slice) else self.design.take(some)
+        """The design of the records that have an amount to add."""
         self.adds_intercept = self._narrowed or not regression.mean.has_constant
 
     @property
@@ -94,7 +97,8 @@ class RobustStep:
         ratio, limited = self._limited(records, fitted, log_u)
         amount = weight * ratio
         volume = group_sum(hierarchy.leaf, weight, hierarchy.leaves).clip(1e-300)
-        total = group_sum(hierarchy.leaf, amount, hierarchy.leaves)
+        some = self.regression.observations.with_response
+        total = group_sum(hierarchy.leaf[some], amount[some], hierarchy.leaves)
         # The variances and their prior are relative to a mean ratio of 1.
         scale = float(total.sum() / volume.sum())
         within = within_variance(
@@ -110,7 +114,7 @@ class RobustStep:
 
         design = self.design
         sums = design.group_sums(hierarchy.leaf, hierarchy.leaves, weight)
-        gram, cross = design.sandwich(weight), design.transpose_matvec(amount) / scale
+        gram, cross = design.sandwich(weight), self.claimed.transpose_matvec(amount[some]) / scale
         gram += within * self._held(fitted, gram, float(volume.sum()))
         columns = 1.0 * np.equal.outer(np.arange(self.regression.mean.design.width), self.kept)
         if self.adds_intercept:

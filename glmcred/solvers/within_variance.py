@@ -49,10 +49,14 @@ def within_variance(
     shares = observations.concentration
     if shares is None and observations.count is not None:
         shares = np.broadcast_to(1 / observations.count, (3, len(weight)))
-    products = [weight * weight, weight * amount, amount * amount]
+    # Most records have no claim, and add only to the squares of the weights.
+    some = observations.with_response
+    products = [weight * weight, weight[some] * amount[some], amount[some] ** 2]
     if shares is not None:
-        products = [product * share for product, share in zip(products, shares, strict=True)]
-    weight_squares, mixed = (group_sum(leaf, each, len(volume)) for each in products[:2])
+        own = [shares[0], shares[1][some], shares[2][some]]
+        products = [product * share for product, share in zip(products, own, strict=True)]
+    weight_squares = group_sum(leaf, products[0], len(volume))
+    mixed = group_sum(leaf[some], products[1], len(volume))
     amount_squares, mean = float(products[2].sum()), total / volume
     overall, replicated = total.sum() / volume.sum(), 1 - weight_squares / volume / volume
     expected_squares = float(weight_squares @ mean**2)
@@ -61,7 +65,7 @@ def within_variance(
     whole = around_overall / (volume.sum() - weight_squares.sum() / volume.sum())
 
     rows = observations.singles or observations
-    claimed = rows.sum(1.0 * (rows.rate > 0))
+    claimed = rows.claims.rows
     # Σ w mean (x − w mean) has a mean of zero. It steadies the sum where claims are common, but it
     # changes when a record is closed on the day of its claim, so it goes where they are rare.
     small = squares / (np.hypot(squares, weight_squares.sum() * overall**2) or 1.0)

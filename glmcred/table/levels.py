@@ -115,14 +115,18 @@ def display_order(levels: Sequence[str]) -> list[int]:
 
     Levels that are not in alphabetical order were given an order of their own, which is kept.
     """
-    positions = list(range(len(levels)))
-    # Codes of one shape, such as postcodes, are in order already, and there may be thousands.
-    shapes = set("\0".join(levels).translate(_DIGITS_AS_ZERO).split("\0"))
-    codes = len(shapes) == 1 and not min(shapes).startswith("-")
-    codes |= len(set(map(len, shapes))) == 1 and "".join(shapes).isalnum() and min(shapes) < ":"
-    if not codes and list(levels) == sorted(levels):
-        positions.sort(key=list(map(natural_key, levels)).__getitem__)
-    return positions
+    positions, text = list(range(len(levels))), "\0".join(levels)
+    shapes = set(text.translate(_DIGITS_AS_ZERO).split("\0"))
+    # Codes of one length, such as postcodes, are in order already, and there may be thousands.
+    codes = len(set(map(len, shapes))) == 1 and "".join(shapes).isalnum() and min(shapes) < ":"
+    if codes or len(levels) < 2 or list(levels) != sorted(levels):
+        return positions
+    first, *others = {re.sub("0+", "0", shape) for shape in shapes}
+    if not others and "0" in first and not re.search(r"^-|[.,]0", first) and first.isascii():
+        # The levels differ only in whole numbers, which can all be read at once.
+        numbers = np.array(re.findall("[0-9]+", text), dtype=float).reshape(len(levels), -1)
+        return list(np.lexsort(numbers.T[::-1]).tolist())
+    return sorted(positions, key=list(map(natural_key, levels)).__getitem__)
 
 
 def relabel(codes: Ints, names: Sequence[str], levels: Sequence[str]) -> Labels:

@@ -9,6 +9,7 @@ import glmcred
 from glmcred import inference
 from glmcred.errors import ModelWarning
 from glmcred.families import Gamma
+from glmcred.solvers import averaging
 from glmcred.solvers.averaging import LeafMeans, Tree
 from glmcred.solvers.large_claims import Claims
 
@@ -35,9 +36,13 @@ def claim_sizes(seed, rows=3_000, levels=100, spread=0.2, sigma=None):
     return pd.DataFrame({"size": mean * noise, "level": level, "cover": cover, "mean": mean})
 
 
-def test_the_average_over_variances_is_that_of_dense_matrices():
+@pytest.mark.parametrize("as_if_many", [False, True])
+def test_the_average_over_variances_is_that_of_dense_matrices(as_if_many, monkeypatch):
+    if as_if_many:
+        monkeypatch.setattr(averaging, "_CACHED", 0)
+        monkeypatch.setattr(averaging, "_SIBLINGS", 0)
     rng = np.random.default_rng(0)
-    parent, precision = np.repeat(np.arange(6), 4), rng.uniform(5, 60, 24)
+    parent, precision = np.tile(np.arange(6), 4), rng.uniform(5, 60, 24)
     x = np.column_stack([np.ones(24), rng.normal(size=24)])
     y = 1 + rng.normal(0, 0.3, 6)[parent] + rng.normal(0, 0.25, 24)
     tree = Tree([6, 24], [parent])
@@ -56,7 +61,7 @@ def test_the_average_over_variances_is_that_of_dense_matrices():
             scores.append((logdets - left @ inverse @ left) / 2 - (a + b) / 0.2)
             collective = inverse.sum(axis=0) @ y / inverse.sum()
             pull = inverse @ (y - collective)
-            levels = collective + np.concatenate([between @ pull, a**2 * (same @ pull)[::4]])
+            levels = collective + np.concatenate([between @ pull, a**2 * (same @ pull)[:6]])
             found.append([a**2, b**2, *levels])
     expected = np.exp(scores - logsumexp(scores)) @ np.array(found)
     np.testing.assert_allclose([posterior.variance(0), posterior.variance(1)], expected[:2], 0.02)

@@ -53,7 +53,8 @@ def test_near_duplicates_differ_in_case_or_spacing_only():
         ["<5", "5-9", "10-14", ">14"],
         ["Audi", "bmw", "Fiat"],
         ["-3", "-2", "-1"],
-        ["D05-009", "D05-010", "D10-001"],
+        ["D05-9", "D05-010", "D20-001", "D100-001"],
+        ["1.25", "1.5", "10.1"],
     ],
 )
 def test_levels_are_shown_as_people_read_them(shown):
