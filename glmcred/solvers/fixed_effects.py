@@ -91,6 +91,9 @@ def fit_fixed_effects(
         mean = Predictor(profiled.mean.design.take(rows), np.zeros(len(free)), offset[rows])
         searched = replace(profiled, observations=observations.take(rows), mean=mean)
     model = Laplace(searched, family, counted, absorbed=theta)
+    if weightless and family.link.multiplicative:
+        guess = _marginal_totals(searched, counted.effects, start.coefficients[free], power)
+        model.v = counted.effects.scale(1 / theta, guess)
     point = np.concatenate([start.coefficients[free], start.zero_coefficients, family.pack()])
     with np.errstate(all="ignore"):
         found = model.solution(model.search(point, max_steps, 1e-10))
@@ -156,6 +159,26 @@ def fit_fixed_effects(
         point=None,
         point_covariance=None,
     )
+
+
+def _marginal_totals(
+    regression: Regression, effects: Effects, coefficients: Floats, power: float
+) -> Floats:
+    """A start for the effects: each factor in turn is made to reproduce its levels' totals.
+
+    A round of this costs far less than one of Newton's steps, and spares several of them.
+    """
+    rows, eta = regression.observations, regression.mean.at(coefficients)
+    actual = effects.by_unit(rows.weighted_rate * np.exp((1 - power) * eta))
+    expected = effects.by_unit(rows.weight * np.exp((2 - power) * eta))
+    found = np.zeros(effects.size)
+    for tier in effects.tiers * 4:
+        ratio = divide(*(group_sum(tier.codes, side, tier.size) for side in (actual, expected)))
+        ratio[~(ratio > 0)] = 1.0
+        found[tier.span] += np.log(ratio)
+        actual = actual * (ratio ** (1 - power)).take(tier.codes)
+        expected = expected * (ratio ** (2 - power)).take(tier.codes)
+    return found
 
 
 def _levels_in(rows: Ints, leaves: Sequence[RandomTerm], whole: Pattern) -> tuple[Pattern, Ints]:

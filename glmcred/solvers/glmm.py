@@ -48,6 +48,9 @@ def fit_laplace(
     point = np.concatenate([start.coefficients, start.zero_coefficients, family.pack(), theta])
     values: list[float] = []
     tolerance = 1e-5 if pattern.approximate else 1e-7
+    if prices_only and pattern.crossed:
+        # Each step is dear, and the last few move no estimate by a fiftieth of its standard error.
+        tolerance = 2e-4
     for _ in range(3):
         with np.errstate(all="ignore"):
             search = partial(model.search, max_steps=max_steps - len(values), tolerance=tolerance)

@@ -349,7 +349,8 @@ class CodedColumn(Column):
             written if name not in known and written in known else name
             for name, written in zip(self._names, self._written, strict=True)
         ]
-        return self._labelled(respell(names, known, self.context.reading))
+        names = respell(names, known, self.context.reading)
+        return self.narrow_labels if names == self._names else self._labelled(names)
 
     def _known_days(self, known: Collection[str], reading: Reading) -> list[str]:
         """A date that is not spelt as a known level is put in ISO form, and must be clear."""
