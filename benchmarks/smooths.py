@@ -1,6 +1,6 @@
 """Time five curves with brand and region on fr_mtpl, beside mgcv's bam and superglm.
 
-python benchmarks/smooths.py [--skip mgcv superglm] [--rows N] [--growth MOST_ROWS]
+python benchmarks/smooths.py [--skip mgcv superglm] [--runs 1] [--rows N] [--growth MOST_ROWS]
 
 Each library runs in a process of its own on one thread, and processor time is compared. With
 --growth, the book is repeated with fresh claims up to that many rows, and only glmcred is timed.
@@ -113,7 +113,8 @@ def side_by_side(options):
         if library in options.skip or not installed:
             print(f"| {library} | skipped | | | |")
             continue
-        found = measure(library, options.rows)
+        runs = [measure(library, options.rows) for _ in range(options.runs)]
+        found = min(runs, key=lambda run: run["seconds"])
         ours = ours or found["seconds"]
         memory = f"{found['megabytes']:,.0f}" if "megabytes" in found else ""
         print(
@@ -137,6 +138,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--skip", nargs="*", default=[], help="peers to leave out")
     parser.add_argument("--rows", type=int, help="a sample of the book")
+    parser.add_argument("--runs", type=int, default=1, help="each library's best time counts")
     parser.add_argument("--growth", type=int, metavar="MOST_ROWS", help="such as 10000000")
     parser.add_argument("--run", help=argparse.SUPPRESS)
     parser.add_argument("--fresh", action="store_true", help=argparse.SUPPRESS)

@@ -40,6 +40,8 @@ def group_sum(codes: Ints, values: Floats | None, size: int | None = None) -> Fl
     if size is None:
         size = int(codes.max(initial=-1)) + 1
     if values is not None and len(codes) > _CHUNK:
+        if size == 1 and not codes.any():
+            return np.array([values.sum()], dtype=np.float64)
         # bincount would first copy narrow codes, and scan any for their range.
         sums = np.zeros(size)
         for run in chunks(len(codes)):

@@ -52,7 +52,7 @@ def fit_fixed_effects(
         regression = replace(regression, mean=regression.mean.shifted(np.full(design.rows, level)))
         start = fit_plain(regression, 100, collapse=False)
     leaves = [terms[chain[-1]] for chain in chains]
-    pattern = pattern_of_any_size(Effects(leaves))
+    whole = Effects(leaves)
     glm = regression.glm(regression.family)
     family = start.family
     if glm and isinstance(family, ExponentialDispersion) and "dispersion" in family.free:
@@ -69,10 +69,9 @@ def fit_fixed_effects(
     far = min(40 / (2 - power), 300) if power < 2 else 0.0
     weightless = bool(glm and far and observations.singles is None)
     rows = np.flatnonzero(informative | (not weightless))
-    counted = pattern
-    places_in_v: Ints = np.arange(pattern.effects.size)
-    if len(rows) < design.rows:
-        counted, places_in_v = _levels_in(rows, leaves, pattern)
+    partial = len(rows) < design.rows
+    kept, places_in_v = _levels_in(rows, leaves, whole) if partial else (whole, slice(None))
+    counted = pattern_of_any_size(kept)
     free, levels = _identified(
         design.take(rows), counted, observations.repeated(informative * 1.0)[rows]
     )
@@ -85,25 +84,25 @@ def fit_fixed_effects(
         restrictions=regression.restrictions.given(free, held),
     )
     curvature = family.derivatives(observations, start.eta, start.zeta, 2)[1][1]
-    theta = _LOOSE * pattern.effects.typical(np.abs(pattern.effects.by_unit(curvature)))
+    theta = _LOOSE * whole.typical(np.abs(whole.by_unit(curvature)))
     searched = profiled
-    if counted is not pattern:
+    if partial:
         mean = Predictor(profiled.mean.design.take(rows), np.zeros(len(free)), offset[rows])
         searched = replace(profiled, observations=observations.take(rows), mean=mean)
     model = Laplace(searched, family, counted, absorbed=theta)
     if weightless and family.link.multiplicative:
-        guess = _marginal_totals(searched, counted.effects, start.coefficients[free], power)
-        model.v = counted.effects.scale(1 / theta, guess)
+        guess = _marginal_totals(searched, kept, start.coefficients[free], power)
+        model.v = kept.scale(1 / theta, guess)
     point = np.concatenate([start.coefficients[free], start.zero_coefficients, family.pack()])
     with np.errstate(all="ignore"):
         found = model.solution(model.search(point, max_steps, 1e-10))
     if found is None or (covariance := found.covariance) is None:
         raise ModelError(_NO_ESTIMATES)
-    v = np.zeros(pattern.effects.size)
+    v = np.zeros(whole.size)
     v[places_in_v] = model.v
-    effects = pattern.effects.scale(theta, v)
-    if counted is not pattern:
-        pairs = zip(leaves, pattern.effects.tiers, strict=True)
+    effects = whole.scale(theta, v)
+    if partial:
+        pairs = zip(leaves, whole.tiers, strict=True)
         shifts = [effects[tier.span].take(leaf.codes) for leaf, tier in pairs]
         found = replace(found, eta=add_up([profiled.mean.at(found.coefficients), *shifts]))
 
@@ -120,9 +119,7 @@ def fit_fixed_effects(
     coefficients = held
     coefficients[free] = found.coefficients
     estimates: dict[int, TermEstimate] = {}
-    for chain, leaf, sign, own_tier in zip(
-        chains, leaves, signs, pattern.effects.tiers, strict=True
-    ):
+    for chain, leaf, sign, own_tier in zip(chains, leaves, signs, whole.tiers, strict=True):
         effect = effects[own_tier.span]
         without = found.eta - (effect + far * sign).take(leaf.codes)
         if not family.link.additive:
@@ -145,13 +142,13 @@ def fit_fixed_effects(
             )
 
     places = np.concatenate([free, design.width + np.arange(len(found.zero_coefficients))])
-    whole = np.full((design.width + len(found.zero_coefficients),) * 2, np.nan)
-    whole[np.ix_(places, places)] = covariance
+    padded = np.full((design.width + len(found.zero_coefficients),) * 2, np.nan)
+    padded[np.ix_(places, places)] = covariance
     return replace(
         found,
         family=at_pearson(start.family, dispersion) if glm else found.family,
         coefficients=coefficients,
-        covariance=whole,
+        covariance=padded,
         dispersion=dispersion,
         freedom=found.freedom + levels,
         loglik=None if glm else found.family.loglik(observations, found.eta, found.zeta),
@@ -181,17 +178,17 @@ def _marginal_totals(
     return found
 
 
-def _levels_in(rows: Ints, leaves: Sequence[RandomTerm], whole: Pattern) -> tuple[Pattern, Ints]:
-    """The pattern of the levels that these rows have, and their places among all the effects.
+def _levels_in(rows: Ints, leaves: Sequence[RandomTerm], whole: Effects) -> tuple[Effects, Ints]:
+    """The effects of the levels that these rows have, and their places among all the effects.
 
     On a national book, leaving out the levels with no claims about halves the crossed block.
     """
     terms, places = [], []
-    for leaf, tier in zip(leaves, whole.effects.tiers, strict=True):
+    for leaf, tier in zip(leaves, whole.tiers, strict=True):
         codes, used = renumber(leaf.codes[rows].astype(np.intp), leaf.size)
         terms.append(RandomTerm(codes, len(used)))
         places.append(tier.span.start + used)
-    return pattern_of_any_size(Effects(terms)), np.concatenate(places)
+    return Effects(terms), np.concatenate(places)
 
 
 def _runs_off(regression: Regression, leaf: RandomTerm) -> Floats:

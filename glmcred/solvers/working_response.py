@@ -93,6 +93,8 @@ class WorkingResponse:
 
     def weights(self, eta: Floats) -> Floats:
         """Fisher's weights at unit dispersion."""
+        if self.family.link.multiplicative and getattr(self.family, "variance_power", 0) == 1:
+            return self.slopes(eta).curvature  # A Poisson's observed weights are the expected ones.
         return self._remembered("weights", eta, lambda at: self._weights(at, self.family))
 
     def _weights(self, eta: Floats, family: Family) -> Floats:
@@ -116,10 +118,12 @@ class WorkingResponse:
         free = "dispersion" in family.free
         if self.robust and (free or family.measure == "count"):
             weight = self.weights(eta)
-            amount = weight * rows.rate * np.exp(-eta)
+            amount, some = np.zeros(len(eta)), rows.with_response
+            amount[some] = weight[some] * rows.rate[some] * np.exp(-eta[some])
             if terms and not free:
                 leaf = max(terms, key=lambda term: term.size).codes
-                volume, total = group_sum(leaf, weight).clip(1e-300), group_sum(leaf, amount)
+                volume = group_sum(leaf, weight).clip(1e-300)
+                total = group_sum(leaf[some], amount[some], len(volume))
             else:
                 leaf = np.zeros(len(eta), np.intp)
                 volume, total = np.array([weight.sum()]), np.array([amount.sum()])
