@@ -7,7 +7,7 @@ import math
 import numpy as np
 from msgspec.structs import replace
 
-from glmcred._arrays import Floats, Ints, group_sum
+from glmcred._arrays import Floats, Ints, chunks, group_sum
 from glmcred.expressions.evaluate import numbers
 from glmcred.expressions.syntax import column_node, parse_expression
 from glmcred.formula.design import Design
@@ -80,9 +80,11 @@ def _binned(values: Floats) -> tuple[Floats, Ints]:
     """A value from each bin, and each row's bin. Fine bins spare a large book a sort."""
     if len(values) < _BINS // 10:
         return np.unique(values, return_inverse=True)
-    codes = np.rint((values - values.min()) * (_BINS / (np.ptp(values) or 1))).astype(np.intp)
-    distinct = np.zeros(_BINS + 1)
-    distinct[codes] = values
+    low, distinct, codes = values.min(), np.zeros(_BINS + 1), np.empty(len(values), np.intp)
+    scale = _BINS / ((values.max() - low) or 1)
+    for run in chunks(len(values)):
+        codes[run] = np.rint((values[run] - low) * scale)
+        distinct[codes[run]] = values[run]
     return distinct, codes
 
 

@@ -120,17 +120,20 @@ class Passes:
         """Move to the working model's mode, or as far towards it as the likelihood bears out."""
         step = posterior.mode.plus(self.point, -1.0)
         move, weights = self.design.predictor(*step), posterior.model.products.weights
-        length = 1.0
+        length, moved = 1.0, None
         if not self.response.family.link.additive:
             length = min(1.0, _LONGEST / max(float(np.abs(move).max()), 1e-300))
             pulled = posterior.weighted(step)
             prior = pulled.dot(self.point) + self._prior_slope(step)
             before = self.slopes.slope @ move / self.dispersion - prior
-            after = self.response.slopes(self.eta + length * move).slope @ move / self.dispersion
+            moved = self.eta + length * move
+            after = self.response.slopes(moved).slope @ move / self.dispersion
             after -= prior + length * (pulled.dot(step) + self._prior_curvature(step))
             if before > 0 and after < -0.3 * before:
-                length *= max(float(before / (before - after)), 0.3)
-        self.point, self.eta = self.point.plus(step, length), self.eta + length * move
+                length, moved = length * max(float(before / (before - after)), 0.3), None
+        # The slopes are remembered by their predictor, so the next pass has them already.
+        self.eta = self.eta + length * move if moved is None else moved
+        self.point = self.point.plus(step, length)
         return float(np.sqrt(weights @ move**2 / weights.sum())) / self.response.unit
 
     def _prior_slope(self, step: Point) -> float:
@@ -149,7 +152,8 @@ class Passes:
         held.dense[posterior.active] = self.point.dense[posterior.active]
         pairs = zip(posterior.wide_variances, self.point.wide, strict=True)
         held.wide.extend(own * (v > 0) for v, own in pairs)
-        self.eta = self.eta + self.design.predictor(*held.plus(self.point, -1.0))
+        if (dropped := held.plus(self.point, -1.0)).dot(dropped):
+            self.eta = self.eta + self.design.predictor(*dropped)
         self.point, limits = held, self.restrictions
         last: tuple[Point, Point, float] | None = None
         for number in range(1, most + 1):

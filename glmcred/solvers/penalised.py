@@ -213,8 +213,8 @@ class JointFit:
             replace(self.regression, observations=sample, mean=predictor), robust=False
         )
         passes = Passes(design, response, self.shrinkage, self.restrictions, offset, point)
-        found = passes.search(self.start, np.ones(len(self.start), np.intp), 5, rough=True)[0]
         # The sample is noisier than the book, so it does not get to decide which parts are in.
+        found = passes.search(self.start, np.zeros(len(self.start), np.intp), 5, rough=True)[0]
         return passes.point, np.where(found.variances > 0, found.variances, self.start / 10) * (
             self.start > 0
         )

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from glmcred._arrays import Bools, Floats, Ints, group_sum, renumber
+from glmcred._arrays import Bools, Floats, Ints, chunks, group_sum, renumber
 from glmcred.formula.factors import Basis, Categorical, Numeric
 
 _BAM_SAMPLE = 10_000
@@ -233,10 +233,15 @@ class Values:
 
 def _distinct(values: Floats) -> tuple[Ints, Floats]:
     """Each row's place among the distinct values, and those in order."""
-    low, span = values.min(), np.ptp(values)
+    low = values.min()
+    span = values.max() - low
     if span < 50_000 and not (values[:100] % 1).any():
-        steps = (values - low).astype(np.intp)
-        if np.array_equal(steps + low, values):
+        steps = np.empty(len(values), np.intp)
+        for run in chunks(len(values)):
+            steps[run] = values[run] - low
+            if not np.array_equal(steps[run] + low, values[run]):
+                break
+        else:
             codes, used = renumber(steps, int(span) + 1)
             return codes, used + low
     codes, distinct = pd.factorize(values, sort=True)
