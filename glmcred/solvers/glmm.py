@@ -45,7 +45,13 @@ def fit_laplace(
         theta, model.rough = _one_at_a_time(effects, chains, weights, scores, theta)
     # The guess is linear in the relativities, so it overshoots where they are far apart.
     theta = np.minimum(theta, _WIDEST_START / (4 if effects.two_part else 1))
-    point = np.concatenate([start.coefficients, start.zero_coefficients, family.pack(), theta])
+    coefficients = start.coefficients
+    scales = family.link.multiplicative and family.proportional and not regression.level_is_tied
+    if model.rough is not None and scales:
+        # The effects raise the mean by exp(Σθ² / 2), so the intercept starts that much lower.
+        model.lift = regression.mean.constant
+        coefficients = coefficients - model.lift * (theta @ theta) / 2
+    point = np.concatenate([coefficients, start.zero_coefficients, family.pack(), theta])
     values: list[float] = []
     tolerance = 1e-5 if pattern.approximate else 1e-7
     if prices_only and pattern.crossed:

@@ -19,6 +19,7 @@ from glmcred.families.base import Family
 from glmcred.linalg.effects import Loadings
 from glmcred.linalg.elimination import Factorisation, Pattern
 from glmcred.linalg.matrix import DesignMatrix
+from glmcred.solvers.anderson import Anderson
 from glmcred.solvers.optimise import Optimum, differenced, maximise, positive_definite, slack_of
 from glmcred.solvers.posterior import term_estimates
 from glmcred.solvers.regression import Regression, Solution
@@ -78,6 +79,8 @@ class Laplace:
         """Where the next search for the mode starts."""
         self.rough: Floats | None = None
         """A guess at θ's information, which spares the first step its differences."""
+        self.lift: Floats | None = None
+        """The change of coefficients that moves the mean as a variance of 2 does, if any does."""
         self.poles = 0
         """The number of points refused because the approximation breaks down there."""
         self.most_poles = np.inf
@@ -191,6 +194,7 @@ class Laplace:
         costly = bool(pattern.crossed) and not pattern.approximate
         last = self._last.mode if self._last and costly else None
         factor, previous, enough = last.factor if last else None, np.inf, 1e-13
+        mixer = Anderson(5)
         for turn in range(200):
             scores, weights = rows.scores(effects), rows.weights(effects)
             gradient = effects.gather(loadings, scores) - v
@@ -208,7 +212,10 @@ class Laplace:
                 if (left := float(gradient @ step)) < enough:
                     mode = Mode(v, factor, scores, weights, step)
                     return (rows, value + left / 2, mode) if concave else None
+                mixer = Anderson(5)
             previous = float(gradient @ step)
+            if costly and gradient @ (mixed := mixer.next(v, v + step) - v) > 0:
+                step = mixed
             if not family.link.additive:
                 step /= max(1.0, np.abs(effects.expand(loadings, step)).max() / 4)
             floor = value - 1e-13 * abs(value) - 1e-10 - self._rounding(family, weights)
@@ -266,6 +273,12 @@ class Laplace:
         if self.rough is not None:
             result[self.theta, self.theta], self.rough = self.rough, None
             moved = moved[: len(self.family.free)]
+            if self.lift is not None:
+                # The rough information is at a fixed mean, which θ raises as the intercept does.
+                rise = np.outer(self.lift, point[self.theta])
+                shared = result[self.mean, self.mean] @ rise
+                result[self.mean, self.theta], result[self.theta, self.mean] = shared, shared.T
+                result[self.theta, self.theta] += rise.T @ shared
         self._difference(state, result, moved, steps)
         return result
 
@@ -342,7 +355,7 @@ class Laplace:
         count, information, converged = self.zero.stop, optimum.information, optimum.converged
         if self.pattern:
             # BFGS judged convergence by its own curvature; a fresh one has the last word.
-            self.rough = information[self.theta, self.theta] if rough else None
+            self.rough, self.lift = information[self.theta, self.theta] if rough else None, None
             information = self.information(point, state.gradient)
             if not rough:
                 information = self.exact_information(point, information)
