@@ -26,6 +26,8 @@ from glmcred.portfolio.plan import read_variables
 from glmcred.portfolio.portfolio import Portfolio
 from glmcred.portfolio.screening import Ledger, Needs, Roles, Screen, whole_volume
 
+_MOST_SINGLE_CLAIMS = 2_000_000
+"""More would take gigabytes to collect, and no one of so many can sway the variances."""
 _MEASURES = ("n", "volume", "total", "spread", "rate", "own", "vv", "vt", "tt")
 
 
@@ -146,6 +148,8 @@ class Summing:
         if screen.out.any():
             self.frame = frame.filter(nw.col("kind").is_in(kinds[~screen.out].tolist()))
         self.count = round(count[~screen.out].sum())
+        with_claims = count[~screen.out & (floats(found["stated"]) != 0)].sum()
+        self.single_claims &= bool(with_claims <= _MOST_SINGLE_CLAIMS)
         return roles, ledger
 
     def _kind(self) -> nw.Expr:
@@ -201,18 +205,21 @@ class Summing:
         volume, total = nw.col("volume"), nw.col("total")
         products = {"vv": volume * volume, "vt": volume * total, "tt": total * total}
         measures = ["volume", "total", "stated", *(products if self.random else ())]
-        frame = frame.with_columns(**products) if self.random else frame
         if apart:
-            grouped = frame.with_columns(**apart).group_by(*by, *apart)
+            grouped = frame.with_columns(**apart, **products).group_by(*by, *apart)
             return self.rows.cells(grouped.agg(*_sums(*measures)), self.frame, causes)
         # Squares are taken about the record's own mean, so that nothing cancels. That needs a
         # window, which is slow, but only the rows with claims go through it.
         mean = nw.col("total").sum().over(by) / nw.col("volume").sum().over(by)
         some = frame.filter(claimed).with_columns(residual=nw.col("rate") - mean)
         some = some.with_columns(spread=nw.col("volume") * nw.col("residual") * nw.col("residual"))
-        none = frame.filter(~claimed).with_columns(spread=number(0))
-        sums = _sums(*measures, "spread")
-        both = nw.concat([part.group_by(by).agg(*sums) for part in (none, some)])
+        # The products come after the window, which holds every column of its rows in memory.
+        some = some.with_columns(**products).group_by(by).agg(*_sums(*measures, "spread"))
+        # The other rows are most of the work, and most of their sums are known to be zero.
+        needed = [name for name in measures if name in ("volume", "vv")]
+        none = frame.filter(~claimed).with_columns(**products).group_by(by).agg(*_sums(*needed))
+        zeros = {name: number(0) for name in (*measures, "spread") if name not in needed}
+        both = nw.concat([none.with_columns(**zeros).select(*by, "n", *measures, "spread"), some])
         return self.rows.cells(both, self.frame, causes)
 
     def _singles(self) -> Observations:

@@ -6,9 +6,10 @@ import pyarrow as pa
 import pytest
 
 import glmcred
-from glmcred.engines import rows
+from glmcred.engines import rows, summing
 from glmcred.engines.engine import Engine
 from glmcred.errors import DataError, LimitError
+from glmcred.fitting.result import fitted_of
 from tests.engines.books import (
     FREQUENCY,
     PREMIUM,
@@ -169,3 +170,13 @@ def test_too_many_claims(hand_to, monkeypatch):
     with pytest.raises(LimitError, match="tweedie likelihood needs each claim"):
         glmcred.fit("amount ~ fuel", data, **PREMIUM)
     check_same("amount ~ fuel", book(), data, **SEVERITY)
+
+
+def test_with_very_many_claims_none_is_collected_and_the_fit_says_so(hand_to, monkeypatch):
+    monkeypatch.setattr(summing, "_MOST_SINGLE_CLAIMS", 20)
+    data = book()
+    with pytest.warns(glmcred.errors.ModelWarning, match="could not limit the large ones"):
+        fit = glmcred.fit("amount ~ fuel + (1 | make)", hand_to("polars", data), **PREMIUM)
+    # Each combination of levels gives one record with claims and one without.
+    cells = data.groupby(["fuel", "make", data["amount"] > 0], observed=True).ngroups
+    assert len(fitted_of(fit).portfolio.observations) == cells
