@@ -47,8 +47,9 @@ def fit_laplace(
     theta = np.minimum(theta, _WIDEST_START / (4 if effects.two_part else 1))
     coefficients = start.coefficients
     scales = family.link.multiplicative and family.proportional and not regression.level_is_tied
-    if model.rough is not None and scales:
-        # The effects raise the mean by exp(Σθ² / 2), so the intercept starts that much lower.
+    if model.rough is not None and scales and theta @ theta < 0.5:
+        # Small effects raise the mean by exp(Σθ² / 2), so the intercept starts that much lower.
+        # The guess at large ones is too rough for that.
         model.lift = regression.mean.constant
         coefficients = coefficients - model.lift * (theta @ theta) / 2
     point = np.concatenate([coefficients, start.zero_coefficients, family.pack(), theta])

@@ -193,25 +193,22 @@ class Laplace:
         # A crossed factor costs many passes over the rows, so an old one serves while it can.
         costly = bool(pattern.crossed) and not pattern.approximate
         last = self._last.mode if self._last and costly else None
-        factor, previous, enough = last.factor if last else None, np.inf, 1e-13
+        factor, previous = last.factor if last else None, np.inf
         mixer = Anderson(5)
-        for turn in range(200):
+        for _ in range(200):
             scores, weights = rows.scores(effects), rows.weights(effects)
             gradient = effects.gather(loadings, scores) - v
             step = factor.step(gradient) if factor and costly else gradient
-            if last and not turn and self.absorbed is None:
-                # After a long step the search is far from its end, and a rougher mode will do.
-                enough = max(enough, min(1e-7 * float(gradient @ step), 1e-6))
-            if not (factor and costly and enough / 10 < gradient @ step < previous / 4):
+            if not (factor and costly and 1e-14 < gradient @ step < previous / 4):
                 try:
                     factor, concave = pattern.factor(loadings, weights), True
                     step = factor.step(gradient)
                 except np.linalg.LinAlgError:
                     factor, concave = pattern.factor(loadings, np.abs(weights)), False
                     step = factor.step(gradient)
-                if (left := float(gradient @ step)) < enough:
+                if gradient @ step < 1e-13:
                     mode = Mode(v, factor, scores, weights, step)
-                    return (rows, value + left / 2, mode) if concave else None
+                    return (rows, value, mode) if concave else None
                 mixer = Anderson(5)
             previous = float(gradient @ step)
             if costly and gradient @ (mixed := mixer.next(v, v + step) - v) > 0:

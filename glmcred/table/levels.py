@@ -122,7 +122,8 @@ def display_order(levels: Sequence[str]) -> list[int]:
     if codes or len(levels) < 2 or list(levels) != sorted(levels):
         return positions
     first, *others = {re.sub("0+", "0", shape) for shape in shapes}
-    if not others and "0" in first and not re.search(r"^-|[.,]0", first) and first.isascii():
+    whole = "0" in first and first.isascii() and not re.search(r"^-|[.,]0", first)
+    if whole and not others and text.count("\0") < len(levels):
         # The levels differ only in whole numbers, which can all be read at once.
         numbers = np.array(re.findall("[0-9]+", text), dtype=float).reshape(len(levels), -1)
         return list(np.lexsort(numbers.T[::-1]).tolist())
