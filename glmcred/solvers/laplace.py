@@ -273,9 +273,9 @@ class Laplace:
             if self.lift is not None:
                 # The rough information is at a fixed mean, which θ raises as the intercept does.
                 rise = np.outer(self.lift, point[self.theta])
-                shared = result[self.mean, self.mean] @ rise
-                result[self.mean, self.theta], result[self.theta, self.mean] = shared, shared.T
-                result[self.theta, self.theta] += rise.T @ shared
+                across = result[self.mean, self.mean] @ rise
+                result[self.mean, self.theta], result[self.theta, self.mean] = across, across.T
+                result[self.theta, self.theta] += rise.T @ across
         self._difference(state, result, moved, steps)
         return result
 
