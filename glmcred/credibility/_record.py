@@ -25,7 +25,7 @@ from glmcred.tariff.model import Model, MultiLevel
 
 # Between a claim count's variance power and a claim size's, for a cost whose own is not known.
 _COST_POWER = 1.5
-_PASSES, _ITERATIONS = 3, 100
+_ITERATIONS = 100
 
 
 class _HasTariff(Protocol):
@@ -129,19 +129,24 @@ def read_record(
 
 def _limited(record: Experience, family: Family, notes: list[str]) -> Experience:
     """As in the default fit: a claim is large against its own group's level, not the tariff's."""
-    from glmcred.solvers.large_claims import Claims
+    from glmcred.solvers.large_claims import Limiter
 
     if not (1 < record.seen.sum() < len(record.ratio) and record.ratio.min() >= 0 < record.overall):
         return record
-    level = np.full(len(record.groups), record.overall)
-    for _ in range(_PASSES):
-        claims = Claims.of(family, record.ratio, record.weight, level[record.owner])
-        ratio, cut = claims.limit(record.ratio, claims.best_share())
-        limited = record.with_ratio(ratio)
+    limiter, log_u = Limiter(record.owner), np.zeros(len(record.groups))
+    for _ in range(_ITERATIONS):
+        ratio, cut = limiter.limit(family, record.ratio / record.overall, record.weight, log_u)
+        limited = record.with_ratio(ratio * record.overall)
         within = scatter(limited, limited.owner)
         between = max(between_variance(limited, within), 0.0)
         z = divide(limited.volume * between, limited.volume * between + within)
-        level = z * limited.mean + (1 - z) * record.overall
+        before, log_u = log_u, np.log((z * limited.mean / record.overall + 1 - z).clip(1e-12))
+        if limiter.sweeps > 1 and np.abs(log_u - before).max() < 1e-6:
+            break
+        noise = max(within / record.overall**2, 1e-12)
+        limiter.learn(limited.volume / noise, between / record.overall**2)
+    else:
+        notes.append(f"The limit on large claims was still moving after {_ITERATIONS} rounds.")
     if not cut.rows:
         return record
     notes.append(

@@ -193,6 +193,13 @@ class JointDesign:
                 result += (effects - share @ effects).take(self.terms[at].codes)
         return result
 
+    def levels(self, dense: Floats, wide: Sequence[Floats]) -> list[tuple[Ints, Floats]]:
+        """For each multi-level factor, in the order of `terms`: its codes and its effects."""
+        spans = self.spans[len(self.spans) - len(self.narrow) :]
+        effects = {at: dense[span] for at, span in zip(self.narrow, spans, strict=True)}
+        effects |= zip(self.wide, wide, strict=True)
+        return [(term.codes, effects[at]) for at, term in enumerate(self.terms)]
+
     def dense_scores(self, values: Floats) -> Floats:
         """X' v."""
         pairs = zip(self.blocks, self._units.sums(values), strict=True)

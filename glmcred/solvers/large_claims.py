@@ -14,13 +14,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from glmcred._arrays import Floats, Ints
+from glmcred._arrays import Floats, Ints, group_sum
 from glmcred.families.base import Family
 
 SHARES = (0.005, 0.01, 0.02, 0.035, 0.05)
 """The shares of the claims that may be limited, from the least to the most."""
 _FEWEST = 10
 """With fewer claims than this, none can be told to be large."""
+_ORDINARY = 1.25
+"""Up to this multiple of what is expected, no amount is large, however little the others vary."""
+_PLAUSIBLE = 3.0
+"""Within this many standard deviations of the others, a log relativity may rest on one row."""
+_LEAST_VARIANCE = 0.1
+"""Between levels, in judging a limit. Where most levels are alike, one may still really differ."""
 _AS_GOOD = 1.02
 _WHOLE = 1 - 1e-9
 
@@ -31,6 +37,30 @@ def size_growth(family: Family) -> float:
         return 0.0
     power = getattr(family, "variance_power", None) or family.parameters.get("power")
     return min(power - 1, 1.0) if power else 0.5 if family.has_zero_part else 1.0
+
+
+def supported(
+    log_u: Floats, level: Ints, ratio: Floats, weight: Floats, count: Floats | None = None
+) -> Floats:
+    """The log relativities that limits may follow, from records that are without them.
+
+    A level may be unusually dear only as far as it would still be without its worst row. Otherwise
+    one claim would raise its level's relativity, and so its own limit, until it counted in full.
+    """
+    plausible = log_u.mean() + _PLAUSIBLE * log_u.std()
+    if not log_u.max() > plausible:
+        return log_u
+    records = np.flatnonzero((log_u > plausible).take(level))
+    rows = 1.0 if count is None else count[records]
+    order = np.argsort(weight[records] / rows * (1 - ratio[records]), kind="stable")
+    worst = order[np.unique(level[records[order]], return_index=True)[1]]
+    others = weight[records]
+    others[worst] -= (others / rows)[worst]
+    volume, total = (
+        group_sum(level[records], others * by, len(log_u)) for by in (1, ratio[records])
+    )
+    shown = np.log((total / volume.clip(1e-300)).clip(1e-300))
+    return np.asarray(np.minimum(log_u, np.maximum(shown, plausible)))
 
 
 class Limited(NamedTuple):
@@ -120,4 +150,40 @@ class Claims:
         last = np.cumsum(self.count[top]) - 1
         ranks = np.column_stack([last - self.count[top] + 1, last]).ravel()
         limits = np.interp(beyond, ranks, np.repeat(surprise[top], 2)).clip(0)
-        return [np.minimum(self.amount, self.expected + limit * self.scale) for limit in limits]
+        least = _ORDINARY * self.expected
+        return [
+            np.minimum(self.amount, np.maximum(self.expected + limit * self.scale, least))
+            for limit in limits
+        ]
+
+
+class Limiter:
+    """The limit of one factor's claims, as it is revised from one sweep to the next."""
+
+    def __init__(self, level: Ints, count: Floats | None = None) -> None:
+        self.level, self.count = level, count
+        self.share, self.sweeps = SHARES[0], 0
+        self.trust: Floats | float = 0.0
+
+    def limit(
+        self, family: Family, ratio: Floats, weight: Floats, log_u: Floats
+    ) -> tuple[Floats, Limited]:
+        """The limited ratios. `log_u` has the relativities so far, which `ratio` is without."""
+        followed = self.trust * supported(log_u, self.level, ratio, weight, self.count)
+        claims = Claims.of(family, ratio, weight, np.exp(followed).take(self.level), self.count)
+        self.sweeps += 1
+        # The first sweep cannot tell a large claim from a dear level, and after the second the
+        # choice is held, so that the sweeps can settle.
+        if self.sweeps == 2:
+            self.share = claims.best_share()
+        return claims.limit(ratio, self.share)
+
+    def learn(self, precision: Floats, between: float) -> None:
+        """From now on, each level's limit follows its relativity as far as that is credible.
+
+        Followed in full, a thin level's relativity would let its own large claims through.
+        """
+        trust = precision / (precision + 1 / max(between, _LEAST_VARIANCE))
+        # Small revisions are not made, so that the sweeps can settle.
+        if np.abs(trust - self.trust).max() > 0.05:
+            self.trust = trust

@@ -86,10 +86,11 @@ class Passes:
         unsmoothed = 0 if rough else 3
         for number in range(most):
             if response.has_large_claims:
+                expected = response.supported(self.eta, self.design.levels(*self.point))
                 # The first passes cannot tell a large claim from a dear risk.
                 if self.share is None and (change < 0.1 or number >= 3):
-                    self.share = response.claims(self.eta).best_share()
-                response.limit(self.eta, SHARES[0] if self.share is None else self.share)
+                    self.share = response.claims(expected).best_share()
+                response.limit(expected, SHARES[0] if self.share is None else self.share)
             posterior, settled = self.posterior(variances, slack), False
             near = change < 0.25 or number >= 6
             admit = near

@@ -19,13 +19,11 @@ from glmcred._arrays import Floats, group_sum
 from glmcred.linalg.matrix import DesignMatrix
 from glmcred.solvers.averaging import GridPosterior, LeafMeans, Tree
 from glmcred.solvers.hierarchy import Hierarchy, Standardised
-from glmcred.solvers.large_claims import SHARES, Claims, Limited
+from glmcred.solvers.large_claims import Limited, Limiter
 from glmcred.solvers.posterior import TermEstimate
 from glmcred.solvers.regression import Regression, Solution
 from glmcred.solvers.within_variance import within_variance
 
-_TRUSTED_PRECISION = 10.0
-"""A level whose mean ratio has this precision takes its limit half way to its own relativity."""
 _MOST_WORK = 3e8
 """Past this many multiplications for one point of the grid, only numbers are charged for."""
 
@@ -73,9 +71,7 @@ class RobustStep:
     def __init__(self, regression: Regression, hierarchy: Hierarchy) -> None:
         self.regression, self.hierarchy = regression, hierarchy
         self.tree = Tree(hierarchy.sizes, hierarchy.parents)
-        self.share, self.sweeps = SHARES[0], 0
-        self.trust = np.zeros(hierarchy.leaves)
-        """How far each leaf's limit follows its relativity."""
+        self.limiter = Limiter(hierarchy.leaf, regression.observations.count)
         design = regression.mean.design
         self.kept = np.arange(design.width)
         leaves, width = hierarchy.leaves, design.width
@@ -94,7 +90,9 @@ class RobustStep:
     def fit(self, records: Standardised, fitted: Solution, log_u: Floats) -> RobustFit:
         """`log_u` has the hierarchy's relativities so far, by leaf."""
         hierarchy, weight = self.hierarchy, records.weight
-        ratio, limited = self._limited(records, fitted, log_u)
+        ratio, limited = records.ratio, None
+        if fitted.family.measure != "count" and self.regression.observations.singles is None:
+            ratio, limited = self.limiter.limit(fitted.family, ratio, weight, log_u)
         amount = weight * ratio
         volume = group_sum(hierarchy.leaf, weight, hierarchy.leaves).clip(1e-300)
         some = self.regression.observations.with_response
@@ -134,29 +132,14 @@ class RobustStep:
         products[-1, -1] = 0.0
 
         leaves = LeafMeans(volume / within, means, products / within)
-        if self.sweeps == 1:
-            # Or a thin level's one large claim would raise its relativity, and so its own limit.
-            self.trust = 1 / (1 + _TRUSTED_PRECISION / leaves.precision)
         posterior = self.tree.posterior(leaves)
+        self.limiter.learn(
+            leaves.precision, sum(map(posterior.variance, range(len(hierarchy.sizes))))
+        )
         # Dividing keeps a small relativity positive, where subtracting would not.
         ordinary = np.clip(1 + means[:, :-1] @ posterior.mean, 0.2, 5.0)
         own = total / volume / ordinary
         return RobustFit(self.tree, leaves, posterior, own, within, limited, columns, gram / within)
-
-    def _limited(
-        self, records: Standardised, fitted: Solution, log_u: Floats
-    ) -> tuple[Floats, Limited | None]:
-        observations, family = self.regression.observations, fitted.family
-        if family.measure == "count" or observations.singles is not None:
-            return records.ratio, None
-        relativity = np.exp(log_u * self.trust).take(self.hierarchy.leaf)
-        claims = Claims.of(family, records.ratio, records.weight, relativity, observations.count)
-        self.sweeps += 1
-        # The first sweep cannot tell a large claim from a dear level, and after the second the
-        # choice is held, so that the sweeps can settle.
-        if self.sweeps == 2:
-            self.share = claims.best_share()
-        return claims.limit(records.ratio, self.share)
 
     def _held(self, fitted: Solution, gram: Floats, volume: float) -> Floats:
         """The information that keeps coefficients where priors and binding constraints put them."""

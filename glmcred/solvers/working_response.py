@@ -8,12 +8,12 @@ from typing import NamedTuple, TypeVar, cast
 
 import numpy as np
 
-from glmcred._arrays import Floats, chunks, group_sum
+from glmcred._arrays import Floats, Ints, chunks, group_sum
 from glmcred.families.base import ExponentialDispersion, Family
 from glmcred.families.negative_binomial import NegativeBinomial
 from glmcred.linalg.effects import RandomTerm
 from glmcred.solvers.glm import Glm
-from glmcred.solvers.large_claims import Claims, Limited
+from glmcred.solvers.large_claims import Claims, Limited, supported
 from glmcred.solvers.optimise import differenced, maximise
 from glmcred.solvers.plain import pearson_dispersion
 from glmcred.solvers.regression import Regression
@@ -134,6 +134,16 @@ class WorkingResponse:
             found = pearson_dispersion(glm, family, eta, edf)
         # A response that is fitted exactly would otherwise have endless information.
         return max(found, 1e-12 * self.unit**2 * float(rows.volume.mean())) if free else found
+
+    def supported(self, eta: Floats, factors: Sequence[tuple[Ints, Floats]]) -> Floats:
+        """The predictor that limits follow, given each multi-level factor's codes and effects."""
+        rows, result = self.whole.observations, eta
+        for codes, log_u in factors:
+            ratio = rows.rate * np.exp(log_u.take(codes) - eta)
+            doubtful = log_u - supported(log_u, codes, ratio, self.weights(eta), rows.count)
+            if doubtful.any():
+                result = result - doubtful.take(codes)
+        return result
 
     def claims(self, eta: Floats) -> Claims:
         """The whole claims, against the rates of a predictor."""

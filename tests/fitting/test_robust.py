@@ -7,6 +7,7 @@ from scipy.special import logsumexp
 
 import glmcred
 from glmcred import inference
+from glmcred.credibility import experience_rating
 from glmcred.errors import ModelWarning
 from glmcred.families import Gamma
 from glmcred.solvers import averaging
@@ -135,6 +136,56 @@ def test_a_level_whose_claims_really_are_larger_is_not_held_down():
     own = data[data.level == 0]
     fit = glmcred.fit("size ~ (1 | level)", data, **SEVERITY)
     assert fit.predict(own)[0] == pytest.approx(own["size"].mean(), rel=0.08)
+
+
+def far_apart(seed, shape, rows=500):
+    """Gamma amounts, whose dearest levels are thin and many times the rest."""
+    rng = np.random.default_rng(seed)
+    sizes = 1 / np.arange(1, 81)
+    level, area = rng.choice(80, rows, p=sizes / sizes.sum()), rng.integers(8, size=rows)
+    mean = np.exp(rng.normal(0, 1, 80)[level] + rng.normal(0, 0.6, 8)[area])
+    columns = {"level": level, "area": area, "x": rng.normal(size=rows), "mean": mean}
+    return pd.DataFrame(columns | {"size": rng.gamma(shape, mean / shape)})
+
+
+@pytest.mark.filterwarnings("ignore:A few rows dominate")  # Said of the REML fit.
+@pytest.mark.parametrize("shape", [10, 1_000])
+def test_limiting_costs_little_where_levels_differ_widely_and_no_claim_is_large(shape):
+    errors = np.zeros(2)
+    for seed in range(6):
+        data = far_apart(seed, shape)
+        for at, variance in enumerate(["robust", "reml"]):
+            formula = "size ~ (1 | level) + (1 | area)"
+            price = glmcred.fit(formula, data, **SEVERITY, variance=variance).predict(data)
+            true = data["mean"]  # The simulation's own rates.
+            errors[at] += (true * np.log(true / price) - true + price).sum() / true.sum()
+    assert errors[0] < 1.2 * errors[1]
+
+
+def rated(way, data):
+    if way == "experience":
+        flat = glmcred.fit("size ~ 1", data, **SEVERITY)
+        return experience_rating(flat, data, group="level").predict(data)
+    return glmcred.fit(f"size ~ {way} + (1 | level)", data, **SEVERITY).predict(data)
+
+
+@pytest.mark.parametrize("way", ["1", "s(x)", "experience"])
+@pytest.mark.parametrize(("rows", "believed"), [(1, False), (3, True)])
+def test_an_extreme_level_needs_more_than_one_row_to_be_believed(way, rows, believed):
+    rng = np.random.default_rng(0)
+    level = np.append(np.repeat(np.arange(100), 10), [100] * rows)
+    mean = np.append(np.exp(rng.normal(0, 0.2, 100)), 30)[level]
+    data = pd.DataFrame({"level": level, "x": rng.normal(size=len(level))})
+    price = rated(way, data.assign(size=rng.gamma(1_000, mean / 1_000)))
+    relativity = price[-1] / np.median(price)
+    assert relativity == pytest.approx(30, rel=0.1) if believed else relativity < 4
+
+
+def test_amounts_that_hardly_vary_are_not_limited():
+    sizes, ones = np.linspace(0.9, 1.1, 1_000), np.ones(1_000)
+    limited, record = Claims.of(Gamma(), sizes, ones, ones).limit(sizes, 0.05)
+    np.testing.assert_array_equal(limited, sizes)
+    assert record.rows == 0
 
 
 def test_heavy_tailed_severities_are_priced_better_than_without_the_levels():
