@@ -297,7 +297,7 @@ def _keys(factors: list[CodedFactor], levels: list[Ints]) -> dict[str, Any]:
     return {
         "factors": [coded.factor.name for coded in factors],
         "levels": [
-            [coded.factor.levels[code] for code in codes.tolist()]
+            list(map(coded.factor.levels.__getitem__, codes.tolist()))
             for coded, codes in zip(factors, levels, strict=True)
         ],
     }

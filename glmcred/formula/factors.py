@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ast
 from functools import cached_property
+from itertools import repeat
 from itertools import pairwise
 
 import msgspec
@@ -43,8 +44,9 @@ class Categorical(Record, frozen=True, kw_only=True, dict=True):
     @cached_property
     def codes(self) -> dict[str, int]:
         """For each value that the factor knows, the position of the level that it counts as."""
-        own = {level: index for index, level in enumerate(self.levels)}
-        return own | {value: own.get(level, UNSEEN) for value, level in self.merged.items()}
+        own = dict(zip(self.levels, range(len(self.levels)), strict=True))
+        own |= {value: own.get(level, UNSEEN) for value, level in self.merged.items()}
+        return own
 
     @property
     def band_names(self) -> tuple[str, ...]:
@@ -64,7 +66,7 @@ class Categorical(Record, frozen=True, kw_only=True, dict=True):
 
     def lookup(self, values: tuple[str, ...]) -> Ints:
         """The code of each value, or UNSEEN; and MISSING at the end, where −1 finds it."""
-        return np.array([*(self.codes.get(v, UNSEEN) for v in values), MISSING], dtype=np.intp)
+        return np.array([*map(self.codes.get, values, repeat(UNSEEN)), MISSING], dtype=np.intp)
 
 
 class Basis(Record, frozen=True, kw_only=True):

@@ -301,7 +301,7 @@ class SubsetColumn(Column):
 
     def _some(self, whole: Labels) -> Labels:
         codes, used = drop_unused(whole.codes[self.rows], len(whole.levels))
-        return Labels(codes, tuple(whole.levels[index] for index in used.tolist()))
+        return Labels(codes, tuple(map(whole.levels.__getitem__, used.tolist())))
 
     def reread(self, **changes: Any) -> Column:
         return SubsetColumn(self.whole.reread(**changes), self.rows)

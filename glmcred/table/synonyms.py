@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Collection, Sequence
+from functools import lru_cache
 
 import numpy as np
 import pandas as pd
@@ -71,12 +72,17 @@ def meanings_of(names: Sequence[str], reading: Reading | None) -> dict[str, Mean
             dressed.append(name)
         if _DATED.search(name):
             dated.append(name)
-    if dressed:
-        # Where a level could be either of two numbers it is taken for neither.
-        parsed = parse(pa.array(dressed), Notation(point_is_usual=False), reading, alone=True)
-        for at in np.flatnonzero(~np.isnan(parsed.values) & ~parsed.ambiguous).tolist():
-            found[dressed[at]] = label(parsed.values[at]), parsed.currencies[at]
+    found |= _numbers_of(tuple(dressed), reading) if dressed else {}
     for name in dated:
         if moment := moments([name], reading.day_first if reading else None)[0]:
             found[name] = moment, ""
     return found
+
+
+@lru_cache(maxsize=32)
+def _numbers_of(names: tuple[str, ...], reading: Reading | None) -> dict[str, Meaning]:
+    """Remembered, since the parser is slow to start and each batch of quotes asks again."""
+    # Where a level could be either of two numbers it is taken for neither.
+    parsed = parse(pa.array(names), Notation(point_is_usual=False), reading, alone=True)
+    clear = np.flatnonzero(~np.isnan(parsed.values) & ~parsed.ambiguous).tolist()
+    return {names[at]: (label(parsed.values[at]), parsed.currencies[at]) for at in clear}

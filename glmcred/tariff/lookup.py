@@ -22,9 +22,9 @@ class Lookup:
         entry = np.zeros(len(term.volume), dtype=np.intp)
         for name, levels in zip(term.factors, term.levels, strict=True):
             # Two spare codes a factor take MISSING and UNSEEN, and a spare row the unknown parents.
-            width = len(factors[name].levels) + 2
-            place = {level: at for at, level in enumerate(factors[name].levels)}
-            keys = (entry + 1) * width + np.array([place[level] for level in levels]) + 2
+            every = factors[name].levels
+            width = len(every) + 2
+            keys = (entry + 1) * width + _places(levels, every) + 2
             known, entry = np.unique(keys, return_inverse=True)
             bound, dense = (int(known[-1]) // width + 1) * width, None
             if bound <= _DENSE_KEYS:
@@ -47,3 +47,10 @@ class Lookup:
                 found = dense.take(keys) - 1
         entries: Ints = self.order.take(found)
         return entries
+
+
+def _places(levels: list[str], every: list[str]) -> Ints:
+    if levels == every:
+        return np.arange(len(every))
+    place = dict(zip(every, range(len(every)), strict=True))
+    return np.fromiter(map(place.__getitem__, levels), np.intp, len(levels))
