@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import ast
 from functools import cached_property
-from itertools import repeat
-from itertools import pairwise
+from itertools import pairwise, repeat
 
 import msgspec
 import numpy as np

@@ -37,7 +37,14 @@ class Fixed(NoLevels):
     def estimate(self, problem: Problem) -> Solution:
         def mixed(regression: Regression, start: Solution) -> Solution:
             steps = int(problem.plan.options.max_iter)
-            return fit_fixed_effects(regression, problem.terms, problem.chains, start, steps)
+            return fit_fixed_effects(
+                regression,
+                problem.terms,
+                problem.chains,
+                start,
+                steps,
+                prices_only=problem.prices_only,
+            )
 
         return from_plain_fit(self, problem, mixed)
 

@@ -42,6 +42,8 @@ def fit_fixed_effects(
     chains: Sequence[Sequence[int]],
     start: Solution,
     max_steps: int,
+    *,
+    prices_only: bool = False,
 ) -> Solution:
     """Fit from `start`, the fit without the levels. Held columns have a covariance of NaN."""
     observations, design = regression.observations, regression.mean.design
@@ -114,7 +116,8 @@ def fit_fixed_effects(
         dispersion = pearson_dispersion(glm, start.family, found.eta, levels + len(free))
         unit = replace(searched, restrictions=profiled.restrictions.at_dispersion(dispersion))
         weights = glm.expected_curvature(found.eta)
-        covariance = dispersion * _covariance(unit, counted, weights[rows], found.coefficients)
+        if not prices_only:
+            covariance = dispersion * _covariance(unit, counted, weights[rows], found.coefficients)
 
     coefficients = held
     coefficients[free] = found.coefficients

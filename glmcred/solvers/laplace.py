@@ -9,37 +9,25 @@ the gradient is exact. With no random effects L is the plain log-likelihood.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from glmcred._arrays import Floats
 from glmcred.errors import ModelError
 from glmcred.families.base import Family
-from glmcred.linalg.effects import Loadings
 from glmcred.linalg.elimination import Factorisation, Pattern
 from glmcred.linalg.matrix import DesignMatrix
-from glmcred.solvers.anderson import Anderson
+from glmcred.solvers.mode import Mode, find_mode, rounding
 from glmcred.solvers.optimise import Optimum, differenced, maximise, positive_definite, slack_of
 from glmcred.solvers.posterior import term_estimates
 from glmcred.solvers.regression import Regression, Solution
 from glmcred.solvers.slopes import NewtonSlopes, Slopes, plain_slopes, slopes_by_effects
 
+LAST_STEP = 0.01
+"""The log-likelihood that a search may leave to a `rough` solution, if it has crossed terms."""
 _FLAT = 25.0
 """A posterior variance of this many times the prior's."""
-
-
-@dataclass(frozen=True, eq=False)
-class Mode:
-    """The random effects at their mode."""
-
-    v: Floats
-    factor: Factorisation
-    scores: Floats
-    weights: Floats
-    """`scores` and `weights` are by unit."""
-    remainder: Floats
-    """The Newton step too small to take."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,25 +97,32 @@ class Laplace:
         if state.mode:
             self.v = state.mode.v
 
-    def _evaluate(self, point: Floats) -> State | None:
-        regression, mode = self.regression, None
-        family = self.family.unpack(point[self.shape])
+    def _at(
+        self, point: Floats, *, effects_only: bool = False
+    ) -> tuple[Slopes, float, Mode | None] | None:
+        """The derivatives of l, l(η) − v'v / 2, and the mode if there are random effects."""
+        regression, family = self.regression, self.family.unpack(point[self.shape])
         eta = regression.mean.at(point[self.mean])
         zeta = regression.zero.at(point[self.zero]) if regression.zero else None
-        gradient = np.zeros(len(point))
         if self.pattern is None:
             rows = plain_slopes(family, regression.observations, eta, zeta)
-            value = rows.loglik
-        else:
-            effects = self.pattern.effects
-            theta = point[self.theta] if self.absorbed is None else self.absorbed
-            loadings = effects.loadings(theta)
-            found = self._find_mode(self.pattern, family, eta, zeta, loadings)
-            if found is None:
-                return None
-            rows, value, mode = found
+            return rows, rows.loglik, None
+        effects, starts, factor = self.pattern.effects, [self.v], None
+        if self._last and self._last.mode:
+            # The effects give way to the coefficients, and by about how much is known.
+            change = (point - self._last.point)[: self.zero.stop]
+            starts, factor = [self.v - self._moves @ change, self.v], self._last.mode.factor
+        loadings = effects.loadings(point[self.theta] if self.absorbed is None else self.absorbed)
+        slopes = slopes_by_effects(family, regression.observations, eta, zeta, effects)
+        return find_mode(self.pattern, loadings, slopes, starts, factor, effects_only=effects_only)
+
+    def _evaluate(self, point: Floats) -> State | None:
+        if (found := self._at(point)) is None:
+            return None
+        (rows, value, mode), regression, gradient = found, self.regression, np.zeros(len(point))
         if mode and self.absorbed is None:
             factor = mode.factor
+            effects, loadings = factor.pattern.effects, factor.loadings
             if effects.two_part and self._at_pole(factor):
                 return None
             # The posterior variance of η, and how the mode's movement feeds the log-determinant.
@@ -169,67 +164,6 @@ class Laplace:
                 "Laplace's approximation fails. Leave those terms out, or use a hurdle family."
             )
         return True
-
-    def _find_mode(
-        self,
-        pattern: Pattern,
-        family: Family,
-        eta: Floats,
-        zeta: Floats | None,
-        loadings: Loadings,
-    ) -> tuple[Slopes, float, Mode] | None:
-        """Newton's method on v. Returns the derivatives of l, l(η) − v'v / 2, and the mode."""
-        effects = pattern.effects
-        slopes = slopes_by_effects(family, self.regression.observations, eta, zeta, effects)
-
-        def at(v: Floats) -> tuple[Slopes, float]:
-            rows = slopes(effects.expand(loadings, v))
-            return rows, rows.loglik - float(v @ v) / 2
-
-        v = self.v
-        rows, value = at(v)
-        if not np.isfinite(value):
-            return None
-        # A crossed factor costs many passes over the rows, so an old one serves while it can.
-        costly = bool(pattern.crossed) and not pattern.approximate
-        last = self._last.mode if self._last and costly else None
-        factor, previous = last.factor if last else None, np.inf
-        mixer = Anderson(5)
-        for _ in range(200):
-            scores, weights = rows.scores(effects), rows.weights(effects)
-            gradient = effects.gather(loadings, scores) - v
-            step = factor.step(gradient) if factor and costly else gradient
-            if not (factor and costly and 1e-14 < gradient @ step < previous / 4):
-                try:
-                    factor, concave = pattern.factor(loadings, weights), True
-                    step = factor.step(gradient)
-                except np.linalg.LinAlgError:
-                    factor, concave = pattern.factor(loadings, np.abs(weights)), False
-                    step = factor.step(gradient)
-                if gradient @ step < 1e-13:
-                    mode = Mode(v, factor, scores, weights, step)
-                    return (rows, value, mode) if concave else None
-                mixer = Anderson(5)
-            previous = float(gradient @ step)
-            if costly and gradient @ (mixed := mixer.next(v, v + step) - v) > 0:
-                step = mixed
-            if not family.link.additive:
-                step /= max(1.0, np.abs(effects.expand(loadings, step)).max() / 4)
-            floor = value - 1e-13 * abs(value) - 1e-10 - self._rounding(family, weights)
-            for _ in range(30):
-                rows, value = at(v + step)
-                if value >= floor:
-                    break
-                step /= 2
-            else:
-                return None
-            v = v + step
-        return None
-
-    @staticmethod
-    def _rounding(family: Family, weights: Floats) -> float:
-        """The error in a log-likelihood, whose terms are each about as large as its curvature."""
-        return 0.0 if family.link.additive else 1e-14 * abs(float(weights.sum()))
 
     def information(self, point: Floats, gradient: Floats) -> Floats:
         """Minus the Hessian of L.
@@ -336,14 +270,27 @@ class Laplace:
             max_steps=max_steps,
             refresh=refresh if self.pattern is None else 15,
             restrictions=self.restrictions,
-            rounding=self._rounding(state.rows.family, state.rows.by_eta[1]) if state else 0.0,
+            rounding=rounding(state.rows.family, state.rows.by_eta[1]) if state else 0.0,
             slack=slack_of(self.pattern) if self.absorbed is None else 0.0,
         )
+
+    def _stepped(self, state: State, step: Floats) -> State:
+        """The estimates a short step on, with the likelihood that the step promises."""
+        assert state.mode is not None
+        point = state.point + step
+        point[self.theta] *= state.point[self.theta] != 0
+        found = self._at(point, effects_only=True)
+        if found is None or found[2] is None:
+            return state
+        value = state.value + float(state.gradient @ step) / 2
+        return State(point, found[0], replace(state.mode, v=found[2].v), value, 0 * step)
 
     def solution(self, optimum: Optimum, *, rough: bool = False) -> Solution | None:
         """The estimates at the end of a search, with their standard errors.
 
-        If these may be `rough`, the search's own curvature serves for θ.
+        If these may be `rough`, the search's own curvature serves for θ. A search with crossed
+        terms may then also have ended a step early: that step is taken here, where it needs no
+        factorisation.
         """
         point, limits = optimum.point, self.restrictions
         state = self.state(point)
@@ -359,7 +306,11 @@ class Laplace:
             information = positive_definite(information + limits.precision)
             gradient = state.gradient + limits.log_prior(point)[1]
             step = limits.step(point, gradient, information)
-            converged = converged and bool(gradient @ step < 1e-3)
+            early = rough and converged and bool(self.pattern.crossed)
+            converged = converged and bool(gradient @ step < (4 * LAST_STEP if early else 1e-3))
+            if early and converged:
+                state = self._stepped(state, step)
+                point = state.point
         covariance = limits.covariance(point, information)
         terms = []
         if (mode := state.mode) and self.absorbed is None:
