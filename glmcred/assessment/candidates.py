@@ -14,10 +14,13 @@ from glmcred._messages import check_choice, counted, suggestion
 from glmcred.assessment.single_claims import SingleClaims, single_claims
 from glmcred.errors import DataError, ModelError
 from glmcred.expressions.evaluate import numbers
-from glmcred.fitting.api import solve
+from glmcred.fitting.api import solve, solve_problem
+from glmcred.fitting.problem import make_problem
 from glmcred.fitting.result import Fit, fitted_of
+from glmcred.fitting.rules import Rules
 from glmcred.formula.parse import parse_formula
 from glmcred.methods.choice import METHODS, choose_method
+from glmcred.methods.problem import Problem
 from glmcred.portfolio.extracts import PreparedBook
 from glmcred.portfolio.options import MethodName, Options, read_options
 from glmcred.portfolio.plan import Plan, make_plan, make_portfolio, read_variables
@@ -38,13 +41,17 @@ class Candidate:
     """What the severity is fitted to, if not the rows that the frequency is."""
     searches: Mapping[int, Callable[[Plan, Portfolio], Fit]] = field(default_factory=dict)
     """By the place of its plan, a search to repeat, so that held-out rows choose no term."""
+    akin: bool = False
+    """Whether it is among candidates that differ only in how they solve the same problem."""
 
-    def fit(self, rows: SharedRows, training: Bools | None = None) -> tuple[Fit, ...]:
-        """Fit each plan to the rows under a mask, or to them all."""
-        tables = [rows.table if training is None else rows.table.take(training)] * len(self.plans)
+    def fit(self, rows: SharedRows, training: Training | None = None) -> tuple[Fit, ...]:
+        """Fit each plan to a fold's training rows, or to all the rows."""
+        if training and self.akin:
+            return (training.solve(self.plans[0]),)
+        tables = [training.table if training else rows.table] * len(self.plans)
         if self.claims is not None:
             chosen = rows.kept.copy()
-            chosen[rows.kept] = True if training is None else training
+            chosen[rows.kept] = training.mask if training else True
             tables[1] = self.claims.of(chosen)
         plain = partial(solve, prices_only=training is not None)
         return tuple(
@@ -79,6 +86,21 @@ class SharedRows:
     dropped: list[str]
 
 
+class Training:
+    """The rows that one fold trains on."""
+
+    def __init__(self, rows: SharedRows, mask: Bools) -> None:
+        self.mask, self.table = mask, rows.table.take(mask)
+        self._bound: tuple[Problem, Rules] | None = None
+
+    def solve(self, plan: Plan) -> Fit:
+        """Fit one of the plans that are akin. Their design and their start are made only once."""
+        if self._bound is None:
+            problem, rules = make_problem(plan, make_portfolio(plan, self.table))
+            self._bound = replace(problem, prices_only=True, starts={}), rules
+        return solve_problem(replace(self._bound[0], plan=plan), self._bound[1])
+
+
 def by_method(
     formula: str, table: Table, methods: Sequence[str] | None, given: dict[str, Any]
 ) -> tuple[list[Candidate], Table]:
@@ -108,8 +130,8 @@ def by_method(
         own = METHODS[method].own_options(replace(options, method=cast(MethodName, method)))
         try:
             plan = make_plan(parsed, own, table)
-            choose_method(plan)
-            candidates.append(Candidate(method, (plan,)))
+            akin = choose_method(plan).treatment != "left out"
+            candidates.append(Candidate(method, (plan,), akin=akin))
         except ModelError as error:
             candidates.append(Candidate(method, (), str(error)))
     if not any(candidate.plans for candidate in candidates):

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from glmcred._arrays import Floats
@@ -25,7 +27,8 @@ from glmcred.assessment.metrics import Loss, LossName
 from glmcred.assessment.result import Comparison
 from glmcred.assessment.single_claims import with_policy
 from glmcred.assessment.tables import CrossValidation
-from glmcred.assessment.validation import Validated, validate
+from glmcred.assessment.validation import Validated, helpers_for, validate
+from glmcred.assessment.workers import Helpers
 from glmcred.errors import (
     ConvergenceWarning,
     DataError,
@@ -44,6 +47,9 @@ from glmcred.portfolio.extracts import PreparedBook
 from glmcred.portfolio.options import MethodName, name_column
 from glmcred.table.table import Table
 from glmcred.tariff.core import model_of
+
+_ROW_BYTES = 50
+"""About what a policy takes in a file."""
 
 
 def compare(
@@ -101,38 +107,46 @@ def compare(
         >>> result.verdict
         'random'
     """
-    book = data if isinstance(data, PreparedBook) else None
-    if isinstance(data, PreparedBook):
-        table, policy = with_policy(data)
-        fold_by = fold_by or policy
-    else:
-        table = as_table(data)
     if workers is not None and not (isinstance(workers, Integral) and workers >= 1):
         raise ModelError(f"workers is {workers!r}; it must be a whole number from 1 up.")
-    challengers: dict[str, Regressor | str] = {}
-    if isinstance(formula, Mapping):
-        if extra := [*options, *(["methods"] if methods is not None else [])]:
-            raise ModelError(f"Named fits bring their own options, so leave out {listing(extra)}.")
-        challengers, table = _challengers(formula, table)
-        candidates = by_name(
-            {k: model for k, model in formula.items() if k not in challengers}, book
+    with Helpers() as helpers:
+        # They get ready while the rows are read and checked.
+        fits = 5 * (len(formula) if isinstance(formula, Mapping) else 5)
+        helpers.hire(min(helpers_for(_about_rows(data) * fits, workers), fits))
+        book = data if isinstance(data, PreparedBook) else None
+        if isinstance(data, PreparedBook):
+            table, policy = with_policy(data)
+            fold_by = fold_by or policy
+        else:
+            table = as_table(data)
+        challengers: dict[str, Regressor | str] = {}
+        if isinstance(formula, Mapping):
+            if extra := [*options, *(["methods"] if methods is not None else [])]:
+                raise ModelError(
+                    f"Named fits bring their own options, so leave out {listing(extra)}."
+                )
+            challengers, table = _challengers(formula, table)
+            candidates = by_name(
+                {k: model for k, model in formula.items() if k not in challengers}, book
+            )
+        else:
+            candidates, table = by_method(formula, table, methods, options)
+        if features is not None and not challengers:
+            raise ModelError("features is for a challenger, and there is none among the models.")
+        split: Any = folds
+        if np.ndim(split):
+            table, split = name_column(table, "folds", split)
+        stated = None if loss is None else Loss.named(loss)
+        applicable = [candidate for candidate in candidates if candidate.plans]
+        named = isinstance(formula, Mapping)
+        rows = shared_rows(applicable if named else applicable[:1], table)
+        if stated is not None:
+            _check_support(stated, rows)
+        columns = _features(features, applicable, rows.table) if challengers else []
+        run = _Run(rows, make_folds(rows.table, split, fold_by, time, seed), {})
+        validation = run.score(
+            run.fit(applicable, named, workers, helpers), challengers, columns, stated
         )
-    else:
-        candidates, table = by_method(formula, table, methods, options)
-    if features is not None and not challengers:
-        raise ModelError("features is for a challenger, and there is none among the models.")
-    split: Any = folds
-    if np.ndim(split):
-        table, split = name_column(table, "folds", split)
-    stated = None if loss is None else Loss.named(loss)
-    applicable = [candidate for candidate in candidates if candidate.plans]
-    named = isinstance(formula, Mapping)
-    rows = shared_rows(applicable if named else applicable[:1], table)
-    if stated is not None:
-        _check_support(stated, rows)
-    columns = _features(features, applicable, rows.table) if challengers else []
-    run = _Run(rows, make_folds(rows.table, split, fold_by, time, seed), {})
-    validation = run.score(run.fit(applicable, named, workers), challengers, columns, stated)
     text = None if isinstance(formula, Mapping) else formula
     names = list(formula) if isinstance(formula, Mapping) else [c.name for c in candidates]
     reasons = {c.name: f"Does not apply: {c.reason}" for c in candidates if not c.plans}
@@ -147,6 +161,13 @@ def compare(
         note = f"Not every fit converged under {listing(late)}: see the table's status."
         warn(note, ConvergenceWarning)
     return result
+
+
+def _about_rows(data: Any) -> int:
+    """The number of rows as far as it shows at a glance, and otherwise 0."""
+    if isinstance(data, str | os.PathLike):
+        return os.path.getsize(data) // _ROW_BYTES if os.path.isfile(data) else 0
+    return len(data) if isinstance(data, pd.DataFrame | Table) else 0
 
 
 def _challengers(
@@ -207,14 +228,14 @@ class _Run:
     failures: dict[str, GlmcredError]
 
     def fit(
-        self, candidates: Sequence[Candidate], named: bool, workers: int | None
+        self, candidates: Sequence[Candidate], named: bool, workers: int | None, helpers: Helpers
     ) -> dict[str, Validated]:
         # Under the Gaussian family two methods are one solver, which need not run twice.
         solvers = {c.name: c.name if named else choose_method(c.plans[0]).name for c in candidates}
         distinct: dict[str, Candidate] = {}
         for candidate in candidates:
             distinct.setdefault(solvers[candidate.name], candidate)
-        found = validate(list(distinct.values()), self.rows, self.folds, workers)
+        found = validate(list(distinct.values()), self.rows, self.folds, workers, helpers)
         outcomes, results = dict(zip(distinct, found, strict=True)), {}
         for name, solver in solvers.items():
             if isinstance(outcome := outcomes[solver], GlmcredError):

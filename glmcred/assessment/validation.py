@@ -14,9 +14,9 @@ import numpy as np
 
 from glmcred._arrays import Bools, Floats
 from glmcred._messages import quietly
-from glmcred.assessment.candidates import Candidate, SharedRows
+from glmcred.assessment.candidates import Candidate, SharedRows, Training
 from glmcred.assessment.folds import Folds
-from glmcred.assessment.workers import cores, shared_out
+from glmcred.assessment.workers import Helpers, cores, shared_out
 from glmcred.errors import GlmcredError
 from glmcred.fitting.result import Fit, before_control
 from glmcred.table.table import Table
@@ -63,26 +63,35 @@ class _HeldOut(NamedTuple):
     converged: bool
 
 
+def helpers_for(work: float, workers: int | None) -> int:
+    """How many other processes should share this many rows times fits."""
+    usual = min(cores(), _MOST_WORKERS) if work >= _WORTH_SHARING else 1
+    return (workers or usual) - 1
+
+
 def validate(
-    candidates: Sequence[Candidate], rows: SharedRows, folds: Folds, workers: int | None
+    candidates: Sequence[Candidate],
+    rows: SharedRows,
+    folds: Folds,
+    workers: int | None,
+    helpers: Helpers,
 ) -> list[Validated | GlmcredError]:
     """Each candidate's result, or the error that stopped it."""
-    jobs = [(at, fold) for at in range(len(candidates)) for fold in range(len(folds.names))]
-    if workers is None:
-        worthwhile = len(rows.table) * len(jobs) >= _WORTH_SHARING
-        workers = min(cores(), _MOST_WORKERS) if worthwhile else 1
+    jobs = [[(at, fold) for at in range(len(candidates))] for fold in range(len(folds.names))]
+    count = len(candidates) * len(jobs)
+    hired = helpers.hire(min(helpers_for(len(rows.table) * count, workers), count))
     plans = [plan for candidate in candidates for plan in candidate.plans]
     read = rows.table.select(
         name for plan in plans for name in plan.columns if rows.table.has(name)
     )
-    work = partial(_fold_job, candidates, replace(rows, table=read), folds)
+    work = _FoldJobs(candidates, replace(rows, table=read), folds)
 
     def begun(job: tuple[int, int]) -> None:
         name, count = candidates[job[0]].name, len(folds.names)
         logger.info("Cross-validating %s: fold %s of %s", name, job[1] + 1, count)
 
-    # Helpers start from the last jobs, the longest. Whole fits are too large to send back.
-    with shared_out(work, jobs, min(workers - 1, len(jobs)), begun) as finish:
+    # Whole fits are too large to send back, so the helpers take only folds.
+    with shared_out(work, jobs, hired, begun) as finish:
         wholes = [_attempt(partial(_fit_whole, candidate, rows)) for candidate in candidates]
         parts = finish()
     return [
@@ -98,10 +107,22 @@ def _attempt(step: Callable[[], T]) -> T | GlmcredError:
         return error
 
 
-def _fold_job(
-    candidates: Sequence[Candidate], rows: SharedRows, folds: Folds, job: tuple[int, int]
-) -> _HeldOut | GlmcredError:
-    return _attempt(partial(_hold_out, candidates[job[0]], rows, folds, job[1]))
+@dataclass(eq=False)
+class _FoldJobs:
+    """Fits a candidate to a fold. Jobs come fold by fold, so the latest fold's rows are kept."""
+
+    candidates: Sequence[Candidate]
+    rows: SharedRows
+    folds: Folds
+    latest: tuple[int, Training, Table] | None = None
+
+    def __call__(self, job: tuple[int, int]) -> _HeldOut | GlmcredError:
+        (at, fold), rows, folds = job, self.rows, self.folds
+        if self.latest is None or self.latest[0] != fold:
+            held_out = rows.table.take(folds.codes == fold)
+            self.latest = fold, Training(rows, folds.training(fold)), held_out
+        name, tables = folds.names[fold], self.latest[1:]
+        return _attempt(lambda: _hold_out(self.candidates[at], rows, name, *tables))
 
 
 def _gathered(
@@ -130,16 +151,17 @@ def _fit_whole(candidate: Candidate, rows: SharedRows) -> Validated:
     return Validated(fits, tariff, seconds, prices, np.full(len(rows.table), np.nan))
 
 
-def _hold_out(candidate: Candidate, rows: SharedRows, folds: Folds, fold: int) -> _HeldOut:
-    training = folds.training(fold)
+def _hold_out(
+    candidate: Candidate, rows: SharedRows, fold: str, training: Training, held_out: Table
+) -> _HeldOut:
     try:
         with quietly():
             fits = candidate.at_cost().fit(rows, training)
-            rates, unseen, claimless = _price(fits, rows.table.take(folds.codes == fold))
+            rates, unseen, claimless = _price(fits, held_out)
     except GlmcredError as error:
-        raise type(error)(f"With fold {folds.names[fold]} held out: {error}") from error
+        raise type(error)(f"With fold {fold} held out: {error}") from error
     # Such a level's estimate is a price of zero, and one claim on it would swamp the rest.
-    rates[claimless] = np.average(rows.observed[training], weights=rows.volume[training])
+    rates[claimless] = np.average(rows.observed[training.mask], weights=rows.volume[training.mask])
     converged = all(fit.converged for fit in fits)
     return _HeldOut(rates, int(np.sum(unseen & ~claimless)), int(claimless.sum()), converged)
 

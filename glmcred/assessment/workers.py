@@ -13,9 +13,9 @@ import os
 import pickle
 import subprocess
 import sys
-from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
+from itertools import chain
 from threading import Thread
 from typing import Any, TypeVar
 
@@ -32,15 +32,38 @@ def cores() -> int:
     return len(allowed(0)) if allowed else os.cpu_count() or 1
 
 
+class Helpers(ExitStack):
+    """Processes that last as long as this context. Each takes about a second to be ready."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.processes: list[subprocess.Popen[bytes]] = []
+
+    def hire(self, count: int) -> list[subprocess.Popen[bytes]]:
+        """This many, or as many as will start. An earlier call gives them a head start."""
+        try:
+            while len(self.processes) < count:
+                self.processes.append(_start())
+                self.callback(_stop, self.processes[-1])
+        except OSError as error:
+            logger.debug("A helper could not start: %r", error)
+        return self.processes[:count]
+
+
 @contextmanager
 def shared_out(
-    work: Callable[[Job], Result], jobs: Sequence[Job], helpers: int, begun: Callable[[Job], None]
+    work: Callable[[Job], Result],
+    batches: Sequence[Sequence[Job]],
+    helpers: Sequence[subprocess.Popen[bytes]],
+    begun: Callable[[Job], None],
 ) -> Iterator[Callable[[], dict[Job, Result]]]:
-    """Set helpers to the jobs, from the last, and yield a function that finishes them all.
+    """Set helpers to the jobs, and yield a function that finishes them all.
 
-    Meanwhile the caller may do work of its own. `work` must give the same result anywhere.
+    Meanwhile the caller may do work of its own. `work` must give the same result anywhere. The
+    helpers start from the last batch and the caller from the first, so most batches stay in one
+    process. Each batch is taken from its end, where its longest job should be.
     """
-    waiting, done = deque(jobs), dict[Job, Result]()
+    waiting, done = [list(batch) for batch in batches], dict[Job, Result]()
 
     def feed(process: subprocess.Popen[bytes], message: bytes) -> None:
         assert process.stdin is not None and process.stdout is not None
@@ -50,7 +73,7 @@ def shared_out(
                 process.stdin.write(message)
                 process.stdin.flush()
                 pickle.load(process.stdout)  # It is ready.
-                for job in _taken(waiting.pop):
+                for job in _taken(waiting[::-1]):
                     busy.add(process)
                     begun(job)
                     pickle.dump(job, process.stdin)
@@ -60,37 +83,34 @@ def shared_out(
                 logger.debug("A helper stopped: %r", error)
 
     def finish() -> dict[Job, Result]:
-        for job in _taken(waiting.popleft):
+        for job in _taken(waiting):
             begun(job)
             done[job] = work(job)
         for process, thread in started:
             if process in busy:
                 thread.join()
-        return {job: done[job] if job in done else work(job) for job in jobs}
+        return {job: done[job] if job in done else work(job) for job in chain(*batches)}
 
     busy: set[subprocess.Popen[bytes]] = set()
     started: list[tuple[subprocess.Popen[bytes], Thread]] = []
     with ExitStack() as stack:
         try:
             message = pickle.dumps(work, pickle.HIGHEST_PROTOCOL) if helpers else b""
-            for _ in range(helpers):
-                process = _start()
+            for process in helpers:
                 thread = Thread(target=feed, args=(process, message), daemon=True)
                 stack.callback(_stop, process, thread)
                 thread.start()
                 started.append((process, thread))
         except (OSError, TypeError, AttributeError, pickle.PicklingError) as error:
-            logger.debug("A helper could not start: %r", error)
+            logger.debug("The work could not be sent: %r", error)
         yield finish
 
 
-def _taken(take: Callable[[], Job]) -> Iterator[Job]:
-    while True:
-        try:
-            job = take()
-        except IndexError:
-            return
-        yield job
+def _taken(batches: list[list[Job]]) -> Iterator[Job]:
+    for batch in batches:
+        with suppress(IndexError):  # Another thread may take the last job at any moment.
+            while True:
+                yield batch.pop()
 
 
 def _start() -> subprocess.Popen[bytes]:
@@ -108,10 +128,10 @@ def _start() -> subprocess.Popen[bytes]:
     )
 
 
-def _stop(process: subprocess.Popen[bytes], thread: Thread) -> None:
+def _stop(process: subprocess.Popen[bytes], thread: Thread | None = None) -> None:
     process.kill()
     process.wait()
-    if thread.ident:
+    if thread and thread.ident:
         thread.join()
     for pipe in (process.stdin, process.stdout):
         with suppress(OSError):

@@ -19,12 +19,14 @@ from glmcred.families.registry import FamilyLike
 from glmcred.fitting.priors import Priors
 from glmcred.fitting.problem import make_problem
 from glmcred.fitting.result import Fit, findings_of, fitted_of
+from glmcred.fitting.rules import Rules
 from glmcred.formula.parse import parse_formula
 from glmcred.io.data import Data, as_table
 from glmcred.linalg.threads import one_thread
 from glmcred.methods.checks import check_residual
 from glmcred.methods.choice import choose_method
 from glmcred.methods.fitted import Fitted
+from glmcred.methods.problem import Problem
 from glmcred.portfolio.options import (
     ROLES,
     BaseLevel,
@@ -166,9 +168,14 @@ def solve(plan: Plan, portfolio: Portfolio, *, prices_only: bool = False) -> Fit
 
     With `prices_only`, as for a fold, the fit has no notes and its tariff no corrected errors.
     """
-    method, rows = choose_method(plan), portfolio.observations.rows
     problem, rules = make_problem(plan, portfolio)
-    problem = replace(problem, prices_only=prices_only)
+    return solve_problem(replace(problem, prices_only=prices_only), rules)
+
+
+def solve_problem(problem: Problem, rules: Rules) -> Fit:
+    """`solve`, for a plan that is bound to its rows already."""
+    plan, portfolio = problem.plan, problem.portfolio
+    method, rows = choose_method(plan), portfolio.observations.rows
     check_residual(problem.regression)
     logger.info("Fitting %s to %s rows (%s)", plan.options.family.name, f"{rows:,}", method.name)
     try:

@@ -28,7 +28,7 @@ from glmcred.solvers.intervals import (
 )
 from glmcred.solvers.iterative import Iteration, Schedule, given_relativities
 from glmcred.solvers.laplace import Laplace
-from glmcred.solvers.plain import fit_plain, unbounded
+from glmcred.solvers.plain import fit_plain, simplest, unbounded
 from glmcred.solvers.profile import LikelihoodProfile, lmm_surface
 from glmcred.solvers.regression import Regression, Solution
 from glmcred.solvers.robust_intervals import robust_limits, robust_statistic
@@ -156,7 +156,7 @@ class TwoStage(ByCredibility):
     def estimate(self, problem: Problem) -> Solution:
         _check_within(problem)
         regression = problem.regression
-        start = fit_plain(regression, 100)
+        start = simplest(regression, problem.start(), lambda simpler: fit_plain(simpler, 100))
         if start.collapsed:
             zero = regression.zero if start.family.has_zero_part else None
             regression = replace(regression, family=start.family, zero=zero)

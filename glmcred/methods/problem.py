@@ -18,7 +18,8 @@ from glmcred.linalg.elimination import Pattern
 from glmcred.methods.zero_levels import all_chains
 from glmcred.portfolio.plan import Plan
 from glmcred.portfolio.portfolio import Portfolio
-from glmcred.solvers.regression import Regression
+from glmcred.solvers.plain import fit_plain
+from glmcred.solvers.regression import Regression, Solution
 from glmcred.tariff.model import Adjustment
 
 
@@ -42,6 +43,15 @@ class Problem:
     """Their coefficients follow the design's in `regression.restrictions`."""
     prices_only: bool = False
     """Whether, as in a fold, the notes and standard errors may be spared."""
+    starts: dict[Regression, Solution] | None = None
+    """Where several methods solve this problem, the fits without the levels that they share."""
+
+    def start(self) -> Solution:
+        """The fit without the levels, in the family as it was given."""
+        starts = {} if self.starts is None else self.starts
+        if self.regression not in starts:
+            starts[self.regression] = fit_plain(self.regression, 100, collapse=False)
+        return starts[self.regression]
 
     @property
     def terms(self) -> list[RandomTerm]:

@@ -8,7 +8,7 @@ from dataclasses import replace
 from glmcred.methods.base import Method
 from glmcred.methods.fitted import Fitted
 from glmcred.methods.problem import Problem
-from glmcred.solvers.plain import fit_plain, simplest, unbounded
+from glmcred.solvers.plain import simplest, unbounded
 from glmcred.solvers.regression import Regression, Solution
 
 
@@ -16,8 +16,7 @@ def from_plain_fit(
     method: Method, problem: Problem, mixed: Callable[[Regression, Solution], Solution]
 ) -> Solution:
     """Fit without the levels, let `mixed` add them, and then try the simpler families."""
-    regression = problem.regression
-    start = fit_plain(regression, 100, collapse=False)
+    regression, start = problem.regression, problem.start()
     start = replace(start, family=start.family.loosened(regression.observations, start.eta))
     solution = unbounded(mixed(regression, start), start.diverging)
     # Level effects take up overdispersion, so whether a family collapses is judged with them in.
