@@ -14,7 +14,7 @@ from glmcred.families.zero_inflated import ZeroInflated
 from glmcred.linalg.effects import Effects, RandomTerm
 from glmcred.linalg.elimination import Cholesky, Pattern
 from glmcred.solvers.boundary import settle
-from glmcred.solvers.laplace import LAST_STEP, Laplace
+from glmcred.solvers.laplace import Laplace
 from glmcred.solvers.optimise import Optimum, maximise_smooth
 from glmcred.solvers.regression import Regression, Solution
 from glmcred.solvers.slopes import Slopes
@@ -56,7 +56,8 @@ def fit_laplace(
     values: list[float] = []
     tolerance = 1e-5 if pattern.approximate else 1e-7
     if prices_only and pattern.crossed:
-        tolerance = LAST_STEP
+        # Each step is dear, and the solution takes one more at little cost.
+        tolerance = 0.01
     for _ in range(3):
         with np.errstate(all="ignore"):
             search = partial(model.search, max_steps=max_steps - len(values), tolerance=tolerance)

@@ -24,8 +24,6 @@ from glmcred.solvers.posterior import term_estimates
 from glmcred.solvers.regression import Regression, Solution
 from glmcred.solvers.slopes import NewtonSlopes, Slopes, plain_slopes, slopes_by_effects
 
-LAST_STEP = 0.01
-"""The log-likelihood that a search may leave to a `rough` solution, if it has crossed terms."""
 _FLAT = 25.0
 """A posterior variance of this many times the prior's."""
 
@@ -297,20 +295,19 @@ class Laplace:
         if state is None:
             return None
         count, information, converged = self.zero.stop, optimum.information, optimum.converged
-        if self.pattern:
+        gradient = state.gradient + limits.log_prior(point)[1]
+        if self.pattern and rough and converged and self.pattern.crossed:
+            state = self._stepped(state, limits.step(point, gradient, information))
+            point = state.point
+        elif self.pattern:
             # BFGS judged convergence by its own curvature; a fresh one has the last word.
             self.rough, self.lift = information[self.theta, self.theta] if rough else None, None
             information = self.information(point, state.gradient)
             if not rough:
                 information = self.exact_information(point, information)
             information = positive_definite(information + limits.precision)
-            gradient = state.gradient + limits.log_prior(point)[1]
             step = limits.step(point, gradient, information)
-            early = rough and converged and bool(self.pattern.crossed)
-            converged = converged and bool(gradient @ step < (4 * LAST_STEP if early else 1e-3))
-            if early and converged:
-                state = self._stepped(state, step)
-                point = state.point
+            converged = converged and bool(gradient @ step < 1e-3)
         covariance = limits.covariance(point, information)
         terms = []
         if (mode := state.mode) and self.absorbed is None:

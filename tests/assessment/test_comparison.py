@@ -8,8 +8,8 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 
 import glmcred
-from glmcred.assessment import candidates
 from glmcred.errors import ConvergenceWarning, DataError, DataWarning, ModelError, ModelWarning
+from glmcred.methods.iterative import Iterative
 
 BOOK = glmcred.simulate(4_000, seed=1, makes=10, models=150, frequency=0.5).data
 BOOK = BOOK.astype({"coverage": str}).assign(fold=BOOK["client"] % 3)
@@ -215,14 +215,14 @@ def test_methods_that_do_not_apply_say_why():
 
 
 def test_a_method_that_fails_in_one_fold_is_reported(monkeypatch):
-    solve = candidates.solve
+    estimate = Iterative.estimate
 
-    def failing(plan, portfolio, **options):
-        if plan.options.method == "iterative" and len(portfolio.table) < len(BOOK):
+    def failing(method, problem):
+        if len(problem.portfolio.table) < len(BOOK):
             raise ModelError("Singular.")
-        return solve(plan, portfolio, **options)
+        return estimate(method, problem)
 
-    monkeypatch.setattr(candidates, "solve", failing)
+    monkeypatch.setattr(Iterative, "estimate", failing)
     with pytest.warns(ModelWarning, match="iterative failed"):
         result = compare()
     assert result.table.loc["iterative", "status"] == "Failed. With fold 1 held out: Singular."
@@ -364,3 +364,26 @@ def test_the_margin_of_a_loss_ratio_is_not_scored_as_error():
     total = loaded.tariffs["iterative"].predict(BOOK, total=True).sum()
     assert total == pytest.approx(2 * BOOK["claims"].sum())
     assert any("priced at cost" in note for note in loaded.notes)
+
+
+@pytest.mark.filterwarnings("ignore::glmcred.errors.ModelWarning")
+@pytest.mark.parametrize(
+    ("family", "size", "spread"),
+    [("poisson", 0.3, 0.3), ("poisson", 1, 0), ("negative_binomial", 1, 0.3), ("gamma", 1e6, 1)],
+)
+def test_a_crossed_fold_has_the_prices_of_a_whole_fit_to_its_rows(family, size, spread):
+    rng = np.random.default_rng(2)
+    make, model, area = (rng.integers(count, size=4_000) for count in (12, 5, 40))
+    effects = rng.normal(size=(12, 5))[make, model] + rng.normal(size=12)[make]
+    rate = np.exp(spread * (effects + rng.normal(size=40)[area]))
+    rate *= rng.gamma(3, 1 / 3, 4_000) if family == "negative_binomial" else 1
+    total = rng.gamma(size, rate) if family == "gamma" else rng.poisson(size * rate)
+    columns = {"make": make, "model": model, "area": area, "total": total, "size": size}
+    book = pd.DataFrame(columns | {"fold": np.arange(4_000) % 2})
+    formula = "total ~ (1 | make/model) + (1 | area)"
+    options = {"family": family, "exposure": "size"}
+    result = glmcred.compare(formula, book, folds="fold", methods=["fixed", "laplace"], **options)
+    held = book["fold"] == 1
+    for method in ("fixed", "laplace"):
+        alone = glmcred.fit(formula, book[~held], method=method, **options).predict(book[held])
+        np.testing.assert_allclose(result.predictions[method][held], alone, rtol=2e-3)
