@@ -7,17 +7,15 @@ model sees only the earlier years. A gain is the fall in held-out deviance again
 and its standard error is over the risks.
 """
 
-import os
 import sys
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from workloads import DATA
 
 import glmcred
 from glmcred import credibility
 
-DATA = Path(os.environ.get("GLMCRED_DATA", Path(__file__).parents[2] / "shared" / "data"))
 PROCESSES = ("ar1", "random_walk")
 
 

@@ -6,8 +6,9 @@ A score is the share of the held-out deviance that is explained, against one rat
 fifth of the rows is held out in turn, with a client's rows together. fr_mtpl's frequency has its
 usual test rows instead.
 
-LightGBM is tuned as in search.py, on the first fold's training rows, and its number of leaves and
-rounds then serve every fold. That lets it see other folds' test rows while tuning, in its favour.
+LightGBM is tuned as boosting.py says, on the first fold's training rows, and its number of
+leaves and rounds then serve every fold. That lets it see other folds' test rows while tuning, in
+its favour.
 """
 
 import argparse
@@ -17,6 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from boosting import tuned
 from scipy.special import xlogy
 from workloads import DATA
 
@@ -100,34 +102,14 @@ def searched(book, response, rows, places):
 
 
 def boosted(book, response, rows, places):
-    import lightgbm as lgb
-
     # Trees overfit thousands of levels, so they get each hierarchy's top tier, and coordinates.
     columns = [*BOOKS[book][0].split(), *(own.split("/")[0] for own in BOOKS[book][1].split())]
     if places is not None:
         columns = [*columns[:-1], "lon", "lat"]  # in place of the hierarchy of places
-    settings = {"objective": response.family, "learning_rate": 0.03, "feature_fraction": 0.8}
-    settings |= {"num_threads": 1, "verbose": -1, "seed": 0}
-    settings |= {"tweedie_variance_power": response.power} if response.family == "tweedie" else {}
-
-    def dataset(part, reference=None):
-        rate, volume = part[response.column] / part[response.volume], part[response.volume]
-        return lgb.Dataset(part[columns], rate, weight=volume, reference=reference)
-
-    train = rows[~folds(rows)[0]]
-    settings["min_data_in_leaf"] = min(200, len(train) // 25)
-    watched = np.random.default_rng(0).random(len(train)) < 0.2
-    inner, found = dataset(train[~watched]), []
-    valid = dataset(train[watched], inner)
-    for leaves in (4, 8, 16, 32, 64):
-        stop = lgb.early_stopping(100, verbose=False)
-        model = lgb.train(settings | {"num_leaves": leaves}, inner, 5000, [valid], callbacks=[stop])
-        found.append((model.best_score["valid_0"][response.family], leaves, model.best_iteration))
-    _, leaves, rounds = min(found)
-    rates = np.full(len(rows), np.nan)
+    train, rates = rows[~folds(rows)[0]], np.full(len(rows), np.nan)
+    refit = tuned(train, columns, response.column, response.volume, response.family, response.power)
     for test in folds(rows):
-        model = lgb.train(settings | {"num_leaves": leaves}, dataset(rows[~test]), rounds)
-        rates[test] = model.predict(rows.loc[test, columns])
+        rates[test] = refit(rows[~test])(rows[test])
     return rates
 
 

@@ -2,11 +2,9 @@
 
 python benchmarks/search.py [be_motor] [fr_mtpl] [--skip-lightgbm] [--rows N]
 
-LightGBM is tuned as a practitioner would at the least: five fits, with 4, 8, 16, 32 and 64 leaves,
-each stopped after 100 rounds without gain on a fifth of the training rows, and then a refit of the
-best on all of them. The learning rate is 0.03, a leaf has at least 200 rows, and each tree sees 80%
-of the columns. It gets the coordinates where glmcred gets a map. Each runs in a process of its own
-on one thread, and processor time is compared.
+LightGBM is tuned as boosting.py says, and then refitted to all the training rows. It gets the
+coordinates where glmcred gets a map. Each runs in a process of its own on one thread, and processor
+time is compared.
 """
 
 import argparse
@@ -19,6 +17,7 @@ from importlib.util import find_spec
 
 import numpy as np
 import pandas as pd
+from boosting import tuned
 from contenders import peak_megabytes
 from smooths import ONE_THREAD, explained
 from workloads import DATA
@@ -49,26 +48,8 @@ def glmcred(name, train, places):
 
 
 def lightgbm(name, train, places):
-    import lightgbm as lgb
-
     columns = BOOKS[name].split(" + ") + ([] if places is None else ["lon", "lat"])
-    settings = {"objective": "poisson", "learning_rate": 0.03, "min_data_in_leaf": 200}
-    settings |= {"feature_fraction": 0.8, "num_threads": 1, "verbose": -1, "seed": 0}
-
-    def dataset(rows, reference=None):
-        rate = rows.claims / rows.exposure
-        return lgb.Dataset(rows[columns], rate, weight=rows.exposure, reference=reference)
-
-    watched = np.random.default_rng(0).random(len(train)) < 0.2
-    inner, found = dataset(train[~watched]), []
-    valid = dataset(train[watched], inner)
-    for leaves in (4, 8, 16, 32, 64):
-        stop = lgb.early_stopping(100, verbose=False)
-        model = lgb.train(settings | {"num_leaves": leaves}, inner, 5000, [valid], callbacks=[stop])
-        found.append((model.best_score["valid_0"]["poisson"], leaves, model.best_iteration))
-    _, leaves, rounds = min(found)
-    model = lgb.train(settings | {"num_leaves": leaves}, dataset(train), rounds)
-    return lambda test: model.predict(test[columns])
+    return tuned(train, columns, "claims", "exposure")(train)
 
 
 def run_here(library, name, rows):
