@@ -45,6 +45,9 @@ class Passes:
         """The share of the claims that is limited. None until it is chosen."""
         self.changes: list[float] = []
         """For each pass, the weighted root mean square of its change to the predictor."""
+        self._move: Floats | None = None
+        self._swings = 0
+        """The number of passes that have undone most of the one before."""
 
     def posterior(self, variances: Floats, slack: float) -> Posterior:
         """The working model here. Cross-products are kept while the weights move under `slack`."""
@@ -121,9 +124,16 @@ class Passes:
         """Move to the working model's mode, or as far towards it as the likelihood bears out."""
         step = posterior.mode.plus(self.point, -1.0)
         move, weights = self.design.predictor(*step), posterior.model.products.weights
-        length, moved = 1.0, None
+        size = float(weights @ move**2)
+        # On few claims the dispersion and the variances can chase each other round for ever.
+        if self._move is not None and -(weights * move) @ self._move > 0.5 * (
+            weights @ self._move**2
+        ):
+            self._swings += 1
+        self._move = move
+        length, moved = 1 / max(self._swings - 2, 1), None
         if not self.response.family.link.additive:
-            length = min(1.0, _LONGEST / max(float(np.abs(move).max()), 1e-300))
+            length = min(length, _LONGEST / max(float(np.abs(move).max()), 1e-300))
             pulled = posterior.weighted(step)
             prior = pulled.dot(self.point) + self._prior_slope(step)
             before = self.slopes.slope @ move / self.dispersion - prior
@@ -135,7 +145,7 @@ class Passes:
         # The slopes are remembered by their predictor, so the next pass has them already.
         self.eta = self.eta + length * move if moved is None else moved
         self.point = self.point.plus(step, length)
-        return float(np.sqrt(weights @ move**2 / weights.sum())) / self.response.unit
+        return float(np.sqrt(size / weights.sum())) / self.response.unit
 
     def _prior_slope(self, step: Point) -> float:
         return -float(self.restrictions.log_prior(self.point.dense)[1] @ step.dense)
