@@ -144,7 +144,7 @@ def _limited(record: Experience, family: Family, notes: list[str]) -> Experience
         if limiter.sweeps > 1 and np.abs(log_u - before).max() < 1e-6:
             break
         noise = max(within / record.overall**2, 1e-12)
-        limiter.learn(limited.volume / noise, between / record.overall**2)
+        limiter.learn(limited.volume / noise)
     else:
         notes.append(f"The limit on large claims was still moving after {_ITERATIONS} rounds.")
     if not cut.rows:

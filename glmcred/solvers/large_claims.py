@@ -39,6 +39,12 @@ def size_growth(family: Family) -> float:
     return min(power - 1, 1.0) if power else 0.5 if family.has_zero_part else 1.0
 
 
+def _spread(log_u: Floats) -> tuple[float, float]:
+    """The levels' median and standard deviation, from the cheap half, which no claim inflates."""
+    tenth, median = np.quantile(log_u, [0.1, 0.5]).tolist()
+    return median, (median - tenth) / 1.28
+
+
 def supported(
     log_u: Floats, level: Ints, ratio: Floats, weight: Floats, count: Floats | None = None
 ) -> Floats:
@@ -47,7 +53,8 @@ def supported(
     A level may be unusually dear only as far as it would still be without its worst row. Otherwise
     one claim would raise its level's relativity, and so its own limit, until it counted in full.
     """
-    plausible = log_u.mean() + _PLAUSIBLE * log_u.std()
+    median, deviation = _spread(log_u)
+    plausible = median + _PLAUSIBLE * deviation
     if not log_u.max() > plausible:
         return log_u
     records = np.flatnonzero((log_u > plausible).take(level))
@@ -163,12 +170,14 @@ class Limiter:
     def __init__(self, level: Ints, count: Floats | None = None) -> None:
         self.level, self.count = level, count
         self.share, self.sweeps = SHARES[0], 0
+        self.between = _LEAST_VARIANCE
         self.trust: Floats | float = 0.0
 
     def limit(
         self, family: Family, ratio: Floats, weight: Floats, log_u: Floats
     ) -> tuple[Floats, Limited]:
         """The limited ratios. `log_u` has the relativities so far, which `ratio` is without."""
+        self.between = max(float(np.expm1(min(_spread(log_u)[1], 3.0) ** 2)), _LEAST_VARIANCE)
         followed = self.trust * supported(log_u, self.level, ratio, weight, self.count)
         claims = Claims.of(family, ratio, weight, np.exp(followed).take(self.level), self.count)
         self.sweeps += 1
@@ -178,12 +187,12 @@ class Limiter:
             self.share = claims.best_share()
         return claims.limit(ratio, self.share)
 
-    def learn(self, precision: Floats, between: float) -> None:
-        """From now on, each level's limit follows its relativity as far as that is credible.
+    def learn(self, precision: Floats) -> None:
+        """Each level's limit will follow its relativity as far as this precision makes credible.
 
         Followed in full, a thin level's relativity would let its own large claims through.
         """
-        trust = precision / (precision + 1 / max(between, _LEAST_VARIANCE))
+        trust = precision / (precision + 1 / self.between)
         # Small revisions are not made, so that the sweeps can settle.
         if np.abs(trust - self.trust).max() > 0.05:
             self.trust = trust

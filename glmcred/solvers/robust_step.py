@@ -132,10 +132,8 @@ class RobustStep:
         products[-1, -1] = 0.0
 
         leaves = LeafMeans(volume / within, means, products / within)
+        self.limiter.learn(leaves.precision)
         posterior = self.tree.posterior(leaves)
-        self.limiter.learn(
-            leaves.precision, sum(map(posterior.variance, range(len(hierarchy.sizes))))
-        )
         # Dividing keeps a small relativity positive, where subtracting would not.
         ordinary = np.clip(1 + means[:, :-1] @ posterior.mean, 0.2, 5.0)
         own = total / volume / ordinary

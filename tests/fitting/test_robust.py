@@ -181,6 +181,30 @@ def test_an_extreme_level_needs_more_than_one_row_to_be_believed(way, rows, beli
     assert relativity == pytest.approx(30, rel=0.1) if believed else relativity < 4
 
 
+def thin_book(seed, rows, frequency=None):
+    """Lognormal claims on levels that are mostly thin: one a row, or policies if `frequency`."""
+    rng = np.random.default_rng(seed)
+    sizes = 1 / np.arange(1, 301)
+    level = rng.choice(300, rows, p=sizes / sizes.sum())
+    mean = np.exp(rng.normal(0, 0.25, 300))[level]
+    claimed = rng.random(rows) < (frequency or 1)
+    size = claimed * mean * rng.lognormal(-1.125, 1.5, rows)
+    return pd.DataFrame({"level": level, "x": rng.normal(size=rows), "mean": mean, "size": size})
+
+
+def test_on_a_thin_book_no_large_claim_talks_its_own_limit_up():
+    # The true relativities are all but certain to lie under 2.5.
+    for seed in range(60):
+        fit = glmcred.fit("size ~ (1 | level)", thin_book(seed, 300), **SEVERITY)
+        assert fit.levels("level").relativity.max() < 2.5, seed
+
+
+@pytest.mark.parametrize("seed", [15, 21])  # Undamped, the passes cycle on these.
+def test_a_curve_on_a_few_heavy_claims_settles(seed):
+    data = thin_book(seed, 3_000, frequency=0.1)
+    assert glmcred.fit("size ~ s(x) + (1 | level)", data, family="tweedie", power=1.6).converged
+
+
 def test_amounts_that_hardly_vary_are_not_limited():
     sizes, ones = np.linspace(0.9, 1.1, 1_000), np.ones(1_000)
     limited, record = Claims.of(Gamma(), sizes, ones, ones).limit(sizes, 0.05)
