@@ -27,6 +27,8 @@ _PLAUSIBLE = 3.0
 """Within this many standard deviations of the others, a log relativity may rest on one row."""
 _LEAST_VARIANCE = 0.1
 """Between levels, in judging a limit. Where most levels are alike, one may still really differ."""
+_REVISIONS = 20
+"""After this many sweeps the limits follow no further, lest they and the levels go round."""
 _AS_GOOD = 1.02
 _WHOLE = 1 - 1e-9
 
@@ -172,14 +174,19 @@ class Limiter:
         self.share, self.sweeps = SHARES[0], 0
         self.between = _LEAST_VARIANCE
         self.trust: Floats | float = 0.0
+        self.followed: Floats = np.zeros(0)
+        """The log relativities that the limits follow."""
 
     def limit(
         self, family: Family, ratio: Floats, weight: Floats, log_u: Floats
     ) -> tuple[Floats, Limited]:
         """The limited ratios. `log_u` has the relativities so far, which `ratio` is without."""
-        self.between = max(float(np.expm1(min(_spread(log_u)[1], 3.0) ** 2)), _LEAST_VARIANCE)
-        followed = self.trust * supported(log_u, self.level, ratio, weight, self.count)
-        claims = Claims.of(family, ratio, weight, np.exp(followed).take(self.level), self.count)
+        if self.sweeps < _REVISIONS:
+            self.between = max(float(np.expm1(min(_spread(log_u)[1], 3.0) ** 2)), _LEAST_VARIANCE)
+            self.followed = self.trust * supported(log_u, self.level, ratio, weight, self.count)
+        claims = Claims.of(
+            family, ratio, weight, np.exp(self.followed).take(self.level), self.count
+        )
         self.sweeps += 1
         # The first sweep cannot tell a large claim from a dear level, and after the second the
         # choice is held, so that the sweeps can settle.
