@@ -62,7 +62,7 @@ class Laplace:
         self.restrictions = regression.restrictions.widened(int(ends[-1]))
         self.typical: Floats = np.ones(thetas)
         self.v: Floats = np.zeros(pattern.effects.size if pattern else 0)
-        """Where the next search for the mode starts."""
+        """The latest mode, or a guess at the first."""
         self.rough: Floats | None = None
         """A guess at θ's information, which spares the first step its differences."""
         self.lift: Floats | None = None
@@ -106,7 +106,9 @@ class Laplace:
             rows = plain_slopes(family, regression.observations, eta, zeta)
             return rows, rows.loglik, None
         effects, starts, factor = self.pattern.effects, [self.v], None
-        if self._last and self._last.mode:
+        if self._last and self._last.mode and self._last.mode.strained:
+            starts = [np.zeros_like(self.v)]
+        elif self._last and self._last.mode:
             # The effects give way to the coefficients, and by about how much is known.
             change = (point - self._last.point)[: self.zero.stop]
             starts, factor = [self.v - self._moves @ change, self.v], self._last.mode.factor
@@ -268,7 +270,7 @@ class Laplace:
             max_steps=max_steps,
             refresh=refresh if self.pattern is None else 15,
             restrictions=self.restrictions,
-            rounding=rounding(state.rows.family, state.rows.by_eta[1]) if state else 0.0,
+            rounding=rounding(state.rows, state.rows.by_eta[1]) if state else 0.0,
             slack=slack_of(self.pattern) if self.absorbed is None else 0.0,
         )
 

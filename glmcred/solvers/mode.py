@@ -8,7 +8,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from glmcred._arrays import Floats
-from glmcred.families.base import Family
 from glmcred.linalg.effects import Loadings
 from glmcred.linalg.elimination import Factorisation, Pattern
 from glmcred.solvers.anderson import Anderson
@@ -16,6 +15,9 @@ from glmcred.solvers.slopes import Slopes
 
 _LONGEST = 4.0
 """The most that one step may move a log rate."""
+
+_STRAINED = 25.0
+"""A mean square of v that shows a variance far too small: at the estimate it is at most 1."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,10 +32,25 @@ class Mode:
     remainder: Floats
     """The Newton step too small to take."""
 
+    @property
+    def strained(self) -> bool:
+        """Thick levels meet too small a variance with a huge v, which overflows at any other."""
+        tiers = self.factor.pattern.effects.tiers
+        return any(np.mean(self.v[tier.span] ** 2) > _STRAINED for tier in tiers)
 
-def rounding(family: Family, weights: Floats) -> float:
-    """The error in a log-likelihood, whose terms are each about as large as its curvature."""
-    return 0.0 if family.link.additive else 1e-14 * abs(float(weights.sum()))
+
+def rounding(rows: Slopes, weights: Floats) -> float:
+    """The error in a log-likelihood, whose terms are each about as large as its curvature.
+
+    Overdispersion bounds the curvature of a large count, but not the size of its terms.
+    """
+    family, records = rows.family, rows.observations
+    if family.link.additive:
+        return 0.0
+    claims = 0.0
+    if family.measure == "count":
+        claims = records.remember("all claims", None, lambda: records.sum(records.total))
+    return 1e-14 * max(abs(float(weights.sum())), claims)
 
 
 def find_mode(
@@ -87,7 +104,7 @@ def find_mode(
             step = mixed
         if not family.link.additive:
             step /= max(1.0, np.abs(effects.expand(loadings, step)).max() / _LONGEST)
-        floor = value - 1e-13 * abs(value) - 1e-10 - rounding(family, weights)
+        floor = value - 1e-13 * abs(value) - 1e-10 - rounding(rows, weights)
         for _ in range(30):
             rows, value = at(v + step)
             if value >= floor:

@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 
 import glmcred
 from glmcred import inference
@@ -102,6 +103,32 @@ def test_levels_of_almost_full_credibility_get_their_true_rates(family, method, 
     fit = glmcred.fit(formula, data, family=family, exposure="size", method=method)
     assert fit.converged
     np.testing.assert_allclose(fit.predict(data), truth, rtol=5e-3)
+
+
+@pytest.mark.parametrize(
+    ("family", "spread", "seed"),
+    [("poisson", 1, 2), ("poisson", 1, 9), ("negative_binomial", 2, 4)],
+)
+def test_laplace_gives_very_large_counts_the_fixed_rates_of_statsmodels(family, spread, seed):
+    # The Poisson searches try a variance near zero. The other's likelihood is lost in rounding.
+    rng = np.random.default_rng(seed)
+    make, model, area = (rng.integers(count, size=3_000) for count in (12, 5, 40))
+    effects = rng.normal(size=(12, 5))[make, model] + rng.normal(size=12)[make]
+    rate = np.exp(spread * (effects + rng.normal(size=40)[area]))
+    frailty = rng.gamma(3, 1 / 3, 3_000) if family == "negative_binomial" else 1
+    claims = rng.poisson(1_000 * (rate * frailty))
+    book = {"make": make, "model": model, "area": area, "claims": claims, "years": 1_000}
+    for formula in ("claims ~ (1 | make/model)", "claims ~ (1 | make/model) + (1 | area)"):
+        fit = glmcred.fit(formula, book, family=family, exposure="years", method="laplace")
+        assert fit.converged
+    law = (
+        sm.families.Poisson() if family == "poisson" else sm.families.NegativeBinomial(alpha=1 / 3)
+    )
+    levels = np.column_stack([np.eye(60)[5 * make + model], np.eye(40)[area, 1:]])
+    fixed = sm.GLM(claims, levels, law).fit().get_prediction()
+    # Credibility is all but full, so it moves a rate by a small part of its standard error.
+    moved = (1_000 * fit.predict(book) - fixed.predicted_mean) / fixed.se_mean
+    assert np.abs(moved).max() < 0.25
 
 
 @pytest.mark.parametrize("family", ["gamma", "gaussian"])
