@@ -55,8 +55,9 @@ def fit_laplace(
     point = np.concatenate([coefficients, start.zero_coefficients, family.pack(), theta])
     values: list[float] = []
     tolerance = 1e-5 if pattern.approximate else 1e-7
-    if prices_only and pattern.crossed:
-        # Each step is dear, and the solution takes one more at little cost.
+    if prices_only and pattern.crossed and regression.zero is None:
+        # Each step is dear, and the solution takes one more at little cost. With a zero part the
+        # search's curvature is too rough for that step.
         tolerance = 0.01
     for _ in range(3):
         with np.errstate(all="ignore"):

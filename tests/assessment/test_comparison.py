@@ -369,7 +369,13 @@ def test_the_margin_of_a_loss_ratio_is_not_scored_as_error():
 @pytest.mark.filterwarnings("ignore::glmcred.errors.ModelWarning")
 @pytest.mark.parametrize(
     ("family", "size", "spread"),
-    [("poisson", 0.3, 0.3), ("poisson", 1, 0), ("negative_binomial", 1, 0.3), ("gamma", 1e6, 1)],
+    [
+        ("poisson", 0.3, 0.3),
+        ("poisson", 1, 0),
+        ("negative_binomial", 1, 0.3),
+        ("gamma", 1e6, 1),
+        ("zip", 2, 0.3),
+    ],
 )
 def test_a_crossed_fold_has_the_prices_of_a_whole_fit_to_its_rows(family, size, spread):
     rng = np.random.default_rng(2)
@@ -378,6 +384,7 @@ def test_a_crossed_fold_has_the_prices_of_a_whole_fit_to_its_rows(family, size, 
     rate = np.exp(spread * (effects + rng.normal(size=40)[area]))
     rate *= rng.gamma(3, 1 / 3, 4_000) if family == "negative_binomial" else 1
     total = rng.gamma(size, rate) if family == "gamma" else rng.poisson(size * rate)
+    total *= rng.random(4_000) < 0.7 if family == "zip" else 1
     columns = {"make": make, "model": model, "area": area, "total": total, "size": size}
     book = pd.DataFrame(columns | {"fold": np.arange(4_000) % 2})
     formula = "total ~ (1 | make/model) + (1 | area)"
