@@ -66,10 +66,12 @@ class UnusualQuoteError(LookupError):
 
 def one_quote(data: Any) -> Quote | None:
     """The values of a lone quote, if that is what `data` is."""
-    if type(data) is pd.DataFrame and len(data) == 1:
+    if type(data) is pd.DataFrame and len(data) == 1 and data.columns.is_unique:
+        row, cells = data.iloc[0], data.iat
         # A row of numbers alone is cast to one type, which can change a float32 or a long code.
-        data = row if (row := data.iloc[0]).dtype == object else None
-    if type(data) is list and len(data) == 1:
+        values = row.to_numpy() if row.dtype == object else [cells[0, at] for at in range(len(row))]
+        data = dict(zip(data.columns.tolist(), values, strict=True))
+    elif type(data) is list and len(data) == 1:
         data = data[0]
     elif type(data) is pd.Series and data.index.is_unique:
         data = dict(zip(data.index.tolist(), data.to_numpy(), strict=True))

@@ -130,6 +130,22 @@ def test_a_frame_of_one_row_keeps_the_meaning_of_a_float32(others):
     assert tariff.predict(pd.DataFrame({"litres": np.float32([1.4])} | others)) == 2
 
 
+@pytest.mark.parametrize("kind", ["int64", "Int64", "category"])
+def test_a_frame_of_numbers_alone_keeps_a_long_code_and_needs_no_table(kind, monkeypatch):
+    code = 2**53 + 1  # As a float it would be its neighbour.
+    tariff = glmcred.Tariff.from_tables(100, {"fleet": {f"{code - 1}": 1, f"{code}": 2}})
+    quote = pd.DataFrame({"fleet": pd.Series([code], dtype=kind), "exposure": [0.5]})
+    monkeypatch.setattr(core, "Quotes", None)
+    assert tariff.predict(quote) == pytest.approx([200])
+
+
+def test_a_frame_with_a_list_in_a_cell_or_a_column_twice_is_read_as_a_table():
+    tariff = frequency("area")
+    twice = pd.DataFrame([["City", "Town"]], columns=["area", "area"])
+    for quote in (pd.DataFrame({"area": [["City"]]}), twice):
+        assert outcome(tariff, quote) == outcome(tariff, lambda quote=quote: from_frame(quote))
+
+
 def test_the_benchmark_runs():
     command = [sys.executable, ROOT / "benchmarks" / "one_quote.py", "8000", "2"]
     assert (
