@@ -19,8 +19,8 @@ from scipy.special import fdtrc
 from glmcred._arrays import Floats, group_sum
 from glmcred.fitting.result import Fit, fitted_of
 from glmcred.linalg.matrix import DesignMatrix, independent_columns
-from glmcred.solvers.hierarchy import Hierarchy, standardise
-from glmcred.solvers.lmm import Lmm, Pooled
+from glmcred.solvers.credibility.hierarchy import Hierarchy, standardise
+from glmcred.solvers.likelihood.lmm import Lmm, Pooled
 
 ALL = "(all)"
 _SPARE_LEVELS = 3

@@ -14,7 +14,7 @@ from glmcred.credibility._risk import Divergent, Risk, as_risk, far_out, is_dist
 from glmcred.credibility.result import Credibility, report
 from glmcred.errors import ConvergenceWarning, DataError, ModelError
 from glmcred.io.data import Data
-from glmcred.solvers.moments import divide
+from glmcred.solvers.credibility.moments import divide
 
 # A posterior is resolved once no quadrature node holds more than this much of it.
 _RESOLVED = 1e-3

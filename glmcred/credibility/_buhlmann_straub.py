@@ -14,7 +14,7 @@ from glmcred.credibility._reml import intercept_variances, require_scatter
 from glmcred.credibility.result import Credibility, truncate
 from glmcred.errors import ModelError
 from glmcred.io.data import Data
-from glmcred.solvers.moments import TierExperience, moment_variances
+from glmcred.solvers.credibility.moments import TierExperience, moment_variances
 
 Estimator = Literal["unbiased", "iterative", "reml"]
 

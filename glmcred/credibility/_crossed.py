@@ -16,7 +16,7 @@ from glmcred.credibility._reml import intercept_variances, mixed_model, require_
 from glmcred.credibility.result import Result, flag_negative, structure, truncate
 from glmcred.errors import DataError, ModelError
 from glmcred.io.data import Data
-from glmcred.solvers.moments import TierExperience
+from glmcred.solvers.credibility.moments import TierExperience
 from glmcred.table.table import Table
 
 Estimator = Literal["unbiased", "reml"]

@@ -13,7 +13,7 @@ from glmcred._messages import counted, listing, warn
 from glmcred.credibility._options import column_names
 from glmcred.errors import DataError, DataWarning
 from glmcred.io.data import Data, as_table
-from glmcred.solvers.moments import divide
+from glmcred.solvers.credibility.moments import divide
 from glmcred.table.spelling import check_spelling
 from glmcred.table.table import Labels, Table, near_duplicates
 

@@ -13,7 +13,7 @@ from glmcred.credibility._experience import Experience, Groups, read_experience
 from glmcred.credibility._reml import intercept_variances, require_scatter
 from glmcred.credibility.result import Result, report, structure, truncate
 from glmcred.io.data import Data
-from glmcred.solvers.moments import TierExperience, moment_variances
+from glmcred.solvers.credibility.moments import TierExperience, moment_variances
 from glmcred.table.table import Table
 
 Estimator = Literal["buhlmann_gisler", "ohlsson", "iterative", "reml"]

@@ -17,7 +17,7 @@ from glmcred.credibility._risk import Risk, from_points
 from glmcred.credibility.result import Credibility, truncate
 from glmcred.errors import ModelError
 from glmcred.io.data import Data
-from glmcred.solvers.moments import divide
+from glmcred.solvers.credibility.moments import divide
 
 
 @dataclass(frozen=True, eq=False)

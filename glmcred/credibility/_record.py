@@ -19,7 +19,7 @@ from glmcred.families.base import Family
 from glmcred.families.registry import restore_family
 from glmcred.io.data import Data
 from glmcred.portfolio.experience import offset_exposure, price_experience
-from glmcred.solvers.moments import divide
+from glmcred.solvers.credibility.moments import divide
 from glmcred.tariff.core import Tariff, model_of
 from glmcred.tariff.model import Model, MultiLevel
 
@@ -129,7 +129,7 @@ def read_record(
 
 def _limited(record: Experience, family: Family, notes: list[str]) -> Experience:
     """As in the default fit: a claim is large against its own group's level, not the tariff's."""
-    from glmcred.solvers.large_claims import Limiter
+    from glmcred.solvers.credibility.large_claims import Limiter
 
     if not (1 < record.seen.sum() < len(record.ratio) and record.ratio.min() >= 0 < record.overall):
         return record

@@ -23,7 +23,7 @@ from glmcred.credibility._vectors import (
 from glmcred.credibility.result import Result, flag_negative, report, structure, truncate
 from glmcred.errors import ConvergenceWarning, DataError
 from glmcred.io.data import Data, as_table
-from glmcred.solvers.moments import moment_variances
+from glmcred.solvers.credibility.moments import moment_variances
 
 Estimator = Literal["unbiased", "iterative", "reml"]
 _ITERATIONS = 5000

@@ -11,7 +11,7 @@ from glmcred.credibility.result import report
 from glmcred.errors import ConvergenceWarning, DataError
 
 if TYPE_CHECKING:
-    from glmcred.solvers.lmm import LmmSolution
+    from glmcred.solvers.likelihood.lmm import LmmSolution
 
 
 def mixed_model(
@@ -30,7 +30,7 @@ def mixed_model(
     """
     from glmcred.linalg.effects import RandomTerm
     from glmcred.linalg.matrix import DesignMatrix
-    from glmcred.solvers.lmm import fit_lmm
+    from glmcred.solvers.likelihood.lmm import fit_lmm
 
     terms = []
     for factor in factors:

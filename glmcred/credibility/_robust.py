@@ -13,7 +13,7 @@ from glmcred.credibility._experience import Experience, read_experience
 from glmcred.credibility._options import positive
 from glmcred.credibility.result import Credibility, report, truncate
 from glmcred.io.data import Data
-from glmcred.solvers.moments import divide
+from glmcred.solvers.credibility.moments import divide
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

@@ -6,7 +6,7 @@ import pandas as pd
 from glmcred._messages import listing, warn
 from glmcred.errors import ConvergenceWarning
 from glmcred.methods.fitted import Fitted
-from glmcred.solvers.intervals import Limits
+from glmcred.solvers.likelihood.intervals import Limits
 from glmcred.tariff.tables import normal_quantile
 
 

@@ -22,7 +22,7 @@ from glmcred.fitting.result import Fit, fitted_of
 from glmcred.inference.residuals import residuals, single_rows
 from glmcred.inference.result import HypothesisTest, ratio_pvalue
 from glmcred.linalg.matrix import DesignMatrix, Predictor
-from glmcred.solvers.plain import fit_plain, loglik_of
+from glmcred.solvers.glm.plain import fit_plain, loglik_of
 
 _MOST = 1000
 """The most rows that a table of counts may ask for."""

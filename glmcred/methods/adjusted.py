@@ -18,7 +18,7 @@ from glmcred.linalg.conjugate import pattern_of_any_size
 from glmcred.linalg.effects import Effects
 from glmcred.linalg.matrix import DesignMatrix
 from glmcred.methods.fitted import Fitted
-from glmcred.solvers.plain import fit_plain
+from glmcred.solvers.glm.plain import fit_plain
 
 
 class _Information(NamedTuple):

@@ -13,8 +13,8 @@ from glmcred.families.base import Family
 from glmcred.methods.problem import Problem
 from glmcred.portfolio.options import Options
 from glmcred.portfolio.plan import Plan
-from glmcred.solvers.intervals import Limits, shape_limits
-from glmcred.solvers.laplace import Laplace
+from glmcred.solvers.likelihood.intervals import Limits, shape_limits
+from glmcred.solvers.likelihood.laplace import Laplace
 from glmcred.solvers.regression import Regression, Solution
 from glmcred.tariff.tables import normal_quantile
 

@@ -18,7 +18,7 @@ from glmcred.methods.problem import Problem
 from glmcred.portfolio.options import Options
 from glmcred.portfolio.plan import Plan
 from glmcred.portfolio.portfolio import Portfolio
-from glmcred.solvers.plain import most_likely_dispersion
+from glmcred.solvers.glm.plain import most_likely_dispersion
 from glmcred.solvers.regression import Regression, Solution
 
 

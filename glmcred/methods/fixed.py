@@ -18,7 +18,7 @@ from glmcred.methods.starting import from_plain_fit
 from glmcred.methods.zero_levels import of_missing_zero_levels
 from glmcred.portfolio.options import Options
 from glmcred.portfolio.plan import Plan
-from glmcred.solvers.fixed_effects import fit_fixed_effects
+from glmcred.solvers.glm.fixed_effects import fit_fixed_effects
 from glmcred.solvers.regression import Regression, Solution
 
 

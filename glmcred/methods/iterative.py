@@ -21,18 +21,18 @@ from glmcred.methods.starting import from_plain_fit
 from glmcred.methods.steps import credibility_steps
 from glmcred.portfolio.options import Options
 from glmcred.portfolio.plan import Plan
-from glmcred.solvers.hierarchy import standardise
-from glmcred.solvers.intervals import (
+from glmcred.solvers.credibility.hierarchy import standardise
+from glmcred.solvers.credibility.iterative import Iteration, Schedule, given_relativities
+from glmcred.solvers.credibility.robust_intervals import robust_limits, robust_statistic
+from glmcred.solvers.credibility.within_variance import has_poisson_noise
+from glmcred.solvers.glm.plain import fit_plain, simplest, unbounded
+from glmcred.solvers.likelihood.intervals import (
     Limits,
     variance_limits,
 )
-from glmcred.solvers.iterative import Iteration, Schedule, given_relativities
-from glmcred.solvers.laplace import Laplace
-from glmcred.solvers.plain import fit_plain, simplest, unbounded
-from glmcred.solvers.profile import LikelihoodProfile, lmm_surface
+from glmcred.solvers.likelihood.laplace import Laplace
+from glmcred.solvers.likelihood.profile import LikelihoodProfile, lmm_surface
 from glmcred.solvers.regression import Regression, Solution
-from glmcred.solvers.robust_intervals import robust_limits, robust_statistic
-from glmcred.solvers.within_variance import has_poisson_noise
 from glmcred.tariff.tables import normal_quantile
 
 _DOMINANT_SHARE = 0.4

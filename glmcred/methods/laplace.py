@@ -21,15 +21,15 @@ from glmcred.methods.tails import of_heavy_tail
 from glmcred.methods.zero_levels import of_missing_zero_levels
 from glmcred.portfolio.options import DEFAULT_VARIANCE, Options
 from glmcred.portfolio.plan import Plan
-from glmcred.solvers.glmm import fit_laplace, starting_weights
-from glmcred.solvers.intervals import (
+from glmcred.solvers.credibility.new_levels import with_new_levels
+from glmcred.solvers.likelihood.glmm import fit_laplace, starting_weights
+from glmcred.solvers.likelihood.intervals import (
     Limits,
     positive_theta,
     term_limits,
 )
-from glmcred.solvers.laplace import Laplace
-from glmcred.solvers.new_levels import with_new_levels
-from glmcred.solvers.profile import LikelihoodProfile, laplace_surface
+from glmcred.solvers.likelihood.laplace import Laplace
+from glmcred.solvers.likelihood.profile import LikelihoodProfile, laplace_surface
 from glmcred.solvers.regression import Regression, Solution
 from glmcred.tariff.tables import normal_quantile
 

@@ -13,15 +13,15 @@ from glmcred.methods.fitted import Fitted
 from glmcred.methods.problem import Problem
 from glmcred.portfolio.options import Options
 from glmcred.portfolio.plan import Plan
-from glmcred.solvers.gaussian import fit_gaussian, linear_model
-from glmcred.solvers.intervals import (
+from glmcred.solvers.likelihood.gaussian import fit_gaussian, linear_model
+from glmcred.solvers.likelihood.intervals import (
     FAR,
     Limits,
     peak_profile,
     positive_theta,
     term_limits,
 )
-from glmcred.solvers.profile import LikelihoodProfile, lmm_surface
+from glmcred.solvers.likelihood.profile import LikelihoodProfile, lmm_surface
 from glmcred.solvers.regression import Solution
 from glmcred.tariff.tables import normal_quantile
 

@@ -18,13 +18,13 @@ from glmcred.methods.fitted import Fitted
 from glmcred.methods.problem import Problem
 from glmcred.portfolio.options import DEFAULT_VARIANCE, Options
 from glmcred.portfolio.plan import Plan
-from glmcred.solvers.intervals import Limits
-from glmcred.solvers.penalised import JointFit, PenalisedSolution, SmoothEstimate, with_care
-from glmcred.solvers.plain import simplest
+from glmcred.solvers.glm.plain import simplest
+from glmcred.solvers.likelihood.intervals import Limits
+from glmcred.solvers.penalised.joint import JointFit, PenalisedSolution, SmoothEstimate, with_care
+from glmcred.solvers.penalised.term_tests import TermTest, term_tests
+from glmcred.solvers.penalised.working_response import is_supported
 from glmcred.solvers.regression import Regression, Solution
 from glmcred.solvers.restrictions import Restrictions
-from glmcred.solvers.term_tests import TermTest, term_tests
-from glmcred.solvers.working_response import is_supported
 from glmcred.tariff.tables import normal_quantile
 
 

@@ -15,8 +15,8 @@ from glmcred.methods.fitted import Fitted
 from glmcred.methods.problem import Problem
 from glmcred.portfolio.options import DEFAULT_VARIANCE, Options
 from glmcred.portfolio.plan import Plan
-from glmcred.solvers.intervals import Limits
-from glmcred.solvers.plain import finish, fit_plain
+from glmcred.solvers.glm.plain import finish, fit_plain
+from glmcred.solvers.likelihood.intervals import Limits
 from glmcred.solvers.regression import Solution
 
 

@@ -18,7 +18,7 @@ from glmcred.linalg.elimination import Pattern
 from glmcred.methods.zero_levels import all_chains
 from glmcred.portfolio.plan import Plan
 from glmcred.portfolio.portfolio import Portfolio
-from glmcred.solvers.plain import fit_plain
+from glmcred.solvers.glm.plain import fit_plain
 from glmcred.solvers.regression import Regression, Solution
 from glmcred.tariff.model import Adjustment
 

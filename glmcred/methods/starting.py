@@ -8,7 +8,7 @@ from dataclasses import replace
 from glmcred.methods.base import Method
 from glmcred.methods.fitted import Fitted
 from glmcred.methods.problem import Problem
-from glmcred.solvers.plain import simplest, unbounded
+from glmcred.solvers.glm.plain import simplest, unbounded
 from glmcred.solvers.regression import Regression, Solution
 
 

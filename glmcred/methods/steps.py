@@ -12,8 +12,8 @@ from glmcred.linalg.effects import Effects, RandomTerm
 from glmcred.linalg.elimination import Pattern
 from glmcred.linalg.matrix import DesignMatrix
 from glmcred.methods.fitted import Fitted
-from glmcred.solvers.hierarchy import Hierarchy, standardise
-from glmcred.solvers.lmm import Lmm, Pooled
+from glmcred.solvers.credibility.hierarchy import Hierarchy, standardise
+from glmcred.solvers.likelihood.lmm import Lmm, Pooled
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,7 +12,7 @@ from glmcred.errors import ModelWarning
 from glmcred.families.base import ExponentialDispersion
 from glmcred.families.zero_adjusted import ZeroAdjusted, positive_totals
 from glmcred.methods.fitted import Fitted
-from glmcred.solvers.glm import Glm
+from glmcred.solvers.glm.newton import Glm
 
 _HARMLESS = 0.25
 """Pearson's dispersion may pass the likelihood's by this share, or by three standard errors."""

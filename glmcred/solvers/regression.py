@@ -11,12 +11,12 @@ from glmcred._arrays import Bools, Floats
 from glmcred.families.base import ExponentialDispersion, Family
 from glmcred.families.observations import Observations
 from glmcred.linalg.matrix import Predictor
-from glmcred.solvers.glm import Glm
+from glmcred.solvers.glm.newton import Glm
 from glmcred.solvers.posterior import TermEstimate
 from glmcred.solvers.restrictions import Restrictions
 
 if TYPE_CHECKING:
-    from glmcred.solvers.robust_step import RobustFit
+    from glmcred.solvers.credibility.robust_step import RobustFit
 
 
 @dataclass(frozen=True, eq=False)

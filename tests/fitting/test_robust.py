@@ -10,9 +10,9 @@ from glmcred import inference
 from glmcred.credibility import experience_rating
 from glmcred.errors import ModelWarning
 from glmcred.families import Gamma
-from glmcred.solvers import averaging
-from glmcred.solvers.averaging import LeafMeans, Tree
-from glmcred.solvers.large_claims import Claims
+from glmcred.solvers.credibility import averaging
+from glmcred.solvers.credibility.averaging import LeafMeans, Tree
+from glmcred.solvers.credibility.large_claims import Claims
 
 COUNTS = {"family": "poisson", "exposure": "exposure"}
 SEVERITY = {"family": "gamma"}

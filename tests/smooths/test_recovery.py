@@ -7,7 +7,7 @@ import pytest
 import glmcred
 from glmcred import errors
 from glmcred.linalg import joint_design
-from glmcred.solvers import penalised
+from glmcred.solvers.penalised import joint as penalised
 from tests.smooths.books import (
     POISSON,
     error,

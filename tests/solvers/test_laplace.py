@@ -14,7 +14,7 @@ from glmcred.families.registry import resolve_family
 from glmcred.linalg.effects import Effects
 from glmcred.linalg.elimination import Pattern
 from glmcred.linalg.matrix import DesignMatrix, Predictor
-from glmcred.solvers.laplace import Laplace
+from glmcred.solvers.likelihood.laplace import Laplace
 from glmcred.solvers.regression import Regression
 from glmcred.solvers.restrictions import Restrictions
 from tests.solvers.dense import STRUCTURES, slope_of, structures, z_and_covariance

@@ -7,7 +7,7 @@ from scipy import optimize
 from glmcred.linalg.effects import Effects, RandomTerm
 from glmcred.linalg.elimination import Pattern
 from glmcred.linalg.matrix import DesignMatrix
-from glmcred.solvers.lmm import Lmm, Pooled
+from glmcred.solvers.likelihood.lmm import Lmm, Pooled
 from tests.solvers.dense import STRUCTURES, slope_of, structures, z_and_covariance
 
 ROWS = 200

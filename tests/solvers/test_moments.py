@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from glmcred.errors import ModelError
-from glmcred.solvers.moments import ESTIMATORS, moment_variances
+from glmcred.solvers.credibility.moments import ESTIMATORS, moment_variances
 
 PARENT = np.repeat(np.arange(6), [2, 5, 3, 4, 6, 2])
 

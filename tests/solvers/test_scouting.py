@@ -6,7 +6,7 @@ from scipy import optimize, stats
 from scipy.special import expit
 
 import glmcred
-from glmcred.solvers import scouting
+from glmcred.solvers.glm import scouting
 
 
 @pytest.mark.parametrize("sample", [600, 10**6], ids=["small book first", "whole book"])

@@ -37,7 +37,7 @@ from glmcred.formula.smooths.processes import (
 )
 from glmcred.formula.smooths.term import Smooth, stacked
 from glmcred.formula.variables import Variable
-from glmcred.solvers.penalised import Component
+from glmcred.solvers.penalised.joint import Component
 from glmcred.table.levels import display_order, natural_key
 from glmcred.table.table import Table
 

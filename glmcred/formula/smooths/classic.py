@@ -14,7 +14,7 @@ from glmcred.errors import FormulaError
 from glmcred.formula.smooths.axes import CubicAxis, LevelAxis, Values
 from glmcred.formula.smooths.term import Smooth
 from glmcred.formula.variables import Variable
-from glmcred.solvers.penalised import Component
+from glmcred.solvers.penalised.joint import Component
 
 _CELLS = {1: 128, 2: 24}
 

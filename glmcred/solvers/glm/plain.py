@@ -13,12 +13,12 @@ from glmcred.errors import ModelError
 from glmcred.families.base import ExponentialDispersion, Family
 from glmcred.families.links import LOG, LOGIT
 from glmcred.families.observations import Observations
-from glmcred.solvers.glm import Glm, GlmSolution
-from glmcred.solvers.laplace import Laplace
+from glmcred.solvers.glm.newton import Glm, GlmSolution
+from glmcred.solvers.glm.scouting import best_start
+from glmcred.solvers.likelihood.laplace import Laplace
 from glmcred.solvers.optimise import differenced, maximise
 from glmcred.solvers.regression import Regression, Solution
 from glmcred.solvers.restrictions import Restrictions
-from glmcred.solvers.scouting import best_start
 
 NO_GAIN = 1e-3
 """A family that gains less log-likelihood than this over a simpler one has collapsed to it."""

@@ -8,16 +8,16 @@ import numpy as np
 
 from glmcred._arrays import Floats, Ints
 from glmcred.linalg.joint_design import CrossProducts, JointDesign
-from glmcred.solvers.large_claims import SHARES
-from glmcred.solvers.restrictions import Restrictions
-from glmcred.solvers.variance_search import improved, reviewed, smoothed
-from glmcred.solvers.working_model import (
+from glmcred.solvers.credibility.large_claims import SHARES
+from glmcred.solvers.penalised.variance_search import improved, reviewed, smoothed
+from glmcred.solvers.penalised.working_model import (
     Point,
     Posterior,
     Shrinkage,
     WorkingModel,
 )
-from glmcred.solvers.working_response import WorkingResponse
+from glmcred.solvers.penalised.working_response import WorkingResponse
+from glmcred.solvers.restrictions import Restrictions
 
 _LONGEST = 3.0
 """The most that one pass may move a log rate."""

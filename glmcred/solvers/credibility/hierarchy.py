@@ -13,8 +13,8 @@ from glmcred.errors import ModelError
 from glmcred.linalg.effects import Effects, RandomTerm
 from glmcred.linalg.elimination import Pattern
 from glmcred.linalg.matrix import DesignMatrix
-from glmcred.solvers.lmm import Lmm, LmmSolution, Pooled
-from glmcred.solvers.moments import moment_variances
+from glmcred.solvers.credibility.moments import moment_variances
+from glmcred.solvers.likelihood.lmm import Lmm, LmmSolution, Pooled
 from glmcred.solvers.posterior import TermEstimate
 from glmcred.solvers.regression import Regression, Solution
 

@@ -22,10 +22,10 @@ from glmcred.linalg.conjugate import pattern_of_any_size
 from glmcred.linalg.effects import Effects, RandomTerm
 from glmcred.linalg.elimination import Factorisation, Pattern
 from glmcred.linalg.matrix import DesignMatrix, Predictor, independent_columns
-from glmcred.solvers.glm import Glm
-from glmcred.solvers.laplace import Laplace
-from glmcred.solvers.moments import divide
-from glmcred.solvers.plain import at_pearson, fit_plain, pearson_dispersion
+from glmcred.solvers.credibility.moments import divide
+from glmcred.solvers.glm.newton import Glm
+from glmcred.solvers.glm.plain import at_pearson, fit_plain, pearson_dispersion
+from glmcred.solvers.likelihood.laplace import Laplace
 from glmcred.solvers.posterior import TermEstimate
 from glmcred.solvers.regression import Regression, Solution
 

@@ -17,15 +17,15 @@ from glmcred._arrays import Bools, Floats, Ints, group_sum, parent_map
 from glmcred.linalg.effects import RandomTerm
 from glmcred.linalg.joint_design import CodedColumns, JointDesign
 from glmcred.linalg.matrix import Predictor
-from glmcred.solvers.glm import Glm
-from glmcred.solvers.large_claims import Limited
-from glmcred.solvers.passes import Passes
-from glmcred.solvers.plain import at_pearson
+from glmcred.solvers.credibility.large_claims import Limited
+from glmcred.solvers.glm.newton import Glm
+from glmcred.solvers.glm.plain import at_pearson
+from glmcred.solvers.penalised.passes import Passes
+from glmcred.solvers.penalised.working_model import Point, Posterior, Shrinkage, zeros_like
+from glmcred.solvers.penalised.working_response import WorkingResponse
 from glmcred.solvers.posterior import TermEstimate
 from glmcred.solvers.regression import Regression, Solution
 from glmcred.solvers.restrictions import Restrictions
-from glmcred.solvers.working_model import Point, Posterior, Shrinkage, zeros_like
-from glmcred.solvers.working_response import WorkingResponse
 
 T = TypeVar("T")
 

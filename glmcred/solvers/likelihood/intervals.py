@@ -14,9 +14,14 @@ from glmcred.families.parameters import Parameter
 from glmcred.linalg.conjugate import pattern_of_any_size
 from glmcred.linalg.effects import Effects
 from glmcred.linalg.elimination import Pattern
-from glmcred.solvers.laplace import Laplace
-from glmcred.solvers.lmm import Lmm
-from glmcred.solvers.profile import LikelihoodProfile, laplace_surface, lmm_surface, transformed
+from glmcred.solvers.likelihood.laplace import Laplace
+from glmcred.solvers.likelihood.lmm import Lmm
+from glmcred.solvers.likelihood.profile import (
+    LikelihoodProfile,
+    laplace_surface,
+    lmm_surface,
+    transformed,
+)
 
 Limits = tuple[float, float]
 Profiler = Callable[[Pattern, Floats], tuple[LikelihoodProfile, int]]

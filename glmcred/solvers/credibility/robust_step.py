@@ -17,12 +17,12 @@ import numpy as np
 
 from glmcred._arrays import Floats, group_sum
 from glmcred.linalg.matrix import DesignMatrix
-from glmcred.solvers.averaging import GridPosterior, LeafMeans, Tree
-from glmcred.solvers.hierarchy import Hierarchy, Standardised
-from glmcred.solvers.large_claims import Limited, Limiter
+from glmcred.solvers.credibility.averaging import GridPosterior, LeafMeans, Tree
+from glmcred.solvers.credibility.hierarchy import Hierarchy, Standardised
+from glmcred.solvers.credibility.large_claims import Limited, Limiter
+from glmcred.solvers.credibility.within_variance import within_variance
 from glmcred.solvers.posterior import TermEstimate
 from glmcred.solvers.regression import Regression, Solution
-from glmcred.solvers.within_variance import within_variance
 
 _MOST_WORK = 3e8
 """Past this many multiplications for one point of the grid, only numbers are charged for."""

@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from glmcred._arrays import Floats, Ints
-from glmcred.solvers.laplace import Laplace
-from glmcred.solvers.lmm import Lmm
+from glmcred.solvers.likelihood.laplace import Laplace
+from glmcred.solvers.likelihood.lmm import Lmm
 from glmcred.solvers.optimise import (
     Objective,
     Optimum,

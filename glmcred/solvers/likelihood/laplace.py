@@ -18,11 +18,11 @@ from glmcred.errors import ModelError
 from glmcred.families.base import Family
 from glmcred.linalg.elimination import Factorisation, Pattern
 from glmcred.linalg.matrix import DesignMatrix
-from glmcred.solvers.mode import Mode, find_mode, rounding
+from glmcred.solvers.likelihood.mode import Mode, find_mode, rounding
+from glmcred.solvers.likelihood.slopes import NewtonSlopes, Slopes, plain_slopes, slopes_by_effects
 from glmcred.solvers.optimise import Optimum, differenced, maximise, positive_definite, slack_of
 from glmcred.solvers.posterior import term_estimates
 from glmcred.solvers.regression import Regression, Solution
-from glmcred.solvers.slopes import NewtonSlopes, Slopes, plain_slopes, slopes_by_effects
 
 _FLAT = 25.0
 """A posterior variance of this many times the prior's."""

@@ -11,7 +11,7 @@ from glmcred._arrays import Floats
 from glmcred.linalg.effects import Loadings
 from glmcred.linalg.elimination import Factorisation, Pattern
 from glmcred.solvers.anderson import Anderson
-from glmcred.solvers.slopes import Slopes
+from glmcred.solvers.likelihood.slopes import Slopes
 
 _LONGEST = 4.0
 """The most that one step may move a log rate."""

@@ -15,7 +15,7 @@ from glmcred.families.base import Family
 from glmcred.families.observations import Observations
 from glmcred.families.zero_inflated import ZeroInflated
 from glmcred.linalg.matrix import DesignMatrix, Predictor, independent_columns
-from glmcred.solvers.laplace import Laplace
+from glmcred.solvers.likelihood.laplace import Laplace
 from glmcred.solvers.optimise import Optimum
 from glmcred.solvers.regression import Regression
 from glmcred.solvers.restrictions import Restrictions

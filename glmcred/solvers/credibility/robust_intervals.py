@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 
 from glmcred._arrays import Floats
-from glmcred.solvers.robust_step import RobustFit
+from glmcred.solvers.credibility.robust_step import RobustFit
 
 
 def robust_limits(step: RobustFit, tier: int, z: float) -> tuple[float, float]:

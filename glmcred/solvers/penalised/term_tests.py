@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtrc
 
-from glmcred.solvers.penalised import JointFit
-from glmcred.solvers.variance_search import improved, reviewed
-from glmcred.solvers.working_model import Posterior
+from glmcred.solvers.penalised.joint import JointFit
+from glmcred.solvers.penalised.variance_search import improved, reviewed
+from glmcred.solvers.penalised.working_model import Posterior
 
 
 class TermTest(NamedTuple):

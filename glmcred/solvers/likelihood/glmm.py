@@ -13,11 +13,11 @@ from glmcred._arrays import Floats
 from glmcred.families.zero_inflated import ZeroInflated
 from glmcred.linalg.effects import Effects, RandomTerm
 from glmcred.linalg.elimination import Cholesky, Pattern
-from glmcred.solvers.boundary import settle
-from glmcred.solvers.laplace import Laplace
+from glmcred.solvers.likelihood.boundary import settle
+from glmcred.solvers.likelihood.laplace import Laplace
+from glmcred.solvers.likelihood.slopes import Slopes
 from glmcred.solvers.optimise import Optimum, maximise_smooth
 from glmcred.solvers.regression import Regression, Solution
-from glmcred.solvers.slopes import Slopes
 
 _WIDEST_START = 2.0
 

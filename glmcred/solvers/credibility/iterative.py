@@ -15,12 +15,12 @@ from glmcred._arrays import Floats, add_up, chunks
 from glmcred.families.observations import Observations
 from glmcred.linalg.effects import RandomTerm
 from glmcred.solvers.anderson import Anderson
-from glmcred.solvers.hierarchy import Hierarchy, Standardised, standardise
-from glmcred.solvers.large_claims import size_growth
-from glmcred.solvers.plain import finish, refit
+from glmcred.solvers.credibility.hierarchy import Hierarchy, Standardised, standardise
+from glmcred.solvers.credibility.large_claims import size_growth
+from glmcred.solvers.credibility.robust_step import RobustFit, RobustStep
+from glmcred.solvers.glm.plain import finish, refit
 from glmcred.solvers.posterior import TermEstimate
 from glmcred.solvers.regression import Regression, Solution
-from glmcred.solvers.robust_step import RobustFit, RobustStep
 
 
 @dataclass(frozen=True)

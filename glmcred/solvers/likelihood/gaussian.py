@@ -10,8 +10,8 @@ import numpy as np
 from glmcred._arrays import Floats, add_up
 from glmcred.errors import ModelError
 from glmcred.linalg.elimination import Pattern
-from glmcred.solvers.hierarchy import Hierarchy, Standardised
-from glmcred.solvers.lmm import Lmm, LmmSolution, Pooled
+from glmcred.solvers.credibility.hierarchy import Hierarchy, Standardised
+from glmcred.solvers.likelihood.lmm import Lmm, LmmSolution, Pooled
 from glmcred.solvers.regression import Regression, Solution
 
 

@@ -18,7 +18,7 @@ from glmcred.errors import ModelError
 from glmcred.linalg.effects import Effects, RandomTerm
 from glmcred.linalg.elimination import Factorisation, Pattern
 from glmcred.linalg.matrix import DesignMatrix
-from glmcred.solvers.boundary import settle
+from glmcred.solvers.likelihood.boundary import settle
 from glmcred.solvers.optimise import Optimum, maximise_smooth, slack_of
 from glmcred.solvers.posterior import TermEstimate, term_estimates
 

@@ -1,0 +1,1 @@
+"""Credibility for multi-level factors: the textbook iteration, and the default rules."""

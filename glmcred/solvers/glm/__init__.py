@@ -1,0 +1,1 @@
+"""Regressions without random effects: the GLM, other families, and fixed levels."""

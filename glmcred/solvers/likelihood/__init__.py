@@ -1,0 +1,1 @@
+"""Mixed models by likelihood: the linear mixed model, and the Laplace approximation."""
