@@ -159,6 +159,7 @@ class _SpecReader:
             export=self.section(Export, top["export"], "[export]") if "export" in top else None,
             out=self.value(top["out"], File, "out") if "out" in top else None,
             report=self.value(top.get("report", True), bool, "report"),
+            format=top.get("format", FORMAT),
             path=self.path,
             **named,
         )

@@ -6,7 +6,7 @@ from pathlib import Path
 from glmcred.spec import sections
 from glmcred.spec.keys import Section
 
-FORMAT = 2
+FORMAT = 3
 
 PRICES = (
     "losses",
@@ -59,6 +59,8 @@ class Spec:
     export: sections.Export | None = None
     out: str | None = None
     report: bool = True
+    format: int = FORMAT
+    """The format that it was written in, which decides the defaults that came later."""
     path: Path | None = None
     """The spec's own file, if it has one."""
 

@@ -60,7 +60,7 @@ def test_a_code_page_is_not_guessed():
     ("text", "message"),
     [
         ("", "names no data"),
-        ("format = 3\nnew_key = 1", "spec format 3, which is newer"),
+        ("format = 4\nnew_key = 1", "spec format 4, which is newer"),
         ("format = true", "format is True"),
         (f"{DATA}{MODEL}exposur = 'e'", "'exposur' in [models.a]. Did you mean 'exposure'?"),
         (f"{DATA}[defaults]\nfamly = 'gamma'", "Did you mean 'family'?"),
