@@ -23,7 +23,7 @@ from glmcred.credibility._record import (
     read_record,
 )
 from glmcred.credibility.result import Report, report
-from glmcred.errors import DataError, ModelError
+from glmcred.errors import DataError, ModelError, TariffError
 from glmcred.expressions.evaluate import numbers
 from glmcred.expressions.syntax import column_node, columns_of, parse_expression
 from glmcred.io.data import Data, as_table
@@ -157,7 +157,10 @@ class BonusMalus(Report):
                 f"Class {listing(empty)} has no positive relativity. Give entry= and lapse=, so "
                 'that every class has policies, or use scale="monotone".'
             )
-        return Tariff.from_tables(self.off_balance, {column: relativities.to_dict()})
+        try:  # As bands, the class 5+ also takes a quote of 7.
+            return Tariff.from_tables(self.off_balance, {column: relativities.to_dict()})
+        except TariffError:
+            return Tariff.from_tables(self.off_balance, {f"C({column})": relativities.to_dict()})
 
     def predict(self, data: Data | None = None, *, group: str = "class") -> Any:
         """The expected frequency of each class, or of each row of `data`.

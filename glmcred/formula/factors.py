@@ -13,7 +13,8 @@ from glmcred._arrays import Bools, Floats, Ints
 from glmcred.expressions.calendar import day_text
 from glmcred.expressions.evaluate import is_boolean, numbers
 from glmcred.expressions.syntax import column_name, parse_expression
-from glmcred.table.table import Labels, Table, label
+from glmcred.table.levels import relabel
+from glmcred.table.table import Labels, Table, label, split_words
 
 MISSING, UNSEEN = -1, -2
 MISSING_LEVEL = "(missing)"
@@ -58,10 +59,13 @@ class Categorical(Record, frozen=True, kw_only=True, dict=True):
         if (column := column_name(expression)) is not None and self.edges is None:
             found = table.labels_among(column, self.codes)
             return with_missing(found, found.codes < 0) if self.missing else found
+        named = None
+        if column is not None:  # A quote may hold a band's own label in place of a number.
+            named, table = split_words(table, column, set(self.levels) - {MISSING_LEVEL})
         found = read_labels(expression, self.edges, table, self.dates)
         if self.missing:
-            return with_missing(found, numbers(parse_expression(self.missing), table) > 0)
-        return found
+            found = with_missing(found, numbers(parse_expression(self.missing), table) > 0)
+        return found if named is None else _overlaid(found, named)
 
     def lookup(self, values: tuple[str, ...]) -> Ints:
         """The code of each value, or UNSEEN; and MISSING at the end, where −1 finds it."""
@@ -131,6 +135,13 @@ def with_missing(found: Labels, rows: Bools) -> Labels:
         return found
     levels = tuple(dict.fromkeys([*found.levels, MISSING_LEVEL]))
     return Labels(np.where(rows, np.int32(levels.index(MISSING_LEVEL)), found.codes), levels)
+
+
+def _overlaid(below: Labels, above: Labels) -> Labels:
+    """A factor with the levels of `above` in the rows where that has one."""
+    levels = tuple(dict.fromkeys([*below.levels, *above.levels]))
+    codes = relabel(above.codes, above.levels, levels).codes
+    return Labels(np.where(codes < 0, below.codes, codes), levels)
 
 
 def read_labels(

@@ -66,6 +66,9 @@ class TextColumn(Column):
     def labels_among(self, known: Collection[str]) -> Labels:
         return self._coded.labels_among(known)
 
+    def split_words(self, known: Collection[str]) -> tuple[Labels, Column] | None:
+        return self._coded.split_words(known) if self._plain is None else None
+
     def _numbers(self) -> Floats:
         return self._coded.numbers if self._plain is None else self._plain
 

@@ -133,6 +133,10 @@ class Column(ABC):
     def text(self) -> Any:
         """An Arrow array of the cells as they were written."""
 
+    def split_words(self, known: Collection[str]) -> tuple[Labels, "Column"] | None:
+        """The cells that are no number but a `known` level, and the column without them."""
+        return None
+
     def verbatim(self) -> Labels | None:
         """The cells as levels, with none taken for a number. None if `labels` took none so."""
         return None
@@ -298,6 +302,11 @@ class SubsetColumn(Column):
 
     def labels_among(self, known: Collection[str]) -> Labels:
         return self._some(self.whole.labels_among(known))
+
+    def split_words(self, known: Collection[str]) -> tuple[Labels, Column] | None:
+        if (split := self.whole.split_words(known)) is None:
+            return None
+        return self._some(split[0]), SubsetColumn(split[1], self.rows)
 
     def _some(self, whole: Labels) -> Labels:
         codes, used = drop_unused(whole.codes[self.rows], len(whole.levels))

@@ -105,6 +105,13 @@ def day_number(value: object, day_first: bool | None = None, option: str = "The 
     return float(dates.days[0])
 
 
+def is_date_in_excel(text: str) -> bool:
+    """Whether a text is a date as Excel stores or shows one: 2025-01-03, 3-Jan or Oct-20."""
+    if short := re.fullmatch(r"\d\d?(?:-|\. ?)([^\W\d]{3,4})\.?|([^\W\d]{3,4})\.?-\d\d", text):
+        return _written(f"1 {short[1] or short[2]} 2000").distinctive
+    return _written(text).distinctive
+
+
 def days_of_numbers(values: Floats) -> Floats:
     """Numbers such as 20240131, and Excel's serial numbers, as days. Others give NaN."""
     whole = np.floor(values)

@@ -480,3 +480,12 @@ def from_frame(data: Any) -> Table:
     if isinstance(rows, int):
         return from_arrays(names, arrays, Origin(pd.RangeIndex(rows)))
     return from_arrays(names, arrays, Origin(rows), indexed=True)
+
+
+def split_words(table: Table, name: str, known: Collection[str]) -> tuple[Labels | None, Table]:
+    """A column's cells that are no number but a `known` level, and the table without them."""
+    if (split := table._column(name).split_words(known)) is None:
+        return None, table
+    slots = list(table._slots)
+    slots[table._position(name)] = _Slot(split[1])
+    return split[0], table._with(table._names, slots, table._origin)

@@ -352,6 +352,15 @@ class CodedColumn(Column):
         names = respell(names, known, self.context.reading)
         return self.narrow_labels if names == self._names else self._labelled(names)
 
+    def split_words(self, known: Collection[str]) -> tuple[Labels, Column] | None:
+        words = np.flatnonzero(self._parsed.words).tolist()
+        if not (named := {at: self._written[at] for at in words if self._written[at] in known}):
+            return None
+        names = [named.get(at, "") for at in range(len(self.values))]
+        cells = ["" if at in named else cell for at, cell in enumerate(self._cells)]
+        levels = relabel(self.codes, names, list(dict.fromkeys(named.values())))
+        return levels, CodedColumn(self.codes, cells, self.context)
+
     def _known_days(self, known: Collection[str], reading: Reading) -> list[str]:
         """A date that is not spelt as a known level is put in ISO form, and must be clear."""
         dates, names = self._parsed_dates, list(self._names)

@@ -1,113 +1,79 @@
-"""Bands as people type them: 18-24, 70+, <25, [25, 50)."""
+"""Whether the rows of a typed table are levels or bands, and the factor that follows."""
 
 from __future__ import annotations
 
 import math
 import re
 from collections.abc import Sequence
-from itertools import pairwise
-from typing import NamedTuple
+
+from msgspec.structs import replace
 
 from glmcred.errors import TariffError
-
-_N = r"(-?(?:\d{1,3}(?:[, ]\d{3})+(?!\d)|\d+)(?:\.\d+)?|-?\.\d+)"
-_END = r"(-?(?:\d+(?:\.\d+)?|\.\d+|inf))"
-_DOTTED = re.compile(r"\d+\.\d+")
-_FORMS = {
-    rf"{_N}": "[=]",
-    rf"{_N} ?(?:-|~|\.\.|to) ?{_N}": "[]",
-    rf"{_N} ?(?:-|~|to) ?(?:<|under) ?{_N}": "[)",
-    rf"{_N} ?(?:\+|(?:and|or|&) (?:over|more|above|older|up)|以上)": "[>",
-    rf"(?:>=|≥|from) ?{_N}": "[>",
-    rf"(?:>|over|above|more than) ?{_N}": "(>",
-    rf"(?:<|under|below|less than) ?{_N}": "<)",
-    rf"(?:<=|≤|up to) ?{_N}": "<]",
-    rf"{_N} ?(?:(?:and|or|&) (?:under|less|below|fewer|younger)|以下)": "<]",
-}
+from glmcred.formula.factors import MISSING_LEVEL, Categorical, band_names
+from glmcred.table.bands import Band, looks_like_band, parse_bands, spans
+from glmcred.table.bands import parse_band as parse_band
+from glmcred.table.dates import is_date_in_excel
+from glmcred.table.levels import label
 
 
-class TypedBand(NamedTuple):
-    """A stretch of a number, and whether it holds each of its ends."""
-
-    low: float
-    high: float
-    holds_low: bool
-    holds_high: bool
-    decimals: int
-
-    @property
-    def start(self) -> float:
-        """Its lower edge, as a tariff's bands have it: they always hold that one."""
-        if self.holds_low or math.isinf(self.low):
-            return self.low
-        return float(f"{self.low + 1e-9 * max(1, abs(self.low)):.14g}")
-
-    def stop(self, decimals: int) -> float:
-        """The edge above it. 18-24 runs up to 25, as an age in whole years does."""
-        if not self.holds_high or math.isinf(self.high):
-            return self.high
-        if not self.holds_low and math.isfinite(self.low):
-            return self._replace(low=self.high).start
-        return round(self.high + 10.0**-decimals, decimals)
-
-
-def parse_band(label: str) -> TypedBand | None:
-    """The band that a label spells, if any. A single number is a band of its own."""
-    text = " ".join(re.sub("[–—−]", "-", label).lower().split())
-    if found := re.fullmatch(rf"([\[(]) ?{_END} ?[,;] ?{_END} ?([\])])", text):
-        ends, form = [found[2], found[3]], found[1] + found[4]
-    else:
-        matches = ((re.fullmatch(pattern, text), form) for pattern, form in _FORMS.items())
-        found, form = next((pair for pair in matches if pair[0]), (None, ""))
-        if not found:
-            return None
-        ends = [re.sub("[, ]", "", end) for end in found.groups()]
-    low = -math.inf if form[0] == "<" else float(ends[0])
-    high = math.inf if form[-1] == ">" else float(ends[-1])
-    decimals = max(len(end.partition(".")[2]) for end in ends)
-    return TypedBand(low, high, form[0] == "[", form[-1] == "]", decimals)
-
-
-def band_edges(name: str, labels: Sequence[str]) -> tuple[list[float], list[str | None]]:
-    """The edges of these bands, and the label of each stretch that they cut; None outside them."""
-    bands = {}
-    for label in labels:
-        if (band := parse_band(label)) is None:
-            raise TariffError(
-                f"The table of {name} has bands, and {label!r} is not one. Write bands as 18-24, "
-                "70+, <25 or [25, 50). If the data hold these very labels, name the table "
-                f"C({name})."
-            )
-        if not band.start < band.stop(band.decimals):
-            raise TariffError(
-                f"The band {label!r} of {name} is empty: it ends before it starts. If the data "
-                f"hold this very label, name the table C({name})."
-            )
-        bands[label] = band
-    dotted = [end for label in labels if label[0] not in "[(" for end in _DOTTED.findall(label)]
-    if dotted and all(re.fullmatch(r"[1-9]\d{0,2}\.\d{3}", end) for end in dotted):
-        raise TariffError(
-            f"In the bands of {name}, the point in {dotted[0]} could separate decimals or "
-            "thousands. Write thousands with no point, as 10001-20000, or decimals with square "
-            "brackets, as [1.125, 1.25)."
+def with_bands(factor: Categorical, *, catch_all: bool) -> Categorical:
+    """The factor cut into bands, if its levels spell them. `catch_all` says that * is a row."""
+    labels = [level for level in factor.levels if level != MISSING_LEVEL]
+    bands = dict(zip(labels, parse_bands(labels), strict=True))
+    stretches = {text: band for text, band in bands.items() if band and band.low != band.high}
+    if stretches or catch_all:
+        refuse_dates(factor.name, labels)
+    if not stretches:
+        if catch_all:
+            _refuse_unread(factor.name, bands)
+        return _with_bare_numbers(factor, bands)
+    try:
+        edges = spans(factor.name, labels, gaps=False, error=TariffError)
+    except TariffError as error:
+        # Labels such as "17-20 yrs" and "Unknown" can be the data's own text. With no * to take
+        # it, a quote that holds a number instead is refused.
+        dressed = (
+            b.unit or re.search(r"\d(?:[km]|,\d\d?\b|, \d+$)", t) for t, b in stretches.items()
         )
-    order = sorted(bands, key=lambda label: (bands[label].start, bands[label].high))
-    for first, second in pairwise(order):
-        below, above = bands[first], bands[second]
-        held = below.holds_high + above.holds_low
-        if below.high > above.low or (below.high == above.low and held == 2):
-            raise TariffError(
-                f"The bands {first!r} and {second!r} of {name} overlap. A band such as 18-24 holds "
-                "both its ends; to leave out the upper one, write [18, 25)."
-            )
-        step = 10.0 ** -max(below.decimals, above.decimals)
-        touching = held == 1 if below.high == above.low else held == 2
-        if not touching or above.low - below.high > step * (1 + 1e-6):
-            raise TariffError(f"The bands {first!r} and {second!r} of {name} leave a gap.")
-    last = bands[order[-1]]
-    edges = [*(bands[label].start for label in order), last.stop(last.decimals)]
-    named: list[str | None] = [None, *order, None]
-    return (
-        [edge for edge in edges if math.isfinite(edge)],
-        named[math.isinf(edges[0]) : len(named) - math.isinf(edges[-1])],
-    )
+        if not catch_all and all(dressed):
+            return factor
+        raise TariffError(f"{error} {_as_text(factor.name)}") from None
+    cuts = sorted({edge for pair in edges.values() for edge in pair if math.isfinite(edge)})
+    starting_at = {start: text for text, (start, _) in edges.items()}
+    pairs = zip(band_names(cuts), [-math.inf, *cuts], strict=True)
+    merged = {name: starting_at[at] for name, at in pairs if starting_at.get(at, name) != name}
+    return replace(factor, edges=cuts, merged=merged)
+
+
+def refuse_dates(name: str, labels: Sequence[str]) -> None:
+    """Excel stores a typed 1-3 as a date, and no number would ever match that."""
+    if dates := [text for text in labels if is_date_in_excel(text)]:
+        raise TariffError(
+            f"The table of {name} has the date {dates[0]!r} as a level. Excel turns a band such as "
+            f"1-3 into a date: format the cells as text, and type them again. {_as_text(name)}"
+        )
+
+
+def _refuse_unread(name: str, bands: dict[str, Band | None]) -> None:
+    """Beside *, a row that no quote can match would go unnoticed."""
+    unread = [text for text, band in bands.items() if band is None and looks_like_band(text)]
+    # Among names, such as makes of car, one that looks like a band is a name too.
+    if unread and 2 * sum(bool(re.search(r"\d", text)) for text in bands) > len(bands):
+        raise TariffError(
+            f"In the table of {name}, {unread[0]!r} cannot be read as a band, so * would take its "
+            f"quotes. Write bands as 18-24, 70+, <25 or [25, 50). {_as_text(name)}"
+        )
+
+
+def _with_bare_numbers(factor: Categorical, bands: dict[str, Band | None]) -> Categorical:
+    """The level "2 years" also takes the number 2."""
+    units = {band.unit for band in bands.values() if band} - {""}
+    bare = {label(b.low): text for text, b in bands.items() if b and re.search(r"[^\d.-]", text)}
+    clear = len(bare) + sum(not re.search(r"[^\d.-]", text) for text in bands) == len(bands)
+    if len(units) > 1 or not clear or any(number in bands for number in bare):
+        return factor
+    return replace(factor, merged=bare)
+
+
+def _as_text(name: str) -> str:
+    return f"If the data hold these very labels, name the table C({name})."

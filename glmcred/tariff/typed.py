@@ -18,12 +18,14 @@ from glmcred._version import __version__
 from glmcred.errors import FormulaError, TariffError
 from glmcred.expressions.evaluate import is_boolean
 from glmcred.expressions.missing import missing_test
-from glmcred.formula.factors import MISSING_LEVEL, Categorical, Numeric, band_names
+from glmcred.expressions.nodes import columns_of
+from glmcred.formula.factors import MISSING_LEVEL, Categorical, Numeric
 from glmcred.formula.variables import Variable, column_variable, parse_variable
 from glmcred.table.levels import label
-from glmcred.tariff.bands import band_edges, parse_band
+from glmcred.tariff.bands import with_bands
 from glmcred.tariff.model import Distribution, EffectColumn, Model, MultiLevel, Part, Term
 from glmcred.tariff.storage import revalidated
+from glmcred.tariff.typed_frames import name_key, rows_of
 
 RatingTable: TypeAlias = Mapping[Any, float] | pd.Series | pd.DataFrame | float
 """Relativities by level, a two-way grid of them, or one relativity per unit of a number."""
@@ -110,7 +112,7 @@ def _lookup(name: str, table: Any, factors: list[Categorical]) -> Term:
     """The term of one table. Its factors are added to `factors`."""
     variables = [_variable(part) for part in split_name(name)]
     effects: dict[tuple[str, ...], float] = {}
-    for given, value in _pairs(name, table, len(variables)):
+    for given, value in rows_of(name, table, [_names(variable) for variable in variables]):
         if isinstance(given, str) and len(variables) > 1:
             given = tuple(given.split(":"))
         key = tuple(map(label, given if isinstance(given, tuple) else (given,)))
@@ -130,6 +132,8 @@ def _lookup(name: str, table: Any, factors: list[Categorical]) -> Term:
     base, names = min(effects, key=lambda key: abs(effects[key])), []
     for at, variable in enumerate(variables):
         factor = _factor(variable, list(dict.fromkeys(key[at] for key in effects)), base[at])
+        if not (variable.name.startswith("C(") or is_boolean(variable.expression)):
+            factor = with_bands(factor, catch_all=others is not None)
         names.append(_shared(factor, factors))
     term = _term(name, names, effects, [])
     if others is None:
@@ -141,24 +145,10 @@ def _lookup(name: str, table: Any, factors: list[Categorical]) -> Term:
     )
 
 
-def _pairs(name: str, table: Any, ways: int) -> list[tuple[Any, Any]]:
-    if isinstance(table, pd.DataFrame):
-        if "relativity" in table.columns:
-            keys = [c for c in ["level", *split_name(name)] if c in table.columns]
-            table = (table.set_index(keys) if keys else table)["relativity"]
-        elif ways == 2:
-            cells = ((row, c, v) for c, column in table.items() for row, v in column.items())
-            return [((row, column), v) for row, column, v in cells if not pd.isna(v)]
-    if not isinstance(table, Mapping | pd.Series):
-        raise TariffError(
-            f"The table of {name} must map each level to its relativity, as {{'City': 1.3}}, or be "
-            "a frame with a column named relativity."
-        )
-    pairs: list[tuple[Any, Any]] = []
-    for key, value in table.items():
-        nested = isinstance(value, Mapping)
-        pairs += [((key, k), v) for k, v in value.items()] if nested else [(key, value)]
-    return pairs
+def _names(variable: Variable) -> set[str]:
+    """What a frame may call a factor: C(ncd) is also ncd."""
+    columns = columns_of(variable.expression)
+    return set(map(name_key, [variable.name, *(columns if len(columns) == 1 else [])]))
 
 
 def _effect(name: str, key: tuple[str, ...], value: Any) -> float:
@@ -174,21 +164,16 @@ def _factor(variable: Variable, levels: list[str], base: str) -> Categorical:
     if MISSING_LEVEL in levels:
         test = missing_test(variable.expression)
         factor = replace(factor, missing=test and ast.unparse(test))
-    labels = [level for level in levels if level != MISSING_LEVEL]
-    stretches = [v for v in labels if parse_band(v) and not re.fullmatch(r"-?[\d.]+", v)]
-    if not stretches or variable.name.startswith("C(") or is_boolean(variable.expression):
-        return factor
-    edges, named = band_edges(variable.name, labels)
-    pairs = zip(band_names(edges), named, strict=True)
-    return replace(factor, edges=edges, merged={k: v for k, v in pairs if v not in (None, k) and v})
+    return factor
 
 
 def _shared(factor: Categorical, factors: list[Categorical]) -> str:
     """The name of a factor, which is an earlier table's if that has the very same levels."""
     for other in factors:
-        if (other.expression, other.edges, set(other.levels)) == (
+        if (other.expression, other.edges, other.merged, set(other.levels)) == (
             factor.expression,
             factor.edges,
+            factor.merged,
             set(factor.levels),
         ):
             return other.name

@@ -17,6 +17,7 @@ from glmcred.formula.factors import MISSING_LEVEL
 from glmcred.io.data import Data, as_table
 from glmcred.table.levels import label
 from glmcred.table.table import Table
+from glmcred.tariff.bands import refuse_dates
 from glmcred.tariff.model import Model
 from glmcred.tariff.typed import from_tables, with_columns
 
@@ -106,4 +107,7 @@ def _tables(table: Table) -> tuple[float, dict[str, Any]]:
             f"{place} has no base rate. Add a row whose factor is 'base rate', with the rate in "
             "the column of relativities."
         )
+    for name, levels in tables.items():
+        if isinstance(levels, dict) and "(" not in name:
+            refuse_dates(name, list(levels))
     return base_rate, tables

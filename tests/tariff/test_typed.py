@@ -43,6 +43,15 @@ def banded(*labels):
         (["1.0-1.4", "1.5-2.0"], [1.4, 1.45, 1.5, 2.0, 2.1], [1, 1, 2, 2, 0]),
         (["0-9,999", "10,000-19,999", "20,000+"], [9_999.5, 10_000, 20_000], [1, 2, 3]),
         (["-5 to -1", "0+"], [-6, -5, -1, 0], [0, 1, 1, 2]),
+        (["17-20 yrs", "21 to 24 years"], [17, 20.5, 24, 24.5], [1, 1, 2, 0]),
+        (["£0-£4,999", "£5,000 and over"], [4_999.99, 5_000], [1, 2]),
+        (["<10k", "10-20k", ">20k"], [9_999, 10_000, 20_000, 20_001], [1, 2, 2, 3]),
+        (["0-9k km", "10k+ km"], [9_500, 10_000], [1, 2]),
+        (["1,0-1,5", "1,6-2,1"], [1.55, 1.6, 2.1, 2.15], [1, 2, 2, 0]),
+        (["up to 1400cc", "1401cc+"], [1400, 1401], [1, 2]),
+        (["2010 and older", "2011-2019", "2020 or newer"], [2005, 2010, 2011, 2024], [1, 1, 2, 3]),
+        (["24 and younger", "25 and older"], [20, 30], [1, 2]),
+        (["1, 2, 3", "4 or 5"], [0, 2, 4, 6], [0, 1, 2, 0]),
     ],
 )
 def test_bands_as_people_type_them(labels, values, bands, tmp_path):
@@ -74,8 +83,57 @@ def test_gaps_and_overlaps_are_errors(labels, message):
 def test_labels_that_the_data_hold_as_text():
     tariff = Tariff.from_tables(10, {"C(age)": {"18-24": 2, "70+": 3}})
     same(tariff.predict({"age": ["70+", "18-24"]}), [30, 20])
-    with pytest.raises(DataError, match=r"name its table C\(x\)"):
-        banded("18-24", "25+").predict({"x": ["18-24"]})
+    mixed = banded("17-20 yrs", "Unknown")
+    same(mixed.predict({"x": ["Unknown", "17-20 yrs"]}), [2, 1])
+
+
+def test_a_quote_may_hold_the_label_of_its_band():
+    tariff = banded("18-24", "25", "26+", "(missing)")
+    quotes = {"x": ["26+", "18-24", "25", 19, None]}
+    same(tariff.predict(quotes), [3, 1, 2, 1, 4])
+    same(tariff.predict({"x": "26+"}), [3])
+    with pytest.raises(DataError, match="'18-30'"):
+        tariff.predict({"x": ["18-24", "18-30"]})
+
+
+@pytest.mark.parametrize(
+    ("labels", "message"),
+    [
+        (["17 tot 20", "21 tot 24"], "cannot be read as a band"),
+        (["1, 3, 5", "2, 4"], "cannot be read as a band"),
+        (["0-6m", "7-12m"], "cannot be read as a band"),
+        (["0-10%", "11-20%"], "cannot be read as a band"),
+        (["0-11 months", "12-20 years"], "mix months and years"),
+        ([pd.Timestamp("2025-01-03"), pd.Timestamp("2025-04-07")], "Excel turns a band"),
+        (["0", "3-Jan", "13+"], "Excel turns a band"),
+    ],
+)
+def test_a_row_that_no_quote_can_match_is_refused_beside_the_catch_all(labels, message):
+    with pytest.raises(TariffError, match=message):
+        banded(*labels, "*")
+
+
+def test_names_with_digits_stay_levels_and_numbers_may_have_units():
+    same(banded("3 Series", "CX-5", "A4", "*").predict({"x": ["CX-5", "206"]}), [2, 4])
+    same(banded("1 year", "2 years", "*").predict({"x": [2, "1 year", 3]}), [2, 1, 3])
+    same(banded("250k", "1M", "*").predict({"x": [1e6, 250_000, 3]}), [2, 1, 3])
+
+
+@pytest.mark.parametrize(("name", "column"), [("ncd", "NCD"), ("ncd", "years"), ("C(ncd)", "ncd")])
+def test_a_frame_is_keyed_by_its_column_of_levels(name, column):
+    table = pd.DataFrame({column: [1, 2, 3], "Relativity": [1, 0.8, 0.7]})
+    for rows in (table, table[::-1]):
+        same(Tariff.from_tables(10, {name: rows}).predict({"ncd": [1, 2]}), [10, 8])
+    with pytest.raises(TariffError, match="row numbers or in its columns"):
+        Tariff.from_tables(10, {"bonus": table.assign(step=[4, 5, 6])})
+
+
+def test_a_grid_is_read_by_the_names_of_its_axes():
+    cells = pd.DataFrame({"a": [1, 1, 2, 2], "b": [1, 2, 1, 2], "value": [1, 0.8, 1.3, 0.95]})
+    grid = cells.pivot(index="b", columns="a", values="value")
+    series = cells.set_index(["b", "a"])["value"]
+    for table in (grid, grid.T, grid.reset_index(), series, series.reset_index()):
+        same(Tariff.from_tables(1, {"a:b": table}).predict(cells), cells["value"])
 
 
 def test_others_missing_values_grids_and_slopes(tmp_path):
