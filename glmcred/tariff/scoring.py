@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import ast
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from itertools import product
 from math import prod
@@ -58,23 +57,6 @@ class Scorer:
 
     def __reduce__(self) -> tuple[type, tuple[Model]]:
         return Scorer, (self.model,)
-
-
-@contextmanager
-def _hinting_at_labels(factor: Categorical, table: Table) -> Iterator[None]:
-    """Typed levels such as 18-24 are taken for bands, though the data may hold that very text."""
-    try:
-        yield
-    except DataError as error:
-        column = column_name(parse_expression(factor.expression))
-        if factor.edges is None or column is None or not table.has(column):
-            raise
-        if set(table.narrow_labels(column).levels).isdisjoint(factor.levels):
-            raise
-        raise DataError(
-            f"{error} The tariff cuts {column} into bands. To price these labels as they are, type "
-            f"the tariff in with Tariff.from_tables, and name its table C({column})."
-        ) from None
 
 
 class Quotes:
@@ -280,7 +262,7 @@ class Quotes:
         self._apply_missing(node, absent, rule)
         return np.where(absent, np.nan_to_num(usual), values)
 
-    def _forgive(self, node: ast.expr) -> None:
+    def _forgive(self, node: ast.expr, labels: Sequence[str] = ()) -> None:
         """Under missing="nan", a cell that cannot be read costs its own row's price and no more."""
         for column in columns_of(node) if self.missing == "nan" else ():
             dated = ast.unparse(call("date", column_node(column))) in ast.unparse(node)
@@ -296,7 +278,7 @@ class Quotes:
                 self.table = self.table.read_as({column: reading}, lenient=True)
                 # Such a cell must not pass for an empty one, which may have a price of its own.
                 cells = self.given.select([column]).to_text_frame().iloc[:, 0].str.strip()
-                blank = cells.isin(["", *MISSING_NUMBERS]).to_numpy(dtype=bool)
+                blank = cells.isin(["", *MISSING_NUMBERS, *labels]).to_numpy(dtype=bool)
                 self.unpriced |= np.isnan(read(self.table, column)) & ~blank
 
     def _number(self, name: str) -> Floats:
@@ -312,9 +294,8 @@ class Quotes:
         factor = self.scorer.factors[name]
         node = parse_expression(factor.expression)
         if factor.edges is not None or column_name(node) is None:
-            self._forgive(node)
-        with _hinting_at_labels(factor, self.table):
-            values = factor.values(self.table)
+            self._forgive(node, factor.levels if column_name(node) else ())
+        values = factor.values(self.table)
         lookup = factor.lookup(values.levels)
         if lookup[:-1].min(initial=0) < 0 or values.codes.min(initial=0) < 0:
             self._apply_missing(node, values.codes < 0, self.missing)
