@@ -1,7 +1,6 @@
 """Array types, and the grouping steps that every layer uses."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -12,22 +11,6 @@ Ints = NDArray[np.integer[Any]]
 Bools = NDArray[np.bool_]
 
 _CHUNK = 32_768
-_BLOCK = 120_000
-"""Bytes, just under the size that glibc maps apart from its heap."""
-
-
-@contextmanager
-def reusing_memory(rows: int) -> Iterator[None]:
-    """Keep room for a fit's temporary arrays, and give it back afterwards.
-
-    glibc returns the free end of its heap to the system, so each step would fetch new pages for
-    the same arrays, which can take a third of a fit. A small block beyond a free stretch keeps
-    that stretch in the heap. Nothing is written to it, and no setting of the allocator changes.
-    """
-    blocks = [np.empty(_BLOCK, np.uint8) for _ in range(min(rows * 400 // _BLOCK, 600))]
-    if blocks:
-        blocks = [max(blocks, key=lambda block: block.ctypes.data)]
-    yield
 
 
 def chunks(rows: int) -> Iterator[slice]:

@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from glmcred._arrays import reusing_memory
 from glmcred._messages import warn
 from glmcred.engines.detect import is_lazy
 from glmcred.errors import ModelError
@@ -75,6 +74,7 @@ def fit(
     places: Data | None = None,
     control: Mapping[str, Any] | None = None,
     repeats: str | ArrayLike | None = None,
+    cluster: str | ArrayLike | None = None,
 ) -> Fit:
     """Fit a tariff: a GLM for the ordinary factors, and credibility for the multi-level ones.
 
@@ -115,6 +115,8 @@ def fit(
         control: By column, a value such as {"year": 2027}. The terms that read the column are
             fitted, and then folded into the base rate at that value, so quotes do not need it.
         repeats: The column that says how many identical rows each row stands for.
+        cluster: The column whose rows share a lasting risk, such as the client; or several, as in
+            "branch:client". Credibility, intervals and tests allow for it. Quotes do not need it.
 
     Returns:
         The fit, whose `tariff` is what to deploy.
@@ -179,7 +181,7 @@ def solve_problem(problem: Problem, rules: Rules) -> Fit:
     check_residual(problem.regression)
     logger.info("Fitting %s to %s rows (%s)", plan.options.family.name, f"{rows:,}", method.name)
     try:
-        with one_thread(), reusing_memory(len(portfolio.observations)):
+        with one_thread():
             return Fit(Fitted(problem, method, method.estimate(problem)), rules)
     except np.linalg.LinAlgError as error:
         raise ModelError(

@@ -11,6 +11,7 @@ from glmcred._arrays import Bools
 from glmcred._messages import Finding, counted, listing
 from glmcred.errors import ConvergenceWarning, DataWarning, ModelWarning
 from glmcred.fitting.unbounded import ZERO, of_unbounded
+from glmcred.methods.clustered import of_repeated_keys
 from glmcred.methods.fitted import Fitted
 from glmcred.methods.offsets import of_repeated_exposure
 from glmcred.methods.problem import Problem
@@ -68,6 +69,7 @@ def _of_model(fitted: Fitted) -> Iterator[Finding]:
     for text in solution.family.cautions(problem.regression.observations):
         yield Finding(text, ModelWarning)
     yield from fitted.method.findings(fitted)
+    yield from of_repeated_keys(fitted)
     for group, estimate in zip(problem.groups, solution.terms, strict=True):
         for name, variance in zip(group.variance_names, np.diag(estimate.covariance), strict=True):
             if variance == 0:

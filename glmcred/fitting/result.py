@@ -266,6 +266,11 @@ class Fit(Estimates):
         return summarise_html(self)
 
 
+def with_fitted(fit: Fit, fitted: Fitted) -> Fit:
+    """Another solution under the same rules, such as that of an inner method."""
+    return Fit(fitted, fit._rules)
+
+
 def fitted_of(fit: object) -> Fitted:
     """The inside of a fit, for the rest of the library."""
     if not isinstance(fit, Fit):

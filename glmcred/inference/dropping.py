@@ -17,12 +17,13 @@ from glmcred.errors import ConvergenceWarning, ModelError, ModelWarning
 from glmcred.expressions.syntax import column_name
 from glmcred.families import Tweedie
 from glmcred.fitting.api import solve
-from glmcred.fitting.result import Fit, fitted_of
+from glmcred.fitting.result import Fit, fitted_of, with_fitted
 from glmcred.formula.design import Design, build_design
 from glmcred.formula.parse import Formula, FormulaTerm, term_name
 from glmcred.inference.nesting import gap_between
 from glmcred.inference.ratio import check_unrestricted
 from glmcred.inference.result import ratio_pvalue
+from glmcred.methods.clustered import Clustered, clusters_of
 from glmcred.methods.iterative import ByCredibility, Iterative
 from glmcred.methods.penalised import JointIteration
 from glmcred.methods.problem import Problem
@@ -56,15 +57,22 @@ def drop_one(fit: Fit) -> pd.DataFrame:
     Returns:
         One row per term, with its `df`, `statistic` and `pvalue`, and the `test` used.
     """
-    method = fitted_of(fit).method
     check_unrestricted(fit)
     fitted_of(fit).need_dispersion("a test")
-    if isinstance(method, ByCredibility | JointIteration):
-        rows = _by_credibility(fit, method)
-    else:
-        rows = _despite_tail(fit) or _by_refitting(fit)
+    rows = _tests(fit)
     table = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="term"), _Row._fields)
     return table.astype({"df": int, "statistic": float, "pvalue": float})
+
+
+def _tests(fit: Fit) -> dict[str, _Row]:
+    fitted = fitted_of(fit)
+    method = fitted.method
+    if isinstance(method, Clustered):
+        rows = _tests(with_fitted(fit, method.inner_fit(fitted)))
+        return rows | _by_wald(fit) if clusters_of(fitted) else rows
+    if isinstance(method, ByCredibility | JointIteration):
+        return _by_credibility(fit, method)
+    return _despite_tail(fit) or _by_refitting(fit)
 
 
 def _despite_tail(fit: Fit) -> dict[str, _Row]:
@@ -130,9 +138,14 @@ def _compare(smaller: Fit, whole: Fit) -> _Row:
 
 
 def _by_credibility(fit: Fit, method: ByCredibility | JointIteration) -> dict[str, _Row]:
-    problem, solution = fitted_of(fit).problem, fitted_of(fit).solution
-    if not solution.converged:
+    if not fitted_of(fit).solution.converged:
         warn("The fit has not converged, so the tests may be wrong.", ConvergenceWarning)
+    return _by_wald(fit) | _of_variances(fit, method)
+
+
+def _by_wald(fit: Fit) -> dict[str, _Row]:
+    """The ordinary terms' tests."""
+    problem, solution = fitted_of(fit).problem, fitted_of(fit).solution
     coefficients = np.append(solution.coefficients, solution.zero_coefficients)
     covariance, width = fitted_of(fit).covariance, len(solution.coefficients)
     rows = {}
@@ -148,8 +161,7 @@ def _by_credibility(fit: Fit, method: ByCredibility | JointIteration) -> dict[st
         statistic = float(values @ np.linalg.solve(spread, values))
         pvalue = ratio_pvalue(statistic, df, boundary=False)
         rows[name] = _Row(df, statistic, pvalue, "Wald, adjusted") if df else _ALIASED
-
-    return rows | _of_variances(fit, method)
+    return rows
 
 
 def _of_variances(fit: Fit, method: ByCredibility | JointIteration) -> dict[str, _Row]:

@@ -9,6 +9,7 @@ from glmcred.errors import ConvergenceWarning, ModelError, ModelWarning
 from glmcred.fitting.result import Fit, fitted_of
 from glmcred.inference.nesting import gap_between, spans
 from glmcred.inference.result import HypothesisTest, ratio_pvalue
+from glmcred.methods.clustered import clusters_of
 from glmcred.methods.tails import tail_of
 
 _MEASURES = {"count": "counts", "ratio": "rates", "total": "totals"}
@@ -83,6 +84,11 @@ def _check_maximised(fit: Fit) -> None:
         raise ModelError(
             "A fit with smooth terms is penalised, so its likelihood ratio has no χ² distribution. "
             "Use drop_one, or compare the two fits by cross-validation."
+        )
+    if clusters_of(fitted_of(fit)):
+        raise ModelError(
+            "Rows that share a cluster are not independent, so the likelihood ratio has no χ² "
+            "distribution. Use drop_one, whose tests allow for the clusters."
         )
     if not fit.family.has_likelihood:
         raise ModelError(f"The {fit.family.name} family has no likelihood. Use drop_one.")

@@ -30,6 +30,8 @@ class Method(ABC):
 
     step: ClassVar[str] = "step"
     """What one row of the fit's history is called."""
+    takes_levels_as_known: ClassVar[bool] = False
+    """Whether its solution's covariance is that of a regression with the levels in the offset."""
 
     @property
     @abstractmethod
@@ -73,6 +75,10 @@ class Method(ABC):
     def own_options(self, options: Options) -> Options:
         """The options, without any that belong to another method of a comparison."""
         return options
+
+    def ignored_options(self, plan: Plan) -> list[str]:
+        """The options of `fit` that have no effect on this method's fit of a plan."""
+        return ["hierarchy", "accelerate"]
 
     def findings(self, fitted: Fitted) -> Iterator[Finding]:
         """What this method in particular has to tell the user."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from glmcred.methods.base import Method
+from glmcred.methods.clustered import Clustered
 from glmcred.methods.fixed import Fixed
 from glmcred.methods.iterative import Iterative, TwoStage
 from glmcred.methods.laplace import MarginalLikelihood
@@ -24,7 +25,7 @@ def choose_method(plan: Plan) -> Method:
     method = _named(plan)
     refuse_zero_levels(plan, method.name)
     method.check(plan)
-    return method
+    return method if plan.options.cluster is None else Clustered(method)
 
 
 def _named(plan: Plan) -> Method:

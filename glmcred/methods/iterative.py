@@ -42,6 +42,7 @@ class ByCredibility(Method):
     """What the iteration and the two-stage practice share."""
 
     treatment: Treatment = "random"
+    takes_levels_as_known = True
     repeats: ClassVar[bool]
     """Whether the GLM is fitted again once the levels have their relativities."""
 

@@ -25,6 +25,7 @@ class NoLevels(Method):
 
     name = "glm"
     treatment: Treatment = "left out"
+    takes_levels_as_known = True
 
     def description(self, options: Options) -> str:
         return "regression with no random terms"

@@ -31,7 +31,7 @@ Missing = Literal["error", "level"]
 DEFAULT_VARIANCE: Variance = "robust"
 TARIFF_OFFSET = "_offset"
 """The column that holds the log of the rate of a tariff given as the offset."""
-ROLES = ("exposure", "weights", "offset", "repeats")
+ROLES = ("exposure", "weights", "offset", "repeats", "cluster")
 """The options that name a column, or else are one."""
 
 
@@ -64,6 +64,7 @@ class Options:
     places: Table | None = None
     control: Mapping[str, Any] = field(default_factory=dict)
     repeats: str | None = None
+    cluster: str | None = None
     offset_tariff: Tariff | None = None
     """A tariff given as the offset. `offset` is then TARIFF_OFFSET."""
 
@@ -167,7 +168,7 @@ def read_options(given: Mapping[str, Any], table: Table) -> tuple[Options, Table
 
 
 def name_column(table: Table, role: str, given: Any) -> tuple[Table, str | None]:
-    """Give a name to an exposure, weights or offset that was passed as an array."""
+    """Give a name to an exposure, or another of the `ROLES`, that was passed as an array."""
     if given is None or isinstance(given, str):
         return table, given
     if np.ndim(given) != 1:
@@ -178,9 +179,11 @@ def name_column(table: Table, role: str, given: Any) -> tuple[Table, str | None]
     name = f"_{role}"
     extended = table.with_column(name, given)
     own = getattr(given, "name", None)
-    same = (
-        isinstance(own, str)
-        and table.has(own)
-        and np.array_equal(table.numbers(own), extended.numbers(name), equal_nan=True)
-    )
-    return (table, own) if same else (extended, name)
+    if isinstance(own, str) and table.has(own):
+        if role == "cluster":
+            same = np.array_equal(table.labels(own).codes, extended.labels(name).codes)
+        else:
+            same = np.array_equal(table.numbers(own), extended.numbers(name), equal_nan=True)
+        if same:
+            return table, own
+    return extended, name

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ast
+import re
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -24,6 +25,10 @@ from glmcred.table.table import Table
 from glmcred.tariff.core import model_of
 from glmcred.tariff.entries import columns_read
 
+_CLIENT = "client|customer|cust|insured|(policy)?holder|household|account|fleet|member|kunde|klant"
+_POLICY = "policy|pol|police|polis|polizza|poliza|contract|contrat|vertrag|id"
+_NUMBER = "(id|no|nr|nbr|num|number|numero|nummer|key|ref|code)?"
+
 
 @dataclass(frozen=True, eq=False)
 class Plan:
@@ -33,6 +38,8 @@ class Plan:
     zero: Formula | None
     options: Options
     roles: Roles
+    cluster: tuple[str, ...] = ()
+    """The columns whose values together name a row's cluster."""
 
     @property
     def formulas(self) -> list[Formula]:
@@ -42,7 +49,8 @@ class Plan:
     @property
     def columns(self) -> list[str]:
         """Every column that the fit reads, as it is written."""
-        return [*self.roles.columns, *(name for f in self.formulas for name in f.columns)]
+        terms = (name for formula in self.formulas for name in formula.columns)
+        return [*self.roles.columns, *terms, *self.cluster]
 
 
 def make_plan(formula: Formula, options: Options, columns: Table) -> Plan:
@@ -77,7 +85,15 @@ def make_plan(formula: Formula, options: Options, columns: Table) -> Plan:
         extra = Variable(f"offset(log({options.exposure}))", time, KINDS["offset"])
         formula, exposure = replace(formula, offsets=(*formula.offsets, extra)), None
     roles = Roles(response, exposure, weights, repeats)
-    return Plan(formula, zero, options, roles)
+    return Plan(formula, zero, options, roles, _cluster_columns(options.cluster, columns))
+
+
+def _cluster_columns(text: str | None, table: Table) -> tuple[str, ...]:
+    """A column's name, or several joined by colons."""
+    if text is None:
+        return ()
+    names = [text] if table.has(text) else [name.strip() for name in text.split(":")]
+    return tuple(map(table.resolve, names))
 
 
 def _with_trials(trials: str, options: Options) -> Options:
@@ -149,8 +165,13 @@ def make_portfolio(plan: Plan, table: Table, summed: Floats | None = None) -> Po
         with np.errstate(divide="ignore"):
             table = table.with_column(TARIFF_OFFSET, np.log(rates))
         columns += columns_read(model_of(tariff))
-    table = table.select(columns)
+    if summed is not None:  # An engine does not keep clusters apart.
+        columns = [name for name in columns if name not in plan.cluster or table.has(name)]
+    keys = [] if plan.cluster or summed is not None else _likely_keys(table, columns)
+    table = table.select([*columns, *keys])
     as_numbers, as_levels = read_variables(plan, table) if len(table) else ([], [])
+    if summed is None and plan.options.missing != "level":
+        as_levels += plan.cluster
     portfolio = load_portfolio(
         table,
         plan.roles,
@@ -160,7 +181,19 @@ def make_portfolio(plan: Plan, table: Table, summed: Floats | None = None) -> Po
         drop=plan.options.invalid == "drop",
         summed=summed,
     )
-    return capped(plan, portfolio)
+    return capped(plan, replace(portfolio, keys=keys))
+
+
+def _likely_keys(table: Table, used: list[str]) -> list[str]:
+    """The unused columns that are named like a client's or a policy's number, clients first."""
+    used, names = [table.resolve(name) for name in used if table.has(name)], list(table.columns)
+    folded = {name: re.sub(r"[\W_]", "", name.lower()) for name in names if names.count(name) == 1}
+    return [
+        name
+        for key in (_CLIENT, _POLICY)
+        for name, text in folded.items()
+        if name not in used and re.fullmatch(f"{_NUMBER}({key}){_NUMBER}", text)
+    ]
 
 
 def capped(plan: Plan, portfolio: Portfolio) -> Portfolio:

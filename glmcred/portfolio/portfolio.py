@@ -40,6 +40,8 @@ class Portfolio:
     """Each record's rate as it was observed, if claims have been capped."""
     summed: bool = False
     """Whether the records are an engine's sums, and so are not rows that the user can see."""
+    keys: Sequence[str] = ()
+    """The columns of `table` that no term reads, and whose names suggest a policy or a client."""
 
 
 def load_portfolio(

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from glmcred.solvers.posterior import TermEstimate
 from glmcred.solvers.restrictions import Restrictions
 
 if TYPE_CHECKING:
+    from glmcred.solvers.credibility.clusters import Clusters
     from glmcred.solvers.credibility.robust_step import RobustFit
 
 
@@ -27,6 +28,8 @@ class Regression:
     zero: Predictor | None
     restrictions: Restrictions
     """On the coefficients of the mean."""
+    clusters: Clusters | None = None
+    """Those for which the rows are discounted already, through `observations.count`."""
 
     @property
     def level_is_tied(self) -> bool:
@@ -73,3 +76,11 @@ class Solution:
     """The records whose estimate runs off to infinity, where that was seen."""
     collapsed: str | None = None
     """Why `family` is simpler than the one asked for."""
+    stage: tuple[Regression, Solution] | None = None
+    """Where another method solved a simpler problem on the way: its regression and solution."""
+
+    def scaled(self, shift: float, constant: Floats) -> Self:
+        """With `shift` added to the predictor, through the coefficients that make a `constant`."""
+        return replace(
+            self, coefficients=self.coefficients + shift * constant, eta=self.eta + shift
+        )

@@ -8,16 +8,21 @@ from glmcred.errors import FormulaError
 from glmcred.expressions.nodes import column_name
 from glmcred.formula.kinds.base import TermKind, Variable
 
+SHAPES = ("any", "smooth")
 _MOST_KNOTS = {1: 200, 2: 25}
 
 
 class _Smooth(TermKind):
     place = "smooth"
-    options = ("bs", "k")
+    options = ("bs", "k", "shape")
 
     def check(self, variable: Variable) -> None:
         """Refuse options that mean nothing here, and inputs that are smooth terms themselves."""
         knots = knot_counts(variable)
+        if variable.options.get("shape", "any") not in SHAPES:
+            raise FormulaError(
+                f'In {variable.name}, shape is "smooth", which forbids steps and spikes, or "any".'
+            )
         inputs = [*variable.inputs, *variable.named_inputs.values()]
         for own in inputs:
             is_map = isinstance(own.kind, Map) and self.name == "ti" and knots is None
@@ -78,10 +83,15 @@ def has_map(variable: Variable) -> bool:
     return any(isinstance(own.kind, Map) for own in (variable, *variable.inputs))
 
 
+def may_jump(variable: Variable) -> bool:
+    """Whether a smooth term may have steps and spikes."""
+    return bool(variable.options.get("shape") != "smooth")
+
+
 def knot_counts(variable: Variable) -> list[int] | None:
     """The number of knots of each input, if the term is one of mgcv's cubic splines."""
     options, count, name = variable.options, len(variable.inputs), variable.kind.name
-    if not options and name != "te":
+    if not {"bs", "k"} & options.keys() and name != "te":
         return None
     # mgcv's s() has a thin-plate basis unless told otherwise, and its te() and ti() cubic ones.
     if options.get("bs", "cr" if count == 2 else None) not in ("cr", ["cr"] * count):

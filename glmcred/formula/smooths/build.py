@@ -20,7 +20,7 @@ from glmcred.expressions.syntax import column_name
 from glmcred.formula.design import Design
 from glmcred.formula.encoder import Encoder, is_factor
 from glmcred.formula.factors import MISSING_LEVEL
-from glmcred.formula.kinds.smooth import knot_counts
+from glmcred.formula.kinds.smooth import knot_counts, may_jump
 from glmcred.formula.parse import Formula
 from glmcred.formula.smooths.axes import LevelAxis, SmoothAxis, Values, level_axis
 from glmcred.formula.smooths.classic import classic_smooth
@@ -175,6 +175,8 @@ class SmoothBuilder:
             position, doubts = _ordered(axis, variable)
             line, spikes = position, np.arange(axis.size)
         parts = _curve_parts(axis, line, position, spikes)
+        if not may_jump(variable):
+            parts = [pair for pair in parts if pair[0].name not in ("steps", "spikes")]
         if by is None:
             return Smooth(variable, "curve", [axis], *stacked(parts), doubts=doubts)
         # Each level's curve is the common one plus its own departure, so a thin level borrows.

@@ -101,7 +101,8 @@ class Iteration:
             ]
             if self.robust:
                 others = self._sum(tables, known, slice(None)) if known else None
-                step, records = self.robust[position], standardise(regression, fitted, eta, others)
+                step = self.robust[position]
+                records = standardise(step.regression, fitted, eta, others)
                 self.steps.append(step.fit(records, fitted, tables[position]))
                 self.collective, found = step.relativities(self.steps[-1])
             else:
@@ -198,11 +199,7 @@ class Iteration:
             np.log(before / (weight @ (rates if family.proportional else rates * np.exp(log_u))))
         )
         if family.proportional:
-            solution = replace(
-                solution,
-                coefficients=solution.coefficients + shift * regression.mean.constant,
-                eta=solution.eta + shift,
-            )
+            solution = solution.scaled(shift, regression.mean.constant)
         else:
             top, *rest = solution.terms
             log_u = log_u + shift

@@ -60,7 +60,7 @@ def supported(
     if not log_u.max() > plausible:
         return log_u
     records = np.flatnonzero((log_u > plausible).take(level))
-    rows = 1.0 if count is None else count[records]
+    rows = 1.0 if count is None else count[records].clip(1)
     order = np.argsort(weight[records] / rows * (1 - ratio[records]), kind="stable")
     worst = order[np.unique(level[records[order]], return_index=True)[1]]
     others = weight[records]
@@ -152,12 +152,12 @@ class Claims:
             return [self.amount] * len(shares)
         surprise = (self.amount - self.expected) / self.scale
         beyond = np.maximum(np.array(shares) * rows, 1.0)
-        most = min(int(beyond.max()) + 2, len(surprise))
+        most = min(int(beyond.max() / min(self.count.min(), 1.0)) + 2, len(surprise))
         top = np.argpartition(-surprise, most - 1)[:most]
         top = top[np.argsort(-surprise[top])]
         # Each record holds a run of ranks, and the limit moves smoothly from one run to the next.
         last = np.cumsum(self.count[top]) - 1
-        ranks = np.column_stack([last - self.count[top] + 1, last]).ravel()
+        ranks = np.column_stack([last - (self.count[top] - 1).clip(0), last]).ravel()
         limits = np.interp(beyond, ranks, np.repeat(surprise[top], 2)).clip(0)
         least = _ORDINARY * self.expected
         return [

@@ -69,6 +69,10 @@ class RobustStep:
     """The step for one hierarchy. It remembers its grid and its limit from sweep to sweep."""
 
     def __init__(self, regression: Regression, hierarchy: Hierarchy) -> None:
+        if regression.clusters and (
+            rows := regression.clusters.within_levels(hierarchy.leaf, hierarchy.leaves)
+        ):
+            regression = replace(regression, observations=rows)
         self.regression, self.hierarchy = regression, hierarchy
         self.tree = Tree(hierarchy.sizes, hierarchy.parents)
         self.limiter = Limiter(hierarchy.leaf, regression.observations.count)

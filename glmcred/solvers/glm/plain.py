@@ -185,11 +185,15 @@ def _fit_likelihood(
         return model.solution(model.search(start, max_steps, tolerance))
 
 
-def _rough_fit(regression: Regression) -> GlmSolution:
-    """The GLM that shares the family's mean."""
-    observations, mean = regression.observations, regression.mean
+def rough_glm(regression: Regression) -> Glm:
+    """The GLM that shares the mean of a family that is no GLM's."""
+    observations = regression.observations
     power = 1.0 if regression.family.measure == "count" else 2.0 if observations.rate.all() else 1.5
-    glm = Glm(mean.design, observations, LOG, power)
+    return Glm(regression.mean.design, observations, LOG, power)
+
+
+def _rough_fit(regression: Regression) -> GlmSolution:
+    glm, mean = rough_glm(regression), regression.mean
     level = glm.level(mean.offset) * mean.constant
     return glm.solve(level, mean.offset, _without_priors(regression), tolerance=1e-2)
 

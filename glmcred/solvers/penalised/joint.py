@@ -91,6 +91,19 @@ class Stage(NamedTuple):
     posterior: Posterior
     settled: bool
 
+    def earnings(self) -> list[tuple[float, float]]:
+        """The gain and degrees of freedom of each smooth term, narrow factor and wide factor."""
+        posterior, design = self.posterior, self.fit.design
+        learnt = posterior.dense_learnt()
+        dense = [
+            (posterior.gain(np.arange(span.start, span.stop)), float(learnt[span].sum()))
+            for span in design.spans
+        ]
+        return dense + [
+            (posterior.wide_gain(at), float(posterior.wide_learnt(at).sum()))
+            for at in range(len(design.wide))
+        ]
+
 
 class JointFit:
     """One fit, from the design to the estimates."""
