@@ -69,7 +69,7 @@ class Exploration:
         totals = {role: np.nan_to_num(own, posinf=0, neginf=0) for role, own in values.items()}
         totals = {"volume": totals.pop("exposure", np.ones(len(table))).clip(0), **totals}
         names = [name for name in table.columns if table.columns.count(name) == 1]
-        others = [name for name in names if name not in roles.values()]
+        others = [name for name in names if name not in {*roles.values(), *_outcomes(names)}]
         rating = [name for name in others if _can_rate(table, name)]
 
         whole = _rates(segments(table, None, totals["volume"]).totals(**totals))
@@ -153,6 +153,13 @@ class Exploration:
         problems = "".join(f"<li>{html.escape(text)}</li>" for text in self.problems)
         table = self.columns.to_html(formatters={"missing": "{:.1%}".format})
         return f"<p>{html.escape(self.conclusion)}</p><ul>{problems}</ul>{table}"
+
+
+def _outcomes(names: Sequence[str]) -> list[str]:
+    """The exposure, claims and amount that `prepare` adds, in all and for each peril."""
+    suffixes = [name.removeprefix("exposure") for name in names if name.startswith("exposure")]
+    sets = ([role + suffix for role in ("exposure", "claims", "amount")] for suffix in suffixes)
+    return [name for three in sets if set(three) <= set(names) for name in three]
 
 
 def _can_rate(table: Table, name: str) -> bool:

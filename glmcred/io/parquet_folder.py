@@ -16,8 +16,9 @@ import pyarrow.compute as pc
 
 from glmcred._messages import listing
 from glmcred.errors import DataError
+from glmcred.table.clocks import is_utc, on_own_clock
 from glmcred.table.columns import widened
-from glmcred.table.frames import Doubtful, on_own_clock
+from glmcred.table.frames import Doubtful
 from glmcred.table.origin import Origin
 from glmcred.table.table import Table, from_arrays
 
@@ -47,9 +48,13 @@ class FolderColumn:
     """Its value for each file, if it comes from the names of subfolders."""
     caveat: str | None = None
     """What to tell a user whose formula relies on that type."""
+    utc: bool = False
+    """Whether its timestamps are on the clock of UTC, which `type` does not say."""
 
     def flagged(self, array: Any) -> Any:
         """Values of this column, with its caveat if it has one."""
+        if self.utc and pa.types.is_timestamp(array.type):
+            array = array.cast(pa.timestamp(array.type.unit, "UTC"))
         return Doubtful(array, self.caveat) if self.caveat else array
 
 
@@ -57,16 +62,19 @@ class ParquetFolder:
     """One file, or all the files under a folder, with its `name=value` subfolders as columns."""
 
     def __init__(self, path: Path) -> None:
-        from pyarrow import parquet
-
         self.path, self.files = path, _files(path)
         self.schemas = []
+        in_utc: set[str] = set()
         for file in self.files:
             try:
-                self.schemas.append(parquet.read_schema(file))
+                with open_parquet(file) as opened:
+                    self.schemas.append(opened.schema_arrow)
+                    in_utc.update(utc_columns(opened))
             except (OSError, pa.ArrowException) as error:
                 raise self._damaged(file, error) from error
         self.columns = self._stored_columns()
+        for column in self.columns:
+            column.utc = column.name in in_utc
         self.columns += self._partition_columns({column.name for column in self.columns})
 
     def _damaged(self, file: Path, error: Exception) -> DataError:
@@ -109,8 +117,6 @@ class ParquetFolder:
 
     def table(self, positions: Sequence[int] | None = None) -> Table:
         """Read all the files into memory: every column, or those at some positions."""
-        from pyarrow import parquet
-
         columns = self.columns if positions is None else [self.columns[at] for at in positions]
         chunks: list[list[Any]] = [[] for _ in columns]
         rows = 0
@@ -118,7 +124,7 @@ class ParquetFolder:
             stored = self.schemas[index].names
             names = [stored[c.stored[index][0]] for c in columns if index in c.stored]
             try:
-                with parquet.ParquetFile(file) as opened:
+                with open_parquet(file) as opened:
                     part = opened.read(None if positions is None else names)
                 for column, found in zip(columns, chunks, strict=True):
                     found += _chunks(column, index, part, stored)
@@ -131,6 +137,20 @@ class ParquetFolder:
         ]
         origin = Origin(pd.RangeIndex(1, rows + 1), "row", self.path.name)
         return from_arrays([column.name for column in columns], arrays, origin)
+
+
+def open_parquet(source: Any) -> Any:
+    """A Parquet file. As nanoseconds, Spark's INT96 timestamps would wrap round after 2262."""
+    from pyarrow import parquet
+
+    return parquet.ParquetFile(source, coerce_int96_timestamp_unit="us")
+
+
+def utc_columns(file: Any) -> list[str]:
+    """The columns of timestamps that are on the clock of UTC, as Spark writes INT96."""
+    stored = (file.schema.column(at) for at in range(len(file.schema)))
+    names = [column.path for column in stored if column.physical_type == "INT96"]
+    return names + [each.name for each in file.schema_arrow if is_utc(getattr(each.type, "tz", ""))]
 
 
 def _chunks(column: FolderColumn, index: int, part: Any, names: list[str]) -> list[Any]:

@@ -7,6 +7,7 @@ import pandas as pd
 import pyarrow as pa
 
 from glmcred.errors import DataError
+from glmcred.io.parquet_folder import open_parquet, utc_columns
 from glmcred.io.sources import both_spellings
 from glmcred.io.statistical import read_sas, read_sas_transport, read_stata
 from glmcred.table.origin import Origin
@@ -65,9 +66,14 @@ def _frame(
     notes: list[str],
 ) -> Any:
     if form == "Parquet":
-        from pyarrow import parquet
-
-        return parquet.ParquetFile(pa.BufferReader(content)).read()
+        file = open_parquet(pa.BufferReader(content))
+        zoned = utc_columns(file)
+        table = file.read()
+        for at, field in enumerate(table.schema):
+            if field.name in zoned and pa.types.is_timestamp(field.type):
+                in_utc = table.column(at).cast(pa.timestamp(field.type.unit, "UTC"))
+                table = table.set_column(at, field.name, in_utc)
+        return table
     if form == "Feather":
         return pa.ipc.open_file(pa.BufferReader(content)).read_all()
     if form == "Arrow stream":

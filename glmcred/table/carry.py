@@ -1,5 +1,6 @@
 """A table's columns as arrays that can be joined on, or carried into another table."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -7,16 +8,19 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from glmcred._arrays import Floats, Ints
 from glmcred._messages import warn
 from glmcred.errors import DataError, DataWarning
 from glmcred.table.arrow_text import TextColumn
 from glmcred.table.columns import Column, DateColumn, NumberColumn, SubsetColumn
-from glmcred.table.dates import parse_dates
+from glmcred.table.dates import are_months, hours_of, month_start, parse_dates
 from glmcred.table.levels import BLANKS
 from glmcred.table.notation import MISSING_NUMBERS, matches
 from glmcred.table.table import Table
 
 _LARGE = 500_000  # rows, past which text is held as categories
+_HEAD = 12  # rows, which show what kind of reference a column holds
+_UUID = "(?i)^[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12}$"
 _MANY = 100_000  # distinct texts, past which a column is a reference and no factor
 
 
@@ -53,6 +57,8 @@ def _as_identifiers(column: Column) -> Any:
     )
     if pc.any(pc.or_(pc.ends_with(texts, ".0"), pc.ends_with(texts, '"'))).as_py():
         texts = pc.replace_substring_regex(texts, r'^(?:([0-9]+)\.0|="(.*)")$', r"\1\2")
+    if matches(texts[:_HEAD].fill_null(""), _UUID).any():  # Databases differ in their case.
+        texts = pc.if_else(pc.match_substring_regex(texts, _UUID), pc.ascii_lower(texts), texts)
     absent = pc.is_in(texts, pa.array(["", *MISSING_NUMBERS], texts.type))
     return pc.if_else(absent, None, texts) if pc.any(absent).as_py() else texts
 
@@ -60,8 +66,43 @@ def _as_identifiers(column: Column) -> Any:
 def _begins_with_dates(column: Column) -> bool:
     if isinstance(column, NumberColumn):
         return False
-    dates = parse_dates(column.text()[:12].to_pylist())
+    dates = parse_dates(column.text()[:_HEAD].to_pylist())
     return bool(dates.distinctive.any() and not dates.words.any())
+
+
+def times_of_day(table: Table, name: str, rows: Ints) -> Floats:
+    """The hours since midnight in some rows of a column of dates."""
+    column, rows = _whole(table._column(name), rows)
+    if isinstance(column, DateColumn):
+        return column.hours[rows]
+    return _by_text(column, rows, hours_of)
+
+
+def last_days(table: Table, name: str) -> Floats:
+    """A column's dates, in which a month such as 202401 stands for its last day."""
+    days = table.dates(name).copy()
+    dates = np.nan_to_num(days, nan=1).astype(np.int64).astype("datetime64[D]")
+    months = dates.astype("datetime64[M]")
+    firsts = np.flatnonzero(dates == months)
+    column, rows = _whole(table._column(name), firsts)
+    if isinstance(column, DateColumn):
+        return days
+    if isinstance(column, NumberColumn):
+        firsts = firsts[are_months(column.numbers[rows])]
+    else:
+        firsts = firsts[~np.isnan(_by_text(column, rows, month_start))]
+    following = months[firsts] + np.timedelta64(1, "M")
+    days[firsts] = following.astype("datetime64[D]").astype(np.int64) - 1
+    return days
+
+
+def _whole(column: Column, rows: Ints) -> tuple[Column, Ints]:
+    return (column.whole, column.rows[rows]) if isinstance(column, SubsetColumn) else (column, rows)
+
+
+def _by_text(column: Column, rows: Ints, read: Callable[[str], float]) -> Floats:
+    codes, texts = pd.factorize(column.text().take(rows).to_numpy(zero_copy_only=False))
+    return np.asarray(np.array([read(text) for text in texts], dtype=np.float64)[codes])
 
 
 def as_dates(days: Any) -> Any:
@@ -92,6 +133,8 @@ def _carried(column: Column, reference: bool) -> Any:
     if isinstance(column, SubsetColumn):
         return _carried(column.whole, reference)[column.rows]
     if isinstance(column, DateColumn):
+        if column.utc:
+            column.dates  # noqa: B018  The frame forgets the zone, so any doubt is raised now.
         return column.values
     if isinstance(column, NumberColumn):
         return column.typed()

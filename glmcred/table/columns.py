@@ -13,8 +13,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from glmcred._arrays import Bools, Floats, Ints
-from glmcred.errors import DataError
-from glmcred.table.dates import day_text, days_of_numbers
+from glmcred._messages import warn
+from glmcred.errors import DataError, DataWarning
+from glmcred.table.clocks import SHIFTED_MIDNIGHTS, shifted_midnights
+from glmcred.table.dates import day_text, days_of_numbers, doubt_of_serials
 from glmcred.table.levels import Labels, drop_unused, label, relabel
 from glmcred.table.notation import Notation
 from glmcred.table.origin import Origin
@@ -46,6 +48,11 @@ class Context:
     def fault(self, problem: str, cell: str, rows: Any) -> str:
         """A sentence about the column, with `cell` and `rows` put in their places."""
         return f"Column {self.name!r} " + problem.format(cell=cell, rows=self.origin.describe(rows))
+
+    def check_serials(self, numbers: Floats) -> None:
+        """Warn of day numbers that seem not to be Excel's. A few quotes could not show it."""
+        if not self.quotes and (doubt := doubt_of_serials(numbers)):
+            warn(f"Column {self.name!r} {doubt}", DataWarning)
 
 
 class Column(ABC):
@@ -187,11 +194,12 @@ class NumberColumn(Column):
     def _dates(self) -> Floats:
         days, problem = days_of_numbers(self.numbers), NOT_DATES
         if self.context.origin.counts_from_1960:
-            days[self.numbers < 1800_01_01] = np.nan
+            days[self.numbers < 1900_00] = np.nan
             problem += " In SAS give it the format DATE9., or in Stata %td."
         wrong = np.isnan(days) & ~np.isnan(self.numbers)
         if wrong.any() and not self.context.lenient:
             raise DataError(self.context.fault(problem, label(self.values[wrong][0]), wrong))
+        self.context.check_serials(self.numbers)
         return days
 
     def _labels(self) -> Labels:
@@ -243,8 +251,9 @@ def _rank(values: Any) -> tuple[Ints, Any]:
 class DateColumn(Column):
     """Dates or timestamps, as NumPy's datetime64 on the clock of their own zone."""
 
-    def __init__(self, values: Any, context: Context) -> None:
+    def __init__(self, values: Any, context: Context, *, utc: bool = False) -> None:
         self.values = values
+        self.utc = utc
         self.context = context
 
     def _kind(self) -> Kind:
@@ -257,7 +266,16 @@ class DateColumn(Column):
             raise DataError(self.context.fault(problem, label(self.values[given][0]), given))
         return np.full(len(given), np.nan)
 
+    @property
+    def hours(self) -> Floats:
+        """Each row's time of day."""
+        since_midnight = self.values - self.values.astype("datetime64[D]")
+        return np.asarray(since_midnight / np.timedelta64(1, "h"))
+
     def _dates(self) -> Floats:
+        if self.utc and (early := shifted_midnights(self.hours)).any():
+            cell = label(self.values[early][0])
+            warn(self.context.fault(SHIFTED_MIDNIGHTS, cell, early), DataWarning)
         days = self.values.astype("datetime64[D]").view(np.int64)
         return np.where(np.isnat(self.values), np.nan, days)
 
@@ -274,7 +292,7 @@ class DateColumn(Column):
         return spread(self.labels.levels, self.labels.codes)
 
     def detached(self) -> Column:
-        return DateColumn(self.values.copy(), self.context)
+        return DateColumn(self.values.copy(), self.context, utc=self.utc)
 
 
 class SubsetColumn(Column):

@@ -24,6 +24,7 @@ EPOCH = datetime.date(1970, 1, 1).toordinal()
 EXCEL_EPOCH = 25_569  # Excel's number for 1970-01-01
 # From 1908, so that a year or an age is never taken for a serial, to 2199; and 9999-12-31.
 SERIALS, _LAST_SERIAL = (3_000, 109_575), 2_958_465
+_RECENT = 3_652  # 1980. Read as Excel's, the day numbers of SAS and R end before it until 2040.
 _NO_DATE = {"", "NaT", "0000-00-00", "00000000", "00/00/0000", "00.00.0000", *MISSING_NUMBERS}
 
 # In English, French, German, Spanish, Italian, Dutch, Portuguese and Swedish, without accents.
@@ -60,8 +61,12 @@ _TIME = (
 )
 _YEAR_FIRST = re.compile(r"([0-9]{4})([-/. ]) ?([0-9]{1,2})\2 ?([0-9]{1,2})\.?")
 _YEAR_LAST = re.compile(r"([0-9]{1,2})([-/.]) ?([0-9]{1,2})\2 ?([0-9]{4}|[0-9]{2})")
-_COMPACT = re.compile(r"([0-9]{8})(?:[T ]?[0-2][0-9][0-5][0-9][0-5][0-9]Z?)?")
+_COMPACT = re.compile(r"([0-9]{8})(?:[T ]?([0-2][0-9])([0-5][0-9])([0-5][0-9])Z?)?")
 _SERIAL = re.compile(r"([1-9][0-9]{3,7})(?:[.,][0-9]+)?")
+_MONTH = re.compile(
+    r"(?P<year>(?:19|2[01])[0-9]{2}|9999)(?:[-/]|-?M)?(?P<month>0[1-9]|1[0-2])(?:\.0)?"
+    r"|(?P<leading>0?[1-9]|1[0-2]|[^\W\d]{3,9}\.?)[-/ ](?P<trailing>(?:19|2[01])[0-9]{2})"
+)
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? |\(?(?:星期|周|週).\)?$")
 _FILLER = re.compile(r"(?<=[0-9])(?:st|nd|rd|th|er)\b|\b(?:of|de|del|the)\b")
 
@@ -74,6 +79,7 @@ class WrittenDate(NamedTuple):
     short_year: bool = False
     distinctive: bool = True
     """False for a text that could as well be a code or a number, such as 10-12-14 or 45292."""
+    month: bool = False
 
 
 class Dates(NamedTuple):
@@ -112,8 +118,38 @@ def is_date_in_excel(text: str) -> bool:
     return _written(text).distinctive
 
 
+def are_months(values: Floats) -> Bools:
+    """Which numbers could be months, such as 202401."""
+    return np.asarray(((values > 1900_00) & (values < 2200_00)) | (values == 9999_12))
+
+
+def month_start(text: str) -> float:
+    """The first day of a month such as 202401, 2024-01, 01/2024 or Jan 2024; NaN for others."""
+    if not (month := _MONTH.fullmatch(text.strip())):
+        return np.nan
+    name = month["month"] or month["leading"]
+    if name.isdecimal():
+        return _day(int(month["year"] or month["trailing"]), int(name), 1)
+    return _with_month_name(f"1 {text.casefold()}").day_first
+
+
+def doubt_of_serials(numbers: Floats) -> str | None:
+    """The end of a sentence, if numbers read as Excel's days are all too long ago to believe."""
+    latest = np.max(numbers, initial=0, where=numbers < SERIALS[1])
+    if not SERIALS[0] <= latest < _RECENT + EXCEL_EPOCH:
+        return None
+    return (
+        f"holds numbers, which are read as Excel's days, so that the latest is "
+        f"{day_text(latest - EXCEL_EPOCH)}. Counted as in R it is {day_text(latest)}, and as in "
+        f"SAS or Stata {day_text(latest + _day(1960, 1, 1))}. If so, convert the column to dates."
+    )
+
+
 def days_of_numbers(values: Floats) -> Floats:
-    """Numbers such as 20240131, and Excel's serial numbers, as days. Others give NaN."""
+    """Numbers such as 20240131 and 202401, and Excel's serials, as days. Others give NaN."""
+    months = are_months(values)
+    if months.any() and (months | ~(values < 9999_00_00)).all():  # Among days, one is cut short.
+        values = np.where(months, 100 * values + 1, values)
     whole = np.floor(values)
     serial = ((whole >= SERIALS[0]) & (whole < SERIALS[1])) | (whole == _LAST_SERIAL)
     days = np.where(serial, whole - EXCEL_EPOCH, np.nan)
@@ -141,8 +177,11 @@ def parse_dates(
     or is shown by a date such as 31/01/2024. A record that these texts contradict settles nothing.
     """
     blank = np.array([text.strip() in _NO_DATE for text in texts], dtype=bool)
-    written = np.array([_written(text) for text in texts], dtype=np.float64).reshape(-1, 4)
+    written = np.array([_written(text) for text in texts], dtype=np.float64).reshape(-1, 5)
     by_day, by_month = written[:, 0], written[:, 1]
+    months = written[:, 4] > 0
+    if (by_day[~months] < _day(9999, 1, 1)).any():  # Among days, a month is a date cut short.
+        written[months, :2] = np.nan
     only_day = ~np.isnan(by_day) & np.isnan(by_month)
     only_month = np.isnan(by_day) & ~np.isnan(by_month)
     either = np.abs(by_day - by_month) > 0
@@ -183,6 +222,17 @@ def time_of(text: str) -> str:
     return f" {hour:02}:{time['minute']}:{second}".removesuffix(" 00:00:00")
 
 
+def hours_of(text: str) -> float:
+    """The hours since midnight of a date that is written with its time; 0 without one."""
+    if compact := _COMPACT.fullmatch(text.strip()):
+        parts = [part or "0" for part in compact.groups()[1:]]
+    elif _SERIAL.fullmatch(text.strip()):
+        return 24 * (float(text.replace(",", ".")) % 1)
+    else:
+        parts = (time_of(text) or "0").split(":")
+    return float(sum(float(part) / 60**at for at, part in enumerate(parts)))
+
+
 def _written(text: str) -> WrittenDate:
     if len(text) > 80:
         return _NOT_A_DATE
@@ -198,6 +248,8 @@ def _written(text: str) -> WrittenDate:
         if np.isnan(days).all():
             return _NOT_A_DATE
         return WrittenDate(*days, short, distinctive=not short or found[2] == "/")
+    if not np.isnan(day := month_start(text)):
+        return WrittenDate(day, day, distinctive=False, month=True)
     if found := _COMPACT.fullmatch(text) or _SERIAL.fullmatch(text):
         day = float(days_of_numbers(np.array([float(found[1])]))[0])
         return WrittenDate(day, day, distinctive=False)

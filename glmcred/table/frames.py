@@ -1,5 +1,6 @@
 """The frames and arrays of pandas, polars, Arrow, NumPy and plain Python as columns."""
 
+import uuid
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -7,11 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from glmcred._messages import listing
 from glmcred.errors import DataError
 from glmcred.table.arrow_text import TextColumn
+from glmcred.table.clocks import is_utc, on_own_clock
 from glmcred.table.columns import Column, Context, DateColumn, NumberColumn
 from glmcred.table.labelled import Labelled, LabelledColumn
 from glmcred.table.levels import BOOLEAN_TYPES, drop_unused
@@ -105,15 +106,6 @@ def _bare(value: Any) -> Any:
     return value[()] if isinstance(value, np.ndarray) else value
 
 
-def on_own_clock(array: Any) -> Any:
-    """Zoned timestamps as their zone's clock shows them. Older Arrows know no zone like +02:00."""
-    if array.type.tz[0] not in "+-":
-        return pc.local_timestamp(array)
-    offset = pd.Timestamp(0, tz=array.type.tz).utcoffset()
-    unit = array.type.unit
-    return pc.add(array.cast(pa.timestamp(unit)), pa.scalar(offset, pa.duration(unit)))
-
-
 def spark_to_arrow(frame: Any) -> Any:
     """Spark hands over timestamps in UTC, though it shows them on its session's clock."""
     kinds = zip(frame.columns, frame.schema.fields, strict=True)
@@ -132,8 +124,7 @@ def as_column(array: Any, context: Context) -> Column:
     if isinstance(array, Labelled):
         return LabelledColumn(array, context)
     if is_polars(array):
-        # Only an Enum has an order of its own; a Categorical's is that of first sight.
-        return _from_arrow(array.to_arrow(), context, ordered=str(array.dtype).startswith("Enum"))
+        return _from_polars(array, context)
     if isinstance(array, pa.Array | pa.ChunkedArray):
         return _from_arrow(array, context)
     if isinstance(array, pd.Series | pd.Index):
@@ -141,7 +132,7 @@ def as_column(array: Any, context: Context) -> Column:
     if isinstance(array, pd.Categorical):
         return _from_categories(array.codes, array.categories, context, ordered=True)
     if isinstance(array, pd.arrays.DatetimeArray):
-        array = array.tz_localize(None)
+        return DateColumn(np.asarray(array.tz_localize(None)), context, utc=is_utc(array.tz))
     if isinstance(array, pd.api.extensions.ExtensionArray):
         if hasattr(array, "__arrow_array__") and not _is_span(array.dtype):
             return _from_arrow(pa.array(array), context)
@@ -149,6 +140,16 @@ def as_column(array: Any, context: Context) -> Column:
     if not isinstance(array, np.ndarray):
         array = np.fromiter(array, dtype=object, count=len(array))
     return _from_numpy(array, context)
+
+
+def _from_polars(series: Any, context: Context) -> Column:
+    kind = str(series.dtype)
+    if kind in ("Int128", "UInt128", "Object"):  # which Arrow lacks
+        return as_column(series.to_list(), context)
+    if series.dtype.is_nested():
+        raise _nested(context)
+    # Only an Enum has an order of its own; a Categorical's is that of first sight.
+    return _from_arrow(series.to_arrow(), context, ordered=kind.startswith("Enum"))
 
 
 def _is_span(dtype: object) -> bool:
@@ -228,7 +229,9 @@ def _from_arrow(array: Any, context: Context, *, ordered: bool = True) -> Column
         filled = array.fill_null(False if types.is_boolean(kind) else 0)
         return NumberColumn(filled.to_numpy(), context, array.is_null().to_numpy())
     if types.is_timestamp(kind) and kind.tz:
-        array = on_own_clock(array)
+        return DateColumn(on_own_clock(array).to_numpy(), context, utc=is_utc(kind.tz))
+    if getattr(kind, "extension_name", None) == "arrow.uuid":
+        return _from_uuids(array, context)
     if types.is_timestamp(kind) or types.is_date(kind) or types.is_duration(kind):
         return _from_numpy(array.to_numpy(), context)
     if types.is_interval(kind):
@@ -239,6 +242,15 @@ def _from_arrow(array: Any, context: Context, *, ordered: bool = True) -> Column
         raise _nested(context) from error
     codes = encoded.indices.fill_null(-1).to_numpy()
     return CodedColumn(codes, encoded.dictionary.to_pylist(), context)
+
+
+def _from_uuids(array: Any, context: Context) -> Column:
+    """UUIDs as the text that databases show, so that they match a key that was read as text."""
+    stored = pa.chunked_array([chunk.storage for chunk in array.chunks], pa.binary(16))
+    encoded = stored.dictionary_encode().combine_chunks()
+    texts = [str(uuid.UUID(bytes=value)) for value in encoded.dictionary.to_pylist()]
+    column = pa.array(texts, pa.large_string()).take(encoded.indices)
+    return TextColumn(pa.chunked_array([column]), context)
 
 
 def _from_intervals(array: Any, context: Context) -> Column:

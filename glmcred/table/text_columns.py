@@ -10,15 +10,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from glmcred._arrays import Bools, Floats, Ints
 from glmcred._messages import warn
 from glmcred.errors import DataError, DataWarning
+from glmcred.table.clocks import SHIFTED_MIDNIGHTS, shifted_midnights
 from glmcred.table.columns import Column, Context, NumberColumn, are_fractions, spread
 from glmcred.table.dates import (
     MAY_BE_DATE,
     Dates,
     day_text,
+    hours_of,
     moments,
     parse_dates,
     time_of,
@@ -50,6 +53,7 @@ _STRAY_VALUES = 0.1
 _E_CODE = re.compile("[0-9]+[eE][0-9]+")
 _DECIMAL_COMMA = re.compile(r"[-+]?(?:0|[1-9][0-9]*),[0-9]+")
 _WORD = re.compile(r"(?i)(?!true|false|inf|na|null)[a-z][a-z ]*")
+_IN_UTC = r":[0-9.]+ ?(?:Z|UTC|\+00(?::?00)?)$"
 _HEAD = 12  # the distinct values that are looked at before all of them are
 _NATIVE = (*NUMBER_TYPES, datetime.timedelta)
 
@@ -263,6 +267,16 @@ class CodedColumn(Column):
         dates = self._parsed_dates
         self._refused(date_faults(dates, self.context))
         self._warn(guessed_century(dates))
+        if not dates.distinctive.any():
+            self.context.check_serials(self._parsed.values)
+        elif matches(self._texts[:_HEAD], _IN_UTC).any():
+            # Only the distinct times of day are read, and only if they are few enough to doubt.
+            times = pc.replace_substring_regex(self._texts, "^.*?[T ]([0-9]+:)", r"T\1")
+            times = pc.if_else(np.isnan(dates.days), "", times).dictionary_encode()
+            if len(times.dictionary) <= _HEAD:
+                hours = [hours_of(t) if t else np.nan for t in times.dictionary.to_pylist()]
+                early = shifted_midnights(np.array(hours))[times.indices.to_numpy()]
+                self._warn((early, SHIFTED_MIDNIGHTS))
         return np.append(dates.days, np.nan)[self.codes]
 
     def _warn(self, doubt: Fault) -> None:

@@ -20,6 +20,7 @@ from glmcred.portfolio.extracts import prepare
 
 DATED = {"key": "policy", "start": "start", "end": "end", "date": "date", "amount": "amount"}
 NO_CLAIMS = "policy,date,amount"
+pytestmark = pytest.mark.filterwarnings("ignore:.* has no rows, so every policy")
 
 
 def table(text):

@@ -24,11 +24,12 @@ from glmcred.portfolio.extracts.options import (
     cost_options,
     optional_day,
 )
-from glmcred.table.carry import carried_frame
+from glmcred.table.carry import carried_frame, last_days
 from glmcred.table.levels import display_order, relabel
 from glmcred.table.table import Table
 
 _MOST_PERILS = 50
+_MOST_CLAIMS = 10**8  # each takes a row; more suggests that count names a column of references
 _NO_PERIL = "unknown"
 
 
@@ -50,7 +51,9 @@ def prepare(
     valuation: datetime.date | str | None = None,
     premium: str | Sequence[str] = (),
     annual_premium: bool = False,
+    additional_premium: bool | None = None,
     claim: str | None = None,
+    count: str | None = None,
     peril: str | None = None,
     covers: Mapping[str, str] | None = None,
     trend: float | Mapping[str, float] | None = None,
@@ -88,7 +91,11 @@ def prepare(
         premium: The policies' column or columns of premium for the row's term. They are replaced
             by the premium earned, and the first is reconciled.
         annual_premium: True if those columns hold the premium for a whole year.
+        additional_premium: True if a change in mid-term holds an additional or return premium,
+            which adds to its term's. False if its premium replaces the term's from that day. By
+            default it replaces it, unless some change has a negative premium.
         claim: The claims' column of the claim's number. Payments that share it are one claim.
+        count: The claims' column of the number of claims, where a row sums several.
         peril: The claims' column of the peril. Each peril gets columns of its own. If the
             policies have this column too, a claim matches a row of its peril.
         covers: For a peril that not every policy insures, the policies' column that is true or
@@ -141,7 +148,7 @@ def prepare(
     policy_table = policy_table.with_date_order(day_first)
     claim_table = as_table(claims).with_date_order(day_first)
     chosen = kept(policy_table)
-    _check_columns(claim_table, "claims", amount, date, claim, peril)
+    _check_columns(claim_table, "claims", amount, date, claim, count, peril)
     names = tuple(map(policy_table.resolve, names))
     if not names:
         raise ModelError("key must name the column or columns that the extracts share.")
@@ -166,6 +173,7 @@ def prepare(
         valuation=optional_day("valuation", valuation, day_first),
         premiums=tuple(map(policy_table.resolve, premiums)),
         annual_premium=annual_premium,
+        additional_premium=additional_premium,
     )
     if not (start or year) and (since or valuation):
         raise ModelError("since and valuation need the policies' dates: give start, or year.")
@@ -185,12 +193,15 @@ def prepare(
     matched_on = [*names, peril] if peril and policy_table.has(peril) else list(names)
     _check_columns(claim_table, "claims", *names)
     policy_codes, claim_codes = key_codes(policy_table, claim_table, matched_on)
+    day, month = _claim_days(claim_table, date, earning)
     payments = matching.Payments(
         table=claim_table,
         codes=claim_codes,
         peril=peril_codes,
         amount=cover.finite_numbers(claim_table, amount),
-        day=_claim_days(claim_table, date, earning),
+        day=day,
+        month=month,
+        count=_claim_counts(claim_table, count) if count else None,
         number=column_codes(claim_table, claim) if claim else None,
     )
     journal = Journal(perils, notes)
@@ -203,8 +214,11 @@ def prepare(
     earned = cover.Cover(policy_table, policy_frame, policy_codes, earning, journal)
     if not len(earned.stretches.row):
         raise DataError(" ".join(["No row of the policies earns any exposure.", *journal.notes]))
+    if earned.layers is not None and covers:  # An additional premium of 0 leaves a peril insured.
+        covered = _perils(earned.with_earned_premiums(), claim_table, peril, covers)[2]
     found, reason = matching.match(payments, earned, covered, journal)
     checks.report_unmatched(payments, reason, earned, names, journal)
+    checks.report_no_claims(payments, journal)
     checks.report_missing_premium(earned, journal)
     checks.report_copies(payments, claim_frame, journal)
     if date and len(found.day) and earned.stated is None:
@@ -221,7 +235,7 @@ def prepare(
     stretches, row = assembly.final_rows(earned, found, dated=payments.day is not None)
     cost = costs(found, row, pricing, journal)
     prepared, rating = assembly.policy_table(earned, stretches, given, covered, found, row, cost)
-    own = tables.columns_of(claim_frame, spent)
+    own = tables.columns_of(claim_frame, [*spent, *([claim_table.resolve(count)] if count else [])])
     reconciliation, perils_own = assembly.reconciliations(prepared, earned)
     return PreparedBook(
         policies=prepared,
@@ -280,18 +294,42 @@ def _perils(
     return perils, relabel(codes % len(names), names, perils).codes.astype(np.intp), covered
 
 
-def _claim_days(claims: Table, date: str | None, options: CoverOptions) -> Floats | None:
-    """Each claim's date. One that has only a year is put in the middle of what is kept of it."""
+def _claim_counts(claims: Table, name: str) -> Floats:
+    counts = cover.finite_numbers(claims, name)
+    if (wrong := ~((counts >= 0) & (counts == np.floor(counts)))).any():
+        raise DataError(
+            f"Column {claims.resolve(name)!r} must hold a whole number of claims, 0 or more, but "
+            f"does not in {claims.describe_rows(wrong)}."
+        )
+    if counts.sum() > _MOST_CLAIMS:
+        raise DataError(
+            f"Column {claims.resolve(name)!r} adds up to {counts.sum():,.0f} claims, "
+            "which is too many for counts."
+        )
+    return counts
+
+
+def _claim_days(
+    claims: Table, date: str | None, options: CoverOptions
+) -> tuple[Floats | None, tuple[Floats, Floats] | None]:
+    """Each claim's date; and the first and last day that it could be, if some dates are months.
+
+    One that has only a month or a year is put in the middle of what is kept of that.
+    """
     if date:
-        days = claims.dates(date)
-        return np.where((days > NO_DATE) & (days < LAST_DAY), days, np.nan)  # not 9999-12-31
-    if options.year is None:
-        return None
-    if not claims.has(options.year):
+        first, last = claims.dates(date), last_days(claims, date)
+        first = np.where((first > NO_DATE) & (first < LAST_DAY), first, np.nan)  # not 9999-12-31
+        if not (first < last).any():
+            return first, None
+    elif options.year is None:
+        return None, None
+    elif claims.has(options.year):
+        first, last = cover.year_bounds(claims, options.year)
+    else:
         raise DataError(
             f"The claims have no column {options.year!r}. Give date, the column of the accident's "
             "date, so that each can be matched to its year."
         )
-    first, last = cover.year_bounds(claims, options.year)
     since, valuation = options.window
-    return np.asarray((np.maximum(first, since) + np.minimum(last, valuation)) // 2)
+    middle = ((np.maximum(first, since) + np.minimum(last, valuation)) // 2).clip(first, last)
+    return middle, (first, last) if date else None

@@ -12,6 +12,7 @@ MONTHS: dict[str, int] = {"year": 12, "quarter": 3, "month": 1}
 
 FIRST_DAY, LAST_DAY = -80_353, 84_005  # 1750-01-01 and 2199-12-31; any later end is an open one
 NO_DATE = -25_567  # 1900-01-01: this or an earlier day is what a database writes for none
+_YEAR = np.timedelta64(1, "Y")
 _SPAN = 1 << 18  # more than the days between them
 
 
@@ -30,7 +31,7 @@ def _days() -> tuple[Ints, Floats]:
     """For each day, its month since 1970, and the share of its year that lies before it."""
     days = np.arange(FIRST_DAY, LAST_DAY + 2).astype("datetime64[D]")
     years = days.astype("datetime64[Y]")
-    first, following = (start.astype("datetime64[D]") for start in (years, years + 1))
+    first, following = (start.astype("datetime64[D]") for start in (years, years + _YEAR))
     return days.astype("datetime64[M]").astype(np.int32), (days - first) / (following - first)
 
 

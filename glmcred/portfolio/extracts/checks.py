@@ -15,6 +15,8 @@ from glmcred.portfolio.extracts.matching import REASONS, Payments
 from glmcred.table.dates import day_text
 
 _TOO_QUIET = 15  # the claims expected of a time that had none
+_BLOCK = 5  # copies in a row, which chance does not bring together
+_MANY_COPIES = 0.2  # of the rows; standard reserves on one policy repeat only a few in a hundred
 
 
 def report_unmatched(
@@ -40,18 +42,33 @@ def report_unmatched(
     )
 
 
+def report_no_claims(payments: Payments, journal: Journal) -> None:
+    """An export that failed often leaves only its header."""
+    if not len(payments.codes):
+        source = payments.table.source or "The extract of claims"
+        journal.note(f"{source} has no rows, so every policy is free of claims.", loud=True)
+
+
 def report_copies(payments: Payments, frame: pd.DataFrame, journal: Journal) -> None:
     """Two equal payments can be real, so they are pointed out and both are kept."""
-    alike = np.flatnonzero(
-        pd.DataFrame({0: payments.codes, 1: payments.amount}).duplicated(keep=False)
-    )
+    facts = pd.DataFrame({0: payments.codes, 1: payments.amount})
+    alike = np.flatnonzero(facts.duplicated(keep=False))
     copies = alike[frame.take(alike).duplicated().to_numpy()]
+    in_a_block = (copies[_BLOCK - 1 :] - copies[: 1 - _BLOCK] == _BLOCK - 1).any()
+    pasted, same = in_a_block or len(copies) > _MANY_COPIES * len(facts), "every column"
+    if not pasted and payments.day is not None and len(alike) >= 2 * _BLOCK:
+        # Each copy of a file may have its own row numbers, or its own date of export.
+        facts = facts.assign(day=payments.day, peril=payments.peril, claim=payments.number)
+        repeats = np.flatnonzero(facts.duplicated() & (payments.amount != 0))
+        if pasted := len(repeats) > 2 * _MANY_COPIES * len(facts):
+            copies, same = repeats, "key, date and amount"
     if len(copies):
         journal.note(
             f"In the claims, {payments.table.describe_rows(copies)} "
-            f"{'is' if len(copies) == 1 else 'are each'} the same as an earlier row in every "
-            "column. All are kept; delete any that is a copy.",
-            loud=payments.number is not None,
+            f"{'is' if len(copies) == 1 else 'are each'} the same as an earlier row in {same}. "
+            + "The extract, or a part of it, may have been pasted in twice. " * bool(pasted)
+            + "All are kept; delete any that is a copy.",
+            loud=bool(pasted) or payments.number is not None,
         )
 
 

@@ -13,6 +13,8 @@ from glmcred.portfolio.extracts.matching import MatchedClaims
 from glmcred.portfolio.extracts.options import CostOptions
 from glmcred.table.dates import day_text
 
+_LONGEST_TREND = 25  # years; no rate review reaches further back, so a date is likelier misread
+
 
 def costs(claims: MatchedClaims, row: Ints, options: CostOptions, journal: Journal) -> Floats:
     """Each claim's cost. Only a claim above zero has one, unless recoveries exceed all claims.
@@ -21,7 +23,8 @@ def costs(claims: MatchedClaims, row: Ints, options: CostOptions, journal: Journ
     """
     peril, amount = claims.peril, claims.amount
     for step, chosen in (("Nil claims", amount == 0), ("Net recoveries", amount < 0)):
-        journal.cost(f"{step}, not counted as claims", peril[chosen], -1, 0.0 * amount[chosen])
+        counts = claims.count[chosen]
+        journal.cost(f"{step}, not counted as claims", peril[chosen], -counts, 0.0 * counts)
     if not options.spread_recoveries:
         journal.cost("Recoveries left out", peril, 0, -np.minimum(amount, 0))
         amount = np.maximum(amount, 0)
@@ -64,6 +67,12 @@ def _trend(claims: MatchedClaims, options: CostOptions, journal: Journal) -> Flo
         return np.ones(len(claims.day))
     journal.note(f"Amounts are trended from each accident to {day_text(options.trend_to)}.")
     years = (options.trend_to - claims.day) / YEAR
+    if (furthest := float(np.abs(years).max(initial=0))) > _LONGEST_TREND:
+        journal.note(
+            f"Some amounts are trended over {furthest:.0f} years, from an accident on "
+            f"{day_text(claims.day[np.abs(years).argmax()])}. Check the dates and trend_to.",
+            loud=True,
+        )
     return np.asarray((1 + options.trend[claims.peril]) ** years)
 
 

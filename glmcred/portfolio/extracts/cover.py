@@ -20,9 +20,11 @@ from glmcred.portfolio.extracts.calendar import (
     period_start,
     years_covered,
 )
+from glmcred.portfolio.extracts.endorsements import in_mid_term, meetings
 from glmcred.portfolio.extracts.journal import OPENING, Journal
 from glmcred.portfolio.extracts.options import CoverOptions
 from glmcred.portfolio.extracts.overlaps import without_overlaps
+from glmcred.table.carry import last_days, times_of_day
 from glmcred.table.dates import day_text
 from glmcred.table.table import Table
 
@@ -83,12 +85,16 @@ class Cover:
         self.reason = np.zeros(len(table), dtype=np.int8)
         self.stated = self._stated_exposure()
         self.premiums = {name: finite_numbers(table, name) for name in options.premiums}
+        self.layers: Stretches | None = None
+        """Where the premiums of overlapping rows add up, those rows' own days."""
         self.stretches = self._terms()
         self._record("Rows that cannot be used", written=True)
         self._record("Annual premium taken for the time covered")
         self._cancel()
         self._keep_window()
         if options.start:
+            self._check_split()
+            self._add_premiums(frame)
             self._remove_overlaps()
         else:
             self._remove_repeats(frame)
@@ -100,7 +106,31 @@ class Cover:
         return years_covered(stretches.first, stretches.last)
 
     def premium(self, name: str, stretches: Stretches, exposure: Floats) -> Floats:
-        """The premium that each stretch earns: by the day, or by the year if it is annual."""
+        """The premium that each stretch earns, with that of any row which it overlays."""
+        if (layers := self.layers) is None:
+            return self._own_premium(name, stretches, exposure)
+        layer, at = meetings(self._on_timeline(layers), self._on_timeline(stretches))
+        shared = Stretches(
+            layers.row[layer],
+            np.maximum(layers.first[layer], stretches.first[at]),
+            np.minimum(layers.last[layer], stretches.last[at]),
+        )
+        return group_sum(at, self._own_premium(name, shared, self.exposure(shared)), len(exposure))
+
+    def with_earned_premiums(self) -> Table:
+        """The extract with what each row earns in place of its own premium."""
+        table, stretches = self.table, self.stretches
+        for name in self.premiums:
+            earned = self.premium(name, stretches, self.exposure(stretches))
+            table = table.with_column(name, group_sum(stretches.row, earned, len(table)).round(2))
+        return table
+
+    def _on_timeline(self, stretches: Stretches) -> tuple[Ints, Ints]:
+        codes = self.codes[stretches.row]
+        return on_timeline(codes, stretches.first), on_timeline(codes, stretches.last)
+
+    def _own_premium(self, name: str, stretches: Stretches, exposure: Floats) -> Floats:
+        """A row's premium is earned by the day, or by the year if it is annual."""
         written = self.premiums[name][stretches.row]
         if self.options.annual_premium:
             return written * exposure
@@ -144,7 +174,7 @@ class Cover:
         return np.ones(len(self.table))
 
     def _terms(self) -> Stretches:
-        """Each usable row's whole term, sorted by key, first day and place in the extract."""
+        """Each usable row's whole term, sorted by key, start and place in the extract."""
         opens, closes = self._written_dates()
         dated, is_open = opens < LAST_DAY, ~(closes < LAST_DAY)
         first = np.where(dated, opens, LAST_DAY).astype(np.int32)
@@ -158,6 +188,7 @@ class Cover:
         starts = on_timeline(self.codes, first)
         order = np.argsort(starts, kind="stable")
         if self.options.start:
+            order = self._by_time_of_day(order, starts, self.options.start)
             usable = dated & (is_open | (last >= first))
             self._close(np.flatnonzero(is_open & dated), starts[order[usable[order]]], starts, last)
         else:
@@ -171,11 +202,20 @@ class Cover:
             self._keep(self.stated[self.stretches.row] > 0, "no exposure")
         return self.stretches
 
+    def _by_time_of_day(self, order: Ints, starts: Ints, name: str) -> Ints:
+        """Of a policy's rows that start on one day, the one with the latest time comes last."""
+        same = np.diff(starts[order]) == 0
+        if same.any():
+            tied = np.flatnonzero(np.append(same, False) | np.append(False, same))
+            rows = order[tied]
+            order[tied] = rows[np.lexsort((times_of_day(self.table, name, rows), starts[rows]))]
+        return order
+
     def _written_dates(self) -> tuple[Floats, Floats]:
         options, table = self.options, self.table
         nothing = np.full(len(table), np.nan)
         if options.start:
-            last = self._days(options.end) - (not options.end_inclusive) if options.end else nothing
+            last = self._last_days(options.end) if options.end else nothing
             return self._days(options.start), last
         if not options.year:
             return np.full(len(table), float(FIRST_DAY)), nothing
@@ -191,6 +231,11 @@ class Cover:
                 "it stands for no date, empty such cells."
             )
         return days
+
+    def _last_days(self, name: str) -> Floats:
+        """The last day of cover by a column of ends. A month is covered whole, or not at all."""
+        days = self._days(name)
+        return last_days(self.table, name) if self.options.end_inclusive else days - 1
 
     def _doubt(self, rows: Ints, text: str) -> None:
         """Warn of any rows, whose names take the place of {rows} in the text."""
@@ -208,7 +253,7 @@ class Cover:
         if self.options.valuation is not None:
             ends[~succeeded] = self.options.valuation
         elif self.options.cancelled:
-            ends[~succeeded] = self._days(self.options.cancelled)[rows[~succeeded]]
+            ends[~succeeded] = self._last_days(self.options.cancelled)[rows[~succeeded]]
         if (endless := ~(ends < LAST_DAY)).any():
             raise DataError(
                 f"The cover has no end in {self.table.describe_rows(rows[endless])}. Give "
@@ -225,7 +270,7 @@ class Cover:
         if not self.options.cancelled:
             return
         row, first, last = self.stretches.row, self.stretches.first, self.stretches.last
-        dates = self._days(self.options.cancelled)[row] - (not self.options.end_inclusive)
+        dates = self._last_days(self.options.cancelled)[row]
         self._doubt(
             row[dates < first - 366],
             "The cancellation is over a year before the start in {rows}, so nothing is earned "
@@ -252,6 +297,47 @@ class Cover:
                 "is kept whole while the claims outside them are not, which lowers the frequency.",
             )
 
+    def _check_split(self) -> None:
+        """An end such as 2099-12-31 would be split into a thousand months that have not run."""
+        stretches, period = self.stretches, self.options.period
+        if not period or self.options.valuation is not None or not len(stretches.row):
+            return
+        if (far := stretches.last > stretches.first.max() + _LONGEST_TERM).any():
+            raise DataError(
+                f"The cover runs to {day_text(stretches.last.max())} in "
+                f"{self.table.describe_rows(np.sort(stretches.row[far]))}, so it cannot be split "
+                f"by {period}. Give valuation, the last day up to which the claims are known."
+            )
+
+    def _add_premiums(self, frame: pd.DataFrame) -> None:
+        """Keep the rows whose premiums add up, if those of changes are additional or returned."""
+        rows, adding = self.stretches, self.options.additional_premium
+        if adding is False or not self.premiums:
+            return
+        changes = rows.row[in_mid_term(self.codes[rows.row], rows.first, rows.last)]
+        if adding is None:
+            returned = np.any([each[changes] < 0 for each in self.premiums.values()], axis=0)
+            if not returned.any():
+                return
+            self._doubt(
+                changes[returned],
+                "A change in mid-term has a return premium in {rows}, so the premium of every "
+                "change is added to its term's. To say so, pass additional_premium=True.",
+            )
+        changed = np.flatnonzero(np.isin(self.codes[rows.row], self.codes[changes]))
+        if (endless := changes[self._term_days[changes] == 0]).size:
+            raise DataError(
+                f"The change in {self.table.describe_rows(np.sort(endless))} has no end, so its "
+                "additional premium cannot be earned. Give it the end of its term."
+            )
+        for name, written in self.premiums.items():  # A change with no premium costs nothing.
+            self.premiums[name] = written.copy()
+            self.premiums[name][changes] = np.nan_to_num(written[changes])
+        kept = np.ones(len(rows.row), dtype=bool)
+        kept[changed] = ~frame.take(rows.row[changed]).duplicated(keep="last").to_numpy()
+        self._keep(kept, "repeated or overlapped")
+        self.layers = self.stretches
+
     def _remove_overlaps(self) -> None:
         old = self.stretches
         at, first, last = without_overlaps(self.codes[old.row], old.first, old.last)
@@ -259,6 +345,7 @@ class Cover:
         kept = group_sum(at, (last - first + 1).astype(np.float64), len(old.row))
         lost = old.last - old.first + 1 - kept
         if not lost.any():
+            self._record("Repeated or overlapping cover")
             return
         self._set_aside(old.row[kept == 0], "repeated or overlapped", loud=False)
         self._record("Repeated or overlapping cover")
@@ -266,11 +353,16 @@ class Cover:
         advice = " If a policy has several vehicles or covers at once, add their column to key."
         if self.options.end_inclusive and (lost == 1).sum() > len(cut) / 2:
             advice = " If end is the first day without cover, pass end_inclusive=False."
+        elif self.premiums and self.options.additional_premium is None and self.layers is None:
+            advice += (
+                " Its premium replaces the earlier row's. If it is an additional premium, pass "
+                "additional_premium=True."
+            )
         self.journal.note(
             f"A later row of the same policy repeats or overlaps {counted(len(cut), 'row')} of the "
             f"policies ({self.table.describe_rows(cut)}), by {counted(int(lost.sum()), 'day')} in "
             f"all. Each day counts once, in the row that starts last.{advice}",
-            loud=True,
+            loud=self.layers is None,
         )
 
     def _remove_repeats(self, frame: pd.DataFrame) -> None:

@@ -37,10 +37,10 @@ class Journal:
         if step == OPENING or any(changes.values()):
             self.cover[step] = changes
 
-    def cost(self, step: str, peril: Ints, claims: float, amounts: Floats) -> None:
+    def cost(self, step: str, peril: Ints, claims: float | Floats, amounts: Floats) -> None:
         """Record a step that adds `claims` and an amount for each of some claims."""
         size = max(len(self.perils), 1)
-        counts = claims * np.bincount(peril, minlength=size).astype(np.float64)
+        counts = np.bincount(peril, np.full(len(peril), claims), size).astype(np.float64)
         sums = np.array([amounts[peril == at].sum() for at in range(size)])
         if step == OPENING or counts.any() or sums.any():
             self.costs[step] = counts, sums

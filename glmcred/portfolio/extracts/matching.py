@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -39,6 +39,8 @@ class Payments:
     amount: Floats
     day: Floats | None  # NaN where missing; None if the claims have no dates
     number: Ints | None  # codes of the claim's number
+    count: Floats | None = None  # the claims that each row sums, if it is not one
+    month: tuple[Floats, Floats] | None = None  # first and last day, if some dates are months
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +52,7 @@ class MatchedClaims:
     day: Ints  # the middle of its cover, if the claims have no dates
     peril: Ints
     amount: Floats
+    count: Floats  # 1, or 0 for a recovery on a row that counts no claim
 
     def take(self, chosen: Ints | Bools) -> MatchedClaims:
         return MatchedClaims(*(array[chosen] for array in vars(self).values()))
@@ -62,10 +65,13 @@ def match(
 
     `covered` says for each peril which rows of the policies insure it; None if all do.
     """
-    journal.cost(OPENING, payments.peril, 1, np.nan_to_num(payments.amount))
+    counts = np.ones(len(payments.codes)) if payments.count is None else payments.count
+    journal.cost(OPENING, payments.peril, counts, np.nan_to_num(payments.amount))
     claim, rows = _claims_of(payments)
     codes, peril = payments.codes[rows], payments.peril[rows]
     day = _accident_days(payments, claim, len(rows), journal)
+    if day is not None and payments.month is not None:
+        day = _covered_day(cover, codes, day, *(ends[rows] for ends in payments.month))
     stretch = _on_risk(cover, codes, day, payments.table.take(rows), journal)
 
     known = np.zeros(max(cover.codes.max(initial=0), codes.max(initial=0)) + 2, dtype=bool)
@@ -83,17 +89,59 @@ def match(
     reason[np.isnan(payments.amount)] = REASONS.index("no amount")
     for at, text in enumerate(REASONS[1:], 1):
         amounts = np.nan_to_num(payments.amount[reason == at])
-        journal.cost(f"Unmatched: {text}", payments.peril[reason == at], -1, -amounts)
+        journal.cost(
+            f"Unmatched: {text}", payments.peril[reason == at], -counts[reason == at], -amounts
+        )
 
     paid = np.flatnonzero(reason == 0)
-    further = paid[pd.Series(claim[paid]).duplicated().to_numpy()]
-    journal.cost("Further payments on one claim", payments.peril[further], -1, 0.0 * further)
+    if payments.count is None:
+        further = paid[pd.Series(claim[paid]).duplicated().to_numpy()]
+        journal.cost("Further payments on one claim", payments.peril[further], -1, 0.0 * further)
     # Rounded, so that payments which cancel leave a nil claim and not a speck above zero.
     amount = group_sum(claim[paid], payments.amount[paid], len(rows)).round(8)
     kept = np.flatnonzero(np.bincount(claim[paid], minlength=len(rows)))
     first, last = (ends[stretch[kept]] for ends in (cover.stretches.first, cover.stretches.last))
     when = (first + last) // 2 if day is None else day[kept].astype(np.int32)
-    return MatchedClaims(rows[kept], stretch[kept], when, peril[kept], amount[kept]), reason
+    one_each = np.ones(len(kept))
+    matched = MatchedClaims(rows[kept], stretch[kept], when, peril[kept], amount[kept], one_each)
+    if payments.count is None:
+        return matched, reason
+    summed = group_sum(claim[paid], counts[paid], len(rows))[kept]
+    return _singly(matched, summed, payments.table, journal), reason
+
+
+def _singly(sums: MatchedClaims, count: Floats, table: Table, journal: Journal) -> MatchedClaims:
+    """Rows that sum several claims, as that many claims of equal size."""
+    if (uncounted := (count == 0) & (sums.amount > 0)).any():
+        raise DataError(
+            "The claims have an amount but a count of 0 in "
+            f"{table.describe_rows(sums.row[uncounted])}. Add such an amount to the row that "
+            "counts its claim."
+        )
+    if (count > 1).any():
+        journal.note(
+            f"The amounts of {counted(int((count > 1).sum()), 'row')} with several claims are "
+            "shared equally among those claims. So the claims vary less than they really do, and "
+            "a cap applies to their average."
+        )
+    parts = np.maximum(count, 1)
+    shares = replace(sums, amount=sums.amount / parts, count=count / parts)
+    return shares.take(np.repeat(np.arange(len(parts)), parts.astype(np.intp)))
+
+
+def _covered_day(cover: Cover, codes: Ints, day: Floats, first: Floats, last: Floats) -> Floats:
+    """For an accident dated by its month, the day on risk that is nearest to the middle."""
+    stretches, rows = cover.stretches, np.flatnonzero((first < last) & ~np.isnan(day))
+    owner, middle = cover.codes[stretches.row], day[rows]
+    points = on_timeline(codes[rows], middle.astype(np.int32))
+    following = np.searchsorted(on_timeline(owner, stretches.first), points, side="right")
+    day, distance = day.copy(), np.full(len(rows), np.inf)
+    for at in (np.maximum(following - 1, 0), np.minimum(following, len(owner) - 1)):
+        near = middle.clip(stretches.first[at], stretches.last[at])
+        better = (owner[at] == codes[rows]) & (first[rows] <= near) & (near <= last[rows])
+        better &= np.abs(near - middle) < distance
+        day[rows[better]], distance[better] = near[better], np.abs(near - middle)[better]
+    return day
 
 
 def _claims_of(payments: Payments) -> tuple[Ints, Ints]:

@@ -11,8 +11,8 @@ import numpy as np
 from glmcred._arrays import Floats
 from glmcred._messages import check_choice, listing, suggestion
 from glmcred.errors import ModelError
-from glmcred.portfolio.extracts.calendar import FIRST_DAY, LAST_DAY, MONTHS
-from glmcred.table.dates import day_number
+from glmcred.portfolio.extracts.calendar import FIRST_DAY, LAST_DAY, MONTHS, period_of, period_start
+from glmcred.table.dates import day_number, month_start
 from glmcred.table.levels import BOOLEAN_TYPES, label
 
 
@@ -31,11 +31,15 @@ class CoverOptions:
     valuation: int | None
     premiums: tuple[str, ...]
     annual_premium: bool
+    additional_premium: bool | None
 
     def __post_init__(self) -> None:
-        for name in ("end_inclusive", "annual_premium"):
+        optional = ["additional_premium"] if self.additional_premium is not None else []
+        for name in ("end_inclusive", "annual_premium", *optional):
             if not isinstance(value := getattr(self, name), BOOLEAN_TYPES):
                 raise ModelError(f"{name} is {value!r}; it must be True or False.")
+        if self.additional_premium and not (self.end and self.premiums):
+            raise ModelError("additional_premium needs premium, and the cover's start and end.")
         if self.period is not None:
             check_choice("period", self.period, MONTHS)
         if self.start is None:
@@ -124,12 +128,14 @@ def by_peril(option: str, value: Any, perils: Sequence[str], separate: bool) -> 
 
 
 def optional_day(option: str, value: object, day_first: bool | None) -> int | None:
-    """An option's date as its day."""
+    """An option's date as its day. A month is its first day, or for the valuation its last."""
     if value is None:
         return None
     day = int(day_number(value, day_first, option))
     if day > LAST_DAY:
         raise ModelError(f"{option} is {value!r}; it must be before the year 2200.")
+    if option == "valuation" and not math.isnan(month_start(label(value))):
+        return int(period_start(period_of(np.array(day), "month") + 1, "month")) - 1
     return day
 
 
