@@ -135,7 +135,7 @@ def month_start(text: str) -> float:
 
 def doubt_of_serials(numbers: Floats) -> str | None:
     """The end of a sentence, if numbers read as Excel's days are all too long ago to believe."""
-    latest = np.max(numbers, initial=0, where=numbers < SERIALS[1])
+    latest = float(np.max(numbers, initial=0, where=numbers < SERIALS[1]))
     if not SERIALS[0] <= latest < _RECENT + EXCEL_EPOCH:
         return None
     return (

@@ -186,7 +186,7 @@ class Cover:
             "them. If a date there stands for none, empty it.",
         )
         starts = on_timeline(self.codes, first)
-        order = np.argsort(starts, kind="stable")
+        order: Ints = np.argsort(starts, kind="stable")
         if self.options.start:
             order = self._by_time_of_day(order, starts, self.options.start)
             usable = dated & (is_open | (last >= first))
