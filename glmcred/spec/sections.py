@@ -166,6 +166,10 @@ class ModelSection(Section, frozen=True, kw_only=True):
         Flag("COLUMN=VALUE", "Fit a column, then fix it at a value", example="year=2027"),
     ] = None
     repeats: Annotated[str | None, Flag("COLUMN", "How many policies each row stands for.")] = None
+    cluster: Annotated[
+        str | bool | None, Flag("COLUMN", "The client or policy, whose rows share a lasting risk.")
+    ] = None
+    """True is the key of [prepare], which is the default from format 3, and false is none."""
 
 
 SEARCH_KEYS = ("force", "forbid", "interactions")

@@ -172,6 +172,7 @@ class Study:
 
     def _fit(self, name: str, model: StudyModel) -> Any:
         data, options = self._lazy(model) or self.rows(model), _fit_options(model)
+        options["cluster"] = self._cluster(model)
         guidance = model.picked(*sections.SEARCH_KEYS)
         if guidance and not model.search:
             raise ModelError(f"{listing(guidance)} is for a search. Add search = true.")
@@ -183,6 +184,17 @@ class Study:
         if model.suggest:
             self.details[name]["suggestions"] = glmcred.suggest_terms(fit, data)
         return fit
+
+    def _cluster(self, model: ModelSection) -> str | None:
+        """From format 3, the records that [prepare] makes of one policy are a cluster."""
+        prepare, given = self.spec.prepare, model.cluster
+        if given is True and prepare is None:
+            raise ModelError(
+                'cluster = true is the key of [prepare]. Name a column: cluster = "id".'
+            )
+        if prepare and (given is True or (given is None and self.spec.format >= 3)):
+            return ":".join(prepare.key)
+        return given if isinstance(given, str) else None
 
     def _product(self, name: str, product: Product) -> Tariff:
         check_steps(product)
