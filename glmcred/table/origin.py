@@ -1,6 +1,6 @@
 """Where a table's rows came from, for messages."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ class Origin:
     noun: str = "row"
     source: str | None = None
     counts_from_1960: bool = False  # as SAS and Stata count days, so that no number is Excel's
+    facts: dict[str, Any] = field(default_factory=dict)  # what `prepare` says of its frames
 
     def take(self, rows: Ints) -> "Origin":
         return replace(self, names=self.names.take(rows))

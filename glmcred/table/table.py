@@ -24,6 +24,8 @@ from glmcred.table.reading import LARGEST_FRACTION, Kind, Reading
 __all__ = ["Labels", "Table", "label", "near_duplicates"]
 
 _SHOWN_ROWS = 10
+FACTS = "glmcred"
+"""The key in a frame's `attrs`, which pandas keeps through filters, that `facts_of` reads."""
 
 
 class _Slot:
@@ -479,7 +481,17 @@ def from_frame(data: Any) -> Table:
     names, arrays, rows = taken_apart(data)
     if isinstance(rows, int):
         return from_arrays(names, arrays, Origin(pd.RangeIndex(rows)))
-    return from_arrays(names, arrays, Origin(rows), indexed=True)
+    facts = data.attrs.get(FACTS, {}) if isinstance(data, pd.DataFrame) else {}
+    return from_arrays(names, arrays, Origin(rows, facts=facts), indexed=True)
+
+
+def facts_of(table: Table) -> dict[str, Any]:
+    """What `prepare` recorded of these rows, or nothing.
+
+    That is the claims' `peril` column, the date that amounts are at (`costs_at`), the yearly
+    `trend` by peril, and the columns of premium that are `earned`.
+    """
+    return table._origin.facts
 
 
 def split_words(table: Table, name: str, known: Collection[str]) -> tuple[Labels | None, Table]:
