@@ -15,6 +15,10 @@ Layout = Literal["rejoined", "lateral", "packed"]
 _PARAMETER = re.compile(r"(?<=:)(?=\w)(?<![\w:]:)|(?<=\\)(?=:)|(?<=%)(?=\()")
 
 
+def _literal(text: str) -> str:
+    return "'" + text.replace("'", "''") + "'"
+
+
 class StandardDialect:
     """What PostgreSQL, SQLite and DuckDB all accept."""
 
@@ -54,7 +58,10 @@ class StandardDialect:
         return f"({' || '.join(pieces)})" if len(pieces) > 1 else pieces[0]
 
     def _quoted(self, text: str) -> str:
-        return "'" + text.replace("'", "''") + "'"
+        # One setting of PostgreSQL reads two backslashes as one. Their first is one either way.
+        pieces = [_literal(piece) for piece in text.split("\\")]
+        joined = " || SUBSTR('\\\\', 1, 1) || ".join(pieces)
+        return f"({joined})" if len(pieces) > 1 else joined
 
     def trim(self, value: str, characters: str, side: Side = "") -> str:
         """A text without these characters at its left, its right or both ends."""
@@ -62,7 +69,20 @@ class StandardDialect:
 
     def cell(self, column: str, *, dated: bool = False) -> str:
         """A column as text that is compared character by character, unless it `is_loose`."""
-        return self.any_cell(column)
+        text = self.any_cell(column)
+        if not dated:
+            return text
+        # PostgreSQL writes a date in the session's DateStyle. So 3 February 2001 is given the
+        # column's type, and its text shows whether the day or the month has been put first.
+        session = self.any_cell("CAST('2001-02-03' AS DATE)")
+        sample = self.any_cell(f"COALESCE(NULLIF({column}, {column}), '20010203')")
+        first, second, year = (f"SUBSTR({text}, {at})" for at in ("1, 2", "4, 2", "7, 4"))
+        orders = (
+            f"WHEN '{lead}' THEN {year} || '-' || {month} || '-' || {day} || SUBSTR({text}, 11)"
+            for lead, month, day in (("02", first, second), ("03", second, first))
+        )
+        restyled = f"CASE SUBSTR({sample}, 1, 2) {' '.join(orders)} ELSE {text} END"
+        return f"CASE WHEN SUBSTR({session}, 1, 4) = '2001' THEN {text} ELSE {restyled} END"
 
     def any_cell(self, column: str) -> str:
         """A column of any type as text."""
@@ -113,6 +133,12 @@ class _OwnDialect(StandardDialect):
 
     short_floats = decimal_constants = False
 
+    def _quoted(self, text: str) -> str:
+        return _literal(text)
+
+    def cell(self, column: str, *, dated: bool = False) -> str:
+        return self.any_cell(column)
+
     def is_loose(self, text: str) -> str | None:
         return None
 
@@ -137,7 +163,7 @@ class PostgresDialect(_OwnDialect):
 
     def _quoted(self, text: str) -> str:
         # With E, a backslash means the same whatever standard_conforming_strings is.
-        return "E" * ("\\" in text) + super()._quoted(text.replace("\\", "\\\\"))
+        return "E" * ("\\" in text) + _literal(text.replace("\\", "\\\\"))
 
     def trim(self, value: str, characters: str, side: Side = "") -> str:
         if characters.isascii():
@@ -157,10 +183,29 @@ class PostgresDialect(_OwnDialect):
         return f"{text} ~ {self._quoted(f'[{codes}]')}"
 
     def is_instant(self, column: str, text: str) -> str | None:
-        return f"CAST(PG_TYPEOF({column}) AS TEXT) = 'timestamp with time zone'"
+        return f"{self._type(column)} = 'timestamp with time zone'"
 
     def is_typed(self, column: str) -> str | None:
-        return f"CAST(PG_TYPEOF({column}) AS TEXT) IN ('numeric', 'real', 'double precision')"
+        return f"{self._type(column)} IN ('numeric', 'real', 'double precision')"
+
+    def exact(self, column: str, parsed: str) -> str:
+        # With extra_float_digits below 1 a float's text is rounded, so its bytes are read. A REAL
+        # is the number that it is shown as, and has no price if that is not the one it holds.
+        stored = f"SUBSTR(RECORD_SEND(ROW({column})), 13)"
+        bits = f"CAST(CAST('x' || ENCODE({stored}, 'hex') AS BIT(64)) AS BIGINT)"
+        power = f"POWER({self.cast('2')}, (({bits} >> 52) & 2047) - 1075)"
+        double = f"SIGN({parsed}) * (({bits} & {2**52 - 1}) + {2**52}) * {power}"
+        rounded = f"CASE WHEN FLOAT4SEND(CAST({parsed} AS REAL)) = {stored} THEN {parsed} END"
+        whole = f"CAST(CURRENT_SETTING('extra_float_digits') AS INTEGER) > 0 OR {parsed} = 0"
+        return (
+            f"CASE WHEN {whole} THEN {parsed} ELSE CASE {self._type(column)}\n"
+            f"      WHEN 'double precision' THEN {double}\n"
+            f"      WHEN 'real' THEN {rounded} ELSE {parsed} END END"
+        )
+
+    def _type(self, column: str) -> str:
+        # COALESCE with a NULL has the type that a domain is built on.
+        return f"CAST(PG_TYPEOF(COALESCE({column}, NULL)) AS TEXT)"
 
 
 class SQLiteDialect(_OwnDialect):

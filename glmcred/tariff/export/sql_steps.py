@@ -20,6 +20,8 @@ from glmcred.tariff.export.dialects import StandardDialect
 _STEP = re.compile(r"\b_\d+_\w+")
 _MOST_JOINS = 8
 """In one SELECT. SQLite joins at most 64 tables, and each lowers its estimate of the rows."""
+_MOST_COLUMNS = 1_500
+"""In one lateral SELECT. PostgreSQL allows 1,664."""
 _MOST_ROWS = 30_000
 """SQLite's estimate of the rows of VALUES overflows at 32,768, and it then builds no index."""
 _WHOLE = "LIMIT 1000000000000000 OFFSET 0"
@@ -177,9 +179,16 @@ class Steps:
 
     def _lateral(self, table: str, rate: str) -> tuple[list[str], str]:
         lines = [f"SELECT q.*, {rate} AS rate", f"FROM {table} AS q"]
-        for at, stage in enumerate(stage for stage in self._stages if stage.columns):
-            select = f"{stage.select('')}\nOFFSET 0"
-            lines += [*stage.joins, f"CROSS JOIN LATERAL (\n{select}\n) AS glmcred_step_{at}"]
+        # From version 14 PostgreSQL may cache a lateral SELECT, with a key for each mention of a
+        # step, and it aborts at 1,664 keys. It caches none that reads JSON, which it cannot hash.
+        lines.append("CROSS JOIN (SELECT CAST(NULL AS JSON) AS no_cache OFFSET 0) AS glmcred_plan")
+        for at, stage in enumerate(self._stages):
+            lines += stage.joins
+            for first in range(0, len(stage.columns), _MOST_COLUMNS):
+                part = _Stage(stage.columns[first : first + _MOST_COLUMNS])
+                select = f"{part.select('glmcred_plan.no_cache')}\nOFFSET 0"
+                name = f"glmcred_step_{at}" + f"_{first}" * bool(first)
+                lines.append(f"CROSS JOIN LATERAL (\n{select}\n) AS {name}")
         return [], "\n".join(lines)
 
     def _packed(self, table: str, rate: str) -> tuple[list[str], str]:
