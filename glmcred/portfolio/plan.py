@@ -159,7 +159,7 @@ def make_portfolio(plan: Plan, table: Table, summed: Floats | None = None) -> Po
     Returns:
         The rows that the fit uses.
     """
-    columns = plan.columns
+    columns, given = plan.columns, table if summed is None else None
     if tariff := plan.options.offset_tariff:
         rates = tariff.predict(table, missing="nan" if plan.options.invalid == "drop" else "error")
         with np.errstate(divide="ignore"):
@@ -181,7 +181,7 @@ def make_portfolio(plan: Plan, table: Table, summed: Floats | None = None) -> Po
         drop=plan.options.invalid == "drop",
         summed=summed,
     )
-    return capped(plan, replace(portfolio, keys=keys))
+    return capped(plan, replace(portfolio, keys=keys, given=given))
 
 
 def _likely_keys(table: Table, used: list[str]) -> list[str]:

@@ -42,6 +42,12 @@ class Portfolio:
     """Whether the records are an engine's sums, and so are not rows that the user can see."""
     keys: Sequence[str] = ()
     """The columns of `table` that no term reads, and whose names suggest a policy or a client."""
+    given: Table | None = None
+    """The table given, with all its rows and columns, for a later look by another column."""
+
+    def __getstate__(self) -> dict[str, object]:
+        # The columns that no term reads may be large or private, so they stay out of a pickle.
+        return vars(self) | {"given": None}
 
 
 def load_portfolio(

@@ -91,6 +91,12 @@ class Stage(NamedTuple):
     posterior: Posterior
     settled: bool
 
+    def without(self, blocks: Sequence[int]) -> Stage:
+        """With some terms out of the equations. They are numbered as in `earnings`."""
+        model, variances = self.posterior.model, self.posterior.variances
+        staying = ~np.isin(model.shrinkage.owner, blocks)
+        return self._replace(posterior=Posterior(model, variances * staying))
+
     def earnings(self) -> list[tuple[float, float]]:
         """The gain and degrees of freedom of each smooth term, narrow factor and wide factor."""
         posterior, design = self.posterior, self.fit.design
