@@ -2,16 +2,26 @@
 
 import errno
 import os
+import platform
+import re
 import shutil
 import stat
+import sys
+import tempfile
+import time
 import uuid
+import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from glmcred.errors import GlmcredError
 
 PathLike = str | os.PathLike[str]
+
+# A scratch file is named after its run, so that a later run can clear those of a killed one.
+_SCRATCH = re.compile(r"\.glmcred-(?P<machine>[0-9a-f]{8})-(?P<process>[0-9]{1,9})-\w+(\..*)?")
+_ABANDONED = 86_400  # Seconds. No run writes for a day, so an older file has no living owner.
 
 
 def check_replaceable(path: PathLike) -> None:
@@ -38,7 +48,7 @@ def replacing(path: PathLike) -> Iterator[Path]:
     check_replaceable(path)
     target = Path(path).resolve()
     target.parent.mkdir(parents=True, exist_ok=True)
-    scratch = target.with_name(f".{uuid.uuid4().hex}{target.suffix}")
+    scratch = scratch_beside(target)
     try:
         yield scratch
         with scratch.open("rb+") as written:
@@ -54,3 +64,49 @@ def write_text(path: PathLike, text: str) -> None:
     """Write UTF-8 text atomically."""
     with replacing(path) as scratch:
         scratch.write_bytes(text.encode())
+
+
+def scratch_beside(target: Path) -> Path:
+    """A new path in the same folder, from which a file can be renamed to `target`."""
+    _clear_abandoned(target.parent)
+    return target.with_name(f"{_prefix()}{uuid.uuid4().hex[:12]}{target.suffix}")
+
+
+def scratch_folder() -> "tempfile.TemporaryDirectory[str]":
+    """A temporary folder that is closed to other users."""
+    _clear_abandoned(Path(tempfile.gettempdir()))
+    return tempfile.TemporaryDirectory(prefix=_prefix(), ignore_cleanup_errors=True)
+
+
+def _machine() -> str:
+    """Where a process's number means this process. Containers may share a name and a disk."""
+    numbering = ""
+    with suppress(OSError):
+        numbering = os.readlink("/proc/self/ns/pid")
+    return f"{zlib.crc32((platform.node() + numbering).encode()):08x}"
+
+
+def _prefix() -> str:
+    return f".glmcred-{_machine()}-{os.getpid()}-"
+
+
+def _clear_abandoned(folder: Path) -> None:
+    with suppress(OSError):
+        for name in filter(None, map(_SCRATCH.fullmatch, os.listdir(folder))):
+            path = folder / name[0]
+            with suppress(OSError):  # Another run may be clearing it too.
+                if _is_abandoned(path, name["machine"], int(name["process"])):
+                    is_folder = path.is_dir() and not path.is_symlink()
+                    shutil.rmtree(path) if is_folder else path.unlink()
+
+
+def _is_abandoned(path: Path, machine: str, process: int) -> bool:
+    # On Windows the test of a process would end it, so only age can tell there.
+    if machine == _machine() and sys.platform != "win32":
+        try:
+            os.kill(process, 0)
+        except ProcessLookupError:
+            return True
+        return False
+    status = path.lstat()
+    return time.time() - max(status.st_mtime, status.st_ctime) > _ABANDONED

@@ -6,18 +6,21 @@ import logging
 import os
 import shutil
 import sys
-import uuid
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
-from glmcred._files import PathLike, check_replaceable
-from glmcred.errors import GlmcredError
+from glmcred._files import PathLike, check_replaceable, scratch_beside
+from glmcred._messages import listing, warn
+from glmcred.errors import GlmcredError, GlmcredWarning
 
 logger = logging.getLogger(__name__)
 
 Writer = Callable[[Path], object]
+
+_NOTICE = "INCOMPLETE.txt"
+_NOTICE_HEADING = "glmcred stopped while it replaced these files, so some may be old. Run it again."
 
 
 def publish(files: Mapping[Path, Writer], inputs: Iterable[PathLike]) -> None:
@@ -87,23 +90,67 @@ def _swap(staged: dict[Path, Path], cleanup: ExitStack) -> None:
         if len(staged) > 1:
             backups[target] = shutil.copy2(target, _beside(target, cleanup))
     fresh = [target for target in staged if not target.exists()]
+    # A run that is killed can put nothing back, so a notice stands until the files agree.
+    doubted = {folder: _in_doubt(folder) for folder in {target.parent for target in staged}}
+    written = {folder: {t.name for t in staged if t.parent == folder} for folder in doubted}
     try:
+        for folder in doubted if len(staged) > 1 else ():
+            _give_notice(folder, doubted[folder] | written[folder])
         for target, scratch in staged.items():
             try:
                 scratch.replace(target)
             except OSError as error:
                 raise _about(target, error) from error
-    except BaseException:
-        for target, backup in backups.items():
-            if not staged[target].exists():
-                os.replace(backup, target)
-        for target in fresh:
-            target.unlink(missing_ok=True)
+    except BaseException as error:
+        moved = [target for target, scratch in staged.items() if not scratch.exists()]
+        undone = (t for t in moved if t in backups or t in fresh)
+        if stuck := [t.name for t in undone if not _put_back(t, backups.get(t))]:
+            raise GlmcredError(
+                f"The run failed ({error}), and {listing(stuck)} could not be put back. So the "
+                f"folder holds both old and new files, as its {_NOTICE} says. Run it again."
+            ) from error
+        for folder, names in doubted.items():
+            _give_notice(folder, names)
         raise
+    for folder, names in doubted.items():
+        _give_notice(folder, left := names - written[folder])
+        if left:
+            warn(
+                f"An earlier run stopped while it replaced {listing(sorted(left))} in {folder}, "
+                f"which may be old. Run it again, or delete {_NOTICE}.",
+                GlmcredWarning,
+            )
+
+
+def _put_back(target: Path, backup: Path | None) -> bool:
+    try:
+        os.replace(backup, target) if backup else target.unlink(missing_ok=True)
+    except OSError:
+        return False
+    return True
+
+
+def _in_doubt(folder: Path) -> set[str]:
+    """The files that an earlier run's notice names."""
+    with suppress(OSError, ValueError):
+        heading, *names = (folder / _NOTICE).read_text("utf-8").splitlines()
+        return set(names) if heading == _NOTICE_HEADING else set()
+    return set()
+
+
+def _give_notice(folder: Path, names: set[str]) -> None:
+    """Name the files that may not belong together. With none, take the notice away."""
+    path = folder / _NOTICE
+    if path.exists() and not _in_doubt(folder):  # The user's own file has that name.
+        return
+    if names:
+        path.write_text("\n".join([_NOTICE_HEADING, *sorted(names), ""]), "utf-8", "replace")
+    else:
+        path.unlink(missing_ok=True)
 
 
 def _beside(target: Path, cleanup: ExitStack) -> Path:
-    scratch = target.with_name(f".{uuid.uuid4().hex}{target.suffix}")
+    scratch = scratch_beside(target)
     cleanup.callback(scratch.unlink, missing_ok=True)
     return scratch
 

@@ -1,5 +1,7 @@
 """A bonus-malus scale as a Markov chain, and the portfolio of risks that move on it."""
 
+import math
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Self
@@ -10,6 +12,7 @@ import pandas as pd
 from glmcred._arrays import Bools, Floats, Ints, group_sum
 from glmcred._messages import listing
 from glmcred.errors import ModelError
+from glmcred.table.bands import parse_bands
 from glmcred.table.table import label
 
 _LEAST = 1e-13
@@ -106,13 +109,14 @@ class Risks:
 
 
 def read_rules(rules: Any) -> tuple[pd.Index, Ints]:
+    """The classes, and the position of each one's next class after 0, 1, ... claims."""
+    if isinstance(rules, Mapping) and "class" in rules:
+        rules = pd.DataFrame(rules)
+    if isinstance(rules, pd.DataFrame):
+        rules = _by_class(rules)
     try:
-        if isinstance(rules, pd.DataFrame):
-            names, rows = list(rules.index), rules.to_numpy().tolist()
-        elif isinstance(rules, Mapping):
-            names, rows = list(rules), [list(row) for row in rules.values()]
-        else:
-            names, rows = list(range(len(rules))), [list(row) for row in rules]
+        pairs = list(rules.items() if isinstance(rules, Mapping | pd.Series) else enumerate(rules))
+        names, rows = [name for name, _ in pairs], [_by_claims(row) for _, row in pairs]
     except TypeError:
         names, rows = [], []
     position = {label(name): at for at, name in enumerate(names)}
@@ -125,6 +129,42 @@ def read_rules(rules: Any) -> tuple[pd.Index, Ints]:
     width = max(2, *map(len, rows))
     moves = [[position[label(to)] for to in row + row[-1:] * (width - len(row))] for row in rows]
     return pd.Index(names, name="class"), np.array(moves)
+
+
+def _by_class(frame: pd.DataFrame) -> pd.Series:
+    """Each class's row of a frame, whose classes may be its index, a column or its header."""
+    if _is_class(frame.columns.name):
+        frame = frame.T
+    named = [column for column in frame.columns if _is_class(column)]
+    if not named and frame.size and not re.search(r"\d", label(first := frame.columns[0])):
+        # No claim-free year moves every class to a different one, so such a column is the classes.
+        named = [first] if frame[first].is_unique and frame.index.name is None else []
+    frame = frame.set_index(named[0]) if named else frame
+    rows = [dict(zip(frame.columns, row, strict=True)) for row in frame.to_numpy().tolist()]
+    return pd.Series(rows, frame.index, dtype=object)
+
+
+def _is_class(name: Any) -> bool:
+    return label(name).casefold() in ("class", "level", "from")
+
+
+def _by_claims(moves: Any) -> list[Any]:
+    """One class's moves in the order of the numbers of claims that label them, if any do."""
+    if not isinstance(moves, Mapping | pd.Series):
+        return list(moves)
+    headings, targets = [label(key) for key, _ in moves.items()], [to for _, to in moves.items()]
+    if not any(re.search(r"\d", heading) for heading in headings):
+        return targets
+    counts = []
+    for heading, band in zip(headings, parse_bands(headings), strict=True):
+        digits = re.findall(r"\d+", heading) or ["0"]  # as in claims_2, or "no claim"
+        counts.append(math.ceil(max(band.start, 0)) if band else int(digits[0]))
+    if sorted(counts) != list(range(len(counts))):
+        raise ModelError(
+            f"The moves of rules are labelled {listing(headings)}. Label them with the numbers of "
+            "claims 0, 1, ..., each once, and name any column of classes class."
+        )
+    return [targets[at] for at in np.argsort(counts)]
 
 
 def recurrent_classes(classes: pd.Index, moves: Ints) -> Bools:

@@ -10,7 +10,7 @@ import pandas as pd
 from glmcred._arrays import Floats
 from glmcred._messages import listing
 from glmcred.credibility._buhlmann_straub import BuhlmannStraub, buhlmann_straub
-from glmcred.credibility._options import array, covariance_matrix, finite, non_negative
+from glmcred.credibility._options import array, by_name, covariance_matrix, finite, non_negative
 from glmcred.credibility._regression import RegressionCredibility, regression
 from glmcred.credibility.result import Result, structure
 from glmcred.errors import ModelError
@@ -113,7 +113,7 @@ def common_effect(
 
 
 def _coefficient_prior(collective: Any, common: Any, names: list[str]) -> tuple[Floats, Floats]:
-    mean = array("collective", collective)
+    mean = array("collective", by_name("collective", collective, names))
     if mean.shape != (len(names),):
         raise ModelError(
             f"With time=, collective and common must each cover {listing(names)}, in that order."

@@ -10,7 +10,7 @@ import pandas as pd
 
 from glmcred._messages import check_choice, counted
 from glmcred.credibility._experience import read_experience
-from glmcred.credibility._options import array, finite, fraction, non_negative, positive
+from glmcred.credibility._options import aligned, array, finite, fraction, non_negative, positive
 from glmcred.credibility.result import Report, Result
 from glmcred.errors import DataError, ModelError
 from glmcred.io.data import Data
@@ -65,7 +65,8 @@ class Standard(Report):
         Returns:
             The blended mean, as a number or an array.
         """
-        z = self.z(**volume)
+        observed, collective, *sizes = aligned(observed=observed, collective=collective, **volume)
+        z = self.z(**dict(zip(volume, sizes, strict=True)))
         blended = z * array("observed", observed) + (1 - z) * array("collective", collective)
         return (
             blended if np.ndim(z) + np.ndim(observed) + np.ndim(collective) else float(blended[0])

@@ -12,7 +12,14 @@ from glmcred._arrays import Floats
 from glmcred._messages import listing
 from glmcred.credibility._covariates import Covariates, latest
 from glmcred.credibility._experience import finite_column, read_experience, read_groups
-from glmcred.credibility._options import array, covariance_matrix, evaluate, finite, non_negative
+from glmcred.credibility._options import (
+    array,
+    by_name,
+    covariance_matrix,
+    evaluate,
+    finite,
+    non_negative,
+)
 from glmcred.credibility._regression import next_period
 from glmcred.credibility.result import Result, flag_negative, structure
 from glmcred.errors import LimitError, ModelError
@@ -187,6 +194,9 @@ def linear_predictor(
             f"{len(experience.ratio):,}. Add up rows, or use a model with more structure."
         )
     if isinstance(covariance, pd.DataFrame):
+        for axis in (0, 1):
+            if covariance.axes[axis].names == [time, group]:
+                covariance = covariance.swaplevel(axis=axis)
         covariance = _from_frame(covariance, time is not None)
     names = experience.groups.index.to_numpy()
     points, targets = [names[experience.owner]], [names]
@@ -217,7 +227,7 @@ def linear_predictor(
         coefficients = uncertainty @ solved.T @ experience.ratio
         stated = columns.stated @ coefficients
     else:
-        stated = array("collective", collective)
+        stated = array("collective", by_name("collective", collective, columns.names))
         if len(stated) != len(own):
             raise ModelError(f"collective must cover {listing(columns.names)}, in that order.")
         coefficients, uncertainty = inward @ stated, np.zeros_like(own)

@@ -1,15 +1,17 @@
 """Checks of the numbers and functions that callers pass as options."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from numbers import Real
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from glmcred._arrays import Floats
 from glmcred._messages import listing
 from glmcred.errors import GlmcredError, ModelError
+from glmcred.table.levels import folded, label
 
 Function = Callable[[Any], Any]
 
@@ -60,9 +62,47 @@ def array(option: str, values: object, dimensions: int = 1) -> Floats:
     return result
 
 
+def by_name(option: str, values: Any, names: Sequence[Any]) -> Any:
+    """A dict, Series or square frame in the order of `names`. Anything else is left as it is."""
+    if isinstance(values, Mapping):
+        nested = any(isinstance(value, Mapping) for value in values.values())
+        values = pd.DataFrame(values) if nested else pd.Series(values)
+    if isinstance(values, pd.Series):
+        return values.iloc[_places(option, values.index, names)]
+    if isinstance(values, pd.DataFrame):
+        return values.iloc[
+            _places(option, values.index, names), _places(option, values.columns, names)
+        ]
+    return values
+
+
+def aligned(**options: Any) -> list[Any]:
+    """Options with a value for each risk. Those with labels take the order of the first such."""
+    labelled = (value for value in options.values() if isinstance(value, Mapping | pd.Series))
+    names = list(next(labelled, {}).keys())
+    return [by_name(option, v, names) if names else v for option, v in options.items()]
+
+
+def _places(option: str, labels: Sequence[Any], names: Sequence[Any]) -> list[int]:
+    """Where each name is among the labels. If none is, the labels say nothing of the order."""
+    if list(labels) == list(names):
+        return list(range(len(labels)))
+    given, wanted = ([label(name) for name in each] for each in (labels, names))
+    if set(given) != set(wanted):
+        given, wanted = list(map(folded, given)), list(map(folded, wanted))
+    if set(given).isdisjoint(wanted):
+        return list(range(len(given)))
+    place = {name: at for at, name in enumerate(given)}
+    if sorted(given) != sorted(wanted) or len(place) < len(given):
+        raise ModelError(
+            f"{option} is labelled {listing(labels)}, but must have each of {listing(names)} once."
+        )
+    return [place[name] for name in wanted]
+
+
 def covariance_matrix(option: str, values: object, names: list[str]) -> Floats:
     """The covariance matrix of some coefficients, which may be given as its diagonal."""
-    matrix = array(option, values, 2)
+    matrix = array(option, by_name(option, values, names), 2)
     if len(matrix) == 1:
         matrix = np.diag(matrix[0])
     if matrix.shape != (len(names), len(names)):

@@ -11,7 +11,7 @@ from glmcred._arrays import Floats
 from glmcred._messages import check_choice
 from glmcred.credibility._bayes import bayes
 from glmcred.credibility._experience import finite_column, read_ratio, read_table, refuse
-from glmcred.credibility._options import array, fraction, non_negative, positive
+from glmcred.credibility._options import aligned, array, fraction, non_negative, positive
 from glmcred.credibility.result import Report
 from glmcred.errors import DataError, ModelError
 from glmcred.io.data import Data, as_table
@@ -205,6 +205,7 @@ def expected_annual_loss(return_periods: Any, losses: Any) -> float:
     Returns:
         The expected loss per year.
     """
+    return_periods, losses = aligned(return_periods=return_periods, losses=losses)
     periods, amounts = array("return_periods", return_periods), array("losses", losses)
     if periods.shape != amounts.shape:
         raise ModelError("return_periods and losses must be of equal length.")

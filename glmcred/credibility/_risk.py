@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from glmcred._arrays import Floats, Ints
-from glmcred.credibility._options import array
+from glmcred.credibility._options import aligned, array
 from glmcred.errors import LimitError, ModelError
 
 _GROWTH = 1.1  # of each tail band over the one before
@@ -108,6 +108,8 @@ def as_risk(risk: Any, weights: Any = None, option: str = "risk") -> Risk:
             raise ModelError(
                 f"{option} must be a classic frozen distribution, as stats.norm(0, 1)."
             )
+        if weights is not None:
+            risk, weights = aligned(risk=risk, weights=weights)
         values = array(option, risk)
         shares = np.ones(len(values)) if weights is None else array("weights", weights)
         if shares.shape != values.shape or (shares < 0).any() or not shares.any():

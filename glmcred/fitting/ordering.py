@@ -9,7 +9,7 @@ from itertools import groupby
 from glmcred._messages import listing, warn
 from glmcred.errors import ModelWarning
 from glmcred.formula.factors import MISSING_LEVEL, Categorical
-from glmcred.table.levels import natural_key
+from glmcred.table.order import rising_order
 from glmcred.table.table import Table
 
 
@@ -21,16 +21,12 @@ def rising_levels(factor: Categorical, table: Table) -> list[str]:
     if re.search(r"\blevels\s*=", factor.name):
         return [level for level in factor.levels if level != MISSING_LEVEL]
     values = [value for value in factor.values(table).levels if value != MISSING_LEVEL]
-    # Text that is in alphabetical order was given no order of its own.
-    by_name = factor.edges is None and values == sorted(values) and values != ["False", "True"]
-    if by_name:
-        values.sort(key=natural_key)
+    values, settled = (values, True) if factor.edges is not None else rising_order(values)
     known = set(factor.levels)
     joined = (factor.merged.get(value, value) for value in values)
     runs = Counter(level for level, _ in groupby(level for level in joined if level in known))
     order = [level for level, count in runs.items() if count == 1]
-    words = {_letters(value) for value in values}
-    if by_name and len(words) > 1 and max(map(len, words)) > 1:
+    if not settled:
         warn(
             f"The levels of {factor.name} have no order of their own, so the constraint takes "
             f"them as {listing(order, 12)}. State the order: C({factor.expression}, levels=[...]).",
@@ -43,7 +39,3 @@ def rising_levels(factor: Categorical, table: Table) -> list[str]:
             ModelWarning,
         )
     return order
-
-
-def _letters(text: str) -> str:
-    return "".join(filter(str.isalpha, text)).casefold()

@@ -112,7 +112,7 @@ class FormulaReader:
         """The stretch with stand-ins for its variables, and a bound on the terms it expands to."""
         text, words = self.text, []
         total, product, last, operator = 0, 0, 0, "+"
-        wants_operand = True
+        wants_operand, within = True, False
         while at < stop:
             if text[at].isspace():
                 at += 1
@@ -121,6 +121,8 @@ class FormulaReader:
                 if wants_operand and (found[0] not in "+-" or operator not in "+-"):
                     raise self._error(at, "A term is missing before this operator")
                 operator, at, wants_operand = found[0], found.end(), True
+                within = operator == "%in%" or (within and operator in (":", "^", "**"))
+                operator = ":" if operator == "%in%" else operator  # as in R, but not formulaic
                 words.append(operator)
                 continue
             if text[at] == "|":
@@ -129,6 +131,8 @@ class FormulaReader:
                 raise self._error(at, _STRAY.get(text[at], _NO_OPERATOR))
             begin = at
             word, size, at = self._operand(at, top)
+            if within and size > 1:
+                raise self._error(begin, "%in% takes one term on its right, as in a %in% b:c")
             if operator in ("**", "^"):
                 if not word.isdigit() or not 1 <= int(word) <= 9:
                     raise self._error(begin, "The degree of an interaction is a digit from 1 to 9")

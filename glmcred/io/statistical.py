@@ -2,7 +2,6 @@
 
 import io
 import re
-import tempfile
 from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
@@ -10,6 +9,7 @@ from typing import Any, Literal
 
 import pandas as pd
 
+from glmcred._files import scratch_folder
 from glmcred._messages import counted, listing
 from glmcred.errors import DataError
 from glmcred.io.decoding import as_utf8
@@ -92,7 +92,7 @@ def _with_pyreadstat(function: str, content: bytes, encoding: str | None, need: 
         import pyreadstat
     except ImportError:
         raise DataError(f"{need} needs: pip install pyreadstat") from None
-    with tempfile.TemporaryDirectory() as folder:
+    with scratch_folder() as folder:
         path = Path(folder, "data")
         path.write_bytes(content)
         return getattr(pyreadstat, function)(str(path), encoding=encoding)[0]

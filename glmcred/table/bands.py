@@ -162,8 +162,7 @@ def spans(
         bands[label] = band
     if len(units := sorted({band.unit for band in bands.values()} - {""})) > 1:
         raise error(f"The bands of {name} mix {units[0]} and {units[1]}. Write all in one unit.")
-    dotted = [n for label in labels if label[0] not in "[(" for n in re.findall(r"\d+\.\d+", label)]
-    if dotted and all(re.fullmatch(r"[1-9]\d{0,2}\.\d{3}", number) for number in dotted):
+    if dotted := _unclear_points(labels):
         raise error(
             f"In the bands of {name}, the point in {dotted[0]} could separate decimals or "
             "thousands. Write thousands with no point, as 10001-20000, or decimals with square "
@@ -183,6 +182,21 @@ def spans(
         elif not gaps:
             raise error(f"The bands {first!r} and {second!r} of {name} leave a gap.")
     return edges
+
+
+def rising_bands(labels: Sequence[str]) -> list[int] | None:
+    """The positions of labels from the lowest band to the highest. None unless all are clear."""
+    bands = [band for band in parse_bands(labels) if band]
+    units = {band.unit for band in bands} - {""}
+    if len(bands) < len(labels) or len(units) > 1 or _unclear_points(labels):
+        return None
+    return sorted(range(len(bands)), key=lambda at: (bands[at].start, bands[at].end))
+
+
+def _unclear_points(labels: Sequence[str]) -> list[str]:
+    """The numbers with a point, if every such point could as well separate thousands."""
+    dotted = [n for text in labels if text[0] not in "[(" for n in re.findall(r"\d+\.\d+", text)]
+    return dotted if all(re.fullmatch(r"[1-9]\d{0,2}\.\d{3}", n) for n in dotted) else []
 
 
 def _just_above(number: float) -> float:

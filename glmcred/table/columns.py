@@ -44,6 +44,8 @@ class Context:
     day_first: bool | None = None
     # Why the column's kind is in doubt, for a warning when a formula relies on it.
     caveat: str | None = None
+    # Whether it is declared as an ordered factor, which R's models treat differently.
+    ranked: bool = False
 
     def fault(self, problem: str, cell: str, rows: Any) -> str:
         """A sentence about the column, with `cell` and `rows` put in their places."""

@@ -130,6 +130,7 @@ def as_column(array: Any, context: Context) -> Column:
     if isinstance(array, pd.Series | pd.Index):
         array = array.to_numpy() if isinstance(array.dtype, np.dtype) else array.array
     if isinstance(array, pd.Categorical):
+        context = replace(context, ranked=bool(array.ordered))
         return _from_categories(array.codes, array.categories, context, ordered=True)
     if isinstance(array, pd.arrays.DatetimeArray):
         return DateColumn(np.asarray(array.tz_localize(None)), context, utc=is_utc(array.tz))
@@ -213,6 +214,7 @@ def _from_arrow(array: Any, context: Context, *, ordered: bool = True) -> Column
     if types.is_dictionary(kind):
         if str(kind.value_type) == "string_view":
             array = array.cast(pa.dictionary(kind.index_type, pa.large_string()))
+        context = replace(context, ranked=kind.ordered)
         whole = array.unify_dictionaries().combine_chunks()
         codes = whole.indices.cast(pa.int64()).fill_null(-1).to_numpy()
         return _from_categories(codes, whole.dictionary, context, ordered=ordered)

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from glmcred._arrays import Ints, chunks
+from glmcred.table.bands import rising_bands
 
 NUMBER_TYPES = (int, float, np.integer, np.floating, Decimal)
 BOOLEAN_TYPES = (bool, np.bool_)
@@ -20,6 +21,7 @@ BOOLEAN_TYPES = (bool, np.bool_)
 BLANKS = "".join(filter(str.isspace, map(chr, range(0x3001)))) + "\u200b\u200e\u200f\u2060\ufeff"
 """The spaces and invisible characters that are no part of a level when they stand at its ends."""
 
+_MOST_BANDS = 100  # More levels are names or codes, and reading each as a band would take time.
 _BOOLEANS = {"true": "True", "false": "False"}
 _WHOLE = re.compile(r"([+-]?(?:0|[1-9][0-9]{0,99}))(?:\.0+)?")
 # An exponent needs its sign, as R and Excel write it: 2E3 is more likely a code than 2,000.
@@ -127,6 +129,8 @@ def display_order(levels: Sequence[str]) -> list[int]:
         # The levels differ only in whole numbers, which can all be read at once.
         numbers = np.array(re.findall("[0-9]+", text), dtype=float).reshape(len(levels), -1)
         return list(np.lexsort(numbers.T[::-1]).tolist())
+    if len(levels) <= _MOST_BANDS and (order := rising_bands(levels)):
+        return order
     return sorted(positions, key=list(map(natural_key, levels)).__getitem__)
 
 

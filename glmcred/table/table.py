@@ -501,3 +501,8 @@ def split_words(table: Table, name: str, known: Collection[str]) -> tuple[Labels
     slots = list(table._slots)
     slots[table._position(name)] = _Slot(split[1])
     return split[0], table._with(table._names, slots, table._origin)
+
+
+def is_ranked(table: Table, name: str) -> bool:
+    """Whether a column is declared as an ordered factor."""
+    return table._column(name).context.ranked

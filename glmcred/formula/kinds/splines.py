@@ -138,9 +138,9 @@ def _b_splines(variable: Variable, distinct: Floats, rows: Floats) -> Basis:
     identity = np.eye(len(knots) + degree - 1)
     if len(identity) == skipped:
         raise FormulaError(f"{variable.name} has no columns. Raise its df.")
-    return _tabulate(
-        BSpline(padded, identity, degree), np.unique(knots), degree, identity[:, skipped:]
-    )
+    # As in R, the end pieces run on from a bound to any data beyond it.
+    breaks = np.unique([min(distinct[0], knots[0]), *knots, max(distinct[-1], knots[-1])])
+    return _tabulate(BSpline(padded, identity, degree), breaks, degree, identity[:, skipped:])
 
 
 def _cubic_splines(variable: Variable, distinct: Floats, rows: Floats) -> Basis:
