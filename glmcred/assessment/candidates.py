@@ -11,6 +11,7 @@ import numpy as np
 
 from glmcred._arrays import Bools, Floats, group_sum
 from glmcred._messages import check_choice, counted, suggestion
+from glmcred.assessment.holding_out import at_cost
 from glmcred.assessment.single_claims import SingleClaims, single_claims
 from glmcred.errors import DataError, ModelError
 from glmcred.expressions.evaluate import numbers
@@ -60,14 +61,8 @@ class Candidate:
         )
 
     def at_cost(self) -> Candidate:
-        """Balanced to the observed total in place of a loss ratio, whose margin is no forecast."""
-        plans = [
-            plan
-            if plan.options.loss_ratio is None
-            else replace(plan, options=replace(plan.options, loss_ratio=None, balance=True))
-            for plan in self.plans
-        ]
-        return replace(self, plans=tuple(plans))
+        """Without any margin, which is no forecast."""
+        return replace(self, plans=tuple(map(at_cost, self.plans)))
 
 
 @dataclass(frozen=True, eq=False)

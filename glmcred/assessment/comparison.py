@@ -78,7 +78,8 @@ def compare(
             severity may be one of single claims, and by default a policy stays in one fold.
         folds: Their number, or a label for each row, or the column that holds the labels.
         fold_by: A column, such as the client, whose rows stay in one fold. Standard errors are
-            clustered by it, which is all it does beside `time` or fold labels.
+            clustered by it, which is all it does beside `time` or fold labels. By default it is the
+            models' `cluster`.
         time: A column of periods or dates. Each of the last `folds` periods is priced from those
             before it.
         seed: The seed of the random folds.
@@ -114,11 +115,9 @@ def compare(
         fits = 5 * (len(formula) if isinstance(formula, Mapping) else 5)
         helpers.hire(min(helpers_for(_about_rows(data) * fits, workers), fits))
         book = data if isinstance(data, PreparedBook) else None
-        if isinstance(data, PreparedBook):
-            table, policy = with_policy(data)
-            fold_by = fold_by or policy
-        else:
-            table = as_table(data)
+        table, policy = (
+            with_policy(data) if isinstance(data, PreparedBook) else (as_table(data), None)
+        )
         challengers: dict[str, Regressor | str] = {}
         if isinstance(formula, Mapping):
             if extra := [*options, *(["methods"] if methods is not None else [])]:
@@ -143,7 +142,9 @@ def compare(
         if stated is not None:
             _check_support(stated, rows)
         columns = _features(features, applicable, rows.table) if challengers else []
-        run = _Run(rows, make_folds(rows.table, split, fold_by, time, seed), {})
+        cluster = () if fold_by else _cluster(applicable)
+        fold_by = fold_by or (None if cluster else policy)
+        run = _Run(rows, make_folds(rows.table, split, fold_by, time, seed, cluster), {})
         validation = run.score(
             run.fit(applicable, named, workers, helpers), challengers, columns, stated
         )
@@ -161,6 +162,17 @@ def compare(
         note = f"Not every fit converged under {listing(late)}: see the table's status."
         warn(note, ConvergenceWarning)
     return result
+
+
+def _cluster(candidates: Sequence[Candidate]) -> tuple[str, ...]:
+    """The columns that the models cluster by, if any does."""
+    clusters = {plan.cluster for each in candidates for plan in each.plans if plan.cluster}
+    if len(clusters) > 1:
+        names = listing(sorted(map(":".join, clusters)))
+        raise ModelError(
+            f"The models cluster by {names}. Say with fold_by which stays in one fold."
+        )
+    return clusters.pop() if clusters else ()
 
 
 def _about_rows(data: Any) -> int:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
@@ -13,6 +14,7 @@ from glmcred._arrays import Bools, Ints
 from glmcred._messages import counted
 from glmcred.assessment.metrics import equal_volume_bands
 from glmcred.errors import DataError, ModelError
+from glmcred.methods.clustered import cluster_codes
 from glmcred.table.table import Labels, Table
 
 _MOST_FOLDS = 1_000
@@ -31,6 +33,8 @@ class Folds:
     clusters: Ints | None
     """Rows that share one are not independent."""
     description: str
+    unit: str = "row"
+    """What is kept whole in a random fold."""
 
     def training(self, fold: int) -> Bools:
         rows: Bools = self.codes < fold if self.forward else self.codes != fold
@@ -38,12 +42,22 @@ class Folds:
 
 
 def make_folds(
-    table: Table, folds: int | str, fold_by: str | None, time: str | None, seed: int
+    table: Table,
+    folds: int | str,
+    fold_by: str | None,
+    time: str | None,
+    seed: int,
+    cluster: Sequence[str] = (),
 ) -> Folds:
-    """`folds` is their number, or the column of their labels."""
+    """`folds` is their number, or the column of their labels.
+
+    `cluster` is the models' own, which stays in one fold unless `fold_by` names another column.
+    """
     if isinstance(seed, bool) or not isinstance(seed, Integral) or seed < 0:
         raise ModelError(f"seed is {seed!r}; it must be a whole number, 0 or above.")
     clusters = None if fold_by is None else _complete(table, fold_by, "fold_by").codes
+    if fold_by is None and cluster:
+        fold_by, clusters = " and ".join(cluster), cluster_codes(table, cluster)[0]
     errors = "" if fold_by is None else f", with standard errors clustered by {fold_by}"
     if isinstance(folds, str):
         if time is not None:
@@ -69,7 +83,9 @@ def make_folds(
         raise ModelError(f"{folds} folds by {unit} need as many to share out; there are {count}.")
     codes = (np.random.default_rng(int(seed)).permutation(count) % folds)[units]
     text = f"{folds} random folds by {unit} (seed {seed})"
-    return Folds([str(fold + 1) for fold in range(folds)], codes, False, clusters, text + errors)
+    return Folds(
+        [str(fold + 1) for fold in range(folds)], codes, False, clusters, text + errors, unit
+    )
 
 
 def _complete(table: Table, column: Any, option: str) -> Labels:

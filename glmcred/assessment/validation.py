@@ -12,16 +12,16 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from glmcred._arrays import Bools, Floats
+from glmcred._arrays import Floats
 from glmcred._messages import quietly
 from glmcred.assessment.candidates import Candidate, SharedRows, Training
 from glmcred.assessment.folds import Folds
+from glmcred.assessment.holding_out import forecast
 from glmcred.assessment.workers import Helpers, cores, shared_out
 from glmcred.errors import GlmcredError
-from glmcred.fitting.result import Fit, before_control
+from glmcred.fitting.result import Fit
 from glmcred.table.table import Table
-from glmcred.tariff.core import Tariff, model_of, scorer_of
-from glmcred.tariff.scoring import Quotes
+from glmcred.tariff.core import Tariff
 
 logger = logging.getLogger(__name__)
 T = TypeVar("T")
@@ -147,7 +147,7 @@ def _fit_whole(candidate: Candidate, rows: SharedRows) -> Validated:
         fits = candidate.fit(rows)
         seconds = perf_counter() - started
         tariff = reduce(mul, (fit.tariff for fit in fits))
-        prices = _price(fits, rows.table)[0]
+        prices = forecast(fits, rows.table).rates
     return Validated(fits, tariff, seconds, prices, np.full(len(rows.table), np.nan))
 
 
@@ -157,30 +157,9 @@ def _hold_out(
     try:
         with quietly():
             fits = candidate.at_cost().fit(rows, training)
-            rates, unseen, claimless = _price(fits, held_out)
+            mean = np.average(rows.observed[training.mask], weights=rows.volume[training.mask])
+            rates, unseen, claimless = forecast(fits, held_out, float(mean))
     except GlmcredError as error:
         raise type(error)(f"With fold {fold} held out: {error}") from error
-    # Such a level's estimate is a price of zero, and one claim on it would swamp the rest.
-    rates[claimless] = np.average(rows.observed[training.mask], weights=rows.volume[training.mask])
     converged = all(fit.converged for fit in fits)
     return _HeldOut(rates, int(np.sum(unseen & ~claimless)), int(claimless.sum()), converged)
-
-
-def _price(fits: tuple[Fit, ...], table: Table) -> tuple[Floats, Bools, Bools]:
-    """The rates, and the rows with an ordinary level that is new, or has no finite estimate."""
-    rates = np.ones(len(table))
-    unseen, claimless = np.zeros((2, len(table)), dtype=bool)
-    for fit in fits:
-        # A row is priced in its own year, where the tariff for deployment has a fixed one.
-        tariff = before_control(fit)
-        quotes = Quotes(scorer_of(tariff), table, unseen="nan", spelling=False)
-        own = quotes.rates()
-        if quotes.unpriced.any():
-            unseen |= quotes.unpriced
-            quotes = Quotes(scorer_of(tariff), table, unseen="base", spelling=False)
-            own = quotes.rates()
-        rates *= own
-        for term in model_of(tariff).mean.terms:
-            if term.flagged and not term.credibility:
-                claimless |= np.isin(quotes.entries(term), term.flagged)
-    return rates, unseen, claimless

@@ -8,6 +8,7 @@ from glmcred.plots._terms import (
     places,
     relativities,
     shrinkage,
+    stability,
 )
 
 __all__ = [
@@ -22,4 +23,5 @@ __all__ = [
     "qq",
     "relativities",
     "shrinkage",
+    "stability",
 ]

@@ -9,11 +9,13 @@ from matplotlib.figure import Figure
 from glmcred.assessment.models import AnyModel, tariff_of
 from glmcred.charts.curves import curve_chart
 from glmcred.charts.levels import caterpillar_chart, credibility_chart, shrinkage_chart
+from glmcred.charts.stability import stability_chart
 from glmcred.charts.surfaces import interaction_chart, map_chart
 from glmcred.charts.term_view import TermView, view_map, view_term
 from glmcred.charts.terms import term_chart
 from glmcred.errors import ModelError
 from glmcred.plots._figure import draw
+from glmcred.selection.stability import Stability, named_term
 from glmcred.tariff.core import model_of
 from glmcred.tariff.curves import find_curve
 from glmcred.tariff.naming import named_terms
@@ -45,6 +47,21 @@ def relativities(fit: AnyModel, term: str, *, alpha: float = 0.05) -> Figure:
     if name not in named_terms(model) and find_curve(model, name):
         return draw(curve_chart(model, name, alpha))
     return draw(term_chart(view_term(fit, term, alpha)))
+
+
+def stability(result: Stability, term: str) -> Figure:
+    """Draw a term's relativities in each year, or in each half of the book, over one another.
+
+    Args:
+        result: What `Fit.stability` returned.
+        term: The term, or the column that it reads.
+
+    Returns:
+        A matplotlib figure, with the verdict in its title.
+    """
+    if not isinstance(result, Stability):
+        raise ModelError(f"This takes a result of fit.stability, not a {type(result).__name__}.")
+    return draw(stability_chart(result, named_term(result, term)))
 
 
 def interaction(fit: AnyModel, term: str) -> Figure:

@@ -1,32 +1,39 @@
-"""The section of a fit's report that checks it against the rows that were fitted."""
+"""The section of a fit's report that checks it against its rows."""
 
 from __future__ import annotations
 
+from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
 
 from glmcred._arrays import group_sum
 from glmcred.assessment.diagnostics import banded_experience, experience
+from glmcred.assessment.holding_out import held_out_rates
 from glmcred.assessment.metrics import lorenz_curve
 from glmcred.assessment.segments import Segments, segments
 from glmcred.charts.checks import QQ_ROWS, convergence_chart, qq_chart, sample_rows
 from glmcred.charts.marks import BLUE, Chart
 from glmcred.charts.ranking import lift_chart, lorenz_chart
 from glmcred.charts.surfaces import two_way_chart
+from glmcred.errors import GlmcredError
 from glmcred.expressions.evaluate import kind_of
 from glmcred.fitting.result import Fit, fitted_of
 from glmcred.fitting.summary import facts
 from glmcred.portfolio.experience import Priced
 from glmcred.report.page import Block, Pairs, Text
+from glmcred.selection.record import second_search
 from glmcred.tariff.core import model_of
 
 _RANKED_ROWS = 1_000_000
 _PAIRED_COLUMNS, _MOST_CELLS = 5, 12
 
 
-def check_blocks(fit: Fit, columns: list[str]) -> list[Block]:
-    """`columns` are those that the ordinary terms read, the most important first."""
+def check_blocks(fit: Fit, columns: list[str], held_out: bool) -> list[Block]:
+    """`columns` are those that the ordinary terms read, the most important first.
+
+    With `held_out`, the fit is cross-validated.
+    """
     blocks: list[Block] = []
     charts: list[Chart] = []
     fitted = fitted_of(fit)
@@ -43,6 +50,12 @@ def check_blocks(fit: Fit, columns: list[str]) -> list[Block]:
         charts = _ranking(fit, priced) + ([] if summed else _two_way(priced, columns))
         sample = f"Of {len(at):,} rows drawn at random." * sampled
         charts = [chart.captioned(sample) for chart in charts]
+    try:
+        charts = _held_out_ranking(fit, held_out) + charts
+    except GlmcredError as error:
+        if held_out:
+            raise
+        blocks.append(Text(f"There is no held-out lift. {error}"))
     if fitted.exact:
         blocks.append(Text("The response is fitted exactly, so there are no residuals to check."))
     elif summed:
@@ -62,22 +75,43 @@ def check_blocks(fit: Fit, columns: list[str]) -> list[Block]:
 
 
 def _ranking(fit: Fit, priced: Priced) -> list[Chart]:
-    fitted, table = fitted_of(fit), banded_experience(priced, priced.rate, 10)[1]
-    if fitted.portfolio.summed:
-        table["se"] = np.nan
-    caption = "On the fitted rows, actual should follow expected."
+    fitted = fitted_of(fit)
+    lift = "These rows were fitted, and not held out, so actual should follow expected."
     if fitted.groups and fitted.method.treatment == "random":
-        caption += " It tends to run steeper, as credibility holds back from each level's own luck."
-    charts = [lift_chart(table).captioned(caption)]
+        lift += " It tends to run steeper, as credibility holds back from each level's own luck."
+    lorenz = "The fitted rows flatter a model, and this Gini index is not from held-out rows."
+    return _lift_and_lorenz(priced, "fitted rows", lift, lorenz, errors=not fitted.portfolio.summed)
+
+
+def _held_out_ranking(fit: Fit, every_fold: bool) -> list[Chart]:
+    """A search's report has repeated the search on four fifths of the rows already."""
+    if not (every_fold or fit.search):
+        return []
+    rates, unit = held_out_rates(fit) if every_fold else second_search(fit.search).rates
+    portfolio, at = fitted_of(fit).portfolio, np.flatnonzero(np.isfinite(rates))
+    rows, made = portfolio.observations, "search" if fit.search else "fit"
+    priced = Priced(portfolio.table.take(at), rows.weight[at], rows.rate[at], rates[at])
+    which = "Each fifth of the rows" if every_fold else "A fifth of the rows"
+    source = f"{which}, chosen by {unit}, is priced by a {made} of the other four fifths."
+    lift = f"{source} If actual runs flatter than expected, the model has fitted noise."
+    priced = priced.per_exposure(model_of(fit.tariff))
+    charts = _lift_and_lorenz(priced, "held-out rows", lift, source, errors=True)
+    return [replace(chart, title=f"{chart.title}, held out") for chart in charts]
+
+
+def _lift_and_lorenz(
+    priced: Priced, rows: str, lift: str, lorenz: str, *, errors: bool
+) -> list[Chart]:
+    """Each chart says which `rows` it is of. `lift` and `lorenz` are their captions."""
+    table = banded_experience(priced, priced.rate, 10)[1]
+    chart = lift_chart(table if errors else table.assign(se=np.nan)).captioned(lift)
+    charts = [
+        replace(chart, x=replace(chart.x, label=f"{rows}, in equal bands, lowest rates first"))
+    ]
     if priced.observed.min() >= 0 and priced.observed.any():
         curve = lorenz_curve(priced.rate, priced.volume, priced.actual)
-        caption = (
-            "The further below the diagonal, the better the rates rank the risks. The fitted rows "
-            "flatter a model; a comparison measures rows held out."
-        )
-        charts.append(
-            lorenz_chart({"fitted rows": curve}, {"fitted rows": BLUE}).captioned(caption)
-        )
+        caption = f"The further below the diagonal, the better the rates rank the risks. {lorenz}"
+        charts.append(lorenz_chart({rows: curve}, {rows: BLUE}).captioned(caption))
     return charts
 
 

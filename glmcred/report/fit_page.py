@@ -7,7 +7,7 @@ import pandas as pd
 
 from glmcred._messages import counted
 from glmcred.charts.term_view import TermView, plain_name, term_views, volume_name
-from glmcred.errors import ConvergenceWarning
+from glmcred.errors import ConvergenceWarning, ModelError
 from glmcred.fitting.result import Fit, before_control, before_grouping, findings_of, fitted_of
 from glmcred.fitting.summary import coefficient_table, facts, remarks, variance_table
 from glmcred.portfolio.extracts import PreparedBook
@@ -26,14 +26,21 @@ from glmcred.report.page import (
 )
 from glmcred.report.provenance import reconciliation_section, search_section
 from glmcred.report.spreads import SPREAD_ROWS, spreads
+from glmcred.report.stability_page import stability_section
 from glmcred.report.tables import HtmlTable, figure_text, make_table, suitable_decimals
+from glmcred.selection.stability import Stability
 from glmcred.tariff.core import model_of
 from glmcred.tariff.naming import term_columns
 
 
 def fit_page(
-    fit: Fit, extra: tuple[str, str, pd.DataFrame | None] | None, book: PreparedBook | None
+    fit: Fit,
+    extra: tuple[str, str, pd.DataFrame | None] | None,
+    book: PreparedBook | None,
+    stability: Stability | str | bool = False,
+    held_out: bool = False,
 ) -> Page:
+    stable = _stability(fit, stability)
     model, views = model_of(fit.tariff), term_views(fit.tariff)
     ranked, alarms = spreads(fit, views), convergence_alarms(fit)
     sections = []
@@ -50,12 +57,14 @@ def fit_page(
         control_section(before_control(fit), fit.tariff),
         *multi_level_sections(before_grouping(fit), fit.tariff if fitted.options.groups else None),
         PageSection("Constraints and priors", _restrictions(fit)),
-        PageSection("Checks", check_blocks(fit, _columns(views, ranked))),
+        stability_section(stable),
+        PageSection("Checks", check_blocks(fit, _columns(views, ranked), held_out)),
         PageSection("The model", _model(fit)),
         reconciliation_section(book, model),
     ]
     conclusion: list[Block] = [
         *map(Text, _findings(fit, views)),
+        *([Text(stable.conclusion)] if stable else []),
         KeyFigures(_key_figures(fit)),
         *[Text(typical_text(fit.tariff))] * bool(model.numbers),
         Notes("Notes", [note for note in model.notes if note not in alarms]),
@@ -72,6 +81,16 @@ def fit_page(
         sections=sections,
         alarms=alarms,
     )
+
+
+def _stability(fit: Fit, asked: object) -> Stability | None:
+    if isinstance(asked, Stability):
+        if asked.formula != fit.formula:
+            raise ModelError(f"stability is that of another fit, {asked.formula}.")
+        return asked
+    if not isinstance(asked, str | bool | None):
+        raise ModelError("stability must be a column's name, True, or a result of fit.stability.")
+    return fit.stability(asked if isinstance(asked, str) else None) if asked else None
 
 
 def _columns(views: list[TermView], ranked: pd.DataFrame) -> list[str]:
@@ -119,8 +138,8 @@ def _findings(fit: Fit, views: list[TermView]) -> list[str]:
     before = ", before any grouping or balancing" * _moved(fit)
     found = [
         f"The fitted total is {figure_text(source.expected)} against an actual "
-        f"{figure_text(source.actual)}{before}. Every figure here is measured on the rows that "
-        "were fitted, so it says nothing yet about new business."
+        f"{figure_text(source.actual)}{before}. Unless it says held out, every figure here is "
+        "measured on the rows that were fitted, so it says nothing yet about new business."
     ]
     # With slopes, the spread of the levels depends on the numbers, so no one figure states it.
     random = [v for v in views if v.is_multi_level and v.has_intercept and len(v.term.columns) == 1]

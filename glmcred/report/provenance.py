@@ -10,7 +10,7 @@ from glmcred.errors import GlmcredError
 from glmcred.portfolio.extracts import PreparedBook
 from glmcred.report.page import Block, Facts, Notes, PageSection, Text
 from glmcred.report.tables import HtmlTable, make_table
-from glmcred.selection.record import SearchRecord
+from glmcred.selection.record import SearchRecord, second_search
 from glmcred.tariff.model import Model
 
 _CENTS = {"rows": 0, "claims": 0, "exposure": 2, "premium": 2, "amount": 2}
@@ -87,6 +87,7 @@ def _held_out(record: SearchRecord) -> Block:
     return make_table(
         pd.DataFrame({"deviance": table["deviance"], "explained, %": 100 * table["explained"]}),
         "On rows held out",
-        "The whole search was repeated without a fifth of the rows, which it then priced.",
+        "The whole search was repeated without a fifth of the rows, chosen by "
+        f"{second_search(record).rates.unit}, which it then priced.",
         decimals={"explained, %": 2},
     )

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from glmcred._messages import quietly, suggestion
+from glmcred.assessment.holding_out import HeldOutRates, deviance_of, portfolio_folds, refits
 from glmcred.errors import ModelError
 from glmcred.fitting.api import announce, fit, read_plan, solve
 from glmcred.fitting.problem import make_problem
@@ -21,16 +22,9 @@ from glmcred.linalg.threads import one_thread
 from glmcred.methods.penalised import joint_method
 from glmcred.portfolio.plan import Plan
 from glmcred.portfolio.portfolio import Portfolio
-from glmcred.selection.brief import Brief, formula_text, is_candidate, read_brief, written
-from glmcred.selection.holding_out import (
-    deviance_of,
-    flat_plan,
-    held_out_rows,
-    rates_of,
-    subset,
-    with_formula,
-)
-from glmcred.selection.record import SearchRecord
+from glmcred.selection.brief import Brief, Shapes, formula_text, is_candidate, read_brief, written
+from glmcred.selection.plans import flat_plan, with_formula
+from glmcred.selection.record import HeldOutSearch, SearchRecord
 from glmcred.selection.rounds import Rounds, logger
 
 
@@ -41,6 +35,7 @@ def search(
     force: Sequence[str] = (),
     forbid: Sequence[str] = (),
     interactions: int = 20,
+    shapes: Shapes = "any",
     **options: Any,
 ) -> Fit:
     """Find a tariff: a curve for each number, credibility for each factor, and the interactions.
@@ -55,7 +50,8 @@ def search(
         force: What must be in the model: a column, a pair such as "age:power", or any term.
         forbid: What must not: a column, a pair such as "age:sex", or "sex:*" for all its pairs.
         interactions: The most interactions to add.
-        **options: Those of `fit`, such as `family`, `exposure`, `places` and `constraints`. A
+        shapes: With "smooth", the candidates' curves have no steps or spikes.
+        **options: Those of `fit`, such as `family`, `exposure`, `cluster` and `constraints`. A
             missing value is a level unless `missing` says otherwise.
 
     Returns:
@@ -73,11 +69,11 @@ def search(
     """
     known = [name for name in inspect.signature(fit).parameters if name not in ("formula", "data")]
     for name in options.keys() - set(known):
-        hint = suggestion(name, [*known, "force", "forbid", "interactions"])
+        hint = suggestion(name, [*known, "force", "forbid", "interactions", "shapes"])
         raise ModelError(f"search has no option {name!r}.{hint}")
     given = options | {"missing": options.get("missing") or "level"}
     first, header, load = read_plan(formula, data, given)
-    brief = read_brief(formula, force, forbid, interactions, header)
+    brief = read_brief(formula, force, forbid, interactions, shapes, header)
     plan = with_formula(first, brief.formula, header)
     joint_method(plan).check(plan)
     # An engine keeps more of each record for a formula with a smooth term, as the result will have.
@@ -124,22 +120,28 @@ def run_search(plan: Plan, portfolio: Portfolio, brief: Brief) -> Fit:
     return result
 
 
-def _held_out(plan: Plan, portfolio: Portfolio, brief: Brief) -> pd.DataFrame:
-    test = held_out_rows(portfolio, 5) == 0
-    train, tested = subset(portfolio, ~test), subset(portfolio, test)
+def _held_out(plan: Plan, portfolio: Portfolio, brief: Brief) -> HeldOutSearch:
+    folds = portfolio_folds(plan, portfolio, 5)
     logger.info("Searching again without a fifth of the rows")
     with quietly():
-        whole = run_search(plan, train, brief)
-        found = whole.search.tried
-        added = found.index[(found.kind == "interaction") & found.kept & (found["round"] > 0)]
-        formula = fitted_of(whole).plan.formula
+        fold = next(refits(partial(run_search, brief=brief), plan, portfolio, folds))
+        fitted, tried = fitted_of(fold.fit), fold.fit.search.tried
+        added = tried.index[(tried.kind == "interaction") & tried.kept & (tried["round"] > 0)]
+        formula, train = fitted.plan.formula, fitted.portfolio
         others = tuple(term for term in formula.smooths if term.name not in added)
-        text = formula_text(replace(formula, smooths=others))
-        mains = solve(with_formula(plan, text, train.table), train) if len(added) else whole
-        flat = solve(flat_plan(plan), train, prices_only=True)
-        fits = {"one rate for all": flat, "main effects": mains, "with interactions": whole}
-        rates = {name: rates_of(own, tested.table) for name, own in fits.items()}
-    family = fitted_of(whole).solution.family
-    deviances = pd.Series({name: deviance_of(family, tested, own) for name, own in rates.items()})
+        mains = with_formula(
+            fitted.plan, formula_text(replace(formula, smooths=others)), train.table
+        )
+        rates = {
+            "one rate for all": fold.rates_of(solve(flat_plan(plan), train, prices_only=True)),
+            "main effects": fold.rates_of(solve(mains, train, prices_only=True))
+            if len(added)
+            else fold.rates,
+            "with interactions": fold.rates,
+        }
+    family = fitted.solution.family
+    deviances = pd.Series({name: deviance_of(family, fold.test, r) for name, r in rates.items()})
     table = pd.DataFrame({"deviance": deviances, "explained": 1 - deviances / deviances.iloc[0]})
-    return table.rename_axis("model")
+    by_row = np.full(len(folds.codes), np.nan)
+    by_row[fold.rows] = fold.rates
+    return HeldOutSearch(table.rename_axis("model"), HeldOutRates(by_row, folds.unit))

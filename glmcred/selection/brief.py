@@ -7,8 +7,9 @@ import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from numbers import Integral
+from typing import Literal, get_args
 
-from glmcred._messages import listing, suggestion
+from glmcred._messages import check_choice, listing, suggestion
 from glmcred.errors import FormulaError, ModelError
 from glmcred.expressions.syntax import column_name, columns_of
 from glmcred.formula.parse import Formula, FormulaTerm, RandomSpec, parse_formula, term_key
@@ -16,6 +17,9 @@ from glmcred.formula.reader import FormulaReader
 from glmcred.formula.variables import Variable, parse_variable
 from glmcred.portfolio.options import Options
 from glmcred.table.table import Table
+
+Shapes = Literal["any", "smooth"]
+_SMOOTH = ", shape='smooth'"
 
 
 def written(variable: Variable) -> str:
@@ -32,9 +36,20 @@ def is_candidate(term: FormulaTerm) -> bool:
     return len(term) == 1 and not first.kind.name and column_name(first.expression) is not None
 
 
-def interaction(first: Variable, second: Variable) -> Variable:
-    """The term ti(first, second)."""
-    return parse_variable(f"ti({written(first)}, {written(second)})")
+def allows_only_smooth(shapes: str) -> bool:
+    """Read the option `shapes`."""
+    check_choice("shapes", shapes, get_args(Shapes))
+    return shapes == "smooth"
+
+
+def curve(variable: Variable, smooth: bool) -> Variable:
+    """The term s(variable). If `smooth`, it may have no steps or spikes."""
+    return parse_variable(f"s({written(variable)}{_SMOOTH * smooth})")
+
+
+def interaction(first: Variable, second: Variable, smooth: bool) -> Variable:
+    """The term ti(first, second), likewise."""
+    return parse_variable(f"ti({written(first)}, {written(second)}{_SMOOTH * smooth})")
 
 
 @dataclass(frozen=True)
@@ -51,15 +66,22 @@ class Brief:
     apart: frozenset[frozenset[str]]
     """The pairs that may not interact. A set of one column interacts with nothing."""
     interactions: int
+    smooth: bool
+    """Whether steps and spikes are forbidden."""
 
 
 def read_brief(
-    text: str, force: Sequence[str], forbid: Sequence[str], interactions: int, header: Table
+    text: str,
+    force: Sequence[str],
+    forbid: Sequence[str],
+    interactions: int,
+    shapes: str,
+    header: Table,
 ) -> Brief:
     """Check the arguments of a search against the data's column names."""
     if isinstance(interactions, bool) or not isinstance(interactions, Integral) or interactions < 0:
         raise ModelError(f"interactions is {interactions!r}; it must be a whole number from 0 up.")
-    formula = parse_formula(text)
+    formula, smooth = parse_formula(text), allows_only_smooth(shapes)
     candidates = {header.resolve(t[0].name): t[0] for t in formula.terms if is_candidate(t)}
     known = [header.resolve(name) for name in formula.columns]
     kept, added, forced_pairs = set(), [], set()
@@ -70,7 +92,7 @@ def read_brief(
             kept.add(name)
             added += [] if name in candidates else [written(terms.terms[0][0])]
         elif len(terms.terms) == 1 and len(terms.terms[0]) == 2 and not terms.smooths:
-            added.append(interaction(*terms.terms[0]).name)
+            added.append(interaction(terms.terms[0][0], terms.terms[0][1], smooth).name)
         else:
             added.append(entry)
         forced_pairs.add(frozenset(header.resolve(name) for name in terms.columns))
@@ -100,7 +122,7 @@ def read_brief(
     left = "".join(f" - {written(candidates[name])}" for name in forbidden)
     whole = " + ".join([text, *added]) + left
     return Brief(
-        whole, text, frozenset(kept), tuple(forbidden), frozenset(apart), int(interactions)
+        whole, text, frozenset(kept), tuple(forbidden), frozenset(apart), int(interactions), smooth
     )
 
 

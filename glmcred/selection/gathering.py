@@ -10,6 +10,7 @@ import ast
 
 import numpy as np
 import pandas as pd
+from msgspec.structs import replace
 
 from glmcred._arrays import Floats, Ints, add_up, group_sum
 from glmcred.errors import ModelError
@@ -21,7 +22,7 @@ from glmcred.formula.factors import Categorical, Numeric
 from glmcred.formula.kinds.trend import dates_behind
 from glmcred.selection.cutting import round_edges
 from glmcred.selection.steps import FINE_CELLS, Scale, StepTable
-from glmcred.table.table import Table
+from glmcred.table.table import Labels, Table
 from glmcred.tariff.entries import as_typed, variable_of
 from glmcred.tariff.model import Term
 from glmcred.tariff.scoring import Quotes
@@ -72,9 +73,10 @@ class Gathering:
         mapped = self.maps.get(self.scorer.factors[leaf.factors[-1]].expression)
         if mapped is None and len(leaf.factors) > 1:
             scale = Scale(self.quotes.entries(leaf), len(leaf.volume), open=True, chain=chain)
-            self._tables[frozenset([leaf.name])] = StepTable([scale], effect)
+            table = self._tables[frozenset([leaf.name])] = StepTable([scale], effect)
         else:
-            self._add(mapped or leaf, self._inputs(mapped or leaf), effect)
+            table = self._add(mapped or leaf, self._inputs(mapped or leaf), effect)
+        table.absent += sum(tier.columns[0].absent for tier in chain)
 
     def _add_term(self, term: Term, effect: Floats) -> None:
         inputs = self._inputs(term)
@@ -111,6 +113,8 @@ class Gathering:
             return _number_scale(self.scorer.numbers[name], table)
         factor = self.scorer.factors[name]
         found = factor.values(table)
+        if term.credibility and (factor.lookup(found.levels)[found.codes] < 0).any():
+            factor, term = _listing_every_level(factor, term, found)
         is_curve = term.smoothing is not None and len(self._inputs(term)) == 1
         return Scale(
             factor.lookup(found.levels)[found.codes],
@@ -128,6 +132,23 @@ class Gathering:
         weight = group_sum(scale.codes, self.weight, scale.size)
         edges = round_edges(scale.values, weight, FINE_CELLS[1])
         return np.searchsorted(edges, scale.values, side="right")[scale.codes]
+
+
+def _listing_every_level(factor: Categorical, term: Term, seen: Labels) -> tuple[Categorical, Term]:
+    """A typed table prices the levels that it does not list by its "*". List those in the rows."""
+    assert term.credibility is not None
+    codes = factor.lookup(seen.levels)
+    new = [level for level, code in zip(seen.levels, codes, strict=False) if code < 0]
+    # Only the levels and their credibility are read from here on. The effects are known by row.
+    credibility = replace(term.credibility, z=[*term.credibility.z, *[1.0] * len(new)])
+    levels = [
+        [*known, *(new if name == factor.name else known[:1] * len(new))]
+        for name, known in zip(term.factors, term.levels, strict=True)
+    ]
+    return (
+        replace(factor, levels=[*factor.levels, *new]),
+        replace(term, levels=levels, credibility=credibility),
+    )
 
 
 def _number_scale(number: Numeric, table: Table) -> Scale:

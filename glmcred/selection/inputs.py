@@ -11,12 +11,13 @@ from glmcred._arrays import Ints
 from glmcred.errors import GlmcredError
 from glmcred.expressions.evaluate import numbers
 from glmcred.expressions.syntax import column_name, columns_of
+from glmcred.families.base import Family
 from glmcred.formula.parse import Formula
 from glmcred.formula.smooths.build import SmoothBuilder
 from glmcred.formula.variables import Variable, column_variable
 from glmcred.portfolio.portfolio import Portfolio
 from glmcred.selection.brief import columns_read
-from glmcred.selection.suspects import Suspicion, of_identifier, of_leak
+from glmcred.selection.suspects import Suspicion, is_summed_by_cell, of_identifier, of_leak
 from glmcred.table.table import Table
 
 
@@ -28,7 +29,9 @@ class Examined(NamedTuple):
     suspicion: Suspicion | None = None
 
 
-def examine(variable: Variable, builder: SmoothBuilder, portfolio: Portfolio) -> Examined:
+def examine(
+    variable: Variable, builder: SmoothBuilder, portfolio: Portfolio, family: Family
+) -> Examined:
     """Find what kind of term a bare column can have, and whether it should have any."""
     encoder, rows = builder.encoder, portfolio.observations
     name, values = encoder.table.resolve(variable.name), None
@@ -40,8 +43,10 @@ def examine(variable: Variable, builder: SmoothBuilder, portfolio: Portfolio) ->
         if len(by_row) and ((by_row > by_row.min()) & (by_row < by_row.max())).any():
             values = builder.values(variable, variable)
     distinct = encoder.factor(variable).size if values is None else len(values.distinct)
-    suspicion = of_identifier(name, distinct, rows.rows, values)
-    suspicion = suspicion or of_leak(name, _cells(variable, builder, values is not None), rows)
+    summed = is_summed_by_cell(rows, family.measure == "count")
+    suspicion = of_identifier(name, distinct, rows.rows, values, summed)
+    if not (suspicion or summed):
+        suspicion = of_leak(name, _cells(variable, builder, values is not None), rows)
     if not suspicion and _reads(portfolio.roles.exposure, name, encoder.table):
         suspicion = Suspicion(f"{name} is also the exposure, which a claim can change", False)
     return Examined(values is not None, distinct, suspicion)

@@ -5,13 +5,22 @@ from __future__ import annotations
 import textwrap
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import pandas as pd
 
 from glmcred._text import Summary
+from glmcred.assessment.holding_out import HeldOutRates
 from glmcred.fitting.result import Fit
 from glmcred.portfolio.plan import Plan
 from glmcred.portfolio.portfolio import Portfolio
+
+
+class HeldOutSearch(NamedTuple):
+    """A second search, as judged on the fifth of the rows that it did not see."""
+
+    deviances: pd.DataFrame
+    rates: HeldOutRates
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,24 +40,22 @@ class SearchRecord:
     """
     warnings: list[str]
     """Of columns that look like identifiers or leaks, and of doubtful terms."""
-    _validate: Callable[[], pd.DataFrame] = field(repr=False)
+    _validate: Callable[[], HeldOutSearch] = field(repr=False)
     plan: Plan = field(repr=False)
     run: Callable[[Plan, Portfolio], Fit] = field(repr=False)
     """For the rest of the library: the candidates' plan, and the same search of other rows."""
-    _held_out: list[pd.DataFrame] = field(default_factory=list, repr=False)
+    _held_out: list[HeldOutSearch] = field(default_factory=list, repr=False)
 
     def held_out(self) -> pd.DataFrame:
         """Repeat the whole search without a fifth of the rows, and price that fifth.
 
-        It takes as long as another search, and the result is kept.
+        A cluster's rows stay together. It takes as long as another search, and the result is kept.
 
         Returns:
             For one rate for all, the main effects alone, and the model with its interactions: the
             `deviance` of the rows held out, and the share of the first that is `explained`.
         """
-        if not self._held_out:
-            self._held_out.append(self._validate())
-        return self._held_out[0].copy()
+        return second_search(self).deviances.copy()
 
     def summary(self) -> Summary:
         """Describe the search.
@@ -74,7 +81,7 @@ class SearchRecord:
                 lines += ["", title, table.to_string(float_format="{:,.1f}".format, na_rep="")]
         if self._held_out:
             formats = {"deviance": "{:,.1f}".format, "explained": "{:.2%}".format}
-            table = self._held_out[0].rename_axis(None).to_string(formatters=formats)
+            table = self.held_out().rename_axis(None).to_string(formatters=formats)
             lines += ["", "On a fifth of the rows, held out from a second search", table]
         if self.warnings:
             lines += ["", "Warnings"]
@@ -85,3 +92,10 @@ class SearchRecord:
 
     def __repr__(self) -> str:
         return f"<SearchRecord of {len(self.tried)} terms, {int(self.tried.kept.sum())} kept>"
+
+
+def second_search(record: SearchRecord) -> HeldOutSearch:
+    """For the rest of the library: what is behind `held_out`, which is worked out once."""
+    if not record._held_out:
+        record._held_out.append(record._validate())
+    return record._held_out[0]

@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from itertools import combinations
-from typing import NamedTuple
 
 import numpy as np
 
@@ -20,11 +19,14 @@ from glmcred.formula.parse import Formula, parse_formula
 from glmcred.formula.smooths.build import SmoothBuilder
 from glmcred.formula.variables import Variable
 from glmcred.linalg.effects import RandomTerm
+from glmcred.methods.clustered import with_clusters
 from glmcred.portfolio.plan import Plan
 from glmcred.portfolio.portfolio import Portfolio
+from glmcred.selection.bars import main_bar, pair_bar
 from glmcred.selection.brief import (
     Brief,
     columns_read,
+    curve,
     formula_text,
     interaction,
     is_candidate,
@@ -32,8 +34,10 @@ from glmcred.selection.brief import (
     written,
 )
 from glmcred.selection.inputs import examine, interacting, joined_columns
-from glmcred.selection.screening import Gain, PairScreen, Residuals
-from glmcred.solvers.penalised import JointFit, Stage, with_care
+from glmcred.selection.residuals import clusters_in
+from glmcred.selection.rough import RoughFit
+from glmcred.selection.screening import Gain, PairScreen
+from glmcred.solvers.penalised.joint import JointFit, with_care
 from glmcred.solvers.regression import Regression
 from glmcred.solvers.restrictions import Restrictions
 
@@ -41,8 +45,9 @@ logger = logging.getLogger("glmcred.selection")
 
 _ROUNDS = 3
 _PER_ROUND = 8
-_LEAST_MAIN = 0.1
-"""A candidate that adds less log-likelihood than this earns nothing."""
+_KEPT_SHARE = 0.5
+"""Once fitted with the others, a pair stays if it still gains this share of its bar."""
+_TOO_LITTLE = "gains too little"
 
 
 @dataclass
@@ -63,29 +68,8 @@ class _Candidate:
     term: str
     """As the formula will have it."""
     stays: bool
-
-
-class _Rough(NamedTuple):
-    """A rough fit, and the names of its blocks."""
-
-    stage: Stage
-    names: list[str]
-
-    def residuals(self) -> Residuals:
-        passes = self.stage.passes
-        response, dispersion = passes.response, passes.dispersion
-        slope, weight = response.slopes(passes.eta).slope, response.weights(passes.eta)
-        return Residuals(slope / dispersion, weight / dispersion, response.unit)
-
-    def earnings(self) -> dict[str, tuple[float, float]]:
-        """Each block's gain and degrees of freedom."""
-        spans, posterior, found = self.stage.fit.design.spans, self.stage.posterior, {}
-        learnt = posterior.dense_learnt()
-        for name, span in zip(self.names, spans, strict=False):
-            found[name] = posterior.gain(np.arange(span.start, span.stop)), learnt[span].sum()
-        for position, name in enumerate(self.names[len(spans) :]):
-            found[name] = posterior.wide_gain(position), posterior.wide_learnt(position).sum()
-        return found
+    blocks: tuple[str, ...]
+    """Its names in a rough fit: a curve's missing values have a block of their own."""
 
 
 @dataclass(eq=False)
@@ -100,14 +84,19 @@ class Rounds:
 
     def __post_init__(self) -> None:
         options, rows = self.plan.options, self.portfolio.observations
-        merger = Merger(options.merge, options.pool)
         self.table = table = self.portfolio.table
-        self.encoder = Encoder(table, rows.weight, self.portfolio.count, options.base, merger)
+        self.encoder = self._new_encoder()
         self.builder = SmoothBuilder(self.plan.formula, self.encoder, options.places, rows.cache)
         self.columns = [table.resolve(name) for name in self.plan.formula.columns]
         self.ruled = ruled_columns(options, self.columns)
         self.controlled = {table.resolve(name) for name in options.control}
+        self.clusters = clusters_in(self.plan, self.portfolio)
         self._groups: dict[str, RandomTerm] = {}
+
+    def _new_encoder(self) -> Encoder:
+        options, rows = self.plan.options, self.portfolio
+        merger = Merger(options.merge, options.pool)
+        return Encoder(rows.table, rows.observations.weight, rows.count, options.base, merger)
 
     def run(self) -> str:
         """Search, and return the formula."""
@@ -121,32 +110,52 @@ class Rounds:
         logger.info("Searching: fitting %s", counted(len(candidates), "candidate"))
         whole = self._formula(candidates, [])
         self.builder.multi_level |= {v.key for spec in whole.random for v in spec.group}
-        design = build_design(whole, self.encoder)
-        free = Restrictions.none(len(design.kept))
+        # An encoder that has met the candidates would make their missing values ordinary terms.
+        self.design = build_design(whole, self._new_encoder())
+        free = Restrictions.none(len(self.design.kept))
         family, rows = self.plan.options.family, self.portfolio.observations
-        self.design, self.regression = (
-            design,
-            Regression(family, rows, design.predictor, None, free),
-        )
-        stage = self._fit(whole, None, {})
+        regression = Regression(family, rows, self.design.predictor, None, free)
+        terms = list(self._random_terms(whole).values())
+        self.regression = with_clusters(self.plan, self.portfolio, regression, terms)
+        rough, added = self._add_pairs(self._fit(whole, None, {}), candidates)
+        return self._conclude(rough, candidates, added)
+
+    def _add_pairs(
+        self, rough: RoughFit, candidates: list[_Candidate]
+    ) -> tuple[RoughFit, list[Variable]]:
+        """The interactions that earn their place, and the rough fit that has them."""
+        pairs, screen = dict(self._pairs(self._formula(candidates, []))), PairScreen(self.builder)
         added: list[Variable] = []
-        pairs, screen = dict(self._pairs(whole)), PairScreen(self.builder)
-        # The more pairs are tried, the more the best of them gains by chance.
-        least = max(2.0, float(np.log(max(len(pairs), 1))) - 1.5)
+        if not (pairs and self.brief.interactions):
+            return rough, added
+        gains = {each: rough.earnings(each.blocks)[0] for each in candidates}
+        # Of two columns that say the same, neither gains much beside the other, so this bar is low.
+        idle = {each.variable.key for each, gain in gains.items() if gain < 1}
+        count = len(pairs)
+
+        def bar(term: Variable, rank: int) -> float:
+            return pair_bar(rank, count, sum(side.key in idle for side in term.inputs))
+
         for number in range(1, _ROUNDS + 1):
             room = min(self.brief.interactions - len(added), _PER_ROUND)
-            chosen = self._best(screen, pairs, stage, number, least, room) if room else {}
+            if not room:
+                break
+            logger.info("Round %d: screening %s", number, counted(len(pairs), "pair"))
+            chosen = self._best(screen, pairs, rough, number, bar, len(added), room)
             if not chosen:
                 break
             logger.info("Round %d: trying %s", number, listing(chosen, _PER_ROUND))
             added += [pairs.pop(name) for name in chosen]
-            stage = self._fit(self._formula(candidates, added), stage, chosen)
-            variances, owner = stage.stage.posterior.variances, stage.stage.fit.shrinkage.owner
-            alive = {stage.names[at] for at in owner[variances > 0]}
-            for term in [term for term in added if term.name not in alive]:
-                self.tried[term.name].reason = "other terms explain it, once fitted together"
-                added.remove(term)
-        return self._conclude(stage, candidates, added)
+            rough = self._fit(self._formula(candidates, added), rough, chosen)
+            while added:
+                earned = {term.name: rough.earnings([term.name])[0] for term in added}
+                weakest = min(added, key=lambda term: earned[term.name])
+                if earned[weakest.name] > _KEPT_SHARE * bar(weakest, len(added)):
+                    break
+                self.tried[weakest.name].reason = "other terms explain it, once fitted together"
+                added.remove(weakest)
+                rough.leave_out([weakest.name])
+        return rough, added
 
     def _candidate(self, variable: Variable) -> _Candidate | None:
         """The term that a column gets, or None if it is left out at once."""
@@ -154,7 +163,9 @@ class Rounds:
         options, text = self.plan.options, written(variable)
         by_factor = {*options.merge, *options.pool, *options.groups}
         stays = name in self.brief.kept | self.ruled | self.controlled | by_factor
-        is_number, distinct, suspicion = examine(variable, self.builder, self.portfolio)
+        is_number, distinct, suspicion = examine(
+            variable, self.builder, self.portfolio, options.family
+        )
         if distinct < 2:
             self.tried[name] = Tried("column", reason="it is constant")
             return None
@@ -167,8 +178,11 @@ class Rounds:
             advice = "Check that it is known when a policy is quoted."
             self.findings.append(Finding(f"{suspicion.text}. {advice}", DataWarning))
         if name in self.controlled or (name in self.ruled and not is_number):
-            return _Candidate(variable, text, True)
-        return _Candidate(variable, f"s({text})" if is_number else f"(1 | {text})", stays)
+            return _Candidate(variable, text, True, ())
+        if not is_number:
+            return _Candidate(variable, f"(1 | {text})", stays, (f"(1 | {variable.name})",))
+        term = curve(variable, self.brief.smooth).name
+        return _Candidate(variable, term, stays, (term, f"is_missing({text})"))
 
     def _formula(self, candidates: list[_Candidate], added: list[Variable]) -> Formula:
         given = self.plan.formula
@@ -176,23 +190,28 @@ class Rounds:
         text = formula_text(rest, [own.term for own in candidates], [own.name for own in added])
         return replace(parse_formula(text), offsets=given.offsets)
 
-    def _fit(self, formula: Formula, last: _Rough | None, new: dict[str, Gain]) -> _Rough:
-        """A rough fit, started from the last one."""
-        smooths = self.builder.smooths(formula, self.design)
+    def _random_terms(self, formula: Formula) -> dict[str, RandomTerm]:
         specs = () if self.plan.options.method == "pooled" else formula.random
         for spec in specs:
             if spec.name not in self._groups:
                 self._groups[spec.name] = build_group(spec, self.encoder).term
-        terms, robust = [self._groups[s.name] for s in specs], self.plan.options.variance != "reml"
+        return {spec.name: self._groups[spec.name] for spec in specs}
 
-        def attempt(careful: bool) -> _Rough:
+    def _fit(self, formula: Formula, last: RoughFit | None, new: dict[str, Gain]) -> RoughFit:
+        """A rough fit, started from the last one."""
+        smooths = self.builder.smooths(formula, self.design)
+        groups, robust = self._random_terms(formula), self.plan.options.variance != "reml"
+        terms, factors = list(groups.values()), list(groups)
+
+        def attempt(careful: bool) -> RoughFit:
             blocks = [smooth.penalised for smooth in smooths]
             fit = JointFit(self.regression, blocks, terms, robust=robust, careful=careful)
             names = [smooth.name for smooth in smooths]
-            names += [f"(1 | {specs[at].name})" for at in (*fit.design.narrow, *fit.design.wide)]
+            names += [f"(1 | {factors[at]})" for at in (*fit.design.narrow, *fit.design.wide)]
             guesses = [gain.variance for gain in new.values()]
-            stage = fit.first_stage(12, rough=True, earlier=last and last.stage, guesses=guesses)
-            return _Rough(stage, names)
+            earlier = last.stage if last else None
+            stage = fit.first_stage(12, rough=True, earlier=earlier, guesses=guesses)
+            return RoughFit(stage, names, self.clusters)
 
         return with_care(attempt)
 
@@ -203,7 +222,8 @@ class Rounds:
         taken = joined_columns(formula, self.table)
         alone = self.ruled | self.controlled
         for first, second in combinations(inputs, 2):
-            both, term = read[first.key] | read[second.key], interaction(first, second)
+            both = read[first.key] | read[second.key]
+            term = interaction(first, second, self.brief.smooth)
             if read[first.key] & read[second.key] or any(both <= other for other in taken):
                 continue
             if any(pair <= both for pair in self.brief.apart):
@@ -218,51 +238,72 @@ class Rounds:
         self,
         screen: PairScreen,
         pairs: dict[str, Variable],
-        stage: _Rough,
+        rough: RoughFit,
         number: int,
-        least: float,
+        bar: Callable[[Variable, int], float],
+        found: int,
         room: int,
     ) -> dict[str, Gain]:
-        logger.info("Round %d: screening %s", number, counted(len(pairs), "pair"))
-        residuals = stage.residuals()
-        gains = {
-            name: screen.pair(term.inputs[0], term.inputs[1], residuals)
-            for name, term in pairs.items()
-        }
-        ranked = sorted(gains, key=lambda name: -round(gains[name].gain, 6))
+        """Up to `room` pairs that clear their bars, after the `found` of earlier rounds."""
+        residuals = rough.residuals
+        gains = {name: screen.evidence(t, residuals).gain(residuals) for name, t in pairs.items()}
+        # Rounding, which depends on the order of the rows, must not reorder equal gains.
+        ranked = sorted(gains, key=lambda name: round(bar(pairs[name], 1) - gains[name].gain, 6))
+        clear = [gains[n].gain > bar(pairs[n], found + at) for at, n in enumerate(ranked, 1)]
+        passed = ranked[: max(np.flatnonzero(clear), default=-1) + 1]
         for name, gain in gains.items():
-            reason = (
-                "the limit on interactions was reached" if gain.gain > least else "gains too little"
-            )
+            reason = "the limit on interactions was reached" if name in passed else _TOO_LITTLE
             self.tried[name] = Tried("interaction", number, gain.gain, gain.edf, False, reason)
-        return {name: gains[name] for name in ranked[:room] if gains[name].gain > least}
+        return {name: gains[name] for name in passed[:room]}
 
-    def _conclude(self, stage: _Rough, candidates: list[_Candidate], added: list[Variable]) -> str:
-        earnings, formula = stage.earnings(), self._formula(candidates, added)
+    def _conclude(
+        self, rough: RoughFit, candidates: list[_Candidate], added: list[Variable]
+    ) -> str:
+        """Drop the weakest main effect until all clear their bars, and complete the record."""
+        formula = self._formula(candidates, added)
         needed = {
             leaf.key for term in formula.smooths if len(term.leaves) > 1 for leaf in term.leaves
         }
-        own, kept = {}, []
-        for candidate in candidates:
-            name = candidate.variable.name
-            term = f"(1 | {name})" if candidate.term.startswith("(") else candidate.term
-            gain, edf = earnings.get(term, (np.nan, np.nan))
-            gain += earnings.get(f"is_missing({written(candidate.variable)})", (0.0,))[0]
-            reason = "" if gain > _LEAST_MAIN else "it gains nothing"
-            if reason and (candidate.stays or candidate.variable.key in needed):
-                reason = "asked for" if candidate.stays else "part of an interaction"
-            stays = reason != "it gains nothing"
-            own[term] = Tried(
-                "curve" if term.startswith("s(") else "factor", 0, gain, edf, stays, reason
-            )
-            kept += [candidate] * stays
+        taken = {name for each in candidates for name in each.blocks} | self.tried.keys()
+        as_written = {
+            name: rough.earnings([name])
+            for name in rough.names
+            if name not in taken and not name.startswith("is_missing(")
+        }
+        gains = {each: rough.earnings(each.blocks) for each in candidates}
+        count, kept = len(candidates) + len(as_written), list(candidates)
+
+        def clears(candidate: _Candidate) -> bool:
+            others = [*(gains[each] for each in kept), *as_written.values()]
+            rank = sum(gain >= gains[candidate][0] for gain, _ in others) + len(added)
+            return gains[candidate][0] > main_bar(min(rank, count), count)
+
+        while optional := [c for c in kept if not (c.stays or c.variable.key in needed)]:
+            weakest = min(optional, key=lambda each: gains[each][0])
+            if clears(weakest):
+                break
+            kept.remove(weakest)
+            # Of two columns that say the same, the second gains once the first has gone.
+            if not all(clears(each) for each in optional if each in kept):
+                rough.leave_out(weakest.blocks)
+                gains |= {each: rough.earnings(each.blocks) for each in kept}
+        mains = {}
+        for each in candidates:
+            (gain, edf), reason = gains[each], ""
+            if each not in kept:
+                reason = _TOO_LITTLE if gain > 0.05 else "it gains nothing"
+            elif not clears(each) and each not in optional:
+                reason = "asked for" if each.stays else "part of an interaction"
+            kind = "curve" if each.term.startswith("s(") else "factor"
+            name = each.blocks[0] if each.blocks else each.term
+            mains[name] = Tried(kind, 0, gain, edf, each in kept, reason)
         kinds = {smooth.name: self.builder.smooth(smooth).kind for smooth in formula.smooths}
-        for name, (gain, edf) in earnings.items():
-            if name in {term.name for term in added}:
-                self.tried[name] = replace(
-                    self.tried[name], gain=gain, edf=edf, kept=True, reason=""
-                )
-            elif name not in own and name not in self.tried and not name.startswith("is_missing("):
-                own[name] = Tried(kinds.get(name, "factor"), 0, gain, edf, True, "as written")
-        self.tried = own | self.tried
+        for name, (gain, edf) in as_written.items():
+            mains[name] = Tried(kinds.get(name, "factor"), 0, gain, edf, True, "as written")
+        for term in added:
+            gain, edf = rough.earnings([term.name])
+            self.tried[term.name] = Tried(
+                "interaction", self.tried[term.name].round, gain, edf, True
+            )
+        self.tried = mains | self.tried
         return self._formula(kept, added).text

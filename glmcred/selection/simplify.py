@@ -10,15 +10,15 @@ import numpy as np
 import pandas as pd
 from msgspec.structs import replace
 
-from glmcred._arrays import Floats, Ints
+from glmcred._arrays import Floats
 from glmcred._files import PathLike
 from glmcred._messages import is_positive, quietly, warn
 from glmcred._text import Summary
+from glmcred.assessment.folds import Folds
+from glmcred.assessment.holding_out import deviance_of, portfolio_folds, recipe_of, refits
 from glmcred.errors import ModelError, ModelWarning
-from glmcred.fitting.api import solve
 from glmcred.fitting.result import Fit, fitted_of
 from glmcred.linalg.threads import one_thread
-from glmcred.selection.holding_out import deviance_of, held_out_rows, rates_of, subset
 from glmcred.selection.rounds import logger
 from glmcred.selection.stepping import Stepping
 from glmcred.table.table import Table
@@ -92,7 +92,8 @@ def simplify(
             It is 0.95 unless `levels` is given.
         levels: The most relativities, over all the tables. Every band, group of levels, zone and
             cell of a grid counts as one.
-        folds: The number of folds. The fit, or the whole search, is repeated for each.
+        folds: The number of folds. The fit, or the whole search, is repeated for each, and a
+            cluster's rows stay in one.
 
     Returns:
         The `tariff`, and the `path` from the full model to the simplest.
@@ -121,11 +122,11 @@ def simplify(
             )
     if fitted.solution.family.has_zero_part:
         raise ModelError(f"A {fit.family.name} fit has two predictors, so it cannot be simplified.")
-    fold = held_out_rows(fitted.portfolio, int(folds))
+    split = portfolio_folds(fitted.plan, fitted.portfolio, int(folds))
     with one_thread():
         steps = Stepping(fit)
         budgets = sorted({*_BUDGETS, *([] if levels is None else [int(levels)])}, reverse=True)
-        path = _path(fit, steps, budgets, fold)
+        path = _path(fit, steps, budgets, split)
         chosen = _enough(path.drop(_FULL), keep or 0.95) if levels is None else int(levels)
         model = steps.model(steps.cuts([chosen])[chosen])
     row = path.loc[chosen]
@@ -160,26 +161,23 @@ def _enough(path: pd.DataFrame, keep: float) -> int:
     return best
 
 
-def _path(fit: Fit, steps: Stepping, budgets: list[int], fold: Ints) -> pd.DataFrame:
+def _path(fit: Fit, steps: Stepping, budgets: list[int], folds: Folds) -> pd.DataFrame:
     fitted = fitted_of(fit)
     portfolio, family = fitted.portfolio, fitted.solution.family
     held_out = np.zeros(len(budgets) + 1)
-    for number in range(int(fold.max()) + 1):
-        logger.info("Simplifying: fold %d of %d", number + 1, fold.max() + 1)
-        train, test = subset(portfolio, fold != number), subset(portfolio, fold == number)
-        with quietly():
-            again = (
-                fit.search.run(fit.search.plan, train)
-                if fit.search
-                else solve(fitted.plan, train, prices_only=True)
-            )
-            own, full = Stepping(again), rates_of(again, test.table)
-            # What a control or a margin takes out of the tariff is put back, so that it forecasts.
-            outside = family.link.predictor(full) - _predictor(model_of(again.tariff), test.table)
-            cuts = own.cuts(budgets)
-            etas = {each: _predictor(own.model(each), test.table) for each in set(cuts.values())}
-        simpler = (family.link.mean(etas[cuts[budget]] + outside) for budget in budgets)
-        held_out += [deviance_of(family, test, rates) for rates in (full, *simpler)]
+    with quietly():
+        for number, fold in enumerate(refits(*recipe_of(fit), portfolio, folds), 1):
+            logger.info("Simplifying: fold %d of %d", number, len(folds.names))
+            again, table, full = Stepping(fold.fit), fold.test.table, fold.rates
+            # What a control takes out of the tariff is put back, so that it forecasts.
+            outside = family.link.predictor(full) - _predictor(model_of(fold.fit.tariff), table)
+            cuts = again.cuts(budgets)
+            etas = {each: _predictor(again.model(each), table) for each in set(cuts.values())}
+            simpler = (family.link.mean(etas[cuts[budget]] + outside) for budget in budgets)
+            held_out += [
+                deviance_of(family, fold.test, np.where(fold.claimless, full, rates))
+                for rates in (full, *simpler)
+            ]
     outside = fitted.method.predictor(fitted) - steps.eta
     rows: dict[str | int, tuple[float, float]] = {
         _FULL: (np.nan, deviance_of(family, portfolio, fitted.rates()))

@@ -120,11 +120,13 @@ class Stepping:
         sums = [volume, self.rows.weighted_rate, volume * self.link.mean(eta)]
         terms: list[Term] = []
         factors: list[Categorical] = []
+        chains = (tier for table in self.tables for tier in table.scales[0].chain)
+        tiers = {name for tier in chains for name in tier.factors}
         for at, (table, cut) in enumerate(zip(self.tables, cuts, strict=True)):
             if cut.size:
                 own = effects[at].reshape([len(starts) for starts in cut.starts])
                 taken = {each.name for each in terms} | {each.name for each in factors}
-                found = table.records(self._axes(at, cut), own, sums, taken)
+                found = table.records(self._axes(at, cut), own, sums, taken, tiers)
                 terms, factors = terms + found[0], factors + found[1]
         known = {factor.name: factor for factor in (*full.factors, *factors)}
         model = replace(

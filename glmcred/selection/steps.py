@@ -126,6 +126,8 @@ class StepTable:
     scales: list[Scale]
     effect: Floats
     """By row."""
+    absent: float = 0.0
+    """The effect of a level that the tariff has not seen."""
 
     @property
     def shape(self) -> list[int]:
@@ -166,12 +168,17 @@ class StepTable:
             scale.lay_out(mass, effect, FINE_CELLS[len(self.scales)])
 
     def records(
-        self, steps: list[Ints], effects: Floats, sums: list[Floats], taken: set[str]
+        self,
+        steps: list[Ints],
+        effects: Floats,
+        sums: list[Floats],
+        taken: set[str],
+        tiers: set[str],
     ) -> tuple[list[Term], list[Categorical]]:
         """The table as a tariff stores it. `steps` has each axis's step by fine cell.
 
         A grid has factors of its own, since its steps are not those of the main tables. No name
-        is one of those `taken`.
+        is one of those `taken`. `tiers` are the factors of hierarchies, which keep every level.
         """
         first, names = self.scales[0], [scale.name for scale in self.scales]
         if first.chain:
@@ -179,6 +186,7 @@ class StepTable:
         name = ":".join(names)
         if len(names) == 2:
             names = [" by ".join(names), " by ".join(names[::-1])]
+        names = [f"{each} (fused)" if each in tiers else each for each in names]
         while {name, *names} & taken:
             name, *names = (f"{own} (again)" for own in (name, *names))
         found = []
@@ -203,7 +211,7 @@ class StepTable:
         if credibility and len(found) == 2:
             smoothing = Smoothing(kind="interaction", edf=float(effects.size))
         elif credibility:
-            absent = float(effects[steps[0][_cell_of(first, np.zeros(1))[0]]])
+            absent = float(effects[steps[0][_cell_of(first, np.array([self.absent]))[0]]])
             if first.map:
                 places = [first.map.places[entry] for entry in first.entries()]
                 smoothing = replace(first.map, edf=float(effects.size), errors=[], places=places)
@@ -251,9 +259,11 @@ def _tiers(scale: Scale, step: Ints, effects: Floats, sums: list[Floats]) -> lis
     for at, term in enumerate(chain):
         above = parents[at - 1] if at else np.zeros(len(term.volume), dtype=np.intp)
         old = old[above] + np.array(term.columns[0].effects)
-        group = step[scale.cell if term is chain[-1] else _cell_of(scale, old)]
+        below = sum(tier.columns[0].absent for tier in chain[at + 1 :])
+        group = step[scale.cell if term is chain[-1] else _cell_of(scale, old + below)]
         inherited, new = new[above], effects[group]
-        absent = 0.0 if at else float(effects[step[_cell_of(scale, np.zeros(1))[0]]])
+        unseen = _cell_of(scale, np.array([term.columns[0].absent + below]))
+        absent = 0.0 if at else float(effects[step[unseen[0]]])
         column = EffectColumn(
             numbers=[], effects=(new - inherited).tolist(), errors=[None] * len(new), absent=absent
         )

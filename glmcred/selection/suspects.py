@@ -12,9 +12,13 @@ from glmcred.families.observations import Observations
 from glmcred.formula.smooths.axes import Values
 
 _NAMED_AS_KEY = re.compile(
-    r"(?i:(?:^|[\W_])(?:id|key|no|nr|num|number|ref|policy|client|index|row)$)|(?i:^id)|[a-z]ID$"
+    r"(?i:(?:^|[\W_])(?:id|key|no|nr|num|number|ref|policy|client|index|row)$)|[a-z]ID$"
+    # IDpol and idClient are keys, but IDV is a sum insured.
+    r"|^ID[a-z]|^[Ii]d[A-Z]|(?i:^id(?:[\W_]|ent|pol|cli|con|cus|num))"
 )
 _FEWEST_ROWS = 50
+_SEVERAL_CLAIMS = 3.0
+"""Few policies have as many claims, or as many years on risk."""
 
 
 class Suspicion(NamedTuple):
@@ -25,14 +29,28 @@ class Suspicion(NamedTuple):
     """Whether it is left out unless the user forces it in."""
 
 
-def of_identifier(name: str, distinct: int, rows: int, values: Values | None) -> Suspicion | None:
+def is_summed_by_cell(rows: Observations, counts: bool) -> bool:
+    """Whether most of the exposure is in rows that are the sums of many policies.
+
+    A rating factor may then have a value for each row, and explain nearly all of the response.
+    """
+    size = rows.total if counts else rows.volume * (rows.rate > 0)
+    return bool(rows.weight @ (size >= _SEVERAL_CLAIMS) > 0.5 * rows.weight.sum())
+
+
+def of_identifier(
+    name: str, distinct: int, rows: int, values: Values | None, summed: bool
+) -> Suspicion | None:
     """A factor with a level for most rows, or whole numbers that count off the rows."""
     if rows < _FEWEST_ROWS or distinct < (0.5 if values is None else 0.2) * rows:
+        return None
+    named = bool(_NAMED_AS_KEY.search(name))
+    if summed and not named:
         return None
     if values is not None:
         numbers = values.distinct
         counts_off = distinct > 0.9 * rows and numbers[-1] - numbers[0] < 1.5 * distinct
-        if (numbers % 1).any() or not (counts_off or _NAMED_AS_KEY.search(name)):
+        if (numbers % 1).any() or not (counts_off or named):
             return None
     return Suspicion(
         f"{name} looks like an identifier: it has {distinct:,} values in {rows:,} rows", True

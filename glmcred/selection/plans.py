@@ -1,0 +1,23 @@
+"""A plan's options with other terms."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from glmcred.formula.parse import parse_formula
+from glmcred.portfolio.options import Options
+from glmcred.portfolio.plan import Plan, make_plan
+from glmcred.table.table import Table
+
+
+def with_formula(plan: Plan, text: str, table: Table) -> Plan:
+    """A plan's options with another formula for the same response."""
+    return replace(make_plan(parse_formula(text), plan.options, table), roles=plan.roles)
+
+
+def flat_plan(plan: Plan) -> Plan:
+    """One rate for all, on top of the plan's offsets, which no model deserves credit for."""
+    formula = replace(plan.formula, intercept=True, terms=(), random=(), chains=(), smooths=())
+    kept = ("family", "exposure", "weights", "offset", "offset_tariff", "missing", "repeats")
+    options = Options(**{name: getattr(plan.options, name) for name in kept})
+    return replace(plan, formula=formula, options=options)
