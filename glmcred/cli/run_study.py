@@ -75,7 +75,10 @@ def _tariff_files(study: Study, name: str) -> dict[str, Writer]:
         from glmcred.report import html
 
         if name in spec.models:
-            html.fit_report(study.result(name), path, book=study.book)
+            stability, held_out = study.stability.get(name, False), bool(spec.models[name].held_out)
+            html.fit_report(
+                study.result(name), path, book=study.book, stability=stability, held_out=held_out
+            )
         else:
             tariff = study.tariff(name)
             simplified = study.details[name].get("path")

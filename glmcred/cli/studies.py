@@ -62,7 +62,9 @@ def prepare(
 
 
 @with_flags(
-    model=keys_of(StudyModel, omit=SEARCH_KEYS, optional=True), filing=_FILING, read=READING
+    model=keys_of(StudyModel, omit=set(SEARCH_KEYS) - {"shapes"}, optional=True),
+    filing=_FILING,
+    read=READING,
 )
 def fit(
     data: flags.DataOrSpec,
@@ -127,7 +129,9 @@ def _run(spec: Spec, out: Path | None, command: str, report: bool, strict: bool)
 
 
 @with_flags(
-    model=keys_of(StudyModel, omit=["method", "suggest", *SEARCH_KEYS], optional=True),
+    model=keys_of(
+        StudyModel, omit=["method", "suggest", "stability", "held_out", *SEARCH_KEYS], optional=True
+    ),
     validation=keys_of(Compare),
     read=READING,
 )

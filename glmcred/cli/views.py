@@ -61,6 +61,9 @@ def show_details(details: Mapping[str, pd.DataFrame]) -> None:
     for stem, frame in details.items():
         if stem == "renewals":
             _show_renewals(frame)
+        elif stem == "stability":
+            shown = frame[["verdict", "effect", "gap"]]
+            terminal.table(shown, "Stability of the terms", {"effect": ".3f", "gap": ".3f"})
         elif stem == "search":
             kept = frame[frame["kept"]].drop(columns=["kept", "reason"])
             terminal.table(kept, f"The search kept {len(kept):,} of {len(frame):,} terms")

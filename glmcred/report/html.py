@@ -14,12 +14,14 @@ from glmcred.report.monitoring_page import monitoring_page
 from glmcred.report.page import Page, render
 from glmcred.report.rate_change_page import rate_change_page
 from glmcred.report.simplification_page import simplification_page
+from glmcred.report.stability_page import stability_page
 from glmcred.report.tariff_page import tariff_page
 
 if TYPE_CHECKING:
     from glmcred.assessment import Comparison, Exploration, Monitoring, RateChange
     from glmcred.fitting.result import Fit
     from glmcred.portfolio.extracts import PreparedBook
+    from glmcred.selection.stability import Stability
     from glmcred.tariff.core import Tariff
 
 
@@ -29,13 +31,20 @@ def fit_report(
     *,
     extra: tuple[str, str, pd.DataFrame | None] | None = None,
     book: PreparedBook | None = None,
+    stability: Stability | str | bool = False,
+    held_out: bool = False,
 ) -> str:
     """The report on one fit, also written to `path` if one is given.
 
     `extra` is a title, a text and a table, shown as the first section after the conclusion.
     With the `book` that the rows came from, the report reconciles the fit with the extracts.
     """
-    return _publish(fit_page(fit, extra, book), path)
+    return _publish(fit_page(fit, extra, book, stability, held_out), path)
+
+
+def stability_report(stability: Stability, path: PathLike | None = None) -> str:
+    """The report on a fit's stability, also written to `path` if one is given."""
+    return _publish(stability_page(stability), path)
 
 
 def tariff_report(

@@ -172,7 +172,7 @@ class ModelSection(Section, frozen=True, kw_only=True):
     """True is the key of [prepare], which is the default from format 3, and false is none."""
 
 
-SEARCH_KEYS = ("force", "forbid", "interactions")
+SEARCH_KEYS = ("force", "forbid", "interactions", "shapes")
 
 
 class StudyModel(ModelSection, frozen=True, kw_only=True):
@@ -187,6 +187,15 @@ class StudyModel(ModelSection, frozen=True, kw_only=True):
         list[str] | None, Flag("TERM", "A column, or a pair such as age:sex, to keep out.")
     ] = None
     interactions: Annotated[int | None, Flag("N", "The most interactions to add.")] = None
+    shapes: Annotated[
+        str | None, Flag("RULE", "Curves may have any shape (default), or only a smooth one.")
+    ] = None
+    stability: Annotated[
+        str | None, Flag("COLUMN", "Refit each term by this column, such as year; or on halves.")
+    ] = None
+    held_out: Annotated[
+        bool | None, Flag("", "Add cross-validated lift and Gini to the report.")
+    ] = None
     suggest: Annotated[
         bool | None, Flag("", "Also rank the factors and interactions that the formula lacks.")
     ] = None

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from glmcred.assessment import Comparison
+    from glmcred.selection.stability import Stability
     from glmcred.table.table import Table
     from glmcred.tariff.core import Tariff
 
@@ -33,11 +34,13 @@ class Study:
 
     Attributes:
         details: By result, the further tables that its steps produced, each under its file's stem.
+        stability: By model, the stability of its terms, where the spec asks for it.
     """
 
     def __init__(self, spec: Spec) -> None:
         self.spec = spec
         self.details: dict[str, dict[str, pd.DataFrame]] = defaultdict(dict)
+        self.stability: dict[str, Stability] = {}
         self._results: dict[str, Any] = {}
         self._rows: dict[int, Table] = {}
 
@@ -174,15 +177,23 @@ class Study:
         data, options = self._lazy(model) or self.rows(model), _fit_options(model)
         options["cluster"] = self._cluster(model)
         guidance = model.picked(*sections.SEARCH_KEYS)
-        if guidance and not model.search:
-            raise ModelError(f"{listing(guidance)} is for a search. Add search = true.")
+        # The shapes also say which curves to suggest.
+        unused = [key for key in guidance if not (key == "shapes" and model.suggest)]
+        if unused and not model.search:
+            raise ModelError(f"{listing(unused)} is for a search. Add search = true.")
         if model.search:
             fit = glmcred.search(model.formula, data, **guidance, **options)
             self.details[name]["search"] = fit.search.tried
         else:
             fit = glmcred.fit(model.formula, data, **options)
         if model.suggest:
-            self.details[name]["suggestions"] = glmcred.suggest_terms(fit, data)
+            self.details[name]["suggestions"] = glmcred.suggest_terms(
+                fit, data, **model.picked("shapes")
+            )
+        if model.stability:
+            by = None if model.stability == "halves" else model.stability
+            self.stability[name] = fit.stability(by)
+            self.details[name]["stability"] = self.stability[name].verdicts
         return fit
 
     def _cluster(self, model: ModelSection) -> str | None:
