@@ -37,6 +37,7 @@ from glmcred.tariff.scoring import Rule
 if TYPE_CHECKING:
     from glmcred.fitting.refit import Refit
     from glmcred.portfolio.extracts import PreparedBook
+    from glmcred.selection.stability import Stability
 
 Residual = Literal["response", "pearson", "deviance", "quantile"]
 
@@ -217,6 +218,21 @@ class Fit(Estimates):
 
         return refit_around(self, edits)
 
+    def stability(self, by: str | None = None, *, data: Data | None = None) -> Stability:
+        """Refit the terms on each part of the book, and say whether the parts agree.
+
+        Args:
+            by: The column whose values are the parts, such as the year, or a term such as
+                "band(year, [2022])". By default, two random halves that keep each cluster whole.
+            data: The rows that were fitted. Only a fit that has been pickled needs them.
+
+        Returns:
+            A verdict on each term, and its relativities in each part.
+        """
+        from glmcred.selection.stability import stability
+
+        return stability(self, by, data)
+
     def summary(self) -> Summary:
         """Describe the fit.
 
@@ -227,19 +243,30 @@ class Fit(Estimates):
 
         return summarise(self)
 
-    def to_html(self, path: PathLike | None = None, *, book: PreparedBook | None = None) -> str:
+    def to_html(
+        self,
+        path: PathLike | None = None,
+        *,
+        book: PreparedBook | None = None,
+        stability: Stability | str | bool = False,
+        held_out: bool = False,
+    ) -> str:
         """Make the report, as one page that needs no other file.
 
         Args:
             path: Where to write it, if anywhere.
             book: The result of `prepare` that the rows came from, to add its reconciliation.
+            stability: Adds each term's stability: by a column, on two random halves if True, or as
+                `stability` has worked it out.
+            held_out: Whether to add the lift and Gini index of a five-fold cross-validation. A
+                search's report always has them for a fifth of the rows.
 
         Returns:
             The page's HTML.
         """
         from glmcred.report.html import fit_report
 
-        return fit_report(self, path, book=book)
+        return fit_report(self, path, book=book, stability=stability, held_out=held_out)
 
     def to_statsmodels(self) -> Any:
         """Hand the fit to statsmodels.
