@@ -17,6 +17,7 @@ from glmcred._arrays import Floats, Ints
 from glmcred._messages import listing
 from glmcred.errors import FormulaError, LimitError
 from glmcred.expressions.syntax import column_name
+from glmcred.formula.by import by_curves
 from glmcred.formula.design import Design
 from glmcred.formula.encoder import Encoder, is_factor
 from glmcred.formula.factors import MISSING_LEVEL
@@ -38,7 +39,7 @@ from glmcred.formula.smooths.processes import (
 from glmcred.formula.smooths.term import Smooth, stacked
 from glmcred.formula.variables import Variable
 from glmcred.solvers.penalised.joint import Component
-from glmcred.table.levels import display_order, natural_key
+from glmcred.table.order import rising_order
 from glmcred.table.table import Table
 
 _POINTS = 80
@@ -156,9 +157,11 @@ class SmoothBuilder:
         if knots is None:
             return None
         inputs = [self.values(own, variable) for own in variable.inputs]
-        return classic_smooth(
-            variable, inputs, knots, self._by(variable), variable.kind.name != "ti"
-        )
+        by = None
+        if axis := self._by(variable):
+            number = self.is_number(variable.named_inputs["by"])
+            by = axis, by_curves(variable, axis.factor.levels, self.encoder.table, number=number)
+        return classic_smooth(variable, inputs, knots, by, variable.kind.name != "ti")
 
     def _curve(self, variable: Variable) -> Smooth:
         own, by = variable.inputs[0], self._by(variable)
@@ -317,9 +320,9 @@ def _ordered(axis: LevelAxis, term: Variable) -> tuple[Floats, list[str]]:
     stated = "levels" in term.inputs[0].options or axis.factor.edges is not None
     order = [at for at in range(len(levels)) if levels[at] != MISSING_LEVEL]
     if not stated:
-        order = [order[at] for at in display_order([levels[at] for at in order])]
-        names, words = [levels[at] for at in order], {natural_key(levels[at])[0] for at in order}
-        if names == sorted(names, key=natural_key) and len(words) > 2 and max(map(len, words)) > 1:
+        names, settled = rising_order([levels[at] for at in order])
+        order = [levels.index(name) for name in names]
+        if not settled and len(names) > 2:
             doubts.append(
                 f"The levels of {axis.factor.name} have no order of their own, so {term.name} "
                 f"takes them as {listing(names, 12)}. State the order: s(C({axis.factor.name}, "

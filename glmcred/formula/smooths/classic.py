@@ -11,6 +11,7 @@ from scipy import linalg
 
 from glmcred._arrays import Floats
 from glmcred.errors import FormulaError
+from glmcred.formula.by import ByCurves
 from glmcred.formula.smooths.axes import CubicAxis, LevelAxis, Values
 from glmcred.formula.smooths.term import Smooth
 from glmcred.formula.variables import Variable
@@ -20,7 +21,11 @@ _CELLS = {1: 128, 2: 24}
 
 
 def classic_smooth(
-    variable: Variable, inputs: list[Values], knots: list[int], by: LevelAxis | None, whole: bool
+    variable: Variable,
+    inputs: list[Values],
+    knots: list[int],
+    by: tuple[LevelAxis, ByCurves] | None,
+    whole: bool,
 ) -> Smooth:
     """s() of one number, or te() or ti() of two. `whole` is whether the margins are in the term."""
     for values, count in zip(inputs, knots, strict=True):
@@ -33,7 +38,8 @@ def classic_smooth(
         values.cubic_axis(k, _CELLS[len(inputs)]) for values, k in zip(inputs, knots, strict=True)
     ]
     joint = whole and len(axes) == 2
-    margins = [_margin(axis, own.rows, not joint) for axis, own in zip(axes, inputs, strict=True)]
+    centred = by[1].centred if by else not joint
+    margins = [_margin(axis, own.rows, centred) for axis, own in zip(axes, inputs, strict=True)]
     table, rough = margins[0]
     if len(axes) == 2:
         other, other_rough = margins[1]
@@ -49,12 +55,15 @@ def classic_smooth(
         return Smooth(variable, "interaction", [*axes], table, parts, classic=True)
     if by is None:
         return Smooth(variable, "curve", [*axes], table, [Component("bends", rough)], classic=True)
+    levels, curves = by
     parts = [
-        Component(f"bends for {level}", np.kron(own, rough))
-        for level, own in zip(by.factor.levels, np.eye(by.size), strict=True)
+        Component(f"bends for {name}", np.kron(own, rough))
+        for name, own in zip(curves.names, np.eye(len(curves.names)), strict=True)
     ]
-    table = np.kron(np.eye(by.size), table)
-    return Smooth(variable, "curve", [by, *axes], table, parts, classic=True)
+    table = np.kron(curves.multiples, table)
+    return Smooth(
+        variable, "curve", [levels, *axes], table, parts, classic=True, doubts=curves.doubts
+    )
 
 
 def _margin(axis: CubicAxis, rows: Floats, centred: bool) -> tuple[Floats, Floats]:
