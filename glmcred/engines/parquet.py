@@ -15,7 +15,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import parquet
 
-from glmcred._files import PathLike
+from glmcred._files import PathLike, scratch_folder
 from glmcred._memory import available_memory
 from glmcred.engines.engine import DuckDB, alias, unique_name
 from glmcred.errors import DataError
@@ -158,4 +158,4 @@ def connect() -> Any:
 @cache
 def _spill_folder() -> tempfile.TemporaryDirectory[str]:
     """Closed to other users. It lasts as long as the process, since a scored relation may."""
-    return tempfile.TemporaryDirectory(prefix="glmcred-", ignore_cleanup_errors=True)
+    return scratch_folder()
