@@ -11,10 +11,13 @@ import numpy as np
 from glmcred._arrays import Ints, group_sum
 from glmcred.selection.residuals import Residuals
 from glmcred.selection.screening import centred
+from glmcred.solvers.credibility.large_claims import size_growth
 from glmcred.solvers.penalised.joint import Stage
 
 _PAID_PER_EDF = 0.7
 """A gain is a better fit, less a price for the freedom used. This is that price where Z is 0.5."""
+_BORDERLINE_Z = 0.7
+"""About the credibility of a term whose gain is near the bar."""
 
 
 @dataclass(eq=False)
@@ -35,6 +38,19 @@ class RoughFit:
         passes = self.stage.passes
         return Residuals.at(passes.response, passes.eta, passes.dispersion, self.clusters)
 
+    @cached_property
+    def _echo(self) -> float:
+        """A large claim's limit follows the fitted rate, so a term adds to its own evidence.
+
+        This is the factor by which that swells the variance of a borderline term's score.
+        """
+        response, residuals = self.stage.passes.response, self.residuals
+        if response.limited is None:
+            return 1.0
+        amount = residuals.score + residuals.weight
+        following = size_growth(response.family) * amount[response.limited.records].sum()
+        return float((1 - _BORDERLINE_Z * following / amount.sum()) ** -2)
+
     def leave_out(self, names: Collection[str]) -> None:
         """Judge the other terms without these from now on."""
         if blocks := [at for at in self._blocks(names) if self._earnings[at][1] > 0]:
@@ -52,7 +68,7 @@ class RoughFit:
             # neither gains beside the other.
             earned = self.stage.without(blocks[:number]).earnings() if edf else self._earnings
             if at not in self._noise:
-                self._noise[at] = self._design_effect(at)
+                self._noise[at] = self._design_effect(at) * self._echo
             paid = _PAID_PER_EDF * freedom
             gain += max((earned[at][0] + paid) / self._noise[at] - paid, 0.0)
             edf += freedom
