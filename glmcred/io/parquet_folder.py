@@ -3,7 +3,7 @@
 import json
 import os
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -114,6 +114,17 @@ class ParquetFolder:
                     texts[index] = None if value in _NO_VALUE else unquote(value)
         declared = _pandas_types(self.schemas[0])
         return [_partition(name, texts, declared.get(name, {})) for name, texts in found.items()]
+
+    def check_clocks(self, positions: Iterable[int]) -> None:
+        """Warn of midnights in UTC in the first rows, for a query that brings no row to Python."""
+        for column in (self.columns[at] for at in positions if self.columns[at].utc):
+            index, (position, _) = next(iter(column.stored.items()))
+            with open_parquet(self.files[index]) as file:
+                batches = file.iter_batches(columns=[self.schemas[index].names[position]])
+                first = next(batches, None)
+            if first is not None and pa.types.is_timestamp(first[0].type):
+                origin = Origin(pd.RangeIndex(1, len(first) + 1), "row", self.files[index].name)
+                from_arrays([column.name], [column.flagged(first[0])], origin).dates(column.name)
 
     def table(self, positions: Sequence[int] | None = None) -> Table:
         """Read all the files into memory: every column, or those at some positions."""

@@ -52,8 +52,9 @@ class Context:
         return f"Column {self.name!r} " + problem.format(cell=cell, rows=self.origin.describe(rows))
 
     def check_serials(self, numbers: Floats) -> None:
-        """Warn of day numbers that seem not to be Excel's. A few quotes could not show it."""
-        if not self.quotes and (doubt := doubt_of_serials(numbers)):
+        """Warn of day numbers that seem not to be Excel's, unless the tariff was fitted on such."""
+        new = not self.quotes or (self.reading is not None and self.reading.kind == "date")
+        if new and (doubt := doubt_of_serials(numbers)):
             warn(f"Column {self.name!r} {doubt}", DataWarning)
 
 

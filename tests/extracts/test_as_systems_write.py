@@ -49,6 +49,13 @@ def test_day_numbers_of_sas_are_doubted_and_so_is_their_trend():
     assert "trended over 63 years" in said
 
 
+def test_day_numbers_of_sas_are_doubted_in_quotes():
+    data = {"day": ["2022-01-01", "2023-01-01", "2024-01-01"], "n": [5, 7, 8]}
+    tariff = glmcred.fit("n ~ trend(day)", data, family="poisson").tariff
+    with pytest.warns(DataWarning, match="as in SAS or Stata 2023-01-01"):
+        tariff.predict({"day": 23011})
+
+
 @pytest.mark.parametrize("form", ["{}{:02}", "{}-{:02}", "{1}/{0}"])
 def test_dates_may_be_months(form):
     start, end, date = (form.format(2024, month) for month in (2, 4, 4))
