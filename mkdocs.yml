@@ -67,6 +67,7 @@ nav:
       - Reports: reports.md
       - Rate review: rate-review.md
   - Price:
+      - The rate level: rate-level.md
       - Tariffs: tariffs.md
       - Pure premium: pure-premium.md
       - The premium charged: filing.md
@@ -84,6 +85,7 @@ nav:
       - Fitting: reference/fitting.md
       - Data: reference/data.md
       - Tariffs: reference/tariffs.md
+      - Rate level: reference/ratemaking.md
       - Assessment: reference/assessment.md
       - Inference and plots: reference/inference.md
       - Credibility: reference/credibility.md

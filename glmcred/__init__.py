@@ -8,7 +8,7 @@ from glmcred._version import __version__
 from glmcred.errors import GlmcredError, GlmcredWarning
 
 if TYPE_CHECKING:
-    from glmcred import assessment, credibility, errors, families, inference, plots
+    from glmcred import assessment, credibility, errors, families, inference, plots, ratemaking
     from glmcred.assessment.comparison import compare
     from glmcred.fitting.api import fit
     from glmcred.fitting.result import Fit
@@ -36,6 +36,7 @@ __all__ = [
     "load",
     "plots",
     "prepare",
+    "ratemaking",
     "read",
     "search",
     "simplify",

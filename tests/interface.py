@@ -17,6 +17,7 @@ MODULES = [
     ".families",
     ".inference",
     ".plots",
+    ".ratemaking",
     ".sklearn",
 ]
 

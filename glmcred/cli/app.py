@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import click
 
 from glmcred._version import __version__
-from glmcred.cli import analyses, credibility, demo, pricing, studies, tariffs, terminal
+from glmcred.cli import analyses, credibility, demo, pricing, rate_level, studies, tariffs, terminal
 from glmcred.cli.flags import as_command
 from glmcred.cli.running import guarded
 
@@ -13,6 +13,7 @@ COMMANDS = (
     demo.demo,
     analyses.explore,
     studies.prepare,
+    rate_level.indicate,
     studies.fit,
     studies.search,
     studies.compare,

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from functools import wraps
 from pathlib import Path
 from types import NoneType, UnionType
-from typing import Annotated, Any, NamedTuple, TypeVar, Union, get_args, get_origin
+from typing import Annotated, Any, Literal, NamedTuple, TypeVar, Union, get_args, get_origin
 
 import click
 import msgspec
@@ -132,12 +132,25 @@ class _Key:
         if typed is None or typed == ():
             return None
         if self.flag.metavar == _WITH_COMMAS:
-            return [each.strip() for each in typed.split(",")]
+            texts, item = [each.strip() for each in typed.split(",")], get_args(kind)[0]
+            return [number_or_text(text, item) for text in texts]
         if get_origin(kind) is list:
             return list(typed)
+        words = [
+            each
+            for kind in _members(self.kind)
+            if get_origin(kind) is Literal
+            for each in get_args(kind)
+        ]
         if get_origin(kind) is dict:
-            return self._table(typed, get_args(kind)[1])
-        return _converted(typed, self.kind)
+            is_word = len(typed) == 1 and typed[0] in words
+            return typed[0] if is_word else self._table(typed, get_args(kind)[1])
+        try:
+            return typed if typed in words else _converted(typed, self.kind)
+        except ValueError:
+            raise click.BadParameter(
+                f"{typed!r}. {self.flag.help}", param_hint=self.option
+            ) from None
 
     def _table(self, texts: list[str], kind: Any) -> dict[str, Any]:
         found: dict[str, Any] = {}
@@ -176,7 +189,7 @@ def _members(kind: Any) -> list[Any]:
 
 def _converted(text: Any, kind: Any) -> Any:
     """Text as the first of the key's types that it fits."""
-    *earlier, last = (each for each in _members(kind) if get_origin(each) is not dict)
+    *earlier, last = (each for each in _members(kind) if get_origin(each) not in (dict, Literal))
     for each in earlier:
         with suppress(ValueError):
             return _converted(text, each)

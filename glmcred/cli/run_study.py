@@ -99,6 +99,9 @@ def _analysis_files(study: Study, name: str) -> dict[str, Writer]:
     spec, result = study.spec, partial(study.result, name)
     if name in spec.rate_adequacy:
         return {"rate_adequacy.csv": lambda path: write_frame(result(), path)}
+    if name in spec.indication:
+        report = {REPORT: lambda path: result().to_html(path)}
+        return report | {"indication.xlsx": lambda path: result().to_excel(path)}
     if not (impact := spec.impact.get(name)):
         return {REPORT: lambda path: result().to_html(path)}
     frames = {

@@ -1,6 +1,7 @@
 """A simulated portfolio as an insurer's systems would export it, faults and all."""
 
 import datetime
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,11 +9,13 @@ import numpy as np
 import pandas as pd
 
 from glmcred._arrays import Floats, Ints, group_sum
+from glmcred.table.dates import day_number
 
 _RATING = [
     "coverage", "driver_age", "fuel", "area", "bm", "power", "make", "model", "district",
     "postcode",
 ]  # fmt: skip
+_PAID_AT_ONCE = 0.4  # A repair is paid early, and the larger part, such as an injury, late.
 _DAY = np.timedelta64(1, "D")
 
 
@@ -24,8 +27,10 @@ class RawExtracts:
         policies: A row for each term or change of a policy: `policy`, `start`, `end`,
             `cancelled`, the `premium` for the row's term, and the rating columns.
         claims: A row for each payment: `claim`, `policy`, the accident's `date` and `amount`.
+            With delays, also the day on which it was `booked`.
         valuation: The day on which the extracts were taken.
-        truth: The true `exposure`, number of `claims` and net `amount` up to that day.
+        truth: The true `exposure`, number of `claims` and net `amount` of the accidents up to
+            that day, whether or not they are reported and paid.
     """
 
     policies: pd.DataFrame
@@ -39,11 +44,27 @@ class RawExtracts:
     @property
     def options(self) -> dict[str, Any]:
         """The options of `glmcred.prepare` that describe these extracts."""
-        columns = ("start", "end", "cancelled", "premium", "claim", "date", "amount")
+        columns: tuple[str, ...] = (
+            "start",
+            "end",
+            "cancelled",
+            "premium",
+            "claim",
+            "date",
+            "amount",
+        )
+        columns += ("booked",) if "booked" in self.claims else ()
         return {"key": "policy", **{name: name for name in columns}, "valuation": self.valuation}
 
 
-def raw_extracts(data: pd.DataFrame, seed: int, faults: float, inflation: float) -> RawExtracts:
+def raw_extracts(
+    data: pd.DataFrame,
+    seed: int,
+    faults: float,
+    inflation: float,
+    delays: tuple[float, float],
+    rate_changes: Mapping[str, float],
+) -> RawExtracts:
     """Give each policy-year its dates and each claim its payments, and then add the faults."""
     rng = np.random.default_rng(seed)
     client, year = data["client"].to_numpy(), data["year"].to_numpy()
@@ -51,15 +72,21 @@ def raw_extracts(data: pd.DataFrame, seed: int, faults: float, inflation: float)
     # A client renews on one day of the year. Days up to the 28th are in every year.
     month, day = (rng.integers(size, size=client.max() + 1)[client] for size in (12, 28))
     months = (12 * (year - 1970) + month).astype("datetime64[M]")
-    start, renewal = ((months + later).astype("datetime64[D]") + day * _DAY for later in (0, 12))
+    start, renewal = (
+        (months + np.timedelta64(later, "M")).astype("datetime64[D]") + day * _DAY
+        for later in (0, 12)
+    )
     exposure = data["exposure"].to_numpy()
     last = (
         np.where(exposure < 1, start + np.rint(365 * exposure).astype(int) * _DAY, renewal) - _DAY
     )
 
     policies = pd.DataFrame({"policy": client, "start": start, "end": renewal - _DAY})
-    policies["cancelled"] = np.where(exposure < 1, last, np.datetime64("NaT"))
-    policies["premium"] = (data["premium"].to_numpy() / exposure).round(2)
+    policies["cancelled"] = np.where(exposure < 1, last, np.datetime64("NaT", "D"))
+    premium = data["premium"].to_numpy() / exposure
+    for when, change in rate_changes.items():
+        premium = premium / (1 + change * (start.astype(np.int64) < day_number(when)))
+    policies["premium"] = premium.round(2)
     policies[_RATING] = data[_RATING]
 
     owner, amount = _single_claims(rng, data["claims"].to_numpy(), data["amount"].to_numpy())
@@ -74,6 +101,8 @@ def raw_extracts(data: pd.DataFrame, seed: int, faults: float, inflation: float)
     }
     claims = _with_faulty_claims(rng, claims, policies, faults)
     policies = _with_faulty_cover(rng, policies, last, faults, valuation)
+    if any(delays):
+        claims = _with_delays(rng, claims, delays, valuation)
     return RawExtracts(policies, claims, datetime.date(year.max(), 12, 31), truth)
 
 
@@ -86,8 +115,9 @@ def _single_claims(rng: np.random.Generator, counts: Ints, totals: Floats) -> tu
 def _years(first: Any, last: Any) -> float:
     """The days covered in each calendar year, as shares of it."""
     total = 0.0
-    for year in np.arange(first.min().astype("datetime64[Y]"), last.max().astype("M8[Y]") + 1):
-        opening, following = (each.astype("datetime64[D]") for each in (year, year + 1))
+    one = np.timedelta64(1, "Y")
+    for year in np.arange(first.min().astype("M8[Y]"), last.max().astype("M8[Y]") + one, one):
+        opening, following = (each.astype("datetime64[D]") for each in (year, year + one))
         days = (np.minimum(last + _DAY, following) - np.maximum(first, opening)) // _DAY
         total += days.clip(min=0).sum() / ((following - opening) // _DAY)
     return float(total)
@@ -115,6 +145,23 @@ def _with_faulty_claims(
     claims.loc[later.index, "amount"] = (later["amount"] - change).round(2)
     payments = pd.concat([claims, later.assign(amount=change)])
     return payments.sort_values("claim", kind="stable").reset_index(drop=True)
+
+
+def _with_delays(
+    rng: np.random.Generator, payments: pd.DataFrame, delays: tuple[float, float], valuation: Any
+) -> pd.DataFrame:
+    """Part of each claim is paid when it is reported, and the rest when it is settled."""
+    claim = payments["claim"].to_numpy() - 1
+    waits = np.cumsum(
+        [rng.exponential(365.25 * mean, claim.max(initial=0) + 1) for mean in delays], axis=0
+    )
+    reported, settled = (payments["date"] + days[claim].astype(int) * _DAY for days in waits)
+    first = ~payments["claim"].duplicated()
+    early = (_PAID_AT_ONCE * payments["amount"]).round(2)
+    rest = payments.assign(amount=(payments["amount"] - early * first).round(2), booked=settled)
+    parts = [payments.assign(amount=early, booked=reported)[first], rest[rest["amount"] != 0]]
+    booked = pd.concat(parts).sort_values("claim", kind="stable")
+    return booked[booked["booked"] <= valuation].reset_index(drop=True)
 
 
 def _with_faulty_cover(

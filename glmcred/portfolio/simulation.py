@@ -21,7 +21,8 @@ _COVERAGES = ["Comprehensive", "Liability", "Partial"]
 _FUELS = ["Diesel", "Electric", "Petrol"]
 _AREAS = ["City", "Rural", "Suburb", "Town"]
 _LEVELS = {"coverage": _COVERAGES, "driver_age": _AGE_BANDS, "fuel": _FUELS, "area": _AREAS}
-_FIRST_YEAR, _YEARS = 2022, 3
+_LAST_YEAR = 2024
+_LONGEST_STAY = 3  # years
 _MAKES = (
     "Aldora", "Brenta", "Corvane", "Delmar", "Estrel", "Falken", "Galdi", "Hoshino", "Isara",
     "Jurgen", "Kestra", "Lumen", "Marlow", "Norden", "Orsa", "Pellin", "Quillon", "Rovena",
@@ -95,7 +96,14 @@ class Simulation:
         return f"<Simulation of {len(self.data):,} policies with {claims:,} claims>"
 
     def extracts(
-        self, *, seed: int = 0, faults: float = 0.02, inflation: float = 0.0
+        self,
+        *,
+        seed: int = 0,
+        faults: float = 0.02,
+        inflation: float = 0.0,
+        reporting: float = 0.0,
+        settlement: float = 0.0,
+        rate_changes: Mapping[str, float] | None = None,
     ) -> RawExtracts:
         """Write the portfolio as raw extracts of policies and claims, for `glmcred.prepare`.
 
@@ -108,6 +116,11 @@ class Simulation:
             faults: Roughly the share of rows with each fault, from 0 to 0.1.
             inflation: The yearly rise in the cost of claims. `severity` is then the true cost on
                 the valuation date.
+            reporting: The mean years from an accident to its first payment.
+            settlement: The mean years from there to its last. With either delay, each payment has
+                the day on which it was `booked`, and later ones than the valuation are missing.
+            rate_changes: Past changes of rates by date, as in `{"2023-04-01": 0.06}`. Policies that
+                started before one paid that much less.
 
         Returns:
             The two extracts, the `options` that prepare them, and the `truth` to be recovered.
@@ -122,7 +135,12 @@ class Simulation:
         _check_count("seed", seed, 0)
         _check_number("faults", faults, 0, 0.1)
         _check_number("inflation", inflation, -0.5, 1)
-        return raw_extracts(self.data, seed, faults, inflation)
+        _check_number("reporting", reporting, 0, 10)
+        _check_number("settlement", settlement, 0, 10)
+        for change in (rate_changes or {}).values():
+            _check_number("A change in rate_changes", change, -0.9, 1)
+        delays = reporting, settlement
+        return raw_extracts(self.data, seed, faults, inflation, delays, rate_changes or {})
 
 
 def simulate(
@@ -138,6 +156,7 @@ def simulate(
     sd: Mapping[str, float] | None = None,
     severity_sd: Mapping[str, float] | None = None,
     power_correlation: float = 0.0,
+    years: int = 3,
 ) -> Simulation:
     """Simulate a motor portfolio whose true tariff is known.
 
@@ -159,6 +178,7 @@ def simulate(
         power_correlation: The correlation, within a make, of a model's log frequency relativity
             with its log power. Unless it is 0, a random term for the model biases the
             coefficient of power.
+        years: The number of years, from 3 up, in which policies start. The last is 2024.
 
     Returns:
         The portfolio as `data`, with the true rates, relativities and formulas.
@@ -171,6 +191,7 @@ def simulate(
     """
     _check_count("policies", policies, 1)
     _check_count("seed", seed, 0)
+    _check_count("years", years, _LONGEST_STAY)
     _check_count("makes", makes, 1)
     _check_count("models", models, makes, ", one for each make")
     _check_count("districts", districts, 1)
@@ -183,7 +204,7 @@ def simulate(
 
     # Separate streams, so that a change of truth leaves the policies as they were.
     streams = np.random.default_rng(seed).spawn(4)
-    book = _Book(streams[0], policies, makes, models, districts, postcodes)
+    book = _Book(streams[0], policies, makes, models, districts, postcodes, years)
     rate, relativities = book.tariff(streams[1], _FREQUENCY, spreads, power_correlation)
     rate *= frequency / np.average(rate, weights=book.exposure)
     expected = rate * book.exposure
@@ -221,6 +242,7 @@ class _Book:
         models: int,
         districts: int,
         postcodes: int,
+        years: int,
     ) -> None:
         make_of, model_rank, model_share = _hierarchy(rng, makes, models, skew=1.0)
         district_of, postcode_rank, postcode_share = _hierarchy(rng, districts, postcodes, skew=0.6)
@@ -228,13 +250,19 @@ class _Book:
         log_power = np.log(85) + rng.normal(0, 0.12, makes)[make_of] + 0.25 * self.size_in_make
         area_of = rng.choice(4, postcodes, p=[0.2, 0.25, 0.2, 0.35])
 
-        tenure = rng.integers(1, _YEARS + 1, policies, dtype=np.int8)
+        tenure = rng.integers(1, _LONGEST_STAY + 1, policies, dtype=np.int8)
         ends = np.cumsum(tenure, dtype=np.intp)
         clients = int(np.searchsorted(ends, policies)) + 1
         tenure, ends = tenure[:clients], ends[:clients]
         client = np.repeat(np.arange(clients), tenure)[:policies]
         renewals = np.arange(policies) - (ends - tenure)[client]
-        self.year = _FIRST_YEAR + rng.integers(0, _YEARS + 1 - tenure)[client] + renewals
+        self.year = (
+            _LAST_YEAR
+            + 1
+            - years
+            + rng.integers(0, years + 1 - tenure.astype(int))[client]
+            + renewals
+        )
 
         model = rng.choice(models, clients, p=model_share)
         postcode = rng.choice(postcodes, clients, p=postcode_share)

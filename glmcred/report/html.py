@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from glmcred.assessment import Comparison, Exploration, Monitoring, RateChange
     from glmcred.fitting.result import Fit
     from glmcred.portfolio.extracts import PreparedBook
+    from glmcred.ratemaking import Indication
     from glmcred.selection.stability import Stability
     from glmcred.tariff.core import Tariff
 
@@ -80,6 +81,13 @@ def monitoring_report(monitoring: Monitoring, path: PathLike | None = None) -> s
 def exploration_report(exploration: Exploration, path: PathLike | None = None) -> str:
     """The page of a first look at the data, also written to `path` if one is given."""
     return _publish(exploration_page(exploration), path)
+
+
+def indication_report(indication: Indication, path: PathLike | None = None) -> str:
+    """The report on the overall rate level, also written to `path` if one is given."""
+    from glmcred.report.indication_page import indication_page
+
+    return _publish(indication_page(indication), path)
 
 
 def _publish(page: Page, path: PathLike | None) -> str:

@@ -28,6 +28,9 @@ def check_names(spec: Spec) -> None:
         _check_product(
             product, f"[products.{name}]", spec.tariffs[: spec.tariffs.index(name)], spec
         )
+    for name, need in spec.indication.items():
+        for names in ([need.current] if need.current else None, need.mix):
+            _check_references(names, spec.tariffs, f"[indication.{name}]", files=True)
     for name, monitor in spec.monitor.items():
         _check_references([monitor.tariff], spec.tariffs, f"[monitor.{name}]", files=True)
     for name, change in spec.rate_change.items():

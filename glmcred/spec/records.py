@@ -5,6 +5,7 @@ from pathlib import Path
 
 from glmcred.spec import sections
 from glmcred.spec.keys import Section
+from glmcred.spec.rate_level import IndicationSection
 
 FORMAT = 3
 
@@ -20,7 +21,7 @@ PRICES = (
     "offset",
 )
 """The keys that may name a tariff's file, in place of a tariff of the spec or a column."""
-_FILES = ("path", "prior_tariff", "places", "renewals", "data")
+_FILES = ("path", "prior_tariff", "places", "renewals", "data", "triangle")
 
 TARIFFS: dict[str, type[Section]] = {
     "models": sections.StudyModel,
@@ -32,6 +33,7 @@ TARIFFS: dict[str, type[Section]] = {
 """The named sections that make a tariff, in the order that they are worked out."""
 NAMED: dict[str, type[Section]] = TARIFFS | {
     "explore": sections.Explore,
+    "indication": IndicationSection,
     "rate_adequacy": sections.RateAdequacy,
     "impact": sections.ImpactSection,
     "rate_change": sections.RateChangeSection,
@@ -51,6 +53,7 @@ class Spec:
     imports: dict[str, sections.Import] = field(default_factory=dict)
     products: dict[str, sections.Product] = field(default_factory=dict)
     explore: dict[str, sections.Explore] = field(default_factory=dict)
+    indication: dict[str, IndicationSection] = field(default_factory=dict)
     rate_adequacy: dict[str, sections.RateAdequacy] = field(default_factory=dict)
     impact: dict[str, sections.ImpactSection] = field(default_factory=dict)
     rate_change: dict[str, sections.RateChangeSection] = field(default_factory=dict)

@@ -1,6 +1,6 @@
 """The sections of a spec. The fields are their keys, so none may ever go or change meaning."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from glmcred.spec.keys import File, Flag, Level, Section
 from glmcred.tariff.export.formats import FORMATS
@@ -27,6 +27,10 @@ Groups = Annotated[
 Balance = Annotated[bool | None, Flag("", "Move the base rate to meet the observed total.")]
 LossRatio = Annotated[
     float | None, Flag("SHARE", "Move the base rate to meet this loss ratio, such as 0.65.")
+]
+Ladder = Annotated[
+    dict[str, int | float | str | dict[str, Any]] | None,
+    Flag("CHOICE=VALUE", "A choice of the chain ladder", example="tail=1.05"),
 ]
 
 
@@ -73,7 +77,18 @@ class Prepare(Section, frozen=True, kw_only=True):
     annual_premium: Annotated[
         bool | None, Flag("", "The premiums are annual, and not for the row's own term.")
     ] = None
+    additional_premium: Annotated[
+        bool | None,
+        Flag(
+            "",
+            "A change in mid-term holds an additional or return premium.",
+            off="replacing_premium",
+        ),
+    ] = None
     claim: Annotated[str | None, Flag("COLUMN", "The claim's number, to add its payments.")] = None
+    count: Annotated[str | None, Flag("COLUMN", "The number of claims on a summed row.")] = None
+    booked: Annotated[str | None, Flag("COLUMN", "The day on which a payment was booked.")] = None
+    reserve: Annotated[str | None, Flag("COLUMN", "The change to the case reserve.")] = None
     peril: Annotated[str | None, Flag("COLUMN", "The claim's peril.")] = None
     covers: Annotated[
         dict[str, str] | None,
@@ -84,9 +99,16 @@ class Prepare(Section, frozen=True, kw_only=True):
     ] = None
     trend_to: Annotated[str | None, Flag("DATE", "The day that claims are trended to.")] = None
     development: Annotated[
-        dict[str, float | dict[str, float]] | None,
-        Flag("YEAR=FACTOR", "An accident year's development factor", example="2025=1.2"),
+        dict[str, float | dict[str, float]] | Literal["estimate"] | None,
+        Flag(
+            "YEAR=FACTOR", "The word estimate, or a year's development factor", example="2025=1.2"
+        ),
     ] = None
+    reported: Annotated[
+        dict[str, float | dict[str, float]] | None,
+        Flag("YEAR=SHARE", "The share of a year's claims that is reported", example="2025=0.8"),
+    ] = None
+    ladder: Ladder = None
     cap: Annotated[float | dict[str, float] | None, Flag("AMOUNT", "Cap each claim.")] = None
     excess: Annotated[str | None, Flag("RULE", "What is capped: spread (default) or exclude.")] = (
         None

@@ -16,6 +16,7 @@ import glmcred
 from glmcred._messages import is_positive, listing, quietly, warn
 from glmcred.errors import GlmcredError, GlmcredWarning, ModelError, SpecError
 from glmcred.spec import sections
+from glmcred.spec.rate_level import IndicationSection, indicated
 from glmcred.spec.records import PRICES, Spec, is_tariff_file, peril_name
 from glmcred.spec.sections import DataSection, ModelSection, Product, StudyModel
 from glmcred.spec.steps import adjusted, check_steps, open_tariff, read_data, rows_where
@@ -42,6 +43,7 @@ class Study:
         self.details: dict[str, dict[str, pd.DataFrame]] = defaultdict(dict)
         self.stability: dict[str, Stability] = {}
         self._results: dict[str, Any] = {}
+        self._started: list[str] = []
         self._rows: dict[int, Table] = {}
 
     @cached_property
@@ -82,14 +84,20 @@ class Study:
         """A fit, a tariff, or an analysis, according to the section of that name."""
         if name not in self._results:
             section = self.spec.section(name)
-            # What the section rests on comes first, so that its own errors bear its own name.
-            for other in _references(section):
-                if other in self.spec.tariffs:
-                    self.result(other)
-            if not isinstance(section, Product | sections.Import) and not self._lazy(section):
-                self.table  # noqa: B018
-            with self._about(name):
-                self._results[name] = self._work(name, section)
+            if name in self._started:
+                raise SpecError(f"{name} rests on itself, through {listing(self._started)}.")
+            self._started.append(name)
+            try:
+                # What the section rests on comes first, so that its errors bear its own name.
+                for other in _references(section):
+                    if other in self.spec.tariffs:
+                        self.result(other)
+                if not isinstance(section, Product | sections.Import) and not self._lazy(section):
+                    self.table  # noqa: B018
+                with self._about(name):
+                    self._results[name] = self._work(name, section)
+            finally:
+                self._started.pop()
         return self._results[name]
 
     def tariff(self, name: str) -> Tariff:
@@ -148,6 +156,9 @@ class Study:
             tariff, changes = imported(section)
             self.details[name] |= {} if changes is None else {"changes": changes}
             return tariff
+
+        if isinstance(section, IndicationSection):
+            return indicated(section, self.table if self.book is None else self.book, self.tariff)
 
         assessment, rows = glmcred.assessment, self.rows(section)
         options = section.given("where", "data", "current", "proposed", "tariff")

@@ -11,10 +11,16 @@ from glmcred._arrays import Bools, Floats, Ints
 from glmcred._messages import listing, suggestion
 from glmcred.errors import DataError, ModelError
 from glmcred.io.data import Data, as_table, some_columns
-from glmcred.portfolio.extracts import assembly, checks, cover, matching, tables
+from glmcred.portfolio.extracts import assembly, bookings, checks, cover, matching, tables
 from glmcred.portfolio.extracts.book import PreparedBook
 from glmcred.portfolio.extracts.calendar import LAST_DAY, NO_DATE, Period
 from glmcred.portfolio.extracts.costs import costs
+from glmcred.portfolio.extracts.development import (
+    Development,
+    estimated_development,
+    typed_development,
+)
+from glmcred.portfolio.extracts.history import ClaimHistory
 from glmcred.portfolio.extracts.journal import Journal
 from glmcred.portfolio.extracts.keys import column_codes, key_codes
 from glmcred.portfolio.extracts.options import (
@@ -27,6 +33,8 @@ from glmcred.portfolio.extracts.options import (
 from glmcred.table.carry import carried_frame, last_days
 from glmcred.table.levels import display_order, relabel
 from glmcred.table.table import Table
+
+ByYear = Mapping[Any, float] | Mapping[str, Mapping[Any, float]]
 
 _MOST_PERILS = 50
 _MOST_CLAIMS = 10**8  # each takes a row; more suggests that count names a column of references
@@ -54,11 +62,15 @@ def prepare(
     additional_premium: bool | None = None,
     claim: str | None = None,
     count: str | None = None,
+    booked: str | None = None,
+    reserve: str | None = None,
     peril: str | None = None,
     covers: Mapping[str, str] | None = None,
     trend: float | Mapping[str, float] | None = None,
     trend_to: datetime.date | str | None = None,
-    development: Mapping[Any, float] | Mapping[str, Mapping[Any, float]] | None = None,
+    development: ByYear | Literal["estimate"] | None = None,
+    reported: ByYear | None = None,
+    ladder: Mapping[str, Any] | None = None,
     cap: float | Mapping[str, float] | None = None,
     excess: Literal["spread", "exclude"] = "spread",
     recoveries: Literal["spread", "exclude"] = "spread",
@@ -96,6 +108,9 @@ def prepare(
             default it replaces it, unless some change has a negative premium.
         claim: The claims' column of the claim's number. Payments that share it are one claim.
         count: The claims' column of the number of claims, where a row sums several.
+        booked: The claims' column of the day on which a payment, or a change of reserve, was
+            booked. What was booked after the valuation is left out.
+        reserve: The claims' column of changes to the case reserve, which add to `amount`.
         peril: The claims' column of the peril. Each peril gets columns of its own. If the
             policies have this column too, a claim matches a row of its peril.
         covers: For a peril that not every policy insures, the policies' column that is true or
@@ -103,7 +118,12 @@ def prepare(
         trend: The yearly inflation of amounts, such as 0.05, or a rate for each peril.
         trend_to: The date whose prices the amounts are brought to.
         development: The factor to ultimate cost for each accident year, or such factors for each
-            peril. Years before the first are fully developed.
+            peril. Years before the first are fully developed. These raise amounts only. Or
+            "estimate", to develop both amounts and counts on triangles of the booked payments.
+        reported: The share of each accident year's claims that is reported so far, or such shares
+            for each peril. It raises the counts, and the amounts too unless `development` does.
+        ladder: For an estimate, choices of `ratemaking.chain_ladder` and the triangles' `period`,
+            as in `{"period": "quarter", "Injury": {"tail": 1.05}}`.
         cap: The most that one claim costs, after trend and development, or a cap for each peril.
         excess: Whether to "spread" the cost above the cap over the peril's claims, or "exclude" it.
         recoveries: Whether to "spread" claims below zero over those above, or "exclude" them.
@@ -148,7 +168,7 @@ def prepare(
     policy_table = policy_table.with_date_order(day_first)
     claim_table = as_table(claims).with_date_order(day_first)
     chosen = kept(policy_table)
-    _check_columns(claim_table, "claims", amount, date, claim, count, peril)
+    _check_columns(claim_table, "claims", amount, date, claim, count, peril, booked, reserve)
     names = tuple(map(policy_table.resolve, names))
     if not names:
         raise ModelError("key must name the column or columns that the extracts share.")
@@ -177,13 +197,16 @@ def prepare(
     )
     if not (start or year) and (since or valuation):
         raise ModelError("since and valuation need the policies' dates: give start, or year.")
-    if not (start or year or date) and (trend is not None or development is not None):
+    if not (start or year or date) and not (trend is development is reported is None):
         raise ModelError("trend and development need date, the column of the accident's date.")
 
     perils, peril_codes, covered = _perils(policy_table, claim_table, peril, covers)
+    journal = Journal(perils, notes)
     pricing = cost_options(
-        perils,
+        journal,
         development=development,
+        reported=reported,
+        ladder=ladder,
         trend=trend,
         trend_to=optional_day("trend_to", trend_to, day_first),
         cap=cap,
@@ -198,13 +221,15 @@ def prepare(
         table=claim_table,
         codes=claim_codes,
         peril=peril_codes,
-        amount=cover.finite_numbers(claim_table, amount),
+        amount=bookings.incurred(claim_table, amount, reserve, claim, journal),
         day=day,
         month=month,
         count=_claim_counts(claim_table, count) if count else None,
         number=column_codes(claim_table, claim) if claim else None,
+        booked=bookings.booked_days(claim_table, booked, day, month, earning) if booked else None,
     )
-    journal = Journal(perils, notes)
+    if pricing.ladders:
+        bookings.check_estimable(payments, earning, pricing, dated=bool(date))
     spent = [claim_table.resolve(name) for name in (*matched_on, amount)]
     references = (*spent[:-1], *([claim_table.resolve(claim)] if claim else []))
     pa.default_memory_pool().release_unused()
@@ -216,13 +241,13 @@ def prepare(
         raise DataError(" ".join(["No row of the policies earns any exposure.", *journal.notes]))
     if earned.layers is not None and covers:  # An additional premium of 0 leaves a peril insured.
         covered = _perils(earned.with_earned_premiums(), claim_table, peril, covers)[2]
-    found, reason = matching.match(payments, earned, covered, journal)
+    found, reason, first_rows = matching.match(payments, earned, covered, journal)
     checks.report_unmatched(payments, reason, earned, names, journal)
     checks.report_no_claims(payments, journal)
     checks.report_missing_premium(earned, journal)
     checks.report_copies(payments, claim_frame, journal)
     if date and len(found.day) and earned.stated is None:
-        checks.report_quiet_ends(earned, found.day, journal)
+        checks.report_quiet_ends(earned, found.day, journal, delays=bool(booked or reported))
 
     unmatched = tables.with_reasons(claim_table, claim_frame, reason, matching.REASONS)
     set_aside = tables.with_reasons(policy_table, policy_frame, earned.reason, cover.REASONS)
@@ -233,13 +258,23 @@ def prepare(
     pa.default_memory_pool().release_unused()
 
     stretches, row = assembly.final_rows(earned, found, dated=payments.day is not None)
-    cost = costs(found, row, pricing, journal)
-    prepared, rating = assembly.policy_table(earned, stretches, given, covered, found, row, cost)
+    factors = Development(*np.ones((2, len(row))))
+    if pricing.ladders:
+        paid = bookings.on_claims(payments, found, reason, first_rows)
+        on_risk = assembly.earned_cover(earned, stretches, covered)
+        factors = estimated_development(found, paid, on_risk, pricing, journal)
+    elif any(pricing.development + pricing.reported):
+        on_risk = assembly.earned_cover(earned, stretches, covered)
+        factors = typed_development(found, on_risk, pricing, journal)
+    cost = costs(found, row, factors, pricing, journal)
+    prepared, rating = assembly.policy_table(
+        earned, stretches, given, covered, found, row, cost, factors.counts
+    )
     own = tables.columns_of(claim_frame, [*spent, *([claim_table.resolve(count)] if count else [])])
     reconciliation, perils_own = assembly.reconciliations(prepared, earned)
     return PreparedBook(
         policies=prepared,
-        claims=assembly.claim_table(rating, own, found, row, cost, perils),
+        claims=assembly.claim_table(rating, own, found, row, cost / factors.counts, perils),
         unmatched=unmatched,
         set_aside=set_aside,
         reconciliation=reconciliation,
@@ -248,6 +283,18 @@ def prepare(
         key=names,
         perils=perils,
         policy_rows=row[found.amount > 0],
+        triangles=factors.ladders,
+        _history=ClaimHistory(
+            peril=found.peril,
+            day=found.day,
+            paid=found.amount,
+            dated=day is not None,
+            development=factors,
+            unmatched=bookings.without_cover(payments, reason),
+            cover=earning,
+            costs=pricing,
+            day_first=day_first,
+        ),
     )
 
 

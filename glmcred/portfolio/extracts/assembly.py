@@ -13,6 +13,7 @@ from glmcred.portfolio.extracts.calendar import period_of
 from glmcred.portfolio.extracts.cover import Cover, Stretches
 from glmcred.portfolio.extracts.matching import MatchedClaims
 from glmcred.portfolio.extracts.tables import Columns
+from glmcred.portfolio.extracts.triangles import EarnedCover
 
 
 def final_rows(earned: Cover, claims: MatchedClaims, *, dated: bool) -> tuple[Stretches, Ints]:
@@ -34,6 +35,25 @@ def final_rows(earned: Cover, claims: MatchedClaims, *, dated: bool) -> tuple[St
     return stretches, row
 
 
+def earned_cover(
+    earned: Cover, stretches: Stretches, covered: Sequence[Bools | None]
+) -> EarnedCover:
+    """What the development of claims needs to know of the cover."""
+    options, exposure = earned.options, earned.exposure(stretches)
+    premiums = [earned.premium(name, stretches, exposure) for name in options.premiums[:1]]
+    return EarnedCover(
+        first=stretches.first,
+        last=stretches.last,
+        exposure=exposure,
+        premium=premiums[0] if premiums else None,
+        by_peril=[
+            exposure if flags is None else exposure * flags[stretches.row] for flags in covered
+        ],
+        dated=bool(options.start or options.year),
+        valuation=options.window[1],
+    )
+
+
 def policy_table(
     earned: Cover,
     stretches: Stretches,
@@ -42,9 +62,11 @@ def policy_table(
     claims: MatchedClaims,
     row: Ints,
     cost: Floats,
+    weight: Floats,
 ) -> tuple[pd.DataFrame, Columns]:
     """The prepared policies, and those of their columns that a single claim inherits.
 
+    A claim counts as its `weight`, which allows for those that are not yet reported.
     The columns of `extract` are used up one by one, so that no two copies of it are held.
     """
     options, journal = earned.options, earned.journal
@@ -63,7 +85,7 @@ def policy_table(
     suffixes, exposure = tables.peril_suffixes(journal.perils), earned.exposure(stretches)
     sums = {name: earned.premium(name, stretches, exposure) for name in options.premiums}
     sums |= tables.exposure_columns(exposure, stretches.row, covered, suffixes)
-    counts = claims.amount > 0
+    counts = claims.amount > 0 if (weight == 1).all() else (claims.amount > 0) * weight
     sums |= tables.claim_columns(row, len(exposure), counts, cost, claims.peril, suffixes)
     policies = tables.joined(given, periods | sums, journal)
     return policies, tables.columns_of(policies, list(sums))

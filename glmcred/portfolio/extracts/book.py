@@ -2,13 +2,16 @@
 
 import html
 import textwrap
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import pandas as pd
 
 from glmcred._arrays import Ints
 from glmcred._messages import counted
 from glmcred._text import Summary, plain
+from glmcred.errors import ModelError
+from glmcred.portfolio.development.ladder import ChainLadder
+from glmcred.portfolio.extracts.history import ClaimHistory
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -29,6 +32,8 @@ class PreparedBook:
         key: The columns that identify a policy.
         perils: The perils, if the claims have any.
         policy_rows: For each row of `claims`, the position of its row in `policies`.
+        triangles: With `development="estimate"`, the chain ladder of each peril's "amount" and
+            "claims", as in `book.triangles["Theft", "amount"]`. Without perils the peril is "all".
     """
 
     policies: pd.DataFrame
@@ -41,6 +46,8 @@ class PreparedBook:
     key: tuple[str, ...]
     perils: tuple[str, ...]
     policy_rows: Ints
+    triangles: dict[tuple[str, str], ChainLadder] = field(default_factory=dict)
+    _history: ClaimHistory | None = None
 
     def __repr__(self) -> str:
         return (
@@ -64,8 +71,15 @@ class PreparedBook:
     def _shown(self) -> pd.DataFrame:
         shown = {}
         for name, values in self.reconciliation.items():
-            form = ",.0f" if name in ("rows", "claims") else ",.2f"
+            form = ",.0f" if values.dtype.kind == "i" else ",.2f"
             first, *steps, last = values
             changes = [format(step, f"+{form}") if round(step, 2) else "" for step in steps]
             shown[name] = [format(first, form), *changes, format(last, form)]
         return pd.DataFrame(shown, self.reconciliation.index.rename(None))
+
+
+def history_of(book: PreparedBook) -> ClaimHistory:
+    """The claims before any trend or cap, for the rate level."""
+    if book._history is None:
+        raise ModelError("This book was not made by glmcred.prepare, so it has no claims' history.")
+    return book._history

@@ -11,7 +11,7 @@ from glmcred.portfolio.extracts.calendar import years_covered
 from glmcred.portfolio.extracts.cover import Cover
 from glmcred.portfolio.extracts.journal import Journal
 from glmcred.portfolio.extracts.keys import near_miss
-from glmcred.portfolio.extracts.matching import REASONS, Payments
+from glmcred.portfolio.extracts.matching import LATE, OUTSIDE, REASONS, Payments
 from glmcred.table.dates import day_text
 
 _TOO_QUIET = 15  # the claims expected of a time that had none
@@ -38,7 +38,7 @@ def report_unmatched(
     journal.note(
         f"No cover matches {counted(int(counts[1:].sum()), 'row')} of the claims ({causes}), with "
         f"an amount of {amount:,.2f}{share}. They are not fitted; see `unmatched`.{hint}",
-        loud=counts[1:].sum() > counts[REASONS.index("outside the experience period")],
+        loud=counts[1:].sum() > counts[REASONS.index(OUTSIDE)] + counts[REASONS.index(LATE)],
     )
 
 
@@ -83,13 +83,15 @@ def report_missing_premium(cover: Cover, journal: Journal) -> None:
             )
 
 
-def report_quiet_ends(cover: Cover, days: Ints, journal: Journal) -> None:
+def report_quiet_ends(cover: Cover, days: Ints, journal: Journal, *, delays: bool) -> None:
     """Cover that has not yet run, or that predates the claims extract, would lower every price."""
     first, last = cover.stretches.first, cover.stretches.last
     low, high = int(days.min()), int(days.max())
     inside = years_covered(np.maximum(first, low), np.minimum(last, high)).sum()
     before = years_covered(first, np.minimum(last, low - 1)).sum()
-    after = years_covered(np.maximum(first, high + 1), last).sum()
+    # Where delays are allowed for, the last days before the valuation are expected to be quiet.
+    explained = delays and cover.options.valuation is not None
+    after = 0 if explained else years_covered(np.maximum(first, high + 1), last).sum()
     for years, side, day, option in (
         (before, "before the first", low, "start later than the cover, give since"),
         (after, "after the last", high, "end earlier than the cover, give valuation"),

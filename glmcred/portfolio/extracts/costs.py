@@ -4,10 +4,9 @@ import numpy as np
 import pandas as pd
 
 from glmcred._arrays import Floats, Ints, group_sum
-from glmcred._messages import counted, listing
-from glmcred.errors import ModelError
+from glmcred._messages import counted
 from glmcred.expressions.calendar import YEAR
-from glmcred.portfolio.extracts.calendar import period_of
+from glmcred.portfolio.extracts.development import Development
 from glmcred.portfolio.extracts.journal import Journal
 from glmcred.portfolio.extracts.matching import MatchedClaims
 from glmcred.portfolio.extracts.options import CostOptions
@@ -16,9 +15,16 @@ from glmcred.table.dates import day_text
 _LONGEST_TREND = 25  # years; no rate review reaches further back, so a date is likelier misread
 
 
-def costs(claims: MatchedClaims, row: Ints, options: CostOptions, journal: Journal) -> Floats:
-    """Each claim's cost. Only a claim above zero has one, unless recoveries exceed all claims.
+def costs(
+    claims: MatchedClaims,
+    row: Ints,
+    development: Development,
+    options: CostOptions,
+    journal: Journal,
+) -> Floats:
+    """Each claim's cost, with that of the unreported claims that it stands for.
 
+    Only a claim above zero has one, unless recoveries exceed all claims.
     `row` is each claim's row of the prepared policies.
     """
     peril, amount = claims.peril, claims.amount
@@ -28,38 +34,25 @@ def costs(claims: MatchedClaims, row: Ints, options: CostOptions, journal: Journ
     if not options.spread_recoveries:
         journal.cost("Recoveries left out", peril, 0, -np.minimum(amount, 0))
         amount = np.maximum(amount, 0)
-    for step, factors in (("Development", _development), ("Trend", _trend)):
-        change = amount * (factors(claims, options, journal) - 1)
-        journal.cost(step, peril, 0, change)
-        amount = amount + change
+    unreported = (development.counts - 1) * (amount > 0)
+    journal.cost("Development", peril, unreported, amount * (development.amounts - 1))
+    amount = amount * development.amounts
+    change = amount * (_trend(claims, options, journal) - 1)
+    journal.cost("Trend", peril, 0, change)
+    amount, cap = amount + change, options.cap[peril] * development.counts
 
     amount = _net_within_rows(amount, row * len(options.cap) + peril)
-    excess = np.maximum(amount - options.cap[peril], 0)
+    excess = np.maximum(amount - cap, 0)
     journal.cost("Above the cap", peril, 0, -excess)
     if options.spread_excess:
         journal.cost("Excess spread back", peril, 0, excess)
-    amount = np.minimum(amount, options.cap[peril])
+    amount = np.minimum(amount, cap)
     for at, name in enumerate(journal.perils or [""]):
         own = peril == at
         amount[own] = _spread(
             amount[own], excess[own], options, f" of {name}" * bool(name), journal
         )
     return amount
-
-
-def _development(claims: MatchedClaims, options: CostOptions, journal: Journal) -> Floats:
-    factors, years = np.ones(len(claims.day)), 1970 + period_of(claims.day, "year")
-    for at, given in enumerate(options.development):
-        own = claims.peril == at
-        present = np.unique(years[own]).tolist() if given else []
-        if lacking := [year for year in present if year > min(given) and year not in given]:
-            raise ModelError(
-                f"development has no factor for {listing(lacking)}. Only the years before its "
-                "first are taken as fully developed; give 1 for any other that is."
-            )
-        for year, factor in given.items():
-            factors[own & (years == year)] = factor
-    return factors
 
 
 def _trend(claims: MatchedClaims, options: CostOptions, journal: Journal) -> Floats:

@@ -41,7 +41,9 @@ class Journal:
         """Record a step that adds `claims` and an amount for each of some claims."""
         size = max(len(self.perils), 1)
         counts = np.bincount(peril, np.full(len(peril), claims), size).astype(np.float64)
-        sums = np.array([amounts[peril == at].sum() for at in range(size)])
+        sums = np.array(
+            [(amounts if size == 1 else amounts[peril == at]).sum() for at in range(size)]
+        )
         if step == OPENING or counts.any() or sums.any():
             self.costs[step] = counts, sums
 
@@ -57,5 +59,9 @@ class Journal:
         frame = pd.DataFrame(
             list(lines.values()), pd.Index(list(lines), name="step"), list(closing)
         )
-        whole = {name: np.int64 for name in ("rows", "claims") if name in closing}
-        return frame.astype(np.float64).fillna(0.0).astype(whole)
+        frame = frame.astype(np.float64).fillna(0.0)
+        # Developed claims need not be whole.
+        whole = [
+            name for name in ("rows", "claims") if name in frame and not (frame[name] % 1).any()
+        ]
+        return frame.astype(dict.fromkeys(whole, np.int64))

@@ -16,15 +16,17 @@ from glmcred.portfolio.extracts.journal import OPENING, Journal
 from glmcred.portfolio.extracts.keys import combined
 from glmcred.table.table import Table
 
+OUTSIDE, LATE = "outside the experience period", "booked after the valuation"
 REASONS = (
     "",
     "no amount",
     "no key",
     "no date",
-    "outside the experience period",
+    OUTSIDE,
     "no such policy",
     "not on risk",
     "peril not covered",
+    LATE,
 )
 _GOLDEN = (5**0.5 - 1) / 2
 
@@ -41,6 +43,7 @@ class Payments:
     number: Ints | None  # codes of the claim's number
     count: Floats | None = None  # the claims that each row sums, if it is not one
     month: tuple[Floats, Floats] | None = None  # first and last day, if some dates are months
+    booked: Floats | None = None  # the day of each payment
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,8 +63,9 @@ class MatchedClaims:
 
 def match(
     payments: Payments, cover: Cover, covered: list[Bools | None], journal: Journal
-) -> tuple[MatchedClaims, Ints]:
-    """The matched claims, and for each row of the extract the position of its reason in REASONS.
+) -> tuple[MatchedClaims, Ints, Ints]:
+    """The matched claims; and for each row of the extract, the position of its reason in REASONS,
+    and that of its claim's first row.
 
     `covered` says for each peril which rows of the policies insure it; None if all do.
     """
@@ -85,7 +89,10 @@ def match(
     since, valuation = cover.options.window
     faults = [codes < 0, np.isnan(days), (days < since) | (days > valuation)]
     faults += [~known[codes], stretch < 0, ~insured]
-    reason = np.select(faults, list(range(2, len(REASONS))), 0)[claim]
+    reason = np.select(faults, list(range(2, 2 + len(faults))), 0)[claim]
+    if payments.booked is not None:
+        late = (payments.booked > valuation) & (reason != REASONS.index(OUTSIDE))
+        reason[late] = REASONS.index(LATE)
     reason[np.isnan(payments.amount)] = REASONS.index("no amount")
     for at, text in enumerate(REASONS[1:], 1):
         amounts = np.nan_to_num(payments.amount[reason == at])
@@ -105,9 +112,9 @@ def match(
     one_each = np.ones(len(kept))
     matched = MatchedClaims(rows[kept], stretch[kept], when, peril[kept], amount[kept], one_each)
     if payments.count is None:
-        return matched, reason
+        return matched, reason, rows[claim]
     summed = group_sum(claim[paid], counts[paid], len(rows))[kept]
-    return _singly(matched, summed, payments.table, journal), reason
+    return _singly(matched, summed, payments.table, journal), reason, rows[claim]
 
 
 def _singly(sums: MatchedClaims, count: Floats, table: Table, journal: Journal) -> MatchedClaims:
@@ -151,7 +158,8 @@ def _claims_of(payments: Payments) -> tuple[Ints, Ints]:
         return alone, alone
     codes = combined([payments.codes, payments.number, payments.peril])
     claim = pd.factorize(np.where(codes < 0, -1 - alone, codes))[0]
-    return claim, np.unique(claim, return_index=True)[1]
+    # The claims are numbered as they first appear, so no sort is needed to find where.
+    return claim, np.flatnonzero(np.diff(np.maximum.accumulate(claim), prepend=-1))
 
 
 def _accident_days(payments: Payments, claim: Ints, size: int, journal: Journal) -> Floats | None:

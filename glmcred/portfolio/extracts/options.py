@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from numbers import Real
 from typing import Any
 
@@ -11,7 +11,9 @@ import numpy as np
 from glmcred._arrays import Floats
 from glmcred._messages import check_choice, listing, suggestion
 from glmcred.errors import ModelError
+from glmcred.portfolio.development.ladder import LadderOptions
 from glmcred.portfolio.extracts.calendar import FIRST_DAY, LAST_DAY, MONTHS, period_of, period_start
+from glmcred.portfolio.extracts.journal import Journal
 from glmcred.table.dates import day_number, month_start
 from glmcred.table.levels import BOOLEAN_TYPES, label
 
@@ -69,6 +71,9 @@ class CostOptions:
     """How the amounts of claims are adjusted. The arrays have an entry for each peril."""
 
     development: list[dict[int, float]]
+    reported: list[dict[int, float]]
+    ladders: list[tuple[str, LadderOptions]]
+    """The period and the choices of each peril's triangles; empty unless they are to be built."""
     trend: Floats
     trend_to: int | None
     cap: Floats
@@ -77,9 +82,11 @@ class CostOptions:
 
 
 def cost_options(
-    perils: Sequence[str],
+    journal: Journal,
     *,
     development: Any,
+    reported: Any,
+    ladder: Any,
     trend: Any,
     trend_to: int | None,
     cap: Any,
@@ -87,23 +94,49 @@ def cost_options(
     recoveries: str,
 ) -> CostOptions:
     """Check the user's factors, and give each peril its own."""
+    perils, estimated = journal.perils, isinstance(development, str)
+    if estimated:
+        check_choice("development", development, ["estimate"])
+    if (estimated and reported is not None) or (not estimated and ladder is not None):
+        raise ModelError(
+            "development='estimate' goes with ladder, and takes the place of reported."
+        )
     check_choice("excess", excess, ("spread", "exclude"))
     check_choice("recoveries", recoveries, ("spread", "exclude"))
     if (trend is None) != (trend_to is None):
         raise ModelError("Give trend, the yearly rate, with trend_to, the date to bring claims to.")
     rates = [
-        0.0 if rate is None else _number("trend", rate, -0.5, 1, "a yearly rate, such as 0.05")
+        0.0
+        if rate is None
+        else checked_number("trend", rate, -0.5, 1, "a yearly rate, such as 0.05")
         for rate in by_peril("trend", trend, perils, isinstance(trend, Mapping))
     ]
     caps = [
-        math.inf if limit is None else _number("cap", limit, 0, math.inf, "an amount above zero")
+        math.inf
+        if limit is None
+        else checked_number("cap", limit, 0, math.inf, "an amount above zero")
         for limit in by_peril("cap", cap, perils, isinstance(cap, Mapping))
     ]
-    nested = isinstance(development, Mapping) and any(
-        isinstance(factors, Mapping) for factors in development.values()
-    )
+    developed = _yearly("development", None if estimated else development, perils)
+    shares = _yearly("reported", reported, perils)
+    typed = {"trend": [True] * len(perils), "development or reported": [True] * len(perils)}
+    if isinstance(trend, Mapping):
+        typed["trend"] = [rate is not None for rate in by_peril("trend", trend, perils, True)]
+    if any(developed + shares):
+        typed["development or reported"] = [
+            bool(a or b) for a, b in zip(developed, shares, strict=True)
+        ]
+    for option, given in typed.items():
+        if lacking := [name for name, has in zip(perils, given, strict=False) if not has]:
+            journal.note(
+                f"No {option} is given for {listing(lacking, 20)}, whose claims stay as they are. "
+                "If that is meant, name every peril.",
+                loud=True,
+            )
     return CostOptions(
-        development=[_factors(f) for f in by_peril("development", development, perils, nested)],
+        development=developed,
+        reported=shares,
+        ladders=_ladders(ladder or {}, perils) if estimated else [],
         trend=np.array(rates),
         trend_to=trend_to,
         cap=np.array(caps),
@@ -149,19 +182,56 @@ def column_names(option: str, value: object) -> tuple[str, ...]:
     return names
 
 
-def _factors(given: Any) -> dict[int, float]:
-    if given is None:
-        return {}
-    years = [label(year) for year in given.keys()] if hasattr(given, "items") else [""]  # noqa: SIM118
-    if not all(len(year) == 4 and year.isdecimal() for year in years):
-        raise ModelError("development must give a factor by accident year, as in {2024: 1.25}.")
-    return {
-        int(year): _number(f"development[{year}]", factor, 0, 100, "a factor, such as 1.25")
-        for year, (_, factor) in zip(years, given.items(), strict=True)
-    }
+def _yearly(option: str, given: Any, perils: Sequence[str]) -> list[dict[int, float]]:
+    """Each peril's factors, or its reported shares, by accident year."""
+    nested = isinstance(given, Mapping) and any(hasattr(each, "items") for each in given.values())
+    kind, example, high = (
+        ("a factor", 1.25, 100)
+        if option == "development"
+        else ("a share", 0.75, math.nextafter(1, 2))
+    )
+    what = f"{kind}, such as {example}"
+    tables = []
+    for table in by_peril(option, given, perils, nested):
+        pairs = (
+            [] if table is None else list(table.items()) if hasattr(table, "items") else [("", 0)]
+        )
+        if not all(len(label(year)) == 4 and label(year).isdecimal() for year, _ in pairs):
+            raise ModelError(
+                f"{option} must give {kind} by accident year, as in {{2024: {example}}}."
+            )
+        tables.append(
+            {
+                int(label(y)): checked_number(f"{option}[{label(y)}]", v, 0, high, what)
+                for y, v in pairs
+            }
+        )
+    return tables
 
 
-def _number(option: str, value: Any, low: float, high: float, what: str) -> float:
+def _ladders(given: Any, perils: Sequence[str]) -> list[tuple[str, LadderOptions]]:
+    """A key is a choice for every peril, or a peril with choices of its own."""
+    known = ["period", *(field.name for field in fields(LadderOptions))]
+    if not isinstance(given, Mapping):
+        raise ModelError("ladder must give choices by name, as in {'tail': 1.05}.")
+    shared = {key: value for key, value in given.items() if label(key) not in perils}
+    separate = {label(key): value for key, value in given.items() if label(key) in perils}
+    ladders = []
+    for name in perils or [""]:
+        if not isinstance(of_peril := separate.get(name, {}), Mapping):
+            raise ModelError(f"ladder[{name!r}] must give choices by name, as in {{'tail': 1.05}}.")
+        choices = {**shared, **of_peril}
+        for key in choices:
+            check_choice("A key of ladder", key, [*known, *perils] if key in shared else known)
+        check_choice(
+            "The ladder's period", period := choices.pop("period", "year"), ("year", "quarter")
+        )
+        ladders.append((period, LadderOptions(**choices)))
+    return ladders
+
+
+def checked_number(option: str, value: Any, low: float, high: float, what: str) -> float:
+    """An option's number, which must lie strictly between two others."""
     if isinstance(value, bool) or not isinstance(value, Real) or not low < float(value) < high:
         raise ModelError(f"{option} is {value!r}; it must be {what}.")
     return float(value)

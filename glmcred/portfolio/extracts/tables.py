@@ -59,13 +59,19 @@ def exposure_columns(
 
 
 def claim_columns(
-    row: Ints, size: int, counts: Bools, amount: Floats, peril: Ints, suffixes: Sequence[str]
+    row: Ints,
+    size: int,
+    counts: Bools | Floats,
+    amount: Floats,
+    peril: Ints,
+    suffixes: Sequence[str],
 ) -> dict[str, Any]:
-    """The claims that `counts` and the amounts, summed by `row`: in all, and for each peril."""
+    """Each claim's count and amount, summed by `row`: in all, and for each peril."""
     columns: dict[str, Any] = {}
     for at, suffix in enumerate(["", *suffixes], -1):
         own = (peril == at) | (at < 0)
-        columns[f"claims{suffix}"] = np.bincount(row[own & counts], minlength=size)
+        number = group_sum(row[own], counts[own].astype(np.float64), size)
+        columns[f"claims{suffix}"] = number.astype(np.int64) if counts.dtype == bool else number
         columns[f"amount{suffix}"] = group_sum(row[own], amount[own], size)
     return columns
 

@@ -1,0 +1,1 @@
+"""Triangles, and the methods that carry immature periods to their ultimate."""

@@ -1,0 +1,25 @@
+"""The exponential growth of a rate, from totals that may be zero."""
+
+import numpy as np
+from scipy.optimize import brentq
+
+from glmcred._arrays import Floats
+
+_STEEPEST = 3.0  # A log rate a year: twentyfold growth is no trend, so the search stops there.
+
+
+def log_growth(totals: Floats, bases: Floats, years: Floats) -> float:
+    """The yearly rise in log(totals / bases), by a Poisson regression; NaN if there is none.
+
+    The regression makes the fitted totals' mean date equal to the observed one.
+    """
+    if not totals.sum() > 0 or (bases > 0).sum() < 2:
+        return np.nan
+    centred = years - totals @ years / totals.sum()
+
+    def mean_date(slope: float) -> float:
+        return float(bases * np.exp(slope * centred) @ centred)
+
+    if not mean_date(-_STEEPEST) < 0 < mean_date(_STEEPEST):
+        return np.nan
+    return float(brentq(mean_date, -_STEEPEST, _STEEPEST, xtol=1e-14))

@@ -1,0 +1,78 @@
+"""The experience that an indication rests on, by accident year. Books and totals both become it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from glmcred._arrays import Floats, Ints
+from glmcred.portfolio.development.ladder import ChainLadder
+
+ALL = "all"
+
+
+@dataclass(frozen=True, eq=False)
+class SingleClaims:
+    """One peril's claims, developed but not trended."""
+
+    year: Ints
+    """The position of each one's year."""
+    size: Floats
+    weight: Floats
+    """The number of claims that each stands for, the unreported included."""
+
+
+@dataclass(frozen=True, eq=False)
+class PerilExperience:
+    """One peril's figures, each with an entry for each year."""
+
+    name: str
+    exposure: Floats
+    known: Floats
+    """The losses as they stand in the data."""
+    losses: Floats
+    """The losses at ultimate, at the costs of their own year."""
+    reported: Floats
+    """The number of claims so far; NaN if the data has none."""
+    claims: Floats
+    """Their number at ultimate."""
+    factor_covariance: Floats
+    singles: SingleClaims | None = None
+    unmatched: float = 0.0
+    """The cost of the claims that found no cover, as a share of that of those which did."""
+    cap: float | None = None
+    """The cap that the book was prepared with, if its excess was spread."""
+    typed_trend: float | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class LatestPolicies:
+    """The rows that earned in the latest year, to which a tariff's level is set."""
+
+    rows: pd.DataFrame
+    premium: Floats | None
+    """What each earned, at today's rates."""
+
+
+@dataclass(frozen=True, eq=False)
+class Experience:
+    years: Ints
+    middle: Floats
+    """The mean date of each year's cover."""
+    exposure: Floats
+    """NaN if the data has none."""
+    premium: Floats | None
+    todays_premium: Floats | None
+    term: float
+    perils: list[PerilExperience]
+    on_level_method: str
+    ladders: dict[tuple[str, str], ChainLadder] = field(default_factory=dict)
+    mix: dict[str, tuple[Floats, Floats]] = field(default_factory=dict)
+    """By peril, what a tariff expects of each year's claims and of their cost, up to a factor."""
+    latest: LatestPolicies | None = None
+
+    @property
+    def has_exposure(self) -> bool:
+        return bool(np.isfinite(self.exposure).all())

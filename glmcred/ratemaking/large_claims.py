@@ -1,0 +1,83 @@
+"""Claims limited at a threshold, so that chance in the largest neither makes a trend nor a year."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from glmcred._arrays import Floats, group_sum
+from glmcred.portfolio.development.growth import log_growth
+from glmcred.ratemaking.experience import PerilExperience
+
+_QUANTILE = 0.995  # The usual cap: it steadies a year, and leaves nearly every claim whole.
+_SHOWN = (0.9, 0.95, 0.99, 0.995, 0.999)
+_PASSES = 20  # The threshold and the trend settle each other to 1e-6 in far fewer.
+_SETTLED = 1e-6
+_UNKNOWN_COUNT = 1e12  # With no counts, chance is taken as nil and the years' scatter says all.
+
+
+@dataclass(frozen=True, eq=False)
+class Limited:
+    """A peril's limited losses by year, and the sums of squares that give their variances."""
+
+    threshold: float | None
+    """At the costs of the latest year."""
+    deflators: Floats
+    """Each year's costs over the latest year's."""
+    losses: Floats
+    whole_squares: Floats
+    products: Floats
+    limited_squares: Floats
+
+
+def limited(peril: PerilExperience, middle: Floats, threshold: float | None) -> Limited:
+    """The threshold follows the size of claims through time, or it would flatten the trend."""
+    size, singles = len(middle), peril.singles
+    if singles is None or not (singles.size > 0).any():
+        counts = np.nan_to_num(peril.reported, nan=_UNKNOWN_COUNT)
+        squares = peril.losses**2 / np.maximum(counts, 1)
+        return Limited(None, np.ones(size), peril.losses, squares, squares, squares)
+
+    whole, losses, slope = singles.size * singles.weight, peril.losses, np.inf
+    for _ in range(_PASSES):
+        earlier, slope = slope, np.nan_to_num(log_growth(losses, peril.claims, middle))
+        deflators = np.exp(slope * (middle - middle[-1]))
+        if np.isinf(earlier):
+            limit = threshold or _quantiles(peril, deflators, [_QUANTILE])[0]
+        part = np.minimum(singles.size, (limit * deflators)[singles.year]) * singles.weight
+        losses = peril.losses - group_sum(singles.year, whole - part, size)
+        if abs(slope - earlier) < _SETTLED:
+            break
+    sums = (
+        group_sum(singles.year, a * b, size)
+        for a, b in ((whole, whole), (whole, part), (part, part))
+    )
+    return Limited(float(limit), deflators, losses, *sums)
+
+
+def above_thresholds(peril: PerilExperience, chosen: Limited) -> pd.DataFrame:
+    """The claims and the cost above a choice of thresholds, over all years, at the latest costs."""
+    columns = ["claims_above", "cost_above", "share", "load", "chosen"]
+    if peril.singles is None or chosen.threshold is None:
+        return pd.DataFrame(columns=columns, index=pd.Index([], name="threshold"))
+    size = peril.singles.size / chosen.deflators[peril.singles.year]
+    rounded = _quantiles(peril, chosen.deflators, _SHOWN)
+    thresholds, total = sorted({*rounded, chosen.threshold}), size @ peril.singles.weight
+    large = size > thresholds[0]
+    size, weight, rows = size[large], peril.singles.weight[large], []
+    for threshold in thresholds:
+        excess = np.maximum(size - threshold, 0) @ weight
+        share = excess / total if total > excess else np.nan
+        count = int((size > threshold).sum())
+        rows.append([count, excess, share, 1 / (1 - share), threshold == chosen.threshold])
+    return pd.DataFrame(rows, pd.Index(thresholds, name="threshold"), columns)
+
+
+def _quantiles(peril: PerilExperience, deflators: Floats, shares: Sequence[float]) -> list[float]:
+    assert peril.singles is not None
+    size = peril.singles.size / deflators[peril.singles.year]
+    # Two digits, as a person would choose a threshold.
+    return [float(f"{value:.2g}") for value in np.quantile(size[size > 0], shares)]

@@ -1,0 +1,66 @@
+"""Each policy's premium at today's rates."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from glmcred._arrays import Floats, Ints
+from glmcred.portfolio.extracts.cover import year_bounds
+from glmcred.portfolio.extracts.keys import column_codes, combined
+from glmcred.portfolio.extracts.options import CoverOptions
+from glmcred.ratemaking.timeline import years_of
+from glmcred.table.table import Table
+
+_MONTH = 365.25 / 12
+_USUAL_TERMS = (1, 3, 6, 12, 24, 36)  # months
+_LEEWAY = 3  # days; months differ in length by this much
+
+
+@dataclass(frozen=True, eq=False)
+class RowDates:
+    """The days that each prepared row earned."""
+
+    first: Ints
+    last: Ints
+
+    @classmethod
+    def of(cls, table: Table, cover: CoverOptions) -> RowDates:
+        if cover.start:
+            first, last = table.dates("earned_from"), table.dates("earned_to")
+        else:
+            first, last = year_bounds(table, cover.year or "")
+            first, last = first.clip(min=cover.window[0]), last.clip(max=cover.window[1])
+        return cls(first.astype(np.int32), last.astype(np.int32))
+
+
+def usual_term(table: Table, cover: CoverOptions) -> float:
+    """The term, in months, for which most cover was written; 12 if the dates do not tell."""
+    if not (cover.start and cover.end):
+        return 12
+    days = table.dates(cover.end) - table.dates(cover.start) + cover.end_inclusive
+    shares = [m * (np.abs(days - m * _MONTH) < _LEEWAY).sum() for m in _USUAL_TERMS]
+    return _USUAL_TERMS[int(np.argmax(shares))] if any(shares) else 12
+
+
+def written_dates(table: Table, key: tuple[str, ...], cover: CoverOptions, months: float) -> Floats:
+    """When each row's term began. A change in mid-term keeps the rates of its term's start."""
+    start = table.dates(cover.start or "")
+    end = table.dates(cover.end) if cover.end else np.full(len(table), np.nan)
+    policy = combined([column_codes(table, name) for name in key])
+    short = end - start < months * _MONTH - _LEEWAY - 1
+    # Only the policies with a row shorter than a term can have been changed.
+    rows = np.flatnonzero(np.isin(policy, policy[short]))
+    rows = rows[np.lexsort((start[rows], policy[rows]))]
+    written, later, earlier = start.copy(), rows[1:], rows[:-1]
+    follows = (policy[later] == policy[earlier]) & ~(start[later] > end[earlier] + 1)
+    later, earlier = later[follows], earlier[follows]
+    while True:  # Each pass hands a term's start one row further down its changes.
+        inside = end[later] < written[earlier] + months * _MONTH + _LEEWAY
+        if not (moved := inside & (written[later] > written[earlier])).any():
+            break
+        written[later[moved]] = written[earlier[moved]]
+    codes, days = pd.factorize(written)
+    return np.asarray(years_of(days)[codes])

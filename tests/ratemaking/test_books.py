@@ -1,0 +1,276 @@
+"""Development and the indication, on books that are built so that the answer is known exactly."""
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+
+import glmcred
+from glmcred.cli import main
+from glmcred.errors import DataError, DataWarning, ModelError
+from glmcred.ratemaking import indicate
+
+close = np.testing.assert_allclose
+YEARS, SIZE = (2021, 2022, 2023, 2024), 400
+COLUMNS = {
+    "key": "policy", "start": "start", "end": "end", "premium": "premium", "date": "date",
+    "claim": "claim", "amount": "paid", "peril": "peril", "period": "year",
+}  # fmt: skip
+BOOKED = COLUMNS | {"booked": "booked", "valuation": "2024-12-31", "development": "estimate"}
+RISES = {"glass": 0.02, "injury": 0.1}
+PLAN = {"effective": "2025-01-01", "fixed": 0.1, "variable": 0.2, "standard": 0}
+
+
+def extracts(months=(3, 9)):
+    """Each year has 40 glass claims of 100, paid at once, and 40 injuries of 1,000, as in 2021.
+
+    A quarter of the injuries are reported a year late. Each is paid in halves, a year apart.
+    """
+    policies = pd.DataFrame(
+        [(p, f"{y}-01-01", f"{y}-12-31", 200.0, "AB"[p % 2]) for y in YEARS for p in range(SIZE)],
+        columns=["policy", "start", "end", "premium", "area"],
+    )
+    rows = []
+    for year in YEARS:
+        for n in range(40):
+            day, late = f"-{months[n % 2]:02}-15", n >= 30
+            glass, injury = (
+                size * (1 + RISES[name]) ** (year - 2021)
+                for name, size in (("glass", 100), ("injury", 1000))
+            )
+            rows.append((n, f"g{year}{n}", "glass", f"{year}{day}", f"{year}{day}", glass))
+            rows += [
+                (
+                    n,
+                    f"i{year}{n}",
+                    "injury",
+                    f"{year}{day}",
+                    f"{year + late + lag}{day}",
+                    injury / 2,
+                )
+                for lag in (0, 1)
+            ]
+    return policies, pd.DataFrame(
+        rows, columns=["policy", "claim", "peril", "date", "booked", "paid"]
+    )
+
+
+def true_change(rises=RISES, premium=200):
+    """The mean accident under the new rates is at the start of 2026."""
+    cost = sum(
+        0.1 * size * (1 + rises[name]) ** 4.5 for name, size in (("glass", 100), ("injury", 1000))
+    )
+    return (cost / premium + 0.1) / 0.8 - 1
+
+
+@pytest.fixture(scope="module")
+def book():
+    return glmcred.prepare(*extracts(), **BOOKED)
+
+
+def test_counts_and_amounts_are_both_developed(book):
+    totals = book.policies.groupby("year")[["claims_injury", "amount_injury"]].sum()
+    close(totals, [[40, 40_000 * 1.1**age] for age in range(4)])
+    injuries = book.claims[book.claims["peril"] == "injury"]
+    close(injuries.loc[injuries["year"] == 2024, "amount"], 1331)
+    close(book.triangles["injury", "claims"].triangle.loc[2022].dropna(), [30, 40, 40])
+    assert set(book.unmatched["reason"]) == {"booked after the valuation"}
+    steps = book.reconciliation[["claims", "amount"]]
+    close(steps.iloc[:-1].sum(), steps.iloc[-1])
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"valuation": "2024-06-30"},
+        {
+            "valuation": "2024-06-30",
+            "ladder": {"method": "cape_cod", "glass": {"method": "chain_ladder"}},
+        },
+    ],
+)
+def test_a_valuation_in_mid_year_develops_only_the_accidents_so_far(options):
+    made = glmcred.prepare(*extracts(), **BOOKED | options)
+    totals = made.policies.groupby("year")[["claims_injury", "claims_glass", "amount_glass"]].sum()
+    close(totals.loc[2024], [20, 20, 2000 * 1.02**3], rtol=0.01)
+
+
+def test_quarters_and_reserves():
+    policies, paid = extracts()
+    first = ~paid["claim"].duplicated()
+    paid["reserve"] = paid["paid"] * np.where(first, 1, -1) * (paid["peril"] == "injury")
+    made = glmcred.prepare(policies, paid, **BOOKED, reserve="reserve")
+    close(made.triangles["injury", "amount"].factors, [4 / 3, 1, 1])
+    with pytest.warns(DataWarning, match="No cost of injury is known yet for"):
+        made = glmcred.prepare(policies, paid, **BOOKED, ladder={"period": "quarter"})
+    close(made.policies["amount_injury"].sum(), 40_000 * (1.1**4 - 1) / 0.1)
+
+
+def test_a_claim_that_is_recovered_in_full_stops_counting():
+    policies, paid = extracts()
+    back = paid[(paid["peril"] == "glass") & (paid["policy"] < 10)]
+    later = (back["booked"].str[:4].astype(int) + 1).astype(str) + back["booked"].str[4:]
+    made = glmcred.prepare(
+        policies, pd.concat([paid, back.assign(paid=-back["paid"], booked=later)]), **BOOKED
+    )
+    close(made.policies.groupby("year")["claims_glass"].sum(), 30)
+
+
+def test_typed_shares_factors_and_trends_by_peril():
+    policies, paid = extracts()
+    known = paid[paid["booked"] <= "2024-12-31"]
+    made = glmcred.prepare(
+        policies, known, **COLUMNS, trend=RISES, trend_to="2024-06-15",
+        reported={"injury": {2024: 0.75}, "glass": {2024: 1}},
+        development={"injury": {2023: 40 / 35, 2024: 40 / 15}},
+    )  # fmt: skip
+    totals = made.policies.groupby("year")[["claims_injury", "amount_injury", "amount_glass"]].sum()
+    close(totals, [[40, 40_000 * 1.1**3, 4000 * 1.02**3]] * 4, rtol=1e-3)
+    # The book's trend is undone, so it is not applied twice.
+    close(indicate(made, **PLAN).change, true_change(), rtol=1e-6)
+    with pytest.warns(DataWarning, match="No trend is given for glass"):
+        glmcred.prepare(policies, known, **COLUMNS, trend={"injury": 0.1}, trend_to="2025-01-01")
+    with pytest.warns(DataWarning, match="development raises amounts only.*25% below"):
+        glmcred.prepare(policies, known, **COLUMNS, development={2024: 2.5})
+
+
+@pytest.mark.parametrize(
+    ("change", "options", "error", "message"),
+    [
+        ({"booked": "2020-01-01"}, {}, DataError, "before the accident"),
+        ({}, {"since": "2024-01-01"}, DataError, "too few periods"),
+        ({}, {"booked": None}, ModelError, "needs booked"),
+        ({}, {"ladder": {"tale": 1.1}}, ModelError, "Did you mean 'tail'"),
+        ({}, {"reported": {2024: 0.5}}, ModelError, "takes the place of reported"),
+    ],
+)
+def test_what_cannot_be_estimated_says_why(change, options, error, message):
+    policies, paid = extracts()
+    with pytest.raises(error, match=message):
+        glmcred.prepare(policies, paid.assign(**change), **BOOKED | options)
+
+
+def test_the_indication_finds_each_perils_trend(book):
+    need = indicate(book, **PLAN)
+    close(need.change, true_change(), rtol=1e-6)
+    close(need.trends.xs("severity", level="measure")["rate"], list(RISES.values()), rtol=1e-5)
+    close(need.trends.xs("frequency", level="measure")["rate"], 0, atol=1e-9)
+    assert need.interval[0] < need.change < need.interval[1]
+    close(indicate(book, **PLAN, method="pure_premium").change, need.change)
+    close(need.premium, 200 * (1 + need.change))
+
+
+def test_typed_trends_and_an_index(book):
+    index = {year: 1.1 ** (year - 2021) for year in YEARS}
+    for options in ({"trend": RISES}, {"trend": {"glass": 0.02}, "price_index": {"injury": index}}):
+        close(indicate(book, **PLAN, **options).change, true_change(), rtol=1e-3)
+    with pytest.warns(DataWarning, match="No trend was given for injury"):
+        close(indicate(book, **PLAN, trend={"glass": 0.02}).change, true_change(), rtol=1e-3)
+    # An estimated trend follows whatever the premium is given, so the two cancel.
+    close(indicate(book, **PLAN, premium_trend=0.03).change, true_change(), rtol=1e-3)
+
+
+def test_each_policy_is_brought_to_todays_rates():
+    policies, paid = extracts()
+    # A change in mid-term, after the rise, keeps the rates of its term's start.
+    term = policies[policies["start"] == "2022-01-01"]
+    halves = [
+        term.assign(end="2022-06-30", premium=100.0),
+        term.assign(start="2022-07-01", premium=100.0),
+    ]
+    policies = pd.concat([policies.drop(term.index), *halves])
+    policies.loc[policies["start"] >= "2023", "premium"] *= 1.25
+    made = glmcred.prepare(policies, paid, **BOOKED)
+    current = glmcred.Tariff.from_tables(250, {"area": {"A": 1, "B": 1}})
+    for options in ({"rate_changes": {"2022-04-01": 0.25}}, {"current": current}):
+        need = indicate(made, **PLAN, **options)
+        close(need.premium_exhibit["on_level"], [1.25, 1.25, 1, 1])
+        close(need.change, true_change(premium=250), rtol=1e-3)
+
+
+def test_a_drifting_mix_is_no_trend():
+    """Area B costs and pays twice as much, and grows. No risk's own cost changes."""
+    policies, claims = [], []
+    for at, year in enumerate(YEARS):
+        for p in range(400):
+            dear = p < 100 * (at + 1)
+            policies.append((p, year, "AB"[dear], 100 * (1 + dear)))
+            claims += [(p, year, 600)] * ((1 + dear) * (p % 10 == 0))
+    made = glmcred.prepare(
+        pd.DataFrame(policies, columns=["policy", "year", "area", "premium"]),
+        pd.DataFrame(claims, columns=["policy", "year", "amount"]),
+        key="policy", year="year", amount="amount", premium="premium", development={2024: 1},
+    )  # fmt: skip
+    tariff = glmcred.Tariff.from_tables(0.1, {"area": {"A": 1, "B": 2}})
+    need = indicate(made, **PLAN, mix=tariff)
+    close(need.loss_ratio, 0.6)
+    assert need.trends.loc[("all", "frequency"), "rate"] > 0.15
+    close(need.trends.loc[("all", "frequency, free of mix"), "rate"], 0, atol=1e-9)
+    close(indicate(made, **PLAN, method="pure_premium").loss_ratio, 0.6, rtol=1e-6)
+
+
+def test_a_large_claim_is_shared_by_all_years_and_unmatched_ones_can_be_loaded():
+    policies, paid = extracts()
+    paid = paid[paid["peril"] == "glass"].assign(paid=100.0)
+    paid.loc[paid.index[-1], "paid"] = 8_100
+    strangers = paid.head(12).assign(policy=9_999, claim=range(12))
+    with pytest.warns(DataWarning, match="No cover matches 12"):
+        made = glmcred.prepare(policies, pd.concat([paid, strangers]), **BOOKED)
+    options = PLAN | {"large": 100, "years": [2021]}
+    with pytest.warns(DataWarning, match="add 5.0% to the cost"):
+        need = indicate(made, **options)
+    close(need.loss_ratio, 24_000 / 4 / 80_000, rtol=1e-4)
+    close(
+        need.large_claims.loc[("glass", 100), ["cost_above", "load"]].astype(float),
+        [8000, 1.5],
+        rtol=1e-4,
+    )
+    close(indicate(made, **options, unmatched=True).loss_ratio, 1.05 * need.loss_ratio)
+
+
+def test_two_years_need_a_typed_trend():
+    made = glmcred.prepare(*extracts(), **COLUMNS, since="2023-01-01", development={2024: 1})
+    with pytest.raises(DataError, match="too few periods"):
+        indicate(made, **PLAN)
+    close(indicate(made, **PLAN, trend=RISES).change, true_change(), rtol=1e-3)
+
+
+def test_without_premium_the_answer_is_an_average_rate():
+    made = glmcred.prepare(*extracts(), **BOOKED | {"premium": ()})
+    need = indicate(made, effective="2025-01-01", fixed_amount=20, variable=0.2)
+    close(need.premium, 200 * (1 + true_change()), rtol=1e-6)
+    assert f"{need.premium:,.2f}" in need.summary() and "Premium needed" in need.to_html()
+
+
+def test_the_interval_is_that_of_a_poisson_count():
+    """With equal claims and a typed trend, the loss ratio's error is 1/√n."""
+    totals = {"year": YEARS, "premium": [1000] * 4, "losses": [500] * 4, "claims": [625] * 4}
+    need = indicate(totals, effective="2025-01-01", trend=0)
+    close(np.add(need.interval, 1), 0.5 * np.exp(np.array([-1.959964, 1.959964]) / 50))
+
+
+def test_the_command_line_writes_the_report_and_the_workbook(tmp_path, capsys):
+    policies, paid = extracts()
+    policies.to_csv(tmp_path / "p.csv", index=False)
+    paid.replace("glass", "=<b>").to_csv(tmp_path / "c.csv", index=False)
+    flags = [f"--{key}={value}" for key, value in (BOOKED | PLAN).items()]
+    files = [str(tmp_path / name) for name in ("p.csv", "c.csv")]
+    assert main(["indicate", *files, *flags, "--ladder=last=3", f"--out={tmp_path}"]) == 0
+    assert f"rise by {true_change():.1%}" in capsys.readouterr().out
+    assert "=&lt;b&gt;" in (tmp_path / "report.html").read_text()
+    workbook = openpyxl.load_workbook(tmp_path / "indication.xlsx")
+    close(workbook["Indication"]["B3"].value, true_change(), rtol=1e-6)
+    cells = [
+        cell for row in workbook["Exhibit"].iter_rows() for cell in row if cell.value == "=<b>"
+    ]
+    assert cells and {cell.data_type for cell in cells} == {"s"}
+
+
+def test_the_simulators_delays_are_undone_by_the_estimate():
+    raw = glmcred.simulate(40_000, years=5, frequency=0.4).extracts(
+        faults=0, reporting=0.3, settlement=0.3
+    )
+    made = glmcred.prepare(raw.policies, raw.claims, **raw.options, development="estimate")
+    assert len(made.claims) < 0.97 * raw.truth["claims"]
+    close(made.policies["claims"].sum(), raw.truth["claims"], rtol=0.015)
+    close(made.policies["amount"].sum(), raw.truth["amount"], rtol=0.03)
