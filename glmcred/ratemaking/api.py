@@ -30,7 +30,7 @@ from glmcred.ratemaking.timeline import date_text, in_years, year_of
 from glmcred.tariff.core import Tariff
 
 _LEAST_YEARS = 3  # Two years give a trend, but no way to see that either was unusual.
-_THIN = 0.05  # A trend whose standard error is above this moves three years' cost by 15% by chance.
+_THIN = 0.1  # A trend with this standard error is mostly chance, and its compounding adds a bias.
 _FAR = 10  # years; no trend is trusted for longer
 _WORTH_SAYING = (
     0.01  # An unmatched cost below this share moves a change by less than it is rounded.

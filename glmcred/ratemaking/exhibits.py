@@ -163,7 +163,7 @@ def _alternatives(work: Workings) -> Iterator[tuple[str, float]]:
         words = {"profit": "Profit", "handling": "Claims handling"}.get(
             name, f"{name.title()} expenses"
         )
-        yield f"{words} +1 point", outcome(**{name: getattr(assumed, name) + _POINT})  # type: ignore[arg-type]
+        yield f"{words} +1 point", outcome(**{name: getattr(assumed, name) + _POINT})
     places = np.arange(len(experience.years))
     yield "All the years", outcome(chosen=places >= 0)
     yield f"The latest {_RECENT} years", outcome(chosen=places >= len(places) - _RECENT)
@@ -172,7 +172,8 @@ def _alternatives(work: Workings) -> Iterator[tuple[str, float]]:
 
 def trend_series(work: Workings) -> dict[tuple[str, str], YearlySeries]:
     """Under the peril and the measure, everything whose trend is shown."""
-    experience, series = work.experience, {}
+    experience = work.experience
+    series: dict[tuple[str, str], YearlySeries] = {}
     middle, nothing = experience.middle, np.zeros((len(experience.years),) * 2)
     for peril, limit in zip(experience.perils, work.limits, strict=True):
         measures = _counted_measures(peril, limit, experience) if peril.singles else {}
@@ -217,7 +218,9 @@ def _counted_measures(
     )
     sizes = loss_series(peril, limit, peril.claims, middle)
     # Given the number of claims, only the spread of their sizes is left to chance.
-    spread = (sizes.squares - limit.losses**2 / np.maximum(peril.reported, 1)).clip(min=_NO_NOISE * limit.losses**2)
+    spread = (sizes.squares - limit.losses**2 / np.maximum(peril.reported, 1)).clip(
+        min=_NO_NOISE * limit.losses**2
+    )
     measures = {"frequency": frequency, "severity": replace(sizes, squares=spread)}
     if peril.name in experience.mix:
         claims, cost = experience.mix[peril.name]

@@ -21,6 +21,8 @@ class Variance(NamedTuple):
     scatter: float = 1.0
     free: int = 1
     """The degrees of freedom that measured the scatter."""
+    factors: float = 0.0
+    """What the error in the development factors adds."""
 
 
 def margin(parts: Iterable[Variance]) -> float:
@@ -28,8 +30,8 @@ def margin(parts: Iterable[Variance]) -> float:
 
     Only the scatter is estimated from few years, so only it widens the quantile (Satterthwaite).
     """
-    chance, scatter, free = np.array(list(parts), dtype=float).T
-    total, doubt = chance @ scatter, ((chance * (scatter - 1)) ** 2 / np.maximum(free, 1)).sum()
+    chance, scatter, free, factors = np.array(list(parts), dtype=float).T
+    total, doubt = chance @ scatter + factors.sum(), ((chance * (scatter - 1)) ** 2 / free).sum()
     degrees = total**2 / doubt if doubt > 0 else np.inf
     return float(stdtrit(degrees, UPPER_QUANTILE) * np.sqrt(total))
 
@@ -72,12 +74,15 @@ class YearlySeries:
         pooled = self.squares[seen].sum() / self.totals[seen].sum()
         per_unit = np.divide(self.squares, self.totals, np.full(len(seen), pooled), where=seen)
         # A year with few claims can show next to no spread, which would make its error seem vast.
-        variances = fitted * np.maximum(per_unit, pooled / 2) + np.diag(self.factor_covariance)
+        variances = fitted * np.maximum(per_unit, pooled / 2)
         usable = variances > 0
         ratio = ((self.totals - fitted)[usable] ** 2 / variances[usable]).sum() / free
         return max(float(ratio), 1.0), free
 
     def slope_variance(self, slope: float) -> Variance:
         moves = self.influence(slope)
-        chance = moves**2 @ self.squares + moves @ self.factor_covariance @ moves
-        return Variance(float(chance), *self.scatter(self.along(slope), 2))
+        scatter, factors = (
+            self.scatter(self.along(slope), 2),
+            moves @ self.factor_covariance @ moves,
+        )
+        return Variance(float(moves**2 @ self.squares), *scatter, float(factors))

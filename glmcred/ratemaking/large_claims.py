@@ -9,13 +9,11 @@ import numpy as np
 import pandas as pd
 
 from glmcred._arrays import Floats, group_sum
-from glmcred.portfolio.development.growth import log_growth
-from glmcred.ratemaking.experience import PerilExperience
+from glmcred.ratemaking.experience import PerilExperience, SingleClaims
 
 _QUANTILE = 0.995  # The usual cap: it steadies a year, and leaves nearly every claim whole.
+_LARGE = 5  # A claim under five times the average is no large one, however rare.
 _SHOWN = (0.9, 0.95, 0.99, 0.995, 0.999)
-_PASSES = 20  # The threshold and the trend settle each other to 1e-6 in far fewer.
-_SETTLED = 1e-6
 _UNKNOWN_COUNT = 1e12  # With no counts, chance is taken as nil and the years' scatter says all.
 
 
@@ -41,21 +39,29 @@ def limited(peril: PerilExperience, middle: Floats, threshold: float | None) -> 
         squares = peril.losses**2 / np.maximum(counts, 1)
         return Limited(None, np.ones(size), peril.losses, squares, squares, squares)
 
-    whole, losses, slope = singles.size * singles.weight, peril.losses, np.inf
-    for _ in range(_PASSES):
-        earlier, slope = slope, np.nan_to_num(log_growth(losses, peril.claims, middle))
-        deflators = np.exp(slope * (middle - middle[-1]))
-        if np.isinf(earlier):
-            limit = threshold or _quantiles(peril, deflators, [_QUANTILE])[0]
-        part = np.minimum(singles.size, (limit * deflators)[singles.year]) * singles.weight
-        losses = peril.losses - group_sum(singles.year, whole - part, size)
-        if abs(slope - earlier) < _SETTLED:
-            break
+    deflators = _deflators(singles, middle)
+    mean = np.mean((singles.size / deflators[singles.year])[singles.size > 0])
+    limit = threshold or max(*_quantiles(peril, deflators, [_QUANTILE]), _rounded(_LARGE * mean))
+    whole = singles.size * singles.weight
+    part = np.minimum(singles.size, (limit * deflators)[singles.year]) * singles.weight
+    losses = peril.losses - group_sum(singles.year, whole - part, size)
     sums = (
         group_sum(singles.year, a * b, size)
         for a, b in ((whole, whole), (whole, part), (part, part))
     )
     return Limited(float(limit), deflators, losses, *sums)
+
+
+def _deflators(singles: SingleClaims, middle: Floats) -> Floats:
+    """From the trend in the logarithm of a claim's size, which no single claim can move far."""
+    paid = singles.size > 0
+    year = singles.year[paid]
+    counts, logs = (
+        group_sum(year, each, len(middle)) for each in (None, np.log(singles.size[paid]))
+    )
+    centred = middle - counts @ middle / counts.sum()
+    slope = logs @ centred / (counts @ centred**2) if (counts > 0).sum() > 1 else 0.0
+    return np.asarray(np.exp(slope * (middle - middle[-1])))
 
 
 def above_thresholds(peril: PerilExperience, chosen: Limited) -> pd.DataFrame:
@@ -79,5 +85,9 @@ def above_thresholds(peril: PerilExperience, chosen: Limited) -> pd.DataFrame:
 def _quantiles(peril: PerilExperience, deflators: Floats, shares: Sequence[float]) -> list[float]:
     assert peril.singles is not None
     size = peril.singles.size / deflators[peril.singles.year]
-    # Two digits, as a person would choose a threshold.
-    return [float(f"{value:.2g}") for value in np.quantile(size[size > 0], shares)]
+    return [_rounded(value) for value in np.quantile(size[size > 0], shares)]
+
+
+def _rounded(amount: float) -> float:
+    """To two digits, as a person would choose a threshold."""
+    return float(f"{amount:.2g}")

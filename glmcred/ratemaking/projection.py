@@ -159,7 +159,7 @@ def project(experience: Experience, limits: Sequence[Limited], assumed: Assumpti
         fits.append(own.scatter(own.fitted(1 / trend), 1 + (estimated and source is own)))
 
     variances = [
-        Variance(_chance(peril, limit, by_whole, by_limited + shared_moves), *fit)
+        _variance(peril, limit, by_whole, by_limited + shared_moves, fit)
         for (peril, limit), (by_whole, by_limited), fit in zip(pairs, gradients, fits, strict=True)
     ]
     return _weighed(experience, assumed, perils, margin(variances), until)
@@ -176,13 +176,19 @@ def _reserved(
     return replace(peril, losses=losses), replace(limit, losses=limit.losses * scale)
 
 
-def _chance(peril: PerilExperience, limit: Limited, by_whole: Floats, by_limited: Floats) -> float:
+def _variance(
+    peril: PerilExperience,
+    limit: Limited,
+    by_whole: Floats,
+    by_limited: Floats,
+    scatter: tuple[float, int],
+) -> Variance:
     """The variance from the claims that happened to occur, and from the development factors."""
     claims = by_whole**2 @ limit.whole_squares + by_limited**2 @ limit.limited_squares
     claims += 2 * (by_whole * by_limited) @ limit.products
     share = np.divide(limit.losses, peril.losses, np.ones(len(by_whole)), where=peril.losses != 0)
     moves = by_whole + by_limited * share
-    return float(claims + moves @ peril.factor_covariance @ moves)
+    return Variance(float(claims), *scatter, float(moves @ peril.factor_covariance @ moves))
 
 
 def _weighed(

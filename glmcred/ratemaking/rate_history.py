@@ -113,7 +113,8 @@ def on_level(
         [1.1, 1.0476, 1.0]
     """
     rates, laws = RateHistory.of("changes", changes), RateHistory.of("law_changes", law_changes)
-    term, factors = in_years("months", months), []
+    term = in_years("months", months)
+    factors: list[float] = []
     years = list(years) if isinstance(years, Iterable) else [years]
     for year in years:
         if not isinstance(year, Real) or not YEARS[0] < float(year) < YEARS[1]:

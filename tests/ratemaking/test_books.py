@@ -90,7 +90,8 @@ def test_counts_and_amounts_are_both_developed(book):
     ],
 )
 def test_a_valuation_in_mid_year_develops_only_the_accidents_so_far(options):
-    made = glmcred.prepare(*extracts(), **BOOKED | options)
+    with pytest.warns(DataWarning, match="oldest claims of injury still grew"):
+        made = glmcred.prepare(*extracts(), **BOOKED | options)
     totals = made.policies.groupby("year")[["claims_injury", "claims_glass", "amount_glass"]].sum()
     close(totals.loc[2024], [20, 20, 2000 * 1.02**3], rtol=0.01)
 
@@ -195,10 +196,10 @@ def test_a_drifting_mix_is_no_trend():
         for p in range(400):
             dear = p < 100 * (at + 1)
             policies.append((p, year, "AB"[dear], 100 * (1 + dear)))
-            claims += [(p, year, 600)] * ((1 + dear) * (p % 10 == 0))
+            claims += [(p, year, 600, n) for n in range((1 + dear) * (p % 10 == 0))]
     made = glmcred.prepare(
         pd.DataFrame(policies, columns=["policy", "year", "area", "premium"]),
-        pd.DataFrame(claims, columns=["policy", "year", "amount"]),
+        pd.DataFrame(claims, columns=["policy", "year", "amount", "number"]),
         key="policy", year="year", amount="amount", premium="premium", development={2024: 1},
     )  # fmt: skip
     tariff = glmcred.Tariff.from_tables(0.1, {"area": {"A": 1, "B": 2}})
@@ -216,15 +217,11 @@ def test_a_large_claim_is_shared_by_all_years_and_unmatched_ones_can_be_loaded()
     strangers = paid.head(12).assign(policy=9_999, claim=range(12))
     with pytest.warns(DataWarning, match="No cover matches 12"):
         made = glmcred.prepare(policies, pd.concat([paid, strangers]), **BOOKED)
-    options = PLAN | {"large": 100, "years": [2021]}
+    options = PLAN | {"large": 1000, "years": [2021], "trend": 0}
     with pytest.warns(DataWarning, match="add 5.0% to the cost"):
         need = indicate(made, **options)
-    close(need.loss_ratio, 24_000 / 4 / 80_000, rtol=1e-4)
-    close(
-        need.large_claims.loc[("glass", 100), ["cost_above", "load"]].astype(float),
-        [8000, 1.5],
-        rtol=1e-4,
-    )
+    close(need.loss_ratio, 4_000 * (24_000 / 16_900) / 80_000)
+    close(need.large_claims.loc[("glass", 1000), "cost_above"], 7100)
     close(indicate(made, **options, unmatched=True).loss_ratio, 1.05 * need.loss_ratio)
 
 
@@ -270,7 +267,13 @@ def test_the_simulators_delays_are_undone_by_the_estimate():
     raw = glmcred.simulate(40_000, years=5, frequency=0.4).extracts(
         faults=0, reporting=0.3, settlement=0.3
     )
-    made = glmcred.prepare(raw.policies, raw.claims, **raw.options, development="estimate")
+    made = glmcred.prepare(
+        raw.policies,
+        raw.claims,
+        **raw.options,
+        development="estimate",
+        ladder={"period": "quarter", "method": "cape_cod"},
+    )
     assert len(made.claims) < 0.97 * raw.truth["claims"]
     close(made.policies["claims"].sum(), raw.truth["claims"], rtol=0.015)
     close(made.policies["amount"].sum(), raw.truth["amount"], rtol=0.03)

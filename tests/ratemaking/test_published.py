@@ -89,7 +89,9 @@ def test_appendix_a():
         "profit": 0.05, "last_indication": 0.132,
     }  # fmt: skip
     need = ratemaking.indicate(totals, **options)
-    close = partial(np.testing.assert_allclose, rtol=1e-5)  # The on-level factors have five decimals.
+    close = partial(
+        np.testing.assert_allclose, rtol=1e-5
+    )  # The on-level factors have five decimals.
     close(ladder.factors, case["links"])
     close(need.premium_exhibit["on_level"], case["on_level"])
     close(need.premium_exhibit["trend"], case["premium_trend"])
