@@ -381,7 +381,9 @@ def test_the_simulated_truth_is_recovered():
     assert totals == pytest.approx(raw.truth, abs=0.005)
 
     book = quietly(raw.policies, raw.claims, **raw.options, trend=0.2, trend_to=raw.valuation)
-    frequency = glmcred.fit("claims ~ 1", book.policies, family="poisson", exposure="exposure")
+    frequency = glmcred.fit(
+        "claims ~ 1", book.policies, family="poisson", exposure="exposure", cluster="policy"
+    )
     severity = glmcred.fit("amount ~ 1", book.claims, family="gamma")
     rate, cost = (fit.predict(book.policies[:1])[0] for fit in (frequency, severity))
     # About 8,000 claims give standard errors of 1.1% and 2%; without the trend it is 20% out.

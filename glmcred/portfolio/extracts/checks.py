@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from glmcred._arrays import Ints
+from glmcred._arrays import Floats, Ints
 from glmcred._messages import counted
 from glmcred.portfolio.extracts.calendar import years_covered
 from glmcred.portfolio.extracts.cover import Cover
@@ -14,6 +14,7 @@ from glmcred.portfolio.extracts.keys import near_miss
 from glmcred.portfolio.extracts.matching import LATE, OUTSIDE, REASONS, Payments
 from glmcred.table.dates import day_text
 
+_MIXER = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ over the golden ratio, which scatters like numbers
 _TOO_QUIET = 15  # the claims expected of a time that had none
 _BLOCK = 5  # copies in a row, which chance does not bring together
 _MANY_COPIES = 0.2  # of the rows; standard reserves on one policy repeat only a few in a hundred
@@ -51,16 +52,24 @@ def report_no_claims(payments: Payments, journal: Journal) -> None:
 
 def report_copies(payments: Payments, frame: pd.DataFrame, journal: Journal) -> None:
     """Two equal payments can be real, so they are pointed out and both are kept."""
-    facts = pd.DataFrame({0: payments.codes, 1: payments.amount})
-    alike = np.flatnonzero(facts.duplicated(keep=False))
+    facts = [
+        payments.codes,
+        payments.amount,
+        payments.day,
+        payments.peril,
+        payments.number,
+        payments.booked,
+    ]
+    known, size = [part for part in facts if part is not None], len(payments.codes)
+    alike = _maybe_repeated(known)
     copies = alike[frame.take(alike).duplicated().to_numpy()]
     in_a_block = (copies[_BLOCK - 1 :] - copies[: 1 - _BLOCK] == _BLOCK - 1).any()
-    pasted, same = in_a_block or len(copies) > _MANY_COPIES * len(facts), "every column"
+    pasted, same = in_a_block or len(copies) > _MANY_COPIES * size, "every column"
     if not pasted and payments.day is not None and len(alike) >= 2 * _BLOCK:
         # Each copy of a file may have its own row numbers, or its own date of export.
-        facts = facts.assign(day=payments.day, peril=payments.peril, claim=payments.number)
-        repeats = np.flatnonzero(facts.duplicated() & (payments.amount != 0))
-        if pasted := len(repeats) > 2 * _MANY_COPIES * len(facts):
+        repeated = pd.DataFrame({at: part[alike] for at, part in enumerate(known)}).duplicated()
+        repeats = alike[repeated.to_numpy() & (payments.amount[alike] != 0)]
+        if pasted := len(repeats) > 2 * _MANY_COPIES * size:
             copies, same = repeats, "key, date and amount"
     if len(copies):
         journal.note(
@@ -70,6 +79,16 @@ def report_copies(payments: Payments, frame: pd.DataFrame, journal: Journal) -> 
             + "All are kept; delete any that is a copy.",
             loud=bool(pasted) or payments.number is not None,
         )
+
+
+def _maybe_repeated(columns: Sequence[Floats | Ints]) -> Ints:
+    """The rows that may equal another. Sorting one number for each is far quicker than hashing."""
+    marks = np.zeros(len(columns[0]), dtype=np.uint64)
+    for column in columns:
+        marks ^= (marks >> np.uint64(32)) + column.astype(np.float64).view(np.uint64)
+        marks *= _MIXER
+    ordered = np.sort(marks)
+    return np.flatnonzero(pd.Series(marks).isin(ordered[1:][ordered[1:] == ordered[:-1]]))
 
 
 def report_missing_premium(cover: Cover, journal: Journal) -> None:

@@ -12,6 +12,8 @@ from glmcred._arrays import Ints
 from glmcred.table.carry import as_dates, identifiers
 from glmcred.table.table import Table
 
+_SPARSE = 2  # Whole numbers that lie this densely serve as their own codes, with no hashing.
+
 
 def key_codes(policies: Table, claims: Table, key: Sequence[str]) -> tuple[Ints, Ints]:
     """A number for each row of both tables, equal where the keys are; -1 if a part is missing."""
@@ -66,6 +68,10 @@ def _alike(policies: Table, claims: Table, name: str) -> Any:
 
 
 def _codes(references: Any) -> Ints:
+    if pa.types.is_integer(references.type) and len(references) and not references.null_count:
+        numbers = references.to_numpy()
+        if int(numbers.max()) - int(numbers.min()) < _SPARSE * len(numbers):
+            return np.asarray(numbers - numbers.min(), dtype=np.intp)
     chunks = references.dictionary_encode().chunks  # which share one dictionary
     indices = pa.chunked_array([chunk.indices for chunk in chunks], pa.int32())
     return np.asarray(indices.fill_null(-1).to_numpy(), dtype=np.intp)

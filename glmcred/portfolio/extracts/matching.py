@@ -156,6 +156,13 @@ def _claims_of(payments: Payments) -> tuple[Ints, Ints]:
     alone = np.arange(len(payments.codes))
     if payments.number is None:
         return alone, alone
+    if (payments.number >= 0).all() and (payments.codes >= 0).all():
+        # Usually the number alone tells the claims apart, which spares hashing its combinations.
+        first = np.full(payments.number.max(initial=0) + 1, len(alone))
+        np.minimum.at(first, payments.number, alone)
+        first = first[payments.number]
+        if all((part[first] == part).all() for part in (payments.codes, payments.peril)):
+            return np.cumsum(first == alone)[first] - 1, np.flatnonzero(first == alone)
     codes = combined([payments.codes, payments.number, payments.peril])
     claim = pd.factorize(np.where(codes < 0, -1 - alone, codes))[0]
     # The claims are numbered as they first appear, so no sort is needed to find where.
