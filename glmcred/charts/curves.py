@@ -66,7 +66,7 @@ def _date_axis(axis: Axis, variable: str, column: str) -> Axis:
     assert ends is not None
     first, last = np.array(ends[1], dtype="datetime64[D]")
     unit = "Y" if last - first > np.timedelta64(1_000, "D") else "M"
-    step = np.array(1, f"m8[{unit}]")
+    step = np.timedelta64(1, "Y") if unit == "Y" else np.timedelta64(1, "M")
     starts = np.arange(first.astype(f"M8[{unit}]") + step, last.astype(f"M8[{unit}]") + step, step)
     starts = starts[:: -(-len(starts) // 5)] if len(starts) > 1 else np.unique([first, last])
     ticks = from_dates(variable, column, starts.astype("datetime64[s]"))

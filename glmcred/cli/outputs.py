@@ -122,7 +122,7 @@ def _swap(staged: dict[Path, Path], cleanup: ExitStack) -> None:
             )
 
 
-def _put_back(target: Path, backup: Path | None) -> bool:
+def _put_back(target: Path, backup: PathLike | None) -> bool:
     try:
         os.replace(backup, target) if backup else target.unlink(missing_ok=True)
     except OSError:

@@ -32,7 +32,7 @@ _UNITS = {
     "hp": r"b?hp|ps|cv|ch",
     "kg": r"kgs?",
     "tonnes": r"tonnes?|tons?|t",
-    "count": r"claims?|points?|pts|seats?|drivers?|cars?|vehicles?",
+    "count": r"claims?|points?|pts|seats?|doors?|drivers?|cars?|vehicles?",
 }
 _SIGNS = "|".join([*(re.escape(word.casefold()) for word in CURRENCY_WORDS), "[$£€¥₹₩₽₺₪]"])
 _UNIT_PATTERNS = {
@@ -46,6 +46,7 @@ _N = rf"(-?(?:{_GROUPED}(?:\.\d+)?|\d+(?:[.,]\d+)?|\.\d+)(?: ?(?:k|million|mn?)\
 _END = r"(-?(?:\d+(?:\.\d+)?|\.\d+|inf)(?:e[-+]?\d+)?)"
 _DECIMAL_COMMA = re.compile(r"(?<![\d,])(?:0,\d+|\d+,(?:\d{1,2}|\d{4,}))(?![\d,])")
 _AND = "(?:and|or|&)"
+_UPWARDS = "over|more|above|up|higher|greater|later|after"
 # Each form's ends: a square bracket holds its number, a round one does not, and < or > has none.
 _FORMS = {
     rf"{_N}": "[]",
@@ -53,12 +54,12 @@ _FORMS = {
     rf"between {_N} and {_N}": "[]",
     rf"(?:from |>= ?)?{_N} ?(?:-|~|to) ?(?:<|under|less than) ?{_N}": "[)",
     rf"(?:>|over) ?{_N} ?(?:-|~|to|up to) ?(?:<=)? ?{_N}": "(]",
-    rf"{_N} ?(?:\+|plus|{_AND} (?:over|more|above|up|higher|greater|later)|onwards?|以上)": "[>",
+    rf"{_N} ?(?:\+|plus|{_AND} (?:{_UPWARDS})|onwards?|以上)": "[>",
     rf"(?:>=|from|at least|since) ?{_N}": "[>",
-    rf"(?:>|over|above|more than|greater than|after|post-) ?{_N}": "(>",
-    rf"(?:<|under|below|less than|fewer than|before|pre-) ?{_N}": "<)",
+    rf"(?:>|over|above|more than|greater than|after|post-?) ?{_N}": "(>",
+    rf"(?:<|under|below|less than|fewer than|before|pre-?) ?{_N}": "<)",
     rf"(?:<=|up to|at most) ?{_N}": "<]",
-    rf"{_N} ?(?:{_AND} (?:under|less|below|fewer|lower|earlier|prior)|以下)": "<]",
+    rf"{_N} ?(?:{_AND} (?:under|less|below|fewer|lower|earlier|before|prior)|以下)": "<]",
 }
 # These run one way for an age, and the other way for a model year.
 _FORMS_OF_AGE = {
@@ -69,6 +70,7 @@ _FORMS_OF_AGE = {
 }
 _BAND_LIKE = re.compile(
     r"(?<![a-z\d])\d[\d.]*[^\d,/-]{0,8}?(?:[-~/至]|, | (?:to|a|à|bis|tot|till?|thru) )\W{0,3}\d"
+    r"|^\d+ ?-$|^\d+(?:[; ]+\d\d?)+$"
     r"|\d,\d+,\d|[<>]\D{0,5}\d|(?<![a-z\d])\d+\D{0,8}(?:\+|以[上下]| (?:and|or|&|und|et|ou) )"
     r"|\b(?:under|over|up to|than|from|before|after|ab|bis|unter|über|plus de|moins de)\b\D{0,5}\d"
 )
@@ -213,12 +215,13 @@ def _plain(label: str) -> str:
 def _band(text: str, comma: bool, millions: bool) -> Band | None:
     if interval := re.fullmatch(rf"([\[(]) ?{_END} ?[,;] ?{_END} ?([\])])", text):
         return _of_form(interval[1] + interval[4], [Decimal(interval[2]), Decimal(interval[3])], "")
+    text = re.sub(r"^age[sd]? ", "", text)
     units = [unit for unit, pattern in _UNIT_PATTERNS.items() if pattern.search(text)]
     if len(units) > 1:
         return None
     unit = "".join(units)
     text = " ".join(_UNIT_PATTERNS[unit].sub("", text).split()) if unit else text
-    if re.fullmatch(r"\d+(?:(?:, | ?& ?| or | and )\d+)+", text):  # 1, 2, 3
+    if re.fullmatch(r"\d+(?:(?:, | ?& ?| or | and )\d+)+|\d+(?:,\d\d?){2,}", text):  # 1, 2, 3
         listed = [int(number) for number in re.findall(r"\d+", text)]
         run = all(after == before + 1 for before, after in pairwise(listed))
         return Band(listed[0], listed[-1], True, True, 1.0, unit) if run else None
