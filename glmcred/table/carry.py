@@ -81,9 +81,10 @@ def times_of_day(table: Table, name: str, rows: Ints) -> Floats:
 def last_days(table: Table, name: str) -> Floats:
     """A column's dates, in which a month such as 202401 stands for its last day."""
     days = table.dates(name).copy()
-    dates = np.nan_to_num(days, nan=1).astype(np.int64).astype("datetime64[D]")
-    months = dates.astype("datetime64[M]")
-    firsts = np.flatnonzero(dates == months)
+    distinct = pd.unique(days)
+    dates = distinct[~np.isnan(distinct)].astype(np.int64).astype("datetime64[D]")
+    opening = dates[dates == dates.astype("datetime64[M]")].astype(np.int64)
+    firsts = np.flatnonzero(pd.Series(days).isin(opening.astype(np.float64)))
     column, rows = _whole(table._column(name), firsts)
     if isinstance(column, DateColumn):
         return days
@@ -91,7 +92,8 @@ def last_days(table: Table, name: str) -> Floats:
         firsts = firsts[are_months(column.numbers[rows])]
     else:
         firsts = firsts[~np.isnan(_by_text(column, rows, month_start))]
-    following = months[firsts] + np.timedelta64(1, "M")
+    months = days[firsts].astype(np.int64).astype("datetime64[D]").astype("datetime64[M]")
+    following = months + np.timedelta64(1, "M")
     days[firsts] = following.astype("datetime64[D]").astype(np.int64) - 1
     return days
 
