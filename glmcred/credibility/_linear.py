@@ -194,10 +194,11 @@ def linear_predictor(
             f"{len(experience.ratio):,}. Add up rows, or use a model with more structure."
         )
     if isinstance(covariance, pd.DataFrame):
+        frame = covariance
         for axis in (0, 1):
-            if covariance.axes[axis].names == [time, group]:
-                covariance = covariance.swaplevel(axis=axis)
-        covariance = _from_frame(covariance, time is not None)
+            if frame.axes[axis].names == [time, group]:
+                frame = frame.swaplevel(axis=axis)
+        covariance = _from_frame(frame, time is not None)
     names = experience.groups.index.to_numpy()
     points, targets = [names[experience.owner]], [names]
     if time is not None:

@@ -90,7 +90,9 @@ def _places(option: str, labels: Sequence[Any], names: Sequence[Any]) -> list[in
     given, wanted = ([label(name) for name in each] for each in (labels, names))
     if set(given) != set(wanted):
         given, wanted = list(map(folded, given)), list(map(folded, wanted))
-    if set(given).isdisjoint(wanted):
+    # `regression` labels its coefficients intercept and slope, whatever the time is called.
+    trend = list(map(folded, given)) == ["intercept", "slope"] and folded(wanted[0]) == "intercept"
+    if trend or set(given).isdisjoint(wanted):
         return list(range(len(given)))
     place = {name: at for at, name in enumerate(given)}
     if sorted(given) != sorted(wanted) or len(place) < len(given):
