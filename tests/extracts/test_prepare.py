@@ -384,7 +384,7 @@ def test_the_simulated_truth_is_recovered():
     frequency = glmcred.fit(
         "claims ~ 1", book.policies, family="poisson", exposure="exposure", cluster="policy"
     )
-    severity = glmcred.fit("amount ~ 1", book.claims, family="gamma")
+    severity = glmcred.fit("amount ~ 1", book.claims, family="gamma", cluster="policy")
     rate, cost = (fit.predict(book.policies[:1])[0] for fit in (frequency, severity))
     # About 8,000 claims give standard errors of 1.1% and 2%; without the trend it is 20% out.
     assert (rate, cost) == (pytest.approx(0.4, rel=0.04), pytest.approx(2_000, rel=0.06))
