@@ -17,7 +17,7 @@ from glmcred.formula.smooths.axes import LevelAxis, NumberAxis
 from glmcred.formula.smooths.term import Smooth, crossed
 from glmcred.methods.fitted import Fitted
 from glmcred.methods.penalised import smooth_estimates
-from glmcred.solvers.penalised.joint import SmoothEstimate
+from glmcred.solvers.penalised.terms import SmoothEstimate
 from glmcred.tariff.model import EffectColumn, MultiLevel, Smoothing, Term
 
 _MOST_ERRORS = 50_000

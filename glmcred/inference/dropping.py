@@ -23,9 +23,10 @@ from glmcred.formula.parse import Formula, FormulaTerm, term_name
 from glmcred.inference.nesting import gap_between
 from glmcred.inference.ratio import check_unrestricted
 from glmcred.inference.result import ratio_pvalue
+from glmcred.methods.base import Method
 from glmcred.methods.clustered import Clustered, clusters_of
 from glmcred.methods.iterative import ByCredibility, Iterative
-from glmcred.methods.penalised import JointIteration
+from glmcred.methods.penalised import CurvesThenLevels, JointIteration
 from glmcred.methods.problem import Problem
 from glmcred.methods.tails import tail_of
 from glmcred.portfolio.options import MethodName
@@ -70,7 +71,7 @@ def _tests(fit: Fit) -> dict[str, _Row]:
     if isinstance(method, Clustered):
         rows = _tests(with_fitted(fit, method.inner_fit(fitted)))
         return rows | _by_wald(fit) if clusters_of(fitted) else rows
-    if isinstance(method, ByCredibility | JointIteration):
+    if isinstance(method, ByCredibility | JointIteration | CurvesThenLevels):
         return _by_credibility(fit, method)
     return _despite_tail(fit) or _by_refitting(fit)
 
@@ -137,7 +138,7 @@ def _compare(smaller: Fit, whole: Fit) -> _Row:
     return _Row(df, statistic, ratio_pvalue(statistic, df, boundary=boundaries > 0), test)
 
 
-def _by_credibility(fit: Fit, method: ByCredibility | JointIteration) -> dict[str, _Row]:
+def _by_credibility(fit: Fit, method: Method) -> dict[str, _Row]:
     if not fitted_of(fit).solution.converged:
         warn("The fit has not converged, so the tests may be wrong.", ConvergenceWarning)
     return _by_wald(fit) | _of_variances(fit, method)
@@ -164,14 +165,17 @@ def _by_wald(fit: Fit) -> dict[str, _Row]:
     return rows
 
 
-def _of_variances(fit: Fit, method: ByCredibility | JointIteration) -> dict[str, _Row]:
+def _of_variances(fit: Fit, method: Method) -> dict[str, _Row]:
     fitted, test = fitted_of(fit), "likelihood ratio of last sweep, boundary"
     names = [_random_name(fitted.problem, group.name) for group in fitted.groups]
-    if isinstance(method, JointIteration):
-        names = [smooth.name for smooth in fitted.problem.smooths] + names
-        found = [_Row(*each, test) for each in method.term_tests(fitted)]
-    else:
-        found = [
+    found, smooths = [], fitted.problem.smooths
+    if smooths:
+        names = [smooth.name for smooth in smooths] + names
+        found = [_Row(*each, test) for each in JointIteration().term_tests(fitted)]
+    if isinstance(method, CurvesThenLevels):
+        fitted, method = method.inner_fit(fitted), method.inner
+    if isinstance(method, ByCredibility):
+        found[len(smooths) :] = [
             _Row(1, statistic, ratio_pvalue(statistic, 1, boundary=True), test)
             for statistic in method.variance_statistics(fitted)
         ]

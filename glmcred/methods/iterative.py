@@ -124,7 +124,7 @@ class ByCredibility(Method):
             options.tol,
             int(options.max_iter),
         )
-        return Iteration(regression, problem.terms, problem.chains, schedule)
+        return Iteration(regression, problem.terms, problem.chains, schedule, problem.spent)
 
 
 class Iterative(ByCredibility):
@@ -138,7 +138,7 @@ class Iterative(ByCredibility):
         return f"iterative: a GLM and credibility in turn, variances by {options.variance_in_words}"
 
     def estimate(self, problem: Problem) -> Solution:
-        _check_within(problem)
+        check_within(problem)
         return from_plain_fit(
             self, problem, lambda regression, start: self.iteration(problem, regression).run(start)
         )
@@ -155,7 +155,7 @@ class TwoStage(ByCredibility):
         return f"two-stage: one GLM, then credibility once, variances by {variances}"
 
     def estimate(self, problem: Problem) -> Solution:
-        _check_within(problem)
+        check_within(problem)
         regression = problem.regression
         start = simplest(regression, problem.start(), lambda simpler: fit_plain(simpler, 100))
         if start.collapsed:
@@ -170,7 +170,8 @@ class TwoStage(ByCredibility):
         return Laplace(fitted.regression, fitted.family), fitted.fixed_part
 
 
-def _check_within(problem: Problem) -> None:
+def check_within(problem: Problem) -> None:
+    """Refuse rows that leave the credibility step no variance within levels."""
     regression = problem.regression
     known = has_poisson_noise(regression.family, regression.observations)
     if known and problem.plan.options.variance == "robust":
@@ -186,8 +187,8 @@ def _of_limiting(fitted: Fitted) -> Iterator[Finding]:
         yield Finding(
             f"In the credibility step, the largest {limited.rows:,} of "
             f"{counted(limited.claims, 'row')} with claims are limited, above all {largest}. Their "
-            f"excess, {limited.excess:.1%} of the total, is spread over all the levels. The "
-            "ordinary factors see whole claims."
+            f"excess, {limited.excess:.1%} of the total, is spread over the levels, with more on "
+            "any that credibly has more large claims. The ordinary factors see whole claims."
         )
     elif not limited and fitted.options.limits_claims:
         yield Finding(

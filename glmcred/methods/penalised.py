@@ -1,4 +1,9 @@
-"""The method for smooth terms, which are fitted jointly with its multi-level factors."""
+"""The methods for a formula with smooth terms.
+
+The smooth terms are fitted in one model with the other terms, so that none stands in for another.
+The default then puts them in the offset, and the multi-level factors get the very estimator that
+they would get without them.
+"""
 
 from __future__ import annotations
 
@@ -8,20 +13,26 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from glmcred._arrays import Floats
+from glmcred._arrays import Floats, add_up
 from glmcred._messages import Finding, counted, listing
 from glmcred.errors import DataWarning, ModelError
 from glmcred.formula.smooths.term import Smooth
 from glmcred.methods.base import Likelihood, Method, Treatment
 from glmcred.methods.checks import check_replicated
 from glmcred.methods.fitted import Fitted
+from glmcred.methods.iterative import Iterative, check_within
 from glmcred.methods.problem import Problem
+from glmcred.methods.staged import Staged
 from glmcred.portfolio.options import DEFAULT_VARIANCE, Options
 from glmcred.portfolio.plan import Plan
-from glmcred.solvers.glm.plain import simplest
+from glmcred.solvers.credibility.new_levels import with_new_levels
+from glmcred.solvers.credibility.total import total_shift
+from glmcred.solvers.glm.plain import fit_plain, simplest
 from glmcred.solvers.likelihood.intervals import Limits
-from glmcred.solvers.penalised.joint import JointFit, PenalisedSolution, SmoothEstimate, with_care
+from glmcred.solvers.penalised.finishing import PenalisedSolution, solve_joint
+from glmcred.solvers.penalised.joint import JointFit, retry_with_exact_design
 from glmcred.solvers.penalised.term_tests import TermTest, term_tests
+from glmcred.solvers.penalised.terms import SmoothEstimate
 from glmcred.solvers.penalised.working_response import is_supported
 from glmcred.solvers.regression import Regression, Solution
 from glmcred.solvers.restrictions import Restrictions
@@ -29,7 +40,10 @@ from glmcred.tariff.tables import normal_quantile
 
 
 class JointIteration(Method):
-    """A GLM pass and a mixed model in turn. To the user it is the default method."""
+    """A GLM pass and a mixed model in turn. To the user it is the default method.
+
+    Its own estimates of the levels stand under variance="reml", and where the link is not the log.
+    """
 
     name = "iterative"
     step = "sweep"
@@ -59,14 +73,12 @@ class JointIteration(Method):
             raise ModelError(f"{subject} cannot be fitted with {refused}. {advice}")
 
     def estimate(self, problem: Problem) -> Solution:
-        regression, options = problem.regression, problem.plan.options
+        regression = problem.regression
         if "dispersion" in regression.family.free:
             check_replicated(problem, "Leave its term out, or give rows by policy or by period.")
-        solution = with_care(
-            lambda careful: _joint(problem, regression, careful).solve(
-                options.tol, int(options.max_iter)
-            )
-        )
+        solution = _at_plain_total(problem, _solve(problem, levels_follow=False))
+        if problem.terms and not regression.family.link.additive:
+            solution = with_new_levels(regression, problem.terms, problem.chains, solution)
         if regression.glm(solution.family):
             return solution
         return simplest(
@@ -79,7 +91,7 @@ class JointIteration(Method):
     def term_tests(self, fitted: Fitted) -> list[TermTest]:
         """A test of each smooth term, and then of each multi-level factor."""
         problem, options = fitted.problem, fitted.options
-        return with_care(
+        return retry_with_exact_design(
             lambda careful: term_tests(
                 _joint(problem, fitted.regression, careful), int(options.max_iter)
             )
@@ -116,16 +128,7 @@ class JointIteration(Method):
         return replace(regression, mean=regression.mean.shifted(offset), restrictions=free)
 
     def findings(self, fitted: Fitted) -> Iterator[Finding]:
-        doubts = (doubt for smooth in fitted.problem.smooths for doubt in smooth.doubts)
-        yield from (Finding(doubt, DataWarning) for doubt in dict.fromkeys(doubts))
-        limited = penalised_solution(fitted).limited
-        if limited is not None and limited.rows:
-            yield Finding(
-                f"For the smooth terms and the levels, the largest claims were limited: "
-                f"{counted(limited.rows, 'row')} of the {limited.claims:,} with claims, whose "
-                f"excess ({limited.excess:.1%} of the total) was spread back. The ordinary terms "
-                "see whole claims, and so does a curve's broad shape where they clearly differ."
-            )
+        return _of_smooths(fitted)
 
 
 class JointWithoutLevels(JointIteration):
@@ -141,9 +144,87 @@ class JointWithoutLevels(JointIteration):
         return replace(options, groups={}, hierarchy="joint")
 
 
+class CurvesThenLevels(Staged):
+    """The default: the smooth terms from the joint model, and then the iteration given them."""
+
+    inner: Iterative
+
+    def __init__(self) -> None:
+        super().__init__(Iterative())
+
+    def description(self, options: Options) -> str:
+        return f"{self.inner.description(options)}, given smooth terms fitted with the rest"
+
+    def check(self, plan: Plan) -> None:
+        JointIteration().check(plan)
+
+    def inner_problem(self, problem: Problem, regression: Regression) -> Problem:
+        return replace(problem, regression=regression, smooths=(), starts=None)
+
+    def estimate(self, problem: Problem) -> Solution:
+        check_within(problem)
+        joint, whole = _solve(problem, levels_follow=True), problem.regression
+        overlap, point, width = joint.overlap, joint.point, whole.mean.design.width
+        assert overlap is not None
+        assert point is not None
+        pairs = zip(problem.smooths, joint.smooths, strict=True)
+        columns = [(smooth.penalised.columns, found.coefficients) for smooth, found in pairs]
+        offset = add_up([own.by_unit(effects).take(own.unit) for own, effects in columns])
+        held = np.append(np.zeros(width), point[width:])
+        limits = whole.restrictions.given(np.arange(width), held)
+        regression = replace(whole, mean=whole.mean.shifted(offset), restrictions=limits)
+        inner = replace(self.inner_problem(problem, regression), spent=overlap.spent)
+        levels = self.inner.estimate(inner)
+        terms = [
+            replace(
+                term,
+                errors=np.sqrt(term.errors**2 + added[:, None]),
+                freedom=term.freedom * (1 - spent),
+            )
+            for term, added, spent in zip(
+                levels.terms, overlap.variances, overlap.spent, strict=True
+            )
+        ]
+        solution = replace(
+            joint,
+            **{name: getattr(levels, name) for name in _OF_THE_ITERATION},
+            converged=joint.converged and levels.converged,
+            freedom=levels.freedom + sum(smooth.edf for smooth in joint.smooths),
+            terms=terms,
+            point=np.append(levels.coefficients, point[width:]),
+            stage=(regression, levels),
+        )
+        return _at_plain_total(problem, solution)
+
+    def covariance(self, fitted: Fitted) -> Floats:
+        overlap = penalised_solution(fitted).overlap
+        assert overlap is not None
+        return self.inner_fit(fitted).covariance + overlap.covariance
+
+    def default_covariance(self, fitted: Fitted) -> Floats:
+        return fitted.covariance
+
+    def conditional_regression(self, fitted: Fitted) -> Regression:
+        return JointIteration().conditional_regression(fitted)
+
+    def findings(self, fitted: Fitted) -> Iterator[Finding]:
+        yield from _of_smooths(fitted)
+        yield from super().findings(fitted)
+
+
+_OF_THE_ITERATION = (
+    *("family", "coefficients", "eta", "history", "covariance", "dispersion", "loglik"),
+    *("steps", "diverging", "collapsed"),
+)
+
+
 def joint_method(plan: Plan) -> Method:
     """The method for a plan that has smooth terms."""
-    return JointWithoutLevels() if plan.options.method == "pooled" else JointIteration()
+    options = plan.options
+    if options.method == "pooled":
+        return JointWithoutLevels()
+    by_credibility = options.variance == "robust" and options.family.link.multiplicative
+    return CurvesThenLevels() if plan.formula.random and by_credibility else JointIteration()
 
 
 def penalised_solution(fitted: Fitted) -> PenalisedSolution:
@@ -160,11 +241,10 @@ def smooth_estimates(fitted: Fitted) -> list[tuple[Smooth, SmoothEstimate]]:
 
 def smooth_table(fitted: Fitted) -> pd.DataFrame:
     """A row for each smooth term: its `kind`, its `edf`, and the `shape` that the data gave it."""
-    rows = {}
-    for smooth, estimate in smooth_estimates(fitted):
-        pairs = zip(smooth.components, estimate.variances, strict=True)
-        shape = ["line"] * smooth.classic + [part.name for part, variance in pairs if variance > 0]
-        rows[smooth.name] = (smooth.kind, estimate.edf, listing(shape, 6) or "flat")
+    rows = {
+        smooth.name: (smooth.kind, estimate.edf, listing(estimate.parts, 6) or "flat")
+        for smooth, estimate in smooth_estimates(fitted)
+    }
     index = pd.Index(list(rows), name="term")
     return pd.DataFrame(list(rows.values()), index, ["kind", "edf", "shape"]).astype({"edf": float})
 
@@ -173,3 +253,43 @@ def _joint(problem: Problem, regression: Regression, careful: bool) -> JointFit:
     smooths = [own.penalised for own in problem.smooths]
     robust = problem.plan.options.variance != "reml"
     return JointFit(regression, smooths, problem.terms, robust=robust, careful=careful)
+
+
+def _solve(problem: Problem, *, levels_follow: bool) -> PenalisedSolution:
+    options = problem.plan.options
+
+    def attempt(careful: bool) -> PenalisedSolution:
+        fit = _joint(problem, problem.regression, careful)
+        return solve_joint(fit, options.tol, int(options.max_iter), levels_follow=levels_follow)
+
+    return retry_with_exact_design(attempt)
+
+
+def _at_plain_total(problem: Problem, solution: PenalisedSolution) -> Solution:
+    """Under the default, the solution at the total of the fit of the ordinary terms alone."""
+    regression, family = problem.regression, solution.family
+    only_classic = not problem.terms and all(smooth.classic for smooth in problem.smooths)
+    robust = problem.plan.options.variance == "robust" and family.link.multiplicative
+    balances = getattr(family, "variance_power", 0) == 1
+    if not robust or only_classic or balances or regression.level_is_tied:
+        return solution
+    # The fitted family may have a variance function where the given one had none yet.
+    free = Restrictions.none(regression.mean.design.width)
+    own = family if regression.glm(family) else regression.family
+    plain = fit_plain(replace(regression, family=own, restrictions=free), 100, collapse=False)
+    return solution.scaled(
+        total_shift(regression, plain, np.exp(solution.eta)), regression.mean.constant
+    )
+
+
+def _of_smooths(fitted: Fitted) -> Iterator[Finding]:
+    doubts = (doubt for smooth in fitted.problem.smooths for doubt in smooth.doubts)
+    yield from (Finding(doubt, DataWarning) for doubt in dict.fromkeys(doubts))
+    limited = penalised_solution(fitted).limited
+    if limited is not None and limited.rows:
+        yield Finding(
+            f"For the smooth terms, the largest claims were limited: "
+            f"{counted(limited.rows, 'row')} of the {limited.claims:,} with claims. Their excess, "
+            f"{limited.excess:.1%} of the total, was spread back, with more on any stretch of a "
+            "curve that credibly has more large claims. The ordinary terms see whole claims."
+        )

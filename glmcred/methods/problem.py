@@ -45,6 +45,8 @@ class Problem:
     """Whether, as in a fold, the notes and standard errors may be spared."""
     starts: dict[Regression, Solution] | None = None
     """Where several methods solve this problem, the fits without the levels that they share."""
+    spent: Sequence[float] = ()
+    """For each group, the share of its degrees of freedom that curves in the offset have taken."""
 
     def start(self) -> Solution:
         """The fit without the levels, in the family as it was given."""

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from glmcred._arrays import Floats, group_sum, parent_map
+from glmcred.linalg.effects import RandomTerm
 from glmcred.linalg.elimination import Factorisation
 
 
@@ -77,26 +79,37 @@ def term_estimates(
 def _jewell_z(
     factor: Factorisation, blocks: list[Floats], unit_weights: Floats
 ) -> dict[int, Floats]:
-    """Z for each plain intercept: the weight of a level's own experience against its parent.
+    """By term, for the plain intercepts of the mean and then for those of any zero part."""
+    effects, z = factor.pattern.effects, {}
+    plain = [tier for tier in effects.tiers if effects.terms[tier.term].columns is None]
+    for zero in (False, True):
+        tiers = [tier for tier in plain if effects.terms[tier.term].zero == zero]
+        if tiers:
+            terms = [RandomTerm(tier.codes[: effects.distinct], tier.size) for tier in tiers]
+            variances = np.array([blocks[tier.term][0, 0] ** 2 for tier in tiers])
+            found = credibility_factors(terms, variances, effects.own(tiers[0], unit_weights))
+            z |= dict(zip([tier.term for tier in tiers], found, strict=True))
+    return z
+
+
+def credibility_factors(
+    terms: Sequence[RandomTerm], variances: Floats, weights: Floats
+) -> list[Floats]:
+    """Jewell's Z for each term: the weight of a level's own experience against its parent's.
 
     A parent's volume counts only as far as its children's own effects leave it informative.
     """
-    effects = factor.pattern.effects
-    tiers = [tier for tier in effects.tiers if effects.terms[tier.term].columns is None]
-    tiers.sort(key=lambda tier: -tier.size)
     z: dict[int, Floats] = {}
     passed: dict[int, Floats] = {}
-    for position, tier in enumerate(tiers):
-        codes, zero = tier.codes[: effects.distinct], effects.terms[tier.term].zero
-        weight = group_sum(codes, effects.own(tier, unit_weights), tier.size)
-        for child in reversed(tiers[:position]):
-            if effects.terms[child.term].zero != zero:
-                continue
-            parents = parent_map(child.codes, child.size, tier.codes)
+    order = sorted(range(len(terms)), key=lambda at: -terms[at].size)
+    for position, at in enumerate(order):
+        term = terms[at]
+        weight = group_sum(term.codes, weights, term.size)
+        for child in reversed(order[:position]):
+            parents = parent_map(terms[child].codes, terms[child].size, term.codes)
             if parents is not None:
-                weight = group_sum(parents, passed[child.term], tier.size)
+                weight = group_sum(parents, passed[child], term.size)
                 break
-        odds = weight.clip(0) * blocks[tier.term][0, 0] ** 2
-        z[tier.term] = odds / (1 + odds)
-        passed[tier.term] = weight / (1 + odds)
-    return z
+        odds = weight.clip(0) * variances[at]
+        z[at], passed[at] = odds / (1 + odds), weight / (1 + odds)
+    return [z[at] for at in range(len(terms))]

@@ -192,7 +192,7 @@ class Values:
         Rank alone would squeeze a long thin tail into nothing, and range alone the bulk.
         """
         rank = np.cumsum(self.shares) - self.shares / 2
-        return (_rescaled(rank) + _rescaled(self.straight)) / 2
+        return (rescaled(rank) + rescaled(self.straight)) / 2
 
     def common(self, least: float, most: int) -> Ints:
         """The values that have at least a share of the volume; the `most` largest, if more do."""
@@ -248,8 +248,9 @@ def _distinct(values: Floats) -> tuple[Ints, Floats]:
     return codes, distinct
 
 
-def _rescaled(values: Floats) -> Floats:
-    return np.asarray((values - values[0]) / (values[-1] - values[0]))
+def rescaled(values: Floats) -> Floats:
+    """From 0 at the least to 1 at the greatest."""
+    return np.asarray((values - values.min()) / np.ptp(values))
 
 
 def _nearest(points: Floats, values: Floats) -> Ints:

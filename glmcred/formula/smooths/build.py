@@ -1,8 +1,7 @@
 """From smooth terms as written to their bases and priors.
 
-A curve is a sum of parts, each with its own variance, so that the data choose among a line, a bend,
-a step and a spike. A map is a broad surface and a local one. An interaction is the product of two
-centred bases.
+A curve is averaged over the shapes in `curves`. A map is a broad surface and a local one. An
+interaction is the product of two centred bases.
 """
 
 from __future__ import annotations
@@ -25,6 +24,7 @@ from glmcred.formula.kinds.smooth import knot_counts, may_jump
 from glmcred.formula.parse import Formula
 from glmcred.formula.smooths.axes import LevelAxis, SmoothAxis, Values, level_axis
 from glmcred.formula.smooths.classic import classic_smooth
+from glmcred.formula.smooths.curves import by_level, curve_parts
 from glmcred.formula.smooths.places import Places, read_places
 from glmcred.formula.smooths.processes import (
     covariance_on,
@@ -38,23 +38,21 @@ from glmcred.formula.smooths.processes import (
 )
 from glmcred.formula.smooths.term import Smooth, stacked
 from glmcred.formula.variables import Variable
-from glmcred.solvers.penalised.joint import Component
+from glmcred.solvers.penalised.terms import Component
 from glmcred.table.order import rising_order
 from glmcred.table.table import Table
 
 _POINTS = 80
+"""Of a curve: enough for every year of age to have its own."""
 _MOST_ENTRIES = 200_000
+"""Of an interaction's table, which a tariff must store and a spreadsheet hold."""
 _MOST_CURVES = 100
-_MARGIN_POINTS = 16
-_MARGIN_LEVELS = 40
-_INTERACTION_COLUMNS = 64
-_BENDS, _STEPS = matern(0.7), exponential(0.33)
-_MARGIN_SHAPES = (matern(0.2), _STEPS)
+"""Of `by`. Beyond it each level's departure would have too few columns to bend."""
+_MARGIN_POINTS, _MARGIN_LEVELS, _INTERACTION_COLUMNS = 16, 40, 64
+"""An interaction is coarser than a curve, since its cost grows with the square of its columns."""
+_MARGIN_BENDS, _MARGIN_STEPS = matern(0.2), exponential(0.33)
 _NONE = np.zeros(0)
-_LINE = Component("line", _NONE, 0.0, broad=True, start=0.01)
-_BEND = Component("bends", _NONE, 0.5, broad=True)
-_STEP = Component("steps", _NONE, 1.0, start=0.001)
-_SPIKE = Component("spikes", _NONE, 2.0, start=0.0)
+_LINE = Component("line", _NONE, 0.0, start=0.01)
 _BROAD, _LOCAL = Component("broad", _NONE, 0.5), Component("local", _NONE, 1.0)
 
 
@@ -83,7 +81,7 @@ class SmoothBuilder:
         self.encoder, self.listed, self.multi_level = encoder, places, set(multi_level)
         self._values: dict[str, Values] = {}
         self._places: dict[str, Places] = {}
-        self._margins: dict[str, Margin] = {}
+        self._margins: dict[tuple[str, bool], Margin] = {}
         self._smooths: dict[str, Smooth] = {}
 
     def smooth(self, variable: Variable) -> Smooth:
@@ -177,23 +175,10 @@ class SmoothBuilder:
             axis = self._levels(own, variable, 10 * _POINTS)
             position, doubts = _ordered(axis, variable)
             line, spikes = position, np.arange(axis.size)
-        parts = _curve_parts(axis, line, position, spikes)
-        if not may_jump(variable):
-            parts = [pair for pair in parts if pair[0].name not in ("steps", "spikes")]
+        parts = curve_parts(axis, line, position, spikes if may_jump(variable) else None)
         if by is None:
             return Smooth(variable, "curve", [axis], *stacked(parts), doubts=doubts)
-        # Each level's curve is the common one plus its own departure, so a thin level borrows.
-        departures = leading(by.centred(by.centred(np.eye(by.size)).T), by.size)
-        most = max(3, 240 // by.size // 2)
-        level = Component("levels", _NONE, broad=True, start=0.01)
-        own_parts: list[tuple[Component, Floats]] = [(level, np.ones((axis.size, 1)))]
-        own_parts += [(part, columns[:, :most]) for part, columns in parts if part is not _SPIKE]
-        parts = [(part, np.tile(columns, (by.size, 1))) for part, columns in parts]
-        parts += [
-            (part._replace(name=f"{part.name} by level"), np.kron(departures, columns))
-            for part, columns in own_parts
-        ]
-        return Smooth(variable, "curve", [by, axis], *stacked(parts), doubts=doubts)
+        return Smooth(variable, "curve", [by, axis], *stacked(by_level(parts, by)), doubts=doubts)
 
     def _indicators(self, terms: Sequence[Variable], design: Design) -> list[Smooth]:
         """The effect of being missing, for each number of some terms that has none in the design.
@@ -239,8 +224,9 @@ class SmoothBuilder:
 
     def margin(self, variable: Variable, term: Variable) -> Margin:
         """An input as one side of the interaction `term`."""
-        if variable.key in self._margins:
-            return self._margins[variable.key]
+        key = (variable.key, may_jump(term))
+        if key in self._margins:
+            return self._margins[key]
         axis: SmoothAxis
         if variable.kind.place == "smooth":
             axis, distance = zone_axis(self.places(variable), 2 * _MARGIN_POINTS)
@@ -252,14 +238,14 @@ class SmoothBuilder:
             axis, position, most = values.axis(chosen), values.position[chosen], 10
             line = standardised(axis, values.straight[chosen, None])
             covariance = line @ line.T
-            covariance += sum(covariance_on(axis, position, kernel) for kernel in _MARGIN_SHAPES)
+            kernels = [_MARGIN_BENDS, _MARGIN_STEPS if may_jump(term) else _MARGIN_BENDS]
+            covariance += sum(covariance_on(axis, position, kernel) for kernel in kernels)
         else:
             axis = self._levels(variable, term, _MARGIN_LEVELS)
             covariance, most = np.eye(axis.size), _MARGIN_LEVELS
         covariance = axis.centred(axis.centred(covariance).T)
         columns = standardised(axis, leading(covariance, most, np.sqrt(axis.shares)))
-        self._margins[variable.key] = Margin(axis, columns)
-        return self._margins[variable.key]
+        return self._margins.setdefault(key, Margin(axis, columns))
 
     def can_interact(self, first: Variable, second: Variable) -> bool:
         """Whether the table of two inputs' interaction would be of a size that can be stored."""
@@ -291,25 +277,6 @@ def products_kept(first: Margin, second: Margin) -> Ints:
     both_factors = all(isinstance(own.axis, LevelAxis) for own in (first, second))
     order = np.argsort(-sizes, kind="stable")[: _INTERACTION_COLUMNS * (3 if both_factors else 1)]
     return np.sort(order[sizes[order] > 1e-4])
-
-
-def _curve_parts(
-    axis: SmoothAxis, line: Floats, position: Floats, spikes: Ints
-) -> list[tuple[Component, Floats]]:
-    """A level with no place in the order, whose position is NaN, has only a spike."""
-    placed = ~np.isnan(position)
-    position = np.nan_to_num(position)
-    line = np.where(placed, line, np.average(line[placed], weights=axis.shares[placed]))
-    parts = [(_LINE, standardised(axis, line[:, None]))]
-    if axis.size > 2:
-        for part, kernel, most in ((_BEND, _BENDS, 10), (_STEP, _STEPS, 40)):
-            columns = leading(covariance_on(axis, position, kernel), most)
-            columns[~placed] = np.average(columns[placed], axis=0, weights=axis.shares[placed])
-            parts.append((part, axis.centred(columns)))
-        parts.append((_SPIKE, axis.centred(np.eye(axis.size)[:, spikes])))
-    if not placed.all():
-        parts.append((_LINE._replace(name="missing"), axis.centred(1.0 * ~placed[:, None])))
-    return parts
 
 
 def _ordered(axis: LevelAxis, term: Variable) -> tuple[Floats, list[str]]:

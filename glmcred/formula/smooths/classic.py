@@ -15,7 +15,7 @@ from glmcred.formula.by import ByCurves
 from glmcred.formula.smooths.axes import CubicAxis, LevelAxis, Values
 from glmcred.formula.smooths.term import Smooth
 from glmcred.formula.variables import Variable
-from glmcred.solvers.penalised.joint import Component
+from glmcred.solvers.penalised.terms import Component
 
 _CELLS = {1: 128, 2: 24}
 

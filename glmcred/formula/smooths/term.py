@@ -15,7 +15,7 @@ from glmcred.formula.smooths.axes import SmoothAxis
 from glmcred.formula.smooths.places import Places
 from glmcred.formula.variables import Variable
 from glmcred.linalg.joint_design import CodedColumns
-from glmcred.solvers.penalised.joint import Component, Penalised
+from glmcred.solvers.penalised.terms import Component, Penalised
 
 
 @dataclass(frozen=True, eq=False)

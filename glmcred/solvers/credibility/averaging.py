@@ -102,8 +102,15 @@ class TierEstimate(NamedTuple):
 class Tree:
     """A hierarchy, and the range of each tier's standard deviation that its grid now spans."""
 
-    def __init__(self, sizes: Sequence[int], parents: Sequence[Ints]) -> None:
-        """`parents` has, for each tier below the top, each node's place in the tier above."""
+    def __init__(
+        self, sizes: Sequence[int], parents: Sequence[Ints], spent: Sequence[float] = ()
+    ) -> None:
+        """`parents` has, for each tier below the top, each node's place in the tier above.
+
+        `spent` has, for each tier, the share of its degrees of freedom that curves in the offset
+        have taken. As with the columns of x, the likelihood is charged for them.
+        """
+        self.spent = list(spent) or [0.0] * len(sizes)
         self.parents = [np.zeros(sizes[0], np.intp), *parents]
         self.orders = [np.argsort(parent, kind="stable") for parent in self.parents]
         self.starts = [
@@ -204,7 +211,7 @@ class Tree:
         for tier in reversed(range(len(self.ranges))):
             spread = 1 + precision * self._along(deviations[tier] ** 2, tier)
             passed = precision / spread
-            score = score - _log_product(spread) / 2
+            score = score - (1 - self.spent[tier]) * _log_product(spread) / 2
             # Each node's scatter about its parent is final, and the parent's mean goes on up.
             squares, totals = self._sums(tier, passed, means)
             products = products + squares

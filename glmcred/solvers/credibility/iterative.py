@@ -18,6 +18,7 @@ from glmcred.solvers.anderson import Anderson
 from glmcred.solvers.credibility.hierarchy import Hierarchy, Standardised, standardise
 from glmcred.solvers.credibility.large_claims import size_growth
 from glmcred.solvers.credibility.robust_step import RobustFit, RobustStep
+from glmcred.solvers.credibility.total import total_shift
 from glmcred.solvers.glm.plain import finish, refit
 from glmcred.solvers.posterior import TermEstimate
 from glmcred.solvers.regression import Regression, Solution
@@ -53,8 +54,9 @@ class Iteration:
         terms: Sequence[RandomTerm],
         chains: Sequence[Sequence[int]],
         schedule: Schedule,
+        spent: Sequence[float] = (),
     ) -> None:
-        """`chains` lists each hierarchy's terms, top first."""
+        """`chains` lists each hierarchy's terms, top first. `spent` is `Tree`'s, by term."""
         self.regression, self.schedule, self.terms = regression, schedule, terms
         self.stages = [
             (number, list(members), Hierarchy([terms[index] for index in members]))
@@ -63,7 +65,11 @@ class Iteration:
         ]
         self.splits = np.cumsum([hierarchy.leaves for *_, hierarchy in self.stages])
         robust = schedule.variance == "robust"
-        self.robust = [RobustStep(regression, each) for *_, each in self.stages] if robust else []
+        self.robust = [
+            RobustStep(regression, hierarchy, [spent[at] for at in members if spent])
+            for _, members, hierarchy in self.stages
+            if robust
+        ]
         self.steps: list[RobustFit] = []
         """The robust step of each stage in the latest sweep."""
         self.estimates: list[TermEstimate] = []
@@ -128,10 +134,13 @@ class Iteration:
             history["change"].append(change)
             for index, estimate in enumerate(self.estimates):
                 history.setdefault(f"{index}", []).append(float(estimate.covariance[0, 0]))
-            done = change < schedule.tolerance
+            # Until the large claims have their rule, a sweep is of another map than the rest.
+            apart = any(
+                found.limited and not step.limiter.is_settled
+                for step, found in zip(self.robust, self.steps, strict=True)
+            )
+            done = change < schedule.tolerance and not apart
             last = done or sweep == schedule.max_sweeps
-            # A robust step's first sweep has other limits than the rest, and would mislead the mix.
-            apart = sweep == 1 and any(step.limited for step in self.steps)
             log_u = proposed if last or apart else mixer.next(log_u, proposed)
             given = given_relativities(self.regression, self.by_record(log_u))
             fitted = refit(given, fitted, 1e-5 if last else 1e-2, 100)
@@ -182,21 +191,15 @@ class Iteration:
         return list(estimates.values())
 
     def _at_total_of(self, start: Solution, solution: Solution) -> Solution:
-        """After robust steps, the solution at the total of the fit without the levels.
-
-        Credibility shares a total out. Only a Poisson GLM restores that total by itself: under
-        other families, relativities in the offset can move it far.
-        """
+        """After robust steps, the solution at the total of the fit without the levels."""
         regression, family = self.regression, solution.family
         if not self.robust or regression.level_is_tied:
             return solution
         pairs = zip(self.terms, solution.terms, strict=True)
         log_u = add_up([found.effects[:, 0].take(term.codes) for term, found in pairs])
         rates = family.mean(solution.eta, solution.zeta)
-        weight = regression.observations.weight
-        before = weight @ start.family.mean(start.eta, start.zeta)
-        shift = float(
-            np.log(before / (weight @ (rates if family.proportional else rates * np.exp(log_u))))
+        shift = total_shift(
+            regression, start, rates if family.proportional else rates * np.exp(log_u)
         )
         if family.proportional:
             solution = solution.scaled(shift, regression.mean.constant)

@@ -29,8 +29,16 @@ _LEAST_VARIANCE = 0.1
 """Between levels, in judging a limit. Where most levels are alike, one may still really differ."""
 _REVISIONS = 20
 """After this many sweeps the limits follow no further, lest they and the levels go round."""
-_AS_GOOD = 1.02
+_NOISE_TOLERANCE = 1.02
+"""Limit the fewest claims whose noise is within 2% of the least."""
 _WHOLE = 1 - 1e-9
+"""An amount that keeps this share of itself differs only by rounding, and is not limited."""
+_SLOPE, _SLOPE_DOUBT = -0.5, 0.5
+"""The prior mean and standard deviation of `Tail.slope` in claim sizes. Large claims may grow
+with the ordinary ones (0), or not at all (about −1), as when they are injuries and the rest are
+repairs."""
+_TAIL_SWEEP = 3
+"""The first sweep whose limits follow relativities that were themselves found on limited claims."""
 
 
 def size_growth(family: Family) -> float:
@@ -82,6 +90,47 @@ class Limited(NamedTuple):
     """The number of rows cut back, and of rows with any claim."""
     excess: float
     """The share of the standardised total that was spread back."""
+    tempered: Floats
+    """For each of `records`, its excess on the log scale, whose variance is finite under any tail."""
+
+
+class Tail(NamedTuple):
+    """The large claims as a response of their own, which says who should bear their excess.
+
+    Limits follow each row's expected amount, so if large claims are in proportion to the others,
+    every class has a mean `ratio` of 1. A class that really has more of them, or larger ones, has
+    more. Credibility on this ratio tells such a class from one that was unlucky.
+    """
+
+    amount: Floats
+    """By record, its weight times that ratio, less what `slope` accounts for."""
+    dispersion: float
+    """The variance of a ratio of weight 1."""
+    slope: float
+    """Of the ratio in the log relativities of the limited claims, over the whole book."""
+
+    @classmethod
+    def of(
+        cls,
+        family: Family,
+        limited: Limited | None,
+        weight: Floats,
+        count: Floats | None,
+        log_relativity: Floats,
+    ) -> Tail | None:
+        """None if too few claims are limited to tell one class from another."""
+        if limited is None or limited.rows < _FEWEST:
+            return None
+        rows = np.ones(len(limited.records)) if count is None else count[limited.records]
+        own = limited.tempered * (weight.sum() / (rows @ limited.tempered))
+        amount = np.zeros(len(weight))
+        amount[limited.records] = rows * own
+        dispersion = float(rows @ own**2 / weight.sum())
+        centred = log_relativity - np.average(log_relativity, weights=weight)
+        # A relativity that is mostly frequency brings large claims in proportion.
+        prior, precision = _SLOPE * (size_growth(family) == 1), dispersion / _SLOPE_DOUBT**2
+        slope = float((amount @ centred + precision * prior) / (weight @ centred**2 + precision))
+        return cls(amount - slope * weight * centred, dispersion, slope)
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,7 +178,7 @@ class Claims:
             response = 1 - self.growth * (self.count * kept) @ (kept < _WHOLE * self.amount) / size
             squares = self.count @ (kept * total / size - self.expected) ** 2
             noise.append(squares / max(float(response), 1e-6) ** 2)
-        enough = _AS_GOOD * min(noise)
+        enough = _NOISE_TOLERANCE * min(noise)
         first = int(np.argmax(np.array(noise) <= enough))
         pair = slice(first, first - 2 if first > 1 else None, -1)
         return float(np.interp(enough, noise[pair], SHARES[pair]))
@@ -143,7 +192,8 @@ class Claims:
         cut = np.flatnonzero(kept < _WHOLE * self.amount)
         cut = cut[np.argsort(kept[cut] - self.amount[cut], kind="stable")]
         rows, claims = round(self.count[cut].sum()), round(self.count.sum())
-        return limited, Limited(self.records[cut], rows, claims, 1 - retained)
+        tempered = kept[cut] / self.scale[cut] * np.log(self.amount[cut] / kept[cut])
+        return limited, Limited(self.records[cut], rows, claims, 1 - retained, tempered)
 
     def _kept(self, shares: tuple[float, ...]) -> list[Floats]:
         """For each share, the amounts with that share of the surprises cut back."""
@@ -176,11 +226,16 @@ class Limiter:
         self.trust: Floats | float = 0.0
         self.followed: Floats = np.zeros(0)
         """The log relativities that the limits follow."""
+        self.loading: Floats | None = None
+        """By level, the factor by which it bears more of the excess than its share, or less."""
 
     def limit(
         self, family: Family, ratio: Floats, weight: Floats, log_u: Floats
     ) -> tuple[Floats, Limited]:
         """The limited ratios. `log_u` has the relativities so far, which `ratio` is without."""
+        if self.loading is not None:
+            # The limits do not follow the loading, which would count the large claims twice.
+            log_u = log_u - np.log(self.loading)
         if self.sweeps < _REVISIONS:
             self.between = max(float(np.expm1(min(_spread(log_u)[1], 3.0) ** 2)), _LEAST_VARIANCE)
             self.followed = self.trust * supported(log_u, self.level, ratio, weight, self.count)
@@ -193,6 +248,16 @@ class Limiter:
         if self.sweeps == 2:
             self.share = claims.best_share()
         return claims.limit(ratio, self.share)
+
+    @property
+    def judges_tail(self) -> bool:
+        """Whether this is the sweep in which each level's part of the excess is decided."""
+        return self.sweeps == _TAIL_SWEEP
+
+    @property
+    def is_settled(self) -> bool:
+        """Whether the later sweeps will have this one's rule."""
+        return self.sweeps >= _TAIL_SWEEP
 
     def learn(self, precision: Floats) -> None:
         """Each level's limit will follow its relativity as far as this precision makes credible.

@@ -10,6 +10,7 @@ It differs from the textbook step in four ways:
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -19,13 +20,15 @@ from glmcred._arrays import Floats, group_sum
 from glmcred.linalg.matrix import DesignMatrix
 from glmcred.solvers.credibility.averaging import GridPosterior, LeafMeans, Tree
 from glmcred.solvers.credibility.hierarchy import Hierarchy, Standardised
-from glmcred.solvers.credibility.large_claims import Limited, Limiter
+from glmcred.solvers.credibility.large_claims import Limited, Limiter, Tail
 from glmcred.solvers.credibility.within_variance import within_variance
 from glmcred.solvers.posterior import TermEstimate
 from glmcred.solvers.regression import Regression, Solution
 
 _MOST_WORK = 3e8
 """Past this many multiplications for one point of the grid, only numbers are charged for."""
+_CORRECTION = 5.0
+"""The ordinary factors' correction is linear, and is not trusted beyond this factor either way."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,13 +71,16 @@ class TierRelativities(NamedTuple):
 class RobustStep:
     """The step for one hierarchy. It remembers its grid and its limit from sweep to sweep."""
 
-    def __init__(self, regression: Regression, hierarchy: Hierarchy) -> None:
+    def __init__(
+        self, regression: Regression, hierarchy: Hierarchy, spent: Sequence[float] = ()
+    ) -> None:
+        """`spent` is as `Tree` has it."""
         if regression.clusters and (
             rows := regression.clusters.within_levels(hierarchy.leaf, hierarchy.leaves)
         ):
             regression = replace(regression, observations=rows)
         self.regression, self.hierarchy = regression, hierarchy
-        self.tree = Tree(hierarchy.sizes, hierarchy.parents)
+        self.tree = Tree(hierarchy.sizes, hierarchy.parents, spent)
         self.limiter = Limiter(hierarchy.leaf, regression.observations.count)
         design = regression.mean.design
         self.kept = np.arange(design.width)
@@ -97,6 +103,10 @@ class RobustStep:
         ratio, limited = records.ratio, None
         if fitted.family.measure != "count" and self.regression.observations.singles is None:
             ratio, limited = self.limiter.limit(fitted.family, ratio, weight, log_u)
+            if self.limiter.judges_tail:
+                self.limiter.loading = self._loading(limited, weight, fitted)
+            if self.limiter.loading is not None:
+                ratio = ratio * self.limiter.loading.take(hierarchy.leaf)
         amount = weight * ratio
         volume = group_sum(hierarchy.leaf, weight, hierarchy.leaves).clip(1e-300)
         some = self.regression.observations.with_response
@@ -114,9 +124,53 @@ class RobustStep:
         )
         within /= scale**2
 
-        design = self.design
+        leaves, columns, known = self._leaf_means(weight, amount / scale, volume, within, fitted)
+        self.limiter.learn(leaves.precision)
+        posterior = self.tree.posterior(leaves)
+        own = scale * _net_ratios(leaves, posterior)
+        return RobustFit(self.tree, leaves, posterior, own, within, limited, columns, known)
+
+    def _loading(self, limited: Limited, weight: Floats, fitted: Solution) -> Floats | None:
+        """By leaf, what its own large claims add to its rate: credibility on the `Tail`."""
+        hierarchy = self.hierarchy
+        followed, count = self.limiter.followed, self.regression.observations.count
+        tail = Tail.of(fitted.family, limited, weight, count, followed.take(hierarchy.leaf))
+        if tail is None:
+            return None
+        volume = group_sum(hierarchy.leaf, weight, hierarchy.leaves).clip(1e-300)
+        leaves = self._leaf_means(
+            weight, tail.amount, volume, tail.dispersion, fitted, sparse=False
+        )[0]
+        tree = Tree(hierarchy.sizes, hierarchy.parents)
+        posterior = tree.posterior(leaves)
+        ratios = 1 + leaves.means[:, -1] - leaves.means[:, :-1] @ posterior.mean
+        collective, tiers = tree.estimates(posterior, leaves.precision, ratios)
+        loading = 1 + limited.excess * (tiers[-1].level - collective).clip(-1)
+        loading *= np.exp(limited.excess * tail.slope * followed)
+        return np.asarray(loading / np.average(loading, weights=volume))
+
+    def _leaf_means(
+        self,
+        weight: Floats,
+        amount: Floats,
+        volume: Floats,
+        within: float,
+        fitted: Solution,
+        *,
+        sparse: bool = True,
+    ) -> tuple[LeafMeans, Floats, Floats]:
+        """The step's sums, for amounts whose mean ratio is 1; and `columns` and `known` for them.
+
+        `sparse` says that only the records with a response have an amount.
+        """
+        design, hierarchy = self.design, self.hierarchy
+        some = self.regression.observations.with_response if sparse else slice(None)
+        total = group_sum(hierarchy.leaf[some], amount[some], hierarchy.leaves)
         sums = design.group_sums(hierarchy.leaf, hierarchy.leaves, weight)
-        gram, cross = design.sandwich(weight), self.claimed.transpose_matvec(amount[some]) / scale
+        gram, cross = (
+            design.sandwich(weight),
+            (self.claimed if sparse else design).transpose_matvec(amount[some]),
+        )
         gram += within * self._held(fitted, gram, float(volume.sum()))
         columns = 1.0 * np.equal.outer(np.arange(self.regression.mean.design.width), self.kept)
         if self.adds_intercept:
@@ -126,7 +180,7 @@ class RobustStep:
             columns = np.pad(columns, ((0, 0), (0, 1)))
         # Ratios are measured from 1, so that the coefficients are corrections to the GLM's.
         cross = cross - sums.sum(axis=0)
-        sums = np.column_stack([sums, total / scale - volume])
+        sums = np.column_stack([sums, total - volume])
         means = sums / volume[:, None]
         products = -sums.T @ means
         products[:-1, :-1] += gram
@@ -134,14 +188,7 @@ class RobustStep:
         products[-1, :-1] += cross
         # The ratios' own squares within leaves do not depend on the variances.
         products[-1, -1] = 0.0
-
-        leaves = LeafMeans(volume / within, means, products / within)
-        self.limiter.learn(leaves.precision)
-        posterior = self.tree.posterior(leaves)
-        # Dividing keeps a small relativity positive, where subtracting would not.
-        ordinary = np.clip(1 + means[:, :-1] @ posterior.mean, 0.2, 5.0)
-        own = total / volume / ordinary
-        return RobustFit(self.tree, leaves, posterior, own, within, limited, columns, gram / within)
+        return LeafMeans(volume / within, means, products / within), columns, gram / within
 
     def _held(self, fitted: Solution, gram: Floats, volume: float) -> Floats:
         """The information that keeps coefficients where priors and binding constraints put them."""
@@ -200,3 +247,10 @@ class RobustStep:
             replace(term, errors=np.sqrt(tier.error + tier.error**2 / 4)[:, None])
             for term, tier in zip(terms, tiers, strict=True)
         ]
+
+
+def _net_ratios(leaves: LeafMeans, posterior: GridPosterior) -> Floats:
+    """Each leaf's mean ratio, over what the ordinary factors in the step's model expect of it."""
+    # Dividing keeps a small relativity positive, where subtracting would not.
+    ordinary = np.clip(1 + leaves.means[:, :-1] @ posterior.mean, 1 / _CORRECTION, _CORRECTION)
+    return np.asarray((1 + leaves.means[:, -1]).clip(0) / ordinary)

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from glmcred._arrays import Floats, Ints
 from glmcred.linalg.joint_design import CrossProducts, JointDesign
 from glmcred.solvers.credibility.large_claims import SHARES
-from glmcred.solvers.penalised.variance_search import improved, reviewed, smoothed
+from glmcred.solvers.penalised.curve_shapes import CurvePrior, Shape
+from glmcred.solvers.penalised.variance_search import average_curves, climb, scoring_step
 from glmcred.solvers.penalised.working_model import (
     Point,
     Posterior,
@@ -21,6 +23,34 @@ from glmcred.solvers.restrictions import Restrictions
 
 _LONGEST = 3.0
 """The most that one pass may move a log rate."""
+_NEAR, _PATIENCE = 0.25, 6
+"""Parts are judged once a pass moves the log rates by less than this, or after so many passes."""
+_STEADY, _LIMIT_BY = 0.1, 3
+"""The same for choosing the limit. The first passes cannot tell a large claim from a dear risk."""
+_REVISIONS = 10
+"""After this many the curves' shapes are held, lest a borderline jump come and go for ever."""
+
+
+class Tolerances(NamedTuple):
+    """When a search for the variances has settled."""
+
+    min_gain: float
+    """The log-likelihood that a further step must promise."""
+    max_change: float
+    """The root mean square of the last pass's change to the log rates."""
+    weight_slack: float
+    """The share by which the weights may move before the cross-products are formed again."""
+    swaps: int = 0
+    """How often a term's smooth parts may be offered the work of its rough ones."""
+
+
+SCREENING = Tolerances(min_gain=0.1, max_change=0.04, weight_slack=0.1)
+"""Enough to rank candidate terms, whose gains must pass 2."""
+WARM_SCREENING = SCREENING._replace(weight_slack=0.3)
+FINAL = Tolerances(min_gain=2e-3, max_change=0.005, weight_slack=0.02, swaps=3)
+"""This leaves each variance within about a sixteenth of its standard error."""
+_TENSOR_GAIN = 1e-5
+"""The two variances of a tensor product trade off along a long, flat ridge."""
 
 
 class Passes:
@@ -41,6 +71,9 @@ class Passes:
         self.point = point
         self.eta = design.predictor(*point) + (0 if offset is None else offset)
         self.edf, self.dispersion, self._judged = 1.0, 1.0, False
+        self.curves: dict[int, CurvePrior] = {}
+        """By block, the curves whose shapes are still to be averaged over."""
+        self.shapes: dict[int, Shape] = {}
         self.share: float | None = None
         """The share of the claims that is limited. None until it is chosen."""
         self.changes: list[float] = []
@@ -77,46 +110,46 @@ class Passes:
         return Point(dense, self.design.wide_scores(slope))
 
     def search(
-        self, variances: Floats, tries: Ints, most: int, *, rough: bool, warm: bool = False
+        self, variances: Floats, tries: Ints, most: int, limits: Tolerances, *, warm: bool = False
     ) -> tuple[Posterior, bool]:
-        """Pass over the rows until the variances settle; and whether they did, in `most` passes."""
-        least, still = (0.1, 0.04) if rough else (2e-3, 0.005)
-        if not rough and (np.count_nonzero(self.shrinkage.penalties, axis=0) > 1).any():
-            # The two variances of a tensor product trade off along a long, flat ridge.
-            least = 1e-5
-        slack = 0.02 if not rough else 0.3 if warm else 0.1
-        response, change = self.response, 0.05 if warm else np.inf
-        unsmoothed = 0 if rough else 3
+        """Pass over the rows until the variances settle; and whether they did, in `most` passes.
+
+        `tries` is how often each part may enter, and `warm` whether the start is nearly right.
+        """
+        if limits is FINAL and (np.count_nonzero(self.shrinkage.penalties, axis=0) > 1).any():
+            limits = limits._replace(min_gain=_TENSOR_GAIN)
+        response, change, revisions = self.response, 0.0 if warm else np.inf, 0
         for number in range(most):
             if response.has_large_claims:
                 expected = response.supported(self.eta, self.design.levels(*self.point))
-                # The first passes cannot tell a large claim from a dear risk.
-                if self.share is None and (change < 0.1 or number >= 3):
+                if self.share is None and (change < _STEADY or number >= _LIMIT_BY):
                     self.share = response.claims(expected).best_share()
                 response.limit(expected, SHARES[0] if self.share is None else self.share)
-            posterior, settled = self.posterior(variances, slack), False
-            near = change < 0.25 or number >= 6
-            admit = near
-            for _ in range(8 if near else 2):
-                posterior, gain = improved(posterior, tries * admit, least if near else 1.0)
-                if gain > (0.5 if near else 1.0):
-                    continue
-                changed = reviewed(posterior, tries, admit=admit) if near else None
-                if near and changed is None and unsmoothed:
-                    changed = smoothed(posterior, tries)
-                    unsmoothed = unsmoothed - 1 if changed else 0
-                if (changed is None and gain < least) or not near:
-                    settled = near
-                    break
-                admit = changed is not None
-                posterior = changed or posterior
+            posterior, settled = self.posterior(variances, limits.weight_slack), False
+            if change < _NEAR or number >= _PATIENCE:
+                moved = 0.0
+                if self.curves and revisions < _REVISIONS:
+                    posterior, shapes, moved = average_curves(posterior, self.curves, response.unit)
+                    self.shrinkage, revisions = posterior.model.shrinkage, revisions + 1
+                    self.shapes |= shapes
+                posterior, settled, swaps = climb(posterior, tries, limits.min_gain, limits.swaps)
+                limits = limits._replace(swaps=swaps)
+                # The next revision would be far smaller than this one.
+                settled &= moved < 50 * limits.min_gain or not self.curves
+            else:
+                posterior = scoring_step(posterior, 0 * tries, 1.0)[0]
             variances = posterior.variances
             self.edf = freedom(posterior)
             change = self._step(posterior)
             reshaped = response.reshape(self.eta, self.edf)
             self.changes.append(change)
             chosen = self.share is not None or not response.has_large_claims
-            if settled and chosen and change < still and reshaped < 10 * least:
+            if (
+                settled
+                and chosen
+                and change < limits.max_change
+                and reshaped < 10 * limits.min_gain
+            ):
                 return posterior, True
         return posterior, False
 
@@ -147,8 +180,13 @@ class Passes:
         self.point = self.point.plus(step, length)
         return float(np.sqrt(size / weights.sum())) / self.response.unit
 
+    def move(self, step: Point) -> None:
+        """Add a step to the effects."""
+        self.point, self.eta = self.point.plus(step), self.eta + self.design.predictor(*step)
+
     def _prior_slope(self, step: Point) -> float:
-        return -float(self.restrictions.log_prior(self.point.dense)[1] @ step.dense)
+        slope = self.restrictions.log_prior(self.point.dense)[1] + self.shrinkage.tilt
+        return -float(slope @ step.dense)
 
     def _prior_curvature(self, step: Point) -> float:
         limits = self.restrictions
@@ -175,6 +213,7 @@ class Passes:
                 model = replace(posterior.model, products=products, point=self.point)
                 posterior, last = Posterior(model, posterior.variances), None
             gradient = self._score().plus(posterior.weighted(self.point), -1.0)
+            gradient.dense[:] += self.shrinkage.tilt
             step = posterior.direction(self.point, gradient)
             rise, feasible = gradient.dot(step), limits.feasible(self.point.dense)
             if feasible and rise < tolerance:

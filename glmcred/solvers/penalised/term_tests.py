@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import chdtrc
 
 from glmcred.solvers.penalised.joint import JointFit
-from glmcred.solvers.penalised.variance_search import improved, reviewed
+from glmcred.solvers.penalised.variance_search import add_or_drop_parts, scoring_step
 from glmcred.solvers.penalised.working_model import Posterior
 
 
@@ -24,8 +24,8 @@ class TermTest(NamedTuple):
 
 def term_tests(fit: JointFit, most: int) -> list[TermTest]:
     """For each smooth term and then each factor: it leaves, and the other variances adjust."""
-    start = fit.first_stage(most, rough=False).posterior
-    shrinkage = replace(fit.shrinkage, least_gain=0 * fit.shrinkage.least_gain)
+    _, passes, start, _ = fit.first_stage(most, rough=False)
+    shrinkage = replace(passes.shrinkage, least_gain=0 * passes.shrinkage.least_gain)
     model, owner = replace(start.model, shrinkage=shrinkage), shrinkage.owner
     whole = _peak(Posterior(model, start.variances), np.zeros(len(owner), dtype=bool))
     tests = []
@@ -43,6 +43,9 @@ def term_tests(fit: JointFit, most: int) -> list[TermTest]:
             spread = without.covariance[np.ix_(free, free)]
             statistic += float(slopes @ np.linalg.solve(spread, slopes))
         parts = int(out.sum())
+        if number in passes.shapes:
+            # The likeliest shape is the best of a line and of bends, as if each had a variance.
+            statistic, parts = statistic + 2 * passes.shapes[number].gain, parts + 2
         tests.append(TermTest(parts + lines, float(statistic), _tail(statistic, parts, lines)))
     return tests
 
@@ -50,9 +53,9 @@ def term_tests(fit: JointFit, most: int) -> list[TermTest]:
 def _peak(posterior: Posterior, out: np.ndarray) -> Posterior:
     tries = np.where(out, 0, 1)
     for _ in range(50):
-        posterior, gain = improved(posterior, tries, 1e-3)
+        posterior, gain = scoring_step(posterior, tries, 1e-3)
         if gain < 1e-3:
-            changed = reviewed(posterior, tries, admit=True)
+            changed = add_or_drop_parts(posterior, tries, admit=True)
             if changed is None:
                 break
             posterior = changed

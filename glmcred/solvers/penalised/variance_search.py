@@ -6,11 +6,17 @@ stays only if it adds its `least_gain` to the restricted log-likelihood.
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
 import numpy as np
 from scipy import linalg
 
 from glmcred._arrays import Floats, Ints
+from glmcred.solvers.penalised.curve_shapes import CurvePrior, Shape, average_shapes
 from glmcred.solvers.penalised.working_model import Posterior
+
+_MATERIAL = 0.25
+"""A curve that moves by less log-likelihood than this is not shown to the next curve at once."""
 
 
 def best_variance(
@@ -43,12 +49,37 @@ def best_variance(
     return float(grid[best]), float(gains[best]), float(np.sum(odds[best] / (1 + odds[best])))
 
 
-def improved(posterior: Posterior, tries: Ints, least: float) -> tuple[Posterior, float]:
+def climb(
+    posterior: Posterior, tries: Ints, least: float, swaps: int = 0
+) -> tuple[Posterior, bool, int]:
+    """Up to eight steps, with parts let in and out between them.
+
+    Returns:
+        The posterior, whether no step promises `least` any more, and the `swaps` that are left.
+    """
+    admit = True
+    for _ in range(8):
+        posterior, gain = scoring_step(posterior, tries * admit, least)
+        if gain > 0.5:  # Parts are judged only near the peak.
+            continue
+        changed = add_or_drop_parts(posterior, tries, admit=admit)
+        if changed is None and swaps:
+            changed = swap_rough_parts(posterior, tries)
+            swaps = swaps - 1 if changed else 0
+        if changed is None and gain < least:
+            return posterior, True, swaps
+        admit, posterior = changed is not None, changed or posterior
+    return posterior, False, swaps
+
+
+def scoring_step(posterior: Posterior, tries: Ints, least: float) -> tuple[Posterior, float]:
     """One step up the restricted likelihood, and the gain that was expected of it.
 
     No step is taken for a gain under `least`. A wide factor with no `tries` stays out.
     """
     variances, count = posterior.variances, len(posterior.model.shrinkage.penalties)
+    if not len(variances):
+        return posterior, 0.0
     gradient, expected, observed = posterior.derivatives((variances > 0) | (tries > 0))
     wide = np.arange(len(variances)) >= count
     open_ = (variances > 0) | (wide & (gradient > 0) & (tries > 0))
@@ -84,7 +115,7 @@ def improved(posterior: Posterior, tries: Ints, least: float) -> tuple[Posterior
     return posterior, 0.0
 
 
-def reviewed(posterior: Posterior, tries: Ints, *, admit: bool) -> Posterior | None:
+def add_or_drop_parts(posterior: Posterior, tries: Ints, *, admit: bool) -> Posterior | None:
     """Drop parts that gain too little, or else admit some that would gain enough; None if neither.
 
     The parts of one term stand in for each other, so only one of them changes at a time. `tries`
@@ -136,7 +167,7 @@ def _entry(posterior: Posterior, part: int) -> tuple[float, float]:
     return best_variance(information, score, shrinkage.pull[part])[:2]
 
 
-def smoothed(posterior: Posterior, tries: Ints) -> Posterior | None:
+def swap_rough_parts(posterior: Posterior, tries: Ints) -> Posterior | None:
     """Drop rough parts whose work the rest of their term can do; None if there are none.
 
     With the other variances held, a part that carries a whole curve seems indispensable. Here the
@@ -181,3 +212,31 @@ def _alone(
             edf = member[:, kept] @ (1 - np.diag(inverse))
             variances = variances * (member[:, kept] @ mode**2) / edf.clip(1e-12) * (edf > 0.05)
     return float(mode @ (root * score[kept]) / 2 - np.log(np.diag(factor[0])).sum()), variances
+
+
+def average_curves(
+    posterior: Posterior, priors: Mapping[int, CurvePrior], unit: float
+) -> tuple[Posterior, dict[int, Shape], float]:
+    """Average each curve in turn over its shapes, with the other terms integrated out.
+
+    Each then gets the normal prior that has its averaged variances and gives its averaged mean.
+
+    Returns:
+        The posterior, each curve's shape, and the log-likelihood by which any has moved at most.
+    """
+    shrinkage, shapes, furthest = posterior.model.shrinkage, {}, 0.0
+    for block, prior in priors.items():
+        information, score = posterior.evidence(prior.columns)
+        shape = shapes[block] = average_shapes(information, score, prior, unit)
+        mean, variances = shape.mean, shape.variances
+        tilt = information @ mean - score + mean / np.where(variances > 0, variances, 1.0)
+        shrinkage = shrinkage.with_curve(prior.columns, variances, tilt * (variances > 0))
+        move = mean - posterior.mode.dense[prior.columns]
+        moved = float(move @ information @ move) / 2
+        was_flat = not np.isin(prior.columns, posterior.active).any()
+        furthest = max(furthest, moved)
+        if moved > _MATERIAL or was_flat == variances.any():
+            posterior = posterior.under(shrinkage)
+    if shrinkage is not posterior.model.shrinkage:
+        posterior = posterior.under(shrinkage)
+    return posterior, shapes, furthest

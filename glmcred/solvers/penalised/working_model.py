@@ -13,6 +13,7 @@ A part whose variance is zero leaves the equations, so that they shrink as the s
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -23,6 +24,7 @@ from scipy import linalg
 from glmcred._arrays import Bools, Floats, Ints, group_sum
 from glmcred.linalg.joint_design import CrossProducts, JointDesign
 from glmcred.linalg.threads import threads_for
+from glmcred.solvers.penalised.curve_shapes import CurvePrior
 from glmcred.solvers.restrictions import Restrictions
 
 
@@ -50,13 +52,28 @@ class Shrinkage:
     penalties: Floats
     """Dense parts × columns. A column's precision is the sum of its penalties over v."""
     ridge: Floats
-    """A known precision for each column, which is slight but keeps every estimate finite."""
+    """A known precision for each column. It is slight, and keeps every estimate finite, except in
+    the columns of an averaged curve. There it and `tilt` stand in for the curve's many shapes."""
+    tilt: Floats
+    """For each column, that precision times the prior mean."""
     pull: Floats
     """For each part, the log prior lost per unit of its variance."""
     least_gain: Floats
     """For each part, the log-likelihood that it must add if it is to stay."""
     owner: Ints
     """For each part, the number of its term."""
+
+    def with_curve(self, columns: Ints, variances: Floats, tilt: Floats | float = 0.0) -> Shrinkage:
+        """With this normal prior on a curve's columns. A variance of zero holds one at zero."""
+        ridge, tilts = self.ridge.copy(), self.tilt.copy()
+        with np.errstate(divide="ignore"):
+            ridge[columns], tilts[columns] = 1 / variances, tilt
+        return replace(self, ridge=ridge, tilt=tilts)
+
+    def with_flat(self, curves: Iterable[CurvePrior]) -> Shrinkage:
+        """With these curves held at zero."""
+        columns = np.concatenate([np.zeros(0, np.intp), *(curve.columns for curve in curves)])
+        return self.with_curve(columns, np.zeros(len(columns)))
 
     def precision(self, variances: Floats) -> Floats:
         """By dense column; infinite where a variance of zero holds the column at zero."""
@@ -89,13 +106,15 @@ class Posterior:
         self.precision = precision[self.active]
         self.wide_variances = variances[len(model.shrinkage.penalties) :]
         self.weights = [block.weight / model.dispersion for block in products.wide]
-        self.kept = [
+        self.one_minus_z = [
             1 / (1 + v * w) for v, w in zip(self.wide_variances, self.weights, strict=True)
         ]
-        """For each level of each wide factor, 1 − Z."""
+        """For each level of each wide factor."""
         self._absorbed = [
             block.cross * (np.sqrt(v * block.by_bucket(kept)) / model.dispersion)[:, None]
-            for block, v, kept in zip(products.wide, self.wide_variances, self.kept, strict=True)
+            for block, v, kept in zip(
+                products.wide, self.wide_variances, self.one_minus_z, strict=True
+            )
             if v > 0
         ]
         self.information = self.reduced(self.active)
@@ -104,8 +123,12 @@ class Posterior:
         with threads_for(len(self.active)):
             self.factor = linalg.cholesky(self.information, lower=True, check_finite=False)
         self._binding = np.zeros(0, dtype=bool)
-        self._leanings: dict[int, tuple[Floats, Floats]] = {}
+        self._projections: dict[int, tuple[Floats, Floats]] = {}
         self._solve()
+
+    def under(self, shrinkage: Shrinkage) -> Posterior:
+        """The same working model and variances, under other priors."""
+        return Posterior(replace(self.model, shrinkage=shrinkage), self.variances)
 
     def reduced(self, rows: Ints, columns: Ints | None = None) -> Floats:
         """A block of the data's information, less what the wide factors absorb."""
@@ -139,10 +162,10 @@ class Posterior:
 
     def _solve(self) -> None:
         model, active = self.model, self.active
-        gradient, value = model.score.dense.copy(), 0.0
+        gradient, value = model.score.dense + model.shrinkage.tilt, 0.0
         totals = []
         for at, (v, weight, kept) in enumerate(
-            zip(self.wide_variances, self.weights, self.kept, strict=True)
+            zip(self.wide_variances, self.weights, self.one_minus_z, strict=True)
         ):
             score, old = model.score.wide[at], model.point.wide[at]
             totals.append(score + weight * old)
@@ -158,7 +181,9 @@ class Posterior:
         step[active] = linalg.cho_solve((self.factor, True), right, check_finite=False)
         dense, curved = model.point.dense + step, self._reduced_times(step)
         taken = self._to_wide(step)
-        wide = [k * (total - t) for k, total, t in zip(self.kept, totals, taken, strict=True)]
+        wide = [
+            k * (total - t) for k, total, t in zip(self.one_minus_z, totals, taken, strict=True)
+        ]
         self.residual = Point(gradient - curved, wide)
         """The score at the mode: r."""
         self.mode = Point(dense, [v * r for v, r in zip(self.wide_variances, wide, strict=True)])
@@ -172,7 +197,7 @@ class Posterior:
     def direction(self, point: Point, gradient: Point) -> Point:
         """Newton's step from any point, within the constraints. `gradient` includes the priors'."""
         active, limits = self.active, self.model.restrictions
-        shrunk = [v * kept for v, kept in zip(self.wide_variances, self.kept, strict=True)]
+        shrunk = [v * kept for v, kept in zip(self.wide_variances, self.one_minus_z, strict=True)]
         right = gradient.dense.copy()
         for at, own in enumerate(shrunk):
             right -= self._from_wide(at, own * gradient.wide[at])
@@ -221,10 +246,10 @@ class Posterior:
         whole[np.diag_indices(len(whole))] /= 2
         return whole
 
-    def _leaning(self, position: int) -> tuple[Floats, Floats]:
+    def _projected_cross(self, position: int) -> tuple[Floats, Floats]:
         """For a wide factor: (1 − Z) Z'WX C, and the part of P's diagonal that X explains."""
-        block, kept = self.model.products.wide[position], self.kept[position]
-        if position not in self._leanings:
+        block, kept = self.model.products.wide[position], self.one_minus_z[position]
+        if position not in self._projections:
             cross = block.cross.take(self.active, axis=1)
             cross *= (block.by_bucket(kept) / self.model.dispersion)[:, None]
             solved = cross @ self.covariance
@@ -232,14 +257,16 @@ class Posterior:
             if block.bucket is not None:
                 squares = block.weight**2 + 1e-300
                 explained = squares * (explained / group_sum(block.bucket, squares))[block.bucket]
-            self._leanings[position] = solved, explained
-        return self._leanings[position]
+            self._projections[position] = solved, explained
+        return self._projections[position]
 
     def wide_learnt(self, position: int) -> Floats:
         """For each level of a wide factor, the share of its prior variance that the data remove."""
         if not self.wide_variances[position]:
-            return np.zeros(len(self.kept[position]))
-        diagonal = self.weights[position] * self.kept[position] - self._leaning(position)[1]
+            return np.zeros(len(self.one_minus_z[position]))
+        diagonal = (
+            self.weights[position] * self.one_minus_z[position] - self._projected_cross(position)[1]
+        )
         return np.asarray(self.wide_variances[position] * diagonal).clip(0, 1)
 
     def dense_learnt(self) -> Floats:
@@ -268,14 +295,14 @@ class Posterior:
         average[:count, :count] = pulls @ left @ pulls.T
         expected[:count, :count] = slopes @ np.square(left, out=left) @ slopes.T
         for position in np.flatnonzero(wanted[count:]).tolist():
-            solved, explained = self._leaning(position)
+            solved, explained = self._projected_cross(position)
             at, residual = count + position, self.residual.wide[position]
-            bound = self.weights[position] * self.kept[position]
+            bound = self.weights[position] * self.one_minus_z[position]
             diagonal = (bound - explained).clip(0)
             gradient[at] = residual @ residual - diagonal.sum()
             expected[at, :count] = expected[:count, at] = slopes @ np.sum(solved**2, axis=0)
             expected[at, at] = bound @ diagonal
-            passed = self._from_wide(position, self.kept[position] * residual)[self.active]
+            passed = self._from_wide(position, self.one_minus_z[position] * residual)[self.active]
             moved = self.covariance @ passed
             average[at, :count] = average[:count, at] = pulls @ moved
             average[at, at] = bound @ residual**2 - passed @ moved
@@ -283,18 +310,19 @@ class Posterior:
 
     def evidence(self, columns: Ints) -> tuple[Floats, Floats]:
         """The information and the score of some dense columns, were they all out of the model."""
-        across = self.reduced(self.active, columns)
         inside = np.isin(columns, self.active)
         places = np.searchsorted(self.active, columns[inside])
+        across = self.reduced(self.active, columns)
         left = self.reduced(columns) - across.T @ (self.covariance @ across)
+        score = self.residual.dense[columns] - self.model.shrinkage.tilt[columns]
         if not inside.any():
-            return left, self.residual.dense[columns]
+            return left, score
         # `left` is P, which is (information⁻¹ + prior covariance)⁻¹.
         prior = np.zeros(len(columns))
         prior[inside] = 1 / self.precision[places]
         information = np.linalg.solve(np.eye(len(columns)) - left * prior, left)
         information = (information + information.T) / 2
-        return information, self.residual.dense[columns] + information @ self.mode.dense[columns]
+        return information, score + information @ self.mode.dense[columns]
 
     def wide_gain(self, position: int) -> float:
         """The log-likelihood lost if a wide factor leaves, with the other variances held."""

@@ -13,7 +13,7 @@ from glmcred.families.base import ExponentialDispersion, Family
 from glmcred.families.negative_binomial import NegativeBinomial
 from glmcred.linalg.effects import RandomTerm
 from glmcred.solvers.credibility.large_claims import Claims, Limited, supported
-from glmcred.solvers.credibility.within_variance import within_variance
+from glmcred.solvers.credibility.within_variance import has_poisson_noise, within_variance
 from glmcred.solvers.glm.newton import Glm
 from glmcred.solvers.glm.plain import pearson_dispersion
 from glmcred.solvers.optimise import differenced, maximise
@@ -42,6 +42,8 @@ class WorkingResponse:
         self.whole = self.regression = regression
         self.robust = robust and regression.family.link.multiplicative
         self.limited: Limited | None = None
+        self.table_cells: Callable[[], Ints | None] = lambda: None
+        """Each record's cell, if the records are those of a table summed by rating factors."""
         self._memory: dict[str, tuple[tuple[object, ...], object]] = {}
         rows, offset = regression.observations, regression.mean.offset
         self.family = family = regression.family
@@ -108,7 +110,8 @@ class WorkingResponse:
         """Pearson's, or under `robust` one that short records cannot swamp.
 
         A Poisson's is judged within the finest of `terms`. What credibility leaves of its levels'
-        effects would otherwise pass for overdispersion, and lower their variance.
+        effects would otherwise pass for overdispersion, and lower their variance. In a summed
+        table any effect that is not yet fitted would do so, so there it is judged within cells.
         """
         family, rows = self.family, self.regression.observations
         glm = self.regression.glm(family)
@@ -117,23 +120,30 @@ class WorkingResponse:
         edf = min(edf, 0.95 * rows.rows)
         free = "dispersion" in family.free
         if self.robust and (free or family.measure == "count"):
-            weight = self.weights(eta)
-            amount, some = np.zeros(len(eta)), rows.with_response
-            amount[some] = weight[some] * rows.rate[some] * np.exp(-eta[some])
-            if terms and not free:
-                leaf = max(terms, key=lambda term: term.size).codes
-                volume = group_sum(leaf, weight).clip(1e-300)
-                total = group_sum(leaf[some], amount[some], len(volume))
-            else:
-                leaf = np.zeros(len(eta), np.intp)
-                volume, total = np.array([weight.sum()]), np.array([amount.sum()])
-            found = within_variance(family, rows, leaf, weight, amount, volume, total)
-            found /= float(total.sum() / volume.sum())
+            finest = max(terms, key=lambda term: term.size).codes if terms and not free else None
+            found = self._within(eta, finest)
+            exceeds = found > 1 + 1e-9 and has_poisson_noise(family, rows)
+            if exceeds and (cells := self.table_cells()) is not None:
+                found = self._within(eta, cells)
             found *= rows.rows / (rows.rows - edf) if free else 1.0
         else:
             found = pearson_dispersion(glm, family, eta, edf)
         # A response that is fitted exactly would otherwise have endless information.
         return max(found, 1e-12 * self.unit**2 * float(rows.volume.mean())) if free else found
+
+    def _within(self, eta: Floats, group: Ints | None) -> float:
+        """The dispersion within some groups of records, or else within the whole book."""
+        rows, weight = self.regression.observations, self.weights(eta)
+        amount, some = np.zeros(len(eta)), rows.with_response
+        amount[some] = weight[some] * rows.rate[some] * np.exp(-eta[some])
+        if group is None:
+            group = np.zeros(len(eta), np.intp)
+            volume, total = np.array([weight.sum()]), np.array([amount.sum()])
+        else:
+            volume = group_sum(group, weight).clip(1e-300)
+            total = group_sum(group[some], amount[some], len(volume))
+        within = within_variance(self.family, rows, group, weight, amount, volume, total)
+        return within / float(total.sum() / volume.sum())
 
     def supported(self, eta: Floats, factors: Sequence[tuple[Ints, Floats]]) -> Floats:
         """The predictor that limits follow, given each multi-level factor's codes and effects."""
