@@ -139,8 +139,8 @@ class Clustered(Staged):
             )
 
 
-_MATTERS = 1.1
-"""A design effect of 1.1 takes the level of a 5% test to 6%."""
+_MATTERS = 1.2
+"""A design effect of 1.2 makes the intervals 10% too narrow, and takes a 5% test to 7%."""
 _CLEAR = 2.5
 """The standard errors by which rows must be alike: about one false alarm in 160 books."""
 

@@ -16,6 +16,7 @@ import pandas as pd
 from glmcred._arrays import Floats, add_up
 from glmcred._messages import Finding, counted, listing
 from glmcred.errors import DataWarning, ModelError
+from glmcred.formula.kinds.smooth import knot_counts
 from glmcred.formula.smooths.term import Smooth
 from glmcred.methods.base import Likelihood, Method, Treatment
 from glmcred.methods.checks import check_replicated
@@ -42,7 +43,8 @@ from glmcred.tariff.tables import normal_quantile
 class JointIteration(Method):
     """A GLM pass and a mixed model in turn. To the user it is the default method.
 
-    Its own estimates of the levels stand under variance="reml", and where the link is not the log.
+    Its own estimates of the levels stand under variance="reml", where the link is not the log, and
+    where all the smooth terms are mgcv's.
     """
 
     name = "iterative"
@@ -224,6 +226,8 @@ def joint_method(plan: Plan) -> Method:
     if options.method == "pooled":
         return JointWithoutLevels()
     by_credibility = options.variance == "robust" and options.family.link.multiplicative
+    # A formula from mgcv gets mgcv's model, in which a multi-level factor is one more smooth.
+    by_credibility &= any(knot_counts(term) is None for term in plan.formula.smooths)
     return CurvesThenLevels() if plan.formula.random and by_credibility else JointIteration()
 
 

@@ -37,6 +37,8 @@ _SLOPE, _SLOPE_DOUBT = -0.5, 0.5
 """The prior mean and standard deviation of `Tail.slope` in claim sizes. Large claims may grow
 with the ordinary ones (0), or not at all (about −1), as when they are injuries and the rest are
 repairs."""
+UNHEARD = 3
+"""So many of the very largest claims count in the total, but do not decide who pays it."""
 _TAIL_SWEEP = 3
 """The first sweep whose limits follow relativities that were themselves found on limited claims."""
 
@@ -91,7 +93,9 @@ class Limited(NamedTuple):
     excess: float
     """The share of the standardised total that was spread back."""
     tempered: Floats
-    """For each of `records`, its excess on the log scale, whose variance is finite under any tail."""
+    """For each of `records`, its excess on the log scale, where no tail is too heavy to average."""
+    steady_excess: float
+    """`excess`, with the very largest claims counted as the next largest."""
 
 
 class Tail(NamedTuple):
@@ -193,7 +197,10 @@ class Claims:
         cut = cut[np.argsort(kept[cut] - self.amount[cut], kind="stable")]
         rows, claims = round(self.count[cut].sum()), round(self.count.sum())
         tempered = kept[cut] / self.scale[cut] * np.log(self.amount[cut] / kept[cut])
-        return limited, Limited(self.records[cut], rows, claims, 1 - retained, tempered)
+        excess = (self.amount - kept)[cut]
+        steady = float(self.count[cut] @ np.minimum(excess, excess[:UNHEARD].min(initial=np.inf)))
+        steady /= steady + float(self.count @ kept) or 1.0
+        return limited, Limited(self.records[cut], rows, claims, 1 - retained, tempered, steady)
 
     def _kept(self, shares: tuple[float, ...]) -> list[Floats]:
         """For each share, the amounts with that share of the surprises cut back."""

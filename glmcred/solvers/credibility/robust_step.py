@@ -145,8 +145,8 @@ class RobustStep:
         posterior = tree.posterior(leaves)
         ratios = 1 + leaves.means[:, -1] - leaves.means[:, :-1] @ posterior.mean
         collective, tiers = tree.estimates(posterior, leaves.precision, ratios)
-        loading = 1 + limited.excess * (tiers[-1].level - collective).clip(-1)
-        loading *= np.exp(limited.excess * tail.slope * followed)
+        loading = 1 + limited.steady_excess * (tiers[-1].level - collective).clip(-1)
+        loading *= np.exp(limited.steady_excess * tail.slope * followed)
         return np.asarray(loading / np.average(loading, weights=volume))
 
     def _leaf_means(

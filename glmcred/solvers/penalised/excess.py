@@ -53,7 +53,9 @@ def curve_loadings(fit: JointFit, passes: Passes) -> Loading | None:
         tail.dispersion,
         start,
         Point(design.dense_scores(score), start.wide),
-        _left_over(passes.restrictions, passes.point.dense, limited.excess, design.ordinary.width),
+        _left_over(
+            passes.restrictions, passes.point.dense, limited.steady_excess, design.ordinary.width
+        ),
         fit.shrinkage,
     )
     owner = fit.shrinkage.owner
@@ -67,9 +69,9 @@ def curve_loadings(fit: JointFit, passes: Passes) -> Loading | None:
         start, model.score._replace(dense=model.score.dense + shrinkage.tilt)
     )
     return Loading(
-        in_curve * limited.excess * (mode.dense + tail.slope * body),
-        in_curve * limited.excess**2 / np.where(in_curve > 0, shrinkage.ridge, 1.0),
-        in_curve * limited.excess * posterior.dense_learnt(),
+        in_curve * limited.steady_excess * (mode.dense + tail.slope * body),
+        in_curve * limited.steady_excess**2 / np.where(in_curve > 0, shrinkage.ridge, 1.0),
+        in_curve * limited.steady_excess * posterior.dense_learnt(),
         {at: shape.parts for at, shape in shapes.items()},
     )
 

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from glmcred._arrays import Floats
-from glmcred.solvers.credibility.large_claims import Limited
+from glmcred.solvers.credibility.large_claims import UNHEARD, Limited
 from glmcred.solvers.glm.plain import at_pearson
 from glmcred.solvers.penalised.excess import Loading, curve_loadings
 from glmcred.solvers.penalised.joint import JointFit
@@ -27,8 +27,8 @@ _ERROR_SLACK = 0.03
 """The errors may use cross-products whose weights have since moved by this share."""
 _MOST_ADDED = 0.1
 """To a variance, for the errors: relativities of ±30% where the data say nothing at all."""
-_UNHEARD_CLAIMS = 3
-"""So many of the largest claims do not get to choose the smoothness of mgcv's terms."""
+_FEW_LEVELS, _CLEAR = 12, 2.0
+"""Beside mgcv's terms, a factor of so few levels follows the large claims if that gains so much."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +75,7 @@ def solve_joint(
             parts = {at: own + loading.parts[at] for at, own in parts.items()}
         base, passes, second, done = _on_whole_claims(fit, passes, first, tolerance, most)
         point, settled = base.plus(passes.point), settled and done
-        variances = np.where(fit.classic, second.variances, variances)
+        variances = np.where(fit.classic, 0.0, variances) + second.variances
         replaced = shrinkage.penalties[fit.classic[: len(shrinkage.penalties)]].any(axis=0)
         learnt = np.maximum(learnt * ~replaced, _learnt(second, passes))
     terms = _terms(fit, first, point, learnt)
@@ -154,13 +154,17 @@ def _on_whole_claims(
         upper=limits.upper - shift,
         prior_mean=limits.prior_mean - limits.prior_rows @ base.dense,
     )
-    offset = passes.eta - design.predictor(*start)
+    offset, tries = passes.eta - design.predictor(*start), 2 * fit.classic
+    if all(smooth.classic for smooth in fit.smooths):
+        few = [term.size <= _FEW_LEVELS for term in design.terms]
+        tries[fit.parts_of_terms()[few]] = 2
+        shrinkage = replace(shrinkage, least_gain=np.where(fit.classic, 0.0, _CLEAR))
     second = Passes(design, fit.response, shrinkage, limits, offset, start, passes.products)
     variances, settled = first.variances * fit.classic, True
     if fit.classic.any() or fit.response.has_shape:
         claims = fit.response.claims(passes.eta).count.sum()
-        second.share = min(_UNHEARD_CLAIMS / claims, passes.share or 1.0)
-        found, settled = second.search(variances, 2 * fit.classic, most, FINAL, warm=True)
+        second.share = min(UNHEARD / claims, passes.share or 1.0)
+        found, settled = second.search(variances, tries, most, FINAL, warm=True)
         variances = found.variances
     fit.response.limit(second.eta, 0.0)
     found = second.posterior(variances, FINAL.weight_slack)
