@@ -139,8 +139,8 @@ class Clustered(Staged):
             )
 
 
-_MATTERS = 1.2
-"""A design effect of 1.2 makes the intervals 10% too narrow, and takes a 5% test to 7%."""
+_MATTERS = 1.25
+"""From this design effect on, a 95% interval covers 92% of the time or less."""
 _CLEAR = 2.5
 """The standard errors by which rows must be alike: about one false alarm in 160 books."""
 

@@ -29,6 +29,8 @@ _LEAST_VARIANCE = 0.1
 """Between levels, in judging a limit. Where most levels are alike, one may still really differ."""
 _REVISIONS = 20
 """After this many sweeps the limits follow no further, lest they and the levels go round."""
+_SMALL = 0.05
+"""A smaller revision of a limit or of its trust is not made, so that the sweeps can settle."""
 _NOISE_TOLERANCE = 1.02
 """Limit the fewest claims whose noise is within 2% of the least."""
 _WHOLE = 1 - 1e-9
@@ -235,6 +237,7 @@ class Limiter:
         """The log relativities that the limits follow."""
         self.loading: Floats | None = None
         """By level, the factor by which it bears more of the excess than its share, or less."""
+        self._judged: Floats | None = None
 
     def limit(
         self, family: Family, ratio: Floats, weight: Floats, log_u: Floats
@@ -258,8 +261,14 @@ class Limiter:
 
     @property
     def judges_tail(self) -> bool:
-        """Whether this is the sweep in which each level's part of the excess is decided."""
-        return self.sweeps == _TAIL_SWEEP
+        """Whether each level's part of the excess is due to be decided, or decided again."""
+        if not _TAIL_SWEEP <= self.sweeps <= _REVISIONS:
+            return False
+        return self._judged is None or np.abs(self.followed - self._judged).max() > _SMALL
+
+    def load(self, loading: Floats | None) -> None:
+        """Set each level's part of the excess, as judged against the present limits."""
+        self.loading, self._judged = loading, self.followed
 
     @property
     def is_settled(self) -> bool:
@@ -272,6 +281,5 @@ class Limiter:
         Followed in full, a thin level's relativity would let its own large claims through.
         """
         trust = precision / (precision + 1 / self.between)
-        # Small revisions are not made, so that the sweeps can settle.
-        if np.abs(trust - self.trust).max() > 0.05:
+        if np.abs(trust - self.trust).max() > _SMALL:
             self.trust = trust

@@ -104,7 +104,7 @@ class RobustStep:
         if fitted.family.measure != "count" and self.regression.observations.singles is None:
             ratio, limited = self.limiter.limit(fitted.family, ratio, weight, log_u)
             if self.limiter.judges_tail:
-                self.limiter.loading = self._loading(limited, weight, fitted)
+                self.limiter.load(self._loading(limited, weight, fitted))
             if self.limiter.loading is not None:
                 ratio = ratio * self.limiter.loading.take(hierarchy.leaf)
         amount = weight * ratio
