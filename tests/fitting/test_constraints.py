@@ -296,6 +296,7 @@ def test_a_constrained_base_rate_cannot_be_balanced(book, option):
 
 
 def test_a_typed_tariff_is_a_prior_only_with_a_standard_deviation(book):
+    book = book.drop(columns="client")  # Fuel alone leaves much that a client's rows share.
     levels = sorted(book.fuel.unique())
     typed = glmcred.Tariff.from_tables(1, {"fuel": dict.fromkeys(levels, 1) | {levels[0]: 2}})
     with pytest.raises(ConstraintError, match=r"no standard errors.*priors=\(tariff, 0.05\)"):

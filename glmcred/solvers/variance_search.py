@@ -1,5 +1,0 @@
-"""Moved to `solvers.penalised`."""
-
-from glmcred.solvers.penalised.variance_search import best_variance
-
-__all__ = ["best_variance"]
