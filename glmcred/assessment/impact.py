@@ -9,15 +9,16 @@ import numpy as np
 import pandas as pd
 
 from glmcred._arrays import Floats, group_sum
-from glmcred._messages import check_choice, counted, is_positive
+from glmcred._messages import check_choice, counted, is_positive, warn
 from glmcred._text import Summary
 from glmcred.assessment.models import AnyModel, tariff_of
 from glmcred.assessment.segments import By, amounts, portfolio_table, refuse, segments
-from glmcred.errors import DataError, ModelError
+from glmcred.errors import DataError, ModelError, ModelWarning
 from glmcred.expressions.syntax import columns_of, parse_expression
 from glmcred.io.data import Data
 from glmcred.portfolio.experience import Unseen
 from glmcred.table.table import Table
+from glmcred.tariff.basis import mismatches, warn_unless_money
 from glmcred.tariff.core import model_of
 
 _EDGES = (-0.25, -0.1, -0.05, -0.01, 0.01, 0.05, 0.1, 0.25)
@@ -187,6 +188,8 @@ def impact(
         volume = amounts(table, "exposure", exposure, signed=False)
     if not volume.any():
         raise DataError(f"The exposure {exposure!r} is 0 in every row.")
+    if not balance:
+        _check_bases(current, proposed)
     old = _rates("current", current, table, volume, unseen)
     new = _rates("proposed", proposed, table, volume, unseen)
     refuse(table, old <= 0, "A change is a share of the current price, which is not above 0")
@@ -202,6 +205,15 @@ def impact(
         new = new * factor
         notes.append(f"The proposed prices are multiplied by {factor:.6g} to keep the total.")
     return Impact(table, volume, old, new, notes)
+
+
+def _check_bases(*prices: AnyModel | str) -> None:
+    """Warn where the two prices are not of one kind, such as a frequency and a premium."""
+    models = [model_of(tariff_of(price)) for price in prices if not isinstance(price, str)]
+    for cause in mismatches(*models) if len(models) == 2 else ():
+        warn(f"{cause} To compare only their shapes, pass balance=True.", ModelWarning)
+    for column in (price for price in prices if isinstance(price, str) and models):
+        warn_unless_money(models[0], column)
 
 
 def _own_volume(table: Table, prices: list[AnyModel | str]) -> str | None:

@@ -22,6 +22,7 @@ from glmcred.assessment.segments import MISSING, MOST_VALUES, By, Segments, segm
 from glmcred.io.data import Data
 from glmcred.portfolio.experience import Priced
 from glmcred.portfolio.options import Invalid
+from glmcred.tariff.basis import basis_of
 from glmcred.tariff.core import Tariff, model_of
 from glmcred.tariff.entries import with_perils, with_terms
 from glmcred.tariff.model import Model
@@ -31,7 +32,7 @@ _SHIFT = 0.05
 _THIN = 0.005
 """Levels with less of the volume are taken together in measuring the mix."""
 _SHOWN = 10
-_COMMERCIAL = ("loading", "rate change", "partial move")
+_COMMERCIAL = ("loading", "rate change", "partial move", "level")
 
 
 class Monitoring:
@@ -283,5 +284,8 @@ def monitor(
     notes = ["The premium rules and any renewal cap are left out of what is expected."]
     notes *= risk != model
     notes += [f"What is expected includes this step. {text}" for text in _loadings(model)]
+    if not _loadings(model) and (margins := basis_of(model).margins):
+        shown = ", ".join(f"{name} of {factor:.4g}" for name, factor in margins.items())
+        notes.append(f"What is expected includes the tariff's margins: {shown}.")
     priced = price(Tariff(risk), data, "base", invalid)
     return Monitoring(Tariff(risk), priced, by, [*notes, *priced.dropped])

@@ -23,6 +23,7 @@ from glmcred.formula.factors import Categorical
 from glmcred.io.data import Data
 from glmcred.portfolio.experience import Unseen
 from glmcred.table.table import Table
+from glmcred.tariff.basis import annual_premiums, warn_unless_money
 from glmcred.tariff.core import Tariff, model_of
 from glmcred.tariff.model import Model
 
@@ -55,8 +56,8 @@ class RateChange:
         self.notes: list[str] = []
         if isinstance(current, Tariff) and bool(current.perils) != bool(proposed.perils):
             self.notes.append(
-                "Only one of the tariffs is a sum of perils, so their tables are listed apart. "
-                "The change by segment is what compares them."
+                "Only one of the tariffs is a sum of perils, so each value is that of all its "
+                "perils together, for the typical policy."
             )
         self.impact: Impact | None = None
         if table is not None:
@@ -73,7 +74,8 @@ class RateChange:
                 table, old <= 0, "A change is a share of the current price, which is not above 0"
             )
             return table, old
-        old = table.numbers(self.current)
+        old = annual_premiums(table, self.current)
+        warn_unless_money(model_of(self.proposed), self.current)
         refuse(table, old < 0, f"The current premium {self.current!r} is negative")
         if not (renewing := old > 0).any():
             raise DataError(f"No row has a current premium in {self.current!r}.")

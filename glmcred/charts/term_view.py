@@ -180,7 +180,8 @@ class TermView:
 
 def term_views(tariff: Tariff) -> list[TermView]:
     """Every term of a tariff. The perils of a sum are not looked into."""
-    return [TermView(tariff, name) for name in terms_of(tariff)]
+    terms = terms_of(tariff).items()
+    return [TermView(tariff, name) for name, (_, term) in terms if term.edited != "region"]
 
 
 def view_term(

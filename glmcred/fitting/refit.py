@@ -24,7 +24,7 @@ from glmcred.portfolio.options import TARIFF_OFFSET, MethodName
 from glmcred.portfolio.plan import Plan
 from glmcred.table.table import Table
 from glmcred.tariff.core import Tariff, model_of
-from glmcred.tariff.edits import Edits, edited, flattened
+from glmcred.tariff.edits import Edits, edited, separately
 from glmcred.tariff.entries import pruned
 from glmcred.tariff.history import recorded
 from glmcred.tariff.model import Model, Part, Term
@@ -68,7 +68,7 @@ class Refit:
 def refit_around(fit: Fit, edits: Edits) -> Refit:
     """Hold each edited table as it then stands, and fit the rest again; see `Fit.refit_around`."""
     fitted, old = fitted_of(fit), model_of(fit.tariff)
-    new, table = edited(old, edits), fitted.portfolio.table
+    new, table = model_of(fit.tariff.edited(edits)), fitted.portfolio.table
     others = [(m.mean.intercept, m.zero, m.scale, m.perils) for m in (old, new)]
     if others[0] != others[1]:
         raise ModelError(
@@ -76,11 +76,7 @@ def refit_around(fit: Fit, edits: Edits) -> Refit:
             "of the base rate, or of a peril, a zero part or a hurdle's levels, on the refitted "
             "tariff."
         )
-    changed = [
-        after
-        for before, after in zip(old.mean.terms, new.mean.terms, strict=True)
-        if before != after
-    ]
+    changed = [term for term in new.mean.terms if term not in old.mean.terms]
     if not changed:
         raise ModelError("The edits change nothing, so there is nothing to refit around.")
     pinned = [set(term_columns(new, term)) for term in changed]
@@ -202,6 +198,7 @@ def _joined(model: Model, refitted: Model, held: list[Term]) -> Model:
         profiles=list({p.column: p for p in (*model.profiles, *refitted.profiles)}.values()),
         readings=model.readings,
         aliasing=model.aliasing,
+        ranges=model.ranges,
     )
     return revalidated(pruned(joined))
 
@@ -227,10 +224,9 @@ def _cost(fit: Fit, again: Fit, unedited: Fit, edits: Edits) -> pd.DataFrame:
         share = float(weight @ fitted_of(other).rates()) / float(weight @ fitted.rates())
         return other.deviance, share * measured(solution.eta)[1]
 
-    rows, each = {"the fit": measured(solution.eta)}, list(flattened(edits))
-    for name, level, value in each if len(each) > 1 else ():
-        key = name if level is None else f"{name}[{level}]"
-        rows[f"{key} = {value:.6g}"] = after({key: value})
+    rows, each = {"the fit": measured(solution.eta)}, list(separately(old, edits))
+    for title, edit in each if len(each) > 1 else ():
+        rows[title] = after(edit)
     rows["the edits"] = after(edits)
     rows["the edits, refitted"] = of_refit(again)
     deviance, total = np.array(list(rows.values())).T

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ast
 import hashlib
+import math
 from itertools import combinations_with_replacement, pairwise
 from pathlib import PurePath
 from typing import Any
@@ -12,7 +13,7 @@ import msgspec
 import numpy as np
 import pandas as pd
 
-from glmcred._arrays import Bools, Floats, Ints, group_sum
+from glmcred._arrays import Bools, Floats, Ints, chunks, group_sum
 from glmcred._version import __version__
 from glmcred.expressions.nodes import columns_of
 from glmcred.fitting.profiling import with_profiles
@@ -25,7 +26,10 @@ from glmcred.methods.fitted import Fitted
 from glmcred.methods.problem import Problem
 from glmcred.solvers.posterior import TermEstimate
 from glmcred.solvers.regression import Solution
+from glmcred.table.table import Table
+from glmcred.tariff.basis import of_fit
 from glmcred.tariff.entries import columns_read, in_reading_order, pruned
+from glmcred.tariff.inputs import inputs
 from glmcred.tariff.model import (
     Aliasing,
     Distribution,
@@ -33,6 +37,7 @@ from glmcred.tariff.model import (
     Model,
     MultiLevel,
     Part,
+    Range,
     Source,
     Term,
 )
@@ -141,7 +146,23 @@ def tabulate(
     model = msgspec.structs.replace(model, readings=readings)
     if fitted.prices_only:
         return model
+    model = msgspec.structs.replace(model, basis=of_fit(model, table), ranges=_ranges(model, table))
     return in_reading_order(with_profiles(model, table, sums, problem.design, estimates[0][2]))
+
+
+def _ranges(model: Model, table: Table) -> dict[str, Range]:
+    """The values of each column that the tariff reads as a number or a date."""
+    ranges = {}
+    for column, each in inputs(model).items():
+        if each.kind in ("number", "date") and table.has(column):
+            values = table.dates(column) if each.is_date else table.numbers(column)
+            low, high = float(np.fmin.reduce(values)), float(np.fmax.reduce(values))
+            if math.isfinite(high - low):
+                whole = not any(
+                    (values[run] > np.floor(values[run])).any() for run in chunks(len(values))
+                )
+                ranges[column] = Range(low=low, high=high, whole=whole)
+    return ranges
 
 
 def _part(

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
 import numpy as np
+from msgspec.structs import replace
 
 from glmcred._arrays import Floats
 from glmcred._messages import check_choice, counted, warn
@@ -19,8 +20,11 @@ from glmcred.io.data import Data, as_table
 from glmcred.portfolio.portfolio import load_portfolio
 from glmcred.portfolio.screening import Roles
 from glmcred.table.table import Table
+from glmcred.tariff.adjust import balanced
+from glmcred.tariff.basis import set_against
 from glmcred.tariff.core import Tariff, model_of
 from glmcred.tariff.model import Model
+from glmcred.tariff.operations import BalancedTo
 
 Unseen = Literal["error", "base"]
 """The rule for a level of an ordinary factor that the tariff has not seen."""
@@ -89,6 +93,7 @@ def price_experience(
             "experience. Give response and exposure when you build it."
         )
     given, repeats = as_table(data), stored.options.get("repeats")
+    stored = set_against(stored, given)
     # A fit's column of repeats is looked for, since other data may well have a row per policy.
     texts = (stored.exposure, stored.weights)
     volumes = [None if text is None else parse_expression(text) for text in texts]
@@ -113,3 +118,13 @@ def price_experience(
     volume, observed = observations.weight[priced], observations.rate[priced]
     count = None if observations.count is None else observations.count[priced]
     return Priced(table, volume, observed, rate[priced], dropped, count)
+
+
+def balanced_to(model: Model, table: Table, asked: BalancedTo) -> Model:
+    """The tariff whose total on these rows meets their experience; see `Tariff.balanced_to`."""
+    rows = price_experience(Tariff(model), table, "error", asked.invalid)
+    model = replace(
+        model, notes=[*model.notes, *(f"In balancing: {text}" for text in rows.dropped)]
+    )
+    actual = float(rows.actual.sum())
+    return balanced(model, rows.rate, rows.volume, actual, asked.loss_ratio, rows.table)

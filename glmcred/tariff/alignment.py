@@ -75,6 +75,44 @@ def align(
     return _restated(first, recodings[0], {}), _restated(second, recodings[1], numbers), lost
 
 
+def cut_at(
+    model: Model, factor: Categorical, start: float, stop: float
+) -> tuple[Model, Categorical]:
+    """The same prices, with each band that straddles an end of a stretch split there."""
+    edges = sorted({*(factor.edges or []), *filter(math.isfinite, (start, stop))})
+    if edges == factor.edges:
+        return model, factor
+    starts = [-math.inf, *edges]
+    olds = np.array(factor.band_names)[
+        np.searchsorted(factor.edges or [], starts, "right")
+    ].tolist()
+    members: dict[str, dict[str, bool]] = {level: {} for level in factor.levels}
+    for name, old, low in zip(band_names(edges, factor.dates), olds, starts, strict=True):
+        members.get(factor.merged.get(old, old), {})[name] = start <= low < stop
+    merged = {k: v for k, v in factor.merged.items() if k == MISSING_LEVEL}
+    pieces = {}
+    for level, bands in members.items():
+        pieces[level] = list(bands) if len(set(bands.values())) > 1 else [level]
+        merged |= {name: level for name in bands if pieces[level] == [level] and name != level}
+    name = factor.name
+    if name.startswith(("band(", "C(band(")):
+        name = unused_name(_band_term(factor, edges), [f.name for f in model.factors], "edited")
+    new = replace(
+        factor,
+        name=name,
+        edges=edges,
+        merged=merged,
+        levels=[piece for each in pieces.values() for piece in each],
+        base=min(pieces[factor.base], key=lambda piece: members[factor.base].get(piece, False)),
+    )
+    return _restated(model, {factor.name: _Recoding(new, pieces)}, {}), new
+
+
+def _band_term(factor: Categorical, edges: list[float]) -> str:
+    shown = ", ".join(repr(day_text(e)) if factor.dates else label(e) for e in edges)
+    return f"band({factor.expression}, [{shown}])"
+
+
 def in_terms_of(model: Model, factors: Collection[Categorical]) -> Model:
     """The tariff with each one-way table restated over the factor, of these, that reads its column.
 
@@ -155,8 +193,7 @@ def _joint(
             places = np.searchsorted(factor.edges or [], [-np.inf, *edges], side="right")
             spellings.append([*np.array(factor.band_names)[places].tolist(), *lacking])
         if edges != first.edges and name.startswith(("band(", "C(band(")):
-            shown = ", ".join(repr(day_text(e)) if first.dates else label(e) for e in edges)
-            name = unused_name(f"band({first.expression}, [{shown}])", taken, mark)
+            name = unused_name(_band_term(first, edges), taken, mark)
     olds = [
         [factor.levels[code] if code >= 0 else None for code in factor.lookup(tuple(own))[:-1]]
         for factor, own in zip(factors, spellings, strict=True)

@@ -6,51 +6,51 @@ the work. The exports, reports and engines are imported when they are first used
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, TypedDict, Unpack
 
 import numpy as np
 import pandas as pd
-from msgspec.structs import replace
 from numpy.typing import ArrayLike
 
 from glmcred._arrays import Floats
 from glmcred._files import PathLike
 from glmcred.errors import ModelError
-from glmcred.families import Gaussian
 from glmcred.io.data import Data, as_table
 from glmcred.table.table import Table
-from glmcred.tariff import (
-    curves,
-    edits,
-    history,
-    perils,
-    premium,
-    product,
-    reshaping,
-    typed,
-    typical,
-)
-from glmcred.tariff.adjust import balanced, check_loss_ratio, need_rates
+from glmcred.tariff import curves, perils, premium, product, typed, typical, views
+from glmcred.tariff import operations as op
+from glmcred.tariff.basis import basis_of
 from glmcred.tariff.differences import differences
 from glmcred.tariff.edits import Edits
 from glmcred.tariff.explanation import explanation
-from glmcred.tariff.grouping import grouped
-from glmcred.tariff.model import Model, Part, Term
+from glmcred.tariff.inputs import input_table
+from glmcred.tariff.limits import plain_limits
+from glmcred.tariff.model import Model, Part, RateBasis, Term
 from glmcred.tariff.naming import named_terms
 from glmcred.tariff.quote_values import one_quote
+from glmcred.tariff.replay import Resources, applied, with_factor_step
 from glmcred.tariff.scoring import RULES, Quotes, Rule, Scorer
 from glmcred.tariff.single import QuotePricer
+from glmcred.tariff.step_totals import step_totals
 from glmcred.tariff.storage import read_model, write_model
 from glmcred.tariff.typed import RatingTable
 from glmcred.tariff.typed_file import read_file
-from glmcred.tariff.views import all_notes, named_curve, named_table, notebook_view, table_names
 
 if TYPE_CHECKING:
+    import datetime
+
     from glmcred.portfolio.extracts import PreparedBook
 
 Dialect = Literal["standard", "sqlite", "duckdb", "postgres", "spark"]
+
+
+class Signature(TypedDict, total=False):
+    """Who took a step, and on what day."""
+
+    author: str | None
+    date: Any
 
 
 class Tariff:
@@ -58,6 +58,9 @@ class Tariff:
 
     Get one from `fit.tariff`, `glmcred.load`, `Tariff.from_tables` or `Tariff.from_file`. The
     product `frequency * severity` and the sum `liability + windscreen` are tariffs too.
+
+    Each method that returns a changed tariff records a step in it, with the `reason`, `author` and
+    `date` that it is given.
 
     Args:
         model: The records of the tariff file. Programs have no need to build these.
@@ -150,7 +153,7 @@ class Tariff:
     @property
     def notes(self) -> list[str]:
         """What the fit had to say, and each adjustment made since."""
-        return all_notes(self._model)
+        return views.all_notes(self._model)
 
     @property
     def base_rate(self) -> float:
@@ -159,20 +162,33 @@ class Tariff:
         Under the logit link it is the odds. Under the identity link the effects add to it. In a
         sum it is the total of the perils' base rates. `typical_rate` is easier to read.
         """
-        own = float(self._model.link.shown(np.array(self._model.mean.intercept)))
-        return own * sum(p.base_rate for p in self.perils.values()) if self._model.perils else own
+        return typical.base_rate(self._model)
+
+    @property
+    def inputs(self) -> pd.DataFrame:
+        """Each column that a quote needs: its `kind`, `unit`, `levels`, range and `limit`.
+
+        The kind is "level", "number", "date" or "boolean". `low` and `high` are the range of the
+        data that were fitted.
+        """
+        return input_table(self._model)
+
+    @property
+    def basis(self) -> RateBasis:
+        """What the number is. A part that is None or empty is unknown; see `with_basis`."""
+        return basis_of(self._model)
 
     @property
     def typical_policy(self) -> dict[str, str | float]:
-        """Each ordinary factor's base level, and each number's median by volume."""
+        """Each ordinary factor's base level, each number's median, and any dominant level."""
         return typical.typical_policy(self._model)
 
     @property
     def typical_rate(self) -> float:
         """The rate of `typical_policy`, which the curves and the levels' relativities multiply.
 
-        Multi-level factors are at a relativity of 1, every peril is covered, and premium rules are
-        not applied.
+        A multi-level factor is at a relativity of 1, unless one level has over half of the
+        exposure. Every peril is covered, and premium rules are not applied.
         """
         return typical.typical_rate(self._model)
 
@@ -184,12 +200,18 @@ class Tariff:
     @property
     def tables(self) -> dict[str, pd.DataFrame]:
         """Each term's table, by name. Names start with their peril, or "zero: " in a zero part."""
-        return {name: self.table(name) for name in table_names(self._model)}
+        return {
+            name: views.named_table(self._model, name, 0.05)
+            for name in views.table_names(self._model)
+        }
 
     @property
     def curves(self) -> dict[str, pd.DataFrame]:
         """The curve of each number, by its column; see `curve`."""
-        own = map(self.curve, curves.curve_columns(self._model))
+        own = (
+            views.named_curve(self._model, column, None, None, 0.05)
+            for column in curves.curve_columns(self._model)
+        )
         found = {str(frame.index.names[-1]): frame for frame in own}
         for name, peril in self.perils.items():
             found |= {f"{name}: {column}": curve for column, curve in peril.curves.items()}
@@ -200,7 +222,8 @@ class Tariff:
 
         Args:
             term: The term's name, or just its column: "age" will do for "band(age, [25, 50])".
-                A number that has several terms gives its `curve`.
+                A number that has several terms gives its `curve`. A column that several perils of
+                a sum rate by gives its `relativities`.
             alpha: The chance that an interval misses, 0.05 for 95% intervals.
 
         Returns:
@@ -209,7 +232,7 @@ class Tariff:
             relativity times those of its parents. A number's relativity is per unit, so it is
             raised to the value; `curve` is easier to read.
         """
-        return named_table(self._model, term, alpha)
+        return views.whole_table(self._model, term, alpha)
 
     def curve(
         self,
@@ -222,7 +245,8 @@ class Tariff:
         """Show the relativity at each value of a number, from all the terms in that number alone.
 
         Args:
-            column: The column, or the name of one of its terms.
+            column: The column, or the name of one of its terms. One that several perils of a sum
+                rate by gives its `relativities`.
             at: The values to show. By default those in the data, or about 100 if there are many.
                 For a curve in a date, these and `base` are dates, such as "2027-07-01".
             base: The value whose relativity is 1. By default that of `typical_policy`.
@@ -241,7 +265,29 @@ class Tariff:
             >>> tariff.curve("bm")["relativity"].round(2).to_dict()
             {0.0: 0.5, 1.0: 1.0, 2.0: 2.0}
         """
-        return named_curve(self._model, column, at, base, alpha)
+        return views.whole_curve(self._model, column, at, base, alpha)
+
+    def relativities(self, column: str, *, at: ArrayLike | None = None) -> pd.DataFrame:
+        """Show one column's whole effect on the price, in any tariff.
+
+        All the terms in that column alone are taken together. In a sum so are the perils, each
+        weighted by what it costs the typical policy.
+
+        Args:
+            column: The column.
+            at: The values or levels to show. By default the tariff's own.
+
+        Returns:
+            One row per value or level, with its `relativity`, and by default its `volume`.
+
+        Examples:
+            >>> import glmcred
+            >>> theft = glmcred.Tariff.from_tables(100, {"area": {"Town": 1, "City": 2}})
+            >>> both = theft + glmcred.Tariff.from_tables(300, {})
+            >>> both.relativities("area")["relativity"].round(2).to_dict()
+            {'Town': 1.0, 'City': 1.25}
+        """
+        return views.relativities(self._model, str(column), at)
 
     def predict(
         self, data: Data, total: bool = False, *, unseen: Rule = "error", missing: Rule = "error"
@@ -315,7 +361,8 @@ class Tariff:
         """Frequency times severity, or a tariff times further factors, as one tariff."""
         if not isinstance(other, Tariff):
             return NotImplemented
-        return Tariff(product.multiply(self._model, other._model))
+        whole = product.multiply(self._model, other._model)
+        return Tariff(with_factor_step(whole, self._model, other._model))
 
     def __add__(self, other: Tariff) -> Tariff:
         """The tariff for two perils together. Name them first with `as_peril`."""
@@ -340,32 +387,53 @@ class Tariff:
         """
         return Tariff(perils.as_peril(self._model, name, cover))
 
-    def with_loadings(self, *, safety: float = 0.0, expense: float = 0.0) -> Tariff:
+    def with_loadings(
+        self,
+        *,
+        safety: float = 0.0,
+        expense: float = 0.0,
+        reason: str | None = None,
+        **signature: Unpack[Signature],
+    ) -> Tariff:
         """Load the risk premium to a gross premium.
 
         Args:
             safety: The safety loading, as a share of the risk premium.
             expense: The expense loading, likewise.
+            reason: Why, in your own words.
+            **signature: The step's `author` and `date`.
 
         Returns:
             The tariff with each rate multiplied by 1 + safety + expense.
         """
-        return Tariff(reshaping.loaded(self._model, safety=safety, expense=expense))
+        return self._after(
+            op.WithLoadings(safety=safety, expense=expense, reason=reason, **signature)
+        )
 
-    def with_groups(self, term: str, groups: int) -> Tariff:
+    def with_groups(
+        self, term: str, groups: int, *, reason: str | None = None, **signature: Unpack[Signature]
+    ) -> Tariff:
         """Cut a multi-level factor into rating groups, with the least loss of variance.
 
         Args:
             term: The finest tier of the factor, or its column.
             groups: The number of groups.
+            reason: Why, in your own words.
+            **signature: The step's `author` and `date`.
 
         Returns:
             The tariff in which each level has its group's relativity.
         """
-        return Tariff(grouped(self._model, term, groups))
+        return self._after(op.WithGroups(term=term, groups=groups, reason=reason, **signature))
 
     def balanced_to(
-        self, data: Data, *, loss_ratio: float = 1.0, invalid: Literal["error", "drop"] = "error"
+        self,
+        data: Data,
+        *,
+        loss_ratio: float = 1.0,
+        invalid: Literal["error", "drop"] = "error",
+        reason: str | None = None,
+        **signature: Unpack[Signature],
     ) -> Tariff:
         """Move the base rate until the tariff's total agrees with some experience.
 
@@ -373,28 +441,29 @@ class Tariff:
             data: Rows with the response, the exposure and the rating factors.
             loss_ratio: The share of the tariff's total that the response's total is to be.
             invalid: Whether an unusable row is an "error", or one to "drop" and report.
+            reason: Why, in your own words.
+            **signature: The step's `author` and `date`.
 
         Returns:
             The tariff with its new base rate.
         """
-        from glmcred.portfolio.experience import price_experience
+        step = op.BalancedTo(loss_ratio=loss_ratio, invalid=invalid, reason=reason, **signature)
+        return self._after(step, data)
 
-        check_loss_ratio(loss_ratio)
-        need_rates(self._model, "balanced")
-        # Any number will do as a response here, which is what the Gaussian family accepts.
-        rows = price_experience(self, data, "error", invalid, Gaussian())
-        notes = [*self._model.notes, *(f"In balancing: {text}" for text in rows.dropped)]
-        model = replace(self._model, notes=notes)
-        return Tariff(balanced(model, rows.rate, rows.volume, float(rows.actual.sum()), loss_ratio))
-
-    def edited(self, changes: Edits) -> Tariff:
+    def edited(
+        self, changes: Edits, *, reason: str | None = None, **signature: Unpack[Signature]
+    ) -> Tariff:
         """Override relativities by hand. Everything else stays as it is.
 
         Args:
             changes: The new values, by name: "area[City]" for a level, "model[Alba]" for a level
                 of a multi-level factor, "age[18-24]" for a band or a stretch of a curve, "bm" for
-                a relativity per unit, or "base_rate". In a sum, start with the peril, as in
+                a relativity per unit, or "base_rate". "age[18-24]:sex[M]" is one level of a curve,
+                or a region of an interaction, and {"age": {18: 2.4, 25: 1.4}} draws a curve through
+                points. In a sum an edit applies to every peril, unless it starts with one, as in
                 "theft: area[City]". Each value is what `table` or `curve` is then to show.
+            reason: Why, in your own words.
+            **signature: The step's `author` and `date`.
 
         Returns:
             The edited tariff.
@@ -405,53 +474,263 @@ class Tariff:
             >>> tariff.edited({"area[City]": 1.25}).notes
             ['Set by hand: area[City] from 1.3 to 1.25.']
         """
-        return Tariff(edits.edited(self._model, changes))
+        given: Any = changes
+        return self._after(op.Edited(changes=given, reason=reason, **signature))
 
-    def scaled(self, factor: float) -> Tariff:
-        """Apply a rate change to every rate, before any premium rules.
+    def reshaped(
+        self,
+        name: str,
+        how: op.Shape,
+        *,
+        factor: float | None = None,
+        reason: str | None = None,
+        **signature: Unpack[Signature],
+    ) -> Tariff:
+        """Give a stretch of a curve, or of a table, a new shape.
 
         Args:
-            factor: What to multiply by, such as 1.05 for a rise of 5%.
+            name: What to reshape, as in `edited`: "age[30-60]", or "age" for all of it.
+            how: "flat" puts it at its mean by exposure, "straight" joins its ends on the log scale,
+                and "smooth" takes out dips and spikes. "increasing" and "decreasing" level out
+                whatever goes the other way. "scale" multiplies it by `factor`.
+            factor: For "scale", such as 1.1.
+            reason: Why, in your own words.
+            **signature: The step's `author` and `date`.
+
+        Returns:
+            The edited tariff.
+
+        Examples:
+            >>> import glmcred
+            >>> tariff = glmcred.Tariff.from_tables(300, {"bm": {1: 1, 2: 1.3, 3: 1.1, 4: 1.5}})
+            >>> tariff.reshaped("bm", "increasing").table("bm")["relativity"].round(2).tolist()
+            [1.0, 1.2, 1.2, 1.5]
+        """
+        return self._after(
+            op.Reshaped(name=name, how=how, factor=factor, reason=reason, **signature)
+        )
+
+    def with_merged(
+        self,
+        column: str,
+        levels: Sequence[Any],
+        *,
+        name: str | None = None,
+        reason: str | None = None,
+        **signature: Unpack[Signature],
+    ) -> Tariff:
+        """Group levels by hand, at their mean relativity by exposure, in every table and peril.
+
+        Args:
+            column: The factor.
+            levels: The levels or bands that are to be one.
+            name: What to call the group. By default its levels, joined by " + ".
+            reason: Why, in your own words.
+            **signature: The step's `author` and `date`.
+
+        Returns:
+            The tariff, which takes the same quotes as before.
+        """
+        given: Any = levels
+        return self._after(
+            op.WithMerged(column=column, levels=given, name=name, reason=reason, **signature)
+        )
+
+    def with_limits(
+        self,
+        limits: Mapping[str, Any],
+        *,
+        reason: str | None = None,
+        **signature: Unpack[Signature],
+    ) -> Tariff:
+        """Refuse quotes outside some limits: in `predict`, and in every export.
+
+        Args:
+            limits: For each column, a range such as (17, 99), which holds both its ends and may
+                have None for one; "seen", for the range of the fit's data; a list of levels; or
+                "listed", for the levels that the tariff has.
+            reason: Why, in your own words.
+            **signature: The step's `author` and `date`.
+
+        Returns:
+            The tariff with these limits, in place of any that it had on the same columns.
+
+        Examples:
+            >>> import glmcred
+            >>> tariff = glmcred.Tariff.from_tables(300, {"age": {"<25": 1.5, "25+": 1}})
+            >>> limited = tariff.with_limits({"age": (17, 99)})
+            >>> limited.predict({"age": [-1, 20]}, unseen="nan").round(2).tolist()
+            [nan, 450.0]
+        """
+        return self._after(op.WithLimits(limits=plain_limits(limits), reason=reason, **signature))
+
+    def with_basis(
+        self,
+        *,
+        measure: op.Measure | None = None,
+        perils: str | Sequence[str] | None = None,
+        per: str | None = None,
+        costs_at: str | datetime.date | None = None,
+        trend: float | Mapping[str, float] | None = None,
+        margins: Mapping[str, float] | None = None,
+        loss_ratio: float | None = None,
+        reason: str | None = None,
+        **signature: Unpack[Signature],
+    ) -> Tariff:
+        """Declare what the number is, as for a typed or an older tariff. No price changes.
+
+        Args:
+            measure: "frequency", "severity", "cost" or "premium".
+            perils: The perils that it covers.
+            per: What the rate is per unit of, such as "policy year".
+            costs_at: The date of its costs.
+            trend: The yearly rise in costs, such as 0.04, or one for each peril.
+            margins: The factors by which the rates are above the expected claims, such as
+                {"loading": 1.25}.
+            loss_ratio: The planned loss ratio.
+            reason: Why, in your own words.
+            **signature: The step's `author` and `date`.
+
+        Returns:
+            The tariff with these parts of its `basis`, and the others as they were.
+        """
+        parts: Any = {"measure": measure, "perils": perils, "per": per, "costs_at": costs_at}
+        parts |= {"trend": trend, "margins": margins, "loss_ratio": loss_ratio}
+        return self._after(op.WithBasis(**parts, reason=reason, **signature))
+
+    def with_level(
+        self,
+        data: Data,
+        *,
+        average: float,
+        exposure: str | None = None,
+        loss_ratio: float | None = None,
+        costs_at: str | datetime.date | None = None,
+        trend: float | Mapping[str, float] | None = None,
+        unseen: Literal["error", "base"] = "error",
+        reason: str | None = None,
+        **signature: Unpack[Signature],
+    ) -> Tariff:
+        """Move the base rate until a book's average price is the one asked for.
+
+        Args:
+            data: The policies.
+            average: Their mean price by exposure, after any premium rules.
+            exposure: The column to weigh them by. By default the tariff's own, if `data` has it.
+            loss_ratio: The loss ratio that this level plans for, to record in the `basis`.
+            costs_at: The date of the costs behind that plan, likewise.
+            trend: Their yearly rise, or one for each peril, likewise.
+            unseen: The rule for a new level, as in `predict`.
+            reason: Why, in your own words.
+            **signature: The step's `author` and `date`.
 
         Returns:
             The tariff with its new base rate.
         """
-        return Tariff(reshaping.scaled(self._model, factor))
+        plan: Any = {"loss_ratio": loss_ratio, "costs_at": costs_at, "trend": trend}
+        plan |= {"average": average, "exposure": exposure, "unseen": unseen}
+        return self._after(op.WithLevel(**plan, reason=reason, **signature), data)
 
-    def rounded(self, decimals: int = 2, *, base_decimals: int | None = None) -> Tariff:
+    def with_steps_of(self, other: Tariff, data: Data | None = None) -> Tariff:
+        """Replay another tariff's steps on this one, such as last year's on this year's fit.
+
+        The options of a fit are not steps to replay, nor are first steps that both tariffs have.
+
+        Args:
+            other: The tariff whose steps to take, each with its reason.
+            data: The policies on which a balance, a level or a cap is solved again.
+
+        Returns:
+            This tariff after those steps. One that cannot apply is an error that names it.
+
+        Examples:
+            >>> import glmcred
+            >>> old = glmcred.Tariff.from_tables(300, {"area": {"Town": 1, "City": 1.4}})
+            >>> chosen = old.edited({"area[City]": 1.25}, reason="To stay competitive")
+            >>> new = glmcred.Tariff.from_tables(320, {"area": {"Town": 1, "City": 1.5}})
+            >>> new.with_steps_of(chosen).notes
+            ['Set by hand: area[City] from 1.5 to 1.25. Reason: To stay competitive']
+        """
+        return self._after(op.WithStepsOf(other=_other(other).formula), data, other)
+
+    def scaled(
+        self, factor: float, *, reason: str | None = None, **signature: Unpack[Signature]
+    ) -> Tariff:
+        """Apply a rate change to every rate, before any premium rules.
+
+        Args:
+            factor: What to multiply by, such as 1.05 for a rise of 5%.
+            reason: Why, in your own words.
+            **signature: The step's `author` and `date`.
+
+        Returns:
+            The tariff with its new base rate.
+        """
+        return self._after(op.Scaled(factor=factor, reason=reason, **signature))
+
+    def rounded(
+        self,
+        decimals: int = 2,
+        *,
+        base_decimals: int | None = None,
+        reason: str | None = None,
+        **signature: Unpack[Signature],
+    ) -> Tariff:
         """Round each level's relativity. Curves and relativities per unit are left as they are.
 
         Args:
             decimals: The number of decimals to keep.
             base_decimals: The same for the base rate, which by default is not rounded.
+            reason: Why, in your own words.
+            **signature: The step's `author` and `date`.
 
         Returns:
             The tariff that charges exactly the rounded figures.
         """
-        return Tariff(reshaping.rounded(self._model, decimals, base_decimals))
+        step = op.Rounded(
+            decimals=decimals, base_decimals=base_decimals, reason=reason, **signature
+        )
+        return self._after(step)
 
-    def rebased(self, bases: Mapping[str, Any]) -> Tariff:
+    def rebased(
+        self, bases: Mapping[str, Any], *, reason: str | None = None, **signature: Unpack[Signature]
+    ) -> Tariff:
         """Show ordinary factors against other base levels. No price changes.
 
         Args:
             bases: For each factor, the level whose relativity is to be 1.
+            reason: Why, in your own words.
+            **signature: The step's `author` and `date`.
 
         Returns:
             The tariff with its tables and its base rate restated.
         """
-        return Tariff(reshaping.rebased(self._model, bases))
+        given: Any = bases
+        return self._after(op.Rebased(bases=given, reason=reason, **signature))
 
-    def moved_from(self, current: Tariff, share: float = 0.5) -> Tariff:
+    def moved_from(
+        self,
+        current: Tariff,
+        share: float = 0.5,
+        *,
+        reason: str | None = None,
+        **signature: Unpack[Signature],
+    ) -> Tariff:
         """Move only part of the way from the current tariff to this one.
 
         Args:
             current: The tariff in force. Its factors and bands may differ from this one's.
             share: How far to go, from 0 for the current rates to 1 for these.
+            reason: Why, in your own words.
+            **signature: The step's `author` and `date`.
 
         Returns:
             The tariff whose rate is `current ** (1 - share) * this ** share`.
         """
-        return Tariff(reshaping.moved(self._model, _other(current), share))
+        step = op.MovedFrom(
+            current=_other(current).formula, share=share, reason=reason, **signature
+        )
+        return self._after(step, other=current)
 
     def with_premium(
         self,
@@ -462,6 +741,8 @@ class Tariff:
         minimum: float | None = None,
         maximum: float | None = None,
         rounding: float | None = None,
+        reason: str | None = None,
+        **signature: Unpack[Signature],
     ) -> Tariff:
         """Turn the rates into annual premiums. The rules apply in the order of the arguments.
 
@@ -473,6 +754,8 @@ class Tariff:
             minimum: The least premium.
             maximum: The greatest premium.
             rounding: The amount to round to, such as 0.01 or 5. A half is rounded up.
+            reason: Why, in your own words.
+            **signature: The step's `author` and `date`.
 
         Returns:
             The tariff whose `predict` is the premium charged.
@@ -484,10 +767,9 @@ class Tariff:
             >>> filed.predict({"area": ["Farm", "City"]}).tolist()
             [60.0, 166.67]
         """
-        rules = {"fixed": fixed, "commission": commission, "tax": tax, "minimum": minimum}
-        return Tariff(
-            premium.with_rules(self._model, rules | {"maximum": maximum, "rounding": rounding})
-        )
+        rules: Any = {"fixed": fixed, "commission": commission, "tax": tax, "minimum": minimum}
+        rules |= {"maximum": maximum, "rounding": rounding}
+        return self._after(op.WithPremium(**rules, reason=reason, **signature))
 
     def with_renewal_cap(
         self,
@@ -499,6 +781,8 @@ class Tariff:
         target: float | None = None,
         unseen: Rule = "error",
         missing: Rule = "error",
+        reason: str | None = None,
+        **signature: Unpack[Signature],
     ) -> Tariff:
         """Limit each renewal's change of premium, and still reach the book's total.
 
@@ -513,14 +797,15 @@ class Tariff:
             target: The total premium of these rows. By default it is their total with no cap.
             unseen: The rule for a new level, as in `predict`.
             missing: The rule for a missing value, as in `predict`.
+            reason: Why, in your own words.
+            **signature: The step's `author` and `date`.
 
         Returns:
             The tariff whose `predict` is the premium charged. It replaces any earlier cap.
         """
-        table, limits = self._table(renewals), {"down": down, "up": up}
-        return Tariff(
-            premium.with_cap(self._model, table, current, limits, target, unseen, missing)
-        )
+        cap: Any = {"current": current, "down": down, "up": up, "target": target}
+        cap |= {"unseen": unseen, "missing": missing}
+        return self._after(op.WithRenewalCap(**cap, reason=reason, **signature), renewals)
 
     def renewals(
         self, data: Data, *, unseen: Rule = "error", missing: Rule = "error"
@@ -549,15 +834,16 @@ class Tariff:
 
         Returns:
             One row per step, with its `description`, the `total` of the prices after it and the
-            `change` that it made. A product starts from that of the two fits.
+            `change` that it made; and its `reason`, `author` and `date`, if any step has one. A
+            product starts from that of the two fits.
         """
-        return history.step_totals(self._model, self._table(data), unseen, missing)
+        return step_totals(self._model, self._table(data), unseen, missing)
 
     def differences(self, new: Tariff) -> pd.DataFrame:
-        """List what another tariff does differently, on this one's base levels.
+        """List where another tariff's prices differ, along each input and each interaction.
 
         Args:
-            new: The other tariff. Its factors, bands and bases may differ.
+            new: The other tariff. Its factors, bands, bases and perils may differ.
 
         Returns:
             One row per value that differs, with its `term` and `level`, the `old` and `new` values
@@ -621,6 +907,16 @@ class Tariff:
         """
         write_model(self._model, path)
 
+    def _after(
+        self, operation: op.Operation, data: Data | None = None, other: Tariff | None = None
+    ) -> Tariff:
+        def rows() -> Table:
+            if data is None:
+                raise ModelError("It is solved on a book of policies, so pass data.")
+            return self._table(data) if isinstance(operation, op.WithRenewalCap) else as_table(data)
+
+        return after(self, operation, rows, rows, lambda _: other)
+
     def _quotes(self, data: Data, unseen: Rule, missing: Rule) -> Quotes:
         return Quotes(self._scorer, self._table(data), unseen, missing)
 
@@ -649,7 +945,7 @@ class Tariff:
         return f"<Tariff {self.formula}{family}, base rate {self.base_rate:.6g}>"
 
     def _repr_html_(self) -> str:
-        return notebook_view(self._model)
+        return views.notebook_view(self._model)
 
 
 def load(path: PathLike) -> Tariff:
@@ -679,6 +975,24 @@ def _other(tariff: object) -> Model:
     if not isinstance(tariff, Tariff):
         raise ModelError(f"This takes a tariff, such as fit.tariff, not a {type(tariff).__name__}.")
     return tariff._model
+
+
+def after(
+    tariff: Tariff,
+    operation: op.Operation,
+    experience: Callable[[], Table],
+    renewals: Callable[[], Table],
+    find: Callable[[str], Tariff | None],
+) -> Tariff:
+    """The tariff after an operation. Rows and other tariffs are fetched only if it needs them."""
+
+    def balance(model: Model, table: Table, asked: op.BalancedTo) -> Model:
+        from glmcred.portfolio.experience import balanced_to
+
+        return balanced_to(model, table, asked)
+
+    resources = Resources(experience, renewals, lambda name: _other(find(name)), balance)
+    return Tariff(applied(tariff._model, operation, resources))
 
 
 def model_of(tariff: Tariff) -> Model:

@@ -47,7 +47,8 @@ class Curve:
         }
         own = [t for part in parts if part for t in part.terms if self._belongs(t)]
         main = [t for t in own if not (t.smoothing and t.smoothing.kind == "interaction")]
-        self.terms = main if any(numbers_of(model, term) for term in main) else own
+        fitted = [term for term in main if not term.edited and numbers_of(model, term)]
+        self.terms = main if fitted else own
         self.by = list(
             dict.fromkeys(f for t in self.terms for f in t.factors if f not in self.bands)
         )
@@ -55,7 +56,23 @@ class Curve:
     def _belongs(self, term: Term) -> bool:
         variables = {variable_of(number) for number in numbers_of(self.model, term)}
         banded = not variables and set(term.factors) <= self.bands
-        return not term.credibility and (banded or variables == {self.variable})
+        alone = (banded and bool(term.factors)) or variables == {self.variable}
+        return alone and not term.credibility and term.edited != "region"
+
+    @property
+    def anchor(self) -> float:
+        """The effect that shows as a relativity of 1: the fitted one at the typical value."""
+        typical = Policies(self.model)
+        return sum(float(typical.effects(term)[0]) for term in self.terms if not term.edited)
+
+    def raw_effects(self, rows: Policies) -> Floats:
+        """The curve's effect in each row; NaN if it has no price."""
+        effects = np.zeros(rows.rows)
+        for term in self.terms:
+            with np.errstate(over="ignore", invalid="ignore"):
+                effects += rows.effects(term)
+            effects[rows.entries(term) < 0] = np.nan
+        return effects
 
     def policies(self, points: Floats) -> Policies:
         """A row for each point, within each combination of the levels of `by`."""
@@ -75,23 +92,17 @@ class Curve:
         """For each of these rows, what it is relative to: the typical policy at `base`."""
         return Policies(self.model, rows.rows, {self.variable: np.full(rows.rows, base)})
 
-    def effects(self, points: Floats, base: float) -> Floats:
-        """In each row of `policies`, the effect against the `reference`; NaN if it has no price."""
-        rows = self.policies(points)
-        return self._effects(rows, self.reference(rows, base))
-
-    def _effects(self, rows: Policies, at_base: Policies) -> Floats:
-        effects = np.zeros(rows.rows)
-        for term in self.terms:
-            with np.errstate(over="ignore", invalid="ignore"):
-                effects += rows.effects(term) - at_base.effects(term)
-            effects[rows.entries(term) < 0] = np.nan
-        return effects
-
-    def table(self, points: Floats, base: float, alpha: float) -> pd.DataFrame:
-        rows = self.policies(points)
-        at_base = self.reference(rows, base)
-        effects, errors = self._effects(rows, at_base), self._errors(rows, at_base, points, base)
+    def table(self, points: Floats, base: float | None, alpha: float) -> pd.DataFrame:
+        """The curve against its value at `base`, or against its `anchor`."""
+        rows, origin = self.policies(points), self.profile.typical if base is None else base
+        at_base = self.reference(rows, origin)
+        effects = self.raw_effects(rows)
+        with np.errstate(over="ignore", invalid="ignore"):
+            for term in self.terms:
+                effects -= 0 if term.edited and base is None else at_base.effects(term)
+        errors = self._errors(rows, at_base, points, origin)
+        for term in self.terms:  # What was set by hand has no error.
+            errors[rows.effects(term) != 0 if term.edited else []] = np.nan
         frame = pd.DataFrame(estimate_columns(self.link, effects, errors, alpha))
         keys = {name: rows.levels(name) for name in self.by}
         frame.index = _index(keys | {as_typed(self.variable): rows.values[self.variable]})
@@ -100,7 +111,7 @@ class Curve:
     def _errors(self, rows: Policies, at_base: Policies, points: Floats, base: float) -> Floats:
         """A fit stores the errors of the whole curve. Otherwise they are known only where at most
         one of its terms is not a smooth, since the covariances between terms are not stored."""
-        profile, plain = self.profile, [t for t in self.terms if not t.smoothing]
+        profile, plain = self.profile, [t for t in self.terms if not (t.smoothing or t.edited)]
         variances = np.zeros(rows.rows)
         for term in self.terms:
             if term.smoothing:
@@ -188,8 +199,8 @@ def curve_table(
             f"It has curves in: {listing(known, 20) or 'no column'}."
         )
     profile = curve.profile
-    points = _finite("at", profile.points if at is None else at)
-    base = profile.typical if base is None else float(_finite("base", base)[0])
+    points = finite_values("at", profile.points if at is None else at)
+    base = None if base is None else float(finite_values("base", base)[0])
     frame = curve.table(points, base, alpha)
     if at is None and profile.volume and not curve.by:
         volume = np.array(profile.volume)
@@ -210,6 +221,16 @@ def grid_table(model: Model, part: Part, term: Term, alpha: float) -> pd.DataFra
     multipliers = Policies(model, size, grid).multipliers(term)
     effects = (np.array([column.effects for column in term.columns]).T @ multipliers).ravel()
     errors = np.ravel(term.smoothing.errors) if term.smoothing.errors else np.nan * effects
+    for edits in (
+        t for t in part.terms if t.edited == "region" and t.name == f"{term.name} (edited)"
+    ):
+        levels = {
+            f: np.repeat(v, size).tolist() for f, v in zip(term.factors, term.levels, strict=True)
+        }
+        values = {text: np.tile(x, len(term.volume)) for text, x in grid.items()}
+        values |= {ast.unparse(unfilled(parse_expression(text))): x for text, x in values.items()}
+        change = Policies(model, len(effects), values, levels).effects(edits)
+        effects, errors = effects + change, np.where(change, np.nan, errors)
     frame = pd.DataFrame(estimate_columns(model.link_of(part), effects, errors, alpha))
     keys: dict[str, Any] = {
         name: np.repeat(np.array(levels, dtype=object), size)
@@ -232,7 +253,7 @@ def _index(keys: dict[str, Any]) -> pd.Index:
     return index if len(keys) > 1 else index.get_level_values(0)
 
 
-def _finite(option: str, given: ArrayLike) -> Floats:
+def finite_values(option: str, given: ArrayLike) -> Floats:
     try:
         values = np.atleast_1d(np.asarray(given, dtype=float))
     except (TypeError, ValueError):

@@ -1,35 +1,54 @@
-"""What differs between two tariffs, value by value."""
+"""What differs between two tariffs, found by comparing their prices along each input.
+
+Both price one reference policy, and then that policy with one input changed, or with the inputs of
+an interaction changed. A value is shown as the old tariff's tables have it, and the new value is
+that times the change of price which is due to those inputs and to no fewer of them.
+"""
 
 from __future__ import annotations
 
-import ast
-from bisect import bisect_right
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
+from itertools import combinations, pairwise, product
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from msgspec.structs import asdict, replace
 
-from glmcred.errors import ModelError
-from glmcred.expressions.syntax import column_name, column_node, parse_expression
-from glmcred.formula.factors import Categorical
-from glmcred.table.levels import label
-from glmcred.table.table import from_frame
-from glmcred.tariff.alignment import align
-from glmcred.tariff.curves import Curve, curve_columns, grid_table, numbers_of
-from glmcred.tariff.entries import as_typed, columns_read, places
-from glmcred.tariff.model import Model, Part, PremiumRules, Term
-from glmcred.tariff.naming import named_terms, term_columns
-from glmcred.tariff.tables import column_label
-from glmcred.tariff.typical import Policies, profiles
+from glmcred._arrays import Bools, Floats
+from glmcred._messages import quietly, warn
+from glmcred.errors import ModelError, ModelWarning
+from glmcred.tariff.agreement import agreed
+from glmcred.tariff.along import NEUTRAL, Axes, Axis, Probe, Value, factors_of, inputs_of
+from glmcred.tariff.basis import mismatches
+from glmcred.tariff.curves import Curve, numbers_of
+from glmcred.tariff.entries import as_typed, members_of, variable_in
+from glmcred.tariff.model import Model, Peril, PremiumRules, Term
+from glmcred.tariff.typical import profiles
 
 Row = tuple[str, str, Any, Any]
 """A term, a level, and the old and new values. NaN means that a tariff has none."""
+Grid = dict[str, list[Value]]
+"""Some inputs' values, row by row."""
+_SAME = 1e-9
+"""On the link's scale. A smaller change is the rounding of a sum of effects."""
+_GRID_POINTS = 15
+"""Along each number of an interaction of several, besides the edges of any edits."""
 
 
 def differences(old: Model, new: Model, *, unchanged: bool = False) -> pd.DataFrame:
     """The frame of `Tariff.differences`; with `unchanged`, also the values that are equal."""
+    if old.link is not new.link:
+        raise ModelError(
+            f"One tariff has the {old.link.name} link and the other the {new.link.name} link, so "
+            "their tables cannot be compared. Compare their prices, with glmcred.assessment.impact."
+        )
+    for cause in mismatches(old, new):
+        warn(cause, ModelWarning)
+    with quietly():
+        old, new = agreed(old, new)
     frame = pd.DataFrame(_rows(old, new), columns=["term", "level", "old", "new"])
     before, after = frame["old"].to_numpy(float), frame["new"].to_numpy(float)
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -44,177 +63,280 @@ def differences(old: Model, new: Model, *, unchanged: bool = False) -> pd.DataFr
 
 
 def _rows(old: Model, new: Model) -> Iterator[Row]:
-    if old.link is not new.link:
-        raise ModelError(
-            f"One tariff has the {old.link.name} link and the other the {new.link.name} link, so "
-            "their tables cannot be compared. Compare their prices, with glmcred.assessment.impact."
-        )
-    if bool(old.perils) == bool(new.perils):
-        yield from _tables(old, new)
-    else:  # A sum has no one relativity for a level, and 1 would say that it ignores the factor.
-        plain = new if old.perils else old
-        yield from _alone(_tables(plain, plain), is_old=plain is old)
-        whole = old if old.perils else new
-        own = (row for row in _tables(whole, whole) if row[0] != "base_rate" or row[2] != 1)
-        yield from _alone(own, is_old=whole is old)
     perils = [{peril.name: peril for peril in model.perils} for model in (old, new)]
+    paired = perils[0].keys() == perils[1].keys() and bool(old.perils)
+    if not paired:
+        yield from _Comparison(old, new).rows()
     for name in perils[0] | perils[1]:
-        first, second = (own.get(name) for own in perils)
-        either = (perils[0] | perils[1])[name].model
-        rows = _rows(first.model if first else either, either)
-        rows = rows if first and second else _alone(rows, is_old=bool(first))
-        yield from ((f"{name}: {term}", level, a, b) for term, level, a, b in rows)
-        if not first or not second or first.cover != second.cover:
-            # A peril that is charged counts as 1.
-            yield from [(name, first.cover or "", 1, np.nan)] if first else []
-            yield from [(name, second.cover or "", np.nan, 1)] if second else []
+        first, second = (each.get(name) for each in perils)
+        if paired and first and second:
+            rows = [*_Comparison(_alone(old, first), _alone(new, second)).rows()]
+            rows += _rules(first.model, second.model)
+            yield from ((f"{name}: {term}", level, a, b) for term, level, a, b in rows)
+        else:
+            own = [
+                each.model if each else replace(old, premium=None, renewal=None, limits=[])
+                for each in (first, second)
+            ]
+            yield from ((f"{name}: {t}", v, a, b) for t, v, a, b in _rules(*own, offsets=False))
+    covers = [
+        Counter(
+            (peril.name if paired else "cover", peril.cover)
+            for peril in model.perils
+            if peril.cover
+        )
+        for model in (old, new)
+    ]
+    for name, cover in covers[0] | covers[1]:  # A condition that is in force counts as 1.
+        yield name, str(cover), *(1 if (name, cover) in each else np.nan for each in covers)  # type: ignore[misc]
+    yield from _rules(old, new, within=not paired)
+
+
+def _alone(whole: Model, peril: Peril) -> Model:
+    """One peril of a sum, times whatever multiplies them all."""
+    if whole.mean.terms or not peril.model.family.is_plain:
+        return replace(whole, perils=[peril])
+    mean = peril.model.mean
+    return replace(peril.model, mean=replace(mean, intercept=mean.intercept + whole.mean.intercept))
+
+
+def _rules(old: Model, new: Model, *, offsets: bool = True, within: bool = False) -> Iterator[Row]:
+    """What is not a table: offsets, limits, premium rules and the cap."""
+    texts = [
+        [
+            text
+            for member in (members_of(model) if within else [model])
+            for part in member.parts.values()
+            for text in part.offsets
+        ]
+        for model in (old, new)
+    ]
+    for text in dict.fromkeys(texts[0] + texts[1]) if offsets else ():
+        counts = [
+            min(each.count(text), 1) if within and (old.perils or new.perils) else each.count(text)
+            for each in texts
+        ]
+        yield f"offset({text})", "", *counts  # type: ignore[misc]
+    limits = [
+        {(x.column, x.low, x.high, frozenset(x.levels or ())): x for x in model.limits}
+        for model in (old, new)
+    ]
+    for key, limit in (limits[0] | limits[1]).items():
+        shown = f"{limit.column}: {limit.text}"
+        yield "limits", shown, *(1 if key in each else np.nan for each in limits)  # type: ignore[misc]
     before, after = (asdict(model.premium or PremiumRules()) for model in (old, new))
     yield from (("premium rules", k, before[k], after[k]) for k in before if before[k] or after[k])
-    for name in ("down", "up", "off_balance"):
-        yield (
-            "renewal cap",
-            name,
-            getattr(old.renewal, name, None),
-            getattr(new.renewal, name, None),
-        )
+    caps = [asdict(model.renewal) if model.renewal else {} for model in (old, new)]
+    columns = [cap.pop("current", None) for cap in caps]
+    for name in caps[0] | caps[1]:
+        yield "renewal cap", name, caps[0].get(name), caps[1].get(name)
+    if all(columns) and columns[0] != columns[1]:
+        yield "renewal cap", f"from {columns[0]}", 1, np.nan
+        yield "renewal cap", f"from {columns[1]}", np.nan, 1
 
 
-def _alone(rows: Iterator[Row], *, is_old: bool) -> Iterator[Row]:
-    """A tariff's values, from its comparison with itself, where the other side has none."""
-    for term, level, value, _ in rows:
-        yield (term, level, value, np.nan) if is_old else (term, level, np.nan, value)
+class _Comparison:
+    """The prices of two tariffs around one reference policy."""
 
+    def __init__(self, old: Model, new: Model) -> None:
+        self.sides, self.axes = (old, new), Axes(old, new)
+        self.terms = [
+            (member, term, inputs_of(member, term))
+            for side in self.sides
+            for member in members_of(side)
+            for part in member.parts.values()
+            for term in part.terms
+        ]
+        self.reference = {name: self.axes[name].commonest for name in self.axes.names}
+        self._settle()
 
-def _respelt(model: Model, other: Model) -> Model:
-    """A typed tariff with its columns spelt as the other's are: its Area reads the column area."""
-    if model.sources:
-        return model
-    header = from_frame({name: [] for name in columns_read(other)})
+    def _prices(self, grid: Mapping[str, Sequence[Value]]) -> list[tuple[Floats, Bools]]:
+        """Each side's predictor for the reference policy with these values, and if it has one."""
+        values = {name: [value] for name, value in self.reference.items()} | dict(grid)
+        size = max(map(len, values.values()), default=1)
+        pairs = (Probe(side, values).predictor() for side in self.sides)
+        return [(np.broadcast_to(eta, size), np.broadcast_to(ok, size)) for eta, ok in pairs]
 
-    def spelt(text: str) -> str:
-        name = column_name(parse_expression(text))
-        return ast.unparse(column_node(header.resolve(name))) if name and header.has(name) else text
+    def _priced(self, at: int, grid: Grid) -> Bools:
+        """Whether one side's tables in these inputs, or in some of them, list each row."""
+        priced = np.ones(len(next(iter(grid.values()))), dtype=bool)
+        for member in members_of(self.sides[at]):
+            terms = [t for m, t, inputs in self.terms if m is member and set(inputs) <= set(grid)]
+            priced &= Probe(member, grid).total(terms)[1]
+        return priced
 
-    return replace(
-        model,
-        factors=[replace(each, expression=spelt(each.expression)) for each in model.factors],
-        numbers=[replace(each, expression=spelt(each.expression)) for each in model.numbers],
-    )
+    def _settle(self) -> None:
+        """Move the reference to values that both tariffs price, and best at an unchanged price."""
+        changes = {}
+        for name, value in self.reference.items():
+            if value == NEUTRAL:
+                continue
+            values = list(dict.fromkeys([value, *self.axes[name].points]))
+            shared = np.flatnonzero(
+                self._priced(0, {name: values}) & self._priced(1, {name: values})
+            )
+            changes[name] = [values[at] for at in shared] or [value]
+            self.reference[name] = changes[name][0]
+        for name, values in changes.items():
+            if self.axes[name].base is None:  # With no base, most levels should stand still.
+                gaps = self._gaps({name: values}).round(9).tolist()
+                commonest, count = Counter(gaps).most_common(1)[0]
+                self.reference[name] = values[gaps.index(commonest)] if count > 1 else values[0]
+        for name, values in changes.items():
+            if abs(self._gaps({})[0]) > _SAME:
+                still = np.flatnonzero(np.abs(self._gaps({name: values})) <= _SAME)
+                self.reference[name] = values[still[0]] if len(still) else self.reference[name]
 
+    def _gaps(self, grid: Grid) -> Floats:
+        (before, _), (after, _) = self._prices(grid)
+        return after - before
 
-def _tables(first: Model, second: Model) -> Iterator[Row]:
-    first, second = (
-        (first, _respelt(second, first)) if first.sources else (_respelt(first, second), second)
-    )
-    old, new, lost = align(first, second, "new")
-    # Both are shown against the old typical policy, at the values of both.
-    shared = profiles(new) | profiles(old)
-    for name in shared:
-        # A typed relativity per unit has no values of its own, only made-up ones.
-        seen = [p for model in (old, new) for p in model.profiles if p.column == name]
-        both = seen or [own[name] for own in map(profiles, (old, new)) if name in own]
-        shared[name] = replace(both[0], points=sorted({x for p in both for x in p.points}))
-    sides = [replace(model, profiles=list(shared.values())) for model in (old, new)]
-    variables = dict.fromkeys(name for model in sides for name in curve_columns(model))
-    curves = {name: (Curve(sides[0], name), Curve(sides[1], name)) for name in variables}
-    curves = {n: (a, b) for n, (a, b) in curves.items() if a.by == b.by or not (a.by and b.by)}
+    def _share(self, grid: Grid) -> Floats:
+        """Sides × rows: what these inputs do together, beyond what any fewer of them do."""
+        share = np.zeros((2, len(next(iter(grid.values())))))
+        for size in range(len(grid) + 1):
+            for names in combinations(grid, size):
+                prices = self._prices({name: grid[name] for name in names})
+                share += (-1) ** (len(grid) - size) * np.array([eta for eta, _ in prices])
+        return share
 
-    bases = []
-    for at, model in enumerate(sides):
-        own = [term for pair in curves.values() for term in pair[at].terms]
-        effect = Policies(model).predictor(Part(intercept=model.mean.intercept, terms=own))
-        bases.append(float(model.link.shown(effect)[0]))
-    yield "base_rate", "with curves at their typical values" * bool(curves), *bases  # type: ignore[misc]
-    for name in ("zero", "scale"):
-        values = [np.exp(m.parts[name].intercept) if name in m.parts else np.nan for m in sides]
-        yield f"{name}: base", "", values[0], values[1]
+    @cached_property
+    def _has_tables(self) -> bool:
+        """Whether the old tariff is a plain product, whose tables can be shown as they stand."""
+        old = self.sides[0]
+        return not old.perils and (old.family.is_plain or not old.link.multiplicative)
 
-    for name, pair in curves.items():
-        shown = [_along(curve) for curve in pair]
-        for key in shown[0] | shown[1]:
-            if len(key) > 1 or not (pair[0].by or pair[1].by):
-                # A curve that differs by no factor stands for each level of the other's.
-                before, after = (own.get(key, own.get(key[-1:], np.nan)) for own in shown)
-                yield as_typed(name), ":".join(key), before, after
-    done = {id(term) for pair in curves.values() for curve in pair for term in curve.terms}
-    yield from _lookups(sides, done)
+    def _stored(self, grid: Grid, sets: Sequence[set[str]]) -> Floats:
+        """The old tariff's terms in exactly these sets of inputs; a curve against its anchor."""
+        old = self.sides[0]
+        terms = [t for t in old.mean.terms if set(inputs_of(old, t)) in sets]
+        values = {name: [value] for name, value in self.reference.items()} | grid
+        total = Probe(old, values).total(terms)[0]
+        curves = [name for name in profiles(old) if {name} in sets]
+        return total - sum(Curve(old, name).anchor for name in curves)
 
-    for name, levels in lost.items():
-        joint = next(factor for factor in old.factors if factor.name == name)
-        for level in levels:
-            yield name, level, _relativity(first, joint, level), _relativity(second, joint, level)
-    offsets = [[text for part in m.parts.values() for text in part.offsets] for m in sides]
-    for text in dict.fromkeys(offsets[0] + offsets[1]):
-        yield f"offset({text})", "", offsets[0].count(text), offsets[1].count(text)
+    def rows(self) -> Iterator[Row]:
+        """The base rate, each input's values, and each interaction's."""
+        link, names = self.sides[0].link, self.axes.names
+        base = np.array([eta[0] for eta, _ in self._prices({})])
+        if self._has_tables:
+            base -= self._stored({}, [{name} for name in names])[0]
+        curved = any(self.axes[name].is_curve for name in names)
+        if abs(base[1] - base[0]) <= _SAME:
+            base[1] = base[0]
+        yield "base_rate", "with curves at their typical values" * curved, *link.shown(base)
+        for inputs, title, sets in self._tables():
+            grid, labels, extra = self._grid(inputs)
+            if not labels:
+                continue
+            share = sum(self._share({n: grid[n] for n in inputs if n in each}) for each in sets)
+            old = self._stored(grid, sets) if self._has_tables else share[0]
+            gap = share[1] - share[0]
+            values = np.array(np.broadcast_arrays(old, old + np.where(np.abs(gap) > _SAME, gap, 0)))
+            values[~np.array([self._priced(at, grid) for at in (0, 1)])] = np.nan
+            before, after = link.shown(values).tolist()
+            for at in _telling(values, extra):
+                yield title, labels[at], before[at], after[at]
 
+    def _tables(self) -> Iterator[tuple[tuple[str, ...], str, list[set[str]]]]:
+        """Each set of inputs to show, its title, and the sets whose effects it takes in."""
+        sets: dict[frozenset[str], tuple[tuple[str, ...], str]] = {}
+        for _, term, inputs in self.terms:
+            plain = len(inputs) > 1 or not self.axes[inputs[0]].is_curve
+            named = plain and not term.edited and not term.name.startswith("is_missing(")
+            title = term.name if named else ":".join(map(as_typed, inputs))
+            sets.setdefault(frozenset(inputs), (inputs, title))
+        for inputs, _ in list(sets.values()):
+            for size in range(1, len(inputs)):
+                for fewer in combinations(inputs, size):
+                    sets.setdefault(frozenset(fewer), (fewer, ":".join(map(as_typed, fewer))))
+        by_level = self._curves_by_level
+        for key, (inputs, title) in sets.items():
+            if (
+                len(inputs) == 1
+                and self.reference[inputs[0]] == NEUTRAL
+                and self.axes[inputs[0]].factors
+            ):
+                continue  # It is only nested in another input.
+            if curve := next((name for name, by in by_level.items() if key == {name, by}), None):
+                yield (by_level[curve], curve), as_typed(curve), [{curve}, set(key)]
+            elif not (len(inputs) == 1 and inputs[0] in by_level):
+                yield inputs, title, [set(key)]
 
-def _along(curve: Curve) -> dict[tuple[str, ...], float]:
-    """A curve's relativities, by the levels that it differs by and then the value."""
-    points = np.array(curve.profile.points)
-    rows = curve.policies(points)
-    values = [f"{x:.10g}" for x in rows.values[curve.variable]]
-    keys = zip(*map(rows.levels, curve.by), values, strict=True)
-    shown = curve.link.shown(curve.effects(points, curve.profile.typical))
-    return dict(zip(keys, shown, strict=True))
-
-
-def _lookups(sides: list[Model], done: set[int]) -> Iterator[Row]:
-    """The other terms, paired where they have the same factors and read the same columns."""
-    pairs: dict[Any, dict[int, tuple[str, Part, Term]]] = {}
-    for at, model in enumerate(sides):
-        for name, (part, own) in named_terms(model).items():
-            if id(own) not in done:
-                read = frozenset(term_columns(model, own)), bool(numbers_of(model, own))
-                key: Any = part is model.zero, frozenset(own.factors), read
-                while at in pairs.get(key, ()):
-                    key = key, "again"
-                pairs.setdefault(key, {})[at] = name, part, own
-    for pair in pairs.values():
-        name, _, leader = next(iter(pair.values()))
-        tables, defaults = [], []
-        for at, model in enumerate(sides):
-            part, term = (pair[at][1], pair[at][2]) if at in pair else (model.mean, None)
-            tables.append(_values(model, part, term, leader.factors) if term else {})
-            absent = 0.0 if term is None else term.columns[0].absent if term.credibility else np.nan
-            defaults.append(float(model.link_of(part).shown(np.array(absent))))
-        for level in tables[0] | tables[1]:
-            yield name, level, tables[0].get(level, defaults[0]), tables[1].get(level, defaults[1])
-
-
-def _values(model: Model, part: Part, term: Term, factors: list[str]) -> dict[str, float]:
-    if term.smoothing and numbers_of(model, term):
-        grid = grid_table(model, part, term, 0.05).iloc[:, 0]
-        keys = grid.index.to_frame().itertuples(index=False)
-        return dict(zip((":".join(map(label, key)) for key in keys), grid, strict=True))
-    found: dict[str, float] = {}
-    for column in term.columns:
-        unit = f" per unit of {column_label(model, column)}" * bool(column.numbers)
-        shown = model.link_of(part).shown(np.array([*column.effects, column.absent]))
-        found |= {
-            (":".join(k) + unit).strip(): shown[at] for k, at in places(term, factors).items()
+    @cached_property
+    def _curves_by_level(self) -> dict[str, str]:
+        """For each curve that differs by one factor, that factor's input. They make one table."""
+        factors: dict[str, set[str]] = {}
+        for member in (member for side in self.sides for member in members_of(side)):
+            known = {factor.name: variable_in(factor.expression) for factor in member.factors}
+            for name in profiles(member):
+                factors.setdefault(name, set()).update(known[f] for f in Curve(member, name).by)
+        return {
+            n: min(by)
+            for n, by in factors.items()
+            if len(by) == 1 and n not in by and not self.axes[min(by)].is_curve
         }
-        found |= {f"*{unit}": shown[-1]} if term.credibility else {}
-    return found
+
+    def _grid(self, inputs: tuple[str, ...]) -> tuple[Grid, list[str], Bools]:
+        """The rows of a table, their names, and which lie between or beyond the data's values."""
+        axes = [self.axes[name] for name in inputs]
+        thin = sum(axis.is_curve for axis in axes) > 1
+        shown = [_shown(axis, thin) for axis in axes]
+        tables = [(m, t) for m, t, own in self.terms if set(own) == set(inputs)]
+        listed = tables and all(
+            t.credibility and not numbers_of(m, t) for m, t in tables[-1:] + tables[:1]
+        )
+        if len(inputs) > 1 and listed and all(axis.levels for axis in axes):
+            keys = list(dict.fromkeys(key for pair in tables for key in _listed(*pair, inputs)))
+        else:
+            keys = list(product(*shown))
+        labels = [
+            ":".join(own.get(v, str(v)) for own, v in zip(shown, key, strict=True)) for key in keys
+        ]
+        last = axes[-1]
+        extra = [
+            last.is_curve
+            and not thin
+            and key[-1] not in last.points
+            and key[-1] not in last.oddities
+            for key in keys
+        ]
+        columns = map(list, zip(*keys, strict=True))
+        return dict(zip(inputs, columns, strict=False)), labels, np.array(extra, dtype=bool)
 
 
-def _relativity(model: Model, joint: Categorical, value: str) -> float:
-    """Of a value that only one tariff can price, against the base that the two share."""
-    rivals = [f for f in model.factors if f.expression == joint.expression]
-    own = next((f for f in rivals if (f.edges is None) == (joint.edges is None)), joint)
+def _shown(axis: Axis, thin: bool) -> dict[Value, str]:
+    """An input's values. A curve is also tried in each piece, and beyond the ends of its data."""
+    if not axis.is_curve:
+        return axis.points | axis.oddities
+    points = [float(x) for x in axis.points]
+    width = points[-1] - points[0] or 1.0
+    if thin:
+        edges = [edge for _, factor in axis.factors for edge in factor.edges or ()]
+        kept = np.linspace(0, len(points) - 1, _GRID_POINTS).round().astype(int)
+        below = [edge - 1 for edge in edges if edge <= points[0]]
+        return axis.named(sorted({*(points[at] for at in kept), *edges, *below}))
+    marks = sorted({*points, *(x for x in axis.edges if abs(x - points[0]) < 1e6 * width)})
+    between = [(a + b) / 2 for a, b in pairwise(marks) if b - a > 1e-6 * width]
+    beyond = [marks[0] - width / 10, marks[-1] + width / 10]
+    return axis.named(sorted({*marks, *between, *beyond})) | axis.oddities
 
-    def level(name: str) -> str:
-        if name not in joint.band_names:  # A level that was typed, or made by merging.
-            name = next((k for k, v in joint.merged.items() if v == name and joint.edges), name)
-        if joint.edges is not None and name in joint.band_names:
-            start = [-np.inf, *joint.edges][joint.band_names.index(name)]
-            name = own.band_names[bisect_right(own.edges or [], start)]
-        return own.merged.get(name, name)
 
-    if level(value) not in own.levels:
-        return np.nan
-    for part, term in named_terms(model).values():
-        if term.factors == [own.name] and not numbers_of(model, term):
-            effects = dict(zip(term.levels[0], term.columns[0].effects, strict=True))
-            effect = effects.get(level(value), 0.0) - effects.get(level(joint.base), 0.0)
-            return float(model.link_of(part).shown(np.array(effect)))
-    return 1.0
+def _listed(model: Model, term: Term, inputs: tuple[str, ...]) -> Iterator[tuple[Value, ...]]:
+    """The combinations that a large table lists, and one that it does not."""
+    order = [variable_in(factor.expression) for factor in factors_of(model, term)]
+    yield from zip(*(term.levels[order.index(name)] for name in inputs), strict=True)
+    yield ("*",) * len(inputs)
+
+
+def _telling(values: Floats, extra: Bools) -> Iterator[int]:
+    """The rows to show. An extra one is shown only for a change that its neighbours miss."""
+    changed = ~np.isclose(values[0], values[1], rtol=0, atol=_SAME, equal_nan=True)
+    main = np.flatnonzero(~extra)
+    shown = set(main.tolist())
+    for low, high in pairwise([-1, *main.tolist(), len(extra)]) if extra.any() else ():
+        if not any(0 <= at < len(extra) and changed[at] for at in (low, high)):
+            run = low + 1 + np.flatnonzero(changed[low + 1 : high])
+            # Those nearest to the data say it best.
+            shown.update(run[-1:].tolist() if low < 0 else run[:1].tolist())
+    return iter(sorted(shown))

@@ -4,18 +4,19 @@ from __future__ import annotations
 
 import ast
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import lru_cache
 from typing import TypeVar
 
 import numpy as np
 from msgspec.structs import replace
 
 from glmcred.expressions.missing import unfilled
-from glmcred.expressions.nodes import columns_of, function_name
+from glmcred.expressions.nodes import column_name, column_node, columns_of, function_name
 from glmcred.expressions.syntax import parse_expression
-from glmcred.formula.factors import Numeric
+from glmcred.formula.factors import Categorical, Numeric
 from glmcred.table.levels import display_order
-from glmcred.tariff.model import Model, Part, Term
+from glmcred.tariff.model import EffectColumn, Model, Part, Term
 
 _Item = TypeVar("_Item")
 
@@ -105,7 +106,13 @@ def in_reading_order(model: Model) -> Model:
 def variable_of(number: Numeric) -> str:
     """What a number is a curve in: its column, or its whole expression if it reads several
     columns or a column that is not a number, such as a date."""
-    columns = columns_of(node := unfilled(parse_expression(number.expression)))
+    return variable_in(number.expression)
+
+
+@lru_cache(maxsize=1024)
+def variable_in(expression: str) -> str:
+    """The same of any expression."""
+    columns = columns_of(node := unfilled(parse_expression(expression)))
     dated = any(function_name(each) == "date" for each in ast.walk(node))
     return columns[0] if len(columns) == 1 and not dated else ast.unparse(node)
 
@@ -133,3 +140,63 @@ def columns_read(model: Model) -> list[str]:
     """The columns that a price reads, other than a renewal's current premium."""
     texts = model.expressions()
     return list(dict.fromkeys(c for text in texts for c in columns_of(parse_expression(text))))
+
+
+def members_of(model: Model) -> list[Model]:
+    """The tariff, and then each of its perils, at any depth."""
+    return [model, *(member for peril in model.perils for member in members_of(peril.model))]
+
+
+def part_of(model: Model, term: Term) -> Part:
+    """The predictor that holds a term."""
+    return next(part for part in model.parts.values() if any(t is term for t in part.terms))
+
+
+def level_column(factor: Categorical) -> str | None:
+    """The column, if a factor's levels are simply its values."""
+    return column_name(parse_expression(factor.expression)) if factor.edges is None else None
+
+
+def input_node(variable: str, models: Iterable[Model]) -> ast.expr:
+    """The expression that reads a variable of some tariffs, which is a column or else itself."""
+    is_column = any(variable in columns_read(model) for model in models)
+    return column_node(variable) if is_column else parse_expression(variable)
+
+
+def with_readings(model: Model, others: Iterable[Model], expression: str) -> Model:
+    """The tariff, reading an expression's columns as other tariffs do if it did not read them."""
+    columns = columns_of(parse_expression(expression))
+    readings = {c: other.readings[c] for other in others for c in columns if c in other.readings}
+    return replace(model, readings=readings | model.readings)
+
+
+def blank_term(
+    name: str, columns: list[EffectColumn], levels: Mapping[str, list[str]] | None = None
+) -> Term:
+    """A term with no experience. `levels` has each factor's level in each entry."""
+    levels = levels or {}
+    zeros = [0.0] * len(next(iter(levels.values()), [""]))
+    return Term(
+        name=name,
+        factors=list(levels),
+        levels=list(levels.values()),
+        columns=columns,
+        volume=zeros,
+        observed=zeros,
+        expected=zeros,
+    )
+
+
+def has_peril_rules(model: Model) -> bool:
+    """Whether a peril of a sum has premium rules, which nothing may multiply."""
+    return any(member.premium for member in members_of(model)[1:])
+
+
+def shifted(model: Model, shift: float) -> Model:
+    """Add `shift` to the intercept. Under the log link that multiplies each rate by exp(shift)."""
+    if has_peril_rules(model):
+        return with_perils(model, lambda peril: shifted(peril, shift))
+    if model.family.restored().proportional:
+        return replace(model, mean=replace(model.mean, intercept=model.mean.intercept + shift))
+    scale = model.scale or Part(intercept=0.0)
+    return replace(model, scale=replace(scale, intercept=scale.intercept + shift))

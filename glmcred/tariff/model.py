@@ -5,8 +5,8 @@
     price = the rate, after any premium rules and then any renewal cap
 
 Each predictor is its intercept plus its offsets plus its terms. Effects are on the link's scale,
-so under the log link a relativity is exp(effect). Every field that format 1 lacks has a default,
-under which a file of that format keeps its prices.
+so under the log link a relativity is exp(effect). Every field that an earlier format lacks has a
+default, under which a file of that format keeps its prices.
 """
 
 from __future__ import annotations
@@ -18,11 +18,14 @@ from typing import Any, Literal
 import numpy as np
 from msgspec import field
 
+from glmcred._messages import listing
+from glmcred.expressions.calendar import day_text
 from glmcred.families.base import Family
 from glmcred.families.links import LINKS, LOG, LOGIT, Link
 from glmcred.families.registry import restore_family
 from glmcred.formula.factors import Categorical, Numeric, Record
 from glmcred.table.reading import Reading
+from glmcred.tariff.operations import Measure, Operation
 
 
 class EffectColumn(Record, frozen=True, kw_only=True):
@@ -84,6 +87,8 @@ class Term(Record, frozen=True, kw_only=True):
     smoothing: Smoothing | None = None
     inferred_volume: bool = False
     """Whether `volume` was worked out and not counted, as from a severity's claims in a product."""
+    edited: Literal["curve", "region"] | None = None
+    """Marks a term that holds the edits of a curve, or of an interaction of numbers."""
 
 
 class Part(Record, frozen=True, kw_only=True):
@@ -150,7 +155,8 @@ class RenewalCap(Record, frozen=True, kw_only=True):
        premium rules are applied to the result;
     2. it is held between current × (1 − down) and current × (1 + up). If premiums are rounded, the
        lower limit is ceil(limit / rounding − ROUNDING_SLACK) × rounding, and the upper one
-       floor(limit / rounding + ROUNDING_SLACK) × rounding. The upper limit is applied last.
+       floor(limit / rounding + ROUNDING_SLACK) × rounding, or one unit of rounding if that is more.
+       The upper limit is applied last.
     """
 
     current: str
@@ -206,6 +212,62 @@ class Source(Record, frozen=True, kw_only=True):
     fingerprint: str
 
 
+class RateBasis(Record, frozen=True, kw_only=True):
+    """What a tariff's number is. A part that is None or empty is unknown.
+
+    Attributes:
+        measure: "frequency", "severity", "cost" or "premium".
+        perils: The perils that it covers.
+        per: What the rate is per unit of: "claim", or the exposure.
+        costs_at: The date of its costs, such as "2027-07-01".
+        trend: The yearly rise in costs that brought them there, by peril or for "all".
+        margins: By name, each factor by which the rates were put above the expected claims.
+        loss_ratio: The planned loss ratio.
+    """
+
+    measure: Measure | None = None
+    perils: list[str] = field(default_factory=list)
+    per: str | None = None
+    costs_at: str | None = None
+    trend: dict[str, float] = field(default_factory=dict)
+    margins: dict[str, float] = field(default_factory=dict)
+    loss_ratio: float | None = None
+
+
+class Range(Record, frozen=True, kw_only=True):
+    """The values that a number had in the data. A date is in days since 1970."""
+
+    low: float
+    high: float
+    whole: bool
+
+
+class Limit(Record, frozen=True, kw_only=True):
+    """A quote has a price only if a value is one of `levels`, or else lies from `low` to `high`.
+
+    A missing value passes, and is left to the terms that read it.
+    """
+
+    column: str
+    expression: str
+    low: float | None = None
+    high: float | None = None
+    levels: list[str] | None = None
+
+    @property
+    def text(self) -> str:
+        """The values that are allowed, in words."""
+        if self.levels is not None:
+            return f"one of {listing(self.levels, 8)}"
+        dated = self.expression.startswith("date(")
+        ends = {"from": self.low, "up to": self.high}
+        return " ".join(
+            f"{word} {day_text(end) if dated else format(end, '.10g')}"
+            for word, end in ends.items()
+            if end is not None
+        )
+
+
 class Adjustment(Record, frozen=True, kw_only=True):
     """A step from the statistical fit towards the filed tariff. The tables already include it."""
 
@@ -215,6 +277,21 @@ class Adjustment(Record, frozen=True, kw_only=True):
     replaced: list[tuple[list[str | int], Any]] | None = None
     """Each value that the step changed, by its path in the tariff, as it was before. With these
     the step's effect can be measured on any book. None if the step cannot be taken back."""
+    operation: Operation | None = None
+    """What was asked for, and why, to be replayed on another tariff. None for a step of a fit."""
+    other: Model | None = None
+    """The other tariff, for an operation that takes one."""
+    side: Literal["frequency", "severity"] | None = None
+    """In a product, which of the two tariffs the step was made on, if it came before."""
+
+    @property
+    def text(self) -> str:
+        """The description, with any reason, author and date."""
+        if (operation := self.operation) is None:
+            return self.description
+        reason = f" Reason: {operation.reason}" if operation.reason else ""
+        signed = ", ".join(filter(None, [operation.author, operation.date]))
+        return self.description + reason + f" ({signed})" * bool(signed)
 
 
 class Model(Record, frozen=True, kw_only=True):
@@ -246,6 +323,10 @@ class Model(Record, frozen=True, kw_only=True):
     """The parts of a sum. The sum's own predictor multiplies them all, and is 0 to begin with."""
     premium: PremiumRules | None = None
     renewal: RenewalCap | None = None
+    basis: RateBasis | None = None
+    """Apart from the perils', which have their own. Read it through `basis.basis_of`."""
+    ranges: dict[str, Range] = field(default_factory=dict)
+    limits: list[Limit] = field(default_factory=list)
 
     @property
     def link(self) -> Link:

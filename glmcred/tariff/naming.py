@@ -61,7 +61,7 @@ def matching_terms(model: Model, name: str, *, random: bool = False) -> list[str
     wanted = re.split("[:/]", bare)
     ranks: dict[str, tuple[bool, bool, int]] = {}
     for key, (part, term) in terms.items():
-        if in_zero and part is not model.zero:
+        if (in_zero and part is not model.zero) or term.edited == "region":
             continue
         columns = [folded(column) for column in term_columns(model, term)]
         fits = [

@@ -5,7 +5,6 @@ from __future__ import annotations
 import ast
 from functools import reduce
 
-import numpy as np
 from msgspec.structs import replace
 
 from glmcred._messages import warn
@@ -13,9 +12,9 @@ from glmcred._version import __version__
 from glmcred.errors import ModelError, ModelWarning
 from glmcred.expressions.evaluate import is_boolean
 from glmcred.expressions.syntax import column_name, parse_expression, read_expression
+from glmcred.tariff.agreement import agreed
+from glmcred.tariff.basis import basis_of, mismatches
 from glmcred.tariff.model import Distribution, Model, Part, Peril
-
-_COUNT = "a number of claims"
 
 
 def as_peril(model: Model, name: str, cover: str | None) -> Model:
@@ -38,6 +37,7 @@ def as_peril(model: Model, name: str, cover: str | None) -> Model:
 def added(first: Model, second: Model) -> Model:
     """The tariff whose price is the sum of two others'."""
     perils: dict[str, Peril] = {}
+    first, second = agreed(first, second)
     for model in (first, second):
         named = model.response and column_name(parse_expression(model.response))
         own = Peril(name=(named or f"peril {len(perils) + 1}").replace(":", " "), model=model)
@@ -47,12 +47,12 @@ def added(first: Model, second: Model) -> Model:
                 name = f"{name} ({len(perils) + 1})"
             perils[name] = replace(peril, name=name)
     total = _summed(list(perils.values()))
-    kinds = [_measure(model) for model in (first, second) if model.sources]
-    cautions = []
-    if len(set(kinds)) > 1:
+    advice = " Multiply each frequency by its severity before adding."
+    cautions = [cause + advice for cause in mismatches(first, second)]
+    dates = [basis_of(model).costs_at for model in (first, second)]
+    if all(dates) and dates[0] != dates[1]:
         cautions.append(
-            f"One of these tariffs gives {kinds[0]} and the other {kinds[1]}. Multiply each "
-            "frequency by its severity before adding."
+            f"One of these tariffs is at the costs of {dates[0]}, and the other at {dates[1]}."
         )
     for text in cautions:
         warn(text, ModelWarning)
@@ -71,7 +71,7 @@ def _summed(perils: list[Peril]) -> Model:
         formula=" + ".join(f"[{peril.name}: {peril.model.formula}]" for peril in perils),
         options={"method": "sum"},
         family=Distribution(
-            name="poisson" if set(map(_measure, models)) == {_COUNT} else "tweedie",
+            name="poisson" if all(map(_counts_claims, models)) else "tweedie",
             link="log",
             parameters={},
         ),
@@ -95,15 +95,11 @@ def _is_plain_sum(model: Model) -> bool:
     return bool(model.perils) and not model.adjustments
 
 
-def _measure(model: Model) -> str:
-    """What a tariff's rate is, in words."""
+def _counts_claims(model: Model) -> bool:
     if model.perils:
-        return _measure(model.perils[0].model)
+        return _counts_claims(model.perils[0].model)
     family = model.family.restored()
-    if family.measure == "count" or family.link.bounded:
-        return _COUNT
-    never_nil = family.unsupported(np.zeros(1), np.ones(1))[0].any()
-    return "a cost per claim" if never_nil else "a cost per policy"
+    return family.measure == "count" or family.link.bounded
 
 
 def _volume(model: Model) -> str | None:

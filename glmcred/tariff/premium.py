@@ -12,14 +12,18 @@ import pandas as pd
 from msgspec.structs import asdict, replace
 
 from glmcred._arrays import Floats
-from glmcred._messages import counted, is_positive, warn
+from glmcred._messages import counted, is_positive, listing, warn
 from glmcred.errors import DataError, ModelError, ModelWarning
 from glmcred.table.table import Table
+from glmcred.tariff.basis import warn_if_earned
 from glmcred.tariff.charging import charged, renewal_limits, rule_faults
 from glmcred.tariff.history import recorded
 from glmcred.tariff.model import Model, PremiumRules, RenewalCap
+from glmcred.tariff.operations import WithRenewalCap
 from glmcred.tariff.scoring import Quotes, Scorer
 
+RULE_TABLES = {"premium rules": "premium", "renewal cap": "renewal"}
+"""What edits and differences call the rules, and the fields that hold them."""
 _WIDEST = 30.0
 """The off-balance is sought between exp(−30) and exp(30), by when every limit has been reached."""
 
@@ -68,17 +72,24 @@ def _descriptions(rules: PremiumRules) -> list[tuple[str, list[str], str]]:
     ]
 
 
-def with_cap(
-    model: Model,
-    table: Table,
-    current: str,
-    limits: Mapping[str, Any],
-    target: float | None,
-    unseen: str,
-    missing: str,
-) -> Model:
+def with_rule(model: Model, table: str, name: str, value: float) -> Model:
+    """The tariff with another value for one of its premium rules, or of its cap's figures."""
+    field = RULE_TABLES[table]
+    record = getattr(model, field)
+    names = [key for key in getattr(record, "__struct_fields__", ()) if key != "current"]
+    if name not in names:
+        raise ModelError(
+            f"The tariff has no {table}[{name}]. It has: {listing(names, 10) or 'none'}."
+        )
+    new = replace(model, **{field: replace(record, **{name: value})})
+    _check(new.premium, new.renewal)
+    return new
+
+
+def with_cap(model: Model, table: Table, asked: WithRenewalCap) -> Model:
     """The tariff with a renewal cap, in place of any that it has, balanced on these rows."""
-    down, up = _numbers(limits).values()
+    current, target = asked.current, asked.target
+    down, up = _numbers({"down": asked.down, "up": asked.up}).values()
     if down is None and up is None:
         raise ModelError("A renewal cap needs down or up, such as up=0.15 for a rise of 15%.")
     if not isinstance(current, str):
@@ -91,9 +102,10 @@ def with_cap(
     )
     _check(rules, cap)
     capped = replace(model, renewal=cap, readings=table.readings([current]) | model.readings)
-    quotes = Quotes(Scorer(capped), table, unseen, missing)
-    priced = ~np.isnan(quotes.rates())
+    quotes = Quotes(Scorer(capped), table, asked.unseen, asked.missing)
+    warn_if_earned(table, current)
     assert quotes.current is not None
+    priced = ~np.isnan(quotes.risk) & ~quotes.unpriced
     risk, old = quotes.risk[priced], quotes.current[priced]
     if not (renewing := old > 0).any():
         raise DataError(

@@ -14,9 +14,17 @@ from glmcred._messages import listing, quietly, warn
 from glmcred._version import __version__
 from glmcred.errors import ModelError, ModelWarning
 from glmcred.families.base import Family
-from glmcred.tariff.adjust import is_loaded, need_log_link, need_rates
+from glmcred.tariff.adjust import need_log_link, need_rates
+from glmcred.tariff.agreement import agreed
 from glmcred.tariff.alignment import align, unused_name
-from glmcred.tariff.entries import in_reading_order, places, with_terms
+from glmcred.tariff.basis import in_peril_columns, is_loaded, of_product, recorded_basis
+from glmcred.tariff.entries import (
+    has_peril_rules,
+    in_reading_order,
+    places,
+    with_perils,
+    with_terms,
+)
 from glmcred.tariff.history import recorded, stages
 from glmcred.tariff.model import (
     Adjustment,
@@ -26,6 +34,7 @@ from glmcred.tariff.model import (
     MultiLevel,
     Part,
     Profile,
+    Range,
     Term,
 )
 
@@ -50,7 +59,8 @@ def multiply(first: Model, second: Model) -> Model:
         first, second = second, first
     if first.perils or not second.sources:
         text = f"The rates are multiplied by those of the tariff {second.formula}."
-        return recorded(first, with_factors(first, second, "factor"), "factor", text)
+        whole = replace(with_factors(first, second, "factor"), basis=of_product(first, second))
+        return recorded(first, whole, "factor", text)
     counts = [model.family.restored().measure == "count" for model in (first, second)]
     if second.response in (first.exposure, first.weights) or counts == [False, True]:
         first, second = second, first
@@ -68,6 +78,9 @@ def multiply(first: Model, second: Model) -> Model:
             assert step is not None
             text = f"{name}: {step.description}"
             model = recorded(model, _product(*pair), step.kind, text, step.figures)
+            *before, last = model.adjustments
+            last = replace(last, operation=step.operation, other=step.other, side=name.lower())
+            model = replace(model, adjustments=[*before, last])
     return replace(whole, adjustments=model.adjustments)
 
 
@@ -87,7 +100,8 @@ def _product(first: Model, second: Model) -> Model:
         first.response in (second.exposure, second.weights)
         and first.sources[0].actual < second.sources[0].volume
     )
-    first, second, lost = align(first, second)
+    basis = of_product(first, second)
+    first, second, lost = align(*agreed(first, second))
     per_volume, per_claim = _mean_rate(first), _mean_rate(second)
     first = _in_units(first, 1.0, per_claim)
     second = _in_units(second, 1 / per_volume, per_volume, inferred=True)
@@ -119,6 +133,14 @@ def _product(first: Model, second: Model) -> Model:
     )
     volumes = [text for text in (first.exposure, first.weights) if text]
     cost, claims = second.response, second.weights
+    if perils := recorded_basis(first).perils:
+        # Among one peril's claims, `amount` is that peril's. On the policies' rows it is not.
+        counted = in_peril_columns("claims", perils, ["claims"]) == first.response
+        names = ["claims", "amount"] * counted
+        cost, claims = (
+            in_peril_columns(cost, perils, names),
+            claims and in_peril_columns(claims, perils, names),
+        )
     model = Model(
         library_version=__version__,
         formula=f"({first.formula}) × ({second.formula})",
@@ -149,6 +171,9 @@ def _product(first: Model, second: Model) -> Model:
         aliasing=[*first.aliasing, *second.aliasing],
         profiles=_joint_profiles(first, second, per_volume * per_claim),
         readings=second.readings | first.readings,
+        basis=basis,
+        ranges=_joint_ranges(first, second),
+        limits=[*first.limits, *(each for each in second.limits if each not in first.limits)],
     )
     return in_reading_order(model)
 
@@ -162,7 +187,9 @@ def with_factors(model: Model, other: Model, mark: str, *, inside: bool = False)
         raise ModelError(f"A tariff of the {other.family.name} family is no plain set of factors.")
     if other.perils and (model.perils or model.zero or model.scale):
         raise ModelError("A sum of perils can only be multiplied by a plain set of factors.")
-    model, other, lost = align(model, other, mark)
+    if has_peril_rules(model) and not other.perils:  # A factor comes before any premium rules.
+        return with_perils(model, lambda peril: with_factors(peril, other, mark))
+    model, other, lost = align(*agreed(model, other), mark)
     other = with_terms(other, lambda term: replace(term, volume=[0.0] * len(term.volume)))
     level = other.family.log_constant
     name = "mean" if inside or model.family.restored().proportional else "scale"
@@ -187,6 +214,8 @@ def with_factors(model: Model, other: Model, mark: str, *, inside: bool = False)
         profiles=[*model.profiles, *(p for p in added if p.column not in kept)],
         readings=other.readings | model.readings,
         perils=model.perils or other.perils,
+        ranges=_joint_ranges(model, other),
+        limits=[*model.limits, *(each for each in other.limits if each not in model.limits)],
         **{name: part},
     )
 
@@ -200,6 +229,16 @@ def on_top_of(model: Model, offset: Model) -> Model:
     )
     whole = with_factors(model, offset, "offset", inside=True)
     return replace(whole, adjustments=[*whole.adjustments, step])
+
+
+def _joint_ranges(first: Model, second: Model) -> dict[str, Range]:
+    ranges = first.ranges | second.ranges
+    for name in first.ranges.keys() & second.ranges.keys():
+        a, b = first.ranges[name], second.ranges[name]
+        ranges[name] = Range(
+            low=min(a.low, b.low), high=max(a.high, b.high), whole=a.whole and b.whole
+        )
+    return ranges
 
 
 def check_offset(offset: Model, family: Family) -> None:
@@ -302,10 +341,10 @@ def _added(first: Part, second: Part, mean: float | None, mark: str) -> Part:
 
 def _shape(term: Term) -> tuple[object, ...]:
     """Two terms of one shape can share a table."""
-    if term.credibility and not (term.smoothing and term.columns[0].numbers):
+    if term.credibility and not (term.edited or (term.smoothing and term.columns[0].numbers)):
         return frozenset(term.factors), "random", term.credibility.parent, bool(term.smoothing)
     numbers = tuple(tuple(column.numbers) for column in term.columns)
-    return frozenset(term.factors), numbers, bool(term.credibility)
+    return frozenset(term.factors), numbers, bool(term.credibility), term.edited
 
 
 def _spread(values: Sequence[float | None], at: Ints, absent: float) -> Floats:
@@ -376,4 +415,5 @@ def _merged(first: Term, second: Term, mean: float | None) -> Term:
         credibility=credibility,
         smoothing=smoothing,
         inferred_volume=first.inferred_volume,
+        edited=first.edited,
     )

@@ -11,18 +11,22 @@ from typing import Any
 import numpy as np
 from msgspec.structs import replace
 
-from glmcred._messages import is_positive, listing
-from glmcred.errors import ModelError
+from glmcred._messages import is_positive, listing, warn
+from glmcred.errors import ModelError, ModelWarning
 from glmcred.families.links import Link
 from glmcred.table.levels import label
-from glmcred.tariff.adjust import is_loaded, need_log_link, need_rates, shifted
+from glmcred.tariff import basis
+from glmcred.tariff.adjust import need_log_link, need_rates
 from glmcred.tariff.alignment import on_base
-from glmcred.tariff.edits import find_entry
-from glmcred.tariff.entries import with_peril, with_perils, with_term
+from glmcred.tariff.curves import Curve
+from glmcred.tariff.entries import members_of, shifted, with_peril, with_perils, with_term
 from glmcred.tariff.history import recorded
 from glmcred.tariff.model import Model, Part, Term
 from glmcred.tariff.naming import find_peril, find_term, matching_terms, named_terms
 from glmcred.tariff.product import with_factors
+from glmcred.tariff.table_edits import find_entry
+from glmcred.tariff.tables import combined_effects, parent_entries
+from glmcred.tariff.typical import profiles
 
 _MOST_LOADING = 3.0
 
@@ -36,10 +40,16 @@ def scaled(model: Model, factor: float) -> Model:
         )
     percent = float(f"{100 * (factor - 1):.6g}")
     text = f"Every rate is multiplied by {factor:.6g}, a change of {percent:+,.15g}%."
-    text += " The premium rules apply after that." * bool(model.premium or model.renewal)
-    return recorded(
-        model, shifted(model, math.log(factor)), "rate change", text, {"factor": float(factor)}
+    text += " The premium rules apply after that." * any(
+        m.premium or m.renewal for m in members_of(model)
     )
+    new = _with_margin(model, basis.RATE_CHANGE, factor)
+    return recorded(model, new, basis.RATE_CHANGE, text, {"factor": float(factor)})
+
+
+def _with_margin(model: Model, name: str, factor: float) -> Model:
+    raised = basis.with_margin(basis.recorded_basis(model), name, factor)
+    return replace(shifted(model, math.log(factor)), basis=raised)
 
 
 def loaded(model: Model, *, safety: float = 0.0, expense: float = 0.0) -> Model:
@@ -56,10 +66,16 @@ def loaded(model: Model, *, safety: float = 0.0, expense: float = 0.0) -> Model:
                 f"{name} is {share!r}; it must be a share of the risk premium from 0 to "
                 f"{_MOST_LOADING:g}, such as 0.15 for 15%."
             )
-    if is_loaded(model):
+    if basis.is_loaded(model):
         raise ModelError(
             "This tariff is already loaded, and a second loading would compound the first. Pass "
             "safety and expense together, to the risk premium's tariff."
+        )
+    if basis.basis_of(model).measure == "premium" and not any(m.premium for m in members_of(model)):
+        warn(
+            "This tariff is already a premium, as after balancing to a loss ratio, so a loading on "
+            "top may count its margins twice.",
+            ModelWarning,
         )
     figures = {"safety": float(safety), "expense": float(expense)}
     factor = 1 + sum(figures.values())
@@ -69,7 +85,7 @@ def loaded(model: Model, *, safety: float = 0.0, expense: float = 0.0) -> Model:
         "premium."
     )
     figures["factor"] = factor
-    return recorded(model, shifted(model, math.log(factor)), "loading", text, figures)
+    return recorded(model, _with_margin(model, basis.LOADING, factor), basis.LOADING, text, figures)
 
 
 def rounded(model: Model, decimals: int, base_decimals: int | None) -> Model:
@@ -83,7 +99,16 @@ def rounded(model: Model, decimals: int, base_decimals: int | None) -> Model:
 
 
 def _rounded(model: Model, decimals: int, base_decimals: int | None) -> Model:
-    def table(term: Term, link: Link) -> Term:
+    curves = [Curve(model, name).terms for name in profiles(model)]
+    # The edits of a curve allow for its bands as they stand.
+    held = {id(term) for terms in curves if any(t.edited for t in terms) for term in terms}
+
+    def table(term: Term, part: Part) -> Term:
+        link = model.link_of(part)
+        if id(term) in held:
+            return term
+        if term.credibility and term.credibility.groups and term.credibility.parent:
+            return _rounded_groups(part, term, link, decimals)
         # A slope is left alone: rounding 1.004 a year to 1.00 would undo a curve.
         columns = [
             column
@@ -98,13 +123,27 @@ def _rounded(model: Model, decimals: int, base_decimals: int | None) -> Model:
         return replace(term, columns=columns)
 
     parts = {
-        name: replace(part, terms=[table(term, model.link_of(part)) for term in part.terms])
+        name: replace(part, terms=[table(term, part) for term in part.terms])
         for name, part in model.parts.items()
     }
     if base_decimals is not None and not model.perils:
         intercept = _round(model.link, model.mean.intercept, base_decimals, "the base rate")
         parts["mean"] = replace(parts["mean"], intercept=intercept)
     return with_perils(replace(model, **parts), lambda own: _rounded(own, decimals, base_decimals))
+
+
+def _rounded_groups(part: Part, term: Term, link: Link, decimals: int) -> Term:
+    """A lower tier of rating groups. It is each group's relativity that is charged, and rounded."""
+    assert term.credibility is not None
+    parent = next(each for each in part.terms if each.name == term.credibility.parent)
+    own, above = (
+        np.array(
+            [_round(link, effect, decimals, term.name) for effect in combined_effects(part, t)]
+        )
+        for t in (term, parent)
+    )
+    effects = (own - above[parent_entries(term, parent)]).tolist()
+    return replace(term, columns=[replace(term.columns[0], effects=effects), *term.columns[1:]])
 
 
 def _round(link: Link, effect: float, decimals: int, name: str) -> float:
@@ -166,6 +205,8 @@ def moved(model: Model, current: Model, share: float) -> Model:
         f"The rates move {100 * share:.4g}% of the way from the current tariff, {current.formula}, "
         "on the scale of their logarithms."
     )
+    for cause in basis.mismatches(model, current):
+        warn(cause, ModelWarning)
     return recorded(
         model, _moved(model, current, share), "partial move", text, {"share": float(share)}
     )
@@ -188,9 +229,9 @@ def _moved(model: Model, current: Model, share: float) -> Model:
         )
     perils = [replace(p, model=_moved(p.model, others[p.name], share)) for p in model.perils]
     blend = with_factors(
-        _power(model, share), _power(replace(current, perils=[]), 1 - share), "current"
+        _power(model, share), _power(replace(current, perils=[], limits=[]), 1 - share), "current"
     )
-    return replace(blend, perils=perils)
+    return replace(blend, perils=perils, basis=basis.of_move(model, current, share))
 
 
 def _power(model: Model, power: float) -> Model:

@@ -19,14 +19,16 @@ from glmcred.expressions.evaluate import numbers, undefined
 from glmcred.expressions.nodes import call, column_name, column_node, columns_of
 from glmcred.expressions.syntax import parse_expression
 from glmcred.families.registry import restore_family
-from glmcred.formula.factors import UNSEEN, Categorical
+from glmcred.formula.factors import UNSEEN
 from glmcred.table.notation import MISSING_NUMBERS
-from glmcred.table.reading import Reading
+from glmcred.table.reading import Kind, Reading
 from glmcred.table.spelling import check_spelling
 from glmcred.table.table import Table
 from glmcred.tariff.charging import charged
+from glmcred.tariff.entries import as_typed
+from glmcred.tariff.inputs import spans_of, usual_ranges
 from glmcred.tariff.lookup import Lookup
-from glmcred.tariff.model import Model, Part, Term
+from glmcred.tariff.model import Limit, Model, Part, RenewalCap, Term
 
 Rule = Literal["error", "base", "nan"]
 """What to do with a quote that has a new level or a missing value."""
@@ -54,6 +56,7 @@ class Scorer:
         own += [peril.cover for peril in model.perils if peril.cover]
         own += [offset for part in model.parts.values() for offset in part.offsets]
         self.expressions = tuple(own)
+        self.usual = usual_ranges(model)
 
     def __reduce__(self) -> tuple[type, tuple[Model]]:
         return Scorer, (self.model,)
@@ -62,7 +65,8 @@ class Scorer:
 class Quotes:
     """One table of rows being priced, under the caller's rules for what the tariff cannot price.
 
-    Without `spelling`, new levels are not searched for near misses of old ones, which takes time.
+    Without `spelling`, new levels are not searched for near misses of old ones, nor numbers for
+    values far outside the data. Both take time.
     """
 
     def __init__(
@@ -73,13 +77,15 @@ class Quotes:
         missing: str = "error",
         *,
         spelling: bool = True,
+        vetted: frozenset[str] = frozenset(),
     ) -> None:
+        """`vetted` are the numbers that a sum has already checked for its perils."""
         check_choice("unseen", unseen, RULES)
         check_choice("missing", missing, RULES)
         self.scorer, self.unseen, self._asked = scorer, unseen, missing
         # Where missing values are levels, one that the fit never saw is a new level.
         self.missing = unseen if missing == "error" and scorer.missing_is_level else missing
-        self.spelling = spelling
+        self.spelling, self._vetted = spelling, set(vetted)
         self.given, self.table = table, table.read_as(scorer.model.readings)
         self._codes: dict[tuple[str, bool], tuple[Ints, Ints]] = {}
         self._columns: dict[str, Floats] = {}
@@ -113,7 +119,23 @@ class Quotes:
         model, rates = self.scorer.model, self.risk
         if model.premium or model.renewal:
             rates = charged(model.premium, rates, model.renewal, self.current)
+            if model.renewal and self.current is not None and self.spelling:
+                self._warn_of_token_premiums(model.renewal, self.current)
         return np.where(self.unpriced, np.nan, rates) if self.unpriced.any() else rates
+
+    def _warn_of_token_premiums(self, cap: RenewalCap, current: Floats) -> None:
+        rules = self.scorer.model.premium
+        if not (rules and rules.rounding and cap.up is not None):
+            return
+        if (
+            rows := (current > 0) & (current * (1 + cap.up) < rules.rounding) & ~self.unpriced
+        ).any():
+            warn(
+                f"{cap.current} is so small in {self.table.describe_rows(rows)} that the cap "
+                f"leaves less than the rounding, {rules.rounding:g}, which is charged instead. For "
+                "new business, give it as 0 or empty.",
+                DataWarning,
+            )
 
     def totals(self) -> Floats:
         """Each row's price times its exposure."""
@@ -131,6 +153,10 @@ class Quotes:
         if self.spelling:
             warn_of_near_misses(self.scorer.expressions, self.table)
         self._check_estimable()
+        for limit in self.scorer.model.limits:
+            self._check_limit(limit)
+        if self.spelling:
+            self._warn_of_far_values()
         with np.errstate(over="ignore", invalid="ignore"):
             rates = self.scorer.family.mean(parts["mean"], parts.get("zero"))
             if "scale" in parts:
@@ -150,12 +176,20 @@ class Quotes:
                 rows = np.flatnonzero(self.values(peril.cover, np.nan))
                 table = table.take(rows) if len(rows) < len(table) else table
             quotes = (
-                Quotes(scorer, table, self.unseen, self._asked, spelling=self.spelling)
+                Quotes(
+                    scorer,
+                    table,
+                    self.unseen,
+                    self._asked,
+                    spelling=self.spelling,
+                    vetted=frozenset(self._vetted),
+                )
                 if len(rows)
                 else None
             )
             if quotes:
                 cost[rows] = quotes.rates()
+                self._vetted |= quotes._vetted
             found.append((rows, quotes, cost))
         return found
 
@@ -180,6 +214,48 @@ class Quotes:
         """Give these rows no price: NaN if either rule is "nan", and otherwise an error."""
         rule = "nan" if "nan" in (self.unseen, self.missing) else "error"
         self._apply(rows & ~self.unpriced, rule, cause)
+
+    def _numbers_if_any(self, expression: str) -> Floats:
+        """An expression by row; NaN where it has no value, or holds the label of a band."""
+        node = parse_expression(expression)
+        columns, table = columns_of(node), self.table
+        if not all(map(table.has, columns)):  # Only a peril that no quote covers reads it.
+            return np.full(len(table), np.nan)
+        try:
+            return numbers(node, table)
+        except DataError:
+            kind: Kind = "date" if "date(" in expression else "number"
+            readings = {c: self.scorer.model.readings.get(c, Reading(kind=kind)) for c in columns}
+            return numbers(node, table.read_as(readings, lenient=True))
+
+    def _check_limit(self, limit: Limit) -> None:
+        self._vetted.add(limit.column)
+        if limit.levels is None:
+            values = self._numbers_if_any(limit.expression)
+            outside = values < (-np.inf if limit.low is None else limit.low)
+            outside |= values > (np.inf if limit.high is None else limit.high)
+        elif self.table.has(limit.column):
+            allowed = dict.fromkeys(limit.levels)
+            codes, levels = self.table.labels_among(limit.column, allowed)
+            outside = np.array([*(level not in allowed for level in levels), False])[codes]
+        else:
+            return
+        self.refuse(outside, f"{limit.column} is outside the tariff's limits ({limit.text})")
+
+    def _warn_of_far_values(self) -> None:
+        for name, (expression, low, high) in self.scorer.usual.items():
+            if as_typed(name) in self._vetted:
+                continue
+            values = self._numbers_if_any(expression)
+            if (rows := ((values < low) | (values > high)) & ~self.unpriced).any():
+                self._vetted.add(as_typed(name))
+                least, most = spans_of(self.scorer.model)[name]
+                warn(
+                    f"{as_typed(name)} is far outside the data, which ran from {least:.6g} to "
+                    f"{most:.6g}: it is {values[rows][0]:.6g} in {self.table.describe_rows(rows)}. "
+                    "To refuse or to allow such quotes, use with_limits.",
+                    DataWarning,
+                )
 
     def _check_estimable(self) -> None:
         for aliasing in self.scorer.model.aliasing if self.unseen != "base" else ():

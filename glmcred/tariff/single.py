@@ -8,9 +8,10 @@ arithmetic is done in the same order in both, so that they agree to the last dig
 
 from __future__ import annotations
 
+import math
 import operator
 from bisect import bisect_right
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any
 
 import numpy as np
@@ -18,13 +19,15 @@ import numpy as np
 from glmcred.expressions.evaluate import is_boolean
 from glmcred.expressions.nodes import (
     column_name,
+    columns_of,
 )
 from glmcred.expressions.syntax import parse_expression
 from glmcred.families.registry import restore_family
 from glmcred.formula.factors import MISSING_LEVEL, Categorical, Numeric
 from glmcred.table.levels import label
 from glmcred.tariff.charging import charged
-from glmcred.tariff.entries import columns_read, places
+from glmcred.tariff.entries import as_typed, columns_read, places
+from glmcred.tariff.inputs import usual_ranges
 from glmcred.tariff.model import Model, Part, Term
 from glmcred.tariff.quote_values import (
     KnownLevels,
@@ -39,7 +42,9 @@ from glmcred.tariff.quote_values import (
 class QuotePricer:
     """A tariff as dictionaries and closures."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, vetted: Collection[str] = ()) -> None:
+        """`vetted` are the numbers that have limits in a sum that holds this tariff."""
+        vetted = {*vetted, *(limit.column for limit in model.limits)}
         self.model, self._reader = model, QuoteReader(model.readings)
         self._family = restore_family(model.family.name, model.family.parameters)
         self._needed = frozenset(columns_read(model))
@@ -48,10 +53,27 @@ class QuotePricer:
         self._parts = {name: self._predictor(part) for name, part in model.parts.items()}
         self._shifts = [(self._predictor(a.shift), a.tolerance) for a in model.aliasing]
         self._perils = [
-            (peril.cover and self._reader.formula(peril.cover), QuotePricer(peril.model))
+            (peril.cover and self._reader.formula(peril.cover), QuotePricer(peril.model, vetted))
             for peril in model.perils
         ]
         self._exposure = model.exposure and self._reader.formula(model.exposure)
+        ranges = [
+            each for name, each in usual_ranges(model).items() if as_typed(name) not in vetted
+        ]
+        ranges += [
+            (
+                x.expression,
+                -math.inf if x.low is None else x.low,
+                math.inf if x.high is None else x.high,
+            )
+            for x in model.limits
+            if x.levels is None
+        ]
+        self._ranges = [
+            (columns_of(parse_expression(text)), self._reader.formula(text), low, high)
+            for text, low, high in ranges
+        ]
+        self._lists = [(x.column, frozenset(x.levels)) for x in model.limits if x.levels]
 
     def __reduce__(self) -> tuple[type, tuple[Model]]:
         return QuotePricer, (self.model,)
@@ -72,6 +94,11 @@ class QuotePricer:
         model = self.model
         if not (model.perils or self._needed <= quote.keys()):
             raise UnusualQuoteError
+        for columns, value, low, high in self._ranges:
+            if not (any(is_empty(quote[c]) for c in columns) or low <= value(quote) <= high):
+                raise UnusualQuoteError
+        if any(label(quote[column]) not in allowed for column, allowed in self._lists):
+            raise UnusualQuoteError
         levels = [level(quote) for level in self._levels]
         numbers = [columns(quote) for columns in self._numbers]
         parts = {k: np.array([part(quote, levels, numbers)]) for k, part in self._parts.items()}
@@ -91,7 +118,7 @@ class QuotePricer:
             current = (
                 0.0 if is_empty(value) else self._reader.number_in(model.renewal.current)(quote)
             )
-            if current < 0:
+            if current < 0 or 0 < current < ((model.premium and model.premium.rounding) or 0):
                 raise UnusualQuoteError
             rate = charged(model.premium, rate, model.renewal, np.array([current]))
         elif model.premium:

@@ -22,7 +22,7 @@ from glmcred.tariff.entries import in_reading_order
 from glmcred.tariff.model import Model, Profile, Term
 
 FORMAT = "glmcred tariff"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 def write_model(model: Model, path: PathLike) -> None:
@@ -58,7 +58,7 @@ def read_model(path: PathLike) -> Model:
         )
     if content.pop("checksum", None) != checksum(content):
         raise TariffError(f"{path} is damaged, or was edited: it does not match its checksum.")
-    # The records' defaults are the migration from format 1, whose tables were in stored order.
+    # The records' defaults are the migration, but that format 1 had its tables in stored order.
     model = checked(content, str(path))
     return in_reading_order(model) if version == 1 else model
 
@@ -83,6 +83,11 @@ def _check_size(size: int, path: PathLike) -> None:
 def _layout(value: Any, depth: int) -> str:
     """JSON with a line for each field, and each list of values on one line."""
     inner, close = "\n" + " " * (depth + 1), "\n" + " " * depth
+    # A step, a curve or an edit's term has one line, so that edits add little to the file.
+    if isinstance(value, dict) and (
+        "replaced" in value or "breaks" in value or value.get("edited")
+    ):
+        return json.dumps(value, ensure_ascii=False, separators=(",", ":"))
     if isinstance(value, dict) and value:
         fields = (f"{_layout(key, 0)}: {_layout(item, depth + 1)}" for key, item in value.items())
         return "{" + inner + f",{inner}".join(fields) + close + "}"
@@ -114,8 +119,26 @@ def checked(content: Any, name: str) -> Model:
     return model
 
 
+def check_changed(model: Model, sound: Model, name: str) -> None:
+    """Refuse an inconsistent tariff. The perils that it shares with a `sound` one are passed."""
+    changed = [p for p in model.perils if not any(p is other for other in sound.perils)]
+    try:
+        fault = next(_faults(msgspec.structs.replace(model, perils=changed)), None)
+    except (GlmcredError, OverflowError, UnicodeError, RecursionError) as error:
+        fault = str(error).rstrip(".")
+    if fault:
+        raise TariffError(f"{name} is damaged: {fault}.")
+
+
 def _faults(model: Model) -> Iterator[str]:
     """Whatever would make scoring fail or mislead."""
+    for limit in model.limits:
+        parse_expression(limit.expression)
+        ends = [end for end in (limit.low, limit.high) if end is not None]
+        if not np.isfinite(ends).all() or bool(ends) == bool(limit.levels) or limit.levels == []:
+            yield f"the limits of {limit.column} are inconsistent"
+    if model.basis and not all(0 < factor < np.inf for factor in model.basis.margins.values()):
+        yield "a margin is not a positive number"
     family = model.family.restored()
     if family.link != model.family.link or family.has_zero_part != (model.zero is not None):
         yield "its parts are not those of its family"

@@ -1,4 +1,7 @@
-"""The typical policy: each factor at its base level, and each number at its median."""
+"""The typical policy: each factor at its base level, and each number at its median.
+
+A multi-level factor stands at a relativity of 1, unless one of its levels dominates the book.
+"""
 
 from __future__ import annotations
 
@@ -19,10 +22,12 @@ from glmcred.expressions.syntax import parse_expression
 from glmcred.formula.factors import Numeric
 from glmcred.formula.kinds.trend import dates_behind
 from glmcred.table.table import from_frame
-from glmcred.tariff.entries import as_typed, places, variable_of
+from glmcred.tariff.entries import as_typed, level_column, places, variable_in, variable_of
 from glmcred.tariff.model import Model, Part, Profile, Term
 
 _POINTS = 21
+_DOMINANT = 0.5
+"""A level with more than this share of the exposure is what the median policy has."""
 
 
 def as_dates(variable: str, values: Floats) -> tuple[str, list[str]] | None:
@@ -72,6 +77,7 @@ class Policies:
         levels: Mapping[str, list[str]] | None = None,
     ) -> None:
         self.model, self.rows, self._levels = model, rows, dict(levels or {})
+        self._given = set(self._levels)
         self.values = {name: np.full(rows, p.typical) for name, p in profiles(model).items()}
         self.values |= values or {}
         self._table = from_frame(self.values)
@@ -124,24 +130,54 @@ class Policies:
         )
 
     def effects(self, term: Term) -> Floats:
-        """A term's effect in each row. A combination that its table lacks has none."""
-        table = np.array([[*column.effects, 0.0] for column in term.columns])
+        """A term's effect in each row. A combination that an ordinary table lacks has none."""
+        table = np.array([[*column.effects, column.absent] for column in term.columns])
         effects: Floats = np.sum(table[:, self.entries(term)] * self.multipliers(term), axis=0)
         return effects
 
     def predictor(self, part: Part) -> Floats:
-        """A predictor, with the multi-level factors and unknown offsets at a relativity of 1."""
+        """A predictor, with unknown offsets and unset multi-level factors at a relativity of 1."""
         found = np.full(self.rows, part.intercept)
         for term in part.terms:
-            found += 0 if term.credibility else self.effects(term)
+            if not term.credibility or set(term.factors) <= self._given:
+                found += self.effects(term)
         for offset in filter(self._reads_numbers, part.offsets):
             found += numbers(parse_expression(offset), self._table)
         return found
 
 
+def dominant_levels(model: Model) -> dict[str, str]:
+    """The level at which each factor of a multi-level term stands, where there is one."""
+    terms = [term for part in model.parts.values() for term in part.terms]
+    ordinary = {name for term in terms if not term.credibility for name in term.factors}
+    levels = {factor.name: factor.base for factor in model.factors if factor.name in ordinary}
+    for term in (term for term in terms if term.credibility and term.factors):
+        volume = np.array(term.volume)
+        if volume.max() > _DOMINANT * volume.sum():
+            at = int(volume.argmax())
+            levels = {f: v[at] for f, v in zip(term.factors, term.levels, strict=True)} | levels
+    return levels
+
+
+def _typical(model: Model) -> Policies:
+    curved = {
+        f.name
+        for f in model.factors
+        if variable_in(f.expression) in profiles(model) and not level_column(f)
+    }
+    levels = {name: [level] for name, level in dominant_levels(model).items() if name not in curved}
+    return Policies(model, levels=levels)
+
+
+def base_rate(model: Model) -> float:
+    """What the relativities multiply. In a sum, it is the total of the perils'."""
+    own = float(model.link.shown(np.array(model.mean.intercept)))
+    return own * sum(base_rate(peril.model) for peril in model.perils) if model.perils else own
+
+
 def typical_rate(model: Model) -> float:
     """The rate of the typical policy, with every peril covered and before any premium rules."""
-    policy = Policies(model)
+    policy = _typical(model)
     parts = {name: policy.predictor(part) for name, part in model.parts.items()}
     family = model.family.restored()
     with np.errstate(over="ignore"):
@@ -154,10 +190,8 @@ def typical_policy(model: Model) -> dict[str, str | float]:
 
     Where the perils of a sum differ in one, each has its own, under the peril's name.
     """
-    policy = Policies(model)
+    policy, used = _typical(model), dominant_levels(model)
     found: dict[str, str | float] = {}
-    terms = [t for part in model.parts.values() for t in part.terms if not t.credibility]
-    used = {name for term in terms for name in term.factors}
     for factor in model.factors:
         node = parse_expression(factor.expression)
         if factor.name in used and not set(columns_of(node)) <= set(policy.values):

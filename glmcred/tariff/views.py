@@ -11,14 +11,18 @@ import pandas as pd
 from glmcred._messages import counted, listing
 from glmcred.errors import ModelError
 from glmcred.table.levels import label
+from glmcred.tariff.along import Axes, relative_effects, terms_in, volumes
 from glmcred.tariff.curves import (
     Curve,
     curve_columns,
     curve_table,
     find_curve,
+    finite_values,
     grid_table,
     numbers_of,
 )
+from glmcred.tariff.edits import find_input, input_named
+from glmcred.tariff.entries import as_typed
 from glmcred.tariff.model import Model
 from glmcred.tariff.naming import find_peril, find_term, matching_terms, named_terms
 from glmcred.tariff.tables import term_table
@@ -46,13 +50,66 @@ def owner(model: Model, name: str) -> tuple[Model, str]:
     return having[0].model, name
 
 
-def named_table(model: Model, name: str, alpha: float) -> pd.DataFrame:
+def relativities(model: Model, name: str, at: Any) -> pd.DataFrame:
+    """The frame of `Tariff.relativities`."""
+    if peril := find_peril(model, name):
+        return relativities(model.perils[peril[0]].model, peril[1], at)
+    axes = Axes(model)
+    axis = axes[input_named(axes, name)]
+    if not any(terms_in(member, axis.name) for member in axis.members):
+        raise ModelError(f"{name} has no table of its own: it is nested, or only in interactions.")
+    dated = as_dates(axis.name, np.zeros(1))
+    values: list[Any] = list(axis.points)
+    index: Any = values if axis.is_curve else list(axis.points.values())
+    if at is not None and axis.levels:
+        index = values = [label(value) for value in np.atleast_1d(np.array(at, dtype=object))]
+    elif at is not None:
+        index = values = finite_values(
+            "at", from_dates(axis.name, dated[0], at) if dated else at
+        ).tolist()
+    if dated and (axis.is_curve or at is not None):
+        index = pd.to_datetime(list(axis.named(values).values()))
+    shown = model.link.shown(relative_effects(model, axes, axis.name, values))
+    frame = pd.DataFrame(
+        {"effect" if model.link.additive else "relativity": shown},
+        pd.Index(index, name=dated[0] if dated else as_typed(axis.name)),
+    )
+    return frame if at is not None else frame.assign(volume=volumes(axis, values))
+
+
+def _is_shared(model: Model, name: str) -> bool:
+    """Whether a name is an input that several members of a sum rate by."""
+    axes = Axes(model)
+    if not model.perils or (variable := find_input(axes, str(name))) is None:
+        return False
+    return sum(bool(terms_in(member, variable)) for member in axes[variable].members) > 1
+
+
+def whole_table(model: Model, name: str, alpha: float) -> pd.DataFrame:
     """The frame of `Tariff.table`."""
+    shared = _is_shared(model, name)
+    return relativities(model, name, None) if shared else named_table(model, name, alpha)
+
+
+def whole_curve(model: Model, name: str, at: Any, base: Any, alpha: float) -> pd.DataFrame:
+    """The frame of `Tariff.curve`."""
+    if not _is_shared(model, name):
+        return named_curve(model, name, at, base, alpha)
+    frame = relativities(model, name, at)
+    if base is not None:
+        frame["relativity"] /= relativities(model, name, base)["relativity"].iloc[0]
+    return frame
+
+
+def named_table(model: Model, name: str, alpha: float) -> pd.DataFrame:
+    """The table of one term, or the curve of one number, in one tariff or peril."""
     model, name = owner(model, name)
     if len(matching_terms(model, name)) > 1 and find_curve(model, str(name)):
         return named_curve(model, name, None, None, alpha)  # The terms of one number, together.
     key = find_term(model, name)
     part, term = named_terms(model)[key]
+    if term.edited == "curve":
+        return named_curve(model, key, None, None, alpha)
     if term.smoothing and numbers_of(model, term):
         # Its coefficients mean nothing to a reader.
         if term.smoothing.kind == "curve":
@@ -62,7 +119,7 @@ def named_table(model: Model, name: str, alpha: float) -> pd.DataFrame:
 
 
 def named_curve(model: Model, name: str, at: Any, base: Any, alpha: float) -> pd.DataFrame:
-    """The frame of `Tariff.curve`."""
+    """The curve of one number, in one tariff or peril."""
     model, name = owner(model, name)
     keys, curve = matching_terms(model, name), find_curve(model, str(name))
     if curve and (dated := as_dates(curve.variable, np.zeros(1))):
@@ -83,7 +140,7 @@ def named_curve(model: Model, name: str, at: Any, base: Any, alpha: float) -> pd
 def all_notes(model: Model) -> list[str]:
     """What the fits had to say, and each step since."""
     notes = [f"{peril.name}: {note}" for peril in model.perils for note in all_notes(peril.model)]
-    return [*notes, *model.notes, *(step.description for step in model.adjustments)]
+    return [*notes, *model.notes, *(step.text for step in model.adjustments)]
 
 
 def notebook_view(model: Model) -> str:

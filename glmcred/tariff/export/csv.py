@@ -25,6 +25,7 @@ from glmcred.tariff.export.pricing import (
 )
 from glmcred.tariff.export.rating import estimates, is_additive, prepared, readable_tables
 from glmcred.tariff.export.spelling import FormulaSpelling
+from glmcred.tariff.limits import limit_checked
 from glmcred.tariff.model import EffectColumn, Model, Term
 from glmcred.tariff.tables import combined_effects
 
@@ -108,7 +109,10 @@ def _part(predictor: NamedPart, names: dict[str, str]) -> Iterator[Row]:
         with np.errstate(over="ignore"):
             return {"effect": effect, "relativity": None if additive else float(np.exp(effect))}
 
-    yield {"kind": "base", "note": _NOTES.get(predictor.role)} | valued(part.intercept)
+    note = _NOTES.get(predictor.role)
+    if column_limited := limit_checked(part):
+        note = f"Where this part is not 0, {column_limited} is outside its limits and has no price."
+    yield {"kind": "base", "note": note} | valued(part.intercept)
     for term in part.terms:
         formulas = [_times(model, column) for column in term.columns]
         factors = {f"factor_{at}": names[name] for at, name in enumerate(term.factors, 1)}
@@ -182,7 +186,7 @@ def _for_reading(member: Member) -> Iterator[Row]:
     for column, reading in model.readings.items():
         if note := _how_read(reading):
             yield {"kind": "column", "term": column, "note": note}
-    notes = [*model.notes, *(step.description for step in model.adjustments)]
+    notes = [*model.notes, *(step.text for step in model.adjustments)]
     for note in notes if model.converged else ["The fit did not converge.", *notes]:
         yield {"kind": "note", "note": note}
 

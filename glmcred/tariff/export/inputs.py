@@ -1,25 +1,25 @@
-"""The columns that a tariff reads, and a typical quote to show in its calculator."""
+"""A typical quote, to show in a tariff's calculator."""
 
 from __future__ import annotations
 
-import ast
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
 
 from glmcred._arrays import Floats
 from glmcred.expressions.evaluate import numbers
-from glmcred.expressions.nodes import column_name, columns_of, constant_of, function_name, operands
+from glmcred.expressions.nodes import columns_of
 from glmcred.expressions.syntax import parse_expression
 from glmcred.formula.factors import Categorical, Numeric
 from glmcred.io.data import as_table
 from glmcred.table.dates import EXCEL_EPOCH
 from glmcred.table.table import Table
-from glmcred.tariff.export.language import compared_levels, own_column
-from glmcred.tariff.export.pricing import members, predictors
+from glmcred.tariff.entries import level_column
+from glmcred.tariff.export.pricing import members
+from glmcred.tariff.inputs import Input as Input
+from glmcred.tariff.inputs import inputs as inputs
 from glmcred.tariff.model import Model
 
 _ROUND_NUMBERS = [
@@ -35,52 +35,6 @@ _RECENT = _NEW_YEARS[15]
 
 Miss = tuple[str, Callable[[Table], Floats]]
 """An expression, and how far from typical it is in each row."""
-
-
-@dataclass
-class Input:
-    """How a tariff reads one column. It may do so in several ways."""
-
-    levels: list[str] = field(default_factory=list)
-    """The values that the tariff knows, if it reads the column as levels."""
-    is_date: bool = False
-    landmarks: list[float] = field(default_factory=list)
-    """Numbers that the formula sets beside it."""
-
-
-def inputs(model: Model) -> dict[str, Input]:
-    """Each column that a quote needs, in the order of the terms."""
-    found: dict[str, Input] = {}
-
-    def read(node: ast.AST, landmarks: list[float]) -> None:
-        if (column := column_name(node)) is not None:
-            found.setdefault(column, Input()).landmarks += landmarks
-        elif wanted := compared_levels(node):
-            found.setdefault(columns_of(node)[0], Input()).levels += wanted
-        elif function_name(node) == "date":
-            for column in columns_of(node):
-                found.setdefault(column, Input()).is_date = True
-        else:
-            beside = [value for value in map(constant_of, operands(node)) if value is not None]
-            for child in operands(node):
-                read(child, landmarks + beside)
-
-    for predictor in sorted(predictors(model), key=lambda each: each.role == "current"):
-        factors = {factor.name: factor for factor in predictor.member.model.factors}
-        numeric = {number.name: number for number in predictor.member.model.numbers}
-        for term in predictor.part.terms:
-            for factor in map(factors.__getitem__, term.factors):
-                if (column := own_column(factor)) is not None:
-                    found.setdefault(column, Input()).levels += factor.codes
-                else:
-                    read(parse_expression(factor.expression), factor.edges or [])
-            for name in dict.fromkeys(name for each in term.columns for name, _ in each.numbers):
-                read(parse_expression(numeric[name].expression), [round(numeric[name].mean)])
-        for offset in predictor.part.offsets:
-            read(parse_expression(offset), [])
-    for each in found.values():
-        each.levels = list(dict.fromkeys(each.levels))
-    return found
 
 
 def typical_quote(model: Model, needed: dict[str, Input]) -> dict[str, str | float]:
@@ -117,7 +71,7 @@ def _aim(model: Model, quote: dict[str, str | float]) -> list[Miss]:
     chosen = _commonest_levels(model)
     misses: list[Miss] = []
     for factor in (factor for factor in model.factors if factor.name in chosen):
-        if (column := own_column(factor)) is not None:
+        if (column := level_column(factor)) is not None:
             values = [v for v, to in factor.merged.items() if to == chosen[factor.name]]
             quote[column] = values[0] if values else chosen[factor.name]
         else:

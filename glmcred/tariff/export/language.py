@@ -19,6 +19,7 @@ from glmcred.formula.factors import MISSING_LEVEL, Categorical, Numeric
 from glmcred.table.dates import EXCEL_EPOCH, SERIALS
 from glmcred.table.levels import label
 from glmcred.table.reading import Reading
+from glmcred.tariff.entries import level_column
 from glmcred.tariff.export.matching import TRUTHS, Matching
 from glmcred.tariff.export.spelling import Spelling
 from glmcred.tariff.model import Model, Term
@@ -44,11 +45,6 @@ _MOST_BRACKETS = 12
 def compared_levels(node: ast.AST) -> list[str]:
     """The levels that a node compares a column with; none if it is no such comparison."""
     return list(dict.fromkeys(map(label, compared_values(node))))
-
-
-def own_column(factor: Categorical) -> str | None:
-    """The column, if a factor's levels are simply its values."""
-    return column_name(parse_expression(factor.expression)) if factor.edges is None else None
 
 
 class Language(Spelling):
@@ -118,7 +114,7 @@ class Language(Spelling):
         return self._levels[key]
 
     def _level(self, factor: Categorical, multi_level: bool) -> str:
-        node, column, name = parse_expression(factor.expression), own_column(factor), factor.name
+        node, column, name = parse_expression(factor.expression), level_column(factor), factor.name
         reading = self.readings.get(column or "")
         matching = Matching(
             list(factor.codes), reading, "multi-level" if multi_level else "ordinary"

@@ -170,6 +170,7 @@ class _Charging(NamedTuple):
             capped = notation.greatest(capped, low)
         if "up" in figures:
             high = self._rounded(f"({current} * (1 + {figures['up']}))", "down")
+            high = notation.greatest(high, figures["rounding"]) if self.unit else high
             capped = notation.least(capped, high)
         capped = notation.keep(capped, "renewal premium")
         return notation.when(f"{current} > 0", capped, notation.only(f"{current} >= 0", full))

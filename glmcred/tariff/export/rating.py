@@ -12,6 +12,7 @@ from msgspec.structs import replace
 from glmcred._arrays import Floats
 from glmcred.formula.factors import Basis, Categorical, Numeric
 from glmcred.tariff.curves import curve_columns, curve_table, grid_table, numbers_of
+from glmcred.tariff.limits import as_checks
 from glmcred.tariff.model import EffectColumn, Model, MultiLevel, Part, Term
 from glmcred.tariff.tables import normal_quantile
 
@@ -58,10 +59,21 @@ def estimates(column: EffectColumn, *, exponential: bool) -> Floats:
 
 def prepared(model: Model) -> Model:
     """The same prices, with each plain spline as one curve and each main effect's table full."""
+    model = as_checks(model)
+    # An edit cancels the fitted curve as it stood, whatever a workbook then does to that.
+    shared = {
+        n.name
+        for p in model.parts.values()
+        for t in p.terms
+        if t.edited
+        for n in numbers_of(model, t)
+    }
     numbers = {number.name: number for number in model.numbers}
     factors = {factor.name: factor for factor in model.factors}
     parts = {
-        name: replace(part, terms=[_full(_one_curve(t, numbers), factors) for t in part.terms])
+        name: replace(
+            part, terms=[_full(_one_curve(t, numbers, shared), factors) for t in part.terms]
+        )
         for name, part in model.parts.items()
     }
     return replace(
@@ -84,7 +96,7 @@ def _sparse(shift: Part) -> Part:
     return replace(shift, terms=terms)
 
 
-def _one_curve(term: Term, numbers: dict[str, Numeric]) -> Term:
+def _one_curve(term: Term, numbers: dict[str, Numeric], shared: set[str]) -> Term:
     """A term whose curves are summed into a new entry of `numbers`, if it is a spline alone."""
     read = [pair for column in term.columns for pair in column.numbers]
     if term.factors or len(read) != len(term.columns) or len({name for name, _ in read}) != 1:
@@ -92,7 +104,7 @@ def _one_curve(term: Term, numbers: dict[str, Numeric]) -> Term:
     number = numbers[read[0][0]]
     if number.basis is None or not all(column.numbers for column in term.columns):
         return term
-    if is_lone_curve(term):
+    if is_lone_curve(term) and (term.edited or number.name not in shared):
         return term
     curves = np.array(number.basis.coefficients)[[at for _, at in read]]
     curve = np.tensordot([column.effects[0] for column in term.columns], curves, 1)

@@ -10,6 +10,7 @@ from glmcred.tariff.export.excel.writer import Cells, Sheet
 from glmcred.tariff.export.inputs import inputs
 from glmcred.tariff.export.pricing import Member, NamedPart, predictors, price
 from glmcred.tariff.export.rating import is_additive
+from glmcred.tariff.limits import limit_checked
 from glmcred.tariff.model import Model, Term
 
 NO_PRICE = "No price"
@@ -145,11 +146,16 @@ class Working(SheetCells):
                 keys = [self.listed(*pair) for pair in zip(term.factors, term.levels, strict=True)]
                 row = self._row(keys, levels, predictor.name)
                 cells = (self.listed(predictor.name, column.effects) for column in term.columns)
-                effects = [f"IF({row} = 0, 0, {own.at(row)})" for own in cells]
+                effects = [
+                    f"IF({row} = 0, {self.constant(column.absent)}, {own.at(row)})"
+                    for own, column in zip(cells, term.columns, strict=True)
+                ]
             shares.append(self.step(self.term_effect(term, effects)))
         shift = self.step(" + ".join(shares))
         [tolerance] = {each.tolerance for each in model.aliasing if each.shift is part}
         message = '"The data cannot estimate this combination of values. "'
+        if column := limit_checked(part):
+            message = self.text(f"{column} is outside the tariff's limits. ")
         beyond = f"IFERROR(ABS({shift}) > {self.constant(tolerance)}, FALSE)"
         self._note(f'IF({beyond}, {message}, "")', predictor.name)
         return [shift]
