@@ -6,6 +6,11 @@ import pytest
 ROOT = Path(__file__).parent.parent
 
 
+def pytest_configure(config):
+    # Many tests price extreme values on purpose. Those of the warning itself ask for it.
+    config.addinivalue_line("filterwarnings", "ignore:.* is far outside the data")
+
+
 @pytest.fixture(scope="session")
 def shared_data():
     """The folder of real portfolios, which are under the GPL and so not in this repository."""

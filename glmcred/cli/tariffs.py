@@ -6,15 +6,27 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import click
+from msgspec.structs import replace
 
 from glmcred._messages import check_choice
 from glmcred.cli import flags, terminal, views
 from glmcred.cli.flags import Given, argument, flag, given, keys_of, with_flags
 from glmcred.cli.outputs import publish
+from glmcred.errors import ModelError
 from glmcred.spec.records import peril_name
 from glmcred.spec.sections import Adjustments, DataSection, Import, Product
-from glmcred.spec.steps import adjusted, check_steps, open_tariff, read_data, rows_where
+from glmcred.spec.steps import (
+    adjusted,
+    load_steps,
+    open_tariff,
+    operations_of,
+    read_data,
+    rows_where,
+    take_step,
+    tariffs_named,
+)
 from glmcred.tariff.export.formats import FORMATS, write_export
+from glmcred.tariff.operations import WithStepsOf, to_plain
 
 if TYPE_CHECKING:
     from glmcred.table.table import Table
@@ -143,6 +155,15 @@ def adjust(
     *,
     out: NewTariff,
     steps: Given,
+    listed: Annotated[
+        Path | None, flag("FILE", "A TOML file of further [[steps]], as in a spec.", "--steps")
+    ] = None,
+    replay: Annotated[
+        str | None, flag("TARIFF", "Then replay this tariff's steps.", "--steps-of")
+    ] = None,
+    reason: Annotated[str | None, flag("TEXT", "Why, for the steps that the flags give.")] = None,
+    author: Annotated[str | None, flag("NAME", "Who took those steps.")] = None,
+    date: Annotated[str | None, flag("DATE", "When they were taken.")] = None,
     read: Given,
 ) -> None:
     """Edit, rebalance and load a tariff, and add premium rules and a renewal cap.
@@ -152,6 +173,7 @@ def adjust(
     \b
     glmcred adjust pure.json --edit "area[City]=1.25" --safety 0.05 --out gross.json
     glmcred adjust pure.json policies.csv --loss-ratio 0.65 --out filed.json
+    glmcred adjust new.json policies.csv --steps-of last_year.json --out filed.json
     glmcred adjust risk.json renewals.csv --fixed 20 --minimum 60 \\
         --current premium --down 0.15 --up 0.15 --out filed.json
     """
@@ -160,24 +182,33 @@ def adjust(
     needed = bool({"balance", "loss_ratio", "current"} & set(steps))
     about_rows = read or {"invalid", "unseen", "where"} & set(steps)
     adjustments = Adjustments(**steps)
-    if needed != (data is not None) or (about_rows and data is None):
+    further = load_steps(listed) if listed else []
+    further += [WithStepsOf(other=replay)] if replay else []
+    if (data is None and (needed or about_rows)) or (data is not None and not (needed or further)):
         raise click.BadParameter(
             "DATA goes with --balance, --loss-ratio or --current, and they need it."
         )
-    if not steps:
+    if not (steps or further):
         raise click.BadParameter("Give a step, such as --edit, --balance, --safety or --fixed.")
-    check_steps(adjustments)
+    signature = given(reason=reason, author=author, date=date)
+    flagged = [replace(each, **signature) for each in operations_of(adjustments)]
 
     @cache
     def rows() -> "Table":
-        return rows_where(read_data(DataSection(path=data or "", **read)), adjustments.where)
+        if data is None:
+            raise ModelError("It is solved on a book of policies, so give DATA.")
+        return rows_where(read_data(DataSection(path=data, **read)), adjustments.where)
 
     with terminal.progress("Adjusting"):
-        result = adjusted(open_tariff(tariff), adjustments, rows, rows)
+        result = open_tariff(tariff)
+        for operation in flagged:
+            result = take_step(result, operation, rows, rows)
+        result = adjusted(result, Adjustments(), rows, rows, further=further)
         capped = (
             {"renewals": renewal_rows(result, rows(), adjustments)} if "current" in steps else {}
         )
-    _save(result, out, list(filter(None, [tariff, data, adjustments.move_from])), capped)
+    others = tariffs_named([to_plain(each) for each in (*flagged, *further)])
+    _save(result, out, [*filter(None, [tariff, data, listed]), *others], capped)
 
 
 def _save(

@@ -3,14 +3,26 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable
-from typing import TYPE_CHECKING
+import tomllib
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import glmcred
 from glmcred._files import PathLike
 from glmcred._messages import counted, warn
-from glmcred.errors import ConvergenceWarning, DataError, DataWarning, ModelError
+from glmcred.errors import (
+    ConvergenceWarning,
+    DataError,
+    DataWarning,
+    GlmcredError,
+    ModelError,
+    SpecError,
+)
 from glmcred.spec.sections import Adjustments, DataSection
+from glmcred.tariff import operations as op
+from glmcred.tariff.operations import Operation
 
 if TYPE_CHECKING:
     from glmcred.table.table import Table
@@ -69,33 +81,107 @@ def check_steps(steps: Adjustments) -> None:
             raise ModelError(f"{key} goes with {needed}, which is not given.")
 
 
+def operations_of(steps: Adjustments) -> list[Operation]:
+    """The operations that a section's keys stand for, in their order, and then its own `steps`."""
+    check_steps(steps)
+    listed: list[Operation] = []
+    listed += [op.WithGroups(term=term, groups=n) for term, n in (steps.groups or {}).items()]
+    if steps.move_from is not None:
+        listed.append(op.MovedFrom(current=steps.move_from, **steps.picked("share")))
+    if steps.bases:
+        listed.append(op.Rebased(bases=steps.bases))
+    if steps.edits:
+        listed.append(op.Edited(changes={**steps.edits}))
+    if steps.loss_ratio is not None or steps.balance:
+        listed.append(op.BalancedTo(**steps.picked("loss_ratio", "invalid")))
+    if steps.scale is not None:
+        listed.append(op.Scaled(factor=steps.scale))
+    if loadings := steps.picked("safety", "expense"):
+        listed.append(op.WithLoadings(**loadings))
+    if rounding := steps.picked("decimals", "base_decimals"):
+        listed.append(op.Rounded(**rounding))
+    if rules := steps.picked(*_RULES):
+        listed.append(op.WithPremium(**rules))
+    if cap := steps.picked("current", "down", "up", "target"):
+        listed.append(op.WithRenewalCap(**cap, **steps.picked("unseen")))
+    return listed + read_steps(getattr(steps, "steps", None) or [])
+
+
+def read_steps(tables: Sequence[Mapping[str, Any]]) -> list[Operation]:
+    """A list of steps as a spec writes them."""
+    listed = []
+    for number, table in enumerate(tables, 1):
+        with _naming(f"Step {number}"):
+            listed.append(op.from_plain(table))
+    return listed
+
+
+def load_steps(path: PathLike) -> list[Operation]:
+    """The [[steps]] of a TOML file. A tariff that one names is found from the file's folder."""
+    file = Path(os.path.expanduser(path))
+    try:
+        content = tomllib.loads(file.read_text(encoding="utf-8-sig"))
+    except OSError as error:
+        raise SpecError(f"The steps in {path} cannot be read: {error.strerror}.") from None
+    except (ValueError, RecursionError) as error:
+        raise SpecError(f"{path} is not valid TOML in UTF-8: {str(error)[:200]}.") from None
+    tables = content.pop("steps", None)
+    if content or not (
+        tables and isinstance(tables, list) and all(isinstance(t, dict) for t in tables)
+    ):
+        raise SpecError(f"{path} must hold only steps, each under the heading [[steps]].")
+    return read_steps([with_files(table, lambda name: str(file.parent / name)) for table in tables])
+
+
+def tariffs_named(tables: Sequence[Mapping[str, Any]] | None) -> list[str]:
+    """The other tariffs that some steps take, by name or by file."""
+    return [table[key] for table in tables or () if (key := _tariff_key(table))]
+
+
+def with_files(table: Mapping[str, Any], locate: Callable[[str], str]) -> dict[str, Any]:
+    """A step, with the name of any tariff that it takes passed through `locate`."""
+    key = _tariff_key(table)
+    return {**table, key: locate(table[key])} if key else dict(table)
+
+
+def _tariff_key(table: Mapping[str, Any]) -> str | None:
+    key = op.TARIFF_KEYS.get(op.OPERATIONS.get(str(table.get("do")), object))
+    return key if key and isinstance(table.get(key), str) else None
+
+
+def take_step(
+    tariff: Tariff,
+    operation: Operation,
+    experience: Callable[[], Table],
+    renewals: Callable[[], Table],
+    find: Callable[[str], Tariff] = open_tariff,
+) -> Tariff:
+    """The tariff after one operation. Data is read only by a step that needs it."""
+    from glmcred.tariff.core import after
+
+    return after(tariff, operation, experience, renewals, find)
+
+
 def adjusted(
     tariff: Tariff,
     steps: Adjustments,
     experience: Callable[[], Table],
     renewals: Callable[[], Table],
     find: Callable[[str], Tariff] = open_tariff,
+    further: Sequence[Operation] = (),
 ) -> Tariff:
-    """Take the steps in the order of their keys. Data is read only by a step that needs it."""
-    check_steps(steps)
-    for term, count in (steps.groups or {}).items():
-        tariff = tariff.with_groups(term, count)
-    if steps.move_from is not None:
-        tariff = tariff.moved_from(find(steps.move_from), **steps.picked("share"))
-    if steps.bases:
-        tariff = tariff.rebased(steps.bases)
-    if steps.edits:
-        tariff = tariff.edited(steps.edits)
-    if steps.loss_ratio is not None or steps.balance:
-        tariff = tariff.balanced_to(experience(), **steps.picked("loss_ratio", "invalid"))
-    if steps.scale is not None:
-        tariff = tariff.scaled(steps.scale)
-    if loadings := steps.picked("safety", "expense"):
-        tariff = tariff.with_loadings(**loadings)
-    if rounding := steps.picked("decimals", "base_decimals"):
-        tariff = tariff.rounded(**rounding)
-    if rules := steps.picked(*_RULES):
-        tariff = tariff.with_premium(**rules)
-    if cap := steps.picked("current", "down", "up", "target"):
-        tariff = tariff.with_renewal_cap(renewals(), **cap, **steps.picked("unseen"))
+    """Take a section's steps in order, and then any `further` ones."""
+    operations = [*operations_of(steps), *further]
+    keyed = len(operations) - len(getattr(steps, "steps", None) or further)
+    for number, operation in enumerate(operations, 1 - keyed):
+        with _naming(f"Step {number}, {op.name_of(operation)}") if number > 0 else nullcontext():
+            tariff = take_step(tariff, operation, experience, renewals, find)
     return tariff
+
+
+@contextmanager
+def _naming(step: str) -> Iterator[None]:
+    try:
+        yield
+    except GlmcredError as error:
+        raise type(error)(f"{step}: {error}") from error

@@ -125,7 +125,8 @@ def at_level(model: Model, table: Table, level: WithLevel) -> Model:
 
 def _exposure(quotes: Quotes, column: str | None) -> Floats:
     """Each row's share of the book: by `column`, the tariff's exposure, or a column so named."""
-    table, weight = quotes.table, np.ones(len(quotes.table))
+    table = quotes.table
+    weight: Floats = np.ones(len(table))
     named = column and ast.unparse(column_node(table.resolve(column)))
     for text in filter(None, [named, quotes.scorer.model.exposure, "exposure"]):
         if all(map(table.has, columns_of(parse_expression(text)))):

@@ -35,7 +35,8 @@ def agreed(first: Model, second: Model) -> tuple[Model, Model]:
     """
     for column, (one, other) in _shared_readings(first, second):
         _check(column, one, other)
-    first, second = respelt_like(first, second, padding_only=True), _named_like(second, first)
+    second = _named_like(second, first)
+    first = respelt_like(_named_like(first, second), second, padding_only=True)
     return first, respelt_like(second, first)
 
 
@@ -54,7 +55,7 @@ def respelt_like(model: Model, other: Model, *, padding_only: bool = False) -> M
             if reading.unit == "%" and reading.fractions and _is_in_hundredths(member, column):
                 member = _in_fractions(member, column, reading)
         for factor in member.factors:
-            if (column := level_column(factor)) in known:
+            if (column := level_column(factor) or "") in known:
                 names = _padded(factor, known[column])
                 if not (names or padding_only):
                     names = _synonyms(factor, known[column], readings.get(column))

@@ -59,7 +59,7 @@ def terms_in(model: Model, name: str) -> list[Term]:
     return [t for t in terms if inputs_of(model, t) == (name,) and not numbers_of(model, t)]
 
 
-class Axis:
+class InputAxis:
     """The values of one input at which some tariffs are shown, and its typical value."""
 
     def __init__(self, name: str, models: Sequence[Model]) -> None:
@@ -201,14 +201,14 @@ class Axis:
         return {value: value for value in odd}
 
 
-class Axes(dict[str, Axis]):
+class Axes(dict[str, InputAxis]):
     """The axis of each input of some tariffs, made when it is first asked for."""
 
     def __init__(self, *models: Model) -> None:
         self.models = models
 
-    def __missing__(self, name: str) -> Axis:
-        self[name] = Axis(name, self.models)
+    def __missing__(self, name: str) -> InputAxis:
+        self[name] = InputAxis(name, self.models)
         return self[name]
 
     @cached_property
@@ -317,7 +317,7 @@ class Probe:
                 )
             else:
                 mean, *zero = np.broadcast_arrays(*(v for k, v in parts.items() if k != "scale"))
-                eta = np.log(model.family.restored().mean(mean.copy(), *(zero or [None])))
+                eta = np.log(model.family.restored().mean(mean.copy(), next(iter(zero), None)))
             eta, costs = eta + parts.get("scale", 0.0), np.full(1, -np.inf)
             for peril in model.perils:
                 cost, known = Probe(peril.model, self._values, self._axes).predictor()
@@ -365,10 +365,10 @@ def relative_effects(model: Model, axes: Axes, name: str, values: Sequence[Value
         return np.broadcast_to(effects[0], len(values)).copy()
     shares = np.exp(np.array(rates) - max(rates))
     total = sum(share * np.exp(each) for share, each in zip(shares, effects, strict=True))
-    return np.log(np.broadcast_to(total / shares.sum(), len(values)))
+    return np.log(total / shares.sum()) + np.zeros(len(values))
 
 
-def volumes(axis: Axis, values: Sequence[Value]) -> Floats:
+def volumes(axis: InputAxis, values: Sequence[Value]) -> Floats:
     """The exposure at each of an axis's own values, in the peril that has most; NaN if unknown."""
     known = [np.full(len(values), np.nan)]
     for member in axis.members:

@@ -11,7 +11,6 @@ from msgspec.structs import replace
 from glmcred.errors import TariffError
 from glmcred.formula.factors import MISSING_LEVEL, Categorical, band_names
 from glmcred.table.bands import Band, looks_like_band, parse_bands, spans
-from glmcred.table.bands import parse_band as parse_band
 from glmcred.table.dates import is_date_in_excel
 from glmcred.table.levels import label
 

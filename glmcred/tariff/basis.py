@@ -77,7 +77,8 @@ def basis_of(model: Model) -> RateBasis:
 
 
 def _of_sum(basis: RateBasis, parts: Mapping[str, RateBasis]) -> RateBasis:
-    margins, trend = dict(basis.margins), {}
+    margins = dict(basis.margins)
+    trend: dict[str, float] = {}
     for name, part in parts.items():
         trend |= {name if key == EVERY_PERIL else key: rate for key, rate in part.trend.items()}
     if (shared := _common([part.margins for part in parts.values()])) is not None:

@@ -23,7 +23,7 @@ from glmcred.expressions.missing import filled, missing_test
 from glmcred.formula.factors import Basis, Numeric
 from glmcred.table.bands import Band
 from glmcred.tariff.alignment import unused_name
-from glmcred.tariff.along import Axis, factors_of
+from glmcred.tariff.along import InputAxis, factors_of
 from glmcred.tariff.curves import Curve, numbers_of
 from glmcred.tariff.entries import as_typed, blank_term, input_node, places, with_readings
 from glmcred.tariff.model import EffectColumn, Model, Profile, Term
@@ -68,7 +68,7 @@ class CurveEditor:
     def __init__(
         self,
         model: Model,
-        axis: Axis,
+        axis: InputAxis,
         chosen: Mapping[str, Sequence[str]] | None = None,
         *,
         zero: bool = False,
@@ -92,7 +92,8 @@ class CurveEditor:
         self.curve = curve = Curve(model, axis.name, zero=zero)
         holders = (k for k, part in model.parts.items() for t in part.terms if t in curve.terms[:1])
         self._part = next(holders, "mean" if model.family.restored().proportional else "scale")
-        self._fitted, self._term = curve.terms, None
+        self._fitted = curve.terms
+        self._term: Term | None = None
         self._by = list(dict.fromkeys([*curve.by, *self.chosen]))
         self._pieces = dict.fromkeys(self._keys(self._by), _UNEDITED)
         if curve.terms and curve.terms[-1].edited:
@@ -218,7 +219,7 @@ class CurveEditor:
         if not term.columns:  # A stretch was scaled, and scaled back.
             numbers = []
         known = {number.name: number for number in (*model.numbers, *numbers)}
-        spare = (
+        spare: set[str] = (
             {n.name for n in numbers_of(model, old) if n.name.startswith(name)} if old else set()
         )
         spare -= {number.name for number in numbers}
@@ -248,11 +249,12 @@ class CurveEditor:
             for column in term.columns:
                 earlier = cancelled.get(tuple(column.numbers), 0.0)
                 cancelled[tuple(column.numbers)] = earlier - np.array([*column.effects, 0.0])[rows]
-        columns, numbers = [], []
+        columns: list[EffectColumn] = []
+        numbers: list[Numeric] = []
         for shared in dict.fromkeys(each for each in pieces.values() if each != _UNEDITED):
             number = self._number(name + f" {len(numbers) + 1}" * bool(numbers), shared, fitted)
             owners = np.array([pieces[key[: len(by)]] == shared for key in entries], dtype=float)
-            products = {((number.name, 1),): owners}
+            products: dict[tuple[tuple[str, int], ...], Floats] = {((number.name, 1),): owners}
             if any(piece.replaces for piece in shared):
                 products |= {(*k, (number.name, 0)): owners * v for k, v in cancelled.items()}
             columns += [

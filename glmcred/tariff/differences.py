@@ -21,7 +21,7 @@ from glmcred._arrays import Bools, Floats
 from glmcred._messages import quietly, warn
 from glmcred.errors import ModelError, ModelWarning
 from glmcred.tariff.agreement import agreed
-from glmcred.tariff.along import NEUTRAL, Axes, Axis, Probe, Value, factors_of, inputs_of
+from glmcred.tariff.along import NEUTRAL, Axes, InputAxis, Probe, Value, factors_of, inputs_of
 from glmcred.tariff.basis import mismatches
 from glmcred.tariff.curves import Curve, numbers_of
 from glmcred.tariff.entries import as_typed, members_of, variable_in
@@ -224,19 +224,25 @@ class _Comparison:
         curved = any(self.axes[name].is_curve for name in names)
         if abs(base[1] - base[0]) <= _SAME:
             base[1] = base[0]
-        yield "base_rate", "with curves at their typical values" * curved, *link.shown(base)
+        yield "base_rate", "with curves at their typical values" * curved, *link.shown(base)  # type: ignore[misc]
+        one_sided: list[Row] = []
         for inputs, title, sets in self._tables():
             grid, labels, extra = self._grid(inputs)
             if not labels:
                 continue
-            share = sum(self._share({n: grid[n] for n in inputs if n in each}) for each in sets)
+            share = np.sum(
+                [self._share({n: grid[n] for n in inputs if n in each}) for each in sets], axis=0
+            )
             old = self._stored(grid, sets) if self._has_tables else share[0]
             gap = share[1] - share[0]
             values = np.array(np.broadcast_arrays(old, old + np.where(np.abs(gap) > _SAME, gap, 0)))
             values[~np.array([self._priced(at, grid) for at in (0, 1)])] = np.nan
             before, after = link.shown(values).tolist()
-            for at in _telling(values, extra):
-                yield title, labels[at], before[at], after[at]
+            apart = np.isnan(values).any(axis=0) & (len(inputs) == 1 and not extra.any())
+            shown = list(_telling(values, extra))
+            yield from ((title, labels[i], before[i], after[i]) for i in shown if not apart[i])
+            one_sided += [(title, labels[i], before[i], after[i]) for i in shown if apart[i]]
+        yield from one_sided
 
     def _tables(self) -> Iterator[tuple[tuple[str, ...], str, list[set[str]]]]:
         """Each set of inputs to show, its title, and the sets whose effects it takes in."""
@@ -305,7 +311,7 @@ class _Comparison:
         return dict(zip(inputs, columns, strict=False)), labels, np.array(extra, dtype=bool)
 
 
-def _shown(axis: Axis, thin: bool) -> dict[Value, str]:
+def _shown(axis: InputAxis, thin: bool) -> dict[Value, str]:
     """An input's values. A curve is also tried in each piece, and beyond the ends of its data."""
     if not axis.is_curve:
         return axis.points | axis.oddities
@@ -318,7 +324,7 @@ def _shown(axis: Axis, thin: bool) -> dict[Value, str]:
         return axis.named(sorted({*(points[at] for at in kept), *edges, *below}))
     marks = sorted({*points, *(x for x in axis.edges if abs(x - points[0]) < 1e6 * width)})
     between = [(a + b) / 2 for a, b in pairwise(marks) if b - a > 1e-6 * width]
-    beyond = [marks[0] - width / 10, marks[-1] + width / 10]
+    beyond = [marks[0] - width / 10, marks[-1] + width / 10] if axis.edges else []
     return axis.named(sorted({*marks, *between, *beyond})) | axis.oddities
 
 

@@ -403,8 +403,8 @@ def _on_table(model: Model, edit: _Edit, axes: Axes, term: Term) -> tuple[Model,
     elif len(term.factors) > 1 and edit.how != "flat":
         raise ModelError(f"The cells of {term.name} have no order. Set, scale or flatten them.")
     else:
-        order, volume = np.arange(float(len(entries))), np.array(term.volume)[entries]
-        after = shaped(edit.how, order, before, volume, additive=link.additive)
+        ranks, volume = np.arange(float(len(entries))), np.array(term.volume)[entries]
+        after = shaped(edit.how, ranks, before, volume, additive=link.additive)
     was = f"from {float(link.shown(before[0])):.6g} " if len(entries) == 1 else ""
     return tables.with_effects(model, term, dict(zip(entries, after, strict=True))), was
 

@@ -24,6 +24,10 @@ from glmcred.table.levels import label
 from glmcred.tariff.entries import as_typed, columns_read, level_column, members_of, variable_of
 from glmcred.tariff.model import Limit, Model
 
+_YEARS = (1900, 2100)
+_YEARS_AHEAD = 20
+"""A number among `_YEARS` is a calendar year, which quotes soon leave the data's range of."""
+
 
 @dataclass
 class Input:
@@ -109,7 +113,8 @@ def spans_of(model: Model) -> dict[str, tuple[float, float]]:
     """The range of each number in the data behind a tariff. Perils are not looked into."""
     spans = {p.column: (p.points[0], p.points[-1]) for p in model.profiles if p.volume}
     for number in model.numbers if model.sources and not model.profiles else ():  # Format 1.
-        if column_name(parse_expression(number.expression)):
+        typed = (number.low, number.mean, number.high) == (0, 0, 1)
+        if column_name(parse_expression(number.expression)) and not typed:
             spans[variable_of(number)] = number.low, number.high
     return spans | {column: (each.low, each.high) for column, each in model.ranges.items()}
 
@@ -151,7 +156,8 @@ def usual_ranges(model: Model) -> dict[str, tuple[str, float, float]]:
             for x in number.basis.breaks
             if abs(x) < 1e11
         ]
-        least, most = low - (high - low) / 2, high + (high - low)
+        width = max(high - low, _YEARS_AHEAD * (_YEARS[0] <= low and high <= _YEARS[1]))
+        least, most = low - width / 2, high + width
         text = ast.unparse(column_node(name)) if name in columns else name
         usual[name] = (
             text,

@@ -126,7 +126,7 @@ def _end(name: str, value: Any, is_date: bool) -> float | None:
 def as_checks(model: Model) -> Model:
     """The tariff with each limit as a predictor that must be 0, which every export can write."""
     for limit in model.limits:
-        taken = [each.name for each in (*model.factors, *model.numbers)]
+        taken = [each.name for each in model.factors] + [each.name for each in model.numbers]
         name = unused_name(_CHECK + limit.column, taken, "again")
         lacking = ast.unparse(missing_test(parse_expression(limit.expression)) or ast.Constant(0))
         if limit.levels is None:

@@ -8,14 +8,13 @@ from __future__ import annotations
 
 import datetime
 from collections.abc import Mapping
+from fractions import Fraction
 from typing import Any, Literal, get_args
 
 import msgspec
-import numpy as np
 
 from glmcred._messages import listing, suggestion
 from glmcred.errors import ModelError
-from glmcred.table.levels import label
 
 Shape = Literal["flat", "straight", "smooth", "increasing", "decreasing", "scale"]
 Measure = Literal["frequency", "severity", "cost", "premium"]
@@ -206,6 +205,8 @@ def key_text(key: Any) -> str:
     """A level, a point or a combination of levels, as a record spells it."""
     if isinstance(key, tuple):
         return ":".join(map(key_text, key))
+    from glmcred.table.levels import label  # Reading a spec must not wait for pandas.
+
     plain = _plain(key)
     return plain if isinstance(plain, str) else label(plain)
 
@@ -213,10 +214,11 @@ def key_text(key: Any) -> str:
 def _plain(value: Any) -> Any:
     if isinstance(value, Mapping):
         return {key_text(key): _plain(each) for key, each in value.items()}
-    if isinstance(value, list | tuple | np.ndarray):
+    if type(value).__name__ == "datetime64":
+        value = value.astype("datetime64[D]")
+    value = value.tolist() if hasattr(value, "tolist") else value  # NumPy's values, and arrays.
+    if isinstance(value, list | tuple | set | frozenset | range):
         return [_plain(each) for each in value]
-    if isinstance(value, np.datetime64):
-        return str(value.astype("datetime64[D]"))
     if isinstance(value, datetime.date):
         return value.isoformat().removesuffix("T00:00:00")
-    return value.item() if isinstance(value, np.generic) else value
+    return float(value) if isinstance(value, Fraction) else value

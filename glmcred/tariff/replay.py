@@ -46,6 +46,8 @@ def applied(model: Model, operation: Operation, resources: Resources) -> Model:
     other = resources.find(getattr(operation, key)) if key else None
     new = _result(model, operation, other, resources)
     operation, count = op.storable(operation), len(model.adjustments)
+    if key and other:  # The step keeps the tariff itself, so a name or a path would only go stale.
+        operation = replace(operation, **{key: other.formula})
     if isinstance(operation, op.Times):
         if new.formula != model.formula:
             raise ModelError("times takes a typed tariff of further factors, and not a second fit.")
@@ -116,7 +118,7 @@ def _share_of(operation: Operation, step: Adjustment) -> Operation:
     if not isinstance(operation, op.WithPremium):
         return operation
     signature = {key: getattr(operation, key) for key in op.SIGNATURE}
-    return op.WithPremium(**step.figures, **signature)
+    return op.WithPremium(**(step.figures | signature))
 
 
 def _bare(model: Model) -> Model:

@@ -13,7 +13,7 @@ from glmcred._arrays import Floats
 from glmcred.errors import GlmcredError, ModelError
 from glmcred.table.bands import parse_band
 from glmcred.table.dates import day_number
-from glmcred.tariff.along import Axis
+from glmcred.tariff.along import InputAxis
 from glmcred.tariff.entries import as_typed
 from glmcred.tariff.typical import as_dates, from_dates
 
@@ -39,7 +39,7 @@ class Stretch(NamedTuple):
         return [end for end in (self.start, self.stop) if math.isfinite(end)]
 
 
-def stretch_of(axis: Axis, text: str | None) -> Stretch:
+def stretch_of(axis: InputAxis, text: str | None) -> Stretch:
     """The stretch that a text names, or the whole axis.
 
     Where the input has only whole values, 18-24 runs up to 25. Otherwise it ends at 24.
@@ -69,14 +69,14 @@ def stretch_of(axis: Axis, text: str | None) -> Stretch:
     return Stretch(start - half, stop - half, last)
 
 
-def _of_day(axis: Axis, day: float) -> float:
+def _of_day(axis: InputAxis, day: float) -> float:
     dated = as_dates(axis.name, np.zeros(1))
     if dated is None or not math.isfinite(day):
         return float(day)
     return float(from_dates(axis.name, dated[0], np.array([int(day)], "datetime64[D]"))[0])
 
 
-def _is_whole(axis: Axis) -> bool:
+def _is_whole(axis: InputAxis) -> bool:
     """By the data where a fit has seen them, and else by the edges of the bands."""
     known = [m.ranges[axis.name].whole for m in axis.members if axis.name in m.ranges]
     profiles = [p for m in axis.members for p in m.profiles if p.column == axis.name and p.volume]
@@ -85,7 +85,7 @@ def _is_whole(axis: Axis) -> bool:
     return all(known) if known else bool(seen or edges) and all(x % 1 == 0 for x in seen or edges)
 
 
-def point_of(axis: Axis, text: str) -> float | None:
+def point_of(axis: InputAxis, text: str) -> float | None:
     """The one value that a text names; None if it names a stretch, or nothing."""
     try:
         if as_dates(axis.name, np.zeros(1)):

@@ -323,7 +323,7 @@ def _with_region_table(model: Model, term: Term, axes: Axes) -> tuple[Model, Ter
             levels=names + [MISSING_LEVEL] * filled,
             base=names[0],
             edges=[],
-            missing=test and ast.unparse(test),
+            missing=ast.unparse(test) if test else None,
         )
         model, factors = replace(model, factors=[*model.factors, factor]), [*factors, factor]
     keys = list(product(*(factor.levels for factor in factors)))

@@ -9,7 +9,7 @@ import statsmodels.formula.api as smf
 import glmcred
 from glmcred import Tariff
 from glmcred._messages import quietly
-from glmcred.errors import ModelError, ModelWarning
+from glmcred.errors import ModelError
 from glmcred.fitting.refit import refit_around
 from tests.tariff.books import BOOK, frequency, reloaded, risk, same, severity
 
@@ -271,8 +271,8 @@ def test_a_rate_change_is_described_in_plain_figures(factor, words):
 def test_stretches_are_all_measured_from_the_typical_rate_before_the_edits(order):
     tariff, quotes = frequency("log(power)").tariff, {"power": [50, 90, 250]}
     edits = [("power[20-199]", 1.2), ("power[200+]", 1.5)][::order]
-    with pytest.warns(ModelWarning, match="holds the typical power"):
-        edited = tariff.edited(dict(edits))
+    edited = tariff.edited(dict(edits))
+    same(edited.curve("power", at=quotes["power"]).relativity, [1.2, 1.2, 1.5])
     same(edited.predict(quotes), tariff.typical_rate * np.array([1.2, 1.2, 1.5]))
 
 

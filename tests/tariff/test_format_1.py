@@ -90,7 +90,7 @@ def test_prices_and_contents_survive(path, tmp_path):
     assert tariff.notes == content["notes"] + [s["description"] for s in content["adjustments"]]
     tariff.save(tmp_path / "again.json")
     again = json.loads((tmp_path / "again.json").read_bytes())
-    assert again["format_version"] == 2
+    assert again["format_version"] == 3
     assert holds(
         again, {k: v for k, v in content.items() if k not in ("format_version", "checksum")}
     )

@@ -53,8 +53,8 @@ def test_sums_nest_scale_and_take_edits(tmp_path):
     named = risk() + GLASS.as_peril("glass")
     change = named.edited({"glass: fuel[Diesel]": 2.1}).predict(BOOK) - named.predict(BOOK)
     np.testing.assert_allclose(change, 40 * (BOOK.fuel == "Diesel"), atol=1e-9)
-    with pytest.raises(ModelError, match=r"start 'fuel' with its peril"):
-        named.edited({"fuel[Diesel]": 2})
+    everywhere, petrol = named.edited({"fuel[Diesel]": 2}), BOOK.assign(fuel="Petrol")
+    same(everywhere.predict(BOOK.assign(fuel="Diesel")), 2 * named.predict(petrol))
 
 
 def test_adding_unlike_things_is_reported():
@@ -211,9 +211,8 @@ def test_rounding_that_is_too_coarse_for_the_cap_is_reported():
         )
 
 
-def test_a_sum_is_not_said_to_drop_the_factors_of_a_single_tariff():
+def test_a_sum_is_compared_with_a_single_tariff_by_its_prices():
     today = Tariff.from_tables(300, {"fuel": {"Petrol": 1, "Diesel": 1.5}})
     found = today.differences(GLASS.as_peril("glass")).set_index(["term", "level"]).sort_index()
-    same(found.loc[("fuel", "Diesel")], [1.5, np.nan, np.nan])
-    same(found.loc["glass: fuel", "Diesel"], [np.nan, 1.1, np.nan])
-    same(found.loc["glass: base_rate", ""], [np.nan, 40, np.nan])
+    same(found.loc[("fuel", "Diesel")], [1.5, 1.1, 1.1 / 1.5 - 1])
+    same(found.loc["base_rate", ""], [300, 40, 40 / 300 - 1])

@@ -69,7 +69,7 @@ def test_damage_and_newer_formats_are_refused_by_name(saved, tmp_path):
         ("[]", "not a glmcred tariff"),
         ("[" * 100_000, "damaged"),
         (json.dumps(edited), "checksum"),
-        (json.dumps(content | {"format_version": 3}), "format 3, which is newer"),
+        (json.dumps(content | {"format_version": 4}), "format 4, which is newer"),
     ]:
         path.write_text(written)
         with pytest.raises(TariffError, match=f"broken.json.*{message}"):

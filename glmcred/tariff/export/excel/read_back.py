@@ -27,6 +27,7 @@ from glmcred.formula.factors import Basis
 from glmcred.table.levels import label
 from glmcred.tariff.charging import rule_faults
 from glmcred.tariff.entries import pruned, with_perils
+from glmcred.tariff.export.excel.named_edits import as_edit
 from glmcred.tariff.export.excel.record import (
     RECORD_COLUMN,
     RECORD_SHEET,
@@ -96,7 +97,11 @@ def read_workbook(path: PathLike) -> tuple[Model, pd.DataFrame]:
         f"{what} from {old:.6g} to {now:.6g} ({_at(*where)})" for *where, what, old, now in rows
     ]
     description = f"Edited in {saved.path.name}: {listing(words, 50)}."
-    return recorded(model, revalidated(new), "edit", description, {"cells": len(rows)}), frame
+    new = recorded(model, revalidated(new), "edit", description, {"cells": len(rows)})
+    *earlier, step = new.adjustments
+    operation = as_edit(model, new, [(c.editable.path, c.new) for c in changes])
+    step = msgspec.structs.replace(step, operation=operation)
+    return msgspec.structs.replace(new, adjustments=[*earlier, step]), frame
 
 
 def _exported(saved: SavedWorkbook) -> Model:
