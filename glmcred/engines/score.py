@@ -12,6 +12,7 @@ from msgspec.structs import replace
 from glmcred._arrays import Floats
 from glmcred._messages import listing, warn
 from glmcred.engines.engine import DuckDB, Engine, Polars, alias, open_engine, unique_name
+from glmcred.engines.parquet import ParquetFiles
 from glmcred.errors import DataError, DataWarning
 from glmcred.io.data import as_table
 from glmcred.tariff.export.dialects import DIALECTS
@@ -35,6 +36,8 @@ def score(model: Model, data: Any) -> Any:
         )
         model = replace(model, renewal=None)
     places = {name: header.columns.index(header.resolve(name)) for name in inputs(model)}
+    if isinstance(engine, ParquetFiles):
+        engine.folder.check_clocks(places.values())
     with engine.reporting():
         if isinstance(engine, Polars):
             return _by_batch(model, engine, places)
