@@ -23,9 +23,10 @@ from glmcred.methods.penalised import joint_method
 from glmcred.portfolio.plan import Plan
 from glmcred.portfolio.portfolio import Portfolio
 from glmcred.selection.brief import Brief, Shapes, formula_text, is_candidate, read_brief, written
+from glmcred.selection.pairs import logger
 from glmcred.selection.plans import flat_plan, with_formula
 from glmcred.selection.record import HeldOutSearch, SearchRecord
-from glmcred.selection.rounds import Rounds, logger
+from glmcred.selection.rounds import Rounds
 
 
 def search(

@@ -2,7 +2,7 @@
 
 The best of many idle terms gains something by chance, so the first term of a search must clear a
 high bar. Each term that is found shows that real ones are common, and lowers the bar for the next.
-The bars are Gavrilov, Benjamini and Sarkar's, which hold down the share of false discoveries.
+That is Benjamini and Hochberg's rule, with only the terms not yet found counted as possibly idle.
 """
 
 from __future__ import annotations

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from glmcred._text import Summary
@@ -14,6 +15,20 @@ from glmcred.assessment.holding_out import HeldOutRates
 from glmcred.fitting.result import Fit
 from glmcred.portfolio.plan import Plan
 from glmcred.portfolio.portfolio import Portfolio
+
+TOO_LITTLE = "gains too little"
+
+
+@dataclass
+class Tried:
+    """What became of one term."""
+
+    kind: str
+    round: int = 0
+    gain: float = np.nan
+    edf: float = np.nan
+    kept: bool = False
+    reason: str = ""
 
 
 class HeldOutSearch(NamedTuple):

@@ -2,12 +2,9 @@
 
 from __future__ import annotations
 
-import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from itertools import combinations
-
-import numpy as np
 
 from glmcred._messages import Finding, counted, listing
 from glmcred.errors import DataWarning, ModelWarning
@@ -22,7 +19,7 @@ from glmcred.linalg.effects import RandomTerm
 from glmcred.methods.clustered import with_clusters
 from glmcred.portfolio.plan import Plan
 from glmcred.portfolio.portfolio import Portfolio
-from glmcred.selection.bars import main_bar, pair_bar
+from glmcred.selection.bars import main_bar
 from glmcred.selection.brief import (
     Brief,
     columns_read,
@@ -34,32 +31,17 @@ from glmcred.selection.brief import (
     written,
 )
 from glmcred.selection.inputs import examine, interacting, joined_columns
+from glmcred.selection.pairs import PairChoice, logger
+from glmcred.selection.record import TOO_LITTLE, Tried
 from glmcred.selection.residuals import clusters_in
 from glmcred.selection.rough import RoughFit
-from glmcred.selection.screening import Gain, PairScreen
+from glmcred.selection.screening import PairScreen
 from glmcred.solvers.penalised.joint import JointFit, with_care
 from glmcred.solvers.regression import Regression
 from glmcred.solvers.restrictions import Restrictions
 
-logger = logging.getLogger("glmcred.selection")
-
-_ROUNDS = 3
-_PER_ROUND = 8
-_KEPT_SHARE = 0.5
-"""Once fitted with the others, a pair stays if it still gains this share of its bar."""
-_TOO_LITTLE = "gains too little"
-
-
-@dataclass
-class Tried:
-    """What became of one term."""
-
-    kind: str
-    round: int = 0
-    gain: float = np.nan
-    edf: float = np.nan
-    kept: bool = False
-    reason: str = ""
+_IDLE = 1.0
+"""Under this gain a column has no effect alone. It is low, since two like columns share a gain."""
 
 
 @dataclass(eq=False)
@@ -117,45 +99,19 @@ class Rounds:
         regression = Regression(family, rows, self.design.predictor, None, free)
         terms = list(self._random_terms(whole).values())
         self.regression = with_clusters(self.plan, self.portfolio, regression, terms)
-        rough, added = self._add_pairs(self._fit(whole, None, {}), candidates)
-        return self._conclude(rough, candidates, added)
+        rough = self._fit(whole)
+        return self._conclude(rough, candidates, self._interactions(whole, rough, candidates))
 
-    def _add_pairs(
-        self, rough: RoughFit, candidates: list[_Candidate]
-    ) -> tuple[RoughFit, list[Variable]]:
-        """The interactions that earn their place, and the rough fit that has them."""
-        pairs, screen = dict(self._pairs(self._formula(candidates, []))), PairScreen(self.builder)
-        added: list[Variable] = []
-        if not (pairs and self.brief.interactions):
-            return rough, added
-        gains = {each: rough.earnings(each.blocks)[0] for each in candidates}
-        # Of two columns that say the same, neither gains much beside the other, so this bar is low.
-        idle = {each.variable.key for each, gain in gains.items() if gain < 1}
-        count = len(pairs)
-
-        def bar(term: Variable, rank: int) -> float:
-            return pair_bar(rank, count, sum(side.key in idle for side in term.inputs))
-
-        for number in range(1, _ROUNDS + 1):
-            room = min(self.brief.interactions - len(added), _PER_ROUND)
-            if not room:
-                break
-            logger.info("Round %d: screening %s", number, counted(len(pairs), "pair"))
-            chosen = self._best(screen, pairs, rough, number, bar, len(added), room)
-            if not chosen:
-                break
-            logger.info("Round %d: trying %s", number, listing(chosen, _PER_ROUND))
-            added += [pairs.pop(name) for name in chosen]
-            rough = self._fit(self._formula(candidates, added), rough, chosen)
-            while added:
-                earned = {term.name: rough.earnings([term.name])[0] for term in added}
-                weakest = min(added, key=lambda term: earned[term.name])
-                if earned[weakest.name] > _KEPT_SHARE * bar(weakest, len(added)):
-                    break
-                self.tried[weakest.name].reason = "other terms explain it, once fitted together"
-                added.remove(weakest)
-                rough.leave_out([weakest.name])
-        return rough, added
+    def _interactions(
+        self, formula: Formula, rough: RoughFit, candidates: list[_Candidate]
+    ) -> list[Variable]:
+        if not self.brief.interactions:
+            return []
+        idle = {each.variable.key for each in candidates if rough.earnings(each.blocks)[0] < _IDLE}
+        choice = PairChoice(dict(self._pairs(formula)), PairScreen(self.builder), rough, idle)
+        added = choice.choose(self.brief.interactions)
+        self.tried |= choice.tried
+        return added
 
     def _candidate(self, variable: Variable) -> _Candidate | None:
         """The term that a column gets, or None if it is left out at once."""
@@ -197,8 +153,7 @@ class Rounds:
                 self._groups[spec.name] = build_group(spec, self.encoder).term
         return {spec.name: self._groups[spec.name] for spec in specs}
 
-    def _fit(self, formula: Formula, last: RoughFit | None, new: dict[str, Gain]) -> RoughFit:
-        """A rough fit, started from the last one."""
+    def _fit(self, formula: Formula) -> RoughFit:
         smooths = self.builder.smooths(formula, self.design)
         groups, robust = self._random_terms(formula), self.plan.options.variance != "reml"
         terms, factors = list(groups.values()), list(groups)
@@ -208,10 +163,7 @@ class Rounds:
             fit = JointFit(self.regression, blocks, terms, robust=robust, careful=careful)
             names = [smooth.name for smooth in smooths]
             names += [f"(1 | {factors[at]})" for at in (*fit.design.narrow, *fit.design.wide)]
-            guesses = [gain.variance for gain in new.values()]
-            earlier = last.stage if last else None
-            stage = fit.first_stage(12, rough=True, earlier=earlier, guesses=guesses)
-            return RoughFit(stage, names, self.clusters)
+            return RoughFit(fit.first_stage(12, rough=True), names, self.clusters)
 
         return with_care(attempt)
 
@@ -233,28 +185,6 @@ class Rounds:
                 self.tried[term.name] = Tried("interaction", reason=reason)
             elif self.builder.can_interact(first, second):
                 yield term.name, term
-
-    def _best(
-        self,
-        screen: PairScreen,
-        pairs: dict[str, Variable],
-        rough: RoughFit,
-        number: int,
-        bar: Callable[[Variable, int], float],
-        found: int,
-        room: int,
-    ) -> dict[str, Gain]:
-        """Up to `room` pairs that clear their bars, after the `found` of earlier rounds."""
-        residuals = rough.residuals
-        gains = {name: screen.evidence(t, residuals).gain(residuals) for name, t in pairs.items()}
-        # Rounding, which depends on the order of the rows, must not reorder equal gains.
-        ranked = sorted(gains, key=lambda name: round(bar(pairs[name], 1) - gains[name].gain, 6))
-        clear = [gains[n].gain > bar(pairs[n], found + at) for at, n in enumerate(ranked, 1)]
-        passed = ranked[: max(np.flatnonzero(clear), default=-1) + 1]
-        for name, gain in gains.items():
-            reason = "the limit on interactions was reached" if name in passed else _TOO_LITTLE
-            self.tried[name] = Tried("interaction", number, gain.gain, gain.edf, False, reason)
-        return {name: gains[name] for name in passed[:room]}
 
     def _conclude(
         self, rough: RoughFit, candidates: list[_Candidate], added: list[Variable]
@@ -291,7 +221,7 @@ class Rounds:
         for each in candidates:
             (gain, edf), reason = gains[each], ""
             if each not in kept:
-                reason = _TOO_LITTLE if gain > 0.05 else "it gains nothing"
+                reason = TOO_LITTLE if gain > 0.05 else "it gains nothing"
             elif not clears(each) and each not in optional:
                 reason = "asked for" if each.stays else "part of an interaction"
             kind = "curve" if each.term.startswith("s(") else "factor"
@@ -300,10 +230,5 @@ class Rounds:
         kinds = {smooth.name: self.builder.smooth(smooth).kind for smooth in formula.smooths}
         for name, (gain, edf) in as_written.items():
             mains[name] = Tried(kinds.get(name, "factor"), 0, gain, edf, True, "as written")
-        for term in added:
-            gain, edf = rough.earnings([term.name])
-            self.tried[term.name] = Tried(
-                "interaction", self.tried[term.name].round, gain, edf, True
-            )
         self.tried = mains | self.tried
         return self._formula(kept, added).text

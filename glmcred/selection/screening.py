@@ -27,6 +27,7 @@ class Gain(NamedTuple):
     """A term at its best variance, with the rest of the fit held."""
 
     variance: float
+    """As `Evidence.effect` takes it."""
     gain: float
     """In the log of the marginal likelihood, so it is net of what noise would give."""
     edf: float
@@ -51,7 +52,8 @@ class Evidence(NamedTuple):
             return plain
         left = residuals.without(self.effect(plain.variance))
         noise = left.design_effect(self.cell, self.columns, self._covariance(plain.variance))
-        return Gain(*best_variance(self.information / noise, self.score / noise, pull))
+        gain = Gain(*best_variance(self.information / noise, self.score / noise, pull))
+        return gain._replace(variance=gain.variance / noise)
 
     def effect(self, variance: float) -> Floats:
         """By record, at a variance of the coefficients."""

@@ -19,7 +19,7 @@ from glmcred.assessment.holding_out import deviance_of, portfolio_folds, recipe_
 from glmcred.errors import ModelError, ModelWarning
 from glmcred.fitting.result import Fit, fitted_of
 from glmcred.linalg.threads import one_thread
-from glmcred.selection.rounds import logger
+from glmcred.selection.pairs import logger
 from glmcred.selection.stepping import Stepping
 from glmcred.table.table import Table
 from glmcred.tariff.core import Tariff, model_of, scorer_of

@@ -194,3 +194,32 @@ def test_cuts_are_the_best_that_trying_all_of_them_finds():
 def test_edges_are_the_roundest_numbers_between_values():
     values = np.array([-12.3, 0.31, 0.68, 1_480, 2_790, 2_791])
     assert round_edges(values, np.ones(6), 10).tolist() == [0, 0.5, 1_000, 2_000, 2_791]
+
+
+def test_a_level_with_one_claim_does_not_make_the_full_model_look_bad():
+    book = with_claims(ROWS[:6_000], young(ROWS.age[:6_000]) + 0.3 * (ROWS.zone[:6_000] == "B"))
+    for number in range(3):
+        claimless, claimed = (book.index[book.claims == count] for count in (0, 1))
+        book.loc[[*claimless[6 * number : 6 * number + 6], claimed[number]], "zone"] = f"R{number}"
+    simple = simplify(glmcred.fit("claims ~ zone + s(age)", book, **POISSON))
+    assert simple.path.kept.max() < 1.3
+    a, b = simple.tariff.predict({"age": 50, "zone": ["A", "B"]})
+    assert b / a == pytest.approx(np.exp(0.3), rel=0.12)
+
+
+def test_a_multi_level_factor_may_be_nested_in_an_ordinary_one():
+    book = with_claims(ROWS, level_effects(ROWS.zone + ROWS.sex, 0.3) + level_effects(ROWS.zone, 0.5))
+    fit = glmcred.fit("claims ~ zone + (1 | zone:sex)", book, **POISSON)
+    assert simplify(fit, levels=60, folds=2).tariff.predict(book) == pytest.approx(
+        fit.predict(book), rel=0.05
+    )
+
+
+def test_the_star_of_a_typed_offset_keeps_its_price():
+    today = glmcred.Tariff.from_tables(1, {"zone": {"D": 2, "E": 1, "*": 1.4}})
+    book = with_claims(ROWS, np.log(today.predict(ROWS)) + 0.4 * (ROWS.sex == "M"))
+    fit = glmcred.fit("claims ~ sex", book, offset=today, **POISSON)
+    quotes = {"sex": "M", "zone": ["A", "D", "E", "never seen"]}
+    assert simplify(fit, levels=60, folds=2).tariff.predict(quotes) == pytest.approx(
+        fit.predict(quotes), rel=0.02
+    )
