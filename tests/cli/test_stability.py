@@ -16,7 +16,9 @@ def test_flags_and_a_spec_give_what_python_gives(run, book):
     book.to_csv("policies.csv", index=False)
     best = glmcred.search(FORMULA, book, **OPTIONS)
     flags = " ".join(f"--{key} {value}" for key, value in OPTIONS.items())
-    shown = run(f"search policies.csv --formula '{FORMULA}' {flags} --stability part --out flags").out
+    shown = run(
+        f"search policies.csv --formula '{FORMULA}' {flags} --stability part --out flags"
+    ).out
     keys = "".join(f'{key} = "{value}"\n' for key, value in OPTIONS.items())
     Path("a.toml").write_text(
         f'data = "policies.csv"\n[models.a]\nformula = "{FORMULA}"\n{keys}'

@@ -208,7 +208,9 @@ def test_a_level_with_one_claim_does_not_make_the_full_model_look_bad():
 
 
 def test_a_multi_level_factor_may_be_nested_in_an_ordinary_one():
-    book = with_claims(ROWS, level_effects(ROWS.zone + ROWS.sex, 0.3) + level_effects(ROWS.zone, 0.5))
+    book = with_claims(
+        ROWS, level_effects(ROWS.zone + ROWS.sex, 0.3) + level_effects(ROWS.zone, 0.5)
+    )
     fit = glmcred.fit("claims ~ zone + (1 | zone:sex)", book, **POISSON)
     assert simplify(fit, levels=60, folds=2).tariff.predict(book) == pytest.approx(
         fit.predict(book), rel=0.05

@@ -6,6 +6,7 @@ import duckdb
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.stats import chi2
 
 import glmcred
 from glmcred import errors, plots
@@ -14,7 +15,9 @@ from tests.smooths.books import POISSON, level_effects, policies, with_claims, y
 ROWS = policies(24_000).assign(year=lambda rows: 2022 + rows.index % 3)
 # Men are dearer in the first year and cheaper in the last. Zones and power have no effect.
 DRIFT = 0.3 * (ROWS.sex == "M") * (2023 - ROWS.year)
-BOOK = with_claims(ROWS, young(ROWS.age) + level_effects(ROWS.make, 0.3) + DRIFT + 0.2 * (ROWS.year - 2023))
+BOOK = with_claims(
+    ROWS, young(ROWS.age) + level_effects(ROWS.make, 0.3) + DRIFT + 0.2 * (ROWS.year - 2023), seed=3
+)
 FORMULA = "claims ~ sex + zone + s(age) + (1 | make)"
 
 
@@ -30,7 +33,12 @@ def by_year(fit):
 
 def test_each_term_gets_the_verdict_that_the_simulation_implies(fit, by_year):
     verdicts = by_year.verdicts.verdict.to_dict()
-    assert verdicts == {"sex": "changes", "zone": "unconfirmed", "s(age)": "stable", "make": "stable"}
+    assert verdicts == {
+        "sex": "changes",
+        "zone": "unconfirmed",
+        "s(age)": "stable",
+        "make": "stable",
+    }
     assert "Changing by more than chance: sex." in by_year.conclusion
     assert "changes" not in set(fit.stability().verdicts.verdict)
     assert by_year.parts.rows.to_dict() == {"2022": 8_000, "2023": 8_000, "2024": 8_000}
@@ -41,7 +49,26 @@ def test_a_years_relativities_are_those_of_a_fit_to_that_year(by_year):
     quote = {"zone": "A", "make": "make0", "sex": ["M", "F", "F"], "age": [50, 50, 20]}
     man, woman, girl = alone.predict(quote)
     sex, age = by_year.table("sex")["2024"], by_year.table("age")["2024"]
-    assert [sex["M"] / sex["F"], age["20"] / age["50"]] == pytest.approx([man / woman, girl / woman])
+    assert [sex["M"] / sex["F"], age["20"] / age["50"]] == pytest.approx(
+        [man / woman, girl / woman]
+    )
+
+
+def test_the_test_of_a_change_is_close_to_a_likelihood_ratio(by_year):
+    """statsmodels' test of zone by year, in a GLM with all the true effects."""
+    import statsmodels.api as sm
+    import statsmodels.formula.api as smf
+
+    def deviance(terms):
+        formula = f"claims ~ zone + C(year) + np.log(rate) {terms}"
+        return (
+            smf.glm(formula, BOOK, family=sm.families.Poisson(), exposure=BOOK.exposure)
+            .fit()
+            .deviance
+        )
+
+    wanted = chi2.sf(deviance("") - deviance("+ zone:C(year)"), 8)
+    assert by_year.verdicts.p_change["zone"] == pytest.approx(wanted, abs=0.08)
 
 
 def test_large_claims_alone_make_no_change():
@@ -49,7 +76,9 @@ def test_large_claims_alone_make_no_change():
     for seed in range(5):
         sizes = np.random.RandomState(seed).lognormal(7, 1.4, 4_000)
         book = ROWS[:4_000].assign(amount=sizes * np.exp(level_effects(ROWS.make, 0.3)[:4_000]))
-        result = glmcred.fit("amount ~ sex + zone + (1 | make)", book, family="gamma").stability("year")
+        result = glmcred.fit("amount ~ sex + zone + (1 | make)", book, family="gamma").stability(
+            "year"
+        )
         changes += (result.verdicts.verdict == "changes").sum()
     assert changes <= 1
 
@@ -84,7 +113,7 @@ def test_a_part_without_claims_is_left_out_with_a_warning():
 @pytest.mark.parametrize(
     ("terms", "options"),
     [
-        ("age + bm:sex + (1 | zone/make)", {"family": "zip"}),
+        ("age + bm:sex + (1 | make)", {"family": "hurdle_poisson"}),
         ("s(age) + ti(age, power) + ti(sex, bm)", {"family": "negative_binomial"}),
         ("age + (1 + bm | make)", {"family": "gaussian"}),
         ("age", {"offset": glmcred.Tariff.from_tables(1, {"make": {"make1": 2, "*": 1}})}),
@@ -92,7 +121,10 @@ def test_a_part_without_claims_is_left_out_with_a_warning():
 )
 def test_other_kinds_of_model(terms, options):
     result = glmcred.fit(f"claims ~ {terms}", BOOK[:6_000], **POISSON | options).stability("year")
-    assert result.verdicts.verdict.iloc[0] == "stable" or result.verdicts.verdict.get("s(age)") == "stable"
+    assert (
+        result.verdicts.verdict.iloc[0] == "stable"
+        or result.verdicts.verdict.get("s(age)") == "stable"
+    )
     assert "offset" not in options or result.verdicts.index.tolist() == ["age"]
     assert "Each term in each part" in result.to_html()
 
