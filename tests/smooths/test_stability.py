@@ -156,7 +156,8 @@ def test_an_engines_sums_are_refused():
 def test_the_chart_and_the_report(fit, by_year):
     axes = plots.stability(by_year, "age").axes[0]
     assert axes.get_title("left") == "s(age): stable"
-    assert {"2022", "2023", "2024"} <= {line.get_label() for line in axes.lines}
+    drawn = [line.get_ydata() for line in axes.lines]
+    assert any(np.array_equal(y, by_year.table("age")["2023"]) for y in drawn)
     plain, asked = fit.to_html(), fit.to_html(stability="year", held_out=True)
     assert "fitted rows: Gini" in plain
     for words in ("sex: changes", "Lift, held out", "held-out rows: Gini"):
