@@ -36,7 +36,7 @@ from glmcred.selection.record import TOO_LITTLE, Tried
 from glmcred.selection.residuals import clusters_in
 from glmcred.selection.rough import RoughFit
 from glmcred.selection.screening import PairScreen
-from glmcred.solvers.penalised.joint import JointFit, with_care
+from glmcred.solvers.penalised.joint import JointFit, retry_with_exact_design
 from glmcred.solvers.regression import Regression
 from glmcred.solvers.restrictions import Restrictions
 
@@ -165,7 +165,7 @@ class Rounds:
             names += [f"(1 | {factors[at]})" for at in (*fit.design.narrow, *fit.design.wide)]
             return RoughFit(fit.first_stage(12, rough=True), names, self.clusters)
 
-        return with_care(attempt)
+        return retry_with_exact_design(attempt)
 
     def _pairs(self, formula: Formula) -> Iterator[tuple[str, Variable]]:
         """The interactions that may be tried."""

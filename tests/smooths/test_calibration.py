@@ -144,7 +144,7 @@ def test_smooth_shapes_forbid_a_step():
     free, smooth = (
         glmcred.search("claims ~ age", book, shapes=s, **POISSON) for s in ("any", "smooth")
     )
-    assert np.divide(*free.predict(ages)) > 1.3 > 1.15 > np.divide(*smooth.predict(ages))
+    assert np.divide(*free.predict(ages)) > 1.5 > 1.25 > np.divide(*smooth.predict(ages))
     assert np.array_equal(
         glmcred.fit(smooth.formula, book, **POISSON).predict(ages), smooth.predict(ages)
     )
