@@ -5,9 +5,10 @@ import unicodedata
 from collections.abc import Collection
 
 from glmcred._messages import listing, suggestion
-from glmcred.errors import SpecError
+from glmcred.errors import ModelError, SpecError
 from glmcred.spec.records import Spec, is_tariff_file, peril_name
 from glmcred.spec.sections import Product
+from glmcred.spec.steps import read_steps, tariffs_named
 
 
 def check_names(spec: Spec) -> None:
@@ -59,6 +60,13 @@ def _check_product(product: Product, place: str, earlier: list[str], spec: Spec)
         [product.move_from] if product.move_from else None,
     ):
         _check_references(names, earlier, place, files=True)
+    try:
+        read_steps(product.steps or [])
+    except ModelError as error:
+        raise SpecError(f"in {place}: {error}") from None
+    for name in tariffs_named(product.steps):
+        _check_references([name], earlier, place, files=True)
+    capped = any(step["do"] == "with_renewal_cap" for step in product.steps or ())
     perils = [peril_name(part) for part in product.perils or ()]
     for name in product.covers or ():
         if name not in perils:
@@ -68,7 +76,7 @@ def _check_product(product: Product, place: str, earlier: list[str], spec: Spec)
         raise SpecError(f"keep, levels and refit in {place} need models from [models.NAME].")
     if product.refit and (simpler or len(models) > 1 or not product.edits):
         raise SpecError(f"refit in {place} takes one model and its edits, and no keep or levels.")
-    if product.renewals and not product.current:
+    if product.renewals and not (product.current or capped):
         raise SpecError(f"renewals in {place} needs current, the column of the current premium.")
 
 

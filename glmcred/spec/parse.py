@@ -10,6 +10,7 @@ import reprlib
 import tomllib
 import unicodedata
 from collections.abc import Collection, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -24,6 +25,7 @@ from glmcred.spec.keys import File, Section
 from glmcred.spec.names import check_names
 from glmcred.spec.records import FORMAT, NAMED, Spec, is_tariff_file
 from glmcred.spec.sections import Compare, DataSection, Export, OneWay, Prepare, StudyModel
+from glmcred.spec.steps import with_files
 
 MOST_BYTES = 5_000_000
 MOST_KEY_PARTS = 100
@@ -211,6 +213,8 @@ class _SpecReader:
                 value = " ".join(filter(None, map(str.strip, value.split("\n"))))
             elif value and key in records.PRICES:
                 value = self.prices(value, f"{key} in {place}")
+            elif value and key == "steps":
+                value = [with_files(step, partial(self.prices, place=place)) for step in value]
             found[key] = value
         return found
 

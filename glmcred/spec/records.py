@@ -6,6 +6,7 @@ from pathlib import Path
 from glmcred.spec import sections
 from glmcred.spec.keys import Section
 from glmcred.spec.rate_level import IndicationSection
+from glmcred.spec.steps import tariffs_named
 
 FORMAT = 3
 
@@ -94,6 +95,8 @@ class Spec:
             for key, value in section.given().items():
                 if key in _FILES:
                     found.append(value)
+                elif key == "steps":
+                    found += filter(is_tariff_file, tariffs_named(value))
                 elif key in PRICES:
                     found += filter(is_tariff_file, value if isinstance(value, list) else [value])
         return found

@@ -360,6 +360,8 @@ class Product(Adjustments, frozen=True, kw_only=True):
     """Whether the model's other factors are fitted again around the edits."""
     renewals: File | None = None
     """The policies to renew, if they are not in the study's own data."""
+    steps: list[dict[str, Any]] | None = None
+    """Operations of `tariff.operations`, taken in order after those of the keys above."""
 
 
 class Compare(Section, frozen=True, kw_only=True):

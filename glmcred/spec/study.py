@@ -19,7 +19,16 @@ from glmcred.spec import sections
 from glmcred.spec.rate_level import IndicationSection, indicated
 from glmcred.spec.records import PRICES, Spec, is_tariff_file, peril_name
 from glmcred.spec.sections import DataSection, ModelSection, Product, StudyModel
-from glmcred.spec.steps import adjusted, check_steps, open_tariff, read_data, rows_where
+from glmcred.spec.steps import (
+    adjusted,
+    check_steps,
+    open_tariff,
+    operations_of,
+    read_data,
+    rows_where,
+    tariffs_named,
+)
+from glmcred.tariff.operations import WithRenewalCap
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -237,9 +246,11 @@ class Study:
         steps = msgspec.structs.replace(product, edits=None) if product.refit else product
         start = reduce(operator.add if product.perils else operator.mul, parts)
         tariff = adjusted(start, steps, lambda: self.rows(product), renewals, self.tariff)
-        if product.current:
+        caps = [step for step in operations_of(product) if isinstance(step, WithRenewalCap)]
+        if caps:
             key = self.spec.prepare.key if self.spec.prepare else []
-            self.details[name]["renewals"] = renewal_rows(tariff, renewals(), product, key)
+            rules = sections.Adjustments(unseen=caps[-1].unseen)
+            self.details[name]["renewals"] = renewal_rows(tariff, renewals(), rules, key)
         return tariff
 
     def _part(self, name: str, product: Product, part: str) -> Tariff:
@@ -320,6 +331,7 @@ def _references(section: Any) -> list[str]:
     # An offset and a product's `current` are columns, whatever the tariffs are called.
     given = section.given("offset", *["current"] * isinstance(section, Product))
     values = [value for key, value in given.items() if key in PRICES]
+    values.append(tariffs_named(given.get("steps")))
     return [name for value in values for name in (value if isinstance(value, list) else [value])]
 
 
