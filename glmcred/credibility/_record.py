@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from glmcred._arrays import Floats, Ints, group_sum
-from glmcred._messages import listing
+from glmcred._messages import listing, warn
 from glmcred.credibility._experience import Experience, Groups, read_groups, read_table
 from glmcred.credibility.result import report
-from glmcred.errors import DataError, ModelError
+from glmcred.errors import DataError, ModelError, ModelWarning
 from glmcred.expressions.nodes import call
 from glmcred.expressions.syntax import column_node, columns_of, parse_expression
 from glmcred.families.base import Family
@@ -20,6 +20,7 @@ from glmcred.families.registry import restore_family
 from glmcred.io.data import Data
 from glmcred.portfolio.experience import offset_exposure, price_experience
 from glmcred.solvers.credibility.moments import divide
+from glmcred.tariff.basis import basis_of, has_margins, is_loaded
 from glmcred.tariff.core import Tariff, model_of
 from glmcred.tariff.model import Model, MultiLevel
 
@@ -48,10 +49,16 @@ def as_tariff(option: str, model: object) -> Tariff:
             f"{option} must be a tariff of relativities, and the {stored.family.name} family has "
             f"the {stored.family.link} link. Use a family with a log link, such as poisson."
         )
-    if stored.premium or stored.renewal or any(s.kind == "loading" for s in stored.adjustments):
+    if stored.premium or stored.renewal or is_loaded(stored):
         raise ModelError(
             f"{option} has loadings or premium rules, so its prices are not expected claims. "
             "Use the tariff from before those steps."
+        )
+    if has_margins(stored) or basis_of(stored).measure == "premium":
+        warn(
+            f"{option} is a premium with margins, as after balancing to a loss ratio, so every "
+            "record will seem better than expected. Use the tariff from before that step.",
+            ModelWarning,
         )
     annual = _per_exposure(stored)
     return tariff if annual is stored else Tariff(annual)
