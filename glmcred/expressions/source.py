@@ -57,6 +57,8 @@ def parse_source(source: str, *, stored: bool = False) -> ast.expr:
     for _ in range(_DEEPEST):
         tier = [child for node in tier for child in ast.iter_child_nodes(node)]
         count += len(tier)
+        if not tier:
+            break
     if tier or count > _MOST_NODES:
         raise LimitError(f"The expression {source[:40]!r}… is too long or nested too deeply.")
 
