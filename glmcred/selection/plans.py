@@ -12,7 +12,10 @@ from glmcred.table.table import Table
 
 def with_formula(plan: Plan, text: str, table: Table) -> Plan:
     """A plan's options with another formula for the same response."""
-    return replace(make_plan(parse_formula(text), plan.options, table), roles=plan.roles)
+    # The cluster is known already, and an engine's sums no longer have its column.
+    other = make_plan(parse_formula(text), replace(plan.options, cluster=None), table)
+    options = replace(other.options, cluster=plan.options.cluster)
+    return replace(other, options=options, roles=plan.roles, cluster=plan.cluster)
 
 
 def flat_plan(plan: Plan) -> Plan:
@@ -20,4 +23,4 @@ def flat_plan(plan: Plan) -> Plan:
     formula = replace(plan.formula, intercept=True, terms=(), random=(), chains=(), smooths=())
     kept = ("family", "exposure", "weights", "offset", "offset_tariff", "missing", "repeats")
     options = Options(**{name: getattr(plan.options, name) for name in kept})
-    return replace(plan, formula=formula, options=options)
+    return replace(plan, formula=formula, options=options, cluster=())

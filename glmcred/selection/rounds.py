@@ -119,6 +119,9 @@ class Rounds:
         options, text = self.plan.options, written(variable)
         by_factor = {*options.merge, *options.pool, *options.groups}
         stays = name in self.brief.kept | self.ruled | self.controlled | by_factor
+        if self.plan.cluster == (name,) and not stays:
+            self.tried[name] = Tried("column", reason="it is the cluster, which quotes do not have")
+            return None
         is_number, distinct, suspicion = examine(
             variable, self.builder, self.portfolio, options.family
         )

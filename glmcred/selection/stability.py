@@ -49,6 +49,8 @@ class Stability:
     @property
     def conclusion(self) -> str:
         """The verdicts in a few sentences."""
+        if self.verdicts.empty:
+            return "The fit has one rate for all, so it has no term that could change."
         named = self.verdicts.groupby("verdict").groups
         count = len(named.get("stable", ()))
         text = (

@@ -23,7 +23,7 @@ from glmcred.solvers.regression import Regression
 from glmcred.solvers.restrictions import Restrictions
 from glmcred.tariff.core import Tariff, model_of, scorer_of
 from glmcred.tariff.curves import numbers_of
-from glmcred.tariff.model import Part, Term
+from glmcred.tariff.model import Model, Part, Term
 from glmcred.tariff.naming import term_columns
 from glmcred.tariff.scoring import Quotes
 
@@ -76,7 +76,7 @@ class Judge:
         read = {book.table.resolve(name) for name in fitted.plan.formula.columns}
         self.terms = [
             term
-            for term in self.model.mean.terms
+            for term in _terms(self.model)
             if {book.table.resolve(name) for name in term_columns(self.model, term)} <= read
         ]
         rates = np.empty(len(part))
@@ -95,6 +95,21 @@ class Judge:
         response = limited_response(regression, family, common)
         dispersion = response.dispersion(common, fit.edf)
         self.agreement = Agreement(response, dispersion, part, eta, clusters_in(fitted.plan, book))
+
+    def _on_rate(self, term: Term, shift: Floats) -> Floats:
+        """How a shift of a term's effect moves each part's own log rate. A hurdle damps it."""
+        if self.model.zero is None or term not in self.model.mean.terms:
+            return shift
+        moved = np.empty(len(shift))
+        for number, quotes in enumerate(self.quotes.values()):
+            mean, parts, inside = (
+                quotes.scorer.family.mean,
+                quotes.predictors(),
+                self.part == number,
+            )
+            after, before = (mean(parts["mean"] + by, parts.get("zero")) for by in (shift, 0.0))
+            moved[inside] = np.log(after / before)[inside]
+        return moved
 
     def _quotes(self, tariff: Tariff) -> Quotes:
         return Quotes(scorer_of(tariff), self.table, "base", "base", spelling=False)
@@ -146,8 +161,8 @@ class Judge:
         # Where a part has no estimate it has no opinion, so it neither agrees nor differs.
         by_part = [np.nan_to_num(values) for values in aligned.values()]
         cells = self._cells(term, shown=False).codes
-        change = self.agreement.p_of_change(cells, to_whole)
-        pattern = self.agreement.p_of_pattern(by_part)
+        change = self.agreement.p_of_change(cells, self._on_rate(term, to_whole))
+        pattern = self.agreement.p_of_pattern([-self._on_rate(term, -x) for x in by_part])
         gap, unit = float(np.sqrt(np.mean(np.square(list(gaps.values()))))), self.agreement.unit
         furthest = max(gaps, key=lambda name: gaps[name])
         moves, differs = self._words(size), self._words(gap)
@@ -217,9 +232,14 @@ class Judge:
         return _Cells(codes, pd.Index(names, name=" / ".join(columns)))
 
 
+def _terms(model: Model) -> list[Term]:
+    """All but those of a zero part."""
+    return [term for name, part in model.parts.items() if name != "zero" for term in part.terms]
+
+
 def _effect(quotes: Quotes, name: str) -> tuple[Floats, Bools]:
     """By row: a term's effect, NaN if the tariff lacks it; and whether its estimate is finite."""
-    term = next((term for term in quotes.scorer.model.mean.terms if term.name == name), None)
+    term = next((term for term in _terms(quotes.scorer.model) if term.name == name), None)
     finite = np.ones(len(quotes.table), dtype=bool)
     if term is None:
         return np.full(len(finite), np.nan), finite

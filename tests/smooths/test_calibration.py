@@ -3,6 +3,7 @@
 The expected values are those of the simulations.
 """
 
+import duckdb
 import numpy as np
 import pandas as pd
 import pytest
@@ -152,3 +153,11 @@ def test_smooth_shapes_forbid_a_step():
     assert glmcred.suggest_terms(line, shapes="smooth").index[0] == "s(age, shape='smooth')"
     with pytest.raises(errors.GlmcredError, match="shapes"):
         glmcred.search("claims ~ age", book, shapes="smoth", **POISSON)
+
+
+def test_the_cluster_is_no_candidate_and_an_engine_says_that_it_ignores_it():
+    book = clients(0, 300)
+    best = glmcred.search("claims ~ f0 + client", book, cluster="client", **POISSON)
+    assert best.search.tried.reason["client"].startswith("it is the cluster")
+    with pytest.warns(errors.ModelWarning, match="engine has summed"):
+        glmcred.search("claims ~ f0", duckdb.from_df(book), cluster="client", **POISSON)

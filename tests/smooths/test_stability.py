@@ -163,3 +163,9 @@ def test_the_chart_and_the_report(fit, by_year):
     for words in ("sex: changes", "Lift, held out", "held-out rows: Gini"):
         assert words in asked
         assert words not in plain
+
+
+def test_a_hurdle_does_not_make_steady_terms_change():
+    book = with_claims(ROWS, young(ROWS.age) + 0.4 * (ROWS.sex == "M"), 0.2)
+    fit = glmcred.fit("claims ~ sex + age", book, **POISSON | {"family": "hurdle_poisson"})
+    assert "changes" not in set(fit.stability("year").verdicts.verdict)
