@@ -10,6 +10,7 @@ import pyarrow as pa
 from glmcred._arrays import Bools, Floats, Ints
 from glmcred._messages import listing, suggestion
 from glmcred.errors import DataError, ModelError
+from glmcred.expressions.calendar import day_text
 from glmcred.io.data import Data, as_table, some_columns
 from glmcred.portfolio.extracts import assembly, bookings, checks, cover, matching, tables
 from glmcred.portfolio.extracts.book import PreparedBook
@@ -32,7 +33,7 @@ from glmcred.portfolio.extracts.options import (
 )
 from glmcred.table.carry import carried_frame, last_days
 from glmcred.table.levels import display_order, relabel
-from glmcred.table.table import Table
+from glmcred.table.table import FACTS, Table
 
 ByYear = Mapping[Any, float] | Mapping[str, Mapping[Any, float]]
 
@@ -272,9 +273,17 @@ def prepare(
     )
     own = tables.columns_of(claim_frame, [*spent, *([claim_table.resolve(count)] if count else [])])
     reconciliation, perils_own = assembly.reconciliations(prepared, earned)
+    claim_rows = assembly.claim_table(rating, own, found, row, cost / factors.counts, perils)
+    # A tariff that is fitted to these rows takes its basis from this.
+    prepared.attrs[FACTS] = claim_rows.attrs[FACTS] = {
+        "peril": peril,
+        "costs_at": None if pricing.trend_to is None else day_text(pricing.trend_to),
+        "trend": dict(zip(perils or ["all"], pricing.trend.tolist(), strict=True)),
+        "earned": list(earning.premiums),
+    }
     return PreparedBook(
         policies=prepared,
-        claims=assembly.claim_table(rating, own, found, row, cost / factors.counts, perils),
+        claims=claim_rows,
         unmatched=unmatched,
         set_aside=set_aside,
         reconciliation=reconciliation,
