@@ -6,10 +6,11 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from glmcred._arrays import Floats, Ints, combine, parent_map
-from glmcred._messages import Finding
-from glmcred.errors import ModelWarning
+from glmcred._messages import Finding, counted
+from glmcred.errors import DataWarning, ModelWarning
 from glmcred.linalg.effects import RandomTerm
 from glmcred.methods.fitted import Fitted
 from glmcred.methods.problem import Problem
@@ -26,11 +27,14 @@ def cluster_codes(table: Table, columns: Sequence[str]) -> tuple[Ints, int]:
     """Each row's cluster, and their number. A row with no value is a cluster of its own."""
     parts, sizes = [], []
     for column in columns:
-        codes, levels = table.labels(column)
-        codes, alone = codes.astype(np.intp), np.flatnonzero(codes < 0)
+        # Labels would spell each of what may be millions of keys.
+        codes, levels = pd.factorize(table[column])
+        alone = np.flatnonzero(codes < 0)
         codes[alone] = len(levels) + np.arange(len(alone))
         parts.append(codes)
         sizes.append(len(levels) + len(alone))
+    if len(parts) == 1:
+        return parts[0], sizes[0]
     codes, members = combine(parts, sizes, len(table))
     return codes, len(members[0])
 
@@ -131,7 +135,15 @@ class Clustered(Staged):
                 "for it, fit in memory.",
                 ModelWarning,
             )
-        elif clusters is not None:
+            return
+        for name in fitted.plan.cluster:
+            if gaps := int(fitted.portfolio.table[name].isna().sum()):
+                yield Finding(
+                    f"Column {name!r} is missing in {counted(gaps, 'row')}, and each is taken as "
+                    "a cluster of its own.",
+                    DataWarning,
+                )
+        if clusters is not None:
             yield Finding(
                 f"The rows of one {column} share a lasting risk, so the book counts as "
                 f"{1 / clusters.design_effect:.0%} of as many independent rows. The credibility, "

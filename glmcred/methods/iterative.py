@@ -23,6 +23,7 @@ from glmcred.portfolio.options import Options
 from glmcred.portfolio.plan import Plan
 from glmcred.solvers.credibility.hierarchy import standardise
 from glmcred.solvers.credibility.iterative import Iteration, Schedule, given_relativities
+from glmcred.solvers.credibility.pooling import Cells
 from glmcred.solvers.credibility.robust_intervals import robust_limits, robust_statistic
 from glmcred.solvers.credibility.within_variance import has_poisson_noise
 from glmcred.solvers.glm.plain import fit_plain, simplest, unbounded
@@ -139,6 +140,21 @@ class Iterative(ByCredibility):
 
     def estimate(self, problem: Problem) -> Solution:
         check_within(problem)
+        return self._iterate(problem)
+
+    def estimate_by_cell(self, problem: Problem) -> Solution:
+        """`estimate` for a problem that has been checked, on sums by cell where that is exact."""
+        cells = Cells.of(problem.regression, problem.terms)
+        if cells is None:
+            return self._iterate(problem)
+        groups = [
+            replace(group, term=replace(group.term, codes=group.term.codes.take(cells.member)))
+            for group in problem.groups
+        ]
+        summed = replace(problem, regression=cells.regression, groups=groups)
+        return cells.by_record(self._iterate(summed))
+
+    def _iterate(self, problem: Problem) -> Solution:
         return from_plain_fit(
             self, problem, lambda regression, start: self.iteration(problem, regression).run(start)
         )

@@ -31,7 +31,7 @@ from glmcred.solvers.credibility.total import total_shift
 from glmcred.solvers.glm.plain import fit_plain, simplest
 from glmcred.solvers.likelihood.intervals import Limits
 from glmcred.solvers.penalised.finishing import PenalisedSolution, solve_joint
-from glmcred.solvers.penalised.joint import JointFit, retry_with_exact_design
+from glmcred.solvers.penalised.joint import JointFit, retry_with_exact_design, table_of
 from glmcred.solvers.penalised.term_tests import TermTest, term_tests
 from glmcred.solvers.penalised.terms import SmoothEstimate
 from glmcred.solvers.penalised.working_response import is_supported
@@ -174,9 +174,12 @@ class CurvesThenLevels(Staged):
         offset = add_up([own.by_unit(effects).take(own.unit) for own, effects in columns])
         held = np.append(np.zeros(width), point[width:])
         limits = whole.restrictions.given(np.arange(width), held)
-        regression = replace(whole, mean=whole.mean.shifted(offset), restrictions=limits)
+        table = table_of(whole, [smooth.penalised for smooth in problem.smooths], problem.terms)
+        regression = replace(
+            whole, mean=whole.mean.shifted(offset), restrictions=limits, table=table
+        )
         inner = replace(self.inner_problem(problem, regression), spent=overlap.spent)
-        levels = self.inner.estimate(inner)
+        levels = self.inner.estimate_by_cell(inner)
         terms = [
             replace(
                 term,

@@ -171,8 +171,6 @@ def make_portfolio(plan: Plan, table: Table, summed: Floats | None = None) -> Po
     keys = [] if plan.cluster or summed is not None else _likely_keys(table, columns)
     table = table.select([*columns, *keys, *peril_column(table)])
     as_numbers, as_levels = read_variables(plan, table) if len(table) else ([], [])
-    if summed is None and plan.options.missing != "level":
-        as_levels += plan.cluster
     portfolio = load_portfolio(
         table,
         plan.roles,

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
-from glmcred._arrays import Bools, Floats
+from glmcred._arrays import Bools, Floats, Ints
 from glmcred.families.base import ExponentialDispersion, Family
 from glmcred.families.observations import Observations
 from glmcred.linalg.matrix import Predictor
@@ -18,6 +19,7 @@ from glmcred.solvers.restrictions import Restrictions
 if TYPE_CHECKING:
     from glmcred.solvers.credibility.clusters import Clusters
     from glmcred.solvers.credibility.robust_step import RobustFit
+    from glmcred.solvers.credibility.summed_table import SummedTable
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +32,10 @@ class Regression:
     """On the coefficients of the mean."""
     clusters: Clusters | None = None
     """Those for which the rows are discounted already, through `observations.count`."""
+    recount: Callable[[Ints, int], Observations | None] | None = None
+    """With clusters: from a factor's codes and size, the rows as its levels count them."""
+    table: SummedTable | None = None
+    """With curves in the offset: the rows by all the inputs, those of the curves included."""
 
     @property
     def level_is_tied(self) -> bool:

@@ -37,6 +37,13 @@ class _ClusterWeights(NamedTuple):
     squares: Floats
     """Of the rows' weights."""
 
+    @classmethod
+    def of(cls, rows: Observations, weight: Floats, codes: Ints, size: int) -> _ClusterWeights:
+        """From the weight of one row of each record."""
+        counted = rows.repeated(weight)
+        sums = (group_sum(codes, values, size) for values in (counted, counted * weight))
+        return cls(*(total.clip(1e-150) for total in sums))
+
     @property
     def pairs(self) -> Floats:
         """Σ w w′ over the ordered pairs of different rows."""
@@ -58,25 +65,17 @@ class Clusters:
     """As they were given, with no row discounted."""
     weight: Floats
     """w, for one row of each record, from the GLM of the ordinary terms."""
-    dispersion: float = 1.0
+    totals: _ClusterWeights
+    dispersion: float
     correlation: float = 0.0
     """ρ. Under Poisson, ρ φ is the variance of the clusters' relativities."""
     evidence: float = 0.0
     """ρ over its standard error were it really zero."""
 
-    def sums(self, codes: Ints, size: int) -> _ClusterWeights:
-        """The weights in each of some groups of records."""
-        weight = self.observations.repeated(self.weight)
-        totals = (group_sum(codes, values, size) for values in (weight, weight * self.weight))
-        return _ClusterWeights(*(total.clip(1e-150) for total in totals))
-
     @cached_property
     def discounts(self) -> Floats:
         """By record, what each of its rows counts as: one over its cluster's design effect."""
-        return self._discounts(self.codes, self.size)
-
-    def _discounts(self, codes: Ints, size: int) -> Floats:
-        return (1 / self.sums(codes, size).design_effects(self.correlation)).take(codes)
+        return (1 / self.totals.design_effects(self.correlation)).take(self.codes)
 
     @property
     def design_effect(self) -> float:
@@ -88,7 +87,8 @@ class Clusters:
         """The regression in which each row counts as its share of independent evidence."""
         if not self.correlation:
             return regression
-        return replace(regression, observations=self._counted(self.discounts), clusters=self)
+        rows = self._counted(self.discounts)
+        return replace(regression, observations=rows, clusters=self, recount=self.within_levels)
 
     def within_levels(self, level: Ints, levels: int) -> Observations | None:
         """The rows as the levels of a factor count them; None if that is as the clusters do.
@@ -100,7 +100,8 @@ class Clusters:
         if parent_map(self.codes, self.size, level) is not None:
             return None
         codes, (members, _) = combine([self.codes, level], [self.size, levels], len(level))
-        return self._counted(self._discounts(codes, len(members)))
+        totals = _ClusterWeights.of(self.observations, self.weight, codes, len(members))
+        return self._counted((1 / totals.design_effects(self.correlation)).take(codes))
 
     def _counted(self, discounts: Floats) -> Observations:
         rows = self.observations
@@ -117,8 +118,8 @@ class Clusters:
         counted = self.observations.repeated(weight * discounts)
         sums = design.group_sums(self.codes, self.size, counted)
         own = counted * (scale * discounts * (1 - self.correlation * weight).clip(0) - 1)
-        positive = design.sandwich(own + counted) - design.sandwich(counted)
-        return np.asarray(positive + scale * self.correlation * (sums.T @ sums))
+        within = design.sandwich(own + counted) - design.sandwich(counted)
+        return np.asarray(within + scale * self.correlation * (sums.T @ sums))
 
     def level_shift(self, rates: Floats) -> float:
         """The log of the factor that takes discounted rates to the level of the whole book.
@@ -161,8 +162,9 @@ def estimate_clusters(
     repeats = 1.0 if rows.count is None else rows.count
     squares = score * score / repeats
     dispersion = float(squares.sum() / weight.sum())
-    clusters = Clusters(codes, size, rows, weight / repeats, dispersion)
-    sums = clusters.sums(codes, size)
+    single = weight if rows.count is None else weight / repeats
+    sums = _ClusterWeights.of(rows, single, codes, size)
+    clusters = Clusters(codes, size, rows, single, sums, dispersion)
     shared = np.flatnonzero(sums.pairs > 1e-9 * sums.squares)
     if not (len(shared) and dispersion > 0):
         return clusters

@@ -18,6 +18,7 @@ from glmcred.solvers.anderson import Anderson
 from glmcred.solvers.credibility.hierarchy import Hierarchy, Standardised, standardise
 from glmcred.solvers.credibility.large_claims import size_growth
 from glmcred.solvers.credibility.robust_step import RobustFit, RobustStep
+from glmcred.solvers.credibility.summed_table import SummedTable
 from glmcred.solvers.credibility.total import total_shift
 from glmcred.solvers.glm.plain import finish, refit
 from glmcred.solvers.posterior import TermEstimate
@@ -65,6 +66,9 @@ class Iteration:
         ]
         self.splits = np.cumsum([hierarchy.leaves for *_, hierarchy in self.stages])
         robust = schedule.variance == "robust"
+        if regression.table is None:
+            table = SummedTable(regression, [term.codes for term in terms])
+            regression = replace(regression, table=table)
         self.robust = [
             RobustStep(regression, hierarchy, [spent[at] for at in members if spent])
             for _, members, hierarchy in self.stages

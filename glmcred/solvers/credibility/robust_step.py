@@ -75,9 +75,7 @@ class RobustStep:
         self, regression: Regression, hierarchy: Hierarchy, spent: Sequence[float] = ()
     ) -> None:
         """`spent` is as `Tree` has it."""
-        if regression.clusters and (
-            rows := regression.clusters.within_levels(hierarchy.leaf, hierarchy.leaves)
-        ):
+        if regression.recount and (rows := regression.recount(hierarchy.leaf, hierarchy.leaves)):
             regression = replace(regression, observations=rows)
         self.regression, self.hierarchy = regression, hierarchy
         self.tree = Tree(hierarchy.sizes, hierarchy.parents, spent)
@@ -122,6 +120,8 @@ class RobustStep:
             volume,
             total,
         )
+        if self.regression.table:
+            within = scale * self.regression.table.bound(within / scale)
         within /= scale**2
 
         leaves, columns, known = self._leaf_means(weight, amount / scale, volume, within, fitted)

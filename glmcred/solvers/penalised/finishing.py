@@ -15,7 +15,7 @@ from glmcred.solvers.credibility.large_claims import UNHEARD, Limited
 from glmcred.solvers.glm.plain import at_pearson
 from glmcred.solvers.penalised.excess import Loading, curve_loadings
 from glmcred.solvers.penalised.joint import JointFit
-from glmcred.solvers.penalised.passes import FINAL, Passes
+from glmcred.solvers.penalised.passes import Passes
 from glmcred.solvers.penalised.terms import SmoothEstimate
 from glmcred.solvers.penalised.working_model import Point, Posterior, Shrinkage, zeros_like
 from glmcred.solvers.posterior import TermEstimate, credibility_factors
@@ -23,8 +23,6 @@ from glmcred.solvers.regression import Solution
 
 _MOST_POLISHING = 200
 """Steps of conjugate gradients. Ten are usual, and a level with no claims takes about forty."""
-_ERROR_SLACK = 0.03
-"""The errors may use cross-products whose weights have since moved by this share."""
 _MOST_ADDED = 0.1
 """To a variance, for the errors: relativities of ±30% where the data say nothing at all."""
 _FEW_LEVELS, _CLEAR = 12, 2.0
@@ -135,7 +133,7 @@ def _within_reach(fit: JointFit, passes: Passes, posterior: Posterior) -> Poster
     smooth_enough = (shrinkage.least_gain[:count] < 1) * fit.start[:count]
     touched = (shrinkage.penalties[:, binding] > 0).any(axis=1)
     variances[:count] = np.maximum(variances[:count], touched * smooth_enough)
-    return passes.posterior(variances, FINAL.weight_slack)
+    return passes.posterior(variances, fit.tolerances.weight_slack)
 
 
 def _on_whole_claims(
@@ -164,10 +162,10 @@ def _on_whole_claims(
     if fit.classic.any() or fit.response.has_shape:
         claims = fit.response.claims(passes.eta).count.sum()
         second.share = min(UNHEARD / claims, passes.share or 1.0)
-        found, settled = second.search(variances, tries, most, FINAL, warm=True)
+        found, settled = second.search(variances, tries, most, fit.tolerances, warm=True)
         variances = found.variances
     fit.response.limit(second.eta, 0.0)
-    found = second.posterior(variances, FINAL.weight_slack)
+    found = second.posterior(variances, fit.tolerances.weight_slack)
     found, done = second.polish(found, tolerance, _MOST_POLISHING)
     return base, second, found, settled and done
 
@@ -216,9 +214,9 @@ def _for_errors(
         shrinkage = shrinkage.with_curve(prior.columns, wider[prior.columns])
     # A level with no claims has lost nearly all its weight, which the whole would hardly show.
     information = np.diag(design.ordinary.sandwich(fit.response.weights(passes.eta)))
-    stale = np.any(np.diag(products.dense)[: len(information)] > 1.2 * information)
+    stale = np.any(np.diag(products.dense)[: len(information)] > 1.3 * information)
     passes.shrinkage = shrinkage
-    return passes.posterior(variances + added, 0.0 if stale else _ERROR_SLACK)
+    return passes.posterior(variances + added, 0.0 if stale else 1.5 * fit.tolerances.weight_slack)
 
 
 def _covariance(posterior: Posterior, passes: Passes) -> Floats:

@@ -7,17 +7,17 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from glmcred._arrays import Bools, Floats, Ints, combine
+from glmcred._arrays import Bools, Floats, Ints
 from glmcred.linalg.effects import RandomTerm
 from glmcred.linalg.joint_design import JointDesign
 from glmcred.linalg.matrix import Predictor
+from glmcred.solvers.credibility.summed_table import SummedTable
 from glmcred.solvers.penalised.curve_shapes import CurvePrior, average_shapes
-from glmcred.solvers.penalised.passes import FINAL, SCREENING, WARM_SCREENING, Passes
+from glmcred.solvers.penalised.passes import EXACT, FINAL, SCREENING, WARM_SCREENING, Passes
 from glmcred.solvers.penalised.terms import Component, Penalised
 from glmcred.solvers.penalised.working_model import Point, Posterior, Shrinkage, zeros_like
 from glmcred.solvers.penalised.working_response import WorkingResponse
@@ -34,8 +34,6 @@ _PULL = 0.5
 it leaves a well-informed variance alone and keeps an ill-informed one finite."""
 _SMOOTH_RIDGE, _ORDINARY_RIDGE = 1e-4, 1e-6
 """The precisions of the coefficients that are not shrunk, which only keep them finite."""
-_TABLE_VALUES, _TABLE_FILL = 200, 0.1
-"""A summed table has at most so many values of a number, and this share of all the combinations."""
 
 
 class Stage(NamedTuple):
@@ -106,7 +104,8 @@ class JointFit:
         )
         robust &= bool(terms) or not all(smooth.classic for smooth in smooths)
         self.robust, self.response = robust, WorkingResponse(regression, robust=robust)
-        self.response.table_cells = _TableCells(self.design, self.smooths).codes
+        self.response.table = table_of(regression, smooths, terms)
+        self.tolerances = EXACT if any(smooth.classic for smooth in smooths) else FINAL
         self.restrictions = limits.widened(self.design.width)
         self.curves: dict[int, CurvePrior] = {
             at: prior
@@ -173,7 +172,7 @@ class JointFit:
         )
         if earlier:
             self.response.family, old = earlier.fit.response.family, earlier.passes.products
-            if rough and old is not None:
+            if old is not None and (rough or self.tolerances is FINAL):
                 products = design.cross_products(old.weights, old)
             shrinkage, known = self._carried_over(earlier, point, variances, guesses)
         else:
@@ -188,7 +187,7 @@ class JointFit:
         if earlier:
             passes.share, passes.edf = earlier.passes.share, earlier.passes.edf
         tries = np.full(len(variances), 1 if rough else 2)
-        limits = FINAL if not rough else WARM_SCREENING if warm else SCREENING
+        limits = self.tolerances if not rough else WARM_SCREENING if warm else SCREENING
         return Stage(self, passes, *passes.search(variances, tries, most, limits, warm=warm))
 
     def _carried_over(
@@ -233,7 +232,7 @@ class JointFit:
             replace(self.regression, observations=sample, mean=predictor), robust=False
         )
         passes = Passes(design, response, self.shrinkage, self.restrictions, offset, point)
-        passes.curves = self.curves
+        passes.curves = {at: prior.smooth for at, prior in self.curves.items()}
         # The sample is noisier than the book, so it does not get to decide which parts are in.
         found = passes.search(self.start, np.zeros(len(self.start), np.intp), 5, SCREENING)[0]
         return passes.point, np.where(found.variances > 0, found.variances, self.start / 10)
@@ -256,36 +255,13 @@ class JointFit:
         return len(self.start) - len(design.terms) + order
 
 
-class _TableCells:
-    """Whether the records are those of a table summed by its rating factors."""
-
-    def __init__(self, design: JointDesign, smooths: list[Penalised]) -> None:
-        self.design, self.smooths = design, smooths
-
-    def codes(self) -> Ints | None:
-        """Each record's cell, or None if the records are more like policies."""
-        return self._codes
-
-    @cached_property
-    def _codes(self) -> Ints | None:
-        ordinary = self.design.ordinary
-        numbers = [np.unique(column, return_inverse=True)[1] for column in ordinary.dense]
-        numbers += [smooth.columns.unit for smooth in self.smooths if smooth.curve_prior(0)]
-        if any(codes.max() >= _TABLE_VALUES for codes in numbers):
-            return None
-        inputs = [ordinary.cell, *numbers, *(term.codes for term in self.design.terms)]
-        inputs.sort(key=lambda codes: -int(codes.max()))
-        # An interaction's pairs come last, since their inputs mostly account for them already.
-        inputs += [smooth.columns.unit for smooth in self.smooths]
-        cell, cells, combinations = np.zeros(ordinary.rows, np.intp), 1, 1.0
-        for codes in inputs:
-            size = int(codes.max()) + 1
-            cell, (members, _) = combine([cell, codes], [cells, size], len(cell))
-            combinations *= size if len(members) > cells else 1
-            cells = len(members)
-            if cells < _TABLE_FILL * combinations:
-                return None
-        return cell
+def table_of(
+    regression: Regression, smooths: Sequence[Penalised], terms: Sequence[RandomTerm]
+) -> SummedTable:
+    """The rows as a table of all the model's inputs, should they be one."""
+    curves = [smooth.columns.unit for smooth in smooths if smooth.is_curve]
+    others = [smooth.columns.unit for smooth in smooths if not smooth.is_curve]
+    return SummedTable(regression, [term.codes for term in terms], curves, others)
 
 
 def retry_with_exact_design(attempt: Callable[[bool], T]) -> T:
@@ -294,6 +270,3 @@ def retry_with_exact_design(attempt: Callable[[bool], T]) -> T:
         return attempt(False)
     except np.linalg.LinAlgError:
         return attempt(True)
-
-
-with_care = retry_with_exact_design

@@ -27,6 +27,8 @@ _NEAR, _PATIENCE = 0.25, 6
 """Parts are judged once a pass moves the log rates by less than this, or after so many passes."""
 _STEADY, _LIMIT_BY = 0.1, 3
 """The same for choosing the limit. The first passes cannot tell a large claim from a dear risk."""
+_SETTLED_CURVE = 1.0
+"""After a revision that moves no curve by this log-likelihood, the next would be far smaller."""
 _REVISIONS = 10
 """After this many the curves' shapes are held, lest a borderline jump come and go for ever."""
 
@@ -47,8 +49,11 @@ class Tolerances(NamedTuple):
 SCREENING = Tolerances(min_gain=0.1, max_change=0.04, weight_slack=0.1)
 """Enough to rank candidate terms, whose gains must pass 2."""
 WARM_SCREENING = SCREENING._replace(weight_slack=0.3)
-FINAL = Tolerances(min_gain=2e-3, max_change=0.005, weight_slack=0.02, swaps=3)
-"""This leaves each variance within about a sixteenth of its standard error."""
+FINAL = Tolerances(min_gain=0.03, max_change=0.02, weight_slack=0.15, swaps=3)
+"""This leaves each variance within a quarter of its standard error. The effects are then made
+exact for those variances, whatever the slack."""
+EXACT = Tolerances(min_gain=2e-3, max_change=0.005, weight_slack=0.02, swaps=3)
+"""For mgcv's terms, whose rates must come within 0.5% of its own."""
 _TENSOR_GAIN = 1e-5
 """The two variances of a tensor product trade off along a long, flat ridge."""
 
@@ -116,7 +121,7 @@ class Passes:
 
         `tries` is how often each part may enter, and `warm` whether the start is nearly right.
         """
-        if limits is FINAL and (np.count_nonzero(self.shrinkage.penalties, axis=0) > 1).any():
+        if limits is EXACT and (np.count_nonzero(self.shrinkage.penalties, axis=0) > 1).any():
             limits = limits._replace(min_gain=_TENSOR_GAIN)
         response, change, revisions = self.response, 0.0 if warm else np.inf, 0
         for number in range(most):
@@ -134,8 +139,7 @@ class Passes:
                     self.shapes |= shapes
                 posterior, settled, swaps = climb(posterior, tries, limits.min_gain, limits.swaps)
                 limits = limits._replace(swaps=swaps)
-                # The next revision would be far smaller than this one.
-                settled &= moved < 50 * limits.min_gain or not self.curves
+                settled &= moved < _SETTLED_CURVE
             else:
                 posterior = scoring_step(posterior, 0 * tries, 1.0)[0]
             variances = posterior.variances

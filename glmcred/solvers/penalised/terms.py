@@ -41,6 +41,11 @@ class Penalised(NamedTuple):
     late: bool = False
     """Whether it is an interaction, which can wait until the other terms are roughly fitted."""
 
+    @property
+    def is_curve(self) -> bool:
+        """Whether it is a function of a number or an order, and not a map or an interaction."""
+        return self.classic or any(part.role != "variance" for part in self.components)
+
     def curve_prior(self, start: int) -> CurvePrior | None:
         """Of the parts that are averaged over, if the term's columns begin at `start`."""
         parts = [part for part in self.components if part.role != "variance"]

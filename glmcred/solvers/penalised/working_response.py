@@ -13,7 +13,8 @@ from glmcred.families.base import ExponentialDispersion, Family
 from glmcred.families.negative_binomial import NegativeBinomial
 from glmcred.linalg.effects import RandomTerm
 from glmcred.solvers.credibility.large_claims import Claims, Limited, supported
-from glmcred.solvers.credibility.within_variance import has_poisson_noise, within_variance
+from glmcred.solvers.credibility.summed_table import SummedTable
+from glmcred.solvers.credibility.within_variance import within_variance
 from glmcred.solvers.glm.newton import Glm
 from glmcred.solvers.glm.plain import pearson_dispersion
 from glmcred.solvers.optimise import differenced, maximise
@@ -42,8 +43,7 @@ class WorkingResponse:
         self.whole = self.regression = regression
         self.robust = robust and regression.family.link.multiplicative
         self.limited: Limited | None = None
-        self.table_cells: Callable[[], Ints | None] = lambda: None
-        """Each record's cell, if the records are those of a table summed by rating factors."""
+        self.table: SummedTable | None = None
         self._memory: dict[str, tuple[tuple[object, ...], object]] = {}
         rows, offset = regression.observations, regression.mean.offset
         self.family = family = regression.family
@@ -110,8 +110,7 @@ class WorkingResponse:
         """Pearson's, or under `robust` one that short records cannot swamp.
 
         A Poisson's is judged within the finest of `terms`. What credibility leaves of its levels'
-        effects would otherwise pass for overdispersion, and lower their variance. In a summed
-        table any effect that is not yet fitted would do so, so there it is judged within cells.
+        effects would otherwise pass for overdispersion, and lower their variance.
         """
         family, rows = self.family, self.regression.observations
         glm = self.regression.glm(family)
@@ -122,9 +121,7 @@ class WorkingResponse:
         if self.robust and (free or family.measure == "count"):
             finest = max(terms, key=lambda term: term.size).codes if terms and not free else None
             found = self._within(eta, finest)
-            exceeds = found > 1 + 1e-9 and has_poisson_noise(family, rows)
-            if exceeds and (cells := self.table_cells()) is not None:
-                found = self._within(eta, cells)
+            found = self.table.bound(found) if self.table else found
             found *= rows.rows / (rows.rows - edf) if free else 1.0
         else:
             found = pearson_dispersion(glm, family, eta, edf)
