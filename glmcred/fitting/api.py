@@ -23,7 +23,7 @@ from glmcred.formula.parse import parse_formula
 from glmcred.io.data import Data, as_table
 from glmcred.linalg.threads import one_thread
 from glmcred.methods.checks import check_residual
-from glmcred.methods.choice import choose_method
+from glmcred.methods.choice import choose_method, warn_of_ignored_options
 from glmcred.methods.fitted import Fitted
 from glmcred.methods.problem import Problem
 from glmcred.portfolio.options import (
@@ -130,7 +130,8 @@ def fit(
     """
     given = {name: value for name, value in locals().items() if name not in ("formula", "data")}
     plan, _, load = read_plan(formula, data, given)
-    choose_method(plan)  # A plan that no method can fit is refused before any row is read.
+    # A plan that no method can fit is refused before any row is read.
+    warn_of_ignored_options(plan, choose_method(plan))
     result = solve(plan, load(plan))
     announce(result)
     return result

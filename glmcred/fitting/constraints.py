@@ -109,9 +109,12 @@ class Reader:
         tree = self.tree
         if isinstance(tree, ast.Call) and (way := function_name(tree)) in _FUNCTIONS[2:]:
             pieces = self.references.get(" ".join(map(ast.unparse, tree.args)), [])
-            if len(pieces) != 1 or pieces[0][1] is not None or tree.keywords:
-                raise ConstraintError(f"{way}() takes one factor or column, as in {way}(bm)")
-            rows = self.relativities.steps(pieces[0][0]) * (1 if way == "increasing" else -1)
+            if len(pieces) != 1 or tree.keywords:
+                raise ConstraintError(
+                    f"{way}() takes one factor or column, or a stretch of one, "
+                    f"as in {way}(bm) or {way}(age[18-35])"
+                )
+            rows = self.relativities.steps(*pieces[0]) * (1 if way == "increasing" else -1)
             return rows, np.zeros(len(rows)), np.full(len(rows), np.inf)
         if not isinstance(tree, ast.Compare):
             raise ConstraintError("there is no ==, <= or >=, and no increasing() or decreasing()")

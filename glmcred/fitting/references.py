@@ -13,8 +13,10 @@ from glmcred.errors import ConstraintError, ModelWarning
 from glmcred.expressions.syntax import columns_of, parse_expression
 from glmcred.fitting.ordering import rising_levels
 from glmcred.fitting.smooth_references import Along, along_each_axis
+from glmcred.fitting.stretches import levels_within, values_within
 from glmcred.formula.design import Block, Design
 from glmcred.formula.factors import Categorical, band_names
+from glmcred.formula.placeholders import find_bulk
 from glmcred.formula.smooths.axes import LevelAxis, NumberAxis
 from glmcred.formula.smooths.term import Smooth
 from glmcred.io.data import as_table
@@ -101,6 +103,8 @@ class Relativities:
         for level in sorted(known, key=len, reverse=True):
             if text.startswith(level + "]", at):
                 return level, at + len(level) + 1
+        if interval := re.compile(r"\s*([\[(][^\])]*[\])])\s*\]").match(text, at):
+            return interval[1], interval.end()
         end = text.find("]", at)
         if end < 0:
             raise ConstraintError(f"a bracket after {name} is never closed")
@@ -184,12 +188,14 @@ class Relativities:
         place = {code: at for at, code in enumerate(block.levels[0].tolist())}
         return self.entries(block)[[place[code] for code in codes]]
 
-    def steps(self, name: str) -> Floats:
-        """The rises from each level, or each value in the data, to the next."""
+    def steps(self, name: str, stretch: str | None = None) -> Floats:
+        """The rises from each level, or each value in the data, to the next; or in a stretch."""
         if name in self.factors:
             factor, held = self.factors[name], [] if name in self.ordered else [self.block([name])]
             self._check_alone(name, _columns(factor.expression), held)
-            codes = [factor.levels.index(level) for level in rising_levels(factor, self.table)]
+            order = rising_levels(factor, self.table)
+            order = order if stretch is None else levels_within(factor, order, stretch)
+            codes = [factor.levels.index(level) for level in order]
             crossing = [
                 along
                 for along in self.along
@@ -199,10 +205,15 @@ class Relativities:
             ]
             return self._rises(self._levels(name, codes), crossing, np.array(codes))
         if name not in self.curves:
+            if stretch is not None:
+                raise ConstraintError(f"a stretch is of a column, and {name} is a term")
             return self.row([(name, None)])[None, :]
         self._check_alone(name, [name], self.curves[name])
         by_row, smooths = self.table.numbers(name), self._smooths(name)
         values = np.unique(by_row[~np.isnan(by_row)])
+        if bulk := find_bulk(values):  # A placeholder has no place in the order.
+            by_row = np.where(np.isin(by_row, bulk.placeholders), np.nan, by_row)
+            values = np.setdiff1d(values, bulk.placeholders)
         if len(values) > _GRID:
             even = np.linspace(values[0], values[-1], _GRID // 2)
             values = np.union1d(even, np.quantile(values, np.linspace(0, 1, _GRID // 2)))
@@ -210,6 +221,7 @@ class Relativities:
             corners = np.concatenate([along.corners(by_row) for along in smooths])
             straight = not self.curves[name] and not any(a.smooth.classic for a in smooths)
             values = np.union1d(corners[~np.isnan(corners)], [] if straight else values)
+        values = values if stretch is None else values_within(name, values, stretch)
         rises = self._rises(self.curve(name, values), [a for a in smooths if not a.alone], values)
         size = np.abs(rises).max(axis=1, keepdims=True)
         return np.unique(np.round(rises / np.where(size > 0, size, 1), 12), axis=0)

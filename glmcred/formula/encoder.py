@@ -11,7 +11,7 @@ import numpy as np
 
 from glmcred._arrays import Bools, Floats, Ints, group_sum
 from glmcred._messages import Finding, listing, suggestion
-from glmcred.errors import DataError, FormulaError
+from glmcred.errors import DataError, DataWarning, FormulaError
 from glmcred.expressions.evaluate import numbers
 from glmcred.expressions.learning import gives_dates, learn, learn_number
 from glmcred.expressions.missing import filled, missing_test
@@ -26,6 +26,7 @@ from glmcred.formula.factors import (
 )
 from glmcred.formula.kinds.band import equal_volume_edges
 from glmcred.formula.kinds.plain import PLAIN
+from glmcred.formula.placeholders import HELD, find_bulk
 from glmcred.formula.variables import Variable
 from glmcred.table.levels import drop_unused, relabel
 from glmcred.table.table import Labels, Table, label
@@ -99,6 +100,10 @@ class Encoder:
         expression = variable.kind.number(variable, self.expression(variable), self.table)
         values = numbers(expression, self.table)
         known = self._known(variable, values)
+        if variable.kind.is_curve and (bulk := find_bulk(np.unique(values[known]))):
+            expression, values = bulk.held(expression), values.clip(bulk.low, bulk.high)
+            doubt = bulk.doubt(typed(variable.expression), HELD.format(variable.name))
+            self.findings.append(Finding(doubt, DataWarning))
         own, volume = values[known], self.volume[known]
         mean, indicator = float(volume @ own / volume.sum()), None
         if len(own) < len(values) and (test := self._missing_test(expression)):

@@ -78,7 +78,7 @@ class Method(ABC):
 
     def ignored_options(self, plan: Plan) -> list[str]:
         """The options of `fit` that have no effect on this method's fit of a plan."""
-        return ["hierarchy", "accelerate"]
+        return ["variance", "hierarchy", "accelerate", "tol"]
 
     def findings(self, fitted: Fitted) -> Iterator[Finding]:
         """What this method in particular has to tell the user."""

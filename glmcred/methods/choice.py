@@ -2,6 +2,10 @@
 
 from __future__ import annotations
 
+from dataclasses import fields
+
+from glmcred._messages import listing, warn
+from glmcred.errors import ModelWarning
 from glmcred.methods.base import Method
 from glmcred.methods.clustered import Clustered
 from glmcred.methods.fixed import Fixed
@@ -11,6 +15,7 @@ from glmcred.methods.lmm import LinearMixed
 from glmcred.methods.penalised import joint_method
 from glmcred.methods.plain import LeftOut, NoLevels
 from glmcred.methods.zero_levels import has_zero_levels, refuse_zero_levels
+from glmcred.portfolio.options import Options
 from glmcred.portfolio.plan import Plan
 
 METHODS: dict[str, Method] = {
@@ -42,3 +47,15 @@ def _named(plan: Plan) -> Method:
     if name is None:
         name = "iterative" if link.multiplicative and not plan.formula.has_slopes else "laplace"
     return METHODS[name]
+
+
+def warn_of_ignored_options(plan: Plan, method: Method) -> None:
+    """Name the options that were set, and that the method has no use for."""
+    defaults = {field.name: field.default for field in fields(Options)}
+    given = {name: getattr(plan.options, name) for name in method.ignored_options(plan)}
+    if ignored := [f"{name}={value!r}" for name, value in given.items() if value != defaults[name]]:
+        subject = f"method={method.name!r}"
+        if isinstance(getattr(method, "inner", method), NoLevels) and not plan.formula.random:
+            subject = "a formula with no multi-level factor or smooth term"
+        verb = "has" if len(ignored) == 1 else "have"
+        warn(f"{listing(ignored)} {verb} no effect with {subject}.", ModelWarning)

@@ -58,6 +58,9 @@ class ByCredibility(Method):
                 "method='laplace'."
             )
 
+    def ignored_options(self, plan: Plan) -> list[str]:
+        return [] if self.repeats else ["accelerate", "tol", "max_iter"]
+
     def likelihood(self, options: Options) -> Likelihood:
         return "conditional"
 

@@ -108,6 +108,10 @@ class MarginalLikelihood(Method):
             *remarks_on_size(fitted.problem.pattern),
         ]
 
+    def ignored_options(self, plan: Plan) -> list[str]:
+        # Its variances are those of maximum likelihood, whatever is asked.
+        return ["accelerate", "tol", *([] if plan.options.variance == "ml" else ["variance"])]
+
     def own_options(self, options: Options) -> Options:
         if options.family.link.additive:  # The linear mixed model runs, and takes these options.
             return options

@@ -35,6 +35,9 @@ class LinearMixed(Method):
     def description(self, options: Options) -> str:
         return f"linear mixed model, variances by {options.variance_in_words}"
 
+    def ignored_options(self, plan: Plan) -> list[str]:
+        return ["hierarchy", "accelerate", "tol"]
+
     def check(self, plan: Plan) -> None:
         if plan.options.variance == "moments":
             refuse_slopes(plan)

@@ -99,6 +99,9 @@ class JointIteration(Method):
             )
         )
 
+    def ignored_options(self, plan: Plan) -> list[str]:
+        return ["accelerate"]
+
     def likelihood(self, options: Options) -> Likelihood:
         return "conditional"
 

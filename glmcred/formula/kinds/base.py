@@ -67,6 +67,11 @@ class TermKind:
         """The curves of a number. `count` is the number of rows that each value stands for."""
         return None
 
+    @property
+    def is_curve(self) -> bool:
+        """Whether it has a `basis`."""
+        return type(self).basis is not TermKind.basis
+
     def cuts(self, variable: Variable) -> list[float] | int | None:
         """The edges of its bands, or how many of equal volume; None if every value matters.
 

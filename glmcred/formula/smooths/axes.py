@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import ast
+import copy
 from dataclasses import dataclass
 from functools import cached_property
 from math import factorial
@@ -9,13 +11,18 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from msgspec import structs
 from scipy import sparse
 
 from glmcred._arrays import Bools, Floats, Ints, chunks, group_sum, renumber
+from glmcred.expressions.syntax import parse_expression
 from glmcred.formula.factors import Basis, Categorical, Numeric
+from glmcred.formula.placeholders import find_bulk
 
 _BAM_SAMPLE = 10_000
+"""The rows from which mgcv's bam places its knots."""
 _ROWS_OF_COMMON_VALUE = 10
+"""With fewer rows a value is not common, however small the book."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -166,13 +173,17 @@ class Values:
             own = group_sum(self.codes, volume * np.maximum(known, 1e-6), len(own))
             count = known * (1.0 if count is None else count)
         self.rows = group_sum(self.codes, count, len(own))
+        self.bulk = bulk = find_bulk(self.distinct)
+        self.scaled = self.distinct if bulk is None else self.distinct.clip(bulk.low, bulk.high)
+        """The values, with any placeholder at the nearest of the others."""
+        own = own * (self.scaled == self.distinct)
         # Rounding, which depends on the order of the rows, must not move a point.
         self.shares = np.round(own / own.sum(), 12)
 
     @cached_property
     def straight(self) -> Floats:
         """By value, the scale on which a straight line is the simplest effect: a log if skewed."""
-        values, reached = self.distinct, np.cumsum(self.shares)
+        values, reached = self.scaled, np.cumsum(self.shares)
         centred = values - self.shares @ values
         low, middle, high = values[
             np.searchsorted(reached, np.array([0.1, 0.5, 0.9]) * reached[-1])
@@ -182,7 +193,7 @@ class Values:
             return np.asarray(values)
         if values[0] > 0:
             return np.asarray(np.log(values))
-        typical = max(middle - values[0], (high - low) / 10) or values[1] - values[0]
+        typical = max(middle - values[0], (high - low) / 10) or np.unique(values)[1] - values[0]
         return np.asarray(np.log(values - values[0] + typical / 4))
 
     @cached_property
@@ -205,7 +216,28 @@ class Values:
         if len(position) <= most:
             return np.arange(len(position))
         targets = np.linspace(0, 1, max(most - len(common) // 2, most // 2))
-        return np.union1d(_nearest(position, targets), common)
+        chosen = np.union1d(_nearest(position, targets), common)
+        if self.bulk is None:
+            return chosen
+        edges = [self.bulk.low, self.bulk.high, *self.bulk.placeholders]
+        return np.union1d(chosen, np.searchsorted(self.distinct, edges))
+
+    def held(self) -> Values:
+        """The same number with its placeholders at the nearest of the others, in quotes too."""
+        if self.bulk is None:
+            return self
+        held, (inverse, distinct) = copy.copy(self), _distinct(self.scaled)
+        for name in ("straight", "position"):
+            vars(held).pop(name, None)
+        expression = ast.unparse(self.bulk.held(parse_expression(self.number.expression)))
+        low, high = self.bulk.low, self.bulk.high
+        held.number = structs.replace(self.number, expression=expression, low=low, high=high)
+        held.codes, held.distinct, held.scaled = inverse.take(self.codes), distinct, distinct
+        held.volume, held.rows, held.shares = (
+            group_sum(inverse, own) for own in (self.volume, self.rows, self.shares)
+        )
+        held.bulk = None
+        return held
 
     def axis(self, chosen: Ints) -> NumberAxis:
         """With some of the values as its points."""

@@ -7,6 +7,7 @@ interaction is the product of two centred bases.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from math import prod
 from typing import Any, NamedTuple
 
@@ -22,6 +23,7 @@ from glmcred.formula.encoder import Encoder, is_factor
 from glmcred.formula.factors import MISSING_LEVEL
 from glmcred.formula.kinds.smooth import knot_counts, may_jump
 from glmcred.formula.parse import Formula
+from glmcred.formula.placeholders import HELD
 from glmcred.formula.smooths.axes import LevelAxis, SmoothAxis, Values, level_axis
 from glmcred.formula.smooths.classic import classic_smooth
 from glmcred.formula.smooths.curves import by_level, curve_parts
@@ -44,6 +46,8 @@ from glmcred.table.table import Table
 
 _POINTS = 80
 """Of a curve: enough for every year of age to have its own."""
+_SPIKE_SHARE, _MOST_SPIKES = 0.002, 50
+"""A value may spike if it has this share of the exposure, and is among so many of the largest."""
 _MOST_ENTRIES = 200_000
 """Of an interaction's table, which a tariff must store and a spreadsheet hold."""
 _MOST_CURVES = 100
@@ -159,7 +163,11 @@ class SmoothBuilder:
         if axis := self._by(variable):
             number = self.is_number(variable.named_inputs["by"])
             by = axis, by_curves(variable, axis.factor.levels, self.encoder.table, number=number)
-        return classic_smooth(variable, inputs, knots, by, variable.kind.name != "ti")
+        held = [values.held() for values in inputs]
+        smooth = classic_smooth(variable, held, knots, by, variable.kind.name != "ti")
+        treatment = HELD.format(variable.name)
+        doubts = [own.bulk.doubt(own.number.name, treatment) for own in inputs if own.bulk]
+        return replace(smooth, doubts=smooth.doubts + doubts)
 
     def _curve(self, variable: Variable) -> Smooth:
         own, by = variable.inputs[0], self._by(variable)
@@ -167,10 +175,13 @@ class SmoothBuilder:
         axis: SmoothAxis
         if self.is_number(own):
             values = self.values(own, variable)
-            common = values.common(0.002, 50)
+            common = values.common(_SPIKE_SHARE, _MOST_SPIKES)
             chosen = values.chosen(_POINTS, common)
             axis, spikes = values.axis(chosen), np.searchsorted(chosen, common)
             line, position = values.straight[chosen], values.position[chosen]
+            if values.bulk:
+                position = np.where(values.scaled[chosen] == axis.points, position, np.nan)
+                doubts = [values.bulk.doubt(own.name, "It gets a relativity apart from the curve.")]
         else:
             axis = self._levels(own, variable, 10 * _POINTS)
             position, doubts = _ordered(axis, variable)

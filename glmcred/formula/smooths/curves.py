@@ -34,7 +34,7 @@ _MOST_JUMPING_LEVELS = 4
 def curve_parts(axis: SmoothAxis, line: Floats, position: Floats, spikes: Ints | None) -> Parts:
     """From each point's place on a straight line, and its `position` from 0 to 1.
 
-    A level with no place in the order, whose position is NaN, has an effect of its own. `spikes`
+    A missing level or a placeholder, whose position is NaN, has an effect of its own. `spikes`
     has the points that may spike, and is None for a curve with neither steps nor spikes.
     """
     placed = ~np.isnan(position)
