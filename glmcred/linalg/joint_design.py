@@ -31,7 +31,7 @@ from glmcred.linalg.effects import RandomTerm
 from glmcred.linalg.matrix import DesignMatrix
 from glmcred.linalg.packed_codes import PackedCodes
 
-_WIDE = 250
+WIDE_LEVELS = 250
 """A factor with more levels than this is eliminated, and does not enter the dense block."""
 _BUCKET_WORK = 2e9
 """Buckets times the square of the dense block's width."""
@@ -137,7 +137,7 @@ class JointDesign:
         larger: list[RandomTerm] = []
         for at in sorted(range(len(terms)), key=lambda at: -terms[at].size):
             term = terms[at]
-            if term.size > _WIDE and not (careful and self.wide):
+            if term.size > WIDE_LEVELS and not (careful and self.wide):
                 parents = (parent_map(child.codes, child.size, term.codes) for child in larger)
                 if all(found is None for found in parents):
                     self.wide.append(at)

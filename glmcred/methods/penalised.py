@@ -13,11 +13,12 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from glmcred._arrays import Floats, add_up
+from glmcred._arrays import Floats, add_up, parent_map
 from glmcred._messages import Finding, counted, listing
 from glmcred.errors import DataWarning, ModelError
 from glmcred.formula.kinds.smooth import knot_counts
 from glmcred.formula.smooths.term import Smooth
+from glmcred.linalg.joint_design import WIDE_LEVELS
 from glmcred.methods.base import Likelihood, Method, Treatment
 from glmcred.methods.checks import check_replicated
 from glmcred.methods.fitted import Fitted
@@ -26,6 +27,8 @@ from glmcred.methods.problem import Problem
 from glmcred.methods.staged import Staged
 from glmcred.portfolio.options import DEFAULT_VARIANCE, Options
 from glmcred.portfolio.plan import Plan
+from glmcred.solvers.credibility.clusters import estimate_clusters
+from glmcred.solvers.credibility.crossing import THIN
 from glmcred.solvers.credibility.new_levels import with_new_levels
 from glmcred.solvers.credibility.total import total_shift
 from glmcred.solvers.glm.plain import fit_plain, simplest
@@ -168,7 +171,8 @@ class CurvesThenLevels(Staged):
 
     def estimate(self, problem: Problem) -> Solution:
         check_within(problem)
-        joint, whole = _solve(problem, levels_follow=True), problem.regression
+        whole, (simpler, kept) = problem.regression, _thin_as_clusters(problem)
+        joint = _solve(simpler, levels_follow=True)
         overlap, point, width = joint.overlap, joint.point, whole.mean.design.width
         assert overlap is not None
         assert point is not None
@@ -181,17 +185,18 @@ class CurvesThenLevels(Staged):
         regression = replace(
             whole, mean=whole.mean.shifted(offset), restrictions=limits, table=table
         )
-        inner = replace(self.inner_problem(problem, regression), spent=overlap.spent)
+        spent, added = [0.0] * len(problem.groups), [np.zeros(1)] * len(problem.groups)
+        for at, share, variances in zip(kept, overlap.spent, overlap.variances, strict=True):
+            spent[at], added[at] = share, variances
+        inner = replace(self.inner_problem(problem, regression), spent=spent)
         levels = self.inner.estimate_by_cell(inner)
         terms = [
             replace(
                 term,
-                errors=np.sqrt(term.errors**2 + added[:, None]),
-                freedom=term.freedom * (1 - spent),
+                errors=np.sqrt(term.errors**2 + variances[:, None]),
+                freedom=term.freedom * (1 - share),
             )
-            for term, added, spent in zip(
-                levels.terms, overlap.variances, overlap.spent, strict=True
-            )
+            for term, variances, share in zip(levels.terms, added, spent, strict=True)
         ]
         solution = replace(
             joint,
@@ -263,6 +268,31 @@ def _joint(problem: Problem, regression: Regression, careful: bool) -> JointFit:
     smooths = [own.penalised for own in problem.smooths]
     robust = problem.plan.options.variance != "reml"
     return JointFit(regression, smooths, problem.terms, robust=robust, careful=careful)
+
+
+def _thin_as_clusters(problem: Problem) -> tuple[Problem, list[int]]:
+    """The problem that the smooth terms are fitted in, and the places of the groups that it has.
+
+    A large factor that has a finer one within it cannot be eliminated, and its cost grows with the
+    cube of its levels. Where the finer one is thin, as a policy is, the smooth terms need only
+    allow for it as they would for clusters.
+    """
+    terms, regression = problem.terms, problem.regression
+    kept = list(range(len(terms)))
+    finest = max(kept, key=lambda at: terms[at].size)
+    thin, rows = terms[finest], regression.observations
+    holds_it = (
+        term is not thin
+        and term.size > WIDE_LEVELS
+        and parent_map(thin.codes, thin.size, term.codes) is not None
+        for term in terms
+    )
+    if thin.size * THIN < rows.rows or rows.singles is not None or not any(holds_it):
+        return problem, kept
+    kept.remove(finest)
+    if regression.clusters is None:
+        regression = estimate_clusters(regression, thin.codes, thin.size).discounted(regression)
+    return replace(problem, regression=regression, groups=[problem.groups[at] for at in kept]), kept
 
 
 def _solve(problem: Problem, *, levels_follow: bool) -> PenalisedSolution:

@@ -105,15 +105,11 @@ class TierEstimate(NamedTuple):
 class Tree:
     """A hierarchy, and the range of each tier's standard deviation that its grid now spans."""
 
-    def __init__(
-        self, sizes: Sequence[int], parents: Sequence[Ints], spent: Sequence[float] = ()
-    ) -> None:
-        """`parents` has, for each tier below the top, each node's place in the tier above.
-
-        `spent` has, for each tier, the share of its degrees of freedom that curves in the offset
-        have taken. As with the columns of x, the likelihood is charged for them.
-        """
-        self.spent = list(spent) or [0.0] * len(sizes)
+    def __init__(self, sizes: Sequence[int], parents: Sequence[Ints]) -> None:
+        """`parents` has, for each tier below the top, each node's place in the tier above."""
+        self.spent = [0.0] * len(sizes)
+        """For each tier, the share of its degrees of freedom that shrunken terms in the offset have
+        taken. As with the columns of x, the likelihood is charged for them."""
         self.parents = [np.zeros(sizes[0], np.intp), *parents]
         self.orders = [np.argsort(parent, kind="stable") for parent in self.parents]
         self.starts = [

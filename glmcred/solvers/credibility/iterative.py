@@ -15,6 +15,7 @@ from glmcred._arrays import Floats, add_up, chunks
 from glmcred.families.observations import Observations
 from glmcred.linalg.effects import RandomTerm
 from glmcred.solvers.anderson import Anderson
+from glmcred.solvers.credibility.crossing import Crossing
 from glmcred.solvers.credibility.hierarchy import Hierarchy, Standardised, standardise
 from glmcred.solvers.credibility.large_claims import size_growth
 from glmcred.solvers.credibility.robust_step import RobustFit, RobustStep
@@ -57,7 +58,10 @@ class Iteration:
         schedule: Schedule,
         spent: Sequence[float] = (),
     ) -> None:
-        """`chains` lists each hierarchy's terms, top first. `spent` is `Tree`'s, by term."""
+        """`chains` lists each hierarchy's terms, top first.
+
+        `spent` has, for each term, the share of its degrees of freedom that curves have taken.
+        """
         self.regression, self.schedule, self.terms = regression, schedule, terms
         self.stages = [
             (number, list(members), Hierarchy([terms[index] for index in members]))
@@ -69,11 +73,17 @@ class Iteration:
         if regression.table is None:
             table = SummedTable(regression, [term.codes for term in terms])
             regression = replace(regression, table=table)
-        self.robust = [
-            RobustStep(regression, hierarchy, [spent[at] for at in members if spent])
-            for _, members, hierarchy in self.stages
-            if robust
+        self.robust = [RobustStep(regression, each) for *_, each in self.stages] if robust else []
+        self.spent = list(spent) or [0.0] * len(terms)
+        # Where the dispersion is estimated, it falls with the residuals and needs no such charge.
+        known = robust and regression.family.measure == "count" and not schedule.stepwise
+        self.crossings = [
+            (coarse, thin[1][-1], crossing)
+            for coarse, (_, _, hierarchy) in enumerate(self.stages if known else ())
+            for thin in self.stages
+            if (crossing := Crossing.of(hierarchy, thin[2], regression.observations))
         ]
+        """Each a stage, the term of a thin leaf, and what the one takes from the other."""
         self.steps: list[RobustFit] = []
         """The robust step of each stage in the latest sweep."""
         self.estimates: list[TermEstimate] = []
@@ -104,6 +114,7 @@ class Iteration:
 
         estimates: dict[int, TermEstimate] = {}
         self.settled, self.steps = True, []
+        self._charge_for_crossings()
         for position, (chain, members, hierarchy) in enumerate(self.stages):
             # A tier estimated stepwise sees the tiers above it, but not those below.
             known = [
@@ -125,6 +136,17 @@ class Iteration:
             tables[position] = hierarchy.by_leaf(found)
         self.estimates = [estimates[index] for index in range(len(self.terms))]
         return np.concatenate(tables)
+
+    def _charge_for_crossings(self) -> None:
+        """By the last sweep's credibility factors."""
+        left = 1 - np.array(self.spent)
+        for stage, thin, crossing in self.crossings if self.estimates else ():
+            members = self.stages[stage][1]
+            left[members] *= [
+                1 - crossing.spent(self.estimates[thin].z, self.estimates[at].z) for at in members
+            ]
+        for step, (_, members, _) in zip(self.robust, self.stages, strict=False):
+            step.tree.spent = (1 - left[members]).tolist()
 
     def run(self, start: Solution) -> Solution:
         """Iterate from the fit at U = 1, and end on a GLM step."""

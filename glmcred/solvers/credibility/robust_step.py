@@ -10,7 +10,6 @@ It differs from the textbook step in four ways:
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -71,14 +70,11 @@ class TierRelativities(NamedTuple):
 class RobustStep:
     """The step for one hierarchy. It remembers its grid and its limit from sweep to sweep."""
 
-    def __init__(
-        self, regression: Regression, hierarchy: Hierarchy, spent: Sequence[float] = ()
-    ) -> None:
-        """`spent` is as `Tree` has it."""
+    def __init__(self, regression: Regression, hierarchy: Hierarchy) -> None:
         if regression.recount and (rows := regression.recount(hierarchy.leaf, hierarchy.leaves)):
             regression = replace(regression, observations=rows)
         self.regression, self.hierarchy = regression, hierarchy
-        self.tree = Tree(hierarchy.sizes, hierarchy.parents, spent)
+        self.tree = Tree(hierarchy.sizes, hierarchy.parents)
         self.limiter = Limiter(hierarchy.leaf, regression.observations.count)
         design = regression.mean.design
         self.kept = np.arange(design.width)

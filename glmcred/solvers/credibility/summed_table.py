@@ -17,8 +17,12 @@ from glmcred._arrays import Ints, combine, group_sum
 from glmcred.solvers.credibility.within_variance import has_poisson_noise, within_variance
 from glmcred.solvers.regression import Regression
 
+_LEAST_CLAIMS = 3
+"""Where the average claim is in a row of fewer claims than this, the rows are policies."""
 _MOST_VALUES = 200
-"""A number with more values than this has not been banded, so the rows are policies."""
+"""A number with more values than this has not been banded, which says the same."""
+_MOST_ROWS = 10
+"""To a cell, as for ten years. With more, a real effect stands out from any noise that it adds."""
 _LEAST_FILL = 0.1
 """They are policies too if they fill a smaller share of all the combinations of the factors."""
 
@@ -50,7 +54,9 @@ class SummedTable:
         return within_variance(family, rows, cell, weight, amount, volume, total)
 
     def _cells(self) -> Ints | None:
-        ordinary = self.regression.mean.design
+        ordinary, rows = self.regression.mean.design, self.regression.observations
+        if rows.weighted_rate @ rows.total < _LEAST_CLAIMS * rows.weighted_rate.sum():
+            return None
         numbers = [np.unique(column, return_inverse=True)[1] for column in ordinary.dense]
         numbers += self.numbers
         if any(codes.max() >= _MOST_VALUES for codes in numbers):
@@ -64,4 +70,4 @@ class SummedTable:
             cells = len(members)
             if cells < _LEAST_FILL * combinations:
                 return None
-        return cell
+        return cell if rows.rows <= _MOST_ROWS * cells else None

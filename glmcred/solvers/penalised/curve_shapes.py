@@ -112,7 +112,7 @@ def average_shapes(information: Floats, score: Floats, prior: CurvePrior, unit: 
     while jumping and len(certain) < _MOST_JUMPS:
         jump = mixture.likeliest_jump
         at = prior.jumps[jump]
-        precision = information[at, at] + JUMP**-2
+        precision = max(information[at, at], 0.0) + JUMP**-2
         given = information - np.outer(information[at], information[at] / precision)
         left = score - information[at] * score[at] / precision
         further = _mixture(given, left, prior, [*certain, jump])

@@ -105,7 +105,8 @@ class JointFit:
         robust &= bool(terms) or not all(smooth.classic for smooth in smooths)
         self.robust, self.response = robust, WorkingResponse(regression, robust=robust)
         self.response.table = table_of(regression, smooths, terms)
-        self.tolerances = EXACT if any(smooth.classic for smooth in smooths) else FINAL
+        exact = self.response.has_shape or any(smooth.classic for smooth in smooths)
+        self.tolerances = EXACT if exact else FINAL
         self.restrictions = limits.widened(self.design.width)
         self.curves: dict[int, CurvePrior] = {
             at: prior

@@ -53,7 +53,8 @@ FINAL = Tolerances(min_gain=0.03, max_change=0.02, weight_slack=0.15, swaps=3)
 """This leaves each variance within a quarter of its standard error. The effects are then made
 exact for those variances, whatever the slack."""
 EXACT = Tolerances(min_gain=2e-3, max_change=0.005, weight_slack=0.02, swaps=3)
-"""For mgcv's terms, whose rates must come within 0.5% of its own."""
+"""For mgcv's terms, whose rates must come within 0.5% of its own; and for a family whose shape
+is estimated, which must be seen to collapse where it does."""
 _TENSOR_GAIN = 1e-5
 """The two variances of a tensor product trade off along a long, flat ridge."""
 

@@ -310,18 +310,16 @@ class Posterior:
 
     def evidence(self, columns: Ints) -> tuple[Floats, Floats]:
         """The information and the score of some dense columns, were they all out of the model."""
-        inside = np.isin(columns, self.active)
-        places = np.searchsorted(self.active, columns[inside])
-        across = self.reduced(self.active, columns)
-        left = self.reduced(columns) - across.T @ (self.covariance @ across)
+        outside = np.flatnonzero(~np.isin(self.active, columns))
+        factor = self.factor
+        if len(outside) < len(self.active):
+            others = self.information.take(outside, axis=0).take(outside, axis=1)
+            factor = linalg.cholesky(others, lower=True, overwrite_a=True, check_finite=False)
+        across = self.reduced(self.active[outside], columns)
+        if len(outside):
+            across = linalg.solve_triangular(factor, across, lower=True, check_finite=False)
+        information = self.reduced(columns) - across.T @ across
         score = self.residual.dense[columns] - self.model.shrinkage.tilt[columns]
-        if not inside.any():
-            return left, score
-        # `left` is P, which is (information⁻¹ + prior covariance)⁻¹.
-        prior = np.zeros(len(columns))
-        prior[inside] = 1 / self.precision[places]
-        information = np.linalg.solve(np.eye(len(columns)) - left * prior, left)
-        information = (information + information.T) / 2
         return information, score + information @ self.mode.dense[columns]
 
     def wide_gain(self, position: int) -> float:
