@@ -6,7 +6,6 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
 from glmcred._arrays import Floats, Ints, combine, parent_map
 from glmcred._messages import Finding, counted
@@ -27,14 +26,11 @@ def cluster_codes(table: Table, columns: Sequence[str]) -> tuple[Ints, int]:
     """Each row's cluster, and their number. A row with no value is a cluster of its own."""
     parts, sizes = [], []
     for column in columns:
-        # Labels would spell each of what may be millions of keys.
-        codes, levels = pd.factorize(table[column])
-        alone = np.flatnonzero(codes < 0)
-        codes[alone] = len(levels) + np.arange(len(alone))
+        codes = table.key_codes(column).astype(np.intp)
+        alone, size = np.flatnonzero(codes < 0), int(codes.max()) + 1
+        codes[alone] = size + np.arange(len(alone))
         parts.append(codes)
-        sizes.append(len(levels) + len(alone))
-    if len(parts) == 1:
-        return parts[0], sizes[0]
+        sizes.append(size + len(alone))
     codes, members = combine(parts, sizes, len(table))
     return codes, len(members[0])
 
@@ -137,7 +133,7 @@ class Clustered(Staged):
             )
             return
         for name in fitted.plan.cluster:
-            if gaps := int(fitted.portfolio.table[name].isna().sum()):
+            if gaps := np.count_nonzero(fitted.portfolio.table.key_codes(name) < 0):
                 yield Finding(
                     f"Column {name!r} is missing in {counted(gaps, 'row')}, and each is taken as "
                     "a cluster of its own.",

@@ -6,7 +6,7 @@ from typing import Any
 
 import pyarrow.compute as pc
 
-from glmcred._arrays import Floats
+from glmcred._arrays import Floats, Ints
 from glmcred.table.columns import Column, Context
 from glmcred.table.levels import Labels
 from glmcred.table.notation import Notation, matches, plain_numbers
@@ -80,6 +80,9 @@ class TextColumn(Column):
 
     def text(self) -> Any:
         return self.texts.fill_null("")
+
+    def keys(self) -> Ints:
+        return self._coded.keys()
 
     def verbatim(self) -> Labels | None:
         return self._coded.verbatim()

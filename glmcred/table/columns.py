@@ -147,6 +147,13 @@ class Column(ABC):
         """The cells that are no number but a `known` level, and the column without them."""
         return None
 
+    def keys(self) -> Ints:
+        """A code that rows share if their cells are the same, or −1 if missing.
+
+        Unlike `labels` it spells no value, which would be most of the time for a million clients.
+        """
+        return self.labels.codes
+
     def verbatim(self) -> Labels | None:
         """The cells as levels, with none taken for a number. None if `labels` took none so."""
         return None
@@ -205,7 +212,15 @@ class NumberColumn(Column):
         self.context.check_serials(self.numbers)
         return days
 
+    def keys(self) -> Ints:
+        return self._ranked()[0]
+
     def _labels(self) -> Labels:
+        codes, distinct = self._ranked()
+        spell = label if self.values.dtype.kind == "f" else str
+        return Labels(codes, tuple(map(spell, distinct)))
+
+    def _ranked(self) -> tuple[Ints, Any]:
         values, missing = self.values, self.missing
         if values.dtype.kind == "f" and np.isnan(values).any():
             missing = np.isnan(values) if missing is None else missing | np.isnan(values)
@@ -214,8 +229,7 @@ class NumberColumn(Column):
         else:
             codes = np.full(len(values), -1, dtype=np.intp)
             codes[~missing], distinct = _rank(values[~missing])
-        spell = label if values.dtype.kind == "f" else str
-        return Labels(codes, tuple(map(spell, distinct)))
+        return codes, distinct
 
     def typed(self) -> Any:
         if self.missing is None:
@@ -341,6 +355,9 @@ class SubsetColumn(Column):
 
     def text(self) -> Any:
         return self.whole.text().take(self.rows)
+
+    def keys(self) -> Ints:
+        return self.whole.keys()[self.rows]
 
     def verbatim(self) -> Labels | None:
         whole = self.whole.verbatim()

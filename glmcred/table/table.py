@@ -233,6 +233,17 @@ class Table:
         """
         return self._column(name).narrow_labels
 
+    def key_codes(self, name: str) -> Ints:
+        """Tell which rows have the same value, in a column of very many, such as a client's number.
+
+        Args:
+            name: The column.
+
+        Returns:
+            A code for each row, which is −1 where the value is missing.
+        """
+        return self._column(name).keys()
+
     def labels_among(self, name: str, known: Collection[str]) -> Labels:
         """Read a column as a factor whose levels are known already.
 

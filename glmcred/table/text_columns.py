@@ -410,6 +410,15 @@ class CodedColumn(Column):
     def text(self) -> Any:
         return spread([v if isinstance(v, str) else label(v) for v in self._cells], self.codes)
 
+    def keys(self) -> Ints:
+        if self._native.any():
+            return super().keys()
+        texts = pc.utf8_trim_whitespace(self._texts)
+        codes = np.array(texts.dictionary_encode().indices, dtype=np.intp)
+        gaps = ["", *MISSING_NUMBERS] if self.context.notation else [""]
+        codes[np.asarray(pc.is_in(texts, pa.array(gaps, texts.type)))] = -1
+        return np.append(codes, -1)[self.codes]
+
     def verbatim(self) -> Labels | None:
         if self.context.notation is None:
             return None
