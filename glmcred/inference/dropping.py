@@ -25,8 +25,9 @@ from glmcred.inference.ratio import check_unrestricted
 from glmcred.inference.result import ratio_pvalue
 from glmcred.methods.base import Method
 from glmcred.methods.clustered import Clustered, clusters_of
+from glmcred.methods.curves_first import CurvesFirst
 from glmcred.methods.iterative import ByCredibility, Iterative
-from glmcred.methods.penalised import CurvesThenLevels, JointIteration
+from glmcred.methods.penalised import JointIteration
 from glmcred.methods.problem import Problem
 from glmcred.methods.tails import tail_of
 from glmcred.portfolio.options import MethodName
@@ -71,7 +72,7 @@ def _tests(fit: Fit) -> dict[str, _Row]:
     if isinstance(method, Clustered):
         rows = _tests(with_fitted(fit, method.inner_fit(fitted)))
         return rows | _by_wald(fit) if clusters_of(fitted) else rows
-    if isinstance(method, ByCredibility | JointIteration | CurvesThenLevels):
+    if isinstance(method, ByCredibility | JointIteration | CurvesFirst):
         return _by_credibility(fit, method)
     return _despite_tail(fit) or _by_refitting(fit)
 
@@ -168,14 +169,14 @@ def _by_wald(fit: Fit) -> dict[str, _Row]:
 def _of_variances(fit: Fit, method: Method) -> dict[str, _Row]:
     fitted, test = fitted_of(fit), "likelihood ratio of last sweep, boundary"
     names = [_random_name(fitted.problem, group.name) for group in fitted.groups]
-    found, smooths = [], fitted.problem.smooths
-    if smooths:
-        names = [smooth.name for smooth in smooths] + names
-        found = [_Row(*each, test) for each in JointIteration().term_tests(fitted)]
-    if isinstance(method, CurvesThenLevels):
+    names, found = [smooth.name for smooth in fitted.problem.smooths] + names, []
+    if isinstance(method, JointIteration):
+        found = [_Row(*each, test) for each in method.term_tests(fitted)]
+    if isinstance(method, CurvesFirst):
+        found = [_Row(*each, test) for each in method.smooth_tests(fitted)]
         fitted, method = method.inner_fit(fitted), method.inner
     if isinstance(method, ByCredibility):
-        found[len(smooths) :] = [
+        found += [
             _Row(1, statistic, ratio_pvalue(statistic, 1, boundary=True), test)
             for statistic in method.variance_statistics(fitted)
         ]

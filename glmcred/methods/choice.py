@@ -8,11 +8,11 @@ from glmcred._messages import listing, warn
 from glmcred.errors import ModelWarning
 from glmcred.methods.base import Method
 from glmcred.methods.clustered import Clustered
+from glmcred.methods.curves_first import smooth_method
 from glmcred.methods.fixed import Fixed
 from glmcred.methods.iterative import Iterative, TwoStage
 from glmcred.methods.laplace import MarginalLikelihood
 from glmcred.methods.lmm import LinearMixed
-from glmcred.methods.penalised import joint_method
 from glmcred.methods.plain import LeftOut, NoLevels
 from glmcred.methods.zero_levels import has_zero_levels, refuse_zero_levels
 from glmcred.portfolio.options import Options
@@ -36,7 +36,7 @@ def choose_method(plan: Plan) -> Method:
 def _named(plan: Plan) -> Method:
     name, link = plan.options.method, plan.options.family.link
     if any(formula.smooths for formula in plan.formulas):
-        return joint_method(plan)
+        return smooth_method(plan)
     if has_zero_levels(plan):
         return METHODS.get(name or "laplace", LinearMixed())
     if not plan.formula.random:

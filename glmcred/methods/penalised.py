@@ -1,46 +1,39 @@
-"""The methods for a formula with smooth terms.
-
-The smooth terms are fitted in one model with the other terms, so that none stands in for another.
-The default then puts them in the offset, and the multi-level factors get the very estimator that
-they would get without them.
-"""
+"""The method that fits smooth terms in one model with all the other terms."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
 
-from glmcred._arrays import Floats, add_up, parent_map
+from glmcred._arrays import Floats
 from glmcred._messages import Finding, counted, listing
 from glmcred.errors import DataWarning, ModelError
-from glmcred.formula.kinds.smooth import knot_counts
 from glmcred.formula.smooths.term import Smooth
-from glmcred.linalg.joint_design import WIDE_LEVELS
+from glmcred.linalg.effects import RandomTerm
 from glmcred.methods.base import Likelihood, Method, Treatment
 from glmcred.methods.checks import check_replicated
 from glmcred.methods.fitted import Fitted
-from glmcred.methods.iterative import Iterative, check_within
 from glmcred.methods.problem import Problem
-from glmcred.methods.staged import Staged
 from glmcred.portfolio.options import DEFAULT_VARIANCE, Options
 from glmcred.portfolio.plan import Plan
-from glmcred.solvers.credibility.clusters import estimate_clusters
-from glmcred.solvers.credibility.crossing import THIN
 from glmcred.solvers.credibility.new_levels import with_new_levels
 from glmcred.solvers.credibility.total import total_shift
 from glmcred.solvers.glm.plain import fit_plain, simplest
 from glmcred.solvers.likelihood.intervals import Limits
 from glmcred.solvers.penalised.finishing import PenalisedSolution, solve_joint
-from glmcred.solvers.penalised.joint import JointFit, retry_with_exact_design, table_of
+from glmcred.solvers.penalised.joint import JointFit, retry_with_exact_design
 from glmcred.solvers.penalised.term_tests import TermTest, term_tests
 from glmcred.solvers.penalised.terms import SmoothEstimate
 from glmcred.solvers.penalised.working_response import is_supported
 from glmcred.solvers.regression import Regression, Solution
 from glmcred.solvers.restrictions import Restrictions
 from glmcred.tariff.tables import normal_quantile
+
+T = TypeVar("T")
 
 
 class JointIteration(Method):
@@ -55,7 +48,7 @@ class JointIteration(Method):
     treatment: Treatment = "random"
 
     def description(self, options: Options) -> str:
-        return f"{self.name}: a GLM and credibility in turn, smoothness and variances by REML"
+        return f"{self.name}: a GLM and credibility in turn, smoothness from the data"
 
     def check(self, plan: Plan) -> None:
         options, names = plan.options, listing(v.name for f in plan.formulas for v in f.smooths)
@@ -81,7 +74,8 @@ class JointIteration(Method):
         regression = problem.regression
         if "dispersion" in regression.family.free:
             check_replicated(problem, "Leave its term out, or give rows by policy or by period.")
-        solution = _at_plain_total(problem, _solve(problem, levels_follow=False))
+        joint = solve_smooths(problem, regression, problem.terms, levels_follow=False)
+        solution = at_plain_total(problem, joint)
         if problem.terms and not regression.family.link.additive:
             solution = with_new_levels(regression, problem.terms, problem.chains, solution)
         if regression.glm(solution.family):
@@ -95,12 +89,7 @@ class JointIteration(Method):
 
     def term_tests(self, fitted: Fitted) -> list[TermTest]:
         """A test of each smooth term, and then of each multi-level factor."""
-        problem, options = fitted.problem, fitted.options
-        return retry_with_exact_design(
-            lambda careful: term_tests(
-                _joint(problem, fitted.regression, careful), int(options.max_iter)
-            )
-        )
+        return tests_of_terms(fitted.problem, fitted.regression, fitted.problem.terms)
 
     def ignored_options(self, plan: Plan) -> list[str]:
         return ["accelerate"]
@@ -136,7 +125,7 @@ class JointIteration(Method):
         return replace(regression, mean=regression.mean.shifted(offset), restrictions=free)
 
     def findings(self, fitted: Fitted) -> Iterator[Finding]:
-        return _of_smooths(fitted)
+        return of_smooths(fitted)
 
 
 class JointWithoutLevels(JointIteration):
@@ -146,100 +135,15 @@ class JointWithoutLevels(JointIteration):
     treatment: Treatment = "left out"
 
     def description(self, options: Options) -> str:
-        return "pooled: the multi-level factors are left out, and smoothness is chosen by REML"
+        return "pooled: the multi-level factors are left out, and smoothness is from the data"
 
     def own_options(self, options: Options) -> Options:
         return replace(options, groups={}, hierarchy="joint")
 
 
-class CurvesThenLevels(Staged):
-    """The default: the smooth terms from the joint model, and then the iteration given them."""
-
-    inner: Iterative
-
-    def __init__(self) -> None:
-        super().__init__(Iterative())
-
-    def description(self, options: Options) -> str:
-        return f"{self.inner.description(options)}, given smooth terms fitted with the rest"
-
-    def check(self, plan: Plan) -> None:
-        JointIteration().check(plan)
-
-    def inner_problem(self, problem: Problem, regression: Regression) -> Problem:
-        return replace(problem, regression=regression, smooths=(), starts=None)
-
-    def estimate(self, problem: Problem) -> Solution:
-        check_within(problem)
-        whole, (simpler, kept) = problem.regression, _thin_as_clusters(problem)
-        joint = _solve(simpler, levels_follow=True)
-        overlap, point, width = joint.overlap, joint.point, whole.mean.design.width
-        assert overlap is not None
-        assert point is not None
-        pairs = zip(problem.smooths, joint.smooths, strict=True)
-        columns = [(smooth.penalised.columns, found.coefficients) for smooth, found in pairs]
-        offset = add_up([own.by_unit(effects).take(own.unit) for own, effects in columns])
-        held = np.append(np.zeros(width), point[width:])
-        limits = whole.restrictions.given(np.arange(width), held)
-        table = table_of(whole, [smooth.penalised for smooth in problem.smooths], problem.terms)
-        regression = replace(
-            whole, mean=whole.mean.shifted(offset), restrictions=limits, table=table
-        )
-        spent, added = [0.0] * len(problem.groups), [np.zeros(1)] * len(problem.groups)
-        for at, share, variances in zip(kept, overlap.spent, overlap.variances, strict=True):
-            spent[at], added[at] = share, variances
-        inner = replace(self.inner_problem(problem, regression), spent=spent)
-        levels = self.inner.estimate_by_cell(inner)
-        terms = [
-            replace(
-                term,
-                errors=np.sqrt(term.errors**2 + variances[:, None]),
-                freedom=term.freedom * (1 - share),
-            )
-            for term, variances, share in zip(levels.terms, added, spent, strict=True)
-        ]
-        solution = replace(
-            joint,
-            **{name: getattr(levels, name) for name in _OF_THE_ITERATION},
-            converged=joint.converged and levels.converged,
-            freedom=levels.freedom + sum(smooth.edf for smooth in joint.smooths),
-            terms=terms,
-            point=np.append(levels.coefficients, point[width:]),
-            stage=(regression, levels),
-        )
-        return _at_plain_total(problem, solution)
-
-    def covariance(self, fitted: Fitted) -> Floats:
-        overlap = penalised_solution(fitted).overlap
-        assert overlap is not None
-        return self.inner_fit(fitted).covariance + overlap.covariance
-
-    def default_covariance(self, fitted: Fitted) -> Floats:
-        return fitted.covariance
-
-    def conditional_regression(self, fitted: Fitted) -> Regression:
-        return JointIteration().conditional_regression(fitted)
-
-    def findings(self, fitted: Fitted) -> Iterator[Finding]:
-        yield from _of_smooths(fitted)
-        yield from super().findings(fitted)
-
-
-_OF_THE_ITERATION = (
-    *("family", "coefficients", "eta", "history", "covariance", "dispersion", "loglik"),
-    *("steps", "diverging", "collapsed"),
-)
-
-
 def joint_method(plan: Plan) -> Method:
-    """The method for a plan that has smooth terms."""
-    options = plan.options
-    if options.method == "pooled":
-        return JointWithoutLevels()
-    by_credibility = options.variance == "robust" and options.family.link.multiplicative
-    # A formula from mgcv gets mgcv's model, in which a multi-level factor is one more smooth.
-    by_credibility &= any(knot_counts(term) is None for term in plan.formula.smooths)
-    return CurvesThenLevels() if plan.formula.random and by_credibility else JointIteration()
+    """The method that fits all of a plan's terms in one model."""
+    return JointWithoutLevels() if plan.options.method == "pooled" else JointIteration()
 
 
 def penalised_solution(fitted: Fitted) -> PenalisedSolution:
@@ -264,48 +168,43 @@ def smooth_table(fitted: Fitted) -> pd.DataFrame:
     return pd.DataFrame(list(rows.values()), index, ["kind", "edf", "shape"]).astype({"edf": float})
 
 
-def _joint(problem: Problem, regression: Regression, careful: bool) -> JointFit:
-    smooths = [own.penalised for own in problem.smooths]
-    robust = problem.plan.options.variance != "reml"
-    return JointFit(regression, smooths, problem.terms, robust=robust, careful=careful)
-
-
-def _thin_as_clusters(problem: Problem) -> tuple[Problem, list[int]]:
-    """The problem that the smooth terms are fitted in, and the places of the groups that it has.
-
-    A large factor that has a finer one within it cannot be eliminated, and its cost grows with the
-    cube of its levels. Where the finer one is thin, as a policy is, the smooth terms need only
-    allow for it as they would for clusters.
-    """
-    terms, regression = problem.terms, problem.regression
-    kept = list(range(len(terms)))
-    finest = max(kept, key=lambda at: terms[at].size)
-    thin, rows = terms[finest], regression.observations
-    holds_it = (
-        term is not thin
-        and term.size > WIDE_LEVELS
-        and parent_map(thin.codes, thin.size, term.codes) is not None
-        for term in terms
-    )
-    if thin.size * THIN < rows.rows or rows.singles is not None or not any(holds_it):
-        return problem, kept
-    kept.remove(finest)
-    if regression.clusters is None:
-        regression = estimate_clusters(regression, thin.codes, thin.size).discounted(regression)
-    return replace(problem, regression=regression, groups=[problem.groups[at] for at in kept]), kept
-
-
-def _solve(problem: Problem, *, levels_follow: bool) -> PenalisedSolution:
+def solve_smooths(
+    problem: Problem, regression: Regression, terms: Sequence[RandomTerm], *, levels_follow: bool
+) -> PenalisedSolution:
+    """Fit a problem's smooth terms, in this regression and beside these factors."""
     options = problem.plan.options
+    return _in_joint_model(
+        problem,
+        regression,
+        terms,
+        lambda fit: solve_joint(
+            fit, options.tol, int(options.max_iter), levels_follow=levels_follow
+        ),
+    )
 
-    def attempt(careful: bool) -> PenalisedSolution:
-        fit = _joint(problem, problem.regression, careful)
-        return solve_joint(fit, options.tol, int(options.max_iter), levels_follow=levels_follow)
 
-    return retry_with_exact_design(attempt)
+def tests_of_terms(
+    problem: Problem, regression: Regression, terms: Sequence[RandomTerm]
+) -> list[TermTest]:
+    """A test of each smooth term, and then of each of these factors."""
+    most = int(problem.plan.options.max_iter)
+    return _in_joint_model(problem, regression, terms, lambda fit: term_tests(fit, most))
 
 
-def _at_plain_total(problem: Problem, solution: PenalisedSolution) -> Solution:
+def _in_joint_model(
+    problem: Problem,
+    regression: Regression,
+    terms: Sequence[RandomTerm],
+    work: Callable[[JointFit], T],
+) -> T:
+    smooths = [smooth.penalised for smooth in problem.smooths]
+    robust = problem.plan.options.variance != "reml"
+    return retry_with_exact_design(
+        lambda careful: work(JointFit(regression, smooths, terms, robust=robust, careful=careful))
+    )
+
+
+def at_plain_total(problem: Problem, solution: PenalisedSolution) -> Solution:
     """Under the default, the solution at the total of the fit of the ordinary terms alone."""
     regression, family = problem.regression, solution.family
     only_classic = not problem.terms and all(smooth.classic for smooth in problem.smooths)
@@ -322,7 +221,8 @@ def _at_plain_total(problem: Problem, solution: PenalisedSolution) -> Solution:
     )
 
 
-def _of_smooths(fitted: Fitted) -> Iterator[Finding]:
+def of_smooths(fitted: Fitted) -> Iterator[Finding]:
+    """What there is to say of the smooth terms' inputs, and of the claims that they saw."""
     doubts = (doubt for smooth in fitted.problem.smooths for doubt in smooth.doubts)
     yield from (Finding(doubt, DataWarning) for doubt in dict.fromkeys(doubts))
     limited = penalised_solution(fitted).limited

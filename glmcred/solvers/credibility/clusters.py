@@ -17,6 +17,7 @@ import numpy as np
 
 from glmcred._arrays import Floats, Ints, combine, group_sum, parent_map
 from glmcred.families.observations import Observations
+from glmcred.linalg.effects import RandomTerm
 from glmcred.solvers.credibility.large_claims import Claims
 from glmcred.solvers.glm.newton import Glm
 from glmcred.solvers.glm.plain import rough_glm
@@ -26,6 +27,8 @@ _LIMITED = 0.02
 """The share of the claims that is limited while ρ is estimated, so that two cannot decide it."""
 _REWEIGHTINGS = 3
 """Of the estimate of ρ. Each makes the clusters' weights nearer the efficient ones."""
+_THICK, _WASTE = 2.0, 0.1
+"""Clusters past this design effect get effects, if their discounts cost this share of the book."""
 _GIANT = 0.05
 """A cluster with more than this share of the exposure does not set the rate level of the others."""
 
@@ -102,6 +105,24 @@ class Clusters:
         codes, (members, _) = combine([self.codes, level], [self.size, levels], len(level))
         totals = _ClusterWeights.of(self.observations, self.weight, codes, len(members))
         return self._counted((1 / totals.design_effects(self.correlation)).take(codes))
+
+    def with_effects(self, most: int) -> tuple[Observations, RandomTerm] | None:
+        """The rows with the thickest clusters counted in full, and a factor for their own effects.
+
+        A discount also wastes what a cluster says of the differences among its own rows. That
+        matters only for clusters such as fleets, so this is None if there are hardly any.
+        """
+        effects = self.totals.design_effects(self.correlation)
+        wasted = self.totals.weight * (1 - 1 / effects) * (effects > _THICK)
+        thick = np.argsort(-wasted.astype(np.float32), kind="stable")[: most - 1]
+        thick = thick[wasted[thick] > 0]
+        if wasted[thick].sum() < _WASTE * self.totals.weight.sum():
+            return None
+        level = np.full(self.size, len(thick))  # The thin clusters share the last.
+        level[thick] = np.arange(len(thick))
+        codes = level.take(self.codes)
+        rows = self._counted(np.where(codes < len(thick), 1.0, self.discounts))
+        return rows, RandomTerm(codes, int(codes.max()) + 1)
 
     def _counted(self, discounts: Floats) -> Observations:
         rows = self.observations

@@ -35,7 +35,7 @@ def term_tests(fit: JointFit, most: int) -> list[TermTest]:
         if whole.variances[out].any():
             without = _peak(Posterior(model, np.where(out, 0.0, whole.variances)), out)
         statistic, lines = max(2 * (whole.value - without.value), 0.0), 0
-        if number < len(fit.smooths):
+        if number < len(fit.smooths) and fit.smooths[number].classic:
             # The straight lines of mgcv's terms have no variance, so they get Wald's statistic.
             span = fit.design.spans[number]
             free = np.flatnonzero((without.active >= span.start) & (without.active < span.stop))
