@@ -53,6 +53,7 @@ def controlled(model: Model, controls: Mapping[str, Any]) -> Model:
             for n in new.numbers
             if n.name not in fixed.numbers
         ],
+        profiles=[replace(p, column=fixed.variable(p.column)) for p in new.profiles],
     )
     shown = listing((f"{name} = {label(value)}" for name, value in values.items()), 20)
     if any(not a.shift.terms and abs(a.shift.intercept) > a.tolerance for a in new.aliasing):
@@ -99,6 +100,11 @@ class _Fixed:
         if math.isnan(value):
             raise ModelError(f"{ast.unparse(node)} has no value at the value that control gives.")
         return value
+
+    def variable(self, name: str) -> str:
+        """A curve's variable, as `expression` leaves it. Only one in dates is named by that."""
+        rewritten = "date(" in name and not self._decides(parse_expression(name))
+        return self.expression(name) if rewritten else name
 
     def expression(self, text: str) -> str:
         """An expression with each piece that the controls decide replaced by its value."""
