@@ -40,6 +40,13 @@ class Categorical(Record, frozen=True, kw_only=True, dict=True):
     """A condition, such as is_missing(area), under which a row's value is MISSING_LEVEL."""
     dates: bool = False
     """Whether the edges are days since 1970, which the bands' names show as dates."""
+    group_names: list[str] = msgspec.field(default_factory=list)
+    """The levels that only name a group of values, and that no quote holds."""
+
+    @property
+    def values_known(self) -> list[str]:
+        """The values that a quote may hold."""
+        return [value for value in self.codes if value not in self.group_names]
 
     @cached_property
     def codes(self) -> dict[str, int]:

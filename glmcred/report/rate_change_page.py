@@ -88,9 +88,7 @@ def _in_percent(frame: pd.DataFrame, title: str = "", note: str = "") -> HtmlTab
 def _steps(change: RateChange) -> list[Block]:
     steps, model = change.steps, model_of(change.proposed)
     if steps is None or change.impact is None:
-        return [Notes("Steps", [step.description for step in model.adjustments])] * bool(
-            model.adjustments
-        )
+        return [Notes("Steps", [step.text for step in model.adjustments])] * bool(model.adjustments)
     current = float(change.impact.rows["current"].sum())
     levels = steps["total"].to_numpy() / current - 1
     first = "The rates as fitted." if model.sources else "The tables as they were given."

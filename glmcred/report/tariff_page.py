@@ -41,7 +41,7 @@ def tariff_page(tariff: Tariff, book: PreparedBook | None) -> Page:
     conclusion += [
         *_overall(tariff),
         Notes("Notes", model.notes),
-        Notes("Steps, already in the tables and rules", [s.description for s in model.adjustments]),
+        Notes("Steps, already in the tables and rules", [s.text for s in model.adjustments]),
     ]
     return Page(
         title="Tariff" if model.perils or len(model.response) > 30 else _title(model),
@@ -141,7 +141,7 @@ def _sections(tariff: Tariff) -> list[PageSection]:
             Facts({"Origin": origin(model), "Formula": model.formula}),
             *_overall(peril),
             *premium_rules(model),
-            Notes("Notes", [*model.notes, *(step.description for step in model.adjustments)]),
+            Notes("Notes", [*model.notes, *(step.text for step in model.adjustments)]),
         ]
         sections.append(PageSection(name, about))
         sections += [replace(each, title=f"{name}: {each.title}") for each in _sections(peril)]

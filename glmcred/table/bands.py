@@ -109,16 +109,6 @@ class Band(NamedTuple):
         after = Band(end, math.inf, True, False, self.step)
         return self.start == start and (self.end == end or self.is_followed_by(after))
 
-    def stop(self, decimals: int) -> float:
-        """The edge at which a band that follows it would start."""
-        closed = self.holds_high and (self.holds_low or math.isinf(self.low))
-        return round(self.high + 10.0**-decimals, decimals) if closed else self.end
-
-    @property
-    def decimals(self) -> int:
-        """The number of its decimals."""
-        return max(0, -round(math.log10(self.step)))
-
 
 def parse_band(label: str) -> Band | None:
     """The band that a label spells, if any."""

@@ -228,6 +228,7 @@ def _joint(
         edges=edges,
         missing=first.missing or second.missing,
         dates=first.dates,
+        group_names=[*first.group_names, *second.group_names],
         merged={
             v: levels[key] for key, group in members.items() for v in group if v != levels[key]
         },

@@ -27,7 +27,7 @@ from glmcred.table.table import from_frame
 from glmcred.tariff.curves import Curve, numbers_of
 from glmcred.tariff.entries import level_column, members_of, places, variable_in
 from glmcred.tariff.model import Model, Term
-from glmcred.tariff.typical import as_dates, profiles
+from glmcred.tariff.typical import as_dates, dominant_levels, profiles
 
 Value = str | float
 """A level or a number. MISSING_LEVEL stands for a missing one."""
@@ -85,7 +85,7 @@ class InputAxis:
         levels: dict[str, object] = {}
         for _, factor in self.factors:
             if level_column(factor) or (factor.edges is None and _is_input(factor.expression)):
-                levels |= factor.codes
+                levels |= dict.fromkeys(factor.values_known)
         for text in [
             *(f.expression for _, f in self.factors),
             *(n.expression for n in self.numbers),
@@ -161,6 +161,16 @@ class InputAxis:
         return next(iter(self.points)) if self.numbers else None
 
     @cached_property
+    def typical(self) -> Value:
+        """Its value in the typical policy."""
+        if self.base is not None:
+            return self.base
+        for member, factor in self.factors:
+            if level := dominant_levels(member).get(factor.name):
+                return self._at(member, factor, level)
+        return NEUTRAL
+
+    @cached_property
     def commonest(self) -> Value:
         """Its base, or else its largest level. One that is only nested in another has none."""
         if self.base is not None:
@@ -172,7 +182,7 @@ class InputAxis:
         return NEUTRAL
 
     def _at(self, member: Model, factor: Categorical, level: str) -> Value:
-        if level_column(factor):
+        if level_column(factor) and level not in factor.group_names:
             return level
         values = list(self.points)
         levels = Probe(member, {self.name: values}).levels(factor)
@@ -231,7 +241,7 @@ class Probe:
     def _input(self, name: str) -> Sequence[Value]:
         if name in self._values or self._axes is None:
             return self._values[name]
-        return [self._axes[name].commonest]
+        return [self._axes[name].typical]
 
     def _value(self, expression: str) -> Floats:
         name = variable_in(expression)
@@ -240,8 +250,9 @@ class Probe:
             return np.array([value == MISSING_LEVEL for value in values], dtype=float)
         if _is_input(expression):
             x = np.array(list(map(_as_number, values)))
-            fill = None if unfilled(node) is node else constant_of(operands(node)[1])
-            return x if fill is None else np.where(np.isnan(x), fill, x)
+            if unfilled(node) is node:
+                return x
+            return np.where(np.isnan(x), ast.literal_eval(operands(node)[1]), x)
         cells = (
             [None if value == MISSING_LEVEL else label(value) or NEW_LEVEL for value in values]
             if _compared(expression)
@@ -335,7 +346,9 @@ def anchor(member: Model, axes: Axes, name: str) -> float:
     if axis.base is None:
         return 0.0
     policy = Probe(member, {}, axes)
-    terms = [t for t in terms if not t.edited and any(any(c.effects) for c in t.columns)]
+    terms = [
+        t for t in terms if not t.edited and any(any(c.effects) or c.absent for c in t.columns)
+    ]
     if len(terms) == 1 and not (
         axis.is_curve or terms[0].credibility or numbers_of(member, terms[0])
     ):

@@ -151,18 +151,29 @@ def expected_claims(model: Model) -> Model:
     return with_perils(bare, expected_claims)
 
 
+def peril_column(table: Table) -> list[str]:
+    """The column that names each claim's peril, if these rows have one."""
+    column = facts_of(table).get("peril") or "peril"
+    return [column] if column in table.columns else []
+
+
+def _perils_in(table: Table) -> list[str]:
+    return [peril for name in peril_column(table) for peril in table.narrow_labels(name).levels]
+
+
 def of_fit(model: Model, table: Table) -> RateBasis:
     """The basis of a fit, from its family and from what its rows say of themselves."""
     basis, facts = recorded_basis(model), facts_of(table)
     response = column_name(parse_expression(model.response)) or ""
-    perils, column = [], facts.get("peril") or "peril"
+    perils = []
     suffix = re.fullmatch(r"(?:claims|amount)(_.+)", response)
-    if suffix and table.has(f"exposure{suffix[1]}"):
+    known = [*map(_suffix, facts.get("trend", ()))]
+    if suffix and (table.has(f"exposure{suffix[1]}") or suffix[1] in known):
         perils = [
             next((p for p in facts.get("trend", ()) if _suffix(p) == suffix[1]), suffix[1][1:])
         ]
-    elif table.has(column) and len(named := table.narrow_labels(column).levels) == 1:
-        perils = list(named)
+    elif len(named := _perils_in(table)) == 1:
+        perils = named
     basis = replace(basis, perils=perils)
     if basis.measure == "frequency" or not response.startswith("amount"):
         return basis
@@ -174,10 +185,13 @@ def at_costs_of(basis: RateBasis, table: Table) -> RateBasis:
     facts = facts_of(table)
     if not facts.get("costs_at"):
         return basis
-    wanted = {*map(_suffix, [*basis.perils, EVERY_PERIL])}
-    trend = facts.get("trend", {})
-    trend = {k: v for k, v in trend.items() if _suffix(k) in wanted or not basis.perils}
+    trend = _trend_of(facts.get("trend", {}), basis.perils)
     return replace(basis, costs_at=facts["costs_at"], trend=trend)
+
+
+def _trend_of(trend: Mapping[str, float], perils: Sequence[str]) -> dict[str, float]:
+    wanted = {*map(_suffix, [*perils, EVERY_PERIL])}
+    return {name: rate for name, rate in trend.items() if _suffix(name) in wanted or not perils}
 
 
 def _suffix(peril: str) -> str:
@@ -208,7 +222,7 @@ def of_product(first: Model, second: Model) -> RateBasis:
         perils=one.perils or other.perils,
         per=(other if one.measure == "severity" and measure == "cost" else one).per,
         costs_at=one.costs_at or other.costs_at,
-        trend=one.trend or other.trend,
+        trend=_trend_of(one.trend or other.trend, one.perils or other.perils),
         margins=margins,
         loss_ratio=planned[0].loss_ratio if planned else None,
     )
@@ -290,11 +304,9 @@ def set_against(model: Model, table: Table) -> Model:
         )
     if not basis.perils:
         return model
-    column = facts.get("peril") or "peril"
     names = [n for n in _BY_PERIL if all(table.has(n + _suffix(p)) for p in basis.perils)]
     if "amount" not in names:
-        listed = table.narrow_labels(column).levels if table.has(column) else ()
-        others = [p for p in listed if _suffix(p) not in map(_suffix, basis.perils)]
+        others = [p for p in _perils_in(table) if _suffix(p) not in map(_suffix, basis.perils)]
         if others and not model.perils:
             warn(
                 f"The tariff is of the peril {listing(basis.perils)}, and these rows also hold "

@@ -8,9 +8,10 @@ that times the change of price which is due to those inputs and to no fewer of t
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 from itertools import combinations, pairwise, product
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ from msgspec.structs import asdict, replace
 from glmcred._arrays import Bools, Floats
 from glmcred._messages import quietly, warn
 from glmcred.errors import ModelError, ModelWarning
+from glmcred.formula.factors import MISSING_LEVEL
 from glmcred.tariff.agreement import agreed
 from glmcred.tariff.along import NEUTRAL, Axes, InputAxis, Probe, Value, factors_of, inputs_of
 from glmcred.tariff.basis import mismatches
@@ -32,6 +34,10 @@ Row = tuple[str, str, Any, Any]
 """A term, a level, and the old and new values. NaN means that a tariff has none."""
 Grid = dict[str, list[Value]]
 """Some inputs' values, row by row."""
+Shown = tuple[tuple[str, ...], str, list[set[str]]]
+"""Some inputs to show as a table, its title, and the sets of them whose effects it takes in."""
+_MOST_PAIRS = 20_000
+"""Two inputs with more combinations than this are compared only where a tariff has their table."""
 _SAME = 1e-9
 """On the link's scale. A smaller change is the rounding of a sum of effects."""
 _GRID_POINTS = 15
@@ -184,7 +190,9 @@ class _Comparison:
                 self.reference[name] = values[gaps.index(commonest)] if count > 1 else values[0]
         for name, values in changes.items():
             if abs(self._gaps({})[0]) > _SAME:
-                still = np.flatnonzero(np.abs(self._gaps({name: values})) <= _SAME)
+                values = [*values, *[MISSING_LEVEL] * (MISSING_LEVEL in self.axes[name].oddities)]
+                priced = self._priced(0, {name: values}) & self._priced(1, {name: values})
+                still = np.flatnonzero((np.abs(self._gaps({name: values})) <= _SAME) & priced)
                 self.reference[name] = values[still[0]] if len(still) else self.reference[name]
 
     def _gaps(self, grid: Grid) -> Floats:
@@ -193,12 +201,21 @@ class _Comparison:
 
     def _share(self, grid: Grid) -> Floats:
         """Sides × rows: what these inputs do together, beyond what any fewer of them do."""
-        share = np.zeros((2, len(next(iter(grid.values())))))
+        shares: dict[frozenset[str], Floats] = {}
         for size in range(len(grid) + 1):
-            for names in combinations(grid, size):
+            for names in filter(self._stands_alone, combinations(grid, size)):
                 prices = self._prices({name: grid[name] for name in names})
-                share += (-1) ** (len(grid) - size) * np.array([eta for eta, _ in prices])
-        return share
+                fewer = sum(share for key, share in shares.items() if key < set(names))
+                shares[frozenset(names)] = np.array([eta for eta, _ in prices]) - fewer
+        size = len(next(iter(grid.values())))
+        return shares.get(frozenset(grid), np.zeros((2, 1))) + np.zeros(size)
+
+    def _stands_alone(self, names: Sequence[str]) -> bool:
+        """Whether some inputs mean anything alone, as a model does not without its make."""
+        nested = [n for n in names if self.reference[n] == NEUTRAL and self.axes[n].factors]
+        return all(
+            any(n in own and set(own) <= set(names) for *_, own in self.terms) for n in nested
+        )
 
     @cached_property
     def _has_tables(self) -> bool:
@@ -215,8 +232,21 @@ class _Comparison:
         curves = [name for name in profiles(old) if {name} in sets]
         return total - sum(Curve(old, name).anchor for name in curves)
 
-    def rows(self) -> Iterator[Row]:
+    def rows(self) -> list[Row]:
         """The base rate, each input's values, and each interaction's."""
+        rows = [self._base_row(), *self._rows(self._tables())]
+        same = np.allclose(
+            *np.array([row[2:] for row in rows]).T, rtol=_SAME, atol=0, equal_nan=True
+        )
+        if same and any(len(side.perils) > 1 for side in self.sides):
+            # A sum's mix of perils makes any two inputs interact, with no table to show it.
+            pairs = filter(self._stands_alone, combinations(self.axes.names, 2))
+            few = [p for p in pairs if prod(len(self.axes[n].points) for n in p) <= _MOST_PAIRS]
+            tables = ((pair, ":".join(map(as_typed, pair)), [set(pair)]) for pair in few)
+            rows += [row for row in self._rows(tables) if abs(row[3] - row[2]) > _SAME]
+        return rows
+
+    def _base_row(self) -> Row:
         link, names = self.sides[0].link, self.axes.names
         base = np.array([eta[0] for eta, _ in self._prices({})])
         if self._has_tables:
@@ -224,9 +254,13 @@ class _Comparison:
         curved = any(self.axes[name].is_curve for name in names)
         if abs(base[1] - base[0]) <= _SAME:
             base[1] = base[0]
-        yield "base_rate", "with curves at their typical values" * curved, *link.shown(base)  # type: ignore[misc]
+        before, after = link.shown(base)
+        return "base_rate", "with curves at their typical values" * curved, before, after
+
+    def _rows(self, tables: Iterable[Shown]) -> Iterator[Row]:
+        link = self.sides[0].link
         one_sided: list[Row] = []
-        for inputs, title, sets in self._tables():
+        for inputs, title, sets in tables:
             grid, labels, extra = self._grid(inputs)
             if not labels:
                 continue
@@ -244,8 +278,7 @@ class _Comparison:
             one_sided += [(title, labels[i], before[i], after[i]) for i in shown if apart[i]]
         yield from one_sided
 
-    def _tables(self) -> Iterator[tuple[tuple[str, ...], str, list[set[str]]]]:
-        """Each set of inputs to show, its title, and the sets whose effects it takes in."""
+    def _tables(self) -> Iterator[Shown]:
         sets: dict[frozenset[str], tuple[tuple[str, ...], str]] = {}
         for _, term, inputs in self.terms:
             plain = len(inputs) > 1 or not self.axes[inputs[0]].is_curve
@@ -258,12 +291,8 @@ class _Comparison:
                     sets.setdefault(frozenset(fewer), (fewer, ":".join(map(as_typed, fewer))))
         by_level = self._curves_by_level
         for key, (inputs, title) in sets.items():
-            if (
-                len(inputs) == 1
-                and self.reference[inputs[0]] == NEUTRAL
-                and self.axes[inputs[0]].factors
-            ):
-                continue  # It is only nested in another input.
+            if not self._stands_alone(inputs):
+                continue
             if curve := next((name for name, by in by_level.items() if key == {name, by}), None):
                 yield (by_level[curve], curve), as_typed(curve), [{curve}, set(key)]
             elif not (len(inputs) == 1 and inputs[0] in by_level):

@@ -327,6 +327,8 @@ def _on_every_table(model: Model, edit: _Edit, axes: Axes) -> Model:
     ]
     wanted = set(inputs_of(*donors[0]))
 
+    plain = not numbers_of(*donors[0]) and edit.level not in (None, tables.ANY_LEVEL)
+
     def table_in(member: Model) -> Term | None:
         terms = [named_terms(member)[key][1] for key in matching_terms(member, edit.name)]
         return next(
@@ -345,10 +347,11 @@ def _on_every_table(model: Model, edit: _Edit, axes: Axes) -> Model:
     def each(member: Model) -> Model:
         term = table_in(member)
         if member.perils:
-            neutral = changed(edit, value=1.0)
-            member = _on_table(member, neutral, axes, term)[0] if term else member
+            if term and edit.how != "scale":  # The perils are to hold the whole value.
+                if edit.how == "set" and plain:
+                    member, term = tables.with_table_of(member, term, *listed())
+                member = _on_table(member, changed(edit, value=1.0), axes, term)[0]
             return with_perils(member, each)
-        plain = not numbers_of(*donors[0]) and edit.level not in (None, tables.ANY_LEVEL)
         if edit.how in ("set", "scale") and plain:
             member, term = tables.with_table_of(member, term, *listed())
         elif term is None and edit.how not in _SHAPES:

@@ -80,7 +80,7 @@ def inputs(model: Model) -> dict[str, Input]:
             for term in part.terms:
                 for factor in map(factors.__getitem__, term.factors):
                     if (column := level_column(factor)) is not None:
-                        needed.setdefault(column, Input()).levels += factor.codes
+                        needed.setdefault(column, Input()).levels += factor.values_known
                     else:
                         read(parse_expression(factor.expression), factor.edges or [])
                 for name in dict.fromkeys(n for each in term.columns for n, _ in each.numbers):

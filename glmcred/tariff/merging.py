@@ -75,6 +75,7 @@ def _with_group(model: Model, factor: Categorical, texts: list[str], name: str) 
         factor,
         levels=list(dict.fromkeys(name if v in members else v for v in factor.levels)),
         base=name if factor.base in members else factor.base,
+        group_names=[*factor.group_names, *[name] * (name not in factor.codes)],
         merged={value: level for value, level in counts_as.items() if value != level},
     )
     parts = {}
