@@ -184,7 +184,7 @@ class InputAxis:
     def _at(self, member: Model, factor: Categorical, level: str) -> Value:
         if level_column(factor) and level not in factor.group_names:
             return level
-        values = list(self.points)
+        values = [*self.points, *self.oddities]
         levels = Probe(member, {self.name: values}).levels(factor)
         return values[levels.index(level)] if level in levels else values[0]
 
@@ -323,9 +323,7 @@ class Probe:
             parts[name], priced = part.intercept + total, priced & known
         with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
             if model.family.is_plain or not model.link.multiplicative:
-                eta = parts["mean"] + (
-                    model.family.log_constant if model.link.multiplicative else 0
-                )
+                eta = parts["mean"]
             else:
                 mean, *zero = np.broadcast_arrays(*(v for k, v in parts.items() if k != "scale"))
                 eta = np.log(model.family.restored().mean(mean.copy(), next(iter(zero), None)))
@@ -378,7 +376,8 @@ def relative_effects(model: Model, axes: Axes, name: str, values: Sequence[Value
         return np.broadcast_to(effects[0], len(values)).copy()
     shares = np.exp(np.array(rates) - max(rates))
     total = sum(share * np.exp(each) for share, each in zip(shares, effects, strict=True))
-    return np.log(total / shares.sum()) + np.zeros(len(values))
+    together: Floats = np.log(total / shares.sum()) + np.zeros(len(values))
+    return together
 
 
 def volumes(axis: InputAxis, values: Sequence[Value]) -> Floats:

@@ -7,7 +7,8 @@ that times the change of price which is due to those inputs and to no fewer of t
 
 from __future__ import annotations
 
-from collections import Counter
+import ast
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 from itertools import combinations, pairwise, product
@@ -21,7 +22,8 @@ from msgspec.structs import asdict, replace
 from glmcred._arrays import Bools, Floats
 from glmcred._messages import quietly, warn
 from glmcred.errors import ModelError, ModelWarning
-from glmcred.formula.factors import MISSING_LEVEL
+from glmcred.expressions.nodes import constant_of
+from glmcred.expressions.syntax import parse_expression
 from glmcred.tariff.agreement import agreed
 from glmcred.tariff.along import NEUTRAL, Axes, InputAxis, Probe, Value, factors_of, inputs_of
 from glmcred.tariff.basis import mismatches
@@ -95,7 +97,9 @@ def _rows(old: Model, new: Model) -> Iterator[Row]:
     ]
     for name, cover in covers[0] | covers[1]:  # A condition that is in force counts as 1.
         yield name, str(cover), *(1 if (name, cover) in each else np.nan for each in covers)  # type: ignore[misc]
-    yield from _rules(old, new, within=not paired)
+    if paired:  # The perils' own offsets have been compared.
+        old, new = replace(old, perils=[]), replace(new, perils=[])
+    yield from _rules(old, new)
 
 
 def _alone(whole: Model, peril: Peril) -> Model:
@@ -106,23 +110,11 @@ def _alone(whole: Model, peril: Peril) -> Model:
     return replace(peril.model, mean=replace(mean, intercept=mean.intercept + whole.mean.intercept))
 
 
-def _rules(old: Model, new: Model, *, offsets: bool = True, within: bool = False) -> Iterator[Row]:
+def _rules(old: Model, new: Model, *, offsets: bool = True) -> Iterator[Row]:
     """What is not a table: offsets, limits, premium rules and the cap."""
-    texts = [
-        [
-            text
-            for member in (members_of(model) if within else [model])
-            for part in member.parts.values()
-            for text in part.offsets
-        ]
-        for model in (old, new)
-    ]
-    for text in dict.fromkeys(texts[0] + texts[1]) if offsets else ():
-        counts = [
-            min(each.count(text), 1) if within and (old.perils or new.perils) else each.count(text)
-            for each in texts
-        ]
-        yield f"offset({text})", "", *counts  # type: ignore[misc]
+    powers = [_offsets(model) if offsets else {} for model in (old, new)]
+    for text in powers[0] | powers[1]:
+        yield f"offset({text})", "", powers[0].get(text, 0), powers[1].get(text, 0)
     limits = [
         {(x.column, x.low, x.high, frozenset(x.levels or ())): x for x in model.limits}
         for model in (old, new)
@@ -139,6 +131,22 @@ def _rules(old: Model, new: Model, *, offsets: bool = True, within: bool = False
     if all(columns) and columns[0] != columns[1]:
         yield "renewal cap", f"from {columns[0]}", 1, np.nan
         yield "renewal cap", f"from {columns[1]}", np.nan, 1
+
+
+def _offsets(model: Model) -> dict[str, float]:
+    """What multiplies each offset, as after a partial move. In a sum it is the perils' mean."""
+    powers: dict[str, float] = defaultdict(float)
+    for text in (text for part in model.parts.values() for text in part.offsets):
+        node, power = parse_expression(text), 1.0
+        while isinstance(node, ast.BinOp) and isinstance(node.op, ast.Mult):
+            if (factor := constant_of(node.left)) is None:
+                break
+            node, power = node.right, power * factor
+        powers[ast.unparse(node)] += power
+    for peril in model.perils:
+        for text, power in _offsets(peril.model).items():
+            powers[text] += power / len(model.perils)
+    return powers
 
 
 class _Comparison:
@@ -173,49 +181,49 @@ class _Comparison:
 
     def _settle(self) -> None:
         """Move the reference to values that both tariffs price, and best at an unchanged price."""
-        changes = {}
+        choices: Grid = {}
         for name, value in self.reference.items():
-            if value == NEUTRAL:
-                continue
-            values = list(dict.fromkeys([value, *self.axes[name].points]))
-            shared = np.flatnonzero(
-                self._priced(0, {name: values}) & self._priced(1, {name: values})
-            )
-            changes[name] = [values[at] for at in shared] or [value]
-            self.reference[name] = changes[name][0]
-        for name, values in changes.items():
-            if self.axes[name].base is None:  # With no base, most levels should stand still.
-                gaps = self._gaps({name: values}).round(9).tolist()
-                commonest, count = Counter(gaps).most_common(1)[0]
-                self.reference[name] = values[gaps.index(commonest)] if count > 1 else values[0]
-        for name, values in changes.items():
-            if abs(self._gaps({})[0]) > _SAME:
-                values = [*values, *[MISSING_LEVEL] * (MISSING_LEVEL in self.axes[name].oddities)]
-                priced = self._priced(0, {name: values}) & self._priced(1, {name: values})
-                still = np.flatnonzero((np.abs(self._gaps({name: values})) <= _SAME) & priced)
-                self.reference[name] = values[still[0]] if len(still) else self.reference[name]
+            if value != NEUTRAL:
+                axis = self.axes[name]
+                grid = {name: list(dict.fromkeys([value, *axis.points, *axis.oddities]))}
+                shared = np.flatnonzero(self._priced(0, grid) & self._priced(1, grid))
+                choices[name] = [grid[name][at] for at in shared] or [value]
+        self.reference |= {name: values[0] for name, values in choices.items()}
+        # For each input, a value whose price changes as most of the others' do.
+        usual = {}
+        for name, values in choices.items():
+            gaps = self._gaps({name: values}).round(9).tolist()
+            usual[name] = values[gaps.index(Counter(gaps).most_common(1)[0][0])]
+        self.reference |= {n: value for n, value in usual.items() if self.axes[n].base is None}
+        if abs(self._gaps({})[0]) <= _SAME:
+            return
+        for start in ({}, usual):
+            fixed = {name: [value] for name, value in start.items()}
+            for name, values in choices.items():
+                if len(
+                    still := np.flatnonzero(np.abs(self._gaps(fixed | {name: values})) <= _SAME)
+                ):
+                    self.reference |= start | {name: values[still[0]]}
+                    return
 
     def _gaps(self, grid: Grid) -> Floats:
         (before, _), (after, _) = self._prices(grid)
         return after - before
 
     def _share(self, grid: Grid) -> Floats:
-        """Sides × rows: what these inputs do together, beyond what any fewer of them do."""
+        """Sides × rows: what these inputs do together, beyond the tables in fewer of them."""
         shares: dict[frozenset[str], Floats] = {}
         for size in range(len(grid) + 1):
-            for names in filter(self._stands_alone, combinations(grid, size)):
-                prices = self._prices({name: grid[name] for name in names})
-                fewer = sum(share for key, share in shares.items() if key < set(names))
-                shares[frozenset(names)] = np.array([eta for eta, _ in prices]) - fewer
-        size = len(next(iter(grid.values())))
-        return shares.get(frozenset(grid), np.zeros((2, 1))) + np.zeros(size)
+            for names in combinations(grid, size):
+                if size in (0, len(grid)) or self._has_term(names):
+                    prices = self._prices({name: grid[name] for name in names})
+                    fewer = sum(share for key, share in shares.items() if key < set(names))
+                    shares[frozenset(names)] = np.array([eta for eta, _ in prices]) - fewer
+        return shares[frozenset(grid)]
 
-    def _stands_alone(self, names: Sequence[str]) -> bool:
-        """Whether some inputs mean anything alone, as a model does not without its make."""
-        nested = [n for n in names if self.reference[n] == NEUTRAL and self.axes[n].factors]
-        return all(
-            any(n in own and set(own) <= set(names) for *_, own in self.terms) for n in nested
-        )
+    def _has_term(self, names: Iterable[str]) -> bool:
+        """Whether either tariff has a term in just these inputs."""
+        return any(set(inputs) == set(names) for *_, inputs in self.terms)
 
     @cached_property
     def _has_tables(self) -> bool:
@@ -235,12 +243,11 @@ class _Comparison:
     def rows(self) -> list[Row]:
         """The base rate, each input's values, and each interaction's."""
         rows = [self._base_row(), *self._rows(self._tables())]
-        same = np.allclose(
-            *np.array([row[2:] for row in rows]).T, rtol=_SAME, atol=0, equal_nan=True
-        )
+        before, after = np.array([row[2:] for row in rows]).T
+        same = np.allclose(before, after, rtol=_SAME, atol=0, equal_nan=True)
         if same and any(len(side.perils) > 1 for side in self.sides):
             # A sum's mix of perils makes any two inputs interact, with no table to show it.
-            pairs = filter(self._stands_alone, combinations(self.axes.names, 2))
+            pairs = combinations([name for name in self.axes.names if self._has_term([name])], 2)
             few = [p for p in pairs if prod(len(self.axes[n].points) for n in p) <= _MOST_PAIRS]
             tables = ((pair, ":".join(map(as_typed, pair)), [set(pair)]) for pair in few)
             rows += [row for row in self._rows(tables) if abs(row[3] - row[2]) > _SAME]
@@ -250,7 +257,9 @@ class _Comparison:
         link, names = self.sides[0].link, self.axes.names
         base = np.array([eta[0] for eta, _ in self._prices({})])
         if self._has_tables:
-            base -= self._stored({}, [{name} for name in names])[0]
+            base -= self._stored(
+                {}, [{name} for name in names] + [set(own) for *_, own in self.terms]
+            )[0]
         curved = any(self.axes[name].is_curve for name in names)
         if abs(base[1] - base[0]) <= _SAME:
             base[1] = base[0]
@@ -264,9 +273,8 @@ class _Comparison:
             grid, labels, extra = self._grid(inputs)
             if not labels:
                 continue
-            share = np.sum(
-                [self._share({n: grid[n] for n in inputs if n in each}) for each in sets], axis=0
-            )
+            parts = [each for each in sets if len(each) == len(inputs) or self._has_term(each)]
+            share = np.sum([self._share({n: grid[n] for n in each}) for each in parts], axis=0)
             old = self._stored(grid, sets) if self._has_tables else share[0]
             gap = share[1] - share[0]
             values = np.array(np.broadcast_arrays(old, old + np.where(np.abs(gap) > _SAME, gap, 0)))
@@ -285,14 +293,8 @@ class _Comparison:
             named = plain and not term.edited and not term.name.startswith("is_missing(")
             title = term.name if named else ":".join(map(as_typed, inputs))
             sets.setdefault(frozenset(inputs), (inputs, title))
-        for inputs, _ in list(sets.values()):
-            for size in range(1, len(inputs)):
-                for fewer in combinations(inputs, size):
-                    sets.setdefault(frozenset(fewer), (fewer, ":".join(map(as_typed, fewer))))
         by_level = self._curves_by_level
         for key, (inputs, title) in sets.items():
-            if not self._stands_alone(inputs):
-                continue
             if curve := next((name for name, by in by_level.items() if key == {name, by}), None):
                 yield (by_level[curve], curve), as_typed(curve), [{curve}, set(key)]
             elif not (len(inputs) == 1 and inputs[0] in by_level):
@@ -359,8 +361,16 @@ def _shown(axis: InputAxis, thin: bool) -> dict[Value, str]:
 
 def _listed(model: Model, term: Term, inputs: tuple[str, ...]) -> Iterator[tuple[Value, ...]]:
     """The combinations that a large table lists, and one that it does not."""
-    order = [variable_in(factor.expression) for factor in factors_of(model, term)]
-    yield from zip(*(term.levels[order.index(name)] for name in inputs), strict=True)
+    factors = {variable_in(factor.expression): factor for factor in factors_of(model, term)}
+    columns = []
+    for factor in map(factors.__getitem__, inputs):
+        values: dict[str, list[str]] = {}
+        for value in factor.values_known:
+            values.setdefault(factor.merged.get(value, value), []).append(value)
+        levels = term.levels[term.factors.index(factor.name)]
+        columns.append([values.get(level, []) for level in levels])
+    for entry in zip(*columns, strict=True):
+        yield from product(*entry)
     yield ("*",) * len(inputs)
 
 

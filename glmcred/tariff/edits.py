@@ -272,8 +272,10 @@ def _on_curves(model: Model, axes: Axes, edit: _Edit, name: str, texts: dict[str
             return model
         # The perils now hold the whole value, so the sum's own factors add nothing there.
         edit = changed(edit, value=1.0, points=tuple((x, 1.0) for x, _ in edit.points))
-    if edit.how in _SHAPES and not terms_in(model, name):
+    if edit.how in _SHAPES and not (terms := terms_in(model, name)):
         return model
+    if edit.how in _SHAPES and len(terms) == 1 and not numbers_of(model, terms[0]):
+        return _on_table(model, edit, Axes(model), terms[0])[0]  # Bands stay bands.
     curve = find_curve(model, edit.name if len(_parts(edit.name)) == 1 else name)
     zero = bool(curve and model.zero and curve.terms[0] in model.zero.terms)
     chosen = {}

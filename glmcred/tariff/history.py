@@ -12,6 +12,7 @@ from msgspec.structs import replace
 
 from glmcred._messages import warn
 from glmcred.errors import ModelWarning, TariffError
+from glmcred.formula.factors import Basis
 from glmcred.tariff.entries import with_peril
 from glmcred.tariff.model import Adjustment, Model
 from glmcred.tariff.storage import check_changed
@@ -53,7 +54,9 @@ def _changes(old: Any, new: Any, path: Path) -> Iterator[Change]:
     """Records share whatever a step left alone, so this looks only at what it touched."""
     if old is new or old == new:
         return
-    if isinstance(old, msgspec.Struct) and type(old) is type(new):
+    if isinstance(old, Basis) and isinstance(new, Basis) and _are_alike(old, new):
+        yield from _runs(_pieces(old), _pieces(new), path)
+    elif isinstance(old, msgspec.Struct) and type(old) is type(new):
         for key in old.__struct_fields__:
             yield from _changes(getattr(old, key), getattr(new, key), [*path, key])
     elif isinstance(old, list) and isinstance(new, list) and old:
@@ -82,13 +85,22 @@ def _runs(old: list[Any], new: list[Any], path: Path) -> Iterator[Change]:
     while last < shorter - first and old[-1 - last] == new[-1 - last]:
         last += 1
     before, after = old[first : len(old) - last], new[first : len(new) - last]
-    curves = len(before) == len(after) and path[-1] == "coefficients"
-    if curves or (before and len(before) <= len(after) and isinstance(old[0], msgspec.Struct)):
+    if before and len(before) <= len(after) and isinstance(old[0], msgspec.Struct):
         for at in range(first, first + len(before)):
             yield from _changes(old[at], new[at], [*path, at])
         first, before, after = first + len(before), [], after[len(before) :]
     if before or after:
         yield [*path, _SLICE, first, first + len(after)], before
+
+
+def _are_alike(old: Basis, new: Basis) -> bool:
+    return old.flat == new.flat and len(old.coefficients) == len(new.coefficients)
+
+
+def _pieces(basis: Basis) -> list[list[Any]]:
+    """Each break with every curve's piece from there, so that an edit changes one run of them."""
+    rows = zip(basis.breaks, *basis.coefficients, strict=False)
+    return [*map(list, rows), [basis.breaks[-1]]]
 
 
 def stages(model: Model) -> list[tuple[Adjustment | None, Model]]:
@@ -126,6 +138,11 @@ def _restored(owner: Any, kind: Any, path: list[Any], value: Any) -> Any:
     if not path:
         return msgspec.convert(value, kind)
     key, *rest = path
+    if isinstance(owner, Basis) and key == _SLICE:
+        *rows, [last] = _restored(_pieces(owner), list[Any], path, value)
+        breaks, *curves = map(list, zip(*rows, strict=True))
+        content = {"breaks": [*breaks, last], "coefficients": curves, "flat": owner.flat}
+        return msgspec.convert(content, Basis)
     if isinstance(owner, msgspec.Struct):
         inner = _restored(getattr(owner, key), _types(type(owner))[key], rest, value)
         return replace(owner, **{key: inner})

@@ -11,11 +11,9 @@ default, under which a file of that format keeps its prices.
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 from typing import Any, Literal
 
-import numpy as np
 from msgspec import field
 
 from glmcred._messages import listing
@@ -190,14 +188,9 @@ class Distribution(Record, frozen=True, kw_only=True):
 
     @property
     def is_plain(self) -> bool:
-        """Whether the mean is the link's inverse alone, up to a constant: no zero part bends it."""
+        """Whether the mean is the link's inverse alone: no zero part bends it."""
         family = self.restored()
         return family.proportional and not family.has_zero_part
-
-    @property
-    def log_constant(self) -> float:
-        """The logarithm of that constant under the log link. It is 0 but for such as lognormal."""
-        return math.log(self.restored().mean(np.zeros(1), None)[0])
 
 
 class Source(Record, frozen=True, kw_only=True):

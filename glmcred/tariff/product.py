@@ -109,10 +109,7 @@ def _product(first: Model, second: Model) -> Model:
     inside = host is not None and not host.family.restored().proportional
     parts = []
     for model in (first, second):
-        if model is not host:
-            level = model.family.log_constant
-            parts.append(replace(model.mean, intercept=model.mean.intercept + level))
-        elif not inside:
+        if model is not host or not inside:
             parts.append(model.mean)
         parts += [model.scale] if model.scale else []
     product = Part(intercept=0.0)
@@ -191,10 +188,9 @@ def with_factors(model: Model, other: Model, mark: str, *, inside: bool = False)
         return with_perils(model, lambda peril: with_factors(peril, other, mark))
     model, other, lost = align(*agreed(model, other), mark)
     other = with_terms(other, lambda term: replace(term, volume=[0.0] * len(term.volume)))
-    level = other.family.log_constant
     name = "mean" if inside or model.family.restored().proportional else "scale"
     own = model.parts.get(name) or Part(intercept=0.0)
-    part = _added(own, replace(other.mean, intercept=other.mean.intercept + level), None, mark)
+    part = _added(own, other.mean, None, mark)
     cautions = [
         f"There is now no price for {listing(map(repr, levels))} of {name}, which one of the two "
         "tariffs lacks."

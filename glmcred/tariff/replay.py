@@ -117,8 +117,8 @@ def _share_of(operation: Operation, step: Adjustment) -> Operation:
     """Each kind of premium rule is a step, which records only its own part of the operation."""
     if not isinstance(operation, op.WithPremium):
         return operation
-    signature = {key: getattr(operation, key) for key in op.SIGNATURE}
-    return op.WithPremium(**(step.figures | signature))
+    keys: dict[str, Any] = {key: getattr(operation, key) for key in op.SIGNATURE}
+    return replace(op.WithPremium(**keys), **step.figures)
 
 
 def _bare(model: Model) -> Model:

@@ -236,7 +236,6 @@ def _moved(model: Model, current: Model, share: float) -> Model:
 
 def _power(model: Model, power: float) -> Model:
     """The tariff whose rate is this one's to a power, with no errors: they would mean nothing."""
-    level = model.family.log_constant
     terms = [
         replace(
             term,
@@ -255,7 +254,7 @@ def _power(model: Model, power: float) -> Model:
         for term in model.mean.terms
     ]
     mean = Part(
-        intercept=power * (model.mean.intercept + level) - level,
+        intercept=power * model.mean.intercept,
         terms=terms,
         offsets=[f"{float(power)!r} * ({offset})" for offset in model.mean.offsets],
     )

@@ -23,16 +23,32 @@ from glmcred.tariff.model import Model, Profile, Term
 
 FORMAT = "glmcred tariff"
 FORMAT_VERSION = 3
+_OPTIONAL = {"absent", "covariance", "credibility", "flagged", "inferred_volume", "smoothing"}
+_OPTIONAL |= {"figures", "other", "side"}
 
 
 def write_model(model: Model, path: PathLike) -> None:
     # A file that could not be loaded again must not replace one that can.
     content = json.loads(msgspec.json.encode(model))
+    _trim(content)
     checked(content, f"The tariff for {path}")
     head = {"format": FORMAT, "format_version": FORMAT_VERSION, "checksum": checksum(content)}
     text = _layout(head | content, 0) + "\n"
     _check_size(len(text.encode()), path)
     write_text(path, text)
+
+
+def _trim(content: dict[str, Any]) -> None:
+    """Leave the defaults out of the records that each edit adds, so that it adds little."""
+    parts = filter(None, (content[name] for name in ("mean", "zero", "scale")))
+    terms = [term for part in parts for term in part["terms"] if term["edited"]]
+    steps = [step for step in content["adjustments"] if step["operation"]]
+    for record in (*terms, *(column for term in terms for column in term["columns"]), *steps):
+        for key in _OPTIONAL & record.keys():
+            if not record[key]:
+                del record[key]
+    for peril in content["perils"]:
+        _trim(peril["model"])
 
 
 def read_model(path: PathLike) -> Model:

@@ -70,3 +70,17 @@ def test_limits_covers_and_a_zero_part_are_compared():
     assert old.differences(old.with_limits({"bm": (0, 9)})).term.tolist() == ["limits"]
     covered = risk().as_peril("all", cover="fuel == 'Diesel'")
     assert risk().differences(covered).level.tolist() == ["fuel == 'Diesel'"]
+
+
+def test_a_cell_of_a_two_way_table_is_one_row():
+    cells = {(a, b): 1.0 + i for i, (a, b) in enumerate(zip("AABB", "xyxy", strict=True))}
+    old = Tariff.from_tables(1, {"a:b": cells})
+    for cell in map(":".join, cells):
+        assert old.differences(old.edited({f"a:b[{cell}]": 9})).level.tolist() == [cell]
+
+
+def test_edits_of_several_base_levels_and_offsets_in_parts():
+    old = frequency("area + fuel + offset(0.1 * bm)").tariff
+    assert old.differences(old.moved_from(old, 0.3)).empty
+    new = old.edited({"area[Town]": 1.1, "fuel[Petrol]": 0.9})
+    assert old.differences(new).level.tolist() == ["Town", "Petrol"]

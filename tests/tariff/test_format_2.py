@@ -114,7 +114,7 @@ def price_or_nan(content, quote):
 
 
 def test_the_fixtures_are_there():
-    assert [path.stem for path in FILES] == ["aliased", "filed", "new_levels", "smooth"]
+    assert [path.stem for path in FILES] == ["aliased", "edited", "filed", "new_levels", "smooth"]
 
 
 @pytest.mark.parametrize("path", FILES, ids=lambda path: path.stem)
@@ -130,3 +130,13 @@ def test_prices_and_contents_survive(path, tmp_path):
     tariff.save(tmp_path / "again.json")
     del content["checksum"]
     assert holds(json.loads((tmp_path / "again.json").read_bytes()), content)
+
+
+def test_an_older_tariff_knows_its_basis_and_takes_new_edits():
+    old = glmcred.load(Path(__file__).parent / "format_2" / "edited.json")
+    assert old.basis.margins == {"rate change": 1.03, "loading": 1.2}
+    quotes = [QUOTE | {"driver_age": age} for age in (22, 27, 75, old.typical_policy["driver_age"])]
+    before, after = old.predict(quotes), old.edited({"driver_age[20-29]": 1.3}).predict(quotes)
+    assert after == pytest.approx([1.3 * before[3], 1.3 * before[3], *before[2:]], rel=1e-12)
+    with pytest.raises(glmcred.errors.ModelError, match="'edit' cannot be replayed"):
+        glmcred.Tariff.from_tables(1, {}).with_steps_of(old)
