@@ -22,6 +22,7 @@ from glmcred.portfolio.options import TARIFF_OFFSET, Options
 from glmcred.portfolio.portfolio import Portfolio, load_portfolio
 from glmcred.portfolio.screening import Roles
 from glmcred.table.table import Table
+from glmcred.tariff.basis import peril_column
 from glmcred.tariff.core import model_of
 from glmcred.tariff.entries import columns_read
 
@@ -168,7 +169,7 @@ def make_portfolio(plan: Plan, table: Table, summed: Floats | None = None) -> Po
     if summed is not None:  # An engine does not keep clusters apart.
         columns = [name for name in columns if name not in plan.cluster or table.has(name)]
     keys = [] if plan.cluster or summed is not None else _likely_keys(table, columns)
-    table = table.select([*columns, *keys])
+    table = table.select([*columns, *keys, *peril_column(table)])
     as_numbers, as_levels = read_variables(plan, table) if len(table) else ([], [])
     portfolio = load_portfolio(
         table,
