@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from glmcred._arrays import Bools, Ints, combine
 from glmcred.expressions.syntax import columns_of
 from glmcred.fitting.result import Fit, fitted_of
@@ -31,7 +33,7 @@ def single_claims(book: PreparedBook, frequency: Fit, severity: Fit) -> SingleCl
     counted = {name.casefold() for name in columns_of(fitted_of(frequency).plan.roles.response)}
     counts = [f"claims{suffix}" for suffix in peril_suffixes(book.perils)]
     if perils := [name for name in counts if name.casefold() in counted]:
-        own = book.claims[perils].to_numpy().any(axis=1)
+        own = np.any([table.numbers(name) for name in perils], axis=0)
         table, rows = table.take(own), rows[own]
     fitted = fitted_of(severity)
     if not all(map(table.has, fitted.plan.columns)):

@@ -5,8 +5,8 @@ from __future__ import annotations
 import os
 import uuid
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -15,7 +15,8 @@ import pyarrow as pa
 
 from glmcred._arrays import Floats
 from glmcred.engines.detect import frame_kind
-from glmcred.errors import DataError, GlmcredError, LimitError
+from glmcred.errors import DataError
+from glmcred.io.batches import reporting
 from glmcred.table.frames import spark_to_arrow
 from glmcred.table.table import header_of
 
@@ -31,6 +32,8 @@ class Engine(ABC):
     name: str
     source: str | None = None
     """The name of the file or folder, if there is one."""
+    facts: dict[str, Any] | None = None
+    """What `prepare` recorded in that folder."""
 
     def __init__(self, native: Any) -> None:
         self.native = native
@@ -60,21 +63,8 @@ class Engine(ABC):
         """A collected column, as it would be if the data were read whole."""
         return array
 
-    @contextmanager
-    def reporting(self) -> Iterator[None]:
-        """Turn the engine's failures into our errors."""
-        try:
-            yield
-        except GlmcredError:
-            raise
-        except Exception as error:  # each engine has classes of its own
-            cause = " ".join(str(error).split())[:600]
-            if "memoryerror" in f"{type(error).__name__}{cause}".lower().replace(" ", ""):
-                raise LimitError(
-                    f"{self.name} ran out of memory or spill space: {cause}"
-                ) from error
-            place = self.source or "the data"
-            raise DataError(f"{self.name} cannot read {place}: {cause}") from error
+    def reporting(self) -> AbstractContextManager[None]:
+        return reporting(self.name, self.source)
 
     def _names(self) -> list[str]:
         return list(self.native.columns)

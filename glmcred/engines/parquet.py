@@ -42,6 +42,7 @@ class ParquetFiles(DuckDB):
         path = Path(os.path.abspath(os.path.expanduser(location)))
         self.source = path.name
         self.folder = ParquetFolder(path)
+        self.facts = self.folder.facts
         with self.reporting():
             relation = connect().sql(_query(self.folder))
             names = (f"#{at + 1} AS {_name(c.name)}" for at, c in enumerate(self.folder.columns))

@@ -43,8 +43,10 @@ def record_table(
     count: Floats,
     source: str | None,
     stand_ins: Mapping[str, Any] | None = None,
+    facts: dict[str, Any] | None = None,
 ) -> Table:
     """A row for each record. `stand_ins` are more columns, whose values no row need have."""
-    origin = Examples(pd.RangeIndex(len(count)), "row", source, count=count, shown=arrays)
+    places = pd.RangeIndex(len(count))
+    origin = Examples(places, "row", source, facts=facts or {}, count=count, shown=arrays)
     columns = {**arrays, **(stand_ins or {})}
     return from_arrays(columns, columns.values(), origin)

@@ -70,7 +70,8 @@ class Rows:
             if not key.collapsed
         }
         stand_ins = {key.name: key.stand_ins(found[key.alias]) for key in keys if key.collapsed}
-        return record_table(own, floats(found["n"]), self.engine.source, stand_ins)
+        engine = self.engine
+        return record_table(own, floats(found["n"]), engine.source, stand_ins, engine.facts)
 
     def check_any(self, count: Floats) -> None:
         if not count.sum():

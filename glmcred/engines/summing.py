@@ -17,11 +17,12 @@ from glmcred.engines.expressions import finite, number, ratio, translate
 from glmcred.engines.keys import Key
 from glmcred.engines.quantiles import Bins, engine_edges
 from glmcred.engines.rows import Rows
-from glmcred.errors import DataError, LimitError
+from glmcred.errors import LimitError
 from glmcred.families import Gamma, Gaussian, Poisson
 from glmcred.families.counts import CountLaw
 from glmcred.families.exponential import Exponential
 from glmcred.families.observations import WHOLE, Observations
+from glmcred.io.batches import check_rows
 from glmcred.portfolio.plan import read_variables
 from glmcred.portfolio.portfolio import Portfolio
 from glmcred.portfolio.screening import Ledger, Needs, Roles, Screen, whole_volume
@@ -260,11 +261,7 @@ class Summing:
         return {name: floats(found[name])[met] for name in found if name not in aliases}
 
     def _check_count(self, found: float, expected: float) -> None:
-        if found != expected:
-            raise DataError(
-                f"{self.engine.name} gave different rows on different passes over the data. Store "
-                "the result of a sample, a stream or a changing table, and fit that."
-            )
+        check_rows(self.engine.name, found, expected)
 
 
 def _concentration(sums: dict[str, Floats]) -> Floats:

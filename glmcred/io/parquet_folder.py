@@ -24,6 +24,9 @@ from glmcred.table.table import Table, from_arrays
 
 TICKS_A_DAY = {"s": 86_400, "ms": 86_400 * 10**3, "us": 86_400 * 10**6, "ns": 86_400 * 10**9}
 
+FACTS_FILE = "_glmcred.json"
+"""What `prepare` says of a folder's rows, as `facts_of` gives it."""
+
 _NO_VALUE = ("__HIVE_DEFAULT_PARTITION__", "")
 # What the names of partitions are tried as, in turn, when no file declares their type.
 _PARTITION_TYPES = (
@@ -63,12 +66,13 @@ class ParquetFolder:
 
     def __init__(self, path: Path) -> None:
         self.path, self.files = path, _files(path)
-        self.schemas = []
+        self.schemas, self.rows = [], 0
         in_utc: set[str] = set()
         for file in self.files:
             try:
                 with open_parquet(file) as opened:
                     self.schemas.append(opened.schema_arrow)
+                    self.rows += opened.metadata.num_rows
                     in_utc.update(utc_columns(opened))
             except (OSError, pa.ArrowException) as error:
                 raise self._damaged(file, error) from error
@@ -76,6 +80,15 @@ class ParquetFolder:
         for column in self.columns:
             column.utc = column.name in in_utc
         self.columns += self._partition_columns({column.name for column in self.columns})
+
+    @property
+    def facts(self) -> dict[str, Any]:
+        """What `prepare` recorded of these rows, or nothing."""
+        file = self.path / FACTS_FILE
+        try:
+            return dict(json.loads(file.read_bytes())) if file.is_file() else {}
+        except (OSError, TypeError, ValueError) as error:
+            raise self._damaged(file, error) from error
 
     def _damaged(self, file: Path, error: Exception) -> DataError:
         where = f" of {self.path.name}" * (file != self.path)
@@ -129,25 +142,32 @@ class ParquetFolder:
     def table(self, positions: Sequence[int] | None = None) -> Table:
         """Read all the files into memory: every column, or those at some positions."""
         columns = self.columns if positions is None else [self.columns[at] for at in positions]
-        chunks: list[list[Any]] = [[] for _ in columns]
-        rows = 0
+        rows = pa.concat_tables(self.batches(columns, None))
+        arrays = [c.flagged(array) for c, array in zip(columns, rows.columns, strict=True)]
+        origin = Origin(pd.RangeIndex(1, self.rows + 1), "row", self.path.name, facts=self.facts)
+        return from_arrays([column.name for column in columns], arrays, origin)
+
+    def batches(self, columns: Sequence[FolderColumn], most: int | None) -> Iterator[Any]:
+        """Some columns in their common types, as Arrow tables of a file or of at `most` rows."""
         for index, file in enumerate(self.files):
             stored = self.schemas[index].names
             names = [stored[c.stored[index][0]] for c in columns if index in c.stored]
+            wanted = None if len(columns) == len(self.columns) else names
             try:
                 with open_parquet(file) as opened:
-                    part = opened.read(None if positions is None else names)
-                for column, found in zip(columns, chunks, strict=True):
-                    found += _chunks(column, index, part, stored)
+                    if most is None or opened.metadata.num_rows <= most:
+                        parts: Iterable[Any] = [opened.read(wanted)]
+                    else:
+                        found = opened.iter_batches(most, columns=wanted)
+                        parts = (pa.Table.from_batches([batch]) for batch in found)
+                    for part in parts:
+                        arrays = [
+                            pa.chunked_array(_chunks(c, index, part, stored), c.type)
+                            for c in columns
+                        ]
+                        yield pa.table(arrays, [str(at) for at in range(len(columns))])
             except (OSError, pa.ArrowException) as error:
                 raise self._damaged(file, error) from error
-            rows += part.num_rows
-        arrays = [
-            column.flagged(pa.chunked_array(found, column.type))
-            for column, found in zip(columns, chunks, strict=True)
-        ]
-        origin = Origin(pd.RangeIndex(1, rows + 1), "row", self.path.name)
-        return from_arrays([column.name for column in columns], arrays, origin)
 
 
 def open_parquet(source: Any) -> Any:

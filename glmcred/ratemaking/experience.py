@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -51,9 +53,14 @@ class PerilExperience:
 class LatestPolicies:
     """The rows that earned in the latest year, to which a tariff's level is set."""
 
-    rows: pd.DataFrame
+    read: Callable[[], pd.DataFrame]
     premium: Floats | None
-    """What each earned, at today's rates."""
+    """What they earned at today's rates, for each part of the book."""
+
+    @cached_property
+    def rows(self) -> pd.DataFrame:
+        """A book that is in a folder is read for them only if a level is set."""
+        return self.read()
 
 
 @dataclass(frozen=True, eq=False)

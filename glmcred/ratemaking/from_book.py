@@ -2,21 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial, reduce
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from glmcred._arrays import Floats, Ints, group_sum
 from glmcred._messages import listing
 from glmcred.errors import DataError, ModelError
 from glmcred.expressions.calendar import YEAR
-from glmcred.io.data import as_table
-from glmcred.portfolio.extracts.book import PreparedBook, history_of
+from glmcred.io.parquet_folder import ParquetFolder
+from glmcred.portfolio.extracts.book import PreparedBook, StoredBook, history_of, policy_parts
 from glmcred.portfolio.extracts.calendar import period_of, period_start
 from glmcred.portfolio.extracts.history import ClaimHistory
 from glmcred.portfolio.extracts.journal import Journal
-from glmcred.portfolio.extracts.options import by_peril
+from glmcred.portfolio.extracts.options import CoverOptions, by_peril
 from glmcred.portfolio.extracts.tables import peril_suffixes
 from glmcred.ratemaking.experience import (
     ALL,
@@ -27,9 +31,10 @@ from glmcred.ratemaking.experience import (
 )
 from glmcred.ratemaking.prices import premium_before_tax
 from glmcred.ratemaking.rate_history import RateHistory, parallelogram
-from glmcred.ratemaking.rerating import RowDates, usual_term, written_dates
+from glmcred.ratemaking.rerating import RowDates, rows_by_term, usual_term, written_dates
 from glmcred.ratemaking.timeline import in_years, years_of
-from glmcred.table.table import Table
+from glmcred.table.carry import carried_frame
+from glmcred.table.table import FACTS, Table
 from glmcred.tariff.core import Tariff
 
 
@@ -67,105 +72,191 @@ def from_book(
     mix: Any,
 ) -> Experience:
     """The book's totals by calendar and accident year, with each policy at today's rates."""
-    history, table = history_of(book), as_table(book.policies)
-    cover, table = history.cover, table.with_date_order(history.day_first)
+    history = history_of(book)
+    cover = history.cover
     if not ((cover.start or cover.year) and history.dated):
         raise ModelError(
             "An indication needs dates. Prepare the book with start and date, or year."
         )
-    parts = _Years(RowDates.of(table, cover))
-    exposure, months = table.numbers("exposure"), months or usual_term(table, cover)
-    term = in_years("months", months)
-    earned = _earned_premium(table, premium, history, journal)
-
-    factors: Floats | float = 1.0
-    todays, method = earned, ""
-    if current is not None:
-        todays = premium_before_tax(current, table) * exposure
-        method = "pricing each policy with the current tariff"
-    elif earned is not None and (len(rates.dates) or len(laws.dates)):
-        if cover.start:
-            written = written_dates(table, book.key, cover, months)[parts.row]
-            factors = (
-                rates.today * laws.today / rates.at(written) / laws.mean(parts.start, parts.end)
-            )
-            method = "re-rating each policy from the start of its term"
-        else:
-            firsts = np.unique(parts.place, return_index=True)[1]
-            spans = zip(parts.start[firsts], parts.end[firsts], strict=True)
-            yearly = [parallelogram(rates, laws, term, (a - term, b), (a, b)) for a, b in spans]
-            factors, method = np.array(yearly)[parts.place], "the parallelogram method"
-
+    survey = reduce(_Survey.plus, (_Survey.of(t, premium, cover) for t in _tables(book)))
+    months = months or usual_term(survey.terms)
     names = book.perils or (ALL,)
     by_peril("perils", dict.fromkeys(perils or ()), book.perils, bool(perils))
-    exposures = [table.numbers(f"exposure{s}") for s in peril_suffixes(book.perils) or [""]]
     chosen = [at for at, name in enumerate(names) if not perils or name in perils]
-    latest = np.unique(parts.row[parts.place == len(parts.years) - 1])
-    row_factors = group_sum(parts.row, parts.share * factors, len(table))
-    total = parts.sum(exposure)
-    todays_total = None if todays is None else parts.sum(todays, factors)
+    mixes = by_peril("mix", mix, book.perils, isinstance(mix, Mapping))
+    mixes = [tariffs if at in chosen else None for at, tariffs in enumerate(mixes)]
+    rerating = _Rerating(book, survey.average_premium(journal), rates, laws, current, months)
+    yearly, latest = zip(*(rerating.by_year(t, premium, mixes) for t in _tables(book)), strict=True)
+    sums = pd.concat(yearly).groupby(level=0).sum()
+    years, total = sums.index.to_numpy(), sums["exposure"].to_numpy()
+    todays_total = sums["todays"].to_numpy() if "todays" in sums else None
     if todays_total is not None and (todays_total <= 0).any():
-        raise DataError(f"No premium was earned in {listing(parts.years[todays_total <= 0])}.")
+        raise DataError(f"No premium was earned in {listing(years[todays_total <= 0])}.")
     if not (history.development.ladders or any(history.costs.development + history.costs.reported)):
         journal.note(
             "The claims are not developed, so the indication is too low if any are still open or "
             "unreported. Prepare the book with development, which is 1 for a finished year.",
             loud=True,
         )
+    in_latest = [own for part, own in zip(yearly, latest, strict=True) if years[-1] in part.index]
     return Experience(
-        years=parts.years,
-        middle=parts.sum(exposure, (parts.start + parts.end) / 2) / total,
+        years=years,
+        middle=sums["dated exposure"].to_numpy() / total,
         exposure=total,
-        premium=todays_total if earned is None else parts.sum(earned),
+        premium=sums["earned"].to_numpy() if "earned" in sums else todays_total,
         todays_premium=todays_total,
-        term=term,
-        perils=[_peril(history, at, names[at], parts, exposures[at], journal) for at in chosen],
-        on_level_method=method,
+        term=in_years("months", months),
+        perils=[
+            _peril(history, at, names[at], years, sums[f"exposure {at}"].to_numpy(), journal)
+            for at in chosen
+        ],
+        on_level_method=rerating.method,
         ladders={k: v for k, v in book.triangles.items() if not perils or k[0] in perils},
         mix={
-            names[at]: _expected(tariffs, names[at], table, exposures[at], parts)
-            for at, tariffs in enumerate(
-                by_peril("mix", mix, book.perils, isinstance(mix, Mapping))
-            )
-            if at in chosen and tariffs is not None
+            names[at]: (sums[f"claims {at}"].to_numpy(), sums[f"cost {at}"].to_numpy())
+            for at in chosen
+            if mixes[at] is not None
         },
         latest=LatestPolicies(
-            book.policies.iloc[latest], None if todays is None else (todays * row_factors)[latest]
+            partial(_earning_in, book, int(years[-1])),
+            None if todays_total is None else np.array(in_latest),
         ),
     )
 
 
-def _earned_premium(
-    table: Table, name: str | None, history: ClaimHistory, journal: Journal
-) -> Floats | None:
-    known = history.cover.premiums
-    if name is not None and table.resolve(name) not in known:
+def _tables(book: PreparedBook) -> Iterator[Table]:
+    return (table.with_date_order(history_of(book).day_first) for table in policy_parts(book))
+
+
+def _earning_in(book: PreparedBook, year: int) -> pd.DataFrame:
+    """The rows that earned in the book's last year."""
+    frames, cover = [], history_of(book).cover
+    for table in _tables(book):
+        rows = np.flatnonzero(1970 + period_of(RowDates.of(table, cover).last, "year") == year)
+        if not isinstance(book, StoredBook):
+            return book.policies.iloc[rows]
+        frames.append(carried_frame(table.take(rows), book.key, compact=True))
+        frames[-1].attrs[FACTS] = ParquetFolder(Path(book.policies)).facts
+    return pd.concat(frames, ignore_index=True)
+
+
+def _premium_column(table: Table, name: str | None, cover: CoverOptions) -> str | None:
+    if name is not None and table.resolve(name) not in cover.premiums:
         raise ModelError(
             f"The column {name!r} was not earned by prepare. Name it there too, in premium."
         )
-    if not known:
-        return None
-    earned, exposure = table.numbers(name or known[0]), table.numbers("exposure")
-    if (absent := np.isnan(earned)).all():
-        raise DataError(f"Column {name or known[0]!r} holds no premium.")
-    if absent.any():
-        journal.note(
-            f"{exposure[absent].sum() / exposure.sum():.2%} of the exposure has no premium, but "
-            "its claims count. It is taken to pay the average of the rest.",
-            loud=True,
-        )
-    return np.where(absent, exposure * np.nansum(earned) / exposure[~absent].sum(), earned)
+    return name or next(iter(cover.premiums), None)
+
+
+class _Survey(NamedTuple):
+    """What must be known of all the rows before any is re-rated."""
+
+    column: str | None
+    terms: Ints
+    totals: Floats
+    """The premium, the exposure that has one, and the exposure that has none."""
+
+    @classmethod
+    def of(cls, table: Table, premium: str | None, cover: CoverOptions) -> _Survey:
+        column, totals = _premium_column(table, premium, cover), np.zeros(3)
+        if column:
+            earned, exposure = table.numbers(column), table.numbers("exposure")
+            totals[:] = np.nansum(earned), *group_sum(1 * np.isnan(earned), exposure, 2)
+        return cls(column, rows_by_term(table, cover), totals)
+
+    def plus(self, other: _Survey) -> _Survey:
+        return _Survey(self.column, self.terms + other.terms, self.totals + other.totals)
+
+    def average_premium(self, journal: Journal) -> float | None:
+        premium, priced, unpriced = self.totals
+        if self.column is None:
+            return None
+        if not priced:
+            raise DataError(f"Column {self.column!r} holds no premium.")
+        if unpriced:
+            journal.note(
+                f"{unpriced / (priced + unpriced):.2%} of the exposure has no premium, but "
+                "its claims count. It is taken to pay the average of the rest.",
+                loud=True,
+            )
+        return float(premium / priced)
+
+
+@dataclass(frozen=True, eq=False)
+class _Rerating:
+    """How each row's premium is brought to today's rates."""
+
+    book: PreparedBook
+    average_premium: float | None
+    rates: RateHistory
+    laws: RateHistory
+    current: Tariff | None
+    months: float
+
+    @property
+    def by_history(self) -> bool:
+        changed = bool(len(self.rates.dates) or len(self.laws.dates))
+        return self.current is None and self.average_premium is not None and changed
+
+    @property
+    def method(self) -> str:
+        if not self.by_history:
+            return "" if self.current is None else "pricing each policy with the current tariff"
+        if history_of(self.book).cover.start:
+            return "re-rating each policy from the start of its term"
+        return "the parallelogram method"
+
+    def _factors(self, table: Table, parts: _Years) -> Floats | float:
+        cover, rates, laws = history_of(self.book).cover, self.rates, self.laws
+        if not self.by_history:
+            return 1.0
+        if cover.start:
+            written = written_dates(table, self.book.key, cover, self.months)[parts.row]
+            then = rates.at(written) * laws.mean(parts.start, parts.end)
+            return np.asarray(rates.today * laws.today / then)
+        term, firsts = in_years("months", self.months), np.unique(parts.place, True)[1]
+        spans = zip(parts.start[firsts], parts.end[firsts], strict=True)
+        yearly = [parallelogram(rates, laws, term, (a - term, b), (a, b)) for a, b in spans]
+        return np.asarray(np.array(yearly)[parts.place])
+
+    def by_year(
+        self, table: Table, premium: str | None, mixes: Sequence[Any]
+    ) -> tuple[pd.DataFrame, float]:
+        """Some policies' sums; and today's premium of the rows that earned in their last year."""
+        cover, exposure = history_of(self.book).cover, table.numbers("exposure")
+        parts, todays, latest = _Years(RowDates.of(table, cover)), None, 0.0
+        sums = {"exposure": parts.sum(exposure)}
+        sums["dated exposure"] = parts.sum(exposure, (parts.start + parts.end) / 2)
+        if column := _premium_column(table, premium, cover):
+            earned = table.numbers(column)
+            todays = np.where(np.isnan(earned), exposure * (self.average_premium or 0), earned)
+            sums["earned"] = parts.sum(todays)
+        if self.current is not None:
+            todays = premium_before_tax(self.current, table) * exposure
+        if todays is not None:
+            factors = self._factors(table, parts)
+            sums["todays"] = parts.sum(todays, factors)
+            rerated = todays * group_sum(parts.row, parts.share * factors, len(table))
+            latest = float(rerated[parts.row[parts.place == len(parts.years) - 1]].sum())
+        perils = self.book.perils
+        for at, suffix in enumerate(peril_suffixes(perils) or [""]):
+            insured = table.numbers(f"exposure{suffix}")
+            sums[f"exposure {at}"] = parts.sum(insured)
+            if mixes[at] is not None:
+                expected = _expected(mixes[at], (perils or [ALL])[at], table, insured, parts)
+                sums[f"claims {at}"], sums[f"cost {at}"] = expected
+        return pd.DataFrame(sums, parts.years), latest
 
 
 def _peril(
-    history: ClaimHistory, at: int, name: str, parts: _Years, exposure: Floats, journal: Journal
+    history: ClaimHistory, at: int, name: str, years: Ints, exposure: Floats, journal: Journal
 ) -> PerilExperience:
-    costs, development, size = history.costs, history.development, len(parts.years)
+    costs, development, size = history.costs, history.development, len(years)
     rows = np.flatnonzero(history.peril == at)
     if not costs.spread_recoveries:
         rows = rows[history.paid[rows] > 0]
     paid, day, weight = history.paid[rows], history.day[rows], development.counts[rows]
-    year = np.searchsorted(parts.years - 1970, period_of(day, "year"))
+    year = np.searchsorted(years - 1970, period_of(day, "year"))
     cost = paid * development.amounts[rows] / weight
     known, developed = group_sum(year, paid, size), group_sum(year, cost * weight, size)
     cap = float(costs.cap[at]) if np.isfinite(costs.cap[at]) else None
@@ -176,19 +267,19 @@ def _peril(
 
     covariance = np.zeros((size, size))
     if at in development.covariances:
-        frame = development.covariances[at].reindex(index=parts.years, columns=parts.years)
+        frame = development.covariances[at].reindex(index=years, columns=years)
         covariance = frame.fillna(0.0).to_numpy()
-    unplaced = [development.unplaced.get((at, int(each)), 0.0) for each in parts.years]
+    unplaced = [development.unplaced.get((at, int(each)), 0.0) for each in years]
     return PerilExperience(
         name=name,
-        exposure=parts.sum(exposure),
+        exposure=exposure,
         known=known,
         losses=group_sum(year, cost * weight, size) + unplaced,
         reported=group_sum(year, 1.0 * (paid > 0), size),
         claims=group_sum(year, weight * (paid > 0), size),
         factor_covariance=covariance,
         singles=SingleClaims(year, cost, weight),
-        unmatched=_unmatched_share(history, at, parts.years, known, developed),
+        unmatched=_unmatched_share(history, at, years, known, developed),
         cap=cap if costs.spread_excess else None,
         typed_trend=None if costs.trend_to is None else float(costs.trend[at]),
     )

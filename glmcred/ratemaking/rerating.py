@@ -36,13 +36,17 @@ class RowDates:
         return cls(first.astype(np.int32), last.astype(np.int32))
 
 
-def usual_term(table: Table, cover: CoverOptions) -> float:
-    """The term, in months, for which most cover was written; 12 if the dates do not tell."""
+def rows_by_term(table: Table, cover: CoverOptions) -> Ints:
+    """The number of rows that were written for each of the usual terms."""
     if not (cover.start and cover.end):
-        return 12
+        return np.zeros(len(_USUAL_TERMS), dtype=np.intp)
     days = table.dates(cover.end) - table.dates(cover.start) + cover.end_inclusive
-    shares = [m * (np.abs(days - m * _MONTH) < _LEEWAY).sum() for m in _USUAL_TERMS]
-    return _USUAL_TERMS[int(np.argmax(shares))] if any(shares) else 12
+    return np.array([(np.abs(days - m * _MONTH) < _LEEWAY).sum() for m in _USUAL_TERMS])
+
+
+def usual_term(rows: Ints) -> float:
+    """The term, in months, for which most cover was written; 12 if `rows_by_term` does not tell."""
+    return _USUAL_TERMS[int(np.argmax(rows * _USUAL_TERMS))] if rows.any() else 12
 
 
 def written_dates(table: Table, key: tuple[str, ...], cover: CoverOptions, months: float) -> Floats:

@@ -16,12 +16,18 @@ from glmcred.table.columns import Column, DateColumn, NumberColumn, SubsetColumn
 from glmcred.table.dates import are_months, hours_of, month_start, parse_dates
 from glmcred.table.levels import BLANKS
 from glmcred.table.notation import MISSING_NUMBERS, matches
+from glmcred.table.origin import Mention
 from glmcred.table.table import Table
 
 _LARGE = 500_000  # rows, past which text is held as categories
 _HEAD = 12  # rows, which show what kind of reference a column holds
 _UUID = "(?i)^[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12}$"
 _MANY = 100_000  # distinct texts, past which a column is a reference and no factor
+
+
+def mention(table: Table, rows: Any) -> Mention:
+    """What `describe_rows` says of some rows, in a form that adds up over the parts of a table."""
+    return table._origin.mention(rows)
 
 
 def identifiers(table: Table, name: str) -> Any:
@@ -113,16 +119,19 @@ def as_dates(days: Any) -> Any:
     return pa.chunked_array([whole.cast(pa.date32())])
 
 
-def carried_frame(table: Table, references: tuple[str, ...] = ()) -> pd.DataFrame:
+def carried_frame(
+    table: Table, references: tuple[str, ...] = (), *, compact: bool = False
+) -> pd.DataFrame:
     """A frame whose columns mean what the table's do, with dates as dates.
 
     A column of numbers that cannot be read is left out with a warning, since as a frame's text
     it would pass for a factor. The columns of `references` are never taken for fractions.
+    With `compact`, text is held as a large table's is.
     """
-    arrays, names = {}, []
+    arrays, names, compact = {}, [], compact or len(table) > _LARGE
     for position, name in enumerate(table.columns):
         try:
-            arrays[position] = _carried(table._slots[position].get(), name in references)
+            arrays[position] = _carried(table._slots[position].get(), name in references, compact)
             names.append(name)
         except DataError as error:
             warn(f"{error} The column is left out.", DataWarning)
@@ -131,9 +140,9 @@ def carried_frame(table: Table, references: tuple[str, ...] = ()) -> pd.DataFram
     return frame
 
 
-def _carried(column: Column, reference: bool) -> Any:
+def _carried(column: Column, reference: bool, compact: bool) -> Any:
     if isinstance(column, SubsetColumn):
-        return _carried(column.whole, reference)[column.rows]
+        return _carried(column.whole, reference, compact)[column.rows]
     if isinstance(column, DateColumn):
         if column.utc:
             column.dates  # noqa: B018  The frame forgets the zone, so any doubt is raised now.
@@ -144,21 +153,21 @@ def _carried(column: Column, reference: bool) -> Any:
     if texts is not None and isinstance(column, TextColumn) and not pa.types.is_date(texts.type):
         whole = matches(texts[:1_000], "^(?:0|[1-9][0-9]{0,17})$").all()
         if not (whole and column.context.notation and column.is_plain_number):
-            return _as_text(texts)
+            return _as_text(texts, compact)
     if isinstance(column, TextColumn) and column.reading.kind == "text" and column.size > _MANY:
-        return _as_text(column.texts)
+        return _as_text(column.texts, compact)
     try:
         kind = column.kind
         if kind == "date":
             return as_dates(column.dates).to_numpy().astype("datetime64[s]")
     except DataError:  # a stray word or an unclear date stays, to be refused where it is used
         return column.typed()
-    if kind == "text" and len(column.narrow_labels.codes) > _LARGE:
+    if kind == "text" and compact:
         return pd.Categorical.from_codes(*column.narrow_labels)
     return column.typed()
 
 
-def _as_text(texts: Any) -> Any:
-    if len(texts) > _LARGE:
+def _as_text(texts: Any, compact: bool) -> Any:
+    if compact:
         return pd.arrays.ArrowExtensionArray(texts)
     return texts.to_numpy(zero_copy_only=False)

@@ -107,6 +107,10 @@ def _bare(value: Any) -> Any:
 
 
 def spark_to_arrow(frame: Any) -> Any:
+    return on_session_clock(frame).toArrow()
+
+
+def on_session_clock(frame: Any) -> Any:
     """Spark hands over timestamps in UTC, though it shows them on its session's clock."""
     kinds = zip(frame.columns, frame.schema.fields, strict=True)
     local = {
@@ -114,7 +118,7 @@ def spark_to_arrow(frame: Any) -> Any:
         for name, field in kinds
         if field.dataType.typeName() == "timestamp"
     }
-    return (frame.withColumns(local) if local else frame).toArrow()
+    return frame.withColumns(local) if local else frame
 
 
 def as_column(array: Any, context: Context) -> Column:

@@ -1,5 +1,6 @@
 """Where a table's rows came from, for messages."""
 
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -8,6 +9,31 @@ import numpy as np
 from glmcred._arrays import Ints
 
 _SHOWN = 3
+
+
+@dataclass(frozen=True)
+class Mention:
+    """Some rows, as a message names them. Those of two parts of one table add up."""
+
+    names: list[Any]  # of the first few
+    count: int
+    noun: str
+    source: str | None
+
+    def __add__(self, other: "Mention") -> "Mention":
+        names = self.names + other.names
+        with suppress(TypeError):  # An index may mix numbers and text.
+            names.sort()
+        return replace(self, names=names[:_SHOWN], count=self.count + other.count)
+
+    def __str__(self) -> str:
+        if not self.count:
+            return f"no {self.noun}s"
+        text = ", ".join(map(str, self.names))
+        if self.count > len(self.names):
+            text += f" and {self.count - len(self.names):,} more"
+        text = f"{self.noun}{'s' if self.count > 1 else ''} {text}"
+        return f"{text} of {self.source}" if self.source else text
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,12 +51,9 @@ class Origin:
 
     def describe(self, positions: Any, most: int = _SHOWN) -> str:
         """Such as "rows 3, 7, 9 and 12 more", from positions or a mask."""
+        return str(self.mention(positions, most))
+
+    def mention(self, positions: Any, most: int = _SHOWN) -> Mention:
         rows = np.atleast_1d(positions)
         rows = np.flatnonzero(rows) if rows.dtype == bool else rows.astype(np.intp)
-        if len(rows) == 0:
-            return f"no {self.noun}s"
-        text = ", ".join(str(name) for name in self.names.take(rows[:most]).tolist())
-        if len(rows) > most:
-            text += f" and {len(rows) - most:,} more"
-        text = f"{self.noun}{'s' if len(rows) > 1 else ''} {text}"
-        return f"{text} of {self.source}" if self.source else text
+        return Mention(self.names.take(rows[:most]).tolist(), len(rows), self.noun, self.source)

@@ -4,26 +4,15 @@ import datetime
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
-import numpy as np
-import pyarrow as pa
-
-from glmcred._arrays import Bools, Floats, Ints
-from glmcred._messages import listing, suggestion
-from glmcred.errors import DataError, ModelError
-from glmcred.expressions.calendar import day_text
+from glmcred._files import PathLike
+from glmcred.errors import ModelError
+from glmcred.io.batches import Batches, open_batches
 from glmcred.io.data import Data, as_table, some_columns
-from glmcred.portfolio.extracts import assembly, bookings, checks, cover, matching, tables
+from glmcred.portfolio.extracts import assembly, stages
 from glmcred.portfolio.extracts.book import PreparedBook
-from glmcred.portfolio.extracts.calendar import LAST_DAY, NO_DATE, Period
-from glmcred.portfolio.extracts.costs import costs
-from glmcred.portfolio.extracts.development import (
-    Development,
-    estimated_development,
-    typed_development,
-)
-from glmcred.portfolio.extracts.history import ClaimHistory
+from glmcred.portfolio.extracts.calendar import Period
+from glmcred.portfolio.extracts.in_parts import check_folder, prepare_into
 from glmcred.portfolio.extracts.journal import Journal
-from glmcred.portfolio.extracts.keys import column_codes, key_codes
 from glmcred.portfolio.extracts.options import (
     CoverOptions,
     by_peril,
@@ -31,15 +20,10 @@ from glmcred.portfolio.extracts.options import (
     cost_options,
     optional_day,
 )
-from glmcred.table.carry import carried_frame, last_days
-from glmcred.table.levels import display_order, relabel
-from glmcred.table.table import FACTS, Table
+from glmcred.portfolio.extracts.request import Request, check_columns, ordered_perils, perils_in
+from glmcred.table.table import Table
 
 ByYear = Mapping[Any, float] | Mapping[str, Mapping[Any, float]]
-
-_MOST_PERILS = 50
-_MOST_CLAIMS = 10**8  # each takes a row; more suggests that count names a column of references
-_NO_PERIL = "unknown"
 
 
 def prepare(
@@ -77,6 +61,7 @@ def prepare(
     recoveries: Literal["spread", "exclude"] = "spread",
     day_first: bool | None = None,
     columns: str | Sequence[str] | None = None,
+    into: PathLike | None = None,
 ) -> PreparedBook:
     """Join an extract of policies and an extract of claims into tables that can be fitted.
 
@@ -131,6 +116,8 @@ def prepare(
         day_first: Whether the date 01/02/2024 is 1 February, where no other date shows it.
         columns: The policies' columns to keep beside those named above; all by default. With cover
             dates, no others are read from Parquet or from an engine's frame.
+        into: A folder to write the book to, as Parquet. Parquet extracts and an engine's frames
+            are then never held whole, and the work on Spark's frames runs in Spark.
 
     Returns:
         The book, with its `policies`, its single `claims`, the `unmatched` claims and the
@@ -160,16 +147,24 @@ def prepare(
     needed += column_names("columns", columns)
 
     def kept(header: Table) -> list[str]:
-        _check_columns(header, "policies", *needed)
+        check_columns(header, "policies", *needed)
         return [header.resolve(name) for name in (*needed, peril) if name and header.has(name)]
 
     # Without cover dates, any column may be what tells a part of a year from a repeated row.
     narrow = start and columns is not None
-    policy_table = some_columns(policies, kept) if narrow else as_table(policies)
+    folder = None if into is None else check_folder(into, (policies, claims))
+    lazy_policies, lazy_claims = _batches(policies, claims) if folder else (None, None)
+    if lazy_policies:
+        lazy_policies = (
+            lazy_policies.select(kept(lazy_policies.header)) if narrow else lazy_policies
+        )
+        policy_table = lazy_policies.header
+    else:
+        policy_table = some_columns(policies, kept) if narrow else as_table(policies)
     policy_table = policy_table.with_date_order(day_first)
-    claim_table = as_table(claims).with_date_order(day_first)
+    claim_table = lazy_claims.header if lazy_claims else as_table(claims)
     chosen = kept(policy_table)
-    _check_columns(claim_table, "claims", amount, date, claim, count, peril, booked, reserve)
+    check_columns(claim_table, "claims", amount, date, claim, count, peril, booked, reserve)
     names = tuple(map(policy_table.resolve, names))
     if not names:
         raise ModelError("key must name the column or columns that the extracts share.")
@@ -201,7 +196,11 @@ def prepare(
     if not (start or year or date) and not (trend is development is reported is None):
         raise ModelError("trend and development need date, the column of the accident's date.")
 
-    perils, peril_codes, covered = _perils(policy_table, claim_table, peril, covers)
+    found = _perils(lazy_claims or claim_table, peril, claims=True)
+    if peril and policy_table.has(peril):
+        found |= _perils(lazy_policies or policy_table, peril, claims=False)
+    perils = ordered_perils(found, peril)
+    by_peril("covers", covers, perils, bool(covers))
     journal = Journal(perils, notes)
     pricing = cost_options(
         journal,
@@ -214,178 +213,54 @@ def prepare(
         excess=excess,
         recoveries=recoveries,
     )
-    matched_on = [*names, peril] if peril and policy_table.has(peril) else list(names)
-    _check_columns(claim_table, "claims", *names)
-    policy_codes, claim_codes = key_codes(policy_table, claim_table, matched_on)
-    day, month = _claim_days(claim_table, date, earning)
-    payments = matching.Payments(
-        table=claim_table,
-        codes=claim_codes,
-        peril=peril_codes,
-        amount=bookings.incurred(claim_table, amount, reserve, claim, journal),
-        day=day,
-        month=month,
-        count=_claim_counts(claim_table, count) if count else None,
-        number=column_codes(claim_table, claim) if claim else None,
-        booked=bookings.booked_days(claim_table, booked, day, month, earning) if booked else None,
-    )
-    if pricing.ladders:
-        bookings.check_estimable(payments, earning, pricing, dated=bool(date))
-    spent = [claim_table.resolve(name) for name in (*matched_on, amount)]
-    references = (*spent[:-1], *([claim_table.resolve(claim)] if claim else []))
-    pa.default_memory_pool().release_unused()
-    policy_frame = carried_frame(policy_table, names)
-    claim_frame = carried_frame(claim_table, references)
-
-    earned = cover.Cover(policy_table, policy_frame, policy_codes, earning, journal)
-    if not len(earned.stretches.row):
-        raise DataError(" ".join(["No row of the policies earns any exposure.", *journal.notes]))
-    if earned.layers is not None and covers:  # An additional premium of 0 leaves a peril insured.
-        covered = _perils(earned.with_earned_premiums(), claim_table, peril, covers)[2]
-    found, reason, first_rows = matching.match(payments, earned, covered, journal)
-    checks.report_unmatched(payments, reason, earned, names, journal)
-    checks.report_no_claims(payments, journal)
-    checks.report_missing_premium(earned, journal)
-    checks.report_copies(payments, claim_frame, journal)
-    if date and len(found.day) and earned.stated is None:
-        checks.report_quiet_ends(earned, found.day, journal, delays=bool(booked or reported))
-
-    unmatched = tables.with_reasons(claim_table, claim_frame, reason, matching.REASONS)
-    set_aside = tables.with_reasons(policy_table, policy_frame, earned.reason, cover.REASONS)
-    # Let go of the extract as it was read, since the prepared table needs its memory.
-    unwanted = [] if columns is None else [name for name in policy_frame if name not in chosen]
-    given = tables.columns_of(policy_frame, unwanted)
-    del policy_table, policy_frame, earned.table
-    pa.default_memory_pool().release_unused()
-
-    stretches, row = assembly.final_rows(earned, found, dated=payments.day is not None)
-    factors = Development(*np.ones((2, len(row))))
-    if pricing.ladders:
-        paid = bookings.on_claims(payments, found, reason, first_rows)
-        on_risk = assembly.earned_cover(earned, stretches, covered)
-        factors = estimated_development(found, paid, on_risk, pricing, journal)
-    elif any(pricing.development + pricing.reported):
-        on_risk = assembly.earned_cover(earned, stretches, covered)
-        factors = typed_development(found, on_risk, pricing, journal)
-    cost = costs(found, row, factors, pricing, journal)
-    prepared, rating = assembly.policy_table(
-        earned, stretches, given, covered, found, row, cost, factors.counts
-    )
-    own = tables.columns_of(claim_frame, [*spent, *([claim_table.resolve(count)] if count else [])])
-    reconciliation, perils_own = assembly.reconciliations(prepared, earned)
-    claim_rows = assembly.claim_table(rating, own, found, row, cost / factors.counts, perils)
-    # A tariff that is fitted to these rows takes its basis from this.
-    prepared.attrs[FACTS] = claim_rows.attrs[FACTS] = {
-        "peril": peril,
-        "costs_at": None if pricing.trend_to is None else day_text(pricing.trend_to),
-        "trend": dict(zip(perils or ["all"], pricing.trend.tolist(), strict=True)),
-        "earned": list(earning.premiums),
-    }
-    return PreparedBook(
-        policies=prepared,
-        claims=claim_rows,
-        unmatched=unmatched,
-        set_aside=set_aside,
-        reconciliation=reconciliation,
-        by_peril=perils_own,
-        notes=journal.notes,
+    check_columns(claim_table, "claims", *names)
+    request = Request(
         key=names,
+        matched_on=[*names, peril] if peril and policy_table.has(peril) else names,
+        amount=amount,
+        date=date,
+        claim=claim,
+        count=count,
+        booked=booked,
+        reserve=reserve,
+        peril=peril,
         perils=perils,
-        policy_rows=row[found.amount > 0],
-        triangles=factors.ladders,
-        _history=ClaimHistory(
-            peril=found.peril,
-            day=found.day,
-            paid=found.amount,
-            dated=day is not None,
-            development=factors,
-            unmatched=bookings.without_cover(payments, reason),
-            cover=earning,
-            costs=pricing,
-            day_first=day_first,
-        ),
+        covers=covers,
+        reported=bool(reported),
+        kept=None if columns is None else chosen,
+        day_first=day_first,
+        earning=earning,
+        pricing=pricing,
     )
+    if folder:
+        given = lazy_policies or policy_table, lazy_claims or claim_table
+        return prepare_into(folder, request, *given, journal)
+    extracts = [policy_table, claim_table]
+    del policy_table, claim_table
+    part, book = stages.match_part(request, extracts, journal)
+    cost, history = stages.cost_claims(request, book, journal)
+    frames = stages.lay_out(request, part, cost, stages.claim_weights(history), journal)
+    totals = assembly.totals(frames["policies"], earning, perils)
+    return PreparedBook(**frames, **stages.account(request, book, history, totals, journal))
 
 
-def _check_columns(table: Table, extract: str, *names: str | None) -> None:
-    """Refuse an absent column, saying which of the two extracts lacks it."""
-    for name in names:
-        if name is not None and not table.has(name):
-            raise DataError(
-                f"The {extract} have no column {name!r}.{suggestion(str(name), table.columns)} "
-                f"Their columns are: {listing(table.columns, 20) or 'none'}."
-            )
+def _batches(policies: Data, claims: Data) -> tuple[Batches | None, Batches | None]:
+    """Each extract that can stay where it is. The claims can only if they lie with the policies."""
+    first = open_batches(policies)
+    second = first and open_batches(claims)
+    together = first and second and (first.engine == "Spark") == (second.engine == "Spark")
+    return first, second if together else None
+
+
+def _perils(extract: Batches | Table, column: str | None, *, claims: bool) -> set[str]:
+    if column is None or (isinstance(extract, Batches) and not extract.rows):
+        return set()
+    if isinstance(extract, Table):
+        return perils_in(extract, column, claims=claims)
+    return extract.select([column]).folded(
+        lambda batch: perils_in(batch.table(), column, claims=claims), set.union, "Finding perils"
+    )
 
 
 def _notes_of(table: Table) -> list[str]:
     return [f"{table.source}: {note}" for note in table.notes]
-
-
-def _perils(
-    policies: Table, claims: Table, column: str | None, covers: Mapping[str, str] | None
-) -> tuple[tuple[str, ...], Ints, list[Bools | None]]:
-    """The perils, each claim's, and for each one the rows that insure it, if not all do."""
-    if column is None:
-        by_peril("covers", covers, (), bool(covers))
-        return (), np.zeros(len(claims), dtype=np.intp), []
-    codes, levels = claims.labels(column)
-    insured = policies.labels(column) if policies.has(column) else None
-    unnamed = [_NO_PERIL] if (codes < 0).any() else []
-    found = sorted({*levels, *(insured.levels if insured else ()), *unnamed})
-    perils = tuple(found[at] for at in display_order(found))
-    if len(perils) > _MOST_PERILS:
-        raise DataError(
-            f"Column {column!r} has {len(perils):,} values ({listing(perils)}), too many for "
-            f"perils. Group them into at most {_MOST_PERILS}."
-        )
-    tables.peril_suffixes(perils)
-    covered: list[Bools | None] = []
-    for name, flag in zip(perils, by_peril("covers", covers, perils, bool(covers)), strict=False):
-        flags = policies.numbers(flag) > 0 if flag else None
-        if insured:
-            own = np.array([*(level == name for level in insured.levels), False])[insured.codes]
-            flags = own if flags is None else flags & own
-        covered.append(flags)
-    names = [*levels, _NO_PERIL]
-    return perils, relabel(codes % len(names), names, perils).codes.astype(np.intp), covered
-
-
-def _claim_counts(claims: Table, name: str) -> Floats:
-    counts = cover.finite_numbers(claims, name)
-    if (wrong := ~((counts >= 0) & (counts == np.floor(counts)))).any():
-        raise DataError(
-            f"Column {claims.resolve(name)!r} must hold a whole number of claims, 0 or more, but "
-            f"does not in {claims.describe_rows(wrong)}."
-        )
-    if counts.sum() > _MOST_CLAIMS:
-        raise DataError(
-            f"Column {claims.resolve(name)!r} adds up to {counts.sum():,.0f} claims, "
-            "which is too many for counts."
-        )
-    return counts
-
-
-def _claim_days(
-    claims: Table, date: str | None, options: CoverOptions
-) -> tuple[Floats | None, tuple[Floats, Floats] | None]:
-    """Each claim's date; and the first and last day that it could be, if some dates are months.
-
-    One that has only a month or a year is put in the middle of what is kept of that.
-    """
-    if date:
-        first, last = claims.dates(date), last_days(claims, date)
-        first = np.where((first > NO_DATE) & (first < LAST_DAY), first, np.nan)  # not 9999-12-31
-        if not (first < last).any():
-            return first, None
-    elif options.year is None:
-        return None, None
-    elif claims.has(options.year):
-        first, last = cover.year_bounds(claims, options.year)
-    else:
-        raise DataError(
-            f"The claims have no column {options.year!r}. Give date, the column of the accident's "
-            "date, so that each can be matched to its year."
-        )
-    since, valuation = options.window
-    middle = ((np.maximum(first, since) + np.minimum(last, valuation)) // 2).clip(first, last)
-    return middle, (first, last) if date else None

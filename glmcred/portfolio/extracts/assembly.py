@@ -11,9 +11,13 @@ from glmcred.errors import ModelError
 from glmcred.portfolio.extracts import tables
 from glmcred.portfolio.extracts.calendar import period_of
 from glmcred.portfolio.extracts.cover import Cover, Stretches
+from glmcred.portfolio.extracts.journal import Journal
 from glmcred.portfolio.extracts.matching import MatchedClaims
+from glmcred.portfolio.extracts.options import CoverOptions
 from glmcred.portfolio.extracts.tables import Columns
 from glmcred.portfolio.extracts.triangles import EarnedCover
+
+_OF_CLAIMS = ("claims", "amount")
 
 
 def final_rows(earned: Cover, claims: MatchedClaims, *, dated: bool) -> tuple[Stretches, Ints]:
@@ -41,9 +45,10 @@ def earned_cover(
     """What the development of claims needs to know of the cover."""
     options, exposure = earned.options, earned.exposure(stretches)
     premiums = [earned.premium(name, stretches, exposure) for name in options.premiums[:1]]
-    return EarnedCover(
+    by_row = EarnedCover(
         first=stretches.first,
         last=stretches.last,
+        rows=np.ones(len(exposure)),
         exposure=exposure,
         premium=premiums[0] if premiums else None,
         by_peril=[
@@ -52,6 +57,7 @@ def earned_cover(
         dated=bool(options.start or options.year),
         valuation=options.window[1],
     )
+    return EarnedCover.of_all([by_row])
 
 
 def policy_table(
@@ -62,7 +68,7 @@ def policy_table(
     claims: MatchedClaims,
     row: Ints,
     cost: Floats,
-    weight: Floats,
+    weight: Floats | None,
 ) -> tuple[pd.DataFrame, Columns]:
     """The prepared policies, and those of their columns that a single claim inherits.
 
@@ -85,7 +91,7 @@ def policy_table(
     suffixes, exposure = tables.peril_suffixes(journal.perils), earned.exposure(stretches)
     sums = {name: earned.premium(name, stretches, exposure) for name in options.premiums}
     sums |= tables.exposure_columns(exposure, stretches.row, covered, suffixes)
-    counts = claims.amount > 0 if (weight == 1).all() else (claims.amount > 0) * weight
+    counts = claims.amount > 0 if weight is None else (claims.amount > 0) * weight
     sums |= tables.claim_columns(row, len(exposure), counts, cost, claims.peril, suffixes)
     policies = tables.joined(given, periods | sums, journal)
     return policies, tables.columns_of(policies, list(sums))
@@ -113,17 +119,23 @@ def claim_table(
     return tables.joined(given, {"paid": claims.amount} | figures)
 
 
+def totals(policies: pd.DataFrame, options: CoverOptions, perils: Sequence[str]) -> pd.Series:
+    """The sums of a finished table, which close its reconciliation."""
+    sums = {"rows": len(policies), "exposure": policies["exposure"].sum()}
+    if options.premiums:
+        sums["premium"] = policies[options.premiums[0]].sum()
+    for suffix in ("", *tables.peril_suffixes(perils)):
+        sums |= {name + suffix: policies[name + suffix].sum() for name in _OF_CLAIMS}
+    return pd.Series(sums, dtype=np.float64)
+
+
 def reconciliations(
-    policies: pd.DataFrame, earned: Cover
+    sums: pd.Series, journal: Journal
 ) -> tuple[pd.DataFrame, dict[str, pd.DataFrame]]:
-    """The whole book's and each peril's, closed by totals taken from the finished table."""
-    journal = earned.journal
-    totals = {"rows": len(policies), "exposure": policies["exposure"].sum()}
-    if earned.options.premiums:
-        totals["premium"] = policies[earned.options.premiums[0]].sum()
-    whole, *parts = (
-        {name: policies[name + suffix].sum() for name in ("claims", "amount")}
-        for suffix in ("", *tables.peril_suffixes(journal.perils))
-    )
-    by_peril = {name: journal.frame(parts[at], at) for at, name in enumerate(journal.perils)}
-    return journal.frame(totals | whole), by_peril
+    """The whole book's and each peril's, closed by its `totals`."""
+    pairs = enumerate(zip(journal.perils, tables.peril_suffixes(journal.perils), strict=True))
+    by_peril = {
+        peril: journal.frame({name: sums[name + suffix] for name in _OF_CLAIMS}, at)
+        for at, (peril, suffix) in pairs
+    }
+    return journal.frame(sums.iloc[: len(sums) - 2 * len(by_peril)].to_dict()), by_peril

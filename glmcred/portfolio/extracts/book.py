@@ -2,7 +2,9 @@
 
 import html
 import textwrap
+from collections.abc import Iterator
 from dataclasses import dataclass, field
+from pathlib import Path
 
 import pandas as pd
 
@@ -10,13 +12,19 @@ from glmcred._arrays import Ints
 from glmcred._messages import counted
 from glmcred._text import Summary, plain
 from glmcred.errors import ModelError
+from glmcred.io.data import as_table
+from glmcred.io.parquet_folder import ParquetFolder
+from glmcred.io.progress import followed
 from glmcred.portfolio.development.ladder import ChainLadder
 from glmcred.portfolio.extracts.history import ClaimHistory
+from glmcred.table.table import Table
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class PreparedBook:
     """Policies joined with their claims, and the account of how the extracts became them.
+
+    With `into`, the first four attributes are the paths of Parquet folders, and not frames.
 
     Attributes:
         policies: A row for each stretch of cover, with the extract's columns and `exposure`,
@@ -51,9 +59,12 @@ class PreparedBook:
 
     def __repr__(self) -> str:
         return (
-            f"<PreparedBook of {counted(len(self.policies), 'row')} with "
-            f"{counted(len(self.claims), 'claim')}, and {len(self.unmatched):,} unmatched>"
+            f"<PreparedBook of {counted(self._size('policies'), 'row')} with "
+            f"{counted(self._size('claims'), 'claim')}, and {self._size('unmatched'):,} unmatched>"
         )
+
+    def _size(self, table: str) -> int:
+        return len(getattr(self, table))
 
     def summary(self) -> Summary:
         """Describe the way from the extracts to the prepared tables.
@@ -76,6 +87,25 @@ class PreparedBook:
             changes = [format(step, f"+{form}") if round(step, 2) else "" for step in steps]
             shown[name] = [format(first, form), *changes, format(last, form)]
         return pd.DataFrame(shown, self.reconciliation.index.rename(None))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class StoredBook(PreparedBook):
+    """A book whose four tables are folders. Each file holds all the rows of some keys."""
+
+    _sizes: dict[str, int] = field(default_factory=dict)
+
+    def _size(self, table: str) -> int:
+        return self._sizes[table]
+
+
+def policy_parts(book: PreparedBook) -> Iterator[Table]:
+    """The prepared policies, in tables that each hold all the rows of some keys."""
+    if not isinstance(book, StoredBook):
+        yield as_table(book.policies)
+        return
+    files = ParquetFolder(Path(book.policies)).files
+    yield from filter(len, map(as_table, followed(files, "Reading the book", len(files))))
 
 
 def history_of(book: PreparedBook) -> ClaimHistory:

@@ -6,7 +6,7 @@ from glmcred._arrays import Floats, Ints, group_sum
 from glmcred.errors import DataError, ModelError
 from glmcred.portfolio.extracts.calendar import LAST_DAY, NO_DATE, period_of, period_start
 from glmcred.portfolio.extracts.cover import finite_numbers
-from glmcred.portfolio.extracts.journal import Journal
+from glmcred.portfolio.extracts.journal import Journal, Said
 from glmcred.portfolio.extracts.keys import column_codes
 from glmcred.portfolio.extracts.matching import LATE, OUTSIDE, REASONS, MatchedClaims, Payments
 from glmcred.portfolio.extracts.options import CostOptions, CoverOptions
@@ -24,15 +24,20 @@ def incurred(
     if reserve is None:
         return paid
     changes = finite_numbers(claims, reserve)
-    if number and not (changes < 0).any():
+    falls, several = bool((changes < 0).any()), False
+    if number and not falls:
         codes = column_codes(claims, number)
-        if (group_sum(codes[(changes > 0) & (codes >= 0)], None) > 1).any():
-            journal.note(
-                f"Column {claims.resolve(reserve)!r} never falls, though some claims have several "
-                "reserves. It must hold each change to the reserve, and not its balance.",
-                loud=True,
-            )
+        several = bool((group_sum(codes[(changes > 0) & (codes >= 0)], None) > 1).any())
+    journal.tell(_of_balances, claims.resolve(reserve), falls=falls, several=several)
     return np.where(np.isnan(paid), changes, paid + np.nan_to_num(changes))
+
+
+def _of_balances(column: str, *, falls: int, several: int) -> Said:
+    text = (
+        f"Column {column!r} never falls, though some claims have several reserves. It must hold "
+        "each change to the reserve, and not its balance."
+    )
+    return (text, True) if several and not falls else None
 
 
 def booked_days(

@@ -9,10 +9,13 @@ from glmcred._arrays import Floats, Ints
 from glmcred._messages import counted
 from glmcred.portfolio.extracts.calendar import years_covered
 from glmcred.portfolio.extracts.cover import Cover
-from glmcred.portfolio.extracts.journal import Journal
+from glmcred.portfolio.extracts.journal import Journal, Said
 from glmcred.portfolio.extracts.keys import near_miss
 from glmcred.portfolio.extracts.matching import LATE, OUTSIDE, REASONS, Payments
+from glmcred.portfolio.extracts.triangles import EarnedCover
+from glmcred.table.carry import mention
 from glmcred.table.dates import day_text
+from glmcred.table.origin import Mention
 
 _MIXER = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ over the golden ratio, which scatters like numbers
 _TOO_QUIET = 15  # the claims expected of a time that had none
@@ -25,29 +28,36 @@ def report_unmatched(
 ) -> None:
     """Say how many claims are in no table and why, and warn unless the user's dates are why."""
     counts = np.bincount(reason, minlength=len(REASONS))
+    hints = []
+    if counts[REASONS.index("no such policy")]:
+        strangers = payments.table.take(reason == REASONS.index("no such policy"))
+        hints = [near_miss(cover.table, strangers, name) for name in key]
+    amount, whole = np.nansum(payments.amount[reason > 0]), np.nansum(payments.amount)
+    journal.tell(_of_unmatched, counts=counts, amount=amount, whole=whole, hints=hints)
+
+
+def _of_unmatched(*, counts: Ints, amount: float, whole: float, hints: list[str]) -> Said:
     if not counts[1:].any():
-        return
+        return None
     causes = ", ".join(
         f"{text} {n:,}" for text, n in zip(REASONS, counts, strict=True) if text and n
     )
-    amount, whole = np.nansum(payments.amount[reason > 0]), np.nansum(payments.amount)
     share = f", {amount / whole:.1%} of the total" if whole > 0 else ""
-    hint = ""
-    if counts[REASONS.index("no such policy")]:
-        strangers = payments.table.take(reason == REASONS.index("no such policy"))
-        hint = next(filter(None, (near_miss(cover.table, strangers, name) for name in key)), "")
-    journal.note(
+    return (
         f"No cover matches {counted(int(counts[1:].sum()), 'row')} of the claims ({causes}), with "
-        f"an amount of {amount:,.2f}{share}. They are not fitted; see `unmatched`.{hint}",
-        loud=counts[1:].sum() > counts[REASONS.index(OUTSIDE)] + counts[REASONS.index(LATE)],
-    )
+        f"an amount of {amount:,.2f}{share}. They are not fitted; see `unmatched`."
+        + next(filter(None, hints), "")
+    ), counts[1:].sum() > counts[REASONS.index(OUTSIDE)] + counts[REASONS.index(LATE)]
 
 
 def report_no_claims(payments: Payments, journal: Journal) -> None:
     """An export that failed often leaves only its header."""
-    if not len(payments.codes):
-        source = payments.table.source or "The extract of claims"
-        journal.note(f"{source} has no rows, so every policy is free of claims.", loud=True)
+    source = payments.table.source or "The extract of claims"
+    journal.tell(_of_no_claims, source, rows=len(payments.codes))
+
+
+def _of_no_claims(source: str, *, rows: int) -> Said:
+    return None if rows else (f"{source} has no rows, so every policy is free of claims.", True)
 
 
 def report_copies(payments: Payments, frame: pd.DataFrame, journal: Journal) -> None:
@@ -60,25 +70,40 @@ def report_copies(payments: Payments, frame: pd.DataFrame, journal: Journal) -> 
         payments.number,
         payments.booked,
     ]
-    known, size = [part for part in facts if part is not None], len(payments.codes)
+    known = [part for part in facts if part is not None]
     alike = _maybe_repeated(known)
-    copies = alike[frame.take(alike).duplicated().to_numpy()]
-    in_a_block = (copies[_BLOCK - 1 :] - copies[: 1 - _BLOCK] == _BLOCK - 1).any()
-    pasted, same = in_a_block or len(copies) > _MANY_COPIES * size, "every column"
-    if not pasted and payments.day is not None and len(alike) >= 2 * _BLOCK:
+    copies, repeats = alike[frame.take(alike).duplicated().to_numpy()], alike[:0]
+    if payments.day is not None and len(alike):
         # Each copy of a file may have its own row numbers, or its own date of export.
         repeated = pd.DataFrame({at: part[alike] for at, part in enumerate(known)}).duplicated()
         repeats = alike[repeated.to_numpy() & (payments.amount[alike] != 0)]
-        if pasted := len(repeats) > 2 * _MANY_COPIES * size:
-            copies, same = repeats, "key, date and amount"
-    if len(copies):
-        journal.note(
-            f"In the claims, {payments.table.describe_rows(copies)} "
-            f"{'is' if len(copies) == 1 else 'are each'} the same as an earlier row in {same}. "
-            + "The extract, or a part of it, may have been pasted in twice. " * bool(pasted)
-            + "All are kept; delete any that is a copy.",
-            loud=bool(pasted) or payments.number is not None,
-        )
+    journal.tell(
+        _of_copies,
+        payments.number is not None,
+        copies=mention(payments.table, copies),
+        places=[payments.places[copies]],
+        repeats=mention(payments.table, repeats),
+        alike=len(alike),
+        rows=len(payments.codes),
+    )
+
+
+def _of_copies(
+    numbered: bool, *, copies: Mention, places: list[Ints], repeats: Mention, alike: int, rows: int
+) -> Said:
+    ordered = np.sort(np.concatenate(places))
+    in_a_block = (ordered[_BLOCK - 1 :] - ordered[: 1 - _BLOCK] == _BLOCK - 1).any()
+    pasted, same = bool(in_a_block) or copies.count > _MANY_COPIES * rows, "every column"
+    if not pasted and alike >= 2 * _BLOCK and repeats.count > 2 * _MANY_COPIES * rows:
+        pasted, copies, same = True, repeats, "key, date and amount"
+    if not copies.count:
+        return None
+    return (
+        f"In the claims, {copies} {'is' if copies.count == 1 else 'are each'} the same as an "
+        f"earlier row in {same}. "
+        + "The extract, or a part of it, may have been pasted in twice. " * pasted
+        + "All are kept; delete any that is a copy."
+    ), pasted or numbered
 
 
 def _maybe_repeated(columns: Sequence[Floats | Ints]) -> Ints:
@@ -94,23 +119,21 @@ def _maybe_repeated(columns: Sequence[Floats | Ints]) -> Ints:
 def report_missing_premium(cover: Cover, journal: Journal) -> None:
     """A row without its premium still earns exposure and claims, which raises the loss ratio."""
     for name, premium in cover.premiums.items():
-        if (rows := np.flatnonzero(np.isnan(premium) & (cover.reason == 0))).size:
-            journal.note(
-                f"Column {name!r} is missing in {cover.table.describe_rows(rows)}. It stays "
-                "missing there, and adds nothing to the total premium.",
-                loud=True,
-            )
+        journal.doubt(
+            f"Column {name!r} is missing in {{rows}}. It stays missing there, and adds nothing to "
+            "the total premium.",
+            cover.table,
+            np.isnan(premium) & (cover.reason == 0),
+        )
 
 
-def report_quiet_ends(cover: Cover, days: Ints, journal: Journal, *, delays: bool) -> None:
+def report_quiet_ends(cover: EarnedCover, days: Ints, journal: Journal, *, explained: bool) -> None:
     """Cover that has not yet run, or that predates the claims extract, would lower every price."""
-    first, last = cover.stretches.first, cover.stretches.last
+    first, last = cover.first, cover.last
     low, high = int(days.min()), int(days.max())
-    inside = years_covered(np.maximum(first, low), np.minimum(last, high)).sum()
-    before = years_covered(first, np.minimum(last, low - 1)).sum()
-    # Where delays are allowed for, the last days before the valuation are expected to be quiet.
-    explained = delays and cover.options.valuation is not None
-    after = 0 if explained else years_covered(np.maximum(first, high + 1), last).sum()
+    inside = cover.rows @ years_covered(np.maximum(first, low), np.minimum(last, high))
+    before = cover.rows @ years_covered(first, np.minimum(last, low - 1))
+    after = 0 if explained else cover.rows @ years_covered(np.maximum(first, high + 1), last)
     for years, side, day, option in (
         (before, "before the first", low, "start later than the cover, give since"),
         (after, "after the last", high, "end earlier than the cover, give valuation"),

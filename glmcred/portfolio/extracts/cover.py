@@ -21,11 +21,12 @@ from glmcred.portfolio.extracts.calendar import (
     years_covered,
 )
 from glmcred.portfolio.extracts.endorsements import in_mid_term, meetings
-from glmcred.portfolio.extracts.journal import OPENING, Journal
+from glmcred.portfolio.extracts.journal import OPENING, Journal, Said
 from glmcred.portfolio.extracts.options import CoverOptions
 from glmcred.portfolio.extracts.overlaps import without_overlaps
-from glmcred.table.carry import last_days, times_of_day
+from glmcred.table.carry import last_days, mention, times_of_day
 from glmcred.table.dates import day_text
+from glmcred.table.origin import Mention
 from glmcred.table.table import Table
 
 REASONS = (
@@ -80,7 +81,11 @@ class Cover:
         codes: Ints,
         options: CoverOptions,
         journal: Journal,
+        *,
+        returns: bool = False,
     ) -> None:
+        """With `returns`, a change among other keys than these has a return premium."""
+        self.returns = returns
         self.table, self.codes, self.options, self.journal = table, codes, options, journal
         self.reason = np.zeros(len(table), dtype=np.int8)
         self.stated = self._stated_exposure()
@@ -155,14 +160,12 @@ class Cover:
 
     def _set_aside(self, rows: Ints, reason: str, *, loud: bool = True) -> None:
         self.reason[rows] = REASONS.index(reason)
-        if len(rows):
-            place = self.table.describe_rows(np.sort(rows))
-            text = f"Set aside {counted(len(rows), 'row')} of the policies ({reason}): {place}."
-            self.journal.note(text, loud=loud)
+        text = f"Set aside {{count}} of the policies ({reason}): {{rows}}."
+        self._doubt(rows, text, loud=loud)
 
     def _keep(self, kept: Bools, reason: str, *, loud: bool = True) -> None:
+        self._set_aside(self.stretches.row[~kept], reason, loud=loud)
         if not kept.all():
-            self._set_aside(self.stretches.row[~kept], reason, loud=loud)
             self.stretches = self.stretches.take(kept)
 
     def _stated_exposure(self) -> Floats | None:
@@ -237,10 +240,8 @@ class Cover:
         days = self._days(name)
         return last_days(self.table, name) if self.options.end_inclusive else days - 1
 
-    def _doubt(self, rows: Ints, text: str) -> None:
-        """Warn of any rows, whose names take the place of {rows} in the text."""
-        if len(rows):
-            self.journal.note(text.format(rows=self.table.describe_rows(np.sort(rows))), loud=True)
+    def _doubt(self, rows: Ints, text: str, *, loud: bool = True) -> None:
+        self.journal.doubt(text, self.table, np.sort(rows), loud=loud)
 
     def _close(self, rows: Ints, ordered: Ints, starts: Ints, last: Ints) -> None:
         """An open end runs until the policy's next row, its cancellation or the valuation."""
@@ -260,9 +261,11 @@ class Cover:
                 "valuation, the last day up to which the claims are known."
             )
         last[rows] = np.maximum(ends, off_timeline(starts[rows]))
-        self.journal.note(
-            f"Cover with no end, in {counted(len(rows), 'row')}, runs until the policy's next row "
-            "or the valuation date. Any premium of such a row is taken as annual."
+        self._doubt(
+            rows,
+            "Cover with no end, in {count}, runs until the policy's next row or the valuation "
+            "date. Any premium of such a row is taken as annual.",
+            loud=False,
         )
 
     def _cancel(self) -> None:
@@ -317,7 +320,8 @@ class Cover:
         changes = rows.row[in_mid_term(self.codes[rows.row], rows.first, rows.last)]
         if adding is None:
             returned = np.any([each[changes] < 0 for each in self.premiums.values()], axis=0)
-            if not returned.any():
+            self.returns |= bool(returned.any())
+            if not self.returns:
                 return
             self._doubt(
                 changes[returned],
@@ -344,25 +348,15 @@ class Cover:
         self.stretches = Stretches(old.row[at], first, last)
         kept = group_sum(at, (last - first + 1).astype(np.float64), len(old.row))
         lost = old.last - old.first + 1 - kept
-        if not lost.any():
-            self._record("Repeated or overlapping cover")
-            return
         self._set_aside(old.row[kept == 0], "repeated or overlapped", loud=False)
         self._record("Repeated or overlapping cover")
-        cut = np.sort(old.row[lost > 0])
-        advice = " If a policy has several vehicles or covers at once, add their column to key."
-        if self.options.end_inclusive and (lost == 1).sum() > len(cut) / 2:
-            advice = " If end is the first day without cover, pass end_inclusive=False."
-        elif self.premiums and self.options.additional_premium is None and self.layers is None:
-            advice += (
-                " Its premium replaces the earlier row's. If it is an additional premium, pass "
-                "additional_premium=True."
-            )
-        self.journal.note(
-            f"A later row of the same policy repeats or overlaps {counted(len(cut), 'row')} of the "
-            f"policies ({self.table.describe_rows(cut)}), by {counted(int(lost.sum()), 'day')} in "
-            f"all. Each day counts once, in the row that starts last.{advice}",
-            loud=self.layers is None,
+        self.journal.tell(
+            _of_overlaps,
+            self.options,
+            self.layers is not None,
+            cut=mention(self.table, np.sort(old.row[lost > 0])),
+            days=int(lost.sum()),
+            single_days=int((lost == 1).sum()),
         )
 
     def _remove_repeats(self, frame: pd.DataFrame) -> None:
@@ -388,6 +382,26 @@ class Cover:
         kept[shared[copy | replaced]] = False
         self._keep(kept, "repeated or overlapped")
         self._record("Repeated or overlapping cover")
+
+
+def _of_overlaps(
+    options: CoverOptions, adding: bool, *, cut: Mention, days: int, single_days: int
+) -> Said:
+    if not cut.count:
+        return None
+    advice = " If a policy has several vehicles or covers at once, add their column to key."
+    if options.end_inclusive and single_days > cut.count / 2:
+        advice = " If end is the first day without cover, pass end_inclusive=False."
+    elif options.premiums and options.additional_premium is None and not adding:
+        advice += (
+            " Its premium replaces the earlier row's. If it is an additional premium, pass "
+            "additional_premium=True."
+        )
+    return (
+        f"A later row of the same policy repeats or overlaps {counted(cut.count, 'row')} of the "
+        f"policies ({cut}), by {counted(days, 'day')} in all. Each day counts once, in the row "
+        f"that starts last.{advice}"
+    ), not adding
 
 
 def year_bounds(table: Table, name: str) -> tuple[Floats, Floats]:

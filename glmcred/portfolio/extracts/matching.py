@@ -12,8 +12,10 @@ from glmcred._messages import counted
 from glmcred.errors import DataError
 from glmcred.portfolio.extracts.calendar import FIRST_DAY, LAST_DAY, on_timeline
 from glmcred.portfolio.extracts.cover import Cover
-from glmcred.portfolio.extracts.journal import OPENING, Journal
+from glmcred.portfolio.extracts.journal import OPENING, Journal, Said
 from glmcred.portfolio.extracts.keys import combined
+from glmcred.table.carry import mention
+from glmcred.table.origin import Mention
 from glmcred.table.table import Table
 
 OUTSIDE, LATE = "outside the experience period", "booked after the valuation"
@@ -36,6 +38,7 @@ class Payments:
     """The rows of the claims extract."""
 
     table: Table
+    places: Ints  # in the whole extract, of which these rows may be a part
     codes: Ints  # of the key
     peril: Ints
     amount: Floats
@@ -61,8 +64,23 @@ class MatchedClaims:
         return MatchedClaims(*(array[chosen] for array in vars(self).values()))
 
 
+class Dealer:
+    """Deals out the claims that could be on any of several rows, with no chance in it."""
+
+    def __init__(self, everywhere: Ints | None) -> None:
+        """`everywhere` has the places of all such claims, if other parts of the keys have some."""
+        self.everywhere = everywhere
+        self.dealt: Ints | None = None
+
+    def shares(self, places: Ints) -> Floats:
+        """A point from 0 to 1 for each claim. The golden ratio's multiples fall evenly."""
+        self.dealt = places
+        turn = np.searchsorted(places if self.everywhere is None else self.everywhere, places)
+        return np.asarray((0.5 + _GOLDEN * turn) % 1)
+
+
 def match(
-    payments: Payments, cover: Cover, covered: list[Bools | None], journal: Journal
+    payments: Payments, cover: Cover, covered: list[Bools | None], journal: Journal, dealer: Dealer
 ) -> tuple[MatchedClaims, Ints, Ints]:
     """The matched claims; and for each row of the extract, the position of its reason in REASONS,
     and that of its claim's first row.
@@ -74,9 +92,9 @@ def match(
     claim, rows = _claims_of(payments)
     codes, peril = payments.codes[rows], payments.peril[rows]
     day = _accident_days(payments, claim, len(rows), journal)
-    if day is not None and payments.month is not None:
+    if day is not None and payments.month is not None and len(cover.stretches.row):
         day = _covered_day(cover, codes, day, *(ends[rows] for ends in payments.month))
-    stretch = _on_risk(cover, codes, day, payments.table.take(rows), journal)
+    stretch = _on_risk(cover, payments, rows, day, journal, dealer)
 
     known = np.zeros(max(cover.codes.max(initial=0), codes.max(initial=0)) + 2, dtype=bool)
     known[cover.codes] = True
@@ -125,12 +143,13 @@ def _singly(sums: MatchedClaims, count: Floats, table: Table, journal: Journal) 
             f"{table.describe_rows(sums.row[uncounted])}. Add such an amount to the row that "
             "counts its claim."
         )
-    if (count > 1).any():
-        journal.note(
-            f"The amounts of {counted(int((count > 1).sum()), 'row')} with several claims are "
-            "shared equally among those claims. So the claims vary less than they really do, and "
-            "a cap applies to their average."
-        )
+    journal.doubt(
+        "The amounts of {count} with several claims are shared equally among those claims. So "
+        "the claims vary less than they really do, and a cap applies to their average.",
+        table,
+        sums.row[count > 1],
+        loud=False,
+    )
     parts = np.maximum(count, 1)
     shares = replace(sums, amount=sums.amount / parts, count=count / parts)
     return shares.take(np.repeat(np.arange(len(parts)), parts.astype(np.intp)))
@@ -174,18 +193,25 @@ def _accident_days(payments: Payments, claim: Ints, size: int, journal: Journal)
         return None
     day = np.full(size, np.nan)
     np.fmin.at(day, claim, payments.day)
-    if (later := payments.day > day[claim]).any():
-        journal.note(
-            f"Payments on one claim have different dates ({payments.table.describe_rows(later)}). "
-            "The earliest is taken as the date of the accident.",
-            loud=True,
-        )
+    journal.doubt(
+        "Payments on one claim have different dates ({rows}). The earliest is taken as the date "
+        "of the accident.",
+        payments.table,
+        payments.day > day[claim],
+    )
     return day
 
 
-def _on_risk(cover: Cover, codes: Ints, day: Floats | None, table: Table, journal: Journal) -> Ints:
-    """The stretch of cover that each claim falls in, or -1."""
-    stretches = cover.stretches
+def _on_risk(
+    cover: Cover,
+    payments: Payments,
+    rows: Ints,
+    day: Floats | None,
+    journal: Journal,
+    dealer: Dealer,
+) -> Ints:
+    """The stretch of cover that each claim falls in, or -1. `rows` has its first payment."""
+    stretches, codes, table = cover.stretches, payments.codes[rows], payments.table.take(rows)
     if not len(stretches.row):
         return np.full(len(codes), -1)
     own = cover.codes[stretches.row]
@@ -203,16 +229,19 @@ def _on_risk(cover: Cover, codes: Ints, day: Floats | None, table: Table, journa
         )
     rivals = np.flatnonzero(hit & (found > 0) & (starts[before] == starts[found]))
     if len(rivals):
-        # The golden ratio's multiples fall evenly, so each row gets its share with no chance in it.
         earned = np.append(0, np.cumsum(cover.exposure(stretches)))
         low, high = np.searchsorted(starts, starts[found[rivals]]), found[rivals]
-        share = (0.5 + _GOLDEN * np.arange(len(rivals))) % 1
+        share = dealer.shares(payments.places[rows[rivals]])
         point = earned[low] + share * (earned[high + 1] - earned[low])
         found[rivals] = (np.searchsorted(earned, point, side="right") - 1).clip(low, high)
-        journal.note(
-            f"For {counted(len(rivals), 'claim')} ({table.describe_rows(rivals)}) the policy has "
-            "several rows, and no cover dates say which was on risk. Such claims are dealt out "
-            "among the rows in proportion to exposure. To match them, give start and end.",
-            loud=True,
-        )
+    journal.tell(_of_dealt, claims=mention(table, rivals))
     return np.where(hit, found, -1)
+
+
+def _of_dealt(*, claims: Mention) -> Said:
+    text = (
+        f"For {counted(claims.count, 'claim')} ({claims}) the policy has several rows, and no "
+        "cover dates say which was on risk. Such claims are dealt out among the rows in proportion "
+        "to exposure. To match them, give start and end."
+    )
+    return (text, True) if claims.count else None

@@ -10,7 +10,13 @@ import numpy as np
 import pandas as pd
 
 from glmcred._arrays import Bools, Floats, Ints, group_sum
-from glmcred.portfolio.extracts.calendar import MONTHS, period_of, period_start
+from glmcred.portfolio.extracts.calendar import (
+    FIRST_DAY,
+    MONTHS,
+    on_timeline,
+    period_of,
+    period_start,
+)
 
 Twins = tuple[pd.DataFrame, pd.DataFrame | None]
 _LATER = 0.05  # Accidents later by this share of a period visibly raise its first ratio.
@@ -36,15 +42,39 @@ class Bookings:
 
 @dataclass(frozen=True, eq=False)
 class EarnedCover:
-    """The days, exposure and premium of each prepared row."""
+    """The days, exposure and premium of the prepared rows, or of groups that share their days."""
 
     first: Ints
     last: Ints
+    rows: Floats
     exposure: Floats
     premium: Floats | None
     by_peril: Sequence[Floats]
     dated: bool
     valuation: int
+
+    @classmethod
+    def of_all(cls, parts: Sequence[EarnedCover]) -> EarnedCover:
+        """The cover of some parts of a book, with rows of the same days summed."""
+        first = np.concatenate([part.first for part in parts])
+        last = np.concatenate([part.last for part in parts])
+        group, days = pd.factorize(on_timeline(first - FIRST_DAY, last))
+        member = np.zeros(len(days), dtype=np.intp)
+        member[group] = np.arange(len(group))
+
+        def summed(values: Sequence[Floats]) -> Floats:
+            return group_sum(group, np.concatenate(values), len(days))
+
+        premiums = [np.nan_to_num(part.premium) for part in parts if part.premium is not None]
+        return replace(
+            parts[0],
+            first=first[member],
+            last=last[member],
+            rows=summed([part.rows for part in parts]),
+            exposure=summed([part.exposure for part in parts]),
+            premium=summed(premiums) if premiums else None,
+            by_peril=[summed(each) for each in zip(*(p.by_peril for p in parts), strict=True)],
+        )
 
     def of_peril(self, at: int) -> EarnedCover:
         return replace(self, exposure=self.by_peril[at]) if self.by_peril else self
