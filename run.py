@@ -1,6 +1,7 @@
-"""Run the demo or the tests, or build the manual, on a machine that has only Python.
+"""Run the demo, the workbench or the tests, or build the manual, on a machine that has only Python.
 
     python run.py demo [OPTIONS]    fit a simulated portfolio, and write its tariff and report
+    python run.py workbench [FILE]  open the workbench, on a simulated book if given no file
     python run.py test [OPTIONS]    run the tests; options go to pytest
     python run.py docs [serve]      build the manual in site/, or serve it on this computer
 
@@ -41,6 +42,12 @@ def main() -> int:
     if command == ["demo"]:
         install("")
         return subprocess.call([PYTHON, "-m", "glmcred", "demo", *options])
+    if command == ["workbench"]:
+        install("[workbench]")
+        try:
+            return subprocess.call([PYTHON, "-m", "glmcred", "workbench", *options])
+        except KeyboardInterrupt:  # Ctrl-C is how the workbench is stopped.
+            return 0
     if command == ["test"]:
         install("[test]")
         # The tests run in parallel, so threads within each would only contend.

@@ -8,7 +8,16 @@ from glmcred._version import __version__
 from glmcred.errors import GlmcredError, GlmcredWarning
 
 if TYPE_CHECKING:
-    from glmcred import assessment, credibility, errors, families, inference, plots, ratemaking
+    from glmcred import (
+        assessment,
+        credibility,
+        errors,
+        families,
+        inference,
+        plots,
+        ratemaking,
+        workbench,
+    )
     from glmcred.assessment.comparison import compare
     from glmcred.fitting.api import fit
     from glmcred.fitting.result import Fit
@@ -42,6 +51,7 @@ __all__ = [
     "simplify",
     "simulate",
     "suggest_terms",
+    "workbench",
 ]
 
 # Each name loads on first use, so that the command line answers before pandas is imported.

@@ -19,6 +19,7 @@ MODULES = [
     ".plots",
     ".ratemaking",
     ".sklearn",
+    ".workbench",
 ]
 
 

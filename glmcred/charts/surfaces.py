@@ -153,8 +153,8 @@ def _points(view: TermView) -> dict[str, Floats]:
     return found
 
 
-def map_chart(view: TermView) -> Chart:
-    """A dot for each place at its coordinates, coloured by the relativity of the surface."""
+def map_places(view: TermView) -> tuple[Ints, Floats, Floats]:
+    """The entries of a map that can be drawn, and where, with a unit as long across as upwards."""
     if view.term.smoothing is None or not view.is_map:
         raise ModelError(f"{view.name} is not a map. Fit one with geo() and places=.")
     places, degrees = view.term.smoothing.places, view.term.smoothing.degrees
@@ -167,7 +167,14 @@ def map_chart(view: TermView) -> Chart:
     for values in (x, y):
         low, high = np.quantile(values, [0.02, 0.98])
         near &= np.abs(values - (low + high) / 2) <= high - low
-    shown, x, y = located[near], x[near], y[near]
+    return located[near], x[near], y[near]
+
+
+def map_chart(view: TermView) -> Chart:
+    """A dot for each place at its coordinates, coloured by the relativity of the surface."""
+    shown, x, y = map_places(view)
+    places = view.term.smoothing.places if view.term.smoothing else []
+    located = [place for place in places if place]
     values = view.table[view.column].to_numpy()[shown]
     colours, key = diverging(values, ratios=not view.link.additive)
 

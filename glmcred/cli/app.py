@@ -5,12 +5,23 @@ from collections.abc import Sequence
 import click
 
 from glmcred._version import __version__
-from glmcred.cli import analyses, credibility, demo, pricing, rate_level, studies, tariffs, terminal
+from glmcred.cli import (
+    analyses,
+    credibility,
+    demo,
+    pricing,
+    rate_level,
+    studies,
+    tariffs,
+    terminal,
+    workbench,
+)
 from glmcred.cli.flags import as_command
 from glmcred.cli.running import guarded
 
 COMMANDS = (
     demo.demo,
+    workbench.workbench,
     analyses.explore,
     studies.prepare,
     rate_level.indicate,

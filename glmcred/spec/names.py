@@ -6,9 +6,10 @@ from collections.abc import Collection
 
 from glmcred._messages import listing, suggestion
 from glmcred.errors import ModelError, SpecError
-from glmcred.spec.records import Spec, is_tariff_file, peril_name
+from glmcred.spec.records import Spec, is_tariff_file, peril_names
 from glmcred.spec.sections import Product
 from glmcred.spec.steps import read_steps, tariffs_named
+from glmcred.spec.study_steps import as_plain_step
 
 
 def check_names(spec: Spec) -> None:
@@ -61,13 +62,13 @@ def _check_product(product: Product, place: str, earlier: list[str], spec: Spec)
     ):
         _check_references(names, earlier, place, files=True)
     try:
-        read_steps(product.steps or [])
+        read_steps([as_plain_step(step, product, spec) for step in product.steps or ()])
     except ModelError as error:
         raise SpecError(f"in {place}: {error}") from None
     for name in tariffs_named(product.steps):
         _check_references([name], earlier, place, files=True)
     capped = any(step["do"] == "with_renewal_cap" for step in product.steps or ())
-    perils = [peril_name(part) for part in product.perils or ()]
+    perils = peril_names(product)
     for name in product.covers or ():
         if name not in perils:
             raise SpecError(f"covers in {place} names {name!r}, which is not among its perils.")

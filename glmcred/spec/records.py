@@ -106,6 +106,12 @@ def is_tariff_file(price: str) -> bool:
     return price.lower().endswith((".json", ".csv", ".xlsx"))
 
 
+def peril_names(product: sections.Product) -> list[str]:
+    return [
+        (product.peril_names or {}).get(part) or peril_name(part) for part in product.perils or ()
+    ]
+
+
 def peril_name(part: str) -> str:
     """A peril from a file is named after it, or after the folder of a tariff.json."""
     if not is_tariff_file(part):

@@ -347,6 +347,8 @@ class Product(Adjustments, frozen=True, kw_only=True):
 
     models: list[str] | None = None
     perils: list[str] | None = None
+    peril_names: dict[str, str] | None = None
+    """For any of those, the peril's name, where it is not the tariff's."""
     covers: Annotated[
         dict[str, str] | None,
         Flag("PERIL=CONDITION", "Which quotes a peril applies to", "cover", "glass=has_glass"),

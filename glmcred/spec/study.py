@@ -5,9 +5,9 @@ from __future__ import annotations
 import operator
 import os
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import cache, cached_property, reduce
+from functools import cached_property, partial, reduce
 from typing import TYPE_CHECKING, Any
 
 import msgspec
@@ -17,18 +17,19 @@ from glmcred._messages import is_positive, listing, quietly, warn
 from glmcred.errors import GlmcredError, GlmcredWarning, ModelError, SpecError
 from glmcred.spec import sections
 from glmcred.spec.rate_level import IndicationSection, indicated
-from glmcred.spec.records import PRICES, Spec, is_tariff_file, peril_name
+from glmcred.spec.records import PRICES, Spec, is_tariff_file, peril_names
 from glmcred.spec.sections import DataSection, ModelSection, Product, StudyModel
 from glmcred.spec.steps import (
     adjusted,
     check_steps,
     open_tariff,
-    operations_of,
     read_data,
     rows_where,
+    take_step,
     tariffs_named,
 )
-from glmcred.tariff.operations import WithRenewalCap
+from glmcred.spec.study_steps import INDICATION, REFIT, at_indicated_level, refitted
+from glmcred.tariff.operations import from_plain
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -52,6 +53,7 @@ class Study:
         self.details: dict[str, dict[str, pd.DataFrame]] = defaultdict(dict)
         self.stability: dict[str, Stability] = {}
         self._results: dict[str, Any] = {}
+        self._renewals: dict[tuple[str, str | None], Table] = {}
         self._started: list[str] = []
         self._rows: dict[int, Table] = {}
 
@@ -98,8 +100,8 @@ class Study:
             self._started.append(name)
             try:
                 # What the section rests on comes first, so that its errors bear its own name.
-                for other in _references(section):
-                    if other in self.spec.tariffs:
+                for other in references(section):
+                    if other in self.spec.tariffs or other in self.spec.indication:
                         self.result(other)
                 if not isinstance(section, Product | sections.Import) and not self._lazy(section):
                     self.table  # noqa: B018
@@ -228,30 +230,61 @@ class Study:
         return given if isinstance(given, str) else None
 
     def _product(self, name: str, product: Product) -> Tariff:
+        tariff = self._before_steps(name, product)
+        for number, step in enumerate(product.steps or (), 1):
+            tariff = self._step(name, product, tariff, number, step)
+        caps = [step for step in product.steps or () if step["do"] == "with_renewal_cap"]
+        if caps or product.current:
+            key = self.spec.prepare.key if self.spec.prepare else []
+            rules = sections.Adjustments(unseen=caps[-1].get("unseen") if caps else product.unseen)
+            self.details[name]["renewals"] = renewal_rows(
+                tariff, self.renewals(product), rules, key
+            )
+        return tariff
+
+    def renewals(self, product: Product) -> Table:
+        """The policies that a product's cap is solved on."""
+        if product.renewals is None:
+            return self.rows(product)
+        if (key := (product.renewals, product.where)) not in self._renewals:
+            self._renewals[key] = rows_where(self._read_like_the_data(product.renewals), key[1])
+        return self._renewals[key]
+
+    def _before_steps(self, name: str, product: Product) -> Tariff:
+        """A product's parts together, with the steps that its own keys stand for."""
         check_steps(product)
         if product.perils:
-            covers, labels = product.covers or {}, map(peril_name, product.perils)
+            covers, labels = product.covers or {}, peril_names(product)
             parts = [
                 self.tariff(part).as_peril(label, cover=covers.get(label))
                 for part, label in zip(product.perils, labels, strict=True)
             ]
         else:
             parts = [self._part(name, product, part) for part in product.models or ()]
-
-        @cache
-        def renewals() -> Table:
-            table = self._read_like_the_data(product.renewals) if product.renewals else self.table
-            return rows_where(table, product.where)
-
-        steps = msgspec.structs.replace(product, edits=None) if product.refit else product
+        keyed = msgspec.structs.replace(
+            product, steps=None, edits=None if product.refit else product.edits
+        )
         start = reduce(operator.add if product.perils else operator.mul, parts)
-        tariff = adjusted(start, steps, lambda: self.rows(product), renewals, self.tariff)
-        caps = [step for step in operations_of(product) if isinstance(step, WithRenewalCap)]
-        if caps:
-            key = self.spec.prepare.key if self.spec.prepare else []
-            rules = sections.Adjustments(unseen=caps[-1].unseen)
-            self.details[name]["renewals"] = renewal_rows(tariff, renewals(), rules, key)
-        return tariff
+        return adjusted(
+            start, keyed, partial(self.rows, product), partial(self.renewals, product), self.tariff
+        )
+
+    def _step(
+        self, name: str, product: Product, tariff: Tariff, number: int, step: dict[str, Any]
+    ) -> Tariff:
+        """One of a product's `steps`. Two kinds need more of the study than a tariff's own do."""
+        rows: Callable[[], Table] = partial(self.rows, product)
+        try:
+            if step["do"] == REFIT:
+                fit = self.result((product.models or [""])[0])
+                tariff, self.details[name]["cost"] = refitted(fit, tariff, step)
+                return tariff
+            if INDICATION in step:
+                rows, step = at_indicated_level(self.result(step[INDICATION]), tariff, step)
+            renewals = partial(self.renewals, product)
+            return take_step(tariff, from_plain(step), rows, renewals, self.tariff)
+        except GlmcredError as error:
+            raise type(error)(f"Step {number}, {step['do']}: {error}") from error
 
     def _part(self, name: str, product: Product, part: str) -> Tariff:
         """One of a product's models: as it is, simplified, or refitted around the edits."""
@@ -327,11 +360,13 @@ def path_name(product: Product, part: str) -> str:
     return "path" if len(product.models or ()) == 1 else f"path_{part}"
 
 
-def _references(section: Any) -> list[str]:
+def references(section: Any) -> list[str]:
+    """The names that a section may rest on: of tariffs, indications, files or columns."""
     # An offset and a product's `current` are columns, whatever the tariffs are called.
     given = section.given("offset", *["current"] * isinstance(section, Product))
     values = [value for key, value in given.items() if key in PRICES]
     values.append(tariffs_named(given.get("steps")))
+    values += [step[INDICATION] for step in given.get("steps", ()) if INDICATION in step]
     return [name for value in values for name in (value if isinstance(value, list) else [value])]
 
 

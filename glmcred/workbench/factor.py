@@ -1,0 +1,300 @@
+"""One column against a tariff: observed, fitted, current and selected."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmcred._arrays import Floats, group_sum
+from glmcred.assessment.metrics import Loss
+from glmcred.charts.marks import SERIES
+from glmcred.charts.scales import log_axis, name_axis, number_axis
+from glmcred.errors import GlmcredError, ModelError
+from glmcred.expressions.evaluate import numbers
+from glmcred.expressions.syntax import read_expression
+from glmcred.report.tables import make_table
+from glmcred.spec.steps import rows_where
+from glmcred.tariff.along import Axes, Axis, Probe, relative_effects, terms_in
+from glmcred.tariff.core import Tariff, model_of
+from glmcred.tariff.curves import find_curve
+from glmcred.tariff.edits import find_input
+from glmcred.tariff.entries import as_typed
+from glmcred.workbench import shown
+from glmcred.workbench.cuts import Cut, cut_of
+from glmcred.workbench.results import Results
+from glmcred.workbench.shown import Shown
+from glmcred.workbench.subjects import Subject
+
+_Z = 1.959964  # of a 95% interval
+_ROOM = 1.3  # The scale leaves this factor beyond the tariffs' lines, to drag a point into.
+_THICK = 0.25  # An observed point with a smaller relative error than this is kept on the scale.
+MOST_PARTS = len(SERIES) - 1
+_CROWDED = 110  # characters; more under a chart would touch, so they are slanted
+
+
+class FactorView:
+    """A subject along one column, for one peril and one level of a `by=` curve if need be."""
+
+    def __init__(
+        self, results: Results, subject: str, column: str, peril: str = "", within: str = ""
+    ) -> None:
+        self.subject, self.column = Subject(results, subject, peril), column
+        self.table, self.model = self.subject.rows, model_of(self.subject.selected)
+        axes = Axes(self.model)
+        variable = find_input(axes, column)
+        self.axis: Axis | None = axes[variable] if variable else None
+        curve = find_curve(self.model, variable) if variable and not self.model.perils else None
+        self.by = next((f for f in self.model.factors if curve and curve.by == [f.name]), None)
+        self.within = (
+            within if self.by and within in self.by.levels else self.by.base if self.by else ""
+        )
+
+    @cached_property
+    def cut(self) -> Cut:
+        axis = self.axis
+        key = "cut", id(self.table), self.column, axis and (axis.name, bool(axis.levels))
+        memory = self.subject.results.shared.arrays
+        return memory.recall(key, lambda: (cut_of(self.table, self.column, axis), self.table))[0]
+
+    @property
+    def points(self) -> list[Any]:
+        return self.cut.labels if self.cut.numbers is None else self.cut.numbers.tolist()
+
+    @cached_property
+    def selected(self) -> Floats | None:
+        return self.relativities(self.subject.selected)
+
+    @cached_property
+    def bands(self) -> list[str]:
+        """Each point's band, where the tariff cuts a number; else the point itself."""
+        if (
+            self.axis is None
+            or self.axis.is_curve
+            or self.cut.numbers is None
+            or not self.axis.factors
+        ):
+            return self.cut.labels
+        columns = [Probe(m, {self.axis.name: self.points}).levels(f) for m, f in self.axis.factors]
+        return [" ".join(levels) for levels in zip(*columns, strict=True)]
+
+    def relativities(self, tariff: Tariff) -> Floats | None:
+        """None if the tariff has no function of this column alone."""
+        model, axes = model_of(tariff), Axes(model_of(tariff))
+        name = find_input(axes, self.column)
+        if name is None or not any(terms_in(member, name) for member in axes[name].members):
+            return None
+        if (curve := self._curve(tariff)) is not None and self.by:
+            return np.asarray(curve.iloc[:, 0])
+        return model.link.shown(relative_effects(model, axes, name, self.points))
+
+    def _curve(self, tariff: Tariff) -> pd.DataFrame | None:
+        model = model_of(tariff)
+        curve = None if model.perils or self.axis is None else find_curve(model, self.axis.name)
+        if curve is None or self.cut.numbers is None:
+            return None
+        frame = curve.table(self.cut.numbers, None, 0.05)
+        if not curve.by:
+            return frame
+        known = self.by and curve.by == [self.by.name] and self.within in frame.index.levels[0]
+        return frame.loc[self.within] if known else None
+
+    def interval(self, fitted: Floats) -> tuple[Floats, Floats]:
+        """Of the fitted relativities, where one curve or one table gives them."""
+        tariff, model = self.subject.fitted, model_of(self.subject.fitted)
+        if (curve := self._curve(tariff)) is not None:
+            return curve["lower"].to_numpy(), curve["upper"].to_numpy()
+        terms = terms_in(model, self.axis.name) if self.axis and not model.perils else []
+        errors = np.full(len(fitted), np.nan)
+        if self.axis and len(terms) == 1:
+            entries = Probe(model, {self.axis.name: self.points}).entries(terms[0])[0]
+            errors = _Z * np.array([*terms[0].columns[0].errors, None], dtype=float)[entries]
+        if model.link.additive:
+            return fitted - errors, fitted + errors
+        with np.errstate(over="ignore"):  # A level with no claims has no finite error.
+            return fitted / np.exp(errors), fitted * np.exp(errors)
+
+
+class _Sums:
+    """The experience at each point of a factor, on some of the rows."""
+
+    def __init__(self, view: FactorView, where: str) -> None:
+        subject, table, self.cut = view.subject, view.table, view.cut
+        self.view, (exposure, self.actual_rows) = view, subject.experience(table)
+        self.fitted_rows = subject.prices("fitted", table).risk
+        self.kept = np.isfinite(self.fitted_rows)
+        if where:
+            rows_where(table, where)  # which refuses a condition that no row meets
+            self.kept = self.kept & (np.nan_to_num(numbers(read_expression(where), table)) != 0)
+        if view.by:
+            codes, levels = view.by.values(table)
+            self.kept = self.kept & np.append(np.array(levels) == view.within, False)[codes]
+        self.exposure_rows = exposure * self.kept
+        self.exposure = self.cut.sums(self.exposure_rows)
+
+    def total(self, which: str) -> Floats:
+        prices = self.view.subject.prices(which, self.view.table).price
+        return self.cut.sums(np.nan_to_num(prices) * self.exposure_rows)
+
+    def observed(self, parts: Cut | None) -> tuple[Floats, Floats, Floats, Floats]:
+        """By part and point: the exposure, the actual and expected totals, and their error."""
+        assert self.actual_rows is not None
+        rates, size = np.nan_to_num(self.fitted_rows), len(self.cut.labels) + 1
+        actual, expected = self.actual_rows * self.kept, rates * self.exposure_rows
+        power = Loss.suiting([model_of(self.view.subject.fitted)]).variance_power
+        variance = self.exposure_rows * (rates if power == 1 else np.abs(rates) ** power)
+        # Summed apart, since Pearson's own ratio is swamped by claims on a few days' cover.
+        dispersion = ((actual - expected) ** 2).sum() / (variance.sum() or 1)
+        count = 1 if parts is None else len(parts.labels) + 1
+        codes = self.cut.codes if parts is None else parts.codes * size + self.cut.codes
+        sums = [
+            group_sum(codes, v, count * size).reshape(count, size)[: max(count - 1, 1), :-1]
+            for v in (self.exposure_rows, actual, expected, variance)
+        ]
+        return sums[0], sums[1], sums[2], np.sqrt(dispersion * sums[3])
+
+
+def _over(above: Any, below: Any) -> Floats:
+    return np.asarray(above / np.where(below > 0, below, np.nan))
+
+
+def factor(
+    results: Results, *, by: str = "", where: str = "", rates: bool = False, **place: str
+) -> Shown:
+    view = FactorView(results, **place)
+    cut, subject, additive = view.cut, view.subject, view.model.link.additive
+    if not cut.labels:
+        raise ModelError(f"{view.column} has no value in any row.")
+    sums, notes = _Sums(view, where.strip()), [cut.note] * bool(cut.note)
+    fitted = view.relativities(subject.fitted)
+    reference = np.full(len(cut.labels), 1.0 - additive) if fitted is None else fitted
+    lines: dict[str, tuple[Floats, ...]] = {}
+    if rates:
+        shown_tariffs = ["fitted", "selected", *["current"] * (subject.current is not None)]
+        lines = {which: (_over(sums.total(which), sums.exposure),) for which in shown_tariffs}
+    else:
+        lines["fitted"] = (reference, *view.interval(reference))
+        lines |= {} if view.selected is None else {"selected": (view.selected,)}
+        if subject.current is not None and not additive:
+            lines["current"] = (_current(view, sums, reference),)
+
+    observed: dict[str, tuple[Floats, ...]] = {}
+    if sums.actual_rows is not None:
+        parts = cut_of(view.table, by, None) if by else None
+        if parts and len(parts.labels) > MOST_PARTS:
+            raise ModelError(f"{by} has over {MOST_PARTS} values, too many to show side by side.")
+        names = [f"observed, {name}" for name in parts.labels] if parts else ["observed"]
+        for name, exposure, actual, expected, error in zip(
+            names, *sums.observed(parts), strict=True
+        ):
+            ends = [actual, actual - _Z * error, actual + _Z * error]
+            if rates or additive:
+                shift = 0 if rates else reference - _over(expected, exposure)
+                observed[name] = tuple(_over(each, exposure) + shift for each in ends)
+            else:  # Each part stands at its own level, so that a dearer year shows only its shape.
+                scale = reference * _over(expected.sum(), actual.sum())
+                observed[name] = tuple(scale * _over(each, expected) for each in ends)
+
+    editable = view.selected is not None and not rates
+    frame = pd.DataFrame({"exposure": sums.exposure}, pd.Index(cut.labels, name=view.column))
+    frame = frame.assign(**{name: each[0] for name, each in (observed | lines).items()})
+    places = {} if rates else dict.fromkeys([*observed, *lines], 3)
+    note = (
+        "Observed is the fitted relativity times actual over expected, so it allows for the "
+        "other factors." * (not rates)
+    )
+    return {
+        "title": view.column,
+        "labels": cut.labels,
+        "bands": view.bands,
+        "ordered": cut.numbers is not None,
+        "is_curve": bool(view.axis and view.axis.is_curve),
+        "edges": [f"{edge:.10g}" for edge in view.axis.edges]
+        if view.axis and not view.axis.is_curve and not view.axis.levels
+        else [],
+        "withins": [[level, f"{view.by.name} {level}"] for level in view.by.levels]
+        if view.by
+        else [],
+        "within": view.within,
+        "editable": editable,
+        "hint": _hint(view, rates),
+        "exposure": shown.values(sums.exposure / (sums.exposure.max() or 1)),
+        "series": _series(observed, lines),
+        "y": shown.axis(_scale(observed, lines, log=not (rates or additive))),
+        "notes": notes,
+        "table": shown.table(make_table(frame, note=note, decimals=places | {"exposure": 0})),
+        **_across(cut),
+    }
+
+
+def _current(view: FactorView, sums: _Sums, fitted: Floats) -> Floats:
+    """Today's relativities, at the fitted ones' average. Premiums give theirs by their rows."""
+    current = view.subject.current
+    own = None
+    if isinstance(current, Tariff):
+        with suppress(GlmcredError):
+            own = view.relativities(current)
+    if own is None:
+        own = fitted * _over(sums.total("current"), sums.total("fitted"))
+    weights = sums.exposure * np.isfinite(own * fitted)
+    return own * _over(np.nan_to_num(fitted) @ weights, np.nan_to_num(own) @ weights)
+
+
+def _series(
+    observed: dict[str, tuple[Floats, ...]], lines: dict[str, tuple[Floats, ...]]
+) -> list[Shown]:
+    several, series = len(observed) > 1, []
+    for at, (name, arrays) in enumerate((observed | lines).items()):
+        kind = "observed" if name in observed else name
+        each: Shown = {"kind": kind, "label": name, "line": kind != "observed" or several}
+        each |= zip(
+            ("values", "lower", "upper"),
+            map(shown.values, arrays[:1] if several and kind == "observed" else arrays),
+            strict=False,
+        )
+        each["offset"] = {"observed": -2 - at / 2, "fitted": -1, "selected": 0, "current": 1}[kind]
+        series.append(each | ({"colour": SERIES[at + 1]} if several and kind == "observed" else {}))
+    return series
+
+
+def _scale(
+    observed: dict[str, tuple[Floats, ...]], lines: dict[str, tuple[Floats, ...]], *, log: bool
+) -> Any:
+    """The scale holds the tariffs, and the observed points that are more than noise."""
+    priced = np.concatenate([each[0] for each in lines.values()])
+    thick = [
+        value[(upper - lower) < 2 * _Z * _THICK * np.abs(value)]
+        for value, lower, upper in observed.values()
+    ]
+    if not log:
+        return number_axis("", priced, *thick, margin=0.15)
+    priced = priced[priced > 1e-3]  # A level with no claims is fitted at next to nothing.
+    return log_axis("", np.concatenate([priced * _ROOM, priced / _ROOM, *thick]))
+
+
+def _across(cut: Cut) -> Shown:
+    if (
+        cut.numbers is not None
+        and not cut.evenly_spaced
+        and cut.labels[0] == f"{cut.numbers[0]:.10g}"
+    ):
+        return {
+            "at": cut.numbers.tolist(),
+            "x": shown.axis(number_axis("", cut.numbers, margin=0.02, ticks=10)),
+        }
+    names = name_axis(cut.labels)
+    crowded = (max(map(len, names.names)) + 2) * len(names.names) > _CROWDED
+    return {"at": list(range(len(cut.labels))), "x": shown.axis(names) | {"angle": 35 * crowded}}
+
+
+def _hint(view: FactorView, rates: bool) -> str:
+    if rates:
+        return "These are averages for each unit of exposure. Show the relativities to edit them."
+    if view.axis is None:
+        return (
+            "The tariff does not read this column. Observed points far from 1 say that it should."
+        )
+    return f"{as_typed(view.axis.name)} is nested in another factor, or is only in interactions."
