@@ -127,7 +127,8 @@ class Indication:
             The tariff at its new level. Its basis holds the trends and the planned loss ratio.
         """
         rows, options = level_options(self, tariff, change)
-        return tariff.with_level(rows, **options | ({"reason": reason} if reason else {}))
+        options["reason"] = reason or options["reason"]
+        return tariff.with_level(rows, **options)
 
     def to_html(self, path: PathLike | None = None) -> str:
         """Write the report, with the triangles, the trends and the waterfall.

@@ -13,7 +13,7 @@ from glmcred.expressions.syntax import parse_expression
 from glmcred.formula.factors import MISSING_LEVEL
 from glmcred.table.levels import display_order
 from glmcred.table.table import Table
-from glmcred.tariff.along import Axis
+from glmcred.tariff.along import InputAxis
 
 MOST_LEVELS = 50  # as many names as fit under a chart
 _MOST_VALUES = 130  # A point for every age or bonus class still leaves room to take hold of one.
@@ -43,7 +43,7 @@ class Cut:
         return group_sum(self.codes, values, len(self.labels) + 1)[:-1]
 
 
-def cut_of(table: Table, column: str, axis: Axis | None) -> Cut:
+def cut_of(table: Table, column: str, axis: InputAxis | None) -> Cut:
     """`axis` is how a tariff reads the column, which may be an expression such as an age."""
     if axis is not None and not axis.levels:
         values = (
@@ -105,6 +105,6 @@ def _of_levels(codes: Ints, levels: list[str]) -> Cut:
     shown += [len(levels)] * bool(sizes[-1])
     place = np.full(len(sizes), len(shown))
     place[shown] = np.arange(len(shown))
-    count = np.count_nonzero(sizes[:-1])
+    count = int(np.count_nonzero(sizes[:-1]))
     note = f"Only the {MOST_LEVELS} largest of {count:,} levels are shown." * (count > MOST_LEVELS)
     return Cut(place[codes], [[*levels, MISSING_LEVEL][at] for at in shown], note=note)

@@ -124,7 +124,7 @@ def _reshape_levels(
 ) -> None:
     """Some levels have no name as one stretch, so their new values are written out."""
     places, additive = np.arange(stretch[0], stretch[1] + 1), editor.model.link.additive
-    values = np.array(list(map(editor.value_at, places)))
+    values = np.array(list(map(editor.value_at, places.tolist())))
     weights = editor.cut.sums(editor.subject.experience(editor.table).exposure)[places]
     effects = shaped(
         how, 1.0 * places, values if additive else np.log(values), weights, additive=additive

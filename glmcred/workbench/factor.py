@@ -18,7 +18,7 @@ from glmcred.expressions.evaluate import numbers
 from glmcred.expressions.syntax import read_expression
 from glmcred.report.tables import make_table
 from glmcred.spec.steps import rows_where
-from glmcred.tariff.along import Axes, Axis, Probe, relative_effects, terms_in
+from glmcred.tariff.along import Axes, InputAxis, Probe, relative_effects, terms_in
 from glmcred.tariff.core import Tariff, model_of
 from glmcred.tariff.curves import find_curve
 from glmcred.tariff.edits import find_input
@@ -46,7 +46,7 @@ class FactorView:
         self.table, self.model = self.subject.rows, model_of(self.subject.selected)
         axes = Axes(self.model)
         variable = find_input(axes, column)
-        self.axis: Axis | None = axes[variable] if variable else None
+        self.axis: InputAxis | None = axes[variable] if variable else None
         curve = find_curve(self.model, variable) if variable and not self.model.perils else None
         self.by = next((f for f in self.model.factors if curve and curve.by == [f.name]), None)
         self.within = (

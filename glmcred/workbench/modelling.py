@@ -97,8 +97,8 @@ def describe(results: Results, name: str, scores: dict[str, Score]) -> Shown:
     earlier = [each for each in list(scores.values()) if each.name == name and not each.problem]
     held_out = f"{score.explained:z.2%}" if score and not score.problem else "…"
     remark = "of the deviance, on held-out rows"
-    if score in earlier[1:]:
-        points = 100 * (score.explained - earlier[earlier.index(score) - 1].explained)  # type: ignore[union-attr, arg-type]
+    if score and score in earlier[1:]:
+        points = 100 * (score.explained - earlier[earlier.index(score) - 1].explained)
         remark += f"; {points:+z.2f} points on the fit before"
     figures = [["Explained", held_out, score.problem if score and score.problem else remark]]
     figures.append(

@@ -9,7 +9,7 @@ import pandas as pd
 from glmcred._messages import check_choice, quietly
 from glmcred.errors import GlmcredError, ModelError
 from glmcred.report.indication_page import headline
-from glmcred.report.page import Notes, Text
+from glmcred.report.page import Block, Notes, Text
 from glmcred.report.tables import make_table
 from glmcred.spec.steps import rows_where
 from glmcred.spec.study_steps import INDICATION
@@ -232,7 +232,7 @@ def quote(results: Results, subject: str, values: dict[str, str]) -> Shown:
         "A base rate is multiplied by each relativity. Perils, and the steps after the risk "
         "premium, are amounts that add."
     )
-    described = [
+    described: list[Block] = [
         Notes("Take care", [each.text for each in heard]),
         make_table(frame, note=note, decimals={"factor or amount": 4}),
     ]

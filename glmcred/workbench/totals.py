@@ -46,7 +46,11 @@ def totals(results: Results, subject: str) -> Shown:
             figure_text(total),
             where or "",
         ],
-        ["Change", signed(new @ exposure / (old @ exposure or np.nan) - 1), f"against {words}"],
+        [
+            "Change",
+            signed(float(new @ exposure) / float(old @ exposure or np.nan) - 1),
+            f"against {words}",
+        ],
         ["Winners", f"{shares[:4].sum():.0%}", "pay over 1% less"],
         ["Losers", f"{shares[5:].sum():.0%}", "pay over 1% more"],
         *_cost_of_edits(tariff),

@@ -48,7 +48,12 @@ def as_plain(spec: Spec, folder: Path) -> Plain:
             return list(map(plain, value))
         return _from_folder(value, folder) if isinstance(value, str) and value in files else value
 
-    top = {"data": spec.data, "claims": spec.claims, "prepare": spec.prepare, "export": spec.export}
+    top: Plain = {
+        "data": spec.data,
+        "claims": spec.claims,
+        "prepare": spec.prepare,
+        "export": spec.export,
+    }
     top |= {key: getattr(spec, key) or None for key in NAMED}
     top |= {"compare": spec.compare} if spec.compare.given("out") else {}
     written: Plain = {"format": FORMAT, "out": "results", **plain(msgspec.to_builtins(top))}
