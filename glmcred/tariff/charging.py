@@ -78,7 +78,7 @@ def renewal_limits(
     high = np.full(len(current), np.inf) if cap.up is None else current * (1 + cap.up)
     if rules and (unit := rules.rounding):
         low = _times(np.ceil(low / unit - ROUNDING_SLACK), unit)
-        high = _times(np.maximum(np.floor(high / unit + ROUNDING_SLACK), 1), unit)  # Never free.
+        high = _times(np.maximum(np.floor(high / unit + ROUNDING_SLACK), cap.never_free), unit)
     return low, high
 
 

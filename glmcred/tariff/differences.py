@@ -126,7 +126,7 @@ def _rules(old: Model, new: Model, *, offsets: bool = True) -> Iterator[Row]:
     yield from (("premium rules", k, before[k], after[k]) for k in before if before[k] or after[k])
     caps = [asdict(model.renewal) if model.renewal else {} for model in (old, new)]
     columns = [cap.pop("current", None) for cap in caps]
-    for name in caps[0] | caps[1]:
+    for name in (name for name in caps[0] | caps[1] if name != "never_free"):
         yield "renewal cap", name, caps[0].get(name), caps[1].get(name)
     if all(columns) and columns[0] != columns[1]:
         yield "renewal cap", f"from {columns[0]}", 1, np.nan

@@ -153,8 +153,7 @@ class RenewalCap(Record, frozen=True, kw_only=True):
        premium rules are applied to the result;
     2. it is held between current × (1 − down) and current × (1 + up). If premiums are rounded, the
        lower limit is ceil(limit / rounding − ROUNDING_SLACK) × rounding, and the upper one
-       floor(limit / rounding + ROUNDING_SLACK) × rounding, or one unit of rounding if that is more.
-       The upper limit is applied last.
+       floor(limit / rounding + ROUNDING_SLACK) × rounding. The upper limit is applied last.
     """
 
     current: str
@@ -162,6 +161,8 @@ class RenewalCap(Record, frozen=True, kw_only=True):
     down: float | None
     up: float | None
     off_balance: float
+    never_free: bool = False
+    """Whether the upper limit is at least one unit of rounding. In format 2 it could be 0."""
 
 
 ROUNDING_SLACK = 1e-6

@@ -76,7 +76,11 @@ def with_rule(model: Model, table: str, name: str, value: float) -> Model:
     """The tariff with another value for one of its premium rules, or of its cap's figures."""
     field = RULE_TABLES[table]
     record = getattr(model, field)
-    names = [key for key in getattr(record, "__struct_fields__", ()) if key != "current"]
+    names = [
+        key
+        for key in getattr(record, "__struct_fields__", ())
+        if key not in ("current", "never_free")
+    ]
     if name not in names:
         raise ModelError(
             f"The tariff has no {table}[{name}]. It has: {listing(names, 10) or 'none'}."
@@ -98,7 +102,9 @@ def with_cap(model: Model, table: Table, asked: WithRenewalCap) -> Model:
         raise ModelError(f"target is {target!r}; it must be the total premium to reach.")
     rules, cap = (
         model.premium,
-        RenewalCap(current=table.resolve(current), down=down, up=up, off_balance=1.0),
+        RenewalCap(
+            current=table.resolve(current), down=down, up=up, off_balance=1.0, never_free=True
+        ),
     )
     _check(rules, cap)
     capped = replace(model, renewal=cap, readings=table.readings([current]) | model.readings)

@@ -132,8 +132,8 @@ class Quotes:
         ).any():
             warn(
                 f"{cap.current} is so small in {self.table.describe_rows(rows)} that the cap "
-                f"leaves less than the rounding, {rules.rounding:g}, which is charged instead. For "
-                "new business, give it as 0 or empty.",
+                f"leaves less than the rounding, and {rules.rounding * cap.never_free:g} is "
+                "charged. For new business, give it as 0 or empty.",
                 DataWarning,
             )
 

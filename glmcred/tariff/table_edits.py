@@ -170,24 +170,20 @@ def gathered(model: Model, term: Term, shift: float) -> tuple[Model, Term]:
     others = [t for t in terms_in(model, inputs_of(model, term)[0]) if t.factors == term.factors]
     part = part_of(model, term)
     others = [t for t in others if t is not term and any(t is each for each in part.terms)]
-    if not (shift or any(any(other.columns[0].effects) for other in others)):
+    if not (shift or any(any(t.columns[0].effects) or t.columns[0].absent for t in others)):
         return model, term
-    column = term.columns[0]
+    column, listed = term.columns[0], places(term)
     effects, absent = (
         np.array(column.effects) - shift,
         column.absent - shift * bool(term.credibility),
     )
     for other in others:
         old, place = other.columns[0], places(other)
-        effects += np.array([*old.effects, old.absent])[[place.get(k, -1) for k in places(term)]]
+        effects += np.array([*old.effects, old.absent])[[place.get(k, -1) for k in listed]]
         # A level that only the other table lists keeps its price there.
-        left = old.absent * bool(term.credibility)
-        listed = places(term)
-        rest = [0.0 if key in listed else old.effects[at] - left for key, at in place.items()]
-        if unlisted := [key for key in listed if key not in place and other.credibility]:
-            effects[[listed[key] for key in unlisted]] -= old.absent - left
-        absent += left
-        new = replace(old, effects=rest, errors=[None] * len(rest), absent=old.absent - left)
+        rest = [0.0 if key in listed else old.effects[at] - old.absent for key, at in place.items()]
+        absent += old.absent * bool(term.credibility)
+        new = replace(old, effects=rest, errors=[None] * len(rest), absent=0.0)
         model = with_term(model, part_of(model, other), replace(other, columns=[new]))
     new = replace(column, effects=effects.tolist(), errors=[None] * len(effects), absent=absent)
     whole = replace(term, columns=[new, *term.columns[1:]])

@@ -162,7 +162,7 @@ def in_sql(tariff):
     return priced.sort_values("id")["rate"]
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", [*range(12), 18, 20])
 def test_a_random_chain_of_operations(seed, tmp_path):
     chain = Chain(seed)
     totals = [chain.prices.sum()]

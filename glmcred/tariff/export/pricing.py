@@ -137,7 +137,8 @@ def price(notation: Spelling, member: Member, values: Mapping[str, str]) -> str:
         return result
     held = {key: values.get(name(key)) or notation.constant(v) for key, v in figures.items()}
     risk = notation.moderate(notation.subtotal(result, member.titled(RISK)))
-    return _Charging(notation, held, figures.get("rounding")).premium(
+    never_free = bool(model.renewal and model.renewal.never_free)
+    return _Charging(notation, held, figures.get("rounding"), never_free).premium(
         risk, values.get(name("current"))
     )
 
@@ -153,6 +154,7 @@ class _Charging(NamedTuple):
     notation: Spelling
     figures: Mapping[str, str]
     unit: float | None
+    never_free: bool
 
     def premium(self, risk: str, current: str | None) -> str:
         notation, figures = self.notation, self.figures
@@ -170,7 +172,11 @@ class _Charging(NamedTuple):
             capped = notation.greatest(capped, low)
         if "up" in figures:
             high = self._rounded(f"({current} * (1 + {figures['up']}))", "down")
-            high = notation.greatest(high, figures["rounding"]) if self.unit else high
+            high = (
+                notation.greatest(high, figures["rounding"])
+                if self.unit and self.never_free
+                else high
+            )
             capped = notation.least(capped, high)
         capped = notation.keep(capped, "renewal premium")
         return notation.when(f"{current} > 0", capped, notation.only(f"{current} >= 0", full))

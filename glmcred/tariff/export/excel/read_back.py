@@ -41,7 +41,7 @@ from glmcred.tariff.export.pricing import members
 from glmcred.tariff.export.rating import corners, prepared
 from glmcred.tariff.history import recorded
 from glmcred.tariff.model import Model
-from glmcred.tariff.storage import revalidated
+from glmcred.tariff.storage import FORMAT, revalidated
 
 _MOST_SHOWN = 10
 _SAME = 1e-12
@@ -78,6 +78,8 @@ def read_workbook(path: PathLike) -> tuple[Model, pd.DataFrame]:
     saved = SavedWorkbook(path)
     model = _exported(saved)
     sheets = filled(xlsxwriter.Workbook(io.BytesIO()), model, 1).sheets
+    if saved.values(RECORD_SHEET).get((0, RECORD_COLUMN)) == f"{FORMAT} 2":
+        _free_typical_policy(sheets[0])
     found = [each for sheet in sheets for each in _compared(sheet, saved)]
     changes = [each for each in found if isinstance(each, _Change)]
     if faults := [each for each in found if isinstance(each, str)]:
@@ -102,6 +104,12 @@ def read_workbook(path: PathLike) -> tuple[Model, pd.DataFrame]:
     operation = as_edit(model, new, [(c.editable.path, c.new) for c in changes])
     step = msgspec.structs.replace(step, operation=operation)
     return msgspec.structs.replace(new, adjustments=[*earlier, step]), frame
+
+
+def _free_typical_policy(overview: Sheet) -> None:
+    """Release 2 left a dominant level out of the typical policy, which no reviewer changed."""
+    titles = {row: text for (row, column), text in overview.values.items() if column == 0}
+    overview.free |= {(row, 1) for row, text in titles.items() if "typical" in str(text).lower()}
 
 
 def _exported(saved: SavedWorkbook) -> Model:
