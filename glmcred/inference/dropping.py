@@ -159,10 +159,13 @@ def _by_wald(fit: Fit) -> dict[str, _Row]:
             span, formula, design = slice(width, None), reduced.zero, problem.zero_design
         contrasts = _contrasts(build_design(formula, problem.encoder), design)
         values, df = contrasts @ coefficients[span], len(contrasts)
-        spread = contrasts @ covariance[span, span] @ contrasts.T
+        if not df or contrasts[:, np.isnan(np.diag(covariance)[span])].any():
+            rows[name] = _ALIASED
+            continue
+        spread = contrasts @ np.nan_to_num(covariance[span, span]) @ contrasts.T
         statistic = float(values @ np.linalg.solve(spread, values))
         pvalue = ratio_pvalue(statistic, df, boundary=False)
-        rows[name] = _Row(df, statistic, pvalue, "Wald, adjusted") if df else _ALIASED
+        rows[name] = _Row(df, statistic, pvalue, "Wald, adjusted")
     return rows
 
 

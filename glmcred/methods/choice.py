@@ -55,7 +55,7 @@ def warn_of_ignored_options(plan: Plan, method: Method) -> None:
     given = {name: getattr(plan.options, name) for name in method.ignored_options(plan)}
     if ignored := [f"{name}={value!r}" for name, value in given.items() if value != defaults[name]]:
         subject = f"method={method.name!r}"
-        if isinstance(getattr(method, "inner", method), NoLevels) and not plan.formula.random:
+        if method.name == NoLevels.name:
             subject = "a formula with no multi-level factor or smooth term"
         verb = "has" if len(ignored) == 1 else "have"
         warn(f"{listing(ignored)} {verb} no effect with {subject}.", ModelWarning)

@@ -31,8 +31,8 @@ def cluster_codes(table: Table, columns: Sequence[str]) -> tuple[Ints, int]:
         codes[alone] = size + np.arange(len(alone))
         parts.append(codes)
         sizes.append(size + len(alone))
-    codes, members = combine(parts, sizes, len(table))
-    return codes, len(members[0])
+    cluster, members = combine(parts, sizes, len(table))
+    return cluster, len(members[0])
 
 
 def has_own_effect(codes: Ints, size: int, terms: Sequence[RandomTerm]) -> bool:
@@ -133,7 +133,7 @@ class Clustered(Staged):
             )
             return
         for name in fitted.plan.cluster:
-            if gaps := np.count_nonzero(fitted.portfolio.table.key_codes(name) < 0):
+            if gaps := int(np.sum(fitted.portfolio.table.key_codes(name) < 0)):
                 yield Finding(
                     f"Column {name!r} is missing in {counted(gaps, 'row')}, and each is taken as "
                     "a cluster of its own.",

@@ -97,7 +97,8 @@ class CurvesFirst(Staged):
         joint = solve_smooths(problem, setting.regression, setting.terms, levels_follow=True)
         assert joint.overlap is not None
         assert joint.point is not None
-        spent, added = [0.0] * len(problem.groups), [np.zeros(1)] * len(problem.groups)
+        spent = [0.0] * len(problem.groups)
+        added: list[Floats] = [np.zeros(1)] * len(problem.groups)
         for position, at in enumerate(setting.groups):
             spent[at], added[at] = joint.overlap.spent[position], joint.overlap.variances[position]
         regression = _given_smooths(problem, joint)

@@ -9,7 +9,7 @@ import numpy as np
 from glmcred._arrays import Floats
 from glmcred._messages import Finding, counted, listing
 from glmcred.errors import ModelWarning
-from glmcred.methods.base import Treatment
+from glmcred.methods.base import Method, Treatment
 from glmcred.methods.checks import refuse_slopes
 from glmcred.methods.fitted import Fitted
 from glmcred.methods.plain import NoLevels
@@ -27,12 +27,16 @@ class Fixed(NoLevels):
 
     name = "fixed"
     treatment: Treatment = "fixed"
+    takes_levels_as_known = False
 
     def description(self, options: Options) -> str:
         return "fixed: the multi-level factors are ordinary ones"
 
     def check(self, plan: Plan) -> None:
         refuse_slopes(plan)
+
+    def ignored_options(self, plan: Plan) -> list[str]:
+        return Method.ignored_options(self, plan)
 
     def estimate(self, problem: Problem) -> Solution:
         def mixed(regression: Regression, start: Solution) -> Solution:

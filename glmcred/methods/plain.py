@@ -55,6 +55,11 @@ class NoLevels(Method):
         low, high = variance * freedom / chdtri(freedom, [alpha / 2, 1 - alpha / 2])
         return [(low, high)]
 
+    def ignored_options(self, plan: Plan) -> list[str]:
+        # With variance="ml" it is the smaller model of a likelihood-ratio test, as asked.
+        ignored = super().ignored_options(plan)
+        return [name for name in ignored if name != "variance" or plan.options.variance != "ml"]
+
     def own_options(self, options: Options) -> Options:
         return replace(options, variance=DEFAULT_VARIANCE, hierarchy="joint")
 

@@ -80,7 +80,8 @@ def _jewell_z(
     factor: Factorisation, blocks: list[Floats], unit_weights: Floats
 ) -> dict[int, Floats]:
     """By term, for the plain intercepts of the mean and then for those of any zero part."""
-    effects, z = factor.pattern.effects, {}
+    effects = factor.pattern.effects
+    z: dict[int, Floats] = {}
     plain = [tier for tier in effects.tiers if effects.terms[tier.term].columns is None]
     for zero in (False, True):
         tiers = [tier for tier in plain if effects.terms[tier.term].zero == zero]

@@ -329,3 +329,16 @@ def test_the_textbook_iterations_level_errors_are_buhlmann_straubs():
     np.testing.assert_allclose(
         table.se, np.minimum(error / table.relativity, fit.variances["level"] ** 0.5), 1e-6
     )
+
+
+def test_a_level_is_not_credited_with_what_a_covariate_explains():
+    """With one step there is no second GLM, so only the step's own model can correct the first."""
+    rng = np.random.default_rng(0)
+    level, effects = np.repeat(np.arange(20), 2_000), np.linspace(-0.3, 0.3, 20)
+    # x has no effect, but goes with the levels, so the first GLM gives it some of theirs.
+    x = 5 * effects[level] + rng.normal(size=len(level))
+    data = pd.DataFrame({"level": level, "x": x, "size": rng.gamma(50, (1 + effects[level]) / 50)})
+    fit = glmcred.fit("size ~ x + (1 | level)", data, **SEVERITY, method="two_stage")
+    assert fit.params["x"] > 0.08
+    relativities = fit.levels("level").sort_index(key=lambda names: names.astype(int)).relativity
+    assert relativities.values == pytest.approx(1 + effects, abs=0.03)

@@ -83,7 +83,7 @@ def by_level(parts: Parts, by: LevelAxis) -> Parts:
     own += [pair for pair in parts if pair[0].role in ("line", "variance")]
     if bends:  # The departures have one variance for all their bends, and so a blend of the kinds.
         own.append(
-            (_BENDS, leading(sum(kind @ kind.T for kind in bends) / len(bends), min(most, 12)))
+            (_BENDS, leading(np.mean([kind @ kind.T for kind in bends], axis=0), min(most, 12)))
         )
     found = [(part, np.tile(columns, (by.size, 1))) for part, columns in parts]
     found += [

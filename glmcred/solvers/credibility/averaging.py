@@ -141,7 +141,8 @@ class Tree:
             tiers.append((passed * variance, mean, variance))
             precision = self._raised(tier, passed)
             mean = self._raised(tier, passed * mean) / precision
-        collective, found = float(np.sum(weights * mean)), []
+        collective = float(np.sum(weights * mean))
+        found: list[TierEstimate] = []
         # Each node's estimate and its mean squared error, given the variances from its tier down.
         level, error = mean, 1 / precision
         for parent, (z, own, variance) in zip(self.parents, reversed(tiers), strict=True):

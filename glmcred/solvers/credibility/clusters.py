@@ -173,7 +173,7 @@ def estimate_clusters(
         eta = glm.solve(glm.start(mean.constant, mean.offset), mean.offset, tolerance=0.1).eta
     weight = glm.expected_curvature(eta)
     if glm.link.multiplicative:
-        ratio = rows.rate * np.exp(-eta)
+        ratio: Floats = rows.rate * np.exp(-eta)
         if family.measure != "count":
             claims = Claims.of(family, ratio, weight, np.ones(len(ratio)), rows.count)
             ratio = claims.limit(ratio, _LIMITED)[0]

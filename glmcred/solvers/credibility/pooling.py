@@ -84,5 +84,5 @@ class Cells:
     def by_record(self, solution: Solution) -> Solution:
         """The cells' solution, as that of the whole regression."""
         diverging = None if solution.diverging is None else solution.diverging.take(self.cell)
-        eta = solution.eta.take(self.cell) + self.whole.mean.offset
+        eta = solution.eta.take(self.cell) + np.log(self.relativity)
         return replace(solution, eta=eta, diverging=diverging)

@@ -57,12 +57,15 @@ class SummedTable:
         ordinary, rows = self.regression.mean.design, self.regression.observations
         if rows.weighted_rate @ rows.total < _LEAST_CLAIMS * rows.weighted_rate.sum():
             return None
-        numbers = [np.unique(column, return_inverse=True)[1] for column in ordinary.dense]
+        numbers: list[Ints] = [
+            np.unique(column, return_inverse=True)[1] for column in ordinary.dense
+        ]
         numbers += self.numbers
         if any(codes.max() >= _MOST_VALUES for codes in numbers):
             return None
         inputs = sorted([ordinary.cell, *numbers, *self.factors], key=lambda own: -int(own.max()))
-        cell, cells, combinations = np.zeros(ordinary.rows, np.intp), 1, 1.0
+        cell: Ints = np.zeros(ordinary.rows, np.intp)
+        cells, combinations = 1, 1.0
         for codes in (*inputs, *self.pairs):
             size = int(codes.max()) + 1
             cell, (members, _) = combine([cell, codes], [cells, size], len(cell))

@@ -105,7 +105,8 @@ def average_shapes(information: Floats, score: Floats, prior: CurvePrior, unit: 
     `unit` is the size of a large effect on the predictor's scale: 1 under the log link.
     """
     whole, whole_score = information * unit**2, score * unit
-    information, score, certain, gain = whole, whole_score, [], 0.0
+    information, score, gain = whole, whole_score, 0.0
+    certain: list[int] = []
     mixture = _mixture(information, score, prior, certain)
     jumping = mixture.wants_jump
     # Every jump but the last is held at its likeliest place. The last is averaged over places.

@@ -37,10 +37,13 @@ def curve_loadings(fit: JointFit, passes: Passes) -> Loading | None:
     """
     design, limited = fit.design, fit.response.limited
     weights = fit.response.weights(passes.eta)
-    in_curve = np.zeros(design.width)
+    in_curve, body = np.zeros((2, design.width))
+    limits, count = passes.restrictions, fit.regression.observations.count
+    ruled = np.vstack([limits.rows, limits.prior_rows])
     for prior in fit.curves.values():
         in_curve[prior.columns] = 1
-    body, count = in_curve * passes.point.dense, fit.regression.observations.count
+        if not ruled[:, prior.columns].any():  # The common slope could break a curve's own rule.
+            body[prior.columns] = passes.point.dense[prior.columns]
     tail = Tail.of(fit.response.family, limited, weights, count, design.predictor(body))
     if limited is None or tail is None or not fit.curves or passes.products is None:
         return None

@@ -120,7 +120,7 @@ def solve_joint(
 def _within_reach(fit: JointFit, passes: Passes, posterior: Posterior) -> Posterior:
     """A term that is shrunk to nothing could not meet a constraint or prior on its level."""
     limits, shrinkage = fit.restrictions, passes.shrinkage
-    binding = limits.rows[(limits.lower > 0) | (limits.upper < 0)].any(axis=0)
+    binding = np.asarray(limits.rows[(limits.lower > 0) | (limits.upper < 0)].any(axis=0))
     binding &= not limits.feasible(posterior.mode.dense)
     binding |= limits.prior_rows.any(axis=0)
     if not binding.any():
