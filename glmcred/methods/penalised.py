@@ -173,14 +173,12 @@ def solve_smooths(
 ) -> PenalisedSolution:
     """Fit a problem's smooth terms, in this regression and beside these factors."""
     options = problem.plan.options
-    return _in_joint_model(
-        problem,
-        regression,
-        terms,
-        lambda fit: solve_joint(
-            fit, options.tol, int(options.max_iter), levels_follow=levels_follow
-        ),
-    )
+
+    def solved(fit: JointFit) -> PenalisedSolution:
+        fit.rough_mains = problem.rough_mains.pop() if problem.rough_mains else None
+        return solve_joint(fit, options.tol, int(options.max_iter), levels_follow=levels_follow)
+
+    return _in_joint_model(problem, regression, terms, solved)
 
 
 def tests_of_terms(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 from glmcred._limits import DENSE_ENTRIES
@@ -19,6 +19,7 @@ from glmcred.methods.zero_levels import all_chains
 from glmcred.portfolio.plan import Plan
 from glmcred.portfolio.portfolio import Portfolio
 from glmcred.solvers.glm.plain import fit_plain
+from glmcred.solvers.penalised.joint import Stage
 from glmcred.solvers.regression import Regression, Solution
 from glmcred.tariff.model import Adjustment
 
@@ -47,6 +48,8 @@ class Problem:
     """Where several methods solve this problem, the fits without the levels that they share."""
     spent: Sequence[float] = ()
     """For each group, the share of its degrees of freedom that curves in the offset have taken."""
+    rough_mains: list[Stage] = field(default_factory=list)
+    """A search's rough fit of all but the interactions. The first fit takes it, and frees it."""
 
     def start(self) -> Solution:
         """The fit without the levels, in the family as it was given."""

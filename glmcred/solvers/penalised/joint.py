@@ -34,6 +34,8 @@ _PULL = 0.5
 it leaves a well-informed variance alone and keeps an ill-informed one finite."""
 _SMOOTH_RIDGE, _ORDINARY_RIDGE = 1e-4, 1e-6
 """The precisions of the coefficients that are not shrunk, which only keep them finite."""
+ROUGH_PASSES = 12
+"""A rough fit takes about five."""
 
 
 class Stage(NamedTuple):
@@ -114,6 +116,8 @@ class JointFit:
             if (prior := smooth.curve_prior(self.design.spans[at].start))
         }
         """By block, the curves that are averaged over their shapes."""
+        self.rough_mains: Stage | None = None
+        """A rough fit of all but the interactions, if a search has made it already."""
         self._lay_out()
 
     def _lay_out(self) -> None:
@@ -166,7 +170,9 @@ class JointFit:
             simpler = JointFit(
                 free, mains, design.terms, robust=self.robust, careful=design.careful
             )
-            earlier = simpler.first_stage(min(most, 12), rough=True)
+            earlier = simpler._adopted(self.rough_mains, most) or simpler.first_stage(
+                min(most, ROUGH_PASSES), rough=True
+            )
         ordinary, products, warm = slice(design.ordinary.width), None, bool(earlier)
         point.dense[ordinary] = (
             earlier.passes.point.dense[ordinary] if earlier else self.response.start
@@ -190,6 +196,28 @@ class JointFit:
         tries = np.full(len(variances), 1 if rough else 2)
         limits = self.tolerances if not rough else WARM_SCREENING if warm else SCREENING
         return Stage(self, passes, *passes.search(variances, tries, most, limits, warm=warm))
+
+    def _adopted(self, stage: Stage | None, most: int) -> Stage | None:
+        """Another's rough fit of these very terms and rows, if it is what this one's would be."""
+        if stage is None or most < ROUGH_PASSES or not self._is_like(stage.fit):
+            return None
+        assert stage.passes.products is not None
+        spans = zip(self.design.blocks, self.design.spans, strict=True)
+        stage.passes.products = stage.passes.products._replace(
+            spans={block.identity: span for block, span in spans}
+        )
+        self.response = stage.fit.response
+        return stage._replace(fit=self)
+
+    def _is_like(self, other: JointFit) -> bool:
+        """Whether a fit of the same formula also has this one's layout, family and discounts."""
+        layouts = [
+            (fit.design.careful, fit.design.spans, [term.size for term in fit.design.terms])
+            for fit in (self, other)
+        ]
+        mine, theirs = self.regression, other.regression
+        same_rows = np.array_equal(mine.observations.weight, theirs.observations.weight)
+        return layouts[0] == layouts[1] and mine.family is theirs.family and same_rows
 
     def _carried_over(
         self, earlier: Stage, point: Point, variances: Floats, guesses: Sequence[float]

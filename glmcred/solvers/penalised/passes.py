@@ -125,6 +125,7 @@ class Passes:
         if limits is EXACT and (np.count_nonzero(self.shrinkage.penalties, axis=0) > 1).any():
             limits = limits._replace(min_gain=_TENSOR_GAIN)
         response, change, revisions = self.response, 0.0 if warm else np.inf, 0
+        parts: list[int] = []
         for number in range(most):
             if response.has_large_claims:
                 expected = response.supported(self.eta, self.design.levels(*self.point))
@@ -138,6 +139,10 @@ class Passes:
                     posterior, shapes, moved = average_curves(posterior, self.curves, response.unit)
                     self.shrinkage, revisions = posterior.model.shrinkage, revisions + 1
                     self.shapes |= shapes
+                    parts.append(sum(len(shape.parts) for shape in shapes.values()))
+                    # A jump that has come and gone again is borderline, and stays out.
+                    if len(parts) > 2 and parts[-3] == parts[-1] < parts[-2]:
+                        revisions, moved = _REVISIONS, 0.0
                 posterior, settled, swaps = climb(posterior, tries, limits.min_gain, limits.swaps)
                 limits = limits._replace(swaps=swaps)
                 settled &= moved < _SETTLED_CURVE
