@@ -14,7 +14,7 @@ import pandas as pd
 from glmcred._messages import quietly, suggestion
 from glmcred.assessment.holding_out import HeldOutRates, deviance_of, portfolio_folds, refits
 from glmcred.errors import ModelError
-from glmcred.fitting.api import announce, fit, read_plan, solve
+from glmcred.fitting.api import announce, fit, read_plan, solve, solve_problem
 from glmcred.fitting.problem import make_problem
 from glmcred.fitting.result import Fit, findings_of, fitted_of
 from glmcred.io.data import Data
@@ -98,10 +98,11 @@ def run_search(plan: Plan, portfolio: Portfolio, brief: Brief) -> Fit:
             "or a column that gives the response away."
         ) from error
     logger.info("Fitting the chosen model: %s", text)
-    tried, findings = rounds.tried, rounds.findings
+    tried, findings, rough_mains = rounds.tried, rounds.findings, rounds.rough_mains
     del rounds
-    # A fresh fit, and not the search's last, so that the formula alone reproduces the prices.
-    result = solve(with_formula(plan, text, portfolio.table), portfolio)
+    # The very steps of `fit`, so that the formula alone reproduces the prices.
+    problem, rules = make_problem(with_formula(plan, text, portfolio.table), portfolio)
+    result = solve_problem(replace(problem, rough_mains=rough_mains), rules)
     findings_of(result).extend(findings)
     table = pd.DataFrame(map(asdict, tried.values()), pd.Index(list(tried), name="term"))
     table = table.reindex(columns=["kind", "round", "gain", "edf", "kept", "reason"])

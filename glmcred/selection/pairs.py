@@ -19,7 +19,7 @@ from glmcred.selection.screening import PairScreen
 logger = logging.getLogger("glmcred.selection")
 
 _ROUNDS = 3
-_WORTH_ANOTHER_LOOK = 0.5
+_WORTH_ANOTHER_LOOK = 1.0
 """Adding other pairs seldom lifts a smaller gain over a bar, which is at least 2."""
 
 

@@ -44,9 +44,9 @@ class Residuals:
         """At a predictor, once it is balanced."""
         rows = response.whole.observations
         score, weight = response.slopes(eta).slope, response.weights(eta)
-        if response.family.link.multiplicative:
-            # A predictor that does not balance would seem to lack every factor.
-            eta = eta + np.log1p(max(score.sum() / weight.sum(), -0.9))
+        # A predictor that does not balance would seem to lack every factor.
+        if response.family.link.multiplicative and abs(short := score.sum() / weight.sum()) > 0.01:
+            eta = eta + np.log1p(max(short, -0.9))
             score, weight = response.slopes(eta).slope, response.weights(eta)
         score, weight = (
             (score - weight * score.sum() / weight.sum()) / dispersion,

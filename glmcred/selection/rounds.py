@@ -36,7 +36,7 @@ from glmcred.selection.record import TOO_LITTLE, Tried
 from glmcred.selection.residuals import clusters_in
 from glmcred.selection.rough import RoughFit
 from glmcred.selection.screening import PairScreen
-from glmcred.solvers.penalised.joint import JointFit, retry_with_exact_design
+from glmcred.solvers.penalised.joint import ROUGH_PASSES, JointFit, Stage, retry_with_exact_design
 from glmcred.solvers.regression import Regression
 from glmcred.solvers.restrictions import Restrictions
 
@@ -63,6 +63,8 @@ class Rounds:
     brief: Brief
     tried: dict[str, Tried] = field(default_factory=dict)
     findings: list[Finding] = field(default_factory=list)
+    rough_mains: list[Stage] = field(default_factory=list)
+    """The rough fit, if the fit of the formula would begin by making that very one again."""
 
     def __post_init__(self) -> None:
         options, rows = self.plan.options, self.portfolio.observations
@@ -100,7 +102,11 @@ class Rounds:
         terms = list(self._random_terms(whole).values())
         self.regression = with_clusters(self.plan, self.portfolio, regression, terms)
         rough = self._fit(whole)
-        return self._conclude(rough, candidates, self._interactions(whole, rough, candidates))
+        stage, added = rough.stage, self._interactions(whole, rough, candidates)
+        kept = self._conclude(rough, candidates, added)
+        if added and kept == candidates and not any(own.late for own in stage.fit.smooths):
+            self.rough_mains.append(stage)
+        return self._formula(kept, added).text
 
     def _interactions(
         self, formula: Formula, rough: RoughFit, candidates: list[_Candidate]
@@ -166,7 +172,7 @@ class Rounds:
             fit = JointFit(self.regression, blocks, terms, robust=robust, careful=careful)
             names = [smooth.name for smooth in smooths]
             names += [f"(1 | {factors[at]})" for at in (*fit.design.narrow, *fit.design.wide)]
-            return RoughFit(fit.first_stage(12, rough=True), names, self.clusters)
+            return RoughFit(fit.first_stage(ROUGH_PASSES, rough=True), names, self.clusters)
 
         return retry_with_exact_design(attempt)
 
@@ -191,7 +197,7 @@ class Rounds:
 
     def _conclude(
         self, rough: RoughFit, candidates: list[_Candidate], added: list[Variable]
-    ) -> str:
+    ) -> list[_Candidate]:
         """Drop the weakest main effect until all clear their bars, and complete the record."""
         formula = self._formula(candidates, added)
         needed = {
@@ -234,4 +240,4 @@ class Rounds:
         for name, (gain, edf) in as_written.items():
             mains[name] = Tried(kinds.get(name, "factor"), 0, gain, edf, True, "as written")
         self.tried = mains | self.tried
-        return self._formula(kept, added).text
+        return kept

@@ -221,3 +221,28 @@ def test_what_a_written_fit_lacks_is_ranked():
     assert set(glmcred.suggest_terms(fit).index[:2]) == {"s(age)", "ti(sex, age)"}
     with pytest.raises(errors.DataError, match="same order"):
         glmcred.suggest_terms(fit, BOOK[::-1])
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"cluster": "client"},
+        {"family": "tweedie"},
+        {"family": "negative_binomial"},
+        {"constraints": ["increasing(power)"], "force": ["power"]},
+        {"max_iter": 10},
+    ],
+)
+@pytest.mark.filterwarnings("ignore::glmcred.errors.ModelWarning")
+def test_the_formula_reproduces_the_prices_when_every_candidate_stays(options):
+    """The final fit then starts from the search's own rough one."""
+    book = BOOK[:8_000].assign(client=lambda rows: rows.index // 3)
+    book["claims"] *= 1 + (book.client % 2)
+    book.loc[:200, "bm"] = np.nan
+    options = POISSON | {"missing": "level"} | options
+    best = glmcred.search("claims ~ sex + age + bm + (1 | make)", book, **options)
+    options.pop("force", None)
+    assert pairs(best)
+    assert np.array_equal(
+        glmcred.fit(best.formula, book, **options).predict(book), best.predict(book)
+    )
