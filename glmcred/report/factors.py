@@ -58,7 +58,7 @@ def typical_text(tariff: Tariff) -> str:
     text = f"A typical policy has a rate of {figure_text(tariff.typical_rate)}"
     text += f": it has {', '.join(values)}." if policy else "."
     if any(view.term.credibility for view in term_views(tariff)):
-        text += " Multi-level factors and maps are left out."
+        text += " Any other multi-level factors and maps are left out."
     return text + " Any offset that it does not set is 0." * bool(model.mean.offsets)
 
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import pandas as pd
 
-from glmcred._messages import counted
+from glmcred._messages import counted, listing
 from glmcred.portfolio.extracts import PreparedBook
 from glmcred.report.factors import factor_sections, typical_text
 from glmcred.report.levels import multi_level_sections
@@ -23,6 +23,8 @@ from glmcred.report.page import (
 )
 from glmcred.report.provenance import reconciliation_section
 from glmcred.report.tables import figure_text, make_table
+from glmcred.table.levels import label
+from glmcred.tariff.basis import MEASURES
 from glmcred.tariff.core import Tariff, model_of
 from glmcred.tariff.model import Model
 from glmcred.tariff.views import table_names
@@ -50,6 +52,7 @@ def tariff_page(tariff: Tariff, book: PreparedBook | None) -> Page:
         verdict=f"A typical policy{covered} has a rate of {rate}{before}.",
         conclusion=conclusion,
         sections=[
+            PageSection("What it prices", _basis(tariff)),
             PageSection("From the rate to the premium", premium_rules(model)),
             *_sections(tariff),
             PageSection("The data behind it", _sources(model)),
@@ -95,6 +98,30 @@ def _overall(tariff: Tariff) -> list[Block]:
     if not (shift := model_of(tariff).mean.intercept):
         return []
     return [Text(f"The sum of the perils is multiplied by {math.exp(shift):.6g}.")]
+
+
+def _basis(tariff: Tariff) -> list[Block]:
+    """What is known of the basis, and the columns that a quote needs."""
+    basis, inputs = tariff.basis, tariff.inputs
+    facts = {
+        "The price is": basis.measure and MEASURES[basis.measure],
+        "Perils": ", ".join(basis.perils),
+        "At the costs of": basis.costs_at,
+        "Yearly trend": ", ".join(f"{name} {rate:.1%}" for name, rate in basis.trend.items()),
+        "Margins": ", ".join(f"{name} × {factor:.4g}" for name, factor in basis.margins.items()),
+        "Planned loss ratio": basis.loss_ratio and f"{basis.loss_ratio:.1%}",
+    }
+    known = {name: text for name, text in facts.items() if text}
+    values = [
+        listing(row.levels)
+        if row.levels or pd.isna(row.low)
+        else f"{label(row.low)} to {label(row.high)}"
+        for row in inputs.itertuples()
+    ]
+    frame = inputs[["kind", "unit"]].assign(values=values, limits=inputs["limit"])
+    table = make_table(frame.loc[:, (frame != "").any()], "The columns of a quote")
+    blocks: list[Block] = [Facts(known)] if known else []
+    return [*blocks, table] if len(frame) else blocks
 
 
 def _perils(tariff: Tariff) -> Block:

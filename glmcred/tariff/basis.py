@@ -24,6 +24,7 @@ from glmcred.tariff.model import Model, RateBasis
 from glmcred.tariff.operations import Measure
 
 LOADING, LOSS_RATIO, RATE_CHANGE, LEVEL = "loading", "loss ratio", "rate change", "level"
+MOVE = "partial move"
 EVERY_PERIL = "all"
 MEASURES = {
     "frequency": "a number of claims",
@@ -231,9 +232,11 @@ def of_product(first: Model, second: Model) -> RateBasis:
 def of_move(model: Model, current: Model, share: float) -> RateBasis:
     """The basis part of the way from the current tariff. Its loss ratio is no longer known."""
     new, old = recorded_basis(model), recorded_basis(current)
+    loadings = (factor for name, factor in old.margins.items() if name != RATE_CHANGE)
+    inherited = math.prod(loadings) ** (1 - share)
     margins = _compounded(
         {name: factor**share for name, factor in new.margins.items() if share > 0},
-        {name: factor ** (1 - share) for name, factor in old.margins.items() if share < 1},
+        {MOVE: inherited} if inherited != 1 else {},
     )
     return replace(new, margins=margins, loss_ratio=new.loss_ratio if share == 1 else None)
 

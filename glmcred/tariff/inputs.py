@@ -39,6 +39,8 @@ class Input:
     landmarks: list[float] = field(default_factory=list)
     """Numbers that the formula sets beside it."""
     is_number: bool = False
+    has_table: bool = False
+    """Whether a table lists its levels. A condition names only those that it tests for."""
     is_flag: bool = False
     """Whether it is true or false, as the column of a cover is."""
     unit: str = ""
@@ -81,6 +83,7 @@ def inputs(model: Model) -> dict[str, Input]:
                 for factor in map(factors.__getitem__, term.factors):
                     if (column := level_column(factor)) is not None:
                         needed.setdefault(column, Input()).levels += factor.values_known
+                        needed[column].has_table = True
                     else:
                         read(parse_expression(factor.expression), factor.edges or [])
                 for name in dict.fromkeys(n for each in term.columns for n, _ in each.numbers):

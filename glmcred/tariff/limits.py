@@ -89,7 +89,7 @@ def _derived(model: Model) -> dict[str, str]:
 
 def _limit(limit: Limit, column: Input, given: Any) -> Limit:
     name, numeric = limit.column, column.kind in ("number", "date")
-    if given == LISTED and column.levels:
+    if given == LISTED and column.has_table:
         return replace(limit, levels=[level for level in column.levels if level != MISSING_LEVEL])
     if given == SEEN and column.span:
         return replace(limit, low=column.span[0], high=column.span[1])
@@ -105,7 +105,7 @@ def _limit(limit: Limit, column: Input, given: Any) -> Limit:
     )
     if not (isinstance(given, Mapping) and given and set(given) <= {"low", "high"} and ordered):
         forms = f"a range such as (17, 99), or {SEEN!r} for that of a fit's data"
-        forms = forms if numeric else f"{LISTED!r}, or a list of levels"
+        forms = forms if numeric else f"{LISTED!r}, or " * column.has_table + "a list of levels"
         raise ModelError(f"The limits of {name} are {given!r}; they must be {forms}.")
     low, high = (_end(name, given.get(end), column.is_date) for end in ("low", "high"))
     if low is not None and high is not None and low > high:

@@ -73,8 +73,8 @@ def loaded(model: Model, *, safety: float = 0.0, expense: float = 0.0) -> Model:
         )
     if basis.basis_of(model).measure == "premium" and not any(m.premium for m in members_of(model)):
         warn(
-            "This tariff is already a premium, as after balancing to a loss ratio, so a loading on "
-            "top may count its margins twice.",
+            "This tariff is already a premium, as after a loss ratio or a partial move, so a "
+            "loading on top may count its margins twice.",
             ModelWarning,
         )
     figures = {"safety": float(safety), "expense": float(expense)}

@@ -153,3 +153,10 @@ def test_a_dominant_level_is_typical():
     tariff = glmcred.fit("claims ~ (1 | use)", rows, family="poisson").tariff
     assert tariff.typical_policy == {"use": "private"}
     same(tariff.typical_rate, np.median(tariff.predict(rows)))
+
+
+def test_a_partial_move_takes_part_of_the_current_margins():
+    moved = risk().moved_from(Tariff.from_tables(900, {}).with_loadings(expense=0.44))
+    assert moved.basis.margins == {"partial move": pytest.approx(1.2)}
+    with pytest.warns(ModelWarning, match="margins twice"):
+        moved.with_loadings(expense=0.1)

@@ -154,3 +154,8 @@ def test_limits_pass_into_a_product_and_bound_dates_and_ages():
 def test_limits_that_are_not_understood_are_refused(limits, message):
     with pytest.raises(ModelError, match=message):
         risk().with_limits(limits)
+
+
+def test_a_column_that_only_a_condition_reads_has_no_list_of_its_levels():
+    with pytest.raises(ModelError, match="must be a list of levels"):
+        limited()[0].with_limits({"fuel": "listed"})

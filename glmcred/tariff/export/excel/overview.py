@@ -143,7 +143,7 @@ class _Overview:
         for note in model.notes:
             self.fact("Note", note)
         for step in model.adjustments:
-            self.fact("Adjustment", step.description[:30_000])
+            self.fact("Adjustment", step.text[:30_000])
 
 
 def _recipe(model: Model) -> str:
