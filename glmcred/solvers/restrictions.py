@@ -14,6 +14,7 @@ from glmcred.linalg.bordered import Bordered
 from glmcred.linalg.threads import threads_for
 
 _SLACK = 1e-8
+"""On the log scale: well above a quadratic programme's rounding, and far below any price's."""
 
 
 @dataclass(frozen=True, eq=False)

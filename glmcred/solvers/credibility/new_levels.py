@@ -23,6 +23,7 @@ from glmcred.solvers.posterior import TermEstimate
 from glmcred.solvers.regression import Regression, Solution
 
 _NODES = 20
+"""Of Gauss-Hermite quadrature, which is exact for polynomials of up to twice this degree."""
 
 
 def with_new_levels(

@@ -16,7 +16,7 @@ from glmcred.families.observations import Observations
 from glmcred.solvers.glm.newton import Glm, GlmSolution
 from glmcred.solvers.glm.scouting import best_start
 from glmcred.solvers.likelihood.laplace import Laplace
-from glmcred.solvers.optimise import differenced, maximise
+from glmcred.solvers.optimise import Optimum, differenced, maximise
 from glmcred.solvers.regression import Regression, Solution
 from glmcred.solvers.restrictions import Restrictions
 
@@ -250,13 +250,23 @@ def most_likely_dispersion(family: Family, observations: Observations, eta: Floa
         slopes = [found.value for found in moved.sensitivities(observations, eta, None)]
         return moved.loglik(observations, eta, None), np.array(slopes)
 
-    optimum = maximise(
+    return start.unpack(maximise_shape(objective, start.pack(), 1e-5, 1e-10, 30).point)
+
+
+def maximise_shape(
+    objective: Callable[[Floats], tuple[float, Floats]],
+    start: Floats,
+    step: float,
+    tolerance: float,
+    max_steps: int,
+) -> Optimum:
+    """Over a family's few parameters, with the curvature from differences of `step`."""
+    return maximise(
         objective,
-        start.pack(),
-        lambda at, slope: differenced(objective, at, slope, enumerate([1e-5] * len(at))),
-        reach=lambda _, step: float(np.abs(step).max()),
-        tolerance=1e-10,
-        max_steps=30,
+        start,
+        lambda at, slope: differenced(objective, at, slope, enumerate([step] * len(at))),
+        reach=lambda _, move: float(np.abs(move).max()),
+        tolerance=tolerance,
+        max_steps=max_steps,
         refresh=5,
     )
-    return start.unpack(optimum.point)

@@ -25,6 +25,7 @@ Start = tuple[Family, Floats]
 SAMPLE = 8_000
 """About how many records the small book has."""
 _WIDEST_ZERO_PART = 12
+"""The columns past which a zero part is too wide for a sample of the rows to choose its start."""
 _MOST_KINDS = 500
 """Distinct rows of the zero part."""
 _CLOSE = 10.0

@@ -20,6 +20,7 @@ from glmcred.solvers.optimise import Optimum, maximise_smooth
 from glmcred.solvers.regression import Regression, Solution
 
 _WIDEST_START = 2.0
+"""Of a standard deviation in logs. No real factor has more, and a rough guess can be far more."""
 
 
 def fit_laplace(

@@ -29,6 +29,7 @@ T = TypeVar("T")
 _MANY_RECORDS = 250_000
 """Past this many, a rough fit to a tenth of the book saves more passes than it costs."""
 _LEVELS = Component("levels", np.ones(1), start=0.01)
+"""A multi-level factor, which starts from relativities of about ±10%."""
 _PULL = 0.5
 """A half-normal prior of scale 1 on each standard deviation. That is enormous on the log scale, so
 it leaves a well-informed variance alone and keeps an ill-informed one finite."""

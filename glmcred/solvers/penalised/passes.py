@@ -49,6 +49,7 @@ class Tolerances(NamedTuple):
 SCREENING = Tolerances(min_gain=0.1, max_change=0.04, weight_slack=0.1)
 """Enough to rank candidate terms, whose gains must pass 2."""
 WARM_SCREENING = SCREENING._replace(weight_slack=0.3)
+"""A further term moves the weights little, so the earlier cross-products nearly always serve."""
 FINAL = Tolerances(min_gain=0.03, max_change=0.02, weight_slack=0.15, swaps=3)
 """This leaves each variance within a quarter of its standard error. The effects are then made
 exact for those variances, whatever the slack."""

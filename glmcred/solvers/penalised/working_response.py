@@ -16,8 +16,7 @@ from glmcred.solvers.credibility.large_claims import Claims, Limited, supported
 from glmcred.solvers.credibility.summed_table import SummedTable
 from glmcred.solvers.credibility.within_variance import within_variance
 from glmcred.solvers.glm.newton import Glm
-from glmcred.solvers.glm.plain import pearson_dispersion
-from glmcred.solvers.optimise import differenced, maximise
+from glmcred.solvers.glm.plain import maximise_shape, pearson_dispersion
 from glmcred.solvers.regression import Regression
 
 T = TypeVar("T")
@@ -189,14 +188,6 @@ class WorkingResponse:
             return value - cost, slopes - (spent(shape + 1e-5) - cost) / 1e-5
 
         with np.errstate(all="ignore"):
-            optimum = maximise(
-                objective,
-                start.pack(),
-                lambda at, slope: differenced(objective, at, slope, enumerate([1e-4] * len(at))),
-                reach=lambda _, step: float(np.abs(step).max()),
-                tolerance=1e-5,
-                max_steps=15,
-                refresh=5,
-            )
+            optimum = maximise_shape(objective, start.pack(), 1e-4, 1e-5, 15)
         self.family = start.unpack(optimum.point)
         return float(optimum.values[-1] - optimum.values[0]) if len(optimum.values) else 0.0
