@@ -16,6 +16,7 @@ from glmcred.formula.parse import Formula, parse_formula
 from glmcred.formula.smooths.build import SmoothBuilder
 from glmcred.formula.variables import Variable
 from glmcred.linalg.effects import RandomTerm
+from glmcred.linalg.joint_design import WIDE_LEVELS
 from glmcred.methods.clustered import with_clusters
 from glmcred.portfolio.plan import Plan
 from glmcred.portfolio.portfolio import Portfolio
@@ -40,6 +41,7 @@ from glmcred.solvers.penalised.joint import ROUGH_PASSES, JointFit, Stage, retry
 from glmcred.solvers.regression import Regression
 from glmcred.solvers.restrictions import Restrictions
 
+_FLEETS = "(the largest clusters)"
 _IDLE = 1.0
 """Under this gain a column has no effect alone. It is low, since two like columns share a gain."""
 
@@ -165,11 +167,15 @@ class Rounds:
     def _fit(self, formula: Formula) -> RoughFit:
         smooths = self.builder.smooths(formula, self.design)
         groups, robust = self._random_terms(formula), self.plan.options.variance != "reml"
+        regression, clusters = self.regression, self.regression.clusters
+        if clusters and (thick := clusters.with_effects(WIDE_LEVELS)):
+            # As in the fit, a fleet's own effect lets its rows show how its cars differ.
+            regression, groups[_FLEETS] = replace(regression, observations=thick[0]), thick[1]
         terms, factors = list(groups.values()), list(groups)
 
         def attempt(careful: bool) -> RoughFit:
             blocks = [smooth.penalised for smooth in smooths]
-            fit = JointFit(self.regression, blocks, terms, robust=robust, careful=careful)
+            fit = JointFit(regression, blocks, terms, robust=robust, careful=careful)
             names = [smooth.name for smooth in smooths]
             names += [f"(1 | {factors[at]})" for at in (*fit.design.narrow, *fit.design.wide)]
             return RoughFit(fit.first_stage(ROUGH_PASSES, rough=True), names, self.clusters)
@@ -204,6 +210,7 @@ class Rounds:
             leaf.key for term in formula.smooths if len(term.leaves) > 1 for leaf in term.leaves
         }
         taken = {name for each in candidates for name in each.blocks} | self.tried.keys()
+        taken.add(f"(1 | {_FLEETS})")
         as_written = {
             name: rough.earnings([name])
             for name in rough.names

@@ -161,3 +161,13 @@ def test_the_cluster_is_no_candidate_and_an_engine_says_that_it_ignores_it():
     assert best.search.tried.reason["client"].startswith("it is the cluster")
     with pytest.warns(errors.ModelWarning, match="engine has summed"):
         glmcred.search("claims ~ f0", duckdb.from_df(book), cluster="client", **POISSON)
+
+
+def test_fleets_hide_no_difference_among_their_own_cars():
+    rng, fleet = np.random.RandomState(0), np.arange(12_000) // 200
+    book = policies(12_000).assign(fleet=fleet, trade=rng.choice(list("ABCD"), 60)[fleet])
+    risk = np.log(rng.gamma(3, 1 / 3, 60))[fleet]
+    book = with_claims(book, risk - 0.008 * book.age + 0.25 * (book.sex == "M"))
+    best = glmcred.search("claims ~ age + sex + trade", book, cluster="fleet", **POISSON)
+    assert best.formula == "claims ~ s(age) + (1 | sex)"
+    assert len(best.search.tried) == 6
