@@ -71,7 +71,8 @@ _FORMS_OF_AGE = {
 _BAND_LIKE = re.compile(
     r"(?<![a-z\d])\d[\d.]*[^\d,/-]{0,8}?(?:[-~/至]|, | (?:to|a|à|bis|tot|till?|thru) )\W{0,3}\d"
     r"|^\d+ ?-$|^\d+(?:[; ]+\d\d?)+$"
-    r"|\d,\d+,\d|[<>]\D{0,5}\d|(?<![a-z\d])\d+\D{0,8}(?:\+|以[上下]| (?:and|or|&|und|et|ou) )"
+    r"|\d,\d+,\d|[<>]\D{0,5}\d"
+    r"|(?<![a-z\d])\d+\D{0,8}(?:\+(?!\d)|以[上下]| (?:and|or|&|und|et|ou) )"
     r"|\b(?:under|over|up to|than|from|before|after|ab|bis|unter|über|plus de|moins de)\b\D{0,5}\d"
 )
 
