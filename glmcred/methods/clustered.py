@@ -21,6 +21,9 @@ from glmcred.solvers.glm.plain import rough_glm
 from glmcred.solvers.regression import Regression, Solution
 from glmcred.table.table import Table
 
+_TRUSTING = ("laplace", "fixed")
+"""These take a Poisson's dispersion as 1, though a lasting risk adds to each row's own variance."""
+
 
 def cluster_codes(table: Table, columns: Sequence[str]) -> tuple[Ints, int]:
     """Each row's cluster, and their number. A row with no value is a cluster of its own."""
@@ -74,6 +77,11 @@ class Clustered(Staged):
     def estimate(self, problem: Problem) -> Solution:
         whole = problem.regression
         regression = with_clusters(problem.plan, problem.portfolio, whole, problem.terms)
+        if regression.clusters and whole.family.name == "poisson" and self.name in _TRUSTING:
+            rows, dispersion = regression.observations, max(regression.clusters.dispersion, 1.0)
+            assert rows.count is not None
+            rows = replace(rows, count=rows.count / dispersion, cache={})
+            regression = replace(regression, observations=rows)
         inner = self.inner_problem(problem, regression)
         solution = self.inner.estimate(inner)
         staged, family = replace(solution, stage=(regression, solution)), solution.family

@@ -21,6 +21,7 @@ from glmcred.methods.starting import from_plain_fit
 from glmcred.methods.steps import credibility_steps
 from glmcred.portfolio.options import Options
 from glmcred.portfolio.plan import Plan
+from glmcred.solvers.credibility.averaging import FEW_LEVELS
 from glmcred.solvers.credibility.hierarchy import standardise
 from glmcred.solvers.credibility.iterative import Iteration, Schedule, given_relativities
 from glmcred.solvers.credibility.pooling import Cells
@@ -68,9 +69,22 @@ class ByCredibility(Method):
         solution = fitted.solution
         steps, known = solution.steps, solution.covariance
         whole = all(step.is_whole for step in steps) and not solution.family.has_zero_part
-        if steps and whole and self.repeats and fitted.options.hierarchy == "joint":
-            return sum((step.added_covariance for step in steps), np.asarray(known))
-        return adjusted_covariance(fitted, repeats=self.repeats)
+        joint = fitted.options.hierarchy == "joint"
+        if steps and whole and self.repeats and joint:
+            covariance = sum((step.added_covariance for step in steps), np.asarray(known))
+            posteriors = [step.posterior.for_intervals for step in steps]
+        else:
+            covariance = adjusted_covariance(fitted, repeats=self.repeats)
+            posteriors = [step.posterior for step in steps]
+        if fitted.regression.level_is_tied or not (self.repeats and solution.family.proportional):
+            return covariance
+        # A few levels' errors are against their own mean, so the base rate is at that mean too.
+        counts = [len(step.tree.parents[0]) for step in steps]
+        pairs = zip(posteriors, counts, strict=True)
+        spared = sum(own.variance(0) / count for own, count in pairs if count <= FEW_LEVELS)
+        constant = np.zeros(len(covariance))
+        constant[: len(solution.coefficients)] = fitted.regression.mean.constant
+        return covariance - spared * np.outer(constant, constant)
 
     def default_covariance(self, fitted: Fitted) -> Floats:
         # The textbook estimators keep the textbook's standard errors.

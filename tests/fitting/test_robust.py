@@ -342,3 +342,16 @@ def test_a_level_is_not_credited_with_what_a_covariate_explains():
     assert fit.params["x"] > 0.08
     relativities = fit.levels("level").sort_index(key=lambda names: names.astype(int)).relativity
     assert relativities.values == pytest.approx(1 + effects, abs=0.03)
+
+
+def test_a_few_thick_levels_have_the_errors_of_a_factor_coded_against_their_mean():
+    import statsmodels.api as sm
+    import statsmodels.formula.api as smf
+
+    data = policies(0, rows=60_000, levels=4, spread=0.4)
+    oracle = smf.glm("claims ~ x + C(level, Sum)", data, family=sm.families.Poisson()).fit()
+    fit = glmcred.fit("claims ~ x + (1 | level)", data, **COUNTS)
+    assert fit.bse["Intercept"] == pytest.approx(oracle.bse["Intercept"], rel=0.1)
+    assert fit.levels("level").se.sort_index().values[:3] == pytest.approx(
+        oracle.bse[1:4], rel=0.15
+    )

@@ -26,7 +26,7 @@ from glmcred._arrays import Floats, Ints
 
 PRIOR_MEAN = 0.2
 """Of the standard deviation of a tier's relativities."""
-_FEW_LEVELS = 12
+FEW_LEVELS = 12
 """So few top levels are all that there are, as with fuels. Each one's error is then that against
 their own mean, since the mean of an endless supply of them would be neither known nor of use."""
 _CACHED = 100_000
@@ -150,7 +150,7 @@ class Tree:
             effect, alone = z * (own - level), (1 - z) * variance
             level += effect
             own_error = shown = alone + z * z * inherited
-            if not found and (count := len(parent)) <= _FEW_LEVELS:
+            if not found and (count := len(parent)) <= FEW_LEVELS:
                 shown = alone * (1 - 2 / count) + alone.sum(axis=-1, keepdims=True) / count**2
                 shown = shown + (z - z.mean(axis=-1, keepdims=True)) ** 2 * inherited
             squares = _average(weights, shown + effect * effect)
