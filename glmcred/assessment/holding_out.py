@@ -110,7 +110,7 @@ def subset(portfolio: Portfolio, rows: Bools) -> Portfolio:
 
 
 @dataclass(eq=False)
-class Refit:
+class FoldFit:
     """A fit that did not see one fold, and its forecast of that fold."""
 
     fit: Fit
@@ -129,12 +129,12 @@ class Refit:
         return forecast([fit], self.test.table, float(np.average(seen.rate, weights=seen.weight)))
 
 
-def refits(fitter: Fitter, plan: Plan, portfolio: Portfolio, folds: Folds) -> Iterator[Refit]:
+def refits(fitter: Fitter, plan: Plan, portfolio: Portfolio, folds: Folds) -> Iterator[FoldFit]:
     """Hold each fold out in turn."""
     for number in range(len(folds.names)):
         rows = folds.codes == number
         fit = fitter(at_cost(plan), subset(portfolio, folds.training(number)))
-        yield Refit(fit, rows, subset(portfolio, rows))
+        yield FoldFit(fit, rows, subset(portfolio, rows))
 
 
 def held_out_rates(fit: Fit, count: int = 5) -> HeldOutRates:

@@ -65,7 +65,8 @@ def suggest_terms(
 
     Examples:
         >>> import glmcred
-        >>>         >>> rng = np.random.default_rng(1)
+        >>> import numpy as np
+        >>> rng = np.random.default_rng(1)
         >>> book = {"age": rng.integers(18, 80, 20_000), "sex": rng.choice(["F", "M"], 20_000)}
         >>> book["claims"] = rng.poisson(0.1 + 0.3 * (book["age"] < 25))
         >>> fit = glmcred.fit("claims ~ sex", book, family="poisson")

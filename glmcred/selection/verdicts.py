@@ -58,7 +58,7 @@ class TermLines(NamedTuple):
     """Whether the rows have an order of their own."""
 
 
-class _Cells(NamedTuple):
+class _TermCells(NamedTuple):
     codes: Ints
     names: pd.Index
 
@@ -210,26 +210,26 @@ class Judge:
         nodes = (parse_expression(number.expression) for number in numbers_of(self.model, term))
         return list(dict.fromkeys(name for node in nodes for name in columns_of(node)))
 
-    def _cells(self, term: Term, *, shown: bool) -> _Cells:
+    def _cells(self, term: Term, *, shown: bool) -> _TermCells:
         """A term's levels, crossed with bands of its numbers: fine to show, or coarse to test."""
         sides, numbers = [], self._numbers(term)
         if term.factors:
             levels = [" / ".join(key) for key in zip(*term.levels, strict=True)]
             labels = pd.Index([*levels, "(other)"])
-            sides.append(_Cells(self.whole.entries(term) % len(labels), labels))
+            sides.append(_TermCells(self.whole.entries(term) % len(labels), labels))
         for name in numbers:
             alone, values = len(numbers) == 1 and not term.factors, self.table.labels(name).levels
             most, bands = (_SHOWN_VALUES, _SHOWN_BANDS) if shown else (_TESTED_BANDS,) * 2
             most, bands = (most, bands) if alone else (_CROSSED_BANDS,) * 2
             few = len(values) <= most or kind_of(self.table, name) not in ("number", "date")
             cut = segments(self.table, name, self.weight, bands=None if few else bands)
-            sides.append(_Cells(cut.codes, cut.names))
+            sides.append(_TermCells(cut.codes, cut.names))
         sizes = [len(side.names) for side in sides]
         codes, members = combine([side.codes for side in sides], sizes, len(self.weight))
         keys = [np.asarray(s.names, object)[at] for s, at in zip(sides, members, strict=True)]
         names = [" / ".join(map(str, key)) for key in zip(*keys, strict=True)]
         columns = term_columns(self.model, term)
-        return _Cells(codes, pd.Index(names, name=" / ".join(columns)))
+        return _TermCells(codes, pd.Index(names, name=" / ".join(columns)))
 
 
 def _terms(model: Model) -> list[Term]:
