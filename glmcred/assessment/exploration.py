@@ -29,6 +29,7 @@ from glmcred.errors import DataError, ModelError
 from glmcred.expressions.evaluate import kind_of
 from glmcred.io.data import Data
 from glmcred.portfolio.extracts import PreparedBook
+from glmcred.portfolio.extracts.book import history_of
 from glmcred.table.dates import day_text
 from glmcred.table.notation import MISSING_NUMBERS
 from glmcred.table.reading import Reading
@@ -62,8 +63,17 @@ class Exploration:
         problems: What looks wrong, in sentences.
     """
 
-    def __init__(self, table: Table, roles: dict[str, str], faults: Sequence[str] = ()) -> None:
+    def __init__(
+        self,
+        table: Table,
+        roles: dict[str, str],
+        faults: Sequence[str] = (),
+        book: PreparedBook | None = None,
+    ) -> None:
         self.source, self.roles = table.source, roles
+        # What prepare made or joined on is as it should be, and needs no second look.
+        cover = history_of(book).cover if book else None
+        settled = [*book.key, cover.end, cover.cancelled] if book and cover else []
         values = {role: table.numbers(name) for role, name in roles.items()}
         # A row with a value that cannot be used still counts towards the others' totals.
         totals = {role: np.nan_to_num(own, posinf=0, neginf=0) for role, own in values.items()}
@@ -91,9 +101,14 @@ class Exploration:
                 for name in dict.fromkeys(table.columns)
                 if name not in names
             ),
-            *oddities.of_roles(table, roles, values),
+            *oddities.of_roles(table, roles, values, developed=book is not None),
             *oddities.of_rows(table, names),
-            *(text for name in others for text in oddities.of_column(table, name, claimed)),
+            *(
+                text
+                for name in others
+                if name not in settled
+                for text in oddities.of_column(table, name, claimed)
+            ),
         ]
 
     @property
@@ -256,7 +271,7 @@ def explore(
     free = [n for n in table.columns if table.columns.count(n) == 1 and n not in named.values()]
     roles = {role: named.get(role) or _usual(table, role, free) for role in given}
     found = {role: name for role, name in roles.items() if name is not None}
-    return Exploration(table, found, faults)
+    return Exploration(table, found, faults, data if isinstance(data, PreparedBook) else None)
 
 
 def _readable(table: Table, needed: Collection[str]) -> tuple[Table, list[str]]:

@@ -21,7 +21,9 @@ _KEY = re.compile(r"(?i)^id|(id|key|no|number|ref)$|^(policy|client|claim|vehicl
 _FEWEST_ROWS = 50
 
 
-def of_roles(table: Table, names: Mapping[str, str], values: Mapping[str, Floats]) -> Iterator[str]:
+def of_roles(
+    table: Table, names: Mapping[str, str], values: Mapping[str, Floats], *, developed: bool = False
+) -> Iterator[str]:
     """Of the exposure, the claim counts and the amounts, as far as the table has them."""
 
     def where(rows: Bools, what: str, advice: str = "") -> Iterator[str]:
@@ -42,7 +44,7 @@ def of_roles(table: Table, names: Mapping[str, str], values: Mapping[str, Floats
         # Where rows are single policies, hardly any lasts for over a year.
         if 0 < np.mean(long := (exposure > 1.01) & np.isfinite(exposure)) < 0.1:
             yield from where(long, f"{names['exposure']} is over a year")
-    if claims is not None:
+    if claims is not None and not developed:
         yield from where(
             np.modf(np.abs(claims))[0] > 1e-9, f"{names['claims']} is not a whole number"
         )

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glmcred._arrays import Floats, group_sum
+from glmcred._arrays import Floats, Ints, group_sum
 from glmcred.assessment.metrics import Loss
 from glmcred.charts.marks import SERIES
 from glmcred.charts.scales import log_axis, name_axis, number_axis
@@ -32,6 +32,8 @@ from glmcred.workbench.subjects import Subject
 _Z = 1.959964  # of a 95% interval
 _ROOM = 1.3  # The scale leaves this factor beyond the tariffs' lines, to drag a point into.
 _THICK = 0.25  # An observed point with a smaller relative error than this is kept on the scale.
+_POOLED_ERROR = 0.1  # of an observed point, at which a curve's shape shows through the noise
+_FEWEST_POOLS = 8
 MOST_PARTS = len(SERIES) - 1
 _CROWDED = 110  # characters; more under a chart would touch, so they are slanted
 
@@ -140,7 +142,7 @@ class _Sums:
         return self.cut.sums(np.nan_to_num(prices) * self.exposure_rows)
 
     def observed(self, parts: Cut | None) -> tuple[Floats, Floats, Floats, Floats]:
-        """By part and point: the exposure, the actual and expected totals, and their error."""
+        """By part and point: the exposure, the actual and expected totals, and their variance."""
         assert self.actual_rows is not None
         rates, size = np.nan_to_num(self.fitted_rows), len(self.cut.labels) + 1
         actual, expected = self.actual_rows * self.kept, rates * self.exposure_rows
@@ -154,7 +156,7 @@ class _Sums:
             group_sum(codes, v, count * size).reshape(count, size)[: max(count - 1, 1), :-1]
             for v in (self.exposure_rows, actual, expected, variance)
         ]
-        return sums[0], sums[1], sums[2], np.sqrt(dispersion * sums[3])
+        return sums[0], sums[1], sums[2], dispersion * sums[3]
 
 
 def _over(above: Any, below: Any) -> Floats:
@@ -182,21 +184,24 @@ def factor(
             lines["current"] = (_current(view, sums, reference),)
 
     observed: dict[str, tuple[Floats, ...]] = {}
+    drawn: dict[str, tuple[Floats, ...]] = {}
     if sums.actual_rows is not None:
         parts = cut_of(view.table, by, None) if by else None
         if parts and len(parts.labels) > MOST_PARTS:
             raise ModelError(f"{by} has over {MOST_PARTS} values, too many to show side by side.")
         names = [f"observed, {name}" for name in parts.labels] if parts else ["observed"]
-        for name, exposure, actual, expected, error in zip(
-            names, *sums.observed(parts), strict=True
-        ):
-            ends = [actual, actual - _Z * error, actual + _Z * error]
-            if rates or additive:
-                shift = 0 if rates else reference - _over(expected, exposure)
-                observed[name] = tuple(_over(each, exposure) + shift for each in ends)
-            else:  # Each part stands at its own level, so that a dearer year shows only its shape.
-                scale = reference * _over(expected.sum(), actual.sum())
-                observed[name] = tuple(scale * _over(each, expected) for each in ends)
+        totals = sums.observed(parts)
+        pools = _pools(totals[2].sum(0), totals[3]) if cut.numbers is not None else None
+        for name, *own in zip(names, *totals, strict=True):
+            observed[name] = drawn[name] = _observed(
+                reference, *own, rates=rates, additive=additive
+            )
+            if pools is not None:
+                drawn[name] = _pooled(pools, reference, *own, rates=rates, additive=additive)
+        if pools is not None and pools[-1] + 1 < len(pools):
+            notes.append(
+                "Where claims are few, the chart joins neighbouring values in one observed point."
+            )
 
     editable = view.selected is not None and not rates
     frame = pd.DataFrame({"exposure": sums.exposure}, pd.Index(cut.labels, name=view.column))
@@ -222,12 +227,51 @@ def factor(
         "editable": editable,
         "hint": _hint(view, rates),
         "exposure": shown.values(sums.exposure / (sums.exposure.max() or 1)),
-        "series": _series(observed, lines),
-        "y": shown.axis(_scale(observed, lines, log=not (rates or additive))),
+        "series": _series(drawn, lines),
+        "y": shown.axis(_scale(drawn, lines, log=not (rates or additive))),
         "notes": notes,
         "table": shown.table(make_table(frame, note=note, decimals=places | {"exposure": 0})),
         **_across(cut),
     }
+
+
+def _observed(reference: Floats, *sums: Floats, rates: bool, additive: bool) -> tuple[Floats, ...]:
+    """The observed values, and the ends of their intervals."""
+    exposure, actual, expected, variance = sums
+    ends = [actual + sign * _Z * np.sqrt(variance) for sign in (0, -1, 1)]
+    if rates or additive:
+        shift = 0 if rates else reference - _over(expected, exposure)
+        return tuple(_over(each, exposure) + shift for each in ends)
+    # Each part stands at its own level, so that a dearer year shows only its shape.
+    scale = reference * _over(expected.sum(), actual.sum())
+    return tuple(scale * _over(each, expected) for each in ends)
+
+
+def _pools(expected: Floats, variances: Floats) -> Ints:
+    """Each point's run of neighbours, joined until their error is small enough to read."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        precision = np.nan_to_num(expected**2 / variances.sum(0), posinf=0) / len(variances)
+    enough = min(_POOLED_ERROR**-2, precision.sum() / _FEWEST_POOLS)
+    pools, gathered = np.zeros(len(precision), dtype=np.intp), 0.0
+    for at, rest in enumerate(np.cumsum(precision[::-1])[::-1]):
+        fresh = at > 0 and gathered >= enough and rest >= enough / 2
+        pools[at], gathered = pools[at - 1] + fresh, precision[at] + gathered * (not fresh)
+    return pools
+
+
+def _pooled(
+    pools: Ints, reference: Floats, *sums: Floats, rates: bool, additive: bool
+) -> tuple[Floats, ...]:
+    """Each run's figures, at the point in the middle of its exposure."""
+    totals = [group_sum(pools, each) for each in sums]
+    middle = _over(group_sum(pools, sums[0] * np.arange(len(pools))), totals[0])
+    known = np.isfinite(middle)
+    places = np.rint(middle[known]).astype(np.intp)
+    values = np.full((3, len(pools)), np.nan)
+    values[:, places] = _observed(
+        reference[places], *(each[known] for each in totals), rates=rates, additive=additive
+    )
+    return tuple(values)
 
 
 def _current(view: FactorView, sums: _Sums, fitted: Floats) -> Floats:

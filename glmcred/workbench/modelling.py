@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from glmcred._messages import check_choice
-from glmcred.assessment.exploration import Exploration, explore
 from glmcred.errors import ModelError
 from glmcred.formula.reader import FormulaReader
 from glmcred.report.tables import make_table
@@ -47,11 +46,6 @@ _FEW_VALUES = 8  # A number with no more values than this has too few for a curv
 _BANDS = 5
 
 
-def first_look(results: Results) -> Exploration:
-    data = results.table if results.book is None else results.book
-    return results.shared.tariffs.recall("exploration", lambda: explore(data))
-
-
 def _written(column: str) -> str:
     return column if column.isidentifier() else f"`{column}`"
 
@@ -77,9 +71,9 @@ def _model(plain: Plain, name: str) -> dict[str, Any]:
     return model
 
 
-def _candidates(results: Results) -> list[str]:
+def candidates_of(results: Results) -> list[str]:
     """The columns that can be rated by: no key, no date, and nothing that is known only later."""
-    return [name for name in first_look(results).tables if results.table.kind(name) != "date"]
+    return [name for name in results.shared.look.tables if results.table.kind(name) != "date"]
 
 
 def rating_columns(results: Results, name: str) -> list[str]:
@@ -87,13 +81,13 @@ def rating_columns(results: Results, name: str) -> list[str]:
     section = results.spec.models[name]
     roles = {_split(section.formula)[0].strip("`"), section.exposure, section.cluster, "year"}
     roles |= {each.current for each in results.spec.rate_change.values()}
-    return [c for c in _candidates(results) if c not in roles and "premium" not in c.casefold()]
+    return [c for c in candidates_of(results) if c not in roles and "premium" not in c.casefold()]
 
 
 def describe(results: Results, name: str, scores: dict[str, Score]) -> Shown:
     section, outcome = results.spec.models[name], results.known(name)
     response, terms = _split(formula := formula_of(results, name))
-    score, candidates = scores.get(results.key(name)), _candidates(results)
+    score, candidates = scores.get(results.key(name)), candidates_of(results)
     earlier = [each for each in list(scores.values()) if each.name == name and not each.problem]
     held_out = f"{score.explained:z.2%}" if score and not score.problem else "…"
     remark = "of the deviance, on held-out rows"
@@ -137,7 +131,7 @@ def describe(results: Results, name: str, scores: dict[str, Score]) -> Shown:
 
 def new_model(results: Results) -> Shown:
     """A frequency first, and then a severity."""
-    roles, families = first_look(results).roles, [m.family for m in results.spec.models.values()]
+    roles, families = results.shared.look.roles, [m.family for m in results.spec.models.values()]
     name, role, family, exposure = "frequency", "claims", "poisson", roles.get("exposure")
     if "poisson" in families and "amount" in roles:
         name, role, family, exposure = "severity", "amount", "gamma", roles.get("claims")

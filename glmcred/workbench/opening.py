@@ -15,6 +15,7 @@ import glmcred
 from glmcred._files import PathLike, replacing
 from glmcred._messages import warn
 from glmcred.errors import DataError, GlmcredWarning, ModelError
+from glmcred.families.registry import resolve_family
 from glmcred.fitting.result import Fit, fitted_of
 from glmcred.io.data import as_table
 from glmcred.spec.parse import load_spec
@@ -101,8 +102,15 @@ def _of_object(source: Fit | Tariff | None, data: Any, out: PathLike | None) -> 
 def _as_model(fit: Fit) -> dict[str, Any] | None:
     """A fit's options as a spec's keys; None if one of them is more than a spec can say."""
     fitted = fitted_of(fit)
+    family = fitted.options.family
     given = {key: getattr(fitted.options, key, None) for key in ModelSection.__struct_fields__}
-    given |= {"formula": fit.tariff.formula, "family": fit.family.name}
+    given |= {"formula": fit.tariff.formula, "family": family.name}
+    power = (
+        None
+        if repr(resolve_family(family.name)) == repr(family)
+        else getattr(family, "power", None)
+    )
+    given["power"], is_named = power, repr(resolve_family(family.name, power=power)) == repr(family)
     given |= {"places": "places.parquet"} if given["places"] is not None else {}
     given = {
         key: value
@@ -110,7 +118,7 @@ def _as_model(fit: Fit) -> dict[str, Any] | None:
         if value is not None and value is not False and value not in ((), [], {})
     }
     try:
-        if fitted.options.offset_tariff is None:
+        if is_named and fitted.options.offset_tariff is None:
             return msgspec.to_builtins(msgspec.convert(given, ModelSection).given())  # type: ignore[no-any-return]
     except (msgspec.ValidationError, TypeError):
         pass
@@ -168,7 +176,11 @@ def _simulated(folder: Path) -> Plain:
             },
         },
         "products": {
-            "premium_tariff": {"models": ["frequency", "severity"], "where": "year == 2024"}
+            "motor": {
+                "models": ["frequency", "severity"],
+                "where": "year == 2024",
+                "steps": [{"do": "with_level", "indication": "level"}],
+            }
         },
         "indication": {
             "level": {
@@ -182,7 +194,7 @@ def _simulated(folder: Path) -> Plain:
         "rate_change": {
             "sign_off": {
                 "current": "annual_premium",
-                "proposed": "premium_tariff",
+                "proposed": "motor",
                 "where": "year == 2024",
             }
         },

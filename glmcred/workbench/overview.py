@@ -45,13 +45,15 @@ def state(desk: Desk) -> Shown:
     }
     if not desk.shared.is_read:
         return described | {"columns": [], "subjects": []}
-    columns = modelling.first_look(results).columns
+    columns, rated = results.shared.look.columns, modelling.candidates_of(results)
     parts = columns.index[
-        columns["levels"].between(2, MOST_PARTS)
-        & columns.index.isin(modelling.first_look(results).tables)
+        columns["levels"].between(2, MOST_PARTS) & columns.index.isin(results.shared.look.tables)
     ]
     return described | {
-        "columns": [{"name": name, "kind": results.table.kind(name)} for name in columns.index],
+        "columns": [
+            {"name": name, "kind": results.table.kind(name)}
+            for name in sorted(columns.index, key=lambda name: name not in rated)
+        ],
         "splitters": sorted(parts, key=lambda name: name != "year"),
         "families": modelling.FAMILIES,
         "term_kinds": list(modelling.TERMS.items()),
@@ -98,7 +100,7 @@ def _subject(desk: Desk, results: Results, name: str) -> Shown:
 
 def data(results: Results) -> list[Shown]:
     def described() -> list[Shown]:
-        page = exploration_page(modelling.first_look(results))
+        page = exploration_page(results.shared.look)
         notes = results.book.notes if results.book else results.shared.notes
         rest = [block for section in page.sections for block in section.blocks]
         return [

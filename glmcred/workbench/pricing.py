@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from glmcred._messages import check_choice, quietly
@@ -202,6 +203,8 @@ def quote(results: Results, subject: str, values: dict[str, str]) -> Shown:
     typical, first, fields = tariff.typical_policy, results.table.take([0]).to_text_frame(), []
     for name, each in tariff.inputs.iterrows():
         usual = typical.get(name, first[name].iloc[0] if name in first else "")
+        if each["kind"] == "number" and isinstance(usual, str) and name in first:  # a band's name
+            usual = float(np.nanquantile(results.table.numbers(name), 0.5, method="lower"))
         choices = (
             each["levels"]
             if each["kind"] == "level" and len(each["levels"]) <= _MOST_CHOICES

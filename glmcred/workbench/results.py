@@ -13,6 +13,7 @@ from typing import Any, NamedTuple, TypeVar
 import msgspec
 
 from glmcred._messages import quietly
+from glmcred.assessment.exploration import Exploration, explore
 from glmcred.spec.records import Spec
 from glmcred.spec.sections import Product
 from glmcred.spec.steps import rows_where
@@ -62,6 +63,8 @@ class Outcome(NamedTuple):
 class Shared:
     """What all versions have in common. No move changes the data, so that is read once."""
 
+    look: Exploration
+
     def __init__(self, spec: Spec) -> None:
         self.first = Study(spec)
         self.fits, self.tariffs = Memory(_MOST_FITS), Memory(_MOST_TARIFFS)
@@ -71,7 +74,7 @@ class Shared:
 
     def read(self) -> None:
         with quietly() as heard:
-            self.first.table  # noqa: B018
+            self.look = explore(self.first.book or self.first.table)
         self.notes, self.is_read = [*self.notes, *(each.text for each in heard)], True
 
 

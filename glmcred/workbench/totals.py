@@ -35,10 +35,19 @@ def totals(results: Results, subject: str) -> Shown:
     total = float(np.nansum(new * exposure))
     if not compared.all():
         new, old, exposure = new[compared], old[compared], exposure[compared]
+    words = "today's prices" if against == "current" else "the fit"
+    change = [
+        "Change",
+        signed(float(new @ exposure) / float(old @ exposure or np.nan) - 1),
+        f"against {words}",
+    ]
+    if against == "current" and tariff.selected.basis.measure == "cost" and len(new):
+        # A risk premium lacks the margins of today's prices, so only its shape is compared.
+        ratio, words = (new @ exposure) / (old @ exposure), "today's prices, at the same total"
+        change, new = ["Loss ratio", f"{ratio:.1%}", "at today's prices"], new / ratio
     shares = group_sum(np.searchsorted(_EDGES, new / old - 1), exposure, len(_BANDS))
     shares /= shares.sum() or 1
 
-    words = "today's prices" if against == "current" else "the fit"
     where = tariff.change.where if against == "current" and tariff.change else None
     figures = [
         [
@@ -46,11 +55,7 @@ def totals(results: Results, subject: str) -> Shown:
             figure_text(total),
             where or "",
         ],
-        [
-            "Change",
-            signed(float(new @ exposure) / float(old @ exposure or np.nan) - 1),
-            f"against {words}",
-        ],
+        change,
         ["Winners", f"{shares[:4].sum():.0%}", "pay over 1% less"],
         ["Losers", f"{shares[5:].sum():.0%}", "pay over 1% more"],
         *_cost_of_edits(tariff),

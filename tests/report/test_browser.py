@@ -1,35 +1,17 @@
 """The reports in headless Chromium, opened from a file."""
 
-import shutil
 from types import SimpleNamespace
 
 import pytest
 
 import glmcred
+from tests.browser import browser  # noqa: F401
 from tests.report.books import AWKWARD, COVERS, MAKES, book
 
 playwright = pytest.importorskip("playwright.sync_api")
 
-FLAGS = [
-    "--disable-background-networking",
-    "--disable-component-update",
-    "--disable-sync",
-    "--disable-quic",
-    "--no-first-run",
-]
 PAGE_ROWS = 15
 both = pytest.mark.parametrize("report", ["fit", "comparison"], indirect=True)
-
-
-@pytest.fixture(scope="module")
-def browser():
-    found = map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))
-    if not (path := next(filter(None, found), None)):
-        pytest.skip("no Chromium on the PATH")
-    with playwright.sync_playwright() as driver:
-        browser = driver.chromium.launch(executable_path=path, args=FLAGS)
-        yield browser
-        browser.close()
 
 
 @pytest.fixture(scope="module")

@@ -54,7 +54,7 @@ async function factorPage(tariff, column) {
     : null;
   const legend = chart.series.map((each) => h("span", { class: each.kind, style: { color: each.colour ?? "" } }, each.label));
   return page(`factor ${column}`, heading, plot.element,
-    h("div", { class: "legend" }, legend, h("div", { class: "hint" }, "The bars are exposure, and the intervals are of 95%.")),
+    h("div", { class: "legend" }, legend, h("div", { class: "hint" }, "Bars are exposure, intervals are of 95%, and hollow points lie off the scale.")),
     tools, notes("Notes", chart.notes), table(chart.table, { cell: typed }));
 }
 

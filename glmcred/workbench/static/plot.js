@@ -89,7 +89,8 @@ export class Plot {
 
   /** @param {(number | null)[]} heights */
   path(heights) {
-    return heights.map((y, i) => (y === null ? "" : `${i && heights[i - 1] !== null ? "L" : "M"}${this.x(i)} ${y}`)).join("");
+    const points = heights.flatMap((y, i) => (y === null ? [] : [`${this.x(i)} ${y}`]));
+    return points.length ? `M${points.join("L")}` : "";
   }
 
   /** @param {any} series */
@@ -99,12 +100,13 @@ export class Plot {
     const bounded = lower.map((_, i) => i).filter((i) => lower[i] !== null && upper[i] !== null);
     const { ordered } = this.chart, shift = ordered ? 0 : Math.min((this.step ?? 0) / 6, 9) * series.offset;
     const outline = [...bounded.map((i) => `${this.x(i)},${lower[i]}`), ...[...bounded].reverse().map((i) => `${this.x(i)},${upper[i]}`)];
+    const offScale = (i) => series.values[i] < this.chart.y.low || series.values[i] > this.chart.y.high;
     return s("g", { class: series.kind, style: { color: series.colour ?? "" }, transform: `translate(${shift})` },
       ordered && series.line
         ? [s("polygon", { class: "ribbon", points: outline.join(" ") }), s("path", { class: "line", d: this.path(heights) })]
         : [
           s("path", { class: "whisker", d: bounded.map((i) => `M${this.x(i)} ${lower[i]}V${upper[i]}`).join("") }),
-          heights.map((y, i) => y !== null && s("circle", { class: "dot", cx: this.x(i), cy: y, r: ordered ? 2.4 : 3.5 })),
+          heights.map((y, i) => y !== null && s("circle", { class: offScale(i) ? "beyond" : "dot", cx: this.x(i), cy: y, r: ordered ? 3 : 3.5 })),
         ]);
   }
 
