@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -30,11 +30,11 @@ def run_study(spec: Spec, out: Path | None, strict: bool = False) -> None:
 
     study = Study(spec)
     # Checked before the work, so that a wrong folder costs no time, and again with every file.
-    check_targets({} if out is None else _files(study, out), spec.inputs)
+    check_targets({} if out is None else study_files(study, out), spec.inputs)
     with terminal.progress("Reading the data"), converging(strict):
         for name in spec.names:
             study.result(name)
-        files = {} if out is None else _files(study, out)
+        files = {} if out is None else study_files(study, out)
         publish(files, spec.inputs)
     _mention_leftovers(files)
     views.show_study(study)
@@ -56,11 +56,11 @@ def book_files(study: Study, folder: Path, form: str | None = None) -> dict[Path
     return {folder / f"{name}.{ending}": partial(write, name) for name, ending in names.items()}
 
 
-def _files(study: Study, out: Path) -> dict[Path, Writer]:
-    """Every file, and how to write it. Nothing is worked out until one is written."""
+def study_files(study: Study, out: Path, only: Collection[str] | None = None) -> dict[Path, Writer]:
+    """Every file, or those of some sections, and how to write it. Nothing is worked out yet."""
     spec = study.spec
-    files = book_files(study, out / "prepared") if spec.prepare else {}
-    for name in spec.names:
+    files = book_files(study, out / "prepared") if spec.prepare and only is None else {}
+    for name in spec.names if only is None else only:
         own = _tariff_files(study, name) if name in spec.tariffs else _analysis_files(study, name)
         own |= {f"{stem}.csv": partial(write_frame, t) for stem, t in study.details[name].items()}
         alone = [name] in (spec.tariffs, spec.names)

@@ -65,10 +65,17 @@ class Refit:
         return Summary("\n".join([*self.tariff.notes[-2:], "", table]))
 
 
-def refit_around(fit: Fit, edits: Edits) -> Refit:
-    """Hold each edited table as it then stands, and fit the rest again; see `Fit.refit_around`."""
+def refit_around(fit: Fit, edits: Edits | Tariff) -> Refit:
+    """Hold each edited table as it then stands, and fit the rest again; see `Fit.refit_around`.
+
+    A tariff in place of the edits is the fit's own, after any steps that shape it.
+    """
     fitted, old = fitted_of(fit), model_of(fit.tariff)
-    new, table = model_of(fit.tariff.edited(edits)), fitted.portfolio.table
+    new = model_of(edits if isinstance(edits, Tariff) else fit.tariff.edited(edits))
+    table, each = (
+        fitted.portfolio.table,
+        [] if isinstance(edits, Tariff) else [*separately(old, edits)],
+    )
     others = [(m.mean.intercept, m.zero, m.scale, m.perils) for m in (old, new)]
     if others[0] != others[1]:
         raise ModelError(
@@ -108,7 +115,7 @@ def refit_around(fit: Fit, edits: Edits) -> Refit:
         if finding.warning and finding.text not in fit.notes:
             warn(finding.text, finding.warning)
 
-    cost = _cost(fit, again, unedited, edits)
+    cost = _cost(fit, again, unedited, new, each)
     names = [term.name for term in held]
     text = (
         f"The other terms are refitted, with {listing(names, 20)} held. The edits then cost "
@@ -203,7 +210,9 @@ def _joined(model: Model, refitted: Model, held: list[Term]) -> Model:
     return revalidated(pruned(joined))
 
 
-def _cost(fit: Fit, again: Fit, unedited: Fit, edits: Edits) -> pd.DataFrame:
+def _cost(
+    fit: Fit, again: Fit, unedited: Fit, new: Model, each: list[tuple[str, Edits]]
+) -> pd.DataFrame:
     fitted, old = fitted_of(fit), model_of(fit.tariff)
     family, solution, table = fitted.solution.family, fitted.solution, fitted.portfolio.table
     observations, before = fitted.observations, _effects(old, old.mean.terms, table)
@@ -212,8 +221,7 @@ def _cost(fit: Fit, again: Fit, unedited: Fit, edits: Edits) -> pd.DataFrame:
         total = float(observations.weight @ family.mean(eta, solution.zeta))
         return family.deviance(observations, eta, solution.zeta), total
 
-    def after(changes: Edits) -> tuple[float, float]:
-        model = edited(old, changes)
+    def after(model: Model) -> tuple[float, float]:
         return measured(solution.eta + _effects(model, model.mean.terms, table) - before)
 
     def of_refit(other: Fit) -> tuple[float, float]:
@@ -224,10 +232,10 @@ def _cost(fit: Fit, again: Fit, unedited: Fit, edits: Edits) -> pd.DataFrame:
         share = float(weight @ fitted_of(other).rates()) / float(weight @ fitted.rates())
         return other.deviance, share * measured(solution.eta)[1]
 
-    rows, each = {"the fit": measured(solution.eta)}, list(separately(old, edits))
+    rows = {"the fit": measured(solution.eta)}
     for title, edit in each if len(each) > 1 else ():
-        rows[title] = after(edit)
-    rows["the edits"] = after(edits)
+        rows[title] = after(edited(old, edit))
+    rows["the edits"] = after(new)
     rows["the edits, refitted"] = of_refit(again)
     deviance, total = np.array(list(rows.values())).T
     cost = deviance - deviance[0]

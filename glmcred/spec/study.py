@@ -276,7 +276,19 @@ class Study:
         rows: Callable[[], Table] = partial(self.rows, product)
         try:
             if step["do"] == REFIT:
-                fit = self.result((product.models or [""])[0])
+                fit, earlier = (
+                    self.result((product.models or [""])[0]),
+                    (product.steps or [])[: number - 1],
+                )
+                if any(each["do"] == REFIT for each in earlier):
+                    # A refit moves every term, so only the edits themselves say which to hold.
+                    tariff = self._before_steps(name, product)
+                    for at, each in enumerate(earlier, 1):
+                        tariff = (
+                            tariff
+                            if each["do"] == REFIT
+                            else self._step(name, product, tariff, at, each)
+                        )
                 tariff, self.details[name]["cost"] = refitted(fit, tariff, step)
                 return tariff
             if INDICATION in step:

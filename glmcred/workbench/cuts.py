@@ -101,6 +101,7 @@ def _of_levels(codes: Ints, levels: list[str]) -> Cut:
     largest = np.argsort(-sizes[:-1], kind="stable")[
         : min(MOST_LEVELS, np.count_nonzero(sizes[:-1]))
     ]
+    largest = np.array(sorted(largest, key=levels.__getitem__), dtype=np.intp)
     shown = [largest[at] for at in display_order([levels[at] for at in largest])]
     shown += [len(levels)] * bool(sizes[-1])
     place = np.full(len(sizes), len(shown))

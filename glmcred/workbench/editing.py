@@ -9,11 +9,14 @@ import pandas as pd
 
 from glmcred.errors import ModelError
 from glmcred.spec.study_steps import REFIT
+from glmcred.tariff.core import model_of
+from glmcred.tariff.operations import Edited
 from glmcred.tariff.stretches import shaped
 from glmcred.workbench.factor import FactorView
 from glmcred.workbench.results import Results
 from glmcred.workbench.shown import typed_number
 from glmcred.workbench.stepping import add_step
+from glmcred.workbench.subjects import Subject
 from glmcred.workbench.tables import grid_frame
 from glmcred.workbench.work import Plain
 
@@ -34,12 +37,7 @@ class _Editor(FactorView):
         labels = self.cut.labels
         if self.cut.numbers is None:
             return labels[first : last + 1]
-        is_date = labels[0] != f"{self.cut.numbers[0]:.10g}"
-        return [
-            f"{labels[first]} to {labels[last]}"
-            if is_date
-            else f"[{labels[first]}, {labels[last]}]"
-        ]
+        return [f"{labels[first]} to {labels[last]}"]
 
     def band_at(self, at: int) -> str:
         """The whole band that a point lies in, out to its edges."""
@@ -62,7 +60,10 @@ class _Editor(FactorView):
 
 
 def _edit(plain: Plain, results: Results, subject: str, changes: dict[str, Any]) -> None:
-    add_step(plain, results, subject, {"do": "edited", "changes": changes})
+    """The step names the base levels, so that it means the same on next year's fit."""
+    step = model_of(Subject(results, subject).selected.edited(changes)).adjustments[-1].operation
+    bases = {"bases": step.bases} if isinstance(step, Edited) and step.bases else {}
+    add_step(plain, results, subject, {"do": "edited", "changes": changes} | bases)
 
 
 def drag(
@@ -101,7 +102,7 @@ def reshape(
     plain: Plain, results: Results, stretch: Stretch, how: str, factor: Any = None, **place: str
 ) -> None:
     editor = _Editor(results, **place)
-    step: dict[str, Any] = {"do": "reshaped", "how": how}
+    step: dict[str, Any] = {"how": how}
     step |= {"factor": typed_number("The factor", factor)} if how == "scale" else {}
     parts: list[Any] = editor.parts(*stretch) if stretch else [None]
     if (
@@ -115,7 +116,10 @@ def reshape(
     if len(parts) > 1 and how != "scale":
         return _reshape_levels(plain, results, editor, stretch or [], how)
     return add_step(
-        plain, results, place["subject"], *({"name": editor.name(part)} | step for part in parts)
+        plain,
+        results,
+        place["subject"],
+        *({"do": "reshaped", "name": editor.name(part)} | step for part in parts),
     )
 
 

@@ -170,4 +170,4 @@ class Results(Study):
 
 def _described(before: Tariff, after: Tariff) -> str:
     added = model_of(after).adjustments[len(model_of(before).adjustments) :]
-    return " ".join(step.description for step in added) or "This step changes nothing."
+    return " ".join(step.description for step in added or model_of(after).adjustments[-1:])

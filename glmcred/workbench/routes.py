@@ -10,6 +10,7 @@ from glmcred.errors import GlmcredError
 from glmcred.workbench import (
     editing,
     factor,
+    handover,
     modelling,
     overview,
     pricing,
@@ -36,6 +37,7 @@ _VIEWS: dict[str, Callable[..., Any]] = {
     "map": tables.map_view,
     "price": pricing.price,
     "quote": pricing.quote,
+    "handover": handover.handover,
 }
 _MOVES: dict[Callable[..., None], str] = {
     modelling.add_model: "Fit a new model",
@@ -63,6 +65,9 @@ _MOVES: dict[Callable[..., None], str] = {
     pricing.set_rate_level: "Set the level",
     pricing.set_current: "Choose today's prices",
     pricing.set_cap: "Set the cap",
+    handover.set_words: "Write the sign-off's words",
+    handover.tabulate: "Turn into tables",
+    handover.set_export: "Choose the exports",
 }
 """Each under its function's name, with what the undo button calls it."""
 _TASKS: dict[Callable[..., Shown], str] = {
@@ -70,6 +75,8 @@ _TASKS: dict[Callable[..., Shown], str] = {
     tasks.compare_methods: "Comparing fixed with random effects",
     tasks.compare_models: "Comparing the models",
     tasks.stability: "Refitting on each part of the book",
+    handover.sign_off: "Writing the sign-off",
+    handover.export: "Writing the exports",
 }
 
 
@@ -95,7 +102,7 @@ def _view(desk: Desk, name: str, options: dict[str, Any]) -> Any:
     check_choice("The view", name, _VIEWS)
     if not desk.shared.is_read:
         raise GlmcredError(desk.problem or "The data is still being read.")
-    return _VIEWS[name](desk.results, **options)
+    return _VIEWS[name](desk if name == "handover" else desk.results, **options)
 
 
 def _named(functions: dict[Any, str], name: str) -> Any:

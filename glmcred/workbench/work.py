@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import json
 import os
 import threading
@@ -23,6 +22,7 @@ Plain = dict[str, Any]
 
 SPEC, HISTORY = "work.toml", ".work-history.json"
 _HEADING = "# Written by the glmcred workbench. `glmcred fit` on this file replays the work.\n\n"
+_ORDER = ("data", "claims", "prepare", *NAMED, "compare", "export")
 _MOST_VERSIONS = 300  # More moves than a review undoes, in a file that is still written at once.
 
 
@@ -72,14 +72,22 @@ def _from_folder(path: str, folder: Path) -> str:
 
 
 def as_text(plain: Plain) -> str:
-    """Each step stands under a heading of its own, as a person would write it."""
-    plain, steps = copy.deepcopy({k: v for k, v in plain.items() if v != {}}), []
-    for name, product in plain.get("products", {}).items():
-        heading = tomli_w.dumps({"products": {name: {"steps": {"do": ""}}}}).partition("\n")[0]
-        for step in product.pop("steps", ()):
-            lines = (f"{key} = {_inline(value)}\n" for key, value in step.items())
-            steps.append(f"\n[{heading}]\n{''.join(lines)}")
-    return _HEADING + tomli_w.dumps(plain) + "".join(steps)
+    """A line for each key, and a heading for each section and step, as a person would write it."""
+
+    def lines(heading: str, keys: Plain) -> list[str]:
+        return [f"\n{heading}", *(f"{key} = {_inline(value)}" for key, value in keys.items())]
+
+    text = lines("", {key: value for key, value in plain.items() if not isinstance(value, dict)})[
+        1:
+    ]
+    for key in _ORDER:
+        for name, section in plain.get(key, {}).items() if key in NAMED else ():
+            place = f"{key}.{name if name.isascii() else _inline(name)}"
+            text += lines(f"[{place}]", {k: v for k, v in section.items() if k != "steps"})
+            for step in section.get("steps", ()):
+                text += lines(f"[[{place}.steps]]", step)
+        text += lines(f"[{key}]", plain[key]) if key in plain and key not in NAMED else []
+    return _HEADING + "\n".join(text) + "\n"
 
 
 def _inline(value: Any) -> str:

@@ -127,7 +127,7 @@ def test_the_saved_spec_gives_the_same_tariff_and_replays_on_new_data(client, po
     policies.iloc[::2].to_csv(tmp_path / "policies.csv", index=False)
     assert main(["fit", str(spec), "--no-report"]) == 0
     again = glmcred.load(results / "risk" / "tariff.json")
-    assert again.relativities("coverage")["relativity"].iloc[0] == pytest.approx(1.4)
+    assert again.relativities("coverage", at=["Comprehensive"]).iloc[0, 0] == pytest.approx(1.4)
     close(again.relativities("driver_age", at=[40, 65])["relativity"].diff().iloc[1], 0, atol=1e-12)
     assert again.base_rate != filed.base_rate
 

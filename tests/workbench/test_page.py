@@ -6,12 +6,12 @@ from tests.browser import browser  # noqa: F401
 from tests.workbench.conftest import NASTY
 
 expect = pytest.importorskip("playwright.sync_api").expect
-expect.set_options(timeout=60_000)
+expect.set_options(timeout=30_000)
 
 
 @pytest.fixture
 def opened(browser):
-    """Opens tabs, and checks afterwards that none had a fault or asked another site for anything."""
+    """Opens tabs, and checks afterwards that none had a fault or called on another site."""
     context, faults = browser.new_context(viewport={"width": 1280, "height": 720}), []
 
     def open_tab(client, view=""):

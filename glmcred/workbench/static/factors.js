@@ -1,6 +1,6 @@
 // Any column against the tariff, and the tools that shape it.
 
-import { notes, table } from "./blocks.js";
+import { table } from "./blocks.js";
 import { attempt, button, h, input, labelled, page, pick, select, show } from "./dom.js";
 import { gridPage } from "./grid.js";
 import { Plot } from "./plot.js";
@@ -55,7 +55,7 @@ async function factorPage(tariff, column) {
   const legend = chart.series.map((each) => h("span", { class: each.kind, style: { color: each.colour ?? "" } }, each.label));
   return page(`factor ${column}`, heading, plot.element,
     h("div", { class: "legend" }, legend, h("div", { class: "hint" }, "Bars are exposure, intervals are of 95%, and hollow points lie off the scale.")),
-    tools, notes("Notes", chart.notes), table(chart.table, { cell: typed }));
+    tools, chart.notes.map((text) => h("p", { class: "hint" }, text)), table(chart.table, { cell: typed }));
 }
 
 /** @param {any} tariff @param {any} place @param {any} chart */

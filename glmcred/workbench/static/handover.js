@@ -17,7 +17,8 @@ export async function handOverView() {
     await task(`sign-off ${place.subject}`, "sign_off", place);
   };
   const formats = shown.formats.map(([name, text]) => [name, [text, input(`format-${name}`, "", { type: "checkbox", checked: shown.chosen.includes(name) }), "tick"]]);
-  const exported = async ({ dialect, ...ticked }) => {
+  const exported = async (values) => {
+    const { dialect, ...ticked } = values;
     await move("set_export", { ...place, dialect, formats: Object.keys(ticked).filter((name) => ticked[name]) });
     await task(`export ${place.subject}`, "export", place);
   };
