@@ -73,6 +73,7 @@ nav:
       - The premium charged: filing.md
       - Exports: exports.md
   - Without Python:
+      - The workbench: workbench.md
       - Command line: cli.md
       - Spec files: specs.md
   - Understand:
@@ -89,6 +90,7 @@ nav:
       - Assessment: reference/assessment.md
       - Inference and plots: reference/inference.md
       - Credibility: reference/credibility.md
+      - Workbench: reference/workbench.md
       - Families and errors: reference/families.md
   - Project:
       - Changelog: changelog.md

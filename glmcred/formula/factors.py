@@ -17,6 +17,7 @@ from glmcred.table.levels import relabel
 from glmcred.table.table import Labels, Table, label, split_words
 
 MISSING, UNSEEN = -1, -2
+_MANY_ROWS = 20_000  # With fewer, looking for repeated values saves less than it costs.
 MISSING_LEVEL = "(missing)"
 """The level of a missing value, in a fit with missing="level"."""
 
@@ -91,6 +92,11 @@ class Basis(Record, frozen=True, kw_only=True):
     @np.errstate(over="ignore", invalid="ignore")  # The scorer refuses a row that overflows.
     def at(self, values: Floats) -> Floats:
         """Curves × rows."""
+        if len(values) > _MANY_ROWS and np.ptp(values) < _MANY_ROWS / 10:
+            # Ages and their like take few whole values, and each is worked out only once.
+            low = values.min()
+            if ((places := (values - low).astype(np.intp)) + low == values).all():
+                return self.at(low + np.arange(places.max() + 1)).take(places, axis=1)
         breaks = np.array(self.breaks)
         if self.flat:
             values = np.clip(values, breaks[0], breaks[-1])

@@ -206,10 +206,10 @@ def indication_of(work: Workings, method: str, notes: list[str]) -> Indication:
         for peril, limit in zip(experience.perils, work.limits, strict=True)
     }
     return Indication(
-        change=projection.change,
+        change=float(projection.change),
         interval=(float(ends.min()), float(ends.max())),
         premium=float(needed / experience.exposure[work.assumed.chosen].sum()),
-        loss_ratio=projection.losses / projection.current,
+        loss_ratio=float(projection.losses / projection.current),
         z=projection.z,
         complement=projection.complement,
         exhibit=exhibits.exhibit(work),

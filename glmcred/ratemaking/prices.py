@@ -10,6 +10,8 @@ def untaxed_share(tariff: Tariff, role: str) -> float:
     """The share of a tariff's price that is not tax. A frequency or a severity is refused."""
     if not isinstance(tariff, Tariff):
         raise ModelError(f"{role} must be a tariff, not a {type(tariff).__name__}.")
+    if (measure := tariff.basis.measure) in ("frequency", "severity"):
+        raise ModelError(f"{role} is a {measure}. Multiply the frequency by the severity first.")
     rules = model_of(tariff).premium
     return 1 - (rules.tax if rules else 0.0)
 

@@ -23,7 +23,7 @@ _MOST_MONTHS = 48
 
 
 @dataclass(frozen=True, eq=False)
-class Cut:
+class Points:
     codes: Ints
     """Each row's point, or the number of points where it has none."""
     labels: list[str]
@@ -43,7 +43,7 @@ class Cut:
         return group_sum(self.codes, values, len(self.labels) + 1)[:-1]
 
 
-def cut_of(table: Table, column: str, axis: InputAxis | None) -> Cut:
+def cut_of(table: Table, column: str, axis: InputAxis | None) -> Points:
     """`axis` is how a tariff reads the column, which may be an expression such as an age."""
     if axis is not None and not axis.levels:
         values = (
@@ -53,7 +53,7 @@ def cut_of(table: Table, column: str, axis: InputAxis | None) -> Cut:
         )
         cut = _of_numbers(values)
         assert cut.numbers is not None
-        return Cut(
+        return Points(
             cut.codes,
             list(axis.named(cut.numbers.tolist()).values()),
             cut.numbers,
@@ -73,7 +73,7 @@ def cut_of(table: Table, column: str, axis: InputAxis | None) -> Cut:
     return _of_levels(codes, list(levels))
 
 
-def _of_numbers(values: Floats) -> Cut:
+def _of_numbers(values: Floats) -> Points:
     codes, distinct = pd.factorize(np.where(np.isfinite(values), values, np.nan), sort=True)
     points, note = np.asarray(distinct, dtype=float), ""
     if len(points) > _MOST_VALUES:
@@ -87,7 +87,7 @@ def _of_numbers(values: Floats) -> Cut:
         note = "The column has many values, so each row is counted at the nearest point."
     if missing := int((codes < 0).sum()):
         note = f"{note} It is missing in {missing:,} rows, which are not shown.".strip()
-    return Cut(
+    return Points(
         np.where(codes < 0, len(points), codes),
         [f"{x:.10g}" for x in points],
         points,
@@ -96,7 +96,7 @@ def _of_numbers(values: Floats) -> Cut:
     )
 
 
-def _of_levels(codes: Ints, levels: list[str]) -> Cut:
+def _of_levels(codes: Ints, levels: list[str]) -> Points:
     sizes = np.bincount(codes % (len(levels) + 1), minlength=len(levels) + 1)
     largest = np.argsort(-sizes[:-1], kind="stable")[
         : min(MOST_LEVELS, np.count_nonzero(sizes[:-1]))
@@ -108,4 +108,4 @@ def _of_levels(codes: Ints, levels: list[str]) -> Cut:
     place[shown] = np.arange(len(shown))
     count = int(np.count_nonzero(sizes[:-1]))
     note = f"Only the {MOST_LEVELS} largest of {count:,} levels are shown." * (count > MOST_LEVELS)
-    return Cut(place[codes], [[*levels, MISSING_LEVEL][at] for at in shown], note=note)
+    return Points(place[codes], [[*levels, MISSING_LEVEL][at] for at in shown], note=note)

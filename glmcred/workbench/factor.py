@@ -24,7 +24,7 @@ from glmcred.tariff.curves import find_curve
 from glmcred.tariff.edits import find_input
 from glmcred.tariff.entries import as_typed
 from glmcred.workbench import shown
-from glmcred.workbench.cuts import Cut, cut_of
+from glmcred.workbench.cuts import Points, cut_of
 from glmcred.workbench.results import Results
 from glmcred.workbench.shown import Shown
 from glmcred.workbench.subjects import Subject
@@ -56,7 +56,7 @@ class FactorView:
         )
 
     @cached_property
-    def cut(self) -> Cut:
+    def cut(self) -> Points:
         axis = self.axis
         key = "cut", id(self.table), self.column, axis and (axis.name, bool(axis.levels))
         memory = self.subject.results.shared.arrays
@@ -120,7 +120,7 @@ class FactorView:
             return fitted / np.exp(errors), fitted * np.exp(errors)
 
 
-class _Sums:
+class _PointSums:
     """The experience at each point of a factor, on some of the rows."""
 
     def __init__(self, view: FactorView, where: str) -> None:
@@ -141,7 +141,7 @@ class _Sums:
         prices = self.view.subject.prices(which, self.view.table).price
         return self.cut.sums(np.nan_to_num(prices) * self.exposure_rows)
 
-    def observed(self, parts: Cut | None) -> tuple[Floats, Floats, Floats, Floats]:
+    def observed(self, parts: Points | None) -> tuple[Floats, Floats, Floats, Floats]:
         """By part and point: the exposure, the actual and expected totals, and their variance."""
         assert self.actual_rows is not None
         rates, size = np.nan_to_num(self.fitted_rows), len(self.cut.labels) + 1
@@ -170,7 +170,7 @@ def factor(
     cut, subject, additive = view.cut, view.subject, view.model.link.additive
     if not cut.labels:
         raise ModelError(f"{view.column} has no value in any row.")
-    sums, notes = _Sums(view, where.strip()), [cut.note] * bool(cut.note)
+    sums, notes = _PointSums(view, where.strip()), [cut.note] * bool(cut.note)
     fitted = view.relativities(subject.fitted)
     reference = np.full(len(cut.labels), 1.0 - additive) if fitted is None else fitted
     lines: dict[str, tuple[Floats, ...]] = {}
@@ -274,7 +274,7 @@ def _pooled(
     return tuple(values)
 
 
-def _current(view: FactorView, sums: _Sums, fitted: Floats) -> Floats:
+def _current(view: FactorView, sums: _PointSums, fitted: Floats) -> Floats:
     """Today's relativities, at the fitted ones' average. Premiums give theirs by their rows."""
     current = view.subject.current
     own = None
@@ -319,7 +319,7 @@ def _scale(
     return log_axis("", np.concatenate([priced * _ROOM, priced / _ROOM, *thick]))
 
 
-def _across(cut: Cut) -> Shown:
+def _across(cut: Points) -> Shown:
     if (
         cut.numbers is not None
         and not cut.evenly_spaced

@@ -277,3 +277,44 @@ def test_the_simulators_delays_are_undone_by_the_estimate():
     assert len(made.claims) < 0.97 * raw.truth["claims"]
     close(made.policies["claims"].sum(), raw.truth["claims"], rtol=0.015)
     close(made.policies["amount"].sum(), raw.truth["amount"], rtol=0.03)
+
+
+def test_a_spec_sets_the_level_after_its_premium_rules_and_before_tax(tmp_path):
+    policies, paid = extracts()
+    policies.to_csv(tmp_path / "p.csv", index=False)
+    paid.to_csv(tmp_path / "c.csv", index=False)
+    tables = (
+        "\n".join(f"{key} = {value!r}" for key, value in each.items()) for each in (BOOKED, PLAN)
+    )
+    (tmp_path / "study.toml").write_text(
+        """data = "p.csv"
+        claims = "c.csv"
+        report = false
+        [prepare]
+        {}
+        [indication.need]
+        {}
+        [models]
+        glass = {{ formula = "amount_glass ~ area", family = "poisson", exposure = "exposure" }}
+        injury = {{ formula = "amount_injury ~ 1", family = "poisson", exposure = "exposure" }}
+        [products.filed]
+        perils = ["glass", "injury"]
+        fixed = 20
+        tax = 0.1
+        steps = [{{ do = "with_level", indication = "need" }}]
+        """.format(*tables)
+    )
+    assert main(["fit", str(tmp_path / "study.toml"), f"--out={tmp_path / 'out'}"]) == 0
+    filed = glmcred.load(tmp_path / "out" / "filed" / "tariff.json")
+    close(0.9 * filed.predict(policies).mean(), 200 * (1 + true_change()), rtol=1e-6)
+    assert filed.basis.costs_at == "2026-01-01"
+    assert filed.basis.trend == pytest.approx(RISES)
+
+
+def test_an_indication_sets_a_tariffs_level_in_one_step(book):
+    need, tariff = indicate(book, **PLAN), glmcred.Tariff.from_tables(1, {"area": {"A": 1, "B": 3}})
+    close(
+        need.applied_to(tariff).predict({"area": ["A", "B"]}),
+        np.array([100, 300]) * (1 + need.change),
+    )
+    close(need.applied_to(tariff, change=0.05).base_rate, 105)
