@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from glmcred._batched import additive, is_batched, joined_by
+
 Floats = NDArray[np.floating[Any]]
 Ints = NDArray[np.integer[Any]]
 Bools = NDArray[np.bool_]
@@ -20,8 +22,17 @@ def chunks(rows: int) -> Iterator[slice]:
 
 def group_sum(codes: Ints, values: Floats | None, size: int | None = None) -> Floats:
     """The sum of `values` for each code below `size`; the number of rows if `values` is None."""
-    if size is None:
-        size = int(codes.max(initial=-1)) + 1
+    return _group_sum(codes, values, int(codes.max(initial=-1)) + 1 if size is None else size)
+
+
+@additive
+def group_sums(codes: Ints, arrays: Sequence[Floats], size: int) -> list[Floats]:
+    """`group_sum` of each array, in one pass."""
+    return [_group_sum(codes, values, size) for values in arrays]
+
+
+@additive
+def _group_sum(codes: Ints, values: Floats | None, size: int) -> Floats:
     if values is not None and len(codes) > _CHUNK:
         if size == 1 and not codes.any():
             return np.array([values.sum()], dtype=np.float64)
@@ -107,6 +118,9 @@ def parent_map(child: Ints, size: int, parent: Ints) -> Ints | None:
     """The parent of each of the child's levels, or None if the child is not nested in it."""
     if child is parent:
         return np.arange(size)
+    if is_batched(child):
+        low, high = _parents_ends(child, size, parent)
+        return np.asarray(high.clip(0)) if (-low >= high).all() else None
     parents = np.zeros(size, dtype=np.intp)
     # The first rows usually show that two factors are crossed, and spare a pass over the rest.
     parents[child[:20_000]] = parent[:20_000]
@@ -114,6 +128,15 @@ def parent_map(child: Ints, size: int, parent: Ints) -> Ints | None:
         return None
     parents[child] = parent
     return parents if np.array_equal(parents.take(child), parent) else None
+
+
+@joined_by(np.maximum)
+def _parents_ends(child: Ints, size: int, parent: Ints) -> Ints:
+    """For each of the child's levels, minus its lowest parent, and its highest."""
+    ends = np.full((2, size), -np.iinfo(np.int32).max, dtype=np.intp)
+    np.maximum.at(ends[0], child, -parent)
+    np.maximum.at(ends[1], child, parent)
+    return ends
 
 
 def add_up(parts: Sequence[Floats]) -> Floats:

@@ -1,9 +1,10 @@
 """Wording that errors and warnings share."""
 
 import difflib
+import re
 import sys
 import warnings
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from numbers import Real
@@ -79,6 +80,13 @@ def warn(message: str, category: type[GlmcredWarning]) -> None:
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def warn_once_each(heard: Sequence[Finding]) -> None:
+    """Repeat what was heard in the parts of one table, each thing with the first part's figures."""
+    kinds = {re.sub(r"[\d, ]+", "", each.text): each for each in reversed(heard)}
+    for finding in reversed(kinds.values()):
+        warn(finding.text, finding.warning or GlmcredWarning)
 
 
 def is_positive(value: object) -> bool:

@@ -6,9 +6,11 @@ from typing import Any
 
 import narwhals.stable.v2 as nw
 
-from glmcred.engines.engine import Engine, floats, open_engine
-from glmcred.engines.rows import Rows
+from glmcred.engines.batched import batched_portfolio
+from glmcred.engines.engine import floats, open_engine
+from glmcred.engines.rows import Rows, TooManyError
 from glmcred.engines.summing import Summing, engine_roles
+from glmcred.io.batches import open_batches
 from glmcred.portfolio.plan import Plan, capped, make_portfolio
 from glmcred.portfolio.portfolio import Portfolio
 from glmcred.table.table import Table
@@ -17,21 +19,28 @@ from glmcred.table.table import Table
 class EngineSource:
     """Data that is not read whole."""
 
-    def __init__(self, engine: Engine) -> None:
-        self.engine = engine
+    def __init__(self, data: Any) -> None:
+        self.data = data
+        self.engine = engine = open_engine(data)
         self.header: Table = engine.header
         """The columns' names, and no rows."""
 
     def portfolio(self, plan: Plan) -> Portfolio:
         """The rows checked as `load_portfolio` checks them, and summed as far as the model lets."""
         rows = Rows(self.engine, plan)
-        parts = engine_roles(rows)
-        return capped(plan, Summing(rows, parts).portfolio()) if parts else _distinct_rows(rows)
+        try:
+            parts = engine_roles(rows)
+            return capped(plan, Summing(rows, parts).portfolio()) if parts else _distinct_rows(rows)
+        except TooManyError:
+            pass
+        batches = open_batches(self.data)
+        assert batches is not None
+        return batched_portfolio(plan, batches)
 
 
 def open_source(data: Any) -> EngineSource:
     """A DuckDB relation, polars LazyFrame, Spark DataFrame, or a Parquet file or folder."""
-    return EngineSource(open_engine(data))
+    return EngineSource(data)
 
 
 def _distinct_rows(rows: Rows) -> Portfolio:

@@ -10,6 +10,7 @@ import narwhals.stable.v2 as nw
 
 from glmcred._arrays import Floats
 from glmcred._messages import listing
+from glmcred.engines.batched import why_not_in_passes
 from glmcred.engines.engine import Columns, Engine, Frame, alias, floats
 from glmcred.engines.keys import Key, read_keys
 from glmcred.engines.records import record_table
@@ -34,9 +35,14 @@ _MARGIN = 1.5
 """An engine's estimate of a count may be this far out."""
 
 
+class TooManyError(Exception):
+    """The sums are too many to collect, and the plan can be fitted pass by pass."""
+
+
 class Rows:
     def __init__(self, engine: Engine, plan: Plan) -> None:
         self.engine, self.plan = engine, plan
+        self.hindrance = why_not_in_passes(plan)
         self.header = header = engine.header
         names = dict.fromkeys(map(header.resolve, plan.columns))
         self.positions = {name: header.columns.index(name) for name in names}
@@ -95,6 +101,7 @@ class Rows:
     def claims(self, grouped: Frame) -> Columns:
         found = self.engine.collect(grouped.head(CLAIMS + 1))
         if len(found["n"]) > CLAIMS:
+            self.leave_to_passes()
             raise LimitError(
                 f"The {self.plan.options.family.name} likelihood needs each claim, and there are "
                 f"over {CLAIMS:,} distinct ones, which is the limit. Round the amounts and the "
@@ -102,7 +109,13 @@ class Rows:
             )
         return found
 
+    def leave_to_passes(self) -> None:
+        """Give up the sums, unless they are the only way."""
+        if self.hindrance is None:
+            raise TooManyError
+
     def too_many(self, frame: Frame, keys: Sequence[Key], size: str) -> LimitError:
+        self.leave_to_passes()
         coded = frame.select(*(key.code for key in keys)) if keys else frame
         counts = self.engine.distinct(coded, [[key.alias] for key in keys]) if keys else []
         sizes = sorted(zip(counts, keys, strict=True), key=lambda pair: -pair[0])
@@ -113,6 +126,7 @@ class Rows:
             if count > _CONTINUOUS and not key.collapsed and self.types[key.name].is_numeric()
         ]
         text = f"The rows make {size} the limit of {CELLS:,} that can be fitted in memory."
+        text += f" A fit pass by pass has no such limit, but excludes {self.hindrance}."
         grouping = {
             self.header.resolve(name)
             for formula in self.plan.formulas

@@ -28,7 +28,7 @@ from glmcred.portfolio.portfolio import Portfolio
 from glmcred.portfolio.screening import Ledger, Needs, Roles, Screen, whole_volume
 
 _MOST_SINGLE_CLAIMS = 2_000_000
-"""More would take gigabytes to collect, and no one of so many can sway the variances."""
+"""More would take gigabytes to collect."""
 _MEASURES = ("n", "volume", "total", "spread", "rate", "own", "vv", "vt", "tt")
 
 
@@ -150,7 +150,9 @@ class Summing:
             self.frame = frame.filter(nw.col("kind").is_in(kinds[~screen.out].tolist()))
         self.count = round(count[~screen.out].sum())
         with_claims = count[~screen.out & (floats(found["stated"]) != 0)].sum()
-        self.single_claims &= bool(with_claims <= _MOST_SINGLE_CLAIMS)
+        if self.single_claims and with_claims > _MOST_SINGLE_CLAIMS:
+            self.rows.leave_to_passes()
+            self.single_claims = False
         return roles, ledger
 
     def _kind(self) -> nw.Expr:

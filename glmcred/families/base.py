@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import ClassVar, Literal, NamedTuple, Self
+from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
 
 from glmcred._arrays import Bools, Floats
+from glmcred._batched import additive, row_wise, row_wise_parts, with_totals
 from glmcred.families.links import LOG, Link
 from glmcred.families.observations import Observations
 
@@ -51,6 +52,13 @@ GroupDerivatives = Callable[[Floats], tuple[float, list[Floats]]]
 """Given each group's shift in η: the log-likelihood, and by group its first three derivatives."""
 
 
+_BY_BATCH: dict[str, Callable[[Any], Any]] = {
+    **dict.fromkeys(("loglik", "deviance", "_normalise"), additive),
+    **dict.fromkeys(("derivatives", "sensitivities", "curvatures", "_kernel"), with_totals),
+    **dict.fromkeys(("moments", "standardised"), row_wise_parts(2)),
+}
+
+
 class Family(ABC):
     """A distribution of the response. Immutable: new parameter values make a new object.
 
@@ -73,6 +81,13 @@ class Family(ABC):
     has_zero_part: ClassVar[bool] = False
     proportional: ClassVar[bool] = True
     """Whether the mean is proportional to exp(eta) under the log link. A hurdle's is not."""
+
+    def __init_subclass__(cls) -> None:
+        """Whatever a family makes of the rows can be made batch by batch."""
+        super().__init_subclass__()
+        for name, mark in _BY_BATCH.items():
+            if name in vars(cls):
+                setattr(cls, name, mark(vars(cls)[name]))
 
     @property
     @abstractmethod
@@ -157,6 +172,7 @@ class Family(ABC):
         """What random terms in the zero part need, if the family has one."""
         raise TypeError(f"The {self.name} family has no zero part.")
 
+    @row_wise
     def mean(self, eta: Floats, zeta: Floats | None) -> Floats:
         """The expected response of one unit of volume: the tariff's rate."""
         return self.link.mean(eta)
@@ -176,6 +192,7 @@ class Family(ABC):
     def deviances(self, observations: Observations, eta: Floats, zeta: Floats | None) -> Floats:
         """By record, twice the log-likelihood lost against the best predictor for that record."""
 
+    @additive
     def deviance(self, observations: Observations, eta: Floats, zeta: Floats | None) -> float:
         """The deviance over the original rows."""
         return float(np.sum(self.deviances(observations, eta, zeta)))

@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from glmcred._arrays import Floats, Ints
+from glmcred._batched import InBatch
 
 T = TypeVar("T")
 
@@ -41,6 +42,13 @@ class Observations:
     volume and total, and V and T the record's sums of them. Each is 1/count for equal rows."""
     cache: dict[str, Any] = field(default_factory=dict, repr=False)
     """Room for a family to keep what depends on the data alone."""
+
+    @property
+    def row_array(self) -> Floats:
+        return self.rate
+
+    def in_batch(self, own: InBatch) -> Observations:
+        return Observations(own(self.rate), own(self.volume), own(self.count))
 
     def __len__(self) -> int:
         return len(self.rate)

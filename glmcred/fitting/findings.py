@@ -111,7 +111,7 @@ def _of_total(fitted: Fitted) -> Iterator[Finding]:
     if 1 / _IMBALANCE < ratio < _IMBALANCE or family.claims_in(rows) < 100:
         return
     cause = f"The {family.name} family may not suit these data."
-    if by_volume and np.any(rows.volume != 1):
+    if by_volume and (rows.volume != 1).any():
         cause = (
             f"Under {family.name} the expected total is not proportional to volume, so the rate "
             "holds only for volumes near 1."
@@ -129,7 +129,7 @@ def _of_search(fitted: Fitted, flagged: dict[str, Bools]) -> Iterator[Finding]:
     if any(not name.startswith(ZERO) for name in flagged):
         return
     if solution.diverging is not None:
-        where = problem.portfolio.table.describe_rows(np.flatnonzero(solution.diverging))
+        where = problem.portfolio.describe_rows(solution.diverging)
         yield Finding(
             f"Not converged: the terms set {where} apart, whose fitted mean runs off to its bound. "
             "Simplify the formula.",

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import ast
 
+from glmcred.engines.skeleton import Skeleton
 from glmcred.errors import DataError
+from glmcred.fitting.in_passes import problem_in_passes
 from glmcred.fitting.merging import Merger
 from glmcred.fitting.rules import Rules, read_rules
 from glmcred.formula.design import build_design
@@ -24,15 +26,26 @@ from glmcred.solvers.regression import Regression
 @one_thread()
 def make_problem(plan: Plan, portfolio: Portfolio) -> tuple[Problem, Rules]:
     """Learn every term from the rows, and read the rules against them."""
-    options, observations = plan.options, portfolio.observations
-    family, rate = options.family, observations.rate
+    family, rate = plan.options.family, portfolio.observations.rate
     if not family.link.additive and (not rate.any() or (family.link.bounded and rate.min() == 1)):
         raise DataError(
-            f"The response {ast.unparse(portfolio.roles.response)} is {rate[0]:g} in every row, "
+            f"The response {ast.unparse(portfolio.roles.response)} is {rate.max():g} in every row, "
             "so there is nothing to fit."
         )
-    merger = Merger(options.merge, options.pool)
-    encoder = Encoder(portfolio.table, observations.weight, portfolio.count, options.base, merger)
+    in_memory = portfolio.batches is None
+    bound = _bind(plan, portfolio) if in_memory else problem_in_passes(plan, portfolio, _bind)
+    check_offsets(bound[0])
+    return bound
+
+
+def _bind(
+    plan: Plan, portfolio: Portfolio, skeleton: Skeleton | None = None
+) -> tuple[Problem, Rules]:
+    options, observations, family = plan.options, portfolio.observations, plan.options.family
+    merger, margins = Merger(options.merge, options.pool), skeleton.weights if skeleton else None
+    encoder = Encoder(
+        portfolio.table, observations.weight, portfolio.count, options.base, merger, margins
+    )
     design = build_design(plan.formula, encoder)
     zero = build_design(plan.zero, encoder) if plan.zero else None
     groups = [] if choose_method(plan).treatment == "left out" else all_groups(plan, encoder)
@@ -55,5 +68,4 @@ def make_problem(plan: Plan, portfolio: Portfolio) -> tuple[Problem, Rules]:
     problem = Problem(
         plan, portfolio, encoder, design, zero, groups, regression, steps, doubts, smooths
     )
-    check_offsets(problem)
     return problem, rules

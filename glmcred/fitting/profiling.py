@@ -7,7 +7,8 @@ import math
 import numpy as np
 from msgspec.structs import replace
 
-from glmcred._arrays import Floats, Ints, chunks, group_sum
+from glmcred._arrays import Floats, Ints, chunks, group_sum, group_sums
+from glmcred._batched import is_batched, row_wise
 from glmcred.expressions.evaluate import numbers
 from glmcred.expressions.syntax import column_node, parse_expression
 from glmcred.formula.design import Design
@@ -31,7 +32,10 @@ def with_profiles(
     found = []
     for name in dict.fromkeys(map(variable_of, model.numbers)):
         node = column_node(name) if table.has(name) else parse_expression(name)
-        found.append(profile(name, numbers(node, table), sums))
+        values = row_wise(numbers)(node, table)
+        found.append(
+            profile(name, *(_summed(values, sums) if is_batched(values) else (values, sums)))
+        )
     model = replace(model, profiles=found)
     return replace(
         model,
@@ -39,6 +43,23 @@ def with_profiles(
             replace(p, errors=_errors(Curve(model, p.column), design, covariance)) for p in found
         ],
     )
+
+
+def _summed(values: Floats, sums: list[Floats]) -> tuple[Floats, list[Floats]]:
+    """A record for each fine bin of rows that stay in an engine, and one for each end."""
+    known = ~np.isnan(values)
+    values, sums = values[known], [each[known] for each in sums]
+    low, high = values.min(), values.max()
+    codes = row_wise(_fine_bins)(values, low, high)
+    *totals, moment = group_sums(codes, [*sums, sums[0] * (values - low)], _BINS + 1)
+    used = totals[0] > 0
+    # The mean of a bin's equal values is that value, but for rounding.
+    means = [float(f"{each:.12g}") for each in low + moment[used] / totals[0][used]]
+    return np.array([low, high, *means]), [np.append([0.0, 0.0], each[used]) for each in totals]
+
+
+def _fine_bins(values: Floats, low: float, high: float) -> Ints:
+    return np.asarray(np.rint((values - low) * (_BINS / ((high - low) or 1))), dtype=np.intp)
 
 
 def profile(name: str, values: Floats, sums: list[Floats]) -> Profile:
@@ -80,10 +101,10 @@ def _binned(values: Floats) -> tuple[Floats, Ints]:
     """A value from each bin, and each row's bin. Fine bins spare a large book a sort."""
     if len(values) < _BINS // 10:
         return np.unique(values, return_inverse=True)
-    low, distinct, codes = values.min(), np.zeros(_BINS + 1), np.empty(len(values), np.intp)
-    scale = _BINS / ((values.max() - low) or 1)
+    distinct, codes = np.zeros(_BINS + 1), np.empty(len(values), np.intp)
+    low, high = values.min(), values.max()
     for run in chunks(len(values)):
-        codes[run] = np.rint((values[run] - low) * scale)
+        codes[run] = _fine_bins(values[run], low, high)
         distinct[codes[run]] = values[run]
     return distinct, codes
 

@@ -10,6 +10,7 @@ import pandas as pd
 from msgspec import structs
 
 from glmcred._arrays import Floats
+from glmcred._batched import row_wise
 from glmcred._files import PathLike
 from glmcred._messages import Finding
 from glmcred._text import Summary
@@ -123,7 +124,7 @@ class Fit(Estimates):
             tariff = tariff.with_groups(term, count)
         if options.balance or options.loss_ratio:
             observations = problem.regression.observations
-            rates = tariff.predict(problem.portfolio.table)
+            rates = row_wise(Tariff.predict)(tariff, problem.portfolio.rows)
             actual, target = float(observations.weighted_rate.sum()), options.loss_ratio or 1.0
             tariff = Tariff(balanced(model_of(tariff), rates, observations.weight, actual, target))
         return tariff

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from msgspec import structs
 
-from glmcred._arrays import Floats, Ints, group_sum
+from glmcred._arrays import Floats, Ints, group_sums
 from glmcred.formula.factors import Categorical, Numeric
 from glmcred.formula.smooths.axes import LevelAxis, NumberAxis
 from glmcred.formula.smooths.term import Smooth, crossed
@@ -61,10 +61,10 @@ def _term(
         columns = [EffectColumn(numbers=[], effects=own.tolist(), errors=[e[0] for e in errors])]
         numbers = []
 
-    entry: Ints = np.zeros(len(sums[0]), dtype=np.intp)
+    entry: Ints = np.zeros_like(sums[0], dtype=np.intp)
     for axis, size in zip(by_level, sizes, strict=True):
         entry = entry * size + axis.codes
-    volume, actual, expected = (group_sum(entry, values, entries) for values in sums)
+    volume, actual, expected = group_sums(entry, sums, entries)
     divisor = np.where(volume > 0, volume, 1.0)
     credibility = None
     if any(axis.open for axis in by_level):

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.special import expit
 
-from glmcred._arrays import Bools, Floats, group_sum
+from glmcred._arrays import Bools, Floats, group_sum, group_sums
 from glmcred._messages import Finding, listing
 from glmcred.errors import ConvergenceWarning, ModelWarning
 from glmcred.families.hurdle import Hurdle
@@ -73,9 +73,9 @@ def _lacking(design: Design, *sides: Floats) -> Iterator[tuple[Block, Bools]]:
     """For each term of factors, the entries in which one of `sides` is zero in every record."""
     matrix = design.predictor.design
     if blocks := _factor_terms(design):
-        by_cell = [group_sum(matrix.cell, side, matrix.cells) for side in sides]
+        by_cell = [matrix.cell_sums(side) for side in sides]
         for block in blocks:
-            sums = [group_sum(block.entry_of_cell, side, len(block.coding)) for side in by_cell]
+            sums = group_sums(block.entry_of_cell, by_cell, len(block.coding))
             yield block, np.min(sums, axis=0) == 0
 
 
@@ -92,7 +92,7 @@ def _in_mean(fitted: Fitted) -> dict[str, Bools]:
     for block, empty in _lacking(fitted.problem.design, *sides):
         if empty.any() and regression.restrictions.any:
             # A prior or a constraint may hold the level up, and then its estimate stands.
-            entry = block.entry_of_cell[regression.mean.design.cell]
+            entry = regression.mean.design.by_row(block.entry_of_cell)
             rates = link.mean(fitted.method.predictor(fitted))
             rates = np.minimum(rates, 1 - rates) if link.bounded else rates
             usual = 1e-5 * np.average(rates, weights=rows.weight)
@@ -131,10 +131,10 @@ def _endless(fitted: Fitted, design: Design, first: int) -> list[str]:
     errors = np.sqrt(np.diag(solution.covariance)[first : first + matrix.width].clip(0))
     # A number far from zero, such as a year, has a large error in the intercept and no fault.
     spread = matrix.extent.copy()
-    spread[matrix.dense_at] = np.ptp(matrix.dense, axis=1)
+    spread[matrix.dense_at] = matrix.ranges
     endless = errors * spread > _ENDLESS
     if design.intercept and endless[0] and endless.sum() == 1:
-        centre = matrix.transpose_matvec(np.full(matrix.rows, 1 / matrix.rows))
+        centre = matrix.transpose_matvec(np.full_like(solution.eta, 1 / matrix.rows))
         own = solution.covariance[first : first + matrix.width, first : first + matrix.width]
         endless[0] = centre @ np.nan_to_num(own) @ centre > _ENDLESS**2
     return [design.names[at] for at in design.kept[endless]]

@@ -155,7 +155,7 @@ def build_design(formula: Formula, encoder: Encoder) -> Design:
         raise FormulaError(_NOTHING)
     encoder.findings += [f for f in notices(formula, encoder) if f not in encoder.findings]
 
-    whole, centres = _assemble(formula.intercept, blocks, cell, cells, len(names))
+    whole, centres = assemble(formula.intercept, blocks, cell, cells, len(names))
     found = without_aliased(whole, centres)
     matrix, kept = found.matrix, found.kept
     if not len(kept):
@@ -289,9 +289,10 @@ def _check_entries(
             )
 
 
-def _assemble(
+def assemble(
     intercept: bool, blocks: list[Block], cell: Ints, cells: int, width: int
 ) -> tuple[DesignMatrix, Floats]:
+    """The matrix of all the named columns, and what was taken off each to centre it."""
     crossed = None
     plain = [(b, curve) for b in blocks if not b.factors for curve in range(len(b.curves))]
     dense_at = np.array([block.start + curve for block, curve in plain], dtype=np.intp)

@@ -75,14 +75,20 @@ class Encoder:
     """The number of original rows behind each row of the table."""
     base: str = "volume"
     regroup: Regroup | None = None
+    margins: Callable[[Variable], tuple[Floats, Floats]] | None = None
+    """Where the table only stands for a book, each variable's own `volume` and `count`."""
     factors: dict[str, CodedFactor] = field(default_factory=dict)
     numbers: dict[str, CodedNumber] = field(default_factory=dict)
     findings: list[Finding] = field(default_factory=list)
     """What the user should know of the terms, such as that one is constant."""
 
+    def weights(self, variable: Variable) -> tuple[Floats, Floats | None]:
+        """The volume and the count by row, from which a variable is learnt."""
+        return self.margins(variable) if self.margins else (self.volume, self.count)
+
     def expression(self, variable: Variable) -> ast.expr:
         """A variable's input as a learnt number. A date is its days since 1970."""
-        return learn_number(variable.expression, self.table, self.count)
+        return learn_number(variable.expression, self.table, self.weights(variable)[1])
 
     def factor(self, variable: Variable) -> CodedFactor:
         """A variable as a factor."""
@@ -104,12 +110,13 @@ class Encoder:
             expression, values = bulk.held(expression), values.clip(bulk.low, bulk.high)
             doubt = bulk.doubt(typed(variable.expression), HELD.format(variable.name))
             self.findings.append(Finding(doubt, DataWarning))
-        own, volume = values[known], self.volume[known]
+        volume, count = self.weights(variable)
+        own, volume = values[known], volume[known]
         mean, indicator = float(volume @ own / volume.sum()), None
         if len(own) < len(values) and (test := self._missing_test(expression)):
             expression, values = filled(expression, test, mean), np.nan_to_num(values, nan=mean)
             indicator = Variable(ast.unparse(test), test, PLAIN)
-        count = None if self.count is None else self.count[known]
+        count = None if count is None else count[known]
         number = Numeric(
             name=variable.name,
             expression=ast.unparse(expression),
@@ -150,12 +157,12 @@ class Encoder:
             codes, levels = with_missing(Labels(codes, levels), codes < 0)
         if "levels" in variable.options:
             codes, levels = _ordered(variable, Labels(codes, levels))
-        volume = group_sum(codes, self.volume, len(levels))
+        volume = group_sum(codes, self.weights(variable)[0], len(levels))
         merged = dict(self.regroup(variable, levels, volume)) if self.regroup else {}
         if merged:
             names = [merged.get(level, level) for level in levels]
             codes, levels = relabel(codes, names, list(dict.fromkeys(names)))
-            volume = group_sum(codes, self.volume, len(levels))
+            volume = group_sum(codes, self.weights(variable)[0], len(levels))
         factor = Categorical(
             name=variable.name,
             expression=ast.unparse(expression),
@@ -174,7 +181,7 @@ class Encoder:
         bare = cuts is None and column_name(variable.expression) is not None
         dates = not bare and gives_dates(variable.expression, self.table)
         if cuts is None and not dates:
-            return learn(variable.expression, self.table, self.count), None, False
+            return learn(variable.expression, self.table, self.weights(variable)[1]), None, False
         if cuts is None:
             raise FormulaError(
                 f"{variable.name} would have a level for each day. Use year(), quarter(), month() "
@@ -191,7 +198,7 @@ class Encoder:
         values = numbers(expression, self.table)
         known = self._known(variable, values)
         distinct, place = np.unique(values[known], return_inverse=True)
-        volume = group_sum(place, self.volume[known], len(distinct))
+        volume = group_sum(place, self.weights(variable)[0][known], len(distinct))
         return expression, equal_volume_edges(distinct, volume, cuts), dates
 
     def _base(self, variable: Variable, levels: tuple[str, ...], volume: Floats) -> str:

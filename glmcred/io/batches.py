@@ -247,6 +247,18 @@ def rebatched(tables: Iterable[Any], size: int) -> Iterator[Any]:
         yield waiting
 
 
+def to_ipc(rows: Any) -> bytes:
+    """An Arrow table as bytes. Its pickle would hold the whole of any table that it is cut from."""
+    sink = pa.BufferOutputStream()
+    with pa.ipc.new_stream(sink, rows.schema) as writer:
+        writer.write_table(rows)
+    return bytes(sink.getvalue())
+
+
+def from_ipc(content: Any) -> Any:
+    return pa.ipc.open_stream(pa.py_buffer(content)).read_all()
+
+
 def check_rows(engine: str, found: float, expected: float) -> None:
     """Refuse data whose number of rows changes from one pass to the next."""
     if found != expected:

@@ -134,6 +134,10 @@ class SparkStore(Store):
         frame = self._worked(lambda found: _joined((work(*pair) for pair in found), join))
         return _collected(frame, join, doing, self.partitions)
 
+    def only(self, keys: Sequence[int]) -> Store:
+        self.frame = self.frame.filter(self.frame["key"].isin(*keys))
+        return self
+
     def release(self) -> None:
         self._remove()
 

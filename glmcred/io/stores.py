@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import mmap
 import os
 import pickle
 import shutil
@@ -9,8 +10,9 @@ import tempfile
 import threading
 import weakref
 from abc import ABC, abstractmethod
+from array import array
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import reduce
 from pathlib import Path
@@ -22,6 +24,7 @@ S = TypeVar("S")
 T = TypeVar("T")
 Keyed = Iterable[tuple[int, Any]]
 
+_WORD = 8  # bytes, at multiples of which arrays must start
 _MOST_THREADS = 4  # Each holds a batch, and more would mostly wait for Python's lock.
 
 
@@ -37,6 +40,10 @@ class Store(ABC):
         self, work: Callable[[int, list[Any]], T], join: Callable[[T, T], T], doing: str
     ) -> T:
         """What the work makes of each key, joined into one. Nothing else comes back."""
+
+    @abstractmethod
+    def only(self, keys: Sequence[int]) -> Store:
+        """This store, which from now on passes over any other keys."""
 
     @abstractmethod
     def release(self) -> None:
@@ -65,17 +72,32 @@ class FolderStore(Store):
 
     def add(self, items: Keyed) -> None:
         for key, item in items:
-            content = pickle.dumps(item, pickle.HIGHEST_PROTOCOL)
+            arrays: list[pickle.PickleBuffer] = []
+            head = pickle.dumps(item, pickle.HIGHEST_PROTOCOL, buffer_callback=arrays.append)
+            blocks = [memoryview(head), *(each.raw() for each in arrays)]
+            sizes = array("q", [len(blocks), *(block.nbytes for block in blocks)])
             with self._lock, (self.folder / str(key)).open("ab") as file:
-                file.write(content)
+                for block in (memoryview(sizes), *blocks):
+                    file.write(block)
+                    file.write(bytes(-block.nbytes % _WORD))
                 self.keys.add(key)
 
     def _read(self, key: int) -> list[Any]:
-        items = []
+        """The arrays are mapped and not read, so that work pays only for those that it uses."""
         with (self.folder / str(key)).open("rb") as file:
-            while file.peek(1):
-                items.append(pickle.load(file))  # This run wrote it.
+            rest, items = memoryview(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_COPY)), []
+        while rest:
+            end, blocks = _WORD * (1 + rest[:_WORD].cast("q")[0]), []
+            for size in rest[_WORD:end].cast("q"):
+                blocks.append(rest[end : end + size])
+                end += size + -size % _WORD
+            items.append(pickle.loads(blocks[0], buffers=blocks[1:]))  # It is ours.
+            rest = rest[end:]
         return items
+
+    def only(self, keys: Sequence[int]) -> Store:
+        self.keys &= set(keys)
+        return self
 
     def _each(self, work: Callable[[int, list[Any]], T], doing: str) -> Iterator[T]:
         done = in_threads(lambda key: work(key, self._read(key)), sorted(self.keys))

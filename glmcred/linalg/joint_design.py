@@ -15,7 +15,7 @@ variances and errors, are approximate in three places where exact ones would cos
 from __future__ import annotations
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations, pairwise
@@ -25,6 +25,7 @@ import numpy as np
 from scipy import sparse
 
 from glmcred._arrays import Floats, Ints, group_sum, parent_map
+from glmcred._batched import InBatch, additive, row_wise, take
 from glmcred._limits import CROSSED_LEVELS, DENSE_ENTRIES
 from glmcred.errors import LimitError
 from glmcred.linalg.effects import RandomTerm
@@ -155,15 +156,13 @@ class JointDesign:
                 f"The smooth terms and the levels outside the largest factors have {self.width:,} "
                 f"columns, and the limit is {CROSSED_LEVELS:,}. Use fewer terms, or drop a tier."
             )
-        self.shares = [
-            group_sum(terms[at].codes, volume, terms[at].size) / volume.sum() * bool(position)
-            for position, at in enumerate(self.wide)
-        ]
+        by_level = (group_sum(terms[at].codes, volume, terms[at].size) for at in self.wide)
+        self.shares = [own / own.sum() * bool(position) for position, own in enumerate(by_level)]
         """For each wide factor, what centres its columns: zero for the first."""
         self._constant: float | None = None
         """The value of the ordinary terms' one column, if it is the same in every row."""
         if ordinary.width == 1 and not np.ptp(column := ordinary.matvec(np.ones(1))):
-            self._constant = float(column[0])
+            self._constant = float(column.max())
 
     @cached_property
     def _cells(self) -> list[Ints]:
@@ -173,16 +172,27 @@ class JointDesign:
     def _units(self) -> PackedCodes:
         return PackedCodes([b.unit for b in self.blocks], [len(b.cell) for b in self.blocks])
 
-    def thinned(self, rows: Ints) -> JointDesign:
-        """The same columns in some of the rows."""
+    @property
+    def row_array(self) -> Any:
+        return getattr(self.ordinary, "row_array", None)
+
+    def _with_rows(self, ordinary: DesignMatrix, chosen: Callable[[Ints], Ints]) -> JointDesign:
         design = copy.copy(self)
         for name in ("_cells", "_units"):
             vars(design).pop(name, None)
-        design.ordinary = self.ordinary.take(rows)
-        design.blocks = [replace(block, unit=block.unit[rows]) for block in self.blocks]
-        design.terms = [replace(term, codes=term.codes[rows]) for term in self.terms]
+        design.ordinary = ordinary
+        design.blocks = [replace(block, unit=chosen(block.unit)) for block in self.blocks]
+        design.terms = [replace(term, codes=chosen(term.codes)) for term in self.terms]
         return design
 
+    def thinned(self, rows: Ints) -> JointDesign:
+        """The same columns in some of the rows."""
+        return self._with_rows(self.ordinary.take(rows), lambda codes: codes[rows])
+
+    def in_batch(self, own: InBatch) -> JointDesign:
+        return self._with_rows(own(self.ordinary), own)
+
+    @row_wise
     def predictor(self, dense: Floats, wide: Sequence[Floats] = ()) -> Floats:
         """X b + Z u."""
         result = self.ordinary.matvec(dense[: self.ordinary.width])
@@ -200,6 +210,12 @@ class JointDesign:
         effects |= zip(self.wide, wide, strict=True)
         return [(term.codes, effects[at]) for at, term in enumerate(self.terms)]
 
+    @additive
+    def scores(self, values: Floats) -> tuple[Floats, list[Floats]]:
+        """X' v, and Z' v for each wide factor."""
+        return self.dense_scores(values), self.wide_scores(values)
+
+    @additive
     def dense_scores(self, values: Floats) -> Floats:
         """X' v."""
         pairs = zip(self.blocks, self._units.sums(values), strict=True)
@@ -208,6 +224,7 @@ class JointDesign:
             return np.concatenate([[self._constant * values.sum()], *parts])
         return np.concatenate([self.ordinary.transpose_matvec(values), *parts])
 
+    @additive
     def wide_scores(self, values: Floats) -> list[Floats]:
         """Z' v, for each wide factor."""
         sums = [group_sum(self.terms[at].codes, values, self.terms[at].size) for at in self.wide]
@@ -226,7 +243,7 @@ class JointDesign:
             return effects @ block.cross if block.bucket is None else np.zeros(self.width)
         centred = effects - self.shares[position] @ effects
         return self.dense_scores(
-            products.weights * centred.take(self.terms[self.wide[position]].codes)
+            products.weights * take(centred, self.terms[self.wide[position]].codes)
         )
 
     def cross_products(
@@ -236,50 +253,89 @@ class JointDesign:
 
         `earlier` is of a design with some of these terms, at the same weights; those are copied.
         """
-        first, dense, cells = slice(self.ordinary.width), np.zeros((self.width,) * 2), []
-        dense[first, first] = self.ordinary.sandwich(weights)
+        by_unit, by_level = self._margins(weights)
+        moments = [block.moments(own) for block, own in zip(self.blocks, by_unit, strict=True)]
         known = [earlier.spans.get(block.identity) if earlier else None for block in self.blocks]
-        each = (self.blocks, self.spans, self._cells, known, self._units.sums(weights))
-        for block, span, codes, old, by_unit in zip(*each, strict=True):
-            dense[span, span], means = block.moments(by_unit)
-            cells.append(_Coarse(codes, block.width if means is None else len(means), means))
+        buckets = [self._buckets(own) for own in by_level]
+        dense, crosses = self._crossed(weights, [means for _, means in moments], known, buckets)
+        first = slice(self.ordinary.width)
+        for at, (span, old) in enumerate(zip(self.spans, known, strict=True)):
             if earlier and old:
                 dense[span, first] = earlier.dense[old, first]
-            elif self._constant is not None:
-                dense[span, first] = block.from_units(by_unit)[:, None] * self._constant
-            else:
-                sums = self.ordinary.group_sums(codes.astype(np.intp), cells[-1].size, weights)
-                dense[span, first] = sums if means is None else means.T @ sums
-            dense[first, span] = dense[span, first].T
-        for pair in combinations(range(len(cells)), 2):
-            a, b = sorted(pair, key=lambda at: cells[at].size)
-            rows, columns = known[a], known[b]
-            if earlier and rows and columns:
-                sums = earlier.dense[rows, columns]
-            else:
-                sums, means = _two_way(cells[a], cells[b], weights), cells[a].means
-                sums = sums if means is None else means.T @ sums
-            dense[self.spans[a], self.spans[b]], dense[self.spans[b], self.spans[a]] = sums, sums.T
-        wide = [self._wide_block(position, cells, weights) for position in range(len(self.wide))]
+                for other, columns in zip(self.spans, known, strict=True):
+                    if columns:
+                        dense[span, other] = earlier.dense[old, columns]
+            dense[span, span], dense[first, span] = moments[at][0], dense[span, first].T
+        wide = [
+            WideBlock(weight, cross, None if own is None else own[0])
+            for weight, cross, own in zip(by_level, crosses, buckets, strict=True)
+        ]
         spans = {block.identity: span for block, span in zip(self.blocks, self.spans, strict=True)}
         return CrossProducts(weights, dense, wide, spans)
 
-    def _wide_block(self, position: int, cells: list[_Coarse], weights: Floats) -> WideBlock:
-        term, share = self.terms[self.wide[position]], self.shares[position]
-        weight = group_sum(term.codes, weights, term.size)
+    @additive
+    def _margins(self, weights: Floats) -> tuple[list[Floats], list[Floats]]:
+        """The weights by unit of each block, and by level of each wide factor."""
+        wide = [group_sum(self.terms[at].codes, weights, self.terms[at].size) for at in self.wide]
+        return self._units.sums(weights), wide
+
+    def _buckets(self, weight: Floats) -> tuple[Ints, Floats] | None:
         most = max(600, int(_BUCKET_WORK / self.width**2)) * (16 if self.careful else 1)
         most = min(most, DENSE_ENTRIES // (16 * self.width))
-        codes, size, signed, bucket = term.codes, term.size, weights, None
-        if term.size > 2 * most:
-            bucket, signs = _buckets(weight, most)
+        return _buckets(weight, most) if len(weight) > 2 * most else None
+
+    @additive
+    def _crossed(
+        self,
+        weights: Floats,
+        means: list[Floats | None],
+        known: list[slice | None],
+        buckets: list[tuple[Ints, Floats] | None],
+    ) -> tuple[Floats, list[Floats]]:
+        """The products of different blocks that are not `known`, and those of the wide factors."""
+        first, dense = slice(self.ordinary.width), np.zeros((self.width,) * 2)
+        dense[first, first] = self.ordinary.sandwich(weights)
+        cells = [
+            _Coarse(codes, block.width if own is None else len(own), own)
+            for block, codes, own in zip(self.blocks, self._cells, means, strict=True)
+        ]
+        for span, (codes, size, own), old in zip(self.spans, cells, known, strict=True):
+            if not old:
+                sums = self._by_ordinary(codes, size, weights)
+                dense[span, first] = sums if own is None else own.T @ sums
+        for pair in combinations(range(len(cells)), 2):
+            a, b = sorted(pair, key=lambda at: cells[at].size)
+            if not (known[a] and known[b]):
+                sums, own = _two_way(cells[a], cells[b], weights), cells[a].means
+                sums = sums if own is None else own.T @ sums
+                dense[self.spans[a], self.spans[b]] = sums
+                dense[self.spans[b], self.spans[a]] = sums.T
+        return dense, [self._wide_cross(at, cells, weights, own) for at, own in enumerate(buckets)]
+
+    def _by_ordinary(self, codes: Ints, size: int, weights: Floats) -> Floats:
+        if self._constant is not None:
+            return group_sum(codes, weights, size)[:, None] * self._constant
+        return self.ordinary.group_sums(codes.astype(np.intp, copy=False), size, weights)
+
+    def _wide_cross(
+        self,
+        position: int,
+        cells: list[_Coarse],
+        weights: Floats,
+        buckets: tuple[Ints, Floats] | None,
+    ) -> Floats:
+        term, share = self.terms[self.wide[position]], self.shares[position]
+        codes, size, signed = term.codes, term.size, weights
+        if buckets is not None:
+            bucket, signs = buckets
             codes, size = bucket.take(term.codes), int(bucket.max()) + 1
             signed, share = weights * signs.take(term.codes), group_sum(bucket, signs * share)
         own = _Coarse(codes.astype(np.int32), size, None)
-        parts = [self.ordinary.group_sums(codes.astype(np.intp, copy=False), size, signed)]
+        parts = [self._by_ordinary(codes, size, signed)]
         cross = np.hstack([*parts, *(_two_way(own, other, signed) for other in cells)])
         if position:
             cross -= np.outer(share, self.dense_scores(weights))
-        return WideBlock(weight, cross, bucket)
+        return cross
 
 
 def _two_way(rows: _Coarse, columns: _Coarse, weights: Floats) -> Floats:

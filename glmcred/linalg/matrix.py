@@ -175,6 +175,17 @@ class DesignMatrix:
         dense = np.ascontiguousarray(self.dense[:, rows])
         return replace(self, cell=self.cell[rows], dense=dense, crossed=crossed)
 
+    @property
+    def ranges(self) -> Floats:
+        """Of the numeric columns."""
+        return np.asarray(np.ptp(self.dense, axis=1))
+
+    def cell_sums(self, values: Floats) -> Floats:
+        return group_sum(self.cell, values, self.cells)
+
+    def by_row(self, by_cell: Ints) -> Ints:
+        return by_cell[self.cell]
+
     def matvec(self, coefficients: Floats) -> Floats:
         """X b."""
         result = self._by_cell(coefficients).take(self.cell)

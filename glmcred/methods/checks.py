@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+import operator
+
 import numpy as np
 
+from glmcred._batched import joined_by
 from glmcred._messages import listing
 from glmcred.errors import ModelError
 from glmcred.families.base import Family
+from glmcred.families.observations import Observations
 from glmcred.linalg.effects import RandomTerm
 from glmcred.methods.problem import Problem
 from glmcred.portfolio.plan import Plan
@@ -46,6 +50,11 @@ def _alike_within(term: RandomTerm, regression: Regression, *, claims_only: bool
     rows = regression.observations
     if rows.count is not None or term.columns is not None or regression.mean.offset is not None:
         return False
+    return _alike(term, rows, claims_only)
+
+
+@joined_by(operator.and_)
+def _alike(term: RandomTerm, rows: Observations, claims_only: bool) -> bool:
     by_level = np.zeros(term.size)
     # The first few rows nearly always settle it.
     for run in (slice(2_000), slice(None)):

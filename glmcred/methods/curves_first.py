@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from glmcred._arrays import Floats, add_up, parent_map
+from glmcred._batched import take
 from glmcred._messages import Finding
 from glmcred.formula.kinds.smooth import knot_counts
 from glmcred.linalg.effects import RandomTerm
@@ -190,7 +191,7 @@ def _given_smooths(problem: Problem, joint: PenalisedSolution) -> Regression:
     whole, smooths = problem.regression, [smooth.penalised for smooth in problem.smooths]
     assert joint.point is not None
     effects = [
-        smooth.columns.by_unit(estimate.coefficients).take(smooth.columns.unit)
+        take(smooth.columns.by_unit(estimate.coefficients), smooth.columns.unit)
         for smooth, estimate in zip(smooths, joint.smooths, strict=True)
     ]
     ordinary = np.arange(len(joint.point)) < whole.mean.design.width

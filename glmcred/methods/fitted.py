@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from glmcred._arrays import Floats, add_up
+from glmcred._batched import take
 from glmcred.errors import ModelError
 from glmcred.families.base import Family
 from glmcred.families.observations import Observations
@@ -66,7 +67,7 @@ class Fitted:
     def level_effects(self) -> Floats:
         """The sum of the random intercepts in each record."""
         pairs = zip(self.problem.terms, self.solution.terms, strict=True)
-        return add_up([found.effects[:, 0].take(term.codes) for term, found in pairs])
+        return add_up([take(found.effects[:, 0], term.codes) for term, found in pairs])
 
     def rates(self) -> Floats:
         """Each record's rate, as the tariff prices it before any adjustment."""

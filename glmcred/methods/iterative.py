@@ -216,7 +216,7 @@ def check_within(problem: Problem) -> None:
 def _of_limiting(fitted: Fitted) -> Iterator[Finding]:
     limited = fitted.solution.steps[-1].limited
     if limited and limited.rows:
-        largest = fitted.portfolio.table.describe_rows(limited.records[:3], every=True)
+        largest = fitted.portfolio.describe_rows(limited.largest)
         yield Finding(
             f"In the credibility step, the largest {limited.rows:,} of "
             f"{counted(limited.claims, 'row')} with claims are limited, above all {largest}. Their "

@@ -7,6 +7,7 @@ import re
 import numpy as np
 
 from glmcred._arrays import Floats
+from glmcred._batched import upper_tail
 from glmcred._messages import counted
 from glmcred.errors import ModelError
 from glmcred.families.base import Family
@@ -32,15 +33,17 @@ def cap_amounts(
     has_zeros = (
         family.link.multiplicative and not family.unsupported(np.zeros(1), np.ones(1))[0].any()
     )
-    repeats = np.ones(len(rate)) if count is None else count
+    repeats = np.ones_like(rate) if count is None else count
     size, claims = (rate * volume, repeats) if has_zeros else (rate, repeats * volume)
     if rate.min(initial=0) < 0 or not rate.any():
         raise ModelError("cap needs amounts of loss: none negative, and some above zero.")
     if isinstance(cap, str):
         paid = np.flatnonzero(size > 0)
-        order = paid[np.argsort(size[paid])]
-        reached = np.cumsum(claims[order])
-        limit = float(size[order[np.searchsorted(reached, cap_share(cap) * reached[-1] - 1e-9)]])
+        all_claims = claims[paid].sum()
+        sizes, counts = upper_tail(size[paid], claims[paid], (1 - cap_share(cap)) * all_claims + 1)
+        order = np.argsort(sizes)
+        reached = np.cumsum(counts[order]) + (all_claims - counts.sum())
+        limit = float(sizes[order[np.searchsorted(reached, cap_share(cap) * reached[-1] - 1e-9)]])
     else:
         limit = float(cap)
     over = size > limit

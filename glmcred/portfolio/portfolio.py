@@ -5,15 +5,19 @@ from __future__ import annotations
 import ast
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
-from glmcred._arrays import Floats, Ints
+from glmcred._arrays import Bools, Floats, Ints
+from glmcred._batched import additive
 from glmcred.errors import DataError
 from glmcred.expressions.evaluate import numbers
 from glmcred.families.base import Family
 from glmcred.families.observations import Observations
 from glmcred.portfolio.screening import Ledger, Roles, Screen, whole_volume
+from glmcred.table.batched import BatchedTable
+from glmcred.table.carry import mention
 from glmcred.table.table import Table
 from glmcred.tariff.model import Adjustment
 
@@ -44,6 +48,20 @@ class Portfolio:
     """The columns of `table` that no term reads, and whose names suggest a policy or a client."""
     given: Table | None = None
     """The table given, with all its rows and columns, for a later look by another column."""
+    batches: BatchedTable | None = None
+    """If the rows stay in an engine, their table. `table` then only stands for them, and the
+    observations are batched too."""
+
+    @property
+    def rows(self) -> Any:
+        """The table of the observations, to be read only in `row_wise` or `additive` functions."""
+        return self.table if self.batches is None else self.batches
+
+    def describe_rows(self, rows: Bools | Ints) -> str:
+        """Name the records that a mask marks, or those at some positions."""
+        if self.batches is None:
+            return self.table.describe_rows(rows)
+        return str(additive(mention)(self.rows, rows))
 
     def __getstate__(self) -> dict[str, object]:
         # The columns that no term reads may be large or private, so they stay out of a pickle.
@@ -77,19 +95,10 @@ def load_portfolio(
     if not len(table):
         raise DataError(f"{table.source or 'The table'} is empty: it has no rows.")
     roles = roles.learnt(table, summed)
-    values, rate, volume = read = roles.read(table)
-    count, whole, total = summed, volume, values if roles.exposure else values * volume
-    if roles.repeats:
-        repeats = numbers(roles.repeats, table)
-        count = repeats if summed is None else repeats * summed
-    if count is not None:
-        whole, total = volume * count, total * count
-    ledger = Ledger(drop, whole_volume(whole))
-    screen = Screen(table, summed, whole, total, ledger)
-    screen.check_roles(roles, family, read)
-    screen.check_terms(as_numbers, as_levels)
-    observations = Observations(rate, volume, count)
-    kept = np.flatnonzero(~screen.out) if screen.out.any() else None
+    observations, out, ledger = screened(
+        table, roles, family, as_numbers, as_levels, drop=drop, summed=summed
+    )
+    kept = np.flatnonzero(~out) if out.any() else None
     if kept is not None:
         table, observations = table.take(kept), observations.take(kept)
     return Portfolio(
@@ -102,3 +111,28 @@ def load_portfolio(
         observations.count,
         summed=summed is not None,
     )
+
+
+def screened(
+    table: Table,
+    roles: Roles,
+    family: Family,
+    as_numbers: Sequence[ast.expr],
+    as_levels: Sequence[str],
+    *,
+    drop: bool | None,
+    summed: Floats | None = None,
+) -> tuple[Observations, Bools, Ledger]:
+    """The observations of all the rows, those that are to be left out, and why."""
+    values, rate, volume = read = roles.read(table)
+    count, whole, total = summed, volume, values if roles.exposure else values * volume
+    if roles.repeats:
+        repeats = numbers(roles.repeats, table)
+        count = repeats if summed is None else repeats * summed
+    if count is not None:
+        whole, total = volume * count, total * count
+    ledger = Ledger(drop, whole_volume(whole))
+    screen = Screen(table, summed, whole, total, ledger)
+    screen.check_roles(roles, family, read)
+    screen.check_terms(as_numbers, as_levels)
+    return Observations(rate, volume, count), screen.out, ledger

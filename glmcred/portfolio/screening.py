@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import ast
+import operator
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +18,7 @@ from glmcred.expressions.learning import learn, learn_number
 from glmcred.expressions.source import typed
 from glmcred.expressions.syntax import column_name, columns_of
 from glmcred.families.base import Family
+from glmcred.table.carry import mention
 from glmcred.table.table import Table
 
 
@@ -67,11 +70,45 @@ class Roles:
 class Ledger:
     """What has been left out, over all the stages of screening."""
 
-    drop: bool
+    drop: bool | None
+    """None in one batch of a book, whose `losses` are judged once those of all are added up."""
     volume: float
     """Of all the rows."""
     empty: int = 0
     dropped: list[str] = field(default_factory=list)
+    losses: dict[str, tuple[Any, float, float]] = field(default_factory=dict)
+    """By cause, the rows' `Mention`, their volume and their response."""
+
+    def lose(self, cause: str, rows: str, volume: float, response: float) -> None:
+        """Report some invalid rows, or refuse them."""
+        fact = f"{cause} in {rows}."
+        if not self.drop:
+            raise DataError(
+                f"{fact} Mend the data, or leave them out with invalid='drop' (--invalid drop)."
+            )
+        self.dropped.append(
+            f"{fact} They are left out, with a volume of {volume:,.6g} "
+            f"({volume / (self.volume or 1):.2%} of the whole) and a response of {response:,.6g}."
+        )
+
+    def plus(self, other: Ledger) -> Ledger:
+        """Of two batches together."""
+        losses = self.losses | other.losses
+        for cause in self.losses.keys() & other.losses.keys():
+            losses[cause] = tuple(map(operator.add, self.losses[cause], other.losses[cause]))
+        return Ledger(None, self.volume + other.volume, self.empty + other.empty, [], losses)
+
+    def settle(self, *, drop: bool, rows: int) -> None:
+        """Judge the losses of a whole book, of which so many rows are left."""
+        self.drop = drop
+        for cause, (lost, volume, response) in self.losses.items():
+            self.lose(cause, f"{counted(lost.count, 'row')}: {lost}", volume, response)
+        self.check_left(rows > 0)
+
+    def check_left(self, any_left: bool) -> None:
+        if not any_left and self.drop is not None:
+            reasons = " ".join(self.dropped) or "Every row has no volume and no response."
+            raise DataError(f"No rows are left to fit. {reasons}")
 
 
 @dataclass(eq=False)
@@ -160,25 +197,17 @@ class Screen:
         if not rows.any() or not (rows := rows & ~self.out).any():
             return
         places = np.flatnonzero(rows)
-        # Records say how many rows they stand for as they describe themselves.
-        number = f"{counted(len(places), 'row')}: " if self.count is None else ""
-        fact = f"{cause} in {number}{self.table.describe_rows(places)}."
-        if not self.ledger.drop:
-            raise DataError(
-                f"{fact} Mend the data, or leave them out with invalid='drop' (--invalid drop)."
-            )
-        lost, response = whole_volume(self.volume[places]), np.nansum(self.total[places])
-        self.ledger.dropped.append(
-            f"{fact} They are left out, with a volume of {lost:,.6g} "
-            f"({lost / (self.ledger.volume or 1):.2%} of the whole) and a response of "
-            f"{response:,.6g}."
-        )
+        lost = whole_volume(self.volume[places]), float(np.nansum(self.total[places]))
+        if self.ledger.drop is None:
+            self.ledger.losses[cause] = (mention(self.table, places), *lost)
+        else:
+            # Records say how many rows they stand for as they describe themselves.
+            number = f"{counted(len(places), 'row')}: " if self.count is None else ""
+            self.ledger.lose(cause, f"{number}{self.table.describe_rows(places)}", *lost)
         self.out |= rows
 
     def _check_any_left(self) -> None:
-        if self.out.all():
-            reasons = " ".join(self.ledger.dropped) or "Every row has no volume and no response."
-            raise DataError(f"No rows are left to fit. {reasons}")
+        self.ledger.check_left(not self.out.all())
 
 
 def whole_volume(volume: Floats) -> float:

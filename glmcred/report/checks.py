@@ -12,7 +12,7 @@ from glmcred.assessment.diagnostics import banded_experience, experience
 from glmcred.assessment.holding_out import held_out_rates
 from glmcred.assessment.metrics import lorenz_curve
 from glmcred.assessment.segments import Segments, segments
-from glmcred.charts.checks import QQ_ROWS, convergence_chart, qq_chart, sample_rows
+from glmcred.charts.checks import QQ_ROWS, convergence_chart, qq_chart
 from glmcred.charts.marks import BLUE, Chart
 from glmcred.charts.ranking import lift_chart, lorenz_chart
 from glmcred.charts.surfaces import two_way_chart
@@ -22,6 +22,7 @@ from glmcred.fitting.result import Fit, fitted_of
 from glmcred.fitting.summary import facts
 from glmcred.portfolio.experience import Priced
 from glmcred.report.page import Block, Pairs, Text
+from glmcred.report.spreads import some_rows
 from glmcred.selection.record import second_search
 from glmcred.tariff.core import model_of
 
@@ -40,15 +41,15 @@ def check_blocks(fit: Fit, columns: list[str], held_out: bool) -> list[Block]:
     summed = fitted.portfolio.summed
     observations = fitted.problem.regression.observations
     # An engine's sums give the lift and the Lorenz curve exactly, but no standard errors.
-    at = sample_rows(len(observations), len(observations) if summed else _RANKED_ROWS)
-    table, sampled = fitted.portfolio.table, len(at) < len(observations)
-    rows = observations.weight[at], observations.rate[at], fitted.rates()[at]
-    count = None if observations.count is None else observations.count[at]
-    priced = Priced(table.take(at) if sampled else table, *rows, repeats=count)
+    cells = summed and fitted.portfolio.batches is None
+    arrays = [observations.weight, observations.rate, fitted.rates()]
+    arrays += [] if observations.count is None else [observations.count]
+    table, rows = some_rows(fitted.portfolio, len(observations) if cells else _RANKED_ROWS, *arrays)
+    priced = Priced(table, *rows[:3], repeats=rows[3] if rows[3:] else None)
     if np.isfinite(priced.rate).all():
         priced = priced.per_exposure(model_of(fit.tariff))
-        charts = _ranking(fit, priced) + ([] if summed else _two_way(priced, columns))
-        sample = f"Of {len(at):,} rows drawn at random." * sampled
+        charts = _ranking(fit, priced) + ([] if cells else _two_way(priced, columns))
+        sample = f"Of {len(table):,} rows drawn at random." * (len(table) < len(observations))
         charts = [chart.captioned(sample) for chart in charts]
     try:
         charts = _held_out_ranking(fit, held_out) + charts
@@ -85,7 +86,7 @@ def _ranking(fit: Fit, priced: Priced) -> list[Chart]:
 
 def _held_out_ranking(fit: Fit, every_fold: bool) -> list[Chart]:
     """A search's report has repeated the search on four fifths of the rows already."""
-    if not (every_fold or fit.search):
+    if not (every_fold or (fit.search and fitted_of(fit).portfolio.batches is None)):
         return []
     rates, unit = held_out_rates(fit) if every_fold else second_search(fit.search).rates
     portfolio, at = fitted_of(fit).portfolio, np.flatnonzero(np.isfinite(rates))

@@ -8,13 +8,25 @@ import pandas as pd
 from glmcred._arrays import Floats
 from glmcred.charts.checks import sample_rows
 from glmcred.charts.term_view import TermView
+from glmcred.engines.batched import sample_of
 from glmcred.fitting.result import Fit, fitted_of
+from glmcred.portfolio.portfolio import Portfolio
+from glmcred.table.table import Table
 from glmcred.tariff.core import scorer_of
 from glmcred.tariff.model import Part
 from glmcred.tariff.scoring import Quotes
 
 SPREAD_ROWS = 200_000
 _TAIL = 0.05
+
+
+def some_rows(portfolio: Portfolio, most: int, *arrays: Floats) -> tuple[Table, list[Floats]]:
+    """All the records, or else about `most` at random; and their entries of some arrays."""
+    if portfolio.batches is not None:
+        return sample_of(portfolio.batches, most, *arrays)
+    at = sample_rows(len(portfolio.table), most)
+    table = portfolio.table.take(at) if len(at) < len(portfolio.table) else portfolio.table
+    return table, [array[at] for array in arrays]
 
 
 def spreads(fit: Fit, views: list[TermView]) -> pd.DataFrame:
@@ -24,15 +36,15 @@ def spreads(fit: Fit, views: list[TermView]) -> pd.DataFrame:
     """
     problem, found = fitted_of(fit).problem, {}
     weight = problem.regression.observations.weight
-    at = sample_rows(len(weight), SPREAD_ROWS)
-    quotes = Quotes(scorer_of(fit.tariff), problem.portfolio.table.take(at))
+    table, (weight,) = some_rows(problem.portfolio, SPREAD_ROWS, weight)
+    quotes = Quotes(scorer_of(fit.tariff), table)
     for view in views:
         term = view.term
         if view.part is view.model.zero:
             continue
         if any(column.numbers for column in term.columns):
             ((_, effects),) = quotes.effects(Part(intercept=0.0, terms=[term]))
-            effects, volume = effects - np.average(effects, weights=weight[at]), weight[at]
+            effects, volume = effects - np.average(effects, weights=weight), weight
         else:
             effects, volume = np.array(term.columns[0].effects), np.array(term.volume)
             if not term.credibility:

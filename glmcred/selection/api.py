@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glmcred._messages import quietly, suggestion
+from glmcred._messages import Finding, quietly, suggestion
 from glmcred.assessment.holding_out import HeldOutRates, deviance_of, portfolio_folds, refits
-from glmcred.errors import ModelError
+from glmcred.engines.batched import sampled_portfolio
+from glmcred.errors import ModelError, ModelWarning
 from glmcred.fitting.api import announce, fit, read_plan, solve, solve_problem
 from glmcred.fitting.problem import make_problem
 from glmcred.fitting.result import Fit, findings_of, fitted_of
@@ -27,6 +28,9 @@ from glmcred.selection.pairs import logger
 from glmcred.selection.plans import flat_plan, with_formula
 from glmcred.selection.record import HeldOutSearch, SearchRecord
 from glmcred.selection.rounds import Rounds
+
+SEARCHED_ROWS = 2_000_000
+"""Of a book that is fitted pass by pass, since a search passes over them hundreds of times."""
 
 
 def search(
@@ -80,8 +84,27 @@ def search(
     # An engine keeps more of each record for a formula with a smooth term, as the result will have.
     curve = [f"s({written(term[0])})" for term in plan.formula.terms if is_candidate(term)][:1]
     portfolio = load(with_formula(plan, " + ".join([brief.formula, *curve]), header))
-    result = run_search(plan, portfolio, brief)
+    in_memory = portfolio.batches is None
+    result = (run_search if in_memory else _search_a_sample)(plan, portfolio, brief)
     announce(result)
+    return result
+
+
+def _search_a_sample(plan: Plan, portfolio: Portfolio, brief: Brief) -> Fit:
+    """Choose the terms on as many rows as memory holds with ease, and fit them to all."""
+    sample = sampled_portfolio(plan, portfolio, SEARCHED_ROWS)
+    record = run_search(plan, sample, brief).search
+    result = solve(with_formula(plan, record.formula, portfolio.table), portfolio)
+    result.search = record
+    findings_of(result).extend(Finding(text, ModelWarning) for text in record.warnings)
+    searched, rows = sample.observations.rows, portfolio.observations.rows
+    if searched < rows:
+        text = (
+            f"The terms were chosen on a random sample of {searched:,} of the {rows:,} rows, and "
+            "then fitted to all. The gains and any held-out figures are the sample's, so a weak "
+            "term that the whole book would show may be missing."
+        )
+        findings_of(result).append(Finding(text, ModelWarning))
     return result
 
 

@@ -141,7 +141,9 @@ def test_too_many_cells_are_refused_before_any_is_collected(lazy, monkeypatch):
     monkeypatch.setattr(Engine, "collect", counting)
     data = lazy(book())
     with pytest.raises(LimitError, match=r"limit of 500.*apart: 'value' \(about [\d,]+ values\)\."):
-        glmcred.fit("claims ~ fuel + year + log(value) + (1 | client)", data, **FREQUENCY)
+        glmcred.fit(
+            "claims ~ fuel + year + log(value) + (1 | client)", data, method="laplace", **FREQUENCY
+        )
     assert max(sizes) < 5
     check_same("claims ~ fuel + year + band(value, 10)", book(), data, **FREQUENCY)
 
@@ -160,12 +162,14 @@ def test_too_many_cells_are_refused_before_any_is_collected(lazy, monkeypatch):
 def test_the_advice_fits_the_cause(hand_to, monkeypatch, formula, options, advice, margin):
     monkeypatch.setattr(rows, "CELLS", 400)
     monkeypatch.setattr(rows, "_MARGIN", margin)
+    monkeypatch.setattr(rows, "why_not_in_passes", lambda plan: "this model")
     with pytest.raises(LimitError, match=advice):
         glmcred.fit(formula, hand_to("polars", book()), **options)
 
 
 def test_too_many_claims(hand_to, monkeypatch):
     monkeypatch.setattr(rows, "CLAIMS", 100)
+    monkeypatch.setattr(rows, "why_not_in_passes", lambda plan: "this model")
     data = hand_to("polars", book())
     with pytest.raises(LimitError, match="tweedie likelihood needs each claim"):
         glmcred.fit("amount ~ fuel", data, **PREMIUM)
@@ -174,6 +178,7 @@ def test_too_many_claims(hand_to, monkeypatch):
 
 def test_with_very_many_claims_none_is_collected_and_the_fit_says_so(hand_to, monkeypatch):
     monkeypatch.setattr(summing, "_MOST_SINGLE_CLAIMS", 20)
+    monkeypatch.setattr(rows, "why_not_in_passes", lambda plan: "this model")
     data = book()
     with pytest.warns(glmcred.errors.ModelWarning, match="could not limit the large ones"):
         fit = glmcred.fit("amount ~ fuel + (1 | make)", hand_to("polars", data), **PREMIUM)

@@ -121,7 +121,7 @@ class SmoothBuilder:
             if coded.number.basis is not None:
                 raise FormulaError(f"{term.name} makes its own curve, so give it the bare number.")
             known = None if coded.indicator is None else encoder.factor(coded.indicator).codes == 0
-            found = Values(coded.number, coded.values, encoder.volume, encoder.count, known)
+            found = Values(coded.number, coded.values, *encoder.weights(variable), known)
             if len(found.distinct) < 2:
                 raise FormulaError(
                     f"{term.name} needs {variable.name} to vary, and it is constant."
@@ -134,7 +134,8 @@ class SmoothBuilder:
         if coded.size < 2:
             raise FormulaError(f"{term.name} needs {variable.name} to vary, and it has one level.")
         open_ = variable.key in self.multi_level or coded.size > most
-        return level_axis(coded.factor, coded.codes, self.encoder.volume, most, open_=open_)
+        volume = self.encoder.weights(variable)[0]
+        return level_axis(coded.factor, coded.codes, volume, most, open_=open_)
 
     def _by(self, variable: Variable) -> LevelAxis | None:
         by = variable.named_inputs.get("by")
@@ -215,7 +216,7 @@ class SmoothBuilder:
                 variable.name,
                 str(column_name(own.expression)),
                 self.encoder.factor(own),
-                self.encoder.volume,
+                self.encoder.weights(own)[0],
                 self.listed,
             )
         return self._places[variable.key]

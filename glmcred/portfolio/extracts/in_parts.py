@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import json
 import pickle
-import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -18,10 +17,10 @@ from pyarrow import parquet
 
 from glmcred._arrays import Floats, Ints
 from glmcred._files import PathLike, replacing, replacing_folder
-from glmcred._messages import Finding, listing, quietly, warn
-from glmcred.errors import DataError, GlmcredError, GlmcredWarning
+from glmcred._messages import Finding, listing, quietly, warn_once_each
+from glmcred.errors import DataError, GlmcredError
 from glmcred.io import batches
-from glmcred.io.batches import Batch, Batches, Layout
+from glmcred.io.batches import Batch, Batches, Layout, from_ipc, to_ipc
 from glmcred.io.parquet_folder import FACTS_FILE, ParquetFolder, parquet_path
 from glmcred.io.stores import Keyed, Store
 from glmcred.portfolio.extracts import assembly, stages
@@ -117,20 +116,16 @@ class _Dealing:
         rows, ends = batch.rows.take(order), np.cumsum(np.bincount(part, minlength=self.parts))
         for number, (low, high) in enumerate(zip([0, *ends], ends, strict=False)):
             if high > low or not batch.first:  # so that every part has the columns
-                yield number, _Piece(of_claims, batch.first + order[low:high], _ipc(rows[low:high]))
-
-
-def _ipc(rows: Any) -> bytes:
-    sink = pa.BufferOutputStream()
-    with pa.ipc.new_stream(sink, rows.schema) as writer:
-        writer.write_table(rows)
-    return bytes(sink.getvalue())
+                yield (
+                    number,
+                    _Piece(of_claims, batch.first + order[low:high], to_ipc(rows[low:high])),
+                )
 
 
 def _gathered(pieces: list[_Piece], layout: Layout) -> tuple[Table, Ints]:
     """One extract's rows in one part, in their old order; and their places."""
     pieces.sort(key=lambda piece: piece.places[0] if len(piece.places) else -1)
-    rows = pa.concat_tables(pa.ipc.open_stream(piece.rows).read_all() for piece in pieces)
+    rows = pa.concat_tables(from_ipc(piece.rows) for piece in pieces)
     places = np.concatenate([piece.places for piece in pieces])
     return layout.table(rows, pd.Index(places)), places
 
@@ -168,7 +163,7 @@ def _in_parts(
             matched, found = _matched(pieces, partial(matching, book.seen))
             book = Digest.of_all([each.digest for each in found])
         pieces.release()
-        _repeat([finding for each in found for finding in each.heard])
+        warn_once_each([finding for each in found for finding in each.heard])
         journal.take_in([each.journal for each in found])
         stages.check_earns(book.rows, journal)
         cost, history = stages.cost_claims(request, book, journal)
@@ -209,12 +204,6 @@ def _match(
     with quietly() as heard:
         part, digest = stages.match_part(request, extracts, journal, places, elsewhere)
     return _Matched(digest, journal, heard, pickle.dumps(part, pickle.HIGHEST_PROTOCOL))
-
-
-def _repeat(heard: list[Finding]) -> None:
-    """Warn once of what the parts heard in reading their cells, with the first one's rows."""
-    for finding in {re.sub(r"[\d, ]+", "", each.text): each for each in heard[::-1]}.values():
-        warn(finding.text, finding.warning or GlmcredWarning)
 
 
 def _finish(

@@ -6,12 +6,13 @@ fits y/g = m + u + e with weights g² / Var(y). The relativities are U = (m + u)
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from glmcred._arrays import Floats, add_up, chunks
+from glmcred._arrays import Floats, Ints, add_up, chunks
+from glmcred._batched import row_wise, take
 from glmcred.families.observations import Observations
 from glmcred.linalg.effects import RandomTerm
 from glmcred.solvers.anderson import Anderson
@@ -45,6 +46,15 @@ def given_relativities(regression: Regression, log_u: Floats) -> Regression:
     old, relativity = regression.observations, np.exp(log_u)
     scaled = Observations(old.rate / relativity, old.volume * relativity, old.count)
     return replace(regression, observations=scaled)
+
+
+@row_wise
+def _looked_up(tables: Sequence[Floats], leaves: Sequence[Ints]) -> Floats:
+    """The sum of each record's entries in some tables."""
+    result = np.empty(len(leaves[0]))
+    for run in chunks(len(result)):
+        result[run] = add_up([t.take(leaf[run]) for t, leaf in zip(tables, leaves, strict=True)])
+    return result
 
 
 class Iteration:
@@ -94,23 +104,20 @@ class Iteration:
     def by_record(self, log_u: Floats) -> Floats:
         """The whole of log U."""
         tables = np.split(log_u, self.splits[:-1])
-        result = np.empty(len(self.regression.observations))
-        for run in chunks(len(result)):
-            result[run] = self._sum(tables, range(len(tables)), run)
-        return result
-
-    def _sum(self, tables: list[Floats], stages: Iterable[int], run: slice) -> Floats:
-        return add_up([tables[at].take(self.stages[at][2].leaf[run]) for at in stages])
+        return _looked_up(tables, [hierarchy.leaf for *_, hierarchy in self.stages])
 
     def credibility_step(self, fitted: Solution, log_u: Floats) -> Floats:
         """Each hierarchy in turn, with the latest relativities of the others inside g."""
         regression, tables = self.regression, np.split(log_u, self.splits[:-1])
         eta = regression.mean.at(fitted.coefficients)
 
+        def others(known: list[int], run: slice = slice(None)) -> Floats | None:
+            leaves = [self.stages[at][2].leaf[run] for at in known]
+            return _looked_up([tables[at] for at in known], leaves) if known else None
+
         def runs(known: list[int]) -> Iterator[tuple[slice, Standardised]]:
             for run in chunks(len(eta)):
-                others = self._sum(tables, known, run) if known else None
-                yield run, standardise(regression, fitted, eta[run], others, run)
+                yield run, standardise(regression, fitted, eta[run], others(known, run), run)
 
         estimates: dict[int, TermEstimate] = {}
         self.settled, self.steps = True, []
@@ -121,9 +128,8 @@ class Iteration:
                 at for at, stage in enumerate(self.stages) if stage[0] != chain or at < position
             ]
             if self.robust:
-                others = self._sum(tables, known, slice(None)) if known else None
                 step = self.robust[position]
-                records = standardise(step.regression, fitted, eta, others)
+                records = standardise(step.regression, fitted, eta, others(known))
                 self.steps.append(step.fit(records, fitted, tables[position]))
                 self.collective, found = step.relativities(self.steps[-1])
             else:
@@ -222,7 +228,7 @@ class Iteration:
         if not self.robust or regression.level_is_tied:
             return solution
         pairs = zip(self.terms, solution.terms, strict=True)
-        log_u = add_up([found.effects[:, 0].take(term.codes) for term, found in pairs])
+        log_u = add_up([take(found.effects[:, 0], term.codes) for term, found in pairs])
         rates = family.mean(solution.eta, solution.zeta)
         shift = total_shift(
             regression, start, rates if family.proportional else rates * np.exp(log_u)

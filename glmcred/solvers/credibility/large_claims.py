@@ -14,7 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from glmcred._arrays import Floats, Ints, group_sum
+from glmcred._arrays import Bools, Floats, Ints, group_sums
+from glmcred._batched import dots, is_batched, joined_by, placed, row_wise, sums, take, upper_tail
 from glmcred.families.base import Family
 
 SHARES = (0.005, 0.01, 0.02, 0.035, 0.05)
@@ -59,6 +60,29 @@ def _spread(log_u: Floats) -> tuple[float, float]:
     return median, (median - tenth) / 1.28
 
 
+def _with_worse(first: Floats, second: Floats) -> Floats:
+    """Join two sets of rows' `_dear_levels`."""
+    worst = np.where(second[0] < first[0], second[:3], first[:3])
+    return np.vstack([worst, first[3:] + second[3:]])
+
+
+@joined_by(_with_worse)
+def _dear_levels(
+    dear: Bools, level: Ints, ratio: Floats, weight: Floats, count: Floats | None
+) -> Floats:
+    """By dear level: its worst row's shortfall, weight and amount, and its weight and amount."""
+    records = np.flatnonzero(dear.take(level))
+    level, ratio, weight = level[records], ratio[records], weight[records]
+    single = weight if count is None else weight / count[records].clip(1)
+    order = np.argsort(shortfall := single * (1 - ratio), kind="stable")
+    levels, first = np.unique(level[order], return_index=True)
+    found = np.zeros((5, len(dear)))
+    found[0] = np.inf
+    found[:3, levels] = np.array([shortfall, single, single * ratio])[:, order[first]]
+    found[3:] = group_sums(level, [weight, weight * ratio], len(dear))
+    return found
+
+
 def supported(
     log_u: Floats, level: Ints, ratio: Floats, weight: Floats, count: Floats | None = None
 ) -> Floats:
@@ -71,15 +95,8 @@ def supported(
     plausible = median + _PLAUSIBLE * deviation
     if not log_u.max() > plausible:
         return log_u
-    records = np.flatnonzero((log_u > plausible).take(level))
-    rows = 1.0 if count is None else count[records].clip(1)
-    order = np.argsort(weight[records] / rows * (1 - ratio[records]), kind="stable")
-    worst = order[np.unique(level[records[order]], return_index=True)[1]]
-    others = weight[records]
-    others[worst] -= (others / rows)[worst]
-    volume, total = (
-        group_sum(level[records], others * by, len(log_u)) for by in (1, ratio[records])
-    )
+    _, *worst, volume, total = _dear_levels(log_u > plausible, level, ratio, weight, count)
+    volume, total = volume - worst[0], total - worst[1]
     shown = np.log((total / volume.clip(1e-300)).clip(1e-300))
     return np.asarray(np.minimum(log_u, np.maximum(shown, plausible)))
 
@@ -98,6 +115,8 @@ class Limited(NamedTuple):
     """For each of `records`, its excess on the log scale, where no tail is too heavy to average."""
     steady_excess: float
     """`excess`, with the very largest claims counted as the next largest."""
+    largest: Ints
+    """The first `UNHEARD` of `records`."""
 
 
 class Tail(NamedTuple):
@@ -127,15 +146,18 @@ class Tail(NamedTuple):
         """None if too few claims are limited to tell one class from another."""
         if limited is None or limited.rows < _FEWEST:
             return None
-        rows = np.ones(len(limited.records)) if count is None else count[limited.records]
-        own = limited.tempered * (weight.sum() / (rows @ limited.tempered))
-        amount = np.zeros(len(weight))
-        amount[limited.records] = rows * own
-        dispersion = float(rows @ own**2 / weight.sum())
+        rows = np.ones_like(limited.tempered) if count is None else count[limited.records]
+        volume, tempered = sums(weight, rows * limited.tempered)
+        own = limited.tempered * (volume / tempered)
+        amount, dispersion = (
+            placed(rows * own, limited.records, weight),
+            float(rows @ own**2 / volume),
+        )
         centred = log_relativity - np.average(log_relativity, weights=weight)
         # A relativity that is mostly frequency brings large claims in proportion.
         prior, precision = _SLOPE * (size_growth(family) == 1), dispersion / _SLOPE_DOUBT**2
-        slope = float((amount @ centred + precision * prior) / (weight @ centred**2 + precision))
+        rise, spread = dots((amount, centred), (weight, centred**2))
+        slope = float((rise + precision * prior) / (spread + precision))
         return cls(amount - slope * weight * centred, dispersion, slope)
 
 
@@ -163,11 +185,12 @@ class Claims:
     ) -> Claims:
         """From all the records. `weight` includes their `count`, and `relativity` is U."""
         records = np.flatnonzero(ratio > 0)
-        rows = np.ones(len(records)) if count is None else count[records]
+        rows = np.ones_like(records, dtype=float) if count is None else count[records]
         own, relativity = weight[records] / rows, relativity[records]
         growth = size_growth(family)
         # A row that expects many claims may stray further than a row of one claim.
-        expected_claims = own * rows.sum() / weight.sum()
+        claims, volume = sums(rows, weight)
+        expected_claims = own * claims / volume
         scale = np.sqrt(np.maximum(expected_claims, 1.0)) * relativity**growth
         return cls(records, own * ratio[records], own * relativity, scale, rows, growth)
 
@@ -180,8 +203,8 @@ class Claims:
         """
         noise, total = [], self.count @ self.amount
         for kept in self._kept(SHARES):
-            size = self.count @ kept
-            response = 1 - self.growth * (self.count * kept) @ (kept < _WHOLE * self.amount) / size
+            size, cut = dots((self.count, kept), (self.count * kept, kept < _WHOLE * self.amount))
+            response = 1 - self.growth * cut / size
             squares = self.count @ (kept * total / size - self.expected) ** 2
             noise.append(squares / max(float(response), 1e-6) ** 2)
         enough = _NOISE_TOLERANCE * min(noise)
@@ -192,17 +215,20 @@ class Claims:
     def limit(self, ratio: Floats, share: float) -> tuple[Floats, Limited]:
         """All the records' ratios with the large claims limited, and scaled to their old total."""
         kept = self._kept((share,))[0]
-        retained = float(self.count @ kept / (self.count @ self.amount))
-        limited = ratio / retained
-        limited[self.records] *= kept / self.amount
-        cut = np.flatnonzero(kept < _WHOLE * self.amount)
-        cut = cut[np.argsort(kept[cut] - self.amount[cut], kind="stable")]
-        rows, claims = round(self.count[cut].sum()), round(self.count.sum())
+        cut, excess = _cut_back(kept, self.amount), self.amount - kept
+        left, total, rows, claims = sums(
+            self.count * kept, self.count * self.amount, self.count[cut], self.count
+        )
+        retained = float(left / total)
+        limited = ratio / retained * placed(kept / self.amount, self.records, ratio, 1.0)
         tempered = kept[cut] / self.scale[cut] * np.log(self.amount[cut] / kept[cut])
-        excess = (self.amount - kept)[cut]
-        steady = float(self.count[cut] @ np.minimum(excess, excess[:UNHEARD].min(initial=np.inf)))
-        steady /= steady + float(self.count @ kept) or 1.0
-        return limited, Limited(self.records[cut], rows, claims, 1 - retained, tempered, steady)
+        heard = _largest_few(excess[cut]).min(initial=np.inf)
+        steady = float(self.count[cut] @ np.minimum(excess[cut], heard))
+        steady /= steady + float(left) or 1.0
+        counts = round(rows), round(claims)
+        records = self.records[cut]
+        largest = records[excess[cut] >= heard] if is_batched(records) else records[:UNHEARD]
+        return limited, Limited(records, *counts, 1 - retained, tempered, steady, largest)
 
     def _kept(self, shares: tuple[float, ...]) -> list[Floats]:
         """For each share, the amounts with that share of the surprises cut back."""
@@ -211,18 +237,31 @@ class Claims:
             return [self.amount] * len(shares)
         surprise = (self.amount - self.expected) / self.scale
         beyond = np.maximum(np.array(shares) * rows, 1.0)
-        most = min(int(beyond.max() / min(self.count.min(), 1.0)) + 2, len(surprise))
+        surprise, count = upper_tail(surprise, self.count, beyond.max() + 2)
+        most = min(int(beyond.max() / min(count.min(), 1.0)) + 2, len(surprise))
         top = np.argpartition(-surprise, most - 1)[:most]
         top = top[np.argsort(-surprise[top])]
         # Each record holds a run of ranks, and the limit moves smoothly from one run to the next.
-        last = np.cumsum(self.count[top]) - 1
-        ranks = np.column_stack([last - (self.count[top] - 1).clip(0), last]).ravel()
+        last = np.cumsum(count[top]) - 1
+        ranks = np.column_stack([last - (count[top] - 1).clip(0), last]).ravel()
         limits = np.interp(beyond, ranks, np.repeat(surprise[top], 2)).clip(0)
         least = _ORDINARY * self.expected
         return [
             np.minimum(self.amount, np.maximum(self.expected + limit * self.scale, least))
             for limit in limits
         ]
+
+
+@row_wise
+def _cut_back(kept: Floats, amount: Floats) -> Ints:
+    """The claims that are limited, the largest excess first."""
+    cut = np.flatnonzero(kept < _WHOLE * amount)
+    return cut[np.argsort(kept[cut] - amount[cut], kind="stable")]
+
+
+@joined_by(lambda first, second: np.sort(np.append(first, second))[-UNHEARD:])
+def _largest_few(falling: Floats) -> Floats:
+    return falling[:UNHEARD]
 
 
 class Limiter:
@@ -250,7 +289,7 @@ class Limiter:
             self.between = max(float(np.expm1(min(_spread(log_u)[1], 3.0) ** 2)), _LEAST_VARIANCE)
             self.followed = self.trust * supported(log_u, self.level, ratio, weight, self.count)
         claims = Claims.of(
-            family, ratio, weight, np.exp(self.followed).take(self.level), self.count
+            family, ratio, weight, take(np.exp(self.followed), self.level), self.count
         )
         self.sweeps += 1
         # The first sweep cannot tell a large claim from a dear level, and after the second the

@@ -18,6 +18,7 @@ from dataclasses import replace
 import numpy as np
 
 from glmcred._arrays import Floats, group_sum
+from glmcred._batched import take
 from glmcred.linalg.effects import RandomTerm
 from glmcred.solvers.posterior import TermEstimate
 from glmcred.solvers.regression import Regression, Solution
@@ -62,7 +63,7 @@ class _Renewed:
         """Make this term's levels new, and return the multiple of its covariance that does so."""
         family, columns = self.solution.family, term.columns
         if columns is None:
-            base = self.predictor - estimate.effects[:, 0].take(term.codes)
+            base = self.predictor - take(estimate.effects[:, 0], term.codes)
             variance = estimate.covariance[0]
         else:
             base = self.predictor - np.sum(estimate.effects[term.codes] * columns, axis=1)
@@ -70,7 +71,7 @@ class _Renewed:
         # As in Bühlmann's collective mean, a level counts by its credibility and not its volume.
         # A level's own Z rises with its claims, so this one is judged by volume alone.
         volume, z = group_sum(term.codes, self.rows.weight, term.size), np.median(estimate.z)
-        share = (1 / (1 - z + z * volume / np.median(volume))).take(term.codes)
+        share = take(1 / (1 - z + z * volume / np.median(volume)), term.codes)
         weight = share * self.rows.weight
 
         def cost(multiple: float) -> float:

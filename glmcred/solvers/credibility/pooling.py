@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from glmcred._arrays import Floats, Ints, combine, group_sum
+from glmcred._batched import is_batched
 from glmcred.families.observations import Observations
 from glmcred.linalg.effects import RandomTerm
 from glmcred.linalg.matrix import Predictor
@@ -40,6 +41,8 @@ class Cells:
             regression.mean.design,
             regression.mean.offset,
         )
+        if is_batched(rows):
+            return None
         by_record = len(design.dense_at) or design.crossed is not None or rows.singles is not None
         if regression.family.name != "poisson" or by_record or offset is None:
             return None

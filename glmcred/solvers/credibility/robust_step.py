@@ -15,12 +15,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from glmcred._arrays import Floats, group_sum
+from glmcred._arrays import Floats, Ints, group_sum
+from glmcred._batched import additive, take
 from glmcred.linalg.matrix import DesignMatrix
 from glmcred.solvers.credibility.averaging import GridPosterior, LeafMeans, Tree
 from glmcred.solvers.credibility.hierarchy import Hierarchy, Standardised
 from glmcred.solvers.credibility.large_claims import Limited, Limiter, Tail
-from glmcred.solvers.credibility.within_variance import within_variance
+from glmcred.solvers.credibility.within_variance import leaf_totals, within_variance
 from glmcred.solvers.posterior import TermEstimate
 from glmcred.solvers.regression import Regression, Solution
 
@@ -100,11 +101,11 @@ class RobustStep:
             if self.limiter.judges_tail:
                 self.limiter.load(self._loading(limited, weight, fitted))
             if self.limiter.loading is not None:
-                ratio = ratio * self.limiter.loading.take(hierarchy.leaf)
+                ratio = ratio * take(self.limiter.loading, hierarchy.leaf)
         amount = weight * ratio
-        volume = group_sum(hierarchy.leaf, weight, hierarchy.leaves).clip(1e-300)
         some = self.regression.observations.with_response
-        total = group_sum(hierarchy.leaf[some], amount[some], hierarchy.leaves)
+        volume, total = leaf_totals(some, hierarchy.leaf, hierarchy.leaves, weight, amount)
+        volume = volume.clip(1e-300)
         # The variances and their prior are relative to a mean ratio of 1.
         scale = float(total.sum() / volume.sum())
         within = within_variance(
@@ -130,7 +131,7 @@ class RobustStep:
         """By leaf, what its own large claims add to its rate: credibility on the `Tail`."""
         hierarchy = self.hierarchy
         followed, count = self.limiter.followed, self.regression.observations.count
-        tail = Tail.of(fitted.family, limited, weight, count, followed.take(hierarchy.leaf))
+        tail = Tail.of(fitted.family, limited, weight, count, take(followed, hierarchy.leaf))
         if tail is None:
             return None
         volume = group_sum(hierarchy.leaf, weight, hierarchy.leaves).clip(1e-300)
@@ -161,11 +162,9 @@ class RobustStep:
         """
         design, hierarchy = self.design, self.hierarchy
         some = self.regression.observations.with_response if sparse else slice(None)
-        total = group_sum(hierarchy.leaf[some], amount[some], hierarchy.leaves)
-        sums = design.group_sums(hierarchy.leaf, hierarchy.leaves, weight)
-        gram, cross = (
-            design.sandwich(weight),
-            (self.claimed if sparse else design).transpose_matvec(amount[some]),
+        claimed = self.claimed if sparse else design, hierarchy.leaf[some], amount[some]
+        sums, gram, total, cross = _step_sums(
+            design, hierarchy.leaf, hierarchy.leaves, weight, *claimed
         )
         gram += within * self._held(fitted, gram, float(volume.sum()))
         columns = 1.0 * np.equal.outer(np.arange(self.regression.mean.design.width), self.kept)
@@ -243,6 +242,25 @@ class RobustStep:
             replace(term, errors=np.sqrt(tier.error + tier.error**2 / 4)[:, None])
             for term, tier in zip(terms, tiers, strict=True)
         ]
+
+
+@additive
+def _step_sums(
+    design: DesignMatrix,
+    leaf: Ints,
+    leaves: int,
+    weight: Floats,
+    claimed: DesignMatrix,
+    claimed_leaf: Ints,
+    amount: Floats,
+) -> tuple[Floats, Floats, Floats, Floats]:
+    """Z'WX and X'WX of all the records; and Z'x and X'x of those that have an amount."""
+    return (
+        design.group_sums(leaf, leaves, weight),
+        design.sandwich(weight),
+        group_sum(claimed_leaf, amount, leaves),
+        claimed.transpose_matvec(amount),
+    )
 
 
 def _net_ratios(leaves: LeafMeans, posterior: GridPosterior) -> Floats:

@@ -14,6 +14,7 @@ from functools import cached_property
 import numpy as np
 
 from glmcred._arrays import Ints, combine, group_sum
+from glmcred._batched import is_batched
 from glmcred.solvers.credibility.within_variance import has_poisson_noise, within_variance
 from glmcred.solvers.regression import Regression
 
@@ -55,6 +56,8 @@ class SummedTable:
 
     def _cells(self) -> Ints | None:
         ordinary, rows = self.regression.mean.design, self.regression.observations
+        if is_batched(rows):  # No table has more cells than can be collected.
+            return None
         if rows.weighted_rate @ rows.total < _LEAST_CLAIMS * rows.weighted_rate.sum():
             return None
         numbers: list[Ints] = [

@@ -13,6 +13,7 @@ from __future__ import annotations
 import numpy as np
 
 from glmcred._arrays import Floats, Ints, group_sum
+from glmcred._batched import additive
 from glmcred.families.base import Family
 from glmcred.families.observations import WHOLE, Observations
 
@@ -32,6 +33,31 @@ def has_poisson_noise(family: Family, observations: Observations) -> bool:
     return observations.remember("whole counts", None, whole)
 
 
+@additive
+def leaf_totals(
+    some: Ints | slice, leaf: Ints, size: int, weight: Floats, amount: Floats
+) -> tuple[Floats, Floats]:
+    """By leaf, the sums of the weights, and of the amounts of `some` records, which are all."""
+    return group_sum(leaf, weight, size), group_sum(leaf[some], amount[some], size)
+
+
+@additive
+def _squares(
+    rows: Observations, some: Ints | slice, leaf: Ints, size: int, weight: Floats, amount: Floats
+) -> tuple[Floats, Floats, float]:
+    """Over the single rows: Σ w² and Σ w x by leaf, and Σ x²."""
+    shares = rows.concentration
+    if shares is None and rows.count is not None:
+        shares = np.broadcast_to(1 / rows.count, (3, len(weight)))
+    # Most records have no claim, and add only to the squares of the weights.
+    products = [weight * weight, weight[some] * amount[some], amount[some] ** 2]
+    if shares is not None:
+        own = [shares[0], shares[1][some], shares[2][some]]
+        products = [product * share for product, share in zip(products, own, strict=True)]
+    by_leaf = group_sum(leaf, products[0], size), group_sum(leaf[some], products[1], size)
+    return *by_leaf, float(products[2].sum())
+
+
 def within_variance(
     family: Family,
     observations: Observations,
@@ -46,18 +72,10 @@ def within_variance(
     `weight` and `amount`, which is weight × ratio, are by record. `volume` and `total` are their
     sums by leaf.
     """
-    shares = observations.concentration
-    if shares is None and observations.count is not None:
-        shares = np.broadcast_to(1 / observations.count, (3, len(weight)))
-    # Most records have no claim, and add only to the squares of the weights.
-    some = observations.with_response
-    products = [weight * weight, weight[some] * amount[some], amount[some] ** 2]
-    if shares is not None:
-        own = [shares[0], shares[1][some], shares[2][some]]
-        products = [product * share for product, share in zip(products, own, strict=True)]
-    weight_squares = group_sum(leaf, products[0], len(volume))
-    mixed = group_sum(leaf[some], products[1], len(volume))
-    amount_squares, mean = float(products[2].sum()), total / volume
+    weight_squares, mixed, amount_squares = _squares(
+        observations, observations.with_response, leaf, len(volume), weight, amount
+    )
+    mean = total / volume
     overall, replicated = total.sum() / volume.sum(), 1 - weight_squares / volume / volume
     expected_squares = float(weight_squares @ mean**2)
     squares = amount_squares - 2 * float(mixed @ mean) + expected_squares

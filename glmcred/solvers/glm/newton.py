@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from glmcred._arrays import Bools, Floats, group_sum
+from glmcred._batched import additive, row_wise
 from glmcred.families.links import Link, ProbabilityLink
 from glmcred.families.observations import Observations
 from glmcred.linalg.bordered import Bordered
@@ -36,6 +37,10 @@ class Glm:
     link: Link
     power: float
 
+    @property
+    def row_array(self) -> Floats:
+        return self.observations.rate
+
     def quasi_likelihood(self, rows: slice, eta: Floats) -> tuple[float, Floats, Floats]:
         """In some records, at unit dispersion: its value, slopes and observed curvatures."""
         weight, power = self.observations.weight[rows], self.power
@@ -56,6 +61,7 @@ class Glm:
         curvature = (2 - power) * expected + (power - 1) * actual
         return float(actual.sum() / (1 - power) - rest), actual - expected, curvature
 
+    @row_wise
     def expected_curvature(self, eta: Floats, rows: slice = _ALL) -> Floats:
         """Fisher's weights at unit dispersion."""
         weight = self.observations.weight[rows]
@@ -67,6 +73,7 @@ class Glm:
         curvature *= weight
         return curvature
 
+    @additive
     def pearson(self, eta: Floats) -> float:
         """Pearson's χ² over the original rows."""
         observations, mean = self.observations, self.link.mean(eta)
@@ -120,6 +127,20 @@ class Glm:
         sane = np.abs(found.coefficients * design.extent)[design.dense_at].sum() < 5
         return found.coefficients if found.converged and sane else level
 
+    @additive
+    def _equations(
+        self, point: Floats, offset: Floats | None, bordered: bool
+    ) -> tuple[float, Floats, Floats | Bordered, float]:
+        """In one pass: the quasi-likelihood, its gradient, information and total curvature."""
+
+        def terms(rows: slice, eta: Floats) -> tuple[float, Floats, Floats]:
+            if offset is not None:
+                eta += offset[rows]
+            return self.quasi_likelihood(rows, eta)
+
+        design = self.design
+        return (design.bordered_equations if bordered else design.normal_equations)(point, terms)
+
     def solve(
         self,
         start: Floats,
@@ -133,11 +154,6 @@ class Glm:
         design = self.design
         limits = restrictions or Restrictions.none(design.width)
 
-        def terms(rows: slice, eta: Floats) -> tuple[float, Floats, Floats]:
-            if offset is not None:
-                eta += offset[rows]
-            return self.quasi_likelihood(rows, eta)
-
         def predictor(at: Floats) -> Floats:
             eta = design.matvec(at)
             if offset is not None:
@@ -148,7 +164,6 @@ class Glm:
         point, values = start, []
         # A large factor's block is diagonal, unless a prior or a constraint joins its levels.
         bordered = design.wide is not None and not limits.any
-        equations = design.bordered_equations if bordered else design.normal_equations
 
         def newton(information: Floats | Bordered, damping: Floats, times: float = 1) -> Floats:
             if isinstance(information, Bordered):
@@ -156,7 +171,7 @@ class Glm:
             added = limits.precision + np.diag(damping)
             return limits.step(point, gradient, information + times * added)
 
-        value, gradient, information, mass = equations(point, terms)
+        value, gradient, information, mass = self._equations(point, offset, bordered)
         for _ in range(max_steps):
             values.append(value)
             prior, pull = limits.log_prior(point)
@@ -184,7 +199,9 @@ class Glm:
             floor = value + prior - 1e-12 * (abs(value) + mass) if feasible else -np.inf
             for _ in range(30):
                 with np.errstate(over="ignore", invalid="ignore"):
-                    value, gradient, information, mass = equations(point + step, terms)
+                    value, gradient, information, mass = self._equations(
+                        point + step, offset, bordered
+                    )
                 if value + limits.log_prior(point + step)[0] >= floor:
                     break
                 step /= 2

@@ -12,6 +12,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from glmcred._arrays import Bools, Floats, Ints
+from glmcred._batched import random_draws
 from glmcred.linalg.effects import RandomTerm
 from glmcred.linalg.joint_design import JointDesign
 from glmcred.linalg.matrix import Predictor
@@ -253,7 +254,7 @@ class JointFit:
             return point, self.start
         claimed = rows.rate > 0
         repeats = np.where(claimed & (claimed.mean() < 0.1), 1.0, 10.0)
-        kept = np.flatnonzero((repeats == 1) | (np.random.default_rng(0).random(len(rows)) < 0.1))
+        kept = np.flatnonzero((repeats == 1) | (random_draws(rows.rate) < 0.1))
         sample, design = rows.take(kept), self.design.thinned(kept)
         sample = replace(sample, count=sample.repeated(repeats[kept]), concentration=None)
         offset = None if mean.offset is None else mean.offset[kept]

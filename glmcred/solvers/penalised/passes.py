@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import operator
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from glmcred._arrays import Floats, Ints
+from glmcred._batched import dots, is_batched, sums
 from glmcred.linalg.joint_design import CrossProducts, JointDesign
 from glmcred.solvers.credibility.large_claims import SHARES
 from glmcred.solvers.penalised.curve_shapes import CurvePrior, Shape
@@ -75,8 +77,8 @@ class Passes:
     ) -> None:
         self.design, self.response, self.shrinkage = design, response, shrinkage
         self.restrictions, self.products = restrictions, products
-        self.point = point
-        self.eta = design.predictor(*point) + (0 if offset is None else offset)
+        self.point, self.offset = point, offset
+        self.eta = self._predictor()
         self.edf, self.dispersion, self._judged = 1.0, 1.0, False
         self.curves: dict[int, CurvePrior] = {}
         """By block, the curves whose shapes are still to be averaged over."""
@@ -89,10 +91,19 @@ class Passes:
         self._swings = 0
         """The number of passes that have undone most of the one before."""
 
+    def _predictor(self) -> Floats:
+        eta = self.design.predictor(*self.point)
+        return eta if self.offset is None else eta + self.offset
+
+    def _arrive(self, point: Point, eta: Floats) -> None:
+        """Rows that stay in an engine keep no predictor, so theirs is not built up step by step."""
+        self.point = point
+        self.eta = self._predictor() if is_batched(eta) else eta
+
     def posterior(self, variances: Floats, slack: float) -> Posterior:
         """The working model here. Cross-products are kept while the weights move under `slack`."""
         weights, old = self.response.weights(self.eta), self.products
-        if old is None or np.abs(weights - old.weights).sum() > slack * weights.sum():
+        if old is None or operator.gt(*sums(np.abs(weights - old.weights), slack * weights)):
             old = self.products = self.design.cross_products(weights)
             self._judged = False
         # A count's dispersion is 1 or near it, and hardly moves while the weights do not.
@@ -112,9 +123,8 @@ class Passes:
         return Posterior(model, variances)
 
     def _score(self) -> Point:
-        slope = self.slopes.slope / self.dispersion
-        dense = self.design.dense_scores(slope) + self.restrictions.log_prior(self.point.dense)[1]
-        return Point(dense, self.design.wide_scores(slope))
+        dense, wide = self.design.scores(self.slopes.slope / self.dispersion)
+        return Point(dense + self.restrictions.log_prior(self.point.dense)[1], wide)
 
     def search(
         self, variances: Floats, tries: Ints, most: int, limits: Tolerances, *, warm: bool = False
@@ -168,11 +178,12 @@ class Passes:
         """Move to the working model's mode, or as far towards it as the likelihood bears out."""
         step = posterior.mode.plus(self.point, -1.0)
         move, weights = self.design.predictor(*step), posterior.model.products.weights
-        size = float(weights @ move**2)
+        pairs = [(weights * move, move), (self.slopes.slope, move)]
+        if self._move is not None:
+            pairs += [(weights * self._move, each) for each in (move, self._move)]
+        size, rise, *last = dots(*pairs)
         # On few claims the dispersion and the variances can chase each other round for ever.
-        if self._move is not None and -(weights * move) @ self._move > 0.5 * (
-            weights @ self._move**2
-        ):
+        if last and -last[0] > 0.5 * last[1]:
             self._swings += 1
         self._move = move
         length, moved = 1 / max(self._swings - 2, 1), None
@@ -180,20 +191,20 @@ class Passes:
             length = min(length, _LONGEST / max(float(np.abs(move).max()), 1e-300))
             pulled = posterior.weighted(step)
             prior = pulled.dot(self.point) + self._prior_slope(step)
-            before = self.slopes.slope @ move / self.dispersion - prior
+            before = rise / self.dispersion - prior
             moved = self.eta + length * move
             after = self.response.slopes(moved).slope @ move / self.dispersion
             after -= prior + length * (pulled.dot(step) + self._prior_curvature(step))
             if before > 0 and after < -0.3 * before:
                 length, moved = length * max(float(before / (before - after)), 0.3), None
         # The slopes are remembered by their predictor, so the next pass has them already.
-        self.eta = self.eta + length * move if moved is None else moved
-        self.point = self.point.plus(step, length)
+        moved = self.eta + length * move if moved is None else moved
+        self._arrive(self.point.plus(step, length), moved)
         return float(np.sqrt(size / weights.sum())) / self.response.unit
 
     def move(self, step: Point) -> None:
         """Add a step to the effects."""
-        self.point, self.eta = self.point.plus(step), self.eta + self.design.predictor(*step)
+        self._arrive(self.point.plus(step), self.eta + self.design.predictor(*step))
 
     def _prior_slope(self, step: Point) -> float:
         slope = self.restrictions.log_prior(self.point.dense)[1] + self.shrinkage.tilt
@@ -213,7 +224,7 @@ class Passes:
         pairs = zip(posterior.wide_variances, self.point.wide, strict=True)
         held.wide.extend(own * (v > 0) for v, own in pairs)
         if (dropped := held.plus(self.point, -1.0)).dot(dropped):
-            self.eta = self.eta + self.design.predictor(*dropped)
+            self._arrive(held, self.eta + self.design.predictor(*dropped))
         self.point, limits = held, self.restrictions
         last: tuple[Point, Point, float] | None = None
         for number in range(1, most + 1):
@@ -240,7 +251,7 @@ class Passes:
                 longest = _LONGEST * self.response.unit / max(float(np.abs(move).max()), 1e-300)
                 length = float(np.clip(length, -longest / 2, longest / 2))
                 length = float(np.clip(length, 0, 1)) if len(limits.rows) else length
-            self.point, self.eta = self.point.plus(step, length), self.eta + length * move
+            self._arrive(self.point.plus(step, length), self.eta + length * move)
         return posterior, False
 
 

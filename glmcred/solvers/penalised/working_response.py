@@ -8,13 +8,14 @@ from typing import NamedTuple, TypeVar, cast
 
 import numpy as np
 
-from glmcred._arrays import Floats, Ints, chunks, group_sum
+from glmcred._arrays import Floats, Ints, chunks
+from glmcred._batched import placed, row_wise_parts, take
 from glmcred.families.base import ExponentialDispersion, Family
 from glmcred.families.negative_binomial import NegativeBinomial
 from glmcred.linalg.effects import RandomTerm
 from glmcred.solvers.credibility.large_claims import Claims, Limited, supported
 from glmcred.solvers.credibility.summed_table import SummedTable
-from glmcred.solvers.credibility.within_variance import within_variance
+from glmcred.solvers.credibility.within_variance import leaf_totals, within_variance
 from glmcred.solvers.glm.newton import Glm
 from glmcred.solvers.glm.plain import maximise_shape, pearson_dispersion
 from glmcred.solvers.regression import Regression
@@ -27,6 +28,14 @@ class Scores(NamedTuple):
 
     slope: Floats
     curvature: Floats
+
+
+@row_wise_parts(2)
+def _glm_slopes(glm: Glm, eta: Floats) -> tuple[Floats, Floats]:
+    slope, curvature = np.empty(len(eta)), np.empty(len(eta))
+    for run in chunks(len(eta)):
+        _, slope[run], curvature[run] = glm.quasi_likelihood(run, eta[run])
+    return slope, curvature
 
 
 def is_supported(family: Family) -> bool:
@@ -50,7 +59,7 @@ class WorkingResponse:
         level = self._level(offset)
         self.start = level * regression.mean.constant
         if self.has_shape:
-            eta = np.full(len(rows), level) + (0 if offset is None else offset)
+            eta = np.full_like(rows.rate, level, dtype=float) + (0 if offset is None else offset)
             self.family = family.starts(rows, eta)[0]
         self.unit = 1.0
         """The size of a large effect on the predictor's scale."""
@@ -87,10 +96,7 @@ class WorkingResponse:
         if glm is None:
             first, second = self.family.derivatives(self.regression.observations, eta, None, 2)[1]
             return Scores(first, -second)
-        slope, curvature = np.empty(len(eta)), np.empty(len(eta))
-        for run in chunks(len(eta)):
-            _, slope[run], curvature[run] = glm.quasi_likelihood(run, eta[run])
-        return Scores(slope, curvature)
+        return Scores(*_glm_slopes(glm, eta))
 
     def weights(self, eta: Floats) -> Floats:
         """Fisher's weights at unit dispersion."""
@@ -118,7 +124,7 @@ class WorkingResponse:
         edf = min(edf, 0.95 * rows.rows)
         free = "dispersion" in family.free
         if self.robust and (free or family.measure == "count"):
-            finest = max(terms, key=lambda term: term.size).codes if terms and not free else None
+            finest = max(terms, key=lambda term: term.size) if terms and not free else None
             found = self._within(eta, finest)
             found = self.table.bound(found) if self.table else found
             found *= rows.rows / (rows.rows - edf) if free else 1.0
@@ -127,17 +133,14 @@ class WorkingResponse:
         # A response that is fitted exactly would otherwise have endless information.
         return max(found, 1e-12 * self.unit**2 * float(rows.volume.mean())) if free else found
 
-    def _within(self, eta: Floats, group: Ints | None) -> float:
-        """The dispersion within some groups of records, or else within the whole book."""
+    def _within(self, eta: Floats, term: RandomTerm | None) -> float:
+        """The dispersion within the levels of a term, or else within the whole book."""
         rows, weight = self.regression.observations, self.weights(eta)
-        amount, some = np.zeros(len(eta)), rows.with_response
-        amount[some] = weight[some] * rows.rate[some] * np.exp(-eta[some])
-        if group is None:
-            group = np.zeros(len(eta), np.intp)
-            volume, total = np.array([weight.sum()]), np.array([amount.sum()])
-        else:
-            volume = group_sum(group, weight).clip(1e-300)
-            total = group_sum(group[some], amount[some], len(volume))
+        some = rows.with_response
+        amount = placed(weight[some] * rows.rate[some] * np.exp(-eta[some]), some, eta)
+        group = term.codes if term else np.zeros_like(rows.rate, dtype=np.intp)
+        volume, total = leaf_totals(some, group, term.size if term else 1, weight, amount)
+        volume = volume.clip(1e-300)
         within = within_variance(self.family, rows, group, weight, amount, volume, total)
         return within / float(total.sum() / volume.sum())
 
@@ -145,17 +148,17 @@ class WorkingResponse:
         """The predictor that limits follow, given each multi-level factor's codes and effects."""
         rows, result = self.whole.observations, eta
         for codes, log_u in factors:
-            ratio = rows.rate * np.exp(log_u.take(codes) - eta)
+            ratio = rows.rate * np.exp(take(log_u, codes) - eta)
             doubtful = log_u - supported(log_u, codes, ratio, self.weights(eta), rows.count)
             if doubtful.any():
-                result = result - doubtful.take(codes)
+                result = result - take(doubtful, codes)
         return result
 
     def claims(self, eta: Floats) -> Claims:
         """The whole claims, against the rates of a predictor."""
         rows = self.whole.observations
         ratio = rows.rate * np.exp(-eta)
-        return Claims.of(self.family, ratio, self.weights(eta), np.ones(len(eta)), rows.count)
+        return Claims.of(self.family, ratio, self.weights(eta), np.ones_like(eta), rows.count)
 
     def limit(self, eta: Floats, share: float) -> None:
         """Limit a share of the claims, and spread their excess back. Zero leaves them whole."""
