@@ -81,8 +81,8 @@ class TextColumn(Column):
     def text(self) -> Any:
         return self.texts.fill_null("")
 
-    def keys(self) -> Ints:
-        return self._coded.keys()
+    def _keys(self) -> Ints:
+        return self._coded.keys
 
     def verbatim(self) -> Labels | None:
         return self._coded.verbatim()

@@ -147,11 +147,15 @@ class Column(ABC):
         """The cells that are no number but a `known` level, and the column without them."""
         return None
 
+    @cached_property
     def keys(self) -> Ints:
         """A code that rows share if their cells are the same, or −1 if missing.
 
         Unlike `labels` it spells no value, which would be most of the time for a million clients.
         """
+        return self._keys()
+
+    def _keys(self) -> Ints:
         return self.labels.codes
 
     def verbatim(self) -> Labels | None:
@@ -212,7 +216,7 @@ class NumberColumn(Column):
         self.context.check_serials(self.numbers)
         return days
 
-    def keys(self) -> Ints:
+    def _keys(self) -> Ints:
         return self._ranked()[0]
 
     def _labels(self) -> Labels:
@@ -356,8 +360,8 @@ class SubsetColumn(Column):
     def text(self) -> Any:
         return self.whole.text().take(self.rows)
 
-    def keys(self) -> Ints:
-        return self.whole.keys()[self.rows]
+    def _keys(self) -> Ints:
+        return self.whole.keys[self.rows]
 
     def verbatim(self) -> Labels | None:
         whole = self.whole.verbatim()

@@ -242,7 +242,7 @@ class Table:
         Returns:
             A code for each row, which is −1 where the value is missing.
         """
-        return self._column(name).keys()
+        return self._column(name).keys
 
     def labels_among(self, name: str, known: Collection[str]) -> Labels:
         """Read a column as a factor whose levels are known already.

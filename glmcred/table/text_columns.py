@@ -410,9 +410,9 @@ class CodedColumn(Column):
     def text(self) -> Any:
         return spread([v if isinstance(v, str) else label(v) for v in self._cells], self.codes)
 
-    def keys(self) -> Ints:
+    def _keys(self) -> Ints:
         if self._native.any():
-            return super().keys()
+            return super()._keys()
         texts = pc.utf8_trim_whitespace(self._texts)
         codes = np.array(texts.dictionary_encode().indices, dtype=np.intp)
         gaps = ["", *MISSING_NUMBERS] if self.context.notation else [""]

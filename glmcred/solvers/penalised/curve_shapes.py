@@ -3,7 +3,7 @@
 A shape is flat, a line, or a line with one kind of bends, at one of a few standard deviations.
 Each is a normal prior on the curve's columns, so the working model gives its likelihood and its
 posterior mean in closed form. Steps and spikes, here called jumps, are single columns. They enter
-one at a time and only where the data make one likelier than not, so a real step does not free the
+one at a time and only where the data show one, so a real step does not free the
 rest of the curve to wiggle.
 """
 
@@ -23,6 +23,9 @@ _FLAT = _LINE = 1 / 3
 """The prior chances of these two shapes. The kinds of bends share the last third."""
 JUMP = 0.3
 """The prior standard deviation of one jump in the log rate."""
+
+_SHOWN = 0.15
+"""A first jump of a lower posterior chance is left out, since it would only roughen the curve."""
 _MOST_JUMPS = 25
 """A bonus-malus scale can have a spike at each of about twenty classes."""
 _NEGLIGIBLE = 0.02
@@ -59,7 +62,7 @@ class Shape(NamedTuple):
     gain: float
     """The log-likelihood of the likeliest shape over a flat one, net of the jumps' prior odds."""
     parts: list[str]
-    """What the curve more likely has than not."""
+    """What the curve has: a line, bends if they are likelier than not, and any jumps."""
 
 
 class _Family(NamedTuple):
@@ -90,9 +93,11 @@ class _Mixture(NamedTuple):
     """The same by jump too, with that jump added."""
 
     @property
-    def wants_jump(self) -> bool:
+    def jump_chance(self) -> float:
+        """The posterior chance of one more jump."""
         top = max(self.without.max(), self.added.max(initial=-np.inf))
-        return bool(np.exp(self.added - top).sum() > np.exp(self.without - top).sum())
+        added = float(np.exp(self.added - top).sum())
+        return added / (added + float(np.exp(self.without - top).sum()))
 
     @property
     def likeliest_jump(self) -> int:
@@ -108,16 +113,16 @@ def average_shapes(information: Floats, score: Floats, prior: CurvePrior, unit: 
     information, score, gain = whole, whole_score, 0.0
     certain: list[int] = []
     mixture = _mixture(information, score, prior, certain)
-    jumping = mixture.wants_jump
+    jumping = mixture.jump_chance > _SHOWN
     # Every jump but the last is held at its likeliest place. The last is averaged over places.
-    while jumping and len(certain) < _MOST_JUMPS:
+    while mixture.jump_chance > 0.5 and len(certain) < _MOST_JUMPS:
         jump = mixture.likeliest_jump
         at = prior.jumps[jump]
         precision = max(information[at, at], 0.0) + JUMP**-2
         given = information - np.outer(information[at], information[at] / precision)
         left = score - information[at] * score[at] / precision
         further = _mixture(given, left, prior, [*certain, jump])
-        if not further.wants_jump:
+        if further.jump_chance <= 0.5:
             break
         gain += (score[at] ** 2 / precision - np.log(precision * JUMP**2)) / 2
         gain += _log_odds(prior, certain)[jump]
@@ -128,7 +133,7 @@ def average_shapes(information: Floats, score: Floats, prior: CurvePrior, unit: 
         return Shape(np.zeros(len(score)), np.zeros(len(score)), 0.0, [])
     likelihoods[2:] -= _BEND_COST
     if jumping:
-        likelihoods += np.max(mixture.added - mixture.without[:, :, None], axis=2)
+        likelihoods += np.max(mixture.added - mixture.without[:, :, None], axis=2).clip(0)
     mean, variances, parts = _posterior(mixture, prior, jumping=jumping)
     held = prior.jumps[certain]
     if len(held):
@@ -182,8 +187,8 @@ def _family(information: Floats, score: Floats, columns: Ints, jumps: Ints) -> _
 def _posterior(
     mixture: _Mixture, prior: CurvePrior, *, jumping: bool
 ) -> tuple[Floats, Floats, list[str]]:
-    """The mean and the averaged prior variances, given that there is one more jump or none."""
-    logs = mixture.added if jumping else mixture.without[:, :, None]
+    """The mean and the averaged prior variances, with at most one more jump or with none."""
+    logs = np.dstack([mixture.without, mixture.added] if jumping else [mixture.without])
     chances = np.exp(logs - logs.max())
     for axes in ((1, 2), (0, 1)):
         totals = chances.sum(axis=axes, keepdims=True)
@@ -194,10 +199,10 @@ def _posterior(
         by_size = chance.sum(axis=1)
         scores = np.outer(by_size, family.score)
         if jumping:
-            effects = chance * family.jump_effects
+            effects = chance[:, 1:] * family.jump_effects
             scores -= effects @ family.across.T
             mean[prior.jumps] += effects.sum(axis=0)
-            variances[prior.jumps] += JUMP**2 * chance.sum(axis=0)
+            variances[prior.jumps] += JUMP**2 * chance[:, 1:].sum(axis=0)
         mean[family.columns] += family.directions @ np.sum(family.spreads * scores, axis=0)
         variances[family.columns] += by_size @ DEVIATIONS**2
     by_family = chances.sum(axis=(1, 2))
