@@ -203,3 +203,15 @@ def test_ages_with_more_large_claims_pay_for_them_within_a_constraint():
     )
     assert free[0] / free[1] == pytest.approx(2_240 / 1_307, rel=0.15)
     assert held[0] / held[1] == pytest.approx(1.3, rel=1e-6)
+
+
+def test_a_curve_of_two_dates_can_have_one_controlled_and_the_other_missing():
+    book = with_claims(BOOK[:3_000], young(BOOK.age[:3_000]))
+    book["start"] = pd.Timestamp("2023-01-01") + pd.to_timedelta(book.postcode, "D")
+    book["born"] = (book.start - pd.to_timedelta(366 * book.age, "D")).mask(book.index % 20 == 0)
+    formula, quotes = "claims ~ s(age(born, start))", {"born": ["1970-03-01", "2004-06-01", None]}
+    free, held = (
+        glmcred.fit(formula, book, missing="level", control=control, **POISSON)
+        for control in ({}, {"start": "2025-01-01"})
+    )
+    assert held.predict(quotes) == pytest.approx(free.predict(quotes | {"start": "2025-01-01"}))
