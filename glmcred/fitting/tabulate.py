@@ -13,7 +13,8 @@ import msgspec
 import numpy as np
 import pandas as pd
 
-from glmcred._arrays import Bools, Floats, Ints, chunks, group_sum
+from glmcred._arrays import Bools, Floats, Ints, chunks, group_sums
+from glmcred._batched import is_batched
 from glmcred._version import __version__
 from glmcred.expressions.nodes import columns_of
 from glmcred.fitting.profiling import with_profiles
@@ -147,7 +148,9 @@ def tabulate(
     if fitted.prices_only:
         return model
     model = msgspec.structs.replace(model, basis=of_fit(model, table), ranges=_ranges(model, table))
-    return in_reading_order(with_profiles(model, table, sums, problem.design, estimates[0][2]))
+    return in_reading_order(
+        with_profiles(model, problem.portfolio.rows, sums, problem.design, estimates[0][2])
+    )
 
 
 def _ranges(model: Model, table: Table) -> dict[str, Range]:
@@ -174,7 +177,7 @@ def _part(
     prefix: str,
 ) -> Part:
     matrix = design.predictor.design
-    by_cell = [group_sum(matrix.cell, values, matrix.cells) for values in sums]
+    by_cell = [matrix.cell_sums(values) for values in sums]
     terms = []
     for block in design.blocks:
         columns = []
@@ -306,7 +309,7 @@ def _entries(
 ) -> dict[str, Any]:
     """The fields of a term that say what its entries are, and how they fared."""
     size = len(levels[0]) if levels else 1
-    volume, actual, expected = (group_sum(entry, values, size) for values in sums)
+    volume, actual, expected = group_sums(entry, sums, size)
     return _keys(factors, levels) | {
         "volume": volume.tolist(),
         "observed": (actual / volume).tolist(),
@@ -339,5 +342,6 @@ def _fingerprint(problem: Problem) -> str:
         msgspec.json.encode([c.factor.levels for c in encoder.factors.values()])
     )
     for array in arrays if offset is None else [*arrays, offset]:
-        digest.update(np.ascontiguousarray(array).data)
+        # Of rows that stay in an engine, the sum must serve.
+        digest.update(np.ascontiguousarray(array.sum() if is_batched(array) else array).data)
     return digest.hexdigest()
