@@ -165,7 +165,8 @@ def rated():
     book = pd.DataFrame({"client": client, "young": client % 4 == 0, "years": 1.0})
     theta = rng.gamma(1.5, 1 / 1.5, 15_000)[client]
     book["claims"] = rng.poisson(np.where(book.young, 0.4, 0.15) * theta)
-    return book, glmcred.fit("claims ~ young", book, family="poisson", exposure="years")
+    options = {"family": "poisson", "exposure": "years", "cluster": "client"}
+    return book, glmcred.fit("claims ~ young", book, **options)
 
 
 def test_the_shape_is_recovered_from_a_fit_and_its_portfolio(rated):
