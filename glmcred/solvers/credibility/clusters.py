@@ -177,7 +177,7 @@ def estimate_clusters(
         if family.measure != "count":
             claims = Claims.of(family, ratio, weight, np.ones(len(ratio)), rows.count)
             ratio = claims.limit(ratio, _LIMITED)[0]
-        score = weight * (ratio - 1)
+        score: Floats = weight * (ratio - 1)
     else:
         score = glm.quasi_likelihood(slice(None), eta)[1]
     repeats = 1.0 if rows.count is None else rows.count
