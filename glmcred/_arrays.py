@@ -26,7 +26,7 @@ def group_sum(codes: Ints, values: Floats | None, size: int | None = None) -> Fl
 
 
 @additive
-def group_sums(codes: Ints, arrays: Sequence[Floats], size: int) -> list[Floats]:
+def group_sums(codes: Ints, arrays: Sequence[Floats | None], size: int) -> list[Floats]:
     """`group_sum` of each array, in one pass."""
     return [_group_sum(codes, values, size) for values in arrays]
 

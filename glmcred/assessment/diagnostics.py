@@ -5,11 +5,15 @@ A model with no exposure, and with `offset(log(e))` in its place, is judged with
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 
-from glmcred._arrays import Floats, Ints, group_sum
+from glmcred._arrays import Floats, Ints, group_sum, group_sums
+from glmcred._batched import take
 from glmcred._messages import counted
+from glmcred.assessment.large_books import large_book, priced_in_batches
 from glmcred.assessment.metrics import (
     Loss,
     LossName,
@@ -63,7 +67,7 @@ def actual_vs_expected(
         City    27.0      30.0
         Town    12.0      10.0
     """
-    return experience_by(price(model, data, unseen, invalid), by, bands)
+    return experience_by(price_anywhere(model, data, unseen, invalid), by, bands)
 
 
 def lift(
@@ -94,7 +98,7 @@ def lift(
         >>> lift(fit, past)["lift"].round(2).tolist()
         [0.5, 1.5]
     """
-    priced = price(model, data, unseen, invalid)
+    priced = price_anywhere(model, data, unseen, invalid)
     _, frame = banded_experience(priced, priced.rate, bands)
     overall = priced.actual.sum() / priced.volume.sum()
     return frame.assign(lift=frame["actual_rate"] / (overall or np.nan))
@@ -188,7 +192,8 @@ def gini(
         >>> round(gini(fit, past), 2), round(gini(fit, past, normalised=True), 2)
         (0.25, 1.0)
     """
-    scores, volume, actual = _ordered(price(model, data, unseen, invalid), current, unseen)
+    priced = (price_anywhere if current is None else price)(model, data, unseen, invalid)
+    scores, volume, actual = _ordered(priced, current, unseen)
     index = gini_index(scores, volume, actual)
     if not normalised:
         return index
@@ -229,6 +234,12 @@ def price(model: AnyModel, data: Data, unseen: Unseen, invalid: Invalid) -> Pric
     """The rows with their observed and expected rates per unit of exposure."""
     tariff = tariff_of(model)
     return price_experience(tariff, data, unseen, invalid).per_exposure(model_of(tariff))
+
+
+def price_anywhere(model: AnyModel, data: Data, unseen: Unseen, invalid: Invalid) -> Priced:
+    """`price`, but the rows of a large book stay in their engine."""
+    pricing = partial(price, tariff_of(model), unseen=unseen, invalid=invalid)
+    return priced_in_batches(large, pricing) if (large := large_book(data)) else pricing(data)
 
 
 def _premium(priced: Priced, current: AnyModel | str, unseen: Unseen) -> Floats:
@@ -288,14 +299,23 @@ def double_lift_table(priced: Priced, premium: Floats, bands: int) -> pd.DataFra
 def experience(priced: Priced, codes: Ints, size: int) -> pd.DataFrame:
     """Actual and expected for each code below `size`."""
     actual, expected = priced.actual, priced.expected
-    totals = {"volume": priced.volume, "actual": actual, "expected": expected}
-    frame = pd.DataFrame({name: group_sum(codes, values, size) for name, values in totals.items()})
-    frame.insert(0, "rows", group_sum(codes, priced.repeats, size).round().astype(np.intp))
+    totals = {
+        "rows": priced.repeats,
+        "volume": priced.volume,
+        "actual": actual,
+        "expected": expected,
+    }
+    frame = pd.DataFrame(
+        dict(zip(totals, group_sums(codes, [*totals.values()], size), strict=True))
+    )
+    frame["rows"] = frame["rows"].round().astype(np.intp)
     frame["actual_rate"] = frame["actual"] / frame["volume"]
     frame["expected_rate"] = frame["expected"] / frame["volume"]
     frame["actual_over_expected"] = ratio = frame["actual"] / frame["expected"]
     # The sandwich error of a ratio. It assumes no family, and with no claims it knows nothing.
-    squares = group_sum(codes, priced.squared(actual - ratio.to_numpy()[codes] * expected), size)
+    squares = group_sum(
+        codes, priced.squared(actual - take(ratio.to_numpy(), codes) * expected), size
+    )
     rows = frame["rows"].where((frame["rows"] > 1) & (frame["actual"] != 0))
     frame["se"] = np.sqrt(squares * rows / (rows - 1)) / frame["expected"].abs()
     return frame

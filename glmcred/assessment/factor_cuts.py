@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from glmcred._arrays import Bools, Floats, group_sum
+from glmcred.assessment.large_books import records_of
 from glmcred.assessment.segments import MISSING, Segments, band_edges, segments
 from glmcred.expressions.evaluate import numbers
 from glmcred.expressions.syntax import column_node, columns_of, parse_expression
@@ -36,6 +37,15 @@ class FactorCut(NamedTuple):
     fallback: str = ""
     """How those rows are priced."""
 
+    def spread(self, by_row: Callable[[Any], Any]) -> FactorCut:
+        """From the records that stood for the rows, to the rows."""
+        found = self._replace(cut=self.cut._replace(codes=by_row(self.cut.codes)))
+        if self.new is None or self.unknown is None:
+            return found
+        unknown, place = by_row(self.unknown), (np.cumsum(self.unknown) - 1).clip(0)
+        new = self.new._replace(codes=by_row(self.new.codes[place])[unknown])
+        return found._replace(new=new, unknown=unknown)
+
 
 def factor_cuts(model: Model, table: Table, volume: Floats) -> list[FactorCut]:
     """A cut for each table of levels and each number. What perils share comes once."""
@@ -51,13 +61,15 @@ def _cuts(model: Model, table: Table, volume: Floats, covered: bool) -> Iterator
     for _, term in named_terms(model).values():
         plain = not term.columns[0].numbers
         if term.factors and plain and all(map(table.has, term_columns(model, term))):
-            yield _levels(Quotes(scorer, table, "nan", "nan"), term, volume, covered)
+            few, weight, by_row = records_of(table, term_columns(model, term), volume)
+            yield _levels(Quotes(scorer, few, "nan", "nan"), term, weight, covered).spread(by_row)
     for name, profile in profiles(model).items():
         node = column_node(name) if table.has(name) else parse_expression(name)
         if all(map(table.has, columns_of(node))):
-            values = numbers(node, Quotes(scorer, table).table)
+            few, weight, by_row = records_of(table, columns_of(node), volume)
+            values = numbers(node, Quotes(scorer, few).table)
             then = np.array(profile.volume) if covered and any(profile.volume) else None
-            yield _bands(name, values, volume, np.array(profile.points), then)
+            yield _bands(name, values, weight, np.array(profile.points), then).spread(by_row)
     for peril in sorted(model.perils, key=lambda peril: peril.cover is not None):
         yield from _cuts(peril.model, table, volume, covered and peril.cover is None)
 

@@ -3,16 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from glmcred._arrays import Floats, group_sum
+from glmcred._arrays import Floats, Ints
+from glmcred._batched import is_batched, joined_by, row_wise
 from glmcred._messages import check_choice, counted, is_positive, warn
 from glmcred._text import Summary
+from glmcred.assessment.large_books import FineBins, large_book, prices_in_batches
 from glmcred.assessment.models import AnyModel, tariff_of
-from glmcred.assessment.segments import By, amounts, portfolio_table, refuse, segments
+from glmcred.assessment.segments import By, Segments, amounts, portfolio_table, refuse, segments
+from glmcred.engines.batched import in_order, positions_of, rows_of
 from glmcred.errors import DataError, ModelError, ModelWarning
 from glmcred.expressions.syntax import columns_of, parse_expression
 from glmcred.io.data import Data
@@ -51,12 +56,16 @@ class Impact:
     def rows(self) -> pd.DataFrame:
         """For each row, its `volume`, its `current` and `proposed` rates, and the `change`."""
         columns = {"volume": self._volume, **self._rates, "change": self._change}
+        if is_batched(self._table):
+            return pd.DataFrame(dict(zip(columns, in_order(*columns.values()), strict=True)))
         return pd.DataFrame(columns, self._table.index)
 
     @property
     def quantiles(self) -> pd.Series:
         """The change that each share of the volume stays at or under."""
         change, volume = self._change[self._volume > 0], self._volume[self._volume > 0]
+        if is_batched(change):
+            change, volume = FineBins(change).records(volume, _SHARES)
         order = np.argsort(change)
         reached = np.round(np.cumsum(volume[order]) / volume.sum(), 12)
         found = change[order[np.searchsorted(reached, _SHARES).clip(max=len(order) - 1)]]
@@ -80,10 +89,9 @@ class Impact:
         names = pd.Index([f"under {marks[0]}", *inner, f"{marks[-1]} and over"], name="band")
         priced = ~np.isnan(self._change)
         # Rounded, so that a rise of exactly 10% is not split between two bands.
-        band = np.searchsorted(cuts, self._change[priced].round(12), side="right")
-        frame = pd.DataFrame({"rows": np.bincount(band, minlength=len(names))}, names)
-        for name, values in {"volume": self._volume, **self._totals}.items():
-            frame[name] = group_sum(band, values[priced], len(names))
+        band = row_wise(np.searchsorted)(cuts, self._change[priced].round(12), "right")
+        totals = {"volume": self._volume, **self._totals}
+        frame = Segments(band, names).totals(**{name: v[priced] for name, v in totals.items()})
         frame.insert(2, "share", frame["volume"] / frame["volume"].sum())
         return frame
 
@@ -100,8 +108,8 @@ class Impact:
         cut = segments(self._table, by, self._volume)
         frame = cut.totals(volume=self._volume, **self._totals)
         frame["change"] = frame["proposed"] / frame["current"].where(frame["current"] > 0) - 1
-        extremes = pd.Series(self._change).groupby(cut.codes).agg(["min", "max"])
-        frame[["lowest", "highest"]] = extremes.to_numpy()
+        minus_lowest, highest = _extremes(cut.codes, self._change, len(frame))
+        frame["lowest"], frame["highest"] = -minus_lowest, highest
         return frame.sort_values("change", key=lambda change: -change.abs(), kind="stable")
 
     def movers(self, count: int = 10) -> pd.DataFrame:
@@ -116,10 +124,13 @@ class Impact:
         """
         if not (is_positive(count) and count == int(count)):
             raise ModelError(f"count is {count!r}; it must be a whole number above 0.")
-        places = []
-        for move in (self._change, -self._change):
-            largest = np.argsort(-move, kind="stable")[: int(count)]
-            places += largest[move[largest].round(12) > 0].tolist()
+        places = _moving_most(self._change, int(count))
+        if is_batched(places):  # The book's are among those of its batches.
+            table: Any = self._table
+            arrays = (self._volume, *self._rates.values(), positions_of(table))
+            few, (volume, old, new, at) = rows_of(table, places, *arrays)
+            moved = Impact(few, volume, old, new, []).movers(count)
+            return moved.set_axis(at[moved.index].astype(np.int64))
         prices = self.rows.iloc[places].drop(columns="volume")
         data = self._table.take(places).to_pandas().set_axis(prices.index)
         data.columns = [f"{name} (data)" if name in prices else name for name in data.columns]
@@ -145,6 +156,22 @@ class Impact:
 
     def __repr__(self) -> str:
         return f"<Impact of {self.overall:+.2%} over {counted(len(self._table), 'row')}>"
+
+
+@joined_by(np.fmax)
+def _extremes(codes: Ints, change: Floats, size: int) -> Floats:
+    """For each code, minus the lowest change and the highest."""
+    ends = pd.Series(change).groupby(codes).agg(["min", "max"]).reindex(range(size))
+    return np.asarray(ends.to_numpy().T * [[-1], [1]])
+
+
+@row_wise
+def _moving_most(change: Floats, count: int) -> Ints:
+    places = []
+    for move in (change, -change):
+        largest = np.argsort(-move, kind="stable")[:count]
+        places.append(largest[move[largest].round(12) > 0])
+    return np.concatenate(places)
 
 
 def impact(
@@ -178,33 +205,46 @@ def impact(
         (0.1, [-0.1, 0.167])
     """
     check_choice("unseen", unseen, ("error", "base"))
-    table, notes = portfolio_table(data), []
+    large, notes = large_book(data), []
+    table = large.header if large else portfolio_table(data)
     if exposure is None:
         exposure = _own_volume(table, [proposed, current])
     if exposure is None:
-        volume: Floats = np.ones(len(table))
         notes.append("There is no exposure, so each row counts as one unit.")
-    else:
-        volume = amounts(table, "exposure", exposure, signed=False)
-    if not volume.any():
-        raise DataError(f"The exposure {exposure!r} is 0 in every row.")
     if not balance:
         _check_bases(current, proposed)
-    old = _rates("current", current, table, volume, unseen)
-    new = _rates("proposed", proposed, table, volume, unseen)
-    refuse(table, old <= 0, "A change is a share of the current price, which is not above 0")
+    sides = [side if isinstance(side, str) else tariff_of(side) for side in (current, proposed)]
+    prices = partial(_prices, sides, exposure, unseen)
+    table, volume, old, new = prices_in_batches(large, prices) if large else (table, *prices(table))
+    if not volume.any():
+        raise DataError(f"The exposure {exposure!r} is 0 in every row.")
     if unpriced := int(np.isnan(old + new).sum()):
         notes.append(
             f"There is no price in {counted(unpriced, 'row')} with no exposure or premium."
         )
     if balance:
-        total = float(np.nansum(new * volume))
+        total = float(np.nan_to_num(new * volume).sum())
         if not total > 0:
             raise DataError("The proposed prices have no total above 0, so they cannot be scaled.")
-        factor = float(np.nansum(old * volume)) / total
+        factor = float(np.nan_to_num(old * volume).sum()) / total
         new = new * factor
         notes.append(f"The proposed prices are multiplied by {factor:.6g} to keep the total.")
     return Impact(table, volume, old, new, notes)
+
+
+def _prices(
+    sides: Sequence[AnyModel | str], exposure: str | None, unseen: Unseen, table: Table
+) -> tuple[Floats, Floats, Floats]:
+    """Each row's volume, and its current and proposed rates."""
+    volume: Floats = np.ones(len(table))
+    if exposure is not None:
+        volume = amounts(table, "exposure", exposure, signed=False)
+    if not volume.any():
+        return volume, volume * np.nan, volume * np.nan
+    old = _rates("current", sides[0], table, volume, unseen)
+    new = _rates("proposed", sides[1], table, volume, unseen)
+    refuse(table, old <= 0, "A change is a share of the current price, which is not above 0")
+    return volume, old, new
 
 
 def _check_bases(*prices: AnyModel | str) -> None:

@@ -10,7 +10,9 @@ from typing import Literal
 import numpy as np
 
 from glmcred._arrays import Floats, Ints, group_sum
+from glmcred._batched import is_batched, row_wise
 from glmcred._messages import check_choice
+from glmcred.assessment.large_books import FineBins
 from glmcred.errors import ModelError
 from glmcred.families.base import Family
 from glmcred.families.observations import Observations
@@ -109,6 +111,8 @@ def _nearest(model: Model) -> Loss:
 
 def ranks(scores: Floats) -> tuple[Ints, int]:
     """Each score's place among the distinct scores, and their number. Rounding breaks no tie."""
+    if is_batched(scores):
+        return (bins := FineBins(scores)).codes, bins.size
     order = np.argsort(scores)
     rising = scores[order]
     steps = np.diff(rising) > 1e-12 * np.abs(rising[1:])
@@ -119,6 +123,12 @@ def ranks(scores: Floats) -> tuple[Ints, int]:
 
 def equal_volume_bands(scores: Floats, volume: Floats, bands: int) -> Ints:
     """Each row's band, from 0, by rising score. Ties stay together, so there may be fewer."""
+    if is_batched(scores):
+        values, volume = FineBins(scores).records(
+            volume, (np.arange(1, bands + 1) / bands).tolist()
+        )
+        opens = np.flatnonzero(np.diff(equal_volume_bands(values, volume, bands))) + 1
+        return row_wise(np.searchsorted)(values[opens], scores, "right")
     places, size = ranks(scores)
     tied = group_sum(places, volume, size)
     middle = np.round((np.cumsum(tied) - tied / 2) / tied.sum() * bands, 9)

@@ -13,7 +13,7 @@ from msgspec.structs import replace
 from glmcred._files import PathLike
 from glmcred._messages import counted, listing, quietly
 from glmcred._text import Summary, plain
-from glmcred.assessment.diagnostics import experience, price
+from glmcred.assessment.diagnostics import experience, price_anywhere
 from glmcred.assessment.factor_cuts import FactorCut, factor_cuts
 from glmcred.assessment.metrics import Loss, gini_index
 from glmcred.assessment.models import AnyModel, tariff_of
@@ -57,7 +57,7 @@ class Monitoring:
     def __init__(self, tariff: Tariff, priced: Priced, by: By, notes: list[str]) -> None:
         self.tariff, self.notes, self._priced = tariff, notes, priced
         noise = Noise(priced, Loss.suiting([model_of(tariff)]))
-        whole = experience(priced, np.zeros(len(priced.rate), dtype=np.intp), 1).iloc[0]
+        whole = experience(priced, np.zeros_like(priced.rate, dtype=np.intp), 1).iloc[0]
         self.overall: pd.Series = whole.drop(["actual_rate", "expected_rate"]).rename(None)
         self.overall["p_value"] = noise.overall()
         self.overall["gini"] = gini_index(priced.rate, priced.volume, priced.actual)
@@ -287,5 +287,5 @@ def monitor(
     if not _loadings(model) and (margins := basis_of(model).margins):
         shown = ", ".join(f"{name} of {factor:.4g}" for name, factor in margins.items())
         notes.append(f"What is expected includes the tariff's margins: {shown}.")
-    priced = price(Tariff(risk), data, "base", invalid)
+    priced = price_anywhere(Tariff(risk), data, "base", invalid)
     return Monitoring(Tariff(risk), priced, by, [*notes, *priced.dropped])

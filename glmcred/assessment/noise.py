@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import betainc, gammainc, gammaincc, ndtr
 
-from glmcred._arrays import Bools, Floats, Ints, group_sum
+from glmcred._arrays import Bools, Floats, Ints, group_sums
 from glmcred.assessment.metrics import Loss
 from glmcred.portfolio.experience import Priced
 
@@ -30,10 +30,11 @@ class Noise:
         priced, expected = self.priced, self.priced.expected
         if self.loss.family.link.additive:
             shift = (priced.actual.sum() - expected.sum()) / priced.volume.sum()
-            return np.asarray(expected + priced.volume * shift)
+            moved: Floats = expected + priced.volume * shift
+            return moved
         return expected * max(float(priced.actual.sum() / expected.sum()), 0.0)
 
-    @property
+    @cached_property
     def _counts(self) -> bool:
         return self.loss.name == "poisson" and self.priced.observed.min() >= 0
 
@@ -71,9 +72,11 @@ class Noise:
 
     def segments(self, codes: Ints, size: int) -> Floats:
         """Each segment's p-value against the rest, so that a drift of the whole flags none."""
-        actual, expected = (group_sum(codes, v, size) for v in (self.priced.actual, self.expected))
         whole = self.priced.volume if self.loss.family.link.additive else self.priced.expected
-        share = (group_sum(codes, whole, size) / whole.sum()).clip(0, 1)
+        actual, expected, whole = group_sums(
+            codes, [self.priced.actual, self.expected, whole], size
+        )
+        share = (whole / whole.sum()).clip(0, 1)
         if self._counts:
             # Given the total, a segment's count is binomial.
             own = actual / self.dispersion
@@ -83,8 +86,9 @@ class Noise:
             return np.asarray(np.minimum(2 * np.minimum(above, below), 1))
         # The family's variance misses a large claim, and the segment's own spread misses the
         # claims that it did not have. The larger of the two holds either way.
-        own = np.maximum(*(group_sum(codes, v, size) for v in (self._variances, self._squares)))
-        variance = (1 - share) ** 2 * own + share**2 * (self._variances.sum() - own).clip(0)
+        variances, squares = group_sums(codes, [self._variances, self._squares], size)
+        own = np.maximum(variances, squares)
+        variance = (1 - share) ** 2 * own + share**2 * (variances.sum() - own).clip(0)
         z = np.abs(actual - expected) / np.sqrt(np.where(variance > 0, variance, np.inf))
         return np.asarray(2 * ndtr(-z))
 

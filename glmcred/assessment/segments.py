@@ -10,12 +10,13 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
-from glmcred._arrays import Bools, Floats, Ints, combine, group_sum
+from glmcred._arrays import Bools, Floats, Ints, combine, group_sum, group_sums
 from glmcred._messages import counted
+from glmcred.assessment.large_books import records_of
 from glmcred.errors import DataError, ModelError
 from glmcred.expressions.evaluate import is_boolean, kind_of, numbers, undefined
 from glmcred.expressions.learning import gives_dates, learn, learn_number
-from glmcred.expressions.syntax import column_name, column_node, parse_expression
+from glmcred.expressions.syntax import column_name, column_node, columns_of, parse_expression
 from glmcred.formula.encoder import Encoder
 from glmcred.formula.factors import read_labels
 from glmcred.formula.kinds.band import equal_volume_edges
@@ -54,8 +55,9 @@ class Segments(NamedTuple):
 
     def totals(self, **columns: Floats) -> pd.DataFrame:
         """The number of rows in each segment, and the total of each of these."""
-        sums = {name: self.total(values) for name, values in columns.items()}
-        return pd.DataFrame({"rows": np.bincount(self.codes)} | sums, self.names)
+        rows, *sums = group_sums(self.codes, [None, *columns.values()], len(self.names))
+        totals = dict(zip(columns, sums, strict=True))
+        return pd.DataFrame({"rows": rows.astype(np.intp)} | totals, self.names)
 
 
 def segments(
@@ -73,11 +75,13 @@ def segments(
     `most_values` distinct values is cut into ten bands of equal volume.
     """
     if by is None:
-        return Segments(np.zeros(len(table), dtype=np.intp), pd.Index(["all"], name="segment"))
+        return Segments(np.zeros_like(volume, dtype=np.intp), pd.Index(["all"], name="segment"))
     given = [by] if isinstance(by, str) else by
     if not (isinstance(given, Sequence) and given and all(isinstance(n, str) for n in given)):
         raise ModelError(f"{option} is {by!r}; it must be a column's name, or a list of names.")
     variables = [variable for name in given for variable in _variables(table, name)]
+    read = [name for variable in variables for name in columns_of(variable.expression)]
+    table, volume, by_row = records_of(table, read, volume)
     # In a two-way table the bands are for the number. Asked of text alone, they are an error.
     mixed = any(_is_number(table, variable) for variable in variables)
     found: dict[str, Labels] = {}
@@ -93,7 +97,7 @@ def segments(
     # The index keeps each column's own order of levels, which a two-way table is laid out by.
     levels = [_with_missing(labels.levels) for labels in found.values()]
     index = pd.MultiIndex(levels, members, names=list(found))
-    return Segments(cell, index if len(found) > 1 else index.get_level_values(0))
+    return Segments(by_row(cell), index if len(found) > 1 else index.get_level_values(0))
 
 
 def _with_missing(levels: Sequence[str]) -> list[str]:

@@ -18,7 +18,7 @@ import pandas as pd
 import pyarrow as pa
 
 from glmcred._arrays import Floats, Ints
-from glmcred._batched import RowArray, joined_by, random_draws, row_wise
+from glmcred._batched import RowArray, gathered, joined_by, random_draws, row_wise, source_of
 from glmcred._messages import listing, quietly, warn_once_each
 from glmcred.errors import LimitError
 from glmcred.expressions.nodes import column_name
@@ -134,6 +134,9 @@ class Passes:
         """An array with an entry for each row, from a function of the batch."""
         return RowArray(self, function, (RowArray(self), *arguments), [self.rows])
 
+    def coded(self, name: str) -> Any:
+        return self.array(_coded, name)
+
     def table(self, like: Table) -> BatchedTable:
         return BatchedTable(like, self.array(operator.attrgetter("table")))
 
@@ -142,6 +145,10 @@ class Passes:
             self.array(operator.attrgetter(name)) for name in ("rate", "volume", "count")
         )
         return Observations(rate, volume, count if repeated else None)
+
+
+def _coded(batch: Kept, name: str) -> Any:
+    return batch.coded[name]
 
 
 def _on_batch(work: Callable[[Kept], T], turns: dict[int, int], key: int, kept: list[Any]) -> T:
@@ -298,6 +305,19 @@ def rows_of(table: BatchedTable, chosen: Any, *arrays: Any) -> tuple[Table, list
     layouts, picked, values = zip(*found, strict=True)
     rows, order = as_one_table(layouts[0], picked)
     return rows, [np.concatenate(parts)[order] for parts in zip(*values, strict=True)]
+
+
+def positions_of(rows: Any) -> Any:
+    """Each row's position in the data, given any array or table of the rows."""
+    passes: Any = source_of(rows)
+    return passes.array(operator.attrgetter("places"))
+
+
+def in_order(*arrays: Floats) -> list[Floats]:
+    """Arrays of all the rows, brought into memory."""
+    places, *found = gathered(positions_of(arrays), *arrays)
+    order = np.argsort(places)
+    return [each[order] for each in found]
 
 
 def sample_of(table: BatchedTable, size: int, *arrays: Any) -> tuple[Table, list[Floats]]:

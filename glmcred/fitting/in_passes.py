@@ -233,11 +233,6 @@ def _codes(batch: Kept, key: Any) -> Ints:
     return codes.astype(np.intp)
 
 
-def _offset(batch: Kept) -> Floats:
-    offset: Floats = batch.coded["offset"]
-    return offset
-
-
 def _matrix(batch: Kept) -> DesignMatrix:
     matrix: DesignMatrix = batch.coded["matrix"]
     panels = [replace(panel, entry=panel.entry.astype(np.intp)) for panel in matrix.panels]
@@ -251,7 +246,7 @@ def _spread(problem: Problem, portfolio: Portfolio) -> Problem:
     matrix: Any = BatchedDesign(
         passes.array(_matrix), learnt.design.width, learnt.design.dense_at, volume
     )
-    offset = None if learnt.offset is None else passes.array(_offset)
+    offset = None if learnt.offset is None else passes.coded("offset")
     mean = Predictor(matrix, learnt.constant, offset)
     blocks = []
     for at, block in enumerate(problem.design.blocks):

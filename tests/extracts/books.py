@@ -28,10 +28,10 @@ def extracts():
     return policies, claims, raw.options
 
 
-def on_disk(folder, policies, claims):
+def on_disk(folder, policies, claims, **options):
     paths = folder / "policies.parquet", folder / "claims.parquet"
     for frame, path in zip((policies, claims), paths, strict=True):
-        frame.to_parquet(path, index=False)
+        frame.to_parquet(path, index=False, **options)
     return paths
 
 
