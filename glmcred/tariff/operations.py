@@ -37,6 +37,9 @@ class Signed(
 
 class Edited(Signed, frozen=True, kw_only=True, tag="edited"):
     changes: dict[str, float | dict[str, float]]
+    bases: dict[str, str] | None = None
+    """The base level of each edited table, which the values were set against. Another fit may
+    have chosen other bases, and is first put on these."""
 
 
 class Reshaped(Signed, frozen=True, kw_only=True, tag="reshaped"):

@@ -48,6 +48,8 @@ def applied(model: Model, operation: Operation, resources: Resources) -> Model:
     operation, count = op.storable(operation), len(model.adjustments)
     if key and other:  # The step keeps the tariff itself, so a name or a path would only go stale.
         operation = replace(operation, **{key: other.formula})
+    if isinstance(operation, op.Edited) and not operation.bases:
+        operation = replace(operation, bases=reshaping.edited_bases(model, new) or None)
     if isinstance(operation, op.Times):
         if new.formula != model.formula:
             raise ModelError("times takes a typed tariff of further factors, and not a second fit.")
@@ -74,7 +76,10 @@ def _result(model: Model, operation: Operation, other: Any, resources: Resources
     arguments = {k: v for k, v in asdict(operation).items() if k not in op.SIGNATURE}
     match operation:
         case op.Edited():
-            return edits.edited(model, operation.changes)
+            based = reshaping.on_bases(model, operation.bases or {})
+            new = edits.edited(based, operation.changes)
+            step = new.adjustments[-1]
+            return new if based is model else recorded(model, new, step.kind, step.description)
         case op.Reshaped():
             return edits.reshaped(model, **arguments)
         case op.WithMerged():

@@ -172,6 +172,37 @@ def rebased(model: Model, bases: Mapping[str, Any]) -> Model:
     return recorded(model, new, "rebase", text)
 
 
+def _base_levels(model: Model) -> dict[str, tuple[Term, str]]:
+    """Under the name that `rebased` takes, each table of one ordinary factor, with its base."""
+    bases = {factor.name: factor.base for factor in model.factors}
+    tables = {
+        name: (term, bases[term.factors[0]])
+        for name, (_, term) in named_terms(model).items()
+        if len(term.factors) == 1 and not (term.credibility or any(c.numbers for c in term.columns))
+    }
+    for peril in model.perils:
+        tables |= {
+            f"{peril.name}: {name}": each for name, each in _base_levels(peril.model).items()
+        }
+    return tables
+
+
+def edited_bases(old: Model, new: Model) -> dict[str, str]:
+    """The base level that each table had, of those that differ in `new`."""
+    tables = _base_levels(new)
+    changed = ((name, *each) for name, each in _base_levels(old).items() if name in tables)
+    return {name: base for name, term, base in changed if tables[name][0].columns != term.columns}
+
+
+def on_bases(model: Model, bases: Mapping[str, str]) -> Model:
+    """The same prices, with each of these tables that it has on that base."""
+    tables = _base_levels(model) if bases else {}
+    for name, level in bases.items():
+        if name in tables and tables[name][1] != level:
+            model = _rebased(model, name, level)
+    return model
+
+
 def _rebased(model: Model, name: str, level: str) -> Model:
     if model.perils and not matching_terms(model, name):
         at, rest = find_peril(model, name) or (None, name)
