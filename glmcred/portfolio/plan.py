@@ -26,7 +26,7 @@ from glmcred.tariff.basis import peril_column
 from glmcred.tariff.core import model_of
 from glmcred.tariff.entries import columns_read
 
-_CLIENT = "client|customer|cust|insured|(policy)?holder|household|account|fleet|member|kunde|klant"
+_CLIENT = "client|customer|cust|insured|(policy)?holder|household|account|member|kunde|klant"
 _POLICY = "policy|pol|police|polis|polizza|poliza|contract|contrat|vertrag|id"
 _NUMBER = "(id|no|nr|nbr|num|number|numero|nummer|key|ref|code)?"
 
