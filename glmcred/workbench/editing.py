@@ -181,8 +181,8 @@ def edit_block(
 ) -> None:
     if not rows:
         raise ModelError("Choose a cell first.")
-    frame, value = grid_frame(results, subject, term)[0], typed_number("The value", value)
-    lead = f"{term.partition(': ')[0]}: " * (": " in term)
+    (frame, view), value = grid_frame(results, subject, term), typed_number("The value", value)
+    lead = term.removesuffix(view.name)
     down, across = _cells(frame.index, *rows), _cells(frame.columns, *columns)
     names = [
         f"{lead}{frame.index.name}[{a}]:{frame.columns.name}[{b}]" for a in down for b in across

@@ -24,25 +24,33 @@ _MOST_POINTS = 12  # of a number, so that each cell has room for its figure
 _NAMES = {"volume": "exposure", "z": "credibility"}
 
 
+def _views(tariff: Tariff, lead: str = "") -> dict[str, TermView]:
+    """Each term under the name that an edit takes, which starts with its peril."""
+    views = {lead + name: TermView(tariff, name) for name in terms_of(tariff)}
+    for name, peril in tariff.perils.items():
+        views |= _views(peril, f"{lead}{name}: ")
+    return views
+
+
+def _is_grid(view: TermView) -> bool:
+    term = view.term
+    return view.is_interaction and bool(term.smoothing or term.factors) and not term.edited
+
+
 def term_names(tariff: Tariff) -> dict[str, list[str]]:
     """The terms that have a view of their own, by its kind."""
-    views = [TermView(tariff, name) for name in terms_of(tariff)]
-    paired = (v for v in views if len(v.dimensions) == 2 and not v.term.edited)
+    views = _views(tariff).items()
     return {
-        "multi_level": [view.name for view in views if view.is_multi_level],
-        "maps": [view.name for view in views if view.is_map],
-        "interactions": [
-            v.name
-            for v in paired
-            if (v.is_interaction and (v.term.smoothing or v.term.factors)) and not v.is_multi_level
-        ],
+        "multi_level": [name for name, view in views if view.is_multi_level],
+        "maps": [name for name, view in views if view.is_map],
+        "interactions": [name for name, view in views if _is_grid(view)],
     }
 
 
 def _view(results: Results, subject: str, term: str, kind: str) -> TermView:
     tariff = Subject(results, subject).selected
     check_choice("The term", term, term_names(tariff)[kind])
-    return TermView(tariff, term)
+    return _views(tariff)[term]
 
 
 def level_name(key: Any) -> str:

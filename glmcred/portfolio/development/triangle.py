@@ -2,6 +2,7 @@
 
 import os
 import re
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from glmcred.table.levels import label
 from glmcred.table.table import Table
 
 _AGE = re.compile(r"\D*(\d+(?:\.\d+)?)\D*")
+_HEADER_LINES = 10  # A title and a few lines of remarks may stand above the ages.
 _MOSTLY = 0.5  # Cumulative amounts fall now and then; increments fall at most ages.
 _STEEP_FALL = 0.8  # Reserves that are released take off less than a fifth from one age to the next.
 
@@ -54,6 +56,8 @@ def _frame(given: Any) -> pd.DataFrame:
     names = list(given.columns) if isinstance(given, pd.DataFrame) else None
     table: Table = as_table(given if names is None else given.set_axis(map(str, names), axis=1))
     columns = list(table.columns)
+    if names is None:  # A spreadsheet's empty margin has no name, or one that the reader gave it.
+        columns = [name for name in columns if (table.labels(name).codes >= 0).any()]
     names, periods = names or columns, given.index if isinstance(given, pd.DataFrame) else None
     if len(columns) > 1 and not own_periods and _names_periods(table, columns[0]):
         codes, levels = table.labels(columns[0])
@@ -70,8 +74,16 @@ def _read(path: PathLike) -> Table:
 
     try:
         return read(path)
-    except DataError:  # A header of ages looks like a row of amounts, so it is not found by itself.
-        return read(path, header=1)
+    except DataError:  # A header of ages looks like a row of amounts, so it is told by even steps.
+        for line in range(1, _HEADER_LINES + 1):
+            with suppress(DataError):
+                table = read(path, header=line)
+                ages = sorted(
+                    float(age[1]) for age in map(_AGE.fullmatch, table.columns[1:]) if age
+                )
+                if len(ages) > 1 and len(set(np.diff(ages))) == 1:
+                    return table
+        raise
 
 
 def _names_periods(table: Table, name: str) -> bool:
