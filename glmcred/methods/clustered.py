@@ -157,6 +157,8 @@ class Clustered(Staged):
 
 _MATTERS = 1.25
 """From this design effect on, a 95% interval covers 92% of the time or less."""
+_FEWEST = 20
+"""A column with fewer values, whatever its name, holds kinds of policy and not their numbers."""
 _CLEAR = 2.5
 """The standard errors by which rows must be alike: about one false alarm in 160 books."""
 
@@ -168,7 +170,7 @@ def of_repeated_keys(fitted: Fitted) -> Iterator[Finding]:
         return
     for column in portfolio.keys:
         codes, size = cluster_codes(portfolio.table, [column])
-        if size >= len(codes) or has_own_effect(codes, size, fitted.problem.terms):
+        if not _FEWEST <= size < len(codes) or has_own_effect(codes, size, fitted.problem.terms):
             continue
         link = (regression.glm(regression.family) or rough_glm(regression)).link
         eta = np.log(fitted.rates()) if link.multiplicative else fitted.solution.eta
