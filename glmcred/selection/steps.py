@@ -12,9 +12,9 @@ from msgspec.structs import replace
 from glmcred._arrays import Floats, Ints, group_sum
 from glmcred._messages import listing
 from glmcred.formula.factors import Categorical, band_names
-from glmcred.selection.cutting import round_edges, round_unit
 from glmcred.table.levels import display_order
 from glmcred.tariff.model import EffectColumn, MultiLevel, Smoothing, Term
+from glmcred.tariff.round_numbers import round_edges, round_unit
 from glmcred.tariff.tables import parent_entries
 
 FINE_CELLS = {1: 80, 2: 14}

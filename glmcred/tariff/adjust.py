@@ -101,7 +101,7 @@ def at_level(model: Model, table: Table, level: WithLevel) -> Model:
     parts = {"loss_ratio": level.loss_ratio, "costs_at": level.costs_at, "trend": level.trend}
     given = bases.declared(bases.recorded_basis(model), parts)
     quotes = Quotes(Scorer(model), table, level.unseen)
-    prices, weight = quotes.rates(), _exposure(quotes, level.exposure)
+    prices, weight = quotes.rates(), exposure_shares(quotes, level.exposure)
     before = float(weight @ prices)
     shift = _shift_to(model, table, weight, level.average, level.unseen)
     new = shifted(model, shift)
@@ -123,7 +123,7 @@ def at_level(model: Model, table: Table, level: WithLevel) -> Model:
     return recorded(model, replace(new, basis=basis), "level", text, figures)
 
 
-def _exposure(quotes: Quotes, column: str | None) -> Floats:
+def exposure_shares(quotes: Quotes, column: str | None) -> Floats:
     """Each row's share of the book: by `column`, the tariff's exposure, or a column so named."""
     table = quotes.table
     weight: Floats = np.ones(len(table))

@@ -183,6 +183,70 @@ class Adjustable(ABC):
             op.WithMerged(column=column, levels=given, name=name, reason=reason, **signature)
         )
 
+    def averaged_over(
+        self,
+        column: str,
+        data: Data,
+        *,
+        exposure: str | None = None,
+        reason: str | None = None,
+        **signature: Unpack[Signature],
+    ) -> Tariff:
+        """Take out a column that the law forbids, without letting other factors stand in for it.
+
+        This is the discrimination-free price of Lindholm, Richman, Tsanakas and Wüthrich. Each
+        quote's rate is averaged over the column's shares of the whole book's exposure, and then all
+        rates are scaled to keep the book's total.
+
+        Args:
+            column: A column that the tariff rates by, such as "sex".
+            data: The policies.
+            exposure: The column to weigh them by. By default the tariff's own, if `data` has it.
+            reason: Why, in your own words.
+            **signature: The step's `author` and `date`.
+
+        Returns:
+            The tariff, which no longer reads the column.
+
+        Examples:
+            >>> import glmcred
+            >>> tariff = glmcred.Tariff.from_tables(100, {"sex": {"F": 1, "M": 1.4}})
+            >>> round(tariff.averaged_over("sex", {"sex": ["F", "F", "F", "M"]}).base_rate, 2)
+            110.0
+        """
+        step = op.AveragedOver(column=column, exposure=exposure, reason=reason, **signature)
+        return self._after(step, data)
+
+    def tabulated(
+        self,
+        data: Data,
+        *,
+        tolerance: float = 0.005,
+        reason: str | None = None,
+        **signature: Unpack[Signature],
+    ) -> Tariff:
+        """Turn curves, interactions and maps into look-up tables, for a rating engine.
+
+        A column of at most 150 whole values, such as an age, is exact. Any other is cut into bands,
+        as wide as the tolerance allows. Beyond a column's range, its first or last band applies.
+
+        Args:
+            data: The policies, which give each column's range.
+            tolerance: The most that the rate of any quote in those ranges may move, as a share.
+            reason: Why, in your own words.
+            **signature: The step's `author` and `date`.
+
+        Returns:
+            The tariff as tables alone, which `to_tables`, `to_pmml`, `to_onnx` and plain SQL take.
+
+        Examples:
+            >>> import glmcred
+            >>> tariff = glmcred.Tariff.from_tables(100, {"bm": 1.1})
+            >>> tariff.tabulated({"bm": [0, 1, 1, 2]}).table("bm")["relativity"].round(2).to_dict()
+            {'<1': 0.91, '[1, 2)': 1.0, '>=2': 1.1}
+        """
+        return self._after(op.Tabulated(tolerance=tolerance, reason=reason, **signature), data)
+
     def with_limits(
         self,
         limits: Mapping[str, Any],
@@ -423,6 +487,10 @@ class Adjustable(ABC):
         current: str,
         down: float | None = None,
         up: float | None = None,
+        down_amount: float | None = None,
+        up_amount: float | None = None,
+        off_balance: bool = True,
+        ceiling: bool = False,
         target: float | None = None,
         unseen: Rule = "error",
         missing: Rule = "error",
@@ -439,6 +507,11 @@ class Adjustable(ABC):
             current: The column that holds the current annual premium, here and in later quotes.
             down: The largest fall, such as 0.15 for 15%. By default there is no limit.
             up: The largest rise, likewise.
+            down_amount: The largest fall in money. With `down` as well, the tighter limit holds.
+            up_amount: The largest rise in money, likewise.
+            off_balance: Whether to solve an off-balance. If not, the cap moves the total.
+            ceiling: Whether no renewal may pay more than the same quote as new business. This
+                comes before the limit on falls, and leaves no room to restore the total.
             target: The total premium of these rows. By default it is their total with no cap.
             unseen: The rule for a new level, as in `predict`.
             missing: The rule for a missing value, as in `predict`.
@@ -449,5 +522,6 @@ class Adjustable(ABC):
             The tariff whose `predict` is the premium charged. It replaces any earlier cap.
         """
         cap: Any = {"current": current, "down": down, "up": up, "target": target}
-        cap |= {"unseen": unseen, "missing": missing}
+        cap |= {"down_amount": down_amount, "up_amount": up_amount, "ceiling": ceiling}
+        cap |= {"off_balance": off_balance, "unseen": unseen, "missing": missing}
         return self._after(op.WithRenewalCap(**cap, reason=reason, **signature), renewals)

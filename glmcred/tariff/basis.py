@@ -66,7 +66,7 @@ def _measure_of_fit(model: Model) -> Measure | None:
 def basis_of(model: Model) -> RateBasis:
     """The whole basis of a tariff, with what its perils and its premium rules say."""
     basis = recorded_basis(model)
-    if model.perils:
+    if model.perils and not model.perils[0].averaged:
         basis = _of_sum(basis, {peril.name: basis_of(peril.model) for peril in model.perils})
     measure = basis.measure
     if model.premium or model.renewal or (measure in ("cost", None) and has_margins(model)):

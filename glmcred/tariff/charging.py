@@ -17,6 +17,7 @@ def rule_faults(rules: PremiumRules | None, cap: RenewalCap | None = None) -> It
     """Whatever is wrong with premium rules or a cap, in words."""
     rules = rules or PremiumRules()
     amounts = {"fixed": rules.fixed, "minimum": rules.minimum, "maximum": rules.maximum}
+    amounts |= {"down_amount": cap.down_amount, "up_amount": cap.up_amount} if cap else {}
     for name, value in amounts.items():
         if value is not None and not 0 <= value < np.inf:
             yield f"{name} is {value!r}, and must be an amount of 0 or more"
@@ -67,7 +68,8 @@ def charged(
         return full
     low, high = renewal_limits(rules, cap, current)
     wanted = _rounded(rules, _bounded(rules, exact * cap.off_balance))
-    return np.where(current > 0, np.minimum(np.maximum(wanted, low), high), full)
+    capped = np.minimum(np.maximum(wanted, low), high)
+    return np.where(current > 0, np.minimum(capped, full) if cap.ceiling else capped, full)
 
 
 def renewal_limits(
@@ -76,6 +78,10 @@ def renewal_limits(
     """The least and the most that each renewal may be charged."""
     low = np.full(len(current), -np.inf) if cap.down is None else current * (1 - cap.down)
     high = np.full(len(current), np.inf) if cap.up is None else current * (1 + cap.up)
+    if cap.down_amount is not None:
+        low = np.maximum(low, current - cap.down_amount)
+    if cap.up_amount is not None:
+        high = np.minimum(high, current + cap.up_amount)
     if rules and (unit := rules.rounding):
         low = _times(np.ceil(low / unit - ROUNDING_SLACK), unit)
         high = _times(np.maximum(np.floor(high / unit + ROUNDING_SLACK), cap.never_free), unit)

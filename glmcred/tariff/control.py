@@ -39,7 +39,20 @@ def controlled(model: Model, controls: Mapping[str, Any]) -> Model:
         if np.ndim(value) or not label(value):
             raise ModelError(f"control gives {name} the value {value!r}; it must be one value.")
         values[found[0]] = value
-    fixed = _Fixed(model, from_frame({name: [value] for name, value in values.items()}))
+    shown = listing((f"{name} = {label(value)}" for name, value in values.items()), 20)
+    new = fixed_at(model, from_frame({name: [value] for name, value in values.items()}), shown)
+    step = Adjustment(
+        kind="control",
+        description=f"Every quote is priced at {shown}, which is folded into the base rate. A "
+        f"typical policy's rate is then {typical_rate(new):.6g}.",
+    )
+    earlier = [replace(each, replaced=None) for each in new.adjustments]
+    return replace(new, adjustments=[*earlier, step])
+
+
+def fixed_at(model: Model, row: Table, shown: str) -> Model:
+    """A tariff's own terms at the values of one row, which `shown` puts in words."""
+    fixed = _Fixed(model, row)
     new = with_predictors(model, fixed.part)
     new = replace(
         new,
@@ -55,21 +68,13 @@ def controlled(model: Model, controls: Mapping[str, Any]) -> Model:
         ],
         profiles=[replace(p, column=fixed.variable(p.column)) for p in new.profiles],
     )
-    shown = listing((f"{name} = {label(value)}" for name, value in values.items()), 20)
     if any(not a.shift.terms and abs(a.shift.intercept) > a.tolerance for a in new.aliasing):
         raise ModelError(f"The data give no price at {shown}: that effect is aliased with others.")
     new = pruned(replace(new, aliasing=[each for each in new.aliasing if each.shift.terms]))
     kept = columns_read(new)
-    new = replace(
-        new, readings={k: v for k, v in new.readings.items() if k in kept or k not in values}
+    return replace(
+        new, readings={k: v for k, v in new.readings.items() if k in kept or k not in row.columns}
     )
-    step = Adjustment(
-        kind="control",
-        description=f"Every quote is priced at {shown}, which is folded into the base rate. A "
-        f"typical policy's rate is then {typical_rate(new):.6g}.",
-    )
-    earlier = [replace(each, replaced=None) for each in new.adjustments]
-    return replace(new, adjustments=[*earlier, step])
 
 
 class _Fixed:

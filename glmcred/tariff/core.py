@@ -28,6 +28,7 @@ from glmcred.tariff.explanation import explanation
 from glmcred.tariff.inputs import input_table
 from glmcred.tariff.model import Model, Part, RateBasis, Term
 from glmcred.tariff.naming import named_terms
+from glmcred.tariff.proxies import ProxyCheck, proxy_check
 from glmcred.tariff.quote_values import one_quote
 from glmcred.tariff.replay import Resources, applied, with_factor_step
 from glmcred.tariff.scoring import RULES, Quotes, Rule, Scorer
@@ -389,10 +390,31 @@ class Tariff(Adjustable):
 
         Returns:
             For each row: the `current` premium, the `uncapped` one, the `premium` charged and its
-            `change`; `cap`, which is "up" or "down" where that limit holds; and `years`, the
+            `change`; `cap`, which is "up", "down" or "ceiling" where that holds; and `years`, the
             number of renewals, counting this one, that the cap needs to reach the uncapped premium.
         """
         return premium.renewal_table(self._quotes(data, unseen, missing))
+
+    def proxy_check(self, column: str, data: Data, *, exposure: str | None = None) -> ProxyCheck:
+        """Show how far prices differ by a column that the tariff does not read, and through what.
+
+        Args:
+            column: A column of `data`, such as "sex". A number with many values is cut in fifths.
+            data: The policies, which are priced as new business.
+            exposure: The column to weigh them by. By default the tariff's own, if `data` has it.
+
+        Returns:
+            The mean price of each of the column's `levels`, the `gap` between the dearest and the
+            cheapest, and the `factors` that carry it.
+
+        Examples:
+            >>> import glmcred
+            >>> tariff = glmcred.Tariff.from_tables(100, {"car": {"Small": 1, "Fast": 2}})
+            >>> book = {"car": ["Small", "Small", "Fast"], "sex": ["F", "M", "M"]}
+            >>> round(tariff.proxy_check("sex", book).gap, 2)
+            0.5
+        """
+        return proxy_check(self._model, self._table(data), column, exposure)
 
     def steps(self, data: Data, *, unseen: Rule = "error", missing: Rule = "error") -> pd.DataFrame:
         """Measure each step from the fit to this tariff on a book of policies.

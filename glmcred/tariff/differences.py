@@ -127,7 +127,9 @@ def _rules(old: Model, new: Model, *, offsets: bool = True) -> Iterator[Row]:
     caps = [asdict(model.renewal) if model.renewal else {} for model in (old, new)]
     columns = [cap.pop("current", None) for cap in caps]
     for name in (name for name in caps[0] | caps[1] if name != "never_free"):
-        yield "renewal cap", name, caps[0].get(name), caps[1].get(name)
+        values = [(cap.get(name) or None) if name == "ceiling" else cap.get(name) for cap in caps]
+        if values != [None, None]:
+            yield "renewal cap", name, values[0], values[1]
     if all(columns) and columns[0] != columns[1]:
         yield "renewal cap", f"from {columns[0]}", 1, np.nan
         yield "renewal cap", f"from {columns[1]}", np.nan, 1

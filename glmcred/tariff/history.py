@@ -23,7 +23,7 @@ _LENGTH = "length"
 """In format 2, it ends the path of a list that a step made longer."""
 _SLICE = "slice"
 """With a start and a stop, it ends the path of a run of items that took the place of others."""
-_PRICES_UNMOVED = ("rebase", "renewal cap", "basis", "limits")
+_PRICES_UNMOVED = ("rebase", "renewal cap", "basis", "limits", "tabulate")
 
 
 def recorded(

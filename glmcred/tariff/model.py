@@ -151,9 +151,11 @@ class RenewalCap(Record, frozen=True, kw_only=True):
 
     1. the premium, before rounding, is multiplied by `off_balance`, and steps 2 and 3 of any
        premium rules are applied to the result;
-    2. it is held between current × (1 − down) and current × (1 + up). If premiums are rounded, the
-       lower limit is ceil(limit / rounding − ROUNDING_SLACK) × rounding, and the upper one
-       floor(limit / rounding + ROUNDING_SLACK) × rounding. The upper limit is applied last.
+    2. it is held above current × (1 − down) and current − down_amount, and then below
+       current × (1 + up) and current + up_amount. If premiums are rounded, the lower limit is
+       ceil(limit / rounding − ROUNDING_SLACK) × rounding, and the upper one
+       floor(limit / rounding + ROUNDING_SLACK) × rounding;
+    3. under a `ceiling`, it is held below the same quote's premium as new business.
     """
 
     current: str
@@ -163,6 +165,21 @@ class RenewalCap(Record, frozen=True, kw_only=True):
     off_balance: float
     never_free: bool = False
     """Whether the upper limit is at least one unit of rounding. In format 2 it could be 0."""
+    down_amount: float | None = None
+    up_amount: float | None = None
+    ceiling: bool = False
+
+    @property
+    def text(self) -> str:
+        """The limits, in words."""
+        sides = {"falls": (self.down, self.down_amount), "rises": (self.up, self.up_amount)}
+        limits = []
+        for way, (share, amount) in sides.items():
+            sizes = [] if share is None else [f"{100 * share:.4g}%"]
+            sizes += [] if amount is None else [f"{amount:,.10g}"]
+            limits += [f"{way} by more than {' or '.join(sizes)}"] * bool(sizes)
+        words = [f"No renewal {' or '.join(limits)} from {self.current}."] * bool(limits)
+        return " ".join(words + ["No renewal pays more than new business."] * self.ceiling)
 
 
 ROUNDING_SLACK = 1e-6
@@ -176,6 +193,8 @@ class Peril(Record, frozen=True, kw_only=True):
     model: Model
     cover: str | None = None
     """A condition on the quote. Where it is false the peril costs 0 and needs no other column."""
+    averaged: bool = False
+    """Marks what is no real peril, but one level's share of a price averaged over a column."""
 
 
 class Distribution(Record, frozen=True, kw_only=True):

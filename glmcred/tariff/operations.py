@@ -113,9 +113,22 @@ class WithRenewalCap(Signed, frozen=True, kw_only=True, tag="with_renewal_cap"):
     current: str
     down: float | None = None
     up: float | None = None
+    down_amount: float | None = None
+    up_amount: float | None = None
+    off_balance: bool = True
+    ceiling: bool = False
     target: float | None = None
     unseen: str = "error"
     missing: str = "error"
+
+
+class AveragedOver(Signed, frozen=True, kw_only=True, tag="averaged_over"):
+    column: str
+    exposure: str | None = None
+
+
+class Tabulated(Signed, frozen=True, kw_only=True, tag="tabulated"):
+    tolerance: float = 0.005
 
 
 class WithLimits(Signed, frozen=True, kw_only=True, tag="with_limits"):
@@ -151,6 +164,8 @@ Operation = (
     | WithLoadings
     | WithPremium
     | WithRenewalCap
+    | AveragedOver
+    | Tabulated
     | WithLimits
     | WithBasis
     | WithStepsOf

@@ -92,7 +92,7 @@ def _summed(perils: list[Peril]) -> Model:
 
 def _is_plain_sum(model: Model) -> bool:
     """Whether this is a sum to which nothing has been done since."""
-    return bool(model.perils) and not model.adjustments
+    return bool(model.perils) and not (model.adjustments or model.perils[0].averaged)
 
 
 def _counts_claims(model: Model) -> bool:

@@ -12,6 +12,7 @@ from glmcred.errors import GlmcredError, ModelError
 from glmcred.table.table import Table
 from glmcred.tariff import adjust, edits, limits, premium, product, reshaping
 from glmcred.tariff import operations as op
+from glmcred.tariff.averaging import averaged
 from glmcred.tariff.basis import declared, recorded_basis
 from glmcred.tariff.entries import with_peril, with_perils
 from glmcred.tariff.grouping import grouped
@@ -19,6 +20,7 @@ from glmcred.tariff.history import recorded
 from glmcred.tariff.merging import merged
 from glmcred.tariff.model import Adjustment, Model
 from glmcred.tariff.operations import Operation
+from glmcred.tariff.tabulation import tabulated
 
 _OF_THE_FIT = ("cap", "merge", "pool", "prior", "constraint", "control", "offset", "product")
 """Steps that are options of a fit. A new fit has its own."""
@@ -108,6 +110,10 @@ def _result(model: Model, operation: Operation, other: Any, resources: Resources
             return premium.with_rules(model, arguments)
         case op.WithRenewalCap():
             return premium.with_cap(model, resources.renewals(), operation)
+        case op.AveragedOver():
+            return averaged(model, resources.experience(), **arguments)
+        case op.Tabulated():
+            return tabulated(model, resources.experience(), operation.tolerance)
         case op.WithLimits():
             return limits.limited(model, operation.limits)
     assert isinstance(operation, op.WithBasis)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ast
 from collections.abc import Callable, Iterator, Mapping
+from functools import reduce
 from typing import Literal, NamedTuple
 
 from msgspec.structs import asdict
@@ -12,7 +13,7 @@ from glmcred.errors import TariffError
 from glmcred.expressions.nodes import column_node
 from glmcred.families.hurdle import Hurdle
 from glmcred.tariff.export.spelling import FormulaSpelling, Spelling
-from glmcred.tariff.model import ROUNDING_SLACK, Model, Part
+from glmcred.tariff.model import ROUNDING_SLACK, Model, Part, RenewalCap
 
 Role = Literal["mean", "zero", "scale", "check", "cover", "current"]
 COST, RISK = "cost", "risk premium"
@@ -26,6 +27,8 @@ FIGURES = {
     "rounding": "Rounded to the nearest",
     "down": "Largest fall at renewal",
     "up": "Largest rise at renewal",
+    "down_amount": "Largest fall at renewal, in money",
+    "up_amount": "Largest rise at renewal, in money",
     "off_balance": "Off-balance of renewals",
 }
 """What people call each of `Member.figures`."""
@@ -62,7 +65,7 @@ class Member(NamedTuple):
         found = {name: value for name, value in (asdict(rules) if rules else {}).items() if value}
         if rules and rules.minimum is not None:
             found["minimum"] = rules.minimum
-        limits = {"down": cap.down, "up": cap.up, "off_balance": cap.off_balance} if cap else {}
+        limits = {name: getattr(cap, name, None) for name in FIGURES}
         return found | {name: value for name, value in limits.items() if value is not None}
 
 
@@ -137,8 +140,7 @@ def price(notation: Spelling, member: Member, values: Mapping[str, str]) -> str:
         return result
     held = {key: values.get(name(key)) or notation.constant(v) for key, v in figures.items()}
     risk = notation.moderate(notation.subtotal(result, member.titled(RISK)))
-    never_free = bool(model.renewal and model.renewal.never_free)
-    return _Charging(notation, held, figures.get("rounding"), never_free).premium(
+    return Charging(notation, held, figures.get("rounding"), model.renewal).premium(
         risk, values.get(name("current"))
     )
 
@@ -148,13 +150,13 @@ def price_formula(model: Model) -> str:
     return price(FormulaSpelling(), Member(model), {p.name: p.name for p in predictors(model)})
 
 
-class _Charging(NamedTuple):
+class Charging(NamedTuple):
     """The arithmetic of `PremiumRules` and `RenewalCap`."""
 
     notation: Spelling
     figures: Mapping[str, str]
     unit: float | None
-    never_free: bool
+    cap: RenewalCap | None
 
     def premium(self, risk: str, current: str | None) -> str:
         notation, figures = self.notation, self.figures
@@ -163,23 +165,26 @@ class _Charging(NamedTuple):
             loaded = f"({loaded} / (1 - {' - '.join(shares)}))"
         exact = notation.keep(self._bounded(loaded), "premium before rounding")
         full = notation.keep(self._rounded(exact), "premium")
-        if current is None:
+        if current is None or self.cap is None:
             return full
         current = notation.moderate(current)
         capped = self._rounded(self._bounded(f"({exact} * {figures['off_balance']})"))
-        if "down" in figures:
-            low = self._rounded(f"({current} * (1 - {figures['down']}))", "up")
-            capped = notation.greatest(capped, low)
-        if "up" in figures:
-            high = self._rounded(f"({current} * (1 + {figures['up']}))", "down")
-            high = (
-                notation.greatest(high, figures["rounding"])
-                if self.unit and self.never_free
-                else high
-            )
+        if lows := self._limits(current, "down", "-"):
+            capped = notation.greatest(capped, self._rounded(reduce(notation.greatest, lows), "up"))
+        if highs := self._limits(current, "up", "+"):
+            high = self._rounded(reduce(notation.least, highs), "down")
+            if self.unit and self.cap.never_free:
+                high = notation.greatest(high, figures["rounding"])
             capped = notation.least(capped, high)
+        if self.cap.ceiling:
+            capped = notation.least(capped, full)
         capped = notation.keep(capped, "renewal premium")
         return notation.when(f"{current} > 0", capped, notation.only(f"{current} >= 0", full))
+
+    def _limits(self, current: str, way: str, sign: str) -> list[str]:
+        share, amount = self.figures.get(way), self.figures.get(f"{way}_amount")
+        limits = [f"({current} * (1 {sign} {share}))"] if share else []
+        return limits + ([f"({current} {sign} {amount})"] if amount else [])
 
     def _bounded(self, premium: str) -> str:
         if "minimum" in self.figures:

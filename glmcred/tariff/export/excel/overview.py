@@ -119,7 +119,8 @@ class _Overview:
                 "Renewals",
                 f"Where {cap.current} is above 0, the premium is multiplied by the off-balance "
                 f"before it is limited and rounded. It is then held within the largest fall and "
-                f"rise from {cap.current}. Any other quote is new business.",
+                f"rise from {cap.current}{', and last under the premium as new' * cap.ceiling}"
+                ". Any other quote is new business.",
             )
         for name, value in member.figures.items():
             path = (*record_path(member), "renewal" if hasattr(cap, name) else "premium", name)
