@@ -150,10 +150,8 @@ def premium_rules(model: Model) -> list[Block]:
         }
         steps = {name: text for name, text in given.items() if text}
     if cap := model.renewal:
-        sides = {"down": cap.down, "up": cap.up}
-        limits = [f"{100 * v:.6g}% {side}" for side, v in sides.items() if v is not None]
         steps["Off-balance"] = f"a renewal's premium is multiplied by {cap.off_balance:.6g}"
-        steps["Renewal cap"] = f"at most {' and '.join(limits)} from {cap.current}"
+        steps["Renewal cap"] = cap.text
     if not steps:
         return []
     text = "The rules apply in this order." + " New business is not capped." * bool(cap)
