@@ -133,7 +133,7 @@ def parent_map(child: Ints, size: int, parent: Ints) -> Ints | None:
 @joined_by(np.maximum)
 def _parents_ends(child: Ints, size: int, parent: Ints) -> Ints:
     """For each of the child's levels, minus its lowest parent, and its highest."""
-    ends = np.full((2, size), -np.iinfo(np.int32).max, dtype=np.intp)
+    ends = np.full((2, size), -np.iinfo(np.intp).max, dtype=np.intp)
     np.maximum.at(ends[0], child, -parent)
     np.maximum.at(ends[1], child, parent)
     return ends

@@ -289,6 +289,13 @@ def random_draws(like: Any) -> Any:
     return RowArray(source, operator.methodcaller("draws"), (RowArray(source),))
 
 
+def numbered(codes: Any) -> Any:
+    """Codes that start afresh in each batch and stay below its rows, made distinct in the book."""
+    if (source := source_of(codes)) is None:
+        return codes
+    return codes + RowArray(source, operator.attrgetter("turns"), (RowArray(source),))
+
+
 _BINS = 1 << 16  # by sign, exponent and four more bits, so that each spans about 6% of its values
 
 

@@ -29,6 +29,8 @@ class EngineSource:
         """The rows checked as `load_portfolio` checks them, and summed as far as the model lets."""
         rows = Rows(self.engine, plan)
         try:
+            if plan.cluster:  # Sums by cell would not keep the clusters apart.
+                rows.leave_to_passes()
             parts = engine_roles(rows)
             return capped(plan, Summing(rows, parts).portfolio()) if parts else _distinct_rows(rows)
         except TooManyError:

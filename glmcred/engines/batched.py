@@ -41,6 +41,7 @@ logger = logging.getLogger(__name__)
 
 MANY_VALUES = 200_000
 """A number with more values than this in one batch has about as many as the book has rows."""
+_BY_ROW = ("places", "rate", "volume", "count")
 _FIRST_ROWS = 1_000
 DIGITS = 4
 """Significant ones, which leave 9,000 values to each power of ten, and move none by over 0.05%."""
@@ -79,6 +80,8 @@ class Kept:
     count: Floats | None
     coded: dict[Any, Any] = field(default_factory=dict)
     """What a problem's terms make of the rows."""
+    drawn: Floats | None = None
+    """Their `draws`, if they are no longer a run of the book."""
 
     @cached_property
     def rows(self) -> Any:
@@ -90,6 +93,8 @@ class Kept:
 
     def draws(self) -> Floats:
         """The random numbers that these rows would get if the whole book were in memory."""
+        if self.drawn is not None:
+            return self.drawn
         generator = np.random.Generator(np.random.PCG64(0).advance(int(self.turns)))
         return generator.random(len(self.rate))
 
@@ -130,6 +135,16 @@ class Passes:
         store = self._store().mapped(partial(_on_batch, work, self.turns), doing)
         return Passes(store, self.rows, self.turns)
 
+    def by_cluster(self, columns: Sequence[str]) -> Passes:
+        """The same rows, dealt out so that each batch holds all the rows of some clusters."""
+        deal = partial(_on_batch, partial(_pieces, columns, len(self.turns)), self.turns)
+        doing = "Gathering each cluster's rows"
+        store = self._store().dealt(deal, doing).mapped(_joined_pieces, doing)
+        keys, sizes = zip(
+            *store.results(lambda key, kept: (key, len(kept[0][0].rate)), doing), strict=True
+        )
+        return Passes(store, self.rows, _turns(keys, sizes))
+
     def array(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """An array with an entry for each row, from a function of the batch."""
         return RowArray(self, function, (RowArray(self), *arguments), [self.rows])
@@ -145,6 +160,38 @@ class Passes:
             self.array(operator.attrgetter(name)) for name in ("rate", "volume", "count")
         )
         return Observations(rate, volume, count if repeated else None)
+
+
+def _turns(keys: Sequence[int], sizes: Sequence[int]) -> dict[int, int]:
+    return dict(zip(keys, np.cumsum([0, *sizes]).tolist(), strict=False))
+
+
+def _pieces(columns: Sequence[str], parts: int, batch: Kept) -> Keyed:
+    part = (_cluster_draws(batch.table, columns) * parts).astype(np.intp).clip(max=parts - 1)
+    order, draws = np.argsort(narrow(part), kind="stable"), batch.draws()
+    by_part = np.split(order, np.cumsum(np.bincount(part))[:-1])
+    rows, arrays = batch.rows, {"drawn": draws} | {name: vars(batch)[name] for name in _BY_ROW}
+    return [
+        (number, replace(batch, content=to_ipc(rows.take(own)), **_taken(arrays, own)))
+        for number, own in enumerate(by_part)
+        if len(own)
+    ]
+
+
+def _taken(arrays: dict[str, Any], rows: Ints) -> dict[str, Any]:
+    return {name: array[rows] for name, array in arrays.items() if array is not None}
+
+
+def _joined_pieces(key: int, pieces: list[Kept]) -> tuple[Kept]:
+    pieces.sort(key=lambda piece: int(piece.places[0]))
+    names = [name for name in (*_BY_ROW, "drawn") if vars(pieces[0])[name] is not None]
+    arrays = {name: np.concatenate([vars(piece)[name] for piece in pieces]) for name in names}
+    rows = pa.concat_tables(piece.rows for piece in pieces).unify_dictionaries().combine_chunks()
+    return (replace(pieces[0], content=_packed(rows), **arrays),)
+
+
+def _packed(rows: Any) -> Any:
+    return np.frombuffer(to_ipc(_narrowed(rows)), np.uint8)
 
 
 def _coded(batch: Kept, name: str) -> Any:
@@ -186,14 +233,13 @@ def kept_batches(
     warn_once_each([finding for each in heard for finding in each])
     if any(sizes) and not all(sizes):  # Every kernel may count on some rows.
         store = store.only([key for key, size in zip(keys, sizes, strict=True) if size])
-    turns = dict(zip(keys, np.cumsum([0, *sizes]).tolist(), strict=False))
-    return Passes(store, sum(sizes), turns), list(said)
+    return Passes(store, sum(sizes), _turns(keys, sizes)), list(said)
 
 
 def kept_rows(batch: Batch, used: Ints, observations: Observations, **coded: Floats) -> Kept:
     """Some of a batch's rows, whose observations these are."""
     rows = batch.rows if len(used) == len(batch.rows) else batch.rows.take(used)
-    content, places = np.frombuffer(to_ipc(_narrowed(rows)), np.uint8), narrow(batch.first + used)
+    content, places = _packed(rows), narrow(batch.first + used)
     rate, volume, count = observations.rate, observations.volume, observations.count
     return Kept(batch.layout, rows.schema, content, places, 0, rate, volume, count, coded)
 
@@ -213,6 +259,7 @@ def batched_portfolio(plan: Plan, data: Batches) -> Portfolio:
     passes, ledgers = kept_batches(data, checking, "Checking the rows")
     ledger = reduce(Ledger.plus, ledgers)
     ledger.settle(drop=plan.options.invalid == "drop", rows=passes.rows)
+    passes = passes.by_cluster(plan.cluster) if plan.cluster else passes
     notes = [_rounding_note(rounded)] if rounded else []
     table = first_rows(first)
     observations = Observations(np.zeros(0), np.zeros(0))
@@ -333,4 +380,7 @@ def sampled_portfolio(plan: Plan, portfolio: Portfolio, size: int) -> Portfolio:
 
 
 def _cluster_draws(table: Table, columns: Sequence[str]) -> Floats:
-    return np.asarray(key_hashes(table, columns) / 2.0**64)
+    """A number from 0 to 1 that a cluster's rows share. A row with no value has its own."""
+    alone = np.any([table.key_codes(name) < 0 for name in columns], axis=0)
+    own = pd.util.hash_array(table.row_names.to_numpy())
+    return np.asarray(np.where(alone, own, key_hashes(table, columns)) / 2.0**64)

@@ -104,8 +104,10 @@ class SparkStore(Store):
         """With `single`, each key has one object, so nothing is shuffled."""
         self.frame, self.partitions, self.single = frame, partitions, single
         self._remove: Callable[[], Any] = lambda: None
+        self.source: Store | None = None
+        """What the frame is worked out from, which must be kept as long."""
 
-    def kept(self) -> Store:
+    def kept(self) -> SparkStore:
         from pyspark import StorageLevel
 
         store = SparkStore(self.frame.persist(StorageLevel.DISK_ONLY), self.partitions, single=True)
@@ -126,7 +128,15 @@ class SparkStore(Store):
 
     def mapped(self, work: Callable[[int, list[Any]], Any], doing: str) -> Store:
         frame = self._worked(lambda found: ((key, work(key, items)) for key, items in found))
-        return SparkStore(frame, self.partitions).kept()
+        store = SparkStore(frame, self.partitions).kept()
+        store.source = self
+        return store
+
+    def dealt(self, work: Callable[[int, list[Any]], Keyed], doing: str) -> Store:
+        frame = self._worked(lambda found: (item for pair in found for item in work(*pair)))
+        store = SparkStore(frame, self.partitions)
+        store.source = self
+        return store
 
     def folded(
         self, work: Callable[[int, list[Any]], T], join: Callable[[T, T], T], doing: str

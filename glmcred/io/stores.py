@@ -36,6 +36,10 @@ class Store(ABC):
         """A store of what the work makes of each key."""
 
     @abstractmethod
+    def dealt(self, work: Callable[[int, list[Any]], Keyed], doing: str) -> Store:
+        """A store of what the work makes of each key, under keys of the work's own choice."""
+
+    @abstractmethod
     def folded(
         self, work: Callable[[int, list[Any]], T], join: Callable[[T, T], T], doing: str
     ) -> T:
@@ -104,8 +108,11 @@ class FolderStore(Store):
         return followed(done, doing, len(self.keys))
 
     def mapped(self, work: Callable[[int, list[Any]], Any], doing: str) -> Store:
+        return self.dealt(lambda key, kept: [(key, work(key, kept))], doing)
+
+    def dealt(self, work: Callable[[int, list[Any]], Keyed], doing: str) -> Store:
         store = FolderStore(self.parent, self.owner)
-        deque(self._each(lambda key, kept: store.add([(key, work(key, kept))]), doing), 0)
+        deque(self._each(lambda key, kept: store.add(work(key, kept)), doing), 0)
         return store
 
     def folded(

@@ -7,7 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from glmcred._arrays import Floats, Ints, combine, parent_map
+from glmcred._arrays import Floats, Ints, combine
+from glmcred._batched import row_wise, row_wise_parts
 from glmcred._messages import Finding, counted
 from glmcred.errors import DataWarning, ModelWarning
 from glmcred.linalg.effects import RandomTerm
@@ -16,7 +17,7 @@ from glmcred.methods.problem import Problem
 from glmcred.methods.staged import Staged
 from glmcred.portfolio.plan import Plan
 from glmcred.portfolio.portfolio import Portfolio
-from glmcred.solvers.credibility.clusters import Clusters, estimate_clusters
+from glmcred.solvers.credibility.clusters import Clusters, estimate_clusters, holds, within
 from glmcred.solvers.glm.plain import rough_glm
 from glmcred.solvers.regression import Regression, Solution
 from glmcred.table.table import Table
@@ -25,8 +26,12 @@ _TRUSTING = ("laplace", "fixed")
 """These take a Poisson's dispersion as 1, though a lasting risk adds to each row's own variance."""
 
 
+@row_wise_parts(2)
 def cluster_codes(table: Table, columns: Sequence[str]) -> tuple[Ints, int]:
-    """Each row's cluster, and their number. A row with no value is a cluster of its own."""
+    """Each row's cluster, and their number. A row with no value is a cluster of its own.
+
+    Of rows that stay in an engine, each batch numbers its own clusters.
+    """
     parts, sizes = [], []
     for column in columns:
         codes = table.key_codes(column).astype(np.intp)
@@ -41,9 +46,7 @@ def cluster_codes(table: Table, columns: Sequence[str]) -> tuple[Ints, int]:
 def has_own_effect(codes: Ints, size: int, terms: Sequence[RandomTerm]) -> bool:
     """Whether the clusters are the levels of a multi-level factor, which then has their risk."""
     return any(
-        parent_map(codes, size, term.codes) is not None
-        and parent_map(term.codes, term.size, codes) is not None
-        for term in terms
+        within(codes, size, term.codes) and holds(codes, term.codes, term.size) for term in terms
     )
 
 
@@ -51,9 +54,9 @@ def with_clusters(
     plan: Plan, portfolio: Portfolio, regression: Regression, terms: Sequence[RandomTerm] = ()
 ) -> Regression:
     """The regression with its rows discounted for the plan's clusters, if it has any."""
-    if not plan.cluster or portfolio.summed:
+    if not plan.cluster or portfolio.in_cells:
         return regression
-    codes, size = cluster_codes(portfolio.table, plan.cluster)
+    codes, size = cluster_codes(portfolio.rows, plan.cluster)
     if has_own_effect(codes, size, terms):
         return regression
     return estimate_clusters(regression, codes, size).discounted(regression)
@@ -124,7 +127,7 @@ class Clustered(Staged):
             known = known.stage[1]
         assert known.covariance is not None
         weight = glm.expected_curvature(solution.eta)
-        weight = weight / regression.observations.repeated(np.ones(len(weight)))
+        weight = weight / regression.observations.repeated(np.ones_like(weight))
         # A fixed dispersion leaves out the lasting risk's part in one row's own variance.
         scale = 1.0 if "dispersion" in family.free else clusters.dispersion / known.dispersion
         excess = clusters.excess_variance(regression, weight, max(scale, 1.0))
@@ -133,7 +136,7 @@ class Clustered(Staged):
     def findings(self, fitted: Fitted) -> Iterator[Finding]:
         yield from super().findings(fitted)
         column, clusters = fitted.options.cluster, clusters_of(fitted)
-        if fitted.portfolio.summed:
+        if fitted.portfolio.in_cells:
             yield Finding(
                 f"cluster={column!r} is ignored, since an engine has summed the rows. To allow "
                 "for it, fit in memory.",
@@ -141,7 +144,7 @@ class Clustered(Staged):
             )
             return
         for name in fitted.plan.cluster:
-            if gaps := int(np.sum(fitted.portfolio.table.key_codes(name) < 0)):
+            if gaps := int(np.sum(row_wise(Table.key_codes)(fitted.portfolio.rows, name) < 0)):
                 yield Finding(
                     f"Column {name!r} is missing in {counted(gaps, 'row')}, and each is taken as "
                     "a cluster of its own.",

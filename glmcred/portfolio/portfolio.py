@@ -57,6 +57,11 @@ class Portfolio:
         """The table of the observations, to be read only in `row_wise` or `additive` functions."""
         return self.table if self.batches is None else self.batches
 
+    @property
+    def in_cells(self) -> bool:
+        """Whether an engine has summed the rows, so that they cannot be told apart any more."""
+        return self.summed and self.batches is None
+
     def describe_rows(self, rows: Bools | Ints) -> str:
         """Name the records that a mask marks, or those at some positions."""
         if self.batches is None:

@@ -88,6 +88,26 @@ def test_a_map_a_wide_factor_and_a_start_from_a_sample(same, monkeypatch):
     same(formula, data, places=places, **FREQUENCY)
 
 
+@pytest.mark.parametrize(
+    ("formula", "options", "fleets"),
+    [
+        ("claims ~ fuel + s(driver_age) + (1 | make/model)", FREQUENCY, False),
+        ("claims ~ fuel + s(driver_age)", FREQUENCY, True),
+        ("amount ~ fuel + (1 | area)", PREMIUM | {"power": 1.5}, False),
+    ],
+)
+def test_clusters_whose_rows_are_scattered(same, monkeypatch, formula, options, fleets):
+    monkeypatch.setattr(rows, "CELLS", 10**7)
+    monkeypatch.setattr(joint, "_MANY_RECORDS", 1_000)
+    rng, data = np.random.default_rng(1), book()
+    client = rng.integers(40 if fleets else 800, size=len(data))
+    data["claims"] = rng.poisson(data["exposure"] * rng.gamma(1, 0.7, 800)[client])
+    data["amount"] = data["claims"] * rng.gamma(3, 300, len(data))
+    data["client"] = np.where(rng.random(len(data)) < 0.01, None, client.astype(str))
+    fit = same(formula, data, cluster="client", **options)
+    assert any("share a lasting risk" in note for note in fit.notes)
+
+
 def test_a_dear_level_that_rests_on_one_claim(same):
     data = book()
     data.loc[

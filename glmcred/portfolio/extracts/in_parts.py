@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import json
 import pickle
 from collections.abc import Iterator, Sequence
@@ -93,8 +94,8 @@ class _Matched(NamedTuple):
     digest: Digest
     journal: Journal
     heard: list[Finding]
-    part: bytes
-    """Pickled, so that the digest can be read without building it."""
+    part: Any
+    """The bytes of its pickle, as an array, so that the digest can be read without touching it."""
 
 
 @dataclass(frozen=True)
@@ -181,7 +182,12 @@ def _in_parts(
 
 def _matched(pieces: Store, match: Any) -> tuple[Store, list[_Matched]]:
     matched = pieces.mapped(match, "Matching claims to cover")
-    return matched, matched.results(lambda _, kept: kept[0]._replace(part=b""), "Gathering claims")
+    return matched, matched.results(_digest, "Gathering the claims")
+
+
+def _digest(_: int, kept: list[_Matched]) -> _Matched:
+    """A copy, since an array that is mapped from the store would hold its file open."""
+    return copy.deepcopy(kept[0]._replace(part=None))
 
 
 def _match(
@@ -203,7 +209,8 @@ def _match(
     journal = Journal(request.perils, waiting={})
     with quietly() as heard:
         part, digest = stages.match_part(request, extracts, journal, places, elsewhere)
-    return _Matched(digest, journal, heard, pickle.dumps(part, pickle.HIGHEST_PROTOCOL))
+    content = np.frombuffer(pickle.dumps(part, pickle.HIGHEST_PROTOCOL), np.uint8)
+    return _Matched(digest, journal, heard, content)
 
 
 def _finish(

@@ -53,7 +53,7 @@ class Request:
             "costs_at": None if pricing.trend_to is None else day_text(pricing.trend_to),
             "trend": dict(zip(self.perils or ["all"], pricing.trend.tolist(), strict=True)),
             "earned": list(self.earning.premiums),
-        }
+        } | ({"developed": True} if pricing.ladders or any(pricing.reported) else {})
 
     def peril_codes(self, claims: Table) -> Ints:
         """Each claim's position among the perils."""

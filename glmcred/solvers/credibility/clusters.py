@@ -9,15 +9,28 @@ credibility-weighted effect for each cluster. A cluster of one row counts in ful
 
 from __future__ import annotations
 
+import operator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from glmcred._arrays import Floats, Ints, combine, group_sum, parent_map
+from glmcred._batched import (
+    additive,
+    is_batched,
+    joined_by,
+    numbered,
+    refuse_rows,
+    row_wise,
+    row_wise_parts,
+    take,
+)
 from glmcred.families.observations import Observations
 from glmcred.linalg.effects import RandomTerm
+from glmcred.linalg.matrix import DesignMatrix
 from glmcred.solvers.credibility.large_claims import Claims
 from glmcred.solvers.glm.newton import Glm
 from glmcred.solvers.glm.plain import rough_glm
@@ -33,6 +46,49 @@ _GIANT = 0.05
 """A cluster with more than this share of the exposure does not set the rate level of the others."""
 
 
+@row_wise
+def _by_cluster(codes: Ints, values: Floats, size: int) -> Floats:
+    """Where the rows stay in an engine, so do these sums, since no cluster spans two batches."""
+    return group_sum(codes, values, size)
+
+
+@joined_by(operator.and_)
+def within(codes: Ints, size: int, level: Ints) -> bool:
+    """Whether each cluster lies within one level of a factor."""
+    return parent_map(codes, size, level) is not None
+
+
+def holds(codes: Ints, level: Ints, levels: int) -> bool:
+    """Whether each level of a factor lies within one cluster."""
+    return parent_map(level, levels, numbered(codes)) is not None
+
+
+@row_wise_parts(2)
+def _by_level(codes: Ints, size: int, level: Ints, levels: int) -> tuple[Ints, int]:
+    """The clusters split by the levels of a factor, and their number."""
+    codes, (members, _) = combine([codes, level], [size, levels], len(level))
+    return codes, len(members)
+
+
+def _thickest(most: int, wasted: Floats, names: Ints) -> tuple[Floats, Ints]:
+    order = np.argsort(-wasted.astype(np.float32), kind="stable")[:most]
+    order = order[wasted[order] > 0]
+    return wasted[order], names[order]
+
+
+@row_wise
+def _places_among(chosen: Ints, names: Ints) -> Ints:
+    """Each name's position among some, or their number for any other."""
+    place = pd.Index(chosen).get_indexer(names)
+    return np.where(place < 0, len(chosen), place)
+
+
+@additive
+def _squared_sums(design: DesignMatrix, codes: Ints, size: int, weight: Floats) -> Floats:
+    sums = design.group_sums(codes, size, weight)
+    return sums.T @ sums
+
+
 class _ClusterWeights(NamedTuple):
     """By cluster."""
 
@@ -44,18 +100,20 @@ class _ClusterWeights(NamedTuple):
     def of(cls, rows: Observations, weight: Floats, codes: Ints, size: int) -> _ClusterWeights:
         """From the weight of one row of each record."""
         counted = rows.repeated(weight)
-        sums = (group_sum(codes, values, size) for values in (counted, counted * weight))
+        sums = (_by_cluster(codes, values, size) for values in (counted, counted * weight))
         return cls(*(total.clip(1e-150) for total in sums))
 
     @property
     def pairs(self) -> Floats:
         """Σ w w′ over the ordered pairs of different rows."""
-        return np.asarray((self.weight**2 - self.squares).clip(0))
+        pairs: Floats = (self.weight**2 - self.squares).clip(0)
+        return pairs
 
     def design_effects(self, correlation: float) -> Floats:
         """Rows that are perfectly correlated count as one, and never as less."""
         per_pair = np.minimum(correlation / self.weight, 1 / self.squares)
-        return np.asarray(1 + self.pairs * per_pair)
+        effects: Floats = 1 + self.pairs * per_pair
+        return effects
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +136,7 @@ class Clusters:
     @cached_property
     def discounts(self) -> Floats:
         """By record, what each of its rows counts as: one over its cluster's design effect."""
-        return (1 / self.totals.design_effects(self.correlation)).take(self.codes)
+        return take(1 / self.totals.design_effects(self.correlation), self.codes)
 
     @property
     def design_effect(self) -> float:
@@ -98,13 +156,13 @@ class Clusters:
 
         Only the rows that share both a cluster and a level repeat each other's evidence on it.
         """
-        if parent_map(level, levels, self.codes) is not None:
+        if holds(self.codes, level, levels):
             return self.observations  # What one cluster's level shares is that level's own effect.
-        if parent_map(self.codes, self.size, level) is not None:
+        if within(self.codes, self.size, level):
             return None
-        codes, (members, _) = combine([self.codes, level], [self.size, levels], len(level))
-        totals = _ClusterWeights.of(self.observations, self.weight, codes, len(members))
-        return self._counted((1 / totals.design_effects(self.correlation)).take(codes))
+        codes, size = _by_level(self.codes, self.size, level, levels)
+        totals = _ClusterWeights.of(self.observations, self.weight, codes, size)
+        return self._counted(take(1 / totals.design_effects(self.correlation), codes))
 
     def with_effects(self, most: int) -> tuple[Observations, RandomTerm] | None:
         """The rows with the thickest clusters counted in full, and a factor for their own effects.
@@ -114,13 +172,14 @@ class Clusters:
         """
         effects = self.totals.design_effects(self.correlation)
         wasted = self.totals.weight * (1 - 1 / effects) * (effects > _THICK)
-        thick = np.argsort(-wasted.astype(np.float32), kind="stable")[: most - 1]
-        thick = thick[wasted[thick] > 0]
-        if wasted[thick].sum() < _WASTE * self.totals.weight.sum():
+        names = numbered(row_wise(np.arange)(self.size))
+        of_batches = joined_by(operator.add)(lambda *own: [_thickest(most - 1, *own)])(
+            wasted, names
+        )
+        wasted, thick = _thickest(most - 1, *map(np.concatenate, zip(*of_batches, strict=True)))
+        if wasted.sum() < _WASTE * self.totals.weight.sum():
             return None
-        level = np.full(self.size, len(thick))  # The thin clusters share the last.
-        level[thick] = np.arange(len(thick))
-        codes = level.take(self.codes)
+        codes = _places_among(thick, numbered(self.codes))  # The thin clusters share the last.
         rows = self._counted(np.where(codes < len(thick), 1.0, self.discounts))
         return rows, RandomTerm(codes, int(codes.max()) + 1)
 
@@ -137,10 +196,10 @@ class Clusters:
         """
         design, discounts = regression.mean.design, self.discounts
         counted = self.observations.repeated(weight * discounts)
-        sums = design.group_sums(self.codes, self.size, counted)
+        between = _squared_sums(design, self.codes, self.size, counted)
         own = counted * (scale * discounts * (1 - self.correlation * weight).clip(0) - 1)
-        within = design.sandwich(own + counted) - design.sandwich(counted)
-        return np.asarray(within + scale * self.correlation * (sums.T @ sums))
+        inside = design.sandwich(own + counted) - design.sandwich(counted)
+        return np.asarray(inside + scale * self.correlation * between)
 
     def level_shift(self, rates: Floats) -> float:
         """The log of the factor that takes discounted rates to the level of the whole book.
@@ -148,12 +207,12 @@ class Clusters:
         The rows as they stand then have the actual over expected that the discounted ones had.
         """
         rows, discounts = self.observations, self.discounts
-        exposure = group_sum(self.codes, rows.weight, self.size)
+        exposure = _by_cluster(self.codes, rows.weight, self.size)
         ordinary = exposure <= _GIANT * exposure.sum()
         # Where giants are most of the book, they are the book.
         if exposure @ ordinary < exposure.sum() / 2:
-            ordinary[:] = True
-        actual, expected, kept = rows.weighted_rate, rows.weight * rates, ordinary.take(self.codes)
+            ordinary = np.ones_like(ordinary)
+        actual, expected, kept = rows.weighted_rate, rows.weight * rates, take(ordinary, self.codes)
         if not actual @ kept > 0:
             return 0.0
         before = (actual @ discounts) / (expected @ discounts)
@@ -167,19 +226,22 @@ def estimate_clusters(
 
     The residuals are about `eta`, or else about the GLM of the ordinary terms.
     """
+    if is_batched(codes) and not is_batched(size):  # a factor's levels, which span the batches
+        refuse_rows()
     rows, family, mean = regression.observations, regression.family, regression.mean
     glm: Glm = regression.glm(family) or rough_glm(regression)
     if eta is None:
-        eta = glm.solve(glm.start(mean.constant, mean.offset), mean.offset, tolerance=0.1).eta
+        # It leaves an error of about 1e-6, so that the prices do not depend on where it starts.
+        eta = glm.solve(glm.start(mean.constant, mean.offset), mean.offset, tolerance=1e-3).eta
     weight = glm.expected_curvature(eta)
     if glm.link.multiplicative:
         ratio: Floats = rows.rate * np.exp(-eta)
         if family.measure != "count":
-            claims = Claims.of(family, ratio, weight, np.ones(len(ratio)), rows.count)
+            claims = Claims.of(family, ratio, weight, np.ones_like(ratio), rows.count)
             ratio = claims.limit(ratio, _LIMITED)[0]
         score: Floats = weight * (ratio - 1)
     else:
-        score = glm.quasi_likelihood(slice(None), eta)[1]
+        score = glm.slopes(eta)[0]
     repeats = 1.0 if rows.count is None else rows.count
     squares = score * score / repeats
     dispersion = float(squares.sum() / weight.sum())
@@ -189,12 +251,14 @@ def estimate_clusters(
     shared = np.flatnonzero(sums.pairs > 1e-9 * sums.squares)
     if not (len(shared) and dispersion > 0):
         return clusters
-    products = (group_sum(codes, score, size) ** 2 - group_sum(codes, squares, size))[shared]
+    products = (_by_cluster(codes, score, size) ** 2 - _by_cluster(codes, squares, size))[shared]
     sums = _ClusterWeights(sums.weight[shared], sums.squares[shared])
     # The first estimate has a giant cluster count as little as it would under a high correlation.
     correlation, pairs = float(weight.sum() / (weight @ clusters.weight)) / 10, sums.pairs
     for _ in range(_REWEIGHTINGS):
         trust = sums.design_effects(correlation) ** -2.0
         correlation = max(float(trust @ products / (trust @ pairs)) / dispersion, 0.0)
-    error = max(np.linalg.norm(trust * products), dispersion * np.sqrt(2 * trust**2 @ pairs))
+    error = max(
+        np.sqrt(np.sum((trust * products) ** 2)), dispersion * np.sqrt(2 * trust**2 @ pairs)
+    )
     return replace(clusters, correlation=correlation, evidence=float(trust @ products / error))

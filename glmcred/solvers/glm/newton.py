@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from glmcred._arrays import Bools, Floats, group_sum
-from glmcred._batched import additive, row_wise
+from glmcred._arrays import Bools, Floats, chunks, group_sum
+from glmcred._batched import additive, row_wise, row_wise_parts
 from glmcred.families.links import Link, ProbabilityLink
 from glmcred.families.observations import Observations
 from glmcred.linalg.bordered import Bordered
@@ -60,6 +60,14 @@ class Glm:
         rest = weight @ eta if power == 2 else expected.sum() / (2 - power)
         curvature = (2 - power) * expected + (power - 1) * actual
         return float(actual.sum() / (1 - power) - rest), actual - expected, curvature
+
+    @row_wise_parts(2)
+    def slopes(self, eta: Floats) -> tuple[Floats, Floats]:
+        """The slopes and observed curvatures of all the records."""
+        slope, curvature = np.empty(len(eta)), np.empty(len(eta))
+        for run in chunks(len(eta)):
+            _, slope[run], curvature[run] = self.quasi_likelihood(run, eta[run])
+        return slope, curvature
 
     @row_wise
     def expected_curvature(self, eta: Floats, rows: slice = _ALL) -> Floats:

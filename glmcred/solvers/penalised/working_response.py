@@ -8,8 +8,8 @@ from typing import NamedTuple, TypeVar, cast
 
 import numpy as np
 
-from glmcred._arrays import Floats, Ints, chunks
-from glmcred._batched import placed, row_wise_parts, take
+from glmcred._arrays import Floats, Ints
+from glmcred._batched import placed, take
 from glmcred.families.base import ExponentialDispersion, Family
 from glmcred.families.negative_binomial import NegativeBinomial
 from glmcred.linalg.effects import RandomTerm
@@ -28,14 +28,6 @@ class Scores(NamedTuple):
 
     slope: Floats
     curvature: Floats
-
-
-@row_wise_parts(2)
-def _glm_slopes(glm: Glm, eta: Floats) -> tuple[Floats, Floats]:
-    slope, curvature = np.empty(len(eta)), np.empty(len(eta))
-    for run in chunks(len(eta)):
-        _, slope[run], curvature[run] = glm.quasi_likelihood(run, eta[run])
-    return slope, curvature
 
 
 def is_supported(family: Family) -> bool:
@@ -96,7 +88,7 @@ class WorkingResponse:
         if glm is None:
             first, second = self.family.derivatives(self.regression.observations, eta, None, 2)[1]
             return Scores(first, -second)
-        return Scores(*_glm_slopes(glm, eta))
+        return Scores(*glm.slopes(eta))
 
     def weights(self, eta: Floats) -> Floats:
         """Fisher's weights at unit dispersion."""
