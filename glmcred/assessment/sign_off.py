@@ -3,28 +3,36 @@
 from __future__ import annotations
 
 import html
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from msgspec.structs import replace
 
 from glmcred._arrays import Floats
 from glmcred._files import PathLike
-from glmcred._messages import check_choice, counted, quietly
+from glmcred._messages import check_choice, counted, listing, quietly, suggestion
 from glmcred._text import Summary, plain
 from glmcred.assessment.impact import Impact
 from glmcred.assessment.models import AnyModel, tariff_of
+from glmcred.assessment.review import Review
 from glmcred.assessment.segments import By, Segments, portfolio_table, refuse, segments
 from glmcred.errors import DataError, ModelError
 from glmcred.expressions.evaluate import kind_of
 from glmcred.expressions.syntax import column_name, columns_of, parse_expression
+from glmcred.fitting.result import Fit
 from glmcred.formula.factors import Categorical
 from glmcred.io.data import Data
 from glmcred.portfolio.experience import Unseen
+from glmcred.portfolio.extracts import PreparedBook
+from glmcred.portfolio.extracts.book import StoredBook
 from glmcred.table.table import Table
+from glmcred.tariff.along import Axes
 from glmcred.tariff.basis import annual_premiums, warn_unless_money
 from glmcred.tariff.core import Tariff, model_of
+from glmcred.tariff.entries import as_typed, columns_read, members_of
 from glmcred.tariff.model import Model
 
 _LEAST_SHARE = 0.01
@@ -38,20 +46,23 @@ class RateChange:
     """The result of `rate_change`. A change is a share of the current premium: 0.1 is 10% up.
 
     Attributes:
-        current: The current tariff, or the name of the column of current premiums.
+        current: The current tariff, the name of the column of current premiums, or None.
         proposed: The proposed tariff.
-        impact: The change in each policy's annual premium, as `impact` gives it. None without data.
+        impact: The change in each policy's annual premium, as `impact` gives it. None without data,
+            or without current prices.
         notes: What was assumed or left out, in words.
     """
 
     def __init__(
         self,
-        current: Tariff | str,
+        current: Tariff | str | None,
         proposed: Tariff,
         table: Table | None,
         by: By,
         unseen: Unseen,
+        review: Review,
     ) -> None:
+        self._review, self._policies = review, table
         self.current, self.proposed, self._by, self._unseen = current, proposed, by, unseen
         self.notes: list[str] = []
         if isinstance(current, Tariff) and bool(current.perils) != bool(proposed.perils):
@@ -60,25 +71,41 @@ class RateChange:
                 "perils together, for the typical policy."
             )
         self.impact: Impact | None = None
-        if table is not None:
-            table, old = self._renewing(table)
+        if table is not None and current is not None:
+            table, old = self._renewing(table, current)
             new = proposed.predict(table, unseen=unseen)
             self.impact = Impact(table, np.ones(len(table)), old, new, [])
         self._table = table
+        self._check_columns()
 
-    def _renewing(self, table: Table) -> tuple[Table, Floats]:
+    def _check_columns(self) -> None:
+        """A misspelt name would leave its factor without a rationale, or without its check."""
+        review, model = self._review, model_of(self.proposed)
+        factors = [*map(as_typed, Axes(model).names), *columns_read(model)]
+        tables = [each for each in (self._policies, review.experience) if each is not None]
+        columns = [name for table in tables for name in table.columns]
+        for name in review.rationale:
+            if name not in (*factors, *columns, *self.proposed.inputs.index):
+                hint = suggestion(name, factors) or f" The factors are: {listing(factors, 20)}."
+                raise ModelError(f"rationale names {name!r}, which is no column here.{hint}")
+        for name in review.proxies:
+            if self._policies is None:
+                raise ModelError("proxies names a column, so it needs the policies as data.")
+            self._policies.resolve(name)
+
+    def _renewing(self, table: Table, current: Tariff | str) -> tuple[Table, Floats]:
         """The policies that have a current premium, and that premium."""
-        if not isinstance(self.current, str):
-            old = self.current.predict(table, unseen=self._unseen)
+        if not isinstance(current, str):
+            old = current.predict(table, unseen=self._unseen)
             refuse(
                 table, old <= 0, "A change is a share of the current price, which is not above 0"
             )
             return table, old
-        old = annual_premiums(table, self.current)
-        warn_unless_money(model_of(self.proposed), self.current)
-        refuse(table, old < 0, f"The current premium {self.current!r} is negative")
+        old = annual_premiums(table, current)
+        warn_unless_money(model_of(self.proposed), current)
+        refuse(table, old < 0, f"The current premium {current!r} is negative")
         if not (renewing := old > 0).any():
-            raise DataError(f"No row has a current premium in {self.current!r}.")
+            raise DataError(f"No row has a current premium in {current!r}.")
         if not renewing.all():
             count = counted(int((~renewing).sum()), "row")
             self.notes.append(f"Left out as new business, having no current premium: {count}.")
@@ -86,8 +113,8 @@ class RateChange:
 
     @cached_property
     def differences(self) -> pd.DataFrame | None:
-        """Each value that differs, as `Tariff.differences` has it. None against a column."""
-        return None if isinstance(self.current, str) else self.current.differences(self.proposed)
+        """Each value that differs, as `Tariff.differences` has it. None without two tariffs."""
+        return self.current.differences(self.proposed) if isinstance(self.current, Tariff) else None
 
     @cached_property
     def steps(self) -> pd.DataFrame | None:
@@ -134,7 +161,10 @@ class RateChange:
             for tariff in tariffs
             for factor in _factors(model_of(tariff))
         }
-        for name in rating_columns(self):
+        # Which covers a policy has is no segment of the market, unless a table reads it too.
+        rated = {name for tariff in tariffs for name in _rated_columns(model_of(tariff))}
+        rated = set(map(table.resolve, filter(table.has, rated)))
+        for name in filter(rated.__contains__, rating_columns(self)):
             if (factor := factors.get(name)) is None:
                 yield segments(table, name, ones, most_values=_MOST_VALUES)
             else:
@@ -207,6 +237,16 @@ class RateChange:
 
         return rate_change_report(self, path)
 
+    def to_docx(self, path: PathLike) -> None:
+        """Write the same report as a Word file. It needs the extra `glmcred[docx]`.
+
+        Args:
+            path: The file, which ends in .docx.
+        """
+        from glmcred.report.html import rate_change_document
+
+        rate_change_document(self, path)
+
     def __repr__(self) -> str:
         return f"<RateChange: {sentences(self)[0]}>"
 
@@ -218,6 +258,11 @@ class RateChange:
 
 def _factors(model: Model) -> list[Categorical]:
     return [*model.factors, *(each for peril in model.perils for each in _factors(peril.model))]
+
+
+def _rated_columns(model: Model) -> Iterator[str]:
+    for member in members_of(model):
+        yield from columns_read(replace(member, perils=[]))
 
 
 def rating_columns(change: RateChange) -> list[str]:
@@ -248,6 +293,14 @@ def sentences(change: RateChange) -> list[str]:
             f"{(moves < -UNCHANGED).mean():.1%} pay less, by {UNCHANGED:.0%} or over.",
             f"Nine in ten move by between {low:+.1%} and {high:+.1%}.",
         ]
+    elif change.current is None and change.steps is not None and change._table is not None:
+        total, count = change.steps["total"].iloc[-1], len(change._table)
+        found.append(
+            f"The {count:,} policies would pay {_number(total)} in all, or "
+            f"{_number(total / count)} each on average."
+        )
+    if change.current is None:
+        found.append("There are no current prices to compare this tariff with.")
     if change.caps is not None:
         sides = change.caps["policies"].groupby("cap").sum()
         found.append(
@@ -264,24 +317,43 @@ def sentences(change: RateChange) -> list[str]:
 
 
 def rate_change(
-    current: AnyModel | str,
+    current: AnyModel | str | None,
     proposed: AnyModel,
     data: Data | None = None,
     *,
     by: By = None,
     unseen: Unseen = "error",
+    purpose: str = "",
+    authors: str = "",
+    limits: str = "",
+    rationale: Mapping[str, str] | None = None,
+    models: Mapping[str, Fit] | None = None,
+    book: PreparedBook | Data | None = None,
+    indication: Any = None,
+    proxies: str | Sequence[str] = (),
+    checks: bool = True,
 ) -> RateChange:
-    """Set out a change of tariff: the tables, the steps to the premium, and who wins and loses.
+    """Set out a change of tariff for sign-off: what it rests on, and who wins and loses.
 
     Args:
         current: Today's tariff or fit, or the column of current annual premiums. A row with none is
-            new business, and is left out.
+            new business, and is left out. None for a new product.
         proposed: The new tariff or fit.
         data: The policies to be renewed, each of which counts for a whole year. Without them only
             the tables are compared.
         by: What makes a segment: a column, a condition, a term such as "band(age, [25, 50])", or a
             list of these to cross. By default, each column that either tariff reads, in turn.
         unseen: The rule for a new level of an ordinary factor: "error", or price it at the "base".
+        purpose: What the review is for, in your own words.
+        authors: Who made it.
+        limits: What it must not be used for, and whose data or work it relies on.
+        rationale: By column, why it is a rating factor, or why it is not.
+        models: The fits behind the proposed tariff, by name.
+        book: The experience: the result of `glmcred.prepare`, or rows with exposure and claims.
+        indication: The result of `glmcred.ratemaking.indicate`.
+        proxies: The columns, such as sex, to show the prices by although the tariff does not read
+            them. Any that it was averaged over are shown too.
+        checks: Whether the report tests each model, cross-validates it, and refits it by year.
 
     Returns:
         The change, with a short `summary` and a report for sign-off.
@@ -300,6 +372,19 @@ def rate_change(
     if data is None and (isinstance(current, str) or by is not None):
         given = "by" if by is not None else f"The current premium {current!r}"
         raise ModelError(f"{given} names a column, so it needs the policies as data.")
-    old = current if isinstance(current, str) else tariff_of(current)
+    old = current if isinstance(current, str | None) else tariff_of(current)
     table = None if data is None else portfolio_table(data)
-    return RateChange(old, tariff_of(proposed), table, by, unseen)
+    rows = book.policies if isinstance(book, PreparedBook) else book
+    review = Review(
+        purpose=purpose,
+        authors=authors,
+        limits=limits,
+        rationale=rationale or {},
+        models=models or {},
+        book=book if isinstance(book, PreparedBook) else None,
+        experience=None if rows is None or isinstance(book, StoredBook) else portfolio_table(rows),
+        indication=indication,
+        proxies=[proxies] if isinstance(proxies, str) else list(proxies),
+        checks=checks,
+    )
+    return RateChange(old, tariff_of(proposed), table, by, unseen, review)

@@ -1,12 +1,14 @@
-"""Each report as one HTML file that needs nothing else."""
+"""Each report as one HTML file that needs nothing else, and the sign-off as a Word file too."""
 
 from __future__ import annotations
 
+from importlib.util import find_spec
 from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from glmcred._files import PathLike, write_text
+from glmcred._files import PathLike, replacing, write_text
+from glmcred.errors import GlmcredError
 from glmcred.report.comparison_page import comparison_page
 from glmcred.report.exploration_page import exploration_page
 from glmcred.report.fit_page import fit_page
@@ -24,6 +26,8 @@ if TYPE_CHECKING:
     from glmcred.ratemaking import Indication
     from glmcred.selection.stability import Stability
     from glmcred.tariff.core import Tariff
+
+NEEDS_DOCX = "A Word file needs python-docx: pip install 'glmcred[docx]'."
 
 
 def fit_report(
@@ -71,6 +75,20 @@ def comparison_report(comparison: Comparison, path: PathLike | None = None) -> s
 def rate_change_report(change: RateChange, path: PathLike | None = None) -> str:
     """The report on a change of tariff, also written to `path` if one is given."""
     return _publish(rate_change_page(change), path)
+
+
+def can_write_word() -> bool:
+    return find_spec("docx") is not None
+
+
+def rate_change_document(change: RateChange, path: PathLike) -> None:
+    """The report on a change of tariff, as a Word file."""
+    if not can_write_word():
+        raise GlmcredError(NEEDS_DOCX)
+    from glmcred.report.word import write_word
+
+    with replacing(path) as scratch:
+        write_word(rate_change_page(change), scratch)
 
 
 def monitoring_report(monitoring: Monitoring, path: PathLike | None = None) -> str:

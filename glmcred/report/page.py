@@ -31,6 +31,30 @@ class Text:
 
 
 @dataclass(frozen=True)
+class Heading:
+    """Of a part of a section."""
+
+    kind: ClassVar[str] = "heading"
+    text: str
+
+
+@dataclass(frozen=True)
+class Words:
+    """What the user wrote, line for line. If they wrote nothing, the report says so."""
+
+    kind: ClassVar[str] = "words"
+    EMPTY: ClassVar[str] = "Not given."
+    title: str
+    text: str
+
+
+@dataclass(frozen=True)
+class Code:
+    kind: ClassVar[str] = "code"
+    text: str
+
+
+@dataclass(frozen=True)
 class Notes:
     kind: ClassVar[str] = "notes"
     title: str
@@ -57,13 +81,14 @@ class Pairs:
     blocks: Sequence[Chart | HtmlTable]
 
 
-Block = Text | Notes | Facts | KeyFigures | Chart | Pairs | HtmlTable
+Block = Text | Heading | Words | Code | Notes | Facts | KeyFigures | Chart | Pairs | HtmlTable
 
 
 @dataclass(frozen=True)
 class PageSection:
     title: str
     blocks: Sequence[Block]
+    appendix: bool = False
 
 
 @dataclass(frozen=True)
@@ -77,12 +102,24 @@ class Page:
     sections: Sequence[PageSection]
     alarms: Sequence[str] = field(default_factory=list)
     """Why the figures cannot be trusted: a search that did not converge."""
+    formal: bool = False
+    """Whether it is printed with the conclusion on a page of its own, and a list of contents."""
+
+
+def numbered(page: Page) -> list[tuple[str, PageSection]]:
+    """The sections that hold anything: 1, 2 and so on, and then the appendices by letter."""
+    body = [each for each in page.sections if each.blocks and not each.appendix]
+    appendices = [each for each in page.sections if each.blocks and each.appendix]
+    return [
+        *((str(at), each) for at, each in enumerate(body, 1)),
+        *((f"Appendix {chr(ord('A') + at)}", each) for at, each in enumerate(appendices)),
+    ]
 
 
 def render(page: Page) -> str:
     html = _template().render(
         page=page,
-        sections=[section for section in page.sections if section.blocks],
+        sections=numbered(page),
         svg=lambda chart: Markup(svg(chart)),
         style=Markup(_asset("report.css")),
         script=Markup(_asset("report.js")),

@@ -189,6 +189,8 @@ def _tables(change: RateChange) -> list[Block]:
 def _about(change: RateChange) -> list[Block]:
     facts = {}
     for name, tariff in (("Current", change.current), ("Proposed", change.proposed)):
+        if tariff is None:
+            continue
         if isinstance(tariff, str):
             facts[name] = f"The premiums in the column {tariff}"
         else:
