@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from glmcred.spec.records import Spec
     from glmcred.spec.study import Study
 
-TARIFF, REPORT = "tariff.json", "report.html"
+TARIFF, REPORT, DOCUMENT = "tariff.json", "report.html", "report.docx"
 _MOVERS = 100
 _BOOK = ("policies", "claims")
 
@@ -37,6 +37,10 @@ def run_study(spec: Spec, out: Path | None, strict: bool = False) -> None:
         files = {} if out is None else study_files(study, out)
         publish(files, spec.inputs)
     _mention_leftovers(files)
+    if files and spec.rate_change and not any(path.name == DOCUMENT for path in files):
+        from glmcred.report.html import NEEDS_DOCX
+
+        warn(f"The sign-off is written as HTML only. {NEEDS_DOCX}", GlmcredWarning)
     views.show_study(study)
     views.show_written(files)
 
@@ -102,6 +106,11 @@ def _analysis_files(study: Study, name: str) -> dict[str, Writer]:
     if name in spec.indication:
         report = {REPORT: lambda path: result().to_html(path)}
         return report | {"indication.xlsx": lambda path: result().to_excel(path)}
+    if name in spec.rate_change:
+        from glmcred.report.html import can_write_word
+
+        word = {DOCUMENT: lambda path: result().to_docx(path)} if can_write_word() else {}
+        return {REPORT: lambda path: result().to_html(path)} | word
     if not (impact := spec.impact.get(name)):
         return {REPORT: lambda path: result().to_html(path)}
     frames = {
@@ -120,6 +129,7 @@ def _mention_leftovers(files: dict[Path, Writer]) -> None:
     """An earlier export beside a new tariff still holds the old prices."""
     companions = {
         TARIFF: [REPORT, *(f"tariff.{form}" for form in FORMATS)],
+        REPORT: [DOCUMENT],
         "movers.csv": ["segments.csv"],
     }
     beside = [path.with_name(name) for path in files for name in companions.get(path.name, ())]

@@ -266,8 +266,16 @@ class ImpactSection(Section, frozen=True, kw_only=True):
 
 
 class RateChangeSection(Section, frozen=True, kw_only=True):
-    current: str
+    current: str | None = None
     proposed: str
+    purpose: Annotated[str | None, Flag("TEXT", "What the review is for.")] = None
+    authors: Annotated[str | None, Flag("TEXT", "Who made it.")] = None
+    limits: Annotated[str | None, Flag("TEXT", "What it must not be used for.")] = None
+    rationale: dict[str, str] | None = None
+    proxies: Annotated[
+        list[str] | None, Flag("COLUMN", "Show the prices by a column that is no rating factor.")
+    ] = None
+    checks: bool | None = None
     by: By = None
     unseen: Unseen = None
     where: Where = None

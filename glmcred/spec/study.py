@@ -19,6 +19,7 @@ from glmcred.spec import sections
 from glmcred.spec.rate_level import IndicationSection, indicated
 from glmcred.spec.records import PRICES, Spec, is_tariff_file, peril_names
 from glmcred.spec.sections import DataSection, ModelSection, Product, StudyModel
+from glmcred.spec.sign_off import signed_off
 from glmcred.spec.steps import (
     adjusted,
     check_steps,
@@ -189,9 +190,10 @@ class Study:
                 if section.mix and len(section.mix) == 1:
                     options["mix"] = self._price(section.mix[0])
                 return assessment.rate_adequacy(rows, **options)
-        current = self._price(section.current)
+        current = None if section.current is None else self._price(section.current)
         if isinstance(section, sections.RateChangeSection):
-            return assessment.rate_change(current, self.tariff(section.proposed), rows, **options)
+            return signed_off(self, section, current)
+        assert current is not None
         options.pop("by", None)
         return assessment.impact(current, self._price(section.proposed), rows, **options)
 
