@@ -164,8 +164,8 @@ class TariffRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         flat = np.full(len(rows), np.average(rows.rate, weights=rows.volume))
         link = family.link.predictor
         with np.errstate(all="ignore"):
-            own, null = (family.deviance(rows, link(mean), None) for mean in (rates, flat))
-        return 1 - own / null if null > 0 else np.nan
+            deviance, null = (family.deviance(rows, link(mean), None) for mean in (rates, flat))
+        return 1 - deviance / null if null > 0 else np.nan
 
     def _table(self, X: Data) -> Table:
         """X for pricing. An array has no names to go by, so its columns must be those fitted."""

@@ -6,8 +6,9 @@
 import importlib
 import inspect
 import json
+import re
 from dataclasses import fields, is_dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 MODULES = [
     "",
@@ -33,15 +34,34 @@ def _members(cls):
         return
     for owner in filter(_ours, reversed(cls.__mro__)):
         yield from ((name, each) for name, each in vars(owner).items() if not name.startswith("_"))
-    yield from ((field.name, None) for field in (fields(cls) if is_dataclass(cls) else ()))
+    yield from (
+        (field.name, None)
+        for field in (fields(cls) if is_dataclass(cls) else ())
+        if field.name[0] != "_"
+    )
+    # Those of a plain class are known from its docstring.
+    listed = (cls.__doc__ or "").partition("Attributes:\n")[2]
+    yield from ((name, getattr(cls, name, None)) for name in re.findall(r"(?m)^ {8}(\w+):", listed))
 
 
+@cache
 def public():
-    """Each public name with its object. What `read` and `simulate` return counts too."""
+    """Each public name with its object. What the functions return counts too."""
     import glmcred
 
-    book = glmcred.simulate(200, makes=2, models=4, districts=2, postcodes=4)
+    book = glmcred.simulate(2_000, makes=2, models=4, districts=2, postcodes=4)
     named = {"simulate()": type(book), "read()": glmcred.read.__annotations__["return"]}
+    raw = book.extracts(faults=0)
+    fit = glmcred.search("claims ~ fuel", book.data, family="poisson", force=["fuel"])
+    returned = {
+        "simulate().extracts()": raw,
+        "prepare()": glmcred.prepare(raw.policies, raw.claims, **raw.options),
+        "search().search": fit.search,
+        "simplify()": glmcred.simplify(fit, levels=2),
+        "refit_around()": fit.refit_around({"fuel[Diesel]": 1.5}),
+    }
+    returned |= {"stability()": fit.stability()} if hasattr(fit, "stability") else {}
+    named |= {name: type(each) for name, each in returned.items()}
     for suffix in MODULES:
         module = importlib.import_module(f"glmcred{suffix}")
         named |= {f"{module.__name__}.{name}": getattr(module, name) for name in module.__all__}

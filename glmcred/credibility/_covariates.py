@@ -38,13 +38,13 @@ class Covariates:
         raw = cls(levels, np.zeros(1), np.ones(1)).matrix(table)
         centre, scale = raw.mean(axis=0), raw.std(axis=0)
         centre[0] = 0
-        found = cls(levels, centre, np.where(scale > 0, scale, 1.0))
-        if np.linalg.matrix_rank(found.matrix(table), 1e-9 * len(table) ** 0.5) < len(centre):
+        scaled = cls(levels, centre, np.where(scale > 0, scale, 1.0))
+        if np.linalg.matrix_rank(scaled.matrix(table), 1e-9 * len(table) ** 0.5) < len(centre):
             raise DataError(
                 f"One of {listing(map(repr, levels))} is constant, or is a combination of the "
                 "others. Leave it out."
             )
-        return found
+        return scaled
 
     @property
     def names(self) -> list[str]:

@@ -110,11 +110,11 @@ def crossed(
         effect[np.unique(codes)] = term.effects[:, 0]
     additive = collective + sum(effect[link] for effect, link in zip(effects, links, strict=True))
 
-    own = between[-1] if interaction else 0.0
+    cell_variance = between[-1] if interaction else 0.0
     tables = {}
     for at, (effect, link, factor) in enumerate(zip(effects, links, factors, strict=True)):
         rest = TierExperience(experience.volume, experience.mean - additive + effect[link], within)
-        levels = rest.merge(own, link, len(factor))
+        levels = rest.merge(cell_variance, link, len(factor))
         columns = {
             "weight": group_sum(link, experience.volume, len(factor)),
             "deviation": np.where(levels.weight > 0, levels.mean, np.nan),
@@ -122,7 +122,7 @@ def crossed(
             "effect": effect,
         }
         tables[names[at]] = pd.DataFrame(columns, index=factor.index)
-    z = TierExperience(experience.volume, experience.mean, within).credibility(own)
+    z = TierExperience(experience.volume, experience.mean, within).credibility(cell_variance)
     premium = z * experience.mean + (1 - z) * additive
     flag_negative(experience, premium, notes)
     return Crossed(

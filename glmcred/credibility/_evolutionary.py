@@ -89,9 +89,9 @@ class Evolutionary(Result):
         times = (
             finite_column(table, history.time) if at is None and table.has(history.time) else time
         )
-        found = self._groups.locate(table)
-        own = _forecast(self._state, self._process, found, times)["premium"]
-        premiums = np.where(found >= 0, own, self.collective)
+        positions = self._groups.locate(table)
+        forecasts = _forecast(self._state, self._process, positions, times)["premium"]
+        premiums = np.where(positions >= 0, forecasts, self.collective)
         return premiums if history.tariff is None else premiums * history.tariff.predict(table)
 
     def update(self, data: Data) -> "Evolutionary":
@@ -110,8 +110,8 @@ class Evolutionary(Result):
             notes += new.notes()
         else:
             new = read_record(old.tariff, data, columns, notes)[0]
-        clock, found = new.numbers(old.time), self._groups.locate(new.source)[new.rows]
-        if (again := (found >= 0) & (clock <= self._state.time[found])).any():
+        clock, positions = new.numbers(old.time), self._groups.locate(new.source)[new.rows]
+        if (again := (positions >= 0) & (clock <= self._state.time[positions])).any():
             raise DataError(
                 f"The {old.time!r} of {counted(int(again.sum()), 'row')} is not after its group's "
                 f"last: {new.source.describe_rows(new.rows[again])}. Give update the new periods "

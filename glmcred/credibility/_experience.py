@@ -67,10 +67,10 @@ class Groups:
         codes = []
         for column, levels in zip(self.columns, self.levels, strict=True):
             labels = _labels(table, column)
-            found = pd.Index(levels).get_indexer(labels.levels)
-            if new := [labels.levels[at] for at in np.flatnonzero(found < 0)]:
+            places = pd.Index(levels).get_indexer(labels.levels)
+            if new := [labels.levels[at] for at in np.flatnonzero(places < 0)]:
                 check_spelling(column, levels, labels.levels, new, strict=True)
-            codes.append(found[labels.codes])
+            codes.append(places[labels.codes])
         if len(codes) == 1:
             return np.asarray(codes[0])
         known = pd.MultiIndex.from_arrays(self.codes)

@@ -77,7 +77,7 @@ def fitting_constants(
         for codes in (np.arange(count), *(link[seen] for link in links))
     )
     full = _Additive(factors)
-    misfit, own = full.squares(mean), 0.0
+    misfit, cell_variance = full.squares(mean), 0.0
     freedom = (count if interaction else len(experience.ratio)) - full.rank
     if freedom <= 0:
         raise DataError(
@@ -90,7 +90,7 @@ def fitting_constants(
         )
     if interaction:
         within = experience.within()
-        own = (misfit - freedom * within) / full.unexplained(cells)
+        cell_variance = (misfit - freedom * within) / full.unexplained(cells)
     else:
         within = (misfit + float(experience.weight @ experience.residual**2)) / freedom
 
@@ -102,6 +102,6 @@ def fitting_constants(
             raise DataError(f"The other factors determine {name!r}; leave it out.")
         excess = others.squares(mean) - misfit - (full.rank - others.rank) * within
         if interaction:
-            excess -= own * (others.unexplained(cells) - full.unexplained(cells))
+            excess -= cell_variance * (others.unexplained(cells) - full.unexplained(cells))
         variances.append(excess / others.unexplained(factor))
-    return within, np.array(variances + [own] * interaction)
+    return within, np.array(variances + [cell_variance] * interaction)

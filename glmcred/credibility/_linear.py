@@ -124,11 +124,11 @@ class LinearPredictor(Result):
         if len(table) == 0:
             return np.empty(0)
         owner, groups = read_groups(None, table, self._groups.columns)
-        found, known = self._groups.locate(table), self.table.index.to_numpy()
-        names = known[found]
-        if (found < 0).any():
+        positions, known = self._groups.locate(table), self.table.index.to_numpy()
+        names = known[positions]
+        if (positions < 0).any():
             asked = groups.index.to_numpy()[owner]
-            names = np.array(pd.Index([*np.where(found < 0, asked, names.astype(object))]))
+            names = np.array(pd.Index([*np.where(positions < 0, asked, names.astype(object))]))
         targets = [names] if self._time is None else [names, finite_column(table, self._time)]
         return np.asarray(self._predictor.price(targets, table)["premium"])
 
@@ -208,10 +208,10 @@ def linear_predictor(
 
     columns = Covariates.over(experience, covariates)
     observed = _Points(points, columns.matrix(experience.source.take(experience.rows)))
-    inward, own = np.linalg.inv(columns.stated), np.zeros_like(columns.stated)
+    inward, between_groups = np.linalg.inv(columns.stated), np.zeros_like(columns.stated)
     if between is not None:
-        own = inward @ covariance_matrix("between", between, columns.names) @ inward.T
-    joint = _Covariance(covariance, own)
+        between_groups = inward @ covariance_matrix("between", between, columns.names) @ inward.T
+    joint = _Covariance(covariance, between_groups)
     matrix = joint.across(observed, observed)
     if np.abs(matrix - matrix.T).max() > 1e-9 * np.abs(matrix).max():
         raise ModelError("covariance is not symmetric.")
@@ -229,9 +229,9 @@ def linear_predictor(
         stated = columns.stated @ coefficients
     else:
         stated = array("collective", by_name("collective", collective, columns.names))
-        if len(stated) != len(own):
+        if len(stated) != len(between_groups):
             raise ModelError(f"collective must cover {listing(columns.names)}, in that order.")
-        coefficients, uncertainty = inward @ stated, np.zeros_like(own)
+        coefficients, uncertainty = inward @ stated, np.zeros_like(between_groups)
     residual = experience.ratio - design @ coefficients
     predictor = _Factorised(joint, columns, observed, factor, residual, coefficients, uncertainty)
     priced = predictor.price(targets, latest(experience, time, at))

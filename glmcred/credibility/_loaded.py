@@ -263,6 +263,8 @@ def _price_mixtures(mixture: _Mixture, price: Callable[[Risk], float]) -> tuple[
     premiums = np.full(len(mixture.z), collective)
     for at, (z, rows) in enumerate(zip(mixture.z, experience.by_group(), strict=True)):
         if z > 0:
-            own = group_sum(position[rows], experience.weight[rows], len(points))
-            premiums[at] = price(from_points(points, z * own / own.sum() + (1 - z) * common))
+            point_weights = group_sum(position[rows], experience.weight[rows], len(points))
+            premiums[at] = price(
+                from_points(points, z * point_weights / point_weights.sum() + (1 - z) * common)
+            )
     return premiums, collective

@@ -250,8 +250,8 @@ def as_factor(groups: Groups, relativities: Floats, z: Floats) -> Tariff:
     stored = model_of(Tariff.from_tables(1.0, {name: pd.Series(relativities, index)}))
     (term,) = stored.mean.terms
     by_key = dict(zip(zip(*keys, strict=True), z.tolist(), strict=True))
-    own = MultiLevel(parent=None, z=[by_key[key] for key in zip(*term.levels, strict=True)])
+    multi_level = MultiLevel(parent=None, z=[by_key[key] for key in zip(*term.levels, strict=True)])
     mean = msgspec.structs.replace(
-        stored.mean, terms=[msgspec.structs.replace(term, credibility=own)]
+        stored.mean, terms=[msgspec.structs.replace(term, credibility=multi_level)]
     )
     return Tariff(msgspec.structs.replace(stored, mean=mean))

@@ -278,11 +278,11 @@ def _own_lines(experience: Experience, design: Floats, periods: Any) -> _Lines:
     gram = np.array([[experience.total(row * column) for row in weighted] for column in design.T])
     gram = np.moveaxis(gram, 2, 0)
     score = np.column_stack([experience.total(row * experience.ratio) for row in weighted])
-    own = np.zeros_like(score)
-    own[complete] = np.linalg.solve(gram[complete], score[complete, :, None])[..., 0]
-    own[~complete] = times(np.linalg.pinv(gram[~complete], 1e-12), score[~complete])
+    coefficients = np.zeros_like(score)
+    coefficients[complete] = np.linalg.solve(gram[complete], score[complete, :, None])[..., 0]
+    coefficients[~complete] = times(np.linalg.pinv(gram[~complete], 1e-12), score[~complete])
 
-    residual = experience.ratio - (design * own[experience.owner]).sum(axis=1)
+    residual = experience.ratio - (design * coefficients[experience.owner]).sum(axis=1)
     freedom = len(residual) - np.minimum(periods, design.shape[1]).sum()
     squares = float(experience.weight @ residual**2)
     if freedom == 0 or squares <= 1e-24 * (experience.weight @ experience.ratio**2):
@@ -290,18 +290,18 @@ def _own_lines(experience: Experience, design: Floats, periods: Any) -> _Lines:
             f"Every group's {experience.column!r} lies exactly on its own trend, so the within "
             "variance cannot be estimated. It takes more periods than coefficients, and scatter."
         )
-    return _Lines(gram, own, complete, squares / freedom)
+    return _Lines(gram, coefficients, complete, squares / freedom)
 
 
 def _full_between(lines: _Lines, estimator: str, notes: list[str]) -> Floats:
-    own, precision = lines.own[lines.complete], lines.gram[lines.complete] / lines.within
+    group_lines, precision = lines.own[lines.complete], lines.gram[lines.complete] / lines.within
     if estimator == "unbiased":
         # Weighted as Bühlmann and Straub's is, or one tiny group's noise would outweigh all else.
         share = precision[:, 0, 0] / precision[:, 0, 0].sum()
         noise = np.average(np.linalg.inv(precision), axis=0, weights=share * (1 - share))
-        between = np.cov(own.T, aweights=share) - noise
+        between = np.cov(group_lines.T, aweights=share) - noise
     else:
-        between = _iterate(precision, own, np.cov(own.T), notes)
+        between = _iterate(precision, group_lines, np.cov(group_lines.T), notes)
     if np.linalg.eigvalsh(between)[0] <= -1e-6 * np.abs(between).max():
         report(
             notes,
@@ -311,12 +311,12 @@ def _full_between(lines: _Lines, estimator: str, notes: list[str]) -> Floats:
     return clip_eigenvalues(between)
 
 
-def _iterate(precision: Floats, own: Floats, between: Floats, notes: list[str]) -> Floats:
+def _iterate(precision: Floats, group_lines: Floats, between: Floats, notes: list[str]) -> Floats:
     """Solve `between = Σ Z (B - collective)(B - collective)' / (groups - 1)`, symmetrised."""
     negligible = 1e-10 / np.abs(precision).max()
     for _ in range(_ITERATIONS):
-        fit = blend_vectors(precision, own, between)
-        update = between @ fit.pull.T @ (own - fit.collective) / (len(own) - 1)
+        fit = blend_vectors(precision, group_lines, between)
+        update = between @ fit.pull.T @ (group_lines - fit.collective) / (len(group_lines) - 1)
         update = (update + update.T) / 2
         previous, between = between, clip_eigenvalues(update)
         if np.abs(between).max() < negligible:
@@ -341,8 +341,10 @@ def _separate_between(
     estimator = "ohlsson" if estimator == "unbiased" else estimator
     names = ["the intercept", "the slope", *(f"degree {power}" for power in range(2, size))]
     variances = [
-        truncate(moment_variances(w, own, lines.within, [], estimator=estimator)[0], name, notes)
-        for w, own, name in zip(weights.T, lines.own[complete].T, names, strict=True)
+        truncate(
+            moment_variances(w, estimates, lines.within, [], estimator=estimator)[0], name, notes
+        )
+        for w, estimates, name in zip(weights.T, lines.own[complete].T, names, strict=True)
     ]
     inflation = weights * np.diagonal(np.linalg.inv(lines.gram[complete]), axis1=1, axis2=2)
     if len(off_centre := experience.groups.index[complete][inflation.max(axis=1) > _OFF_CENTRE]):

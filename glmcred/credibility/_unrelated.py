@@ -120,7 +120,10 @@ def seemingly_unrelated(
         covariates.get(n, ()) if isinstance(covariates, Mapping) else covariates for n in names
     ]
     columns = [
-        Covariates.over(first, [time, *([own] if isinstance(own, str) else own)]) for own in chosen
+        Covariates.over(
+            first, [time, *([per_response] if isinstance(per_response, str) else per_response)]
+        )
+        for per_response in chosen
     ]
     designs = [each.matrix(table.take(first.rows)) for each in columns]
     within, notes = _residual_covariance(parts, designs), first.notes()
@@ -130,7 +133,11 @@ def seemingly_unrelated(
     whiten, size = np.linalg.inv(root), len(parts)
     response = (whiten @ np.array([part.ratio for part in parts])).ravel()
     fixed = np.hstack([np.kron(whiten[:, [n]], design) for n, design in enumerate(designs)])
-    volume, own, between = np.tile(first.weight, size), np.zeros((len(groups) + 1, size, 2)), None
+    volume, per_response, between = (
+        np.tile(first.weight, size),
+        np.zeros((len(groups) + 1, size, 2)),
+        None,
+    )
     stated = columns[0].stated[:2, :2]
     if group:
         stacked = replace(first, ratio=response, weight=volume, owner=np.tile(first.owner, size))
@@ -138,7 +145,7 @@ def seemingly_unrelated(
         solution = mixed_model(stacked, [stacked.owner], notes, fixed=fixed, varying=varying)
         estimates, covariance = solution.coefficients, solution.covariance
         within, (term,) = solution.residual * within, solution.terms
-        own[np.flatnonzero(first.seen)] = root @ term.effects.reshape(-1, size, 2)
+        per_response[np.flatnonzero(first.seen)] = root @ term.effects.reshape(-1, size, 2)
         back = np.kron(root, stated)
         labels = [f"{name} {part}" for name in names for part in ("intercept", "slope")]
         between = pd.DataFrame(back @ term.covariance @ back.T, labels, labels)
@@ -147,13 +154,15 @@ def seemingly_unrelated(
         estimates = covariance @ fixed.T @ (volume * response)
 
     ends = np.cumsum([design.shape[1] for design in designs])[:-1]
-    equations = _Equations(columns, np.split(estimates, ends), own)
+    equations = _Equations(columns, np.split(estimates, ends), per_response)
     at = next_period(clock) if at is None else finite("at", at)
     premiums = equations.price(latest(first, time, at), np.arange(len(groups)))
     for part, values in zip(parts, premiums.T, strict=True):
         flag_negative(part, values, notes)
     coefficients = _coefficients(names, columns, estimates, covariance)
-    lines = own[:-1] @ stated.T + [coefficients["estimate"][name].iloc[:2] for name in names]
+    lines = per_response[:-1] @ stated.T + [
+        coefficients["estimate"][name].iloc[:2] for name in names
+    ]
     blocks = {"intercept": lines[..., 0], "slope": lines[..., 1], "premium": premiums}
     return SeeminglyUnrelated(
         title=f"Seemingly unrelated regressions of {listing(names)}",
@@ -211,7 +220,11 @@ def _coefficients(
     from scipy.linalg import block_diag
 
     stated = block_diag(*(each.stated for each in columns))
-    terms = [(name, term) for name, own in zip(names, columns, strict=True) for term in own.names]
+    terms = [
+        (name, term)
+        for name, of_response in zip(names, columns, strict=True)
+        for term in of_response.names
+    ]
     values = {
         "estimate": stated @ estimates,
         "se": np.sqrt(np.diag(stated @ covariance @ stated.T)),

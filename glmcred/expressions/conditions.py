@@ -23,13 +23,13 @@ def compared_columns(node: ast.expr) -> dict[str, dict[str, None]]:
     Returns:
         For each column that it compares with levels, those levels as the keys of a dict.
     """
-    found: dict[str, dict[str, None]] = {}
+    compared: dict[str, dict[str, None]] = {}
     for part in ast.walk(node):
         if isinstance(part, ast.Compare) and (values := compared_values(part)):
-            found.setdefault(str(column_name(part.left)), {}).update(
+            compared.setdefault(str(column_name(part.left)), {}).update(
                 dict.fromkeys(map(label, values))
             )
-    return found
+    return compared
 
 
 def near_misses(wanted: Collection[str], levels: Iterable[str]) -> list[tuple[str, str]]:

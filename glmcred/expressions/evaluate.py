@@ -143,6 +143,6 @@ def undefined(node: ast.expr, table: Table, rows: Bools) -> tuple[Bools, str]:
             missing = np.isnan(table.dates(name)) if dates else table.narrow_labels(name).codes < 0
             values = np.where(missing, np.nan, 0.0)
         for test, state in ((np.isnan, "missing"), (np.isinf, "infinite")):
-            if (found := test(values) & rows).any():
-                return found, f"{subject} is {state}"
+            if (faulty := test(values) & rows).any():
+                return faulty, f"{subject} is {state}"
     return rows, f"{typed(node)} is infinite or undefined"

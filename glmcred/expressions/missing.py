@@ -73,8 +73,8 @@ def unfilled(node: ast.expr) -> ast.expr:
     """
     if function_name(node) != "where":
         return node
-    test, value, own = operands(node)
+    test, value, original = operands(node)
     gaps = [columns_of(part)[0] for part in ast.walk(test) if function_name(part) == "is_missing"]
-    expected = missing_test(own, gaps)
+    expected = missing_test(original, gaps)
     same = expected is not None and ast.unparse(expected) == ast.unparse(test)
-    return own if same and not columns_of(value) else node
+    return original if same and not columns_of(value) else node

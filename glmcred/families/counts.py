@@ -100,13 +100,13 @@ class CountLaw(Parametric):
     def mass_between(self, least: int, k: Floats, log_mean: Floats) -> Floats:
         """P(least ≤ count < k), term by term."""
         ends = np.cumsum(np.maximum(k - least, 0).astype(np.int64))
-        found = np.zeros(len(k))
+        mass = np.zeros(len(k))
         for start in range(0, int(ends.max(initial=0)), _PAIRS):
             pair = np.arange(start, min(start + _PAIRS, ends[-1]))
             row = np.searchsorted(ends, pair, side="right")
             terms = self.mass(ends[row] - pair + (least - 1.0), log_mean[row])
-            found += np.bincount(row, terms, len(k))
-        return np.minimum(found, 1)
+            mass += np.bincount(row, terms, len(k))
+        return np.minimum(mass, 1)
 
     def probability(
         self, k: int | Floats, volume: Floats, eta: Floats, zeta: Floats | None
@@ -169,14 +169,14 @@ def zeros_then_claims(
     Nine rows in ten have no claim, and a zero's formulas are short. So all are first taken as
     zeros, in runs that stay in the processor's cache, and the claims are then written over them.
     """
-    found = np.empty((len(of_claims), len(observations)))
+    by_row = np.empty((len(of_claims), len(observations)))
     for first in range(0, len(observations), _RUN):
         run = slice(first, first + _RUN)
-        for whole, part in zip(found, of_zeros(run), strict=True):
+        for whole, part in zip(by_row, of_zeros(run), strict=True):
             whole[run] = part
-    for whole, part in zip(found, of_claims, strict=True):
+    for whole, part in zip(by_row, of_claims, strict=True):
         whole[observations.positive] = part
-    return observations.sum(found[0]), [observations.repeated(each) for each in found[1:]]
+    return observations.sum(by_row[0]), [observations.repeated(each) for each in by_row[1:]]
 
 
 def count_cdf(law: CountLaw, observations: Observations, eta: Floats) -> tuple[Floats, Floats]:

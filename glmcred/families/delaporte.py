@@ -47,10 +47,10 @@ class Delaporte(Tabulated):
         if len(self.free) == 2:
             theta = 1 / self._spread() if len(self.parameters) == 2 else None
             return [(NegativeBinomial().at(theta=theta), reason)]
-        found: list[tuple[Family, str]] = [(Poisson(), NO_OVERDISPERSION)] if self.free else []
+        limits: list[tuple[Family, str]] = [(Poisson(), NO_OVERDISPERSION)] if self.free else []
         if self.free == ("poisson_share",):
-            found.append((NegativeBinomial(self.theta), reason))
-        return found
+            limits.append((NegativeBinomial(self.theta), reason))
+        return limits
 
     def with_overdispersion(self, spread: float, mean: float) -> list[Self]:
         family = self.at(poisson_share=0.4)
@@ -71,7 +71,7 @@ class Delaporte(Tabulated):
         log_sum, claims, variance, skew = self._convolution(counts, decay)
         jet = chain([log_sum - theta * decay, -theta - claims, variance, -skew], inner)
         plain: list[Floats | float] = [counts.k * log_mean, counts.k, 0.0, 0.0]
-        return [row + own - share * mean for row, own in zip(jet, plain, strict=False)]
+        return [row + base_term - share * mean for row, base_term in zip(jet, plain, strict=False)]
 
     def _convolution(self, counts: Counts, decay: Floats) -> Floats:
         """The log of the sum over j, the negative binomial's claims; and three cumulants of j."""

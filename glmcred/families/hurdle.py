@@ -64,15 +64,15 @@ class Hurdle(CountWrapper):
 
     def _tangents(self, observations: Observations, eta: Floats, zeta: Floats | None) -> list[Jet]:
         some, claims = observations.positive, observations.claims
-        found = np.zeros((1 + len(self.free), 3, len(eta)))
-        found[0, 0] = gate_score(observations, self._zeta(zeta))
+        tangents = np.zeros((1 + len(self.free), 3, len(eta)))
+        tangents[0, 0] = gate_score(observations, self._zeta(zeta))
         log_mean = np.maximum(eta[some] + claims.log_volume, _LEAST_LOG_MEAN)
         inner, outer = self._truncation(log_mean, 2)
         wholes = self.inner.mass_tangents(Counts.of(claims), log_mean)
         zeros = self.inner.mass_tangents(Counts(np.zeros(len(some))), log_mean)
-        for tangent, whole, zero in zip(found[1:], wholes, zeros, strict=True):
+        for tangent, whole, zero in zip(tangents[1:], wholes, zeros, strict=True):
             tangent[:, some] = np.subtract(whole, chain_tangent(outer, inner, zero))
-        return [list(tangent) for tangent in found]
+        return [list(tangent) for tangent in tangents]
 
     def _best(self, observations: Observations) -> Floats:
         return best_log_mass(self._truncated, Counts.of(observations))

@@ -86,12 +86,12 @@ class NegativeBinomial(CountFamily):
         log_size, rest = np.log1p(odds), 1 / (1 + odds)
         share = odds * rest
         first = -theta * share
-        found: Jet = [-theta * log_size, first, first * rest]
+        of_zeros: Jet = [-theta * log_size, first, first * rest]
         if self.free:
-            by_shape, mixed = found[0] - first, first * share
-            found += [by_shape, by_shape - mixed, mixed]
+            by_shape, mixed = of_zeros[0] - first, first * share
+            of_zeros += [by_shape, by_shape - mixed, mixed]
         if counts is None:
-            return found
+            return of_zeros
         k, distinct, both = counts.k, counts.distinct, counts.k * rest * share
         constant = (log_rising(theta, distinct) - gammaln(distinct + 1)).take(counts.which)
         added = [constant + k * (log_mean - log_size), k * rest, -both]
@@ -101,7 +101,7 @@ class NegativeBinomial(CountFamily):
             )
             bend = (high - low) / 2e-4
             added += [slope.take(counts.which) + k * share, bend.take(counts.which) - both, both]
-        return [zero + extra for zero, extra in zip(found, added, strict=True)]
+        return [zero + extra for zero, extra in zip(of_zeros, added, strict=True)]
 
     def mass_below(self, k: Floats, log_mean: Floats) -> Floats:
         theta, some = self.value("theta"), k > 0

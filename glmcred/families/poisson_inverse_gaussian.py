@@ -55,7 +55,7 @@ class PoissonInverseGaussian(Tabulated):
         jet = jet[: order + 1]
         some = np.flatnonzero(counts.k)
         if len(some):
-            found = gig_log_mass(Counts(counts.k[some]), log_mean[some], sigma, -0.5, order)
-            for row, values in zip(jet, found, strict=True):
+            of_claims = gig_log_mass(Counts(counts.k[some]), log_mean[some], sigma, -0.5, order)
+            for row, values in zip(jet, of_claims, strict=True):
                 row[some] = values
         return jet

@@ -54,7 +54,7 @@ class PoissonLognormal(Tabulated):
         log_mode = np.log(mode)
         # Two forms of the mode's distance from the centre; each cancels where the other does not.
         shift = np.where(pull > 1, log_mode - centre, variance * k - pull)
-        found = posterior(mode, None, 0.5 / variance, order)
+        moments = posterior(mode, None, 0.5 / variance, order)
         prior = -(shift**2 / variance + math.log(2 * math.pi * variance)) / 2
-        value = k * (centre + shift) - mode - counts.log_factorial + (prior + found[0])
-        return mixed_jet(value, k, mode, found[1:])
+        value = k * (centre + shift) - mode - counts.log_factorial + (prior + moments[0])
+        return mixed_jet(value, k, mode, moments[1:])

@@ -82,15 +82,15 @@ def _catalogue() -> dict[str, Parametric]:
     for kind in _exported():
         if not issubclass(kind, Wrapper):
             plain |= dict.fromkeys((kind.name, *kind.aliases), kind())
-    found = dict(plain)
+    families = dict(plain)
     for kind in _exported():
         if issubclass(kind, Wrapper):
             for name, inner in plain.items():
                 if kind.accepts(inner):
                     family = kind(inner)
                     names = (family.name, *(f"{prefix}_{name}" for prefix in kind.prefixes))
-                    found |= dict.fromkeys(names, family)
-    return {_key(name): family for name, family in found.items()}
+                    families |= dict.fromkeys(names, family)
+    return {_key(name): family for name, family in families.items()}
 
 
 def _key(name: str) -> str:

@@ -44,10 +44,10 @@ class Sichel(Tabulated):
                 (NegativeBinomial().at(theta=spread and 1 / spread), gamma),
                 (PoissonInverseGaussian().at(sigma=spread), inverse),
             ]
-        found: list[tuple[Family, str]] = [(Poisson(), NO_OVERDISPERSION)] if self.free else []
+        limits: list[tuple[Family, str]] = [(Poisson(), NO_OVERDISPERSION)] if self.free else []
         if self.free == ("sigma",) and self.value("nu") > 0:
-            found.append((NegativeBinomial(self.nu), gamma))
-        return found
+            limits.append((NegativeBinomial(self.nu), gamma))
+        return limits
 
     def with_overdispersion(self, spread: float, mean: float) -> list[Self]:
         # The inverse Gaussian, and a shape near the Gamma.

@@ -67,7 +67,7 @@ class Tabulated(CountFamily):
         grid = np.arange(first + _NODES[0], last + _NODES[-1] + 1) / _PER_UNIT
         k = counts.distinct[common]
         rare = np.flatnonzero(~common.take(counts.which))
-        found = exact(
+        at_nodes = exact(
             Counts(np.concatenate([k.repeat(len(grid)), counts.k[rare]])),
             np.concatenate([np.tile(grid, len(k)), log_mean[rare]]),
         )
@@ -75,7 +75,7 @@ class Tabulated(CountFamily):
         offset = np.where(common, np.cumsum(common) - 1, 0) * cells - first
         cell, fraction = floor.astype(np.intp) + offset.take(counts.which), place - floor
         jet = []
-        for values in found:
+        for values in at_nodes:
             table = values[: len(k) * len(grid)].reshape(len(k), len(grid))
             around = np.array([table[:, n : n + cells].ravel() for n in range(len(_NODES))])
             # Less the cell's own value, so that rounding in the matrix acts on small numbers.

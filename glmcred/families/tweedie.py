@@ -68,20 +68,22 @@ class Tweedie(PowerVariance):
         normaliser = self._normaliser(observations)
         first, second = expected - observed, high * expected - low * observed
         gain, loss = float(observed.sum()) / low, float(expected.sum()) / high
-        found = []
+        by_parameter = []
         if "dispersion" in self.free:
-            found.append(Sensitivity(normaliser.by_log_dispersion - gain + loss, first, second))
+            by_parameter.append(
+                Sensitivity(normaliser.by_log_dispersion - gain + loss, first, second)
+            )
         if "power" in self.free:
             value = gain / low - loss / high - (observed @ eta) / low + (expected @ eta) / high
             chain = (self._power - _LEAST) * (_MOST - self._power) / (_MOST - _LEAST)
-            found.append(
+            by_parameter.append(
                 Sensitivity(
                     chain * (float(value) + normaliser.by_power),
                     chain * eta * first,
                     chain * (eta * second + first),
                 )
             )
-        return found
+        return by_parameter
 
     def starts(self, observations: Observations, eta: Floats) -> list[Self]:
         if "power" not in self.free:

@@ -66,12 +66,12 @@ class ZeroAdjusted(Wrapper[Parametric]):
         self, observations: Observations, eta: Floats, zeta: Floats | None
     ) -> list[Sensitivity]:
         score = observations.repeated(gate_score(observations, self._zeta(zeta)))
-        found = self.inner.sensitivities(
+        of_claims = self.inner.sensitivities(
             positive_totals(observations), eta[observations.positive], None
         )
         return [Sensitivity(score, np.zeros(len(eta)), np.zeros(len(eta)))] + [
             Sensitivity(value, _spread(observations, first), _spread(observations, second))
-            for value, first, second in found
+            for value, first, second in of_claims
         ]
 
     def mean(self, eta: Floats, zeta: Floats | None) -> Floats:

@@ -107,15 +107,15 @@ class ZeroInflated(CountWrapper):
             structural = odds * counted
             doubt = counted * structural
             mixed = doubt * slope
-            found = [np.log(rest / counted) + (logit - log_odds)]
-            found += [counted * slope, mixed * slope + counted * bend]
-            found += [structural * rest * -np.expm1(f), doubt - prior * rest * rest, -mixed]
+            derivatives = [np.log(rest / counted) + (logit - log_odds)]
+            derivatives += [counted * slope, mixed * slope + counted * bend]
+            derivatives += [structural * rest * -np.expm1(f), doubt - prior * rest * rest, -mixed]
             if shape:
                 first, second, both = shape
                 turn = doubt * first
-                found += [counted * first, turn * first + counted * second]
-                found += [turn * slope + counted * both, -turn]
-            return found
+                derivatives += [counted * first, turn * first + counted * second]
+                derivatives += [turn * slope + counted * both, -turn]
+            return derivatives
 
         claims, logit, none = observations.claims, logits[some], np.zeros(len(some))
         f, slope, bend, *shape = self.inner.mass_curvatures(Counts.of(claims), log_mean[some])
@@ -130,14 +130,18 @@ class ZeroInflated(CountWrapper):
         (f, slope, bend), (_, _, second, third) = self._mixed(observations, eta, zeta, 2, 3)
         share, rest = expit(zeta), expit(-zeta)
         spread = share * rest
-        own = [_zero_score(observations, zeta, f), second - spread, spread * (share - rest) - third]
+        of_zero_part = [
+            _zero_score(observations, zeta, f),
+            second - spread,
+            spread * (share - rest) - third,
+        ]
         mixed = [-second * slope, -third * slope**2 - second * bend, third * slope]
         tangents = self.inner.mass_tangents(Counts.of(observations), eta + observations.log_volume)
         shapes = [
             [-second * value, -third * slope * value - second * first, third * value]
             for value, first, _ in tangents
         ]
-        groups: list[Sequence[Floats]] = [own, mixed, *shapes]
+        groups: list[Sequence[Floats]] = [of_zero_part, mixed, *shapes]
         repeated = [list(map(observations.repeated, group)) for group in groups]
         return ZeroSlopes(repeated[0], repeated[1], repeated[2:])
 

@@ -18,20 +18,20 @@ def pieces(keys: list[str], covered: set[frozenset[str]]) -> list[dict[str, bool
     is the rule that patsy documents, so the columns are patsy's.
     """
     subsets = [part for size in range(len(keys) + 1) for part in combinations(keys, size)]
-    found = [dict.fromkeys(part, False) for part in subsets if frozenset(part) not in covered]
+    uncovered = [dict.fromkeys(part, False) for part in subsets if frozenset(part) not in covered]
     covered.update(map(frozenset, subsets))
     position = 0
-    while position < len(found):
-        short = found[position]
-        for long in found[position + 1 :]:
+    while position < len(uncovered):
+        short = uncovered[position]
+        for long in uncovered[position + 1 :]:
             if len(long) == len(short) + 1 and short.items() <= long.items():
                 long.update(dict.fromkeys(long.keys() - short.keys(), True))
-                del found[position]
+                del uncovered[position]
                 position = 0
                 break
         else:
             position += 1
-    return found
+    return uncovered
 
 
 def is_plain(coded: CodedFactor) -> bool:
@@ -59,12 +59,12 @@ def code_piece(
     shown: list[tuple[str, ...]] = [()]
     for pair, codes in zip(factors, levels, strict=True):
         if pair[1] or is_plain(pair[0]):
-            own, suffixes = _indicators([pair], [codes], True)
+            coding, suffixes = _indicators([pair], [codes], True)
         else:
-            own, names = _contrast(pair[0])
-            own, suffixes = own[codes], [(name,) for name in names]
+            coding, names = _contrast(pair[0])
+            coding, suffixes = coding[codes], [(name,) for name in names]
         shown = [earlier + suffix for suffix in suffixes for earlier in shown]
-        matrix = (own[:, :, None] * matrix[:, None, :]).reshape(entries, len(shown))
+        matrix = (coding[:, :, None] * matrix[:, None, :]).reshape(entries, len(shown))
     return matrix, shown
 
 
@@ -73,11 +73,13 @@ def _indicators(
 ) -> tuple[Floats, list[tuple[str, ...]]]:
     names, places, marked = [], [], np.ones(len(levels[0]), dtype=bool)
     for (coded, full), codes in zip(factors[::-1], levels[::-1], strict=True):
-        own, base = (
+        level_names, base = (
             coded.factor.levels,
             coded.size if full else coded.factor.codes[coded.factor.base],
         )
-        names.append([f"[{'' if full else 'T.'}{v}]" for at, v in enumerate(own) if at != base])
+        names.append(
+            [f"[{'' if full else 'T.'}{v}]" for at, v in enumerate(level_names) if at != base]
+        )
         places.append(codes - (codes > base))
         marked &= codes != base
     sizes, places = [len(each) for each in names], [each[marked] for each in places]
@@ -94,7 +96,10 @@ def _indicators(
         column, members = combine(places, sizes, len(places[0]))
     matrix = np.zeros((len(marked), len(members[0])))
     matrix[marked, column] = 1
-    suffixes = ([own[at] for at in each.tolist()] for own, each in zip(names, members, strict=True))
+    suffixes = (
+        [level_names[at] for at in each.tolist()]
+        for level_names, each in zip(names, members, strict=True)
+    )
     return matrix, [row[::-1] for row in zip(*suffixes, strict=True)]
 
 

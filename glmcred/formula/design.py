@@ -105,13 +105,17 @@ class Design:
     def expand_covariance(self, covariance: Floats) -> Floats:
         """From the covariance of the solver's coefficients to that of all the named ones."""
         # Most named coefficients are the solver's own, which spares a large design two products.
-        own = np.zeros(len(self.names), dtype=np.intp)
-        own[self.kept] = np.arange(len(self.kept))
+        positions = np.zeros(len(self.names), dtype=np.intp)
+        positions[self.kept] = np.arange(len(self.kept))
         mixed = np.setdiff1d(
-            np.arange(len(own)), self.kept[np.diff(self.mix.indptr)[self.kept] == 1]
+            np.arange(len(positions)), self.kept[np.diff(self.mix.indptr)[self.kept] == 1]
         )
         whole = len(self.kept) == len(self.names)
-        result = covariance.copy() if whole else covariance.take(own, axis=0).take(own, axis=1)
+        result = (
+            covariance.copy()
+            if whole
+            else covariance.take(positions, axis=0).take(positions, axis=1)
+        )
         result[:, mixed] = self.expand((self.mix[mixed] @ covariance).T)
         result[mixed] = result[:, mixed].T
         return result
@@ -156,14 +160,14 @@ def build_design(formula: Formula, encoder: Encoder) -> Design:
     encoder.findings += [f for f in notices(formula, encoder) if f not in encoder.findings]
 
     whole, centres = assemble(formula.intercept, blocks, cell, cells, len(names))
-    found = without_aliased(whole, centres)
-    matrix, kept = found.matrix, found.kept
+    reduced = without_aliased(whole, centres)
+    matrix, kept = reduced.matrix, reduced.kept
     if not len(kept):
         raise FormulaError(_NOTHING)
     centring = sparse.eye_array(len(names), format="csr") - sparse.csr_array(
         (centres, np.arange(len(names)), [0, *[len(names)] * len(names)])
     )
-    mix = sparse.csr_array(centring @ found.mix)
+    mix = sparse.csr_array(centring @ reduced.mix)
     mix.eliminate_zeros()
     constant = np.eye(1, len(kept))[0]
     if not formula.intercept:
@@ -184,7 +188,7 @@ def build_design(formula: Formula, encoder: Encoder) -> Design:
         kept,
         Predictor(matrix, constant, offset),
         mix,
-        None if found.undetermined is None else centring @ found.undetermined,
+        None if reduced.undetermined is None else centring @ reduced.undetermined,
     )
 
 
@@ -215,14 +219,17 @@ def _blocks(
     )
     for term in terms:
         factors = {v.key: encoder.factors[v.key] for v in term if v.key in cell_codes}
-        own = {v.key: encoder.number(v) for v in term if v.key not in cell_codes}
+        term_numbers = {v.key: encoder.number(v) for v in term if v.key not in cell_codes}
         sizes = [coded.size for coded in factors.values()]
         entry, levels = combine([cell_codes[key] for key in factors], sizes, cells)
-        entries, widths = len(levels[0]) if levels else 1, [n.number.width for n in own.values()]
+        entries, widths = (
+            len(levels[0]) if levels else 1,
+            [n.number.width for n in term_numbers.values()],
+        )
         occurring = entries if all(map(is_plain, factors.values())) else prod(sizes)
         _check_columns(term, bool(factors), occurring * prod(widths), len(names))
         parts, suffixes = [], []
-        for piece in pieces(list(factors), covered[frozenset(own)]):
+        for piece in pieces(list(factors), covered[frozenset(term_numbers)]):
             coded = [(factors[key], full) for key, full in piece.items()]
             codes = [levels[list(factors).index(key)] for key in piece]
             part, shown = code_piece(coded, codes, entries, every)
@@ -230,10 +237,10 @@ def _blocks(
             suffixes += [dict(zip(piece, each, strict=True)) for each in shown]
         coding = parts[0] if len(parts) == 1 else np.hstack([np.zeros((entries, 0)), *parts])
         curves = list(product(*map(range, widths)))
-        inputs = list(factors.values()), list(own.values())
+        inputs = list(factors.values()), list(term_numbers.values())
         blocks.append(Block(term_name(term), *inputs, entry, levels, coding, curves, len(names)))
         for curve, suffix in product(curves, suffixes):
-            at = zip(own.items(), curve, strict=True)
+            at = zip(term_numbers.items(), curve, strict=True)
             suffix = suffix | {key: f"[{i}]" if n.number.basis else "" for (key, n), i in at}
             names.append(":".join(v.name + suffix[v.key] for v in term if v.key in suffix))
     return blocks, names
@@ -247,15 +254,15 @@ def _missing_terms(formula: Formula, encoder: Encoder) -> list[FormulaTerm]:
     # A smooth term has already asked the encoder for the inputs that it takes as numbers.
     inputs = [leaf.key for smooth in formula.smooths for leaf in smooth.leaves]
     coded += [encoder.numbers[key] for key in inputs if key in encoder.numbers]
-    found = {c.indicator.name: c.indicator for c in coded if c.indicator}
-    for (variable,) in (term for term in formula.terms if found and len(term) == 1):
+    indicators = {c.indicator.name: c.indicator for c in coded if c.indicator}
+    for (variable,) in (term for term in formula.terms if indicators and len(term) == 1):
         if is_factor(variable, encoder.table):
             # It may be that very condition, or have a level for those rows, as band(x, 5) has.
             factor = encoder.factor(variable).factor
-            found.pop(factor.expression, None)
+            indicators.pop(factor.expression, None)
             if factor.missing and not factor.merged:
-                found.pop(factor.missing, None)
-    return [(variable,) for variable in found.values()]
+                indicators.pop(factor.missing, None)
+    return [(variable,) for variable in indicators.values()]
 
 
 def _check_columns(term: FormulaTerm, has_levels: bool, columns: int, so_far: int) -> None:

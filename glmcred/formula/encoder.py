@@ -111,19 +111,19 @@ class Encoder:
             doubt = bulk.doubt(typed(variable.expression), HELD.format(variable.name))
             self.findings.append(Finding(doubt, DataWarning))
         volume, count = self.weights(variable)
-        own, volume = values[known], volume[known]
-        mean, indicator = float(volume @ own / volume.sum()), None
-        if len(own) < len(values) and (test := self._missing_test(expression)):
+        present, volume = values[known], volume[known]
+        mean, indicator = float(volume @ present / volume.sum()), None
+        if len(present) < len(values) and (test := self._missing_test(expression)):
             expression, values = filled(expression, test, mean), np.nan_to_num(values, nan=mean)
             indicator = Variable(ast.unparse(test), test, PLAIN)
         count = None if count is None else count[known]
         number = Numeric(
             name=variable.name,
             expression=ast.unparse(expression),
-            low=float(own.min()),
+            low=float(present.min()),
             mean=mean,
-            high=float(own.max()),
-            basis=variable.kind.basis(variable, own, count),
+            high=float(present.max()),
+            basis=variable.kind.basis(variable, present, count),
         )
         return CodedNumber(number, values, indicator)
 
@@ -228,12 +228,14 @@ def is_factor(variable: Variable, table: Table) -> bool:
     return variable.kind.has_levels(variable, table)
 
 
-def _ordered(variable: Variable, found: Labels) -> Labels:
+def _ordered(variable: Variable, labels: Labels) -> Labels:
     given = variable.options["levels"]
     if not isinstance(given, list):
         raise FormulaError(f"In {variable.name}, levels must be a list.")
     order = list(dict.fromkeys(label(level) for level in given))
     order += [MISSING_LEVEL] * (MISSING_LEVEL not in order)
-    if extra := [level for level in found.levels if level not in order]:
+    if extra := [level for level in labels.levels if level not in order]:
         raise DataError(f"{variable.name} does not list these values: {listing(extra)}.")
-    return relabel(found.codes, found.levels, [level for level in order if level in found.levels])
+    return relabel(
+        labels.codes, labels.levels, [level for level in order if level in labels.levels]
+    )

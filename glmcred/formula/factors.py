@@ -65,15 +65,15 @@ class Categorical(Record, frozen=True, kw_only=True, dict=True):
         """Each row's value, before any merging."""
         expression = parse_expression(self.expression)
         if (column := column_name(expression)) is not None and self.edges is None:
-            found = table.labels_among(column, self.codes)
-            return with_missing(found, found.codes < 0) if self.missing else found
+            labels = table.labels_among(column, self.codes)
+            return with_missing(labels, labels.codes < 0) if self.missing else labels
         named = None
         if column is not None:  # A quote may hold a band's own label in place of a number.
             named, table = split_words(table, column, set(self.levels) - {MISSING_LEVEL})
-        found = read_labels(expression, self.edges, table, self.dates)
+        labels = read_labels(expression, self.edges, table, self.dates)
         if self.missing:
-            found = with_missing(found, numbers(parse_expression(self.missing), table) > 0)
-        return found if named is None else _overlaid(found, named)
+            labels = with_missing(labels, numbers(parse_expression(self.missing), table) > 0)
+        return labels if named is None else _overlaid(labels, named)
 
     def lookup(self, values: tuple[str, ...]) -> Ints:
         """The code of each value, or UNSEEN; and MISSING at the end, where −1 finds it."""

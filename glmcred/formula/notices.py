@@ -93,7 +93,7 @@ def _of_conditions(name: str, node: ast.expr, table: Table) -> Iterator[Finding]
         if pairs := near_misses(wanted, levels):
             yield Finding(
                 f"In {name}, {column} has values that do not match, though they are almost the "
-                f"same: {listing(f'{found!r} and {meant!r}' for found, meant in pairs)}.",
+                f"same: {listing(f'{seen!r} and {meant!r}' for seen, meant in pairs)}.",
                 DataWarning,
             )
         elif absent := [value for value in wanted if value not in levels]:

@@ -65,7 +65,7 @@ def bind_names(formulas: Sequence[Formula], table: Table) -> list[Formula]:
         for name in columns_of(leaf.expression)
         if table.has(name)
     }
-    respelt = tuple((name, own) for name, own in columns.items() if name != own)
+    respelt = tuple((name, resolved) for name, resolved in columns.items() if name != resolved)
     bare = {v.key for v in written if v.key == column_variable(v.name).key}
     terms = [t for f in formulas for t in (*f.terms, *(spec.group for spec in f.random))]
     taken = {v.name for v in (*written, *leaves) if v.key != column_variable(v.name).key}

@@ -56,10 +56,10 @@ class FormulaReader:
         while at < len(text):
             char = text[at]
             if char in "'\"`":
-                found = _QUOTED.match(text, at)
-                if not found:
+                literal = _QUOTED.match(text, at)
+                if not literal:
                     raise self._error(at, "This quote is never closed")
-                self.ends[at], at = found.end(), found.end()
+                self.ends[at], at = literal.end(), literal.end()
                 continue
             if char in _CLOSERS:
                 stack.append(at)
@@ -83,12 +83,12 @@ class FormulaReader:
 
     def outside_brackets(self, char: str, at: int, stop: int) -> list[int]:
         """The places of a character in a stretch of the text, but for those in brackets."""
-        found = []
+        positions = []
         while at < stop:
             if self.text[at] == char:
-                found.append(at)
+                positions.append(at)
             at = self.ends.get(at, at + 1)
-        return found
+        return positions
 
     def expand(self, start: int, stop: int, *, top: bool) -> tuple[bool, list[tuple[_Item, ...]]]:
         """Whether this stretch of the text has an intercept, and its other terms."""
@@ -117,10 +117,10 @@ class FormulaReader:
             if text[at].isspace():
                 at += 1
                 continue
-            if found := _OPERATOR.match(text, at):
-                if wants_operand and (found[0] not in "+-" or operator not in "+-"):
+            if match := _OPERATOR.match(text, at):
+                if wants_operand and (match[0] not in "+-" or operator not in "+-"):
                     raise self._error(at, "A term is missing before this operator")
-                operator, at, wants_operand = found[0], found.end(), True
+                operator, at, wants_operand = match[0], match.end(), True
                 within = operator == "%in%" or (within and operator in (":", "^", "**"))
                 operator = ":" if operator == "%in%" else operator  # as in R, but not formulaic
                 words.append(operator)
@@ -261,13 +261,13 @@ def plain_expansion(skeleton: str) -> list[list[str]] | None:
         if not re.fullmatch(r"v\d+( [:/*] v\d+)*", part) or len(set(names)) < len(names):
             return None
         if operators <= {":"}:
-            found = [names]
+            expanded = [names]
         elif operators == {"/"}:
-            found = [names[: depth + 1] for depth in range(len(names))]
+            expanded = [names[: depth + 1] for depth in range(len(names))]
         elif len(names) == 2:
-            found = [names[:1], names[1:], names]
+            expanded = [names[:1], names[1:], names]
         else:
             return None
-        for term in found:
+        for term in expanded:
             terms.setdefault(frozenset(term), term)
     return sorted(terms.values(), key=len)

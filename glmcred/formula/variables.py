@@ -81,8 +81,8 @@ def _variable(tree: ast.expr, source: str) -> Variable:
             options |= kind.option(option, node)
     name, inner = _display(tree, source), KINDS.get(function_name(inputs[0]) or "")
     if kind.place == "smooth":
-        own = tuple(_input(node, kind) for node in inputs)
-        variable = Variable(name, own[0].expression, kind, options, own, named)
+        leaves = tuple(_input(node, kind) for node in inputs)
+        variable = Variable(name, leaves[0].expression, kind, options, leaves, named)
     elif inner and inner.can_group and not kind.computes:  # as in C(band(age, 5), Sum)
         within = _input(inputs[0], kind)
         variable = replace(within, name=name, options=within.options | options)

@@ -170,13 +170,13 @@ def _uncertainty(fit: Fit, information: Floats) -> Floats:
     Each term's degrees of freedom are shared among its levels by their credibility.
     """
     solution = fitted_of(fit).solution
-    found = np.full(len(information), solution.freedom / information.sum())
+    variances = np.full(len(information), solution.freedom / information.sum())
     for group, estimate in zip(fitted_of(fit).groups, solution.terms, strict=True):
         if not group.term.zero and estimate.freedom > 0 and estimate.z.any():
             by_level = group_sum(group.term.codes, information, group.term.size).clip(1e-300)
             shares = estimate.freedom * estimate.z / estimate.z.sum()
-            found += (shares / by_level).take(group.term.codes)
-    return found
+            variances += (shares / by_level).take(group.term.codes)
+    return variances
 
 
 def _scored(result: HypothesisTest, score: float, variance: float) -> HypothesisTest:

@@ -172,18 +172,18 @@ def _by_wald(fit: Fit) -> dict[str, _Row]:
 def _of_variances(fit: Fit, method: Method) -> dict[str, _Row]:
     fitted, test = fitted_of(fit), "likelihood ratio of last sweep, boundary"
     names = [_random_name(fitted.problem, group.name) for group in fitted.groups]
-    names, found = [smooth.name for smooth in fitted.problem.smooths] + names, []
+    names, test_rows = [smooth.name for smooth in fitted.problem.smooths] + names, []
     if isinstance(method, JointIteration):
-        found = [_Row(*each, test) for each in method.term_tests(fitted)]
+        test_rows = [_Row(*each, test) for each in method.term_tests(fitted)]
     if isinstance(method, CurvesFirst):
-        found = [_Row(*each, test) for each in method.smooth_tests(fitted)]
+        test_rows = [_Row(*each, test) for each in method.smooth_tests(fitted)]
         fitted, method = method.inner_fit(fitted), method.inner
     if isinstance(method, ByCredibility):
-        found += [
+        test_rows += [
             _Row(1, statistic, ratio_pvalue(statistic, 1, boundary=True), test)
             for statistic in method.variance_statistics(fitted)
         ]
-    return dict(zip(names, found, strict=True))
+    return dict(zip(names, test_rows, strict=True))
 
 
 def _contrasts(smaller: Design, whole: Design) -> Floats:
@@ -248,8 +248,8 @@ def _without_random(fit: Fit, plan: Plan) -> Iterator[tuple[str, Plan]]:
     for name, formula in _without_tiers(plan.formula, names, leaves_only):
         yield name, replace(plan, formula=formula)
     if plan.zero:
-        own = names[len(plan.formula.random) :]
-        for name, zero in _without_tiers(plan.zero, own, leaves_only, "zero: "):
+        of_zero_part = names[len(plan.formula.random) :]
+        for name, zero in _without_tiers(plan.zero, of_zero_part, leaves_only, "zero: "):
             yield name, replace(plan, zero=zero)
 
 

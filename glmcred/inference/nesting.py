@@ -142,10 +142,10 @@ def _holds(larger: RandomTerm, smaller: RandomTerm) -> bool:
     if larger.size != smaller.size or not _refines(larger, smaller):
         return False
     ones = np.ones((len(larger.codes), 1))
-    own, other = (ones if term.columns is None else term.columns for term in (larger, smaller))
+    outer, other = (ones if term.columns is None else term.columns for term in (larger, smaller))
     if larger.correlated:
-        return all(_explained(DesignMatrix.from_dense(own), column) for column in other.T)
+        return all(_explained(DesignMatrix.from_dense(outer), column) for column in other.T)
     return not (smaller.correlated and smaller.width > 1) and all(
-        any(_explained(DesignMatrix.from_dense(one[:, None]), column) for one in own.T)
+        any(_explained(DesignMatrix.from_dense(one[:, None]), column) for one in outer.T)
         for column in other.T
     )

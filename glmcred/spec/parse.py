@@ -204,7 +204,7 @@ class _SpecReader:
             raise SpecError(f"{place} must be one table, under that heading in single brackets.")
         types = {field.name: field.type for field in msgspec.structs.fields(kind)}
         _check_keys(table, types, f"in {place}")
-        found: dict[str, Any] = {}
+        checked: dict[str, Any] = {}
         for key, given in table.items():
             # TOML has no null, so empty text is how a model does without one of the defaults.
             unset = given == "" and issubclass(kind, StudyModel | OneWay)
@@ -215,8 +215,8 @@ class _SpecReader:
                 value = self.prices(value, f"{key} in {place}")
             elif value and key == "steps":
                 value = [with_files(step, partial(self.prices, place=place)) for step in value]
-            found[key] = value
-        return found
+            checked[key] = value
+        return checked
 
     def prices(self, value: Any, place: str) -> Any:
         if isinstance(value, list):

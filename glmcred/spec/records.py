@@ -90,16 +90,16 @@ class Spec:
     @property
     def inputs(self) -> list[str]:
         """Every file that the study reads."""
-        found = [str(self.path)] if self.path else []
+        files = [str(self.path)] if self.path else []
         for section in filter(None, [self.data, self.claims, *map(self.section, self.names)]):
             for key, value in section.given().items():
                 if key in _FILES:
-                    found.append(value)
+                    files.append(value)
                 elif key == "steps":
-                    found += filter(is_tariff_file, tariffs_named(value))
+                    files += filter(is_tariff_file, tariffs_named(value))
                 elif key in PRICES:
-                    found += filter(is_tariff_file, value if isinstance(value, list) else [value])
-        return found
+                    files += filter(is_tariff_file, value if isinstance(value, list) else [value])
+        return files
 
 
 def is_tariff_file(price: str) -> bool:

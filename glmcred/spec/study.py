@@ -82,8 +82,8 @@ class Study:
 
         if id(section) in self._rows:
             return self._rows[id(section)]
-        if own := getattr(section, "data", None):
-            table = self._read_like_the_data(own)
+        if path := getattr(section, "data", None):
+            table = self._read_like_the_data(path)
         elif getattr(section, "rows", None) == "claims":
             table = as_table(self.book.claims)
         else:
@@ -124,7 +124,7 @@ class Study:
         """One model across methods; or several, a product counting as its two models."""
         spec, options = self.spec, self.spec.compare.given("models", "out", "challengers")
         parts = {name: spec.refittable[name] for name in spec.compare.models or self._rivals()}
-        models = [spec.models[name] for own in parts.values() for name in own]
+        models = [spec.models[name] for members in parts.values() for name in members]
         on_claims = any(model.rows == "claims" for model in models)
         if len({model.where for model in models}) > 1 or (on_claims and models[0].where):
             raise SpecError(
@@ -142,7 +142,9 @@ class Study:
                 f"methods in [compare] is for one model, and not for {listing([*parts, *outside])}."
                 ' Choose one, as in models = ["frequency"], or leave methods out.'
             )
-        fits: dict[str, Any] = {name: tuple(map(self.result, own)) for name, own in parts.items()}
+        fits: dict[str, Any] = {
+            name: tuple(map(self.result, members)) for name, members in parts.items()
+        }
         if clash := set(fits) & set(outside):
             raise SpecError(f"{listing(clash)} is both a model and a challenger. Rename the model.")
         return glmcred.compare(fits | outside, data, **options)
@@ -150,11 +152,11 @@ class Study:
     def _rivals(self) -> list[str]:
         """Each product of two models, and each model that is in none. Loadings make no rival."""
         known = self.spec.refittable
-        paired = {name for own in known.values() if len(own) == 2 for name in own}
+        paired = {name for members in known.values() if len(members) == 2 for name in members}
         rivals: dict[frozenset[str], str] = {}
-        for name, own in known.items():
-            if len(own) == 2 or own[0] not in paired:
-                rivals.setdefault(frozenset(own), name)
+        for name, members in known.items():
+            if len(members) == 2 or members[0] not in paired:
+                rivals.setdefault(frozenset(members), name)
         if not rivals:
             raise SpecError(f"{self.spec.path} has no model to compare. Add [models.NAME].")
         return list(rivals.values())
@@ -308,8 +310,11 @@ class Study:
             refit = self.result(part).refit_around(product.edits)
             self.details[name]["cost"], tariff = refit.cost, refit.tariff
         elif simpler:
-            found = glmcred.simplify(self.result(part), **simpler)
-            self.details[name][path_name(product, part)], tariff = found.path, found.tariff
+            simplified = glmcred.simplify(self.result(part), **simpler)
+            self.details[name][path_name(product, part)], tariff = (
+                simplified.path,
+                simplified.tariff,
+            )
         else:
             tariff = self.tariff(part)
         return tariff

@@ -65,5 +65,5 @@ def at_indicated_level(
     from glmcred.ratemaking.indication import level_options
 
     rows, options = level_options(indication, tariff, step.get("change"))
-    own = {key: value for key, value in step.items() if key not in (INDICATION, "change")}
-    return lambda: as_table(rows), options | own
+    stated = {key: value for key, value in step.items() if key not in (INDICATION, "change")}
+    return lambda: as_table(rows), options | stated

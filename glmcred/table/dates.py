@@ -157,9 +157,9 @@ def days_of_numbers(values: Floats) -> Floats:
     digits = whole[compact].astype(np.int64)
     year, month, day = digits // 10_000, digits // 100 % 100, digits % 100
     first = (12 * (year - 1970) + month - 1).astype("datetime64[M]")
-    found = first.astype("datetime64[D]") + (day - 1).astype("timedelta64[D]")
-    real = (month >= 1) & (month <= 12) & (found.astype("datetime64[M]") == first)
-    days[compact[real]] = found[real].astype(np.int64)
+    dates = first.astype("datetime64[D]") + (day - 1).astype("timedelta64[D]")
+    real = (month >= 1) & (month <= 12) & (dates.astype("datetime64[M]") == first)
+    days[compact[real]] = dates[real].astype(np.int64)
     return days
 
 
@@ -240,18 +240,18 @@ def _written(text: str) -> WrittenDate:
         text = re.sub("(?<=日)(?=[0-9上下])", " ", unicodedata.normalize("NFKC", label(text)))
         text = re.sub("[\u2010-\u2015\u2212]", "-", text)
     text = re.sub(_TIME, "", text.strip()).strip()
-    if found := _YEAR_FIRST.fullmatch(text):
-        return _one(_day(int(found[1]), int(found[3]), int(found[4])))
-    if found := _YEAR_LAST.fullmatch(text):
-        first, second, year, short = int(found[1]), int(found[3]), *_year(found[4])
+    if match := _YEAR_FIRST.fullmatch(text):
+        return _one(_day(int(match[1]), int(match[3]), int(match[4])))
+    if match := _YEAR_LAST.fullmatch(text):
+        first, second, year, short = int(match[1]), int(match[3]), *_year(match[4])
         days = _day(year, second, first), _day(year, first, second)
         if np.isnan(days).all():
             return _NOT_A_DATE
-        return WrittenDate(*days, short, distinctive=not short or found[2] == "/")
+        return WrittenDate(*days, short, distinctive=not short or match[2] == "/")
     if not np.isnan(day := month_start(text)):
         return WrittenDate(day, day, distinctive=False, month=True)
-    if found := _COMPACT.fullmatch(text) or _SERIAL.fullmatch(text):
-        day = float(days_of_numbers(np.array([float(found[1])]))[0])
+    if match := _COMPACT.fullmatch(text) or _SERIAL.fullmatch(text):
+        day = float(days_of_numbers(np.array([float(match[1])]))[0])
         return WrittenDate(day, day, distinctive=False)
     text = _WEEKDAY.sub("", text.casefold())
     if "年" in text or "년" in text:

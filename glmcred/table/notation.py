@@ -118,11 +118,11 @@ def parse(
     holds = {mark: numeric & matches(texts, f"[{mark}]") for mark in _OTHER}
     counts: dict[Mark, int] = {".": int((point & ~comma).sum()), ",": int((comma & ~point).sum())}
     shown = sorted((mark for mark in counts if counts[mark]), key=lambda mark: -counts[mark])
-    own = shown[0] if shown else None
+    first_mark = shown[0] if shown else None
 
     misfits, ambiguous, guessed = np.zeros((3, len(texts)), dtype=bool)
     if notation.decimal or (reading is None and not alone):
-        misfits = numeric & ~(comma if (notation.decimal or own) == "," else point)
+        misfits = numeric & ~(comma if (notation.decimal or first_mark) == "," else point)
     by_comma = comma & ~point
     for mark in _OTHER:
         if (either := point & comma & holds[mark]).any():
@@ -147,7 +147,7 @@ def parse(
         zero_led=zero_led,
         percent=percent & numeric,
         currencies=np.where(numeric, currencies, ""),
-        mark=own,
+        mark=first_mark,
         decimal=next((m for m in _OTHER if (sure_of & holds[m] & before[m]).any()), None),
         thousands=next((m for m in _OTHER if (sure_of & holds[m] & ~before[m]).any()), None),
     )

@@ -46,37 +46,37 @@ def respell(names: Sequence[str], known: Collection[str], reading: Reading | Non
             candidates.setdefault(rounded, []).extend([(level, currency)] * (rounded != value))
     same = {}
     for name, (value, currency) in meanings.items():
-        found = [value] if value.isdecimal() and value in known else []
-        found += [
+        spellings = [value] if value.isdecimal() and value in known else []
+        spellings += [
             level
             for level, other in candidates.get(value, ())
             if not (currency and other) or same_currency(currency, other)
         ]
-        if len(found) == 1:
-            same[name] = found[0]
+        if len(spellings) == 1:
+            same[name] = spellings[0]
     return [same.get(name, name) for name in names]
 
 
 def meanings_of(names: Sequence[str], reading: Reading | None) -> dict[str, Meaning]:
     """The number or moment that each name stands for, if it stands for one."""
-    found: dict[str, Meaning] = {}
+    meanings: dict[str, Meaning] = {}
     dressed, dated = [], []
     for name in names:
         if name in _TRUTHS or _PLAIN.fullmatch(name):
-            found[name] = _TRUTHS.get(name, name), ""
+            meanings[name] = _TRUTHS.get(name, name), ""
             continue
         if _DURATION.fullmatch(name):
-            found[name] = label(pd.Timedelta(name.replace(",", ""))), ""
+            meanings[name] = label(pd.Timedelta(name.replace(",", ""))), ""
             continue
         if _DRESSED.fullmatch(name) and not name.lstrip("+-").isdecimal():  # 01001 is a code
             dressed.append(name)
         if _DATED.search(name):
             dated.append(name)
-    found |= _numbers_of(tuple(dressed), reading) if dressed else {}
+    meanings |= _numbers_of(tuple(dressed), reading) if dressed else {}
     for name in dated:
         if moment := moments([name], reading.day_first if reading else None)[0]:
-            found[name] = moment, ""
-    return found
+            meanings[name] = moment, ""
+    return meanings
 
 
 @lru_cache(maxsize=32)

@@ -418,16 +418,16 @@ class Table:
         return [position for position, column in enumerate(self.columns) if _folded(column) == key]
 
     def _position(self, name: str) -> int:
-        found = self._matches(name)
-        if len(found) == 1:
-            return found[0]
+        positions = self._matches(name)
+        if len(positions) == 1:
+            return positions[0]
         place = self.source or "the data"
-        if not found:
+        if not positions:
             raise DataError(
                 f"There is no column {name!r} in {place}.{suggestion(str(name), self.columns)} "
                 f"The columns are: {listing(self.columns, 20) or 'none'}."
             )
-        rivals = listing(f"{self.columns[at]!r} (column {at + 1})" for at in found)
+        rivals = listing(f"{self.columns[at]!r} (column {at + 1})" for at in positions)
         raise DataError(
             f"More than one column of {place} is named {name!r}: {rivals}. Rename all but one."
         )

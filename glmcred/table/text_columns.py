@@ -344,10 +344,10 @@ class CodedColumn(Column):
         if self.context.reading or len(np.unique(days)) == len(days):
             return names
         first: dict[str | None, str] = {}
-        found = moments(names, self._parsed_dates.day_first)
-        for name, moment in sorted(zip(names, found, strict=True), key=lambda pair: pair[0]):
+        instants = moments(names, self._parsed_dates.day_first)
+        for name, moment in sorted(zip(names, instants, strict=True), key=lambda pair: pair[0]):
             first.setdefault(moment, name)
-        return [first[moment] if moment else n for n, moment in zip(names, found, strict=True)]
+        return [first[moment] if moment else n for n, moment in zip(names, instants, strict=True)]
 
     def _labels(self) -> Labels:
         return self._labelled(self._names)

@@ -192,12 +192,12 @@ def factor(
         names = [f"observed, {name}" for name in parts.labels] if parts else ["observed"]
         totals = sums.observed(parts)
         pools = _pools(totals[2].sum(0), totals[3]) if cut.numbers is not None else None
-        for name, *own in zip(names, *totals, strict=True):
+        for name, *of_part in zip(names, *totals, strict=True):
             observed[name] = drawn[name] = _observed(
-                reference, *own, rates=rates, additive=additive
+                reference, *of_part, rates=rates, additive=additive
             )
             if pools is not None:
-                drawn[name] = _pooled(pools, reference, *own, rates=rates, additive=additive)
+                drawn[name] = _pooled(pools, reference, *of_part, rates=rates, additive=additive)
         if pools is not None and pools[-1] + 1 < len(pools):
             notes.append(
                 "Where claims are few, the chart joins neighbouring values in one observed point."
@@ -277,14 +277,14 @@ def _pooled(
 def _current(view: FactorView, sums: _PointSums, fitted: Floats) -> Floats:
     """Today's relativities, at the fitted ones' average. Premiums give theirs by their rows."""
     current = view.subject.current
-    own = None
+    todays = None
     if isinstance(current, Tariff):
         with suppress(GlmcredError):
-            own = view.relativities(current)
-    if own is None:
-        own = fitted * _over(sums.total("current"), sums.total("fitted"))
-    weights = sums.exposure * np.isfinite(own * fitted)
-    return own * _over(np.nan_to_num(fitted) @ weights, np.nan_to_num(own) @ weights)
+            todays = view.relativities(current)
+    if todays is None:
+        todays = fitted * _over(sums.total("current"), sums.total("fitted"))
+    weights = sums.exposure * np.isfinite(todays * fitted)
+    return todays * _over(np.nan_to_num(fitted) @ weights, np.nan_to_num(todays) @ weights)
 
 
 def _series(

@@ -31,8 +31,10 @@ def handover(desk: Desk, subject: str) -> Shown:
     with desk.work.lock:
         results, text = desk.results, desk.work.text
     tariff, export = Subject(results, subject), results.spec.export
-    own = [each for each in results.spec.rate_change.values() if each.proposed == tariff.holder]
-    said = own[0].given() if own else {}
+    sections = [
+        each for each in results.spec.rate_change.values() if each.proposed == tariff.holder
+    ]
+    said = sections[0].given() if sections else {}
     words = [
         {"key": key, "label": label, "value": said.get(key, "")} for key, label in _WORDS.items()
     ]

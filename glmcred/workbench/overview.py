@@ -63,7 +63,7 @@ def state(desk: Desk) -> Shown:
 
 def _subject(desk: Desk, results: Results, name: str) -> Shown:
     subject, spec = Subject(results, name), results.spec
-    outcome, own = results.known(subject.holder), results.known(name)
+    outcome, of_model = results.known(subject.holder), results.known(name)
     steps = own_steps(results, subject.holder)
     texts = (
         outcome.steps
@@ -75,7 +75,7 @@ def _subject(desk: Desk, results: Results, name: str) -> Shown:
         "ready": bool(outcome and results.as_fitted.known(name)),
         "error": desk.failures.get(results.key(name))
         or desk.failures.get(results.key(subject.holder)),
-        "warnings": own.warnings if own else [],
+        "warnings": of_model.warnings if of_model else [],
         "is_product": name in spec.products,
         "steps": [
             {"text": text, "reason": step.get("reason", "")}

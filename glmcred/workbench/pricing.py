@@ -171,8 +171,8 @@ def indicate(
 def sign_off_section(plain: Plain, results: Results, subject: str) -> dict[str, Any]:
     """The section that sets a subject against today's prices, which is made if there is none."""
     tariff, sections = Subject(results, subject), plain.setdefault("rate_change", {})
-    if own := [each for each in sections.values() if each["proposed"] == tariff.holder]:
-        return own[0]  # type: ignore[no-any-return]
+    if existing := [each for each in sections.values() if each["proposed"] == tariff.holder]:
+        return existing[0]  # type: ignore[no-any-return]
     others = _todays_prices(next(iter(sections.values()), {})) if tariff.is_money else {}
     name = "sign_off" if "sign_off" not in results.spec.names else f"sign_off_{subject}"
     sections[name] = others | {"proposed": tariff.holder}

@@ -24,14 +24,14 @@ class _Smooth(TermKind):
                 f'In {variable.name}, shape is "smooth", which forbids steps and spikes, or "any".'
             )
         inputs = [*variable.inputs, *variable.named_inputs.values()]
-        for own in inputs:
-            is_map = isinstance(own.kind, Map) and self.name == "ti" and knots is None
-            if own.kind.place == "smooth" and not is_map:
+        for each in inputs:
+            is_map = isinstance(each.kind, Map) and self.name == "ti" and knots is None
+            if each.kind.place == "smooth" and not is_map:
                 raise FormulaError(
-                    f"{variable.name} cannot hold {own.name}. Its inputs are numbers or factors; "
+                    f"{variable.name} cannot hold {each.name}. Its inputs are numbers or factors; "
                     "only ti() takes a map, as in ti(geo(postcode), age)."
                 )
-        if len({own.key for own in inputs}) < len(inputs):
+        if len({each.key for each in inputs}) < len(inputs):
             raise FormulaError(f"{variable.name} names one variable twice.")
 
 

@@ -25,9 +25,9 @@ class _Splines(TermKind):
 
     def option(self, name: str, node: ast.expr) -> dict[str, Any]:
         if name != "boundary_knots":
-            found = super().option(name, node)
-            lone = name == "knots" and found and not isinstance(found[name], list)
-            return {name: [found[name]]} if lone else found
+            given = super().option(name, node)
+            lone = name == "knots" and given and not isinstance(given[name], list)
+            return {name: [given[name]]} if lone else given
         bounds = literal(node)
         if not (isinstance(bounds, list) and len(bounds) == 2):
             raise FormulaError("Boundary.knots is a lower and an upper bound, as in c(18, 90).")

@@ -26,10 +26,10 @@ class Trend(TermKind):
     def number(self, variable: Variable, learnt: ast.expr, table: Table) -> ast.expr:
         """The date in years."""
         if not gives_dates(variable.expression, table):
-            own = typed(variable.expression)
+            written = typed(variable.expression)
             raise FormulaError(
-                f"{variable.name} needs dates, and {own} is not one. A number, such as a year, is "
-                f"a trend as it stands; for dates such as 20270131 write trend(date({own}))."
+                f"{variable.name} needs dates, and {written} is not one. A number, such as a year, "
+                f"is a trend as it stands; for dates such as 20270131 write trend(date({written}))."
             )
         days = numbers(learnt, table)
         last = np.clip(civil(np.max(days, initial=-1e6, where=~np.isnan(days)))[0], 1, 9999)

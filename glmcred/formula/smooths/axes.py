@@ -168,17 +168,17 @@ class Values:
         self.number = number
         self.codes, self.distinct = _distinct(by_row)
         self.volume = group_sum(self.codes, volume, len(self.distinct))
-        own = self.volume
+        weights = self.volume
         if known is not None:
-            own = group_sum(self.codes, volume * np.maximum(known, 1e-6), len(own))
+            weights = group_sum(self.codes, volume * np.maximum(known, 1e-6), len(weights))
             count = known * (1.0 if count is None else count)
-        self.rows = group_sum(self.codes, count, len(own))
+        self.rows = group_sum(self.codes, count, len(weights))
         self.bulk = bulk = find_bulk(self.distinct)
         self.scaled = self.distinct if bulk is None else self.distinct.clip(bulk.low, bulk.high)
         """The values, with any placeholder at the nearest of the others."""
-        own = own * (self.scaled == self.distinct)
+        weights = weights * (self.scaled == self.distinct)
         # Rounding, which depends on the order of the rows, must not move a point.
-        self.shares = np.round(own / own.sum(), 12)
+        self.shares = np.round(weights / weights.sum(), 12)
 
     @cached_property
     def straight(self) -> Floats:
@@ -234,7 +234,7 @@ class Values:
         held.number = structs.replace(self.number, expression=expression, low=low, high=high)
         held.codes, held.distinct, held.scaled = inverse.take(self.codes), distinct, distinct
         held.volume, held.rows, held.shares = (
-            group_sum(inverse, own) for own in (self.volume, self.rows, self.shares)
+            group_sum(inverse, totals) for totals in (self.volume, self.rows, self.shares)
         )
         held.bulk = None
         return held

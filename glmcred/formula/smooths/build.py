@@ -121,12 +121,12 @@ class SmoothBuilder:
             if coded.number.basis is not None:
                 raise FormulaError(f"{term.name} makes its own curve, so give it the bare number.")
             known = None if coded.indicator is None else encoder.factor(coded.indicator).codes == 0
-            found = Values(coded.number, coded.values, *encoder.weights(variable), known)
-            if len(found.distinct) < 2:
+            learnt = Values(coded.number, coded.values, *encoder.weights(variable), known)
+            if len(learnt.distinct) < 2:
                 raise FormulaError(
                     f"{term.name} needs {variable.name} to vary, and it is constant."
                 )
-            self._values[variable.key] = found
+            self._values[variable.key] = learnt
         return self._values[variable.key]
 
     def _levels(self, variable: Variable, term: Variable, most: int) -> LevelAxis:
@@ -159,7 +159,7 @@ class SmoothBuilder:
         knots = knot_counts(variable)
         if knots is None:
             return None
-        inputs = [self.values(own, variable) for own in variable.inputs]
+        inputs = [self.values(each, variable) for each in variable.inputs]
         by = None
         if axis := self._by(variable):
             number = self.is_number(variable.named_inputs["by"])
@@ -167,24 +167,26 @@ class SmoothBuilder:
         held = [values.held() for values in inputs]
         smooth = classic_smooth(variable, held, knots, by, variable.kind.name != "ti")
         treatment = HELD.format(variable.name)
-        doubts = [own.bulk.doubt(own.number.name, treatment) for own in inputs if own.bulk]
+        doubts = [each.bulk.doubt(each.number.name, treatment) for each in inputs if each.bulk]
         return replace(smooth, doubts=smooth.doubts + doubts)
 
     def _curve(self, variable: Variable) -> Smooth:
-        own, by = variable.inputs[0], self._by(variable)
+        number, by = variable.inputs[0], self._by(variable)
         doubts: list[str] = []
         axis: SmoothAxis
-        if self.is_number(own):
-            values = self.values(own, variable)
+        if self.is_number(number):
+            values = self.values(number, variable)
             common = values.common(_SPIKE_SHARE, _MOST_SPIKES)
             chosen = values.chosen(_POINTS, common)
             axis, spikes = values.axis(chosen), np.searchsorted(chosen, common)
             line, position = values.straight[chosen], values.position[chosen]
             if values.bulk:
                 position = np.where(values.scaled[chosen] == axis.points, position, np.nan)
-                doubts = [values.bulk.doubt(own.name, "It gets a relativity apart from the curve.")]
+                doubts = [
+                    values.bulk.doubt(number.name, "It gets a relativity apart from the curve.")
+                ]
         else:
-            axis = self._levels(own, variable, 10 * _POINTS)
+            axis = self._levels(number, variable, 10 * _POINTS)
             position, doubts = _ordered(axis, variable)
             line, spikes = position, np.arange(axis.size)
         parts = curve_parts(axis, line, position, spikes if may_jump(variable) else None)
@@ -198,9 +200,9 @@ class SmoothBuilder:
         It is shrunk like the rest, so that a few such rows do not get a wild price.
         """
         keys = (leaf.key for term in terms for leaf in term.leaves if leaf.key in self._values)
-        found = {i.name: i for key in keys if (i := self.encoder.numbers[key].indicator)}
+        indicators = {i.name: i for key in keys if (i := self.encoder.numbers[key].indicator)}
         smooths = []
-        for name, variable in found.items():
+        for name, variable in indicators.items():
             if all(block.name != name for block in design.blocks):
                 axis = self._levels(variable, variable, 2)
                 parts = [(_LINE._replace(name="level"), np.array([[0.0], [1.0]]))]
@@ -211,12 +213,12 @@ class SmoothBuilder:
     def places(self, variable: Variable) -> Places:
         """Of a geo() term."""
         if variable.key not in self._places:
-            own = variable.inputs[0]
+            place = variable.inputs[0]
             self._places[variable.key] = read_places(
                 variable.name,
-                str(column_name(own.expression)),
-                self.encoder.factor(own),
-                self.encoder.weights(own)[0],
+                str(column_name(place.expression)),
+                self.encoder.factor(place),
+                self.encoder.weights(place)[0],
                 self.listed,
             )
         return self._places[variable.key]
@@ -226,7 +228,7 @@ class SmoothBuilder:
         known: Smooth | None = self.cache.get(variable.name)
         if known is None or known.places is None or not known.places.matches(places):
             axis, widths = map_axis(places), {1.0: 60, 1 / 8: 200}
-            broad, local = (standardised(axis, own) for own in surfaces(places, widths))
+            broad, local = (standardised(axis, surface) for surface in surfaces(places, widths))
             parts = [(_BROAD, broad), (_LOCAL, local)]
             known = Smooth(
                 variable, "map", [axis], *stacked(parts), places=places, doubts=places.doubts
@@ -269,7 +271,7 @@ class SmoothBuilder:
     def _interaction(self, variable: Variable) -> Smooth:
         # A factor goes first, since a tariff's table has an entry for each of its levels.
         inputs = sorted(variable.inputs, key=self.is_number)
-        first, second = (self.margin(own, variable) for own in inputs)
+        first, second = (self.margin(each, variable) for each in inputs)
         if not self.can_interact(*inputs):
             raise LimitError(
                 f"{variable.name} would need a table of {len(first.axis.volume):,} by "
@@ -277,7 +279,9 @@ class SmoothBuilder:
             )
         table = np.kron(first.columns, second.columns)[:, products_kept(first, second)]
         part = Component("interaction", np.ones(table.shape[1]), 1.0, start=0.002)
-        doubts = [d for own in inputs if own.key in self._places for d in self.places(own).doubts]
+        doubts = [
+            d for each in inputs if each.key in self._places for d in self.places(each).doubts
+        ]
         return Smooth(
             variable, "interaction", [first.axis, second.axis], table, [part], doubts=doubts
         )

@@ -39,12 +39,12 @@ def classic_smooth(
     ]
     joint = whole and len(axes) == 2
     centred = by[1].centred if by else not joint
-    margins = [_margin(axis, own.rows, centred) for axis, own in zip(axes, inputs, strict=True)]
+    margins = [_margin(axis, each.rows, centred) for axis, each in zip(axes, inputs, strict=True)]
     table, rough = margins[0]
     if len(axes) == 2:
         other, other_rough = margins[1]
         penalties = [np.repeat(rough, len(other_rough)), np.tile(other_rough, len(rough))]
-        table, names = np.kron(table, other), [own.number.name for own in inputs]
+        table, names = np.kron(table, other), [each.number.name for each in inputs]
         if joint:
             first, second = (axis.spread[axis.codes] for axis in axes)
             weights = (inputs[0].volume / inputs[0].volume.sum())[axes[0].codes]
@@ -57,8 +57,8 @@ def classic_smooth(
         return Smooth(variable, "curve", [*axes], table, [Component("bends", rough)], classic=True)
     levels, curves = by
     parts = [
-        Component(f"bends for {name}", np.kron(own, rough))
-        for name, own in zip(curves.names, np.eye(len(curves.names)), strict=True)
+        Component(f"bends for {name}", np.kron(each, rough))
+        for name, each in zip(curves.names, np.eye(len(curves.names)), strict=True)
     ]
     table = np.kron(curves.multiples, table)
     return Smooth(

@@ -79,20 +79,20 @@ def by_level(parts: Parts, by: LevelAxis) -> Parts:
     departures = leading(by.centred(by.centred(np.eye(by.size)).T), by.size)
     most = max(3, _DEPARTURE_COLUMNS // by.size // 2)
     bends = [columns for part, columns in parts if part.role == "bends"]
-    own: Parts = [(Component("levels", _NONE, start=0.01), np.ones((len(parts[0][1]), 1)))]
-    own += [pair for pair in parts if pair[0].role in ("line", "variance")]
+    of_a_level: Parts = [(Component("levels", _NONE, start=0.01), np.ones((len(parts[0][1]), 1)))]
+    of_a_level += [pair for pair in parts if pair[0].role in ("line", "variance")]
     if bends:  # The departures have one variance for all their bends, and so a blend of the kinds.
-        own.append(
+        of_a_level.append(
             (_BENDS, leading(np.mean([kind @ kind.T for kind in bends], axis=0), min(most, 12)))
         )
-    found = [(part, np.tile(columns, (by.size, 1))) for part, columns in parts]
-    found += [
+    parts_by_level = [(part, np.tile(columns, (by.size, 1))) for part, columns in parts]
+    parts_by_level += [
         (part._replace(name=f"{part.name} by level", role="variance"), np.kron(departures, columns))
-        for part, columns in own
+        for part, columns in of_a_level
     ]
     for part, columns in parts if by.size <= _MOST_JUMPING_LEVELS else ():
         if part.role == "jumps":
             odds = np.tile(part.chance, by.size) / by.size
             each = part._replace(name=f"{part.name} by level", chance=odds)
-            found.append((each, np.kron(np.eye(by.size), columns)))
-    return found
+            parts_by_level.append((each, np.kron(np.eye(by.size), columns)))
+    return parts_by_level

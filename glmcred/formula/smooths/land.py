@@ -42,9 +42,9 @@ _BOXES = (
 
 def on_land(longitude: Floats, latitude: Floats) -> Bools:
     """Whether each point is on or near inhabited land."""
-    found = np.zeros(len(longitude), dtype=bool)
+    inside = np.zeros(len(longitude), dtype=bool)
     for west, east, south, north in _BOXES:
-        found |= (
+        inside |= (
             (west <= longitude) & (longitude <= east) & (south <= latitude) & (latitude <= north)
         )
-    return found
+    return inside

@@ -80,9 +80,9 @@ class Places:
         weight = np.round(np.sqrt(volume / volume.sum()), 10)
 
         def entry(members: Ints) -> tuple[float, int, Ints, Floats]:
-            own = weight[members]
-            centred = points[members] - own @ points[members] / own.sum()
-            scatter = centred.T @ (centred * own[:, None])
+            weights = weight[members]
+            centred = points[members] - weights @ points[members] / weights.sum()
+            scatter = centred.T @ (centred * weights[:, None])
             along = centred[:, np.argmax(np.round(np.diag(scatter), 13))]
             return -round(float(np.trace(scatter)), 13), int(members[0]), members, along
 
@@ -92,11 +92,11 @@ class Places:
             for side in (members[along > 0], members[along <= 0]):
                 heapq.heappush(heap, entry(side))
         zone = np.full(len(points), -1)
-        for number, (_, _, members, _) in enumerate(sorted(heap, key=lambda found: found[1])):
+        for number, (_, _, members, _) in enumerate(sorted(heap, key=lambda item: item[1])):
             zone[members] = number
-        used, own = zone[zone >= 0], weight[zone >= 0]
-        sums = np.column_stack([group_sum(used, own * x) for x in points[zone >= 0].T])
-        return sums / group_sum(used, own)[:, None], group_sum(used, volume[zone >= 0]), zone
+        used, weights = zone[zone >= 0], weight[zone >= 0]
+        sums = np.column_stack([group_sum(used, weights * x) for x in points[zone >= 0].T])
+        return sums / group_sum(used, weights)[:, None], group_sum(used, volume[zone >= 0]), zone
 
     @cached_property
     def knots(self) -> tuple[Floats, Floats, Ints]:
@@ -113,16 +113,20 @@ def read_places(
             f"{name} needs places: a table or file with the column {column}, and lon and lat in "
             "degrees, or x and y."
         )
-    found = next((names for names in _NAMES if listed.has(names[0]) and listed.has(names[1])), None)
-    if found is None or not listed.has(column):
+    coordinate_names = next(
+        (names for names in _NAMES if listed.has(names[0]) and listed.has(names[1])), None
+    )
+    if coordinate_names is None or not listed.has(column):
         raise DataError(
             f"For {name}, places needs the column {column}, and lon and lat in degrees, or x and "
             f"y. Its columns are {listing(listed.columns, 10)}."
         )
     codes, levels = listed.labels(column)
-    given = np.column_stack([listed.numbers(found[0]), listed.numbers(found[1])])
+    given = np.column_stack(
+        [listed.numbers(coordinate_names[0]), listed.numbers(coordinate_names[1])]
+    )
     usable = (codes >= 0) & ~np.isnan(given).any(axis=1)
-    _check_coordinates(listed, given, usable, found)
+    _check_coordinates(listed, given, usable, coordinate_names)
     by_level = np.full((len(levels), 2), np.nan)
     by_level[codes[usable]] = given[usable]
     if (twice := usable & (by_level[codes] != given).any(axis=1)).any():
@@ -155,8 +159,8 @@ def read_places(
             f"with a volume of {by_place[lacking].sum():,.6g} ({share:.1%} of the whole): "
             f"{examples}. They get none of the surface of {name}."
         )
-    own = structs.replace(factor, name=name, levels=every)
-    return Places(own, coded.codes, by_place, coordinates, found[2], doubts)
+    every_place = structs.replace(factor, name=name, levels=every)
+    return Places(every_place, coded.codes, by_place, coordinates, coordinate_names[2], doubts)
 
 
 def _check_coordinates(

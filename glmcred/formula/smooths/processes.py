@@ -70,16 +70,18 @@ def surfaces(places: Places, widths: dict[float, int]) -> list[Floats]:
     for reach, most in widths.items():
         among = exponential(reach)(apart)
         mean = shares @ among
-        sizes, own = _largest(among - mean - mean[:, None] + mean @ shares, most, np.sqrt(shares))
-        directions[reach] = (own - np.outer(shares, own.sum(axis=0))) / np.sqrt(sizes)
-    found = [np.empty((len(places.points), own.shape[1])) for own in directions.values()]
+        sizes, vectors = _largest(
+            among - mean - mean[:, None] + mean @ shares, most, np.sqrt(shares)
+        )
+        directions[reach] = (vectors - np.outer(shares, vectors.sum(axis=0))) / np.sqrt(sizes)
+    bases = [np.empty((len(places.points), vectors.shape[1])) for vectors in directions.values()]
     for first in range(0, len(places.points), 512):
         run = slice(first, first + 512)
         # Single precision is several times faster, and only perturbs the choice of basis.
         distance = cdist(places.points[run], knots).astype(np.float32)
-        for columns, (reach, own) in zip(found, directions.items(), strict=True):
-            columns[run] = exponential(reach)(distance) @ own.astype(np.float32)
-    return [*found]
+        for columns, (reach, vectors) in zip(bases, directions.items(), strict=True):
+            columns[run] = exponential(reach)(distance) @ vectors.astype(np.float32)
+    return [*bases]
 
 
 def map_axis(places: Places) -> LevelAxis:

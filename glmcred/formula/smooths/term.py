@@ -50,9 +50,9 @@ class Smooth:
         axes = self.axes
         sizes = [len(axis.volume) for axis in axes]
         unit, values = combine([axis.codes for axis in axes], sizes, len(axes[0].codes))
-        spread = crossed([axis.spread[own] for axis, own in zip(axes, values, strict=True)])
-        cells = [axis.cell[own] for axis, own in zip(axes, values, strict=True)]
-        cell = combine(cells, [int(own.max()) + 1 for own in cells], len(values[0]))[0]
+        spread = crossed([axis.spread[codes] for axis, codes in zip(axes, values, strict=True)])
+        cells = [axis.cell[codes] for axis, codes in zip(axes, values, strict=True)]
+        cell = combine(cells, [int(codes.max()) + 1 for codes in cells], len(values[0]))[0]
         if len(cell) <= len(self.table):
             columns = CodedColumns(unit, cell, None, spread @ self.table)
         else:
