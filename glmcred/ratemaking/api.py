@@ -19,11 +19,11 @@ from glmcred.portfolio.extracts.options import by_peril, checked_number
 from glmcred.ratemaking import assumptions
 from glmcred.ratemaking.assumptions import Assumptions, TrendRule, TwoSteps, two_steps
 from glmcred.ratemaking.exhibits import Workings, premium_series
-from glmcred.ratemaking.experience import ALL, Experience
+from glmcred.ratemaking.experience import ALL, PastYears
 from glmcred.ratemaking.from_book import from_book
 from glmcred.ratemaking.from_totals import from_totals
 from glmcred.ratemaking.indication import Indication, indication_of
-from glmcred.ratemaking.large_claims import Limited, limited
+from glmcred.ratemaking.large_claims import LimitedLosses, limited
 from glmcred.ratemaking.projection import loss_series, project, trend_base
 from glmcred.ratemaking.rate_history import RateHistory
 from glmcred.ratemaking.timeline import date_text, in_years, year_of
@@ -219,7 +219,7 @@ def _threshold(given: Any) -> float | None:
 
 
 def _given_trends(
-    past: Experience, perils: Sequence[str], trend: Any, index: Any, journal: Journal
+    past: PastYears, perils: Sequence[str], trend: Any, index: Any, journal: Journal
 ) -> dict[str, TrendRule]:
     nested = isinstance(index, Mapping) and any(hasattr(each, "items") for each in index.values())
     typed = by_peril("trend", trend, perils, hasattr(trend, "items"))
@@ -250,7 +250,7 @@ def _given_trends(
     return rules
 
 
-def _premium_trend(past: Experience, given: Any) -> TwoSteps | None:
+def _premium_trend(past: PastYears, given: Any) -> TwoSteps | None:
     if not (isinstance(given, str) and given == "estimate"):
         return None if given is None else two_steps("premium_trend", given)
     if len(past.years) < _LEAST_YEARS:
@@ -258,14 +258,14 @@ def _premium_trend(past: Experience, given: Any) -> TwoSteps | None:
     return two_steps("premium_trend", float(np.expm1(premium_series(past).slope())))
 
 
-def _unmatched_loads(past: Experience, given: Any) -> dict[str, float]:
+def _unmatched_loads(past: PastYears, given: Any) -> dict[str, Any]:
     if given is None or isinstance(given, bool | np.bool_):
-        return {peril.name: peril.unmatched for peril in past.perils if given}
+        return {peril.name: peril.unmatched_loads for peril in past.perils if given}
     load = checked_number("unmatched", given, -1e-300, 1, "True, False or a load such as 0.05")
     return {peril.name: load for peril in past.perils}
 
 
-def _chosen_years(past: Experience, years: Any) -> Bools:
+def _chosen_years(past: PastYears, years: Any) -> Bools:
     wanted = (
         past.years.tolist()
         if years is None
@@ -291,7 +291,7 @@ def _last_review(indicated: Any, rates: RateHistory) -> tuple[float, float, floa
 
 
 def _thin_perils(
-    past: Experience, limits: Sequence[Limited], assumed: Assumptions, journal: Journal
+    past: PastYears, limits: Sequence[LimitedLosses], assumed: Assumptions, journal: Journal
 ) -> frozenset[str]:
     thin, base = [], trend_base(past, assumed)
     for peril, limit in zip(past.perils, limits, strict=True):
@@ -323,9 +323,11 @@ def _remark(work: Workings, undecided: bool, journal: Journal) -> None:
     if not all(np.isfinite(peril.reported).all() for peril in past.perils):
         journal.note("The totals have no column 'claims', so they are taken as fully credible.")
     losses = np.array([peril.losses.sum() for peril in past.perils])
-    share = losses @ [peril.unmatched for peril in past.perils] / losses.sum()
-    if share > _WORTH_SAYING and not any(work.assumed.unmatched.values()):
-        loaded = work.outcome(unmatched={peril.name: peril.unmatched for peril in past.perils})
+    share = losses @ [peril.overall(peril.unmatched_loads) for peril in past.perils] / losses.sum()
+    if share > _WORTH_SAYING and not work.assumed.unmatched:
+        loaded = work.outcome(
+            unmatched={peril.name: peril.unmatched_loads for peril in past.perils}
+        )
         outcome = f"a premium of {loaded:,.2f}" if projection.premium is None else f"{loaded:+.1%}"
         journal.note(
             f"Claims that found no cover add {share:.1%} to the cost, and are left out. If the "

@@ -66,7 +66,7 @@ class Assumptions:
     """Those that were given. Any other peril's is estimated."""
     premium_trend: TwoSteps | None
     latest_premium: float | None
-    unmatched: Mapping[str, float]
+    unmatched: Mapping[str, Floats | float]
     chosen: Bools
     """The years that set the level. Trend and the large claims' load rest on all."""
     standard: float

@@ -11,9 +11,9 @@ import pandas as pd
 from glmcred._arrays import Floats
 from glmcred.errors import GlmcredError
 from glmcred.ratemaking.assumptions import Assumptions
-from glmcred.ratemaking.experience import ALL, Experience, PerilExperience
+from glmcred.ratemaking.experience import ALL, PastYears, PerilExperience
 from glmcred.ratemaking.growth_fit import YearlySeries, margin
-from glmcred.ratemaking.large_claims import Limited
+from glmcred.ratemaking.large_claims import LimitedLosses
 from glmcred.ratemaking.projection import (
     Projection,
     loss_series,
@@ -32,12 +32,12 @@ _NO_NOISE = 1e-14  # The relative variance of what has no chance in it; its scat
 class Workings:
     """All that an indication's tables are drawn from."""
 
-    experience: Experience
-    limits: Sequence[Limited]
+    experience: PastYears
+    limits: Sequence[LimitedLosses]
     assumed: Assumptions
     projection: Projection
 
-    def outcome(self, experience: Experience | None = None, **changes: object) -> float:
+    def outcome(self, experience: PastYears | None = None, **changes: object) -> float:
         """The change, or without premium the average rate, under other assumptions."""
         experience = experience or self.experience
         assumed = replace(self.assumed, **changes)  # type: ignore[arg-type]
@@ -147,12 +147,12 @@ def _alternatives(work: Workings) -> Iterator[tuple[str, float]]:
         yield f"Loss trend 1 point {more}", outcome(trend_shift=sign * _POINT)
         yield f"Development 10% {more}", outcome(reserve_scale=1 + sign * _RESERVE_SHIFT)
     yield "No load for large claims", outcome(without_excess=True)
-    if any(assumed.unmatched.values()):
+    if assumed.unmatched:
         yield "Unmatched claims left out", outcome(unmatched={})
     else:
         yield (
             "Unmatched claims loaded",
-            outcome(unmatched={p.name: p.unmatched for p in experience.perils}),
+            outcome(unmatched={p.name: p.unmatched_loads for p in experience.perils}),
         )
     yield (
         "Premium at its old rates",
@@ -195,7 +195,7 @@ def trend_series(work: Workings) -> dict[tuple[str, str], YearlySeries]:
     return series
 
 
-def premium_series(experience: Experience) -> YearlySeries:
+def premium_series(experience: PastYears) -> YearlySeries:
     premium, size = experience.todays_premium, len(experience.years)
     assert premium is not None
     noise, nothing = _NO_NOISE * premium**2, np.zeros((size, size))
@@ -205,7 +205,7 @@ def premium_series(experience: Experience) -> YearlySeries:
 
 
 def _counted_measures(
-    peril: PerilExperience, limit: Limited, experience: Experience
+    peril: PerilExperience, limit: LimitedLosses, experience: PastYears
 ) -> dict[str, YearlySeries]:
     middle, known = experience.middle, maturity(peril.reported, peril.claims)
     frequency = YearlySeries(

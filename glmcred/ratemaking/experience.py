@@ -16,7 +16,7 @@ ALL = "all"
 
 
 @dataclass(frozen=True, eq=False)
-class SingleClaims:
+class ClaimSizes:
     """One peril's claims, developed but not trended."""
 
     year: Ints
@@ -41,12 +41,16 @@ class PerilExperience:
     claims: Floats
     """Their number at ultimate."""
     factor_covariance: Floats
-    singles: SingleClaims | None = None
-    unmatched: float = 0.0
+    singles: ClaimSizes | None = None
+    unmatched_loads: Floats | float = 0.0
     """The cost of the claims that found no cover, as a share of that of those which did."""
     cap: float | None = None
     """The cap that the book was prepared with, if its excess was spread."""
     typed_trend: float | None = None
+
+    def overall(self, loads: Floats | float) -> float:
+        """Some loads by year, as one load on all the years."""
+        return float((loads * self.losses).sum() / (self.losses.sum() or 1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +68,7 @@ class LatestPolicies:
 
 
 @dataclass(frozen=True, eq=False)
-class Experience:
+class PastYears:
     years: Ints
     middle: Floats
     """The mean date of each year's cover."""

@@ -24,10 +24,10 @@ from glmcred.portfolio.extracts.options import CoverOptions, by_peril
 from glmcred.portfolio.extracts.tables import peril_suffixes
 from glmcred.ratemaking.experience import (
     ALL,
-    Experience,
+    ClaimSizes,
     LatestPolicies,
+    PastYears,
     PerilExperience,
-    SingleClaims,
 )
 from glmcred.ratemaking.prices import premium_before_tax
 from glmcred.ratemaking.rate_history import RateHistory, parallelogram
@@ -70,7 +70,7 @@ def from_book(
     current: Tariff | None,
     months: float | None,
     mix: Any,
-) -> Experience:
+) -> PastYears:
     """The book's totals by calendar and accident year, with each policy at today's rates."""
     history = history_of(book)
     cover = history.cover
@@ -99,7 +99,7 @@ def from_book(
             loud=True,
         )
     in_latest = [own for part, own in zip(yearly, latest, strict=True) if years[-1] in part.index]
-    return Experience(
+    return PastYears(
         years=years,
         middle=sums["dated exposure"].to_numpy() / total,
         exposure=total,
@@ -278,29 +278,31 @@ def _peril(
         reported=group_sum(year, 1.0 * (paid > 0), size),
         claims=group_sum(year, weight * (paid > 0), size),
         factor_covariance=covariance,
-        singles=SingleClaims(year, cost, weight),
-        unmatched=_unmatched_share(history, at, years, known, developed),
+        singles=ClaimSizes(year, cost, weight),
+        unmatched_loads=_unmatched_loads(history, at, years, known, developed),
         cap=cap if costs.spread_excess else None,
         typed_trend=None if costs.trend_to is None else float(costs.trend[at]),
     )
 
 
-def _unmatched_share(
+def _unmatched_loads(
     history: ClaimHistory, at: int, years: Ints, known: Floats, developed: Floats
-) -> float:
-    """Unmatched payments are developed like the matched ones of their year, or of all years."""
-    peril, day, amount = (part[history.unmatched[0] == at] for part in history.unmatched)
-    if not (len(peril) and known.sum() > 0 and developed.sum() > 0):
-        return 0.0
-    overall = developed.sum() / known.sum()
-    factors = np.append(np.divide(developed, known, np.ones(len(known)), where=known > 0), overall)
-    year = np.floor(years_of(np.nan_to_num(day)))
-    place = np.where(
-        np.isnan(day), len(years), np.searchsorted(years, year).clip(max=len(years) - 1)
-    )
+) -> Floats:
+    """Each year's unmatched payments over its matched ones, since the two develop alike.
+
+    They stay in their own year: an extract that loses more of one year would else show a trend.
+    """
+    _, day, amount = (part[history.unmatched[0] == at] for part in history.unmatched)
+    if not (known.sum() > 0 and developed.sum() > 0):
+        return np.zeros(len(years))
+    dated = ~np.isnan(day)
+    year = np.floor(years_of(day[dated]))
     # A year in which nothing was earned has no premium to set its claims against.
-    inside = np.isnan(day) | np.isin(year, years)
-    return float(amount[inside] @ factors[place[inside]] / developed.sum())
+    paid = np.array([amount[dated][year == each].sum() for each in years])
+    rest = amount[~dated].sum() + paid[known <= 0].sum()
+    return np.asarray(
+        np.divide(paid, known, np.zeros(len(years)), where=known > 0) + rest / known.sum()
+    )
 
 
 def _expected(

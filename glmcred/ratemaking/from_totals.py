@@ -11,7 +11,7 @@ from glmcred.errors import DataError, ModelError
 from glmcred.io.data import as_table
 from glmcred.portfolio.development.ladder import ChainLadder, by_period, factor_covariance
 from glmcred.portfolio.extracts.cover import year_bounds
-from glmcred.ratemaking.experience import ALL, Experience, PerilExperience
+from glmcred.ratemaking.experience import ALL, PastYears, PerilExperience
 from glmcred.ratemaking.rate_history import RateHistory, parallelogram
 from glmcred.table.levels import label
 from glmcred.table.table import Table
@@ -30,7 +30,7 @@ def from_totals(
     rates: RateHistory,
     laws: RateHistory,
     term: float,
-) -> Experience:
+) -> PastYears:
     """Accident years' losses, with calendar years' premium that the parallelogram re-rates."""
     if isinstance(totals, pd.DataFrame) and "year" not in totals.columns:
         totals = totals.rename_axis("year").reset_index()
@@ -70,7 +70,7 @@ def from_totals(
 
     factors = [parallelogram(rates, laws, term, (y - term, y + 1), (y, y + 1)) for y in years]
     changed = len(rates.dates) or len(laws.dates)
-    return Experience(
+    return PastYears(
         years=years,
         middle=years + 0.5,
         exposure=exposure,

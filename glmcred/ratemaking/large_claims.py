@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from glmcred._arrays import Floats, group_sum
-from glmcred.ratemaking.experience import PerilExperience, SingleClaims
+from glmcred.ratemaking.experience import ClaimSizes, PerilExperience
 
 _QUANTILE = 0.995  # The usual cap: it steadies a year, and leaves nearly every claim whole.
 _LARGE = 5  # A claim under five times the average is no large one, however rare.
@@ -18,7 +18,7 @@ _UNKNOWN_COUNT = 1e12  # With no counts, chance is taken as nil and the years' s
 
 
 @dataclass(frozen=True, eq=False)
-class Limited:
+class LimitedLosses:
     """A peril's limited losses by year, and the sums of squares that give their variances."""
 
     threshold: float | None
@@ -31,13 +31,13 @@ class Limited:
     limited_squares: Floats
 
 
-def limited(peril: PerilExperience, middle: Floats, threshold: float | None) -> Limited:
+def limited(peril: PerilExperience, middle: Floats, threshold: float | None) -> LimitedLosses:
     """The threshold follows the size of claims through time, or it would flatten the trend."""
     size, singles = len(middle), peril.singles
     if singles is None or not (singles.size > 0).any():
         counts = np.nan_to_num(peril.reported, nan=_UNKNOWN_COUNT)
         squares = peril.losses**2 / np.maximum(counts, 1)
-        return Limited(None, np.ones(size), peril.losses, squares, squares, squares)
+        return LimitedLosses(None, np.ones(size), peril.losses, squares, squares, squares)
 
     deflators = _deflators(singles, middle)
     mean = np.mean((singles.size / deflators[singles.year])[singles.size > 0])
@@ -49,10 +49,10 @@ def limited(peril: PerilExperience, middle: Floats, threshold: float | None) -> 
         group_sum(singles.year, a * b, size)
         for a, b in ((whole, whole), (whole, part), (part, part))
     )
-    return Limited(float(limit), deflators, losses, *sums)
+    return LimitedLosses(float(limit), deflators, losses, *sums)
 
 
-def _deflators(singles: SingleClaims, middle: Floats) -> Floats:
+def _deflators(singles: ClaimSizes, middle: Floats) -> Floats:
     """From the trend in the logarithm of a claim's size, which no single claim can move far."""
     paid = singles.size > 0
     year = singles.year[paid]
@@ -64,7 +64,7 @@ def _deflators(singles: SingleClaims, middle: Floats) -> Floats:
     return np.asarray(np.exp(slope * (middle - middle[-1])))
 
 
-def above_thresholds(peril: PerilExperience, chosen: Limited) -> pd.DataFrame:
+def above_thresholds(peril: PerilExperience, chosen: LimitedLosses) -> pd.DataFrame:
     """The claims and the cost above a choice of thresholds, over all years, at the latest costs."""
     columns = ["claims_above", "cost_above", "share", "load", "chosen"]
     if peril.singles is None or chosen.threshold is None:

@@ -11,9 +11,9 @@ from glmcred import credibility
 from glmcred._arrays import Floats
 from glmcred.errors import DataError
 from glmcred.ratemaking.assumptions import Assumptions, TwoSteps
-from glmcred.ratemaking.experience import Experience, PerilExperience
+from glmcred.ratemaking.experience import PastYears, PerilExperience
 from glmcred.ratemaking.growth_fit import Variance, YearlySeries, margin
-from glmcred.ratemaking.large_claims import Limited
+from glmcred.ratemaking.large_claims import LimitedLosses
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +22,7 @@ class PerilProjection:
 
     limited: Floats
     large_load: float
-    unmatched_load: float
+    unmatched_load: Floats | float
     trend: Floats
     past_rate: float
     future_rate: float
@@ -66,7 +66,7 @@ def maturity(known: Floats, ultimate: Floats) -> Floats:
     return np.divide(known, ultimate, np.ones(len(known)), where=ultimate > 0).clip(1e-6, 1)
 
 
-def premium_factors(experience: Experience, assumed: Assumptions) -> Floats:
+def premium_factors(experience: PastYears, assumed: Assumptions) -> Floats:
     """From each year's average premium at today's rates to that of the new rates' policies."""
     written, steps = (
         experience.middle - experience.term / 2,
@@ -81,7 +81,7 @@ def premium_factors(experience: Experience, assumed: Assumptions) -> Floats:
     )
 
 
-def trend_base(experience: Experience, assumed: Assumptions) -> Floats:
+def trend_base(experience: PastYears, assumed: Assumptions) -> Floats:
     """What losses are divided by to find their trend.
 
     It is the premium as projected, so whatever trend the premium is given, the losses get too.
@@ -92,7 +92,7 @@ def trend_base(experience: Experience, assumed: Assumptions) -> Floats:
 
 
 def loss_series(
-    peril: PerilExperience, limits: Limited, base: Floats, middle: Floats
+    peril: PerilExperience, limits: LimitedLosses, base: Floats, middle: Floats
 ) -> YearlySeries:
     share = np.divide(limits.losses, peril.losses, np.ones(len(base)), where=peril.losses != 0)
     covariance = peril.factor_covariance * np.outer(share, share)
@@ -111,10 +111,12 @@ def pooled_series(parts: Sequence[YearlySeries]) -> YearlySeries:
     )
 
 
-def project(experience: Experience, limits: Sequence[Limited], assumed: Assumptions) -> Projection:
+def project(
+    experience: PastYears, limits: Sequence[LimitedLosses], assumed: Assumptions
+) -> Projection:
     middle, chosen = experience.middle, assumed.chosen
     until, base = assumed.written + experience.term / 2, trend_base(experience, assumed)
-    pairs = [_reserved(*pair, assumed) for pair in zip(experience.perils, limits, strict=True)]
+    pairs = [_as_assumed(*pair, assumed) for pair in zip(experience.perils, limits, strict=True)]
     series = [loss_series(peril, limit, base, middle) for peril, limit in pairs]
     pooled = pooled_series(series)
 
@@ -136,10 +138,12 @@ def project(experience: Experience, limits: Sequence[Limited], assumed: Assumpti
         )
         load = whole.sum() / part.sum() if part.sum() > 0 and not assumed.without_excess else 1.0
         unmatched = 1 + assumed.unmatched.get(peril.name, 0.0)
-        losses = part * load * unmatched * (1 + assumed.handling)
+        losses = part * load * (1 + assumed.handling)
         past = np.expm1(np.log(trend[0] / trend[-1]) / (np.ptp(middle) or np.inf))
         perils.append(
-            PerilProjection(limit.losses, load, unmatched, trend, past, rule.future, losses)
+            PerilProjection(
+                limit.losses / unmatched, load, unmatched, trend, past, rule.future, losses
+            )
         )
 
         # The losses are (all years' whole) / (all years' limited) × (the chosen years' limited).
@@ -165,20 +169,34 @@ def project(experience: Experience, limits: Sequence[Limited], assumed: Assumpti
     return _weighed(experience, assumed, perils, margin(variances), until)
 
 
-def _reserved(
-    peril: PerilExperience, limit: Limited, assumed: Assumptions
-) -> tuple[PerilExperience, Limited]:
-    """The losses with a larger or smaller reserve, for the sensitivity to development."""
-    if assumed.reserve_scale == 1:
-        return peril, limit
+def _as_assumed(
+    peril: PerilExperience, limit: LimitedLosses, assumed: Assumptions
+) -> tuple[PerilExperience, LimitedLosses]:
+    """The losses with any unmatched claims, and with the larger or smaller reserve of a test."""
     losses = peril.known + assumed.reserve_scale * (peril.losses - peril.known)
-    scale = np.divide(losses, peril.losses, np.ones(len(losses)), where=peril.losses != 0)
-    return replace(peril, losses=losses), replace(limit, losses=limit.losses * scale)
+    unmatched = 1 + assumed.unmatched.get(peril.name, 0.0)
+    scale = unmatched * np.divide(
+        losses, peril.losses, np.ones(len(losses)), where=peril.losses != 0
+    )
+    covariance = peril.factor_covariance * np.outer(scale, scale)
+    squares = {
+        name: getattr(limit, name) * scale
+        for name in ("whole_squares", "products", "limited_squares")
+    }
+    return (
+        replace(
+            peril,
+            known=peril.known * unmatched,
+            losses=peril.losses * scale,
+            factor_covariance=covariance,
+        ),
+        replace(limit, losses=limit.losses * scale, **squares),
+    )
 
 
 def _variance(
     peril: PerilExperience,
-    limit: Limited,
+    limit: LimitedLosses,
     by_whole: Floats,
     by_limited: Floats,
     scatter: tuple[float, int],
@@ -192,7 +210,7 @@ def _variance(
 
 
 def _weighed(
-    experience: Experience,
+    experience: PastYears,
     assumed: Assumptions,
     perils: list[PerilProjection],
     loss_margin: float,

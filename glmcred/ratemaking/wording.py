@@ -65,12 +65,12 @@ def _losses(work: Workings) -> dict[str, str]:
         past = each.past_rate if len(experience.years) > 1 else each.future_rate
         words[f"Loss trend{name}"] = f"{_rates(past, each.future_rate)}; {source}"
         if limit.threshold is not None:
-            load = f"a load of {each.large_load - 1:.1%} from all years"
-            words[f"Large claims{name}"] = f"limited at {limit.threshold:,.0f}, with {load}"
-        if each.unmatched_load != 1:
-            words[f"Unmatched claims{name}"] = f"a load of {each.unmatched_load - 1:.1%}"
-        elif peril.unmatched:
-            words[f"Unmatched claims{name}"] = f"left out; they would add {peril.unmatched:.1%}"
+            loaded = f"a load of {each.large_load - 1:.1%} from all years"
+            words[f"Large claims{name}"] = f"limited at {limit.threshold:,.0f}, with {loaded}"
+        if load := peril.overall(each.unmatched_load - 1):
+            words[f"Unmatched claims{name}"] = f"a load of {load:.1%}"
+        elif load := peril.overall(peril.unmatched_loads):
+            words[f"Unmatched claims{name}"] = f"left out; they would add {load:.1%}"
     return words
 
 

@@ -222,7 +222,7 @@ def test_a_large_claim_is_shared_by_all_years_and_unmatched_ones_can_be_loaded()
         need = indicate(made, **options)
     close(need.loss_ratio, 4_000 * (24_000 / 16_900) / 80_000)
     close(need.large_claims.loc[("glass", 1000), "cost_above"], 7100)
-    close(indicate(made, **options, unmatched=True).loss_ratio, 1.05 * need.loss_ratio)
+    close(indicate(made, **options, unmatched=0.05).loss_ratio, 1.05 * need.loss_ratio)
 
 
 def test_two_years_need_a_typed_trend():
@@ -318,3 +318,16 @@ def test_an_indication_sets_a_tariffs_level_in_one_step(book):
         np.array([100, 300]) * (1 + need.change),
     )
     close(need.applied_to(tariff, change=0.05).base_rate, 105)
+
+
+def test_unmatched_claims_of_one_year_make_no_trend():
+    policies, paid = extracts()
+    lost = (paid["date"] < "2022") & (paid["policy"] < 10)
+    with pytest.warns(DataWarning, match="No cover matches"):
+        made = glmcred.prepare(
+            policies,
+            paid.assign(policy=paid["policy"] + 9_999 * lost),
+            **COLUMNS,
+            development={2024: 1},
+        )
+    close(indicate(made, **PLAN, unmatched=True).change, true_change(), rtol=1e-6)

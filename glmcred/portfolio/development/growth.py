@@ -1,7 +1,6 @@
 """The exponential growth of a rate, from totals that may be zero."""
 
 import numpy as np
-from scipy.optimize import brentq
 
 from glmcred._arrays import Floats
 
@@ -13,6 +12,8 @@ def log_growth(totals: Floats, bases: Floats, years: Floats) -> float:
 
     The regression makes the fitted totals' mean date equal to the observed one.
     """
+    from scipy.optimize import brentq  # slow to import, and few books are developed this way
+
     if not totals.sum() > 0 or (bases > 0).sum() < 2:
         return np.nan
     centred = years - totals @ years / totals.sum()
