@@ -163,11 +163,9 @@ class InBatch:
             return self.batch if function is None else function(*map(self, value.arguments))
         if isinstance(value, list | tuple):
             return _like(value, map(self, value))
-        if isinstance(value, type):
-            return value
-        if hasattr(value, "in_batch"):
+        if hasattr(type(value), "in_batch"):
             return value.in_batch(self)
-        if is_dataclass(value):
+        if is_dataclass(value) and not isinstance(value, type):
             old = {field.name: getattr(value, field.name) for field in fields(value)}
             new = {name: self(each) for name, each in old.items()}
             return value if all(new[name] is old[name] for name in old) else replace(value, **new)

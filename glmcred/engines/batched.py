@@ -52,12 +52,14 @@ def why_not_in_passes(plan: Plan) -> str | None:
     options, formula, family = plan.options, plan.formula, plan.options.family
     if not isinstance(family, ExponentialDispersion | NegativeBinomial):
         return f"the {family.name} family"
-    if not formula.random or options.method == "pooled" or formula.smooths:
+    if options.method == "pooled" or not (formula.random or formula.smooths):
         return None
     if options.method not in (None, "iterative"):
         return f"method={options.method!r}"
     if formula.has_slopes:
         return "random slopes"
+    if formula.smooths:
+        return None
     if not family.link.multiplicative:
         return f"multi-level factors under the {family.name} family, unless there is a smooth term"
     return None if options.variance == "robust" else f"variance={options.variance!r}"
@@ -130,8 +132,8 @@ class Passes:
             logger.debug("%s sent back %s bytes", doing, len(pickle.dumps(result)))
         return result
 
-    def changed(self, work: Callable[[Kept], Kept], doing: str) -> Passes:
-        """New batches, which the work makes of these."""
+    def changed(self, work: Callable[[Kept], tuple[Kept]], doing: str) -> Passes:
+        """New batches. Each is the first item of what the work gives, as it is in any store."""
         store = self._store().mapped(partial(_on_batch, work, self.turns), doing)
         return Passes(store, self.rows, self.turns)
 
@@ -185,7 +187,9 @@ def _taken(arrays: dict[str, Any], rows: Ints) -> dict[str, Any]:
 def _joined_pieces(key: int, pieces: list[Kept]) -> tuple[Kept]:
     pieces.sort(key=lambda piece: int(piece.places[0]))
     names = [name for name in (*_BY_ROW, "drawn") if vars(pieces[0])[name] is not None]
-    arrays = {name: np.concatenate([vars(piece)[name] for piece in pieces]) for name in names}
+    arrays: dict[str, Any] = {
+        name: np.concatenate([vars(piece)[name] for piece in pieces]) for name in names
+    }
     rows = pa.concat_tables(piece.rows for piece in pieces).unify_dictionaries().combine_chunks()
     return (replace(pieces[0], content=_packed(rows), **arrays),)
 

@@ -18,7 +18,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from glmcred._arrays import Floats, Ints, combine, group_sum
+from glmcred._arrays import Floats, Ints, combine, group_sum, group_sums
 from glmcred._batched import row_wise
 from glmcred._messages import listing, warn
 from glmcred.engines import batched
@@ -81,7 +81,8 @@ class _Tally(NamedTuple):
     """The place of one of its rows."""
 
     def plus(self, other: _Tally) -> _Tally:
-        hashes, volume, rows, witness = map(np.concatenate, zip(self, other, strict=True))
+        both: list[Any] = [np.concatenate(pair) for pair in zip(self, other, strict=True)]
+        hashes, volume, rows, witness = both
         distinct, first, codes = np.unique(hashes, return_index=True, return_inverse=True)
         return _Tally(distinct, group_sum(codes, volume), group_sum(codes, rows), witness[first])
 
@@ -143,7 +144,7 @@ def _survey(
 ) -> tuple[dict[str, _Input], _Survey]:
     """The inputs, of which any plain number with very many values is now coarse; and the sums."""
     if plain := {key: own for key, own in inputs.items() if own.plain}:
-        sizes = passes.folded(partial(_values_in_batch, list(plain.values())), np.maximum)
+        sizes: Any = passes.folded(partial(_values_in_batch, list(plain.values())), np.maximum)
         for key, size in zip(plain, sizes, strict=True):
             inputs = inputs | {key: replace(inputs[key], coarse=size > batched.MANY_VALUES)}
     names = [listing(inputs[key].name for key in margin) for margin in margins]
@@ -198,7 +199,7 @@ def _input(variable: Variable, head: Table, formula: Formula) -> _Input:
     return _Input(variable.name, None, expression, cuts if isinstance(cuts, list) else None, plain)
 
 
-def _values_in_batch(inputs: Sequence[_Input], batch: Kept) -> Ints:
+def _values_in_batch(inputs: Sequence[_Input], batch: Kept) -> Any:
     return np.array([len(own.coded(batch.table)[1]) for own in inputs])
 
 
@@ -219,8 +220,8 @@ def _surveyed(inputs: dict[str, _Input], margins: list[tuple[str, ...]], batch: 
         codes, hashes = _combinations([coded[key] for key in margin], size)
         member = np.empty(len(hashes), np.intp)
         member[codes] = np.arange(size)
-        sums = (group_sum(codes, own, len(hashes)) for own in (volume, batch.count))
-        tallies.append(_Tally(hashes, *sums, batch.places[member].astype(np.int64)))
+        weight, rows = group_sums(codes, [volume, batch.count], len(hashes))
+        tallies.append(_Tally(hashes, weight, rows, batch.places[member].astype(np.int64)))
         needed.append(member)
     first = np.arange(min(size, max(_PLAIN_ROWS - int(batch.turns), 0)))
     others = picked_rows(batch, np.concatenate([first, *(own[2] for own in coded.values())]))

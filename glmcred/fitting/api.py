@@ -159,6 +159,8 @@ def read_plan(
 def announce(result: Fit) -> None:
     """Raise a fit's warnings."""
     options = fitted_of(result).options
+    if fitted_of(result).portfolio.batches is not None:
+        result.tariff  # noqa: B018  # Its tables need the rows, which a stopped engine has lost.
     if options.groups or options.control:
         result.tariff  # noqa: B018  # A wrong name is better refused now than at pricing.
     for finding in findings_of(result):

@@ -175,7 +175,7 @@ class _Files(_Local):
         return int(self.native.rows)
 
     def _tables(self) -> Iterator[Any]:
-        return iter(self.native.batches(self.layout.stored, BATCH_ROWS))
+        yield from self.native.batches(self.layout.stored, BATCH_ROWS)
 
 
 class _DuckDB(_Local):

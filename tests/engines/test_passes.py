@@ -169,12 +169,12 @@ def test_a_number_with_a_value_for_each_row(hand_to, monkeypatch):
 def test_what_a_fit_can_do_afterwards(hand_to):
     formula, data = "claims ~ fuel + s(driver_age) + power + (1 | make)", book()
     whole, passes = fit_both(formula, data, hand_to("parquet", data), **FREQUENCY)
+    copy = pickle.loads(pickle.dumps(passes))
     assert str(passes.summary()) == str(whole.summary())
     assert "Gini" in passes.to_html()
     for column in ("power", "driver_age"):
         tables = [fit.tariff.relativities(column) for fit in (passes, whole)]
         pd.testing.assert_frame_equal(*tables, rtol=1e-6)
-    copy = pickle.loads(pickle.dumps(passes))
     np.testing.assert_array_equal(copy.predict(data), passes.predict(data))
     with pytest.raises(glmcred.errors.GlmcredError, match="sample"):
         passes.residuals()

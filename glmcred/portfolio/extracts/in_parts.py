@@ -108,7 +108,7 @@ class _Dealing:
 
     def part_of(self, table: Table) -> Ints:
         hashes = key_hashes(table.with_date_order(self.day_first), self.key)
-        return (hashes % np.uint64(self.parts)).astype(np.min_scalar_type(self.parts))
+        return np.asarray(hashes % np.uint64(self.parts), np.min_scalar_type(self.parts))
 
     def pieces(self, batch: Batch, *, of_claims: bool) -> Keyed:
         with quietly():  # Each part says what there is to say of its rows.
