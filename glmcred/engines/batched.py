@@ -28,11 +28,11 @@ from glmcred.families.observations import Observations
 from glmcred.formula.encoder import is_factor
 from glmcred.io.batches import Batch, Batches, Layout, from_ipc, to_ipc
 from glmcred.io.stores import Keyed, Store
-from glmcred.portfolio.extracts.keys import key_hashes
 from glmcred.portfolio.plan import Plan, capped, make_portfolio, read_variables
 from glmcred.portfolio.portfolio import Portfolio, screened
 from glmcred.portfolio.screening import Ledger, Roles
 from glmcred.table.batched import BatchedTable
+from glmcred.table.hashes import key_hashes
 from glmcred.table.table import Table
 from glmcred.tariff.basis import peril_column
 

@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import ast
+from typing import TYPE_CHECKING
 
-from glmcred.engines.skeleton import Skeleton
 from glmcred.errors import DataError
-from glmcred.fitting.in_passes import problem_in_passes
 from glmcred.fitting.merging import Merger
 from glmcred.fitting.rules import Rules, read_rules
 from glmcred.formula.design import build_design
@@ -22,6 +21,9 @@ from glmcred.portfolio.plan import Plan
 from glmcred.portfolio.portfolio import Portfolio
 from glmcred.solvers.regression import Regression
 
+if TYPE_CHECKING:
+    from glmcred.engines.skeleton import Skeleton
+
 
 @one_thread()
 def make_problem(plan: Plan, portfolio: Portfolio) -> tuple[Problem, Rules]:
@@ -32,8 +34,12 @@ def make_problem(plan: Plan, portfolio: Portfolio) -> tuple[Problem, Rules]:
             f"The response {ast.unparse(portfolio.roles.response)} is {rate.max():g} in every row, "
             "so there is nothing to fit."
         )
-    in_memory = portfolio.batches is None
-    bound = _bind(plan, portfolio) if in_memory else problem_in_passes(plan, portfolio, _bind)
+    if portfolio.batches is None:
+        bound = _bind(plan, portfolio)
+    else:
+        from glmcred.fitting.in_passes import problem_in_passes  # Slow to import, and seldom used.
+
+        bound = problem_in_passes(plan, portfolio, _bind)
     check_offsets(bound[0])
     return bound
 

@@ -27,9 +27,10 @@ from glmcred.io.stores import Keyed, Store
 from glmcred.portfolio.extracts import assembly, stages
 from glmcred.portfolio.extracts.book import PreparedBook, StoredBook
 from glmcred.portfolio.extracts.journal import Journal
-from glmcred.portfolio.extracts.keys import key_hashes, steady_keys
+from glmcred.portfolio.extracts.keys import steady_keys
 from glmcred.portfolio.extracts.request import Request
 from glmcred.portfolio.extracts.stages import Digest, Elsewhere, MatchedPart
+from glmcred.table.hashes import key_hashes
 from glmcred.table.table import Table
 
 _TABLES = ("policies", "claims", "unmatched", "set_aside")
