@@ -136,7 +136,8 @@ class Clusters:
     @cached_property
     def discounts(self) -> Floats:
         """By record, what each of its rows counts as: one over its cluster's design effect."""
-        return take(1 / self.totals.design_effects(self.correlation), self.codes)
+        by_row: Floats = take(1 / self.totals.design_effects(self.correlation), self.codes)
+        return by_row
 
     @property
     def design_effect(self) -> float:
@@ -171,7 +172,7 @@ class Clusters:
         matters only for clusters such as fleets, so this is None if there are hardly any.
         """
         effects = self.totals.design_effects(self.correlation)
-        wasted = self.totals.weight * (1 - 1 / effects) * (effects > _THICK)
+        wasted: Floats = self.totals.weight * (1 - 1 / effects) * (effects > _THICK)
         names = numbered(row_wise(np.arange)(self.size))
         of_batches = joined_by(operator.add)(lambda *own: [_thickest(most - 1, *own)])(
             wasted, names
