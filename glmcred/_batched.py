@@ -148,8 +148,8 @@ def is_batched(value: Any) -> bool:
 class InBatch:
     """Gives each value as it is in one batch, and works out each recipe once."""
 
-    def __init__(self, batch: Any) -> None:
-        self.batch = batch
+    def __init__(self, source: RowSource, batch: Any) -> None:
+        self.source, self.batch = source, batch
         self._known: dict[int, tuple[Any, Any]] = {}
 
     def __call__(self, value: Any) -> Any:
@@ -160,6 +160,8 @@ class InBatch:
     def _worked_out(self, value: Any) -> Any:
         if isinstance(value, RowArray):
             function = value.function
+            if value.source is not self.source:  # Two fits' batches need not hold the same codes.
+                refuse_rows()
             return self.batch if function is None else function(*map(self, value.arguments))
         if isinstance(value, list | tuple):
             return _like(value, map(self, value))
@@ -176,9 +178,9 @@ def _like(sequence: Any, items: Any) -> Any:
     return sequence._make(items) if hasattr(sequence, "_make") else type(sequence)(items)
 
 
-def _called(function: Any, arguments: Any, errors: Any, batch: Any) -> Any:
+def _called(source: RowSource, function: Any, arguments: Any, errors: Any, batch: Any) -> Any:
     with np.errstate(**errors):
-        return function(*map(InBatch(batch), arguments))
+        return function(*map(InBatch(source, batch), arguments))
 
 
 def _frozen(value: Any) -> Any:
@@ -218,7 +220,7 @@ def joined_by(join: Callable[[Any, Any], Any]) -> Callable[[F], F]:
     """Marks a function whose results in two sets of rows `join` into that of both."""
 
     def passed(source: RowSource, own: Any, given: tuple[Any, ...]) -> Any:
-        return source.folded(partial(_called, own, given, np.geterr()), join)
+        return source.folded(partial(_called, source, own, given, np.geterr()), join)
 
     return lambda function: _marked(function, passed)
 

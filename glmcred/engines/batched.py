@@ -18,7 +18,15 @@ import pandas as pd
 import pyarrow as pa
 
 from glmcred._arrays import Floats, Ints
-from glmcred._batched import RowArray, gathered, joined_by, random_draws, row_wise, source_of
+from glmcred._batched import (
+    InBatch,
+    RowArray,
+    gathered,
+    joined_by,
+    random_draws,
+    row_wise,
+    source_of,
+)
 from glmcred._messages import listing, quietly, warn_once_each
 from glmcred.errors import LimitError
 from glmcred.expressions.nodes import column_name
@@ -27,6 +35,7 @@ from glmcred.families.negative_binomial import NegativeBinomial
 from glmcred.families.observations import Observations
 from glmcred.formula.encoder import is_factor
 from glmcred.io.batches import Batch, Batches, Layout, from_ipc, to_ipc
+from glmcred.io.parquet_folder import FolderColumn
 from glmcred.io.stores import Keyed, Store
 from glmcred.portfolio.plan import Plan, capped, make_portfolio, read_variables
 from glmcred.portfolio.portfolio import Portfolio, screened
@@ -219,6 +228,27 @@ def with_passes(portfolio: Portfolio, plan: Plan, passes: Passes) -> Portfolio:
     tables = passes.table(portfolio.table)
     whole = replace(portfolio, observations=observations, count=observations.count, batches=tables)
     return capped(plan, whole)
+
+
+def with_column(portfolio: Portfolio, plan: Plan, name: str, values: Floats) -> Portfolio:
+    """The portfolio with one more column of numbers, whether or not it is batched."""
+    if portfolio.batches is None:
+        return replace(portfolio, table=portfolio.table.with_column(name, values))
+    passes = passes_of(portfolio)
+
+    def added(batch: Kept) -> tuple[Kept]:
+        rows, layout = (
+            batch.rows.append_column(name, [InBatch(passes, batch)(values)]),
+            batch.layout,
+        )
+        stored = [*layout.stored, FolderColumn(name)] if layout.stored else ()
+        layout = replace(layout, names=[*layout.names, name], stored=stored)
+        return (replace(batch, layout=layout, schema=rows.schema, content=_packed(rows), coded={}),)
+
+    table = portfolio.table.with_column(name, np.zeros(len(portfolio.table)))
+    return with_passes(
+        replace(portfolio, table=table), plan, passes.changed(added, "Adding a column")
+    )
 
 
 def kept_batches(

@@ -178,6 +178,8 @@ def test_what_a_fit_can_do_afterwards(hand_to):
     np.testing.assert_array_equal(copy.predict(data), passes.predict(data))
     with pytest.raises(glmcred.errors.GlmcredError, match="sample"):
         passes.residuals()
+    with pytest.raises(LimitError, match="all the rows at once"):
+        fitted_of(passes).rates() @ fitted_of(copy).rates()
 
 
 def test_what_cannot_be_fitted_in_passes_is_named(hand_to):
