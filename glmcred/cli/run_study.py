@@ -57,6 +57,8 @@ def book_files(study: Study, folder: Path, form: str | None = None) -> dict[Path
 
     names = dict.fromkeys(_BOOK if form else (), form)
     names |= dict.fromkeys(("reconciliation", "unmatched", "set_aside"), "csv")
+    if study.spec.prepare and study.spec.prepare.into:  # The tables are in that folder.
+        names = {"reconciliation": "csv"}
     return {folder / f"{name}.{ending}": partial(write, name) for name, ending in names.items()}
 
 

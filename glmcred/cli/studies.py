@@ -52,6 +52,14 @@ def prepare(
     if spec.prepare is None:
         raise SpecError(f"{spec.path} has nothing to prepare. Add claims and [prepare].")
     study = Study(spec)
+    if spec.prepare.into:
+        if out:
+            raise click.BadParameter("into names the folder already, so leave out --out.")
+        with terminal.progress("Joining the extracts"):
+            book = study.book
+        views.show_text(book.summary())
+        terminal.paragraph(f"The book is in {spec.prepare.into}.")
+        return
     folder = out or (Path(spec.out) / "prepared" if spec.out else Path("glmcred-prepared"))
     files = book_files(study, folder, "parquet" if parquet else "csv")
     check_targets(files, spec.inputs)

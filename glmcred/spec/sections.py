@@ -119,6 +119,9 @@ class Prepare(Section, frozen=True, kw_only=True):
     columns: Annotated[
         list[str] | None, Flag("COLUMN", "A rating column to keep; all by default.")
     ] = None
+    into: Annotated[
+        File | None, Flag("DIR", "Write the book there as Parquet, and never hold it whole.")
+    ] = None
 
 
 class ModelSection(Section, frozen=True, kw_only=True):

@@ -104,7 +104,10 @@ class Study:
                 for other in references(section):
                     if other in self.spec.tariffs or other in self.spec.indication:
                         self.result(other)
-                if not isinstance(section, Product | sections.Import) and not self._lazy(section):
+                apart = isinstance(section, Product | sections.Import)
+                if isinstance(section, IndicationSection):
+                    self.book or self.table  # noqa: B018
+                elif not apart and not self._lazy(section):
                     self.table  # noqa: B018
                 with self._about(name):
                     self._results[name] = self._work(name, section)
@@ -174,7 +177,7 @@ class Study:
         if isinstance(section, IndicationSection):
             return indicated(section, self.table if self.book is None else self.book, self.tariff)
 
-        assessment, rows = glmcred.assessment, self.rows(section)
+        assessment, rows = glmcred.assessment, self._lazy(section) or self.rows(section)
         options = section.given("where", "data", "current", "proposed", "tariff")
         match section:
             case sections.MinimumBias():
@@ -329,9 +332,19 @@ class Study:
         return read_data(DataSection(path=path, **self.spec.data.given("path", "sheet", "header")))
 
     def _lazy(self, section: Any) -> str | None:
-        """Parquet goes to `fit` as a path, for it to aggregate out of core."""
-        plain = isinstance(section, StudyModel) and not (section.where or self.spec.prepare)
-        return _lazy_path(self.spec.data) if plain else None
+        """Parquet goes to `fit` and `monitor` as a path, so that it is not read whole."""
+        if not isinstance(section, StudyModel | sections.Monitor) or section.where:
+            return None
+        if isinstance(section, sections.Monitor) and section.data:
+            return _lazy_path(DataSection(path=section.data))
+        if self.spec.prepare is None:
+            return _lazy_path(self.spec.data)
+        from glmcred.engines.detect import SMALL_FILE
+
+        # A small book is read whole even from its folder, so that its fits have residuals.
+        if not self.spec.prepare.into or self.book.reconciliation["rows"].iloc[-1] < SMALL_FILE:
+            return None
+        return str(getattr(self.book, getattr(section, "rows", None) or "policies"))
 
     @contextmanager
     def _about(self, name: str) -> Iterator[None]:
