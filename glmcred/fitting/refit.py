@@ -12,10 +12,13 @@ import pandas as pd
 from msgspec import structs
 
 from glmcred._arrays import Floats
+from glmcred._batched import row_wise
 from glmcred._messages import listing, warn
 from glmcred._text import Summary
+from glmcred.engines.batched import with_column
 from glmcred.errors import ModelError
 from glmcred.expressions.nodes import column_node, columns_of
+from glmcred.families.observations import Observations
 from glmcred.fitting.api import solve
 from glmcred.fitting.result import Fit, before_control, findings_of, fitted_of
 from glmcred.formula.kinds import KINDS
@@ -73,7 +76,7 @@ def refit_around(fit: Fit, edits: Edits | Tariff) -> Refit:
     fitted, old = fitted_of(fit), model_of(fit.tariff)
     new = model_of(edits if isinstance(edits, Tariff) else fit.tariff.edited(edits))
     table, each = (
-        fitted.portfolio.table,
+        fitted.portfolio.rows,
         [] if isinstance(edits, Tariff) else [*separately(old, edits)],
     )
     others = [(m.mean.intercept, m.zero, m.scale, m.perils) for m in (old, new)]
@@ -106,7 +109,8 @@ def refit_around(fit: Fit, edits: Edits | Tariff) -> Refit:
         table = table.with_column(TARIFF_OFFSET, np.log(beneath.predict(table)))
 
     def refitted(values: Floats) -> Fit:
-        return solve(plan, replace(fitted.portfolio, table=table.with_column(_HELD, values)))
+        portfolio = replace(fitted.portfolio, table=table) if beneath else fitted.portfolio
+        return solve(plan, with_column(portfolio, plan, _HELD, values))
 
     again = refitted(offset + change)
     # Holding a table as known changes how much the other terms are shrunk, edit or no edit.
@@ -137,6 +141,7 @@ def _covers(columns: Iterable[str], pinned: list[set[str]]) -> bool:
     return any(each <= own for each in pinned)
 
 
+@row_wise
 def _effects(model: Model, terms: list[Term], table: Table) -> Floats:
     part = Part(intercept=0.0, terms=[structs.replace(term, flagged=[]) for term in terms])
     return Quotes(Scorer(structs.replace(model, mean=part)), table).predictor(part)
@@ -214,12 +219,12 @@ def _cost(
     fit: Fit, again: Fit, unedited: Fit, new: Model, each: list[tuple[str, Edits]]
 ) -> pd.DataFrame:
     fitted, old = fitted_of(fit), model_of(fit.tariff)
-    family, solution, table = fitted.solution.family, fitted.solution, fitted.portfolio.table
+    family, solution, table = fitted.solution.family, fitted.solution, fitted.portfolio.rows
     observations, before = fitted.observations, _effects(old, old.mean.terms, table)
 
-    def measured(eta: Floats) -> tuple[float, float]:
-        total = float(observations.weight @ family.mean(eta, solution.zeta))
-        return family.deviance(observations, eta, solution.zeta), total
+    def measured(eta: Floats, rows: Observations = observations) -> tuple[float, float]:
+        total = float(rows.weight @ family.mean(eta, solution.zeta))
+        return family.deviance(rows, eta, solution.zeta), total
 
     def after(model: Model) -> tuple[float, float]:
         return measured(solution.eta + _effects(model, model.mean.terms, table) - before)
@@ -227,7 +232,7 @@ def _cost(
     def of_refit(other: Fit) -> tuple[float, float]:
         if not (family.has_zero_part or fitted.scales_outside):
             # Under the first fit's own parameters, such as theta, so that the figures compare.
-            return measured(fitted_of(other).solution.eta)
+            return measured(fitted_of(other).solution.eta, fitted_of(other).observations)
         weight = fitted.portfolio.observations.weight
         share = float(weight @ fitted_of(other).rates()) / float(weight @ fitted.rates())
         return other.deviance, share * measured(solution.eta)[1]
