@@ -122,6 +122,9 @@ class _Coarse(NamedTuple):
 class JointDesign:
     """A dense block (ordinary terms, smooth terms, small factors), and the wide factors."""
 
+    absorbed = 0
+    """The degrees of freedom of any fixed levels that the columns are measured within."""
+
     def __init__(
         self,
         ordinary: DesignMatrix,
@@ -295,10 +298,7 @@ class JointDesign:
         """The products of different blocks that are not `known`, and those of the wide factors."""
         first, dense = slice(self.ordinary.width), np.zeros((self.width,) * 2)
         dense[first, first] = self.ordinary.sandwich(weights)
-        cells = [
-            _Coarse(codes, block.width if own is None else len(own), own)
-            for block, codes, own in zip(self.blocks, self._cells, means, strict=True)
-        ]
+        cells = self.coarse(means)
         for span, (codes, size, own), old in zip(self.spans, cells, known, strict=True):
             if not old:
                 sums = self._by_ordinary(codes, size, weights)
@@ -311,6 +311,19 @@ class JointDesign:
                 dense[self.spans[a], self.spans[b]] = sums
                 dense[self.spans[b], self.spans[a]] = sums.T
         return dense, [self._wide_cross(at, cells, weights, own) for at, own in enumerate(buckets)]
+
+    def coarse(self, means: list[Floats | None]) -> list[_Coarse]:
+        """Each block by its cells, given its columns' means in them."""
+        return [
+            _Coarse(codes, block.width if mean is None else len(mean), mean)
+            for block, codes, mean in zip(self.blocks, self._cells, means, strict=True)
+        ]
+
+    def by_level(self, codes: Ints, size: int, cells: list[_Coarse], weights: Floats) -> Floats:
+        """Z' W X, for any factor."""
+        levels = _Coarse(codes.astype(np.int32), size, None)
+        smooth = (_two_way(levels, other, weights) for other in cells)
+        return np.hstack([self._by_ordinary(codes, size, weights), *smooth])
 
     def _by_ordinary(self, codes: Ints, size: int, weights: Floats) -> Floats:
         if self._constant is not None:
@@ -330,9 +343,7 @@ class JointDesign:
             bucket, signs = buckets
             codes, size = bucket.take(term.codes), int(bucket.max()) + 1
             signed, share = weights * signs.take(term.codes), group_sum(bucket, signs * share)
-        own = _Coarse(codes.astype(np.int32), size, None)
-        parts = [self._by_ordinary(codes, size, signed)]
-        cross = np.hstack([*parts, *(_two_way(own, other, signed) for other in cells)])
+        cross = self.by_level(codes, size, cells, signed)
         if position:
             cross -= np.outer(share, self.dense_scores(weights))
         return cross
