@@ -8,6 +8,7 @@ from itertools import combinations
 
 import pandas as pd
 
+from glmcred._batched import refuse_rows
 from glmcred._messages import warn
 from glmcred.errors import DataWarning, GlmcredError, ModelError
 from glmcred.fitting.result import Fit, fitted_of
@@ -74,6 +75,8 @@ def suggest_terms(
         's(age)'
     """
     fitted = fitted_of(fit)
+    if fitted.portfolio.batches is not None:
+        refuse_rows()
     if not is_supported(fitted.solution.family):
         raise ModelError(
             f"Terms are ranked under a GLM family or negative_binomial, and not {fit.family.name}."
