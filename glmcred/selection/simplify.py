@@ -11,6 +11,7 @@ import pandas as pd
 from msgspec.structs import replace
 
 from glmcred._arrays import Floats
+from glmcred._batched import refuse_rows
 from glmcred._files import PathLike
 from glmcred._messages import is_positive, quietly, warn
 from glmcred._text import Summary
@@ -109,6 +110,8 @@ def simplify(
         ['<25', '>=25']
     """
     fitted = fitted_of(fit)
+    if fitted.portfolio.batches is not None:
+        refuse_rows()
     if keep is not None and levels is not None:
         raise ModelError("Give keep or levels, and not both.")
     if keep is not None and not (is_positive(keep) and keep <= 1):
