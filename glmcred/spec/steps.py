@@ -60,7 +60,7 @@ def rows_where(table: Table, condition: str | None) -> Table:
 def open_tariff(path: PathLike) -> Tariff:
     """A saved tariff, or one typed as a table, with a reminder if its fit did not converge."""
     path = os.path.expanduser(path)
-    typed = path.lower().endswith((".csv", ".xlsx"))
+    typed = path.lower().endswith((".csv", ".xlsx", ".zip")) or os.path.isdir(path)
     tariff = glmcred.Tariff.from_file(path) if typed else glmcred.load(path)
     if not tariff.converged:
         warn(f"The fit behind {path} did not converge.", ConvergenceWarning)

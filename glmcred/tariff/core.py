@@ -23,8 +23,11 @@ from glmcred.tariff import curves, perils, premium, product, typed, typical, vie
 from glmcred.tariff import operations as op
 from glmcred.tariff.adjustable import Adjustable
 from glmcred.tariff.basis import basis_of
+from glmcred.tariff.derived import as_quoted
 from glmcred.tariff.differences import differences
+from glmcred.tariff.entries import columns_read
 from glmcred.tariff.explanation import explanation
+from glmcred.tariff.export.formats import write_export
 from glmcred.tariff.inputs import input_table
 from glmcred.tariff.model import Model, Part, RateBasis, Term
 from glmcred.tariff.naming import named_terms
@@ -39,9 +42,11 @@ from glmcred.tariff.typed import RatingTable
 from glmcred.tariff.typed_file import read_file
 
 if TYPE_CHECKING:
+    import datetime
+
     from glmcred.portfolio.extracts import PreparedBook
 
-Dialect = Literal["standard", "sqlite", "duckdb", "postgres", "spark"]
+Dialect = Literal["standard", "sqlite", "duckdb", "postgres", "spark", "plain"]
 
 
 class Tariff(Adjustable):
@@ -107,6 +112,7 @@ class Tariff(Adjustable):
             source: A file, or a table already read, with the columns factor, level and relativity
                 and one row whose factor is "base rate". Levels are as in `from_tables`. Or a
                 workbook that `to_excel` wrote, whose changed cells become one recorded edit.
+                Or what `to_tables` wrote.
             response: The column of claims that the rates estimate, to compare them with experience.
             exposure: The column that the rates are per unit of. The workbook of a fitted tariff
                 keeps the fit's two columns, and refuses others.
@@ -443,19 +449,48 @@ class Tariff(Adjustable):
         """
         return differences(self._model, _other(new))
 
-    def to_sql(self, table: str = "quotes", *, dialect: Dialect = "standard") -> str:
+    def to_sql(
+        self, table: str = "quotes", *, dialect: Dialect = "standard", quote: str | None = None
+    ) -> str:
         """Write the tariff as one SELECT statement.
 
         Args:
             table: The table of quotes, with a dot after any schema.
-            dialect: The database that is to run it.
+            dialect: The database that is to run it. Or "plain", for short SQL that IT can adapt,
+                which takes typed columns and a `tabulated` tariff.
+            quote: What plain SQL puts around names: a double quote, or for Spark a backtick.
 
         Returns:
             A query for the columns of `table`, and `rate`, which is NULL where there is no price.
         """
         from glmcred.tariff.export.sql import to_sql
 
-        return to_sql(self._model, table, dialect=dialect, session_clock=False)
+        return to_sql(self._model, table, dialect=dialect, quote=quote, session_clock=False)
+
+    def to_tables(self, path: PathLike, *, effective: str | datetime.date | None = None) -> None:
+        """Hand a `tabulated` tariff over as plain tables, with instructions and test quotes.
+
+        Args:
+            path: The folder to write; or a file ending in .xlsx or .zip. `from_file` reads it back.
+            effective: The date from which the rates apply.
+        """
+        write_export(self._model, "tables", path, effective=effective)
+
+    def to_pmml(self, path: PathLike) -> None:
+        """Write a `tabulated` tariff as PMML 4.4, whose output is `rate`.
+
+        Args:
+            path: The file to write.
+        """
+        write_export(self._model, "pmml", path)
+
+    def to_onnx(self, path: PathLike) -> None:
+        """Write a `tabulated` tariff as an ONNX graph, whose output is `rate`.
+
+        Args:
+            path: The file to write. This needs the extra glmcred[onnx].
+        """
+        write_export(self._model, "onnx", path)
 
     def to_excel(self, path: PathLike) -> None:
         """Write a workbook: a sheet for each factor, and a calculator with live formulas.
@@ -510,13 +545,20 @@ class Tariff(Adjustable):
         return after(self, operation, rows, rows, lambda _: other)
 
     def _quotes(self, data: Data, unseen: Rule, missing: Rule) -> Quotes:
-        return Quotes(self._scorer, self._table(data), unseen, missing)
+        table = self._table(data)
+        if not all(map(table.has, self._columns)) and (model := as_quoted(self._model, table)):
+            return Quotes(Scorer(model), table, unseen, missing)
+        return Quotes(self._scorer, table, unseen, missing)
 
     def _table(self, data: Data) -> Table:
         """A row that can be priced is a quote, however much it looks like a row of totals."""
         return as_table(
             data, lambda rows: np.isfinite(Quotes(self._scorer, rows, "nan", "nan").rates())
         )
+
+    @cached_property
+    def _columns(self) -> list[str]:
+        return columns_read(self._model)
 
     @cached_property
     def _scorer(self) -> Scorer:

@@ -26,6 +26,7 @@ from glmcred.expressions.nodes import (
     with_operands,
 )
 from glmcred.expressions.syntax import parse_expression
+from glmcred.table.table import Table
 from glmcred.tariff.entries import as_typed, columns_read, members_of
 from glmcred.tariff.model import Limit, Model
 
@@ -153,6 +154,16 @@ def supplied(model: Model, derived: Mapping[str, str]) -> Model:
         return substituted(text, change)
 
     return _rewritten(model, tested)
+
+
+def as_quoted(model: Model, table: Table) -> Model | None:
+    """The tariff for quotes that hold a derived number in place of its sources, if these do."""
+    given = {
+        name: text
+        for name, text in derived_inputs(model).items()
+        if table.has(name) and not all(map(table.has, columns_of(parse_expression(text))))
+    }
+    return supplied(model, given) if given else None
 
 
 def computed(model: Model, derived: Mapping[str, str]) -> Model:

@@ -35,7 +35,10 @@ def read_file(
 ) -> tuple[Model, pd.DataFrame | None]:
     """The tariff; and if the file is an exported workbook, the cells that were changed."""
     from glmcred.tariff.export.excel.read_back import is_exported_workbook, read_workbook
+    from glmcred.tariff.export.handover.read_back import holds_tables, read_tables
 
+    if isinstance(source, str | os.PathLike) and holds_tables(source):
+        return with_columns(read_tables(source), response, exposure), None
     if isinstance(source, str | os.PathLike) and is_exported_workbook(source):
         model, changes = read_workbook(source)
         return with_columns(model, response, exposure), changes

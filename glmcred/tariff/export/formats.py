@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from glmcred._files import PathLike, write_text
@@ -19,6 +20,9 @@ class ExportFormat(NamedTuple):
     write: Callable[..., None]
     """Takes the model, the path, and any of `options` by name."""
     options: tuple[str, ...] = ()
+    needs_tables: bool = False
+    """Whether it takes only a tariff of look-up tables."""
+    folder: bool = False
 
 
 # Each writer is imported when it is used, since the command line reads FORMATS as it starts.
@@ -42,10 +46,32 @@ def _sql(model: Model, path: PathLike, **options: Any) -> None:
     write_text(path, to_sql(model, session_clock=False, **options))
 
 
+def _tables(model: Model, path: PathLike, **options: Any) -> None:
+    from glmcred.tariff.export.handover.sheets import write_tables
+
+    write_tables(model, path, **options)
+
+
+def _pmml(model: Model, path: PathLike) -> None:
+    from glmcred.tariff.export.handover.pmml import write_pmml
+
+    write_pmml(model, path)
+
+
+def _onnx(model: Model, path: PathLike) -> None:
+    from glmcred.tariff.export.handover.onnx_graph import write_onnx
+
+    write_onnx(model, path)
+
+
 FORMATS = {
     "xlsx": ExportFormat(_workbook),
     "csv": ExportFormat(_csv),
-    "sql": ExportFormat(_sql, ("table", "dialect")),
+    "sql": ExportFormat(_sql, ("table", "dialect", "quote")),
+    "tables": ExportFormat(_tables, ("effective",), needs_tables=True, folder=True),
+    "tables.xlsx": ExportFormat(partial(_tables, workbook=True), ("effective",), needs_tables=True),
+    "pmml": ExportFormat(_pmml, needs_tables=True),
+    "onnx": ExportFormat(_onnx, needs_tables=True),
 }
 """By name, which is also how the file's name ends."""
 

@@ -170,14 +170,17 @@ class Charging(NamedTuple):
         current = notation.moderate(current)
         capped = self._rounded(self._bounded(f"({exact} * {figures['off_balance']})"))
         if lows := self._limits(current, "down", "-"):
-            capped = notation.greatest(capped, self._rounded(reduce(notation.greatest, lows), "up"))
+            low = self._rounded(reduce(notation.greatest, lows), "up")
+            capped = notation.keep(capped, "after off-balance")
+            capped = notation.greatest(capped, notation.keep(low, "lower limit"))
         if highs := self._limits(current, "up", "+"):
             high = self._rounded(reduce(notation.least, highs), "down")
             if self.unit and self.cap.never_free:
                 high = notation.greatest(high, figures["rounding"])
-            capped = notation.least(capped, high)
+            capped = notation.keep(capped, "before upper limit")
+            capped = notation.least(capped, notation.keep(high, "upper limit"))
         if self.cap.ceiling:
-            capped = notation.least(capped, full)
+            capped = notation.least(notation.keep(capped, "before ceiling"), full)
         capped = notation.keep(capped, "renewal premium")
         return notation.when(f"{current} > 0", capped, notation.only(f"{current} >= 0", full))
 

@@ -7,11 +7,14 @@ from collections.abc import Sequence
 from glmcred._messages import check_choice
 from glmcred.errors import TariffError
 from glmcred.tariff.export.dialects import DIALECTS
+from glmcred.tariff.export.handover.plain_sql import plain_sql
 from glmcred.tariff.export.pricing import Member, NamedPart, predictors, price
 from glmcred.tariff.export.rating import prepared
 from glmcred.tariff.export.sql_cells import SqlCells
 from glmcred.tariff.export.sql_steps import comment
 from glmcred.tariff.model import Model, Term
+
+PLAIN = "plain"
 
 
 def to_sql(
@@ -19,6 +22,7 @@ def to_sql(
     table: str | Sequence[str] = "quotes",
     *,
     dialect: str = "standard",
+    quote: str | None = None,
     session_clock: bool = True,
 ) -> str:
     """Write the query that prices a table of quotes.
@@ -26,19 +30,24 @@ def to_sql(
     Args:
         model: The tariff's records.
         table: The table's name, with dots after any schema, or the list of the name's parts.
-        dialect: One of DIALECTS.
+        dialect: One of DIALECTS, or "plain".
+        quote: What the plain dialect puts around names.
         session_clock: Whether to read a time with a zone on the session's clock, as `predict` does
             on that session's own frame. An export cannot know the session, and gives it no price.
 
     Returns:
         A SELECT of the table's columns and `rate`, which is NULL where there is no price.
     """
-    check_choice("dialect", dialect, DIALECTS)
+    check_choice("dialect", dialect, [*DIALECTS, PLAIN])
+    if quote is not None and dialect != PLAIN:
+        raise TariffError(f"quote goes with the plain dialect. The {dialect} one has its own.")
     names = table.split(".") if isinstance(table, str) else table
     if not (isinstance(names, list | tuple) and names) or not all(
         isinstance(name, str) and name for name in names
     ):
         raise TariffError(f"table is {table!r}; it must be a name such as 'quotes'.")
+    if dialect == PLAIN:
+        return plain_sql(model, names, '"' if quote is None else quote)
     model = prepared(model)
     query = _Query(model, DIALECTS[dialect])
     query.session_clock = session_clock
