@@ -20,11 +20,11 @@ from glmcred.expressions.nodes import call
 from glmcred.expressions.syntax import column_node, columns_of, parse_expression
 from glmcred.formula.factors import Categorical, Numeric
 from glmcred.formula.kinds.trend import dates_behind
-from glmcred.selection.cutting import round_edges
 from glmcred.selection.steps import FINE_CELLS, Scale, StepTable
 from glmcred.table.table import Labels, Table
 from glmcred.tariff.entries import as_typed, variable_of
 from glmcred.tariff.model import Term
+from glmcred.tariff.round_numbers import round_edges
 from glmcred.tariff.scoring import Quotes
 
 

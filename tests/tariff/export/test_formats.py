@@ -18,7 +18,7 @@ def test_each_format_writes_its_own_kind_of_file(tmp_path):
         assert (tmp_path / form).is_dir() == FORMATS[form].folder
     assert zipfile.is_zipfile(tmp_path / "xlsx")
     assert (tmp_path / "csv").read_text().startswith("kind,part,term")
-    assert (tmp_path / "sql").read_text() == tariff.to_sql()
+    assert (tmp_path / "sql").read_bytes().decode() == tariff.to_sql()
 
 
 def test_an_unknown_format_or_option_writes_nothing(tmp_path):

@@ -81,7 +81,7 @@ class Key:
 
     @cached_property
     def cuts(self) -> list[tuple[float, bool]]:
-        """Each edge, and whether the band below holds it. "Over 100" is stored as a longer number."""
+        """Each edge in its shorter spelling, and whether the band below it then holds it."""
         pairs = [(edge, math.nextafter(edge, -math.inf) + 0.0) for edge in self.edges or ()]
         return [(b, True) if len(repr(b)) < len(repr(a)) - 2 else (a, False) for a, b in pairs]
 

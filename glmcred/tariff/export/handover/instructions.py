@@ -17,13 +17,13 @@ Each is CSV in UTF-8, or a sheet of the same name in the workbook.
 - tables: each rating table, its component, its role and its default.
 - keys: the columns that each table is looked up by.
 - t01_... and so on: the rating tables.
-- test_quotes: quotes with the rate that they must get. An empty rate is no price. They reach both \
-sides of each edge, each level (an even spread where a column has over {MOST_LEVELS}), new levels, \
-missing values and the premium rules.
+- test_quotes: quotes with the rate that they must get. An empty rate is no price. They reach \
+both sides of each edge, each level (an even spread where a column has over {MOST_LEVELS}), new \
+levels, missing values and the premium rules.
 - checksums.txt: each file's SHA-256, which `sha256sum -c checksums.txt` verifies. In the workbook \
 the sheet checksum has one for all the cells.
-In the CSV files, a text that a spreadsheet would run as a formula has an apostrophe put before it, \
-and so has one that starts with an apostrophe. Drop one leading apostrophe from any cell.
+In the CSV files, a text that a spreadsheet would run as a formula has an apostrophe put before \
+it, and so has one that starts with an apostrophe. Drop one leading apostrophe from any cell.
 
 HOW TO READ A QUOTE
 A text loses the spaces at its ends and is put in Unicode's composed form (NFC). It must then match \
@@ -37,8 +37,8 @@ look for the text (missing) in that key's column, which for a band is its _from 
 look for the text (other) in its place.
 3. A key matched by "band" has four columns. The value must be above _from and below _to. It may \
 equal _from if _from_included is yes, and _to if _to_included is yes. An empty end is no end.
-4. The result is the relativity of the one row that matches all the keys. If no row does, it is the \
-table's default. Where either says "no price", the quote has no price.
+4. The result is the relativity of the one row that matches all the keys. If no row does, it is \
+the table's default. Where either says "no price", the quote has no price.
 
 THE ORDER OF CALCULATION
 Work in double precision, and round only where a step says so. If a table that a step looks up \

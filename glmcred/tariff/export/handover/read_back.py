@@ -112,7 +112,7 @@ def _of_workbook(path: Path) -> Texts:
 
 class _Reader:
     def __init__(self, sheets: Texts) -> None:
-        self._sheets, self._about = sheets, {name: value for name, value in sheets["about"]}
+        self._sheets, self._about = sheets, {row[0]: row[1] for row in sheets["about"]}
         if self._about["format_version"] != layout.VERSION:
             raise TariffError("These rating tables are in a newer format. Upgrade glmcred.")
 

@@ -60,7 +60,7 @@ def write_tables(
         return None
     if path.exists() and not is_replaceable(path):
         raise TariffError(
-            f"{path} holds more than the rating tables of an earlier export, and would be replaced. "
+            f"{path} holds more than an earlier export's tables, and would be replaced. "
             "Choose a new or an empty folder."
         )
     with replacing_folder(path.resolve()) as scratch:
