@@ -63,7 +63,8 @@ class Impact:
     @property
     def quantiles(self) -> pd.Series:
         """The change that each share of the volume stays at or under."""
-        change, volume = self._change[self._volume > 0], self._volume[self._volume > 0]
+        change: Floats = self._change[self._volume > 0]
+        volume = self._volume[self._volume > 0]
         if is_batched(change):
             change, volume = FineBins(change).records(volume, _SHARES)
         order = np.argsort(change)

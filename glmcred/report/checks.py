@@ -45,7 +45,7 @@ def check_blocks(fit: Fit, columns: list[str], held_out: bool) -> list[Block]:
     arrays = [observations.weight, observations.rate, fitted.rates()]
     arrays += [] if observations.count is None else [observations.count]
     table, rows = some_rows(fitted.portfolio, len(observations) if cells else _RANKED_ROWS, *arrays)
-    priced = Priced(table, *rows[:3], repeats=rows[3] if rows[3:] else None)
+    priced = Priced(table, rows[0], rows[1], rows[2], repeats=rows[3] if rows[3:] else None)
     if np.isfinite(priced.rate).all():
         priced = priced.per_exposure(model_of(fit.tariff))
         charts = _ranking(fit, priced) + ([] if cells else _two_way(priced, columns))
