@@ -257,7 +257,8 @@ def _arrow(frame: pd.DataFrame, *, named: bool) -> Iterator[tuple[Any, str]]:
     """The columns and their names; with `named`, after the rows' own names in the extract."""
     if named:
         name = str(frame.index.name or "row")
-        yield pa.array(frame.index.to_flat_index()), name + "_in_extract" * (name in frame)
+        labels = frame.index if frame.index.dtype.kind in "iu" else list(map(str, frame.index))
+        yield pa.array(labels), name + "_in_extract" * (name in frame)
     for name, column in frame.items():
         array = pa.array(column, from_pandas=True)
         # A column that is empty here must not claim a type that other parts contradict.
