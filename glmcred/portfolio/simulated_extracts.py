@@ -3,12 +3,14 @@
 import datetime
 from collections.abc import Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from glmcred._arrays import Floats, Ints, group_sum
+from glmcred._files import PathLike, replacing
 from glmcred.table.dates import day_number
 
 _RATING = [
@@ -55,6 +57,30 @@ class RawExtracts:
         )
         columns += ("booked",) if "booked" in self.claims else ()
         return {"key": "policy", **{name: name for name in columns}, "valuation": self.valuation}
+
+    def to_csv(self, folder: PathLike = ".") -> None:
+        """Write `policies.csv`, `claims.csv` and `renewals.csv`, as an insurer would send them.
+
+        The renewals are the policies in force on the valuation date, with their rating columns
+        and their `current` annual premium.
+
+        Args:
+            folder: Where to write them.
+        """
+        policies, day = self.policies, pd.Timestamp(self.valuation)
+        running = (
+            (policies["start"] <= day) & ~(policies["end"] < day) & ~(policies["cancelled"] < day)
+        )
+        rows = policies[running].drop_duplicates("policy", keep="last")
+        years = ((rows["end"] - rows["start"]).dt.days + 1).fillna(365).clip(upper=365) / 365
+        renewals = rows[["policy", *_RATING]].assign(current=(rows["premium"] / years).round(2))
+        for name, frame in (
+            ("policies", policies),
+            ("claims", self.claims),
+            ("renewals", renewals),
+        ):
+            with replacing(Path(folder, f"{name}.csv")) as scratch:
+                frame.to_csv(scratch, index=False)
 
 
 def raw_extracts(
