@@ -44,54 +44,52 @@ plugins:
             show_source: false
 nav:
   - Home: index.md
-  - Tutorials:
+  - Tutorial:
       - A rate review: tutorial.md
+  - How to:
+      - Read files and frames: data.md
+      - Prepare raw extracts: extracts.md
+      - Find the rate level: rate-level.md
+      - Fit a model: fitting.md
+      - Fit curves and maps: smooths.md
+      - Search for a tariff: search.md
+      - Constrain a fit: tariff-rules.md
+      - Test a fit: inference.md
+      - Compare models: comparison.md
+      - Build a pure premium: pure-premium.md
+      - Read and price a tariff: tariffs.md
+      - Shape the premium: filing.md
+      - Work on screen: workbench.md
+      - Sign off: rate-review.md
+      - Hand over: exports.md
+      - Monitor a tariff: diagnostics.md
+      - Work beyond memory: large-data.md
+      - Use classical credibility: credibility.md
+      - Rate on experience: experience-rating.md
+  - Explanation:
       - Why credibility works: why-credibility.md
-  - Prepare:
-      - Files and frames: data.md
-      - Raw extracts: extracts.md
-      - Data beyond memory: large-data.md
-  - Fit:
-      - Fitting: fitting.md
-      - Formulas: formulas.md
-      - Families: families.md
-      - Curves and maps: smooths.md
-      - Search: search.md
-      - Constraints and priors: tariff-rules.md
-      - Classical credibility: credibility.md
-      - Experience rating: experience-rating.md
-  - Judge:
-      - Intervals and tests: inference.md
-      - Comparison: comparison.md
-      - Checking a tariff: diagnostics.md
-      - Reports: reports.md
-      - Rate review: rate-review.md
-  - Price:
-      - The rate level: rate-level.md
-      - Tariffs: tariffs.md
-      - Pure premium: pure-premium.md
-      - The premium charged: filing.md
-      - Exports: exports.md
-  - Without Python:
-      - The workbench: workbench.md
-      - Command line: cli.md
-      - Spec files: specs.md
-  - Understand:
       - The methods: methods.md
-      - Glossary: glossary.md
       - Performance: performance.md
-      - Limits: limits.md
       - Coming from other tools: migrating.md
   - Reference:
-      - Fitting: reference/fitting.md
-      - Data: reference/data.md
-      - Tariffs: reference/tariffs.md
-      - Rate level: reference/ratemaking.md
-      - Assessment: reference/assessment.md
-      - Inference and plots: reference/inference.md
-      - Credibility: reference/credibility.md
-      - Workbench: reference/workbench.md
-      - Families and errors: reference/families.md
+      - Formulas: formulas.md
+      - Families: families.md
+      - Reports: reports.md
+      - Command line: cli.md
+      - Spec files: specs.md
+      - Other ways: alternatives.md
+      - Limits: limits.md
+      - Glossary: glossary.md
+      - Functions:
+          - Data: reference/data.md
+          - Rate level: reference/ratemaking.md
+          - Fitting: reference/fitting.md
+          - Inference and plots: reference/inference.md
+          - Tariffs: reference/tariffs.md
+          - Assessment: reference/assessment.md
+          - Workbench: reference/workbench.md
+          - Credibility: reference/credibility.md
+          - Families and errors: reference/families.md
   - Project:
       - Changelog: changelog.md
       - Contributing: contributing.md

@@ -36,6 +36,11 @@ class GB2(GeneralisedBeta):
     """Claim sizes with density ∝ y^(ap − 1) / (1 + (y / b)^a)^(p + q).
 
     `tail_index` = a q stands in for q: moments exist below it, so above 1 the mean is finite.
+    For an average of v claims, `p` becomes v × `p`, and the mean and tail index stay.
+
+    The best fit may lie at a limit of the family. Towards the lognormal, an estimate of `p` stops
+    near nine million. On a few dozen rows `a` can grow without bound, and the fit then reports
+    that it did not converge.
 
     Args:
         a: The power of the claim size, above 0. Estimated when left out.

@@ -18,6 +18,9 @@ class GeneralisedPareto(GeneralisedBeta):
     The mean is scale / (1 − shape), and the variance is infinite from shape ½. When estimated, the
     shape stays below 0.999.
 
+    The claims of one row are taken as exponential, with one rate that is drawn from a Gamma
+    distribution. So their average is exact, and has the mean and tail index of one claim.
+
     Args:
         shape: How heavy the tail is, between 0 and 1. Estimated when left out.
     """

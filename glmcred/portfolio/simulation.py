@@ -173,8 +173,9 @@ def simulate(
         frequency: The book's expected claims per year.
         severity: Its expected cost of a claim.
         sd: Standard deviations of the log relativities of frequency, for any of "make",
-            "make:model", "district", "district:postcode" and "client" that are to change.
-        severity_sd: The same for the cost of a claim.
+            "make:model", "district", "district:postcode" and "client" that are to change. They
+            are otherwise 0.2, 0.25, 0.2, 0.15 and 0.
+        severity_sd: The same for the cost of a claim: otherwise 0.15, 0.1, and 0 for the rest.
         power_correlation: The correlation, within a make, of a model's log frequency relativity
             with its log power. Unless it is 0, a random term for the model biases the
             coefficient of power.
