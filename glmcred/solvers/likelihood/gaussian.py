@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from glmcred._arrays import Floats, add_up
+from glmcred._batched import take
 from glmcred.errors import ModelError
 from glmcred.linalg.elimination import Pattern
 from glmcred.solvers.credibility.hierarchy import Hierarchy, Standardised
@@ -76,7 +77,9 @@ def _by_likelihood(model: Lmm, max_steps: int) -> LmmSolution:
 def _by_term(pattern: Pattern, fitted: LmmSolution) -> list[Floats]:
     """Each term's part of the predictor, by record."""
     return [
-        np.sum(estimate.effects[term.codes] * (1 if term.columns is None else term.columns), axis=1)
+        take(estimate.effects[:, 0], term.codes)
+        if term.columns is None
+        else np.sum(estimate.effects[term.codes] * term.columns, axis=1)
         for term, estimate in zip(pattern.effects.terms, fitted.terms, strict=True)
     ]
 

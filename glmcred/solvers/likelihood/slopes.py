@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from glmcred._arrays import Floats
+from glmcred._batched import take
 from glmcred.families.base import Curvatures, Family, ZeroSlopes
 from glmcred.families.observations import Observations
 from glmcred.linalg.effects import Effects
@@ -46,7 +47,7 @@ class Slopes:
         effects: Effects, eta: Floats, zeta: Floats | None, by_unit: Floats
     ) -> tuple[Floats, Floats | None]:
         """The predictors with the units' effects added."""
-        moved = by_unit.take(effects.unit)
+        moved = take(by_unit, effects.unit)
         moved += eta
         return moved, zeta
 
@@ -68,7 +69,7 @@ class Slopes:
 
     def marginal_pull(self, effects: Effects, variance: Floats, shift: Floats) -> Pull:
         """Of Laplace's approximation. By unit, `shift` is H⁻¹ times the skew."""
-        half, shift = (variance / 2).take(effects.unit), shift.take(effects.unit)
+        half, shift = take(variance / 2, effects.unit), take(shift, effects.unit)
         found = self.family.sensitivities(self.observations, self.eta, self.zeta)
         zeta = None
         if self.zeta is not None:
