@@ -1,7 +1,9 @@
-"""The default method for a formula with smooth terms.
+"""Any method, for a formula with smooth terms.
 
 They are fitted in one model with the other terms, so that none stands in for another. They then go
-into the offset, and the other terms get the very estimator that they would get without them.
+into the offset, and the other terms get the very estimator that they would get without them. The
+levels are in that model as the method treats them: random, fixed, or absent from the first of two
+stages.
 """
 
 from __future__ import annotations
@@ -15,12 +17,15 @@ import numpy as np
 from glmcred._arrays import Floats, add_up, parent_map
 from glmcred._batched import take
 from glmcred._messages import Finding
+from glmcred.errors import ModelWarning
 from glmcred.formula.kinds.smooth import knot_counts
 from glmcred.linalg.effects import RandomTerm
 from glmcred.linalg.joint_design import WIDE_LEVELS
 from glmcred.methods.base import Likelihood, Method, Treatment
 from glmcred.methods.fitted import Fitted
-from glmcred.methods.iterative import Iterative, check_within
+from glmcred.methods.fixed import Fixed
+from glmcred.methods.iterative import ByCredibility, Iterative, TwoStage, check_within
+from glmcred.methods.laplace import MarginalLikelihood
 from glmcred.methods.penalised import (
     JointIteration,
     at_plain_total,
@@ -40,10 +45,11 @@ from glmcred.solvers.credibility.crossing import THIN
 from glmcred.solvers.penalised.finishing import PenalisedSolution
 from glmcred.solvers.penalised.joint import table_of
 from glmcred.solvers.penalised.term_tests import TermTest
+from glmcred.solvers.penalised.within_levels import is_absorbed
 from glmcred.solvers.regression import Regression, Solution
 
 _OF_THE_INNER_METHOD = (
-    *("family", "coefficients", "eta", "history", "covariance", "dispersion", "loglik"),
+    *("family", "coefficients", "eta", "history", "covariance", "dispersion"),
     *("steps", "diverging", "collapsed"),
 )
 
@@ -51,6 +57,12 @@ _OF_THE_INNER_METHOD = (
 def smooth_method(plan: Plan) -> Method:
     """The method for a plan that has smooth terms."""
     options, formula = plan.options, plan.formula
+    if formula.random and options.method == "fixed":
+        return CurvesFirst(Fixed())
+    if formula.random and options.method == "two_stage":
+        return CurvesFirst(TwoStage())
+    if formula.random and options.method == "laplace" and not options.family.link.additive:
+        return CurvesFirst(MarginalLikelihood())
     robust = options.variance == "robust" and options.family.link.multiplicative
     # A formula from mgcv gets mgcv's model, in which a multi-level factor is one more smooth.
     if (
@@ -69,22 +81,28 @@ class CurvesFirst(Staged):
     """The smooth terms from the joint model, and then the inner method given them."""
 
     @property
+    def _user(self) -> Method:
+        """The method that the user knows it as."""
+        return JointIteration() if type(self.inner) is NoLevels else self.inner
+
+    @property
     def name(self) -> str:
-        return JointIteration.name
+        return self._user.name
 
     @property
     def treatment(self) -> Treatment:
-        return "random"
+        return self._user.treatment
 
     def description(self, options: Options) -> str:
-        inner = Iterative() if isinstance(self.inner, Iterative) else JointIteration()
-        return inner.description(options)
+        return self._user.description(options)
 
     def check(self, plan: Plan) -> None:
         JointIteration().check(plan)
+        self.inner.check(plan)
 
     def ignored_options(self, plan: Plan) -> list[str]:
-        return [] if plan.formula.random else ["accelerate"]
+        of_curves = ("variance", "tol", "max_iter")
+        return [name for name in self._user.ignored_options(plan) if name not in of_curves]
 
     def likelihood(self, options: Options) -> Likelihood:
         return "conditional"
@@ -93,9 +111,12 @@ class CurvesFirst(Staged):
         return replace(problem, regression=regression, smooths=(), starts=None)
 
     def estimate(self, problem: Problem) -> Solution:
-        check_within(problem)
-        setting = _setting(problem, problem.regression)
-        joint = solve_smooths(problem, setting.regression, setting.terms, levels_follow=True)
+        if isinstance(self.inner, ByCredibility):
+            check_within(problem)
+        setting = self._setting(problem, problem.regression)
+        joint = solve_smooths(
+            problem, setting.regression, setting.terms, levels_follow=True, fixed=setting.fixed
+        )
         assert joint.overlap is not None
         assert joint.point is not None
         spent = [0.0] * len(problem.groups)
@@ -121,16 +142,34 @@ class CurvesFirst(Staged):
             **{name: getattr(rest, name) for name in _OF_THE_INNER_METHOD},
             converged=joint.converged and rest.converged,
             freedom=rest.freedom + sum(smooth.edf for smooth in joint.smooths),
+            # A marginal likelihood would take the curves as known, and so match no other.
+            loglik=None if isinstance(self.inner, MarginalLikelihood) else rest.loglik,
             terms=terms,
             point=np.append(rest.coefficients, joint.point[len(rest.coefficients) :]),
             stage=(regression, rest),
         )
-        return at_plain_total(problem, solution)
+        by_likelihood = isinstance(self.inner, Fixed | MarginalLikelihood)
+        return solution if by_likelihood else at_plain_total(problem, solution)
+
+    def _setting(self, problem: Problem, regression: Regression) -> _Setting:
+        if isinstance(self.inner, Fixed):
+            leaves = [problem.terms[chain[-1]] for chain in problem.chains]
+            return _Setting(regression, leaves, [], fixed=True)
+        return _setting(problem, regression, levels=not isinstance(self.inner, TwoStage))
+
+    def predictor(self, fitted: Fitted) -> Floats:
+        if isinstance(self.inner, Fixed):
+            return self.inner.predictor(self.inner_fit(fitted))
+        return fitted.solution.eta
+
+    def dispersion(self, solution: Solution) -> float:
+        return self.inner.dispersion(solution)
 
     def smooth_tests(self, fitted: Fitted) -> list[TermTest]:
         """A test of each smooth term."""
-        regression, terms, _ = _setting(fitted.problem, fitted.regression)
-        return tests_of_terms(fitted.problem, regression, terms)[: len(fitted.problem.smooths)]
+        regression, terms, _, fixed = self._setting(fitted.problem, fitted.regression)
+        tests = tests_of_terms(fitted.problem, regression, terms, fixed=fixed)
+        return tests[: len(fitted.problem.smooths)]
 
     def covariance(self, fitted: Fitted) -> Floats:
         overlap = penalised_solution(fitted).overlap
@@ -145,7 +184,27 @@ class CurvesFirst(Staged):
 
     def findings(self, fitted: Fitted) -> Iterator[Finding]:
         yield from of_smooths(fitted)
+        for term, factor in absorbed_terms(fitted).items():
+            yield Finding(
+                f"{term} cannot be estimated beside fixed effects of {factor}. It is the same in "
+                "all the rows of a level, so each level's own relativity already holds it, and it "
+                f"is left flat. To estimate both, make {factor} random.",
+                ModelWarning,
+            )
         yield from super().findings(fitted)
+
+
+def absorbed_terms(fitted: Fitted) -> dict[str, str]:
+    """Each smooth term that fixed levels leave nothing to estimate from, with their factor."""
+    if fitted.method.treatment != "fixed":
+        return {}
+    leaves = [fitted.groups[chain[-1]] for chain in fitted.problem.chains]
+    return {
+        smooth.name: leaf.name
+        for smooth in fitted.problem.smooths
+        for leaf in leaves
+        if is_absorbed(smooth.penalised, leaf.term)
+    }
 
 
 class _Setting(NamedTuple):
@@ -155,11 +214,13 @@ class _Setting(NamedTuple):
     terms: list[RandomTerm]
     groups: list[int]
     """The places among the problem's groups of the first terms. A further one is the clusters'."""
+    fixed: bool = False
 
 
-def _setting(problem: Problem, regression: Regression) -> _Setting:
+def _setting(problem: Problem, regression: Regression, *, levels: bool) -> _Setting:
     """Thick clusters get effects of their own, and a thin factor may be taken as clusters."""
-    terms, groups = problem.terms, list(range(len(problem.groups)))
+    terms = problem.terms if levels else []
+    groups = list(range(len(terms)))
     if (thin := _thin_within_large(terms, regression)) is not None:
         groups.remove(thin)
         if regression.clusters is None:

@@ -56,8 +56,6 @@ class JointIteration(Method):
         if not is_supported(options.family):
             refused = f"the {options.family.name} family"
             advice = "Use a GLM family or negative_binomial, or else bands or bs()."
-        elif options.method not in (None, "iterative", "pooled", "lmm"):
-            refused, advice = f"method={options.method!r}", "Leave method out."
         elif options.method == "lmm" and not options.family.link.additive:
             refused, advice = "method='lmm'", "Leave method out."
         elif plan.formula.has_slopes and self.treatment == "random":
@@ -169,7 +167,12 @@ def smooth_table(fitted: Fitted) -> pd.DataFrame:
 
 
 def solve_smooths(
-    problem: Problem, regression: Regression, terms: Sequence[RandomTerm], *, levels_follow: bool
+    problem: Problem,
+    regression: Regression,
+    terms: Sequence[RandomTerm],
+    *,
+    levels_follow: bool,
+    fixed: bool = False,
 ) -> PenalisedSolution:
     """Fit a problem's smooth terms, in this regression and beside these factors."""
     options = problem.plan.options
@@ -178,15 +181,20 @@ def solve_smooths(
         fit.rough_mains = problem.rough_mains.pop() if problem.rough_mains else None
         return solve_joint(fit, options.tol, int(options.max_iter), levels_follow=levels_follow)
 
-    return _in_joint_model(problem, regression, terms, solved)
+    if problem.curves is None or terms:
+        return _in_joint_model(problem, regression, terms, solved, fixed)
+    if regression not in problem.curves:
+        levels_follow = True  # With no levels, that only adds the overlap.
+        problem.curves[regression] = _in_joint_model(problem, regression, terms, solved, fixed)
+    return problem.curves[regression]
 
 
 def tests_of_terms(
-    problem: Problem, regression: Regression, terms: Sequence[RandomTerm]
+    problem: Problem, regression: Regression, terms: Sequence[RandomTerm], *, fixed: bool = False
 ) -> list[TermTest]:
-    """A test of each smooth term, and then of each of these factors."""
+    """A test of each smooth term, and then of each of these factors unless they are `fixed`."""
     most = int(problem.plan.options.max_iter)
-    return _in_joint_model(problem, regression, terms, lambda fit: term_tests(fit, most))
+    return _in_joint_model(problem, regression, terms, lambda fit: term_tests(fit, most), fixed)
 
 
 def _in_joint_model(
@@ -194,11 +202,14 @@ def _in_joint_model(
     regression: Regression,
     terms: Sequence[RandomTerm],
     work: Callable[[JointFit], T],
+    fixed: bool,
 ) -> T:
     smooths = [smooth.penalised for smooth in problem.smooths]
     robust = problem.plan.options.variance != "reml"
     return retry_with_exact_design(
-        lambda careful: work(JointFit(regression, smooths, terms, robust=robust, careful=careful))
+        lambda careful: work(
+            JointFit(regression, smooths, terms, robust=robust, careful=careful, fixed=fixed)
+        )
     )
 
 

@@ -19,6 +19,7 @@ from glmcred.methods.zero_levels import all_chains
 from glmcred.portfolio.plan import Plan
 from glmcred.portfolio.portfolio import Portfolio
 from glmcred.solvers.glm.plain import fit_plain
+from glmcred.solvers.penalised.finishing import PenalisedSolution
 from glmcred.solvers.penalised.joint import Stage
 from glmcred.solvers.regression import Regression, Solution
 from glmcred.tariff.model import Adjustment
@@ -46,6 +47,8 @@ class Problem:
     """Whether, as in a fold, the notes and standard errors may be spared."""
     starts: dict[Regression, Solution] | None = None
     """Where several methods solve this problem, the fits without the levels that they share."""
+    curves: dict[Regression, PenalisedSolution] | None = None
+    """Likewise those of the smooth terms."""
     spent: Sequence[float] = ()
     """For each group, the share of its degrees of freedom that curves in the offset have taken."""
     rough_mains: list[Stage] = field(default_factory=list)

@@ -33,7 +33,7 @@ _LOOSE = 1e4
 """The standard deviation that stands for infinity, in standard errors of an average level."""
 _RUNAWAY = 9.0
 """An effect past this, on the log or logit scale, is on its way to infinity."""
-_NO_ESTIMATES = "The levels have no finite estimates as fixed effects: make them random."
+NO_ESTIMATES = "The levels have no finite estimates as fixed effects: make them random."
 
 
 def fit_fixed_effects(
@@ -61,11 +61,11 @@ def fit_fixed_effects(
         scale = pearson_dispersion(glm, family, start.eta, design.width)
         family = family.fixing({"dispersion": scale if scale > 0 else 1.0})  # type: ignore[attr-defined]
 
-    signs = [_runs_off(regression, leaf) for leaf in leaves]
+    signs = [runs_off(regression, leaf) for leaf in leaves]
     pushed = add_up([sign.take(leaf.codes) for sign, leaf in zip(signs, leaves, strict=True)])
     informative = pushed == 0
     if not informative.any():
-        raise ModelError(_NO_ESTIMATES)
+        raise ModelError(NO_ESTIMATES)
     # Far enough out, the records of a level with no claims weigh nothing.
     power = getattr(family, "variance_power", None) or 1.0
     far = min(40 / (2 - power), 300) if power < 2 else 0.0
@@ -99,7 +99,7 @@ def fit_fixed_effects(
     with np.errstate(all="ignore"):
         found = model.solution(model.search(point, max_steps, 1e-10))
     if found is None or (covariance := found.covariance) is None:
-        raise ModelError(_NO_ESTIMATES)
+        raise ModelError(NO_ESTIMATES)
     v = np.zeros(whole.size)
     v[places_in_v] = model.v
     effects = whole.scale(theta, v)
@@ -194,7 +194,7 @@ def _levels_in(rows: Ints, leaves: Sequence[RandomTerm], whole: Effects) -> tupl
     return Effects(terms), np.concatenate(places)
 
 
-def _runs_off(regression: Regression, leaf: RandomTerm) -> Floats:
+def runs_off(regression: Regression, leaf: RandomTerm) -> Floats:
     """−1 for a level with no claims, +1 for a binomial level with nothing else, and otherwise 0."""
     rate, link = regression.observations.rate, regression.family.link
     sign = np.zeros(leaf.size)

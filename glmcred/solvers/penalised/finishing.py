@@ -78,7 +78,7 @@ def solve_joint(
         learnt = np.maximum(learnt * ~replaced, _learnt(second, passes))
     terms = _terms(fit, first, point, learnt)
     edf = float(learnt.sum())
-    passes.edf = edf + sum(terms[at].freedom for at in design.wide)
+    passes.edf = edf + design.absorbed + sum(terms[at].freedom for at in design.wide)
     wider = _for_errors(fit, passes, shrinkage, variances, loading)
     covariance, ordinary = _covariance(wider, passes), slice(design.ordinary.width)
     smooths = []

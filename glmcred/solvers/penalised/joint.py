@@ -20,6 +20,7 @@ from glmcred.solvers.credibility.summed_table import SummedTable
 from glmcred.solvers.penalised.curve_shapes import CurvePrior, average_shapes
 from glmcred.solvers.penalised.passes import EXACT, FINAL, SCREENING, WARM_SCREENING, Passes
 from glmcred.solvers.penalised.terms import Component, Penalised
+from glmcred.solvers.penalised.within_levels import WithinLevels, informative_part
 from glmcred.solvers.penalised.working_model import Point, Posterior, Shrinkage, zeros_like
 from glmcred.solvers.penalised.working_response import WorkingResponse
 from glmcred.solvers.regression import Regression
@@ -94,17 +95,23 @@ class JointFit:
         *,
         robust: bool,
         careful: bool = False,
+        fixed: bool = False,
     ) -> None:
-        """`regression.restrictions` may have further columns, for the smooth terms'."""
+        """`regression.restrictions` may have further columns, for the smooth terms'.
+
+        With `fixed`, the levels of `terms` are not shrunk, and the fit is of what varies in them.
+        """
+        if fixed:
+            regression, smooths, terms = informative_part(regression, smooths, terms)
         self.regression, self.smooths = regression, list(smooths)
         mean, limits = regression.mean, regression.restrictions
-        self.design = JointDesign(
-            mean.design,
-            [smooth.columns for smooth in smooths],
-            terms,
-            regression.observations.weight,
-            # Centring a wide factor moves the intercept, so that must be free to move.
-            careful=careful or regression.level_is_tied,
+        columns, volume = [smooth.columns for smooth in smooths], regression.observations.weight
+        # Centring a wide factor moves the intercept, so that must be free to move.
+        careful = careful or regression.level_is_tied
+        self.design = (
+            WithinLevels(mean.design, columns, terms, volume)
+            if fixed
+            else JointDesign(mean.design, columns, terms, volume, careful=careful)
         )
         robust &= bool(terms) or not all(smooth.classic for smooth in smooths)
         self.robust, self.response = robust, WorkingResponse(regression, robust=robust)
@@ -166,7 +173,9 @@ class JointFit:
         """
         design, point, variances = self.design, zeros_like(self.design), self.start.copy()
         mains = [smooth for smooth in self.smooths if not smooth.late]
-        if earlier is None and len(mains) < len(self.smooths) and (mains or design.terms):
+        # Fixed levels are no part of a point, so no other fit can hand them on.
+        staged = earlier is None and not isinstance(design, WithinLevels)
+        if staged and len(mains) < len(self.smooths) and (mains or design.terms):
             # The first passes move the weights most, and cost little without the interactions.
             free = replace(self.regression, restrictions=Restrictions.none(design.ordinary.width))
             simpler = JointFit(
@@ -186,7 +195,7 @@ class JointFit:
             shrinkage, known = self._carried_over(earlier, point, variances, guesses)
         else:
             shrinkage, known = self.shrinkage, []
-            if len(self.regression.observations) > _MANY_RECORDS:
+            if staged and len(self.regression.observations) > _MANY_RECORDS:
                 (point, variances), warm = self._from_sample(point), True
         offset = self.regression.mean.offset
         passes = Passes(

@@ -14,6 +14,7 @@ from glmcred.linalg.joint_design import CrossProducts, JointDesign
 from glmcred.solvers.credibility.large_claims import SHARES
 from glmcred.solvers.penalised.curve_shapes import CurvePrior, Shape
 from glmcred.solvers.penalised.variance_search import average_curves, climb, scoring_step
+from glmcred.solvers.penalised.within_levels import WithinLevels
 from glmcred.solvers.penalised.working_model import (
     Point,
     Posterior,
@@ -102,13 +103,16 @@ class Passes:
 
     def posterior(self, variances: Floats, slack: float) -> Posterior:
         """The working model here. Cross-products are kept while the weights move under `slack`."""
+        factors = self.design.terms
+        if isinstance(self.design, WithinLevels):
+            self.eta, factors = self.design.balanced(self.eta, self.response), self.design.leaves
         weights, old = self.response.weights(self.eta), self.products
         if old is None or operator.gt(*sums(np.abs(weights - old.weights), slack * weights)):
             old = self.products = self.design.cross_products(weights)
             self._judged = False
         # A count's dispersion is 1 or near it, and hardly moves while the weights do not.
         if not self._judged or "dispersion" in self.response.family.free:
-            self.dispersion = self.response.dispersion(self.eta, self.edf, self.design.terms)
+            self.dispersion = self.response.dispersion(self.eta, self.edf, factors)
             self._judged = True
         self.slopes = self.response.slopes(self.eta)
         model = WorkingModel(
@@ -258,4 +262,4 @@ class Passes:
 def freedom(posterior: Posterior) -> float:
     """The effective degrees of freedom of the whole model."""
     wide = (posterior.wide_learnt(at).sum() for at, v in enumerate(posterior.wide_variances) if v)
-    return float(posterior.dense_learnt().sum() + sum(wide))
+    return float(posterior.dense_learnt().sum() + sum(wide)) + posterior.model.design.absorbed
