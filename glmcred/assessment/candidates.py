@@ -10,7 +10,7 @@ from typing import Any, cast
 import numpy as np
 
 from glmcred._arrays import Bools, Floats, group_sum
-from glmcred._messages import check_choice, counted, suggestion
+from glmcred._messages import check_choice, counted, listing, suggestion
 from glmcred.assessment.holding_out import at_cost
 from glmcred.assessment.single_claims import SingleClaims, single_claims
 from glmcred.errors import DataError, ModelError
@@ -22,12 +22,15 @@ from glmcred.fitting.rules import Rules
 from glmcred.formula.parse import parse_formula
 from glmcred.methods.choice import METHODS, choose_method
 from glmcred.methods.problem import Problem
+from glmcred.methods.zero_levels import all_groups, has_zero_levels
 from glmcred.portfolio.extracts import PreparedBook
 from glmcred.portfolio.options import MethodName, Options, read_options
 from glmcred.portfolio.plan import Plan, make_plan, make_portfolio, read_variables
 from glmcred.portfolio.portfolio import Portfolio, load_portfolio
 from glmcred.table.table import Table
 
+RANDOM_METHODS = ("iterative", "laplace", "two_stage")
+"""In order of preference, where the data cannot choose among them."""
 _SINGLE_CLAIMS = " For a severity of single claims, pass the result of glmcred.prepare as the data."
 
 
@@ -44,6 +47,8 @@ class Candidate:
     """By the place of its plan, a search to repeat, so that held-out rows choose no term."""
     akin: bool = False
     """Whether it is among candidates that differ only in how they solve the same problem."""
+    in_turn: Mapping[str, Plan] = field(default_factory=dict)
+    """For the random fit of several hierarchies: by method, the other ways to treat each alone."""
 
     def fit(self, rows: SharedRows, training: Training | None = None) -> tuple[Fit, ...]:
         """Fit each plan to a fold's training rows, or to all the rows."""
@@ -92,21 +97,36 @@ class Training:
         """Fit one of the plans that are akin. Their design and their start are made only once."""
         if self._bound is None:
             problem, rules = make_problem(plan, make_portfolio(plan, self.table))
-            self._bound = replace(problem, prices_only=True, starts={}), rules
-        return solve_problem(replace(self._bound[0], plan=plan), self._bound[1])
+            groups = problem.groups or all_groups(plan, problem.encoder)
+            shared = replace(problem, groups=groups, prices_only=True, starts={}, curves={})
+            self._bound = shared, rules
+        problem, rules = self._bound
+        left_out = choose_method(plan).treatment == "left out"
+        groups = [] if left_out else problem.groups
+        return solve_problem(replace(problem, plan=plan, groups=groups), rules)
+
+    @property
+    def rules(self) -> Rules:
+        """Those of the plans that `solve` has fitted."""
+        assert self._bound is not None
+        return self._bound[1]
 
 
 def by_method(
-    formula: str, table: Table, methods: Sequence[str] | None, given: dict[str, Any]
+    formula: str | Fit, table: Table, methods: Sequence[str] | None, given: dict[str, Any]
 ) -> tuple[list[Candidate], Table]:
     """One formula under each method, and the table with any role that was given as an array."""
-    parsed = parse_formula(formula)
+    parsed = parse_formula(formula.formula if isinstance(formula, Fit) else formula)
     if not parsed.random:
         raise ModelError(
             "The formula has no random term, so there is nothing to make fixed, random or left "
             "out. Add one, such as (1 | make), or compare named fits: {'a': fit, 'b': other}."
         )
-    methods = [methods] if isinstance(methods, str) else [*METHODS] if methods is None else methods
+    # Beside smooth terms laplace would have the iteration's curves, for several times its cost.
+    brief = methods is None and bool(parsed.smooths)
+    if methods is None:
+        methods = [method for method in METHODS if not (brief and method == "laplace")]
+    methods = [methods] if isinstance(methods, str) else methods
     for method in methods:
         check_choice("A method", method, METHODS)
     if not len(methods):
@@ -117,7 +137,12 @@ def by_method(
     for name in given.keys() - set(known):
         hint = suggestion(name, [*known, "methods", "folds", "fold_by", "time", "seed", "loss"])
         raise ModelError(f"compare has no option {name!r}.{hint}")
-    options, table = read_options(given, table)
+    if not isinstance(formula, Fit):
+        options, table = read_options(given, table)
+    elif given:
+        raise ModelError(f"A fit brings its own options, so leave out {listing(given)}.")
+    else:
+        options = fitted_of(formula).options
 
     candidates = []
     for method in (method for method in METHODS if method in methods):
@@ -125,12 +150,19 @@ def by_method(
         own = METHODS[method].own_options(replace(options, method=cast(MethodName, method)))
         try:
             plan = make_plan(parsed, own, table)
-            akin = choose_method(plan).treatment != "left out"
+            akin = choose_method(plan).treatment != "left out" or bool(parsed.smooths)
             candidates.append(Candidate(method, (plan,), akin=akin))
         except ModelError as error:
             candidates.append(Candidate(method, (), str(error)))
     if not any(candidate.plans for candidate in candidates):
         raise ModelError(candidates[0].reason)
+    random = [c for c in candidates if c.plans and METHODS[c.name].treatment == "random"]
+    if brief and random:
+        candidates = [candidate for candidate in candidates if candidate.plans]
+    if random and len(parsed.chains) > 1 and not has_zero_levels(random[0].plans[0]):
+        lead = min(random, key=lambda candidate: RANDOM_METHODS.index(candidate.name))
+        others = {c.name: c.plans[0] for c in candidates if c.plans and c not in random}
+        candidates[candidates.index(lead)] = replace(lead, in_turn=others)
     return candidates, table
 
 

@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from numpy.typing import ArrayLike
 
 from glmcred._arrays import Floats
@@ -26,9 +24,8 @@ from glmcred.assessment.folds import Folds, make_folds
 from glmcred.assessment.metrics import Loss, LossName
 from glmcred.assessment.result import Comparison
 from glmcred.assessment.single_claims import with_policy
-from glmcred.assessment.tables import CrossValidation
-from glmcred.assessment.validation import Validated, helpers_for, validate
-from glmcred.assessment.workers import Helpers
+from glmcred.assessment.tables import CrossValidation, row_deviances
+from glmcred.assessment.validation import Validated, validate
 from glmcred.errors import (
     ConvergenceWarning,
     DataError,
@@ -48,12 +45,9 @@ from glmcred.portfolio.options import MethodName, name_column
 from glmcred.table.table import Table
 from glmcred.tariff.core import model_of
 
-_ROW_BYTES = 50
-"""About what a policy takes in a file."""
-
 
 def compare(
-    formula: str | Mapping[str, Fit | tuple[Fit, Fit] | Regressor | str | ArrayLike],
+    formula: str | Fit | Mapping[str, Fit | tuple[Fit, Fit] | Regressor | str | ArrayLike],
     data: Data | PreparedBook,
     *,
     folds: int | str | ArrayLike = 5,
@@ -69,9 +63,10 @@ def compare(
     """Cross-validate one formula under each method, or several models, on the same folds.
 
     Args:
-        formula: A formula with a random term, or models by name. A fit is refitted to `data` with
-            its own formula and options, or by its own search if one found it, and a pair
-            (frequency, severity) is multiplied. Beside the fits there may be challengers: a
+        formula: A formula with a random term; or a fit, such as the result of `glmcred.search`,
+            whose formula and options are taken; or models by name. A named fit is refitted to
+            `data` with its own formula and options, or by its own search if one found it, and a
+            pair (frequency, severity) is multiplied. Beside the fits there may be challengers: a
             scikit-learn style regressor, which is trained on each fold, or a column or array of
             rates that were predicted elsewhere.
         data: A frame, a file's path, or the result of `glmcred.prepare`. With that, a pair's
@@ -83,7 +78,8 @@ def compare(
         time: A column of periods or dates. Each of the last `folds` periods is priced from those
             before it.
         seed: The seed of the random folds.
-        methods: Some of "pooled", "fixed", "two_stage", "iterative" and "laplace"; by default all.
+        methods: Some of "pooled", "fixed", "two_stage", "iterative" and "laplace"; by default all,
+            but without "laplace" if the formula has smooth terms.
         loss: The one deviance that scores every model, by its family or a Tweedie power. By
             default it is the nearest to the fits' families.
         features: The columns that a regressor is trained on, and that are searched for segments
@@ -110,49 +106,40 @@ def compare(
     """
     if workers is not None and not (isinstance(workers, Integral) and workers >= 1):
         raise ModelError(f"workers is {workers!r}; it must be a whole number from 1 up.")
-    with Helpers() as helpers:
-        # They get ready while the rows are read and checked.
-        fits = 5 * (len(formula) if isinstance(formula, Mapping) else 5)
-        helpers.hire(min(helpers_for(_about_rows(data) * fits, workers), fits))
-        book = data if isinstance(data, PreparedBook) else None
-        table, policy = (
-            with_policy(data) if isinstance(data, PreparedBook) else (as_table(data), None)
+    book = data if isinstance(data, PreparedBook) else None
+    table, policy = with_policy(data) if isinstance(data, PreparedBook) else (as_table(data), None)
+    challengers: dict[str, Regressor | str] = {}
+    if isinstance(formula, Mapping):
+        if extra := [*options, *(["methods"] if methods is not None else [])]:
+            raise ModelError(f"Named fits bring their own options, so leave out {listing(extra)}.")
+        challengers, table = _challengers(formula, table)
+        candidates = by_name(
+            {k: model for k, model in formula.items() if k not in challengers}, book
         )
-        challengers: dict[str, Regressor | str] = {}
-        if isinstance(formula, Mapping):
-            if extra := [*options, *(["methods"] if methods is not None else [])]:
-                raise ModelError(
-                    f"Named fits bring their own options, so leave out {listing(extra)}."
-                )
-            challengers, table = _challengers(formula, table)
-            candidates = by_name(
-                {k: model for k, model in formula.items() if k not in challengers}, book
-            )
-        else:
-            candidates, table = by_method(formula, table, methods, options)
-        if features is not None and not challengers:
-            raise ModelError("features is for a challenger, and there is none among the models.")
-        split: Any = folds
-        if np.ndim(split):
-            table, split = name_column(table, "folds", split)
-        stated = None if loss is None else Loss.named(loss)
-        applicable = [candidate for candidate in candidates if candidate.plans]
-        named = isinstance(formula, Mapping)
-        rows = shared_rows(applicable if named else applicable[:1], table)
-        if stated is not None:
-            _check_support(stated, rows)
-        columns = _features(features, applicable, rows.table) if challengers else []
-        cluster = () if fold_by else _cluster(applicable)
-        fold_by = fold_by or (None if cluster else policy)
-        run = _Run(rows, make_folds(rows.table, split, fold_by, time, seed, cluster), {})
-        validation = run.score(
-            run.fit(applicable, named, workers, helpers), challengers, columns, stated
-        )
-    text = None if isinstance(formula, Mapping) else formula
+    else:
+        candidates, table = by_method(formula, table, methods, options)
+    if features is not None and not challengers:
+        raise ModelError("features is for a challenger, and there is none among the models.")
+    split: Any = folds
+    if np.ndim(split):
+        table, split = name_column(table, "folds", split)
+    stated = None if loss is None else Loss.named(loss)
+    applicable = [candidate for candidate in candidates if candidate.plans]
+    named = isinstance(formula, Mapping)
+    rows = shared_rows(applicable if named else applicable[:1], table)
+    if stated is not None:
+        _check_support(stated, rows)
+    columns = _features(features, applicable, rows.table) if challengers else []
+    cluster = () if fold_by else _cluster(applicable)
+    fold_by = fold_by or (None if cluster else policy)
+    run = _Run(rows, make_folds(rows.table, split, fold_by, time, seed, cluster), {})
+    validation = run.score(run.fit(applicable, named, workers), challengers, columns, stated)
+    text = formula.formula if isinstance(formula, Fit) else None if named else str(formula)
     names = list(formula) if isinstance(formula, Mapping) else [c.name for c in candidates]
     reasons = {c.name: f"Does not apply: {c.reason}" for c in candidates if not c.plans}
     reasons |= {name: f"Failed. {error}" for name, error in run.failures.items()}
-    result = Comparison(text, names, validation, reasons)
+    searched = isinstance(formula, Fit) and bool(formula.search)
+    result = Comparison(text, names, validation, reasons, searched=searched)
 
     for note in rows.dropped:
         warn(note, DataWarning)
@@ -173,13 +160,6 @@ def _cluster(candidates: Sequence[Candidate]) -> tuple[str, ...]:
             f"The models cluster by {names}. Say with fold_by which stays in one fold."
         )
     return clusters.pop() if clusters else ()
-
-
-def _about_rows(data: Any) -> int:
-    """The number of rows as far as it shows at a glance, and otherwise 0."""
-    if isinstance(data, str | os.PathLike):
-        return os.path.getsize(data) // _ROW_BYTES if os.path.isfile(data) else 0
-    return len(data) if isinstance(data, pd.DataFrame | Table) else 0
 
 
 def _challengers(
@@ -240,14 +220,14 @@ class _Run:
     failures: dict[str, GlmcredError]
 
     def fit(
-        self, candidates: Sequence[Candidate], named: bool, workers: int | None, helpers: Helpers
+        self, candidates: Sequence[Candidate], named: bool, workers: int | None
     ) -> dict[str, Validated]:
         # Under the Gaussian family two methods are one solver, which need not run twice.
         solvers = {c.name: c.name if named else choose_method(c.plans[0]).name for c in candidates}
         distinct: dict[str, Candidate] = {}
         for candidate in candidates:
             distinct.setdefault(solvers[candidate.name], candidate)
-        found = validate(list(distinct.values()), self.rows, self.folds, workers, helpers)
+        found = validate(list(distinct.values()), self.rows, self.folds, workers)
         outcomes, results = dict(zip(distinct, found, strict=True)), {}
         for name, solver in solvers.items():
             if isinstance(outcome := outcomes[solver], GlmcredError):
@@ -287,12 +267,8 @@ class _Run:
     ) -> dict[str, Floats]:
         rows, tested, found = self.rows, self.folds.codes >= 0, {}
         for name, model in models.items():
-            values: Floats = np.zeros(len(tested))
             try:
-                values[tested] = loss.by_row(
-                    rows.observed[tested], rows.volume[tested], model.held_out[tested]
-                )
-                found[name] = values
+                found[name] = row_deviances(loss, rows, tested, model.held_out)
             except ModelError as error:
                 self.failures[name] = error
         return found

@@ -10,16 +10,18 @@ import pandas as pd
 
 from glmcred._arrays import Bools
 from glmcred._messages import counted, listing
+from glmcred.assessment.candidates import RANDOM_METHODS
 from glmcred.assessment.mundlak import ALL
+from glmcred.assessment.relativities import against_a_base
+from glmcred.fitting.result import fitted_of
 from glmcred.methods.base import Treatment
 from glmcred.methods.choice import METHODS
+from glmcred.methods.curves_first import absorbed_terms
 from glmcred.tariff.core import model_of
 
 if TYPE_CHECKING:
     from glmcred.assessment.result import Comparison
 
-_PREFERENCE = ("iterative", "laplace", "two_stage")
-"""The order of the methods for random effects, where the data cannot choose among them."""
 _LEVEL = 0.05
 
 
@@ -35,7 +37,7 @@ def treating(comparison: Comparison, wanted: Treatment) -> list[str]:
 
 def random_methods(comparison: Comparison) -> list[str]:
     """Those that ran, in order of preference."""
-    order = [*_PREFERENCE, *METHODS]
+    order = [*RANDOM_METHODS, *METHODS]
     return sorted(treating(comparison, "random"), key=order.index)
 
 
@@ -60,7 +62,11 @@ def conclude(comparison: Comparison) -> list[str]:
         parts += [_ranking(comparison)] if len(comparison.fits) > 1 or not parts else []
         parts.append(_prices(comparison))
     else:
-        parts = [each(comparison) for each in (_verdict, _prices, _segments, _correlation)]
+        parts = [_verdict(comparison, " and ".join(comparison.factors))]
+        if in_turn := comparison._in_turn:
+            alone = (_alone(contest, factor) for factor, contest in in_turn.items())
+            parts = [_verdicts(comparison), *alone, _alike(comparison)]
+        parts += [each(comparison) for each in (_absorbed, _prices, _segments, _correlation)]
     paragraphs = (" ".join(part) for part in (*parts, _caveats(comparison)))
     return [paragraph for paragraph in paragraphs if paragraph]
 
@@ -112,8 +118,49 @@ def _gap(comparison: Comparison, name: str, against: str, other: str) -> str:
     return f"{size} than {other} (standard error {figure(row['se'])}), {judged}"
 
 
-def _verdict(comparison: Comparison) -> Iterator[str]:
-    chosen, factor = comparison.recommended, " and ".join(comparison.factors)
+def _verdicts(comparison: Comparison) -> Iterator[str]:
+    """Every hierarchy's verdict in one sentence, and how to follow them where they differ."""
+    factors: dict[str, list[str]] = {}
+    for factor, verdict in comparison.verdicts.items():
+        factors.setdefault(verdict, []).append(factor)
+    method = random_methods(next(iter(comparison._in_turn.values())))[0]
+    phrases = {
+        "random": f"treat {{}} as random (method={method!r})",
+        "fixed": "treat {} as fixed",
+        "left out": "leave {} out",
+    }
+    named = {key: " and ".join(factors[key]) for key in phrases if key in factors}
+    said = ", and ".join(phrases[key].format(names) for key, names in named.items())
+    yield f"{said[0].upper()}{said[1:]}."
+    yield "Each factor is judged in turn, with the others held random."
+    if len(factors) > 1 and "left out" in factors:
+        yield "To leave one out, remove its term from the formula."
+    if len(factors) > 1 and "fixed" in factors:
+        yield "To make one fixed, write it as an ordinary factor, with C() around its column."
+
+
+def _alone(contest: Comparison, factor: str) -> Iterator[str]:
+    yield from _verdict(contest, factor)
+    yield from _segments(contest)
+    yield from _caveats(contest)
+
+
+def _alike(comparison: Comparison) -> Iterator[str]:
+    yield f"With every factor treated alike, the choice is {comparison.recommended}."
+    yield from _evidence(comparison, "them")
+
+
+def _absorbed(comparison: Comparison) -> Iterator[str]:
+    for name in treating(comparison, "fixed"):
+        for term, factor in absorbed_terms(fitted_of(comparison.fits[name])).items():
+            yield (
+                f"Fixed effects of {factor} leave nothing to estimate {term} from, since it is the "
+                "same in all the rows of a level. So the fixed fit is without it."
+            )
+
+
+def _verdict(comparison: Comparison, factor: str) -> Iterator[str]:
+    chosen = comparison.recommended
     verdict = treatment(chosen)
     rivals = {key: name for key, name in _contenders(comparison).items() if name != chosen}
     close = [key for key, name in rivals.items() if not _clear(comparison, name, chosen)]
@@ -127,19 +174,28 @@ def _verdict(comparison: Comparison) -> Iterator[str]:
         method = f" (method={chosen!r})" * (verdict == "random")
         weak = ", though the gain over leaving it out is within noise" * ("left out" in close)
         yield f"Treat {factor} as {verdict}{method}{weak}."
+    yield from _evidence(comparison, "it")
+
+
+def _evidence(comparison: Comparison, them: str) -> Iterator[str]:
+    """The recommended method's deviance, against each other treatment and method."""
+    chosen = comparison.recommended
+    verdict = treatment(chosen)
+    rivals = {key: name for key, name in _contenders(comparison).items() if name != chosen}
+    close = [key for key, name in rivals.items() if not _clear(comparison, name, chosen)]
     total = figure(comparison.table.loc[chosen, "cv_deviance"])
     yield f"The held-out {comparison.loss} is then {total}."
     for key, name in rivals.items():
-        other = "with it left out" if key == "left out" else f"with {key} effects"
+        other = f"with {them} left out" if key == "left out" else f"with {key} effects"
         yield f"It is {_gap(comparison, chosen, name, other)}."
     if verdict == "left out" and treatment(comparison.best) == "random":
-        yield "Keeping it as a random term would do no measurable harm."
+        yield f"Keeping {them} random would do no measurable harm."
     if verdict == "random":
         if "fixed" in close:
             yield "Within noise, random is preferred to fixed, as it is safer on thin levels."
         others = [name for name in random_methods(comparison) if name != chosen]
         if same := [name for name in others if not _clear(comparison, name, chosen)]:
-            yield f"Estimating it by {' or '.join(same)} instead makes no clear difference."
+            yield f"Estimating {them} by {' or '.join(same)} instead makes no clear difference."
         if worse := [name for name in others if name not in same]:
             yield from (f"It is {_gap(comparison, chosen, n, f'under {n}')}." for n in worse)
 
@@ -202,13 +258,13 @@ def _prices(comparison: Comparison) -> Iterator[str]:
         )
     if model_of(comparison.tariffs[shown]).link.additive:
         return
-    both = comparison.relativities[[reference, shown]].dropna()
-    both = both[~both.index.get_level_values("level").astype(str).str.contains("per unit of ")]
+    both = against_a_base(comparison.relativities[[reference, shown]].dropna())
     if len(both) and (moves := np.log(both[shown] / both[reference]).abs()).max() > 5e-4:
         term, level = moves.idxmax()
+        place = f"{term} {level}" if level.startswith("at ") else f"{term}[{level}]"
         old, new = both.iloc[int(moves.argmax())]
         yield (
-            f"Of the ordinary factors' levels, {term}[{level}] moves most: its relativity goes "
+            f"Of the other terms, {place} moves most: its relativity goes "
             f"from {old:.3f} to {new:.3f}."
         )
 
@@ -216,9 +272,11 @@ def _prices(comparison: Comparison) -> Iterator[str]:
 def _segments(comparison: Comparison) -> Iterator[str]:
     """Whether fixed effects lose on thin levels alone."""
     contenders = _contenders(comparison)
-    if not {"random", "fixed"} <= contenders.keys():
+    if comparison._in_turn or not {"random", "fixed"} <= contenders.keys():
         return
     validation = comparison._cross_validation
+    if len(comparison.factors) > 1 and validation.only is None:
+        yield "All the factors are fixed at once here, so one's thin levels cost the others too."
 
     def scored(rows: Bools) -> str:
         gap, _, clear = validation.paired(contenders["fixed"], contenders["random"], rows)
@@ -240,7 +298,7 @@ def _correlation(comparison: Comparison) -> Iterator[str]:
     if tested < len(comparison.factors) and not comparison.relativities.empty:
         yield (
             f"Mundlak's test was not run{' for every hierarchy' * (tested > 0)}. It needs a fit "
-            "with random intercepts alone, enough levels, and an ordinary factor that varies "
+            "with random intercepts alone, enough levels, and a term that varies "
             "within them."
         )
     correlated = False

@@ -17,9 +17,10 @@ from glmcred._messages import counted, listing
 from glmcred._text import Summary
 from glmcred.assessment.challengers import Challenge
 from glmcred.assessment.conclusion import conclude, figure, random_methods, recommend, treatment
+from glmcred.assessment.in_turn import hierarchies
 from glmcred.assessment.mundlak import mundlak
 from glmcred.assessment.tables import CrossValidation
-from glmcred.assessment.validation import Validated
+from glmcred.assessment.validation import Validated, settled
 from glmcred.fitting.result import fitted_of
 from glmcred.tariff.core import Tariff
 
@@ -61,7 +62,15 @@ class Comparison:
         names: Sequence[str],
         validation: CrossValidation,
         reasons: Mapping[str, str],
+        *,
+        searched: bool = False,
     ) -> None:
+        self._searched = searched
+        contests, self._failures = validation.in_turn()
+        self._in_turn = {
+            factor: Comparison(formula, list(contest.results), contest, {})
+            for factor, contest in contests.items()
+        }
         self._cross_validation, results = validation, validation.results
         self.formula, self.loss = formula, str(validation.loss)
         self.validation, self.nobs = validation.folds.description, len(validation.rows.table)
@@ -92,8 +101,34 @@ class Comparison:
 
     @property
     def verdict(self) -> str | None:
-        """What `recommended` means: "random", "fixed" or "left out". None for named fits."""
+        """What `recommended` means: "random", "fixed" or "left out". None for named fits.
+
+        With several hierarchies it is for all of them treated alike: see `verdicts`.
+        """
         return None if self.formula is None else treatment(self.recommended)
+
+    @property
+    def verdicts(self) -> dict[str, str]:
+        """By multi-level factor, its own verdict, with the others held random.
+
+        Empty for named fits.
+        """
+        if self.formula is None:
+            return {}
+        return {f: treatment(self._in_turn.get(f, self).recommended) for f in self.factors}
+
+    @cached_property
+    def by_factor(self) -> pd.DataFrame:
+        """The held-out figures behind `verdicts`, by (factor, method).
+
+        The method applies to that factor alone, and `difference` is from the factor's own best.
+        Empty unless there are several hierarchies, and a random method ran beside another.
+        """
+        names, columns = ["factor", "method"], list(HEADINGS)[:5]
+        frames = {factor: alone.table[columns] for factor, alone in self._in_turn.items()}
+        if not frames:
+            return pd.DataFrame(columns=names + columns).set_index(names)
+        return pd.concat(frames, names=names)
 
     @cached_property
     def conclusion(self) -> str:
@@ -105,8 +140,7 @@ class Comparison:
         """The multi-level factors in question, such as "make/model"."""
         results = self._cross_validation.results.values()
         formulas = (fitted_of(fit).plan.formula for result in results for fit in result.fits)
-        leaves = (formula.random[chain[-1]] for formula in formulas for chain in formula.chains)
-        return list(dict.fromkeys("/".join(v.name for v in leaf.group) for leaf in leaves))
+        return list(dict.fromkeys(name for formula in formulas for name in hierarchies(formula)))
 
     @cached_property
     def differences(self) -> pd.DataFrame:
@@ -147,15 +181,20 @@ class Comparison:
 
         A level of the finest tier is thin if its volume is under `threshold`, which halves the
         portfolio. `levels` and `volume` give the segment's size, and `difference` is from the
-        segment's own best. Empty where no model has a random term.
+        segment's own best. Empty where no model has a random term. With several hierarchies, the
+        method applies to the term's alone, as in `by_factor`.
         """
+        if self._in_turn:
+            return pd.concat([alone.segments for alone in self._in_turn.values()])
         return self._cross_validation.segments()
 
     @cached_property
     def relativities(self) -> pd.DataFrame:
-        """The ordinary factors by (term, level), on common bases, with a column for each method.
+        """The other terms by (term, level), on common bases, with a column for each method.
 
-        A number's level reads "per unit of ...". Under the identity link these are effects.
+        A number's level reads "per unit of ...". A curve has rows such as "at 25", against its
+        typical value. A map or an interaction has its 5th and 95th percentiles over the book.
+        Under the identity link these are effects.
         """
         return self._cross_validation.relativities()
 
@@ -164,7 +203,8 @@ class Comparison:
         """By method, how prices differ from those of `reference`, as fractions, by volume.
 
         `mean_change` is the mean absolute change, `p5` and `p95` are its percentiles with sign,
-        and `down_10` and `up_10` are the shares of volume that move by over 10%.
+        and `down_10` and `up_10` are the shares of volume that move by over 10%. Rows of
+        an ordinary level with no claims have no price to move from, and are left out.
         """
         return self._cross_validation.prices(self.reference)
 
@@ -172,8 +212,9 @@ class Comparison:
     def mundlak(self) -> pd.DataFrame:
         """Tests of level effects against ordinary factors: an F `statistic`, `df` and `p_value`.
 
-        By (term, against), where `against` is "(all)" and then each ordinary term. Empty for named
-        fits, for random slopes, and where the levels are too few or no factor varies within them.
+        By (term, against), where `against` is "(all)" and then each ordinary or smooth term. Empty
+        for named fits, for random slopes, and where the levels are too few or no term varies
+        within them.
         """
         random = [self.fits[name] for name in random_methods(self)]
         return mundlak(random[0] if random else None)
@@ -224,6 +265,22 @@ class Comparison:
         yield from rows.dropped
         if self.factors:
             yield "A level of a multi-level factor that is new in a fold is priced as its parent."
+        if self._in_turn:
+            yield (
+                "Where one factor is judged alone, the others keep the relativities of the random "
+                "fit to the same training rows, and every other term is fitted again."
+            )
+        yield from self._failures
+        if self._searched:
+            yield (
+                "A search chose these terms on all the rows, with the multi-level factors random. "
+                "Every method gets the same terms, so all the deviances are a little flattering."
+            )
+        if unpriced := int(np.sum(~self._cross_validation.priced_rows(self.reference))):
+            yield (
+                f"Left out of the price changes, for an ordinary level with no claims under "
+                f"{self.reference}: {counted(unpriced, 'row')}."
+            )
         fits = {name: result.fits for name, result in results.items()}
         if searched := [name for name, own in fits.items() if any(fit.search for fit in own)]:
             yield f"The search behind {listing(searched)} was repeated without each fold."
@@ -255,6 +312,8 @@ class Comparison:
             for note in dict.fromkeys(note for fit in own for note in fit.notes):
                 # Only a severity still has such rows, and they are priced like any other.
                 if not note.startswith("Left out for no volume"):
+                    # Such a level has a rule here, and the other prices have converged.
+                    note = note.replace("Not converged: with ", "With ", all(map(settled, own)))
                     said.setdefault(note, []).append(name)
         for note, names in said.items():
             yield note if len(names) == len(fits) else f"{', '.join(names)}: {note}"
@@ -297,7 +356,7 @@ class Comparison:
 
 
 def _status(result: Validated) -> str:
-    places = [] if all(fit.converged for fit in result.fits) else ["on all the rows"]
+    places = [] if all(map(settled, result.fits)) else ["on all the rows"]
     if folds := result.unconverged:
         places.append(f"with fold{'s' * (len(folds) > 1)} {listing(folds, 10)} held out")
     return f"Not converged {' and '.join(places)}." if places else "ok"

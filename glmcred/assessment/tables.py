@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import permutations
 from typing import Any, NamedTuple
@@ -16,14 +16,15 @@ from glmcred.assessment.candidates import SharedRows
 from glmcred.assessment.challengers import Challenge
 from glmcred.assessment.folds import Folds
 from glmcred.assessment.gaps import widest_gaps
+from glmcred.assessment.in_turn import hierarchies
 from glmcred.assessment.metrics import Loss, gini_index, total_error
+from glmcred.assessment.relativities import relativities
 from glmcred.assessment.validation import Validated
-from glmcred.errors import ModelError
+from glmcred.errors import GlmcredError, ModelError
 from glmcred.fitting.result import fitted_of
 from glmcred.formula.groups import Group
+from glmcred.methods.curves_first import absorbed_terms
 from glmcred.portfolio.experience import Priced
-from glmcred.tariff.core import model_of
-from glmcred.tariff.tables import column_label
 
 _SCORES = ["cv_deviance", "difference", "se", "gini", "actual_over_expected"]
 
@@ -41,6 +42,13 @@ class Segment(NamedTuple):
     threshold: float
 
 
+def row_deviances(loss: Loss, rows: SharedRows, tested: Bools, rates: Floats) -> Floats:
+    """Each row's held-out deviance; 0 where it only trains."""
+    values = np.zeros(len(tested))
+    values[tested] = loss.by_row(rows.observed[tested], rows.volume[tested], rates[tested])
+    return values
+
+
 @dataclass(frozen=True, eq=False)
 class CrossValidation:
     """The models that ran, and how each priced the rows that it had not seen."""
@@ -56,6 +64,8 @@ class CrossValidation:
     """The columns that challengers are trained on, and that segments are made of."""
     size: Floats
     """Each row's exposure where the fits have it as an offset, and otherwise 1."""
+    only: str | None = None
+    """Where one hierarchy is judged alone, its finest tier."""
 
     def held_out(self, name: str) -> Floats:
         """A fit's or a challenger's rate for each row; NaN for one that only trains."""
@@ -179,47 +189,64 @@ class CrossValidation:
             problem = fitted_of(result.fits[0]).problem
             for chain in problem.plan.formula.chains if problem.groups else ():
                 found.setdefault(problem.groups[chain[-1]].name, problem.groups[chain[-1]])
-        return {name: group.term.codes for name, group in found.items()}
+        return {
+            name: group.term.codes for name, group in found.items() if self.only in (None, name)
+        }
+
+    def in_turn(self) -> tuple[dict[str, CrossValidation], list[str]]:
+        """By hierarchy, a contest in which it alone changes; and what could not be run."""
+        contests, failures = {}, []
+        for lead, random in self.results.items():
+            problem = fitted_of(random.fits[0]).problem
+            for factor, chain in hierarchies(problem.plan.formula).items():
+                results, deviances = {}, {lead: self.deviances[lead]}
+                for method in self.results:
+                    if (alone := random.in_turn.get((factor, method))) is None:
+                        continue
+                    try:
+                        if isinstance(alone, GlmcredError):
+                            raise alone
+                        deviances[method] = row_deviances(
+                            self.loss, self.rows, self.tested, alone.held_out
+                        )
+                    except GlmcredError as error:
+                        failures.append(f"{method} failed for {factor} alone. {error}")
+                        continue
+                    results[method] = replace(self.results[method], **alone._asdict())
+                if random.in_turn:
+                    contests[factor] = replace(
+                        self,
+                        results=results | {lead: replace(random, in_turn={})},
+                        deviances={name: deviances[name] for name in [*results, lead]},
+                        only=problem.groups[chain[-1]].name,
+                    )
+        return contests, failures
 
     def relativities(self) -> pd.DataFrame:
-        bases: dict[str, str] = {}
-        columns: dict[str, dict[tuple[str, str], float]] = {}
-        models = {name: model_of(result.tariff) for name, result in self.results.items()}
-        for name, model in models.items():
-            own = columns[name] = {}
-            for factor in model.factors:
-                bases.setdefault(factor.name, factor.base)
-            for term in (
-                term for term in model.mean.terms if not (term.credibility or term.smoothing)
-            ):
-                for column in term.columns:
-                    unit = [f"per unit of {column_label(model, column)}"] * bool(column.numbers)
-                    keys = list(zip(*term.levels, strict=True)) or [()]
-                    effects = np.array(column.effects)
-                    effects[term.flagged] = np.nan
-                    base = tuple(bases[factor] for factor in term.factors)
-                    if len(base) == 1 and not unit and base in keys:
-                        effects -= effects[keys.index(base)]
-                    with np.errstate(over="ignore"):
-                        shown = model.link.shown(effects)
-                    for key, value in zip(keys, shown, strict=True):
-                        own[term.name, ", ".join([*key, *unit])] = value
-        keys_ = list(dict.fromkeys(key for own in columns.values() for key in own))
-        index = pd.MultiIndex.from_tuples(keys_, names=["term", "level"])
-        values = {name: [own.get(key, np.nan) for key in keys_] for name, own in columns.items()}
-        return pd.DataFrame(values, index, dtype=float)
+        tariffs = {name: result.tariff for name, result in self.results.items()}
+        table = relativities(tariffs, self.rows.table, self.rows.volume * self.size)
+        for name, result in self.results.items():
+            absorbed = [term for fit in result.fits for term in absorbed_terms(fitted_of(fit))]
+            table.loc[table.index.get_level_values("term").isin(absorbed), name] = np.nan
+        return table
+
+    def priced_rows(self, reference: str) -> Bools:
+        """Those with a price to measure a change from. A level with no claims has none."""
+        unpriced = self.results[reference].unpriced
+        return np.ones(len(self.size), dtype=bool) if unpriced is None else ~unpriced
 
     def prices(self, reference: str) -> pd.DataFrame:
-        old = self.results[reference].prices
+        old, rows = self.results[reference].prices, self.priced_rows(reference)
         # A change is a share of the old price, so it needs one above zero.
-        rows = old > 0
+        positive = rows.any() and (old[rows] > 0).all()
+        rows &= old > 0
         share = self.rows.volume[rows] / (self.rows.volume[rows].sum() or 1.0)
         found: dict[str, Any] = {}
         for name, result in self.results.items():
             change = result.prices[rows] / old[rows] - 1
             order = np.argsort(change)
             found[name] = [np.nan] * 5
-            if rows.all():
+            if positive:
                 low, high = change[order[np.searchsorted(np.cumsum(share[order]), [0.05, 0.95])]]
                 moved = [share @ (change < -0.1), share @ (change > 0.1)]
                 found[name] = [share @ np.abs(change), low, high, *moved]

@@ -12,14 +12,17 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from glmcred._arrays import Floats
+from glmcred._arrays import Bools, Floats
 from glmcred._messages import quietly
 from glmcred.assessment.candidates import Candidate, SharedRows, Training
 from glmcred.assessment.folds import Folds
 from glmcred.assessment.holding_out import forecast
-from glmcred.assessment.workers import Helpers, cores, shared_out
+from glmcred.assessment.in_turn import InTurn, hierarchies
+from glmcred.assessment.workers import cores, shared_out
 from glmcred.errors import GlmcredError
-from glmcred.fitting.result import Fit
+from glmcred.fitting.result import Fit, fitted_of
+from glmcred.fitting.unbounded import without_estimate
+from glmcred.portfolio.plan import Plan
 from glmcred.table.table import Table
 from glmcred.tariff.core import Tariff
 
@@ -50,10 +53,27 @@ class Validated:
     """The held-out rows priced by rule, for an ordinary level with no claims in training."""
     unconverged: list[str] = field(default_factory=list)
     """The folds whose fit did not converge."""
+    unpriced: Bools | None = None
+    """The rows that `prices` has at about zero, for an ordinary level with no claims."""
+    in_turn: dict[tuple[str, str], Alone | GlmcredError] = field(default_factory=dict)
+    """By hierarchy and method: that hierarchy treated so, with the others as in this fit."""
 
     @property
     def converged(self) -> bool:
-        return not self.unconverged and all(fit.converged for fit in self.fits)
+        return not self.unconverged and all(map(settled, self.fits))
+
+
+class Alone(NamedTuple):
+    held_out: Floats
+    unconverged: list[str]
+
+
+def settled(fit: Fit) -> bool:
+    """Whether its prices converged. A level with no claims has its own rule, and its own note."""
+    fitted = fitted_of(fit)
+    stopped_by_level = fitted.solution.diverging is not None and bool(without_estimate(fitted))
+    steps = max(map(len, fitted.solution.history.values()), default=0)
+    return fitted.solution.converged or (stopped_by_level and steps < fitted.options.max_iter)
 
 
 class _HeldOut(NamedTuple):
@@ -61,9 +81,10 @@ class _HeldOut(NamedTuple):
     unseen: int
     claimless: int
     converged: bool
+    in_turn: dict[tuple[str, str], Alone | GlmcredError]
 
 
-def helpers_for(work: float, workers: int | None) -> int:
+def _helpers_for(work: float, workers: int | None) -> int:
     """How many other processes should share this many rows times fits."""
     usual = min(cores(), _MOST_WORKERS) if work >= _WORTH_SHARING else 1
     return (workers or usual) - 1
@@ -74,12 +95,11 @@ def validate(
     rows: SharedRows,
     folds: Folds,
     workers: int | None,
-    helpers: Helpers,
 ) -> list[Validated | GlmcredError]:
     """Each candidate's result, or the error that stopped it."""
     jobs = [[(at, fold) for at in range(len(candidates))] for fold in range(len(folds.names))]
     count = len(candidates) * len(jobs)
-    hired = helpers.hire(min(helpers_for(len(rows.table) * count, workers), count))
+    helpers = min(_helpers_for(len(rows.table) * count, workers), count)
     plans = [plan for candidate in candidates for plan in candidate.plans]
     read = rows.table.select(
         name for plan in plans for name in plan.columns if rows.table.has(name)
@@ -91,7 +111,7 @@ def validate(
         logger.info("Cross-validating %s: fold %s of %s", name, job[1] + 1, count)
 
     # Whole fits are too large to send back, so the helpers take only folds.
-    with shared_out(work, jobs, hired, begun) as finish:
+    with shared_out(work, jobs, helpers, begun) as finish:
         wholes = [_attempt(partial(_fit_whole, candidate, rows)) for candidate in candidates]
         parts = finish()
     return [
@@ -137,6 +157,13 @@ def _gathered(
         whole.unseen += part.unseen
         whole.claimless += part.claimless
         whole.unconverged += [] if part.converged else [folds.names[fold]]
+        for key, alone in part.in_turn.items():
+            total = whole.in_turn.setdefault(key, Alone(np.full(len(folds.codes), np.nan), []))
+            if isinstance(alone, GlmcredError):
+                whole.in_turn[key] = alone
+            elif isinstance(total, Alone):
+                total.held_out[folds.codes == fold] = alone.held_out
+                total.unconverged.extend(alone.unconverged)
     return whole
 
 
@@ -147,8 +174,9 @@ def _fit_whole(candidate: Candidate, rows: SharedRows) -> Validated:
         fits = candidate.fit(rows)
         seconds = perf_counter() - started
         tariff = reduce(mul, (fit.tariff for fit in fits))
-        prices = forecast(fits, rows.table).rates
-    return Validated(fits, tariff, seconds, prices, np.full(len(rows.table), np.nan))
+        prices, _, unpriced = forecast(fits, rows.table)
+    held_out = np.full(len(rows.table), np.nan)
+    return Validated(fits, tariff, seconds, prices, held_out, unpriced=unpriced)
 
 
 def _hold_out(
@@ -161,5 +189,19 @@ def _hold_out(
             rates, unseen, claimless = forecast(fits, held_out, float(mean))
     except GlmcredError as error:
         raise type(error)(f"With fold {fold} held out: {error}") from error
-    converged = all(fit.converged for fit in fits)
-    return _HeldOut(rates, int(np.sum(unseen & ~claimless)), int(claimless.sum()), converged)
+
+    contest = InTurn(fits[0], training.rules, held_out) if candidate.in_turn else None
+
+    def alone(plan: Plan, chain: Sequence[int]) -> Alone:
+        assert contest is not None
+        with quietly():
+            fit, prices = contest.forecast(plan, chain)
+        return Alone(np.where(claimless, mean, prices), [] if settled(fit) else [fold])
+
+    in_turn = {
+        (factor, method): _attempt(partial(alone, plan, chain))
+        for method, plan in candidate.in_turn.items()
+        for factor, chain in hierarchies(plan.formula).items()
+    }
+    counts = int(np.sum(unseen & ~claimless)), int(claimless.sum())
+    return _HeldOut(rates, *counts, all(map(settled, fits)), in_turn)

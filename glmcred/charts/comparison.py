@@ -9,8 +9,12 @@ import numpy as np
 import pandas as pd
 
 from glmcred._arrays import Floats
+from glmcred.charts.curves import _date_axis
 from glmcred.charts.marks import MUTED, Chart, ErrorBars, Guide, Mark, Marker, Pane, Ribbon, Trace
-from glmcred.charts.scales import name_axis, number_axis, short
+from glmcred.charts.scales import estimate_axis, name_axis, number_axis, short, tick
+from glmcred.tariff.curves import Curve
+from glmcred.tariff.entries import as_typed
+from glmcred.tariff.typical import as_dates
 
 _MARKERS: tuple[Marker, ...] = ("o", "s", "D", "^")
 
@@ -65,4 +69,22 @@ def moves_chart(
     ]
     x = number_axis(across, 0, moves, grid=True, percent=not additive, ticks=5)
     names = name_axis(list(moves.index), vertical=True)
-    return Chart("Ordinary factors that move most", x, [Pane(names, marks)])
+    return Chart("Relativities that move most", x, [Pane(names, marks)])
+
+
+def curves_chart(
+    title: str, curve: Curve, values: pd.DataFrame, colours: Mapping[str, str]
+) -> Chart:
+    """One curve under each model, which are the columns of `values`, by point."""
+    points, link = values.index.to_numpy(dtype=float), curve.link
+    neutral, typical = float(link.shown(np.zeros(1))[0]), curve.profile.typical
+    marks: list[Mark] = [Guide(neutral)]
+    marks += [
+        Trace(points, values[name].to_numpy(), colours[name], 1.4, label=name) for name in values
+    ]
+    dated = as_dates(curve.variable, np.array([typical]))
+    name, base = (dated[0], dated[1][0]) if dated else (as_typed(curve.variable), tick(typical))
+    label, whole = f"{name}, relative to a typical {base}", not (points % 1).any()
+    x = number_axis(label, points, margin=0.03, whole=whole)
+    y = estimate_axis(link.effect_name, np.append(values.to_numpy(), neutral), ticks=5)
+    return Chart(title, _date_axis(x, curve.variable, name) if dated else x, [Pane(y, marks)])

@@ -27,6 +27,7 @@ from glmcred.methods.base import Method
 from glmcred.methods.clustered import Clustered, clusters_of
 from glmcred.methods.curves_first import CurvesFirst
 from glmcred.methods.iterative import ByCredibility, Iterative
+from glmcred.methods.laplace import MarginalLikelihood
 from glmcred.methods.penalised import JointIteration
 from glmcred.methods.problem import Problem
 from glmcred.methods.tails import tail_of
@@ -72,6 +73,8 @@ def _tests(fit: Fit) -> dict[str, _Row]:
     if isinstance(method, Clustered):
         rows = _tests(with_fitted(fit, method.inner_fit(fitted)))
         return rows | _by_wald(fit) if clusters_of(fitted) else rows
+    if isinstance(method, CurvesFirst) and method.treatment == "fixed":
+        return _by_credibility(fit, method) | _of_fixed_levels(fit)
     if isinstance(method, ByCredibility | JointIteration | CurvesFirst):
         return _by_credibility(fit, method)
     return _despite_tail(fit) or _by_refitting(fit)
@@ -131,7 +134,7 @@ def _compare(smaller: Fit, whole: Fit) -> _Row:
         return _ALIASED
     regression = fitted_of(whole).problem.regression
     quasi = regression.glm(regression.family) and "dispersion" in regression.family.free
-    if quasi and whole.loglik_kind == "exact":
+    if quasi and (whole.loglik_kind == "exact" or whole.method == "fixed"):
         statistic = max(smaller.deviance - whole.deviance, 0.0) / df / whole.dispersion
         return _Row(df, statistic, float(fdtrc(df, whole.nobs - whole.edf, statistic)), "F")
     statistic = max(2 * (whole.loglik - smaller.loglik), 0.0)
@@ -173,6 +176,8 @@ def _of_variances(fit: Fit, method: Method) -> dict[str, _Row]:
     fitted, test = fitted_of(fit), "likelihood ratio of last sweep, boundary"
     names = [_random_name(fitted.problem, group.name) for group in fitted.groups]
     names, test_rows = [smooth.name for smooth in fitted.problem.smooths] + names, []
+    if isinstance(method, CurvesFirst) and isinstance(method.inner, MarginalLikelihood):
+        method = JointIteration()  # With no credibility step, the curves' model tests the factors.
     if isinstance(method, JointIteration):
         test_rows = [_Row(*each, test) for each in method.term_tests(fitted)]
     if isinstance(method, CurvesFirst):
@@ -183,7 +188,13 @@ def _of_variances(fit: Fit, method: Method) -> dict[str, _Row]:
             _Row(1, statistic, ratio_pvalue(statistic, 1, boundary=True), test)
             for statistic in method.variance_statistics(fitted)
         ]
-    return dict(zip(names, test_rows, strict=True))
+    return dict(zip(names, test_rows, strict=method.treatment != "fixed"))
+
+
+def _of_fixed_levels(fit: Fit) -> dict[str, _Row]:
+    """Beside smooth terms, which are fitted again without each factor."""
+    plans = _without_random(fit, fitted_of(fit).plan)
+    return {name: _compare(_refitted(fit, plan), fit) for name, plan in plans}
 
 
 def _contrasts(smaller: Design, whole: Design) -> Floats:

@@ -35,6 +35,9 @@ from glmcred.tariff.tables import normal_quantile
 
 T = TypeVar("T")
 
+_FOLD_TOLERANCE = 3e-4
+"""It leaves a fold's curves a thirtieth of a standard error from their best."""
+
 
 class JointIteration(Method):
     """A GLM pass and a mixed model in turn. To the user it is the default method.
@@ -179,7 +182,14 @@ def solve_smooths(
 
     def solved(fit: JointFit) -> PenalisedSolution:
         fit.rough_mains = problem.rough_mains.pop() if problem.rough_mains else None
-        return solve_joint(fit, options.tol, int(options.max_iter), levels_follow=levels_follow)
+        tolerance = max(options.tol, _FOLD_TOLERANCE * problem.prices_only)
+        return solve_joint(
+            fit,
+            tolerance,
+            int(options.max_iter),
+            levels_follow=levels_follow,
+            errors=not problem.prices_only,
+        )
 
     if problem.curves is None or terms:
         return _in_joint_model(problem, regression, terms, solved, fixed)

@@ -18,7 +18,7 @@ from glmcred.charts.marks import Chart
 from glmcred.charts.ranking import double_lift_chart, lift_chart, lorenz_chart
 from glmcred.charts.scales import short
 from glmcred.fitting.result import fitted_of
-from glmcred.report.comparison_prices import colours, level_sections, price_section
+from glmcred.report.comparison_prices import colours, curve_section, level_sections, price_section
 from glmcred.report.fit_page import convergence_alarms
 from glmcred.report.page import (
     Block,
@@ -58,6 +58,7 @@ def comparison_page(comparison: Comparison) -> Page:
             *map(Text, reasons),
             Notes("NOT CONVERGED, so these figures are in doubt", warnings),
             KeyFigures(_key_figures(comparison)),
+            *_by_factor(comparison),
             _scores(comparison),
             *map(Text, paragraphs),
         ],
@@ -66,6 +67,7 @@ def comparison_page(comparison: Comparison) -> Page:
             *(_challenger(comparison, name) for name in comparison.challengers.index),
             PageSection("Thin and thick levels", _segments(comparison)),
             price_section(comparison),
+            curve_section(comparison),
             PageSection("Correlation with the ordinary factors", _mundlak(comparison)),
             *level_sections(comparison),
             PageSection("How the comparison was made", _rules(comparison)),
@@ -79,6 +81,8 @@ def _key_figures(comparison: Comparison) -> list[KeyFigure]:
     figures = [
         KeyFigure("Recommended", comparison.verdict or chosen, chosen * bool(comparison.verdict))
     ]
+    if len(comparison.by_factor):
+        figures = [KeyFigure(name, verdict, "") for name, verdict in comparison.verdicts.items()]
     for name, row in comparison.challengers.iterrows():
         if np.isfinite(row["explained"]):
             against = f"{row['challenger_explained']:.2%} under {name}"
@@ -116,6 +120,13 @@ def _deviance_decimals(deviances: pd.Series | pd.DataFrame) -> int:
     return max(suitable_decimals(values, 5), int(np.nanmax(values) < 1e6))
 
 
+def _by_factor(comparison: Comparison) -> list[Block]:
+    if comparison.by_factor.empty:
+        return []
+    note = "The method applies to that factor alone. The difference is from the factor's own best."
+    return [_score_table(comparison.by_factor, "Each factor in turn, with the others random", note)]
+
+
 def _scores(comparison: Comparison) -> HtmlTable:
     table = comparison.table
     frame = table.drop(columns=["converged", "status"])
@@ -125,7 +136,7 @@ def _scores(comparison: Comparison) -> HtmlTable:
         frame = frame.assign(status=state)
     return _score_table(
         frame.rename_axis("method" if comparison.formula else "model"),
-        "",
+        "Every factor treated alike" if len(comparison.by_factor) else "",
         f"Lower {comparison.loss} is better. The standard error is that of the paired difference "
         "from the best. The recommendation is shaded.",
         list(table.index).index(comparison.recommended),
@@ -216,6 +227,8 @@ def _segments(comparison: Comparison) -> list[Block]:
             Text(
                 f"A level of {term} is thin if its volume is under {threshold}, which halves the "
                 "portfolio. Credibility matters most there."
+                + " The other factors are held random."
+                * bool(len(comparison.by_factor))
             )
         )
         tables: list[Chart | HtmlTable] = []
@@ -236,7 +249,8 @@ def _mundlak(comparison: Comparison) -> list[Block]:
         Text(
             "A random term assumes that the levels' effects are unrelated to the ordinary factors. "
             "Mundlak's test checks that, for all the factors together and for each alone. A small "
-            "p says that a factor's relativities carry part of the difference between levels."
+            "p says that a factor's relativities carry part of the difference between levels. "
+            "A curve is tested by its straight line and its fitted shape."
         ),
         make_table(
             tests.rename(columns={"statistic": "F", "df": "degrees of freedom", "p_value": "p"}),

@@ -8,18 +8,26 @@ import numpy as np
 import pandas as pd
 
 from glmcred.assessment import Comparison
-from glmcred.assessment.conclusion import treating
+from glmcred.assessment.conclusion import random_methods, treating
+from glmcred.assessment.relativities import against_a_base, shared_curves
 from glmcred.assessment.result import cross_validation_of
-from glmcred.charts.comparison import moves_chart, price_changes_chart
+from glmcred.charts.comparison import curves_chart, moves_chart, price_changes_chart
 from glmcred.charts.marks import SERIES, Chart
 from glmcred.charts.term_view import TermView, plain_name, term_views
 from glmcred.fitting.result import Fit, before_grouping, fitted_of
+from glmcred.methods.curves_first import absorbed_terms
 from glmcred.report.levels import describe_levels, level_charts, level_decimals
 from glmcred.report.page import Block, PageSection, Pairs, Text
 from glmcred.report.tables import HtmlTable, make_table, suitable_decimals
-from glmcred.tariff.core import model_of
+from glmcred.tariff.core import Tariff, model_of
 
 _MOVERS = 10
+_CURVES_BY_LEVEL = 6
+"""The most charts of a curve that differs by level. The table has every level."""
+_SMOOTH_NOTE = (
+    " A curve is relative to its typical value. A map or an interaction is shown by its range over "
+    "the book, relative to its mean."
+)
 _PRICES = {
     "mean_change": "average change, %",
     "p5": "5th percentile, %",
@@ -43,15 +51,16 @@ def price_section(comparison: Comparison) -> PageSection:
     others.sort(key=lambda name: name != comparison.recommended)
     charts: list[Chart | HtmlTable] = []
     tables: list[Block] = []
-    old = validation.results[reference].prices
-    if others and old.min() > 0:
+    rows = validation.priced_rows(reference)
+    old = validation.results[reference].prices[rows]
+    if others and rows.any() and old.min() > 0:
         # Three ways to estimate the same random effects would only hide each other.
         random = [name for name in others if name in treating(comparison, "random")]
         shown = [name for name in others if name not in random[1:]]
-        changes = {name: validation.results[name].prices / old - 1 for name in shown}
+        changes = {name: validation.results[name].prices[rows] / old - 1 for name in shown}
         charts.append(
             price_changes_chart(
-                changes, validation.rows.volume, reference, colours(comparison)
+                changes, validation.rows.volume[rows], reference, colours(comparison)
             ).captioned("The bar at each end includes every larger change.")
         )
         frame = (100 * comparison.prices.drop(reference)).rename(columns=_PRICES)
@@ -63,7 +72,7 @@ def price_section(comparison: Comparison) -> PageSection:
         links = {model_of(tariff).link for tariff in comparison.tariffs.values()}
         additive = all(link.additive for link in links)
         if len(links) == 1 and len(moves := _moves(comparison, others, additive)):
-            caption = "Numbers and curves are in the table below."
+            caption = "Every term is in the table below."
             charts.append(
                 moves_chart(moves, reference, additive, colours(comparison)).captioned(caption)
             )
@@ -71,8 +80,9 @@ def price_section(comparison: Comparison) -> PageSection:
         tables.append(
             make_table(
                 relativities,
-                f"The ordinary factors' {'effects' if additive else 'relativities'}",
+                f"The other terms' {'effects' if additive else 'relativities'}",
                 "The base levels are the same throughout. A blank is not estimated by that model."
+                + _SMOOTH_NOTE * any(map(_has_smooth_terms, comparison.tariffs.values()))
                 + " A Gaussian model's effects add to its rate." * (len(links) > 1),
                 decimals=dict.fromkeys(relativities, places if additive else 4),
             )
@@ -83,11 +93,47 @@ def price_section(comparison: Comparison) -> PageSection:
     )
 
 
+def _has_smooth_terms(tariff: Tariff) -> bool:
+    return any(term.smoothing for term in model_of(tariff).mean.terms)
+
+
+def curve_section(comparison: Comparison) -> PageSection:
+    """Each curve under each treatment, or under each of the named fits."""
+    # Ways to estimate the same random effects would only hide each other.
+    hidden = random_methods(comparison)[1:]
+    tariffs = {name: each for name, each in comparison.tariffs.items() if name not in hidden}
+    charts: list[Chart | HtmlTable] = []
+    for name, curve, values in shared_curves(tariffs):
+        for method in treating(comparison, "fixed"):
+            if name in absorbed_terms(fitted_of(comparison.fits[method])):
+                values = values.drop(columns=method)
+        parts = [(name, values)]
+        if by := list(range(len(curve.by))):
+            parts = [
+                (f"{name}: {' / '.join(levels)}", part.droplevel(by))
+                for levels, part in values.groupby(curve.by, sort=False)
+            ]
+        charts += [
+            curves_chart(title, curve, part, colours(comparison))
+            for title, part in parts[:_CURVES_BY_LEVEL]
+            if not part.empty
+        ]
+    lead = (
+        "With the levels left out, a curve also carries the differences between them. With fixed "
+        "levels it is measured within them alone. Random levels usually give one between the two."
+        if comparison.formula
+        else "Each curve is shown under every model that has it."
+    )
+    return PageSection(
+        "What the choice does to curves", [Text(lead), Pairs(charts)] if charts else []
+    )
+
+
 def _moves(comparison: Comparison, others: list[str], additive: bool) -> pd.DataFrame:
     """The levels of ordinary factors whose relativity differs most from the reference's."""
     table, reference = comparison.relativities, comparison.reference
     model = model_of(comparison.tariffs[reference])
-    table = table[["per unit of " not in level for _, level in table.index]]
+    table = against_a_base(table)
     old, new = table[reference], table[others]
     moves = new.sub(old, axis=0) if additive else new.div(old, axis=0) - 1
     moves.index = [f"{plain_name(model, term)}: {at}" for term, at in table.index]

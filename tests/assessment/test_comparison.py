@@ -174,16 +174,22 @@ def test_ordinary_levels_that_a_fold_cannot_price():
     new, once = claimed.index[claimed["fold"] == 0][:2]
     data.loc[new, "coverage"] = "New"
     data.loc[[once, clean.index[clean["fold"] == 1][0]], "coverage"] = "Rare"
-    with pytest.warns(ConvergenceWarning, match="pooled, iterative"):
-        result = compare(data=data, folds="fold")
+    result = compare(data=data, folds="fold")
     training = data[data["fold"] != 0]
     base = by_statsmodels(training, data.loc[[new]].assign(coverage="Liability"))
     assert result.predictions.loc[new, "pooled"] == pytest.approx(base[new])
     mean = training["claims"].sum() / training["exposure"].sum()
     np.testing.assert_allclose(result.predictions.loc[once], mean)
     assert sum(note.endswith(": 1 held-out row.") for note in result.notes) == 2
-    assert set(result.table["status"]) == {"Not converged with fold 0 held out."}
-    assert not result.table["converged"].any()
+    assert result.table["converged"].all()
+
+
+def test_an_iteration_that_stops_early_is_not_converged_beside_a_claimless_level():
+    data = BOOK.copy()
+    data.loc[data.index[data["claims"] == 0][:3], "coverage"] = "Rare"
+    with pytest.warns(ConvergenceWarning, match="iterative"):
+        result = compare(data=data, folds="fold", max_iter=2)
+    assert not result.table.loc["iterative", "converged"]
     assert "Not converged" in result.conclusion
 
 

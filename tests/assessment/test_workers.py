@@ -9,13 +9,12 @@ import pytest
 
 import glmcred
 from glmcred.assessment import validation
-from glmcred.assessment.workers import Helpers, shared_out
+from glmcred.assessment.workers import shared_out
 
 
 def where(parent, job):
     if job == "fatal" and os.getpid() != parent:
         os._exit(1)
-    print("Chatter must not reach the answers.")
     return os.getpid()
 
 
@@ -23,8 +22,7 @@ def run(work, jobs):
     """Leaves the last job to the helper, by waiting until it has been taken."""
     taken = threading.Event()
     with (
-        Helpers() as helpers,
-        shared_out(work, [jobs], helpers.hire(1), lambda job: taken.set()) as finish,
+        shared_out(work, [jobs], 1, lambda job: taken.set()) as finish,
     ):
         assert taken.wait(300)
         return finish()
@@ -46,8 +44,7 @@ def test_a_helper_works_in_its_own_process_and_is_gone_afterwards():
 
 def test_work_that_cannot_be_sent_is_done_at_home():
     with (
-        Helpers() as helpers,
-        shared_out(lambda job: 2 * job, [[1], [2]], helpers.hire(1), print) as finish,
+        shared_out(lambda job: 2 * job, [[1], [2]], 1, print) as finish,
     ):
         assert finish() == {1: 2, 2: 4}
 

@@ -148,15 +148,15 @@ def test_drop_one_tells_real_terms_from_idle_ones():
 
 def test_compare_scores_the_methods_that_can_fit_a_curve():
     found = glmcred.compare("claims ~ s(age) + (1 | make)", BOOK, folds=3, **POISSON)
-    assert "cannot be fitted with method='laplace'" in str(found.summary())
-    assert found.best == "iterative"
+    assert list(found.table.index) == ["pooled", "fixed", "two_stage", "iterative"]
+    assert found.table["converged"].all() and found.verdict == "random"
 
 
 @pytest.mark.parametrize(
     ("terms", "options", "message"),
     [
         ("s(age)", {"family": "zip"}, "the zip family"),
-        ("s(age) + (1 | make)", {"method": "laplace"}, "method='laplace'"),
+        ("s(age) + (1 | make)", {"method": "lmm"}, "method='lmm'"),
         ("s(age) + (1 + bm | make)", {}, "random slopes"),
         ("s(age)", {"variance": "moments"}, "variance='moments'"),
         ('s(age, bs="tp")', {}, 'bs="cr"'),

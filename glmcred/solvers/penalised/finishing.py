@@ -53,12 +53,13 @@ class PenalisedSolution(Solution):
 
 
 def solve_joint(
-    fit: JointFit, tolerance: float, most: int, *, levels_follow: bool = False
+    fit: JointFit, tolerance: float, most: int, *, levels_follow: bool = False, errors: bool = True
 ) -> PenalisedSolution:
     """The whole fit. `tolerance` is about the error left in a log relativity.
 
     With `levels_follow` the multi-level factors will be fitted again with the smooth terms in the
-    offset, so the solution has their `overlap` in place of their `terms`.
+    offset, so the solution has their `overlap` in place of their `terms`. Without `errors`, as in
+    a fold, the covariances may be rough.
     """
     design, tolerance = fit.design, (100 * min(tolerance, 1e-3)) ** 2
     _, passes, first, settled = fit.first_stage(most, rough=False)
@@ -79,7 +80,9 @@ def solve_joint(
     terms = _terms(fit, first, point, learnt)
     edf = float(learnt.sum())
     passes.edf = edf + design.absorbed + sum(terms[at].freedom for at in design.wide)
-    wider = _for_errors(fit, passes, shrinkage, variances, loading)
+    # The levels' credibility depends on their overlap, so beside them the errors are never spared.
+    spared = not (errors or design.terms)
+    wider = first if spared else _for_errors(fit, passes, shrinkage, variances, loading)
     covariance, ordinary = _covariance(wider, passes), slice(design.ordinary.width)
     smooths = []
     for at, (smooth, span) in enumerate(zip(fit.smooths, design.spans, strict=False)):
@@ -112,8 +115,8 @@ def solve_joint(
     )
     if levels_follow:
         return replace(solution, overlap=_overlap(fit, wider))
-    errors = (np.sqrt(left) for _, left in _by_term(fit, wider))
-    terms = [replace(term, errors=own[:, None]) for term, own in zip(terms, errors, strict=True)]
+    spreads = (np.sqrt(left) for _, left in _by_term(fit, wider))
+    terms = [replace(term, errors=own[:, None]) for term, own in zip(terms, spreads, strict=True)]
     return replace(solution, terms=terms, variance_errors=_variance_errors(fit, first))
 
 

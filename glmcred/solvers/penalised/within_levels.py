@@ -8,13 +8,15 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import linalg, sparse
 
 from glmcred._arrays import Floats, Ints, add_up, group_sum, parent_map, renumber
-from glmcred.errors import ModelError
-from glmcred.linalg.conjugate import pattern_of_any_size
-from glmcred.linalg.effects import Effects, RandomTerm
+from glmcred._limits import CROSSED_LEVELS
+from glmcred.errors import LimitError, ModelError
+from glmcred.linalg.effects import RandomTerm
 from glmcred.linalg.joint_design import CodedColumns, CrossProducts, JointDesign
 from glmcred.linalg.matrix import DesignMatrix
 from glmcred.solvers.glm.fixed_effects import NO_ESTIMATES, runs_off
@@ -31,6 +33,17 @@ _LONGEST_LOGIT = 2.0
 """The most that one round may move a level's logit, where Newton's step can overshoot."""
 
 
+class _Regression(NamedTuple):
+    """Of the columns on the levels, at the latest weights."""
+
+    means: Floats
+    """Cells × columns, where an ordinary column counts as a cell."""
+    shares: Any
+    """Sparse: each level of the largest factor's mean of the cells, then of the other levels."""
+    others: Floats
+    """The other factors' levels × columns."""
+
+
 class WithinLevels(JointDesign):
     """A step in its columns moves the levels too, by as much as keeps them at their best."""
 
@@ -42,45 +55,72 @@ class WithinLevels(JointDesign):
         volume: Floats,
     ) -> None:
         super().__init__(ordinary, smooths, [], volume)
-        self.leaves, self._pattern = list(leaves), pattern_of_any_size(Effects(list(leaves)))
+        self.leaves = sorted(leaves, key=lambda leaf: -leaf.size)
         self.absorbed = sum(leaf.size - 1 for leaf in leaves)
-        """The levels' degrees of freedom."""
-        self._explained = np.zeros((self._pattern.effects.size, self.width))
-        """Levels × columns: each column's regression on the levels, at the latest weights."""
+        if (crossed := sum(leaf.size for leaf in self.leaves[1:])) > CROSSED_LEVELS:
+            raise LimitError(
+                f"Beside smooth terms, the fixed factors other than the largest may have "
+                f"{CROSSED_LEVELS:,} levels, and these have {crossed:,}. Make them random."
+            )
+        self._on_levels: _Regression | None = None
 
     def predictor(self, dense: Floats, wide: Sequence[Floats] = ()) -> Floats:
-        effects, tiers = self._explained @ dense, self._pattern.effects.tiers
-        pairs = zip(self.leaves, tiers, strict=True)
-        shifts = [effects[tier.span].take(leaf.codes) for leaf, tier in pairs]
-        return super().predictor(dense) - add_up(shifts)
+        result = super().predictor(dense)
+        if fit := self._on_levels:
+            others = fit.others @ dense
+            first = fit.shares @ np.append(fit.means @ dense, -others)
+            ends = np.cumsum([leaf.size for leaf in self.leaves])[:-1]
+            effects = np.split(np.append(first, others), ends)
+            for leaf, by_level in zip(self.leaves, effects, strict=True):
+                result -= by_level.take(leaf.codes)
+        return result
 
     def dense_scores(self, values: Floats) -> Floats:
-        sums = [group_sum(leaf.codes, values, leaf.size) for leaf in self.leaves]
-        return super().dense_scores(values) - self._by_effect(sums) @ self._explained
+        scores = super().dense_scores(values)
+        if fit := self._on_levels:
+            first, *rest = (group_sum(leaf.codes, values, leaf.size) for leaf in self.leaves)
+            by_cell, by_other = np.split(fit.shares.T @ first, [len(fit.means)])
+            others = np.concatenate([np.zeros(0), *rest]) - by_other
+            scores -= by_cell @ fit.means + others @ fit.others
+        return scores
 
     def cross_products(
         self, weights: Floats, earlier: CrossProducts | None = None
     ) -> CrossProducts:
-        whole, effects = super().cross_products(weights), self._pattern.effects
+        """The largest factor is eliminated on sparse sums, since a thin level meets few cells."""
+        whole = super().cross_products(weights)
         pairs = zip(self.blocks, self._margins(weights)[0], strict=True)
-        means = [block.moments(sums)[1] for block, sums in pairs]
-        cells = self.coarse(means)
-        cross = self._by_effect(
-            [self.by_level(leaf.codes, leaf.size, cells, weights) for leaf in self.leaves]
-        )
-        by_unit = effects.by_unit(weights)
-        theta = _LOOSE * effects.typical(by_unit)
-        factor = self._pattern.factor(effects.loadings(theta), by_unit)
-        solved = factor.solve(effects.scale(theta, cross, transpose=True))
-        self._explained = effects.scale(theta, solved)
-        taken = cross.T @ self._explained
-        return whole._replace(dense=whole.dense - (taken + taken.T) / 2)
+        cells = self.coarse([block.moments(sums)[1] for block, sums in pairs])
+        blocks = [np.eye(c.size) if c.means is None else c.means for c in cells]
+        means = linalg.block_diag(np.eye(self.ordinary.width), *blocks)
+        columns = [(c.codes, c.size) for c in cells]
+        columns += [(leaf.codes, leaf.size) for leaf in self.leaves[1:]]
 
-    def _by_effect(self, by_leaf: Sequence[Floats]) -> Floats:
-        stacked = np.empty((self._pattern.effects.size, *by_leaf[0].shape[1:]))
-        for tier, sums in zip(self._pattern.effects.tiers, by_leaf, strict=True):
-            stacked[tier.span] = sums
-        return stacked
+        def sums(leaf: RandomTerm) -> Any:
+            """By level: the weighted ordinary columns, and the weight in each cell and level."""
+            codes = leaf.codes.astype(np.int32)
+            tables = [
+                sparse.csr_array((weights, (codes, other)), (leaf.size, size))
+                for other, size in columns
+            ]
+            ordinary = sparse.csr_array(self._by_ordinary(leaf.codes, leaf.size, weights))
+            return sparse.hstack([ordinary, *tables], format="csr")
+
+        first, *rest = self.leaves
+        loose = [np.full(leaf.size, weights.sum() / leaf.size / _LOOSE**2) for leaf in self.leaves]
+        table, count = sums(first), len(means)
+        totals = group_sum(first.codes, weights, first.size) + loose[0]
+        shares = sparse.diags_array(1 / totals) @ table
+        explained = (table.T @ shares).toarray()
+        taken, others = means.T @ explained[:count, :count] @ means, np.zeros((0, self.width))
+        if rest:
+            left = np.vstack([sums(leaf).toarray() for leaf in rest]) - explained[count:]
+            cross, square = left[:, :count] @ means, left[:, count:]
+            factor = linalg.cho_factor(square + np.diag(np.concatenate(loose[1:])))
+            others = linalg.cho_solve(factor, cross, check_finite=False)
+            taken += cross.T @ others
+        self._on_levels = _Regression(means, shares, others)
+        return whole._replace(dense=whole.dense - (taken + taken.T) / 2)
 
     def balanced(self, eta: Floats, response: WorkingResponse) -> Floats:
         """The predictor, with each factor's levels in turn moved to reproduce their totals."""
