@@ -55,35 +55,46 @@ def export(
         str | None, flag("NAME", f"One of {_NAMES}; by default as --out ends.", "--format")
     ] = None,
     dialect: Annotated[
-        str | None, flag("NAME", "Of SQL: standard (default), sqlite, duckdb, postgres or spark.")
+        str | None,
+        flag("NAME", "Of SQL: standard (default), sqlite, duckdb, postgres, spark or plain."),
     ] = None,
     table: Annotated[str | None, flag("NAME", "The table that the SQL prices; quotes.")] = None,
+    quote: Annotated[str | None, flag("MARK", "Around names in plain SQL; ` for Spark.")] = None,
+    effective: Annotated[str | None, flag("DATE", "When the rating tables apply from.")] = None,
 ) -> None:
-    """Export a tariff as an Excel workbook, tidy CSV, SQL or an HTML report.
+    """Export a tariff as a workbook, CSV, SQL, rating tables, PMML, ONNX or an HTML report.
 
     \b
     glmcred export out/tariff.json --out tariff.xlsx
     glmcred export out/tariff.json --format sql --dialect postgres
+    glmcred export flat.json --format tables --out handover --effective 2027-01-01
     """
-    sql, ending = given(dialect=dialect, table=table), out.suffix[1:].lower() if out else ""
-    form = form or (ending if ending in _FORMS else "sql" if sql else None)
+    options = given(dialect=dialect, table=table, quote=quote, effective=effective)
+    ending = out.suffix[1:].lower() if out else ""
+    if f"tables.{ending}" in FORMATS and (
+        (form or "").startswith("tables")
+        or ending == "zip"
+        or (not form and out and out.stem.endswith("tables"))
+    ):
+        form = ending = f"tables.{ending}"
+    form = form or (ending if ending in _FORMS else "sql" if options else None)
     if form is None:
         raise click.BadParameter(f"Give --out FILE ending in one of {_NAMES}, or --format.")
     check_choice("--format", form, _FORMS)
     if ending in _FORMS and ending != form:
         raise click.BadParameter(f"--format is {form}, but --out ends in .{ending}.")
     if extra := [
-        f"--{name}" for name in sql if form == "html" or name not in FORMATS[form].options
+        f"--{name}" for name in options if form == "html" or name not in FORMATS[form].options
     ]:
         raise click.BadParameter(f"An export as {form} takes no {' or '.join(extra)}.")
     if form != "sql" and out is None:
         raise click.BadParameter(f"An export as {form} needs --out FILE.")
     loaded = open_tariff(tariff)
     if out is None:
-        terminal.data(loaded.to_sql(**sql).rstrip("\n").split("\n"))
+        terminal.data(loaded.to_sql(**options).rstrip("\n").split("\n"))
         return
     with terminal.progress("Exporting"):
-        write = loaded.to_html if form == "html" else partial(export_to, loaded, form, sql)
+        write = loaded.to_html if form == "html" else partial(export_to, loaded, form, options)
         publish({out: write}, [tariff])
     terminal.say(f"Wrote {out}")
 
@@ -179,14 +190,15 @@ def adjust(
     """
     from glmcred.spec.study import renewal_rows
 
-    needed = bool({"balance", "loss_ratio", "current"} & set(steps))
+    needed = bool({"balance", "loss_ratio", "current", "average_over", "tabulate"} & set(steps))
     about_rows = read or {"invalid", "unseen", "where"} & set(steps)
     adjustments = Adjustments(**steps)
     further = load_steps(listed) if listed else []
     further += [WithStepsOf(other=replay)] if replay else []
     if (data is None and (needed or about_rows)) or (data is not None and not (needed or further)):
         raise click.BadParameter(
-            "DATA goes with --balance, --loss-ratio or --current, and they need it."
+            "DATA goes with --balance, --loss-ratio or --current, and they need it. So do "
+            "--average-over and --tabulate."
         )
     if not (steps or further):
         raise click.BadParameter("Give a step, such as --edit, --balance, --safety or --fixed.")

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -13,21 +13,23 @@ from msgspec.structs import replace
 from glmcred._arrays import Floats
 from glmcred._batched import refuse_rows
 from glmcred._files import PathLike
-from glmcred._messages import is_positive, quietly, warn
+from glmcred._messages import quietly, warn
 from glmcred._text import Summary
 from glmcred.assessment.folds import Folds
 from glmcred.assessment.holding_out import deviance_of, portfolio_folds, recipe_of, refits
 from glmcred.errors import ModelError, ModelWarning
 from glmcred.fitting.result import Fit, fitted_of
+from glmcred.io.data import Data, as_table
 from glmcred.linalg.threads import one_thread
 from glmcred.selection.pairs import logger
 from glmcred.selection.stepping import Stepping
 from glmcred.table.table import Table
+from glmcred.tariff import operations as op
 from glmcred.tariff.core import Tariff, model_of, scorer_of
 from glmcred.tariff.model import Adjustment, Model
 from glmcred.tariff.scoring import Quotes
+from glmcred.tariff.simplifying import BUDGETS, USUAL_KEEP, check_count, check_size, simplification
 
-_BUDGETS = (0, 3, 6, 10, 15, 20, 25, 30, 35, 40, 50, 60, 80, 100, 150, 250)
 _FULL = "full model"
 
 
@@ -43,8 +45,13 @@ class Simplified:
     `relativities` is the number used, and `deviance` is on the rows fitted. `held_out_deviance` is
     summed over folds, in each of which the model was fitted and simplified afresh. `kept` is the
     share of the full model's held-out gain over one rate for all, and is missing if there is no
-    gain. `chosen` marks the tariff.
+    gain. `chosen` marks the tariff. Where policies were given there are no claims to hold out, and
+    `kept` is the share of the differences between the full tariff's rates, by deviance.
     """
+    moves: pd.DataFrame | None = None
+    """Where policies were given, the `share` of their exposure by the change in its rate."""
+    moved: pd.DataFrame | None = None
+    """Likewise, the `share` and mean `change` by `factor` and `level`, most moved first."""
 
     def summary(self) -> Summary:
         """Describe the choice.
@@ -57,6 +64,11 @@ class Simplified:
         )
         formats |= {"kept": "{:.1%}".format, "chosen": lambda chosen: "<" * bool(chosen)}
         table = self.path.to_string(formatters=formats, na_rep="")
+        if self.moved is not None:
+            shown = {"share": "{:.1%}".format, "change": "{:+.1%}".format}
+            table += (
+                f"\n\nMost moved:\n{self.moved.head(8).to_string(index=False, formatters=shown)}"
+            )
         return Summary(f"{model_of(self.tariff).adjustments[-1].description}\n\n{table}")
 
     def to_html(self, path: PathLike | None = None) -> str:
@@ -70,7 +82,9 @@ class Simplified:
         """
         from glmcred.report.html import tariff_report
 
-        return tariff_report(self.tariff, path, simplified=self.path)
+        return tariff_report(
+            self.tariff, path, simplified=self.path if self.moves is None else None
+        )
 
     def __repr__(self) -> str:
         row = self.path[self.path.chosen].iloc[0]
@@ -79,25 +93,48 @@ class Simplified:
 
 
 def simplify(
-    fit: Fit, *, keep: float | None = None, levels: int | None = None, folds: int = 5
+    fit: Fit | Tariff,
+    data: Data | None = None,
+    *,
+    keep: float | None = None,
+    levels: int | None = None,
+    folds: int = 5,
+    bands: Mapping[str, Sequence[float]] | None = None,
+    zones: int | Mapping[str, int] | None = None,
+    ordered: Sequence[str] | None = None,
+    collapse: bool = False,
+    exposure: str | None = None,
+    reason: str | None = None,
 ) -> Simplified:
-    """Turn a fit into a tariff of plain steps.
+    """Turn a fit, or any tariff, into a tariff of plain steps.
 
     Curves become bands with round edges, a factor's levels are fused, interactions become small
     grids, and a map becomes zones. The steps follow the fit's own rates and not the raw claims, so
-    they keep its credibility, and its total.
+    they keep its credibility, and its total. The perils of a sum share their steps.
 
     Args:
-        fit: A result of `glmcred.fit` or `glmcred.search`, whose family has no zero part.
+        fit: A result of `glmcred.fit` or `glmcred.search`, whose family has no zero part. Or any
+            tariff of relativities, with `data`.
+        data: The policies to weigh a tariff by. The steps are then measured against the tariff's
+            own rates, and not on held-out claims. The options after `folds` need them.
         keep: The share of the fit's held-out gain to keep, with as few relativities as will do.
             It is 0.95 unless `levels` is given.
         levels: The most relativities, over all the tables. Every band, group of levels, zone and
             cell of a grid counts as one.
         folds: The number of folds. The fit, or the whole search, is repeated for each, and a
             cluster's rows stay in one.
+        bands: The edges that some numbers must have, such as {"age": [21, 25, 70]}.
+        zones: The number of zones of each map and multi-level factor; or by column, the number of
+            zones, groups or bands.
+        ordered: Factors whose groups may hold only neighbours. Those whose levels are numbers or
+            bands, and ordered categories, always count as such.
+        collapse: Whether the perils are to become one product of relativities.
+        exposure: The column to weigh the policies by. By default the tariff's own.
+        reason: Why, in your own words.
 
     Returns:
-        The `tariff`, and the `path` from the full model to the simplest.
+        The `tariff`, and the `path` from the full model to the simplest. With `data`, also
+        the `moves` in the rates, and who is `moved`.
 
     Examples:
         >>> import glmcred
@@ -109,28 +146,28 @@ def simplify(
         >>> glmcred.simplify(fit, levels=2).tariff.table("age").index.tolist()
         ['<25', '>=25']
     """
+    options: dict[str, Any] = {"bands": bands, "zones": zones, "ordered": ordered}
+    options |= {"collapse": collapse, "exposure": exposure, "reason": reason}
+    if data is not None:
+        check_size(keep, levels)
+        asked = op.storable(op.Simplified(keep=keep, levels=levels, **options))
+        return _of_tariff(fit if isinstance(fit, Tariff) else fit.tariff, data, asked)
+    if isinstance(fit, Tariff) or any(options.values()):
+        what = "A tariff" if isinstance(fit, Tariff) else next(k for k, v in options.items() if v)
+        raise ModelError(f"{what} needs the policies to weigh by: simplify(tariff, policies).")
     fitted = fitted_of(fit)
     if fitted.portfolio.batches is not None:
         refuse_rows()
-    if keep is not None and levels is not None:
-        raise ModelError("Give keep or levels, and not both.")
-    if keep is not None and not (is_positive(keep) and keep <= 1):
-        raise ModelError(
-            f"keep is {keep!r}; it must be a share above 0 and at most 1, such as 0.95."
-        )
-    for name, value, least in (("levels", 0 if levels is None else levels, 0), ("folds", folds, 2)):
-        if isinstance(value, bool) or not isinstance(value, Integral) or not least <= value <= 1000:
-            raise ModelError(
-                f"{name} is {value!r}; it must be a whole number from {least} to 1,000."
-            )
+    check_size(keep, levels)
+    check_count("folds", folds, 2)
     if fitted.solution.family.has_zero_part:
         raise ModelError(f"A {fit.family.name} fit has two predictors, so it cannot be simplified.")
     split = portfolio_folds(fitted.plan, fitted.portfolio, int(folds))
     with one_thread():
         steps = Stepping(fit)
-        budgets = sorted({*_BUDGETS, *([] if levels is None else [int(levels)])}, reverse=True)
+        budgets = sorted({*BUDGETS, *([] if levels is None else [int(levels)])}, reverse=True)
         path = _path(fit, steps, budgets, split)
-        chosen = _enough(path.drop(_FULL), keep or 0.95) if levels is None else int(levels)
+        chosen = _enough(path.drop(_FULL), keep or USUAL_KEEP) if levels is None else int(levels)
         model = steps.model(steps.cuts([chosen])[chosen])
     row = path.loc[chosen]
     figures = row[["relativities", "kept"]].dropna().astype(float).to_dict()
@@ -148,6 +185,14 @@ def simplify(
         )
     tariff = Tariff(replace(model, adjustments=[*model.adjustments, step]))
     return Simplified(tariff, path.assign(chosen=path.index == chosen))
+
+
+def _of_tariff(tariff: Tariff, data: Data, asked: op.Operation) -> Simplified:
+    assert isinstance(asked, op.Simplified)
+    model, *frames = simplification(model_of(tariff), as_table(data), asked)
+    *earlier, step = model.adjustments
+    model = replace(model, adjustments=[*earlier, replace(step, operation=asked)])
+    return Simplified(Tariff(model), *frames)
 
 
 def _enough(path: pd.DataFrame, keep: float) -> int:

@@ -12,9 +12,9 @@ from scipy import sparse
 from glmcred._arrays import Floats, Ints, group_sum
 from glmcred.fitting.result import Fit, fitted_of
 from glmcred.formula.factors import Categorical
-from glmcred.selection.cutting import Cut, cuts_of, shared_out
 from glmcred.selection.gathering import Gathering
 from glmcred.tariff.core import model_of, scorer_of
+from glmcred.tariff.cutting import Cut, cuts_of, shared_out
 from glmcred.tariff.entries import pruned
 from glmcred.tariff.model import Model, Part, Term
 from glmcred.tariff.scoring import Quotes

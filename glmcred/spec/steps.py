@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from glmcred.tariff.core import Tariff
 
 _RULES = ("fixed", "commission", "tax", "minimum", "maximum", "rounding")
+_CAP = ("down", "up", "down_amount", "up_amount", "off_balance", "ceiling", "target")
 
 
 def read_data(data: DataSection) -> Table:
@@ -76,7 +77,7 @@ def check_steps(steps: Adjustments) -> None:
             "would miss it. Give one or the other."
         )
     partners = {"share": "move_from", "base_decimals": "decimals"}
-    for key, needed in (partners | dict.fromkeys(("down", "up", "target"), "current")).items():
+    for key, needed in (partners | dict.fromkeys(_CAP, "current")).items():
         if key in given and needed not in given:
             raise ModelError(f"{key} goes with {needed}, which is not given.")
 
@@ -84,6 +85,7 @@ def check_steps(steps: Adjustments) -> None:
 def operations_of(steps: Adjustments) -> list[Operation]:
     """The operations that a section's keys stand for, in their order, and then its own `steps`."""
     check_steps(steps)
+    given = steps.given()
     listed: list[Operation] = []
     listed += [op.WithGroups(term=term, groups=n) for term, n in (steps.groups or {}).items()]
     if steps.move_from is not None:
@@ -92,6 +94,8 @@ def operations_of(steps: Adjustments) -> list[Operation]:
         listed.append(op.Rebased(bases=steps.bases))
     if steps.edits:
         listed.append(op.Edited(changes={**steps.edits}))
+    if "average_over" in given:
+        listed.append(op.AveragedOver(column=given["average_over"]))
     if steps.loss_ratio is not None or steps.balance:
         listed.append(op.BalancedTo(**steps.picked("loss_ratio", "invalid")))
     if steps.scale is not None:
@@ -102,8 +106,10 @@ def operations_of(steps: Adjustments) -> list[Operation]:
         listed.append(op.Rounded(**rounding))
     if rules := steps.picked(*_RULES):
         listed.append(op.WithPremium(**rules))
-    if cap := steps.picked("current", "down", "up", "target"):
+    if cap := {key: given[key] for key in ("current", *_CAP) if key in given}:
         listed.append(op.WithRenewalCap(**cap, **steps.picked("unseen")))
+    if "tabulate" in given:
+        listed.append(op.Tabulated(tolerance=given["tabulate"]))
     return listed + read_steps(getattr(steps, "steps", None) or [])
 
 

@@ -171,22 +171,29 @@ class Block:
         axes = dict.fromkeys(self.conditions, _TRUTHS) | {c: values[c] for c in self.columns}
         shape = [len(self._keys), *map(len, axes.values())]
         self._check_size(math.prod(shape) // 3 ** len(self.columns))
-        cells = [each.ravel() for each in np.meshgrid(*axes.values(), indexing="ij")]
-        grid = from_frame(dict(zip(axes, cells, strict=True)) or {"row": [0.0]})
         with np.errstate(all="ignore"):
-            sums = [sum(self._shares(p, grid), np.zeros((shape[0], len(grid)))) for p in self.parts]
+            sums = [sum(self._shares(part, axes), np.zeros(shape)) for part in self.parts]
             effects = self.combine(*sums)
-        return np.where(np.isfinite(effects), effects, np.nan).reshape(shape)
+        return np.where(np.isfinite(effects), effects, np.nan)
 
-    def _shares(self, part: Part, grid: Table) -> Iterator[Floats]:
-        def value(text: str) -> Floats:
-            return numbers(parse_expression(self._on_grid(text)), grid)
+    def _grid(self, axes: Mapping[str, Floats], *texts: str) -> tuple[Table, list[int]]:
+        """Every combination of the axes that some expressions read, and its shape among all."""
+        read = {column for text in texts for column in columns_of(parse_expression(text))}
+        own = {name: values for name, values in axes.items() if name in read}
+        cells = [each.ravel() for each in np.meshgrid(*own.values(), indexing="ij")]
+        grid = from_frame(dict(zip(own, cells, strict=True)) or {"row": [0.0]})
+        return grid, [1, *(len(values) if name in own else 1 for name, values in axes.items())]
+
+    def _shares(self, part: Part, axes: Mapping[str, Floats]) -> Iterator[Floats]:
+        def value(expression: str) -> Floats:
+            grid, shape = self._grid(axes, text := self._on_grid(expression))
+            return numbers(parse_expression(text), grid).reshape(shape)
 
         yield np.array(part.intercept)
         yield from map(value, part.offsets)
         for term in part.terms:
             lookup, factors = self._lookups[id(term)], factors_of(self.model, term)
-            codes = [self._codes(factor, grid) for factor in factors]
+            codes = [self._codes(factor, axes) for factor in factors]
             entries = lookup.entries(codes) if codes else np.zeros(1, dtype=np.intp)
             for own in codes:
                 yield np.where(own == MISSING if term.credibility else own < 0, np.nan, 0.0)
@@ -194,22 +201,27 @@ class Block:
                 yield np.where(entries < 0, np.nan, 0.0)
             curves = {}
             for number in numbers_of(self.model, term):
-                distinct, place = np.unique(value(number.expression), return_inverse=True)
-                curves[number.name] = number.columns(distinct) + 0 * distinct, place
+                x = value(number.expression)
+                curves[number.name] = number.columns(x.ravel()).reshape(-1, *x.shape) + 0 * x
+            # A surface's columns are summed along one number before they meet the other.
+            sums: dict[tuple[tuple[str, int], ...], Floats] = {}
             for column, effects in zip(term.columns, lookup.effects, strict=True):
-                values = (curves[name][0][at][curves[name][1]] for name, at in column.numbers)
-                yield math.prod(values, start=effects[entries])
+                first = [curves[name][at] for name, at in column.numbers[:1]]
+                rest = tuple(column.numbers[1:])
+                sums[rest] = sums.get(rest, 0.0) + math.prod(first, start=effects[entries])
+            for rest, total in sums.items():
+                yield math.prod((curves[name][at] for name, at in rest), start=total)
 
-    def _codes(self, factor: Categorical, grid: Table) -> Ints:
+    def _codes(self, factor: Categorical, axes: Mapping[str, Floats]) -> Ints:
         if level_column(factor):
-            return self._keys[:, [[f.name for f in self.factors].index(factor.name)]]
-        if factor.expression in self.conditions:  # It would pass for a column of 0 and 1.
-            text = f"{self._on_grid(factor.expression)} > 0"
-        else:
-            text = self._on_grid(factor.expression)
-        missing = factor.missing and self._on_grid(factor.missing)
+            at = [each.name for each in self.factors].index(factor.name)
+            return self._keys[:, at].reshape(-1, *[1] * len(axes))
+        text, missing = (x and self._on_grid(x) for x in (factor.expression, factor.missing))
+        # A condition's own column would pass for one of the levels 0 and 1.
+        text = f"{text}{' > 0' * (factor.expression in self.conditions)}"
+        grid, shape = self._grid(axes, text, missing or text)
         values = replace(factor, expression=text, missing=missing).values(grid)
-        return factor.lookup(values.levels)[values.codes][None, :]
+        return factor.lookup(values.levels)[values.codes].reshape(shape)
 
     def profile(self, column: str, spans: Mapping[str, Span]) -> Profile:
         """The effect along one number, at each combination of levels and some of the others."""

@@ -12,6 +12,7 @@ from collections.abc import Callable, Iterator, Mapping
 
 from msgspec.structs import replace
 
+from glmcred.expressions.evaluate import numbers
 from glmcred.expressions.functions import FUNCTIONS
 from glmcred.expressions.missing import missing_test
 from glmcred.expressions.nodes import (
@@ -26,6 +27,7 @@ from glmcred.expressions.nodes import (
     with_operands,
 )
 from glmcred.expressions.syntax import parse_expression
+from glmcred.table.reading import Reading
 from glmcred.table.table import Table
 from glmcred.tariff.entries import as_typed, columns_read, members_of
 from glmcred.tariff.model import Limit, Model
@@ -154,6 +156,17 @@ def supplied(model: Model, derived: Mapping[str, str]) -> Model:
         return substituted(text, change)
 
     return _rewritten(model, tested)
+
+
+def with_derived(
+    table: Table, derived: Mapping[str, str], readings: Mapping[str, Reading]
+) -> Table:
+    """Rows with a column for each derived number whose sources they hold."""
+    lenient = table.read_as(readings, lenient=True)
+    for name, text in derived.items():
+        if all(map(table.has, columns_of(node := parse_expression(text)))):
+            table = table.with_column(name, numbers(node, lenient))
+    return table
 
 
 def as_quoted(model: Model, table: Table) -> Model | None:

@@ -127,6 +127,18 @@ class AveragedOver(Signed, frozen=True, kw_only=True, tag="averaged_over"):
     exposure: str | None = None
 
 
+class Simplified(Signed, frozen=True, kw_only=True, tag="simplified"):
+    """It stands for the function `glmcred.simplify`."""
+
+    keep: float | None = None
+    levels: int | None = None
+    bands: dict[str, list[float]] | None = None
+    zones: int | dict[str, int] | None = None
+    ordered: list[str] | None = None
+    collapse: bool = False
+    exposure: str | None = None
+
+
 class Tabulated(Signed, frozen=True, kw_only=True, tag="tabulated"):
     tolerance: float = 0.005
 
@@ -165,6 +177,7 @@ Operation = (
     | WithPremium
     | WithRenewalCap
     | AveragedOver
+    | Simplified
     | Tabulated
     | WithLimits
     | WithBasis

@@ -20,6 +20,7 @@ from glmcred.tariff.history import recorded
 from glmcred.tariff.merging import merged
 from glmcred.tariff.model import Adjustment, Model
 from glmcred.tariff.operations import Operation
+from glmcred.tariff.simplifying import simplification
 from glmcred.tariff.tabulation import tabulated
 
 _OF_THE_FIT = ("cap", "merge", "pool", "prior", "constraint", "control", "offset", "product")
@@ -112,6 +113,8 @@ def _result(model: Model, operation: Operation, other: Any, resources: Resources
             return premium.with_cap(model, resources.renewals(), operation)
         case op.AveragedOver():
             return averaged(model, resources.experience(), **arguments)
+        case op.Simplified():
+            return simplification(model, resources.experience(), operation).model
         case op.Tabulated():
             return tabulated(model, resources.experience(), operation.tolerance)
         case op.WithLimits():

@@ -17,15 +17,14 @@ from glmcred._arrays import Floats, group_sum
 from glmcred._messages import counted, is_positive, listing, quietly, warn
 from glmcred.errors import DataError, LimitError, ModelError, ModelWarning
 from glmcred.expressions.evaluate import numbers
-from glmcred.expressions.nodes import column_node, columns_of
-from glmcred.expressions.syntax import parse_expression
+from glmcred.expressions.nodes import column_node
 from glmcred.table.table import Table
 from glmcred.tariff.adjust import exposure_shares
 from glmcred.tariff.averaging import joined
 from glmcred.tariff.banding import Span, variation
 from glmcred.tariff.basis import recorded_basis
 from glmcred.tariff.blocks import Block
-from glmcred.tariff.derived import computed, derived_inputs, supplied
+from glmcred.tariff.derived import computed, derived_inputs, supplied, with_derived
 from glmcred.tariff.entries import as_typed, blank_term, members_of, pruned, with_perils
 from glmcred.tariff.flat import is_table
 from glmcred.tariff.history import recorded
@@ -92,13 +91,8 @@ class _Book:
     def __init__(self, model: Model, table: Table, derived: Mapping[str, str]) -> None:
         self.members, self.derived = members_of(supplied(model, derived)), derived
         readings = {k: v for member in self.members for k, v in member.readings.items()}
-        self._lenient = table.read_as(readings, lenient=True)
-        for name, text in derived.items():
-            if all(map(table.has, columns_of(node := parse_expression(text)))):
-                values = numbers(node, self._lenient)
-                table = table.with_column(name, values)
-                self._lenient = self._lenient.with_column(name, values)
-        self.table = table
+        self.table = with_derived(table, derived, readings)
+        self._lenient = self.table.read_as(readings, lenient=True)
         self.used: dict[str, tuple[float, float]] = {}
         self.cautions: list[str] = []
 

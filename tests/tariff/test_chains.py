@@ -145,6 +145,17 @@ class Chain:
         self.prices = self.prices**0.7 * TODAY.predict(GRID).reshape(SHAPE) ** 0.3
         return self.tariff.moved_from(TODAY, 0.7)
 
+    def tabulated(self):
+        """Ages are whole and few, so no price moves. No later step can edit the curves."""
+        return self.tariff.tabulated(GRID)
+
+    def averaged(self):
+        if "fuel" not in self.tariff.inputs.index:
+            return self.scaled()
+        mean = self.prices.mean(axis=3, keepdims=True) + 0 * self.prices
+        self.prices = mean * self.prices.sum() / mean.sum()
+        return self.tariff.averaged_over("fuel", GRID)
+
     def limited(self):
         return self.tariff.with_limits({"age": (17, 99), "area": "listed"})
 
@@ -166,14 +177,15 @@ def in_sql(tariff):
 def test_a_random_chain_of_operations(seed, tmp_path):
     chain = Chain(seed)
     totals = [chain.prices.sum()]
-    for _ in range(9):
-        before, step = chain.tariff, STEPS[chain.rng.integers(len(STEPS))]
+    for at in range(11):
+        last = {4 + seed % 6: Chain.averaged, 10: Chain.tabulated}.get(at)
+        before, step = chain.tariff, last or STEPS[chain.rng.integers(len(STEPS))]
         old = chain.prices.sum(axis=0).ravel()
         chain.tariff = step(chain)
         wanted = chain.prices.sum(axis=0).ravel()
         np.testing.assert_allclose(chain.tariff.predict(GRID), wanted, 1e-9, err_msg=step.__name__)
         listed = before.differences(chain.tariff).query("term != 'limits'")
-        assert listed.empty == np.allclose(old, wanted, 1e-9), step.__name__
+        assert step is Chain.tabulated or listed.empty == np.allclose(old, wanted, 1e-9), step
         totals.append(wanted.sum())
     tariff, saved = chain.tariff, reloaded(chain.tariff, tmp_path)
     assert (saved.predict(GRID) == tariff.predict(GRID)).all()

@@ -42,7 +42,7 @@ BOOK = rows(3_000, 1)
 FITS = {
     "curves": ("s(age) + log(value) + bs(power, df=4) + bs(bonus, df=5) + area + (1 | make)", {}),
     "by": ("area * bs(bonus, df=3) + band(age, [25]) + age + offset(0.1 * log(value))", {}),
-    "surface": ("te(power, bonus) + age:bonus", {}),
+    "surface": ("ti(power, bonus) + age:bonus", {}),
     "slopes": ("bonus + (1 + bonus | make)", {}),
     "conditions": ("I((area == 'City') & (age < 30)) + I(bonus > 1) + C(power // 100)", {}),
     "dates": ("bs(age(born, start), df=4) + trend(start) + C(month(start)) + I(value / power)", {}),

@@ -70,6 +70,7 @@ FORMATS = {
     "sql": ExportFormat(_sql, ("table", "dialect", "quote")),
     "tables": ExportFormat(_tables, ("effective",), needs_tables=True, folder=True),
     "tables.xlsx": ExportFormat(partial(_tables, workbook=True), ("effective",), needs_tables=True),
+    "tables.zip": ExportFormat(_tables, ("effective",), needs_tables=True),
     "pmml": ExportFormat(_pmml, needs_tables=True),
     "onnx": ExportFormat(_onnx, needs_tables=True),
 }

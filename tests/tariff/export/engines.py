@@ -155,7 +155,7 @@ def _premium(cost, rules, current):
         return function(x / unit + shift) * unit if unit and math.isfinite(x) else x
 
     exact = bounded((cost + figure("fixed")) / (1 - figure("commission") - figure("tax")))
-    if current <= 0:
+    if not 0 < current < math.inf:
         return math.nan if current else rounded(exact)
     low = max(
         current * (1 - figure("renewal_down", 9)), current - figure("renewal_down_amount", 1e99)

@@ -47,7 +47,7 @@ def flat(name):
         ).scaled(150).as_peril("car") + glass.as_peril("glass", cover="glass")
         total = total.with_limits({"age": (17, 99), "make": [*"ABCDEF", "a new level"]})
         total = total.with_premium(
-            fixed=20, commission=0.1, minimum=350, maximum=900, rounding=0.01
+            fixed=20, commission=0.1, minimum=350, maximum=700, rounding=0.01
         )
         limits = {"up": 0.1, "up_amount": 60, "down": 0.2, "down_amount": 90, "ceiling": True}
         capped = total.with_renewal_cap(book, current="now", **limits)
@@ -112,7 +112,7 @@ def test_the_tables_are_read_back(name, file, tmp_path):
 def test_the_test_quotes_reach_every_rule():
     tariff, rows = flat("filed"), quotes("filed")
     rows = rows[np.isfinite(prices := predicted(tariff, rows))]
-    assert {350, 900} <= set(prices)
+    assert {350, 700} <= set(prices)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         assert {"up", "ceiling", ""} <= set(tariff.renewals(rows)["cap"])

@@ -29,7 +29,7 @@ _CHANGES = (0.05, 0.5, 0.8, 0.97, 1.0, 1.03, 1.25, 2.0, 20.0)
 def checking_quotes(form: Form) -> pd.DataFrame:
     """The quotes, each with what it tests and its price, which is NaN where it has none."""
     maker = _Maker(form)
-    usual = maker.settled({})
+    usual = maker.usual()
     tests = [("the usual quote", usual)]
     for table in form.tables:
         tests += [(f"{table.name}: {what}", quote) for what, quote in maker.variants(table, usual)]
@@ -50,11 +50,10 @@ def checking_quotes(form: Form) -> pd.DataFrame:
 class _Maker:
     def __init__(self, form: Form) -> None:
         self.form = form
-        self._codes: dict[int, dict[str | float, int]] = {}
-        # Covers and limits come first, so that the quote has a price in every peril.
-        self._tables = sorted(
-            form.tables, key=lambda t: (t.role != "cover", t.role == "limit", -len(t.keys))
-        )
+        self._codes: dict[int, dict[str | float | None, int]] = {}
+        self._keys: dict[str, list[Key]] = {column: [] for column in form.types}
+        for key in (key for table in form.tables for key in table.keys):
+            self._keys[key.column].append(key)
         self._limits = [table for table in form.tables if table.role == "limit"]
 
     def prices(self, quotes: list[Quote], model: Model) -> Floats:
@@ -75,9 +74,18 @@ class _Maker:
             return _beside(key, code - 1, 1) if code else _beside(key, 0, -1) if key.edges else 0.0
         if code < key.other:
             return key.values[code] if is_text else number_of(key.values[code])
-        if self.form.types[key.column] == "boolean":
+        listed = set(key.values)
+        known = (v for own in self._keys[key.column] for v in own.values if v not in listed)
+        if (level := next(known, None)) is None:
+            return self._new_value(key)
+        return level if is_text else number_of(level)
+
+    def _new_value(self, key: Key) -> str | float:
+        """A value that no table lists, if the column's type has one."""
+        if (kind := self.form.types[key.column]) == "boolean":
             return float(not (key.values and number_of(key.values[0])))
-        return _NEW_LEVEL if is_text else max(map(number_of, key.values), default=0.0) + 1
+        values = (value for own in self._keys[key.column] for value in own.values)
+        return _NEW_LEVEL if kind == "text" else max(map(number_of, values), default=0.0) + 1
 
     def _class(self, key: Key, value: str | float | None) -> int:
         if value is None:
@@ -85,7 +93,7 @@ class _Maker:
         if key.edges is not None:
             return int(np.searchsorted(key.edges, value, "right"))
         if id(key) not in self._codes:
-            self._codes[id(key)] = {self._value(key, at): at for at in range(key.other)}  # type: ignore[misc]
+            self._codes[id(key)] = {self._value(key, at): at for at in range(key.other)}
         return self._codes[id(key)].get(value, key.other)
 
     def _fitting(self, table: RatingTable, quote: Quote) -> Bools:
@@ -109,10 +117,13 @@ class _Maker:
                 return values | quote
         return quote
 
-    def settled(self, quote: Quote) -> Quote:
-        """A quote with these values, and otherwise common ones that go with them."""
-        for table in self._tables:
+    def usual(self) -> Quote:
+        """A quote of common values that go together, with every cover."""
+        quote: Quote = {}
+        for table in sorted(self.form.tables, key=lambda t: (t.role != "relativity", -len(t.keys))):
             quote = self._completed(table, quote)
+            if not table.values[self._fitting(table, quote)].any() and table.role != "relativity":
+                quote |= self._completed(table, {})
         return quote
 
     def variants(self, table: RatingTable, usual: Quote) -> Iterator[tuple[str, Quote]]:
@@ -124,6 +135,7 @@ class _Maker:
             if key.edges is None:
                 stride = math.ceil(key.other / MOST_LEVELS) or 1
                 values = [self._value(key, at) for at in [*range(0, key.other, stride), key.other]]
+                values.append(self._new_value(key))
             for value in dict.fromkeys([*values, None]):
                 quote = usual | {key.column: value}
                 if len(table.keys) > 1 and not self._fitting(table, quote).any():

@@ -59,10 +59,10 @@ class _Query(Translator[str]):
 
     def text(self, table: Sequence[str]) -> str:
         form, source = self.form, ".".join(map(self._dialect.name, table))
-        columns = [
-            f"{comment(each.title)}\n    {self._double_of(self._lookup(each))} AS {each.name}"
-            for each in form.tables
-        ]
+        columns = []
+        for each in form.tables:
+            title, value = comment(each.title.replace(": ", ", ")), self._lookup(each)
+            columns.append(f"{title}\n    {self._double_of(value)} AS {each.name}")
         select = ",\n    ".join(["q.*", *columns])
         blocks = [
             f"relativities AS (\n  SELECT {select}\n  FROM {source} q{''.join(self._joins)}\n)"

@@ -131,9 +131,7 @@ class _Document(Translator[Element]):
     def _class(self, key: Key, has_other: bool) -> tuple[Element, dict[int, list[str]]]:
         """A quote's class as a text, which is missing for no price; and each class's texts."""
         texts = {key.other: [OTHER_LEVEL], key.missing: [MISSING_LEVEL]}
-        options = {"dataType": "string"} | (
-            {"mapMissingTo": MISSING_LEVEL} if key.takes_missing else {}
-        )
+        options = {"dataType": "string"}
         if key.edges is not None:
             value = Element("Discretize", options, field=key.column)
             cuts = [(-LARGEST, True), *key.cuts, (LARGEST, False)]
@@ -143,7 +141,9 @@ class _Document(Translator[Element]):
                 closure = ("open" if below else "closed") + ("Closed" if held else "Open")
                 band = SubElement(value, "DiscretizeBin", binValue=texts[code][0])
                 SubElement(band, "Interval", ends, closure=closure)
-            return value, texts
+            return self._unless_missing(
+                key, _apply("isMissing", self.named(key.column)), value
+            ), texts
         if self.form.types[key.column] != "text":
             rows = [(number_text(number_of(value)), value) for value in key.values]
             value = _mapping([key.column], rows, options | {"defaultValue": OTHER_LEVEL})
@@ -152,7 +152,7 @@ class _Document(Translator[Element]):
         for text, code in key.spellings.items():
             texts.setdefault(code, []).append(text)
         value = _apply("trimBlanks", self.named(key.column))
-        empty = _apply("equal", _apply("trimBlanks", self.named(key.column)), _text(""))
+        empty = _apply("equal", _apply("concat", _text("-"), value), _text("-"))
         if has_other:
             among = _apply("isIn", value, *map(_text, key.spellings))
             value = _apply(

@@ -35,23 +35,36 @@ def cuts_of(weight: Floats, total: Floats, roundness: Floats | None = None) -> l
 
     `roundness` says how much each edge between the cells of one axis is to be preferred.
     """
-    total = total - weight * total.sum() / weight.sum()
     if weight.ndim == 2:
-        return _of_grid(weight, total)
-    cuts = _of_row(weight, total)
+        return _of_grid(weight, total - weight * total.sum() / weight.sum())
+    return shared_cuts(weight[None], total[None], roundness)
+
+
+def shared_cuts(
+    weight: Floats, total: Floats, roundness: Floats | None = None, most: int | None = None
+) -> list[Cut]:
+    """Ever finer cuts of one axis for several effects at once, each of which is a row."""
+    means = total.sum(axis=1) / weight.sum(axis=1).clip(1e-300)
+    total = total - weight * means[:, None]
+    cuts = _of_row(weight, total, most or _MOST_STEPS)
     return cuts if roundness is None else [_rounder(cut, weight, total, roundness) for cut in cuts]
+
+
+def _running(values: Floats) -> Floats:
+    return np.pad(np.cumsum(values, axis=1), ((0, 0), (1, 0)))
 
 
 def _rounder(cut: Cut, weight: Floats, total: Floats, roundness: Floats) -> Cut:
     """Move each edge to the roundest that does about as well. A sharp step holds its edge."""
-    squares = total**2 / weight.clip(1e-300)
-    mass, moment, whole = (np.append(0, np.cumsum(own)) for own in (weight, total, squares))
+    mass, moment = _running(weight), _running(total)
+    whole = _running(total**2 / weight.clip(1e-300)).sum(axis=0)
 
     def gain(low: Ints | int, high: Ints | int) -> Floats:
-        within = np.maximum(mass[high] - mass[low], 1e-12 * mass[-1])
-        return np.asarray((moment[high] - moment[low]) ** 2 / within)
+        low, high = np.atleast_1d(low, high)
+        within = np.maximum(mass[:, high] - mass[:, low], 1e-12 * mass[:, -1].sum())
+        return np.asarray(((moment[:, high] - moment[:, low]) ** 2 / within).sum(axis=0))
 
-    ends = [*cut.starts[0], len(weight)]
+    ends = [*cut.starts[0], weight.shape[1]]
     for at in range(1, len(ends) - 1):
         low, high = ends[at - 1], ends[at + 1]
         edges = np.arange(low + 1, high)
@@ -62,16 +75,16 @@ def _rounder(cut: Cut, weight: Floats, total: Floats, roundness: Floats) -> Cut:
     return Cut((tuple(ends[:-1]),), float(kept))
 
 
-def _of_row(weight: Floats, total: Floats) -> list[Cut]:
+def _of_row(weight: Floats, total: Floats, most: int) -> list[Cut]:
     """The best cut into each number of steps, by dynamic programming."""
-    mass, moment = (np.append(0, np.cumsum(own)) for own in (weight, total))
-    within = mass - mass[:, None]
-    usable = within > 1e-12 * mass[-1]
-    gain = np.where(usable, (moment - moment[:, None]) ** 2 / np.where(usable, within, 1), -np.inf)
+    within, moment = (own[:, None] - own[:, :, None] for own in map(_running, (weight, total)))
+    least = 1e-12 * weight.sum()
+    gains = np.where(within > least, moment**2 / np.maximum(within, least), 0.0)
+    gain = np.where(within.sum(axis=0) > least, gains.sum(axis=0), -np.inf)
     best = gain[0]
-    starts: list[tuple[int, ...]] = [(0,)] * len(mass)
+    starts: list[tuple[int, ...]] = [(0,)] * len(best)
     cuts = [Cut(((0,),), 0.0)]
-    for _ in range(min(_MOST_STEPS, len(weight)) - 1):
+    for _ in range(min(most, weight.shape[1]) - 1):
         extended = best[:, None] + gain
         last = np.argmax(extended, axis=0)
         best = extended.max(axis=0)
