@@ -324,6 +324,9 @@ class Adjustments(Section, frozen=True, kw_only=True):
         dict[str, float] | None,
         Flag("NAME=VALUE", "Set a relativity by hand", "edit", "area[City]=1.25"),
     ] = None
+    average_over: Annotated[
+        str | None, Flag("COLUMN", "Take out a column that the law forbids, by averaging over it.")
+    ] = None
     balance: Balance = None
     loss_ratio: LossRatio = None
     invalid: Invalid = None
@@ -344,8 +347,17 @@ class Adjustments(Section, frozen=True, kw_only=True):
     ] = None
     down: Annotated[float | None, Flag("SHARE", "A renewal's largest fall, such as 0.15.")] = None
     up: Annotated[float | None, Flag("SHARE", "A renewal's largest rise.")] = None
+    down_amount: Annotated[float | None, Flag("AMOUNT", "Its largest fall in money.")] = None
+    up_amount: Annotated[float | None, Flag("AMOUNT", "Its largest rise in money.")] = None
+    off_balance: Annotated[
+        bool | None, Flag("", "Whether the cap keeps the total; it does.", off="no_off_balance")
+    ] = None
+    ceiling: Annotated[bool | None, Flag("", "No renewal pays more than new business.")] = None
     target: Annotated[
         float | None, Flag("AMOUNT", "The renewals' total; by default their uncapped one.")
+    ] = None
+    tabulate: Annotated[
+        float | None, Flag("SHARE", "Turn it into look-up tables, to a tolerance such as 0.005.")
     ] = None
     unseen: Unseen = None
     """For the renewals."""
@@ -410,3 +422,5 @@ class Export(Section, frozen=True, kw_only=True):
     models: list[str] | None = None
     dialect: str | None = None
     table: str | None = None
+    quote: str | None = None
+    effective: str | None = None
