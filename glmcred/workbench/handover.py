@@ -11,6 +11,7 @@ from glmcred.cli.run_study import study_files
 from glmcred.errors import ModelError
 from glmcred.tariff.export.dialects import DIALECTS
 from glmcred.tariff.export.formats import FORMATS
+from glmcred.tariff.export.sql import PLAIN
 from glmcred.workbench.desk import Desk
 from glmcred.workbench.pricing import sign_off_section
 from glmcred.workbench.results import Results
@@ -22,8 +23,8 @@ from glmcred.workbench.work import Plain
 _WORDS = {"purpose": "The purpose of the review", "authors": "Its authors", "limits": "Its limits"}
 _RATIONALE = "rationale:"
 _FORMAT_NAMES = {
-    "xlsx": "Workbook with a calculator", "csv": "CSV", "sql": "SQL", "tables": "Plain tables",
-    "pmml": "PMML", "onnx": "ONNX",
+    "xlsx": "Workbook with a calculator", "csv": "CSV", "sql": "SQL", "tables.zip": "Plain tables",
+    "tables.xlsx": "Plain tables as a workbook", "pmml": "PMML", "onnx": "ONNX",
 }  # fmt: skip
 
 
@@ -46,12 +47,13 @@ def handover(desk: Desk, subject: str) -> Shown:
         }
         for name in tariff.selected.inputs.index
     ]
+    files = [name for name, form in FORMATS.items() if not form.folder]
     steps = [step for step in own_steps(results, tariff.holder) if step["do"] == "tabulated"]
     return {
         "words": words,
-        "formats": [[name, _FORMAT_NAMES.get(name, name)] for name in FORMATS],
+        "formats": [[name, _FORMAT_NAMES.get(name, name)] for name in files],
         "chosen": export.formats if export else ["xlsx", "sql"],
-        "dialects": list(DIALECTS),
+        "dialects": [*DIALECTS, PLAIN],
         "dialect": (export and export.dialect) or "standard",
         "tolerance": steps[-1].get("tolerance", 0.005) if steps else 0.005,
         "export_hint": "Plain tables, plain SQL, PMML and ONNX need a tariff of look-up tables "
