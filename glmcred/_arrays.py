@@ -1,18 +1,21 @@
 """Array types, and the grouping steps that every layer uses."""
 
 from collections.abc import Iterator, Sequence
+from math import prod
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from glmcred._batched import additive, is_batched, joined_by
+from glmcred._batched import additive, is_batched, joined_by, refuse_rows, row_wise
+from glmcred.errors import LimitError
 
 Floats = NDArray[np.floating[Any]]
 Ints = NDArray[np.integer[Any]]
 Bools = NDArray[np.bool_]
 
 _CHUNK = 32_768
+_MOST_COMBINATIONS = 10_000_000  # of rows that stay in an engine; as many as it may have cells
 
 
 def chunks(rows: int) -> Iterator[slice]:
@@ -74,6 +77,8 @@ def combine(codes: Sequence[Ints], sizes: Sequence[int], rows: int) -> tuple[Int
     """
     if not codes:
         return np.zeros(rows, np.intp), []
+    if is_batched(list(codes)):
+        return _combined_in_batches(list(codes), list(sizes))
     # As many columns at a time as can be numbered without a sort, and at least two.
     taken, bound = 1, sizes[0]
     while taken < len(codes) and (taken == 1 or _is_small(bound * sizes[taken], rows)):
@@ -97,6 +102,32 @@ def combine(codes: Sequence[Ints], sizes: Sequence[int], rows: int) -> tuple[Int
         return cell, parts
     cell, (first, *rest) = combine([cell, *codes[taken:]], [len(parts[0]), *sizes[taken:]], rows)
     return cell, [*(part[first] for part in parts), *rest]
+
+
+def _combined_in_batches(codes: list[Ints], sizes: list[int]) -> tuple[Ints, list[Ints]]:
+    def joined(first: Ints, second: Ints) -> Ints:
+        if len(both := np.union1d(first, second)) > _MOST_COMBINATIONS:
+            raise LimitError(
+                f"The levels of the crossed factors make over {_MOST_COMBINATIONS:,} combinations, "
+                "too many to collect from the engine. Use a coarser factor, or a sample."
+            )
+        return both
+
+    if prod(sizes) >= 2**63:
+        refuse_rows()
+    keys = _keys(codes, sizes)
+    distinct = joined_by(joined)(np.unique)(keys)
+    return _places(distinct, keys), list(np.unravel_index(distinct, sizes))
+
+
+@row_wise
+def _keys(codes: list[Ints], sizes: list[int]) -> Ints:
+    return np.asarray(np.ravel_multi_index(tuple(codes), sizes))
+
+
+@row_wise
+def _places(rising: Ints, keys: Ints) -> Ints:
+    return np.searchsorted(rising, keys)
 
 
 def _is_small(bound: int, rows: int) -> bool:

@@ -67,11 +67,9 @@ def why_not_in_passes(plan: Plan) -> str | None:
         return f"method={options.method!r}"
     if formula.has_slopes:
         return "random slopes"
-    if formula.smooths:
-        return None
-    if not family.link.multiplicative:
-        return f"multi-level factors under the {family.name} family, unless there is a smooth term"
-    return None if options.variance == "robust" else f"variance={options.variance!r}"
+    by_iteration = family.link.multiplicative and not formula.smooths
+    textbook = options.variance == "moments" or (by_iteration and options.variance != "robust")
+    return f"variance={options.variance!r}" if textbook else None
 
 
 @dataclass(frozen=True, eq=False)

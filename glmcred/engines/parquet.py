@@ -147,6 +147,8 @@ def connect() -> Any:
         config={
             "autoinstall_known_extensions": False,
             "autoload_known_extensions": False,
+            # It would keep a copy of each file that the system's own cache has already.
+            "enable_external_file_cache": False,
             "memory_limit": f"{memory}B",
             "threads": max(min(os.cpu_count() or 1, memory // _MEMORY_PER_THREAD), 1),
             "temp_directory": os.path.join(_spill_folder().name, unique_name()),

@@ -57,7 +57,7 @@ def pattern_of_any_size(effects: Effects) -> Pattern:
 def _coupling(effects: Effects, first: int, second: int) -> float:
     """The mean squared canonical correlation of two tiers: 0 if unrelated, and 1 if nested."""
     tiers = [effects.tiers[first], effects.tiers[second]]
-    rows = np.bincount(effects.unit).astype(float)
+    rows = group_sum(effects.unit, None)
     codes = tuple(tier.codes[: effects.distinct] for tier in tiers)
     table = sparse.csr_array((rows, codes))
     inverses = [1 / np.bincount(each, rows) for each in codes]

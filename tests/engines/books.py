@@ -15,6 +15,8 @@ from glmcred.tariff.core import model_of
 
 FREQUENCY = {"family": "poisson", "exposure": "exposure"}
 SEVERITY = {"family": "gamma", "exposure": "claims"}
+_NEEDS_ROWS = re.compile("dominate|repeats, and the rows of one value")
+"""Warnings that need single rows, or a column that no term reads."""
 PREMIUM = {"family": "tweedie", "exposure": "exposure"}
 
 
@@ -64,7 +66,7 @@ def fit_both(formula, data, lazy, **options):
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", glmcred.errors.GlmcredWarning)
             fits.append(glmcred.fit(formula, each, **options))
-        categories.append([w.category for w in caught if "dominate" not in str(w.message)])
+        categories.append([w.category for w in caught if not _NEEDS_ROWS.search(str(w.message))])
     assert categories[0] == categories[1]
     return fits
 
@@ -89,7 +91,9 @@ def check_same(formula, data, lazy, *, rtol=1e-7, **options):
     assert summed.tariff.tables.keys() == whole.tariff.tables.keys()
     for term, table in whole.tariff.tables.items():
         pd.testing.assert_frame_equal(summed.tariff.table(term), table, **close)
-    notes = [[unplaced(n) for n in f.tariff.notes if "dominate" not in n] for f in (whole, summed)]
+    notes = [
+        [unplaced(n) for n in f.tariff.notes if not _NEEDS_ROWS.search(n)] for f in (whole, summed)
+    ]
     assert notes[0] == notes[1]
     return summed
 

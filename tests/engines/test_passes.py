@@ -66,6 +66,9 @@ def test_every_engine(same, engine):
         ("amount ~ fuel + power", {"family": "inverse_gaussian", "exposure": "claims"}),
         (f"amount ~ fuel + s(power) + {LEVELS}", PREMIUM | {"power": 1.5, "cap": "99%"}),
         ("amount ~ fuel + (1 | make)", PREMIUM),
+        (f"I(log(value) + claims) ~ fuel + {LEVELS}", {"weights": "weight"}),
+        (f"claims ~ fuel + {LEVELS}", {"family": "binomial", "exposure": "trials"}),
+        ("claims ~ fuel + (1 | area) + (1 | thin)", FREQUENCY),
         ("weight ~ fuel + s(power) + (1 | make)", {}),
         ("claims ~ fuel + s(power) + (1 | make)", {"family": "binomial", "exposure": "trials"}),
         (
@@ -75,7 +78,7 @@ def test_every_engine(same, engine):
     ],
 )
 def test_the_fit_is_that_of_memory(same, formula, options):
-    same(formula, book().drop(columns="client"), **options)
+    same(formula, book().rename(columns={"client": "thin"}), **options)
 
 
 def test_a_map_a_wide_factor_and_a_start_from_a_sample(same, monkeypatch):
