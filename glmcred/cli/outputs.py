@@ -11,7 +11,7 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
-from glmcred._files import PathLike, check_replaceable, scratch_beside
+from glmcred._files import PathLike, check_replaceable, replacing_folder, scratch_beside
 from glmcred._messages import listing, warn
 from glmcred.errors import GlmcredError, GlmcredWarning
 
@@ -27,19 +27,30 @@ def publish(files: Mapping[Path, Writer], inputs: Iterable[PathLike]) -> None:
     """Check where the files go, have each one written aside, and then move them all into place."""
     check_targets(files, inputs)
     with ExitStack() as cleanup:
-        staged = {}
+        staged, folders = {}, {}
         for path, write in files.items():
             logger.info("Writing %s", path)
             target = Path(os.path.realpath(path))
             try:
                 _make_folder(target.parent, cleanup)
-                staged[target] = scratch = _beside(target, cleanup)
+                scratch = _beside(target, cleanup)
                 write(scratch)
+                if scratch.is_dir():  # The rating tables are a folder.
+                    cleanup.callback(shutil.rmtree, scratch, ignore_errors=True)
+                    if target.is_file():
+                        raise NotADirectoryError(errno.ENOTDIR, os.strerror(errno.ENOTDIR))
+                    folders[target] = scratch
+                    continue
+                staged[target] = scratch
                 with scratch.open("rb+") as written:
                     os.fsync(written.fileno())
             except OSError as error:
                 raise _about(path, error) from error
         _swap(staged, cleanup)
+        for target, scratch in folders.items():
+            with replacing_folder(target) as new:
+                for file in scratch.iterdir():
+                    file.rename(new / file.name)
 
 
 def write_frame(frame: Any, path: Path) -> None:
@@ -61,6 +72,8 @@ def check_targets(paths: Iterable[Path], inputs: Iterable[PathLike]) -> None:
             if _identity(place) in sources:
                 where = "is an input" if place == target else f"lies inside the input {place}"
                 raise GlmcredError(f"The output {path} {where}. Choose another with --out.")
+        if target.is_dir() and _holds_rating_tables(target):
+            continue
         if target.exists() and not target.is_file():
             kind = "a folder" if target.is_dir() else "no ordinary file"
             raise GlmcredError(f"The output {path} is {kind}. Choose another with --out.")
@@ -70,6 +83,12 @@ def check_targets(paths: Iterable[Path], inputs: Iterable[PathLike]) -> None:
         check_replaceable(path)
         if not (target.exists() or os.access(folder, os.W_OK)):
             raise OSError(errno.EACCES, os.strerror(errno.EACCES), str(path))
+
+
+def _holds_rating_tables(folder: Path) -> bool:
+    from glmcred.tariff.export.handover.sheets import CHECKSUMS, is_replaceable
+
+    return (folder / CHECKSUMS).exists() and is_replaceable(folder)
 
 
 def _identity(source: PathLike) -> tuple[int, int] | str | None:
