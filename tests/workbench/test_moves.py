@@ -132,6 +132,30 @@ def test_the_saved_spec_gives_the_same_tariff_and_replays_on_new_data(client, po
     assert again.base_rate != filed.base_rate
 
 
+def test_the_sign_off_and_the_engines_tables_are_those_of_the_screen(client, policies, tmp_path):
+    risk = {"subject": "risk"}
+    client.move("set_rules", **risk, fixed="20", rounding="0.01")
+    client.move("set_rate_level", **risk, average="900")
+    client.move("set_current", **risk, current="annual", where="")
+    client.move("set_export", **risk, formats=["tables.xlsx", "sql", "pmml"], dialect="plain")
+    assert "tabulated" in client.attempt("task/export", **risk)["error"]
+    client.move("tabulate", **risk, tolerance="0.5%")
+    # An edit that comes later still goes before the tables and the level.
+    client.move("drag", **risk, column="driver_age", at=3, value=2.0, stretch=[0, 8])
+    client.move("set_words", **risk, words={"purpose": NASTY, "rationale:fuel": "Diesels go far."})
+
+    written = client.attempt("task/export", **risk)["result"]["files"]
+    tables = next(tmp_path / "work" / name for name in written if name.endswith("tables.xlsx"))
+    prices = client.workbench.tariff().predict(policies)
+    assert glmcred.Tariff.from_file(tables).predict(policies).tolist() == prices.tolist()
+    close(np.average(prices, weights=policies["exposure"]), 900, atol=0.01)
+
+    signed = client.attempt("task/sign_off", **risk)["result"]["files"]
+    page = next(tmp_path / "work" / name for name in signed if name.endswith(".html")).read_text()
+    assert "Diesels go far." in page
+    assert NASTY not in page
+
+
 def test_undo_and_redo_outlast_a_killed_process(policies, started, tmp_path):
     command = [
         sys.executable,
