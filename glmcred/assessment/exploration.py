@@ -34,11 +34,13 @@ from glmcred.table.dates import day_text
 from glmcred.table.notation import MISSING_NUMBERS
 from glmcred.table.reading import Reading
 from glmcred.table.table import Table
+from glmcred.tariff.basis import is_earned
 
 _USUAL_NAMES = {
     "exposure": "(earned)?expo(sure|s)?|(policy|car)?years",
     "claims": "(n|nb|num|numberof)?claims|claims?(count|nb|no|number)s?",
     "amount": "(claims?)?(amount|cost|size)s?|incurred|loss(es)?",
+    "premium": "(earned|annual)?premiums?",
 }
 """Each role's usual column names, without case or punctuation."""
 _ROUTINE = ("Cells are separated", "Numbers have a decimal", "Read the sheet")
@@ -53,11 +55,13 @@ class Exploration:
         source: The name of the file, if the data came from one.
         roles: The columns taken as "exposure", "claims" and "amount", as far as there are any.
         overall: The `rows` and `volume`; and as far as they are known the `claims`, `amount`,
-            `frequency`, `severity` and `cost`, which is the amount per unit of volume.
+            `frequency`, `severity` and `cost`, which is the amount per unit of volume. With
+            a column of premium, also the earned `premium` and the `loss_ratio`.
         columns: For each column its `kind`, number of `levels`, `missing` share of the rows, and
             its `values` in a few words.
         tables: For each rating column, the figures of `overall` by level. A number with over 25
             values is cut into ten bands, and a date into months or years.
+        errors: For each of `tables`, the standard errors of its rates.
         largest: The ten rows with the largest amounts, with each one's `share` of the whole.
         repeats: The pairs of columns that repeat each other, with the `strength` from 0 to 1.
         problems: What looks wrong, in sentences.
@@ -69,8 +73,9 @@ class Exploration:
         roles: dict[str, str],
         faults: Sequence[str] = (),
         book: PreparedBook | None = None,
+        premium: str | None = None,
     ) -> None:
-        self.source, self.roles = table.source, roles
+        self.source, self.roles, self._premium = table.source, roles, ""
         # What prepare made or joined on is as it should be, and needs no second look.
         cover = history_of(book).cover if book else None
         settled = [*book.key, cover.end, cover.cancelled] if book and cover else []
@@ -78,6 +83,8 @@ class Exploration:
         # A row with a value that cannot be used still counts towards the others' totals.
         totals = {role: np.nan_to_num(own, posinf=0, neginf=0) for role, own in values.items()}
         totals = {"volume": totals.pop("exposure", np.ones(len(table))).clip(0), **totals}
+        if premium and "amount" in totals:
+            totals["premium"], self._premium = _earned(table, premium, totals["volume"])
         names = [name for name in table.columns if table.columns.count(name) == 1]
         others = [name for name in names if name not in {*roles.values(), *_outcomes(names)}]
         rating = [name for name in others if _can_rate(table, name)]
@@ -86,9 +93,12 @@ class Exploration:
         self.overall: pd.Series = whole.iloc[0].rename(None)
         described = {name: _describe(table, name) for name in names}
         self.columns = pd.DataFrame.from_dict(described, "index").rename_axis("column")
-        self.tables: dict[str, pd.DataFrame] = {
-            name: _rates(_cut(table, name, totals["volume"]).totals(**totals)) for name in rating
-        }
+        self.tables: dict[str, pd.DataFrame] = {}
+        self.errors: dict[str, pd.DataFrame] = {}
+        for name in rating:
+            cut = _cut(table, name, totals["volume"])
+            self.tables[name] = _rates(cut.totals(**totals))
+            self.errors[name] = _errors(self.tables[name], cut, totals)
         self.largest: pd.DataFrame = _largest(table, totals.get("amount"))
         self.repeats: pd.DataFrame = repeating_columns(table, rating[:_MOST_PAIRED])
         outcome = totals.get("claims", totals.get("amount"))
@@ -204,7 +214,38 @@ def _rates(frame: pd.DataFrame) -> pd.DataFrame:
         frame["severity"] = frame["amount"] / frame["claims"].where(frame["claims"] > 0)
     if "amount" in frame:
         frame["cost"] = frame["amount"] / volume
+    if "premium" in frame:
+        frame["loss_ratio"] = frame["amount"] / frame["premium"].where(frame["premium"] > 0)
     return frame
+
+
+def _errors(rates: pd.DataFrame, cut: Segments, totals: dict[str, Floats]) -> pd.DataFrame:
+    """A frequency's is Poisson's. The others come from the scatter of each level's own rows."""
+    errors = pd.DataFrame(index=rates.index)
+    if "frequency" in rates:
+        errors["frequency"] = rates["frequency"] / np.sqrt(
+            rates["claims"].where(rates["claims"] > 0)
+        )
+    for name, per in (("severity", "claims"), ("cost", "volume"), ("loss_ratio", "premium")):
+        if name in rates:
+            gaps = totals["amount"] - np.nan_to_num(rates[name].to_numpy())[cut.codes] * totals[per]
+            rows = pd.Series(cut.total(1.0 * (totals[per] > 0)), rates.index).where(lambda n: n > 1)
+            errors[name] = np.sqrt(cut.total(gaps**2) * rows / (rows - 1)) / rates[per]
+    return errors
+
+
+def _earned(table: Table, name: str, exposure: Floats) -> tuple[Floats, str]:
+    """Each row's earned premium, and in words how it was found."""
+    premium = np.nan_to_num(table.numbers(name), posinf=0, neginf=0)
+    usable = (premium > 0) & (exposure > 0)
+    x, y = np.log(exposure[usable]), np.log(premium[usable])
+    # An earned premium grows with the exposure, at a slope of 1 in the logs, and else of 0.
+    if not is_earned(table, name) and len(x) and x.std() > 0.01 and np.polyfit(x, y, 1)[0] < 0.5:
+        return (
+            premium * exposure,
+            f"{name} does not grow with the exposure, so it is taken as annual.",
+        )
+    return premium, f"{name} is taken as earned over each row's exposure."
 
 
 def _describe(table: Table, name: str) -> dict[str, object]:
@@ -238,6 +279,7 @@ def explore(
     exposure: str | None = None,
     claims: str | None = None,
     amount: str | None = None,
+    premium: str | None = None,
 ) -> Exploration:
     """Take a first look at a table: each column's experience, and what looks wrong.
 
@@ -249,6 +291,7 @@ def explore(
         exposure: The column of exposure. Without one, each row counts as one unit.
         claims: The column of claim counts.
         amount: The column of claim amounts.
+        premium: The column of premium, earned or annual, for loss ratios.
 
     Returns:
         The findings, with a `summary` and a page.
@@ -262,7 +305,7 @@ def explore(
         ["area has levels that differ only in case or spacing: 'City' and 'city'."]
     """
     table = portfolio_table(data.policies if isinstance(data, PreparedBook) else data)
-    given = {"exposure": exposure, "claims": claims, "amount": amount}
+    given = {"exposure": exposure, "claims": claims, "amount": amount, "premium": premium}
     for role, name in given.items():
         if not isinstance(name, str | None):
             raise ModelError(f"{role} must be a column's name, not {type(name).__name__}.")
@@ -271,7 +314,8 @@ def explore(
     free = [n for n in table.columns if table.columns.count(n) == 1 and n not in named.values()]
     roles = {role: named.get(role) or _usual(table, role, free) for role in given}
     found = {role: name for role, name in roles.items() if name is not None}
-    return Exploration(table, found, faults, data if isinstance(data, PreparedBook) else None)
+    book, premium = data if isinstance(data, PreparedBook) else None, found.pop("premium", None)
+    return Exploration(table, found, faults, book, premium)
 
 
 def _readable(table: Table, needed: Collection[str]) -> tuple[Table, list[str]]:

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import datetime
 import html
 import textwrap
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 import pandas as pd
@@ -13,16 +14,19 @@ from msgspec.structs import replace
 from glmcred._files import PathLike
 from glmcred._messages import counted, listing, quietly
 from glmcred._text import Summary, plain
-from glmcred.assessment.diagnostics import experience, price_anywhere
+from glmcred.assessment.diagnostics import experience
 from glmcred.assessment.factor_cuts import FactorCut, factor_cuts
+from glmcred.assessment.like_for_like import Maturity, Period, by_name
 from glmcred.assessment.metrics import Loss, gini_index
 from glmcred.assessment.models import AnyModel, tariff_of
 from glmcred.assessment.noise import FALSE_ALARMS, Noise, discoveries
+from glmcred.assessment.peril_experience import loss_ratios, peril_experience
 from glmcred.assessment.segments import MISSING, MOST_VALUES, By, Segments, segments
 from glmcred.io.data import Data
 from glmcred.portfolio.experience import Priced
+from glmcred.portfolio.extracts import PreparedBook
 from glmcred.portfolio.options import Invalid
-from glmcred.tariff.basis import basis_of
+from glmcred.tariff.basis import EVERY_PERIL
 from glmcred.tariff.core import Tariff, model_of
 from glmcred.tariff.entries import with_perils, with_terms
 from glmcred.tariff.model import Model
@@ -32,16 +36,20 @@ _SHIFT = 0.05
 _THIN = 0.005
 """Levels with less of the volume are taken together in measuring the mix."""
 _SHOWN = 10
-_COMMERCIAL = ("loading", "rate change", "partial move", "level")
 
 
 class Monitoring:
     """The result of `monitor`.
 
     Attributes:
-        tariff: The tariff whose rates are expected, without any premium rules or renewal cap.
+        tariff: The tariff of the expected claims, at the period's costs and maturity.
         overall: The period's `rows`, `volume`, `actual` and `expected` totals,
             `actual_over_expected` with its standard error `se` and `p_value`, and the `gini`.
+        perils: By (peril, measure), the `actual` and `expected` frequency, severity and cost, their
+            ratio `actual_over_expected`, its `p_value` and whether that is an `alert`. `mix` is how
+            far the change of mix since the fit moves the measure, which `expected` allows for.
+        loss_ratio: For a premium: the `planned` loss ratio, that expected `at_this_mix`, the same
+            `at_these_costs`, and the `actual` one at ultimate. Otherwise None.
         table: By (factor, level), the columns of `actual_vs_expected`. `relative` is the level's
             ratio over the whole book's, `p_value` tests that against 1, and `alert` marks those
             beyond noise, allowing for the number of tests. `share` is the level's share of the
@@ -54,8 +62,14 @@ class Monitoring:
         notes (list[str]): What was assumed or left out, in words.
     """
 
-    def __init__(self, tariff: Tariff, priced: Priced, by: By, notes: list[str]) -> None:
+    def __init__(
+        self, period: Period, by: By, frequencies: dict[str, Model], premium: str | None
+    ) -> None:
+        tariff, priced, notes = Tariff(period.expected), period.priced, period.notes
         self.tariff, self.notes, self._priced = tariff, notes, priced
+        with quietly():
+            self.perils: pd.DataFrame = peril_experience(period, frequencies)
+            self.loss_ratio: pd.Series | None = loss_ratios(period, premium)
         noise = Noise(priced, Loss.suiting([model_of(tariff)]))
         whole = experience(priced, np.zeros_like(priced.rate, dtype=np.intp), 1).iloc[0]
         self.overall: pd.Series = whole.drop(["actual_rate", "expected_rate"]).rename(None)
@@ -100,6 +114,8 @@ class Monitoring:
             f"Actual is {abs(gap):.1%} {'above' if gap > 0 else 'below'} expected, which is "
             f"{judged} noise."
         )
+        yield from self._by_peril()
+        yield from self._against_plan()
         named = [
             f"{factor} {level} ({r - 1:+.0%})" for (factor, level), r in alerts["relative"].items()
         ]
@@ -120,10 +136,48 @@ class Monitoring:
             yield "The mix of business is much as it was when the tariff was fitted."
         sums = self.new_levels["volume"].groupby("factor", sort=False).agg(["size", "sum"])
         news = [
-            f"{int(count):,} of {factor}, with {volume / overall['volume']:.1%} of the volume"
+            f"{int(count):,} of {factor}, with {volume / overall['volume']:.1%} of the book"
             for factor, count, volume in sums.itertuples()
         ]
         yield f"There are new levels: {'; '.join(news)}." if news else "There are no new levels."
+
+    def _by_peril(self) -> Iterator[str]:
+        perils = self.perils
+        if len(perils) > 1:
+            # A cost is the product of the other two, so it is named only where they are not known.
+            split = perils.groupby("peril")["alert"].transform("size") > 1
+            parts = perils[~split | (perils.index.get_level_values("measure") != "cost")]
+            gaps = [
+                f"{peril} {measure} ({ratio - 1:+.1%})".removeprefix(f"{EVERY_PERIL} ")
+                for (peril, measure), ratio in parts.loc[
+                    parts["alert"], "actual_over_expected"
+                ].items()
+            ]
+            none = "No peril's frequency or severity is beyond noise."
+            yield f"Beyond noise are: {listing(gaps, 12)}." if gaps else none
+        whole = perils.groupby("peril", sort=False).tail(1).droplevel("measure")["mix"].dropna()
+        if len(perils) > 1 and len(whole):
+            moves = (f"{v:+z.1%}" + f" for {k}" * (len(whole) > 1) for k, v in whole.items())
+            yield (
+                f"The change of mix since the fit moves the average by {listing(moves, 12)}. What "
+                "is expected allows for that."
+            )
+
+    def _against_plan(self) -> Iterator[str]:
+        if (ratios := self.loss_ratio) is None:
+            return
+        text = (
+            f"The loss ratio is {ratios['actual']:.1%}, where {ratios['at_these_costs']:.1%} is "
+            "expected of this mix at this period's costs."
+        )
+        if np.isfinite(ratios["planned"]):
+            mix, costs, claims = 100 * np.diff(ratios)
+            text += (
+                f" The plan is {ratios['planned']:.1%}. Of the gap to it, {mix:+z.1f} points are "
+                f"due to the mix and the premiums charged, {costs:+z.1f} to the date of the costs, "
+                f"and {claims:+z.1f} to the claims."
+            )
+        yield text
 
     def _short_table(self) -> pd.DataFrame:
         columns = ["volume", "actual", "expected", "actual_over_expected", "relative"]
@@ -136,6 +190,9 @@ class Monitoring:
             The conclusion, the levels that are furthest beyond noise, and the notes.
         """
         blocks = [textwrap.fill(text, 100) for text in self._findings()]
+        if len(self.perils) > 1:
+            shown = self.perils.drop(columns="p_value").rename(index=plain)
+            blocks.append(shown.to_string(float_format="{:z,.3f}".format, na_rep=""))
         if len(self.alerts):
             blocks.append(self._short_table().rename(index=plain).to_string())
         return Summary("\n\n".join([*blocks, *(textwrap.fill(note, 100) for note in self.notes)]))
@@ -231,11 +288,6 @@ def _new_levels(priced: Priced, factor: FactorCut) -> pd.DataFrame:
     return frame.sort_values("volume", ascending=False, kind="stable")
 
 
-def _risk(model: Model) -> Model:
-    """The tariff without its premium rules and cap, which are no forecast of claims."""
-    return with_perils(replace(model, premium=None, renewal=None), _risk)
-
-
 def _counted(model: Model) -> Model:
     """The tariff without its inferred volumes, beside which any mix would seem to have moved."""
     model = with_terms(
@@ -245,28 +297,38 @@ def _counted(model: Model) -> Model:
     return with_perils(replace(model, profiles=profiles), _counted)
 
 
-def _loadings(model: Model) -> list[str]:
-    """The steps that took the rates away from the expected claims on purpose."""
-    perils = [f"{p.name}: {text}" for p in model.perils for text in _loadings(p.model)]
-    return perils + [
-        step.description
-        for step in model.adjustments
-        if step.kind in _COMMERCIAL or step.figures.get("loss_ratio", 1) != 1
-    ]
-
-
 def monitor(
-    tariff: AnyModel, data: Data, *, by: By = None, invalid: Invalid = "error"
+    tariff: AnyModel,
+    data: Data | PreparedBook,
+    *,
+    by: By = None,
+    invalid: Invalid = "error",
+    costs_at: datetime.date | str | None = None,
+    developed: float | Mapping[str, float] = 1.0,
+    reported: float | Mapping[str, float] = 1.0,
+    frequency: AnyModel | Mapping[str, AnyModel] | None = None,
+    premium: str | None = None,
 ) -> Monitoring:
     """Check a tariff against a later period: its experience, its mix, and any new levels.
 
     Args:
-        tariff: A tariff or a fit. Any premium rules and renewal cap are left out.
+        tariff: A tariff or a fit. Its premium rules, cap and margins are no forecast of claims, so
+            they are left out.
         data: The later period, with the tariff's response and exposure. A new level of an ordinary
             factor is priced at the base level, and listed.
         by: One more way to cut the rows, beside the tariff's own factors: a column such as the
             month, a condition, a term such as "band(age, [25, 50])", or a list of these to cross.
         invalid: Whether an unusable row is an "error", or one to "drop" with a warning.
+        costs_at: The date of the period's costs, to which the tariff's trend is taken back or on.
+            By default it is the date that a prepared book was trended to, or else the middle of
+            each row's `earned_from` and `earned_to`, or of its `year`.
+        developed: The share of the ultimate cost that the amounts hold so far, or one for each
+            peril. Leave it at 1 for a book that was prepared with development.
+        reported: The same for the numbers of claims.
+        frequency: The frequency model behind a product, or one for each peril by name. Without it,
+            the expected numbers of claims are worked out from the average severity.
+        premium: The column of earned premium, for the loss ratio. By default it is the tariff's own
+            price for new business, times the exposure.
 
     Returns:
         The findings, with a `summary` and a report.
@@ -279,13 +341,8 @@ def monitor(
         >>> monitor(tariff, later).alerts["relative"].round(2).to_dict()
         {('area', 'A'): 1.43}
     """
-    model = model_of(tariff_of(tariff))
-    risk = _risk(model)
-    notes = ["The premium rules and any renewal cap are left out of what is expected."]
-    notes *= risk != model
-    notes += [f"What is expected includes this step. {text}" for text in _loadings(model)]
-    if not _loadings(model) and (margins := basis_of(model).margins):
-        shown = ", ".join(f"{name} of {factor:.4g}" for name, factor in margins.items())
-        notes.append(f"What is expected includes the tariff's margins: {shown}.")
-    priced = price_anywhere(Tariff(risk), data, "base", invalid)
-    return Monitoring(Tariff(risk), priced, by, [*notes, *priced.dropped])
+    rows = data.policies if isinstance(data, PreparedBook) else data
+    maturity = Maturity(developed, reported)
+    period = Period(model_of(tariff_of(tariff)), rows, invalid, costs_at, maturity)
+    counts = {name: model_of(tariff_of(each)) for name, each in by_name(frequency).items()}
+    return Monitoring(period, by, counts, premium)

@@ -68,3 +68,21 @@ def _gives(given: Ints, guessed: Ints) -> float:
     if blind < _FEWEST_ERRORS or len(truth) < 0.3 * half:
         return 0.0
     return float(1 - np.count_nonzero(guesses != truth) / blind)
+
+
+def associations(cuts: dict[str, Ints]) -> pd.Series:
+    """Cramér's V for each pair of columns, the strongest first, from each row's level in each.
+
+    It has Bergsma's correction, without which columns with many levels would seem related.
+    """
+    strengths = {}
+    for (first, one), (second, other) in combinations(cuts.items(), 2):
+        rows, width = len(one), int(other.max()) + 1
+        cells, counts = np.unique(one * width + other, return_counts=True)
+        down, across = np.bincount(one), np.bincount(other)
+        phi = float((counts**2 / (down[cells // width] * across[cells % width])).sum() - 1)
+        free = np.array([np.count_nonzero(down), np.count_nonzero(across)]) - 1
+        if rows > 1 and (most := (free - free**2 / (rows - 1)).min()) > 0:
+            strengths[first, second] = np.sqrt(max(phi - free.prod() / (rows - 1), 0) / most)
+    index = pd.MultiIndex.from_tuples(list(strengths), names=["first", "second"])
+    return pd.Series(list(strengths.values()), index, float).sort_values(ascending=False)

@@ -21,7 +21,7 @@ from glmcred.assessment.review import Review
 from glmcred.assessment.segments import By, Segments, portfolio_table, refuse, segments
 from glmcred.errors import DataError, ModelError
 from glmcred.expressions.evaluate import kind_of
-from glmcred.expressions.syntax import column_name, columns_of, parse_expression
+from glmcred.expressions.syntax import column_name, parse_expression
 from glmcred.fitting.result import Fit
 from glmcred.formula.factors import Categorical
 from glmcred.io.data import Data
@@ -161,10 +161,7 @@ class RateChange:
             for tariff in tariffs
             for factor in _factors(model_of(tariff))
         }
-        # Which covers a policy has is no segment of the market, unless a table reads it too.
-        rated = {name for tariff in tariffs for name in _rated_columns(model_of(tariff))}
-        rated = set(map(table.resolve, filter(table.has, rated)))
-        for name in filter(rated.__contains__, rating_columns(self)):
+        for name in rating_columns(self):
             if (factor := factors.get(name)) is None:
                 yield segments(table, name, ones, most_values=_MOST_VALUES)
             else:
@@ -260,17 +257,12 @@ def _factors(model: Model) -> list[Categorical]:
     return [*model.factors, *(each for peril in model.perils for each in _factors(peril.model))]
 
 
-def _rated_columns(model: Model) -> Iterator[str]:
-    for member in members_of(model):
-        yield from columns_read(replace(member, perils=[]))
-
-
 def rating_columns(change: RateChange) -> list[str]:
-    """The columns of the policies that either tariff reads."""
+    """The columns that either tariff's tables read. One that only says what is covered is not."""
     table = change._table
     tariffs = [each for each in (change.proposed, change.current) if isinstance(each, Tariff)]
-    texts = (text for tariff in tariffs for text in model_of(tariff).expressions())
-    read = (name for text in texts for name in columns_of(parse_expression(text)))
+    members = (member for tariff in tariffs for member in members_of(model_of(tariff)))
+    read = (name for member in members for name in columns_read(replace(member, perils=[])))
     return list(dict.fromkeys(table.resolve(name) for name in read if table and table.has(name)))
 
 

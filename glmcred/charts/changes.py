@@ -70,7 +70,7 @@ def mix_chart(shares: pd.DataFrame, title: str) -> Chart:
         Trace(at, then, GREY, marker="o", size=6, hollow=True, label="when fitted"),
         Trace(at, now, BLUE, marker="o", size=3.6, label="now"),
     ]
-    y = number_axis("share of volume", 0, then, now, grid=True, percent=True)
+    y = number_axis("share of the book", 0, then, now, grid=True, percent=True)
     return Chart(title, name_axis(list(shares.index), label), [Pane(y, traces, 130)])
 
 

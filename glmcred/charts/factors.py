@@ -92,6 +92,7 @@ def rates_pane(
     *,
     names: tuple[str, str] = ("observed", "fitted"),
     label: str = "rate",
+    margin: Floats | None = None,
 ) -> Pane:
     """Observed and fitted rates over bars of volume. If `ordered`, a line joins the fitted."""
     size = 5.5 if len(x) <= 15 else 3.6
@@ -103,12 +104,21 @@ def rates_pane(
     else:
         line = Trace(x, fitted, GREEN, 1.3 * ordered, ".", 0.58 * size, label=names[1])
         marks = [dots, replace(line, marker="") if ordered and len(x) > 15 else line]
-    y = number_axis(label, observed[solid], fitted, grid=True, floor=True, margin=0.1, ticks=5)
+    bars: list[Mark] = []
+    ends = []
+    if margin is not None:
+        lower = (observed - margin).clip(min=np.minimum(observed, 0))
+        bars = [ErrorBars(x, lower, observed + margin, INK, 0.7)]
+        # A bar of over half its rate runs to the edge of the pane.
+        ends = [(observed + s * margin)[solid & (margin < np.abs(observed) / 2)] for s in (-1, 1)]
+    y = number_axis(
+        label, observed[solid], fitted, *ends, grid=True, floor=True, margin=0.1, ticks=5
+    )
     if (beyond := (observed > y.high) | (observed < y.low)).any():
         edge = observed[beyond].clip(y.low, y.high)
         marks[0] = replace(marks[0], y=np.where(beyond, np.nan, observed))
         marks.append(Trace(x[beyond], edge, INK, marker="x", size=3, label="off the scale"))
-    return Pane(y, marks, PANE, volume_bars(x, volume, width, volume_label))
+    return Pane(y, [*bars, *marks], PANE, volume_bars(x, volume, width, volume_label))
 
 
 def largest_levels(
@@ -121,19 +131,32 @@ def largest_levels(
     return table[kept], f"the {MOST_LEVELS} of {len(table):,} levels {why}"
 
 
-def one_way_chart(table: pd.DataFrame, measures: Sequence[str], volume_label: str) -> Chart:
+def one_way_chart(
+    table: pd.DataFrame, errors: pd.DataFrame, measures: Sequence[str], volume_label: str
+) -> Chart:
     """A pane for each of these columns of a one-way table, over the volume."""
     title = str(table.index.name)
     table, label = largest_levels(table, table["volume"])
     at, volume = np.arange(len(table), dtype=float), table["volume"].to_numpy()
-    panes = [
-        rates_pane(at, volume, table[name].to_numpy(), None, 0.7, volume_label, False, label=name)
-        for name in measures
-    ]
+    panes = []
+    for name in measures:
+        rate, margin = table[name].to_numpy(), 2 * errors.loc[table.index, name].to_numpy()
+        pane = rates_pane(
+            at,
+            volume,
+            rate,
+            None,
+            0.7,
+            volume_label,
+            False,
+            label=name.replace("_", " "),
+            margin=margin,
+        )
+        panes.append(pane)
     if not panes:
         bars = Boxes(at - 0.35, at + 0.35, 0 * at, volume, [PALE_BLUE] * len(at))
         panes = [Pane(number_axis(volume_label, 0, volume, grid=True, ticks=4), [bars], PANE)]
-    elif len(panes) > 1 and "claims" in table:
+    elif "severity" in measures:
         # A severity stands on its claims, and not on the exposure.
         panes[1] = replace(
             panes[1], volume=volume_bars(at, table["claims"].to_numpy(), 0.7, "claims")

@@ -17,7 +17,7 @@ def lift_chart(table: pd.DataFrame, title: str = "Lift", colour: str = BLUE) -> 
     """The table of `assessment.lift`."""
     actual, expected = table["actual_rate"].to_numpy(), table["expected_rate"].to_numpy()
     margin = 2 * table["se"].to_numpy() * np.abs(expected)
-    across = "bands of equal volume, lowest rates first"
+    across = "equal bands, lowest rates first"
     return _bands(title, across, "rate", actual, margin, {"expected": (expected, colour)})
 
 
@@ -30,7 +30,7 @@ def double_lift_chart(table: pd.DataFrame, colours: Mapping[str, str]) -> Chart:
         model: (table["expected_index"].to_numpy(), colours[model]),
         current: (table["current_index"].to_numpy(), colours[current]),
     }
-    across = f"bands of equal volume, by {short(model)} over {short(current)}"
+    across = f"equal bands, by {short(model)} over {short(current)}"
     return _bands("Double lift", across, "rate over its average", actual, margin, lines)
 
 
@@ -80,7 +80,7 @@ def lorenz_chart(
     )
 
 
-def experience_chart(table: pd.DataFrame, title: str, volume_label: str = "volume") -> Chart:
+def experience_chart(table: pd.DataFrame, title: str, volume_label: str = "exposure") -> Chart:
     """The one-way table of `assessment.actual_vs_expected`: the ratio, and the rates below it."""
     table, shown = largest_levels(table, table["volume"])
     label = ": ".join(filter(None, [str(table.index.name or ""), shown]))

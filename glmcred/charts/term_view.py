@@ -17,6 +17,7 @@ from glmcred.fitting.result import Fit, before_grouping
 from glmcred.formula.factors import Numeric
 from glmcred.methods.choice import METHODS
 from glmcred.table.levels import display_order
+from glmcred.tariff.basis import basis_of
 from glmcred.tariff.core import Tariff, model_of, terms_of
 from glmcred.tariff.curves import numbers_of
 from glmcred.tariff.model import Model, Part, Term
@@ -219,7 +220,16 @@ def plain_name(model: Model, name: str) -> str:
     return next((":".join(term_columns(model, term)) for term in terms), "") or name
 
 
+def volume_word(model: Model) -> str:
+    """The kind of thing that a rate is per unit of, whatever its column is called."""
+    if basis_of(model).measure == "severity":
+        return "claims"
+    return "exposure" if model.exposure else "weight" if model.weights else "rows"
+
+
 def volume_name(model: Model) -> str:
     """What the volume is, for an axis or a heading."""
     named = [name for name in (model.exposure, model.weights) if name]
+    if model.perils and named:  # A sum's is an expression in those of its perils.
+        return "exposure"
     return " × ".join(name.removeprefix("_") for name in named) or "rows"

@@ -40,6 +40,12 @@ def exploration_page(look: Exploration) -> Page:
     )
 
 
+def _heading(look: Exploration, name: str) -> str:
+    if name == "volume":
+        return "exposure" if "exposure" in look.roles else "units"
+    return name.replace("_", " ")
+
+
 def _key_figures(look: Exploration) -> list[KeyFigure]:
     overall, unit = look.overall, look.roles.get("exposure", "rows")
     per = f"per unit of {unit}" if "exposure" in look.roles else "per row"
@@ -49,9 +55,10 @@ def _key_figures(look: Exploration) -> list[KeyFigure]:
         "frequency": f"claims {per}",
         "severity": "amount per claim",
         "cost": f"amount {per}",
+        "loss_ratio": "amount over premium",
     }
     return [
-        KeyFigure(name.capitalize(), figure_text(overall[name]), remark)
+        KeyFigure(_heading(look, name).capitalize(), figure_text(overall[name]), remark)
         for name, remark in remarks.items()
         if np.isfinite(overall.get(name, np.nan))
     ]
@@ -63,18 +70,23 @@ def _experience(look: Exploration) -> list[Block]:
     measures = [name for name in ("frequency", "severity") if name in look.overall]
     measures = measures or [name for name in ("cost",) if name in look.overall]
     unit = look.roles.get("exposure", "rows")
-    charts = [one_way_chart(table, measures, unit) for table in look.tables.values()]
+    measures += ["loss_ratio"] * ("loss_ratio" in look.overall)
+    charts = [
+        one_way_chart(t, look.errors[name], measures, unit) for name, t in look.tables.items()
+    ]
     largest = {
         name: table[table["volume"].rank(method="first", ascending=False) <= _MOST_LISTED]
         for name, table in look.tables.items()
     }
     text = (
-        "Each chart takes one column alone, over grey bars of volume. Where columns go together, "
-        "one shows the others' effects too; a fit separates them."
-    )
+        "Each chart takes one column alone, with two standard errors either side of each point. "
+        "Where columns go together, one shows the others' effects too; a fit separates them. "
+        f"{look._premium}"
+    ).strip()
     cut = any(len(table) > _MOST_LISTED for table in look.tables.values())
-    note = f"Of each column, the {_MOST_LISTED} levels with most volume are listed." * cut
+    note = f"Of each column, the {_MOST_LISTED} largest levels are listed." * cut
     frame = pd.concat(largest, names=["column", "level"])
+    frame = frame.rename(columns=lambda name: _heading(look, name))
     return [Text(text), Pairs(charts), make_table(frame, "Every level", note)]
 
 

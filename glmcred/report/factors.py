@@ -10,7 +10,7 @@ from glmcred.charts.curves import curve_chart
 from glmcred.charts.marks import Chart
 from glmcred.charts.scales import tick
 from glmcred.charts.surfaces import interaction_chart, map_chart
-from glmcred.charts.term_view import TermView, term_views
+from glmcred.charts.term_view import TermView, term_views, volume_word
 from glmcred.charts.terms import term_chart
 from glmcred.report.levels import level_table
 from glmcred.report.page import Block, PageSection, Pairs, Text
@@ -22,15 +22,18 @@ from glmcred.tariff.model import Model
 from glmcred.tariff.typical import profiles
 
 
-def factor_sections(tariff: Tariff, remarks: str = "") -> list[PageSection]:
-    """Every term but the multi-level factors. `remarks` say how to read the intervals."""
+def factor_sections(
+    tariff: Tariff, remarks: str = "", views: list[TermView] | None = None
+) -> list[PageSection]:
+    """Every term, or these, but the multi-level factors. `remarks` are on the intervals."""
     model = model_of(tariff)
-    views = [view for view in term_views(tariff) if not view.is_multi_level]
+    views = [view for view in views or term_views(tariff) if not view.is_multi_level]
     surfaces = [view for view in views if view.is_interaction]
     plain = [view for view in views if not (view.is_interaction or view.is_map)]
     lead = f"{_arithmetic(model)} Each chart shows one term with the others held still."
     if any(any(view.term.volume) for view in plain):
-        lead += " Under it are the observed and fitted rates, over grey bars of volume."
+        lead += " Under it are the observed and fitted rates, over grey bars of "
+        lead += f"{volume_word(model)}."
     zero = "These terms multiply the odds of a zero, so a higher odds ratio means a lower rate."
     return [
         _section(
@@ -113,7 +116,7 @@ def _section(title: str, text: str, views: list[TermView]) -> PageSection:
 
 def _table(view: TermView, frame: pd.DataFrame, title: str, note: str) -> HtmlTable:
     frame = informative(frame)
-    notes = [note, *["Observed and expected are per unit of volume."] * ("observed" in frame)]
+    notes = [note, *["Observed and expected are average rates."] * ("observed" in frame)]
     notes += ["Lower and upper bound a 95% interval."] * ("lower" in frame)
     return level_table(view, frame, title, " ".join(notes))
 

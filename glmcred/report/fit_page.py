@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from glmcred._messages import counted
-from glmcred.charts.term_view import TermView, plain_name, term_views, volume_name
+from glmcred.charts.term_view import TermView, plain_name, term_views, volume_name, volume_word
 from glmcred.errors import ConvergenceWarning, ModelError
 from glmcred.fitting.result import Fit, before_control, before_grouping, findings_of, fitted_of
 from glmcred.fitting.summary import coefficient_table, facts, remarks, variance_table
@@ -170,10 +170,8 @@ def _key_figures(fit: Fit) -> list[KeyFigure]:
             "Typical rate", figure_text(fit.tariff.typical_rate), "of a typical policy"
         )
     return [
-        KeyFigure("Volume", figure_text(source.volume), volume),
-        KeyFigure(
-            "Observed rate", figure_text(source.actual / source.volume), "per unit of volume"
-        ),
+        KeyFigure(volume_word(model).capitalize(), figure_text(source.volume), volume),
+        KeyFigure("Observed rate", figure_text(source.actual / source.volume), "on average"),
         base,
         KeyFigure(
             "Actual over expected",
@@ -192,7 +190,7 @@ def _spread_table(fit: Fit, ranked: pd.DataFrame) -> HtmlTable:
     return make_table(
         ranked.rename(columns={"spread": "high − low" if additive else "high ÷ low"}),
         "What moves the rate",
-        "Low and high leave out the cheapest and the dearest 5% of the volume, term by term."
+        "Low and high leave out the cheapest and the dearest 5% of the book, term by term."
         + numbers * bool(model_of(fit.tariff).numbers),
         decimals={} if additive else dict.fromkeys(["low", "high", "high ÷ low"], 2),
     )

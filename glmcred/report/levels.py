@@ -9,7 +9,7 @@ from glmcred._messages import counted
 from glmcred.charts.factors import factor_chart
 from glmcred.charts.levels import caterpillar_chart, credibility_chart, shrinkage_chart
 from glmcred.charts.marks import Chart
-from glmcred.charts.term_view import TermView, term_views
+from glmcred.charts.term_view import TermView, term_views, volume_word
 from glmcred.report.page import Block, PageSection, Pairs, Text
 from glmcred.report.tables import (
     HtmlTable,
@@ -37,14 +37,17 @@ def level_decimals(view: TermView, frame: pd.DataFrame) -> dict[str, int]:
 
 def level_table(view: TermView, frame: pd.DataFrame, title: str, note: str) -> HtmlTable:
     """A table of levels, under the headings that suit the term's link."""
-    named = frame.rename(columns={view.column: view.measure, "z": "Z"})
-    return make_table(named, title, note, decimals=level_decimals(view, frame))
+    word, places = volume_word(view.model), level_decimals(view, frame)
+    named = frame.rename(columns={view.column: view.measure, "z": "Z", "volume": word})
+    return make_table(named, title, note, decimals=places | {word: places["volume"]})
 
 
-def multi_level_sections(tariff: Tariff, filed: Tariff | None = None) -> list[PageSection]:
+def multi_level_sections(
+    tariff: Tariff, filed: Tariff | None = None, views: list[TermView] | None = None
+) -> list[PageSection]:
     """Each level's own estimate. What `filed` charges for its rating group stands beside it."""
     sections = []
-    for view in term_views(tariff):
+    for view in views or term_views(tariff):
         if view.is_multi_level:
             blocks: list[Block] = [Text(describe_levels(view))]
             if view.has_intercept and any(view.term.columns[0].effects) and any(view.term.volume):

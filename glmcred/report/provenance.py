@@ -22,15 +22,17 @@ def reconciliation_section(book: PreparedBook | None, model: Model) -> PageSecti
     if book is None:
         return PageSection("", [])
     text = "The first row is what the extracts hold. Each step changes it, down to the last row."
-    blocks: list[Block] = [Text(text), _ledger(book.reconciliation, "")]
-    blocks += [_ledger(frame, name) for name, frame in book.by_peril.items()]
+    blocks: list[Block] = [Text(text), ledger(book.reconciliation, "")]
+    blocks += [ledger(frame, name) for name, frame in book.by_peril.items()]
     if model.sources:
         blocks.append(_fitted(book, model))
     return PageSection("From the extracts to the fit", [*blocks, Notes("Notes", book.notes)])
 
 
-def _ledger(frame: pd.DataFrame, title: str) -> HtmlTable:
-    return make_table(frame.rename_axis("step"), title, decimals=_CENTS, marked=len(frame) - 1)
+def ledger(frame: pd.DataFrame, title: str, note: str = "") -> HtmlTable:
+    return make_table(
+        frame.rename_axis("step"), title, note, decimals=_CENTS, marked=len(frame) - 1
+    )
 
 
 def _fitted(book: PreparedBook, model: Model) -> HtmlTable:
@@ -45,13 +47,13 @@ def _fitted(book: PreparedBook, model: Model) -> HtmlTable:
         gaps = {name: source.actual - total for name, total in totals.items()}
         nearest = min(gaps, key=lambda name: abs(gaps[name]))
         rows.append((source.rows, source.volume, source.actual, nearest, gaps[nearest]))
-    columns = ["rows", "volume", "response", "nearest prepared total", "difference"]
+    columns = ["rows", "exposure or claims", "response", "nearest prepared total", "difference"]
     index = pd.RangeIndex(1, len(rows) + 1, name="fit")
     return make_table(
         pd.DataFrame(rows, index, columns),
         "What was fitted",
         "A difference means that the fit left rows out, or took only some of the prepared ones.",
-        decimals=dict.fromkeys(["volume", "response", "difference"], 2),
+        decimals=dict.fromkeys(["exposure or claims", "response", "difference"], 2),
     )
 
 

@@ -1,14 +1,17 @@
-"""The report on a change of tariff, for sign-off."""
+"""The record of a rate review, for sign-off."""
 
 from __future__ import annotations
 
-import numpy as np
-import pandas as pd
+from collections.abc import Iterator
 
-from glmcred.assessment.impact import Impact
-from glmcred.assessment.sign_off import UNCHANGED, RateChange, rating_columns, sentences
-from glmcred.charts.changes import bar_chart, old_and_new_chart
-from glmcred.charts.marks import BLUE, GREY, ORANGE, Chart
+import numpy as np
+
+from glmcred._messages import counted, listing, quietly
+from glmcred.assessment.perils import unrated_perils
+from glmcred.assessment.sign_off import RateChange, sentences
+from glmcred.ratemaking import Indication
+from glmcred.ratemaking.prices import untaxed_share
+from glmcred.report import indication_page, review_data, review_prices
 from glmcred.report.page import (
     Block,
     Facts,
@@ -19,184 +22,175 @@ from glmcred.report.page import (
     PageSection,
     Pairs,
     Text,
+    Words,
 )
-from glmcred.report.tables import HtmlTable, figure_text, make_table
-from glmcred.report.tariff_page import origin, premium_rules
-from glmcred.table.levels import label
-from glmcred.tariff.core import Tariff, model_of
-from glmcred.tariff.differences import differences
+from glmcred.report.provenance import ledger
+from glmcred.report.review_factors import Judgements
+from glmcred.report.review_models import checks_of, model_blocks
+from glmcred.report.tariff_page import basis_facts, premium_rules
+from glmcred.tariff.core import model_of
+from glmcred.tariff.entries import as_typed
 
-_SEGMENTS, _MOVERS = 15, 5
-_CHANGE, _AGAINST = "change, %", "against current, %"
-_RULES = ("premium rules", "renewal cap")
+_WORDS = ("purpose", "authors", "limits")
+_NEAR = 0.01  # A change within a point of the indicated one counts as following it.
+_DISCLAIMER = (
+    "This report sets out the evidence. It does not say that the review meets any law or standard "
+    "of practice: that is for those who sign it."
+)
 
 
 def rate_change_page(change: RateChange) -> Page:
+    with quietly():  # Making the fits and pricing the policies has said it all.
+        return _page(change)
+
+
+def _page(change: RateChange) -> Page:
+    review, model, judgements = change._review, model_of(change.proposed), Judgements(change)
     verdict, *rest = sentences(change)
-    impact, model = change.impact, model_of(change.proposed)
-    conclusion: list[Block] = [Text(" ".join(rest))] * bool(rest)
-    if impact is not None:
-        conclusion.append(KeyFigures(_key_figures(impact)))
-    against = "the current tariff" if change.differences is not None else str(change.current)
-    size = "tables only" if impact is None else f"{len(impact.rows):,} policies, each for a year"
+    need, book = review.indication, review.book
+    reproduction, spec = review_data.recipe_blocks(change)
+    ledgers = [ledger(frame, name) for name, frame in (book.by_peril if book else {}).items()]
+    sound = model.converged and all(fit.converged for fit in review.models.values())
     return Page(
-        title="Rate change",
-        subtitle=f"Against {against} · {size}",
+        title="New tariff" if change.current is None else "Rate change",
+        subtitle=_subtitle(change),
         formula="",
         verdict=verdict,
-        conclusion=[*conclusion, Notes("Notes", change.notes)],
-        sections=[
-            PageSection("From the fit to the premium", _steps(change)),
-            PageSection(
-                "Winners and losers", _winners(impact, rating_columns(change)) if impact else []
-            ),
-            PageSection("The segments that move most", _segments(change)),
-            PageSection("Renewals at the cap", _caps(change)),
-            PageSection("The tables, old and new", _tables(change)),
-            PageSection("The two tariffs", _about(change)),
+        conclusion=[
+            *([Text(" ".join(rest))] if rest else []),
+            KeyFigures(_key_figures(change)),
+            Facts(_grounds(change)),
+            Notes("To weigh before signing", [*_cautions(change, judgements), *change.notes]),
         ],
-        alarms=[] if model.converged else ["A fit behind the proposed tariff did not converge."],
+        sections=[
+            PageSection("Purpose, authors and limits", _words(change)),
+            PageSection("The data", review_data.data_blocks(change)),
+            PageSection("The indication", _indication(need) if need else []),
+            PageSection("The models", model_blocks(review)),
+            PageSection("The rating factors", judgements.factor_blocks()),
+            PageSection(
+                "From the fit to the premium", [*judgements.step_blocks(), *premium_rules(model)]
+            ),
+            PageSection("Winners and losers", review_prices.winners(change)),
+            PageSection("The segments that move most", review_prices.segments(change)),
+            PageSection("Renewals and new business", review_prices.renewals(change)),
+            PageSection("The proxy check", review_prices.proxies(change)),
+            PageSection("How to reproduce it", reproduction),
+            PageSection("The tables, old and new", review_prices.tables(change), appendix=True),
+            PageSection("What the tariff prices", review_prices.about(change), appendix=True),
+            PageSection("Each peril's reconciliation", ledgers, appendix=True),
+            PageSection(
+                "The indication's workings", _workings(need) if need else [], appendix=True
+            ),
+            PageSection("The spec", spec, appendix=True),
+        ],
+        alarms=[] if sound else ["A fit behind the proposed tariff did not converge."],
+        formal=True,
     )
 
 
-def _signed(share: float) -> str:
-    return f"{share:+z.1%}".replace("-", "−")
+def _subtitle(change: RateChange) -> str:
+    table, current = change._table, change.current
+    size = "Tables only" if table is None else f"{len(table):,} policies, each for a year"
+    if current is None:
+        return size
+    against = f"the column {current}" if isinstance(current, str) else "the current tariff"
+    return f"Against {against} · {size[0].lower()}{size[1:]}"
 
 
-def _key_figures(impact: Impact) -> list[KeyFigure]:
-    rows, moves = impact.rows, impact.rows["change"].round(12)
-    average = f"from {figure_text(rows['current'].mean())}"
+def _key_figures(change: RateChange) -> list[KeyFigure]:
+    figures = review_prices.key_figures(change.impact) if change.impact else []
+    if (need := change._review.indication) and np.isfinite(need.change):
+        interval = " to ".join(map(review_prices.signed, need.interval))
+        figures.insert(1, KeyFigure("Indicated", review_prices.signed(need.change), interval))
+    return figures
+
+
+def _grounds(change: RateChange) -> dict[str, str]:
+    """What the level rests on."""
+    review, basis = change._review, basis_facts(change.proposed)
+    need, grounds = review.indication, {}
+    if need:
+        grounds["Indication"] = need.conclusion
+    if planned := basis.get("Planned loss ratio"):
+        others = unrated_perils(model_of(change.proposed))
+        claims = "claims" + f" other than {listing(others)}" * bool(others)
+        grounds["Planned loss ratio"] = f"{planned}: the {claims}, over the whole price."
+    if day := basis.get("At the costs of"):
+        trend = basis.get("Yearly trend")
+        grounds["Trend"] = f"The costs are those of {day}." + f" Each year: {trend}." * bool(trend)
+    elif review.book:
+        grounds["Trend"] = "None. The costs are those of the experience."
+    if review.book:
+        assumed = review_data.assumptions(review.book)
+        grounds |= {key: assumed[key] for key in ("Development", "Unmatched claims")}
+    return grounds
+
+
+def _cautions(change: RateChange, judgements: Judgements) -> Iterator[str]:
+    review, need = change._review, change._review.indication
+    yield from _level_cautions(change, need) if need else ()
+    checks = {name: checks_of(review, name) for name in review.models}
+    for verdict, text in (
+        ("changes", "These terms change from one part of the book to another"),
+        ("unconfirmed", "These terms are not confirmed by other rows, so may be noise"),
+    ):
+        terms = [f"{t} in {name}" for name, each in checks.items() for t in each.terms(verdict)]
+        if terms:
+            yield f"{text}: {listing(terms, 4)}."
+    if idle := [name for name, each in checks.items() if each.gini is not None and each.gini <= 0]:
+        yield f"These models rank held-out rows no better than chance: {listing(idle)}."
+    if unchecked := [name for name, each in checks.items() if each.gaps]:
+        yield f"Some checks could not be made of {listing(unchecked)}."
+    if count := judgements.unexplained:
+        yield f"No reason is given for {counted(count, 'edit')}."
+    if bare := [as_typed(name) for name in judgements.factors if not judgements.rationale(name)]:
+        yield f"No rationale is given for {listing(bare)}."
+    if empty := [name for name in _WORDS if not getattr(review, name).strip()]:
+        yield f"Left empty: {listing(empty)}."
+
+
+def _level_cautions(change: RateChange, need: Indication) -> Iterator[str]:
+    if change.impact and abs(change.impact.overall - need.change) > _NEAR:
+        taxed = isinstance(change.current, str) and untaxed_share(change.proposed, "proposed") < 1
+        text = f"The change is {change.impact.overall:+.1%}, not the indicated {need.change:+.1%}."
+        yield text + " The proposed prices include tax; check that today's do." * taxed
+    if others := unrated_perils(model_of(change.proposed)):
+        yield f"The level also pays for {listing(others)}, which the tariff has no model of."
+    if np.isfinite(need.change) and len(need.sensitivity):
+        name, largest = need.sensitivity.index[0], need.sensitivity["change"].iloc[0]
+        yield f"The assumption that matters most is this one. {name}: the change is {largest:+.1%}."
+
+
+def _words(change: RateChange) -> list[Block]:
+    said = [Words(name.capitalize(), getattr(change._review, name).strip()) for name in _WORDS]
+    lines = dict.fromkeys(
+        ["Prepared by, and date", "Validated by, and date", "Approved by, and date"], ""
+    )
+    return [*said, Text(_DISCLAIMER), Facts(lines)]
+
+
+def _indication(need: Indication) -> list[Block]:
     return [
-        KeyFigure(
-            "Total premium", _signed(impact.overall), f"to {figure_text(rows['proposed'].sum())}"
-        ),
-        KeyFigure("Average premium", figure_text(rows["proposed"].mean()), average),
-        KeyFigure(
-            "Pay more", f"{(moves >= UNCHANGED).mean():.1%}", f"at most {_signed(moves.max())}"
-        ),
-        KeyFigure(
-            "Pay less", f"{(moves < -UNCHANGED).mean():.1%}", f"at most {_signed(moves.min())}"
-        ),
+        Text(need.conclusion),
+        *indication_page.headline(need),
+        Facts(need.assumptions),
+        Notes("Notes", need.notes),
+        *indication_page.exhibit_blocks(need),
     ]
 
 
-def _in_percent(frame: pd.DataFrame, title: str = "", note: str = "") -> HtmlTable:
-    frame = frame.assign(change=100 * frame["change"]).rename(columns={"change": _CHANGE})
-    return make_table(frame, title, note, decimals={_CHANGE: 1, _AGAINST: 1})
-
-
-def _steps(change: RateChange) -> list[Block]:
-    steps, model = change.steps, model_of(change.proposed)
-    if steps is None or change.impact is None:
-        return [Notes("Steps", [step.text for step in model.adjustments])] * bool(model.adjustments)
-    current = float(change.impact.rows["current"].sum())
-    levels = steps["total"].to_numpy() / current - 1
-    first = "The rates as fitted." if model.sources else "The tables as they were given."
-    frame = steps.assign(description=[first, *steps["description"][1:]]).set_index("step")
-    frame[_AGAINST] = 100 * levels
-    blocks: list[Block] = [
-        Text(f"Each step is applied to the same policies, which now pay {figure_text(current)}."),
-        _in_percent(frame),
+def _workings(need: Indication) -> list[Block]:
+    # The indication's own report draws each triangle and each trend as well.
+    development = [
+        each
+        for block in indication_page.development_blocks(need)
+        for each in (block.blocks[1:] if isinstance(block, Pairs) else [block])
     ]
-    if len(steps) > 1:
-        starts = np.concatenate([[0], levels[:-1], [0]])
-        ends = np.append(levels, levels[-1])
-        rises = [ORANGE if rise else BLUE for rise in np.diff(levels) > 0]
-        names, across = [*steps["step"], "proposed"], "total against the current premium"
-        colours = [GREY, *rises, GREY]
-        blocks.append(bar_chart(names, starts, ends, "Step by step", across, colours=colours))
-    return blocks
-
-
-def _winners(impact: Impact, columns: list[str]) -> list[Block]:
-    bands = impact.distribution()
-    shares, middle = bands["share"].to_numpy(), len(bands) // 2
-    colours = [BLUE] * middle + [GREY] + [ORANGE] * middle
-    names = [name.replace("-", "−") for name in bands.index]
-    chart = bar_chart(
-        names, 0 * shares, shares, "Changes in premium", "share of policies", colours=colours
-    )
-    frame = pd.DataFrame({"policies": bands["rows"], "share, %": 100 * shares})
-    frame = frame.join(bands[["current", "proposed"]]).set_axis(pd.Index(names, name="change"))
-    blocks: list[Block] = [Pairs([chart, make_table(frame, decimals={"share, %": 1})])]
-    if len(movers := impact.movers(_MOVERS)):
-        # The other columns may well name the policyholder.
-        movers = movers.loc[:, [at < 3 or name in columns for at, name in enumerate(movers)]]
-        # As levels, so that a postcode or a year gets no thousands separator.
-        movers = pd.concat(
-            [movers.iloc[:, :3], movers.iloc[:, 3:].astype(object).map(label)], axis=1
-        )
-        title = "The policies that rise most and fall most"
-        blocks.append(_in_percent(movers.rename_axis("row"), title))
-    return blocks
-
-
-def _segments(change: RateChange) -> list[Block]:
-    if (table := change.segments) is None or change.impact is None or table.empty:
-        return []
-    most = table.head(_SEGMENTS).sort_values("change", ascending=False)
-    moves = most["change"].to_numpy()
-    chart = bar_chart(list(most.index), 0 * moves, moves, "Change by segment", "change in premium")
-    note = f"Those furthest from the overall change of {_signed(change.impact.overall)} come first."
-    return [chart, _in_percent(table, note=note)]
-
-
-def _caps(change: RateChange) -> list[Block]:
-    if (caps := change.caps) is None or caps.empty:
-        return []
-    gap = (caps["uncapped"] - caps["premium"]).groupby("cap").sum()
-    text = (
-        f"Those held back from a rise pay {figure_text(gap.get('up', 0.0))} less than their full "
-        f"price, and those held back from a fall pay {figure_text(-gap.get('down', 0.0))} more."
-    )
-    frame = caps.reset_index().assign(cap=lambda f: f["cap"].map({"up": "rise", "down": "fall"}))
-    frame = frame.rename(columns={"cap": "held back from a", "years": "years to full price"})
-    note = (
-        "Years count this renewal, and suppose that the tariff and the cap stay as they are. The "
-        "full price is the uncapped one, before the off-balance, so it may be reached at once."
-    )
-    return [Text(text), make_table(frame, note=note)]
-
-
-def _tables(change: RateChange) -> list[Block]:
-    if not isinstance(change.current, Tariff):
-        return []
-    old, new = model_of(change.current), model_of(change.proposed)
-    frame = differences(old, new, unchanged=True)
-    idle = frame["term"].isin(_RULES) & ~frame[["old", "new"]].fillna(0).any(axis=1)
-    frame = frame[~idle].set_index(["term", "level"])
-    curves = {*change.current.curves, *change.proposed.curves}
-    charts: list[Chart] = []
-    for term, rows in frame.groupby("term", sort=False):
-        rows = rows.droplevel("term")
-        same = np.allclose(rows["old"], rows["new"], rtol=1e-10, atol=0, equal_nan=True)
-        if len(rows) > 1 and not same and rows["change"].notna().any() and term not in _RULES:
-            curve = term in curves and pd.to_numeric(rows.index, errors="coerce").notna().all()
-            charts.append(old_and_new_chart(rows, term, new.link.effect_name, curve=bool(curve)))
-    text = (
-        "Both tariffs are shown on the current one's base levels, so that only real differences "
-        "appear. Each table that both have, and that changes, has a chart."
-    )
-    frame = frame.rename(columns={"old": "current", "new": "proposed"})
-    note = "A blank is a value that one of the tariffs does not have."
-    decimals = {"current": 3, "proposed": 3}
-    if not new.link.additive:
-        frame = frame.assign(change=100 * frame["change"]).rename(columns={"change": _CHANGE})
-    table = make_table(frame, "Every value", note, decimals=decimals | {_CHANGE: 1})
-    return [Text(text), Pairs(charts), table]
-
-
-def _about(change: RateChange) -> list[Block]:
-    facts = {}
-    for name, tariff in (("Current", change.current), ("Proposed", change.proposed)):
-        if tariff is None:
-            continue
-        if isinstance(tariff, str):
-            facts[name] = f"The premiums in the column {tariff}"
-        else:
-            facts[name] = f"{origin(model_of(tariff))}: {tariff.formula}"
+    trends = indication_page.trend_blocks(need)[1:]
     return [
-        Facts(facts),
-        *premium_rules(model_of(change.proposed)),
-        Notes("Notes on the proposed tariff", change.proposed.notes),
+        *development,
+        *([Pairs(indication_page.projection_charts(need)), *trends] if trends else []),
+        *indication_page.large_claims_blocks(need),
+        indication_page.sensitivity_table(need),
     ]

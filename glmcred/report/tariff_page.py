@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
+from collections.abc import Iterator
 
+import numpy as np
 import pandas as pd
 
 from glmcred._messages import counted, listing
@@ -14,6 +15,7 @@ from glmcred.report.levels import multi_level_sections
 from glmcred.report.page import (
     Block,
     Facts,
+    Heading,
     KeyFigure,
     KeyFigures,
     Notes,
@@ -21,10 +23,12 @@ from glmcred.report.page import (
     PageSection,
     Text,
 )
+from glmcred.report.perils import peril_sections
 from glmcred.report.provenance import reconciliation_section
 from glmcred.report.tables import figure_text, make_table
 from glmcred.table.levels import label
 from glmcred.tariff.basis import MEASURES
+from glmcred.tariff.charging import charged
 from glmcred.tariff.core import Tariff, model_of
 from glmcred.tariff.model import Model
 from glmcred.tariff.views import table_names
@@ -32,10 +36,10 @@ from glmcred.tariff.views import table_names
 
 def tariff_page(tariff: Tariff, book: PreparedBook | None) -> Page:
     model = model_of(tariff)
-    rate, before = (
-        figure_text(tariff.typical_rate),
-        " before the premium rules" * bool(model.premium),
-    )
+    price = f"a {_price_word(tariff)} of {figure_text(tariff.typical_rate)}"
+    if model.premium:
+        premium = charged(model.premium, np.array([tariff.typical_rate]))[0]
+        price = f"a premium of {figure_text(premium)}, from {price} before the premium rules"
     covered = " with every peril covered" * bool(model.perils)
     conclusion: list[Block] = [KeyFigures(_key_figures(tariff))]
     if model.perils:
@@ -49,7 +53,7 @@ def tariff_page(tariff: Tariff, book: PreparedBook | None) -> Page:
         title="Tariff" if model.perils or len(model.response) > 30 else _title(model),
         subtitle=origin(model),
         formula="" if model.perils else model.formula,
-        verdict=f"A typical policy{covered} has a rate of {rate}{before}.",
+        verdict=f"A typical policy{covered} has {price}.",
         conclusion=conclusion,
         sections=[
             PageSection("What it prices", _basis(tariff)),
@@ -60,6 +64,12 @@ def tariff_page(tariff: Tariff, book: PreparedBook | None) -> Page:
         ],
         alarms=[] if model.converged else ["A fit behind this tariff did not converge."],
     )
+
+
+def _price_word(tariff: Tariff) -> str:
+    """What the tables give. Under premium rules, that is not yet the premium."""
+    is_premium = tariff.basis.measure == "premium" and not model_of(tariff).premium
+    return "premium" if is_premium else "rate"
 
 
 def _title(model: Model) -> str:
@@ -82,7 +92,7 @@ def _key_figures(tariff: Tariff) -> list[KeyFigure]:
         if model.exposure and not model.perils
         else "of a typical policy"
     )
-    figures = [KeyFigure("Typical rate", figure_text(tariff.typical_rate), per)]
+    figures = [KeyFigure(f"Typical {_price_word(tariff)}", figure_text(tariff.typical_rate), per)]
     if not (model.perils or model.numbers):
         base = figure_text(tariff.base_rate)
         figures.append(KeyFigure(model.link.base_name, base, "what the tables start from"))
@@ -102,16 +112,28 @@ def _overall(tariff: Tariff) -> list[Block]:
 
 def _basis(tariff: Tariff) -> list[Block]:
     """What is known of the basis, and the columns that a quote needs."""
-    basis, inputs = tariff.basis, tariff.inputs
+    known, frame = basis_facts(tariff), quote_columns(tariff)
+    blocks: list[Block] = [Facts(known)] if known else []
+    return [*blocks, make_table(frame, "The columns of a quote")] if len(frame) else blocks
+
+
+def basis_facts(tariff: Tariff) -> dict[str, str]:
+    basis = tariff.basis
+    rates = {f"{rate:.1%}" for rate in basis.trend.values()}
+    by_peril = ", ".join(f"{name} {rate:.1%}" for name, rate in basis.trend.items())
     facts = {
         "The price is": basis.measure and MEASURES[basis.measure],
         "Perils": ", ".join(basis.perils),
         "At the costs of": basis.costs_at,
-        "Yearly trend": ", ".join(f"{name} {rate:.1%}" for name, rate in basis.trend.items()),
+        "Yearly trend": rates.pop() if len(rates) == 1 else by_peril,
         "Margins": ", ".join(f"{name} × {factor:.4g}" for name, factor in basis.margins.items()),
         "Planned loss ratio": basis.loss_ratio and f"{basis.loss_ratio:.1%}",
     }
-    known = {name: text for name, text in facts.items() if text}
+    return {name: text for name, text in facts.items() if text}
+
+
+def quote_columns(tariff: Tariff) -> pd.DataFrame:
+    inputs = tariff.inputs
     values = [
         listing(row.levels)
         if row.levels or pd.isna(row.low)
@@ -119,9 +141,7 @@ def _basis(tariff: Tariff) -> list[Block]:
         for row in inputs.itertuples()
     ]
     frame = inputs[["kind", "unit"]].assign(values=values, limits=inputs["limit"])
-    table = make_table(frame.loc[:, (frame != "").any()], "The columns of a quote")
-    blocks: list[Block] = [Facts(known)] if known else []
-    return [*blocks, table] if len(frame) else blocks
+    return frame.loc[:, (frame != "").any()]
 
 
 def _perils(tariff: Tariff) -> Block:
@@ -159,18 +179,25 @@ def premium_rules(model: Model) -> list[Block]:
 
 
 def _sections(tariff: Tariff) -> list[PageSection]:
-    sections = []
-    for name, peril in tariff.perils.items():
+    if not tariff.perils:
+        return [*factor_sections(tariff), *multi_level_sections(tariff)]
+    perils, about = dict(_all_perils(tariff)), list[Block]()
+    for name, peril in perils.items():
         model = model_of(peril)
-        about: list[Block] = [
+        about += [
+            Heading(name),
             Facts({"Origin": origin(model), "Formula": model.formula}),
             *_overall(peril),
             *premium_rules(model),
             Notes("Notes", [*model.notes, *(step.text for step in model.adjustments)]),
         ]
-        sections.append(PageSection(name, about))
-        sections += [replace(each, title=f"{name}: {each.title}") for each in _sections(peril)]
-    return [*sections, *factor_sections(tariff), *multi_level_sections(tariff)]
+    return [PageSection("Each peril", about), *peril_sections({**perils, "all perils": tariff})]
+
+
+def _all_perils(tariff: Tariff) -> Iterator[tuple[str, Tariff]]:
+    for name, peril in tariff.perils.items():
+        yield name, peril
+        yield from ((f"{name}: {inner}", each) for inner, each in _all_perils(peril))
 
 
 def _sources(model: Model) -> list[Block]:
@@ -179,7 +206,7 @@ def _sources(model: Model) -> list[Block]:
         for s in model.sources
     ]
     frame = pd.DataFrame(
-        rows, columns=["data", "rows", "volume", "actual", "fitted", "fingerprint"]
+        rows, columns=["data", "rows", "exposure or claims", "actual", "fitted", "fingerprint"]
     )
     note = "One row per fit. The totals are those before any later step."
     return [make_table(frame, note=note)] if rows else []

@@ -1,4 +1,4 @@
-"""A spec's sign-off, which finds for itself what stands behind the proposed tariff."""
+"""A spec's sign-off and its monitoring, which find for themselves what stands behind a tariff."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from glmcred.spec.records import Spec
+from glmcred.spec.records import Spec, peril_names
 from glmcred.spec.sections import RateChangeSection
 from glmcred.spec.study_steps import INDICATION
 
@@ -37,6 +37,22 @@ def indication_behind(spec: Spec, name: str) -> str | None:
     if used:
         return str(used[-1])
     return next(iter(spec.indication)) if len(spec.indication) == 1 else None
+
+
+def frequencies_behind(study: Study, name: str, peril: str = "all") -> dict[str, Tariff]:
+    """By peril, the frequency model that a tariff was multiplied from."""
+    if (product := study.spec.products.get(name)) is None:
+        return {}
+    parts = product.perils or product.models or []
+    labels = peril_names(product) or [peril] * len(parts)
+    models: dict[str, Tariff] = {}
+    for part, label in zip(parts, labels, strict=True):
+        models |= frequencies_behind(study, part, label)
+    if len(parts) == 2 and not product.perils:
+        counts = [t for t in map(study.tariff, parts) if t.basis.measure == "frequency"]
+        if len(counts) == 1 and counts[0].basis.measure != study.tariff(name).basis.measure:
+            return {peril: counts[0]}
+    return models
 
 
 def signed_off(

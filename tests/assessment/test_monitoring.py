@@ -105,9 +105,10 @@ def test_a_sum_of_perils_and_a_flat_rate(fit):
     assert "within noise" in words(monitor(flat, later).to_html())
 
 
-def test_a_rate_change_in_what_is_expected_is_noted(fit):
-    [note] = monitor(fit.tariff.scaled(1.25), period(5)).notes
-    assert note.startswith("What is expected includes this step. Every rate is multiplied by 1.25")
+def test_a_margin_is_left_out_of_what_is_expected(fit):
+    plain, loaded = (monitor(each, period(5)) for each in (fit, fit.tariff.scaled(1.25)))
+    assert loaded.overall["expected"] == pytest.approx(plain.overall["expected"])
+    assert loaded.notes == ["These margins are left out of what is expected: rate change of 1.25."]
 
 
 def test_the_chart_of_the_mix_shows_a_level_that_has_vanished(fit):
@@ -124,4 +125,4 @@ def test_a_product_sees_no_shift_in_the_very_rows_that_it_was_fitted_to():
     costs = glmcred.fit(formula, book, family="gamma", exposure="claims")
     result = monitor(counts.tariff * costs.tariff, book)
     assert result.mix["moved"].to_dict() == {"make": pytest.approx(0, abs=1e-12)}
-    assert "The mix is not compared for band(age, [20, 70])" in result.notes[0]
+    assert "The mix is not compared for band(age, [20, 70])" in result.notes[-1]

@@ -41,7 +41,7 @@ def test_each_policy_counts_for_a_year_through_each_step():
     assert "area <b>City 2.000 3.000 50.0" in words(page)
     assert "use work 1.500 1.500 0.0" in words(page)
     assert "<b>" not in page + change._repr_html_()
-    assert "area" in charts(page) and "use" not in charts(page)
+    assert {"area", "use"} <= set(charts(page))
 
 
 def test_renewals_at_the_cap_and_new_business():
@@ -62,6 +62,7 @@ def test_without_data_only_the_tables_are_compared():
     assert change.impact is change.steps is change.segments is None
     assert "+50.0%" in change.summary()
     assert "Winners" not in change.to_html()
+    assert charts(change.to_html()) == ["area"]
     assert rate_change(OLD, OLD).summary() == "The two tariffs have the same tables and rules."
 
 

@@ -93,7 +93,7 @@ def test_search_ignores_case_and_accents(page):
 @both
 def test_sorting_is_by_number_and_covers_every_page(page, data):
     volume = data.groupby("make")["exposure"].sum().round(1).sort_values()
-    heading = page.locator(".paged").get_by_role("button", name="volume")
+    heading = page.locator(".paged").get_by_role("button", name="exposure")
     heading.click()
     assert column(page, 2) == [f"{value:.1f}" for value in volume[:PAGE_ROWS]]
     heading.press("Enter")

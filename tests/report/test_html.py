@@ -59,7 +59,7 @@ def test_the_figures_of_a_one_way_table_worked_by_hand(tmp_path):
     assert path.read_bytes() == page.encode()
     text = words(page)
     assert "Rates depend most on area. The fitted total is 55 against an actual 55" in text
-    assert "Observed rate 0.1375 per unit of volume Base rate 0.1 " in text
+    assert "Observed rate 0.1375 on average Base rate 0.1 " in text
     assert "Actual over expected 1.0000" in text
     assert "area B 100 0.250 0.250 2.500 1.470 4.251" in text
     assert "Truth <b> First. Second & last. true sd 0.250 2 Rating factors" in text
@@ -291,7 +291,10 @@ def test_a_sum_of_a_product_and_typed_tables_has_a_report(data):
     )
     page = reports.tariff_report(total.scaled(1.1).with_premium(fixed=20, minimum=60))
     text = words(page)
-    assert {"fuel", "age", "make: all 80 levels"} <= set(charts(page))
+    assert {"own: fuel", "own: make: all 80 levels"} <= set(charts(page))
+    [age] = [part for part in page.split("<section ") if "</span>age</h2>" in part]
+    assert charts(age) == ["own: age", "<glass>: age"]
+    assert "has a premium of" in text
     assert "<glass> age > 0 30" in text
     assert "term level relativity age 18-24 1.500 age 25+ 1.000" in text
     assert "Any other level has a relativity of 1.1." in text

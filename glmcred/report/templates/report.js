@@ -1,7 +1,8 @@
 // Search, sorting and paging for long tables. Values reach the page through textContent alone.
 "use strict";
 
-const PRINTED_WHOLE = 150;
+// A sign-off is a record, so it prints tables of up to about forty pages.
+const PRINTED_WHOLE = document.querySelector(".formal") ? 2000 : 150;
 const collator = new Intl.Collator("en", { numeric: true });
 const plain = (text) => text.normalize("NFKD").replace(/\p{M}/gu, "").toLowerCase();
 const counted = (count) => count.toLocaleString("en-GB");
