@@ -11,6 +11,7 @@ import pandas as pd
 
 from glmcred._files import PathLike
 from glmcred._text import Summary
+from glmcred.assessment.perils import lacking_perils
 from glmcred.errors import ModelError
 from glmcred.ratemaking import exhibits
 from glmcred.ratemaking.exhibits import Workings
@@ -18,7 +19,7 @@ from glmcred.ratemaking.large_claims import above_thresholds
 from glmcred.ratemaking.prices import untaxed_share
 from glmcred.ratemaking.timeline import date_text
 from glmcred.ratemaking.wording import in_words
-from glmcred.tariff.core import Tariff
+from glmcred.tariff.core import Tariff, model_of
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -181,6 +182,13 @@ def level_options(
         planned = indication.loss_ratio / (1 + taken)
         reason = f"The indicated change is {indication.change:+.1%}."
         reason += f" A change of {taken:+.1%} was chosen." * (change is not None)
+    # It also sees only the tariff's own perils, though the premium pays for them all.
+    names = [peril.name for peril in work.experience.perils]
+    if lacking := lacking_perils(model_of(tariff), names):
+        losses = {
+            n: indication.exhibit.loc[n, "projected"][work.assumed.chosen].sum() for n in names
+        }
+        planned *= 1 - sum(losses[name] for name in lacking) / sum(losses.values())
     perils = zip(work.experience.perils, projection.perils, strict=True)
     return latest.rows, {
         "average": float(average / untaxed),

@@ -289,6 +289,14 @@ class Monitor(Section, frozen=True, kw_only=True):
     data: File | None = None
     """The later period, if it is not in the study's own data."""
     by: Annotated[list[str] | None, Flag("COLUMN", "A factor to look at; by default all.")] = None
+    costs_at: Annotated[str | None, Flag("DATE", "The date of the period's costs.")] = None
+    developed: Annotated[
+        float | dict[str, float] | None, Flag("SHARE", "The share of the cost known so far.")
+    ] = None
+    reported: Annotated[
+        float | dict[str, float] | None, Flag("SHARE", "The share of the claims reported so far.")
+    ] = None
+    premium: Annotated[str | None, Flag("COLUMN", "The earned premium, for the loss ratio.")] = None
     invalid: Invalid = None
     where: Where = None
 

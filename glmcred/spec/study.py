@@ -19,7 +19,7 @@ from glmcred.spec import sections
 from glmcred.spec.rate_level import IndicationSection, indicated
 from glmcred.spec.records import PRICES, Spec, is_tariff_file, peril_names
 from glmcred.spec.sections import DataSection, ModelSection, Product, StudyModel
-from glmcred.spec.sign_off import signed_off
+from glmcred.spec.sign_off import frequencies_behind, signed_off
 from glmcred.spec.steps import (
     adjusted,
     check_steps,
@@ -189,6 +189,7 @@ class Study:
                 whole = self.book is not None and section.where is None
                 return assessment.explore(self.book if whole else rows, **options)
             case sections.Monitor():
+                options["frequency"] = frequencies_behind(self, section.tariff)
                 return assessment.monitor(self.tariff(section.tariff), rows, **options)
             case sections.RateAdequacy():
                 options["losses"] = self._price(section.losses)

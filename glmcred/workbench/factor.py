@@ -10,7 +10,16 @@ import numpy as np
 import pandas as pd
 
 from glmcred._arrays import Floats, Ints, group_sum
-from glmcred.assessment.metrics import Loss
+from glmcred.assessment.by_factor import (
+    Z_95,
+    PointTotals,
+    at_average_of,
+    observed_values,
+    ratio,
+    relativities_along,
+    row_variances,
+)
+from glmcred.assessment.points import Points, cut_of
 from glmcred.charts.marks import SERIES
 from glmcred.charts.scales import log_axis, name_axis, number_axis
 from glmcred.errors import GlmcredError, ModelError
@@ -18,18 +27,16 @@ from glmcred.expressions.evaluate import numbers
 from glmcred.expressions.syntax import read_expression
 from glmcred.report.tables import make_table
 from glmcred.spec.steps import rows_where
-from glmcred.tariff.along import Axes, InputAxis, Probe, relative_effects, terms_in
+from glmcred.tariff.along import Axes, InputAxis, Probe, terms_in
 from glmcred.tariff.core import Tariff, model_of
 from glmcred.tariff.curves import find_curve
 from glmcred.tariff.edits import find_input
 from glmcred.tariff.entries import as_typed
 from glmcred.workbench import shown
-from glmcred.workbench.cuts import Points, cut_of
 from glmcred.workbench.results import Results
 from glmcred.workbench.shown import Shown
 from glmcred.workbench.subjects import Subject
 
-_Z = 1.959964  # of a 95% interval
 _ROOM = 1.3  # The scale leaves this factor beyond the tariffs' lines, to drag a point into.
 _THICK = 0.25  # An observed point with a smaller relative error than this is kept on the scale.
 _POOLED_ERROR = 0.1  # of an observed point, at which a curve's shape shows through the noise
@@ -64,7 +71,7 @@ class FactorView:
 
     @property
     def points(self) -> list[Any]:
-        return self.cut.labels if self.cut.numbers is None else self.cut.numbers.tolist()
+        return self.cut.values
 
     @cached_property
     def selected(self) -> Floats | None:
@@ -85,13 +92,10 @@ class FactorView:
 
     def relativities(self, tariff: Tariff) -> Floats | None:
         """None if the tariff has no function of this column alone."""
-        model, axes = model_of(tariff), Axes(model_of(tariff))
-        name = find_input(axes, self.column)
-        if name is None or not any(terms_in(member, name) for member in axes[name].members):
-            return None
-        if (curve := self._curve(tariff)) is not None and self.by:
+        values = relativities_along(model_of(tariff), self.column, self.points)
+        if values is not None and self.by and (curve := self._curve(tariff)) is not None:
             return np.asarray(curve.iloc[:, 0])
-        return model.link.shown(relative_effects(model, axes, name, self.points))
+        return values
 
     def _curve(self, tariff: Tariff) -> pd.DataFrame | None:
         model = model_of(tariff)
@@ -113,7 +117,7 @@ class FactorView:
         errors = np.full(len(fitted), np.nan)
         if self.axis and len(terms) == 1:
             entries = Probe(model, {self.axis.name: self.points}).entries(terms[0])[0]
-            errors = _Z * np.array([*terms[0].columns[0].errors, None], dtype=float)[entries]
+            errors = Z_95 * np.array([*terms[0].columns[0].errors, None], dtype=float)[entries]
         if model.link.additive:
             return fitted - errors, fitted + errors
         with np.errstate(over="ignore"):  # A level with no claims has no finite error.
@@ -146,21 +150,15 @@ class _PointSums:
         assert self.actual_rows is not None
         rates, size = np.nan_to_num(self.fitted_rows), len(self.cut.labels) + 1
         actual, expected = self.actual_rows * self.kept, rates * self.exposure_rows
-        power = Loss.suiting([model_of(self.view.subject.fitted)]).variance_power
-        variance = self.exposure_rows * (rates if power == 1 else np.abs(rates) ** power)
-        # Summed apart, since Pearson's own ratio is swamped by claims on a few days' cover.
-        dispersion = ((actual - expected) ** 2).sum() / (variance.sum() or 1)
+        model = model_of(self.view.subject.fitted)
+        variance = row_variances(model, self.exposure_rows, actual, rates)
         count = 1 if parts is None else len(parts.labels) + 1
         codes = self.cut.codes if parts is None else parts.codes * size + self.cut.codes
         sums = [
             group_sum(codes, v, count * size).reshape(count, size)[: max(count - 1, 1), :-1]
             for v in (self.exposure_rows, actual, expected, variance)
         ]
-        return sums[0], sums[1], sums[2], dispersion * sums[3]
-
-
-def _over(above: Any, below: Any) -> Floats:
-    return np.asarray(above / np.where(below > 0, below, np.nan))
+        return sums[0], sums[1], sums[2], sums[3]
 
 
 def factor(
@@ -176,7 +174,7 @@ def factor(
     lines: dict[str, tuple[Floats, ...]] = {}
     if rates:
         shown_tariffs = ["fitted", "selected", *["current"] * (subject.current is not None)]
-        lines = {which: (_over(sums.total(which), sums.exposure),) for which in shown_tariffs}
+        lines = {which: (ratio(sums.total(which), sums.exposure),) for which in shown_tariffs}
     else:
         lines["fitted"] = (reference, *view.interval(reference))
         lines |= {} if view.selected is None else {"selected": (view.selected,)}
@@ -193,8 +191,8 @@ def factor(
         totals = sums.observed(parts)
         pools = _pools(totals[2].sum(0), totals[3]) if cut.numbers is not None else None
         for name, *of_part in zip(names, *totals, strict=True):
-            observed[name] = drawn[name] = _observed(
-                reference, *of_part, rates=rates, additive=additive
+            observed[name] = drawn[name] = observed_values(
+                reference, PointTotals(*of_part), rates=rates, additive=additive
             )
             if pools is not None:
                 drawn[name] = _pooled(pools, reference, *of_part, rates=rates, additive=additive)
@@ -235,18 +233,6 @@ def factor(
     }
 
 
-def _observed(reference: Floats, *sums: Floats, rates: bool, additive: bool) -> tuple[Floats, ...]:
-    """The observed values, and the ends of their intervals."""
-    exposure, actual, expected, variance = sums
-    ends = [actual + sign * _Z * np.sqrt(variance) for sign in (0, -1, 1)]
-    if rates or additive:
-        shift = 0 if rates else reference - _over(expected, exposure)
-        return tuple(_over(each, exposure) + shift for each in ends)
-    # Each part stands at its own level, so that a dearer year shows only its shape.
-    scale = reference * _over(expected.sum(), actual.sum())
-    return tuple(scale * _over(each, expected) for each in ends)
-
-
 def _pools(expected: Floats, variances: Floats) -> Ints:
     """Each point's run of neighbours, joined until their error is small enough to read."""
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -264,12 +250,15 @@ def _pooled(
 ) -> tuple[Floats, ...]:
     """Each run's figures, at the point in the middle of its exposure."""
     totals = [group_sum(pools, each) for each in sums]
-    middle = _over(group_sum(pools, sums[0] * np.arange(len(pools))), totals[0])
+    middle = ratio(group_sum(pools, sums[0] * np.arange(len(pools))), totals[0])
     known = np.isfinite(middle)
     places = np.rint(middle[known]).astype(np.intp)
     values = np.full((3, len(pools)), np.nan)
-    values[:, places] = _observed(
-        reference[places], *(each[known] for each in totals), rates=rates, additive=additive
+    values[:, places] = observed_values(
+        reference[places],
+        PointTotals(*(each[known] for each in totals)),
+        rates=rates,
+        additive=additive,
     )
     return tuple(values)
 
@@ -282,9 +271,8 @@ def _current(view: FactorView, sums: _PointSums, fitted: Floats) -> Floats:
         with suppress(GlmcredError):
             todays = view.relativities(current)
     if todays is None:
-        todays = fitted * _over(sums.total("current"), sums.total("fitted"))
-    weights = sums.exposure * np.isfinite(todays * fitted)
-    return todays * _over(np.nan_to_num(fitted) @ weights, np.nan_to_num(todays) @ weights)
+        todays = fitted * ratio(sums.total("current"), sums.total("fitted"))
+    return at_average_of(todays, fitted, sums.exposure)
 
 
 def _series(
@@ -310,7 +298,7 @@ def _scale(
     """The scale holds the tariffs, and the observed points that are more than noise."""
     priced = np.concatenate([each[0] for each in lines.values()])
     thick = [
-        value[(upper - lower) < 2 * _Z * _THICK * np.abs(value)]
+        value[(upper - lower) < 2 * Z_95 * _THICK * np.abs(value)]
         for value, lower, upper in observed.values()
     ]
     if not log:

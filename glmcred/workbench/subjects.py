@@ -14,9 +14,8 @@ import numpy as np
 
 from glmcred._arrays import Floats
 from glmcred._messages import check_choice
+from glmcred.assessment.by_factor import RowExperience, row_experience
 from glmcred.errors import GlmcredError
-from glmcred.expressions.evaluate import numbers
-from glmcred.expressions.syntax import parse_expression
 from glmcred.spec.records import Spec, is_tariff_file
 from glmcred.spec.sections import RateChangeSection
 from glmcred.table.table import Table
@@ -47,13 +46,6 @@ class RowPrices(NamedTuple):
     risk: Floats
     price: Floats
     """After any premium rules and cap."""
-
-
-class RowExperience(NamedTuple):
-    """By row; 0 where it is not known."""
-
-    exposure: Floats
-    actual: Floats | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,20 +132,6 @@ class Subject:
         texts = model.response, model.exposure, model.weights
 
         def work() -> RowExperience:
-            def values(text: str | None) -> Floats | None:
-                try:
-                    return numbers(parse_expression(text), table) if text else None
-                except GlmcredError:  # A typed tariff may name columns that this book lacks.
-                    return None
-
-            actual, exposure, weights = map(values, texts)
-            if exposure is None and weights is None and not model.sources and not model.perils:
-                exposure = values("exposure")
-            size = next((v for v in (exposure, weights) if v is not None), np.ones(len(table)))
-            if actual is None:
-                return RowExperience(np.nan_to_num(size).clip(min=0), None)
-            actual = actual if weights is None else actual * weights
-            usable = (size > 0) & np.isfinite(actual + size)
-            return RowExperience(np.where(usable, size, 0), np.where(usable, actual, 0))
+            return row_experience(model_of(self.fitted), table)
 
         return self.results.shared.arrays.recall((texts, id(table)), lambda: (work(), table))[0]
