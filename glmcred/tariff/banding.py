@@ -58,7 +58,7 @@ class Span:
         """The starts of fine cells, evenly spread in value, in logarithm and in the data."""
         if self.is_exact or self.low == self.high:
             return np.arange(self.low, self.high + 0.5)
-        spread = [np.linspace(self.low, self.high, _FIRST_CELLS)]
+        spread: list[Floats] = [np.linspace(self.low, self.high, _FIRST_CELLS)]
         spread += [np.geomspace(self.low, self.high, _FIRST_CELLS)] if self.low > 0 else []
         spread += [self.seen[:: max(len(self.seen) // _FIRST_CELLS, 1)]]
         starts = [roundest(a, b) for a, b in pairwise(np.unique(np.concatenate(spread)).tolist())]
@@ -100,7 +100,7 @@ def band_starts(span: Span, profile: Profile, marks: Iterable[float], width: flo
                 # A rounder edge is worth a slightly narrower band, but a jump holds its edge.
                 if np.abs(least[end] - most[end - 1]).max() < width / 2:
                     near = range(end, end - (end - first) // 7 - 1, -1)
-                    end = max(near, key=lambda at: round_unit(starts[at]))
+                    end = max(near, key=lambda at: round_unit(float(starts[at])))
                 break
             end += 1
         first = end

@@ -267,7 +267,7 @@ class Block:
                 levels=used,
                 base=used[0],
                 edges=edges,
-                missing=test and ast.unparse(test),
+                missing=ast.unparse(test) if test else None,
             )
             factors.append(factor)
             levels[factor.name] = [names[code] for code in codes]

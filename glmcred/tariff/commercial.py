@@ -331,7 +331,7 @@ def _fitted(
 ) -> tuple[float, list[Floats], Floats]:
     """The intercept, each table's effects and each row's multiplier, by marginal totals."""
     entries = [layout.entries(member.rows) for layout in layouts]
-    effects = [np.zeros(math.prod(layout.shape)) for layout in layouts]
+    effects: list[Floats] = [np.zeros(math.prod(layout.shape)) for layout in layouts]
     wanted = [
         group_sum(at, member.costs, len(own)) for at, own in zip(entries, effects, strict=True)
     ]

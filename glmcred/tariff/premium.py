@@ -219,7 +219,6 @@ def renewal_table(quotes: Quotes) -> pd.DataFrame:
 def _years(old: Floats, new: Floats, share: float | None, amount: float | None, way: int) -> Floats:
     """The renewals that it takes to rise (`way` 1) or fall (−1) from one premium to another."""
     rate = np.inf if share is None else abs(np.log1p(way * share))
-    years: Floats
     if not (share and amount):
         by_amount = np.abs(new - old) / (np.inf if amount is None else amount)
         years = np.maximum(np.abs(np.log(new / old)) / rate, by_amount)
@@ -232,7 +231,7 @@ def _years(old: Floats, new: Floats, share: float | None, amount: float | None, 
     else:
         first = np.ceil((old - turn) / amount - 1e-9)
         years = first + np.ceil(np.log(np.maximum((old - first * amount) / new, 1)) / rate - 1e-9)
-    return years
+    return np.asarray(years)
 
 
 def _held(rules: PremiumRules | None, cap: RenewalCap, risk: Floats, current: Floats) -> Any:

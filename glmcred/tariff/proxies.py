@@ -111,7 +111,7 @@ def _effects(
         names = [" × ".join(map(as_typed, inputs_of(model, term))) for term in part.terms]
         for at, (name, effects) in enumerate(quotes.effects(part)):
             yield names[at] if at < len(names) else name, rows, effects + 0 * costs, cost
-    total = sum(each for _, _, each in quotes.perils)
+    total = np.sum([each for _, _, each in quotes.perils], axis=0)
     for covered, peril, each in quotes.perils:
         if peril:
             share = each[covered] / total[covered]

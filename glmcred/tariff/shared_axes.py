@@ -202,7 +202,8 @@ class Zones(Axis):
         self, starts: Starts, effects: Floats, weight: Floats
     ) -> tuple[list[Term], list[Categorical]]:
         """A table for each tier. A new level takes the zone of its parent."""
-        zone, terms, factors = self.steps(starts), [], []
+        zone, factors = self.steps(starts), []
+        terms: list[Term] = []
         rows: list[list[str]] = []
         for depth, column in enumerate(self.columns, 1):
             tier, above = self._tiers[depth], self._tiers[depth - 1]

@@ -48,7 +48,7 @@ class _Steps(FormulaSpelling):
             risk = self.keep(cost, member.titled("before rules")) if member.path else component.name
             self.steps[risk] = cost
             cap, texts = member.model.renewal, {k: self.constant(v) for k, v in figures.items()}
-            current = cap and self.keep("current()", "current or zero")
+            current = self.keep("current()", "current or zero") if cap else None
             premium = Charging(self, texts, figures.get("rounding"), cap).premium(risk, current)
             premium = self.only(f"{current} < {LARGEST}", premium) if current else premium
             cost = self.only(f"known({risk})", premium)

@@ -137,7 +137,8 @@ class _Reader:
 
     def _model(self, record: dict[str, str]) -> Model:
         factors: list[Categorical] = []
-        terms, limits = [], []
+        terms: list[Term] = []
+        limits = []
         for table in self._records("tables", component=record["component"]):
             if table["role"] == "relativity":
                 terms.append(self._term(table, factors, [term.name for term in terms]))

@@ -103,11 +103,10 @@ def _write_workbook(sheets: Sheets, path: Path) -> None:
 
     if any(len(rows) > _EXCEL_ROWS for rows in sheets.values()):
         raise LimitError("A table has more rows than a sheet can hold. Write a folder instead.")
+    checksum: Sheets = {CHECKSUM_SHEET: [["sha256"], [cells_checksum(sheets)]]}
     with replacing(path) as scratch, xlsxwriter.Workbook(scratch) as book:
         bold, wrapped = book.add_format({"bold": True}), book.add_format({"text_wrap": True})
-        for name, rows in (
-            sheets | {CHECKSUM_SHEET: [["sha256"], [cells_checksum(sheets)]]}
-        ).items():
+        for name, rows in (sheets | checksum).items():
             sheet = book.add_worksheet(name)
             sheet.set_column(0, len(rows[0]) - 1, *((130, wrapped) if name == README else (22,)))
             sheet.freeze_panes(1, 0)
