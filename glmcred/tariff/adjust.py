@@ -18,7 +18,7 @@ from glmcred.table.table import Table
 from glmcred.tariff import basis as bases
 from glmcred.tariff.basis import check_loss_ratio as check_loss_ratio
 from glmcred.tariff.charging import charged
-from glmcred.tariff.entries import has_peril_rules
+from glmcred.tariff.entries import has_peril_rules, members_of
 from glmcred.tariff.entries import shifted as shifted
 from glmcred.tariff.history import recorded
 from glmcred.tariff.model import Model
@@ -156,7 +156,11 @@ def _shift_to(model: Model, table: Table, weight: Floats, target: float, unseen:
             f"No base rate reaches {target:,.6g}: the fixed expense, the minimum or the maximum "
             "premium stands in the way."
         )
-    return _root(miss, _WIDEST)
+    shift = _root(miss, _WIDEST)
+    # Rounding makes the total a staircase, and the search ends on the edge of a step, where an
+    # engine's last digit would decide one premium. Nine decimals move it off that edge.
+    rounds = any(member.premium and member.premium.rounding for member in members_of(model))
+    return round(shift, 9) if rounds else shift
 
 
 def _root(miss: Callable[[float], object], widest: float) -> float:

@@ -216,9 +216,16 @@ def joined(model: Model) -> Model:
         t for t in parts[0].mean.terms if t.name == table.name and t.levels == table.levels
     ):
         table = replace(term, columns=[column], flagged=[])
-    while any(term.name == table.name for term in model.mean.terms):
+    others = list(model.mean.terms)
+    for term in model.mean.terms:
+        alike = (term.factors, term.levels) == (table.factors, table.levels)
+        if alike and not term.credibility and [c.numbers for c in term.columns] == [[]]:
+            both = np.add(term.columns[0].effects, table.columns[0].effects).tolist()
+            table = replace(term, columns=[replace(column, effects=both)], flagged=[])
+            others.remove(term)
+    while any(term.name == table.name for term in others):
         table = replace(table, name=f"{table.name} (averaged)")
-    terms = [*model.mean.terms, *([table] if names else [])]
+    terms = [*others, *([table] if names else [])]
     return replace(
         model,
         perils=[],

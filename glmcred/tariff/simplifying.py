@@ -86,10 +86,8 @@ def simplification(model: Model, table: Table, asked: Simplified) -> Simplificat
     change = np.divide(rates, book.rates, out=np.ones(len(rates)), where=book.rates > 0) - 1
     size, kept = layouts[chosen][0], 1 - _deviance(book, rates) / whole
     path.loc[chosen, "kept"] = kept
-    mean, large = (
-        float(book.weight @ np.abs(change)),
-        float(book.weight @ (np.abs(change) > _LARGE_MOVE)),
-    )
+    mean = float(book.weight @ np.abs(rates - book.rates) / (book.weight @ rates))
+    large = float(book.weight @ (np.abs(change) > _LARGE_MOVE))
     form = "collapsed into one product of" if asked.collapse else "simplified to"
     shared = ", the same in every peril" * bool(new.perils)
     text = (

@@ -169,6 +169,8 @@ def _blocks(model: Model, book: _Book) -> tuple[Part, list[Block]]:
         )
     parts += [model.scale] if model.scale else []
     terms = [piece for part in parts for term in part.terms for piece in _pieces(term)]
+    # A curve that shrank to nothing needs no table.
+    terms = [term for term in terms if term.factors or any(c.effects[0] for c in term.columns)]
     alone = [Part(intercept=0.0, terms=[term]) for term in terms]
     alone += [Part(intercept=0.0, offsets=[text]) for part in parts for text in part.offsets]
     groups: dict[object, list[Part]] = {}

@@ -7,6 +7,7 @@ import json
 import math
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import glmcred
@@ -47,3 +48,16 @@ def test_prices_and_contents_survive(tmp_path):
     saved = json.loads(FILE.read_bytes())
     del saved["checksum"], saved["format_version"]
     assert holds(json.loads((tmp_path / "again.json").read_bytes()), saved)
+
+
+@pytest.mark.parametrize("name", ["handed_over.json", "handed_over"])
+def test_the_later_steps_and_the_rating_tables_survive(name):
+    """200 × 1.02^age × a table by sex, averaged over 3 women and 5 men, and then capped."""
+    path = FILE.with_name(name)
+    tariff = glmcred.Tariff.from_file(path) if path.is_dir() else glmcred.load(path)
+    curve = 200 * 1.02 ** np.arange(20, 24)
+    women, men = curve * [1, 1, 1.1, 1.1], curve * [1.5, 1.5, 1.2, 1.2]
+    mean = (3 * women + 5 * men) / 8
+    new = (mean * (women[:3].sum() + men[3] + men.sum()) / (2 * mean.sum())).round(2)
+    quotes = {"age": [20, 21, 22, 23] * 2, "now": [0] * 4 + [100, 200, 1000, 0]}
+    assert tariff.predict(quotes) == pytest.approx([*new, 150, 260, *new[2:]], rel=1e-12)

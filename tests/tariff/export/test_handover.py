@@ -152,3 +152,24 @@ def test_a_folder_is_guarded(tmp_path):
     (tmp_path / "mine.txt").write_text("kept")
     with pytest.raises(TariffError, match="Choose a new or an empty folder"):
         tariff.to_tables(tmp_path)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_solved_factor_leaves_no_premium_on_a_half_cent(seed):
+    rng = np.random.default_rng(seed)
+    book = pd.DataFrame({"zone": range(40), "now": rng.uniform(300, 900, 40)})
+    tariff = Tariff.from_tables(500, {"zone": dict(enumerate(rng.uniform(0.5, 2, 40)))})
+    levelled = tariff.with_premium(rounding=0.01).with_level(book, average=612.3456)
+    capped = levelled.with_renewal_cap(book, current="now", up=0.9, down=0.1)
+    for solved in (levelled, capped):
+        for error in (-1e-13, 1e-13):
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                assert (solved.scaled(1 + error).predict(book) == solved.predict(book)).all()
+
+
+def test_onnxruntime_keeps_a_factor_that_is_nearly_one(tmp_path):
+    tariff = Tariff.from_tables(1.00000002, {"area": {"City": 300}})
+    assert_same(
+        engines.in_onnxruntime(tariff, pd.DataFrame({"area": ["City"]}), tmp_path), [300.000006]
+    )

@@ -92,7 +92,10 @@ class _Graph(Translator[str]):
         return self._array(value, np.int64)
 
     def constant(self, value: float) -> str:
-        return self._array(value)
+        # onnxruntime drops a product by a constant that is 1 in single precision, such as
+        # 1.00000002. It leaves alone one that has a value for each quote.
+        size = self._node("Shape", next(iter(self.form.types)))
+        return self._node("Expand", self._array(value), size)
 
     def named(self, name: str) -> str:
         return name
