@@ -11,7 +11,7 @@ from glmcred import Tariff
 from tests.tariff.books import BOOK, frequency, same
 
 SPEC = """
-version = 3
+format = 3
 [data]
 path = "book.csv"
 [imports.risk]

@@ -7,7 +7,7 @@ import pytest
 from glmcred import Tariff
 from glmcred.errors import ModelError
 from tests.tariff.books import BOOK, frequency, reloaded, same, severity
-from tests.tariff.export.scorers import DuckDB, SQLite
+from tests.tariff.export.scorers import DuckDB, SQLite, batch_rates, fill, recalculate
 
 TYPED = Tariff.from_tables(1, {"fuel": dict.fromkeys(BOOK.fuel, 1.0) | {"Diesel": 1.3}})
 CURVED = "area + fuel * bs(driver_age, df=4) + (1 | make/model)"
@@ -108,3 +108,13 @@ def test_the_ceiling_and_the_off_balance():
         FLAT.with_renewal_cap(RENEWALS, current="now", up=0.1, off_balance=False, target=1)
     with pytest.raises(ModelError, match="up_amount is -1"):
         FLAT.with_renewal_cap(RENEWALS, current="now", up_amount=-1)
+
+
+def test_the_workbook_has_the_further_limits(tmp_path):
+    limits = {"up": 0.1, "up_amount": 30, "down_amount": 50, "off_balance": False}
+    for ceiling in (False, True):
+        capped = FLAT.with_renewal_cap(RENEWALS, current="now", ceiling=ceiling, **limits)
+        fill(capped, RENEWALS[:7], tmp_path / f"{ceiling}.xlsx")
+    done = recalculate(tmp_path)
+    same(batch_rates(done / "False.xlsx"), [110, 430, 500, 500, 550, 1950, 500])
+    same(batch_rates(done / "True.xlsx"), [110, 430, *[500] * 5])

@@ -19,6 +19,8 @@ from glmcred.tariff.export.spelling import FormulaSpelling
 
 LARGEST = 1e300
 """A number beyond this counts as infinite, and has no price."""
+_LARGEST_PREMIUM = 1e12
+"""Spark's FLOOR gives a 64-bit integer, so one larger current premium could stop a whole query."""
 _Value = TypeVar("_Value")
 
 
@@ -39,6 +41,12 @@ class _Steps(FormulaSpelling):
     def only(self, condition: str, value: str) -> str:
         return f"only({condition}, {value})"
 
+    def _current(self) -> str:
+        amount = self.only(
+            "current() >= 0", self.only(f"current() < {_LARGEST_PREMIUM}", "current()")
+        )
+        return self.keep(amount, "current or zero")
+
     def cost(self, component: Component) -> str:
         factors = [self.constant(component.base), *(table.name for table in component.tables)]
         if component.parts:
@@ -48,9 +56,9 @@ class _Steps(FormulaSpelling):
             risk = self.keep(cost, member.titled("before rules")) if member.path else component.name
             self.steps[risk] = cost
             cap, texts = member.model.renewal, {k: self.constant(v) for k, v in figures.items()}
-            current = self.keep("current()", "current or zero") if cap else None
+            current = self._current() if cap else None
             premium = Charging(self, texts, figures.get("rounding"), cap).premium(risk, current)
-            premium = self.only(f"{current} < {LARGEST}", premium) if current else premium
+            premium = self.only(f"known({current})", premium) if current else premium
             cost = self.only(f"known({risk})", premium)
         if cover := component.cover:
             cost = self.only(f"known({cover.name})", self.when(f"{cover.name} > 0", cost, "0"))

@@ -168,7 +168,9 @@ class _Document(Translator[Element]):
         return _apply("if", _apply("not", missing), value)
 
 
-def _mapping(fields: list[str], rows: Sequence[tuple[str, ...]], options: dict[str, str]) -> Element:
+def _mapping(
+    fields: list[str], rows: Sequence[tuple[str, ...]], options: dict[str, str]
+) -> Element:
     """A look-up on some fields. The last cell of a row is its result."""
     mapping = Element("MapValues", options, outputColumn="value")
     columns = [f"key{at + 1}" for at in range(len(fields))]
