@@ -34,7 +34,7 @@ def smooth_records(
     terms, numbers = [], []
     factors: dict[str, Categorical] = {}
     for smooth, estimate in smooth_estimates(fitted):
-        term, own = _term(smooth, estimate, sums)
+        term, own = _term(smooth, estimate, sums, fitted.prices_only)
         terms.append(term)
         numbers += own
         factors |= {a.factor.name: a.factor for a in smooth.axes if isinstance(a, LevelAxis)}
@@ -42,7 +42,7 @@ def smooth_records(
 
 
 def _term(
-    smooth: Smooth, estimate: SmoothEstimate, sums: list[Floats]
+    smooth: Smooth, estimate: SmoothEstimate, sums: list[Floats], prices_only: bool
 ) -> tuple[Term, list[Numeric]]:
     by_level = [axis for axis in smooth.axes if isinstance(axis, LevelAxis)]
     by_number = [axis for axis in smooth.axes if isinstance(axis, NumberAxis)]
@@ -51,7 +51,9 @@ def _term(
     entries, effects = int(np.prod(sizes)), smooth.table @ estimate.coefficients
     grids = [axis.grid for axis in by_number]
     errors: list[list[float]] = []
-    if not by_number or entries * np.prod([len(grid) for grid in grids]) <= _MOST_ERRORS:
+    if prices_only:  # A map's errors take longer than its fit.
+        errors = [] if by_number else [[0.0]] * entries
+    elif not by_number or entries * np.prod([len(grid) for grid in grids]) <= _MOST_ERRORS:
         spreads = [axis.spread for axis in by_level] + [axis.at(axis.grid) for axis in by_number]
         errors = _errors(smooth, estimate, _every_pair(spreads)).reshape(entries, -1).tolist()
     if by_number:
@@ -68,7 +70,8 @@ def _term(
     divisor = np.where(volume > 0, volume, 1.0)
     credibility = None
     if any(axis.open for axis in by_level):
-        credibility = MultiLevel(parent=None, z=_learnt(smooth, estimate, errors, entries).tolist())
+        z = np.zeros(entries) if prices_only else _learnt(smooth, estimate, errors, entries)
+        credibility = MultiLevel(parent=None, z=z.tolist())
     places = smooth.places
     term = Term(
         name=smooth.name,
