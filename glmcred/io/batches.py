@@ -38,6 +38,12 @@ class Layout:
     stored: Sequence[FolderColumn] = ()
     facts: dict[str, Any] = field(default_factory=dict)
 
+    @cached_property
+    def portable(self) -> Layout:
+        """Without each file's types, which would otherwise travel with every batch."""
+        stored = [FolderColumn(c.name, caveat=c.caveat, utc=c.utc) for c in self.stored]
+        return replace(self, stored=stored)
+
     def table(self, rows: Any, places: pd.Index) -> Table:
         """Arrow's rows, named by their `places` as they would be if the data were read whole."""
         arrays = rows.columns
@@ -131,7 +137,7 @@ class _Local(Batches):
         first = 0
         with self.reporting():
             for rows in rebatched(self._tables(), BATCH_ROWS):
-                yield Batch(rows, first, self.layout)
+                yield Batch(rows, first, self.layout.portable)
                 first += len(rows)
         check_rows(self.engine, first, self.rows)
 
