@@ -22,7 +22,7 @@ from glmcred.fitting.rules import Rules
 from glmcred.formula.parse import parse_formula
 from glmcred.methods.choice import METHODS, choose_method
 from glmcred.methods.problem import Problem
-from glmcred.methods.zero_levels import all_groups, has_zero_levels
+from glmcred.methods.zero_levels import has_zero_levels
 from glmcred.portfolio.extracts import PreparedBook
 from glmcred.portfolio.options import MethodName, Options, read_options
 from glmcred.portfolio.plan import Plan, make_plan, make_portfolio, read_variables
@@ -95,13 +95,14 @@ class Training:
 
     def solve(self, plan: Plan) -> Fit:
         """Fit one of the plans that are akin. Their design and their start are made only once."""
-        if self._bound is None:
-            problem, rules = make_problem(plan, make_portfolio(plan, self.table))
-            groups = problem.groups or all_groups(plan, problem.encoder)
-            shared = replace(problem, groups=groups, prices_only=True, starts={}, curves={})
-            self._bound = shared, rules
-        problem, rules = self._bound
         left_out = choose_method(plan).treatment == "left out"
+        if self._bound is None:
+            # The levels are coded too, whichever method comes first.
+            options = replace(plan.options, method=None) if left_out else plan.options
+            first = replace(plan, options=options)
+            problem, rules = make_problem(first, make_portfolio(first, self.table))
+            self._bound = replace(problem, prices_only=True, starts={}, curves={}), rules
+        problem, rules = self._bound
         groups = [] if left_out else problem.groups
         return solve_problem(replace(problem, plan=plan, groups=groups), rules)
 
@@ -150,7 +151,9 @@ def by_method(
         own = METHODS[method].own_options(replace(options, method=cast(MethodName, method)))
         try:
             plan = make_plan(parsed, own, table)
-            akin = choose_method(plan).treatment != "left out" or bool(parsed.smooths)
+            # Smooth terms are costly to lay out, and pooled has those of two_stage.
+            shares = bool(parsed.smooths) and not parsed.has_slopes
+            akin = choose_method(plan).treatment != "left out" or shares
             candidates.append(Candidate(method, (plan,), akin=akin))
         except ModelError as error:
             candidates.append(Candidate(method, (), str(error)))

@@ -15,6 +15,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -79,7 +80,9 @@ def _smooth_columns(fitted: Fitted, weight: Floats) -> Iterator[tuple[str, Float
         columns = [effect]
         if smooth.kind == "curve":
             axis = smooth.axes[-1]
-            places = axis.points if isinstance(axis, NumberAxis) else np.arange(axis.size)
+            # An ordered factor and a cubic spline have only their order to go by.
+            by_value = isinstance(axis, NumberAxis) and len(axis.points) == axis.size
+            places = cast(NumberAxis, axis).points if by_value else np.arange(axis.size)
             columns.insert(0, (axis.spread @ places).take(axis.codes))
         earlier = np.zeros(len(weight))
         for column in columns:

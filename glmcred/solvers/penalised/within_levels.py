@@ -84,15 +84,25 @@ class WithinLevels(JointDesign):
             scores -= by_cell @ fit.means + others @ fit.others
         return scores
 
+    def coarse(self, means: list[Floats | None]) -> list[Any]:
+        self._coarse = super().coarse(means)  # kept, since a map's means are costly
+        return self._coarse
+
     def cross_products(
         self, weights: Floats, earlier: CrossProducts | None = None
     ) -> CrossProducts:
         """The largest factor is eliminated on sparse sums, since a thin level meets few cells."""
         whole = super().cross_products(weights)
-        pairs = zip(self.blocks, self._margins(weights)[0], strict=True)
-        cells = self.coarse([block.moments(sums)[1] for block, sums in pairs])
+        cells = self._coarse
         blocks = [np.eye(c.size) if c.means is None else c.means for c in cells]
-        means = linalg.block_diag(np.eye(self.ordinary.width), *blocks)
+        blocks.insert(0, np.eye(self.ordinary.width))
+        means, ends = linalg.block_diag(*blocks), np.cumsum([len(block) for block in blocks])
+
+        def by_column(by_cell: Floats) -> Floats:
+            """Times `means`, without multiplying by its zeros."""
+            parts = zip(np.hsplit(by_cell, ends), blocks, strict=False)
+            return np.hstack([part @ block for part, block in parts])
+
         columns = [(c.codes, c.size) for c in cells]
         columns += [(leaf.codes, leaf.size) for leaf in self.leaves[1:]]
 
@@ -112,10 +122,10 @@ class WithinLevels(JointDesign):
         totals = group_sum(first.codes, weights, first.size) + loose[0]
         shares = sparse.diags_array(1 / totals) @ table
         explained = (table.T @ shares).toarray()
-        taken, others = means.T @ explained[:count, :count] @ means, np.zeros((0, self.width))
+        taken, others = by_column(by_column(explained[:count]).T), np.zeros((0, self.width))
         if rest:
             left = np.vstack([sums(leaf).toarray() for leaf in rest]) - explained[count:]
-            cross, square = left[:, :count] @ means, left[:, count:]
+            cross, square = by_column(left), left[:, count:]
             factor = linalg.cho_factor(square + np.diag(np.concatenate(loose[1:])))
             others = linalg.cho_solve(factor, cross, check_finite=False)
             taken += cross.T @ others
