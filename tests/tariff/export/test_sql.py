@@ -124,3 +124,11 @@ def test_repeated_and_empty_quotes_each_come_back_once(database):
     quotes = cases.quotes().head(4).iloc[[0, 0, 1, 1, 2, 2, 3, 3]]
     quotes = quotes.assign(make=["206", "206", None, "", "", None, "1", "1.0"])
     assert_same(database.price(tariff, quotes), predicted(tariff, quotes))
+
+
+def test_limits_refuse_the_same_quotes_everywhere(scorer):
+    tables = {"age": {"<25": 2, "25+": 1}, "make": {"A": 1.3, "B": 1.1, "*": 1}}
+    tariff = glmcred.Tariff.from_tables(100, tables)
+    limited = tariff.with_limits({"age": (17, 99), "make": ["A", "C"]})
+    quotes = pd.DataFrame({"age": [16.9, 17, 99, 99.1, 30, 30], "make": list("AAAABC")})
+    np.testing.assert_allclose(scorer.price(limited, quotes), [np.nan, 260, 130, np.nan, np.nan, 100])

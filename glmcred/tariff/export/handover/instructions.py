@@ -26,9 +26,9 @@ In the CSV files, a text that a spreadsheet would run as a formula has an apostr
 it, and so has one that starts with an apostrophe. Drop one leading apostrophe from any cell.
 
 HOW TO READ A QUOTE
-A text loses the spaces at its ends and is put in Unicode's composed form (NFC). It must then match \
-exactly: case and leading zeros count. A number is compared as a number, and an infinite one has \
-no price. A boolean is True or False. An empty cell is a missing value.
+A text loses the spaces at its ends and is put in Unicode's composed form (NFC). It must then \
+match exactly: case and leading zeros count. A number is compared as a number, and an infinite one \
+has no price. A boolean is True or False. An empty cell is a missing value.
 
 HOW TO LOOK UP A TABLE
 1. If a key's value is missing, keys.if_missing says what to do: the quote has "no price", or you \
