@@ -169,8 +169,7 @@ def _blocks(model: Model, book: _Book) -> tuple[Part, list[Block]]:
         )
     parts += [model.scale] if model.scale else []
     terms = [piece for part in parts for term in part.terms for piece in _pieces(term)]
-    # A curve that shrank to nothing needs no table.
-    terms = [term for term in terms if term.factors or any(c.effects[0] for c in term.columns)]
+    terms = [term for term in terms if not _is_void(term)]
     alone = [Part(intercept=0.0, terms=[term]) for term in terms]
     alone += [Part(intercept=0.0, offsets=[text]) for part in parts for text in part.offsets]
     groups: dict[object, list[Part]] = {}
@@ -191,6 +190,12 @@ def _blocks(model: Model, book: _Book) -> tuple[Part, list[Block]]:
             kept[name] = replace(term, name=name)
     intercept = sum(part.intercept for part in parts)
     return Part(intercept=intercept, terms=list(kept.values())), blocks + list(_checks(model, book))
+
+
+def _is_void(term: Term) -> bool:
+    """Whether a term is a curve that shrank to nothing, and that refuses no level."""
+    flat = all(c.numbers and not (c.absent or any(c.effects)) for c in term.columns)
+    return flat and bool(term.credibility or not term.factors)
 
 
 def _log_mean(model: Model, mean: Floats, zero: Floats | None = None) -> Floats:

@@ -10,7 +10,8 @@ import pytest
 import glmcred
 from glmcred import errors
 from glmcred.selection.simplify import simplify
-from glmcred.tariff.cutting import cuts_of, round_edges, round_unit
+from glmcred.tariff.cutting import cuts_of
+from glmcred.tariff.round_numbers import round_edges, round_unit
 from tests.smooths.books import POISSON, grid_of_places, level_effects, policies, with_claims, young
 
 ROWS = policies(10_000)

@@ -131,4 +131,6 @@ def test_limits_refuse_the_same_quotes_everywhere(scorer):
     tariff = glmcred.Tariff.from_tables(100, tables)
     limited = tariff.with_limits({"age": (17, 99), "make": ["A", "C"]})
     quotes = pd.DataFrame({"age": [16.9, 17, 99, 99.1, 30, 30], "make": list("AAAABC")})
-    np.testing.assert_allclose(scorer.price(limited, quotes), [np.nan, 260, 130, np.nan, np.nan, 100])
+    np.testing.assert_allclose(
+        scorer.price(limited, quotes), [np.nan, 260, 130, np.nan, np.nan, 100]
+    )
