@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.special import chdtrc
 
 from glmcred._arrays import Floats, Ints, group_sum
 from glmcred.assessment.metrics import Loss
@@ -25,6 +26,7 @@ from glmcred.tariff.scoring import Quotes, Scorer
 Z_95 = 1.959964
 _MOST_ROWS = 20  # of a factor's table, so that it is about as tall as its chart
 _BANDS = 8  # of equal exposure, which are cut further where a relativity moves fast
+_SOLID = 0.2  # A total with a larger relative error is too skew to be taken as normal.
 _BAND_RISE = 0.12  # in the log, from a band's first value to its last
 
 
@@ -127,6 +129,17 @@ class FactorTable(NamedTuple):
     to_scale: bool
     """Whether the places are the values themselves."""
     notes: list[str]
+
+    @property
+    def p_value(self) -> float:
+        """Of the observed against the fitted, in the rows with claims enough for a normal error."""
+        if "observed" not in self.rows:
+            return np.nan
+        observed, upper, fitted = self.rows[["observed", "upper", "fitted"]].to_numpy().T
+        errors = (upper - observed) / Z_95
+        solid = (errors > 0) & (errors < _SOLID * np.abs(fitted))
+        statistic = (((observed - fitted)[solid] / errors[solid]) ** 2).sum()
+        return float(chdtrc(solid.sum(), statistic)) if solid.any() else np.nan
 
 
 class FactorTables:

@@ -130,6 +130,8 @@ def _grounds(change: RateChange) -> dict[str, str]:
 def _cautions(change: RateChange, judgements: Judgements) -> Iterator[str]:
     review, need = change._review, change._review.indication
     yield from _level_cautions(change, need) if need else ()
+    if misfits := judgements.misfits:
+        yield f"The claims depart from the fitted relativities of {listing(misfits)}, beyond noise."
     checks = {name: checks_of(review, name) for name in review.models}
     for verdict, text in (
         ("changes", "These terms change from one part of the book to another"),
@@ -159,7 +161,7 @@ def _level_cautions(change: RateChange, need: Indication) -> Iterator[str]:
         yield f"The level also pays for {listing(others)}, which the tariff has no model of."
     if np.isfinite(need.change) and len(need.sensitivity):
         name, largest = need.sensitivity.index[0], need.sensitivity["change"].iloc[0]
-        yield f"The assumption that matters most is this one. {name}: the change is {largest:+.1%}."
+        yield f"One assumption matters most. {name}: the indication would be {largest:+.1%}."
 
 
 def _words(change: RateChange) -> list[Block]:

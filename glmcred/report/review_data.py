@@ -61,6 +61,7 @@ def _dictionary(change: RateChange) -> list[Block]:
         }
         covers = {p.name: columns_of(parse_expression(p.cover)) for p in model.perils if p.cover}
         read |= {f"the cover of {name}": list(columns) for name, columns in covers.items()}
+        read |= {"the renewal cap": [model.renewal.current]} if model.renewal else {}
         frame["used for"] = [", ".join(p for p in read if name in read[p]) for name in frame.index]
     return [make_table(frame, "The columns of a quote", decimals={"missing, %": 1})]
 

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from glmcred._arrays import Floats
-from glmcred.assessment.by_factor import FactorTables
+from glmcred.assessment.by_factor import FactorTable, FactorTables
+from glmcred.assessment.noise import discoveries
 from glmcred.assessment.sign_off import RateChange
 from glmcred.assessment.step_costs import deviance_costs, risk_stages, touched
 from glmcred.charts.changes import bar_chart
@@ -22,7 +23,7 @@ from glmcred.tariff import operations
 from glmcred.tariff.along import Axes
 from glmcred.tariff.basis import annual_premiums
 from glmcred.tariff.core import Tariff, model_of
-from glmcred.tariff.entries import as_typed, input_node
+from glmcred.tariff.entries import as_typed, columns_read, input_node
 from glmcred.tariff.model import Model
 
 _CHANGE, _AGAINST, _COST = "change, %", "against current, %", "cost in deviance"
@@ -58,6 +59,11 @@ class Judgements:
         ends = self.models[-1], self.models[0]
         return {name: list(columns_of(input_node(name, ends))) for name in Axes(*ends).names}
 
+    @cached_property
+    def _prices_the_fit(self) -> bool:
+        """Policies to be renewed may lack a column that the tariff was averaged over."""
+        return self.table is not None and all(map(self.table.has, columns_read(self.models[0])))
+
     def rationale(self, name: str) -> str:
         said = self.review.rationale
         keys = dict.fromkeys([as_typed(name), *self.factors[name]])
@@ -88,7 +94,7 @@ class Judgements:
         frame = pd.DataFrame(rows, columns=["step", "description", "reason"])
         if (totals := self.change.steps) is not None:
             frame["total"], frame[_CHANGE] = totals["total"], 100 * totals["change"]
-        if self.table is not None:
+        if self.table is not None and self._prices_the_fit:
             frame[_COST] = deviance_costs(self.models, self.table)
         return frame.dropna(axis=1, how="all")
 
@@ -116,12 +122,18 @@ class Judgements:
             blocks.append(bar_chart(names, starts, ends, "Step by step", across, colours=colours))
         return blocks
 
+    @property
+    def misfits(self) -> list[str]:
+        """The factors along which the claims do not follow the fitted relativities."""
+        tests = np.array([table.p_value for table in self._tables.values()])
+        beyond = zip(self._tables, discoveries(tests), strict=True)
+        return [as_typed(name) for name, alert in beyond if alert]
+
     def factor_blocks(self) -> list[Block]:
-        tables, blocks = self._tables(), list[Block]()
-        for name, columns in self.factors.items():
+        tables, blocks = self._tables, list[Block]()
+        for name in self.factors:
             blocks += [Heading(as_typed(name)), Words("Rationale", self.rationale(name))]
-            if tables and self.table is not None and all(map(self.table.has, columns)):
-                blocks += self._relativities(tables, name)
+            blocks += self._relativities(tables[name], name) if name in tables else []
             if own := [at for at, names in self.edits.items() if name in names]:
                 frame = self._steps.iloc[own].drop(columns=["step", "total"], errors="ignore")
                 blocks.append(self._step_table(frame, "Edits"))
@@ -132,16 +144,20 @@ class Judgements:
             blocks += [Heading("Other columns"), *(Words(*each) for each in others.items())]
         return [Text(self._legend()), *blocks] if tables and blocks else blocks
 
-    def _tables(self) -> FactorTables | None:
+    @cached_property
+    def _tables(self) -> dict[str, FactorTable]:
         if self.table is None:
-            return None
+            return {}
         current = self.change.current
         today: Model | Floats | None = None
         if isinstance(current, Tariff):
             today = risk_stages(model_of(current))[-1][1]
         elif current is not None and self.table.has(current):
             today = annual_premiums(self.table, current)
-        return FactorTables(self.models[0], self.models[-1], today, self.table)
+        tables = FactorTables(
+            self.models[0 if self._prices_the_fit else -1], self.models[-1], today, self.table
+        )
+        return {name: tables.of(name) for name in tables.axes.names}
 
     def _legend(self) -> str:
         text = "Each factor is shown for the typical policy"
@@ -158,11 +174,10 @@ class Judgements:
             )
         return text + " Current is put at the fitted average." * (self.change.current is not None)
 
-    def _relativities(self, tables: FactorTables, name: str) -> list[Block]:
-        factor = tables.of(name)
+    def _relativities(self, factor: FactorTable, name: str) -> list[Block]:
         if factor.rows.empty:
             return [Text("It has no value in any row.")]
-        if not self.models[0].sources:  # Typed tables were never fitted.
+        if not (self.models[0].sources and self._prices_the_fit):  # Typed tables were never fitted.
             rows, points = (each.drop(columns="fitted") for each in (factor.rows, factor.points))
             factor = factor._replace(rows=rows, points=points)
         frame = factor.rows.drop(columns=["at", "lower", "upper"], errors="ignore")

@@ -22,13 +22,14 @@ from glmcred.charts.checks import sample_rows
 from glmcred.charts.marks import Chart
 from glmcred.charts.ranking import lift_chart
 from glmcred.charts.stability import stability_chart
+from glmcred.charts.term_view import volume_word
 from glmcred.errors import GlmcredError
 from glmcred.fitting.result import Fit, fitted_of
 from glmcred.fitting.summary import facts
 from glmcred.inference import drop_one
 from glmcred.portfolio.experience import Priced
 from glmcred.report.page import Block, Facts, Heading, Notes, Pairs, Text
-from glmcred.report.tables import HtmlTable, make_table
+from glmcred.report.tables import HtmlTable, figure_text, make_table
 from glmcred.selection.record import second_search
 from glmcred.selection.stability import Stability
 from glmcred.tariff.core import model_of
@@ -127,6 +128,9 @@ def model_blocks(review: Review) -> list[Block]:
 
 def _model(fit: Fit, checks: ModelChecks) -> list[Block]:
     about = {key: text for key, text in facts(fit).items() if key in _FACTS}
+    model = model_of(fit.tariff)
+    about["Rows"] = f"{fit.nobs:,}"
+    about[volume_word(model).capitalize()] = figure_text(model.sources[0].volume)
     about |= {} if fit.converged else {"Converged": facts(fit)["Converged"]}
     about["Terms tried"] = fit.search.candidates if fit.search else "Only these; no search was run."
     about |= {} if checks.gini is None else {"Gini, held out": f"{checks.gini:.3f}"}

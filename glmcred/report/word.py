@@ -38,6 +38,7 @@ _DPI = 130  # A chart is printed at two thirds of its size, so this gives about 
 _MOST_ROWS = 2_000  # about forty pages; Word is slow to open longer tables
 _KEPT_TOGETHER = 25  # rows; a longer table may break across pages
 _WIDEST_TEXT = 45  # characters, beyond which a column wraps and gets no more room
+_LETTER, _PADDING = 1.9, 4.2  # millimetres, for a wide fallback font and a cell's two margins
 _NOT_XML = re.compile("[^\t\n\r\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
 _STYLES = {
     # Points of type, colour, bold, and points of space before and after.
@@ -70,6 +71,16 @@ def _clean(text: str) -> str:
 def _element(tag: str, **attributes: object) -> Any:
     values = {qn(f"w:{name}"): str(value) for name, value in attributes.items()}
     return OxmlElement(f"w:{tag}", values)
+
+
+def _widths(columns: list[list[str]]) -> list[float]:
+    """Room for each column's longest word, and what is left for the columns that would wrap."""
+    words = ([len(word) for text in texts for word in text.split()] for texts in columns)
+    least = [_PADDING + _LETTER * min(max(each, default=1), _WIDEST_TEXT / 2) for each in words]
+    whole = [min(max(map(len, texts[1:]), default=0), 3 * _WIDEST_TEXT) for texts in columns]
+    wanted = [max(_PADDING + _LETTER * n - low, 0) for n, low in zip(whole, least, strict=True)]
+    share = min(max(_WIDTH - sum(least), 0) / (sum(wanted) or 1), 1)
+    return [low + share * more for low, more in zip(least, wanted, strict=True)]
 
 
 class _Writer:
@@ -134,9 +145,9 @@ class _Writer:
                     self._paragraph(block.text, "Heading 2")
                 case Words():
                     self._paragraph(block.title, "Heading 3")
-                    self._paragraph(
-                        block.text or block.EMPTY, "Normal" if block.text else "Caption"
-                    )
+                    style = "Normal" if block.text else "Caption"
+                    said = self._paragraph(block.text or block.EMPTY, style)
+                    said.paragraph_format.keep_with_next = True
                 case Code():
                     for line in block.text.splitlines():
                         self._paragraph(line, "Code")
@@ -145,7 +156,9 @@ class _Writer:
                     for note in block.notes:
                         self._paragraph(note, "List Bullet")
                 case Facts() if block.facts:
-                    self._grid([*map(list, block.facts.items())], [1, 3], ["Cell", "Cell"])
+                    # An empty fact is a line to sign on.
+                    facts = [[name, text or "\n"] for name, text in block.facts.items()]
+                    self._grid(facts, [1, 3], ["Cell", "Cell"])
                     self._paragraph("", "Cell")
                 case KeyFigures() if block.figures:
                     self._figures(block)
@@ -185,10 +198,7 @@ class _Writer:
             self._paragraph(table.title, "Heading 3")
         size, columns = min(table.size, _MOST_ROWS), table.columns
         rows = [[column.shown(row) for column in columns] for row in range(size)]
-        widths = [
-            2 + min(max(map(len, [*column.label.split(), *texts, "four"])), _WIDEST_TEXT)
-            for column, *texts in zip(columns, *rows, strict=True)
-        ]
+        widths = _widths([[c.label, *texts] for c, *texts in zip(columns, *rows, strict=True)])
         styles = ["Cell" if column.decimals is None else "Number" for column in columns]
         bold = {0} if table.marked is None else {0, table.marked + 1}
         self._grid([[column.label for column in columns], *rows], widths, styles, bold)
