@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from contextlib import suppress
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -15,11 +16,12 @@ from glmcred.assessment.metrics import Loss
 from glmcred.assessment.points import Points, cut_of
 from glmcred.errors import GlmcredError
 from glmcred.expressions.evaluate import numbers
-from glmcred.expressions.syntax import parse_expression
+from glmcred.expressions.syntax import columns_of, parse_expression
 from glmcred.table.table import Table
 from glmcred.tariff.along import Axes, relative_effects, terms_in
 from glmcred.tariff.basis import set_against
 from glmcred.tariff.edits import find_input
+from glmcred.tariff.entries import input_node
 from glmcred.tariff.model import Model
 from glmcred.tariff.scoring import Quotes, Scorer
 
@@ -118,6 +120,13 @@ def at_average_of(values: Floats, reference: Floats, exposure: Floats) -> Floats
     return values * ratio(np.nan_to_num(reference) @ weights, np.nan_to_num(values) @ weights)
 
 
+class TodaysPrices(NamedTuple):
+    """The policies to be renewed, which may be other rows than the experience."""
+
+    table: Table
+    premiums: Floats
+
+
 class FactorTable(NamedTuple):
     """Both frames have `exposure`, `fitted`, `selected` and perhaps `current`."""
 
@@ -146,11 +155,16 @@ class FactorTables:
     """A tariff as fitted and as selected, beside today's prices and the experience."""
 
     def __init__(
-        self, fitted: Model, selected: Model, current: Model | Floats | None, table: Table
+        self,
+        fitted: Model,
+        selected: Model,
+        current: Model | None,
+        table: Table,
+        today: TodaysPrices | None,
     ) -> None:
-        """`current` is a tariff, or each row's annual premium."""
+        """`today` gives the current relativities where no `current` tariff does."""
         self._models = {"fitted": fitted, "selected": selected}
-        self._current, self._table = current, table
+        self._current, self._table, self._today = current, table, today
         self.axes, self._additive = Axes(selected, fitted), selected.link.additive
         self._fitted_rates = row_risks(fitted, table)
         exposure, self._actual = row_experience(fitted, table)
@@ -161,13 +175,18 @@ class FactorTables:
         return row_risks(self._models["selected"], self._table)
 
     @cached_property
-    def _current_rates(self) -> Floats:
-        if not isinstance(self._current, Model):
-            return np.asarray(self._current)
-        try:
-            return row_risks(self._current, self._table)
-        except GlmcredError:  # The experience may lack a column that only today's tariff reads.
-            return np.full(len(self._table), np.nan)
+    def _rates_today(self) -> Floats:
+        assert self._today is not None
+        return row_risks(self._models["selected"], self._today.table)
+
+    def _against_selected(self, name: str, cut: Points) -> Floats:
+        """At each point, today's premiums over the selected rates of the same policies."""
+        assert self._today is not None
+        theirs = cut_of(self._today.table, name, self.axes[name])
+        ratios = ratio(theirs.sums(self._today.premiums), theirs.sums(self._rates_today))
+        if cut.numbers is None or theirs.numbers is None or not len(theirs.numbers):
+            return np.asarray(pd.Series(ratios, theirs.labels).reindex(cut.labels), dtype=float)
+        return np.interp(cut.numbers, theirs.numbers, ratios)
 
     @cached_property
     def _row_totals(self) -> list[Floats]:
@@ -192,7 +211,7 @@ class FactorTables:
         size = len(names) + 1
         weight = exposure + 1e-12  # so that a level with no exposure keeps its relativities
         means = {
-            column: ratio(*(group_sum(group, v, size)[:-1] for v in (weight * values, weight)))
+            column: ratio(*(group_sum(group, v, size)[:-1] for v in _weighted(values, weight)))
             for column, values in {"at": at, **lines}.items()
         }
         rows = pd.DataFrame(means, names)
@@ -211,6 +230,9 @@ class FactorTables:
             if not self._additive:
                 rows["lower"] = rows["lower"].clip(lower=0)
         return FactorTable(points, rows, ordered, to_scale, notes)
+
+    def _columns(self, name: str) -> Sequence[str]:
+        return columns_of(input_node(name, self._models.values()))
 
     def _lines(
         self, name: str, cut: Points, exposure: Floats, notes: list[str]
@@ -239,16 +261,23 @@ class FactorTables:
             flat = at_average_of(flat, fitted, exposure)
             selected = implied(self._selected_rates) if read["selected"] else flat
         lines = {"fitted": fitted}
-        if isinstance(self._current, Model) and not self._additive:
+        if self._current is not None and not self._additive:
             with suppress(GlmcredError):
                 current = relativities_along(self._current, name, cut.values)
                 if current is None and find_input(Axes(self._current), name) is None:
                     current = np.ones(len(fitted))
                 if current is not None:
                     lines["current"] = at_average_of(current, fitted, exposure)
-        if self._current is not None and "current" not in lines and not self._additive:
-            lines["current"] = implied(self._current_rates)
+        renewing = self._today and all(map(self._today.table.has, self._columns(name)))
+        if renewing and "current" not in lines and not self._additive:
+            current = selected * self._against_selected(name, cut)
+            lines["current"] = at_average_of(current, fitted, exposure)
         return lines | {"selected": selected}
+
+
+def _weighted(values: Floats, weight: Floats) -> tuple[Floats, Floats]:
+    """The two sums of a mean that passes over unknown values."""
+    return np.nan_to_num(values) * weight, np.isfinite(values) * weight
 
 
 def _bands(points: pd.DataFrame, is_curve: bool) -> tuple[Ints, list[str]]:

@@ -33,6 +33,7 @@ from glmcred.tariff.along import Axes
 from glmcred.tariff.basis import annual_premiums, warn_unless_money
 from glmcred.tariff.core import Tariff, model_of
 from glmcred.tariff.entries import as_typed, columns_read, members_of
+from glmcred.tariff.history import stages
 from glmcred.tariff.model import Model
 
 _LEAST_SHARE = 0.01
@@ -89,9 +90,9 @@ class RateChange:
                 hint = suggestion(name, factors) or f" The factors are: {listing(factors, 20)}."
                 raise ModelError(f"rationale names {name!r}, which is no column here.{hint}")
         for name in review.proxies:
-            if self._policies is None:
+            if not tables:
                 raise ModelError("proxies names a column, so it needs the policies as data.")
-            self._policies.resolve(name)
+            next((table for table in tables if table.has(name)), tables[0]).resolve(name)
 
     def _renewing(self, table: Table, current: Tariff | str) -> tuple[Table, Floats]:
         """The policies that have a current premium, and that premium."""
@@ -118,8 +119,12 @@ class RateChange:
 
     @cached_property
     def steps(self) -> pd.DataFrame | None:
-        """Each step from the fit to the premium, as `Tariff.steps` has it. None without data."""
-        if self._table is None:
+        """Each step from the fit to the premium, as `Tariff.steps` has it.
+
+        None without data, or if that lacks a column of the fit, as one that was averaged over.
+        """
+        fitted = stages(model_of(self.proposed))[0][1]
+        if self._table is None or not all(map(self._table.has, columns_read(fitted))):
             return None
         with quietly():  # Pricing the policies has said it all.
             return self.proposed.steps(self._table, unseen=self._unseen)
@@ -285,8 +290,10 @@ def sentences(change: RateChange) -> list[str]:
             f"{(moves < -UNCHANGED).mean():.1%} pay less, by {UNCHANGED:.0%} or over.",
             f"Nine in ten move by between {low:+.1%} and {high:+.1%}.",
         ]
-    elif change.current is None and change.steps is not None and change._table is not None:
-        total, count = change.steps["total"].iloc[-1], len(change._table)
+    elif change.current is None and change._table is not None:
+        with quietly():
+            prices = change.proposed.predict(change._table, unseen=change._unseen)
+        total, count = float(prices.sum()), len(prices)
         found.append(
             f"The {count:,} policies would pay {_number(total)} in all, or "
             f"{_number(total / count)} each on average."

@@ -8,8 +8,7 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from glmcred._arrays import Floats
-from glmcred.assessment.by_factor import FactorTable, FactorTables
+from glmcred.assessment.by_factor import FactorTable, FactorTables, TodaysPrices
 from glmcred.assessment.noise import discoveries
 from glmcred.assessment.sign_off import RateChange
 from glmcred.assessment.step_costs import deviance_costs, risk_stages, touched
@@ -21,10 +20,8 @@ from glmcred.report.page import Block, Heading, Pairs, Text, Words
 from glmcred.report.tables import HtmlTable, figure_text, make_table
 from glmcred.tariff import operations
 from glmcred.tariff.along import Axes
-from glmcred.tariff.basis import annual_premiums
 from glmcred.tariff.core import Tariff, model_of
 from glmcred.tariff.entries import as_typed, columns_read, input_node
-from glmcred.tariff.model import Model
 
 _CHANGE, _AGAINST, _COST = "change, %", "against current, %", "cost in deviance"
 _COST_NOTE = (
@@ -108,7 +105,10 @@ class Judgements:
         frame, impact = self._steps.copy(), self.change.impact
         fitted = bool(self.models[0].sources)
         frame.loc[0, "description"] = "The rates as fitted." if fitted else "The tables as given."
-        if impact is None:
+        # Beside four columns of figures, there is room for one of sentences.
+        reasons = frame.pop("reason")
+        frame["description"] += (" Reason: " + reasons).where(reasons != "", "")
+        if impact is None or "total" not in frame:
             return [self._step_table(frame)] * (len(frame) > 1)
         current = float(impact.rows["current"].sum())
         levels = frame["total"].to_numpy() / current - 1
@@ -148,15 +148,12 @@ class Judgements:
     def _tables(self) -> dict[str, FactorTable]:
         if self.table is None:
             return {}
-        current = self.change.current
-        today: Model | Floats | None = None
-        if isinstance(current, Tariff):
-            today = risk_stages(model_of(current))[-1][1]
-        elif current is not None and self.table.has(current):
-            today = annual_premiums(self.table, current)
-        tables = FactorTables(
-            self.models[0 if self._prices_the_fit else -1], self.models[-1], today, self.table
-        )
+        change, today = self.change, None
+        current = model_of(change.current) if isinstance(change.current, Tariff) else None
+        if change._table is not None and change.impact is not None:
+            today = TodaysPrices(change._table, change.impact.rows["current"].to_numpy())
+        fitted = self.models[0 if self._prices_the_fit else -1]
+        tables = FactorTables(fitted, self.models[-1], current, self.table, today)
         return {name: tables.of(name) for name in tables.axes.names}
 
     def _legend(self) -> str:

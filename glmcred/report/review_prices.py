@@ -130,12 +130,14 @@ def renewals(change: RateChange) -> list[Block]:
 
 
 def proxies(change: RateChange) -> list[Block]:
-    if (table := change._policies) is None:
+    tables = [each for each in (change._policies, change._review.experience) if each is not None]
+    if not tables:
         return []
     steps = (step for each in members_of(model_of(change.proposed)) for step in each.adjustments)
     averaged = [s.operation.column for s in steps if isinstance(s.operation, AveragedOver)]
     blocks: list[Block] = []
     for column in dict.fromkeys([*averaged, *change._review.proxies]):
+        table = next((each for each in tables if each.has(column)), tables[0])
         try:
             check = change.proposed.proxy_check(column, table)
         except GlmcredError as error:

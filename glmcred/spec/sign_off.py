@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from glmcred.assessment import RateChange
     from glmcred.assessment.review import Recipe
     from glmcred.spec.study import Study
+    from glmcred.table.table import Table
     from glmcred.tariff.core import Tariff
 
 _CHUNK = 1 << 20  # bytes of a file that are hashed at a time
@@ -67,7 +68,7 @@ def signed_off(
     change = rate_change(
         current,
         study.tariff(section.proposed),
-        study.rows(section),
+        _policies(study, section),
         models={name: study.result(name) for name in names},
         book=study.table if study.book is None else study.book,
         indication=indication and study.result(indication),
@@ -77,6 +78,22 @@ def signed_off(
     recipe = partial(_recipe, spec) if spec.path else None
     change._review = replace(change._review, stability=stability, recipe=recipe)
     return change
+
+
+def _policies(study: Study, section: RateChangeSection) -> Table:
+    """The section's own rows if it chooses any, and else a product's file of renewals."""
+    from glmcred.tariff.core import model_of
+
+    spec = study.spec
+    products = [spec.products.get(name) for name in parts_of(spec, section.proposed)]
+    renewing = [product for product in products if product and product.renewals]
+    if section.where or not renewing:
+        return study.rows(section)
+    cap = model_of(study.tariff(section.proposed)).renewal
+    # Format 2 took the study's own rows, and still does where they can be priced.
+    if spec.format < 3 and (cap is None or study.table.has(cap.current)):
+        return study.rows(section)
+    return study.renewals(renewing[-1])
 
 
 def _recipe(spec: Spec) -> Recipe:

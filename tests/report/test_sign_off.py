@@ -147,6 +147,23 @@ def test_four_relativities_and_the_cost_of_an_edit(fit):
     assert f"Too steep −16.7 {cost:.1f}" in text
 
 
+def test_renewals_may_be_other_rows_than_the_experience(fit):
+    """Premiums of 100 and 400 are today's tariff of the test above."""
+    renewals = {"area": ["A", "B"], "paid": [100, 400]}
+    cost = fit.tariff.scaled(200).with_basis(measure="cost")
+    text = words(rate_change("paid", cost, renewals, book=CELLS).to_html())
+    assert "A 200 1.00 1.00 0.60 1.00 B 200 2.00 2.00 2.40 2.00" in text
+    blind = cost.averaged_over("area", CELLS)
+    text = words(rate_change("paid", blind, {"paid": [100, 200]}, book=CELLS).to_html())
+    assert "stays the same" in text and "On average area" in text
+
+
+def test_a_factor_that_the_claims_depart_from_is_named(fit):
+    warning = "The claims depart from the fitted relativities of area"
+    assert warning not in rate_change(None, fit, CELLS).to_html()
+    assert warning in rate_change(None, fit, CELLS.assign(claims=[0, 1] * 200)).to_html()
+
+
 def test_renewals_are_set_against_new_business():
     """New business pays 100; a fall of at most 10% holds the first renewal at 180."""
     book = {"area": ["A", "A"], "paid": [200, 100]}
