@@ -140,6 +140,10 @@ class Study:
         if len(models) == 1 and not (outside or on_claims or models[0].search):
             options |= {k: v for k, v in _fit_options(models[0]).items() if k != "method"}
             return glmcred.compare(models[0].formula, data, **options)
+        if len(models) == 1 and not (outside or on_claims):
+            searched = self.result(*next(iter(parts.values())))
+            if len(searched.variances.drop("residual", errors="ignore")):
+                return glmcred.compare(searched, data, **options)
         if "methods" in options:
             raise SpecError(
                 f"methods in [compare] is for one model, and not for {listing([*parts, *outside])}."
