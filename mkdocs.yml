@@ -61,7 +61,8 @@ nav:
       - Shape the premium: filing.md
       - Work on screen: workbench.md
       - Sign off: rate-review.md
-      - Hand over: exports.md
+      - Export: exports.md
+      - Hand over: hand-over.md
       - Monitor a tariff: diagnostics.md
       - Work beyond memory: large-data.md
       - Use classical credibility: credibility.md
