@@ -105,7 +105,7 @@ def _section(title: str, text: str, views: list[TermView]) -> PageSection:
     blocks: list[Block] = [Text(text.strip()), Pairs(list(charts.values()))]
     if factors := [view for view in views if view.has_intercept]:
         blocks.append(_factor_table(factors, "The factors' levels"))
-    if names := list(dict.fromkeys(curve_of.values())):
+    if names := [name for name in dict.fromkeys(curve_of.values()) if name in charts]:
         frame = pd.concat(
             [_curve_rows(model, name) for name in names], keys=[*map(as_typed, names)]
         )

@@ -40,7 +40,7 @@ def monitoring_page(monitoring: Monitoring) -> Page:
     return Page(
         title="Monitoring",
         subtitle=" · ".join(filter(None, [priced.table.source, counted(len(priced.rate), "row")])),
-        formula=model.formula,
+        formula="" if model.perils else model.formula,
         verdict=verdict,
         conclusion=[*conclusion, Notes("Notes", monitoring.notes)],
         sections=[
