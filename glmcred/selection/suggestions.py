@@ -10,7 +10,9 @@ import pandas as pd
 
 from glmcred._batched import refuse_rows
 from glmcred._messages import warn
-from glmcred.errors import DataWarning, GlmcredError, ModelError
+from glmcred.engines.batched import sampled_portfolio
+from glmcred.errors import DataWarning, GlmcredError, ModelError, ModelWarning
+from glmcred.fitting.api import solve
 from glmcred.fitting.result import Fit, fitted_of
 from glmcred.formula.encoder import Encoder
 from glmcred.formula.smooths.build import SmoothBuilder
@@ -21,6 +23,7 @@ from glmcred.methods.clustered import with_clusters
 from glmcred.methods.fitted import Fitted
 from glmcred.portfolio.plan import Plan, make_plan
 from glmcred.portfolio.portfolio import Portfolio
+from glmcred.selection import api
 from glmcred.selection.brief import (
     Shapes,
     allows_only_smooth,
@@ -76,7 +79,9 @@ def suggest_terms(
     """
     fitted = fitted_of(fit)
     if fitted.portfolio.batches is not None:
-        refuse_rows()
+        if data is not None:
+            refuse_rows()
+        fitted = _on_a_sample(fitted)
     if not is_supported(fitted.solution.family):
         raise ModelError(
             f"Terms are ranked under a GLM family or negative_binomial, and not {fit.family.name}."
@@ -103,6 +108,16 @@ def suggest_terms(
         ["kind", "gain", "edf"],
     )
     return ranked[ranked.gain > 0].sort_values("gain", ascending=False, kind="stable").head(most)
+
+
+def _on_a_sample(fitted: Fitted) -> Fitted:
+    """The same model on as many rows as a search takes, since the gains need single rows."""
+    sample = sampled_portfolio(fitted.plan, fitted.portfolio, api.SEARCHED_ROWS)
+    drawn, rows = sample.observations.rows, fitted.portfolio.observations.rows
+    if drawn < rows:
+        text = f"The gains are those of a random sample of {drawn:,} of the {rows:,} rows."
+        warn(text, ModelWarning)
+    return fitted_of(solve(fitted.plan, sample))
 
 
 def _gains(

@@ -198,3 +198,15 @@ def test_a_search_says_that_it_saw_a_sample(hand_to, monkeypatch):
     whole = glmcred.fit(best.formula, data, missing="level", **FREQUENCY)
     np.testing.assert_allclose(best.predict(data), whole.predict(data), rtol=1e-6)
     assert "sample of" in best.to_html()
+
+
+def test_terms_are_suggested_as_in_memory_or_from_a_sample(hand_to, monkeypatch):
+    data, formula = book().drop(columns="client"), "claims ~ fuel + driver_age"
+    whole, passes = (glmcred.fit(formula, d, **FREQUENCY) for d in (data, hand_to("duckdb", data)))
+    assert fitted_of(passes).portfolio.batches is not None
+    expected = glmcred.suggest_terms(whole, candidates=[])
+    assert len(expected)
+    pd.testing.assert_frame_equal(glmcred.suggest_terms(passes, candidates=[]), expected, rtol=1e-6)
+    monkeypatch.setattr(selection, "SEARCHED_ROWS", 2_000)
+    with pytest.warns(glmcred.errors.ModelWarning, match=r"sample of [\d,]+ of the 3,000 rows"):
+        glmcred.suggest_terms(passes)
