@@ -150,7 +150,7 @@ def simplify(
     options |= {"collapse": collapse, "exposure": exposure, "reason": reason}
     if data is not None:
         check_size(keep, levels)
-        asked = op.storable(op.Simplified(keep=keep, levels=levels, **options))
+        asked = op.storable(op.SimplifiedStep(keep=keep, levels=levels, **options))
         return _of_tariff(fit if isinstance(fit, Tariff) else fit.tariff, data, asked)
     if isinstance(fit, Tariff) or any(options.values()):
         what = "A tariff" if isinstance(fit, Tariff) else next(k for k, v in options.items() if v)
@@ -188,7 +188,7 @@ def simplify(
 
 
 def _of_tariff(tariff: Tariff, data: Data, asked: op.Operation) -> Simplified:
-    assert isinstance(asked, op.Simplified)
+    assert isinstance(asked, op.SimplifiedStep)
     model, *frames = simplification(model_of(tariff), as_table(data), asked)
     *earlier, step = model.adjustments
     model = replace(model, adjustments=[*earlier, replace(step, operation=asked)])

@@ -109,7 +109,7 @@ def operations_of(steps: Adjustments) -> list[Operation]:
     if cap := {key: given[key] for key in ("current", *_CAP) if key in given}:
         listed.append(op.WithRenewalCap(**cap, **steps.picked("unseen")))
     if "tabulate" in given:
-        listed.append(op.Tabulated(tolerance=given["tabulate"]))
+        listed.append(op.TabulatedStep(tolerance=given["tabulate"]))
     return listed + read_steps(getattr(steps, "steps", None) or [])
 
 

@@ -245,7 +245,7 @@ class Adjustable(ABC):
             >>> tariff.tabulated({"bm": [0, 1, 1, 2]}).table("bm")["relativity"].round(2).to_dict()
             {'<1': 0.91, '[1, 2)': 1.0, '>=2': 1.1}
         """
-        return self._after(op.Tabulated(tolerance=tolerance, reason=reason, **signature), data)
+        return self._after(op.TabulatedStep(tolerance=tolerance, reason=reason, **signature), data)
 
     def with_limits(
         self,

@@ -57,7 +57,7 @@ class _Bands(NamedTuple):
 
 
 @dataclass(eq=False)
-class Block:
+class TermBlock:
     """The terms and offsets of some predictors, and how those combine into one effect.
 
     Its axes are the factors that are a column's levels, the conditions on such levels, and numbers.

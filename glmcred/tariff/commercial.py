@@ -25,16 +25,24 @@ from glmcred.table.table import Table
 from glmcred.tariff.adjust import exposure_shares
 from glmcred.tariff.averaging import joined
 from glmcred.tariff.basis import basis_of, recorded_basis
-from glmcred.tariff.blocks import Block
+from glmcred.tariff.blocks import TermBlock
 from glmcred.tariff.cutting import Cut, cuts_of, shared_cuts, shared_out
 from glmcred.tariff.derived import computed, derived_inputs, supplied, with_derived
 from glmcred.tariff.entries import blank_term, level_column, members_of, with_perils
 from glmcred.tariff.inputs import inputs, spans_of
 from glmcred.tariff.model import Distribution, EffectColumn, Model, Part, Range, Term
 from glmcred.tariff.naming import term_columns
-from glmcred.tariff.operations import Simplified
+from glmcred.tariff.operations import SimplifiedStep
 from glmcred.tariff.scoring import Quotes, Scorer
-from glmcred.tariff.shared_axes import Axis, Bands, Cover, Groups, Starts, Stepped, Zones
+from glmcred.tariff.shared_axes import (
+    Bands,
+    CoverAxis,
+    LevelGroups,
+    SharedAxis,
+    Starts,
+    Stepped,
+    Zones,
+)
 
 _GRID_CELLS = 10
 """An interaction's edges are chosen among this many of each factor's."""
@@ -42,10 +50,10 @@ _ITERATIONS, _SETTLED = 200, 1e-7
 _PLAIN = Distribution(name="tweedie", link="log", parameters={})
 
 
-class Layout(NamedTuple):
+class TableLayout(NamedTuple):
     """One table of the result."""
 
-    axes: tuple[Axis, ...]
+    axes: tuple[SharedAxis, ...]
     starts: tuple[Starts, ...]
 
     @property
@@ -67,13 +75,13 @@ class _Member:
     """Its own multiplier, without its perils."""
     costs: Floats
     """What each row's price owes to it, times the row's share of the exposure."""
-    effects: dict[tuple[Axis, ...], Floats]
+    effects: dict[tuple[SharedAxis, ...], Floats]
 
 
 class Commercial:
     """A tariff on a book, and its best plain steps at any number of relativities."""
 
-    def __init__(self, model: Model, table: Table, asked: Simplified) -> None:
+    def __init__(self, model: Model, table: Table, asked: SimplifiedStep) -> None:
         self._derived, self._asked = derived_inputs(model), asked
         self.model = supplied(model, self._derived)
         readings = {k: v for member in members_of(model) for k, v in member.readings.items()}
@@ -93,20 +101,20 @@ class Commercial:
         self._choices += [self._grid(*pair) for pair in pairs]
         self._covers = self._collapsed_covers() if asked.collapse else []
 
-    def _axes(self) -> dict[str, Axis]:
+    def _axes(self) -> dict[str, SharedAxis]:
         """The axis of each column. A hierarchy's columns share one."""
         total, needed = float(self._members[0].costs.sum()), inputs(self.model)
         shares = [(member.model, float(member.costs.sum()) / total) for member in self._members]
-        blocks = [Block(m.model, list(m.model.parts.values())) for m in self._members]
+        blocks = [TermBlock(m.model, list(m.model.parts.values())) for m in self._members]
         chains = {
             tuple(term_columns(member.model, term))
             for member in self._members
             for term in member.model.mean.terms
             if term.credibility and not (term.smoothing and term.smoothing.kind == "interaction")
-            if (block := Block(member.model, [Part(intercept=0.0, terms=[term])])).factors
+            if (block := TermBlock(member.model, [Part(intercept=0.0, terms=[term])])).factors
             and not (block.columns or block.conditions)
         }
-        axes: dict[str, Axis] = {}
+        axes: dict[str, SharedAxis] = {}
         for chain in sorted(chains, key=lambda columns: (-len(columns), columns)):
             if axes.keys().isdisjoint(chain):
                 axes |= dict.fromkeys(chain, Zones(chain, self.table, self.weight, shares))
@@ -124,7 +132,7 @@ class Commercial:
         ordered = [self._column(name, levelled) for name in self._asked.ordered or ()]
         for column in dict.fromkeys(c for c in levelled if c not in axes):
             known = needed[column].levels
-            axes[column] = Groups(column, self.table, known, shares, column in ordered)
+            axes[column] = LevelGroups(column, self.table, known, shares, column in ordered)
         zones = self._asked.zones
         if not isinstance(zones, dict):
             zones = {c: zones for c, axis in axes.items() if zones and isinstance(axis, Zones)}
@@ -157,7 +165,7 @@ class Commercial:
                 for axis in plain:
                     axis.has_missing |= bool((axis.cells[member.rows] == axis.size).any())
 
-    def _steps(self, axis: Axis) -> list[tuple[Cut, Layout]]:
+    def _steps(self, axis: SharedAxis) -> list[tuple[Cut, TableLayout]]:
         users = [member for member in self._members if (axis,) in member.effects]
         sums = np.array(
             [
@@ -174,15 +182,15 @@ class Commercial:
             count = self._counts.get(axis)
             cuts = shared_cuts(sums[:, 0], sums[:, 1], axis.roundness, count)
             cuts = cuts[-1:] if count else cuts
-        return [(cut, Layout((axis,), cut.starts)) for cut in cuts]
+        return [(cut, TableLayout((axis,), cut.starts)) for cut in cuts]
 
-    def _grid(self, *axes: Axis) -> list[tuple[Cut, Layout]]:
+    def _grid(self, *axes: SharedAxis) -> list[tuple[Cut, TableLayout]]:
         """The cuts of what an interaction adds to its two factors."""
         fine = []
         for axis in axes:
             own = next(options for options in self._choices if options[0][1].axes == (axis,))
             fine.append(own[:_GRID_CELLS][-1][0].starts[0])
-        layout = Layout(axes, tuple(fine))
+        layout = TableLayout(axes, tuple(fine))
         mass, total = np.zeros((2, *layout.shape))
         for member in (member for member in self._members if axes in member.effects):
             entries = layout.entries(member.rows)
@@ -198,7 +206,7 @@ class Commercial:
         return [
             (
                 cut,
-                Layout(
+                TableLayout(
                     axes,
                     tuple(
                         tuple(own[at] for at in s) for own, s in zip(fine, cut.starts, strict=True)
@@ -208,7 +216,7 @@ class Commercial:
             for cut in cuts_of(mass, total)
         ]
 
-    def _collapsed_covers(self) -> list[Layout]:
+    def _collapsed_covers(self) -> list[TableLayout]:
         if not (self.rates > 0).all() or any(
             p.model.limits and p.cover for m in self._members for p in m.model.perils
         ):
@@ -217,12 +225,12 @@ class Commercial:
                 "at all, or a peril with a cover has limits of its own. Keep the perils apart."
             )
         covers = dict.fromkeys(p.cover for m in self._members for p in m.model.perils if p.cover)
-        axes = [Cover(cover, self.table) for cover in covers]
+        axes = [CoverAxis(cover, self.table) for cover in covers]
         for axis in (axis for axis in self.axes.values() if isinstance(axis, Stepped)):
             axis.has_missing |= bool((axis.cells == axis.size).any())
-        return [Layout((axis,), ((0, 1),)) for axis in axes if len(np.unique(axis.cells)) == 2]
+        return [TableLayout((axis,), ((0, 1),)) for axis in axes if len(np.unique(axis.cells)) == 2]
 
-    def layouts(self, budgets: Sequence[int]) -> dict[int, tuple[int, tuple[Layout, ...]]]:
+    def layouts(self, budgets: Sequence[int]) -> dict[int, tuple[int, tuple[TableLayout, ...]]]:
         """For each limit that the fixed tables fit in, the relativities used and the tables."""
         least = sum(options[0][0].size for options in self._choices)
         budgets = sorted({max(budget, least) for budget in budgets}, reverse=True)
@@ -240,7 +248,7 @@ class Commercial:
             chosen[budget] = sum(cut.size for cut in cuts), tuple(kept)
         return chosen
 
-    def _targets(self, layouts: Sequence[Layout]) -> list[tuple[_Member, list[Layout]]]:
+    def _targets(self, layouts: Sequence[TableLayout]) -> list[tuple[_Member, list[TableLayout]]]:
         if not self._asked.collapse:
             return [
                 (m, [each for each in layouts if each.axes in m.effects]) for m in self._members
@@ -249,7 +257,7 @@ class Commercial:
             (dataclasses.replace(self._members[0], rates=self.rates), [*layouts, *self._covers])
         ]
 
-    def fitted_rates(self, layouts: Sequence[Layout]) -> Floats:
+    def fitted_rates(self, layouts: Sequence[TableLayout]) -> Floats:
         """Each row's rate under these tables, roughly and quickly."""
         fits = {id(m.model): (m, _fitted(m, own, 1e-3)[2]) for m, own in self._targets(layouts)}
 
@@ -263,7 +271,7 @@ class Commercial:
 
         return rates(self.model)
 
-    def tariff(self, layouts: Sequence[Layout]) -> Model:
+    def tariff(self, layouts: Sequence[TableLayout]) -> Model:
         """The tariff of these tables, with the premium rules, limits and cap as they were."""
         built = {id(m.model): self._built(m, own) for m, own in self._targets(layouts)}
 
@@ -283,7 +291,7 @@ class Commercial:
         )
         return computed(whole, self._derived)
 
-    def _built(self, member: _Member, layouts: Sequence[Layout]) -> Model:
+    def _built(self, member: _Member, layouts: Sequence[TableLayout]) -> Model:
         model, (intercept, effects, _) = member.model, _fitted(member, layouts, _SETTLED)
         volume = np.zeros(len(self.weight))
         volume[member.rows] = self.weight[member.rows]
@@ -327,7 +335,7 @@ def _walk(quotes: Quotes, rows: Ints, costs: Floats) -> Iterator[tuple[_Member, 
 
 
 def _fitted(
-    member: _Member, layouts: Sequence[Layout], tolerance: float
+    member: _Member, layouts: Sequence[TableLayout], tolerance: float
 ) -> tuple[float, list[Floats], Floats]:
     """The intercept, each table's effects and each row's multiplier, by marginal totals."""
     entries = [layout.entries(member.rows) for layout in layouts]
@@ -356,13 +364,13 @@ def _fitted(
 
 
 def _plain_table(
-    layout: Layout, effects: Floats, volume: Floats, base: int
+    layout: TableLayout, effects: Floats, volume: Floats, base: int
 ) -> tuple[list[Term], list[Categorical]]:
     name, factors = ":".join(axis.title for axis in layout.axes), []
     bases = np.unravel_index(base, layout.shape)
     for axis, starts, at in zip(layout.axes, layout.starts, bases, strict=True):
         assert isinstance(axis, Stepped)
-        name += " (cover)" * isinstance(axis, Cover)
+        name += " (cover)" * isinstance(axis, CoverAxis)
         factor = axis.factor(starts, name if len(bases) == 1 else f"{axis.title} in {name}")
         factors.append(replace(factor, base=factor.levels[at]))
     codes = np.array(list(product(*(range(len(factor.levels)) for factor in factors)))).T

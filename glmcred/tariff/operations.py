@@ -127,7 +127,7 @@ class AveragedOver(Signed, frozen=True, kw_only=True, tag="averaged_over"):
     exposure: str | None = None
 
 
-class Simplified(Signed, frozen=True, kw_only=True, tag="simplified"):
+class SimplifiedStep(Signed, frozen=True, kw_only=True, tag="simplified"):
     """It stands for the function `glmcred.simplify`."""
 
     keep: float | None = None
@@ -139,7 +139,7 @@ class Simplified(Signed, frozen=True, kw_only=True, tag="simplified"):
     exposure: str | None = None
 
 
-class Tabulated(Signed, frozen=True, kw_only=True, tag="tabulated"):
+class TabulatedStep(Signed, frozen=True, kw_only=True, tag="tabulated"):
     tolerance: float = 0.005
 
 
@@ -177,8 +177,8 @@ Operation = (
     | WithPremium
     | WithRenewalCap
     | AveragedOver
-    | Simplified
-    | Tabulated
+    | SimplifiedStep
+    | TabulatedStep
     | WithLimits
     | WithBasis
     | WithStepsOf

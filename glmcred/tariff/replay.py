@@ -113,9 +113,9 @@ def _result(model: Model, operation: Operation, other: Any, resources: Resources
             return premium.with_cap(model, resources.renewals(), operation)
         case op.AveragedOver():
             return averaged(model, resources.experience(), **arguments)
-        case op.Simplified():
+        case op.SimplifiedStep():
             return simplification(model, resources.experience(), operation).model
-        case op.Tabulated():
+        case op.TabulatedStep():
             return tabulated(model, resources.experience(), operation.tolerance)
         case op.WithLimits():
             return limits.limited(model, operation.limits)

@@ -37,7 +37,7 @@ _DECIMALS = 12
 """Effects that agree to this many decimals are one."""
 
 
-class Axis(ABC):
+class SharedAxis(ABC):
     """One factor. A missing value has a cell of its own after the others, which is never merged."""
 
     title: str
@@ -56,7 +56,7 @@ class Axis(ABC):
         """What to call each cell."""
 
 
-class Stepped(Axis):
+class Stepped(SharedAxis):
     """A factor that becomes an ordinary one."""
 
     expression: str
@@ -101,7 +101,7 @@ class Bands(Stepped):
         )
 
 
-class Cover(Stepped):
+class CoverAxis(Stepped):
     """Whether a quote has a peril, as a factor of the tariff into which the perils collapse."""
 
     def __init__(self, cover: str, table: Table) -> None:
@@ -114,7 +114,7 @@ class Cover(Stepped):
         return Categorical(name=name, expression=self.expression, levels=levels, base="True")
 
 
-class Groups(Stepped):
+class LevelGroups(Stepped):
     """A column of levels, in their own order if they have one, and otherwise by their effect."""
 
     def __init__(
@@ -154,7 +154,7 @@ class Groups(Stepped):
         )
 
 
-class Zones(Axis):
+class Zones(SharedAxis):
     """A multi-level factor or a map, whose levels are ranked by their effect on the whole price."""
 
     def __init__(

@@ -21,7 +21,7 @@ from glmcred.tariff.commercial import Commercial
 from glmcred.tariff.entries import shifted
 from glmcred.tariff.history import recorded
 from glmcred.tariff.model import Model
-from glmcred.tariff.operations import Simplified
+from glmcred.tariff.operations import SimplifiedStep
 from glmcred.tariff.scoring import Quotes, Scorer
 
 BUDGETS = (0, 3, 6, 10, 15, 20, 25, 30, 35, 40, 50, 60, 80, 100, 150, 250)
@@ -59,7 +59,7 @@ def check_count(name: str, value: object, least: int) -> None:
         raise ModelError(f"{name} is {value!r}; it must be a whole number from {least} to 1,000.")
 
 
-def simplification(model: Model, table: Table, asked: Simplified) -> Simplification:
+def simplification(model: Model, table: Table, asked: SimplifiedStep) -> Simplification:
     """The tariff in plain steps that its perils share, with the same total on these rows."""
     need_log_link(model, "simplified")
     check_size(asked.keep, asked.levels)

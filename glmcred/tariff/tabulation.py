@@ -23,7 +23,7 @@ from glmcred.tariff.adjust import exposure_shares
 from glmcred.tariff.averaging import joined
 from glmcred.tariff.banding import Span, variation
 from glmcred.tariff.basis import recorded_basis
-from glmcred.tariff.blocks import Block
+from glmcred.tariff.blocks import TermBlock
 from glmcred.tariff.derived import computed, derived_inputs, supplied, with_derived
 from glmcred.tariff.entries import as_typed, blank_term, members_of, pruned, with_perils
 from glmcred.tariff.flat import is_table
@@ -50,7 +50,7 @@ def tabulated(model: Model, table: Table, tolerance: float) -> Model:
     if not (priced := np.isfinite(old)).any():
         Quotes(Scorer(model), table).rates()  # This says why.
         raise DataError("There are no policies to take the columns' ranges from.")
-    book = _Book(model, table, derived)
+    book = _Policies(model, table, derived)
     new = computed(_member(supplied(model, derived), book, math.log1p(tolerance)), derived)
     moves = np.abs(np.nan_to_num(_rates(new, table), nan=np.inf) - old)[priced]
     worst = float((moves / np.abs(old[priced]).clip(1e-300)).max())
@@ -85,7 +85,7 @@ def _rates(model: Model, table: Table) -> Floats:
         return Quotes(Scorer(bare(model)), table, "nan", "nan", spelling=False).rates()
 
 
-class _Book:
+class _Policies:
     """The policies, with a column for each derived number."""
 
     def __init__(self, model: Model, table: Table, derived: Mapping[str, str]) -> None:
@@ -99,7 +99,7 @@ class _Book:
     def title(self, column: str) -> str:
         return as_typed(self.derived.get(column, column))
 
-    def span(self, column: str, block: Block) -> Span:
+    def span(self, column: str, block: TermBlock) -> Span:
         """A number's range in these rows and in the fit's, out to any edge or edit beyond them."""
         self.table.resolve(column)
         values = numbers(column_node(column), self._lenient)
@@ -118,7 +118,7 @@ class _Book:
         return span.widened(mark + step for mark in marks for step in (-1, 1))
 
 
-def _member(model: Model, book: _Book, budget: float) -> Model:
+def _member(model: Model, book: _Policies, budget: float) -> Model:
     """A tariff or a peril as tables. `budget` is the most that a rate's logarithm may move."""
     kept, blocks = _blocks(model, book)
     spans = [{column: book.span(column, block) for column in block.columns} for block in blocks]
@@ -152,16 +152,16 @@ def _member(model: Model, book: _Book, budget: float) -> Model:
     return joined(with_perils(pruned(new), lambda peril: _member(peril, book, below)))
 
 
-def _blocks(model: Model, book: _Book) -> tuple[Part, list[Block]]:
+def _blocks(model: Model, book: _Policies) -> tuple[Part, list[TermBlock]]:
     """What is tables already, and the rest in blocks that each make one table."""
     family, parts, blocks = model.family.restored(), [model.mean], []
     if model.link.multiplicative and family.proportional and model.zero:
         share = partial(_log_mean, model)
-        blocks.append(Block(model, [model.zero], lambda zero: share(np.zeros_like(zero), zero)))
+        blocks.append(TermBlock(model, [model.zero], lambda zero: share(np.zeros_like(zero), zero)))
     elif model.zero or not model.link.multiplicative:
         parts = []
         whole = [part for part in (model.mean, model.zero) if part]
-        blocks.append(Block(model, whole, partial(_log_mean, model)))
+        blocks.append(TermBlock(model, whole, partial(_log_mean, model)))
     for term in (term for block in blocks for term in block.terms if term.credibility):
         raise ModelError(
             f"In the {model.family.name} family {term.name} is no plain multiplier of the rate, so "
@@ -175,13 +175,13 @@ def _blocks(model: Model, book: _Book) -> tuple[Part, list[Block]]:
     groups: dict[object, list[Part]] = {}
     for at, part in enumerate(alone):
         apart = part.terms and part.terms[0].credibility
-        groups.setdefault(at if apart else Block(model, [part]).axes, []).append(part)
+        groups.setdefault(at if apart else TermBlock(model, [part]).axes, []).append(part)
     kept: dict[str, Term] = {}
     for group in groups.values():
         together = [term for part in group for term in part.terms]
         offsets = [offset for part in group for offset in part.offsets]
         if offsets or not all(is_table(model, term) for term in together):
-            blocks.append(Block(model, [Part(intercept=0.0, terms=together, offsets=offsets)]))
+            blocks.append(TermBlock(model, [Part(intercept=0.0, terms=together, offsets=offsets)]))
             continue
         for term in together:
             if term.credibility and term.credibility.parent not in kept:
@@ -218,10 +218,10 @@ def _pieces(term: Term) -> Iterator[Term]:
     yield replace(term, columns=own)
 
 
-def _checks(model: Model, book: _Book) -> Iterator[Block]:
+def _checks(model: Model, book: _Policies) -> Iterator[TermBlock]:
     """For each check that the data can estimate a quote, a table of the combinations that pass."""
     for check in model.aliasing:
-        block = Block(model, [check.shift], partial(_passing, check.tolerance), sparse=True)
+        block = TermBlock(model, [check.shift], partial(_passing, check.tolerance), sparse=True)
         try:
             if not any(map(block.is_smooth_in, block.columns)):
                 block.effects(dict.fromkeys(block.columns, np.zeros(1)))
@@ -240,7 +240,11 @@ def _passing(tolerance: float, shift: Floats) -> Floats:
 
 
 def _with_table(
-    model: Model, block: Block, spans: Mapping[str, Span], widths: Mapping[str, float], book: _Book
+    model: Model,
+    block: TermBlock,
+    spans: Mapping[str, Span],
+    widths: Mapping[str, float],
+    book: _Policies,
 ) -> Model:
     """The tariff with a block's table, on a base of its largest cell."""
     titles = [*map(book.title, block.columns), *block.conditions, *(f.name for f in block.factors)]

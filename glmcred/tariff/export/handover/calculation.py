@@ -13,7 +13,7 @@ import ast
 from abc import ABC, abstractmethod
 from typing import Generic, TypeVar
 
-from glmcred.tariff.export.handover.form import RATE, Component, Form, number_text
+from glmcred.tariff.export.handover.form import RATE, Form, PriceComponent, number_text
 from glmcred.tariff.export.pricing import Charging
 from glmcred.tariff.export.spelling import FormulaSpelling
 
@@ -47,7 +47,7 @@ class _Steps(FormulaSpelling):
         )
         return self.keep(amount, "current or zero")
 
-    def cost(self, component: Component) -> str:
+    def cost(self, component: PriceComponent) -> str:
         factors = [self.constant(component.base), *(table.name for table in component.tables)]
         if component.parts:
             factors.append(f"({' + '.join(map(self.cost, component.parts))})")

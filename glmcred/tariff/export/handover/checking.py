@@ -13,7 +13,7 @@ from glmcred._arrays import Bools, Floats
 from glmcred._messages import quietly
 from glmcred.table.table import from_frame
 from glmcred.tariff.entries import with_perils
-from glmcred.tariff.export.handover.form import RATE, Form, Key, RatingTable, number_of
+from glmcred.tariff.export.handover.form import RATE, Form, RatingTable, TableKey, number_of
 from glmcred.tariff.model import Model
 from glmcred.tariff.scoring import Quotes, Scorer
 
@@ -51,7 +51,7 @@ class _Maker:
     def __init__(self, form: Form) -> None:
         self.form = form
         self._codes: dict[int, dict[str | float | None, int]] = {}
-        self._keys: dict[str, list[Key]] = {column: [] for column in form.types}
+        self._keys: dict[str, list[TableKey]] = {column: [] for column in form.types}
         for key in (key for table in form.tables for key in table.keys):
             self._keys[key.column].append(key)
         self._limits = [table for table in form.tables if table.role == "limit"]
@@ -65,7 +65,7 @@ class _Maker:
             table = from_frame(columns or {RATE: np.zeros(len(quotes))})
             return Quotes(Scorer(model), table, "nan", "nan", spelling=False).rates()
 
-    def _value(self, key: Key, code: int) -> str | float | None:
+    def _value(self, key: TableKey, code: int) -> str | float | None:
         """A value in a class."""
         is_text = self.form.types[key.column] == "text"
         if code == key.missing:
@@ -80,14 +80,14 @@ class _Maker:
             return self._new_value(key)
         return level if is_text else number_of(level)
 
-    def _new_value(self, key: Key) -> str | float:
+    def _new_value(self, key: TableKey) -> str | float:
         """A value that no table lists, if the column's type has one."""
         if (kind := self.form.types[key.column]) == "boolean":
             return float(not (key.values and number_of(key.values[0])))
         values = (value for own in self._keys[key.column] for value in own.values)
         return _NEW_LEVEL if kind == "text" else max(map(number_of, values), default=0.0) + 1
 
-    def _class(self, key: Key, value: str | float | None) -> int:
+    def _class(self, key: TableKey, value: str | float | None) -> int:
         if value is None:
             return key.missing
         if key.edges is not None:
@@ -163,7 +163,7 @@ class _Maker:
             yield what, trials[int(np.argmin(prices))]
 
 
-def _beside(key: Key, at: int, side: int) -> float:
+def _beside(key: TableKey, at: int, side: int) -> float:
     """The edge, if the band on this side holds it; or else a round value just inside that band."""
     edge, held = key.cuts[at]
     if held == (side < 0):

@@ -58,7 +58,7 @@ def number_of(level: str) -> float:
 
 
 @dataclass(frozen=True, eq=False)
-class Key:
+class TableKey:
     """One column of a table's key. Each value of the column falls in one class.
 
     The classes are numbered: the listed `values`, or the bands between `edges`; then any other
@@ -100,7 +100,7 @@ class RatingTable:
     """An identifier, which no other table has."""
     title: str
     role: Role
-    keys: list[Key]
+    keys: list[TableKey]
     rows: Ints
     """Each row's class in each key."""
     values: Floats
@@ -111,17 +111,17 @@ class RatingTable:
 
 
 @dataclass(frozen=True, eq=False)
-class Component:
+class PriceComponent:
     """The tariff or a peril: base × its tables × the sum of its parts, if it has any."""
 
     member: Member
     name: str
     base: float
     tables: list[RatingTable]
-    parts: list[Component]
+    parts: list[PriceComponent]
     cover: RatingTable | None
 
-    def walk(self) -> Iterator[Component]:
+    def walk(self) -> Iterator[PriceComponent]:
         """Its parts, and then itself: the order of calculation."""
         for part in self.parts:
             yield from part.walk()
@@ -151,7 +151,7 @@ class Form:
         self._names.add(name)
         return name
 
-    def _component(self, member: Member, cover: str | None) -> Component:
+    def _component(self, member: Member, cover: str | None) -> PriceComponent:
         model = member.model
         covered = self._cover(member, cover) if cover else None
         pairs = zip(member.perils, model.perils, strict=True)
@@ -159,13 +159,15 @@ class Form:
         tables = [self._table(member, term) for term in model.mean.terms]
         tables += [self._limit(member, limit) for limit in model.limits]
         name = self.new_name(f"cost {member.title}" if member.path else "risk premium")
-        return Component(member, name, relativity(model.mean.intercept), tables, parts, covered)
+        return PriceComponent(
+            member, name, relativity(model.mean.intercept), tables, parts, covered
+        )
 
     def _added(
         self,
         title: str,
         role: Role,
-        keys: list[Key],
+        keys: list[TableKey],
         rows: dict[tuple[int, ...], tuple[float, float]],
         default: float = math.nan,
     ) -> RatingTable:
@@ -199,7 +201,7 @@ class Form:
         default = values[-1] if term.credibility else math.nan
         return self._added(member.titled(term.name), "relativity", list(keys), rows, default)
 
-    def _key(self, factor: Categorical) -> tuple[Key, dict[str, list[int]]]:
+    def _key(self, factor: Categorical) -> tuple[TableKey, dict[str, list[int]]]:
         """A factor's key, and the classes that make up each of its levels."""
         node = parse_expression(factor.expression)
         column, compared = columns_of(node)[0], compared_values(node)
@@ -211,7 +213,7 @@ class Form:
             names = [truths[1]] * len(values) + [truths[0]]
         else:
             values = names = self._possible(column, factor.values_known)
-        key = Key(column, values, factor.edges, bool(factor.missing))
+        key = TableKey(column, values, factor.edges, bool(factor.missing))
         classes: dict[str, list[int]] = {}
         for code, name in [*enumerate(names), *[(key.missing, MISSING_LEVEL)] * key.takes_missing]:
             classes.setdefault(factor.merged.get(name, name), []).append(code)
@@ -228,9 +230,9 @@ class Form:
         if limit.levels is None:
             edges = [] if limit.low is None else [limit.low]
             edges += [] if limit.high is None else [math.nextafter(limit.high, math.inf)]
-            key, allowed = Key(limit.column, [], edges, True), [int(limit.low is not None)]
+            key, allowed = TableKey(limit.column, [], edges, True), [int(limit.low is not None)]
         else:
-            key = Key(limit.column, self._possible(limit.column, limit.levels), None, True)
+            key = TableKey(limit.column, self._possible(limit.column, limit.levels), None, True)
             allowed = list(range(key.other))
         rows: dict[tuple[int, ...], tuple[float, float]]
         rows = {(code,): (1.0, 0.0) for code in [*allowed, key.missing]}
@@ -250,20 +252,20 @@ class Form:
         rows = {row: (float(value != 0), value) for row, value in pairs if not math.isnan(value)}
         return self._added(member.titled("cover"), "cover", list(keys), rows)
 
-    def _cover_key(self, node: ast.expr, column: str) -> tuple[Key, dict[int, object]]:
+    def _cover_key(self, node: ast.expr, column: str) -> tuple[TableKey, dict[int, object]]:
         tests = [each for each in ast.walk(node) if isinstance(each, ast.Compare)]
         marks = {mark for test in tests for mark in compared_marks(test, column)}
         named = [test for test in tests if column_name(test.left) == column]
         values = self._possible(column, [label(x) for t in named for x in compared_values(t)])
         if self.types[column] == "text":
-            key = Key(column, values, None, True)
+            key = TableKey(column, values, None, True)
             return key, {**dict(enumerate(values)), key.other: OTHER_LEVEL, key.missing: None}
         if self.types[column] == "boolean":
-            key = Key(column, list(_TRUTHS), None, True)
+            key = TableKey(column, list(_TRUTHS), None, True)
             return key, {0: 0.0, 1: 1.0, key.missing: math.nan}
         points = list(map(number_of, values)) or ([] if marks else [0.0])
         edges = sorted({*marks, *points, *(math.nextafter(x, math.inf) for x in points)})
-        key = Key(column, [], edges, True)
+        key = TableKey(column, [], edges, True)
         return key, {**dict(enumerate([edges[0] - 1, *edges])), key.missing: math.nan}
 
 

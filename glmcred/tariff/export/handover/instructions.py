@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from glmcred.tariff.export.handover.checking import MOST_LEVELS
-from glmcred.tariff.export.handover.form import Component, Form, number_text
+from glmcred.tariff.export.handover.form import Form, PriceComponent, number_text
 from glmcred.tariff.model import ROUNDING_SLACK, PremiumRules, RenewalCap
 
 _FILES = f"""\
@@ -57,7 +57,7 @@ def instructions(form: Form, effective: str) -> list[str]:
     return [heading, "", *_FILES.split("\n"), *(f"{n}. {s}" for n, s in enumerate(steps, 1))]
 
 
-def _steps(component: Component) -> Iterator[str]:
+def _steps(component: PriceComponent) -> Iterator[str]:
     factors = [number_text(component.base), *(table.name for table in component.tables)]
     factors += [f"({' + '.join(part.name for part in component.parts)})"] * bool(component.parts)
     step = f"{component.name} = {' × '.join(factors)}."

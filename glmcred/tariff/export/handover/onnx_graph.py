@@ -12,7 +12,7 @@ from glmcred.formula.factors import MISSING_LEVEL
 from glmcred.table.levels import BLANKS
 from glmcred.tariff.derived import rule_text
 from glmcred.tariff.export.handover.calculation import LARGEST, Translator, steps_of
-from glmcred.tariff.export.handover.form import RATE, Form, Key, RatingTable, number_of
+from glmcred.tariff.export.handover.form import RATE, Form, RatingTable, TableKey, number_of
 from glmcred.tariff.model import Model
 
 _OPERATOR_SETS, _IR_VERSION = {"": 20, "ai.onnx.ml": 2}, 9
@@ -133,7 +133,7 @@ class _Graph(Translator[str]):
             value = self.applied("only", condition, value)
         return value
 
-    def _class(self, key: Key) -> tuple[str, str]:
+    def _class(self, key: TableKey) -> tuple[str, str]:
         """Each quote's class, and whether its value can be priced at all."""
         column = key.column
         if self.form.types[column] == "text":

@@ -15,8 +15,8 @@ from glmcred.tariff.export.handover.calculation import LARGEST, Translator, step
 from glmcred.tariff.export.handover.form import (
     OTHER_LEVEL,
     Form,
-    Key,
     RatingTable,
+    TableKey,
     number_of,
     number_text,
 )
@@ -35,7 +35,7 @@ def plain_sql(model: Model, table: Sequence[str], quote: str) -> str:
     """The query that gives each row of a table its relativities, its subtotals and `rate`."""
     if quote not in _QUOTES:
         raise TariffError(f'quote is {quote!r}; it must be " or, for Spark, `.')
-    return _Query(Form(model), quote).text(table)
+    return _PlainQuery(Form(model), quote).text(table)
 
 
 def _number(value: float) -> str:
@@ -50,7 +50,7 @@ def _case(branches: Sequence[str], subject: str = "") -> str:
     return f"CASE {subject}".rstrip() + "".join(f"\n      {line}" for line in lines) + " END"
 
 
-class _Query(Translator[str]):
+class _PlainQuery(Translator[str]):
     def __init__(self, form: Form, quote: str) -> None:
         dialect, self._double = _QUOTES[quote]
         self.form, self._dialect = form, DIALECTS[dialect]
@@ -133,20 +133,20 @@ class _Query(Translator[str]):
         }
         return forms.get(function, f"{{0}} {function} {{1}}").format(*arguments)
 
-    def _cell(self, key: Key) -> str:
+    def _cell(self, key: TableKey) -> str:
         """A quote's value; NULL if it is missing."""
         column, kind = f"q.{self._dialect.name(key.column)}", self.form.types[key.column]
         if kind == "text":
             return f"NULLIF(TRIM({column}), '')"
         return f"CAST({column} AS INTEGER)" if kind == "boolean" else column
 
-    def _literals(self, key: Key) -> dict[str, int]:
+    def _literals(self, key: TableKey) -> dict[str, int]:
         """The class of each value, by its literal."""
         if self.form.types[key.column] == "text":
             return {self._dialect.text(text): code for text, code in key.spellings.items()}
         return {_number(number_of(value)): code for code, value in enumerate(key.values)}
 
-    def _by_class(self, key: Key, results: Sequence[str]) -> str:
+    def _by_class(self, key: TableKey, results: Sequence[str]) -> str:
         """The result for the class of a quote's value."""
         cell, missing = self._cell(key), results[key.missing] if key.takes_missing else "NULL"
         branches = [f"WHEN {cell} IS NULL THEN {missing}"]
@@ -192,7 +192,7 @@ class _Query(Translator[str]):
         value = f"COALESCE({alias}.relativity, {default})"
         return f"CASE WHEN {' OR '.join(guards)} THEN NULL ELSE {value} END" if guards else value
 
-    def _join_key(self, key: Key, has_other: bool) -> tuple[str, dict[int, list[str]]]:
+    def _join_key(self, key: TableKey, has_other: bool) -> tuple[str, dict[int, list[str]]]:
         """What to join on, and the literals of each class. A band is joined by its number."""
         is_text = self.form.types[key.column] == "text"
         if key.edges is not None or (not is_text and (has_other or key.takes_missing)):

@@ -17,8 +17,8 @@ from glmcred.tariff.export.handover.form import (
     OTHER_LEVEL,
     RATE,
     Form,
-    Key,
     RatingTable,
+    TableKey,
     number_of,
     number_text,
 )
@@ -129,7 +129,7 @@ class _Document(Translator[Element]):
             value = _apply("if", _apply("isNotMissing", self.named(name)), value)
         self._field(table.name, value)
 
-    def _class(self, key: Key, has_other: bool) -> tuple[Element, dict[int, list[str]]]:
+    def _class(self, key: TableKey, has_other: bool) -> tuple[Element, dict[int, list[str]]]:
         """A quote's class as a text, which is missing for no price; and each class's texts."""
         texts = {key.other: [OTHER_LEVEL], key.missing: [MISSING_LEVEL]}
         options = {"dataType": "string"}
@@ -162,7 +162,7 @@ class _Document(Translator[Element]):
         value = self._unless_missing(key, empty, value)
         return self._unless_missing(key, _apply("isMissing", self.named(key.column)), value), texts
 
-    def _unless_missing(self, key: Key, missing: Element, value: Element) -> Element:
+    def _unless_missing(self, key: TableKey, missing: Element, value: Element) -> Element:
         if key.takes_missing:
             return _apply("if", missing, _text(MISSING_LEVEL), value)
         return _apply("if", _apply("not", missing), value)

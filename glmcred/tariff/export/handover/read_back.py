@@ -73,7 +73,7 @@ def read_tables(source: PathLike) -> Model:
         else:
             with zipfile.ZipFile(path) as archive:
                 sheets = _of_files(archive.read, path)
-        return revalidated(_Reader(sheets).tariff())
+        return revalidated(_SheetReader(sheets).tariff())
     except TariffError:
         raise
     except (OSError, LookupError, ValueError, csv.Error, zipfile.BadZipFile) as error:
@@ -110,7 +110,7 @@ def _of_workbook(path: Path) -> Texts:
     return {k: [list(map(layout.cell_text, row)) for row in rows] for k, rows in cells.items()}
 
 
-class _Reader:
+class _SheetReader:
     def __init__(self, sheets: Texts) -> None:
         self._sheets, self._about = sheets, {row[0]: row[1] for row in sheets["about"]}
         if self._about["format_version"] != layout.VERSION:

@@ -22,7 +22,13 @@ from glmcred.tariff.basis import basis_of
 from glmcred.tariff.derived import rule_text
 from glmcred.tariff.export.csv import guarded_cell
 from glmcred.tariff.export.handover.checking import checking_quotes
-from glmcred.tariff.export.handover.form import OTHER_LEVEL, Form, Key, RatingTable, number_text
+from glmcred.tariff.export.handover.form import (
+    OTHER_LEVEL,
+    Form,
+    RatingTable,
+    TableKey,
+    number_text,
+)
 from glmcred.tariff.export.handover.instructions import instructions
 from glmcred.tariff.model import Model, PremiumRules, RenewalCap
 
@@ -174,7 +180,7 @@ def _result(value: float) -> Cell:
     return NO_PRICE if math.isnan(value) else value
 
 
-def _classes(key: Key) -> list[list[Cell]]:
+def _classes(key: TableKey) -> list[list[Cell]]:
     """The cells that stand for each class."""
     if key.edges is None:
         return [[value] for value in [*key.values, OTHER_LEVEL, MISSING_LEVEL]]
