@@ -197,3 +197,11 @@ def test_mundlak_finds_a_correlation_that_flattens_the_curve():
     book["claims"] = np.random.default_rng(1).poisson(np.exp((mean_age - book.age) / 40))
     tests = mundlak(glmcred.fit("claims ~ s(age) + (1 | make)", book, family="poisson"))
     assert tests.loc[("make", "s(age)"), "p_value"] < 1e-3
+
+
+def test_fixed_levels_follow_a_curve_that_a_constraint_moves_far():
+    book, rule = simulated(), {"family": "poisson", "constraints": ["increasing(age)"]}
+    fixed = glmcred.fit("claims ~ s(age) + (1 | make)", book, method="fixed", **rule)
+    columns = glmcred.fit("claims ~ s(age) + C(make)", book, **rule)
+    assert fixed.converged
+    np.testing.assert_allclose(fixed.predict(book), columns.predict(book), rtol=0.02)

@@ -232,6 +232,9 @@ class Passes:
         self.point, limits = held, self.restrictions
         last: tuple[Point, Point, float] | None = None
         for number in range(1, most + 1):
+            if isinstance(self.design, WithinLevels) and len(limits.rows):
+                # A constraint can move a curve too far for the levels to follow it linearly.
+                self.eta = self.design.balanced(self.eta, self.response)
             self.slopes = self.response.slopes(self.eta)
             if not number % 10:
                 # Constraints, or a level with no claims, have moved the weights far.
