@@ -7,6 +7,7 @@ import importlib
 import inspect
 import json
 import re
+import warnings
 from dataclasses import fields, is_dataclass
 from functools import cache, cached_property
 
@@ -34,11 +35,7 @@ def _members(cls):
         return
     for owner in filter(_ours, reversed(cls.__mro__)):
         yield from ((name, each) for name, each in vars(owner).items() if not name.startswith("_"))
-    yield from (
-        (field.name, None)
-        for field in (fields(cls) if is_dataclass(cls) else ())
-        if field.name[0] != "_"
-    )
+    yield from ((field.name, None) for field in (fields(cls) if is_dataclass(cls) else ()))
     # Those of a plain class are known from its docstring.
     listed = (cls.__doc__ or "").partition("Attributes:\n")[2]
     yield from ((name, getattr(cls, name, None)) for name in re.findall(r"(?m)^ {8}(\w+):", listed))
@@ -53,11 +50,13 @@ def public():
     named = {"simulate()": type(book), "read()": glmcred.read.__annotations__["return"]}
     raw = book.extracts(faults=0)
     fit = glmcred.search("claims ~ fuel", book.data, family="poisson", force=["fuel"])
+    with warnings.catch_warnings(action="ignore"):  # So small a book shows no held-out gain.
+        simplified = glmcred.simplify(fit, levels=2)
     returned = {
         "simulate().extracts()": raw,
         "prepare()": glmcred.prepare(raw.policies, raw.claims, **raw.options),
         "search().search": fit.search,
-        "simplify()": glmcred.simplify(fit, levels=2),
+        "simplify()": simplified,
         "refit_around()": fit.refit_around({"fuel[Diesel]": 1.5}),
     }
     returned |= {"stability()": fit.stability()} if hasattr(fit, "stability") else {}
@@ -122,4 +121,5 @@ def surface():
 
 
 if __name__ == "__main__":
-    print(json.dumps(surface(), indent=0, sort_keys=True))
+    promised = {name: each for name, each in surface().items() if not re.search(r"\._[a-z]", name)}
+    print(json.dumps(promised, indent=0, sort_keys=True))
