@@ -1,5 +1,6 @@
 """The reports in headless Chromium, opened from a file."""
 
+import re
 from types import SimpleNamespace
 
 import pytest
@@ -93,7 +94,7 @@ def test_search_ignores_case_and_accents(page):
 @both
 def test_sorting_is_by_number_and_covers_every_page(page, data):
     volume = data.groupby("make")["exposure"].sum().round(1).sort_values()
-    heading = page.locator(".paged").get_by_role("button", name="exposure")
+    heading = page.locator(".paged").get_by_role("button", name=re.compile("exposure|volume"))
     heading.click()
     assert column(page, 2) == [f"{value:.1f}" for value in volume[:PAGE_ROWS]]
     heading.press("Enter")

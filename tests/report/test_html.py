@@ -295,7 +295,7 @@ def test_a_sum_of_a_product_and_typed_tables_has_a_report(data):
     [age] = [part for part in page.split("<section ") if "</span>age</h2>" in part]
     assert charts(age) == ["own: age", "<glass>: age"]
     assert "has a premium of" in text
-    assert page.count("own: The curves") <= 1
+    assert page.count("<h3>own: The curves") == 1
     assert "<glass> age > 0 30" in text
     assert "term level relativity age 18-24 1.500 age 25+ 1.000" in text
     assert "Any other level has a relativity of 1.1." in text
