@@ -13,7 +13,7 @@ from glmcred.assessment.relativities import against_a_base, shared_curves
 from glmcred.assessment.result import cross_validation_of
 from glmcred.charts.comparison import curves_chart, moves_chart, price_changes_chart
 from glmcred.charts.marks import SERIES, Chart
-from glmcred.charts.term_view import TermView, plain_name, term_views
+from glmcred.charts.term_view import TermView, plain_name, term_views, volume_word
 from glmcred.fitting.result import Fit, before_grouping, fitted_of
 from glmcred.methods.curves_first import absorbed_terms
 from glmcred.report.levels import describe_levels, level_charts, level_decimals
@@ -174,7 +174,8 @@ def level_sections(comparison: Comparison) -> list[PageSection]:
 def _levels(views: dict[str, TermView], lead: str, fit: Fit) -> HtmlTable:
     view = views[lead]
     table = view.table.sort_values("volume", ascending=False, kind="stable")
-    columns = [table["volume"], table["observed"]]
+    word = volume_word(view.model)
+    columns = [table["volume"].rename(word), table["observed"]]
     if fitted_of(fit).method.treatment != "fixed":
         columns.append(table["z"].rename(f"Z ({lead})"))
     columns += [own.table["combined"].reindex(table.index).rename(n) for n, own in views.items()]
@@ -184,6 +185,6 @@ def _levels(views: dict[str, TermView], lead: str, fit: Fit) -> HtmlTable:
     return make_table(
         pd.concat(columns, axis=1),
         f"Each level's {view.measure}{grouped}",
-        "Largest first. Observed is per unit of volume. Each figure includes any tier above.",
-        decimals=decimals | {f"Z ({lead})": 3},
+        "Largest first. Observed is a rate. Each figure includes any tier above.",
+        decimals=decimals | {f"Z ({lead})": 3, word: decimals["volume"]},
     )
