@@ -244,13 +244,13 @@ def with_totals(function: F) -> F:
             return _like(result, map(totals, result))
         return Ellipsis if np.ndim(result) else result
 
-    def filled(found: Any, recipe: RowArray) -> Any:
-        if isinstance(found, list | tuple):
-            return _like(found, (filled(each, recipe.part(at)) for at, each in enumerate(found)))
-        return recipe if found is Ellipsis else found
+    def filled(answer: Any, recipe: RowArray) -> Any:
+        if isinstance(answer, list | tuple):
+            return _like(answer, (filled(each, recipe.part(at)) for at, each in enumerate(answer)))
+        return recipe if answer is Ellipsis else answer
 
-    def both(source: RowSource, own: Any, given: tuple[Any, ...]) -> Any:
-        recipe = RowArray(source, own, _frozen(given))
+    def both(source: RowSource, operation: Any, given: tuple[Any, ...]) -> Any:
+        recipe = RowArray(source, operation, _frozen(given))
         return filled(additive(totals)(recipe), recipe)
 
     return _marked(function, both)

@@ -243,21 +243,21 @@ class FactorTables:
             totals = [cut.sums(np.nan_to_num(v) * weight) for v in (rates, self._fitted_rates)]
             return at_average_of(fitted * ratio(*totals), fitted, exposure)
 
-        own = {
+        by_line = {
             k: relativities_along(m, name, cut.values, self.axes) for k, m in self._models.items()
         }
         read = {which: name in Axes(model).names for which, model in self._models.items()}
         flat = np.full(len(cut.labels), 1.0 - self._additive)
-        fitted = flat if own["fitted"] is None else own["fitted"]
-        selected = flat if own["selected"] is None else own["selected"]
-        if own["fitted"] is None and read["fitted"] and not self._additive:
+        fitted = flat if by_line["fitted"] is None else by_line["fitted"]
+        selected = flat if by_line["selected"] is None else by_line["selected"]
+        if by_line["fitted"] is None and read["fitted"] and not self._additive:
             means = ratio(cut.sums(np.nan_to_num(self._fitted_rates) * self._exposure), exposure)
             fitted = at_average_of(means, flat, exposure)
             notes.append(
                 "This column is nested in another, or is only in interactions, so these are "
                 "average rates over the book's average."
             )
-        if own["selected"] is None and not self._additive:
+        if by_line["selected"] is None and not self._additive:
             flat = at_average_of(flat, fitted, exposure)
             selected = implied(self._selected_rates) if read["selected"] else flat
         lines = {"fitted": fitted}

@@ -148,9 +148,9 @@ def by_method(
     candidates = []
     for method in (method for method in METHODS if method in methods):
         # What belongs to one method must not put another out of the comparison.
-        own = METHODS[method].own_options(replace(options, method=cast(MethodName, method)))
+        taken = METHODS[method].own_options(replace(options, method=cast(MethodName, method)))
         try:
-            plan = make_plan(parsed, own, table)
+            plan = make_plan(parsed, taken, table)
             # Smooth terms are costly to lay out, and pooled has those of two_stage.
             shares = bool(parsed.smooths) and not parsed.has_slopes
             akin = choose_method(plan).treatment != "left out" or shares
@@ -198,10 +198,10 @@ def shared_rows(candidates: Sequence[Candidate], table: Table) -> SharedRows:
         raise DataError("No row can be used by all the models.")
     observed, volume = (v[kept[reference.kept]] for v in (reference.observed, reference.volume))
     for name, rows in others:
-        own = kept[rows.kept]
+        places = kept[rows.kept]
         if rows.empty != reference.empty or not (
-            np.allclose(rows.observed[own], observed, rtol=1e-6, atol=0)
-            and np.allclose(rows.volume[own], volume, rtol=1e-6, atol=0)
+            np.allclose(rows.observed[places], observed, rtol=1e-6, atol=0)
+            and np.allclose(rows.volume[places], volume, rtol=1e-6, atol=0)
         ):
             raise ModelError(
                 f"{first!r} and {name!r} differ in response or exposure, so their deviances cannot "

@@ -166,22 +166,22 @@ def _challengers(
     models: Mapping[str, Any], table: Table
 ) -> tuple[dict[str, Regressor | str], Table]:
     """The models that are not ours, and the table with any predictions given as an array."""
-    found: dict[str, Regressor | str] = {}
+    by_name: dict[str, Regressor | str] = {}
     for name, model in models.items():
         if not isinstance(name, str):
             raise ModelError(f"Each fit's name must be text, and {name!r} is not.")
         if isinstance(model, type) and is_regressor(model):
             raise ModelError(f"{name!r} is a class. Pass an instance: {model.__name__}().")
         if isinstance(model, str):
-            found[name] = table.resolve(model)
+            by_name[name] = table.resolve(model)
         elif is_regressor(model):
-            found[name] = model
+            by_name[name] = model
         elif hasattr(model, "__array__") or (
             isinstance(model, list) and not any(isinstance(each, Fit) for each in model)
         ):
             table, column = name_column(table, name, model)
-            found[name] = str(column)
-    return found, table
+            by_name[name] = str(column)
+    return by_name, table
 
 
 def _features(
@@ -193,13 +193,13 @@ def _features(
     if given is None:
         formulas = [formula for plan in plans for formula in plan.formulas]
         read = [table.resolve(name) for f in formulas for name in f.columns if table.has(name)]
-        found = [name for name in dict.fromkeys(read) if name not in outcomes]
+        features = [name for name in dict.fromkeys(read) if name not in outcomes]
     else:
         listed = [given] if isinstance(given, str) else given
-        found = list(dict.fromkeys(table.resolve(name) for name in listed))
-    if leaked := outcomes.intersection(found):
+        features = list(dict.fromkeys(table.resolve(name) for name in listed))
+    if leaked := outcomes.intersection(features):
         raise ModelError(f"features has {listing(sorted(leaked))}, which is the response.")
-    return found
+    return features
 
 
 def _check_support(loss: Loss, rows: SharedRows) -> None:
@@ -227,8 +227,8 @@ class _Run:
         distinct: dict[str, Candidate] = {}
         for candidate in candidates:
             distinct.setdefault(solvers[candidate.name], candidate)
-        found = validate(list(distinct.values()), self.rows, self.folds, workers)
-        outcomes, results = dict(zip(distinct, found, strict=True)), {}
+        validated = validate(list(distinct.values()), self.rows, self.folds, workers)
+        outcomes, results = dict(zip(distinct, validated, strict=True)), {}
         for name, solver in solvers.items():
             if isinstance(outcome := outcomes[solver], GlmcredError):
                 self.failures[name] = outcome
@@ -265,13 +265,13 @@ class _Run:
     def _deviances(
         self, models: Mapping[str, Validated | Challenge], loss: Loss
     ) -> dict[str, Floats]:
-        rows, tested, found = self.rows, self.folds.codes >= 0, {}
+        rows, tested, deviances = self.rows, self.folds.codes >= 0, {}
         for name, model in models.items():
             try:
-                found[name] = row_deviances(loss, rows, tested, model.held_out)
+                deviances[name] = row_deviances(loss, rows, tested, model.held_out)
             except ModelError as error:
                 self.failures[name] = error
-        return found
+        return deviances
 
     def _any_left(self, results: dict[str, Validated]) -> dict[str, Validated]:
         if not results:

@@ -81,7 +81,9 @@ class Exploration:
         settled = [*book.key, cover.end, cover.cancelled] if book and cover else []
         values = {role: table.numbers(name) for role, name in roles.items()}
         # A row with a value that cannot be used still counts towards the others' totals.
-        totals = {role: np.nan_to_num(own, posinf=0, neginf=0) for role, own in values.items()}
+        totals = {
+            role: np.nan_to_num(column, posinf=0, neginf=0) for role, column in values.items()
+        }
         totals = {"volume": totals.pop("exposure", np.ones(len(table))).clip(0), **totals}
         if premium and "amount" in totals:
             totals["premium"], self._premium = _earned(table, premium, totals["volume"])
@@ -313,9 +315,9 @@ def explore(
     table, faults = _readable(table, named.values())
     free = [n for n in table.columns if table.columns.count(n) == 1 and n not in named.values()]
     roles = {role: named.get(role) or _usual(table, role, free) for role in given}
-    found = {role: name for role, name in roles.items() if name is not None}
-    book, premium = data if isinstance(data, PreparedBook) else None, found.pop("premium", None)
-    return Exploration(table, found, faults, book, premium)
+    columns = {role: name for role, name in roles.items() if name is not None}
+    book, premium = data if isinstance(data, PreparedBook) else None, columns.pop("premium", None)
+    return Exploration(table, columns, faults, book, premium)
 
 
 def _readable(table: Table, needed: Collection[str]) -> tuple[Table, list[str]]:

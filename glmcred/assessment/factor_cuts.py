@@ -39,12 +39,12 @@ class FactorCut(NamedTuple):
 
     def spread(self, by_row: Callable[[Any], Any]) -> FactorCut:
         """From the records that stood for the rows, to the rows."""
-        found = self._replace(cut=self.cut._replace(codes=by_row(self.cut.codes)))
+        by_rows = self._replace(cut=self.cut._replace(codes=by_row(self.cut.codes)))
         if self.new is None or self.unknown is None:
-            return found
+            return by_rows
         unknown, place = by_row(self.unknown), (np.cumsum(self.unknown) - 1).clip(0)
         new = self.new._replace(codes=by_row(self.new.codes[place])[unknown])
-        return found._replace(new=new, unknown=unknown)
+        return by_rows._replace(new=new, unknown=unknown)
 
 
 def factor_cuts(model: Model, table: Table, volume: Floats) -> list[FactorCut]:

@@ -39,7 +39,7 @@ def widest_gaps(
     base, other = ours * volume, theirs * volume
     spread = base if positive else volume
     gap = other - base - spread * (other.sum() - base.sum()) / spread.sum()
-    found = []
+    candidates = []
     for group in (*combinations(cuts, 1), *combinations(cuts, 2)):
         codes = _cells(group)
         sizes, gaps, spreads = (group_sum(codes, each) for each in (volume, gap, spread))
@@ -47,9 +47,11 @@ def widest_gaps(
             parts = np.unravel_index(cell, [len(cut.names) for cut in group])
             names = [cut.names[at] for cut, at in zip(group, parts, strict=True)]
             if all(names) and abs(gaps[cell]) > 1e-9 * spreads[cell]:
-                found.append((gaps[cell] ** 2 / spreads[cell], " and ".join(names), group, cell))
+                candidates.append(
+                    (gaps[cell] ** 2 / spreads[cell], " and ".join(names), group, cell)
+                )
     covered, count = np.zeros(len(volume), dtype=bool), 0
-    for _, name, group, cell in sorted(found, key=lambda entry: -entry[0])[:300]:
+    for _, name, group, cell in sorted(candidates, key=lambda entry: -entry[0])[:300]:
         rows = _cells(group) == cell
         # One difference would otherwise fill the list under many names.
         if volume[rows & covered].sum() < 0.5 * volume[rows].sum():

@@ -69,8 +69,8 @@ class Impact:
             change, volume = FineBins(change).records(volume, _SHARES)
         order = np.argsort(change)
         reached = np.round(np.cumsum(volume[order]) / volume.sum(), 12)
-        found = change[order[np.searchsorted(reached, _SHARES).clip(max=len(order) - 1)]]
-        return pd.Series(found, pd.Index(_SHARES, name="share"), name="change")
+        changes = change[order[np.searchsorted(reached, _SHARES).clip(max=len(order) - 1)]]
+        return pd.Series(changes, pd.Index(_SHARES, name="share"), name="change")
 
     def distribution(self, *, edges: Sequence[float] = _EDGES) -> pd.DataFrame:
         """Count the winners and the losers.

@@ -44,7 +44,7 @@ def priced_in_batches(data: Batches, price: Callable[[Table], Priced]) -> Priced
             f"{counted(data.rows - passes.rows, 'row')}. The first were these. {dropped[0]}"
         ]
         warn(dropped[0], DataWarning)
-    rows, table = passes.observations(any(own for _, own in said)), passes.table(_first(data))
+    rows, table = passes.observations(any(flag for _, flag in said)), passes.table(_first(data))
     return Priced(table, rows.volume, rows.rate, passes.coded("rate"), dropped, rows.count)  # type: ignore[arg-type]
 
 

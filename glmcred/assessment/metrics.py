@@ -54,12 +54,12 @@ class Loss:
 
         Where the models disagree, one that all their responses can be scored by.
         """
-        own = [_nearest(model) for model in models]
-        if len({loss.name for loss in own}) == 1:
+        losses = [_nearest(model) for model in models]
+        if len({loss.name for loss in losses}) == 1:
             fitted = [m for m in models if m.family.name == "tweedie" and len(m.sources) == 1]
-            return _nearest(fitted[0]) if fitted else own[0]
+            return _nearest(fitted[0]) if fitted else losses[0]
         order = ("gamma", "inverse_gaussian", "tweedie", "poisson", "binomial", "gaussian")
-        return min(own, key=lambda loss: order.index(loss.name))
+        return min(losses, key=lambda loss: order.index(loss.name))
 
     @property
     def family(self) -> Family:

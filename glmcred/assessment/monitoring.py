@@ -259,7 +259,7 @@ def _stacked(frames: dict[str, pd.DataFrame], columns: list[str]) -> pd.DataFram
 
 
 def _mix(frames: dict[str, pd.DataFrame], rows: float) -> pd.DataFrame:
-    found = []
+    lines = []
     for name, frame in frames.items():
         shares = frame[["fitted_share", "share"]].dropna()
         if shares.empty:
@@ -271,9 +271,9 @@ def _mix(frames: dict[str, pd.DataFrame], rows: float) -> pd.DataFrame:
         chance = 0.4 * float(np.sqrt((then * (1 - then)).clip(0) / rows).sum())
         most = int((shares["share"] - shares["fitted_share"]).abs().argmax())
         shifted = moved > max(_SHIFT, 2 * chance)
-        found.append((name, moved, shares.index[most], *shares.iloc[most], shifted))
+        lines.append((name, moved, shares.index[most], *shares.iloc[most], shifted))
     columns = ["factor", "moved", "level", "fitted_share", "share", "shifted"]
-    mix = pd.DataFrame(found, columns=columns).set_index("factor").astype({"shifted": bool})
+    mix = pd.DataFrame(lines, columns=columns).set_index("factor").astype({"shifted": bool})
     return mix.sort_values("moved", ascending=False, kind="stable")
 
 

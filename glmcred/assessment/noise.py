@@ -79,16 +79,20 @@ class Noise:
         share = (whole / whole.sum()).clip(0, 1)
         if self._counts:
             # Given the total, a segment's count is binomial.
-            own = actual / self.dispersion
-            rest = (own.sum() - own).clip(0)
-            above = np.where(own > 0, betainc(np.maximum(own, 1e-9), rest + 1, share), 1)
-            below = np.where(rest > 0, betainc(np.maximum(rest, 1e-9), own + 1, 1 - share), 1)
+            in_segment = actual / self.dispersion
+            rest = (in_segment.sum() - in_segment).clip(0)
+            above = np.where(
+                in_segment > 0, betainc(np.maximum(in_segment, 1e-9), rest + 1, share), 1
+            )
+            below = np.where(
+                rest > 0, betainc(np.maximum(rest, 1e-9), in_segment + 1, 1 - share), 1
+            )
             return np.asarray(np.minimum(2 * np.minimum(above, below), 1))
         # The family's variance misses a large claim, and the segment's own spread misses the
         # claims that it did not have. The larger of the two holds either way.
         variances, squares = group_sums(codes, [self._variances, self._squares], size)
-        own = np.maximum(variances, squares)
-        variance = (1 - share) ** 2 * own + share**2 * (variances.sum() - own).clip(0)
+        in_segment = np.maximum(variances, squares)
+        variance = (1 - share) ** 2 * in_segment + share**2 * (variances.sum() - in_segment).clip(0)
         z = np.abs(actual - expected) / np.sqrt(np.where(variance > 0, variance, np.inf))
         return np.asarray(2 * ndtr(-z))
 

@@ -32,10 +32,10 @@ def of_roles(
             yield f"{text} {advice}".strip()
 
     advice = {"amount": "These may be recoveries."}
-    for role, own in values.items():
-        yield from where(np.isnan(own), f"{names[role]} is missing")
-        yield from where(np.isinf(own), f"{names[role]} is infinite")
-        yield from where(own < 0, f"{names[role]} is negative", advice.get(role, ""))
+    for role, column in values.items():
+        yield from where(np.isnan(column), f"{names[role]} is missing")
+        yield from where(np.isinf(column), f"{names[role]} is infinite")
+        yield from where(column < 0, f"{names[role]} is negative", advice.get(role, ""))
     exposure, claims, amount = (values.get(role) for role in ("exposure", "claims", "amount"))
     outcome = amount if claims is None else claims
     if exposure is not None:

@@ -50,9 +50,9 @@ def peril_experience(period: Period, frequencies: dict[str, Model]) -> pd.DataFr
         if counts is not None and basis_of(counts).measure != "frequency":
             raise ModelError(f"frequency must be a model of claim counts, not {counts.formula}.")
         peril = _Peril(period, name, model, fitted.get(name))
-        own = dict(peril.lines(counts))
-        lines |= {(name or EVERY_PERIL, measure): line for measure, line in own.items()}
-        rough += [name] * (counts is None and len(own) > 1 and peril.has_severity_factors)
+        measures = dict(peril.lines(counts))
+        lines |= {(name or EVERY_PERIL, measure): line for measure, line in measures.items()}
+        rough += [name] * (counts is None and len(measures) > 1 and peril.has_severity_factors)
     if rough:
         period.notes.append(
             f"With no frequency model given{f' for {listing(rough)}' * any(rough)}, every claim is "

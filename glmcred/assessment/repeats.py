@@ -26,19 +26,19 @@ def repeating_columns(table: Table, names: Sequence[str]) -> pd.DataFrame:
     numbers = {name: sample.numbers(name) for name in names if kind_of(table, name) == "number"}
     codes = {name: _codes(sample, name, numbers.get(name)) for name in names}
     ranks = pd.DataFrame(numbers).rank().corr(min_periods=_FEWEST_ERRORS)
-    found = []
+    repeats = []
     for first, second in combinations(names, 2):
         forth, back = _gives(codes[first], codes[second]), _gives(codes[second], codes[first])
         rho = float(ranks.loc[first, second]) if {first, second} <= numbers.keys() else 0.0
         if min(forth, back) >= _LEAST_STRENGTH:
-            found.append((first, second, min(forth, back), "each gives the other"))
+            repeats.append((first, second, min(forth, back), "each gives the other"))
         elif abs(rho) >= _LEAST_CORRELATION:
             how = "they rise together" if rho > 0 else "one rises as the other falls"
-            found.append((first, second, abs(rho), how))
+            repeats.append((first, second, abs(rho), how))
         elif max(forth, back) >= _LEAST_STRENGTH:
             finer, coarser = (first, second) if forth > back else (second, first)
-            found.append((finer, coarser, max(forth, back), "the first gives the second"))
-    frame = pd.DataFrame(found, columns=["first", "second", "strength", "how"])
+            repeats.append((finer, coarser, max(forth, back), "the first gives the second"))
+    frame = pd.DataFrame(repeats, columns=["first", "second", "strength", "how"])
     return frame.sort_values("strength", ascending=False, kind="stable", ignore_index=True)
 
 

@@ -282,11 +282,13 @@ class Comparison:
                 f"{self.reference}: {counted(unpriced, 'row')}."
             )
         fits = {name: result.fits for name, result in results.items()}
-        if searched := [name for name, own in fits.items() if any(fit.search for fit in own)]:
+        if searched := [name for name, refits in fits.items() if any(fit.search for fit in refits)]:
             yield f"The search behind {listing(searched)} was repeated without each fold."
-        if any(fitted_of(fit).options.loss_ratio for own in fits.values() for fit in own):
+        if any(fitted_of(fit).options.loss_ratio for refits in fits.values() for fit in refits):
             yield "Held-out rows are priced at cost, without the margin of the target loss ratio."
-        if any(fitted_of(fit).method.treatment == "fixed" for own in fits.values() for fit in own):
+        if any(
+            fitted_of(fit).method.treatment == "fixed" for refits in fits.values() for fit in refits
+        ):
             yield (
                 "As fixed effects, a level with no claims in training is priced as its parent, not "
                 "at zero; a parent at its own actual over expected; and an ordinary factor that "
@@ -308,12 +310,12 @@ class Comparison:
                 f"estimate in training: {counted(claimless, 'held-out row')}."
             )
         said: dict[str, list[str]] = {}
-        for name, own in fits.items():
-            for note in dict.fromkeys(note for fit in own for note in fit.notes):
+        for name, refits in fits.items():
+            for note in dict.fromkeys(note for fit in refits for note in fit.notes):
                 # Only a severity still has such rows, and they are priced like any other.
                 if not note.startswith("Left out for no volume"):
                     # Such a level has a rule here, and the other prices have converged.
-                    note = note.replace("Not converged: with ", "With ", all(map(settled, own)))
+                    note = note.replace("Not converged: with ", "With ", all(map(settled, refits)))
                     said.setdefault(note, []).append(name)
         for note, names in said.items():
             yield note if len(names) == len(fits) else f"{', '.join(names)}: {note}"

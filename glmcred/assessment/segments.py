@@ -84,20 +84,20 @@ def segments(
     table, volume, by_row = records_of(table, read, volume)
     # In a two-way table the bands are for the number. Asked of text alone, they are an error.
     mixed = any(_is_number(table, variable) for variable in variables)
-    found: dict[str, Labels] = {}
+    labels_of: dict[str, Labels] = {}
     for variable in variables:
-        own = None if mixed and not _is_number(table, variable) else bands
-        found[variable.name] = _levels(table, variable, volume, own, most_values)
-    sizes = [len(labels.levels) + 1 for labels in found.values()]
+        its_bands = None if mixed and not _is_number(table, variable) else bands
+        labels_of[variable.name] = _levels(table, variable, volume, its_bands, most_values)
+    sizes = [len(labels.levels) + 1 for labels in labels_of.values()]
     codes = [
         labels.codes.astype(np.intp) % size
-        for labels, size in zip(found.values(), sizes, strict=True)
+        for labels, size in zip(labels_of.values(), sizes, strict=True)
     ]
     cell, members = combine(codes, sizes, len(table))
     # The index keeps each column's own order of levels, which a two-way table is laid out by.
-    levels = [_with_missing(labels.levels) for labels in found.values()]
-    index = pd.MultiIndex(levels, members, names=list(found))
-    return Segments(by_row(cell), index if len(found) > 1 else index.get_level_values(0))
+    levels = [_with_missing(labels.levels) for labels in labels_of.values()]
+    index = pd.MultiIndex(levels, members, names=list(labels_of))
+    return Segments(by_row(cell), index if len(labels_of) > 1 else index.get_level_values(0))
 
 
 def _with_missing(levels: Sequence[str]) -> list[str]:

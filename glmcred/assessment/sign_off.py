@@ -277,13 +277,13 @@ def _number(value: float) -> str:
 
 def sentences(change: RateChange) -> list[str]:
     """A change in words, the most important first."""
-    found = []
+    sentences = []
     if change.impact is not None:
         rows, overall = change.impact.rows, change.impact.overall
         moves = rows["change"].round(12)
         verb = f"{'rises' if overall > 0 else 'falls'} by {abs(overall):.2%}"
         low, high = change.impact.quantiles[[0.05, 0.95]]
-        found += [
+        sentences += [
             f"The total premium {verb if abs(overall) >= 5e-5 else 'stays the same'}, from "
             f"{_number(rows['current'].sum())} to {_number(rows['proposed'].sum())}.",
             f"Of the {len(rows):,} policies, {(moves >= UNCHANGED).mean():.1%} pay more and "
@@ -294,25 +294,25 @@ def sentences(change: RateChange) -> list[str]:
         with quietly():
             prices = change.proposed.predict(change._table, unseen=change._unseen)
         total, count = float(prices.sum()), len(prices)
-        found.append(
+        sentences.append(
             f"The {count:,} policies would pay {_number(total)} in all, or "
             f"{_number(total / count)} each on average."
         )
     if change.current is None:
-        found.append("There are no current prices to compare this tariff with.")
+        sentences.append("There are no current prices to compare this tariff with.")
     if change.caps is not None:
         sides = change.caps["policies"].groupby("cap").sum()
-        found.append(
+        sentences.append(
             f"The cap holds back {counted(int(sides.get('up', 0)), 'rise')} and "
             f"{counted(int(sides.get('down', 0)), 'fall')}."
         )
     if (differences := change.differences) is not None:
         tables = counted(differences["term"].nunique(), "table")
         text = f"The two tariffs differ in {counted(len(differences), 'value')} of {tables}."
-        found.append(
+        sentences.append(
             text if len(differences) else "The two tariffs have the same tables and rules."
         )
-    return found
+    return sentences
 
 
 def rate_change(

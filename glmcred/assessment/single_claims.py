@@ -33,8 +33,8 @@ def single_claims(book: PreparedBook, frequency: Fit, severity: Fit) -> SingleCl
     counted = {name.casefold() for name in columns_of(fitted_of(frequency).plan.roles.response)}
     counts = [f"claims{suffix}" for suffix in peril_suffixes(book.perils)]
     if perils := [name for name in counts if name.casefold() in counted]:
-        own = np.any([table.numbers(name) for name in perils], axis=0)
-        table, rows = table.take(own), rows[own]
+        claimed = np.any([table.numbers(name) for name in perils], axis=0)
+        table, rows = table.take(claimed), rows[claimed]
     fitted = fitted_of(severity)
     if not all(map(table.has, fitted.plan.columns)):
         return None

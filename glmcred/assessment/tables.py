@@ -93,13 +93,13 @@ class CrossValidation:
         """Each candidate over these rows, with its difference from the best there."""
         totals = {name: float(values[rows].sum()) for name, values in self.deviances.items()}
         best = min(totals, key=totals.__getitem__)
-        found = {}
+        by_model = {}
         for name in self.deviances:
-            own = self.priced(name, rows)
-            ratio = float(own.actual.sum()) / (float(own.expected.sum()) or np.nan)
-            gini = gini_index(own.rate, own.volume, own.actual)
-            found[name] = [totals[name], *self.paired(name, best, rows)[:2], gini, ratio]
-        return pd.DataFrame.from_dict(found, "index", columns=_SCORES).rename_axis("method")
+            held_out = self.priced(name, rows)
+            ratio = float(held_out.actual.sum()) / (float(held_out.expected.sum()) or np.nan)
+            gini = gini_index(held_out.rate, held_out.volume, held_out.actual)
+            by_model[name] = [totals[name], *self.paired(name, best, rows)[:2], gini, ratio]
+        return pd.DataFrame.from_dict(by_model, "index", columns=_SCORES).rename_axis("method")
 
     def differences(self) -> pd.DataFrame:
         pairs = [(*p, *self.paired(*p, self.tested)) for p in permutations(self.deviances, 2)]
@@ -131,32 +131,35 @@ class CrossValidation:
 
     def challenges(self, ours: str) -> pd.DataFrame:
         """One of our fits against each challenger."""
-        found = []
+        lines = []
         for name in self.challengers:
             shares = (1 - self.deviances[each].sum() / self.flat_deviance for each in (ours, name))
-            found.append((name, ours, *self.paired(ours, name, self.tested), *shares))
+            lines.append((name, ours, *self.paired(ours, name, self.tested), *shares))
         columns = ["challenger", "fit", *Difference._fields, "explained", "challenger_explained"]
-        return pd.DataFrame(found, columns=columns).set_index("challenger")
+        return pd.DataFrame(lines, columns=columns).set_index("challenger")
 
     def gaps(self, ours: str) -> pd.DataFrame:
         """The segments in which one of our fits and each challenger differ most."""
-        found, own = [], self.priced(ours, self.tested)
+        lines, our_prices = [], self.priced(ours, self.tested)
         for name in self.challengers:
             other = self.priced(name, self.tested)
             for segment, at in widest_gaps(
-                own.table, self.features, own.volume, own.rate, other.rate
+                our_prices.table, self.features, our_prices.volume, our_prices.rate, other.rate
             ):
-                rows, volume = self.tested, float(own.volume[at].sum())
+                rows, volume = self.tested, float(our_prices.volume[at].sum())
                 rows[np.flatnonzero(rows)[~at]] = False
-                rates = (v[at].sum() / volume for v in (own.actual, own.expected, other.expected))
-                found.append((name, segment, volume, *rates, *self.paired(ours, name, rows)))
+                rates = (
+                    v[at].sum() / volume
+                    for v in (our_prices.actual, our_prices.expected, other.expected)
+                )
+                lines.append((name, segment, volume, *rates, *self.paired(ours, name, rows)))
         columns = ["challenger", "segment", "volume", "actual_rate", "fit_rate", "challenger_rate"]
-        return pd.DataFrame(found, columns=[*columns, *Difference._fields]).set_index(columns[:2])
+        return pd.DataFrame(lines, columns=[*columns, *Difference._fields]).set_index(columns[:2])
 
     @cached_property
     def halves(self) -> dict[tuple[str, str], Segment]:
         """By term and "thin" or "thick": the levels on each side of the median volume."""
-        found = {}
+        by_term = {}
         for term, codes in self._leaves().items():
             volume = group_sum(codes, self.rows.volume)
             rising = np.sort(volume)
@@ -164,8 +167,8 @@ class CrossValidation:
             thin = volume < median * (1 - 1e-9)
             for name, levels in (("thin", thin), ("thick", ~thin)):
                 if (rows := levels[codes] & self.tested).any():
-                    found[term, name] = Segment(rows, int(levels.sum()), median)
-        return found
+                    by_term[term, name] = Segment(rows, int(levels.sum()), median)
+        return by_term
 
     def segments(self) -> pd.DataFrame:
         frames = {
@@ -184,13 +187,13 @@ class CrossValidation:
 
     def _leaves(self) -> dict[str, Ints]:
         """Each row's level in the finest tier of every hierarchy."""
-        found: dict[str, Group] = {}
+        finest: dict[str, Group] = {}
         for result in self.results.values():
             problem = fitted_of(result.fits[0]).problem
             for chain in problem.plan.formula.chains if problem.groups else ():
-                found.setdefault(problem.groups[chain[-1]].name, problem.groups[chain[-1]])
+                finest.setdefault(problem.groups[chain[-1]].name, problem.groups[chain[-1]])
         return {
-            name: group.term.codes for name, group in found.items() if self.only in (None, name)
+            name: group.term.codes for name, group in finest.items() if self.only in (None, name)
         }
 
     def in_turn(self) -> tuple[dict[str, CrossValidation], list[str]]:
@@ -241,14 +244,14 @@ class CrossValidation:
         positive = rows.any() and (old[rows] > 0).all()
         rows &= old > 0
         share = self.rows.volume[rows] / (self.rows.volume[rows].sum() or 1.0)
-        found: dict[str, Any] = {}
+        moves: dict[str, Any] = {}
         for name, result in self.results.items():
             change = result.prices[rows] / old[rows] - 1
             order = np.argsort(change)
-            found[name] = [np.nan] * 5
+            moves[name] = [np.nan] * 5
             if positive:
                 low, high = change[order[np.searchsorted(np.cumsum(share[order]), [0.05, 0.95])]]
                 moved = [share @ (change < -0.1), share @ (change > 0.1)]
-                found[name] = [share @ np.abs(change), low, high, *moved]
+                moves[name] = [share @ np.abs(change), low, high, *moved]
         columns = ["mean_change", "p5", "p95", "down_10", "up_10"]
-        return pd.DataFrame.from_dict(found, "index", columns=columns).rename_axis("method")
+        return pd.DataFrame.from_dict(moves, "index", columns=columns).rename_axis("method")

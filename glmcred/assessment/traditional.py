@@ -292,13 +292,15 @@ class _Cells:
         self.volume, self.actual = (group_sum(cell, v, count) for v in (rows.volume, rows.total))
         self.terms: list[_Term] = []
         for term in self.formula.terms:
-            own = [coded[variable.key] for variable in term]
-            entry, kept = combine([codes[v.key] for v in term], [each.size for each in own], count)
+            inputs = [coded[variable.key] for variable in term]
+            entry, kept = combine(
+                [codes[v.key] for v in term], [each.size for each in inputs], count
+            )
             levels = {
-                each.factor.name: [each.factor.levels[code] for code in found]
-                for each, found in zip(own, kept, strict=True)
+                each.factor.name: [each.factor.levels[code] for code in in_use]
+                for each, in_use in zip(inputs, kept, strict=True)
             }
-            self._add(term_name(term), levels, entry, tuple(each.factor.base for each in own))
+            self._add(term_name(term), levels, entry, tuple(each.factor.base for each in inputs))
         self.live = ~np.any([term.empty[term.entry] for term in self.terms], axis=0)
 
     def _add(
@@ -348,14 +350,16 @@ class _Cells:
         expected, terms = self.volume * self.rates(intercept, effects), []
         for term, effect in zip(self.terms, effects, strict=True):
             intercept += float(effect[term.base])
-            own = np.where(term.empty, _NO_CLAIMS, effect - effect[term.base]).tolist()
+            relative = np.where(term.empty, _NO_CLAIMS, effect - effect[term.base]).tolist()
             volume = term.total(self.volume)
             terms.append(
                 Term(
                     name=term.name,
                     factors=list(term.levels),
                     levels=list(term.levels.values()),
-                    columns=[EffectColumn(numbers=[], effects=own, errors=[None] * len(own))],
+                    columns=[
+                        EffectColumn(numbers=[], effects=relative, errors=[None] * len(relative))
+                    ],
                     volume=volume.tolist(),
                     observed=(term.total(self.actual) / volume).tolist(),
                     expected=(term.total(expected) / volume).tolist(),

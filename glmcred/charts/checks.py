@@ -77,9 +77,9 @@ def _sampled_residuals(fit: Fit, seed: int) -> Floats:
     fitted_of(fit).need_dispersion("a QQ plot")
     at = sample_rows(len(rows), QQ_ROWS, seed)
     zeta = None if solution.zeta is None else solution.zeta[at]
-    found = quantile_residuals(fit.family, rows.take(at), solution.eta[at], zeta, seed)
+    residuals = quantile_residuals(fit.family, rows.take(at), solution.eta[at], zeta, seed)
     # The lower tail is cut where rounding cuts the upper one, so that the axes stay even.
-    return found.clip(ndtri(2.0**-53))
+    return residuals.clip(ndtri(2.0**-53))
 
 
 def _checked(fit: Fit) -> Fit:

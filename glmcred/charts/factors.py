@@ -60,10 +60,12 @@ def factor_chart(view: TermView) -> Chart:
     marks: list[Mark] = [Guide(view.neutral)]
     banded = any(f.edges for f in view.model.factors if [f.name] == term.factors)
     for index, (line, colour) in enumerate(zip(lines, SERIES, strict=False)):
-        own = sound & (series == index)
+        in_series = sound & (series == index)
         name = line if len(lines) > 1 else None
-        marks.append(ErrorBars(x[own], lower[own], upper[own], colour))
-        marks.append(Trace(x[own], estimate[own], colour, 0.7 * banded, "o", label=name))
+        marks.append(ErrorBars(x[in_series], lower[in_series], upper[in_series], colour))
+        marks.append(
+            Trace(x[in_series], estimate[in_series], colour, 0.7 * banded, "o", label=name)
+        )
     if (lost := x[shown & ~sound]).size:
         foot = np.full(len(lost), y.low + 0.04 * (y.high - y.low))
         marks.append(Trace(lost, foot, RED, marker="x", label="no finite estimate"))

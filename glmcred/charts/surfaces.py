@@ -105,7 +105,9 @@ def interaction_chart(view: TermView) -> Chart:
     indexes = [pd.Index(view.levels(name), name=name) for name in term.factors]
     volume = None
     if len(term.factors) == 2:
-        at = tuple(index.get_indexer(own) for index, own in zip(indexes, term.levels, strict=True))
+        at = tuple(
+            index.get_indexer(labels) for index, labels in zip(indexes, term.levels, strict=True)
+        )
         grid, volume = np.full((2, len(indexes[0]), len(indexes[1])), np.nan)
         grid[at], volume[at] = effects[0], term.volume
     else:
@@ -121,7 +123,7 @@ def interaction_chart(view: TermView) -> Chart:
             volume = np.outer(term.volume, np.ones(grid.shape[1]))
         else:
             grid = (grid if term.smoothing else grid - grid[-1:])[:-1]
-        indexes += [_named(expression, own[:-1]) for expression, own in points.items()]
+        indexes += [_named(expression, labels[:-1]) for expression, labels in points.items()]
     return heat_map(
         pd.DataFrame(view.scaled(grid), *indexes),
         view.name,
@@ -142,15 +144,15 @@ def _points(view: TermView) -> dict[str, Floats]:
     """For each expression that a term reads, the round values to show, and then its mean."""
     numbers = {number.expression: number for number in view.numbers}
     stored = view.term.smoothing.points if view.term.smoothing else []
-    found = {}
+    by_number = {}
     for at, (name, number) in enumerate(numbers.items()):
         grid = np.array(stored[at]) if at < len(stored) else np.array([number.low, number.high])
         if not 2 < len(grid) <= _POINTS:
             # A smooth's own grid is densest where the volume is.
             grid = np.interp(np.linspace(0, len(grid) - 1, _POINTS), np.arange(len(grid)), grid)
             grid = np.unique(grid.round(int(-np.floor(np.log10(np.diff(grid).min() or 1.0)))))
-        found[name] = np.append(grid, number.mean)
-    return found
+        by_number[name] = np.append(grid, number.mean)
+    return by_number
 
 
 def map_places(view: TermView) -> tuple[Ints, Floats, Floats]:
@@ -186,8 +188,8 @@ def map_chart(view: TermView) -> Chart:
     # The grey rim keeps the palest places apart from the paper, and so draws the outline.
     marks = [replace(dots, colour="#c5ccd3", size=size + 0.9)]
     for colour, _ in sorted(key, key=lambda entry: -colours.count(entry[0])):
-        own = np.array(colours) == colour
-        marks.append(replace(dots, x=x[own], y=y[own], colour=colour))
+        coloured = np.array(colours) == colour
+        marks.append(replace(dots, x=x[coloured], y=y[coloured], colour=colour))
     remarks = [f"{view.measure} of {counted(len(shown), 'place')}"]
     for count, why in (
         (len(located) - len(shown), "too far off to draw"),

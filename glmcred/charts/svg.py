@@ -185,8 +185,8 @@ def _distinct(*coordinates: Floats) -> list[list[float]]:
     rows = rows[~np.isnan(rows).any(axis=1)]
     if len(rows) > 1_000:
         rows = np.unique(np.rint(2 * rows) / 2, axis=0)
-    found: list[list[float]] = rows.round(1).tolist()
-    return found
+    points: list[list[float]] = rows.round(1).tolist()
+    return points
 
 
 def _through(x: Floats, y: Floats) -> str:
@@ -225,8 +225,8 @@ def _boxes(frame: _Frame, boxes: Boxes) -> Iterator[str]:
     paths: dict[str, list[str]] = {}
     for (left, right, bottom, top), colour in zip(corners.tolist(), boxes.colours, strict=True):
         paths.setdefault(colour, []).append(f"M{left} {bottom}H{right}V{top}H{left}z")
-    for colour, own in paths.items():
-        yield f'<path d="{"".join(own)}" fill="{colour}" shape-rendering="crispEdges"/>'
+    for colour, outlines in paths.items():
+        yield f'<path d="{"".join(outlines)}" fill="{colour}" shape-rendering="crispEdges"/>'
     for (left, right, bottom, top), colour, text in zip(
         corners, boxes.colours, boxes.texts, strict=False
     ):

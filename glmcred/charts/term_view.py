@@ -193,8 +193,8 @@ def view_term(
     model, term = owner(model_of(tariff), term)
     if isinstance(source, Fit) and not matching_terms(model, term):
         source.levels(term)  # raises, and knows why a pooled fit lacks the term
-    found = matching_terms(model, term, random=random)
-    views = [TermView(Tariff(model), name, alpha) for name in found]
+    matches = matching_terms(model, term, random=random)
+    views = [TermView(Tariff(model), name, alpha) for name in matches]
     # A column may have both a map and a multi-level term.
     views = [view for view in views if view.is_multi_level or not random] or views
     view = views[0] if len(views) == 1 else TermView(Tariff(model), find_term(model, term), alpha)

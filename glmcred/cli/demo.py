@@ -27,12 +27,12 @@ def demo(
         from glmcred.report.html import fit_report
 
         book = glmcred.simulate(_POLICIES, seed=_SEED)
-        found = Recovery(book)
-        extra = (_TITLE, found.conclusion, found.ordinary)
+        recovery = Recovery(book)
+        extra = (_TITLE, recovery.conclusion, recovery.ordinary)
         sample = book.data.drop(columns=["claims", "amount", "client", "year", "premium"]).head(5)
         files: dict[Path, Writer] = {
-            tariff: found.fit.tariff.save,
-            report: lambda path: fit_report(found.fit, path, extra=extra),
+            tariff: recovery.fit.tariff.save,
+            report: lambda path: fit_report(recovery.fit, path, extra=extra),
             quotes: lambda path: sample.to_csv(path, index=False),
         }
         publish(files, [])
@@ -42,10 +42,10 @@ def demo(
     )
     terminal.paragraph(book.formula, "  ")
     figures = dict.fromkeys(("true", "fitted", "lower", "upper", "true sd", "fitted sd"), ".3f")
-    terminal.table(found.ordinary, "Ordinary factors: relativities, with 95% intervals", figures)
-    terminal.table(found.spreads, "Multi-level factors: the spread of log relativities", figures)
-    terminal.table(found.errors, "Prices against the true rates", {"mean error": ".1%"})
+    terminal.table(recovery.ordinary, "Ordinary factors: relativities, with 95% intervals", figures)
+    terminal.table(recovery.spreads, "Multi-level factors: the spread of log relativities", figures)
+    terminal.table(recovery.errors, "Prices against the true rates", {"mean error": ".1%"})
     terminal.say()
-    terminal.paragraph(found.conclusion)
+    terminal.paragraph(recovery.conclusion)
     views.show_written(files)
     terminal.say(f"Next: glmcred predict {tariff} {quotes}")

@@ -50,23 +50,26 @@ def as_command(name: str, function: Command) -> click.Command:
     """A function as a command. Each of its parameters is annotated with a flag or an argument."""
     parameters: list[click.Parameter] = []
     arguments = []
-    for own in inspect.signature(function, eval_str=True).parameters.values():
-        shown, kind = own.annotation.__metadata__[-1], _members(own.annotation)[0]
+    for parameter in inspect.signature(function, eval_str=True).parameters.values():
+        shown, kind = parameter.annotation.__metadata__[-1], _members(parameter.annotation)[0]
         repeated = get_origin(kind) is list
-        settings: dict[str, Any] = {"required": own.default is own.empty, "metavar": shown.metavar}
-        if own.default is not own.empty:
-            settings["default"] = own.default
+        settings: dict[str, Any] = {
+            "required": parameter.default is parameter.empty,
+            "metavar": shown.metavar,
+        }
+        if parameter.default is not parameter.empty:
+            settings["default"] = parameter.default
         if kind is bool:
             settings["is_flag"] = True
         else:
             settings["type"] = str if repeated else kind
         if shown.kind is click.Argument:
             arguments.append((shown.metavar, shown.help))
-            parameters.append(shown.kind([own.name], nargs=-1 if repeated else 1, **settings))
+            parameters.append(shown.kind([parameter.name], nargs=-1 if repeated else 1, **settings))
         else:
-            names = shown.names or ["--" + own.name.replace("_", "-")]
+            names = shown.names or ["--" + parameter.name.replace("_", "-")]
             settings |= {"multiple": repeated, "help": shown.help}
-            parameters.append(shown.kind([*names, own.name], **settings))
+            parameters.append(shown.kind([*names, parameter.name], **settings))
 
     class WithArguments(click.Command):
         def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
@@ -153,7 +156,7 @@ class _Key:
             ) from None
 
     def _table(self, texts: list[str], kind: Any) -> dict[str, Any]:
-        found: dict[str, Any] = {}
+        entries: dict[str, Any] = {}
         for text in texts:
             try:
                 if get_origin(kind) is dict:
@@ -161,12 +164,12 @@ class _Key:
                     factor, key, value = (
                         part.strip() for part in (match.groups() if match else ())
                     )
-                    table, converted = found.setdefault(factor, {}), value
+                    table, converted = entries.setdefault(factor, {}), value
                 else:
                     # A number's name may hold "=", as in age[>=70], and so may a condition.
                     parts = text.partition("=") if str in _members(kind) else text.rpartition("=")
                     key, _, value = (part.strip() for part in parts)
-                    table, converted = found, _converted(value, kind)
+                    table, converted = entries, _converted(value, kind)
                 if not (key and value):
                     raise ValueError
             except ValueError:
@@ -175,7 +178,7 @@ class _Key:
             if table.setdefault(key, converted) != converted:
                 clash = f"{key!r} is given two different values."
                 raise click.BadParameter(clash, param_hint=self.option)
-        return found
+        return entries
 
 
 def _members(kind: Any) -> list[Any]:
@@ -237,11 +240,11 @@ def with_flags(**groups: list[_Key]) -> Callable[[Command], Command]:
             command(**values)
 
         parameters = []
-        for name, own in inspect.signature(command).parameters.items():
+        for name, parameter in inspect.signature(command).parameters.items():
             if name in groups:
                 parameters += [key.parameter() for key in groups[name]]
             else:
-                parameters.append(own.replace(kind=inspect.Parameter.KEYWORD_ONLY))
+                parameters.append(parameter.replace(kind=inspect.Parameter.KEYWORD_ONLY))
         expanded.__dict__["__signature__"] = inspect.Signature(parameters)
         expanded.__annotations__ = {each.name: each.annotation for each in parameters}
         return expanded

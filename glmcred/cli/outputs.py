@@ -65,7 +65,7 @@ def write_frame(frame: Any, path: Path) -> None:
 
 def check_targets(paths: Iterable[Path], inputs: Iterable[PathLike]) -> None:
     """Refuse an output that would destroy an input, or that has no place to go."""
-    sources = [found for source in inputs if (found := _identity(source))]
+    sources = [identity for source in inputs if (identity := _identity(source))]
     for path in paths:
         target = Path(os.path.realpath(path))
         for place in (target, *target.parents):

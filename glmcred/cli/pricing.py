@@ -125,9 +125,9 @@ def _csv(table: "Table", prices: dict[str, Any]) -> Iterator[list[str]]:
 def _header(names: list[str], added: list[str]) -> list[str]:
     """`rate` is always the new price, so that no script can pick up an old one by that name."""
     for at, name in enumerate(names):
-        if (own := name.strip()) in added:
+        if (bare := name.strip()) in added:
             taken = {each.strip() for each in names}
-            numbered = (f"{own}_input{f'_{n}' if n > 1 else ''}" for n in count(1))
+            numbered = (f"{bare}_input{f'_{n}' if n > 1 else ''}" for n in count(1))
             names[at] = next(new for new in numbered if new not in taken)
-            warn(f"The input's own column {own!r} is kept as {names[at]!r}.", DataWarning)
+            warn(f"The input's own column {bare!r} is kept as {names[at]!r}.", DataWarning)
     return [*names, *added]

@@ -67,10 +67,14 @@ def study_files(study: Study, out: Path, only: Collection[str] | None = None) ->
     spec = study.spec
     files = book_files(study, out / "prepared") if spec.prepare and only is None else {}
     for name in spec.names if only is None else only:
-        own = _tariff_files(study, name) if name in spec.tariffs else _analysis_files(study, name)
-        own |= {f"{stem}.csv": partial(write_frame, t) for stem, t in study.details[name].items()}
+        by_file = (
+            _tariff_files(study, name) if name in spec.tariffs else _analysis_files(study, name)
+        )
+        by_file |= {
+            f"{stem}.csv": partial(write_frame, t) for stem, t in study.details[name].items()
+        }
         alone = [name] in (spec.tariffs, spec.names)
-        files |= {(out if alone else out / name) / file: write for file, write in own.items()}
+        files |= {(out if alone else out / name) / file: write for file, write in by_file.items()}
     return files
 
 

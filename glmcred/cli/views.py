@@ -171,8 +171,10 @@ def _base_rate(tariff: Tariff) -> dict[str, str]:
     model = model_of(tariff)
     typical = {"Typical policy": f"{tariff.typical_rate:,.6g}"}
     if model.perils:
-        own = {f"  {name}": f"{peril.typical_rate:,.6g}" for name, peril in tariff.perils.items()}
-        return typical | own
+        by_peril = {
+            f"  {name}": f"{peril.typical_rate:,.6g}" for name, peril in tariff.perils.items()
+        }
+        return typical | by_peril
     # With numbers in the tariff, the base rate is that of a policy in which they are all 0.
     return {model.link.base_name: f"{tariff.base_rate:,.6g}"} | (typical if model.numbers else {})
 

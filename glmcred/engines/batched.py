@@ -181,9 +181,9 @@ def _pieces(columns: Sequence[str], parts: int, batch: Kept) -> Keyed:
     by_part = np.split(order, np.cumsum(np.bincount(part))[:-1])
     rows, arrays = batch.rows, {"drawn": draws} | {name: vars(batch)[name] for name in _BY_ROW}
     return [
-        (number, replace(batch, content=to_ipc(rows.take(own)), **_taken(arrays, own)))
-        for number, own in enumerate(by_part)
-        if len(own)
+        (number, replace(batch, content=to_ipc(rows.take(part_rows)), **_taken(arrays, part_rows)))
+        for number, part_rows in enumerate(by_part)
+        if len(part_rows)
     ]
 
 
@@ -260,8 +260,8 @@ def kept_batches(
         yield batch.first, (kept, len(kept.rate), said, heard)
 
     store = data.stored(heard_too, doing).kept()
-    found = store.results(lambda key, kept: (key, *kept[0][1:]), doing)
-    keys, sizes, said, heard = zip(*found, strict=True)
+    reports = store.results(lambda key, kept: (key, *kept[0][1:]), doing)
+    keys, sizes, said, heard = zip(*reports, strict=True)
     warn_once_each([finding for each in heard for finding in each])
     if any(sizes) and not all(sizes):  # Every kernel may count on some rows.
         store = store.only([key for key, size in zip(keys, sizes, strict=True) if size])
@@ -376,12 +376,12 @@ def as_one_table(layout: Layout, picked: Sequence[tuple[Any, Ints]]) -> tuple[Ta
 def rows_of(table: BatchedTable, chosen: Any, *arrays: Any) -> tuple[Table, list[Floats]]:
     """The few rows that a mask or positions choose, in memory; and their entries of some arrays."""
 
-    def pick(batch: Any, rows: Any, *own: Floats) -> list[Any]:
+    def pick(batch: Any, rows: Any, *by_row: Floats) -> list[Any]:
         rows = np.arange(len(batch.rate))[rows]
-        return [(batch.layout, picked_rows(batch, rows)[0], [each[rows] for each in own])]
+        return [(batch.layout, picked_rows(batch, rows)[0], [each[rows] for each in by_row])]
 
-    found = joined_by(operator.add)(pick)(RowArray(table.row_array.source), chosen, *arrays)
-    layouts, picked, values = zip(*found, strict=True)
+    picks = joined_by(operator.add)(pick)(RowArray(table.row_array.source), chosen, *arrays)
+    layouts, picked, values = zip(*picks, strict=True)
     rows, order = as_one_table(layouts[0], picked)
     return rows, [np.concatenate(parts)[order] for parts in zip(*values, strict=True)]
 

@@ -34,7 +34,7 @@ def frame_kind(data: object) -> Kind | None:
     """The engine that a frame belongs to."""
     for kind in type(data).__mro__:
         package = kind.__module__.partition(".")[0].lstrip("_")
-        found = _FRAMES.get((package, kind.__name__))
-        if found and not kind.__module__.startswith("pyspark.pandas"):
-            return found
+        engine = _FRAMES.get((package, kind.__name__))
+        if engine and not kind.__module__.startswith("pyspark.pandas"):
+            return engine
     return None

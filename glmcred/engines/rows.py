@@ -68,16 +68,16 @@ class Rows:
         terms = [key for key in self.keys if key.name not in self.role_names]
         return [*terms, *map(self.whole, self.role_names)]
 
-    def table(self, keys: Sequence[Key], found: Columns) -> Table:
+    def table(self, keys: Sequence[Key], collected: Columns) -> Table:
         """The keys of collected records, whose column `n` is their number of rows."""
-        own = {
-            key.name: self.engine.as_read(self.positions[key.name], found[key.alias])
+        columns = {
+            key.name: self.engine.as_read(self.positions[key.name], collected[key.alias])
             for key in keys
             if not key.collapsed
         }
-        stand_ins = {key.name: key.stand_ins(found[key.alias]) for key in keys if key.collapsed}
+        stand_ins = {key.name: key.stand_ins(collected[key.alias]) for key in keys if key.collapsed}
         engine = self.engine
-        return record_table(own, floats(found["n"]), engine.source, stand_ins, engine.facts)
+        return record_table(columns, floats(collected["n"]), engine.source, stand_ins, engine.facts)
 
     def check_any(self, count: Floats) -> None:
         if not count.sum():
@@ -92,22 +92,22 @@ class Rows:
     def cells(self, grouped: Frame, frame: Frame, keys: Sequence[Key]) -> Columns:
         """Collect the rows of `frame`, `grouped` by `keys`, in an order that does not vary."""
         order = grouped.collect_schema().names()
-        found = self.engine.collect(grouped.head(CELLS + 1).sort(order))
-        if len(found["n"]) > CELLS:
+        collected = self.engine.collect(grouped.head(CELLS + 1).sort(order))
+        if len(collected["n"]) > CELLS:
             raise self.too_many(frame, keys, "more cells than")
-        logger.info("%s summed the rows in %s cells", self.engine.name, f"{len(found['n']):,}")
-        return found
+        logger.info("%s summed the rows in %s cells", self.engine.name, f"{len(collected['n']):,}")
+        return collected
 
     def claims(self, grouped: Frame) -> Columns:
-        found = self.engine.collect(grouped.head(CLAIMS + 1))
-        if len(found["n"]) > CLAIMS:
+        collected = self.engine.collect(grouped.head(CLAIMS + 1))
+        if len(collected["n"]) > CLAIMS:
             self.leave_to_passes()
             raise LimitError(
                 f"The {self.plan.options.family.name} likelihood needs each claim, and there are "
                 f"over {CLAIMS:,} distinct ones, which is the limit. Round the amounts and the "
                 "volumes, or model frequency (poisson) times severity (gamma)."
             )
-        return found
+        return collected
 
     def leave_to_passes(self) -> None:
         """Give up the sums, unless they are the only way."""

@@ -53,12 +53,12 @@ def _by_sql(model: Model, engine: Engine, places: dict[str, int]) -> Any:
             f"The tariff reads columns that differ only in case, {listing(map(repr, alike))}, and "
             f"{engine.name}'s SQL cannot tell them apart. Use predict, or a polars LazyFrame."
         )
-    view, own = unique_name(), range(len(engine.columns))
-    frame = engine.frame(own)
+    view, originals = unique_name(), range(len(engine.columns))
+    frame = engine.frame(originals)
     copies = [nw.col(alias(at)).alias(f"copy{index}") for index, at in enumerate(places.values())]
-    rows = frame.select(*map(alias, own), *copies).to_native()
-    names = [*(f"{view}_{at}" for at in own), *places]
-    shown, titles = [*own, len(names)], [*engine.columns, "rate"]
+    rows = frame.select(*map(alias, originals), *copies).to_native()
+    names = [*(f"{view}_{at}" for at in originals), *places]
+    shown, titles = [*originals, len(names)], [*engine.columns, "rate"]
     if isinstance(engine, DuckDB):
         query = to_sql(model, view, dialect="duckdb")
         priced = _renamed(rows, range(len(names)), names).query(view, query)
@@ -92,8 +92,8 @@ def _by_batch(model: Model, engine: Engine, places: dict[str, int]) -> Any:
         return np.concatenate([rates(rows[:half]), rates(rows[half:])])
 
     def priced(batch: pl.Series) -> pl.Series:
-        found = rates(batch.struct.unnest()) if len(batch) else np.zeros(0)
-        return pl.Series(found, nan_to_null=True)
+        batch_rates = rates(batch.struct.unnest()) if len(batch) else np.zeros(0)
+        return pl.Series(batch_rates, nan_to_null=True)
 
     # A tariff that reads no column still needs to know how many rows there are.
     needed = places or {"rows": 0}

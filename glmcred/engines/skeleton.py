@@ -59,7 +59,7 @@ class _Input:
         ends = np.zeros(0, np.intp)
         if self.column is not None:
             codes, levels = table.narrow_labels(self.column)
-            hashes = pd.util.hash_array(np.array(["", *(f"={own}" for own in levels)], object))
+            hashes = pd.util.hash_array(np.array(["", *(f"={level}" for level in levels)], object))
             return codes.astype(np.intp) + 1, hashes, ends
         values = numbers(self.expression, table)
         if self.cuts is not None:
@@ -143,7 +143,7 @@ def _survey(
     passes: Passes, inputs: dict[str, _Input], margins: list[tuple[str, ...]]
 ) -> tuple[dict[str, _Input], _Survey]:
     """The inputs, of which any plain number with very many values is now coarse; and the sums."""
-    if plain := {key: own for key, own in inputs.items() if own.plain}:
+    if plain := {key: read for key, read in inputs.items() if read.plain}:
         sizes: Any = passes.folded(partial(_values_in_batch, list(plain.values())), np.maximum)
         for key, size in zip(plain, sizes, strict=True):
             inputs = inputs | {key: replace(inputs[key], coarse=size > batched.MANY_VALUES)}
@@ -159,7 +159,7 @@ def distinct_rows(table: BatchedTable, names: Sequence[str]) -> tuple[Table, Flo
         number = table.header.kind(name) == "number"
         inputs[name] = _Input(name, None if number else name, column_node(name), None, number)
     inputs, survey = _survey(passes, inputs, [tuple(inputs)])
-    if coarse := [own.name for own in inputs.values() if own.coarse]:
+    if coarse := [read.name for read in inputs.values() if read.coarse]:
         warn(
             f"The values of {listing(map(repr, coarse))} are too many to collect, so rows that "
             f"agree to {batched.DIGITS} significant digits stay together.",
@@ -183,7 +183,11 @@ def _margins(formula: Formula, head: Table) -> tuple[dict[str, Variable], list[t
     groups += [[v for v in term if is_factor(v, head)] for term in formula.terms]
     groups += [list(term.leaves) for term in formula.smooths]
     variables = {v.key: v for group in (*groups, *formula.terms) for v in group}
-    margins = [(), *((key,) for key in variables), *(tuple(v.key for v in own) for own in groups)]
+    margins = [
+        (),
+        *((key,) for key in variables),
+        *(tuple(v.key for v in crossed) for crossed in groups),
+    ]
     return variables, list(dict.fromkeys(margins))
 
 
@@ -214,7 +218,7 @@ def _combinations(coded: Sequence[tuple[Ints, Any, Ints]], rows: int) -> tuple[I
 
 def _surveyed(inputs: dict[str, _Input], margins: list[tuple[str, ...]], batch: Kept) -> _Survey:
     size, tallies, needed = len(batch.rate), [], []
-    coded = {key: own.coded(batch.table) for key, own in inputs.items()}
+    coded = {key: read.coded(batch.table) for key, read in inputs.items()}
     volume = batch.volume if batch.count is None else batch.volume * batch.count
     for margin in margins:
         codes, hashes = _combinations([coded[key] for key in margin], size)
@@ -224,7 +228,7 @@ def _surveyed(inputs: dict[str, _Input], margins: list[tuple[str, ...]], batch: 
         tallies.append(_Tally(hashes, weight, rows, batch.places[member].astype(np.int64)))
         needed.append(member)
     first = np.arange(min(size, max(_PLAIN_ROWS - int(batch.turns), 0)))
-    others = picked_rows(batch, np.concatenate([first, *(own[2] for own in coded.values())]))
+    others = picked_rows(batch, np.concatenate([first, *(read[2] for read in coded.values())]))
     witnesses = picked_rows(batch, np.unique(np.concatenate(needed)))[0]
     return _Survey(batch.layout, tallies, witnesses, others if len(others[0][1]) else [])
 
@@ -239,6 +243,8 @@ def _joined(names: list[str], first: _Survey, second: _Survey) -> _Survey:
             )
     places = np.concatenate([first.witnesses[1], second.witnesses[1]])
     needed = np.isin(places, np.concatenate([tally.witness for tally in tallies]))
-    rows = pa.concat_tables(from_ipc(own.witnesses[0]) for own in (first, second)).filter(needed)
+    rows = pa.concat_tables(from_ipc(survey.witnesses[0]) for survey in (first, second)).filter(
+        needed
+    )
     witnesses = to_ipc(rows.unify_dictionaries().combine_chunks()), places[needed]
     return _Survey(first.layout, tallies, witnesses, first.others + second.others)

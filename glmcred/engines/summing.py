@@ -85,19 +85,19 @@ class Summing:
         roles, screened = self._screen_roles()
         while True:
             self._find_edges()
-            found = self._cells()
-            table, count = self.rows.table(self.rows.keys, found), floats(found["n"])
+            collected = self._cells()
+            table, count = self.rows.table(self.rows.keys, collected), floats(collected["n"])
             self._check_count(count.sum(), self.count)
-            volume = floats(found["volume"])
+            volume = floats(collected["volume"])
             ledger = replace(screened, dropped=list(screened.dropped))
-            screen = Screen(table, count, volume, floats(found["stated"]), ledger)
+            screen = Screen(table, count, volume, floats(collected["stated"]), ledger)
             known, self.needs = self.needs, screen.check_terms(*read_variables(self.plan, table))
             # Bands share out the volume of the rows that are kept, and those are known only now.
             if known.columns or not self.needs.columns or not self._banded:
                 break
         kept = np.flatnonzero(~screen.out)
         table = table.take(kept) if screen.out.any() else table
-        sums = {name: floats(found[name])[kept] for name in found if name in _MEASURES}
+        sums = {name: floats(collected[name])[kept] for name in collected if name in _MEASURES}
         observations = self._observations(sums)
         if self.random:
             observations = replace(observations, concentration=_concentration(sums))
@@ -118,8 +118,8 @@ class Summing:
     def _observations(self, sums: dict[str, Floats]) -> Observations:
         count, volume = sums["n"], sums["volume"]
         if self._apart:
-            own = np.where(np.isnan(sums["own"]), volume / count, sums["own"])
-            return Observations(sums["rate"], own, count)
+            row_volume = np.where(np.isnan(sums["own"]), volume / count, sums["own"])
+            return Observations(sums["rate"], row_volume, count)
         rate, singles = sums["total"] / volume, self._singles()
         self._check_count(singles.rows, count.sum())
         if self.family.link.bounded:
@@ -129,10 +129,10 @@ class Summing:
     def _screen_roles(self) -> tuple[Roles, Ledger]:
         """Judge one row of each kind in memory, and keep in `frame` the kinds that pass."""
         frame = self.engine.worked_out(self.frame.with_columns(kind=self._kind()), ["kind"])
-        found = self.engine.collect(
+        counted_rows = self.engine.collect(
             frame.group_by("kind").agg(*_sums("volume", "stated")).sort("kind")
         )
-        kinds, count, volume = (floats(found[name]) for name in ("kind", "n", "volume"))
+        kinds, count, volume = (floats(counted_rows[name]) for name in ("kind", "n", "volume"))
         self.rows.check_any(count)
         keys = [self.rows.whole(name) for name in self.rows.role_names]
         examples = [
@@ -144,12 +144,12 @@ class Summing:
         table = self.rows.table(keys, shown | {"n": pa.chunked_array([count])})
         roles = self.plan.roles.learnt(table, count)
         ledger = Ledger(self.plan.options.invalid == "drop", whole_volume(volume))
-        screen = Screen(table, count, volume, floats(found["stated"]), ledger)
+        screen = Screen(table, count, volume, floats(counted_rows["stated"]), ledger)
         screen.check_roles(roles, self.family)
         if screen.out.any():
             self.frame = frame.filter(nw.col("kind").is_in(kinds[~screen.out].tolist()))
         self.count = round(count[~screen.out].sum())
-        with_claims = count[~screen.out & (floats(found["stated"]) != 0)].sum()
+        with_claims = count[~screen.out & (floats(counted_rows["stated"]) != 0)].sum()
         if self.single_claims and with_claims > _MOST_SINGLE_CLAIMS:
             self.rows.leave_to_passes()
             self.single_claims = False
@@ -233,19 +233,21 @@ class Summing:
         """
         family, rate, volume = type(self.family), nw.col("rate"), nw.col("volume")
         if family is Gaussian:
-            found = self._grouped({}, volume.log())
-            return Observations(np.zeros(len(found["n"])), np.exp(found["mean"]), found["n"])
+            groups = self._grouped({}, volume.log())
+            return Observations(np.zeros(len(groups["n"])), np.exp(groups["mean"]), groups["n"])
         if family is Gamma:
-            found = self._grouped({"own": volume}, rate.log())
-            return Observations(np.exp(found["mean"]), found["own"], found["n"])
+            groups = self._grouped({"own": volume}, rate.log())
+            return Observations(np.exp(groups["mean"]), groups["own"], groups["n"])
         if family is Poisson:
-            found = self._grouped({"claims": nw.col("total")}, volume.log())
-            typical = np.exp(found["mean"])
-            return Observations(found["claims"] / typical, typical, found["n"])
-        own = nw.when(rate != 0).then(volume)
-        found = self._grouped({"size": rate, "own": own}, volume)
+            groups = self._grouped({"claims": nw.col("total")}, volume.log())
+            typical = np.exp(groups["mean"])
+            return Observations(groups["claims"] / typical, typical, groups["n"])
+        claim_volume = nw.when(rate != 0).then(volume)
+        groups = self._grouped({"size": rate, "own": claim_volume}, volume)
         return Observations(
-            found["size"], np.where(found["size"] != 0, found["own"], found["mean"]), found["n"]
+            groups["size"],
+            np.where(groups["size"] != 0, groups["own"], groups["mean"]),
+            groups["n"],
         )
 
     def _grouped(self, by: dict[str, nw.Expr], averaged: nw.Expr) -> dict[str, Floats]:
@@ -258,9 +260,9 @@ class Summing:
         keys = [key for key in self.rows.keys if key.name in names]
         coded = frame.with_columns(*(key.code for key in keys)) if keys else frame
         aliases = [key.alias for key in keys]
-        found = self.rows.claims(coded.group_by(*by, *aliases).agg(*sums))
-        met = self.needs.met(self.rows.table(keys, found)) if keys else slice(None)
-        return {name: floats(found[name])[met] for name in found if name not in aliases}
+        collected = self.rows.claims(coded.group_by(*by, *aliases).agg(*sums))
+        met = self.needs.met(self.rows.table(keys, collected)) if keys else slice(None)
+        return {name: floats(collected[name])[met] for name in collected if name not in aliases}
 
     def _check_count(self, found: float, expected: float) -> None:
         check_rows(self.engine.name, found, expected)

@@ -92,9 +92,9 @@ class Reader:
         self.references: dict[str, list[Piece]] = {}
         words, at = [], 0
         while at < len(text):
-            if found := relativities.scan(text, at):
+            if reference := relativities.scan(text, at):
                 words.append(f"r{len(self.references)}")
-                self.references[words[-1]], at = found
+                self.references[words[-1]], at = reference
                 continue
             token = _OTHER.match(text, at) or _WORD.match(text, at)
             if not token:
@@ -119,17 +119,17 @@ class Reader:
         if not isinstance(tree, ast.Compare):
             raise ConstraintError("there is no ==, <= or >=, and no increasing() or decreasing()")
         sides = [self.value(side) for side in (tree.left, *tree.comparators)]
-        found, lower, upper = [], [], []
+        coefficients, lower, upper = [], [], []
         for left, operator, right in zip(sides, tree.ops, sides[1:], strict=False):
             if left.relativity or right.relativity:
                 left, right = left.logged(), right.logged()
             bound = right.constant - left.constant
             if not np.isfinite(bound):
                 raise ConstraintError("a number is too large or undefined")
-            found.append(left.row - right.row)
+            coefficients.append(left.row - right.row)
             lower.append(-np.inf if isinstance(operator, ast.Lt | ast.LtE) else bound)
             upper.append(np.inf if isinstance(operator, ast.Gt | ast.GtE) else bound)
-        return np.array(found), np.array(lower), np.array(upper)
+        return np.array(coefficients), np.array(lower), np.array(upper)
 
     def value(self, node: ast.expr) -> Value:
         if isinstance(node, ast.Constant) and isinstance(node.value, int | float):
@@ -220,7 +220,7 @@ def _feasible(constraints: Sequence[Constraint]) -> bool:
     if not finite.any():
         return True
     options = {"primal_feasibility_tolerance": 1e-10}
-    found = linprog(
+    programme = linprog(
         np.zeros(rows.shape[1]), rows[finite], bounds[finite], bounds=(None, None), options=options
     )
-    return bool(found.status != 2)
+    return bool(programme.status != 2)

@@ -150,13 +150,13 @@ class Estimates:
     @property
     def correlations(self) -> pd.Series:
         """The correlations within each term that has slopes, by pair of variance names."""
-        found = {}
+        by_pair = {}
         for group, term in zip(self._fitted.groups, self._fitted.solution.terms, strict=True):
             names, spread = group.variance_names, np.sqrt(np.diag(term.covariance))
             for a, b in zip(*np.triu_indices(len(names) * group.term.correlated, 1), strict=True):
                 both = spread[a] * spread[b]
-                found[names[a], names[b]] = term.covariance[a, b] / both if both else np.nan
-        return pd.Series(found, dtype=float)
+                by_pair[names[a], names[b]] = term.covariance[a, b] / both if both else np.nan
+        return pd.Series(by_pair, dtype=float)
 
     @cached_property
     def loglik(self) -> float:

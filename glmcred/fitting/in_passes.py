@@ -139,7 +139,9 @@ class _Coder:
         for at, (axes, known) in enumerate(self.smooths):
             codes = list(map(reader.along, axes))
             coded["unit", at] = reader.known(known.find(codes, size))
-            coded |= {("axis", at, side): narrow(own) for side, own in enumerate(codes)}
+            coded |= {
+                ("axis", at, side): narrow(axis_codes) for side, axis_codes in enumerate(codes)
+            }
         strays = np.flatnonzero(reader.strays)
         strays = strays[:: max(len(strays) // _STRAYS, 1)]
         coded["strays"] = picked_rows(batch, strays) if len(strays) else []
@@ -262,7 +264,7 @@ def _spread(problem: Problem, portfolio: Portfolio) -> Problem:
         design=replace(problem.design, blocks=blocks, predictor=mean),
         groups=groups,
         regression=replace(problem.regression, observations=rows, mean=mean),
-        smooths=[_spread_smooth(own, at, passes) for at, own in enumerate(problem.smooths)],
+        smooths=[_spread_smooth(smooth, at, passes) for at, smooth in enumerate(problem.smooths)],
     )
 
 

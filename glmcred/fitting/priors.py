@@ -55,11 +55,11 @@ def read_priors(given: Any, relativities: Relativities) -> tuple[list[Prior], li
     steps = []
     for source in sources:
         if isinstance(source, Mapping):
-            found = [_stated(name, belief, relativities) for name, belief in source.items()]
+            read = [_stated(name, belief, relativities) for name, belief in source.items()]
         else:
-            found, step = _carried(source, relativities)
+            read, step = _carried(source, relativities)
             steps.append(step)
-        priors |= {prior.name: prior for prior in found}
+        priors |= {prior.name: prior for prior in read}
     return list(priors.values()), steps
 
 
@@ -104,9 +104,9 @@ def _carried(source: Any, relativities: Relativities) -> tuple[list[Prior], Adju
     priors, unused = [], []
     for term in model.mean.terms:
         block = None if term.credibility else blocks.get(term.name)
-        found = list(_of_term(model, term, block, relativities, spread)) if block else []
-        priors += found
-        unused += [] if found else [term.name]
+        carried = list(_of_term(model, term, block, relativities, spread)) if block else []
+        priors += carried
+        unused += [] if carried else [term.name]
     errors = [error for t in model.mean.terms for column in t.columns for error in column.errors]
     if not priors and spread is None and not any(error and error > 0 for error in errors):
         raise ConstraintError(
@@ -137,8 +137,10 @@ def _of_term(
     # Beside an interaction, a term's entries hold only at the base of the other variables.
     before = [_variables(other) for other in model.mean.terms if not other.credibility]
     after = [_block_variables(other) for other in relativities.design.blocks]
-    own = _variables(term)
-    if {names for names in before if names > own} != {names for names in after if names > own}:
+    inputs = _variables(term)
+    if {names for names in before if names > inputs} != {
+        names for names in after if names > inputs
+    }:
         return
     old_bases = {factor.name: factor.base for factor in model.factors}
     # An interaction's or a slope's entries mean something else once a base level has moved.

@@ -29,18 +29,18 @@ def with_profiles(
     model: Model, table: Table, sums: list[Floats], design: Design, covariance: Floats
 ) -> Model:
     """`sums` are each row's volume, response and fitted value; `covariance` is the mean's."""
-    found = []
+    profiles = []
     for name in dict.fromkeys(map(variable_of, model.numbers)):
         node = column_node(name) if table.has(name) else parse_expression(name)
         values = row_wise(numbers)(node, table)
-        found.append(
+        profiles.append(
             profile(name, *(_summed(values, sums) if is_batched(values) else (values, sums)))
         )
-    model = replace(model, profiles=found)
+    model = replace(model, profiles=profiles)
     return replace(
         model,
         profiles=[
-            replace(p, errors=_errors(Curve(model, p.column), design, covariance)) for p in found
+            replace(p, errors=_errors(Curve(model, p.column), design, covariance)) for p in profiles
         ],
     )
 
@@ -135,7 +135,7 @@ def _errors(curve: Curve, design: Design, covariance: Floats) -> list[float | No
             here, there = (coding * times[at][:, None] for coding, times in codings)
             rows.append(here - there)
         used += range(block.span.start, block.span.stop)
-    weights, own = np.hstack(rows), covariance[np.ix_(used, used)]
-    variances = np.sum((weights @ np.nan_to_num(own)) * weights, axis=1).clip(0)
-    variances[np.abs(weights) @ np.isnan(np.diag(own)) > 0] = np.nan
+    weights, of_curve = np.hstack(rows), covariance[np.ix_(used, used)]
+    variances = np.sum((weights @ np.nan_to_num(of_curve)) * weights, axis=1).clip(0)
+    variances[np.abs(weights) @ np.isnan(np.diag(of_curve)) > 0] = np.nan
     return [value if value < np.inf else None for value in np.sqrt(variances).tolist()]

@@ -85,10 +85,10 @@ class Relativities:
 
     def scan(self, text: str, at: int) -> tuple[list[Piece], int] | None:
         """The reference that starts here, such as area[B]:fuel[diesel], and its end."""
-        found = [(m, name) for pattern, name in self._patterns if (m := pattern.match(text, at))]
-        if not found:
+        hits = [(m, name) for pattern, name in self._patterns if (m := pattern.match(text, at))]
+        if not hits:
             return None
-        match, name = max(found, key=lambda hit: (hit[0].end(), hit[0][0] == hit[1]))
+        match, name = max(hits, key=lambda hit: (hit[0].end(), hit[0][0] == hit[1]))
         level, at = None, match.end()
         if text[at : at + 1] == "[":
             level, at = self._level(name, text, at + 1)
@@ -129,7 +129,7 @@ class Relativities:
         if len(pieces) == 1 and name in self.ordered:
             return self._levels(name, [_code(self.factors[name], level)]).ravel()
         if len(pieces) == 1 and name in self.curves and name not in self.factors and level:
-            if not self.curves[name] and not any(own.alone for own in self._smooths(name)):
+            if not self.curves[name] and not any(smooth.alone for smooth in self._smooths(name)):
                 raise ConstraintError(f"{name} has no one curve, since it differs by another term")
             try:
                 return self.curve(name, np.array([float(level)])).ravel()
@@ -149,8 +149,8 @@ class Relativities:
 
     def block(self, names: list[str]) -> Block:
         for block in self.design.blocks:
-            own = [c.factor.name for c in block.factors] + [n.number.name for n in block.numbers]
-            if sorted(own) == sorted(names):
+            reads = [c.factor.name for c in block.factors] + [n.number.name for n in block.numbers]
+            if sorted(reads) == sorted(names):
                 return block
         if names[0] in self.curves:
             raise ConstraintError(f"name a value of {names[0]}, as in {names[0]}[30]")

@@ -44,14 +44,14 @@ class Along:
         """The effect at some values or level codes: the other axis × values × columns."""
         axis = self.axis
         if isinstance(axis, NumberAxis):
-            own = axis.at(axis.number.values(as_table({self.columns[0]: at})))
+            basis = axis.at(axis.number.values(as_table({self.columns[0]: at})))
         else:
-            own = axis.spread[at]
-        spreads = [own if other is axis else _every_point(other) for other in self.smooth.axes]
+            basis = axis.spread[at]
+        spreads = [basis if other is axis else _every_point(other) for other in self.smooth.axes]
         places = np.indices([spread.shape[0] for spread in spreads])
         if self.smooth.axes[-1] is not axis:
             places = places.transpose(0, 2, 1)
-        spread = crossed([own[at.ravel()] for own, at in zip(spreads, places, strict=True)])
+        spread = crossed([basis[at.ravel()] for basis, at in zip(spreads, places, strict=True)])
         rows = np.zeros((spread.shape[0], width))
         rows[:, self.span] = spread @ self.smooth.table
         return rows.reshape(-1, len(at), width)

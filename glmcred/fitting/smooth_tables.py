@@ -34,9 +34,9 @@ def smooth_records(
     terms, numbers = [], []
     factors: dict[str, Categorical] = {}
     for smooth, estimate in smooth_estimates(fitted):
-        term, own = _term(smooth, estimate, sums, fitted.prices_only)
+        term, its_numbers = _term(smooth, estimate, sums, fitted.prices_only)
         terms.append(term)
-        numbers += own
+        numbers += its_numbers
         factors |= {a.factor.name: a.factor for a in smooth.axes if isinstance(a, LevelAxis)}
     return terms, list(factors.values()), numbers
 
@@ -59,8 +59,10 @@ def _term(
     if by_number:
         columns, numbers = _products(smooth, effects, by_level, by_number)
     else:
-        own = _every_pair([axis.spread for axis in by_level]) @ effects
-        columns = [EffectColumn(numbers=[], effects=own.tolist(), errors=[e[0] for e in errors])]
+        by_cell = _every_pair([axis.spread for axis in by_level]) @ effects
+        columns = [
+            EffectColumn(numbers=[], effects=by_cell.tolist(), errors=[e[0] for e in errors])
+        ]
         numbers = []
 
     entry: Ints = np.zeros_like(sums[0], dtype=np.intp)
@@ -141,17 +143,17 @@ def _products(
         structs.replace(
             axis.number,
             name=smooth.name if len(by_number) == 1 else f"{smooth.name}: {axis.number.name}",
-            basis=axis.basis(own),
+            basis=axis.basis(pieces),
         )
-        for axis, own in zip(by_number, curves, strict=True)
+        for axis, pieces in zip(by_number, curves, strict=True)
     ]
     by_entry = by_level[0].spread @ left if by_level else np.ones((1, right.shape[1]))
     columns = [
         EffectColumn(
             numbers=[(number.name, at) for number in numbers],
-            effects=own.tolist(),
-            errors=[None] * len(own),
+            effects=pieces.tolist(),
+            errors=[None] * len(pieces),
         )
-        for at, own in enumerate(by_entry.T)
+        for at, pieces in enumerate(by_entry.T)
     ]
     return columns, numbers

@@ -40,7 +40,7 @@ def levels_within(factor: Categorical, order: list[str], stretch: str) -> list[s
     elif all(bands := parse_bands(order)):
         band = _band(factor.name, stretch)
         pairs = zip(order, filter(None, bands), strict=True)
-        inside = [level for level, own in pairs if own.start < band.end and own.end > band.start]
+        inside = [level for level, span in pairs if span.start < band.end and span.end > band.start]
     else:
         raise ConstraintError(
             f"a stretch of {factor.name} runs from one level to another, as in "

@@ -29,10 +29,10 @@ def facts(fit: Fit) -> dict[str, str]:
     method = fitted_of(fit).method.description(options)
     steps = counted(len(fit.history), str(fit.history.index.name))
     volume = problem.regression.observations.weight.sum()
-    found = {"Formula": fit.formula}
+    facts = {"Formula": fit.formula}
     if problem.plan.zero and family.has_zero_part:
-        found["Zero part"] = problem.plan.zero.text
-    found |= {
+        facts["Zero part"] = problem.plan.zero.text
+    facts |= {
         "Family": f"{family.name} ({family.link} link){parameters}",
         "Method": method,
         "Converged": f"yes, in {steps}" if fit.converged else f"NO, after {steps}",
@@ -43,11 +43,11 @@ def facts(fit: Fit) -> dict[str, str]:
         "Actual / expected": f"{fit.actual_over_expected:.4f}",
     }
     if not family.has_likelihood:
-        found["Log-likelihood"] = "none: only the variance is specified"
-        del found["AIC, BIC"]
+        facts["Log-likelihood"] = "none: only the variance is specified"
+        del facts["AIC, BIC"]
     if fit.dispersion != 1 and fit.loglik_kind in ("exact", "conditional"):
-        found["Pearson dispersion"] = f"{fit.dispersion:.6g}"
-    return found
+        facts["Pearson dispersion"] = f"{fit.dispersion:.6g}"
+    return facts
 
 
 def coefficient_table(fit: Fit) -> pd.DataFrame:

@@ -53,14 +53,14 @@ def named_estimates(problem: Problem, solution: Solution) -> list[tuple[Design, 
     parts = [(problem.design, solution.coefficients)]
     if problem.zero_design and solution.family.has_zero_part:
         parts.append((problem.zero_design, solution.zero_coefficients))
-    found, start = [], 0
+    by_part, start = [], 0
     for design, coefficients in parts:
         span = slice(start, start := start + len(coefficients))
-        own, unknown = _known(solution.covariance[span, span])
-        covariance = design.expand_covariance(own)
+        of_part, unknown = _known(solution.covariance[span, span])
+        covariance = design.expand_covariance(of_part)
         covariance[design.kept[unknown], design.kept[unknown]] = np.nan
-        found.append((design, design.expand(coefficients), covariance))
-    return found
+        by_part.append((design, design.expand(coefficients), covariance))
+    return by_part
 
 
 def _known(covariance: Floats) -> tuple[Floats, Bools]:
@@ -94,8 +94,8 @@ def tabulate(
     sums = [weight, actual, weight * fitted.rates()]
     estimates = named_estimates(problem, solution)
     mean, *zero = (
-        _part(*found, sums, flagged, prefix)
-        for found, prefix in zip(estimates, ("", ZERO), strict=False)
+        _part(*estimate, sums, flagged, prefix)
+        for estimate, prefix in zip(estimates, ("", ZERO), strict=False)
     )
     random = _random_terms(problem, solution, sums, zero=False)
     if zero:
@@ -137,7 +137,7 @@ def tabulate(
         mean=mean,
         zero=zero[0] if zero else None,
         scale=scale,
-        aliasing=[found for design, _, _ in estimates if (found := _aliasing(design))],
+        aliasing=[estimate for design, _, _ in estimates if (estimate := _aliasing(design))],
     )
     model, table = pruned(model), problem.portfolio.table
     volumes = [
@@ -183,8 +183,8 @@ def _part(
         columns = []
         for position, curve in enumerate(block.curves):
             span = block.columns(position)
-            own, unknown = _known(covariance[span, span])
-            variances = block.variances(own).clip(0)
+            of_block, unknown = _known(covariance[span, span])
+            variances = block.variances(of_block).clip(0)
             variances[abs(block.quick_coding) @ unknown.astype(float) > 0] = np.nan
             columns.append(
                 EffectColumn(
@@ -284,14 +284,14 @@ def _random_columns(group: Group, estimate: TermEstimate) -> list[EffectColumn]:
 
     Each product of two entries of z that is not already a column becomes one, with no effects.
     """
-    numbers = [[(n.number.name, 0) for n in own] for own in group.columns.values()]
+    numbers = [[(n.number.name, 0) for n in slope] for slope in group.columns.values()]
     columns = {
-        tuple(sorted(own)): EffectColumn(
-            numbers=own,
+        tuple(sorted(slope)): EffectColumn(
+            numbers=slope,
             effects=estimate.effects[:, position].tolist(),
             errors=_optional(estimate.errors[:, position]),
         )
-        for position, own in enumerate(numbers)
+        for position, slope in enumerate(numbers)
     }
     size, covariance = len(estimate.effects), estimate.absent_covariance
     for a, b in combinations_with_replacement(range(len(numbers)), 2):

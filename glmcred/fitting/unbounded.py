@@ -88,7 +88,7 @@ def _in_mean(fitted: Fitted) -> dict[str, Bools]:
     if isinstance(family, Hurdle):
         # Past the hurdle the first claim is certain, so only further claims say anything.
         sides = [(rows.total > 1.5) * 1.0]
-    found = {}
+    by_term = {}
     for block, empty in _lacking(fitted.problem.design, *sides):
         if empty.any() and regression.restrictions.any:
             # A prior or a constraint may hold the level up, and then its estimate stands.
@@ -97,8 +97,8 @@ def _in_mean(fitted: Fitted) -> dict[str, Bools]:
             rates = np.minimum(rates, 1 - rates) if link.bounded else rates
             usual = 1e-5 * np.average(rates, weights=rows.weight)
             empty &= group_sum(entry, rows.weight * (rates - usual), len(empty)) < 0
-        found[block.name] = empty
-    return found
+        by_term[block.name] = empty
+    return by_term
 
 
 def _in_zero_part(fitted: Fitted) -> dict[str, Bools]:
@@ -135,6 +135,6 @@ def _endless(fitted: Fitted, design: Design, first: int) -> list[str]:
     endless = errors * spread > _ENDLESS
     if design.intercept and endless[0] and endless.sum() == 1:
         centre = matrix.transpose_matvec(np.full_like(solution.eta, 1 / matrix.rows))
-        own = solution.covariance[first : first + matrix.width, first : first + matrix.width]
-        endless[0] = centre @ np.nan_to_num(own) @ centre > _ENDLESS**2
+        covariance = solution.covariance[first : first + matrix.width, first : first + matrix.width]
+        endless[0] = centre @ np.nan_to_num(covariance) @ centre > _ENDLESS**2
     return [design.names[at] for at in design.kept[endless]]

@@ -118,15 +118,17 @@ class ParquetFolder:
         return columns
 
     def _partition_columns(self, stored: set[str]) -> list[FolderColumn]:
-        found: dict[str, list[str | None]] = {}
+        by_column: dict[str, list[str | None]] = {}
         for index, file in enumerate(self.files):
             for folder in file.relative_to(self.path).parts[:-1]:
                 name, equals, value = folder.partition("=")
                 if equals and unquote(name) not in stored:
-                    texts = found.setdefault(unquote(name), [None] * len(self.files))
+                    texts = by_column.setdefault(unquote(name), [None] * len(self.files))
                     texts[index] = None if value in _NO_VALUE else unquote(value)
         declared = _pandas_types(self.schemas[0])
-        return [_partition(name, texts, declared.get(name, {})) for name, texts in found.items()]
+        return [
+            _partition(name, texts, declared.get(name, {})) for name, texts in by_column.items()
+        ]
 
     def check_clocks(self, positions: Iterable[int]) -> None:
         """Warn of midnights in UTC in the first rows, for a query that brings no row to Python."""
@@ -158,8 +160,8 @@ class ParquetFolder:
                     if most is None or opened.metadata.num_rows <= most:
                         parts: Iterable[Any] = [opened.read(wanted)]
                     else:
-                        found = opened.iter_batches(most, columns=wanted)
-                        parts = (pa.Table.from_batches([batch]) for batch in found)
+                        read = opened.iter_batches(most, columns=wanted)
+                        parts = (pa.Table.from_batches([batch]) for batch in read)
                     for part in parts:
                         arrays = [
                             pa.chunked_array(_chunks(c, index, part, stored), c.type)

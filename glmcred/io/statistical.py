@@ -51,8 +51,8 @@ def _deleted_rows(content: bytes, rows: int) -> int:
     """The count that follows the count of rows in the file's row size subheader."""
     size = 8 if content[32:33] == b"3" else 4
     order: Literal["little", "big"] = "little" if content[37] else "big"
-    for found in re.finditer(rb"\xf7{4}", content):
-        start = found.start() - (size - 4) * (order == "big")
+    for marker in re.finditer(rb"\xf7{4}", content):
+        start = marker.start() - (size - 4) * (order == "big")
         total, deleted = (
             int.from_bytes(content[start + at * size : start + (at + 1) * size], order)
             for at in (6, 7)
@@ -68,12 +68,14 @@ def read_sas_transport(
     """One data set of a transport file, which may hold several."""
     if len(content) % _RECORD:
         raise ValueError("its last 80-byte record is incomplete")
-    headers = [found for found in _MEMBER.finditer(content) if found.start() % _RECORD == 0]
-    starts = [found.start() for found in headers] + [len(content)]
+    headers = [header for header in _MEMBER.finditer(content) if header.start() % _RECORD == 0]
+    starts = [header.start() for header in headers] + [len(content)]
     titles = []
-    for found in headers:
-        at = found.start() + 2 * _RECORD + 8
-        titles.append(content[at : at + (8 if found[1] == b"ER" else 32)].decode("latin-1").strip())
+    for header in headers:
+        at = header.start() + 2 * _RECORD + 8
+        titles.append(
+            content[at : at + (8 if header[1] == b"ER" else 32)].decode("latin-1").strip()
+        )
     if member is None and len(titles) > 1:
         raise DataError(
             f"{name} holds several data sets: {listing(map(repr, titles), 20)}. Choose one, as in "
@@ -108,7 +110,10 @@ def read_stata(content: bytes, name: str, encoding: str | None, notes: list[str]
     worded = [name for name, column in frame.items() if column.dtype.kind == "O"]
     decode: Callable[[str], str] = str
     if not _UNICODE_STATA.match(content):
-        texts = [*frame.columns, *(text for found in labels.values() for text in found.values())]
+        texts = [
+            *frame.columns,
+            *(text for by_code in labels.values() for text in by_code.values()),
+        ]
         texts += [text for column in worded for text in frame[column].dropna().unique()]
         decode = _from_code_page(texts, name, encoding, notes)
         for column in worded:

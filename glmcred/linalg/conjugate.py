@@ -229,13 +229,15 @@ class ConjugateGradients(Factorisation):
         trees = self.pattern.trees
         parts = [self._probes(*pair) for pair in zip(trees, self.pattern.signs, strict=True)]
         solved, steps, turns = _conjugate_gradients(self._times, np.hstack(parts), 1e-7)
-        found, first = [], 0
+        by_tree, first = [], 0
         for probes in parts:
-            own = slice(first, first := first + probes.shape[1])
-            logs = [_log_form(*pair) for pair in zip(steps.T[own], turns.T[own], strict=True)]
+            columns = slice(first, first := first + probes.shape[1])
+            logs = [
+                _log_form(*pair) for pair in zip(steps.T[columns], turns.T[columns], strict=True)
+            ]
             logdet = float(np.sum(probes**2, axis=0) @ logs)
-            found.append(_Probed(self.root.T @ probes, solved[:, own] - probes, logdet))
-        return found
+            by_tree.append(_Probed(self.root.T @ probes, solved[:, columns] - probes, logdet))
+        return by_tree
 
     @cached_property
     def logdet(self) -> float:  # type: ignore[override]
@@ -244,21 +246,21 @@ class ConjugateGradients(Factorisation):
     def within(self, t: int, s: int) -> Floats:
         tiers = self.pattern.effects.tiers
         at = next(at for at, tree in enumerate(self.pattern.trees) if t in tree.tiers)
-        own, probed = self.pattern.trees[at].tiers, self._probed[at]
+        nested, probed = self.pattern.trees[at].tiers, self._probed[at]
         left, right = probed.left, self.root.T @ probed.right
         a, b = tiers[t].span, tiers[s].span
         change = np.sum(left[a] * right[b] + left[b] * right[a], axis=1) / 2
-        entries: Floats = self.factors[at].within(own.index(t), own.index(s)) + change
+        entries: Floats = self.factors[at].within(nested.index(t), nested.index(s)) + change
         return entries
 
     @cached_property
     def influence(self) -> list[Floats]:
-        effects, found = self.pattern.effects, {}
+        effects, by_tier = self.pattern.effects, {}
         for tree, factor, probed in zip(
             self.pattern.trees, self.factors, self._probed, strict=True
         ):
-            for t, own in zip(tree.tiers, factor.influence, strict=True):
-                found[t] = own.take(tree.leaf) if tree.plain else own.copy()
+            for t, of_tier in zip(tree.tiers, factor.influence, strict=True):
+                by_tier[t] = of_tier.take(tree.leaf) if tree.plain else of_tier.copy()
             by_level = {strand: spread @ probed.right for strand, spread in self.spread.items()}
             for run in chunks(effects.units):
                 moves = []
@@ -270,8 +272,8 @@ class ConjugateGradients(Factorisation):
                 for t in tree.tiers:
                     tier = effects.tiers[t]
                     left = probed.left[tier.span].take(tier.codes[run], axis=0)
-                    found[t][run] += np.einsum("uk,uk->u", left, move)
-        return [found[t] for t in range(len(effects.tiers))]
+                    by_tier[t][run] += np.einsum("uk,uk->u", left, move)
+        return [by_tier[t] for t in range(len(effects.tiers))]
 
 
 def _inverse_root(factor: Cholesky) -> Any:
@@ -280,11 +282,11 @@ def _inverse_root(factor: Cholesky) -> Any:
     every, shape = np.arange(effects.size), (effects.size, effects.size)
     root, pivots = sparse.eye_array(effects.size, format="csr"), np.empty(effects.size)
     for t in pattern.tree:
-        own = every[effects.tiers[t].span]
-        pivots[own] = factor.pivot[t]
+        levels = every[effects.tiers[t].span]
+        pivots[levels] = factor.pivot[t]
         for s in pattern.above[t]:
             parents = effects.tiers[s].span.start + pattern.ancestor[t, s]
-            root = root - sparse.csr_array((factor.lower[t, s], (parents, own)), shape) @ root
+            root = root - sparse.csr_array((factor.lower[t, s], (parents, levels)), shape) @ root
     return sparse.diags_array(pivots**-0.5) @ root
 
 

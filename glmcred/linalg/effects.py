@@ -138,28 +138,28 @@ class Effects:
 
         Intercepts can meet at their leaves, so that the units are read once for a hierarchy.
         """
-        found: dict[int, dict[int, Ints]] = {}
+        trees: dict[int, dict[int, Ints]] = {}
         plain = all(np.ndim(tier.values) == 0 for tier in self.tiers)
         for t, tier in sorted(enumerate(self.tiers), key=lambda pair: -pair[1].size):
-            for at in found if plain else ():
+            for at in trees if plain else ():
                 leaf = self.tiers[at]
                 if (parents := parent_map(leaf.codes, leaf.size, tier.codes)) is not None:
-                    found[at][t] = parents
+                    trees[at][t] = parents
                     break
             else:
-                found[t] = {}
-        return found
+                trees[t] = {}
+        return trees
 
     def expand(self, loadings: Loadings, v: Floats) -> Floats:
         """ZΛ v, by unit."""
         tiers, parts = self.tiers, []
         for t, above in self._hierarchies.items():
-            own, codes = v[tiers[t].span], tiers[t].codes
+            effects, codes = v[tiers[t].span], tiers[t].codes
             if np.ndim(loadings[t]):
-                parts.append(loadings[t] * own.take(codes))
+                parts.append(loadings[t] * effects.take(codes))
             else:
                 inherited = [loadings[s] * v[tiers[s].span].take(at) for s, at in above.items()]
-                parts.append(add_up([loadings[t] * own, *inherited]).take(codes))
+                parts.append(add_up([loadings[t] * effects, *inherited]).take(codes))
         return add_up(parts)
 
     def gather(self, loadings: Loadings, by_unit: Floats) -> Floats:
@@ -192,9 +192,11 @@ class Effects:
         """Z'W X for a DesignMatrix X. The terms of the zero part have weights of their own."""
         sums = []
         for term, basis in zip(self.terms, self.bases, strict=True):
-            own = zero_weights if term.zero and zero_weights is not None else weights
+            part_weights = zero_weights if term.zero and zero_weights is not None else weights
             for column in basis.T:
-                weighted = own if term.columns is None else own * (term.columns @ column)
+                weighted = (
+                    part_weights if term.columns is None else part_weights * (term.columns @ column)
+                )
                 sums.append(design.group_sums(term.codes, term.size, weighted))
         return np.vstack(sums)
 

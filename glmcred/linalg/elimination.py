@@ -31,9 +31,9 @@ def nested_tiers(
     ancestor: dict[tuple[int, int], Ints] = {}
     for index in sorted(among, key=lambda t: -tiers[t].size):
         maps = [parent_map(tiers[t].codes, tiers[t].size, tiers[index].codes) for t in tree]
-        found = [parents for parents in maps if parents is not None]
-        if len(found) == len(maps):
-            ancestor |= {(t, index): m for t, m in zip(tree, found, strict=True)}
+        nestings = [parents for parents in maps if parents is not None]
+        if len(nestings) == len(maps):
+            ancestor |= {(t, index): m for t, m in zip(tree, nestings, strict=True)}
             tree.append(index)
         else:
             crossed.append(index)
@@ -229,7 +229,7 @@ class Cholesky(Factorisation):
 
         for t in reversed(pattern.tree):
             above = pattern.above[t]
-            own: Floats = 1 / self.pivot[t]
+            diagonal: Floats = 1 / self.pivot[t]
             if pattern.crossed:
                 links, multipliers = pattern.links[t], self.multipliers[t]
                 shared = -links.sampled_product(multipliers, dense)
@@ -239,18 +239,18 @@ class Cholesky(Factorisation):
                 by_link[t] = shared
                 for c, pair in zip(pattern.crossed, links.of_unit, strict=True):
                     by_unit[t, c] = by_unit[c, t] = shared.take(pair)
-                own -= group_sum(links.level, multipliers * shared, len(own))
+                diagonal -= group_sum(links.level, multipliers * shared, len(diagonal))
             for s in above:
-                entry: Floats = np.zeros(len(own))
+                entry: Floats = np.zeros(len(diagonal))
                 for r in above:
                     low, high = sorted((r, s), key=pattern.tree.index)
                     entry -= self.lower[t, r] * by_level[low, high].take(pattern.ancestor[t, low])
                 if pattern.crossed:
                     parents = by_link[s].take(pattern.link_above[t, s])
-                    entry -= group_sum(links.level, multipliers * parents, len(own))
+                    entry -= group_sum(links.level, multipliers * parents, len(diagonal))
                 by_level[t, s] = entry
-                own -= self.lower[t, s] * entry
-            by_level[t, t] = own
+                diagonal -= self.lower[t, s] * entry
+            by_level[t, t] = diagonal
         for (t, s), entry in by_level.items():
             by_unit[t, s] = by_unit[s, t] = entry.take(tiers[t].codes)
         return by_unit

@@ -143,7 +143,7 @@ class JointDesign:
             term = terms[at]
             if term.size > WIDE_LEVELS and not (careful and self.wide):
                 parents = (parent_map(child.codes, child.size, term.codes) for child in larger)
-                if all(found is None for found in parents):
+                if all(nesting is None for nesting in parents):
                     self.wide.append(at)
             larger.append(term)
         self.narrow = [at for at in range(len(terms)) if at not in self.wide]
@@ -160,7 +160,10 @@ class JointDesign:
                 f"columns, and the limit is {CROSSED_LEVELS:,}. Use fewer terms, or drop a tier."
             )
         by_level = (group_sum(terms[at].codes, volume, terms[at].size) for at in self.wide)
-        self.shares = [own / own.sum() * bool(position) for position, own in enumerate(by_level)]
+        self.shares = [
+            level_weights / level_weights.sum() * bool(position)
+            for position, level_weights in enumerate(by_level)
+        ]
         """For each wide factor, what centres its columns: zero for the first."""
         self._constant: float | None = None
         """The value of the ordinary terms' one column, if it is the same in every row."""
@@ -257,9 +260,9 @@ class JointDesign:
         `earlier` is of a design with some of these terms, at the same weights; those are copied.
         """
         by_unit, by_level = self._margins(weights)
-        moments = [block.moments(own) for block, own in zip(self.blocks, by_unit, strict=True)]
+        moments = [block.moments(sizes) for block, sizes in zip(self.blocks, by_unit, strict=True)]
         known = [earlier.spans.get(block.identity) if earlier else None for block in self.blocks]
-        buckets = [self._buckets(own) for own in by_level]
+        buckets = [self._buckets(sizes) for sizes in by_level]
         dense, crosses = self._crossed(weights, [means for _, means in moments], known, buckets)
         first = slice(self.ordinary.width)
         for at, (span, old) in enumerate(zip(self.spans, known, strict=True)):
@@ -270,8 +273,8 @@ class JointDesign:
                         dense[span, other] = earlier.dense[old, columns]
             dense[span, span], dense[first, span] = moments[at][0], dense[span, first].T
         wide = [
-            WideBlock(weight, cross, None if own is None else own[0])
-            for weight, cross, own in zip(by_level, crosses, buckets, strict=True)
+            WideBlock(weight, cross, None if sizes is None else sizes[0])
+            for weight, cross, sizes in zip(by_level, crosses, buckets, strict=True)
         ]
         spans = {block.identity: span for block, span in zip(self.blocks, self.spans, strict=True)}
         return CrossProducts(weights, dense, wide, spans)
@@ -299,18 +302,20 @@ class JointDesign:
         first, dense = slice(self.ordinary.width), np.zeros((self.width,) * 2)
         dense[first, first] = self.ordinary.sandwich(weights)
         cells = self.coarse(means)
-        for span, (codes, size, own), old in zip(self.spans, cells, known, strict=True):
+        for span, (codes, size, means_of), old in zip(self.spans, cells, known, strict=True):
             if not old:
                 sums = self._by_ordinary(codes, size, weights)
-                dense[span, first] = sums if own is None else own.T @ sums
+                dense[span, first] = sums if means_of is None else means_of.T @ sums
         for pair in combinations(range(len(cells)), 2):
             a, b = sorted(pair, key=lambda at: cells[at].size)
             if not (known[a] and known[b]):
-                sums, own = _two_way(cells[a], cells[b], weights), cells[a].means
-                sums = sums if own is None else own.T @ sums
+                sums, means_of = _two_way(cells[a], cells[b], weights), cells[a].means
+                sums = sums if means_of is None else means_of.T @ sums
                 dense[self.spans[a], self.spans[b]] = sums
                 dense[self.spans[b], self.spans[a]] = sums.T
-        return dense, [self._wide_cross(at, cells, weights, own) for at, own in enumerate(buckets)]
+        return dense, [
+            self._wide_cross(at, cells, weights, means_of) for at, means_of in enumerate(buckets)
+        ]
 
     def coarse(self, means: list[Floats | None]) -> list[_Coarse]:
         """Each block by its cells, given its columns' means in them."""

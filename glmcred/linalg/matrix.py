@@ -360,8 +360,8 @@ class _Sums:
         half = np.zeros((design.width, design.width))
         for position, panel in enumerate(design.panels):
             by_entry = group_sum(panel.entry, weights, len(panel.coding))
-            own = panel.table.T @ (panel.coding * by_entry[:, None])
-            half[np.ix_(panel.columns, panel.columns)] = own / 2
+            square = panel.table.T @ (panel.coding * by_entry[:, None])
+            half[np.ix_(panel.columns, panel.columns)] = square / 2
             for other in design.panels[:position]:
                 sums = other.group_sums(other.entry, panel.entry, len(panel.coding), weights)
                 half[np.ix_(panel.columns, other.columns)] = panel.table.T @ sums

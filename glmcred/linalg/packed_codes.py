@@ -39,12 +39,12 @@ class PackedCodes:
 
     def sums(self, values: Floats) -> list[Floats]:
         """For each of the codes, the sum of the values at each of its levels."""
-        found = {}
+        by_factor = {}
         for pack, codes in zip(self.packs, self.codes, strict=True):
             table = np.bincount(codes, values, prod(self._shape(pack))).reshape(self._shape(pack))
             for axis, at in enumerate(pack):
-                found[at] = np.moveaxis(table, axis, 0).reshape(self.sizes[at], -1).sum(axis=1)
-        return [found[at] for at in range(len(self.sizes))]
+                by_factor[at] = np.moveaxis(table, axis, 0).reshape(self.sizes[at], -1).sum(axis=1)
+        return [by_factor[at] for at in range(len(self.sizes))]
 
     def add(self, result: Floats, tables: Sequence[Floats]) -> None:
         """Add to each row its entry in a table for each of the codes."""

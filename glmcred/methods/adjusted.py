@@ -114,6 +114,9 @@ def _shared_by_column(
         for unit in np.eye(design.width):
             column = effects.gather(loadings, effects.by_unit(weights * design.matvec(unit)))
             by_record = effects.expand(loadings, solve(column)).take(effects.unit)
-            sums = [other.transpose_matvec(own * by_record) for other, own in information.parts]
+            sums = [
+                other.transpose_matvec(part_weights * by_record)
+                for other, part_weights in information.parts
+            ]
             columns.append(np.concatenate(sums))
     return np.array(columns)

@@ -107,13 +107,13 @@ class Fitted:
 
     @property
     def variances(self) -> pd.Series:
-        found: dict[str, float] = {}
+        by_term: dict[str, float] = {}
         if self.method.treatment == "random":
             for group, term in zip(self.groups, self.solution.terms, strict=True):
-                found |= zip(group.variance_names, np.diag(term.covariance), strict=True)
+                by_term |= zip(group.variance_names, np.diag(term.covariance), strict=True)
         if self.solution.family.link.additive:
-            found["residual"] = self.dispersion
-        return pd.Series(found, dtype=float)
+            by_term["residual"] = self.dispersion
+        return pd.Series(by_term, dtype=float)
 
     @cached_property
     def covariance(self) -> Floats:

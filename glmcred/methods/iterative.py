@@ -81,7 +81,9 @@ class ByCredibility(Method):
         # A few levels' errors are against their own mean, so the base rate is at that mean too.
         counts = [len(step.tree.parents[0]) for step in steps]
         pairs = zip(posteriors, counts, strict=True)
-        spared = sum(own.variance(0) / count for own, count in pairs if count <= FEW_LEVELS)
+        spared = sum(
+            estimate.variance(0) / count for estimate, count in pairs if count <= FEW_LEVELS
+        )
         constant = np.zeros(len(covariance))
         constant[: len(solution.coefficients)] = fitted.regression.mean.constant
         return covariance - spared * np.outer(constant, constant)

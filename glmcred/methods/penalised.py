@@ -233,8 +233,10 @@ def at_plain_total(problem: Problem, solution: PenalisedSolution) -> Solution:
         return solution
     # The fitted family may have a variance function where the given one had none yet.
     free = Restrictions.none(regression.mean.design.width)
-    own = family if regression.glm(family) else regression.family
-    plain = fit_plain(replace(regression, family=own, restrictions=free), 100, collapse=False)
+    plain_family = family if regression.glm(family) else regression.family
+    plain = fit_plain(
+        replace(regression, family=plain_family, restrictions=free), 100, collapse=False
+    )
     return solution.scaled(
         total_shift(regression, plain, np.exp(solution.eta)), regression.mean.constant
     )

@@ -48,7 +48,8 @@ def credibility_steps(fitted: Fitted, *, repeats: bool) -> Iterator[CredibilityS
     options, terms = problem.plan.options, problem.terms
     eta = regression.mean.at(solution.coefficients)
     log_u = [
-        found.effects[:, 0].take(t.codes) for found, t in zip(solution.terms, terms, strict=True)
+        estimate.effects[:, 0].take(t.codes)
+        for estimate, t in zip(solution.terms, terms, strict=True)
     ]
     for chain in problem.plan.formula.chains:
         for members in [[at] for at in chain] if options.hierarchy == "stepwise" else [list(chain)]:

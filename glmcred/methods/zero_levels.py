@@ -83,5 +83,5 @@ def _chance_of_clustering(term: RandomTerm, scores: Floats, count: Floats | None
     mean, variance = expected.sum(), 2 * (expected @ expected - np.sum(squares**2 / repeats))
     if not variance > 1e-9 * mean**2 / term.size:
         return 1.0
-    found = np.sum(group_sum(term.codes, scores, term.size) ** 2)
-    return float(chdtrc(2 * mean**2 / variance, 2 * mean * found / variance))
+    statistic = np.sum(group_sum(term.codes, scores, term.size) ** 2)
+    return float(chdtrc(2 * mean**2 / variance, 2 * mean * statistic / variance))

@@ -136,13 +136,13 @@ class Options:
     def recorded(self) -> dict[str, Any]:
         """For the tariff file. The family has a record of its own, and priors are adjustments."""
         apart = ("family", "priors", "places", "offset_tariff")
-        found = {f.name: getattr(self, f.name) for f in fields(self) if f.name not in apart}
-        found["merge"] = {
+        values = {f.name: getattr(self, f.name) for f in fields(self) if f.name not in apart}
+        values["merge"] = {
             name: {label(old): label(new) for old, new in mapping.items()}
             for name, mapping in self.merge.items()
         }
-        found["control"] = {name: label(value) for name, value in self.control.items()}
-        plain: dict[str, Any] = json.loads(json.dumps(found, default=_plain))
+        values["control"] = {name: label(value) for name, value in self.control.items()}
+        plain: dict[str, Any] = json.loads(json.dumps(values, default=_plain))
         return plain
 
 
@@ -178,12 +178,12 @@ def name_column(table: Table, role: str, given: Any) -> tuple[Table, str | None]
         raise DataError(f"{role} has another index than the data, so their rows may not match.")
     name = f"_{role}"
     extended = table.with_column(name, given)
-    own = getattr(given, "name", None)
-    if isinstance(own, str) and table.has(own):
+    column = getattr(given, "name", None)
+    if isinstance(column, str) and table.has(column):
         if role == "cluster":
-            same = np.array_equal(table.labels(own).codes, extended.labels(name).codes)
+            same = np.array_equal(table.labels(column).codes, extended.labels(name).codes)
         else:
-            same = np.array_equal(table.numbers(own), extended.numbers(name), equal_nan=True)
+            same = np.array_equal(table.numbers(column), extended.numbers(name), equal_nan=True)
         if same:
-            return table, own
+            return table, column
     return extended, name

@@ -98,7 +98,9 @@ def from_book(
             "unreported. Prepare the book with development, which is 1 for a finished year.",
             loud=True,
         )
-    in_latest = [own for part, own in zip(yearly, latest, strict=True) if years[-1] in part.index]
+    in_latest = [
+        policies for part, policies in zip(yearly, latest, strict=True) if years[-1] in part.index
+    ]
     return PastYears(
         years=years,
         middle=sums["dated exposure"].to_numpy() / total,

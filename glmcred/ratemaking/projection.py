@@ -122,9 +122,9 @@ def project(
 
     perils, gradients, fits = [], [], []
     shared_moves = np.zeros(len(middle))
-    for (peril, limit), own in zip(pairs, series, strict=True):
+    for (peril, limit), by_year in zip(pairs, series, strict=True):
         rule = assumed.trends.get(peril.name)
-        source = pooled if peril.name in assumed.pooled else own
+        source = pooled if peril.name in assumed.pooled else by_year
         if estimated := rule is None:
             if np.isnan(slope := source.slope()):
                 raise DataError(f"The claims ({peril.name}) show no trend. Type one in trend.")
@@ -156,11 +156,13 @@ def project(
             lever = total * (until - middle) @ (whole / sums[0] - part / sums[1] + used / sums[2])
             moves = lever * source.influence(slope)
             by_limited, shared_moves = (
-                by_limited + moves * (source is own),
+                by_limited + moves * (source is by_year),
                 shared_moves + moves * (source is pooled),
             )
         gradients.append((by_whole, by_limited))
-        fits.append(own.scatter(own.fitted(1 / trend), 1 + (estimated and source is own)))
+        fits.append(
+            by_year.scatter(by_year.fitted(1 / trend), 1 + (estimated and source is by_year))
+        )
 
     variances = [
         _variance(peril, limit, by_whole, by_limited + shared_moves, fit)

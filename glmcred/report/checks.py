@@ -140,6 +140,6 @@ def _two_way(priced: Priced, columns: list[str]) -> list[Chart]:
     charts: list[Chart] = []
     for pair in sorted(misfits, key=lambda pair: -misfits[pair])[:2]:
         cells = cuts[pair[0]].crossed(cuts[pair[1]])
-        found = experience(priced, cells.codes, len(cells.names)).set_axis(cells.names)
-        charts.append(two_way_chart(found).captioned("" if charts else caption))
+        two_way = experience(priced, cells.codes, len(cells.names)).set_axis(cells.names)
+        charts.append(two_way_chart(two_way).captioned("" if charts else caption))
     return charts

@@ -232,10 +232,10 @@ def _segments(comparison: Comparison) -> list[Block]:
             )
         )
         tables: list[Chart | HtmlTable] = []
-        for segment, own in rows.groupby("segment", sort=False):
-            levels = counted(int(own["levels"].iloc[0]), f"{segment} level")
-            scores = own.droplevel(["term", "segment"]).loc[:, :"actual_over_expected"]
-            title = f"{levels}, with a volume of {figure(own['volume'].iloc[0])}"
+        for segment, lines in rows.groupby("segment", sort=False):
+            levels = counted(int(lines["levels"].iloc[0]), f"{segment} level")
+            scores = lines.droplevel(["term", "segment"]).loc[:, :"actual_over_expected"]
+            title = f"{levels}, with a volume of {figure(lines['volume'].iloc[0])}"
             tables.append(_score_table(scores, title, ""))
         blocks.append(Pairs(tables))
     return blocks

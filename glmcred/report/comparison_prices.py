@@ -166,7 +166,7 @@ def level_sections(comparison: Comparison) -> list[PageSection]:
         blocks: list[Block] = [Text(f"Under {lead}, {describe_levels(view)}")]
         if any(view.term.columns[0].effects):
             blocks.append(Pairs(level_charts(view, brief=True)))
-        having = {name: own[term] for name, own in views.items() if term in own}
+        having = {name: view_of[term] for name, view_of in views.items() if term in view_of}
         sections.append(PageSection(f"Levels of {term}", [*blocks, _levels(having, lead, fit)]))
     return sections
 
@@ -178,9 +178,14 @@ def _levels(views: dict[str, TermView], lead: str, fit: Fit) -> HtmlTable:
     columns = [table["volume"].rename(word), table["observed"]]
     if fitted_of(fit).method.treatment != "fixed":
         columns.append(table["z"].rename(f"Z ({lead})"))
-    columns += [own.table["combined"].reindex(table.index).rename(n) for n, own in views.items()]
+    columns += [
+        of_model.table["combined"].reindex(table.index).rename(n) for n, of_model in views.items()
+    ]
     decimals = level_decimals(view, table)
-    decimals |= {name: level_decimals(own, own.table)["combined"] for name, own in views.items()}
+    decimals |= {
+        name: level_decimals(of_model, of_model.table)["combined"]
+        for name, of_model in views.items()
+    }
     grouped = ", before any grouping" * bool(fitted_of(fit).options.groups)
     return make_table(
         pd.concat(columns, axis=1),

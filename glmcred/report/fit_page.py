@@ -136,7 +136,7 @@ def _findings(fit: Fit, views: list[TermView]) -> list[str]:
     model = model_of(fit.tariff)
     source = model.sources[0]
     before = ", before any grouping or balancing" * _moved(fit)
-    found = [
+    findings = [
         f"The fitted total is {figure_text(source.expected)} against an actual "
         f"{figure_text(source.actual)}{before}. Unless it says held out, every figure here is "
         "measured on the rows that were fitted, so it says nothing yet about new business."
@@ -152,11 +152,11 @@ def _findings(fit: Fit, views: list[TermView]) -> list[str]:
             sizes.append(f"{size} for {view.name}")
         scale = " in log odds" if model.link.bounded and not model.link.hazard else ""
         listed = " and ".join(filter(None, [", ".join(sizes[:-1]), sizes[-1]]))
-        found.append(
+        findings.append(
             "After the other terms, the true differences between levels are estimated at a "
             f"standard deviation{scale} of {listed}."
         )
-    return found
+    return findings
 
 
 def _key_figures(fit: Fit) -> list[KeyFigure]:

@@ -134,8 +134,8 @@ class Judgements:
         for name in self.factors:
             blocks += [Heading(as_typed(name)), Words("Rationale", self.rationale(name))]
             blocks += self._relativities(tables[name], name) if name in tables else []
-            if own := [at for at, names in self.edits.items() if name in names]:
-                frame = self._steps.iloc[own].drop(columns=["step", "total"], errors="ignore")
+            if edits := [at for at, names in self.edits.items() if name in names]:
+                frame = self._steps.iloc[edits].drop(columns=["step", "total"], errors="ignore")
                 blocks.append(self._step_table(frame, "Edits"))
         named = {
             key for name, columns in self.factors.items() for key in (as_typed(name), *columns)

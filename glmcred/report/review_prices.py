@@ -99,8 +99,13 @@ def renewals(change: RateChange) -> list[Block]:
     sides = {"more": gaps > 0, "the same": gaps == 0, "less": gaps < 0}
     against = pd.DataFrame(
         [
-            (own.sum(), 100 * own.mean(), 100 * gaps[own].mean(), 100 * gaps[own].abs().max())
-            for own in sides.values()
+            (
+                on_side.sum(),
+                100 * on_side.mean(),
+                100 * gaps[on_side].mean(),
+                100 * gaps[on_side].abs().max(),
+            )
+            for on_side in sides.values()
         ],
         pd.Index(list(sides), name="a renewal pays"),
         ["policies", "share, %", "average gap, %", "widest gap, %"],

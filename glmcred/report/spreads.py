@@ -34,7 +34,7 @@ def spreads(fit: Fit, views: list[TermView]) -> pd.DataFrame:
 
     Terms come widest first. A term with numbers in it is measured from its mean effect.
     """
-    problem, found = fitted_of(fit).problem, {}
+    problem, by_term = fitted_of(fit).problem, {}
     weight = problem.regression.observations.weight
     table, (weight,) = some_rows(problem.portfolio, SPREAD_ROWS, weight)
     quotes = Quotes(scorer_of(fit.tariff), table)
@@ -52,15 +52,15 @@ def spreads(fit: Fit, views: list[TermView]) -> pd.DataFrame:
         if not len(effects):
             continue
         low, high = _middle(effects, volume)
-        found[view.name] = {
+        by_term[view.name] = {
             "kind": _kind(view),
             "levels": len(term.volume) if term.factors else np.nan,
             "low": view.scaled(low),
             "high": view.scaled(high),
             "spread": view.scaled(high - low),
         }
-    frame = pd.DataFrame.from_dict(found, orient="index").rename_axis("term")
-    return frame.sort_values("spread", ascending=False, kind="stable") if found else frame
+    frame = pd.DataFrame.from_dict(by_term, orient="index").rename_axis("term")
+    return frame.sort_values("spread", ascending=False, kind="stable") if by_term else frame
 
 
 def _middle(effects: Floats, volume: Floats) -> Floats:

@@ -112,12 +112,12 @@ class Gathering:
         if name not in term.factors:
             return _number_scale(self.scorer.numbers[name], table)
         factor = self.scorer.factors[name]
-        found = factor.values(table)
-        if term.credibility and (factor.lookup(found.levels)[found.codes] < 0).any():
-            factor, term = _listing_every_level(factor, term, found)
+        cells = factor.values(table)
+        if term.credibility and (factor.lookup(cells.levels)[cells.codes] < 0).any():
+            factor, term = _listing_every_level(factor, term, cells)
         is_curve = term.smoothing is not None and len(self._inputs(term)) == 1
         return Scale(
-            factor.lookup(found.levels)[found.codes],
+            factor.lookup(cells.levels)[cells.codes],
             len(factor.levels),
             factor=factor,
             source=term,

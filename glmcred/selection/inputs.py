@@ -71,12 +71,14 @@ def _cells(variable: Variable, builder: SmoothBuilder, is_number: bool) -> Ints:
 
 def interacting(formula: Formula, builder: SmoothBuilder) -> list[Variable]:
     """The numbers, factors and maps of a formula that can be one side of an interaction."""
-    found = [spec.group[0] for spec in formula.random if len(spec.group) == 1]
-    found += [variable for term in formula.terms for variable in term]
+    variables = [spec.group[0] for spec in formula.random if len(spec.group) == 1]
+    variables += [variable for term in formula.terms for variable in term]
     for term in formula.smooths:
-        found += [term] if term.kind.name == "geo" else [*term.inputs, *term.named_inputs.values()]
+        variables += (
+            [term] if term.kind.name == "geo" else [*term.inputs, *term.named_inputs.values()]
+        )
     usable: dict[frozenset[str], Variable] = {}
-    for variable in found:
+    for variable in variables:
         name = column_name(variable.expression)
         if variable.kind.name not in ("", "C", "geo") and name is not None:
             # A band or a spline of a column interacts as the column itself.

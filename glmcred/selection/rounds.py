@@ -91,8 +91,8 @@ class Rounds:
         self.findings += [Finding(text, ModelWarning) for text in formula.doubts]
         for name in self.brief.forbidden:
             self.tried[name] = Tried("column", reason="forbidden")
-        found = (self._candidate(term[0]) for term in formula.terms if is_candidate(term))
-        candidates = [candidate for candidate in found if candidate]
+        offered = (self._candidate(term[0]) for term in formula.terms if is_candidate(term))
+        candidates = [candidate for candidate in offered if candidate]
         logger.info("Searching: fitting %s", counted(len(candidates), "candidate"))
         whole = self._formula(candidates, [])
         self.builder.multi_level |= {v.key for spec in whole.random for v in spec.group}
@@ -106,7 +106,7 @@ class Rounds:
         rough = self._fit(whole)
         stage, added = rough.stage, self._interactions(whole, rough, candidates)
         kept = self._conclude(rough, candidates, added)
-        if added and kept == candidates and not any(own.late for own in stage.fit.smooths):
+        if added and kept == candidates and not any(smooth.late for smooth in stage.fit.smooths):
             self.rough_mains.append(stage)
         return self._formula(kept, added).text
 

@@ -41,8 +41,11 @@ class Stepping:
         self.options, self.sums = [], []
         for table, cell in zip(self.tables, self.cells, strict=True):
             size = int(np.prod(table.shape))
-            sums = [group_sum(cell, own, size) for own in (self.weight, self.weight * table.effect)]
-            mass, total = (own.reshape(table.shape) for own in sums)
+            sums = [
+                group_sum(cell, values, size)
+                for values in (self.weight, self.weight * table.effect)
+            ]
+            mass, total = (values.reshape(table.shape) for values in sums)
             self.options.append(cuts_of(mass, total, table.roundness()))
             self.sums.append(sums)
         # Constraints on order hold for the steps' own means, and might not after a joint fit.
@@ -50,7 +53,7 @@ class Stepping:
         if not fitted.options.constraints:
             cells = [
                 np.zeros(len(self.eta), np.int32),
-                *(own.astype(np.int32) for own in self.cells),
+                *(values.astype(np.int32) for values in self.cells),
             ]
             sizes, target = [1, *(len(mass) for mass, _ in self.sums)], self.eta - self.offset
             blocks: list[list[Any]] = [[None] * len(cells) for _ in cells]
@@ -83,8 +86,8 @@ class Stepping:
             ridge = 0.02 * np.diag(gram) * (np.arange(len(gram)) > 0) + 1e-9 * gram[0, 0]
             start += np.linalg.solve(gram + np.diag(ridge), member @ self.scores - gram @ start)
             effects = [
-                own * bool(cut.size)
-                for own, cut in zip(np.split(start, ends[:-1])[1:], cuts, strict=True)
+                warm * bool(cut.size)
+                for warm, cut in zip(np.split(start, ends[:-1])[1:], cuts, strict=True)
             ]
         eta = np.zeros(len(self.eta)) + self.offset
         for at, cut in enumerate(cuts):
@@ -124,10 +127,10 @@ class Stepping:
         tiers = {name for tier in chains for name in tier.factors}
         for at, (table, cut) in enumerate(zip(self.tables, cuts, strict=True)):
             if cut.size:
-                own = effects[at].reshape([len(starts) for starts in cut.starts])
+                grid = effects[at].reshape([len(starts) for starts in cut.starts])
                 taken = {each.name for each in terms} | {each.name for each in factors}
-                found = table.records(self._axes(at, cut), own, sums, taken, tiers)
-                terms, factors = terms + found[0], factors + found[1]
+                made = table.records(self._axes(at, cut), grid, sums, taken, tiers)
+                terms, factors = terms + made[0], factors + made[1]
         known = {factor.name: factor for factor in (*full.factors, *factors)}
         model = replace(
             full,

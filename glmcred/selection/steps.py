@@ -100,18 +100,20 @@ class Scale:
             levels = list(band_names(edges, self.factor.dates))
             factor = replace(self.factor, name=name, levels=levels, base=levels[base], edges=edges)
             return factor, np.arange(len(levels))
-        old, own = self.factor, step[self.cell]
+        old, of_level = self.factor, step[self.cell]
         if self.open:
-            return replace(old, name=name), own
+            return replace(old, name=name), of_level
         order = range(self.size) if old.edges else display_order(old.levels)
-        used = list(dict.fromkeys(own[at] for at in order))
-        members = {group: [old.levels[at] for at in order if own[at] == group] for group in used}
+        used = list(dict.fromkeys(of_level[at] for at in order))
+        members = {
+            group: [old.levels[at] for at in order if of_level[at] == group] for group in used
+        }
         names = {
             group: listing(levels, 6).replace(", ", " + ") for group, levels in members.items()
         }
         if old.edges:
             names = {g: m[0] if len(m) == 1 else f"{m[0]} to {m[-1]}" for g, m in members.items()}
-        joined = {value: names[own[code]] for value, code in old.codes.items() if code >= 0}
+        joined = {value: names[of_level[code]] for value, code in old.codes.items() if code >= 0}
         merged = {value: level for value, level in joined.items() if value != level}
         levels = [names[group] for group in used]
         return replace(old, name=name, levels=levels, base=names[base], merged=merged), np.array(
@@ -188,27 +190,27 @@ class StepTable:
             names = [" by ".join(names), " by ".join(names[::-1])]
         names = [f"{each} (fused)" if each in tiers else each for each in names]
         while {name, *names} & taken:
-            name, *names = (f"{own} (again)" for own in (name, *names))
-        found = []
+            name, *names = (f"{one} (again)" for one in (name, *names))
+        by_axis = []
         for scale, step, factor_name in zip(self.scales, steps, names, strict=True):
             # A table of one axis has a relativity of 1 at its base. A grid's is its largest step.
             size = group_sum(step[scale.cell][scale.codes], sums[0])
             base = np.argmin(np.abs(effects)) if effects.ndim == 1 else np.argmax(size)
-            found.append(scale.stepped(step, factor_name, int(base)))
-        sizes, rows = [len(factor.levels) for factor, _ in found], []
-        for scale, step, (_, of_level) in zip(self.scales, steps, found, strict=True):
+            by_axis.append(scale.stepped(step, factor_name, int(base)))
+        sizes, rows = [len(factor.levels) for factor, _ in by_axis], []
+        for scale, step, (_, of_level) in zip(self.scales, steps, by_axis, strict=True):
             level = np.arange(scale.size) if scale.open else np.argsort(of_level)[step[scale.cell]]
             rows.append(level[scale.codes])
-        codes = [own.ravel() for own in np.indices(sizes)]
-        at = tuple(of_level[own] for (_, of_level), own in zip(found, codes, strict=True))
-        own, entry = effects[at], np.ravel_multi_index(rows, sizes)
+        codes = [one.ravel() for one in np.indices(sizes)]
+        at = tuple(of_level[one] for (_, of_level), one in zip(by_axis, codes, strict=True))
+        one, entry = effects[at], np.ravel_multi_index(rows, sizes)
         absent, credibility, smoothing = 0.0, None, None
         for scale, level in zip(self.scales, codes, strict=True):
             if scale.open and scale.source and scale.source.credibility:
                 z = np.array(scale.source.credibility.z)[scale.entries()[level]]
-                groups = (at[0] + 1).tolist() if len(found) == 1 else None
+                groups = (at[0] + 1).tolist() if len(by_axis) == 1 else None
                 credibility = MultiLevel(parent=None, z=z.tolist(), groups=groups)
-        if credibility and len(found) == 2:
+        if credibility and len(by_axis) == 2:
             smoothing = Smoothing(kind="interaction", edf=float(effects.size))
         elif credibility:
             absent = float(effects[steps[0][_cell_of(first, np.array([self.absent]))[0]]])
@@ -219,19 +221,19 @@ class StepTable:
             name=name,
             factors=names,
             levels=[
-                [f.levels[c] for c in own.tolist()]
-                for (f, _), own in zip(found, codes, strict=True)
+                [f.levels[c] for c in one.tolist()]
+                for (f, _), one in zip(by_axis, codes, strict=True)
             ],
             columns=[
                 EffectColumn(
-                    numbers=[], effects=own.tolist(), errors=[None] * len(own), absent=absent
+                    numbers=[], effects=one.tolist(), errors=[None] * len(one), absent=absent
                 )
             ],
             credibility=credibility,
             smoothing=smoothing,
-            **_experience(entry, len(own), sums),
+            **_experience(entry, len(one), sums),
         )
-        return [term], [factor for factor, _ in found]
+        return [term], [factor for factor, _ in by_axis]
 
 
 def _cell_of(scale: Scale, effects: Floats) -> Ints:
@@ -252,8 +254,8 @@ def _tiers(scale: Scale, step: Ints, effects: Floats, sums: list[Floats]) -> lis
         [scale.codes],
         [parent_entries(b, a) for a, b in pairwise(chain)],
     )
-    for own in reversed(parents):
-        entries.insert(0, own[entries[0]])
+    for parent_of in reversed(parents):
+        entries.insert(0, parent_of[entries[0]])
     old: Floats = np.zeros(1)
     new: Floats = np.zeros(1)
     for at, term in enumerate(chain):

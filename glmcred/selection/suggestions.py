@@ -92,19 +92,19 @@ def suggest_terms(
     plan, portfolio = _clustered(fitted, cluster, data)
     encoder = Encoder(table, rows.weight, fitted.portfolio.count)
     builder = SmoothBuilder(formula, encoder, fitted.options.places, rows.cache)
-    own = [table.resolve(name) for name in formula.columns]
+    in_use = [table.resolve(name) for name in formula.columns]
     if candidates is None:
         taken = [*fitted.portfolio.roles.columns, *plan.cluster]
         taken += fitted.portfolio.keys if data is None else []
         roles = {table.resolve(name) for name in filter(table.has, taken)}
         candidates = [name for name in table.columns if name not in roles and "`" not in name]
     wanted = [candidates] if isinstance(candidates, str) else candidates
-    further = [name for name in dict.fromkeys(map(table.resolve, wanted)) if name not in own]
+    further = [name for name in dict.fromkeys(map(table.resolve, wanted)) if name not in in_use]
     with one_thread():
-        found = _gains(fitted, builder, further, _residuals(fitted, plan, portfolio), smooth)
+        gains = _gains(fitted, builder, further, _residuals(fitted, plan, portfolio), smooth)
     ranked = pd.DataFrame(
-        [(kind, gain.gain, gain.edf) for kind, gain in found.values()],
-        pd.Index(list(found), name="term"),
+        [(kind, gain.gain, gain.edf) for kind, gain in gains.values()],
+        pd.Index(list(gains), name="term"),
         ["kind", "gain", "edf"],
     )
     return ranked[ranked.gain > 0].sort_values("gain", ascending=False, kind="stable").head(most)
@@ -130,7 +130,7 @@ def _gains(
     )
     inputs = interacting(formula, builder)
     curved = {columns_read(term, table) for term in formula.smooths if term.kind.name == "s"}
-    found, new = {}, []
+    gains, new = {}, []
     for name in further:
         try:
             column = examine(
@@ -149,20 +149,20 @@ def _gains(
             if not column.is_number:
                 coded = builder.encoder.factor(new[-1])
                 gain = factor_gain(coded.codes, coded.size, design, residuals)
-                found[f"(1 | {written(new[-1])})"] = ("factor", gain)
+                gains[f"(1 | {written(new[-1])})"] = ("factor", gain)
     inputs += new
     for variable in inputs:
         if _can_curve(variable, builder) and columns_read(variable, table) not in curved:
             term = curve(variable, smooth)
-            found[term.name] = ("curve", smooth_gain(builder.smooth(term), design, residuals))
+            gains[term.name] = ("curve", smooth_gain(builder.smooth(term), design, residuals))
     screen, taken = PairScreen(builder), joined_columns(formula, table)
     for first, second in combinations(inputs, 2):
         left, right = columns_read(first, table), columns_read(second, table)
         joined = left & right or any(left | right <= other for other in taken)
         if not joined and builder.can_interact(first, second):
             term = interaction(first, second, smooth)
-            found[term.name] = ("interaction", screen.evidence(term, residuals).gain(residuals))
-    return found
+            gains[term.name] = ("interaction", screen.evidence(term, residuals).gain(residuals))
+    return gains
 
 
 def _can_curve(variable: Variable, builder: SmoothBuilder) -> bool:

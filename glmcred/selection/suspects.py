@@ -78,7 +78,7 @@ def of_leak(name: str, cell: Ints, rows: Observations) -> Suspicion | None:
     if rows.rate.min() < 0:
         return None
     logs = np.log(rows.total + 1e-3 * rows.total.mean())
-    share = max(_explained(cell, own, count) for own in (logs, logs - rows.log_volume))
+    share = max(_explained(cell, response, count) for response in (logs, logs - rows.log_volume))
     if share < 0.9:
         return None
     what = f"{share:.0%} of the variation in the log of the response"

@@ -97,8 +97,8 @@ def maximise(
 
     def curvature_at(point: Floats, gradient: Floats) -> Floats:
         with np.errstate(all="ignore"):
-            found = information(point, gradient - limits.log_prior(point)[1])
-        return positive_definite(np.nan_to_num(found, posinf=0, neginf=0) + limits.precision)
+            observed = information(point, gradient - limits.log_prior(point)[1])
+        return positive_definite(np.nan_to_num(observed, posinf=0, neginf=0) + limits.precision)
 
     point = start
     value, gradient = posterior(point)
@@ -177,11 +177,11 @@ def maximise_smooth(
 def _bfgs(curvature: Floats, step: Floats, change: Floats) -> Floats:
     """The BFGS update, with Powell's damping to keep it positive definite."""
     expected = curvature @ step
-    predicted, found = step @ expected, step @ change
+    predicted, observed = step @ expected, step @ change
     if predicted <= 0:
         return curvature
-    if found < 0.2 * predicted:
-        share = 0.8 * predicted / (predicted - found)
+    if observed < 0.2 * predicted:
+        share = 0.8 * predicted / (predicted - observed)
         change = share * change + (1 - share) * expected
     gained = np.outer(change, change) / (step @ change)
     return positive_definite(curvature - np.outer(expected, expected) / predicted + gained)

@@ -88,8 +88,8 @@ def _jewell_z(
         if tiers:
             terms = [RandomTerm(tier.codes[: effects.distinct], tier.size) for tier in tiers]
             variances = np.array([blocks[tier.term][0, 0] ** 2 for tier in tiers])
-            found = credibility_factors(terms, variances, effects.own(tiers[0], unit_weights))
-            z |= dict(zip([tier.term for tier in tiers], found, strict=True))
+            by_tier = credibility_factors(terms, variances, effects.own(tiers[0], unit_weights))
+            z |= dict(zip([tier.term for tier in tiers], by_tier, strict=True))
     return z
 
 

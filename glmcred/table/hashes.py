@@ -20,10 +20,12 @@ def key_hashes(table: Table, key: Sequence[str]) -> Any:
         if pa.types.is_date(references.type):
             references = references.cast(pa.int32())
         if pa.types.is_integer(references.type):
-            own = references.fill_null(0).to_numpy().astype(np.int64).view(np.uint64)
+            column_hashes = references.fill_null(0).to_numpy().astype(np.int64).view(np.uint64)
         else:
-            own = _text_hashes(pc.utf8_ltrim(pc.utf8_upper(references.fill_null("")), "0"))
-        hashes = pd.util.hash_array(hashes ^ own)
+            column_hashes = _text_hashes(
+                pc.utf8_ltrim(pc.utf8_upper(references.fill_null("")), "0")
+            )
+        hashes = pd.util.hash_array(hashes ^ column_hashes)
     return hashes
 
 

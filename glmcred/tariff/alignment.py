@@ -53,9 +53,9 @@ def align(
                 f for f in rivals if f.edges == other.edges or (tabled and _has_table(first, f))
             ]
         if rivals:
-            own = next((factor for factor in rivals if factor.name == other.name), rivals[0])
-            joint, gone = _joint((own, other), models, taken - {own.name}, mark)
-            tried = recodings[0] | {own.name: joint[0]}, recodings[1] | {other.name: joint[1]}
+            rival = next((factor for factor in rivals if factor.name == other.name), rivals[0])
+            joint, gone = _joint((rival, other), models, taken - {rival.name}, mark)
+            tried = recodings[0] | {rival.name: joint[0]}, recodings[1] | {other.name: joint[1]}
             if all(map(_stays_small, models, tried)):
                 recodings = tried
                 taken.add(joint[0].factor.name)
@@ -130,7 +130,9 @@ def in_terms_of(model: Model, factors: Collection[Categorical]) -> Model:
             for theirs, ours in _pieces(old, new):
                 if (theirs,) in place and ours in new.levels:
                     members.setdefault(ours, set()).add(place[(theirs,)])
-            if clear := {level: own.pop() for level, own in members.items() if len(own) == 1}:
+            if clear := {
+                level: targets.pop() for level, targets in members.items() if len(targets) == 1
+            }:
                 term = entries.taken(term, list(clear.values()))
                 term = replace(term, name=new.name, factors=[new.name], levels=[list(clear)])
                 known[new.name] = new
@@ -144,11 +146,11 @@ def _pieces(first: Categorical, second: Categorical) -> list[tuple[str, str]]:
         pairs = [(value, value) for value in (*second.levels, *second.merged)]
     else:
         starts = [-np.inf, *sorted({*first.edges, *(second.edges or [])})]
-        own, other = (
+        of_first, other = (
             np.array(f.band_names)[np.searchsorted(f.edges or [], starts, side="right")].tolist()
             for f in (first, second)
         )
-        pairs = [*zip(own, other, strict=True), (MISSING_LEVEL, MISSING_LEVEL)]
+        pairs = [*zip(of_first, other, strict=True), (MISSING_LEVEL, MISSING_LEVEL)]
     return [(first.merged.get(a, a), second.merged.get(b, b)) for a, b in pairs]
 
 
@@ -195,8 +197,8 @@ def _joint(
         if edges != first.edges and name.startswith(("band(", "C(band(")):
             name = unused_name(_band_term(first, edges), taken, mark)
     olds = [
-        [factor.levels[code] if code >= 0 else None for code in factor.lookup(tuple(own))[:-1]]
-        for factor, own in zip(factors, spellings, strict=True)
+        [factor.levels[code] if code >= 0 else None for code in factor.lookup(tuple(spelt))[:-1]]
+        for factor, spelt in zip(factors, spellings, strict=True)
     ]
     # A multi-level factor prices a value that it has not seen. An ordinary one does not.
     strict = [
@@ -266,7 +268,7 @@ def _restated(
     pattern = rf"(?:^|(?<=:))(?:{'|'.join(map(re.escape, names))})(?=$|:| \(random\)$)"
 
     def renamed(name: str) -> str:
-        return re.sub(pattern, lambda found: names[found[0]], name) if names else name
+        return re.sub(pattern, lambda match: names[match[0]], name) if names else name
 
     def restated(part: Part) -> Part:
         intercept, terms = part.intercept, []
@@ -300,7 +302,7 @@ def _recoded(
         replace(c, numbers=[(numbers[n].name if n in numbers else n, at) for n, at in c.numbers])
         for c in split.columns
     ]
-    keys = [key for own in pieces for key in own]
+    keys = [key for its_keys in pieces for key in its_keys]
     return replace(
         split,
         factors=[
@@ -309,7 +311,7 @@ def _recoded(
         levels=[list(levels) for levels in zip(*keys, strict=True)],
         columns=columns,
         volume=[term.volume[at] / len(pieces[at]) for at in source],
-        inferred_volume=term.inferred_volume or any(len(own) > 1 for own in pieces),
+        inferred_volume=term.inferred_volume or any(len(its_keys) > 1 for its_keys in pieces),
     )
 
 
@@ -329,8 +331,12 @@ def on_base(term: Term, base: str) -> tuple[Term, float]:
         return term, 0.0
     # Without covariances, the errors are known only of the old base and the new.
     errors = [
-        0.0 if (effect, own) == (shift, error) else error if (effect, own) == (0, 0) else None
-        for effect, own in zip(column.effects, column.errors, strict=True)
+        0.0
+        if (effect, its_error) == (shift, error)
+        else error
+        if (effect, its_error) == (0, 0)
+        else None
+        for effect, its_error in zip(column.effects, column.errors, strict=True)
     ]
     effects = [effect - shift for effect in column.effects]
     return replace(term, columns=[replace(column, effects=effects, errors=errors)]), shift

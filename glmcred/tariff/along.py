@@ -369,7 +369,10 @@ def relative_effects(model: Model, axes: Axes, name: str, values: Sequence[Value
         if not member.perils:
             yield rate, effects
         for peril in member.perils:
-            yield from ((rate + inner, effects + own) for inner, own in parts(peril.model))
+            yield from (
+                (rate + inner, effects + inner_effects)
+                for inner, inner_effects in parts(peril.model)
+            )
 
     rates, effects = zip(*parts(model), strict=True)
     if len(rates) == 1:

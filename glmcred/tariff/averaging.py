@@ -156,9 +156,9 @@ def _of_copies(model: Model, shares: Sequence[_Share]) -> Model:
 
 def _parts(model: Model, shares: Sequence[_Share]) -> list[Peril]:
     def at(member: Model, share: _Share) -> Model:
-        own = fixed_at(replace(member, perils=[]), share.row, share.name)
-        own = replace(own, perils=member.perils, adjustments=[], basis=recorded_basis(member))
-        return with_perils(_without(own, share.row.columns[0]), lambda peril: at(peril, share))
+        fixed = fixed_at(replace(member, perils=[]), share.row, share.name)
+        fixed = replace(fixed, perils=member.perils, adjustments=[], basis=recorded_basis(member))
+        return with_perils(_without(fixed, share.row.columns[0]), lambda peril: at(peril, share))
 
     bare = replace(model, notes=[], basis=RateBasis())
     return [

@@ -195,8 +195,10 @@ class TermBlock:
             lookup, factors = self._lookups[id(term)], factors_of(self.model, term)
             codes = [self._codes(factor, axes) for factor in factors]
             entries = lookup.entries(codes) if codes else np.zeros(1, dtype=np.intp)
-            for own in codes:
-                yield np.where(own == MISSING if term.credibility else own < 0, np.nan, 0.0)
+            for factor_codes in codes:
+                yield np.where(
+                    factor_codes == MISSING if term.credibility else factor_codes < 0, np.nan, 0.0
+                )
             if len(codes) > 1 and not (term.credibility or self.sparse):
                 yield np.where(entries < 0, np.nan, 0.0)
             curves = {}

@@ -94,8 +94,8 @@ class Commercial:
             walked = list(_walk(quotes, np.arange(len(table)), self.weight * self.rates))
             self._members = [member for member, _ in walked]
             self.axes = self._axes()
-            for member, own in walked:
-                self._gather(member, own)
+            for member, member_quotes in walked:
+                self._gather(member, member_quotes)
         self._choices = [self._steps(axis) for axis in dict.fromkeys(self.axes.values())]
         pairs = dict.fromkeys(k for member in self._members for k in member.effects if len(k) == 2)
         self._choices += [self._grid(*pair) for pair in pairs]
@@ -188,8 +188,8 @@ class Commercial:
         """The cuts of what an interaction adds to its two factors."""
         fine = []
         for axis in axes:
-            own = next(options for options in self._choices if options[0][1].axes == (axis,))
-            fine.append(own[:_GRID_CELLS][-1][0].starts[0])
+            choices = next(options for options in self._choices if options[0][1].axes == (axis,))
+            fine.append(choices[:_GRID_CELLS][-1][0].starts[0])
         layout = TableLayout(axes, tuple(fine))
         mass, total = np.zeros((2, *layout.shape))
         for member in (member for member in self._members if axes in member.effects):
@@ -209,7 +209,8 @@ class Commercial:
                 TableLayout(
                     axes,
                     tuple(
-                        tuple(own[at] for at in s) for own, s in zip(fine, cut.starts, strict=True)
+                        tuple(choices[at] for at in s)
+                        for choices, s in zip(fine, cut.starts, strict=True)
                     ),
                 ),
             )
@@ -236,7 +237,7 @@ class Commercial:
         budgets = sorted({max(budget, least) for budget in budgets}, reverse=True)
         chosen = {}
         for budget, cuts in shared_out(
-            [[cut for cut, _ in own] for own in self._choices], budgets
+            [[cut for cut, _ in choices] for choices in self._choices], budgets
         ).items():
             layouts = [dict(options)[cut] for options, cut in zip(self._choices, cuts, strict=True)]
             kept = [
@@ -259,13 +260,15 @@ class Commercial:
 
     def fitted_rates(self, layouts: Sequence[TableLayout]) -> Floats:
         """Each row's rate under these tables, roughly and quickly."""
-        fits = {id(m.model): (m, _fitted(m, own, 1e-3)[2]) for m, own in self._targets(layouts)}
+        fits = {
+            id(m.model): (m, _fitted(m, target, 1e-3)[2]) for m, target in self._targets(layouts)
+        }
 
         def rates(model: Model) -> Floats:
             total = np.zeros(len(self.rates))
             if id(model) in fits:
-                member, own = fits[id(model)]
-                total[member.rows] = own
+                member, target = fits[id(model)]
+                total[member.rows] = target
             perils = [] if self._asked.collapse else [rates(peril.model) for peril in model.perils]
             return total * sum(perils) if perils else total
 
@@ -273,7 +276,7 @@ class Commercial:
 
     def tariff(self, layouts: Sequence[TableLayout]) -> Model:
         """The tariff of these tables, with the premium rules, limits and cap as they were."""
-        built = {id(m.model): self._built(m, own) for m, own in self._targets(layouts)}
+        built = {id(m.model): self._built(m, part) for m, part in self._targets(layouts)}
 
         def rebuilt(model: Model) -> Model:
             new = built.get(id(model), model)
@@ -281,11 +284,11 @@ class Commercial:
 
         if not self._asked.collapse:
             return computed(rebuilt(self.model), self._derived)
-        members, own = members_of(self.model), recorded_basis(self.model)
+        members, part = members_of(self.model), recorded_basis(self.model)
         whole = replace(
             built[id(self.model)],
             perils=[],
-            basis=replace(basis_of(replace(self.model, premium=None, renewal=None)), per=own.per),
+            basis=replace(basis_of(replace(self.model, premium=None, renewal=None)), per=part.per),
             limits=[limit for member in members for limit in member.limits],
             readings={k: v for member in members for k, v in member.readings.items()},
         )
@@ -298,14 +301,17 @@ class Commercial:
         volume *= (model.sources[0].volume if model.sources else len(volume)) / volume.sum()
         terms: list[Term] = []
         factors: list[Categorical] = []
-        for layout, own in zip(layouts, effects, strict=True):
-            sizes = group_sum(layout.entries(member.rows), volume[member.rows], len(own))
+        for layout, table_effects in zip(layouts, effects, strict=True):
+            sizes = group_sum(layout.entries(member.rows), volume[member.rows], len(table_effects))
             base = int(np.argmax(sizes))
-            intercept, own = intercept + own[base], own - own[base]
+            intercept, table_effects = (
+                intercept + table_effects[base],
+                table_effects - table_effects[base],
+            )
             if isinstance(first := layout.axes[0], Zones):
-                tiers, keys = first.terms(layout.starts[0], own, volume)
+                tiers, keys = first.terms(layout.starts[0], table_effects, volume)
             else:
-                tiers, keys = _plain_table(layout, own, sizes, base)
+                tiers, keys = _plain_table(layout, table_effects, sizes, base)
             terms, factors = terms + tiers, factors + keys
         plain = not (model.zero or model.scale)
         spans = {k: Range(low=a, high=b, whole=False) for k, (a, b) in spans_of(model).items()}
@@ -327,8 +333,8 @@ class Commercial:
 def _walk(quotes: Quotes, rows: Ints, costs: Floats) -> Iterator[tuple[_Member, Quotes]]:
     total = sum(cost for _, _, cost in quotes.perils) if quotes.perils else np.ones(len(rows))
     divisor = np.where(total > 0, total, 1.0)
-    own = np.where(total > 0, quotes.risk / divisor, 1.0)
-    yield _Member(quotes.scorer.model, rows, own, costs, {}), quotes
+    member_rates = np.where(total > 0, quotes.risk / divisor, 1.0)
+    yield _Member(quotes.scorer.model, rows, member_rates, costs, {}), quotes
     for covered, peril, cost in quotes.perils:
         if peril:
             yield from _walk(peril, rows[covered], (costs * cost / divisor)[covered])
@@ -341,25 +347,28 @@ def _fitted(
     entries = [layout.entries(member.rows) for layout in layouts]
     effects: list[Floats] = [np.zeros(math.prod(layout.shape)) for layout in layouts]
     wanted = [
-        group_sum(at, member.costs, len(own)) for at, own in zip(entries, effects, strict=True)
+        group_sum(at, member.costs, len(table_effects))
+        for at, table_effects in zip(entries, effects, strict=True)
     ]
     weight = member.costs / member.rates
     level = float(member.costs.sum() / weight.sum())
     rates = np.full(len(weight), level)
     for _ in range(_ITERATIONS):
         largest = 0.0
-        for at, own, goal in zip(entries, effects, wanted, strict=True):
-            total = group_sum(at, weight * rates, len(own))
-            ratio = np.divide(goal, total, out=np.ones(len(own)), where=total > 0)
-            own += np.log(ratio)
+        for at, table_effects, goal in zip(entries, effects, wanted, strict=True):
+            total = group_sum(at, weight * rates, len(table_effects))
+            ratio = np.divide(goal, total, out=np.ones(len(table_effects)), where=total > 0)
+            table_effects += np.log(ratio)
             rates *= ratio[at]
             largest = max(largest, float(np.abs(ratio - 1).max()))
         if largest < tolerance:
             break
-    for layout, own, goal in zip(layouts, effects, wanted, strict=True):
+    for layout, table_effects, goal in zip(layouts, effects, wanted, strict=True):
         if len(layout.axes) == 1 and len(known := np.flatnonzero(goal[:-1] > 0)):
             # A band with none of this peril's policies is priced as those beside it.
-            own[:-1] = np.interp(range(len(own) - 1), known, own[known])
+            table_effects[:-1] = np.interp(
+                range(len(table_effects) - 1), known, table_effects[known]
+            )
     return math.log(level), effects, rates
 
 
@@ -375,7 +384,10 @@ def _plain_table(
         factors.append(replace(factor, base=factor.levels[at]))
     codes = np.array(list(product(*(range(len(factor.levels)) for factor in factors)))).T
     rows = np.ravel_multi_index(tuple(codes), layout.shape)
-    levels = {f.name: [f.levels[at] for at in own] for f, own in zip(factors, codes, strict=True)}
+    levels = {
+        f.name: [f.levels[at] for at in factor_codes]
+        for f, factor_codes in zip(factors, codes, strict=True)
+    }
     column = EffectColumn(numbers=[], effects=effects[rows].tolist(), errors=[None] * len(rows))
     term = replace(
         blank_term(name, [column], levels), volume=volume[rows].tolist(), inferred_volume=True

@@ -30,15 +30,15 @@ def controlled(model: Model, controls: Mapping[str, Any]) -> Model:
     read = columns_read(model)
     values = {}
     for name, value in controls.items():
-        found = [name] if name in read else [c for c in read if folded(c) == folded(str(name))]
-        if len(found) != 1:
+        matches = [name] if name in read else [c for c in read if folded(c) == folded(str(name))]
+        if len(matches) != 1:
             raise ModelError(
                 f"control names {name!r}, which no term reads.{suggestion(str(name), read)} Add it "
                 f"to the formula. The terms read: {listing(read, 20) or 'nothing'}."
             )
         if np.ndim(value) or not label(value):
             raise ModelError(f"control gives {name} the value {value!r}; it must be one value.")
-        values[found[0]] = value
+        values[matches[0]] = value
     shown = listing((f"{name} = {label(value)}" for name, value in values.items()), 20)
     new = fixed_at(model, from_frame({name: [value] for name, value in values.items()}), shown)
     step = Adjustment(

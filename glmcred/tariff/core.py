@@ -205,14 +205,14 @@ class Tariff(Adjustable):
     @property
     def curves(self) -> dict[str, pd.DataFrame]:
         """The curve of each number, by its column; see `curve`."""
-        own = (
+        frames = (
             views.named_curve(self._model, column, None, None, 0.05)
             for column in curves.curve_columns(self._model)
         )
-        found = {str(frame.index.names[-1]): frame for frame in own}
+        by_column = {str(frame.index.names[-1]): frame for frame in frames}
         for name, peril in self.perils.items():
-            found |= {f"{name}: {column}": curve for column, curve in peril.curves.items()}
-        return found
+            by_column |= {f"{name}: {column}": curve for column, curve in peril.curves.items()}
+        return by_column
 
     def table(self, term: str, *, alpha: float = 0.05) -> pd.DataFrame:
         """Show a term's rating table.

@@ -45,10 +45,10 @@ class Curve:
             )
             and not factor.expression.startswith("is_missing(")
         }
-        own = [t for part in parts if part for t in part.terms if self._belongs(t)]
-        main = [t for t in own if not (t.smoothing and t.smoothing.kind == "interaction")]
+        all_terms = [t for part in parts if part for t in part.terms if self._belongs(t)]
+        main = [t for t in all_terms if not (t.smoothing and t.smoothing.kind == "interaction")]
         fitted = [term for term in main if not term.edited and numbers_of(model, term)]
-        self.terms = main if fitted else own
+        self.terms = main if fitted else all_terms
         self.by = list(
             dict.fromkeys(f for t in self.terms for f in t.factors if f not in self.bands)
         )
@@ -116,29 +116,29 @@ class Curve:
         for term in self.terms:
             if term.smoothing:
                 variances += self._smooth_errors(term, rows) ** 2
-        own = _variances(plain[0], rows, at_base) if len(plain) == 1 else np.nan * variances
+        of_plain = _variances(plain[0], rows, at_base) if len(plain) == 1 else np.nan * variances
         curves = rows.rows // len(points)
         stored = profile.errors and len(profile.errors) == curves * len(profile.points)
         if (
             stored
-            and np.isnan(own).any()
+            and np.isnan(of_plain).any()
             and base == profile.typical
             and self.link is self.model.link
         ):
             each = np.array(profile.errors, dtype=float).reshape(curves, -1)
-            own = (
+            of_plain = (
                 np.ravel([np.interp(points, profile.points, e, np.nan, np.nan) for e in each]) ** 2
             )
-        return np.sqrt(variances + own.clip(0) if plain else variances)
+        return np.sqrt(variances + of_plain.clip(0) if plain else variances)
 
     def _smooth_errors(self, term: Term, rows: Policies) -> Floats:
-        smoothing, found = term.smoothing, np.full(rows.rows, np.nan)
+        smoothing, errors_by_row = term.smoothing, np.full(rows.rows, np.nan)
         if smoothing and smoothing.errors and len(smoothing.points) == 1:
             values, entries = rows.value(numbers_of(self.model, term)[0]), rows.entries(term)
             for entry, errors in enumerate(smoothing.errors):
-                own = entries == entry
-                found[own] = np.interp(values[own], smoothing.points[0], errors)
-        return found
+                of_entry = entries == entry
+                errors_by_row[of_entry] = np.interp(values[of_entry], smoothing.points[0], errors)
+        return errors_by_row
 
 
 def _variances(term: Term, rows: Policies, at_base: Policies) -> Floats:
@@ -169,16 +169,16 @@ def find_curve(model: Model, name: str) -> Curve | None:
     """The curve of a column, an expression or a term, if there is one."""
     zero = model.zero is not None and folded(name).startswith("zero:")
     variables = list(profiles(model))
-    found = [v for v in variables if v == name] or [
+    matches = [v for v in variables if v == name] or [
         v
         for v in variables
         if folded(as_typed(v)) == folded(as_typed(name)).removeprefix("zero:" * zero)
     ]
-    if not found:
+    if not matches:
         terms = [named_terms(model)[key][1] for key in matching_terms(model, name)]
-        found = list({variable_of(n) for term in terms for n in numbers_of(model, term)})
+        matches = list({variable_of(n) for term in terms for n in numbers_of(model, term)})
     for in_zero in [True] if zero else [False, True]:
-        curve = Curve(model, found[0], zero=in_zero) if len(found) == 1 else None
+        curve = Curve(model, matches[0], zero=in_zero) if len(matches) == 1 else None
         if curve and any(numbers_of(model, term) for term in curve.terms):
             return curve
     return None
@@ -213,9 +213,9 @@ def curve_table(
 def grid_table(model: Model, part: Part, term: Term, alpha: float) -> pd.DataFrame:
     """A smooth term in numbers, at each point of its grid within each entry of its table."""
     assert term.smoothing is not None
-    own = numbers_of(model, term)
-    expressions = list(dict.fromkeys(number.expression for number in own))
-    axes = term.smoothing.points or [_axis(own, text) for text in expressions]
+    numbers_read = numbers_of(model, term)
+    expressions = list(dict.fromkeys(number.expression for number in numbers_read))
+    axes = term.smoothing.points or [_axis(numbers_read, text) for text in expressions]
     grid = dict(zip(expressions, np.array(list(product(*axes))).T, strict=True))
     size = len(grid[expressions[0]])
     multipliers = Policies(model, size, grid).multipliers(term)

@@ -77,7 +77,9 @@ def _rounder(cut: Cut, weight: Floats, total: Floats, roundness: Floats) -> Cut:
 
 def _of_row(weight: Floats, total: Floats, most: int) -> list[Cut]:
     """The best cut into each number of steps, by dynamic programming."""
-    within, moment = (own[:, None] - own[:, :, None] for own in map(_running, (weight, total)))
+    within, moment = (
+        values[:, None] - values[:, :, None] for values in map(_running, (weight, total))
+    )
     least = 1e-12 * weight.sum()
     gains = np.where(within > least, moment**2 / np.maximum(within, least), 0.0)
     gain = np.where(within.sum(axis=0) > least, gains.sum(axis=0), -np.inf)
@@ -99,7 +101,8 @@ def _of_grid(weight: Floats, total: Floats) -> list[Cut]:
 
     def scored(rows: tuple[int, ...], columns: tuple[int, ...]) -> Cut:
         mass, moment = (
-            np.add.reduceat(np.add.reduceat(own, rows), columns, axis=1) for own in (weight, total)
+            np.add.reduceat(np.add.reduceat(values, rows), columns, axis=1)
+            for values in (weight, total)
         )
         return Cut((rows, columns), float(np.sum(moment**2 / mass.clip(1e-300))))
 

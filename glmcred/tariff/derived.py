@@ -74,8 +74,11 @@ def derived_inputs(model: Model) -> dict[str, str]:
     """Each derived number's expression, under the name that it has as an input."""
     texts: list[str] = []
     for member in members_of(model):
-        own = [*replace(member, perils=[]).expressions(), *(x.expression for x in member.limits)]
-        texts += [each for text in own for each in _derived_in(parse_expression(text))]
+        expressions = [
+            *replace(member, perils=[]).expressions(),
+            *(x.expression for x in member.limits),
+        ]
+        texts += [each for text in expressions for each in _derived_in(parse_expression(text))]
         covers = [parse_expression(peril.cover) for peril in member.perils if peril.cover]
         texts += [each for cover in covers for each in _derived_in(cover, True)]
     named: dict[str, str] = {}

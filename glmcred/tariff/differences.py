@@ -82,11 +82,13 @@ def _rows(old: Model, new: Model) -> Iterator[Row]:
             rows += _rules(first.model, second.model)
             yield from ((f"{name}: {term}", level, a, b) for term, level, a, b in rows)
         else:
-            own = [
+            of_peril = [
                 each.model if each else replace(old, premium=None, renewal=None, limits=[])
                 for each in (first, second)
             ]
-            yield from ((f"{name}: {t}", v, a, b) for t, v, a, b in _rules(*own, offsets=False))
+            yield from (
+                (f"{name}: {t}", v, a, b) for t, v, a, b in _rules(*of_peril, offsets=False)
+            )
     covers = [
         Counter(
             (peril.name if paired else "cover", peril.cover)
@@ -260,7 +262,7 @@ class _Comparison:
         base = np.array([eta[0] for eta, _ in self._prices({})])
         if self._has_tables:
             base -= self._stored(
-                {}, [{name} for name in names] + [set(own) for *_, own in self.terms]
+                {}, [{name} for name in names] + [set(inputs) for *_, inputs in self.terms]
             )[0]
         curved = any(self.axes[name].is_curve for name in names)
         if abs(base[1] - base[0]) <= _SAME:
@@ -321,7 +323,7 @@ class _Comparison:
         axes = [self.axes[name] for name in inputs]
         thin = sum(axis.is_curve for axis in axes) > 1
         shown = [_shown(axis, thin) for axis in axes]
-        tables = [(m, t) for m, t, own in self.terms if set(own) == set(inputs)]
+        tables = [(m, t) for m, t, read in self.terms if set(read) == set(inputs)]
         listed = tables and all(
             t.credibility and not numbers_of(m, t) for m, t in tables[-1:] + tables[:1]
         )
@@ -330,7 +332,8 @@ class _Comparison:
         else:
             keys = list(product(*shown))
         labels = [
-            ":".join(own.get(v, str(v)) for own, v in zip(shown, key, strict=True)) for key in keys
+            ":".join(read.get(v, str(v)) for read, v in zip(shown, key, strict=True))
+            for key in keys
         ]
         last = axes[-1]
         extra = [

@@ -97,7 +97,7 @@ def in_reading_order(model: Model) -> Model:
         if moved.isdisjoint(term.factors):
             return term
         pairs = zip(term.factors, term.levels, strict=True)
-        keys = [list(map(ranks[name].__getitem__, own)) for name, own in pairs]
+        keys = [list(map(ranks[name].__getitem__, levels)) for name, levels in pairs]
         return taken(term, np.lexsort(keys[::-1]).tolist())
 
     return with_terms(model, in_order) if moved else model

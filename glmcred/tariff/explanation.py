@@ -20,8 +20,8 @@ def explanation(quotes: Quotes) -> pd.DataFrame:
 def _columns(quotes: Quotes) -> list[tuple[str, Floats]]:
     model, prices, risk = quotes.scorer.model, quotes.rates(), quotes.risk
     columns = []
-    for peril, (rows, own, cost) in zip(model.perils, quotes.perils, strict=True):
-        for name, values in _columns(own)[:-1] if own else ():
+    for peril, (rows, inner, cost) in zip(model.perils, quotes.perils, strict=True):
+        for name, values in _columns(inner)[:-1] if inner else ():
             columns.append((f"{peril.name}: {name}", np.full(len(cost), np.nan)))
             columns[-1][1][rows] = values
         columns.append((peril.name, cost))

@@ -29,8 +29,8 @@ def grouped(model: Model, name: str, groups: int) -> Model:
         raise ModelError(
             f"The number of groups is {groups!r}; it must be from 1 to {_MOST_GROUPS:,}."
         )
-    if found := find_peril(model, str(name)):
-        perils, (at, rest) = list(model.perils), found
+    if peril := find_peril(model, str(name)):
+        perils, (at, rest) = list(model.perils), peril
         own_model = grouped(perils[at].model, rest, groups)
         step = own_model.adjustments[-1]
         perils[at] = replace(
@@ -58,9 +58,9 @@ def grouped(model: Model, name: str, groups: int) -> Model:
         between = (centres[1:] + centres[:-1]) / 2
         below = sum(tier.columns[0].absent for tier in chain[position + 1 :])
         new_level = combined_effects(part, term) + below
-        own = group if term is leaf else np.searchsorted(between, new_level)
+        groups_of = group if term is leaf else np.searchsorted(between, new_level)
         inherited = above[parent_entries(term, chain[position - 1])] if position else 0.0
-        above = centres[own]
+        above = centres[groups_of]
         assert term.credibility is not None
         changed[term.name] = replace(
             term,
@@ -68,11 +68,11 @@ def grouped(model: Model, name: str, groups: int) -> Model:
                 replace(
                     term.columns[0],
                     effects=(above - inherited).tolist(),
-                    errors=[None] * len(own),
+                    errors=[None] * len(groups_of),
                     absent=0.0 if position else term.columns[0].absent + below,
                 )
             ],
-            credibility=replace(term.credibility, groups=(own + 1).tolist()),
+            credibility=replace(term.credibility, groups=(groups_of + 1).tolist()),
         )
     spread = volume @ (effects - np.average(effects, weights=volume)) ** 2
     kept = float(1 - volume @ (effects - centres[group]) ** 2 / spread) if spread > 0 else 1.0
@@ -95,7 +95,10 @@ def _hierarchy(model: Model, name: str) -> tuple[str, Part, list[Term]]:
             f"Those of this tariff are: {listing(terms) or 'none'}."
         )
     part, term = terms[find_term(model, name, random=True)]
-    place, wanted = next(key for key, own in model.parts.items() if own is part), term.name
+    place, wanted = (
+        next(key for key, candidate in model.parts.items() if candidate is part),
+        term.name,
+    )
     random = {other.name: other for other in part.terms if other.credibility}
     for other in random.values():
         if other.credibility and other.credibility.parent == wanted:

@@ -36,16 +36,16 @@ class Lookup:
         self.order[entry] = np.arange(len(entry))
 
     def entries(self, codes: list[Ints]) -> Ints:
-        found: Any = 0
+        positions: Any = 0
         for (width, known, dense), column in zip(self.steps, codes, strict=True):
-            keys = np.multiply(found, width, dtype=np.intp) + column
+            keys = np.multiply(positions, width, dtype=np.intp) + column
             keys += width + 2
             if dense is None:
                 at = np.searchsorted(known, keys).clip(max=len(known) - 1)
-                found = np.where(known[at] == keys, at, -1)
+                positions = np.where(known[at] == keys, at, -1)
             else:
-                found = dense.take(keys) - 1
-        entries: Ints = self.order.take(found)
+                positions = dense.take(keys) - 1
+        entries: Ints = self.order.take(positions)
         return entries
 
 

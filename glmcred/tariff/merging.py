@@ -100,8 +100,10 @@ def _pooled(term: Term, factor: str, members: set[str], name: str, additive: boo
     if factor not in term.factors:
         return term
     levels = [
-        [name if level in members else level for level in column] if own == factor else column
-        for own, column in zip(term.factors, term.levels, strict=True)
+        [name if level in members else level for level in column]
+        if factor_name == factor
+        else column
+        for factor_name, column in zip(term.factors, term.levels, strict=True)
     ]
     groups: dict[tuple[str, ...], list[int]] = {}
     for at, key in enumerate(zip(*levels, strict=True)):

@@ -12,12 +12,12 @@ from glmcred.tariff.model import Model, Part, Term
 
 def named_terms(model: Model) -> dict[str, tuple[Part, Term]]:
     """Each term with its predictor, under the name of its table. Perils are not looked into."""
-    found: dict[str, tuple[Part, Term]] = {}
+    by_name: dict[str, tuple[Part, Term]] = {}
     for name, part in model.parts.items():
         for term in part.terms:
-            apart = name == "zero" or term.name in found
-            found[f"{name}: {term.name}" if apart else term.name] = (part, term)
-    return found
+            apart = name == "zero" or term.name in by_name
+            by_name[f"{name}: {term.name}" if apart else term.name] = (part, term)
+    return by_name
 
 
 def term_columns(model: Model, term: Term) -> list[str]:
@@ -37,11 +37,11 @@ def find_term(model: Model, name: str, *, random: bool = False) -> str:
     is preferred to an ordinary one of the same name.
     """
     terms = named_terms(model)
-    found = matching_terms(model, name, random=random)
-    if len(found) == 1:
-        return found[0]
-    if found:
-        raise ModelError(f"{name!r} fits several terms: {listing(found, 20)}. Name one of them.")
+    matches = matching_terms(model, name, random=random)
+    if len(matches) == 1:
+        return matches[0]
+    if matches:
+        raise ModelError(f"{name!r} fits several terms: {listing(matches, 20)}. Name one of them.")
     columns = [column for _, term in terms.values() for column in term_columns(model, term)]
     raise ModelError(
         f"There is no term {name!r}.{suggestion(str(name), [*columns, *terms])} "

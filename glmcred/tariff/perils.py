@@ -40,8 +40,8 @@ def added(first: Model, second: Model) -> Model:
     first, second = agreed(first, second)
     for model in (first, second):
         named = model.response and column_name(parse_expression(model.response))
-        own = Peril(name=(named or f"peril {len(perils) + 1}").replace(":", " "), model=model)
-        for peril in model.perils if _is_plain_sum(model) else [own]:
+        alone = Peril(name=(named or f"peril {len(perils) + 1}").replace(":", " "), model=model)
+        for peril in model.perils if _is_plain_sum(model) else [alone]:
             name = peril.name
             while name in perils:
                 name = f"{name} ({len(perils) + 1})"

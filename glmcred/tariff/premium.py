@@ -46,9 +46,9 @@ def with_rules(model: Model, given: Mapping[str, Any]) -> Model:
         )
     _check(rules := PremiumRules(**old | new))
     for kind, names, text in _descriptions(rules):
-        if own := {name: new[name] for name in names if name in new}:
-            changed = replace(model, premium=replace(model.premium or PremiumRules(), **own))
-            model = recorded(model, changed, kind, text, own)
+        if stated := {name: new[name] for name in names if name in new}:
+            changed = replace(model, premium=replace(model.premium or PremiumRules(), **stated))
+            model = recorded(model, changed, kind, text, stated)
     return model
 
 

@@ -67,8 +67,8 @@ def multiply(first: Model, second: Model) -> Model:
     # The steps made on either are made again on the product, so that their effect can be measured.
     (_, frequency), *earlier = stages(first)
     (_, severity), *later = stages(second)
-    steps = [("Frequency", step, own, severity) for step, own in earlier]
-    steps += [("Severity", step, first, own) for step, own in later]
+    steps = [("Frequency", step, made, severity) for step, made in earlier]
+    steps += [("Severity", step, first, made) for step, made in later]
     whole = _product(first, second)
     if not steps:
         return whole
@@ -189,8 +189,8 @@ def with_factors(model: Model, other: Model, mark: str, *, inside: bool = False)
     model, other, lost = align(*agreed(model, other), mark)
     other = with_terms(other, lambda term: replace(term, volume=[0.0] * len(term.volume)))
     name = "mean" if inside or model.family.restored().proportional else "scale"
-    own = model.parts.get(name) or Part(intercept=0.0)
-    part = _added(own, other.mean, None, mark)
+    host = model.parts.get(name) or Part(intercept=0.0)
+    part = _added(host, other.mean, None, mark)
     cautions = [
         f"There is now no price for {listing(map(repr, levels))} of {name}, which one of the two "
         "tariffs lacks."
@@ -274,7 +274,7 @@ def _miscounted(frequency: Model, severity: Model) -> Iterator[str]:
 
 def _joint_profiles(first: Model, second: Model, mean: float) -> list[Profile]:
     """The experience along each number, combined as `_merged` combines that of a table."""
-    others, found = {profile.column: profile for profile in second.profiles}, []
+    others, joint = {profile.column: profile for profile in second.profiles}, []
     for profile in first.profiles:
         if (other := others.pop(profile.column, None)) is not None:
             place = {
@@ -288,8 +288,8 @@ def _joint_profiles(first: Model, second: Model, mean: float) -> list[Profile]:
             profile = replace(
                 profile, observed=observed.tolist(), expected=expected.tolist(), errors=[]
             )
-        found.append(profile)
-    return [*found, *others.values()]
+        joint.append(profile)
+    return [*joint, *others.values()]
 
 
 def _mean_rate(model: Model) -> float:
@@ -356,12 +356,14 @@ def _merged(first: Term, second: Term, mean: float | None) -> Term:
     keys = [key for key in both[0] | both[1] if first.credibility or all(key in p for p in both)]
     if not keys:
         raise ModelError(f"The two tariffs have no combination of {first.name} in common.")
-    own, other = (np.array([place.get(key, -1) for key in keys]) for place in both)
+    in_first, other = (np.array([place.get(key, -1) for key in keys]) for place in both)
     columns = []
     by_numbers = [{tuple(c.numbers): c for c in term.columns} for term in (first, second)]
     for numbers in sorted(by_numbers[0] | by_numbers[1], key=bool):
         sides = [
-            (b[numbers], at) for b, at in zip(by_numbers, (own, other), strict=True) if numbers in b
+            (b[numbers], at)
+            for b, at in zip(by_numbers, (in_first, other), strict=True)
+            if numbers in b
         ]
         effects = np.sum(
             [_spread(column.effects, at, column.absent) for column, at in sides], axis=0
@@ -382,19 +384,23 @@ def _merged(first: Term, second: Term, mean: float | None) -> Term:
         covariance = np.add(first.covariance, second.covariance).tolist()
     credibility = None
     if first.credibility:
-        z = _spread(first.credibility.z, own, 0.0).tolist()
+        z = _spread(first.credibility.z, in_first, 0.0).tolist()
         credibility = MultiLevel(parent=first.credibility.parent, z=z)
-    volume = np.where(own < 0, _spread(second.volume, other, 0.0), _spread(first.volume, own, 0.0))
+    volume = np.where(
+        in_first < 0, _spread(second.volume, other, 0.0), _spread(first.volume, in_first, 0.0)
+    )
     observed, expected = (
         (
-            _spread(a, own, mean) * _spread(b, other, mean) / mean if mean else _spread(a, own, 0)
+            _spread(a, in_first, mean) * _spread(b, other, mean) / mean
+            if mean
+            else _spread(a, in_first, 0)
         ).tolist()
         for a, b in ((first.observed, second.observed), (first.expected, second.expected))
     )
     smoothing = first.smoothing and replace(first.smoothing, errors=[])
     if smoothing and smoothing.places:
         smoothing = replace(
-            smoothing, places=[smoothing.places[at] if at >= 0 else [] for at in own]
+            smoothing, places=[smoothing.places[at] if at >= 0 else [] for at in in_first]
         )
     return Term(
         name=first.name,
@@ -405,7 +411,7 @@ def _merged(first: Term, second: Term, mean: float | None) -> Term:
         observed=observed,
         expected=expected,
         flagged=np.flatnonzero(
-            np.isin(own, first.flagged) | np.isin(other, second.flagged)
+            np.isin(in_first, first.flagged) | np.isin(other, second.flagged)
         ).tolist(),
         covariance=covariance,
         credibility=credibility,

@@ -113,18 +113,18 @@ class QuoteReader:
             wanted, unlike = set(map(label, values)), isinstance(node.ops[0], ast.NotEq)
             known = KnownLevels(wanted, self.readings.get(first))
             return lambda quote: float((known.level(quote[first]) in wanted) != unlike)
-        own = [self.compiled(part) for part in parts]
+        arguments = [self.compiled(part) for part in parts]
         if function == "where":
 
             def where(quote: Quote) -> float:
-                chosen = 1 if own[0](quote) else 2
+                chosen = 1 if arguments[0](quote) else 2
                 self.check_cells(parts[3 - chosen], quote)
-                return own[chosen](quote)
+                return arguments[chosen](quote)
 
             return where
         sign = node.ops[0] if isinstance(node, ast.Compare) else getattr(node, "op", None)
         compute = FUNCTIONS[function].compute if function in FUNCTIONS else _OPERATORS[type(sign)]
-        return lambda quote: finite(compute(*[part(quote) for part in own]))
+        return lambda quote: finite(compute(*[part(quote) for part in arguments]))
 
     def check_cells(self, node: ast.expr, quote: Quote) -> None:
         """A value that is not used must still be one that `Quotes` can read."""

@@ -129,20 +129,22 @@ def _rounded(model: Model, decimals: int, base_decimals: int | None) -> Model:
     if base_decimals is not None and not model.perils:
         intercept = _round(model.link, model.mean.intercept, base_decimals, "the base rate")
         parts["mean"] = replace(parts["mean"], intercept=intercept)
-    return with_perils(replace(model, **parts), lambda own: _rounded(own, decimals, base_decimals))
+    return with_perils(
+        replace(model, **parts), lambda peril: _rounded(peril, decimals, base_decimals)
+    )
 
 
 def _rounded_groups(part: Part, term: Term, link: Link, decimals: int) -> Term:
     """A lower tier of rating groups. It is each group's relativity that is charged, and rounded."""
     assert term.credibility is not None
     parent = next(each for each in part.terms if each.name == term.credibility.parent)
-    own, above = (
+    group_effects, above = (
         np.array(
             [_round(link, effect, decimals, term.name) for effect in combined_effects(part, t)]
         )
         for t in (term, parent)
     )
-    effects = (own - above[parent_entries(term, parent)]).tolist()
+    effects = (group_effects - above[parent_entries(term, parent)]).tolist()
     return replace(term, columns=[replace(term.columns[0], effects=effects), *term.columns[1:]])
 
 
@@ -206,14 +208,14 @@ def on_bases(model: Model, bases: Mapping[str, str]) -> Model:
 def _rebased(model: Model, name: str, level: str) -> Model:
     if model.perils and not matching_terms(model, name):
         at, rest = find_peril(model, name) or (None, name)
-        own = [
+        tables = [
             i
             for i, p in enumerate(model.perils)
             if at in (None, i) and matching_terms(p.model, rest)
         ]
-        if not own:
+        if not tables:
             find_term(model.perils[at or 0].model, rest)
-        for i in own:
+        for i in tables:
             model = with_peril(model, i, _rebased(model.perils[i].model, rest, level))
         return model
     part, term = named_terms(model)[find_term(model, name)]

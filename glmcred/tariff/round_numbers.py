@@ -29,9 +29,9 @@ def roundest(low: float, high: float) -> float:
     power = int(np.ceil(np.log10(max(abs(low), abs(high)))))
     for exponent, digit in product(range(power, power - 16, -1), (1.0, 0.5)):
         step = digit * 10.0**exponent
-        found = float(f"{np.floor(high / step + 1e-9) * step:.15g}")
-        if low < found <= high:
-            return found
+        rounded = float(f"{np.floor(high / step + 1e-9) * step:.15g}")
+        if low < rounded <= high:
+            return rounded
     return float(high)
 
 

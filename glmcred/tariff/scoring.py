@@ -51,11 +51,11 @@ class Scorer:
             isinstance(o, dict) and o.get("missing") == "level" for o in fits
         )
         self.perils = [Scorer(peril.model) for peril in model.perils]
-        own = [each.expression for each in self.factors.values()]
-        own += [each.expression for each in self.numbers.values()]
-        own += [peril.cover for peril in model.perils if peril.cover]
-        own += [offset for part in model.parts.values() for offset in part.offsets]
-        self.expressions = tuple(own)
+        expressions = [each.expression for each in self.factors.values()]
+        expressions += [each.expression for each in self.numbers.values()]
+        expressions += [peril.cover for peril in model.perils if peril.cover]
+        expressions += [offset for part in model.parts.values() for offset in part.offsets]
+        self.expressions = tuple(expressions)
         self.usual = usual_ranges(model)
 
     def __reduce__(self) -> tuple[type, tuple[Model]]:
@@ -106,13 +106,13 @@ class Quotes:
 
     def predictor(self, part: Part, *, checked: bool = True) -> Floats:
         """One predictor, by row. Unless `checked`, a combination that a table lacks adds 0."""
-        found = np.full(len(self.table), part.intercept)
+        eta = np.full(len(self.table), part.intercept)
         shares = [self._share(term, checked) for term in part.terms]
         shares += [self.values(offset, np.nan).__getitem__ for offset in part.offsets]
         with np.errstate(over="ignore", invalid="ignore"):
             for run, share in product(chunks(len(self.table)), shares):
-                found[run] += share(run)
-        return found
+                eta[run] += share(run)
+        return eta
 
     def rates(self) -> Floats:
         """Each row's price: its rate, after any premium rules and renewal cap."""
@@ -169,7 +169,7 @@ class Quotes:
     @cached_property
     def perils(self) -> list[tuple[Ints, Quotes | None, Floats]]:
         """For each peril: the rows that cover it, those rows as quotes, and every row's cost."""
-        found: list[tuple[Ints, Quotes | None, Floats]] = []
+        by_peril: list[tuple[Ints, Quotes | None, Floats]] = []
         for peril, scorer in zip(self.scorer.model.perils, self.scorer.perils, strict=True):
             table, rows, cost = self.given, np.arange(len(self.table)), np.zeros(len(self.table))
             if peril.cover:
@@ -190,8 +190,8 @@ class Quotes:
             if quotes:
                 cost[rows] = quotes.rates()
                 self._vetted |= quotes._vetted
-            found.append((rows, quotes, cost))
-        return found
+            by_peril.append((rows, quotes, cost))
+        return by_peril
 
     @cached_property
     def current(self) -> Floats | None:
@@ -406,5 +406,5 @@ class Quotes:
         elif rows.any():
             advice = f" For another rule in predict, pass {option}='base' or 'nan' (--{option})."
             where = self.table.describe_rows(np.flatnonzero(rows))
-            found = f"{cause} in {counted(int(rows.sum()), 'row')}: {where}.{hint}"
-            raise DataError(found + advice * bool(option))
+            message = f"{cause} in {counted(int(rows.sum()), 'row')}: {where}.{hint}"
+            raise DataError(message + advice * bool(option))

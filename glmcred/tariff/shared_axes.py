@@ -183,14 +183,16 @@ class Zones(SharedAxis):
                 if term_columns(model, term)[:depth] != self.columns[:depth] or not depth:
                     continue
                 values: list[dict[str, list[str]]] = [{} for _ in term.factors[:depth]]
-                for factor, own in zip(factors_of(model, term), values, strict=False):
+                for factor, by_level in zip(factors_of(model, term), values, strict=False):
                     for value in factor.values_known if factor.edges is None else ():
-                        own.setdefault(factor.merged.get(value, value), []).append(value)
+                        by_level.setdefault(factor.merged.get(value, value), []).append(value)
                 for levels in (
                     zip(*term.levels[:depth], strict=True) if len(values) == depth else ()
                 ):
                     pairs = zip(values, levels, strict=True)
-                    keys |= dict.fromkeys(product(*(own.get(level, ()) for own, level in pairs)))
+                    keys |= dict.fromkeys(
+                        product(*(by_level.get(level, ()) for by_level, level in pairs))
+                    )
         columns = {
             column: [key[at] if at < depth else _NEW for key in keys]
             for at, column in enumerate(self.columns)
@@ -207,8 +209,12 @@ class Zones(SharedAxis):
         rows: list[list[str]] = []
         for depth, column in enumerate(self.columns, 1):
             tier, above = self._tiers[depth], self._tiers[depth - 1]
-            own = effects[zone[list(tier.values())]]
-            own = own - effects[zone[[above[key[:-1]] for key in tier]]] if depth > 1 else own
+            tier_effects = effects[zone[list(tier.values())]]
+            tier_effects = (
+                tier_effects - effects[zone[[above[key[:-1]] for key in tier]]]
+                if depth > 1
+                else tier_effects
+            )
             levels = dict(zip(self.columns, map(list, zip(*tier, strict=True)), strict=False))
             known, text = list(dict.fromkeys(levels[column])), ast.unparse(column_node(column))
             factor = Categorical(name=column, expression=text, levels=known, base=known[0])
@@ -217,7 +223,10 @@ class Zones(SharedAxis):
             )
             absent = 0.0 if terms else float(effects[zone[above[()]]])
             values = EffectColumn(
-                numbers=[], effects=own.tolist(), errors=[None] * len(own), absent=absent
+                numbers=[],
+                effects=tier_effects.tolist(),
+                errors=[None] * len(tier_effects),
+                absent=absent,
             )
             labels = self._table.labels_among(column, factor.codes)
             codes, names = with_missing(labels, labels.codes < 0)
@@ -228,7 +237,7 @@ class Zones(SharedAxis):
             parent = terms[-1].name if terms else None
             term = replace(
                 blank_term(":".join(levels), [values], levels),
-                credibility=MultiLevel(parent=parent, z=[1.0] * len(own), groups=groups),
+                credibility=MultiLevel(parent=parent, z=[1.0] * len(tier_effects), groups=groups),
                 volume=group_sum(entries, weight, len(tier) + 1)[:-1].tolist(),
                 inferred_volume=True,
             )

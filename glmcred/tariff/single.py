@@ -180,14 +180,14 @@ class QuotePricer:
 
         def columns(quote: Quote) -> list[float]:
             x = min(max(value(quote), breaks[0]), breaks[-1]) if basis.flat else value(quote)
-            piece, found = bisect_right(inner, x), []
+            piece, values = bisect_right(inner, x), []
             distance = x - breaks[piece]
             for curve in basis.coefficients:
                 total = 0.0
                 for coefficient in reversed(curve[piece]):
                     total = total * distance + coefficient
-                found.append(total)
-            return found
+                values.append(total)
+            return values
 
         return columns
 

@@ -178,10 +178,10 @@ def _faults(model: Model) -> Iterator[str]:
     if len(levels) < len(model.factors) or len(widths) < len(model.numbers):
         yield "two factors share a name"
     for factor in model.factors:
-        own = levels[factor.name]
+        listed = levels[factor.name]
         if (
-            len(own) < len(factor.levels)
-            or factor.base not in own
+            len(listed) < len(factor.levels)
+            or factor.base not in listed
             or not _rises(factor.edges or [])
         ):
             yield f"the levels of {factor.name} are inconsistent"

@@ -78,9 +78,9 @@ def term_table(model: Model, part: Part, term: Term, alpha: float = 0.05) -> pd.
             if len(column.numbers) > 1 and column.absent and not any(column.effects):
                 continue  # It only raises a new level's price from the median to the mean.
             label = column_label(model, column)
-            found = estimates(column)
-            slope = {f"slope[{label}]": column.effects, f"se[{label}]": found["se"]}
-            frame = frame.assign(**(slope if label else found))
+            estimated = estimates(column)
+            slope = {f"slope[{label}]": column.effects, f"se[{label}]": estimated["se"]}
+            frame = frame.assign(**(slope if label else estimated))
         frame["combined"] = link.shown(combined_effects(part, term))
         if term.credibility.groups:
             frame["group"] = term.credibility.groups

@@ -125,13 +125,13 @@ def _member(model: Model, book: _Policies, budget: float) -> Model:
     # The fewest bands in all come from shares in proportion to the root of each curve's variation.
     needs = [
         {
-            column: math.sqrt(variation(span, block.profile(column, own)) + 1e-6)
-            for column, span in own.items()
+            column: math.sqrt(variation(span, block.profile(column, spanned)) + 1e-6)
+            for column, span in spanned.items()
             if block.is_smooth_in(column) and not span.is_exact
         }
-        for block, own in zip(blocks, spans, strict=True)
+        for block, spanned in zip(blocks, spans, strict=True)
     ]
-    total = sum(need for own in needs for need in own.values())
+    total = sum(need for spanned in needs for need in spanned.values())
     below = budget / 2 if total and model.perils else budget * (not total)
     ranges = {k: Range(low=a, high=b, whole=False) for k, (a, b) in spans_of(model).items()}
     plain = not (model.zero or model.scale) and model.link.multiplicative
@@ -145,10 +145,10 @@ def _member(model: Model, book: _Policies, budget: float) -> Model:
         aliasing=[],
         ranges=ranges | model.ranges,
     )
-    for block, own, need in zip(blocks, spans, needs, strict=True):
-        used = _USED[len(own) > 1] * (budget - below)
+    for block, spanned, need in zip(blocks, spans, needs, strict=True):
+        used = _USED[len(spanned) > 1] * (budget - below)
         widths = {column: 2 * used * each / total for column, each in need.items()}
-        new = _with_table(new, block, own, widths, book)
+        new = _with_table(new, block, spanned, widths, book)
     return joined(with_perils(pruned(new), lambda peril: _member(peril, book, below)))
 
 
@@ -214,8 +214,8 @@ def _pieces(term: Term) -> Iterator[Term]:
     if any(column.absent for column in slopes):
         shared = [replace(c, effects=[c.absent], errors=[None], absent=0.0) for c in slopes]
         yield blank_term(term.name, shared)
-    own = [replace(c, effects=[x - c.absent for x in c.effects], absent=0.0) for c in slopes]
-    yield replace(term, columns=own)
+    departures = [replace(c, effects=[x - c.absent for x in c.effects], absent=0.0) for c in slopes]
+    yield replace(term, columns=departures)
 
 
 def _checks(model: Model, book: _Policies) -> Iterator[TermBlock]:

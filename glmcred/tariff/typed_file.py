@@ -99,12 +99,12 @@ def _tables(table: Table) -> tuple[float, dict[str, Any]]:
                 f"the level of {factor!r} is empty. Write (missing) for a missing value, or per "
                 "unit for a number; only the base rate has no level"
             )
-        elif not isinstance(own := tables.setdefault(factor, {}), dict) or level == "per unit":
+        elif not isinstance(table_of := tables.setdefault(factor, {}), dict) or level == "per unit":
             raise refuse(f"{factor} has both levels and a relativity per unit")
-        elif level in own:
+        elif level in table_of:
             raise refuse(f"the level {level!r} of {factor} is listed twice")
         else:
-            own[level] = value
+            table_of[level] = value
     if base_rate is None:
         raise TariffError(
             f"{place} has no base rate. Add a row whose factor is 'base rate', with the rate in "

@@ -82,7 +82,9 @@ def _no_levels(name: str, columns: list[Any]) -> TariffError:
 
 def _axis_order(name: str, axes: Sequence[Any], factors: Names) -> list[int]:
     """The axis of each factor: the one of its name, or else the next that names no factor."""
-    named = [[at for at, axis in enumerate(axes) if name_key(axis) in own] for own in factors]
+    named = [
+        [at for at, axis in enumerate(axes) if name_key(axis) in spellings] for spellings in factors
+    ]
     taken = [at for places in named for at in places]
     if len(set(taken)) < len(taken) or any(len(places) > 1 for places in named):
         raise TariffError(f"The axes of the table of {name} must each name one of its factors.")

@@ -110,8 +110,8 @@ class Policies:
                 own_factor = replace(factor, expression="x", missing=None)
             if own_factor is not factor or (not bare and self._reads_numbers(factor.expression)):
                 codes, values = own_factor.values(table)
-                own = factor.lookup(values)[codes]
-                self._levels[name] = [factor.levels[at] if at >= 0 else "" for at in own]
+                places = factor.lookup(values)[codes]
+                self._levels[name] = [factor.levels[at] if at >= 0 else "" for at in places]
         return self._levels[name]
 
     def entries(self, term: Term) -> Ints:
@@ -137,13 +137,13 @@ class Policies:
 
     def predictor(self, part: Part) -> Floats:
         """A predictor, with unknown offsets and unset multi-level factors at a relativity of 1."""
-        found = np.full(self.rows, part.intercept)
+        eta = np.full(self.rows, part.intercept)
         for term in part.terms:
             if not term.credibility or set(term.factors) <= self._given:
-                found += self.effects(term)
+                eta += self.effects(term)
         for offset in filter(self._reads_numbers, part.offsets):
-            found += numbers(parse_expression(offset), self._table)
-        return found
+            eta += numbers(parse_expression(offset), self._table)
+        return eta
 
 
 def dominant_levels(model: Model) -> dict[str, str]:
@@ -191,17 +191,17 @@ def typical_policy(model: Model) -> dict[str, str | float]:
     Where the perils of a sum differ in one, each has its own, under the peril's name.
     """
     policy, used = _typical(model), dominant_levels(model)
-    found: dict[str, str | float] = {}
+    typical: dict[str, str | float] = {}
     for factor in model.factors:
         node = parse_expression(factor.expression)
         if factor.name in used and not set(columns_of(node)) <= set(policy.values):
-            found[column_name(node) or factor.name] = policy.levels(factor.name)[0]
+            typical[column_name(node) or factor.name] = policy.levels(factor.name)[0]
     for name, rows in policy.values.items():
         dated = as_dates(name, rows)
-        found |= {dated[0]: dated[1][0]} if dated else {as_typed(name): float(rows[0])}
-    own = {peril.name: typical_policy(peril.model) for peril in model.perils}
-    for peril, values in own.items():
+        typical |= {dated[0]: dated[1][0]} if dated else {as_typed(name): float(rows[0])}
+    by_peril = {peril.name: typical_policy(peril.model) for peril in model.perils}
+    for peril, values in by_peril.items():
         for name, value in values.items():
-            shared = all(other.get(name, value) == value for other in (found, *own.values()))
-            found[name if shared else f"{peril}: {name}"] = value
-    return found
+            shared = all(other.get(name, value) == value for other in (typical, *by_peril.values()))
+            typical[name if shared else f"{peril}: {name}"] = value
+    return typical

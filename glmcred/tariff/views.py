@@ -41,8 +41,8 @@ def owner(model: Model, name: str) -> tuple[Model, str]:
     """The tariff or peril that has a term, and the term's name there."""
     if not model.perils or matching_terms(model, name):
         return model, name
-    if found := find_peril(model, str(name)):
-        return owner(model.perils[found[0]].model, found[1])
+    if located := find_peril(model, str(name)):
+        return owner(model.perils[located[0]].model, located[1])
     having = [peril for peril in model.perils if matching_terms(peril.model, name)]
     if len(having) != 1:
         names = [f"{peril.name}: {name}" for peril in having] or table_names(model)

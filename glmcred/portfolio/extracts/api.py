@@ -196,10 +196,10 @@ def prepare(
     if not (start or year or date) and not (trend is development is reported is None):
         raise ModelError("trend and development need date, the column of the accident's date.")
 
-    found = _perils(lazy_claims or claim_table, peril, claims=True)
+    named = _perils(lazy_claims or claim_table, peril, claims=True)
     if peril and policy_table.has(peril):
-        found |= _perils(lazy_policies or policy_table, peril, claims=False)
-    perils = ordered_perils(found, peril)
+        named |= _perils(lazy_policies or policy_table, peril, claims=False)
+    perils = ordered_perils(named, peril)
     by_peril("covers", covers, perils, bool(covers))
     journal = Journal(perils, notes)
     pricing = cost_options(

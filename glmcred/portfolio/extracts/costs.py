@@ -48,9 +48,9 @@ def costs(
         journal.cost("Excess spread back", peril, 0, excess)
     amount = np.minimum(amount, cap)
     for at, name in enumerate(journal.perils or [""]):
-        own = peril == at
-        amount[own] = _spread(
-            amount[own], excess[own], options, f" of {name}" * bool(name), journal
+        of_peril = peril == at
+        amount[of_peril] = _spread(
+            amount[of_peril], excess[of_peril], options, f" of {name}" * bool(name), journal
         )
     return amount
 

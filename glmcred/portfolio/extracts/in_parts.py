@@ -157,20 +157,20 @@ def _in_parts(
         held = claims, dealing.part_of(claims)
 
     matching = partial(_match, request, policies.layout, held)
-    matched, found = _matched(pieces, partial(matching, Elsewhere()))
+    matched, first_pass = _matched(pieces, partial(matching, Elsewhere()))
     try:
-        book = Digest.of_all([each.digest for each in found])
-        if len(found) > 1 and (book.seen.returns or book.seen.dealt is not None):
+        book = Digest.of_all([each.digest for each in first_pass])
+        if len(first_pass) > 1 and (book.seen.returns or book.seen.dealt is not None):
             matched.release()
-            matched, found = _matched(pieces, partial(matching, book.seen))
-            book = Digest.of_all([each.digest for each in found])
+            matched, first_pass = _matched(pieces, partial(matching, book.seen))
+            book = Digest.of_all([each.digest for each in first_pass])
         pieces.release()
-        warn_once_each([finding for each in found for finding in each.heard])
-        journal.take_in([each.journal for each in found])
+        warn_once_each([finding for each in first_pass for finding in each.heard])
+        journal.take_in([each.journal for each in first_pass])
         stages.check_earns(book.rows, journal)
         cost, history = stages.cost_claims(request, book, journal)
-        ends = np.cumsum([0, *(len(each.digest.row) for each in found)])
-        del found
+        ends = np.cumsum([0, *(len(each.digest.row) for each in first_pass)])
+        del first_pass
         weight = stages.claim_weights(history)
         finish = partial(_finish, folder, request, ends, cost, weight)
         totals, sizes, journals = zip(*matched.results(finish, "Writing the book"), strict=True)

@@ -55,10 +55,10 @@ def near_miss(policies: Table, claims: Table, name: str) -> str:
     alike = known.filter(pc.is_in(loose[0], loose[1])).unique()
     given = given.filter(pc.invert(pc.is_in(given, alike)))
     partners = pc.index_in(*(pc.utf8_ltrim(pc.utf8_upper(t), "0") for t in (given, alike)))
-    found = np.flatnonzero(np.asarray(partners.is_valid()))
-    if not len(found):
+    partnered = np.flatnonzero(np.asarray(partners.is_valid()))
+    if not len(partnered):
         return ""
-    claim, policy = given[found[0]].as_py(), alike[partners[found[0]].as_py()].as_py()
+    claim, policy = given[partnered[0]].as_py(), alike[partners[partnered[0]].as_py()].as_py()
     return (
         f" The claims have {name} {claim!r} where the policies have {policy!r}: "
         "write the key in one way in both."

@@ -101,8 +101,8 @@ def match(
     insured = np.ones(len(rows), dtype=bool)
     for at, flags in enumerate(covered):
         if flags is not None:
-            own = (peril == at) & (stretch >= 0)
-            insured[own] = flags[cover.stretches.row[stretch[own]]]
+            of_peril = (peril == at) & (stretch >= 0)
+            insured[of_peril] = flags[cover.stretches.row[stretch[of_peril]]]
     days = np.full(len(rows), float(cover.options.window[0])) if day is None else day
     since, valuation = cover.options.window
     faults = [codes < 0, np.isnan(days), (days < since) | (days > valuation)]
@@ -214,28 +214,30 @@ def _on_risk(
     stretches, codes, table = cover.stretches, payments.codes[rows], payments.table.take(rows)
     if not len(stretches.row):
         return np.full(len(codes), -1)
-    own = cover.codes[stretches.row]
-    starts = on_timeline(own, stretches.first)
+    stretch_keys = cover.codes[stretches.row]
+    starts = on_timeline(stretch_keys, stretches.first)
     days = np.full(len(codes), LAST_DAY) if day is None else np.nan_to_num(day, nan=LAST_DAY)
     days = days.clip(FIRST_DAY, LAST_DAY).astype(np.int32)
-    found = np.searchsorted(starts, on_timeline(codes, days), side="right") - 1
-    hit, before = (found >= 0) & (own[found] == codes), np.maximum(found - 1, 0)
+    stretch = np.searchsorted(starts, on_timeline(codes, days), side="right") - 1
+    hit, before = (stretch >= 0) & (stretch_keys[stretch] == codes), np.maximum(stretch - 1, 0)
     if day is not None:
-        hit &= days <= stretches.last[found]
-    elif (several := hit & (found > 0) & (own[before] == codes)).any() and cover.stated is None:
+        hit &= days <= stretches.last[stretch]
+    elif (
+        several := hit & (stretch > 0) & (stretch_keys[before] == codes)
+    ).any() and cover.stated is None:
         raise DataError(
             f"The key of a claim ({table.describe_rows(several)}) belongs to several rows of the "
             "policies. Give date, the column of the accident's date, or add a column to key."
         )
-    rivals = np.flatnonzero(hit & (found > 0) & (starts[before] == starts[found]))
+    rivals = np.flatnonzero(hit & (stretch > 0) & (starts[before] == starts[stretch]))
     if len(rivals):
         earned = np.append(0, np.cumsum(cover.exposure(stretches)))
-        low, high = np.searchsorted(starts, starts[found[rivals]]), found[rivals]
+        low, high = np.searchsorted(starts, starts[stretch[rivals]]), stretch[rivals]
         share = dealer.shares(payments.places[rows[rivals]])
         point = earned[low] + share * (earned[high + 1] - earned[low])
-        found[rivals] = (np.searchsorted(earned, point, side="right") - 1).clip(low, high)
+        stretch[rivals] = (np.searchsorted(earned, point, side="right") - 1).clip(low, high)
     journal.tell(_of_dealt, claims=mention(table, rivals))
-    return np.where(hit, found, -1)
+    return np.where(hit, stretch, -1)
 
 
 def _of_dealt(*, claims: Mention) -> Said:

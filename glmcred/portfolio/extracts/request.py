@@ -71,8 +71,10 @@ class Request:
         for name, flag in zip(self.perils, flagged, strict=False):
             flags = policies.numbers(flag) > 0 if flag else None
             if insured:
-                own = np.array([*(level == name for level in insured.levels), False])[insured.codes]
-                flags = own if flags is None else flags & own
+                in_row = np.array([*(level == name for level in insured.levels), False])[
+                    insured.codes
+                ]
+                flags = in_row if flags is None else flags & in_row
             covered.append(flags)
         return covered
 
@@ -85,8 +87,8 @@ def perils_in(table: Table, column: str, *, claims: bool) -> set[str]:
 
 def ordered_perils(names: set[str], column: str | None) -> tuple[str, ...]:
     """The perils in the order in which they are shown."""
-    found = sorted(names)
-    perils = tuple(found[at] for at in display_order(found))
+    alphabetical = sorted(names)
+    perils = tuple(alphabetical[at] for at in display_order(alphabetical))
     if len(perils) > _MOST_PERILS:
         raise DataError(
             f"Column {column!r} has {len(perils):,} values ({listing(perils)}), too many for "

@@ -139,7 +139,7 @@ def match_part(
         # An additional premium of 0 leaves a peril insured.
         covered = request.covered(earned.with_earned_premiums())
     dealer = matching.Dealer(elsewhere.dealt)
-    found, reason, first_rows = matching.match(payments, earned, covered, journal, dealer)
+    matched_rows, reason, first_rows = matching.match(payments, earned, covered, journal, dealer)
     checks.report_unmatched(payments, reason, earned, request.key, journal)
     checks.report_no_claims(payments, journal)
     checks.report_missing_premium(earned, journal)
@@ -153,14 +153,16 @@ def match_part(
     del policies, policy_frame, earned.table
     pa.default_memory_pool().release_unused()
 
-    stretches, row = assembly.final_rows(earned, found, dated=payments.day is not None)
-    own = tables.columns_of(claim_frame, spent)
-    part = MatchedPart(earned, stretches, given, own, covered, found, row, unmatched, set_aside)
+    stretches, row = assembly.final_rows(earned, matched_rows, dated=payments.day is not None)
+    claim_columns = tables.columns_of(claim_frame, spent)
+    part = MatchedPart(
+        earned, stretches, given, claim_columns, covered, matched_rows, row, unmatched, set_aside
+    )
     return part, Digest(
-        found,
+        matched_rows,
         row,
         len(stretches.row),
-        bookings.on_claims(payments, found, reason, first_rows)
+        bookings.on_claims(payments, matched_rows, reason, first_rows)
         if request.pricing.ladders
         else None,
         assembly.earned_cover(earned, stretches, covered),

@@ -69,10 +69,10 @@ def claim_columns(
     """Each claim's count and amount, summed by `row`: in all, and for each peril."""
     columns: dict[str, Any] = {}
     for at, suffix in enumerate(["", *suffixes], -1):
-        own = (peril == at) | (at < 0)
-        number = group_sum(row[own], counts[own].astype(np.float64), size)
+        of_peril = (peril == at) | (at < 0)
+        number = group_sum(row[of_peril], counts[of_peril].astype(np.float64), size)
         columns[f"claims{suffix}"] = number.astype(np.int64) if counts.dtype == bool else number
-        columns[f"amount{suffix}"] = group_sum(row[own], amount[own], size)
+        columns[f"amount{suffix}"] = group_sum(row[of_peril], amount[of_peril], size)
     return columns
 
 

@@ -123,12 +123,12 @@ class Tree:
     def posterior(self, leaves: LeafMeans) -> GridPosterior:
         """The grid moves until it fits the posterior, and otherwise stays, so sweeps can settle."""
         for _ in range(60):
-            found = self._on_grid(leaves)
-            ranges = [self._range(found, tier) for tier in range(len(self.ranges))]
+            on_grid = self._on_grid(leaves)
+            ranges = [self._range(on_grid, tier) for tier in range(len(self.ranges))]
             if ranges == self.ranges:
                 break
             self.ranges = ranges
-        return found
+        return on_grid
 
     def estimates(
         self, posterior: GridPosterior, precision: Floats, ratio: Floats
@@ -142,19 +142,19 @@ class Tree:
             precision = self._raised(tier, passed)
             mean = self._raised(tier, passed * mean) / precision
         collective = float(np.sum(weights * mean))
-        found: list[TierEstimate] = []
+        by_tier: list[TierEstimate] = []
         # Each node's estimate and its mean squared error, given the variances from its tier down.
         level, error = mean, 1 / precision
-        for parent, (z, own, variance) in zip(self.parents, reversed(tiers), strict=True):
+        for parent, (z, experience, variance) in zip(self.parents, reversed(tiers), strict=True):
             level, inherited = level.take(parent, axis=-1), error.take(parent, axis=-1)
-            effect, alone = z * (own - level), (1 - z) * variance
+            effect, alone = z * (experience - level), (1 - z) * variance
             level += effect
             own_error = shown = alone + z * z * inherited
-            if not found and (count := len(parent)) <= FEW_LEVELS:
+            if not by_tier and (count := len(parent)) <= FEW_LEVELS:
                 shown = alone * (1 - 2 / count) + alone.sum(axis=-1, keepdims=True) / count**2
                 shown = shown + (z - z.mean(axis=-1, keepdims=True)) ** 2 * inherited
             squares = _average(weights, shown + effect * effect)
-            found.append(
+            by_tier.append(
                 TierEstimate(
                     _average(weights, level),
                     _average(weights, z),
@@ -162,12 +162,12 @@ class Tree:
                     float(np.sum(1 - _average(weights, own_error / variance))),
                 )
             )
-            if len(found) < len(self.parents):
+            if len(by_tier) < len(self.parents):
                 given = weights / weights.sum(axis=0).clip(1e-300)
                 centre, weights = np.sum(given * level, axis=0), weights.sum(axis=0)
                 error = alone + (1 - z) ** 2 * inherited + (level - centre) ** 2
                 level, error = centre, np.sum(given * error, axis=0)
-        return collective, found
+        return collective, by_tier
 
     def _along(self, values: Floats, tier: int) -> Floats:
         """Values on one tier's axis, shaped to meet arrays by node."""
@@ -227,9 +227,9 @@ class Tree:
         squares = products[..., -1, -1] - np.sum(pull * coefficients, axis=-1)
         return score - (squares + np.linalg.slogdet(information)[1]) / 2, coefficients, information
 
-    def _range(self, found: GridPosterior, tier: int) -> tuple[float, float]:
-        (low, high), points = self.ranges[tier], found.deviations[tier]
-        weights = found.marginal(tier)
+    def _range(self, posterior: GridPosterior, tier: int) -> tuple[float, float]:
+        (low, high), points = self.ranges[tier], posterior.deviations[tier]
+        weights = posterior.marginal(tier)
         peak = int(np.argmax(weights / _quadrature(len(points))[1]))
         if peak == len(points) - 1:
             return float(points[-3]), high + 3 * (high - low)

@@ -174,7 +174,7 @@ class Clusters:
         effects = self.totals.design_effects(self.correlation)
         wasted: Floats = self.totals.weight * (1 - 1 / effects) * (effects > _THICK)
         names = numbered(row_wise(np.arange)(self.size))
-        of_batches = joined_by(operator.add)(lambda *own: [_thickest(most - 1, *own)])(
+        of_batches = joined_by(operator.add)(lambda *arrays: [_thickest(most - 1, *arrays)])(
             wasted, names
         )
         wasted, thick = _thickest(most - 1, *map(np.concatenate, zip(*of_batches, strict=True)))
@@ -198,8 +198,8 @@ class Clusters:
         design, discounts = regression.mean.design, self.discounts
         counted = self.observations.repeated(weight * discounts)
         between = _squared_sums(design, self.codes, self.size, counted)
-        own = counted * (scale * discounts * (1 - self.correlation * weight).clip(0) - 1)
-        inside = design.sandwich(own + counted) - design.sandwich(counted)
+        added = counted * (scale * discounts * (1 - self.correlation * weight).clip(0) - 1)
+        inside = design.sandwich(added + counted) - design.sandwich(counted)
         return np.asarray(inside + scale * self.correlation * between)
 
     def level_shift(self, rates: Floats) -> float:

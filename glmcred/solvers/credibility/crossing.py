@@ -32,7 +32,7 @@ class Crossing(NamedTuple):
             return None
         pair, (leaf, _) = combine([thin.leaf, coarse.leaf], [thin.leaves, coarse.leaves], len(rows))
         weight = group_sum(pair, rows.weight, len(leaf))
-        squares, total = (group_sum(leaf, own, thin.leaves) for own in (weight**2, weight))
+        squares, total = (group_sum(leaf, values, thin.leaves) for values in (weight**2, weight))
         return cls(squares / total.clip(1e-300) / total.sum())
 
     def spent(self, thin_z: Floats, coarse_z: Floats) -> float:

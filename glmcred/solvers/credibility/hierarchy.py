@@ -96,15 +96,17 @@ class Hierarchy:
             parent = np.empty(len(term.effects))
             parent[of_leaf] = above
             # A level with no claims and full credibility would otherwise have no logarithm.
-            own = np.maximum(parent + term.effects[:, 0], 1e-12 * parent)
-            above = own.take(of_leaf)
+            relativity = np.maximum(parent + term.effects[:, 0], 1e-12 * parent)
+            above = relativity.take(of_leaf)
             estimates.append(
                 replace(
                     term,
                     covariance=term.covariance / m**2,
-                    effects=np.log(own / parent)[:, None],
+                    effects=np.log(relativity / parent)[:, None],
                     # Relative to a small estimate the error can pass the prior's, so it is capped.
-                    errors=np.minimum(term.errors / own[:, None], np.sqrt(term.covariance) / m),
+                    errors=np.minimum(
+                        term.errors / relativity[:, None], np.sqrt(term.covariance) / m
+                    ),
                 )
             )
         return estimates

@@ -131,15 +131,15 @@ class Iteration:
                 step = self.robust[position]
                 records = standardise(step.regression, fitted, eta, others(known))
                 self.steps.append(step.fit(records, fitted, tables[position]))
-                self.collective, found = step.relativities(self.steps[-1])
+                self.collective, by_tier = step.relativities(self.steps[-1])
             else:
                 rows = regression.observations.rows
                 lmm = hierarchy.fit(runs(known), rows, self.schedule.variance)
                 self.settled &= lmm.converged
                 self.collective = float(lmm.coefficients[0])
-                found = hierarchy.relativities(lmm)
-            estimates |= zip(members, found, strict=True)
-            tables[position] = hierarchy.by_leaf(found)
+                by_tier = hierarchy.relativities(lmm)
+            estimates |= zip(members, by_tier, strict=True)
+            tables[position] = hierarchy.by_leaf(by_tier)
         self.estimates = [estimates[index] for index in range(len(self.terms))]
         return np.concatenate(tables)
 
@@ -168,8 +168,8 @@ class Iteration:
                 history.setdefault(f"{index}", []).append(float(estimate.covariance[0, 0]))
             # Until the large claims have their rule, a sweep is of another map than the rest.
             apart = any(
-                found.limited and not step.limiter.is_settled
-                for step, found in zip(self.robust, self.steps, strict=True)
+                fit.limited and not step.limiter.is_settled
+                for step, fit in zip(self.robust, self.steps, strict=True)
             )
             done = change < schedule.tolerance and not apart
             last = done or sweep == schedule.max_sweeps
@@ -216,10 +216,12 @@ class Iteration:
     def _with_errors(self, fitted: Solution) -> list[TermEstimate]:
         """The latest estimates, whose errors a robust step works out only now."""
         estimates = dict(enumerate(self.estimates))
-        for step, found, (_, members, _) in zip(self.robust, self.steps, self.stages, strict=False):
-            own = [estimates[index] for index in members]
+        for step, step_fit, (_, members, _) in zip(
+            self.robust, self.steps, self.stages, strict=False
+        ):
+            of_stage = [estimates[index] for index in members]
             power = 1 + size_growth(fitted.family)
-            estimates |= zip(members, step.with_errors(found, own, power), strict=True)
+            estimates |= zip(members, step.with_errors(step_fit, of_stage, power), strict=True)
         return list(estimates.values())
 
     def _at_total_of(self, start: Solution, solution: Solution) -> Solution:
@@ -228,7 +230,7 @@ class Iteration:
         if not self.robust or regression.level_is_tied:
             return solution
         pairs = zip(self.terms, solution.terms, strict=True)
-        log_u = add_up([take(found.effects[:, 0], term.codes) for term, found in pairs])
+        log_u = add_up([take(estimate.effects[:, 0], term.codes) for term, estimate in pairs])
         rates = family.mean(solution.eta, solution.zeta)
         shift = total_shift(
             regression, start, rates if family.proportional else rates * np.exp(log_u)

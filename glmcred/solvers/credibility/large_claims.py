@@ -76,11 +76,11 @@ def _dear_levels(
     single = weight if count is None else weight / count[records].clip(1)
     order = np.argsort(shortfall := single * (1 - ratio), kind="stable")
     levels, first = np.unique(level[order], return_index=True)
-    found = np.zeros((5, len(dear)))
-    found[0] = np.inf
-    found[:3, levels] = np.array([shortfall, single, single * ratio])[:, order[first]]
-    found[3:] = group_sums(level, [weight, weight * ratio], len(dear))
-    return found
+    by_level = np.zeros((5, len(dear)))
+    by_level[0] = np.inf
+    by_level[:3, levels] = np.array([shortfall, single, single * ratio])[:, order[first]]
+    by_level[3:] = group_sums(level, [weight, weight * ratio], len(dear))
+    return by_level
 
 
 def supported(
@@ -148,10 +148,10 @@ class Tail(NamedTuple):
             return None
         rows = np.ones_like(limited.tempered) if count is None else count[limited.records]
         volume, tempered = sums(weight, rows * limited.tempered)
-        own = limited.tempered * (volume / tempered)
+        ratio = limited.tempered * (volume / tempered)
         amount, dispersion = (
-            placed(rows * own, limited.records, weight),
-            float(rows @ own**2 / volume),
+            placed(rows * ratio, limited.records, weight),
+            float(rows @ ratio**2 / volume),
         )
         centred = log_relativity - np.average(log_relativity, weights=weight)
         # A relativity that is mostly frequency brings large claims in proportion.
@@ -186,13 +186,15 @@ class Claims:
         """From all the records. `weight` includes their `count`, and `relativity` is U."""
         records = np.flatnonzero(ratio > 0)
         rows = np.ones_like(records, dtype=float) if count is None else count[records]
-        own, relativity = weight[records] / rows, relativity[records]
+        row_weight, relativity = weight[records] / rows, relativity[records]
         growth = size_growth(family)
         # A row that expects many claims may stray further than a row of one claim.
         claims, volume = sums(rows, weight)
-        expected_claims = own * claims / volume
+        expected_claims = row_weight * claims / volume
         scale = np.sqrt(np.maximum(expected_claims, 1.0)) * relativity**growth
-        return cls(records, own * ratio[records], own * relativity, scale, rows, growth)
+        return cls(
+            records, row_weight * ratio[records], row_weight * relativity, scale, rows, growth
+        )
 
     def best_share(self) -> float:
         """The least share of claims to limit that leaves about the least noise for the signal.

@@ -124,8 +124,8 @@ class RobustStep:
         leaves, columns, known = self._leaf_means(weight, amount / scale, volume, within, fitted)
         self.limiter.learn(leaves.precision)
         posterior = self.tree.posterior(leaves)
-        own = scale * _net_ratios(leaves, posterior)
-        return RobustFit(self.tree, leaves, posterior, own, within, limited, columns, known)
+        ratios = scale * _net_ratios(leaves, posterior)
+        return RobustFit(self.tree, leaves, posterior, ratios, within, limited, columns, known)
 
     def _loading(self, limited: Limited, weight: Floats, fitted: Solution) -> Floats | None:
         """By leaf, what its own large claims add to its rate: credibility on the `Tail`."""
@@ -197,18 +197,18 @@ class RobustStep:
             held += limits.precision[np.ix_(kept, kept)] + 1e8 * volume * bound.T @ bound
         return held
 
-    def relativities(self, found: RobustFit) -> TierRelativities:
+    def relativities(self, step: RobustFit) -> TierRelativities:
         """Each tier's log relativity given the tiers above, as yet without its error."""
-        precision = found.leaves.precision
-        scale = float(precision @ found.ratio / precision.sum())
-        collective, tiers = self.tree.estimates(found.posterior, precision, found.ratio / scale)
+        precision = step.leaves.precision
+        scale = float(precision @ step.ratio / precision.sum())
+        collective, tiers = self.tree.estimates(step.posterior, precision, step.ratio / scale)
         above, terms = np.array([collective]), []
         for at, (tier, parents) in enumerate(zip(tiers, self.tree.parents, strict=True)):
             parent = above.take(parents)
             above = np.maximum(tier.level, 1e-12 * parent)
             terms.append(
                 TermEstimate(
-                    covariance=np.full((1, 1), found.posterior.variance(at)),
+                    covariance=np.full((1, 1), step.posterior.variance(at)),
                     effects=np.log(above / parent)[:, None],
                     errors=np.full((len(parent), 1), np.nan),
                     z=tier.z,
@@ -218,7 +218,7 @@ class RobustStep:
         return TierRelativities(collective * scale, terms)
 
     def with_errors(
-        self, found: RobustFit, terms: list[TermEstimate], power: float
+        self, step: RobustFit, terms: list[TermEstimate], power: float
     ) -> list[TermEstimate]:
         """The estimates with the standard errors of their logs. Variance goes as mean ** `power`.
 
@@ -227,9 +227,9 @@ class RobustStep:
         the same model restated in logs, about the estimates.
         """
         log_u = self.hierarchy.by_leaf(terms)
-        relativity, posterior = np.exp(log_u), found.posterior.for_intervals
-        precision = found.leaves.precision
-        ratio = found.ratio * (precision @ relativity) / (precision @ found.ratio)
+        relativity, posterior = np.exp(log_u), step.posterior.for_intervals
+        precision = step.leaves.precision
+        ratio = step.ratio * (precision @ relativity) / (precision @ step.ratio)
         precision = (
             precision * relativity ** (2 - power) * np.average(relativity**power, weights=precision)
         )

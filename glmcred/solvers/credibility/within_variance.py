@@ -52,8 +52,8 @@ def _squares(
     # Most records have no claim, and add only to the squares of the weights.
     products = [weight * weight, weight[some] * amount[some], amount[some] ** 2]
     if shares is not None:
-        own = [shares[0], shares[1][some], shares[2][some]]
-        products = [product * share for product, share in zip(products, own, strict=True)]
+        with_claims = [shares[0], shares[1][some], shares[2][some]]
+        products = [product * share for product, share in zip(products, with_claims, strict=True)]
     by_leaf = group_sum(leaf, products[0], size), group_sum(leaf[some], products[1], size)
     return *by_leaf, float(products[2].sum())
 

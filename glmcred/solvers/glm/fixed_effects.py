@@ -97,8 +97,8 @@ def fit_fixed_effects(
         model.v = kept.scale(1 / theta, guess)
     point = np.concatenate([start.coefficients[free], start.zero_coefficients, family.pack()])
     with np.errstate(all="ignore"):
-        found = model.solution(model.search(point, max_steps, 1e-10))
-    if found is None or (covariance := found.covariance) is None:
+        solved = model.solution(model.search(point, max_steps, 1e-10))
+    if solved is None or (covariance := solved.covariance) is None:
         raise ModelError(NO_ESTIMATES)
     v = np.zeros(whole.size)
     v[places_in_v] = model.v
@@ -106,25 +106,25 @@ def fit_fixed_effects(
     if partial:
         pairs = zip(leaves, whole.tiers, strict=True)
         shifts = [effects[tier.span].take(leaf.codes) for leaf, tier in pairs]
-        found = replace(found, eta=add_up([profiled.mean.at(found.coefficients), *shifts]))
+        solved = replace(solved, eta=add_up([profiled.mean.at(solved.coefficients), *shifts]))
 
     dispersion = 1.0
     levels += sum(int(np.count_nonzero(sign)) for sign in signs)
     if glm is None:
-        weights = -found.family.derivatives(observations, found.eta, found.zeta, 2)[1][1]
+        weights = -solved.family.derivatives(observations, solved.eta, solved.zeta, 2)[1][1]
     else:
-        dispersion = pearson_dispersion(glm, start.family, found.eta, levels + len(free))
+        dispersion = pearson_dispersion(glm, start.family, solved.eta, levels + len(free))
         unit = replace(searched, restrictions=profiled.restrictions.at_dispersion(dispersion))
-        weights = glm.expected_curvature(found.eta)
+        weights = glm.expected_curvature(solved.eta)
         if not prices_only:
-            covariance = dispersion * _covariance(unit, counted, weights[rows], found.coefficients)
+            covariance = dispersion * _covariance(unit, counted, weights[rows], solved.coefficients)
 
     coefficients = held
-    coefficients[free] = found.coefficients
+    coefficients[free] = solved.coefficients
     estimates: dict[int, TermEstimate] = {}
     for chain, leaf, sign, own_tier in zip(chains, leaves, signs, whole.tiers, strict=True):
         effect = effects[own_tier.span]
-        without = found.eta - (effect + far * sign).take(leaf.codes)
+        without = solved.eta - (effect + far * sign).take(leaf.codes)
         if not family.link.additive:
             sign = np.where(np.abs(effect) > _RUNAWAY, np.sign(effect), sign)
         tiers = [terms[index] for index in chain]
@@ -133,28 +133,28 @@ def fit_fixed_effects(
             coefficients += centre * regression.mean.constant
         else:
             parts[0], level = (parts[0][0] + centre + level, parts[0][1]), 0.0
-        for index, tier, (own, known) in zip(chain, tiers, parts, strict=True):
+        for index, tier, (level_effects, known) in zip(chain, tiers, parts, strict=True):
             information = group_sum(tier.codes, weights, tier.size)
             errors = np.sqrt(divide(np.full(tier.size, dispersion), information))
             estimates[index] = TermEstimate(
                 covariance=np.full((1, 1), np.inf),
-                effects=own[:, None],
+                effects=level_effects[:, None],
                 errors=np.where(known, errors, np.nan)[:, None],
                 z=known * 1.0,
                 freedom=0.0,
             )
 
-    places = np.concatenate([free, design.width + np.arange(len(found.zero_coefficients))])
-    padded = np.full((design.width + len(found.zero_coefficients),) * 2, np.nan)
+    places = np.concatenate([free, design.width + np.arange(len(solved.zero_coefficients))])
+    padded = np.full((design.width + len(solved.zero_coefficients),) * 2, np.nan)
     padded[np.ix_(places, places)] = covariance
     return replace(
-        found,
-        family=at_pearson(start.family, dispersion) if glm else found.family,
+        solved,
+        family=at_pearson(start.family, dispersion) if glm else solved.family,
         coefficients=coefficients,
         covariance=padded,
         dispersion=dispersion,
-        freedom=found.freedom + levels,
-        loglik=None if glm else found.family.loglik(observations, found.eta, found.zeta),
+        freedom=solved.freedom + levels,
+        loglik=None if glm else solved.family.loglik(observations, solved.eta, solved.zeta),
         terms=[estimates[index] for index in range(len(terms))],
         point=None,
         point_covariance=None,
@@ -171,14 +171,14 @@ def _marginal_totals(
     rows, eta = regression.observations, regression.mean.at(coefficients)
     actual = effects.by_unit(rows.weighted_rate * np.exp((1 - power) * eta))
     expected = effects.by_unit(rows.weight * np.exp((2 - power) * eta))
-    found = np.zeros(effects.size)
+    totals = np.zeros(effects.size)
     for tier in effects.tiers * 4:
         ratio = divide(*(group_sum(tier.codes, side, tier.size) for side in (actual, expected)))
         ratio[~(ratio > 0)] = 1.0
-        found[tier.span] += np.log(ratio)
+        totals[tier.span] += np.log(ratio)
         actual = actual * (ratio ** (1 - power)).take(tier.codes)
         expected = expected * (ratio ** (2 - power)).take(tier.codes)
-    return found
+    return totals
 
 
 def _levels_in(rows: Ints, leaves: Sequence[RandomTerm], whole: Effects) -> tuple[Effects, Ints]:
@@ -267,7 +267,7 @@ def _split(
         level, known = mean(of_leaf, tier.size)
         parent = np.empty(tier.size)
         parent[of_leaf] = above
-        own = np.where(known, level - parent, 0.0)
-        above = above + own.take(of_leaf)
-        parts.append((own, known))
+        departure = np.where(known, level - parent, 0.0)
+        above = above + departure.take(of_leaf)
+        parts.append((departure, known))
     return centre, parts

@@ -130,10 +130,10 @@ class Glm:
         pooled = replace(
             self, design=cells, observations=Observations(mean(rows.weighted_rate), weight)
         )
-        found = pooled.solve(level, None if offset is None else mean(rows.weight * offset))
+        start = pooled.solve(level, None if offset is None else mean(rows.weight * offset))
         # A number that hardly varies between cells can get a wild coefficient there.
-        sane = np.abs(found.coefficients * design.extent)[design.dense_at].sum() < 5
-        return found.coefficients if found.converged and sane else level
+        sane = np.abs(start.coefficients * design.extent)[design.dense_at].sum() < 5
+        return start.coefficients if start.converged and sane else level
 
     @additive
     def _equations(

@@ -117,9 +117,9 @@ def simplest(
             continue
         zero, zeta = (regression.zero, solution.zeta) if family.has_zero_part else (None, None)
         if screen is not None:
-            own = solution.family.loglik(screen, solution.eta, solution.zeta)
+            fitted = solution.family.loglik(screen, solution.eta, solution.zeta)
             with np.errstate(all="ignore"):
-                if not abs(family.loglik(screen, solution.eta, zeta) - own) < 0.5:
+                if not abs(family.loglik(screen, solution.eta, zeta) - fitted) < 0.5:
                     continue
         other = fit(replace(regression, family=family, zero=zero))
         if loglik_of(observations, other) > loglik_of(observations, solution) - NO_GAIN:
@@ -147,7 +147,7 @@ def _fit_glm(
     dispersion = last.dispersion if last else 1.0
     # A prior's weight against the data depends on the dispersion, which depends on the fit.
     for _ in range(50):
-        found = glm.solve(
+        optimum = glm.solve(
             coefficients,
             mean.offset,
             limits.at_dispersion(dispersion),
@@ -156,8 +156,8 @@ def _fit_glm(
         )
         if not len(limits.prior_rows):
             break
-        coefficients, used = found.coefficients, dispersion
-        dispersion = pearson_dispersion(glm, family, found.eta, glm.design.width)
+        coefficients, used = optimum.coefficients, dispersion
+        dispersion = pearson_dispersion(glm, family, optimum.eta, glm.design.width)
         if not dispersion > 0:
             raise ModelError(
                 "A prior needs a dispersion, and the model leaves no residual for one."
@@ -166,14 +166,14 @@ def _fit_glm(
             break
     return Solution(
         family,
-        found.coefficients,
+        optimum.coefficients,
         np.zeros(0),
-        found.eta,
+        optimum.eta,
         None,
-        found.converged,
-        {"quasi_likelihood": found.values},
+        optimum.converged,
+        {"quasi_likelihood": optimum.values},
         dispersion=dispersion,
-        diverging=found.diverging,
+        diverging=optimum.diverging,
     )
 
 
@@ -247,7 +247,7 @@ def most_likely_dispersion(family: Family, observations: Observations, eta: Floa
 
     def objective(shape: Floats) -> tuple[float, Floats]:
         moved = start.unpack(shape)
-        slopes = [found.value for found in moved.sensitivities(observations, eta, None)]
+        slopes = [by_shape.value for by_shape in moved.sensitivities(observations, eta, None)]
         return moved.loglik(observations, eta, None), np.array(slopes)
 
     return start.unpack(maximise_shape(objective, start.pack(), 1e-5, 1e-10, 30).point)

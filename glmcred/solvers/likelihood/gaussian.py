@@ -99,9 +99,9 @@ def _by_moments(
         for chain, hierarchy in zip(chains, hierarchies, strict=True):
             partial = residual + add_up([parts[index] for index in chain])
             records = Standardised(partial + 1, observations.weight, observations.spread)
-            found = hierarchy.fit([(slice(None), records)], observations.rows, "moments")
-            between[list(chain)] = [term.covariance[0, 0] for term in found.terms]
-            within.append(found.residual)
+            classical = hierarchy.fit([(slice(None), records)], observations.rows, "moments")
+            between[list(chain)] = [term.covariance[0, 0] for term in classical.terms]
+            within.append(classical.residual)
         previous, theta = theta, np.sqrt(between / np.mean(within))
         fitted = model.solution(theta, float(np.mean(within)))
         if np.all(np.abs(theta - previous) < 1e-9 * (theta + model.typical)):

@@ -98,11 +98,11 @@ def starting_weights(
             weights = np.maximum(weights, effects.by_unit(scores**2 / count))
         return [weights, effects.by_unit(scores)]
 
-    found = by_unit(*rows.by_eta)
+    by_part = by_unit(*rows.by_eta)
     if effects.two_part:
         zero, both = by_unit(*rows.by_zeta.own[:2]), np.zeros(effects.distinct)
-        found = [np.concatenate([*pair, both]) for pair in zip(found, zero, strict=True)]
-    return found[0], found[1]
+        by_part = [np.concatenate([*pair, both]) for pair in zip(by_part, zero, strict=True)]
+    return by_part[0], by_part[1]
 
 
 def _one_at_a_time(
@@ -119,10 +119,10 @@ def _one_at_a_time(
     theta, information = guess.copy(), np.zeros((len(guess), len(guess)))
     for chain in map(list, chains):
         alone = Effects([RandomTerm(effects.tiers[t].codes, effects.tiers[t].size) for t in chain])
-        found = _quadratic_fit(alone, alone.by_unit(weights), alone.by_unit(scores), guess[chain])
+        optimum = _quadratic_fit(alone, alone.by_unit(weights), alone.by_unit(scores), guess[chain])
         # Zero is stationary, so the real search must start clear of it.
-        theta[chain] = np.maximum(np.abs(found.point), guess[chain] / 5)
-        information[np.ix_(chain, chain)] = found.information
+        theta[chain] = np.maximum(np.abs(optimum.point), guess[chain] / 5)
+        information[np.ix_(chain, chain)] = optimum.information
     return theta, information
 
 

@@ -117,9 +117,9 @@ class Laplace:
         return find_mode(self.pattern, loadings, slopes, starts, factor, effects_only=effects_only)
 
     def _evaluate(self, point: Floats) -> State | None:
-        if (found := self._at(point)) is None:
+        if (evaluated := self._at(point)) is None:
             return None
-        (rows, value, mode), regression, gradient = found, self.regression, np.zeros(len(point))
+        (rows, value, mode), regression, gradient = evaluated, self.regression, np.zeros(len(point))
         if mode and self.absorbed is None:
             factor = mode.factor
             effects, loadings = factor.pattern.effects, factor.loadings
@@ -179,11 +179,15 @@ class Laplace:
         result[self.mean, self.mean] = design.sandwich(weights)
         parts: list[tuple[DesignMatrix, Floats, Floats | None]] = [(design, weights, None)]
         if regression.zero:
-            zero, own, mixed = regression.zero.design, -rows.by_zeta.own[1], -rows.by_zeta.mixed[0]
-            result[self.zero, self.zero] = zero.sandwich(own)
+            zero, square, mixed = (
+                regression.zero.design,
+                -rows.by_zeta.own[1],
+                -rows.by_zeta.mixed[0],
+            )
+            result[self.zero, self.zero] = zero.sandwich(square)
             result[self.mean, self.zero] = design.cross(mixed, zero)
             result[self.zero, self.mean] = result[self.mean, self.zero].T
-            parts = [(design, weights, mixed), (zero, mixed, own)]
+            parts = [(design, weights, mixed), (zero, mixed, square)]
         if state.mode and self.pattern:
             effects, count = self.pattern.effects, self.zero.stop
             theta = point[self.theta] if self.absorbed is None else self.absorbed
@@ -194,9 +198,9 @@ class Laplace:
 
         if isinstance(rows, NewtonSlopes):
             if rows.by_shape:
-                _, own, *shared = rows.by_shape
+                _, square, *shared = rows.by_shape
                 sums = [x.transpose_matvec(w) for (x, *_), w in zip(parts, shared, strict=True)]
-                result[-1] = result[:, -1] = -np.concatenate([*sums, [own.sum()]])
+                result[-1] = result[:, -1] = -np.concatenate([*sums, [square.sum()]])
             return result
         steps = np.full(len(point), 1e-4)
         steps[self.theta] = 3e-4 * (np.abs(point[self.theta]) + 0.1 * self.typical)
@@ -217,9 +221,9 @@ class Laplace:
         """Overwrite these rows and columns of the information with differences of the gradient."""
 
         def nearby(point: Floats) -> tuple[float, Floats]:
-            found = self.objective(point)
+            evaluated = self.objective(point)
             self._resume(state)
-            return found
+            return evaluated
 
         rows = differenced(nearby, state.point, state.gradient, zip(at, steps[at], strict=True))
         rows[:, at] = (rows[:, at] + rows[:, at].T) / 2
@@ -279,11 +283,11 @@ class Laplace:
         assert state.mode is not None
         point = state.point + step
         point[self.theta] *= state.point[self.theta] != 0
-        found = self._at(point, effects_only=True)
-        if found is None or found[2] is None:
+        evaluated = self._at(point, effects_only=True)
+        if evaluated is None or evaluated[2] is None:
             return state
         value = state.value + float(state.gradient @ step) / 2
-        return State(point, found[0], replace(state.mode, v=found[2].v), value, 0 * step)
+        return State(point, evaluated[0], replace(state.mode, v=evaluated[2].v), value, 0 * step)
 
     def solution(self, optimum: Optimum, *, rough: bool = False) -> Solution | None:
         """The estimates at the end of a search, with their standard errors.

@@ -79,20 +79,20 @@ def transformed(surface: Surface, span: slice, change: Callable[[Floats], Floats
 
     def pulled(point: Floats) -> tuple[Floats, Floats]:
         """The surface's own point, and its Jacobian."""
-        own, jacobian, at = point.copy(), np.eye(len(point)), point[span]
-        own[span] = change(at)
+        original, jacobian, at = point.copy(), np.eye(len(point)), point[span]
+        original[span] = change(at)
         moves = [change(at + step) - change(at - step) for step in 1e-5 * np.eye(len(at))]
         jacobian[span, span] = np.transpose(moves) / 2e-5
-        return own, jacobian
+        return original, jacobian
 
     def objective(point: Floats) -> tuple[float, Floats]:
-        own, jacobian = pulled(point)
-        value, gradient = surface.objective(own)
+        original, jacobian = pulled(point)
+        value, gradient = surface.objective(original)
         return value, gradient @ jacobian
 
     def information(point: Floats, _: Floats) -> Floats:
-        own, jacobian = pulled(point)
-        return jacobian.T @ surface.information(own, surface.objective(own)[1]) @ jacobian
+        original, jacobian = pulled(point)
+        return jacobian.T @ surface.information(original, surface.objective(original)[1]) @ jacobian
 
     return replace(surface, objective=objective, information=information)
 
@@ -111,8 +111,8 @@ class LikelihoodProfile:
         self.point, self.value = peak.point, peak.value
         if peak.converged:
             with np.errstate(all="ignore"):
-                found = surface.information(peak.point, surface.objective(peak.point)[1])
-            self.curvature = np.nan_to_num(found)
+                information = surface.information(peak.point, surface.objective(peak.point)[1])
+            self.curvature = np.nan_to_num(information)
 
     def limits(self, at: int, z: float, least: float, most: float) -> tuple[float, float]:
         """Where coordinate `at` costs z² / 2 of log-likelihood, below and above the peak.
@@ -141,10 +141,10 @@ class LikelihoodProfile:
                 nearest = seen[min(seen, key=lambda other: abs(other - value))][1]
                 start = np.where(np.abs(nearest) < self.surface.floor, self.surface.floor, nearest)
                 start[at] = value
-                found = self._climb(start, np.delete(np.arange(len(start)), at))
-                if not found.converged:
+                peak = self._climb(start, np.delete(np.arange(len(start)), at))
+                if not peak.converged:
                     raise _Unreachable
-                seen[value] = (np.sqrt(2 * max(self.value - found.value, 0.0)) - z, found.point)
+                seen[value] = (np.sqrt(2 * max(self.value - peak.value, 0.0)) - z, peak.point)
             return float(seen[value][0])
 
         for _ in range(40):
@@ -178,12 +178,10 @@ class LikelihoodProfile:
 
         def information(part: Floats, _: Floats) -> Floats:
             point = whole(part)
-            found = (
-                ready.pop() if ready else surface.information(point, surface.objective(point)[1])
-            )
-            return found[free][:, free]
+            peak = ready.pop() if ready else surface.information(point, surface.objective(point)[1])
+            return peak[free][:, free]
 
-        found = maximise(
+        peak = maximise(
             objective,
             start[free],
             information,
@@ -194,4 +192,4 @@ class LikelihoodProfile:
             slack=surface.slack,
             restrictions=surface.restrictions.given(free, held),
         )
-        return Optimum(whole(found.point), found.value, found.information, found.converged, [])
+        return Optimum(whole(peak.point), peak.value, peak.information, peak.converged, [])

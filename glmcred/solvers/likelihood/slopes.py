@@ -70,12 +70,12 @@ class Slopes:
     def marginal_pull(self, effects: Effects, variance: Floats, shift: Floats) -> Pull:
         """Of Laplace's approximation. By unit, `shift` is H⁻¹ times the skew."""
         half, shift = take(variance / 2, effects.unit), take(shift, effects.unit)
-        found = self.family.sensitivities(self.observations, self.eta, self.zeta)
+        by_shape = self.family.sensitivities(self.observations, self.eta, self.zeta)
         zeta = None
         if self.zeta is not None:
-            value, first, second = found.pop(0)
+            value, first, second = by_shape.pop(0)
             zeta = value + first * shift + second * half
-        shapes = [float(value + first @ shift + second @ half) for value, first, second in found]
+        shapes = [float(value + first @ shift + second @ half) for value, first, second in by_shape]
         return Pull(self.by_eta[0] + self.by_eta[1] * shift + self.by_eta[2] * half, zeta, shapes)
 
 
@@ -176,11 +176,11 @@ class TwoPartSlopes(Slopes):
 
     def skew(self, effects: Effects, variance: Floats) -> Floats:
         half, half_zeta, shared = _moments(effects, variance)
-        own, mixed, _ = self.by_zeta
+        square, mixed, _ = self.by_zeta
         return _stacked(
             effects,
             self.by_eta[2] * half + mixed[1] * shared + mixed[2] * half_zeta,
-            mixed[1] * half + mixed[2] * shared + own[2] * half_zeta,
+            mixed[1] * half + mixed[2] * shared + square[2] * half_zeta,
         )
 
     def marginal_pull(self, effects: Effects, variance: Floats, shift: Floats) -> Pull:
@@ -189,12 +189,12 @@ class TwoPartSlopes(Slopes):
         assert zeta is not None
         _, half, shared = _moments(effects, variance)
         shift = shift.reshape(3, -1)[1].take(effects.unit)
-        own, mixed, by_shape = self.by_zeta
+        square, mixed, by_shape = self.by_zeta
         for at, (first, both, second) in enumerate(by_shape):
             shapes[at] += float(first @ shift + both @ shared + second @ half)
         return Pull(
             eta + mixed[0] * shift + mixed[1] * shared + mixed[2] * half,
-            zeta + own[1] * shift + mixed[2] * shared + own[2] * half,
+            zeta + square[1] * shift + mixed[2] * shared + square[2] * half,
             shapes,
         )
 

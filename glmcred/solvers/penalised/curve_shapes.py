@@ -153,7 +153,7 @@ def _log_odds(prior: CurvePrior, certain: list[int]) -> Floats:
 
 
 def _mixture(information: Floats, score: Floats, prior: CurvePrior, certain: list[int]) -> _Mixture:
-    kinds = [prior.line[:0], prior.line, *(np.append(prior.line, own) for own in prior.bends)]
+    kinds = [prior.line[:0], prior.line, *(np.append(prior.line, bends) for bends in prior.bends)]
     families = [_family(information, score, columns, prior.jumps) for columns in kinds]
     chances = np.concatenate([[_FLAT, _LINE], (1 - _FLAT - _LINE) * prior.bend_chances])
     # The grid is geometric, so each point stands for a stretch as long as itself.
@@ -168,17 +168,17 @@ def _family(information: Floats, score: Floats, columns: Ints, jumps: Ints) -> _
     rows = information[columns]
     sizes, directions = np.linalg.eigh(rows[:, columns])
     odds = np.outer(DEVIATIONS**2, sizes.clip(0))
-    spreads, own = DEVIATIONS[:, None] ** 2 / (1 + odds), score[columns] @ directions
+    spreads, along = DEVIATIONS[:, None] ** 2 / (1 + odds), score[columns] @ directions
     across = directions.T @ rows[:, jumps]
-    jump_score = score[jumps] - (spreads * own) @ across
+    jump_score = score[jumps] - (spreads * along) @ across
     precision = (information[jumps, jumps] - spreads @ across**2).clip(0) + JUMP**-2
     return _Family(
         columns,
         directions,
         spreads,
-        own,
+        along,
         across,
-        (spreads @ own**2 - np.log1p(odds).sum(axis=1)) / 2,
+        (spreads @ along**2 - np.log1p(odds).sum(axis=1)) / 2,
         jump_score / precision,
         (jump_score**2 / precision - np.log(precision * JUMP**2)) / 2,
     )

@@ -63,7 +63,7 @@ def solve_joint(
     """
     design, tolerance = fit.design, (100 * min(tolerance, 1e-3)) ** 2
     _, passes, first, settled = fit.first_stage(most, rough=False)
-    first, found = passes.polish(_within_reach(fit, passes, first), tolerance, _MOST_POLISHING)
+    first, polished = passes.polish(_within_reach(fit, passes, first), tolerance, _MOST_POLISHING)
     point, variances, limited = passes.point, first.variances, fit.response.limited
     learnt, changes, shrinkage = _learnt(first, passes), passes.changes, passes.shrinkage
     parts, loading = {at: shape.parts for at, shape in passes.shapes.items()}, None
@@ -71,7 +71,7 @@ def solve_joint(
         if loading := curve_loadings(fit, passes):
             passes.move(Point(loading.effects, zeros_like(design).wide))
             learnt = np.maximum(learnt, loading.learnt)
-            parts = {at: own + loading.parts[at] for at, own in parts.items()}
+            parts = {at: values + loading.parts[at] for at, values in parts.items()}
         base, passes, second, done = _on_whole_claims(fit, passes, first, tolerance, most)
         point, settled = base.plus(passes.point), settled and done
         variances = np.where(fit.classic, 0.0, variances) + second.variances
@@ -86,24 +86,24 @@ def solve_joint(
     covariance, ordinary = _covariance(wider, passes), slice(design.ordinary.width)
     smooths = []
     for at, (smooth, span) in enumerate(zip(fit.smooths, design.spans, strict=False)):
-        own = variances[shrinkage.owner == at]
+        values = variances[shrinkage.owner == at]
         named = [part.name for part in smooth.components if part.role == "variance"]
         shape = ["line"] * smooth.classic + parts.get(at, [])
-        shape += [name for name, variance in zip(named, own, strict=True) if variance > 0]
+        shape += [name for name, variance in zip(named, values, strict=True) if variance > 0]
         block, freedom = covariance[span, span].copy(), float(learnt[span].sum())
         smooths.append(
-            SmoothEstimate(point.dense[span], block, freedom, own, list(dict.fromkeys(shape)))
+            SmoothEstimate(point.dense[span], block, freedom, values, list(dict.fromkeys(shape)))
         )
     limits = fit.regression.restrictions
     restricted = limits.rows.shape[1]
-    centring = sum(s @ own for s, own in zip(design.shares, point.wide, strict=True))
+    centring = sum(s @ values for s, values in zip(design.shares, point.wide, strict=True))
     solution = PenalisedSolution(
         at_pearson(fit.response.family, passes.dispersion),
         point.dense[ordinary] - centring * fit.regression.mean.constant,
         np.zeros(0),
         passes.eta,
         None,
-        settled and found,
+        settled and polished,
         {"change": changes},
         covariance=covariance[ordinary, ordinary].copy(),
         dispersion=passes.dispersion,
@@ -116,7 +116,9 @@ def solve_joint(
     if levels_follow:
         return replace(solution, overlap=_overlap(fit, wider))
     spreads = (np.sqrt(left) for _, left in _by_term(fit, wider))
-    terms = [replace(term, errors=own[:, None]) for term, own in zip(terms, spreads, strict=True)]
+    terms = [
+        replace(term, errors=values[:, None]) for term, values in zip(terms, spreads, strict=True)
+    ]
     return replace(solution, terms=terms, variance_errors=_variance_errors(fit, first))
 
 
@@ -165,12 +167,12 @@ def _on_whole_claims(
     if fit.classic.any() or fit.response.has_shape:
         claims = fit.response.claims(passes.eta).count.sum()
         second.share = min(UNHEARD / claims, passes.share or 1.0)
-        found, settled = second.search(variances, tries, most, fit.tolerances, warm=True)
-        variances = found.variances
+        fitted, settled = second.search(variances, tries, most, fit.tolerances, warm=True)
+        variances = fitted.variances
     fit.response.limit(second.eta, 0.0)
-    found = second.posterior(variances, fit.tolerances.weight_slack)
-    found, done = second.polish(found, tolerance, _MOST_POLISHING)
-    return base, second, found, settled and done
+    fitted = second.posterior(variances, fit.tolerances.weight_slack)
+    fitted, done = second.polish(fitted, tolerance, _MOST_POLISHING)
+    return base, second, fitted, settled and done
 
 
 def _learnt(posterior: Posterior, passes: Passes) -> Floats:
@@ -178,9 +180,9 @@ def _learnt(posterior: Posterior, passes: Passes) -> Floats:
     limits, active, width = passes.restrictions, posterior.active, passes.design.width
     if not limits.any:
         return posterior.dense_learnt()
-    own = limits.given(active, np.zeros(width))
-    covariance = own.covariance(passes.point.dense[active], posterior.information)
-    data = posterior.information - np.diag(posterior.precision) - own.precision
+    held = limits.given(active, np.zeros(width))
+    covariance = held.covariance(passes.point.dense[active], posterior.information)
+    data = posterior.information - np.diag(posterior.precision) - held.precision
     learnt = np.zeros(width)
     learnt[active] = np.sum(covariance * data, axis=1)
     return learnt
@@ -202,8 +204,8 @@ def _for_errors(
 
     def doubt_of(columns: Floats) -> float:
         """Of a part that gives each column so much of its variance."""
-        own = np.flatnonzero(columns)
-        return doubt(products.dense[np.ix_(own, own)] * np.sqrt(np.outer(*[columns[own]] * 2)))
+        kept = np.flatnonzero(columns)
+        return doubt(products.dense[np.ix_(kept, kept)] * np.sqrt(np.outer(*[columns[kept]] * 2)))
 
     added = [doubt_of(np.divide(1, p, where=p > 0, out=0 * p)) for p in shrinkage.penalties]
     added += [doubt(block.weight) for block in products.wide]
@@ -227,12 +229,14 @@ def _covariance(posterior: Posterior, passes: Passes) -> Floats:
     limits, active, design = passes.restrictions, posterior.active, passes.design
     ordinary = ~limits.rows[:, design.ordinary.width :].any(axis=1)
     bound = limits.rows[ordinary & limits.binding(passes.point.dense)][:, active]
-    own = posterior.covariance
+    of_active = posterior.covariance
     if len(bound):
-        moved = bound @ own
-        own = own - moved.T @ np.linalg.pinv(moved @ bound.T, 1e-10, hermitian=True) @ moved
+        moved = bound @ of_active
+        of_active = (
+            of_active - moved.T @ np.linalg.pinv(moved @ bound.T, 1e-10, hermitian=True) @ moved
+        )
     covariance = np.zeros((design.width,) * 2)
-    covariance[np.ix_(active, active)] = own
+    covariance[np.ix_(active, active)] = of_active
     return covariance
 
 
@@ -240,10 +244,10 @@ def _by_term(fit: JointFit, posterior: Posterior) -> list[tuple[Floats, Floats]]
     """For each multi-level factor: its levels' degrees of freedom, and their squared errors."""
     design, learnt = fit.design, posterior.dense_learnt()
     spans = design.spans[len(fit.smooths) :]
-    found = {at: learnt[span] for at, span in zip(design.narrow, spans, strict=True)}
-    found |= {at: posterior.wide_learnt(position) for position, at in enumerate(design.wide)}
+    edf = {at: learnt[span] for at, span in zip(design.narrow, spans, strict=True)}
+    edf |= {at: posterior.wide_learnt(position) for position, at in enumerate(design.wide)}
     variances = posterior.variances[fit.parts_of_terms()]
-    return [(found[at], v * (1 - found[at]).clip(0)) for at, v in enumerate(variances)]
+    return [(edf[at], v * (1 - edf[at]).clip(0)) for at, v in enumerate(variances)]
 
 
 def _overlap(fit: JointFit, posterior: Posterior) -> Overlap:
@@ -271,8 +275,10 @@ def _terms(fit: JointFit, posterior: Posterior, point: Point, learnt: Floats) ->
     freedom |= {at: posterior.wide_learnt(n).sum() for n, at in enumerate(design.wide)}
     z = credibility_factors(design.terms, variances, model.products.weights / model.dispersion)
     return [
-        TermEstimate(np.full((1, 1), variances[at]), own[:, None], np.zeros(0), z[at], freedom[at])
-        for at, (_, own) in enumerate(design.levels(*point))
+        TermEstimate(
+            np.full((1, 1), variances[at]), effects[:, None], np.zeros(0), z[at], freedom[at]
+        )
+        for at, (_, effects) in enumerate(design.levels(*point))
     ]
 
 

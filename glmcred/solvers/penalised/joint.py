@@ -135,7 +135,7 @@ class JointFit:
         by_block += [
             [_LEVELS._replace(penalty=np.ones(design.terms[at].size))] for at in design.narrow
         ]
-        parts = [(at, part) for at, own in enumerate(by_block) for part in own]
+        parts = [(at, part) for at, parts_of in enumerate(by_block) for part in parts_of]
         self.curve_start = np.zeros(design.width)
         """The prior variance from which each column of an averaged curve starts."""
         for at, part in parts:
@@ -201,7 +201,9 @@ class JointFit:
         passes = Passes(
             design, self.response, shrinkage, self.restrictions, offset, point, products
         )
-        passes.curves = {at: own for at, own in self.curves.items() if not rough or at not in known}
+        passes.curves = {
+            at: curve for at, curve in self.curves.items() if not rough or at not in known
+        }
         if earlier:
             passes.share, passes.edf = earlier.passes.share, earlier.passes.edf
         tries = np.full(len(variances), 1 if rough else 2)
@@ -274,8 +276,8 @@ class JointFit:
         passes = Passes(design, response, self.shrinkage, self.restrictions, offset, point)
         passes.curves = {at: prior.smooth for at, prior in self.curves.items()}
         # The sample is noisier than the book, so it does not get to decide which parts are in.
-        found = passes.search(self.start, np.zeros(len(self.start), np.intp), 5, SCREENING)[0]
-        return passes.point, np.where(found.variances > 0, found.variances, self.start / 10)
+        rough = passes.search(self.start, np.zeros(len(self.start), np.intp), 5, SCREENING)[0]
+        return passes.point, np.where(rough.variances > 0, rough.variances, self.start / 10)
 
     @property
     def block_keys(self) -> list[tuple[int, int]]:

@@ -226,7 +226,7 @@ class Passes:
         held = Point(np.zeros(self.design.width), [])
         held.dense[posterior.active] = self.point.dense[posterior.active]
         pairs = zip(posterior.wide_variances, self.point.wide, strict=True)
-        held.wide.extend(own * (v > 0) for v, own in pairs)
+        held.wide.extend(effects * (v > 0) for v, effects in pairs)
         if (dropped := held.plus(self.point, -1.0)).dot(dropped):
             self._arrive(held, self.eta + self.design.predictor(*dropped))
         self.point, limits = held, self.restrictions

@@ -187,10 +187,10 @@ def swap_rough_parts(posterior: Posterior, tries: Ints) -> Posterior | None:
         best = _alone(*evidence, member, now, 0)[0] - float(price @ (now > 0) + pull @ now)
         for rough in np.flatnonzero((now > 0) & (price >= 1)):
             start = np.maximum(now, now[rough]) * (np.arange(len(parts)) != rough)
-            value, found = _alone(*evidence, member, start, 12)
-            value -= float((price * (found > 0) + pull * found).sum())
+            value, settled = _alone(*evidence, member, start, 12)
+            value -= float((price * (settled > 0) + pull * settled).sum())
             if value > best:
-                best, variances[parts] = value, found
+                best, variances[parts] = value, settled
     same = np.array_equal(variances, posterior.variances)
     return None if same else Posterior(posterior.model, variances)
 

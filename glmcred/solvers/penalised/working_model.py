@@ -199,8 +199,8 @@ class Posterior:
         active, limits = self.active, self.model.restrictions
         shrunk = [v * kept for v, kept in zip(self.wide_variances, self.one_minus_z, strict=True)]
         right = gradient.dense.copy()
-        for at, own in enumerate(shrunk):
-            right -= self._from_wide(at, own * gradient.wide[at])
+        for at, by_level in enumerate(shrunk):
+            right -= self._from_wide(at, by_level * gradient.wide[at])
         step = np.zeros(len(right))
         if len(limits.rows):
             step[active] = self._within(
@@ -208,8 +208,10 @@ class Posterior:
             )
         else:
             step[active] = linalg.cho_solve((self.factor, True), right[active], check_finite=False)
-        left = [own - t for own, t in zip(gradient.wide, self._to_wide(step), strict=True)]
-        return Point(step, [own * rest for own, rest in zip(shrunk, left, strict=True)])
+        left = [
+            by_level - t for by_level, t in zip(gradient.wide, self._to_wide(step), strict=True)
+        ]
+        return Point(step, [by_level * rest for by_level, rest in zip(shrunk, left, strict=True)])
 
     def _within(self, limits: Restrictions, point: Floats, gradient: Floats) -> Floats:
         """The constrained step. Of a surface's thousands of constraints, few ever bind."""
@@ -282,9 +284,9 @@ class Posterior:
         """
         shrinkage, precision = self.model.shrinkage, self.precision
         count, size = len(shrinkage.penalties), len(self.variances)
-        own = np.where(self.variances[:count] > 0, self.variances[:count], np.inf)
+        variances = np.where(self.variances[:count] > 0, self.variances[:count], np.inf)
         # Kⱼ times the squared precisions, which turns P into I − C × precision and r into the mode.
-        slopes = shrinkage.penalties[:, self.active] / own[:, None] ** 2
+        slopes = shrinkage.penalties[:, self.active] / variances[:, None] ** 2
         shrunk = slopes.any(axis=0)
         left = -self.covariance
         left[np.diag_indices(len(precision))] += shrunk / np.where(shrunk, precision, 1.0)

@@ -117,13 +117,13 @@ class WorkingResponse:
         free = "dispersion" in family.free
         if self.robust and (free or family.measure == "count"):
             finest = max(terms, key=lambda term: term.size) if terms and not free else None
-            found = self._within(eta, finest)
-            found = self.table.bound(found) if self.table else found
-            found *= rows.rows / (rows.rows - edf) if free else 1.0
+            estimate = self._within(eta, finest)
+            estimate = self.table.bound(estimate) if self.table else estimate
+            estimate *= rows.rows / (rows.rows - edf) if free else 1.0
         else:
-            found = pearson_dispersion(glm, family, eta, edf)
+            estimate = pearson_dispersion(glm, family, eta, edf)
         # A response that is fitted exactly would otherwise have endless information.
-        return max(found, 1e-12 * self.unit**2 * float(rows.volume.mean())) if free else found
+        return max(estimate, 1e-12 * self.unit**2 * float(rows.volume.mean())) if free else estimate
 
     def _within(self, eta: Floats, term: RandomTerm | None) -> float:
         """The dispersion within the levels of a term, or else within the whole book."""
@@ -176,7 +176,7 @@ class WorkingResponse:
         def objective(shape: Floats) -> tuple[float, Floats]:
             moved = start.unpack(shape)
             value = moved.loglik(rows, eta, None)
-            slopes = np.array([found.value for found in moved.sensitivities(rows, eta, None)])
+            slopes = np.array([by_shape.value for by_shape in moved.sensitivities(rows, eta, None)])
             if not counts:
                 return value, slopes
             cost = spent(shape)

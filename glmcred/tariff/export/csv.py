@@ -87,9 +87,9 @@ def _rows(original: Model) -> Iterator[Row]:
 def _factor_names(model: Model) -> dict[tuple[int, ...], dict[str, str]]:
     """For each member, its factors' names in the file. Perils may mean different things by one."""
     meanings: dict[str, object] = {}
-    found: dict[tuple[int, ...], dict[str, str]] = {}
+    by_member: dict[tuple[int, ...], dict[str, str]] = {}
     for member in members(model):
-        found[member.path] = {}
+        by_member[member.path] = {}
         for factor in member.model.factors:
             name, meaning = (
                 factor.name,
@@ -97,8 +97,8 @@ def _factor_names(model: Model) -> dict[tuple[int, ...], dict[str, str]]:
             )
             while meanings.setdefault(name, meaning) != meaning:
                 name = f"{name} ({member.title})"
-            found[member.path][factor.name] = name
-    return found
+            by_member[member.path][factor.name] = name
+    return by_member
 
 
 def _part(predictor: NamedPart, names: dict[str, str]) -> Iterator[Row]:
@@ -118,8 +118,8 @@ def _part(predictor: NamedPart, names: dict[str, str]) -> Iterator[Row]:
         factors = {f"factor_{at}": names[name] for at, name in enumerate(term.factors, 1)}
         shared: Row = {"term": term.name, "parent": term.credibility and term.credibility.parent}
         for column, formula in zip(term.columns, formulas, strict=True):
-            own = shared | factors | {"kind": "entry", "formula": formula}
-            yield from (own | row for row in _entries(predictor, term, column, additive))
+            of_term = shared | factors | {"kind": "entry", "formula": formula}
+            yield from (of_term | row for row in _entries(predictor, term, column, additive))
         for column, formula in zip(term.columns, formulas, strict=True) if term.credibility else ():
             note = "A level that is not listed has this effect."
             yield (
@@ -156,13 +156,13 @@ def _entries(
 def _times(model: Model, column: EffectColumn) -> str:
     """The formula that a column's effects multiply; empty for 1."""
     numbers = {number.name: number for number in model.numbers}
-    found = []
+    pieces = []
     for name, index in column.numbers:
         text, basis = numbers[name].expression, numbers[name].basis
         if not text.isidentifier() and (basis or len(column.numbers) > 1):
             text = f"({text})"
-        found.append(FormulaSpelling().curve(basis, index, text) if basis else text)
-    return " * ".join(found)
+        pieces.append(FormulaSpelling().curve(basis, index, text) if basis else text)
+    return " * ".join(pieces)
 
 
 def _definition(factor: Categorical) -> Iterator[Row]:

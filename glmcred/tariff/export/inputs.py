@@ -48,9 +48,9 @@ def typical_quote(model: Model, needed: dict[str, Input]) -> dict[str, str | flo
     }
     misses: list[Miss] = []
     settled: dict[str, float] = {}
-    for own in (member.model for member in reversed(members(model))):
-        misses += _aim(own, quote)
-        settled |= {p.column: p.typical for p in own.profiles if p.column in needed}
+    for part in (member.model for member in reversed(members(model))):
+        misses += _aim(part, quote)
+        settled |= {p.column: p.typical for p in part.profiles if p.column in needed}
     if model.renewal and not any(model.renewal.current in text for text, _ in misses):
         settled[model.renewal.current] = math.nan
     quote |= {name: value for name, value in settled.items() if not needed[name].levels}

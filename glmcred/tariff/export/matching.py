@@ -93,9 +93,9 @@ class Matching:
             others += [
                 text for n in (*numbers, *filter(is_number, self.known)) for text in _dress(n)
             ]
-        found = dict(zip(others, respell(others, self.known, self.reading), strict=True))
-        found |= {unicodedata.normalize("NFD", v): v for v in self.known if not v.isascii()}
-        return {text: to for text, to in found.items() if to in self and text not in self}
+        meanings = dict(zip(others, respell(others, self.known, self.reading), strict=True))
+        meanings |= {unicodedata.normalize("NFD", v): v for v in self.known if not v.isascii()}
+        return {text: to for text, to in meanings.items() if to in self and text not in self}
 
     @cached_property
     def marks(self) -> str:
@@ -108,13 +108,13 @@ class Matching:
             return ""
         whole = "\0".join(self.known)
         apart = unicodedata.normalize("NFD", whole)
-        found = {mark for c in set(whole) for mark in unicodedata.normalize("NFD", c)[1:]}
+        accents = {mark for c in set(whole) for mark in unicodedata.normalize("NFD", c)[1:]}
         if not whole.isascii():
             pairs = (p for p in set(pairwise(apart)) if all(map(unicodedata.combining, p)))
-            found.update(*pairs)
+            accents.update(*pairs)
         letters = set(apart)
-        found |= {c for c, parts in _replaced().items() if letters.issuperset(parts)}
-        return "".join(sorted(found))
+        accents |= {c for c, parts in _replaced().items() if letters.issuperset(parts)}
+        return "".join(sorted(accents))
 
     @cached_property
     def marked(self) -> list[str]:

@@ -62,11 +62,11 @@ class Member(NamedTuple):
     def figures(self) -> dict[str, float]:
         """The premium rules and renewal limits that are in force, by name."""
         rules, cap = self.model.premium, self.model.renewal
-        found = {name: value for name, value in (asdict(rules) if rules else {}).items() if value}
+        figures = {name: value for name, value in (asdict(rules) if rules else {}).items() if value}
         if rules and rules.minimum is not None:
-            found["minimum"] = rules.minimum
+            figures["minimum"] = rules.minimum
         limits = {name: getattr(cap, name, None) for name in FIGURES}
-        return found | {name: value for name, value in limits.items() if value is not None}
+        return figures | {name: value for name, value in limits.items() if value is not None}
 
 
 class NamedPart(NamedTuple):
@@ -98,22 +98,30 @@ def members(model: Model) -> list[Member]:
 
 def predictors(model: Model) -> list[NamedPart]:
     """All that `price` needs the values of."""
-    found = []
+    predictors = []
     for member in members(model):
-        own, name = member.model, member.name
-        parts: dict[Role, Part | None] = {"mean": own.mean, "zero": own.zero, "scale": own.scale}
-        found += [NamedPart(name(role), role, member, part) for role, part in parts.items() if part]
-        for at, aliasing in enumerate(own.aliasing, 1):
-            found.append(NamedPart(name(f"check_{at}"), "check", member, aliasing.shift))
-        for inner, peril in zip(member.perils, own.perils, strict=True):
+        member_model, name = member.model, member.name
+        parts: dict[Role, Part | None] = {
+            "mean": member_model.mean,
+            "zero": member_model.zero,
+            "scale": member_model.scale,
+        }
+        predictors += [
+            NamedPart(name(role), role, member, part) for role, part in parts.items() if part
+        ]
+        for at, aliasing in enumerate(member_model.aliasing, 1):
+            predictors.append(NamedPart(name(f"check_{at}"), "check", member, aliasing.shift))
+        for inner, peril in zip(member.perils, member_model.perils, strict=True):
             if peril.cover:
                 part, title = Part(intercept=0.0, offsets=[peril.cover]), inner.titled("covered")
-                found.append(NamedPart(inner.name("cover"), "cover", member, part, title))
-        if own.renewal:
-            column = ast.unparse(column_node(own.renewal.current))
+                predictors.append(NamedPart(inner.name("cover"), "cover", member, part, title))
+        if member_model.renewal:
+            column = ast.unparse(column_node(member_model.renewal.current))
             part = Part(intercept=0.0, offsets=[f"where(is_missing({column}), 0, {column})"])
-            found.append(NamedPart(name("current"), "current", member, part, "current premium"))
-    return found
+            predictors.append(
+                NamedPart(name("current"), "current", member, part, "current premium")
+            )
+    return predictors
 
 
 def price(notation: Spelling, member: Member, values: Mapping[str, str]) -> str:

@@ -88,7 +88,7 @@ class _Query(SqlCells):
             values["rating_group"] = [str(group) for group in term.credibility.groups]
         multi_level = rating and term.credibility is not None
         levels = [self.level(self.factors[name], multi_level=multi_level) for name in term.factors]
-        keys = [[self.text(level) for level in own] for own in term.levels]
+        keys = [[self.text(level) for level in listed] for listed in term.levels]
         effects = self.steps.lookup(title, levels, keys, values)[: len(term.columns)]
         if not term.credibility:
             return self.term_effect(term, effects)

@@ -113,8 +113,8 @@ class SqlCells(SqlArithmetic):
             return unknown
         keys = [self.constant(number).strip("()") for number in levels]
         texts = {"as_text": [self.text(level) for level in levels.values()]}
-        [found] = self.steps.lookup("Levels that are fractions", [value], [keys], texts)
-        return f"COALESCE({found}, {unknown})"
+        [respelt] = self.steps.lookup("Levels that are fractions", [value], [keys], texts)
+        return f"COALESCE({respelt}, {unknown})"
 
     def label(self, column: str, matching: Matching) -> str:
         text = self._text(column, dated=bool(matching.dates))

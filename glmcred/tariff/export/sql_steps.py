@@ -118,7 +118,7 @@ class Steps:
             match = " AND ".join(f"{name}.{c} = {w}" for c, w in zip(columns, wanted, strict=True))
             self._stage(depth).joins.append(f"LEFT JOIN {name} ON {match}")
             pairs = zip(values, titles, strict=True)
-            self._lookups[known] = [self._add(f"{name}.{v}", own, depth) for v, own in pairs]
+            self._lookups[known] = [self._add(f"{name}.{v}", column, depth) for v, column in pairs]
         return self._lookups[known]
 
     def query(self, table: str, rate: str) -> str:

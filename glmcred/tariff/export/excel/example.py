@@ -43,9 +43,9 @@ def _priced(working: Working, quote: dict[str, Any]) -> Example:
     lines = [line for each in predictors(model) for line in _lines(each, quotes[each.member.path])]
     subtotals = {}
     for member in members(model):
-        own = quotes[member.path]
-        subtotals[member.titled(RISK)] = float(own.risk[0])
-        for inner, (_, _, cost) in zip(member.perils, own.perils, strict=True):
+        of_member = quotes[member.path]
+        subtotals[member.titled(RISK)] = float(of_member.risk[0])
+        for inner, (_, _, cost) in zip(member.perils, of_member.perils, strict=True):
             subtotals[inner.titled(COST)] = float(cost[0])
     lines += [("", subtotals[line.title], "") for line in working.lines[len(lines) :]]
     return Example(quote, float(quotes[()].rates()[0]), lines)

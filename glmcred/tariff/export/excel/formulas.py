@@ -147,8 +147,8 @@ class Working(SheetCells):
                 row = self._row(keys, levels, predictor.name)
                 cells = (self.listed(predictor.name, column.effects) for column in term.columns)
                 effects = [
-                    f"IF({row} = 0, {self.constant(column.absent)}, {own.at(row)})"
-                    for own, column in zip(cells, term.columns, strict=True)
+                    f"IF({row} = 0, {self.constant(column.absent)}, {stored.at(row)})"
+                    for stored, column in zip(cells, term.columns, strict=True)
                 ]
             shares.append(self.step(self.term_effect(term, effects)))
         shift = self.step(" + ".join(shares))
@@ -175,7 +175,7 @@ class Working(SheetCells):
             self._show(Line(table.title, effect), additive)
             return effect
         row = self._row(table.levels, levels, table.title)
-        absent = [own.effect() for own in table.absent] or ["NA()"] * len(table.columns)
+        absent = [stored.effect() for stored in table.absent] or ["NA()"] * len(table.columns)
         effects = [
             self.step(f"IF({row} = 0, {otherwise}, {column.effect(column.cells.at(row))})")
             for column, otherwise in zip(table.columns, absent, strict=True)

@@ -81,8 +81,8 @@ def _points(shown: Model, new: Model, name: str, point: int) -> Iterator[tuple[s
     )
     for first in range(0, rows.rows, len(x)):
         levels = "".join(f":{by}[{rows.levels(by)[first]}]" for by in curve.by)
-        own = values[first : first + len(x)]
-        yield as_typed(variable) + levels, dict(zip(texts, own, strict=True))
+        at_points = values[first : first + len(x)]
+        yield as_typed(variable) + levels, dict(zip(texts, at_points, strict=True))
         if point in (0, len(breaks) - 1):  # The curve is level beyond its ends.
             at, sign = (0, "<") if point == 0 else (-1, ">")
-            yield f"{as_typed(variable)}[{sign}{texts[at]}]{levels}", own[at]
+            yield f"{as_typed(variable)}[{sign}{texts[at]}]{levels}", at_points[at]

@@ -145,11 +145,14 @@ class TermSheet:
             columns.append((header, values, f"live {style}"))
             if any(error is not None for error in column.errors):
                 columns += [("Lower 95%", lower, style), ("Upper 95%", upper, style)]
-        own = len(columns)
+        key_columns = len(columns)
         columns += self._experience()
         _fit_widths(sheet, columns)
         cells = self._put(columns)
-        named = {column[0]: found for column, found in zip(columns[own:], cells[own:], strict=True)}
+        named = {
+            column[0]: stored
+            for column, stored in zip(columns[key_columns:], cells[key_columns:], strict=True)
+        }
         if term.factors:
             sheet.worksheet.freeze_panes(_HEADER_ROW + 1, 0)
             sheet.worksheet.autofilter(_HEADER_ROW, 0, self.row - 2, len(columns) - 1)
@@ -204,7 +207,7 @@ class TermSheet:
         """Write the curves of a number as live tables, if each is some level's whole effect."""
         term, curves = self.term, {}
         for column in term.columns:
-            if any(name == own for own, _ in column.numbers):
+            if any(name == number for number, _ in column.numbers):
                 index, whole = column.numbers[0][1], set(column.effects) <= {0, 1}
                 values = corners(basis, index) if whole and len(column.numbers) == 1 else None
                 if values is None or np.abs(values).max() > LARGEST_EFFECT:
@@ -229,14 +232,16 @@ class TermSheet:
             columns.append(
                 (header, (values if self.additive else np.exp(values)).tolist(), "live ratio")
             )
-        found = dict(zip(curves, self._put(columns)[1:], strict=True))
-        for index, cells in found.items():
+        by_curve = dict(zip(curves, self._put(columns)[1:], strict=True))
+        for index, cells in by_curve.items():
             title = f"{self.title}[{curves[index][0]}]" if term.factors else self.title
             for at, point in enumerate(basis.breaks):
                 path = (*self.path, "points", name, index, at)
                 editable = Editable(f"{title} at {point:.6g}", path, not self.additive)
                 self.sheet.editable[cells.first + at, cells.column] = editable
-        return {(name, index): Stored(cells, not self.additive) for index, cells in found.items()}
+        return {
+            (name, index): Stored(cells, not self.additive) for index, cells in by_curve.items()
+        }
 
 
 def _pieces(basis: Basis) -> list[Column]:

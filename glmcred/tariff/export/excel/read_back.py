@@ -80,9 +80,9 @@ def read_workbook(path: PathLike) -> tuple[Model, pd.DataFrame]:
     sheets = filled(xlsxwriter.Workbook(io.BytesIO()), model, 1).sheets
     if saved.values(RECORD_SHEET).get((0, RECORD_COLUMN)) == f"{FORMAT} 2":
         _free_typical_policy(sheets[0])
-    found = [each for sheet in sheets for each in _compared(sheet, saved)]
-    changes = [each for each in found if isinstance(each, _Change)]
-    if faults := [each for each in found if isinstance(each, str)]:
+    compared = [each for sheet in sheets for each in _compared(sheet, saved)]
+    changes = [each for each in compared if isinstance(each, _Change)]
+    if faults := [each for each in compared if isinstance(each, str)]:
         raise _refusal(saved, faults)
     if added := [name for name in saved.names if name not in {sheet.name for sheet in sheets}]:
         warn(f"{path} has sheets that are not read: {listing(added)}.", DataWarning)
@@ -92,8 +92,8 @@ def read_workbook(path: PathLike) -> tuple[Model, pd.DataFrame]:
         return model, frame
     new = _with_changes(model, changes)
     rules = [_at(c.sheet, c.cell) for c in changes if c.editable.path[-2] in ("premium", "renewal")]
-    for own in (member.model for member in members(new)):
-        if fault := next(rule_faults(own.premium, own.renewal), None):
+    for changed in (member.model for member in members(new)):
+        if fault := next(rule_faults(changed.premium, changed.renewal), None):
             raise _refusal(saved, [f"{listing(rules)}: {fault}."])
     words = [
         f"{what} from {old:.6g} to {now:.6g} ({_at(*where)})" for *where, what, old, now in rows
@@ -194,15 +194,15 @@ def _sorted_rows(sheet: Sheet, values: dict[Place, Any]) -> tuple[dict[int, int]
     rows = range(first, first + size)
     left, moved, strange = {key(sheet.values, row): row for row in rows}, {}, []
     for row in rows:
-        if (own := key(values, row)) in left:
-            moved[left.pop(own)] = row
+        if (row_key := key(values, row)) in left:
+            moved[left.pop(row_key)] = row
         else:
-            strange.append((row, own))
-    lacking = listing(repr(":".join(own)) for own in left)
+            strange.append((row, row_key))
+    lacking = listing(repr(":".join(row_key)) for row_key in left)
     return moved, [
-        f"{_at(sheet.name, address(row, 0))}: it is {_shown(':'.join(filter(None, own)) or None)} "
+        f"{_at(sheet.name, address(row, 0))}: it is {_shown(':'.join(filter(None, row_key)) or None)} "
         f"where the table should have {lacking}. Levels cannot be added, removed or renamed."
-        for row, own in strange
+        for row, row_key in strange
     ]
 
 

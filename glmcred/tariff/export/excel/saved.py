@@ -36,13 +36,13 @@ class SavedWorkbook:
     def values(self, sheet: str) -> dict[Place, Any]:
         """Each cell that is not empty. A formula gives the result that was saved with it."""
         try:
-            found = self._book.get_sheet_by_name(sheet)
+            stored = self._book.get_sheet_by_name(sheet)
         except CalamineError as error:
             raise TariffError(f"The sheet {sheet!r} of {self.path} is damaged: {error}.") from None
-        top, left = found.start or (0, 0)
+        top, left = stored.start or (0, 0)
         return {
             (row, column): value
-            for row, cells in enumerate(found.to_python(), top)
+            for row, cells in enumerate(stored.to_python(), top)
             for column, value in enumerate(cells, left)
             if value != ""
         }

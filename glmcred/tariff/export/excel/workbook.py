@@ -119,8 +119,8 @@ def _write_calculator(sheet: Sheet, steps: Sheet, working: Working, price: tuple
         sheet.put(row := row + 1, 0, line.title, line.style)
         formulas = (line.level, line.value, line.group, line.note)
         styles = ("general", "ratio", "general", "message")
-        for column, found in enumerate(zip(formulas, styles, [*values, ""], strict=True), 1):
-            sheet.formula(row, column, live(found[0]), *found[1:])
+        for column, written in enumerate(zip(formulas, styles, [*values, ""], strict=True), 1):
+            sheet.formula(row, column, live(written[0]), *written[1:])
 
     titles = [title for _, title in working.steps.values()]
     steps.table(_TOP, [("Step", titles, "general"), ("Value", [], "general")])

@@ -167,14 +167,14 @@ class Sheet:
         self, row: int, columns: Iterable[tuple[str, Sequence[Any], str]], start: int = 0
     ) -> list[Cells]:
         """Write columns, each a header, values and a style, with the headers in this row."""
-        found = []
+        stored = []
         for column, (header, values, style) in enumerate(columns, start):
             numeric = len(values) and isinstance(values[0], int | float)
             self.put(row, column, header, "number header" if numeric else "header")
             for at, value in enumerate(values, row + 1):
                 self.put(at, column, value, style)
-            found.append(Cells(self.name, column, row + 1, len(values)))
-        return found
+            stored.append(Cells(self.name, column, row + 1, len(values)))
+        return stored
 
     def _check(self, row: int, column: int) -> None:
         if row >= ROWS or column >= COLUMNS:

@@ -75,7 +75,12 @@ class _Maker:
         if code < key.other:
             return key.values[code] if is_text else number_of(key.values[code])
         listed = set(key.values)
-        known = (v for own in self._keys[key.column] for v in own.values if v not in listed)
+        known = (
+            v
+            for same_column in self._keys[key.column]
+            for v in same_column.values
+            if v not in listed
+        )
         if (level := next(known, None)) is None:
             return self._new_value(key)
         return level if is_text else number_of(level)
@@ -155,9 +160,9 @@ class _Maker:
             changes: Quote = {}
             trials = [usual]
             for at in np.argsort(sign * rates)[: int(np.sum(sign * rates < sign * rates[0]))]:
-                own = {k: v for k, v in quotes[at].items() if v != usual.get(k)}
-                if changes.keys().isdisjoint(own):
-                    changes |= own
+                unusual = {k: v for k, v in quotes[at].items() if v != usual.get(k)}
+                if changes.keys().isdisjoint(unusual):
+                    changes |= unusual
                     trials.append(usual | changes)
             prices = np.nan_to_num(sign * self.prices(trials, model), nan=np.inf)
             yield what, trials[int(np.argmin(prices))]

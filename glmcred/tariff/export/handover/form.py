@@ -196,7 +196,9 @@ class Form:
         rows = {
             row: (values[at], volume[at])
             for levels, at in entries.items()
-            for row in product(*(own.get(x, ()) for own, x in zip(classes, levels, strict=True)))
+            for row in product(
+                *(by_level.get(x, ()) for by_level, x in zip(classes, levels, strict=True))
+            )
         }
         default = values[-1] if term.credibility else math.nan
         return self._added(member.titled(term.name), "relativity", list(keys), rows, default)
@@ -244,8 +246,8 @@ class Form:
         keys, cells = zip(*(self._cover_key(node, c) for c in columns_of(node)), strict=True)
         combinations = list(product(*cells))
         columns = {
-            key.column: [own[row[at]] for row in combinations]
-            for at, (key, own) in enumerate(zip(keys, cells, strict=True))
+            key.column: [values[row[at]] for row in combinations]
+            for at, (key, values) in enumerate(zip(keys, cells, strict=True))
         }
         covered = numbers(node, from_frame(columns)).tolist()
         pairs = zip(combinations, covered, strict=True)

@@ -176,13 +176,17 @@ class _PlainQuery(Translator[str]):
         alias = table.name.partition("_")[0]
         for at, (key, codes) in enumerate(zip(table.keys, table.rows.T.tolist(), strict=True), 1):
             value, literals = self._join_key(key, key.other in codes)
-            rows = [((*own, x), row) for own, row in rows for x in literals.get(codes[row], ())]
+            rows = [
+                ((*keys_of_row, x), row)
+                for keys_of_row, row in rows
+                for x in literals.get(codes[row], ())
+            ]
             tests.append(f"{alias}.key_{at} = {value}")
             if key.edges is not None:
                 guards.append(f"NOT ABS({self._cell(key)}) < {_number(LARGEST)}")
             guards += [] if key.takes_missing else [f"{self._cell(key)} IS NULL"]
         values = list(map(_number, table.values.tolist()))
-        lines = [f"({', '.join([*own, values[row]])})" for own, row in rows]
+        lines = [f"({', '.join([*keys_of_row, values[row]])})" for keys_of_row, row in rows]
         listed = ",\n  ".join(", ".join(lines[at : at + 4]) for at in range(0, len(lines), 4))
         heads = ", ".join([*(f"key_{at + 1}" for at in range(len(table.keys))), "relativity"])
         self._tables.append(f"{table.name}_rows ({heads}) AS (VALUES\n  {listed}\n)")

@@ -121,7 +121,7 @@ class _Document(Translator[Element]):
             (*texts, number_text(value))
             for row, value in zip(table.rows.tolist(), table.values.tolist(), strict=True)
             if not math.isnan(value)
-            for texts in product(*(own[code] for own, code in zip(spellings, row, strict=True)))
+            for texts in product(*(spelt[code] for spelt, code in zip(spellings, row, strict=True)))
         ]
         default = {} if math.isnan(table.default) else {"defaultValue": number_text(table.default)}
         value = _mapping(fields, rows, {"dataType": "double"} | default)

@@ -196,8 +196,8 @@ class _SheetReader:
             title = key["column"]
             while any(factor.name == title for factor in factors):
                 title += f" in {name}"
-            factor, own = _factor(title, key, cells)
-            levels[title] = [own[at] for at in priced]
+            factor, factor_levels = _factor(title, key, cells)
+            levels[title] = [factor_levels[at] for at in priced]
             known = list(dict.fromkeys(levels[title]))
             factors.append(replace(factor, levels=known, base=known[0]))
         # The values that a condition names are one level, and so one entry.

@@ -150,9 +150,12 @@ def _sheets(form: Form, effective: str) -> Sheets:
         for part, peril in zip(whole.parts, whole.member.model.perils, strict=True)
     }
     for component in components:
-        own, (peril, whole, cover) = component.member.model, holders.get(component.name, [""] * 3)
-        rules = [getattr(own.premium, name, None) for name in RULES]
-        rules += [getattr(own.renewal, name, None) for name in CAP]
+        member_model, (peril, whole, cover) = (
+            component.member.model,
+            holders.get(component.name, [""] * 3),
+        )
+        rules = [getattr(member_model.premium, name, None) for name in RULES]
+        rules += [getattr(member_model.renewal, name, None) for name in CAP]
         row = [component.name, peril, whole, component.base, cover, *rules]
         sheets["components"].append(list(map(_cell, row)))
         for table in filter(None, [component.cover, *component.tables]):
@@ -191,10 +194,12 @@ def _classes(key: TableKey) -> list[list[Cell]]:
 
 def _rows(table: RatingTable) -> list[list[Cell]]:
     ends = [[""] if key.edges is None else BAND_COLUMNS for key in table.keys]
-    heading = [key.column + end for key, own in zip(table.keys, ends, strict=True) for end in own]
+    heading = [
+        key.column + end for key, per_key in zip(table.keys, ends, strict=True) for end in per_key
+    ]
     classes = list(map(_classes, table.keys))
     rows: list[list[Cell]] = [[*heading, "relativity"]]
     for row, value in zip(table.rows.tolist(), table.values.tolist(), strict=True):
-        cells = [cell for own, code in zip(classes, row, strict=True) for cell in own[code]]
+        cells = [cell for per_key, code in zip(classes, row, strict=True) for cell in per_key[code]]
         rows.append([*cells, _result(value)])
     return rows
