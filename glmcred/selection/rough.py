@@ -30,7 +30,7 @@ class RoughFit:
     clusters: Ints | None
 
     def __post_init__(self) -> None:
-        self._earnings = self.stage.earnings()
+        self._earnings = self.stage.gains_by_block()
         self._noise: dict[int, float] = {}
 
     @cached_property
@@ -55,9 +55,9 @@ class RoughFit:
         """Judge the other terms without these from now on."""
         if blocks := [at for at in self._blocks(names) if self._earnings[at][1] > 0]:
             self.stage = self.stage.without(blocks)
-            self._earnings = self.stage.earnings()
+            self._earnings = self.stage.gains_by_block()
 
-    def earnings(self, names: Sequence[str]) -> tuple[float, float]:
+    def gains_by_block(self, names: Sequence[str]) -> tuple[float, float]:
         """The gain and degrees of freedom of one term, or of a curve with its missing values."""
         blocks = self._blocks(names)
         gain, edf = (0.0, 0.0) if blocks else (np.nan, np.nan)
@@ -66,7 +66,7 @@ class RoughFit:
                 continue
             # A spike at the value that stands in for a gap says what the gap's own term says, so
             # neither gains beside the other.
-            earned = self.stage.without(blocks[:number]).earnings() if edf else self._earnings
+            earned = self.stage.without(blocks[:number]).gains_by_block() if edf else self._earnings
             if at not in self._noise:
                 self._noise[at] = self._design_effect(at) * self._echo
             paid = _PAID_PER_EDF * freedom
@@ -82,7 +82,7 @@ class RoughFit:
         if residuals.trusted:
             return 1.0
         if (position := at - len(design.spans)) >= 0:
-            variances = posterior.wide_variances[position] * (1 - posterior.wide_learnt(position))
+            variances = posterior.wide_variances[position] * (1 - posterior.level_edf(position))
             return residuals.design_effect(
                 design.terms[design.wide[position]].codes, None, variances
             )

@@ -115,7 +115,9 @@ class Rounds:
     ) -> list[Variable]:
         if not self.brief.interactions:
             return []
-        idle = {each.variable.key for each in candidates if rough.earnings(each.blocks)[0] < _IDLE}
+        idle = {
+            each.variable.key for each in candidates if rough.gains_by_block(each.blocks)[0] < _IDLE
+        }
         choice = PairChoice(dict(self._pairs(formula)), PairScreen(self.builder), rough, idle)
         added = choice.choose(self.brief.interactions)
         self.tried |= choice.tried
@@ -212,11 +214,11 @@ class Rounds:
         taken = {name for each in candidates for name in each.blocks} | self.tried.keys()
         taken.add(f"(1 | {_FLEETS})")
         as_written = {
-            name: rough.earnings([name])
+            name: rough.gains_by_block([name])
             for name in rough.names
             if name not in taken and not name.startswith("is_missing(")
         }
-        gains = {each: rough.earnings(each.blocks) for each in candidates}
+        gains = {each: rough.gains_by_block(each.blocks) for each in candidates}
         count, kept = len(candidates) + len(as_written), list(candidates)
 
         def clears(candidate: _Candidate) -> bool:
@@ -232,7 +234,7 @@ class Rounds:
             # Of two columns that say the same, the second gains once the first has gone.
             if not all(clears(each) for each in optional if each in kept):
                 rough.leave_out(weakest.blocks)
-                gains |= {each: rough.earnings(each.blocks) for each in kept}
+                gains |= {each: rough.gains_by_block(each.blocks) for each in kept}
         mains = {}
         for each in candidates:
             (gain, edf), reason = gains[each], ""

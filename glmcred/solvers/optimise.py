@@ -12,9 +12,14 @@ from glmcred._arrays import Floats
 from glmcred.linalg.bordered import Bordered
 from glmcred.linalg.elimination import Pattern
 from glmcred.solvers.restrictions import Restrictions
+from glmcred.solvers.tolerances import ROUNDING
 
 Objective = Callable[[Floats], tuple[float, Floats]]
 """A log-likelihood and its gradient. The value is not finite where the point is unusable."""
+_ARMIJO = 1e-4
+"""The share of its promise that a step must deliver: the usual value in Armijo's rule."""
+_MOST_SHORTENINGS = 25
+"""Each cuts a step to a third, so after these it is a trillionth of its length."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,15 +46,17 @@ def positive_definite(matrix: Floats) -> Floats:
     root = np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
     if bordered := Bordered.within(matrix):
         with suppress(np.linalg.LinAlgError):
-            np.linalg.cholesky(bordered.plus_diagonal(-1e-12 * root**2).complement()[1])
+            np.linalg.cholesky(
+                bordered.plus_diagonal(-ROUNDING.curvature * root**2).complement()[1]
+            )
             return matrix
     scale = np.outer(root, root)
     with suppress(np.linalg.LinAlgError):
         # Far cheaper than the eigenvalues, and it succeeds if they are all above the margin.
-        np.linalg.cholesky(matrix / scale - 1e-12 * np.eye(len(matrix)))
+        np.linalg.cholesky(matrix / scale - ROUNDING.curvature * np.eye(len(matrix)))
         return matrix
     values, vectors = np.linalg.eigh(matrix / scale)
-    floor = 1e-12 * max(1.0, float(np.abs(values).max()))
+    floor = ROUNDING.curvature * max(1.0, float(np.abs(values).max()))
     repaired: Floats = (vectors * np.maximum(np.abs(values), floor)) @ vectors.T * scale
     return repaired
 
@@ -118,12 +125,12 @@ def maximise(
         if len(values) > max_steps:
             return Optimum(point, value, curvature, False, values)
 
-        noise = 1e-13 * abs(value) + tolerance / 100 + rounding
+        noise = ROUNDING.likelihood * abs(value) + tolerance / 100 + rounding
         fall = noise + slack
         step /= max(1.0, reach(point, step)) if feasible else 1.0
-        for _ in range(25):
+        for _ in range(_MOST_SHORTENINGS):
             new_value, new_gradient = posterior(point + step)
-            if new_value >= (value + 1e-4 * (gradient @ step) - fall if feasible else -np.inf):
+            if new_value >= (value + _ARMIJO * (gradient @ step) - fall if feasible else -np.inf):
                 break
             step /= 3
         else:

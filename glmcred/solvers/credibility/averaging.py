@@ -23,6 +23,7 @@ from typing import NamedTuple
 import numpy as np
 
 from glmcred._arrays import Floats, Ints
+from glmcred.solvers.tolerances import TINY
 
 PRIOR_MEAN = 0.2
 """Of the standard deviation of a tier's relativities."""
@@ -139,8 +140,8 @@ class Tree:
             variance = self._along(posterior.deviations[tier] ** 2, tier)
             passed = precision / (1 + precision * variance)
             tiers.append((passed * variance, mean, variance))
-            precision = self._raised(tier, passed)
-            mean = self._raised(tier, passed * mean) / precision
+            precision = self._sum_to_parents(tier, passed)
+            mean = self._sum_to_parents(tier, passed * mean) / precision
         collective = float(np.sum(weights * mean))
         by_tier: list[TierEstimate] = []
         # Each node's estimate and its mean squared error, given the variances from its tier down.
@@ -163,7 +164,7 @@ class Tree:
                 )
             )
             if len(by_tier) < len(self.parents):
-                given = weights / weights.sum(axis=0).clip(1e-300)
+                given = weights / weights.sum(axis=0).clip(TINY)
                 centre, weights = np.sum(given * level, axis=0), weights.sum(axis=0)
                 error = alone + (1 - z) ** 2 * inherited + (level - centre) ** 2
                 level, error = centre, np.sum(given * error, axis=0)
@@ -173,7 +174,7 @@ class Tree:
         """Values on one tier's axis, shaped to meet arrays by node."""
         return values.reshape(-1, *[1] * (len(self.parents) - tier))
 
-    def _raised(self, tier: int, values: Floats) -> Floats:
+    def _sum_to_parents(self, tier: int, values: Floats) -> Floats:
         """Sum the last axis from a tier's nodes to their parents."""
         return np.add.reduceat(self._by_parent(tier, values), self.starts[tier], axis=-1)
 
@@ -187,7 +188,7 @@ class Tree:
         many = weights.ndim == means.ndim == 2 and weights.size * len(means) > _CACHED
         if not many or len(order) < _SIBLINGS * len(ends):
             weighted = weights[..., None, :] * means
-            return weighted @ np.swapaxes(means, -1, -2), self._raised(tier, weighted)
+            return weighted @ np.swapaxes(means, -1, -2), self._sum_to_parents(tier, weighted)
         # A great many leaves get no array of points by columns by leaves.
         squares = np.empty((len(weights), len(means), len(means)))
         for at, column in enumerate(means):
@@ -219,7 +220,7 @@ class Tree:
             squares, totals = self._sums(tier, passed, means)
             products = products + squares
             if tier:
-                precision = self._raised(tier, passed)
+                precision = self._sum_to_parents(tier, passed)
                 means = totals / precision[..., None, :]
                 products -= totals @ np.swapaxes(means, -1, -2)
         information, pull = products[..., :-1, :-1], products[..., :-1, -1]

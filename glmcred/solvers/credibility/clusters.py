@@ -149,7 +149,7 @@ class Clusters:
         """The regression in which each row counts as its share of independent evidence."""
         if not self.correlation:
             return regression
-        rows = self._counted(self.discounts)
+        rows = self._discounted_rows(self.discounts)
         return replace(regression, observations=rows, clusters=self, recount=self.within_levels)
 
     def within_levels(self, level: Ints, levels: int) -> Observations | None:
@@ -163,7 +163,7 @@ class Clusters:
             return None
         codes, size = _by_level(self.codes, self.size, level, levels)
         totals = _ClusterWeights.of(self.observations, self.weight, codes, size)
-        return self._counted(take(1 / totals.design_effects(self.correlation), codes))
+        return self._discounted_rows(take(1 / totals.design_effects(self.correlation), codes))
 
     def with_effects(self, most: int) -> tuple[Observations, RandomTerm] | None:
         """The rows with the thickest clusters counted in full, and a factor for their own effects.
@@ -181,10 +181,10 @@ class Clusters:
         if wasted.sum() < _WASTE * self.totals.weight.sum():
             return None
         codes = _places_among(thick, numbered(self.codes))  # The thin clusters share the last.
-        rows = self._counted(np.where(codes < len(thick), 1.0, self.discounts))
+        rows = self._discounted_rows(np.where(codes < len(thick), 1.0, self.discounts))
         return rows, RandomTerm(codes, int(codes.max()) + 1)
 
-    def _counted(self, discounts: Floats) -> Observations:
+    def _discounted_rows(self, discounts: Floats) -> Observations:
         rows = self.observations
         return replace(rows, count=rows.repeated(discounts), cache={})
 

@@ -14,6 +14,7 @@ import numpy as np
 from glmcred._arrays import Floats, combine, group_sum
 from glmcred.families.observations import Observations
 from glmcred.solvers.credibility.hierarchy import Hierarchy
+from glmcred.solvers.tolerances import TINY
 
 THIN = 20
 """A factor with fewer rows to a level than this is thin. A thicker one takes under a twentieth."""
@@ -33,11 +34,11 @@ class Crossing(NamedTuple):
         pair, (leaf, _) = combine([thin.leaf, coarse.leaf], [thin.leaves, coarse.leaves], len(rows))
         weight = group_sum(pair, rows.weight, len(leaf))
         squares, total = (group_sum(leaf, values, thin.leaves) for values in (weight**2, weight))
-        return cls(squares / total.clip(1e-300) / total.sum())
+        return cls(squares / total.clip(TINY) / total.sum())
 
     def spent(self, thin_z: Floats, coarse_z: Floats) -> float:
         """The share of a coarse tier's degrees of freedom that the thin leaves have taken."""
         absorbed = float(self.shares @ thin_z)
         odds = coarse_z / (1 - coarse_z).clip(1e-12)
         left = (1 - absorbed) * odds
-        return float(1 - np.sum(left / (1 + left)) / max(coarse_z.sum(), 1e-300))
+        return float(1 - np.sum(left / (1 + left)) / max(coarse_z.sum(), TINY))

@@ -17,6 +17,7 @@ from glmcred.solvers.credibility.moments import moment_variances
 from glmcred.solvers.likelihood.lmm import Lmm, LmmSolution, Pooled
 from glmcred.solvers.posterior import TermEstimate
 from glmcred.solvers.regression import Regression, Solution
+from glmcred.solvers.tolerances import TINY
 
 _ALL = slice(None)
 
@@ -55,7 +56,7 @@ class Hierarchy:
             accumulate(total, self.leaf[run], weighted)
             squares += float(weighted @ excess)
             squares += 0.0 if records.squares is None else float(records.squares.sum())
-        mean = total / weight.clip(1e-300, out=weight)
+        mean = total / weight.clip(TINY, out=weight)
         return weight, mean + 1, Pooled(rows, max(float(squares - total @ mean), 0.0))
 
     def fit(

@@ -25,6 +25,7 @@ from glmcred.solvers.credibility.total import total_shift
 from glmcred.solvers.glm.plain import finish, refit
 from glmcred.solvers.posterior import TermEstimate
 from glmcred.solvers.regression import Regression, Solution
+from glmcred.solvers.tolerances import PREDICTORS
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,7 @@ def given_relativities(regression: Regression, log_u: Floats) -> Regression:
 
 
 @row_wise
-def _looked_up(tables: Sequence[Floats], leaves: Sequence[Ints]) -> Floats:
+def _sum_of_entries(tables: Sequence[Floats], leaves: Sequence[Ints]) -> Floats:
     """The sum of each record's entries in some tables."""
     result = np.empty(len(leaves[0]))
     for run in chunks(len(result)):
@@ -104,7 +105,7 @@ class Iteration:
     def by_record(self, log_u: Floats) -> Floats:
         """The whole of log U."""
         tables = np.split(log_u, self.splits[:-1])
-        return _looked_up(tables, [hierarchy.leaf for *_, hierarchy in self.stages])
+        return _sum_of_entries(tables, [hierarchy.leaf for *_, hierarchy in self.stages])
 
     def credibility_step(self, fitted: Solution, log_u: Floats) -> Floats:
         """Each hierarchy in turn, with the latest relativities of the others inside g."""
@@ -113,7 +114,7 @@ class Iteration:
 
         def others(known: list[int], run: slice = slice(None)) -> Floats | None:
             leaves = [self.stages[at][2].leaf[run] for at in known]
-            return _looked_up([tables[at] for at in known], leaves) if known else None
+            return _sum_of_entries([tables[at] for at in known], leaves) if known else None
 
         def runs(known: list[int]) -> Iterator[tuple[slice, Standardised]]:
             for run in chunks(len(eta)):
@@ -175,7 +176,7 @@ class Iteration:
             last = done or sweep == schedule.max_sweeps
             log_u = proposed if last or apart else mixer.next(log_u, proposed)
             given = given_relativities(self.regression, self.by_record(log_u))
-            fitted = refit(given, fitted, 1e-5 if last else 1e-2, 100)
+            fitted = refit(given, fitted, PREDICTORS.final if last else PREDICTORS.start, 100)
             if last:
                 break
         solution = replace(

@@ -17,6 +17,7 @@ import numpy as np
 from glmcred._arrays import Bools, Floats, Ints, group_sums
 from glmcred._batched import dots, is_batched, joined_by, placed, row_wise, sums, take, upper_tail
 from glmcred.families.base import Family
+from glmcred.solvers.tolerances import TINY
 
 SHARES = (0.005, 0.01, 0.02, 0.035, 0.05)
 """The shares of the claims that may be limited, from the least to the most."""
@@ -60,13 +61,13 @@ def _spread(log_u: Floats) -> tuple[float, float]:
     return median, (median - tenth) / 1.28
 
 
-def _with_worse(first: Floats, second: Floats) -> Floats:
+def _merge_dear_levels(first: Floats, second: Floats) -> Floats:
     """Join two sets of rows' `_dear_levels`."""
     worst = np.where(second[0] < first[0], second[:3], first[:3])
     return np.vstack([worst, first[3:] + second[3:]])
 
 
-@joined_by(_with_worse)
+@joined_by(_merge_dear_levels)
 def _dear_levels(
     dear: Bools, level: Ints, ratio: Floats, weight: Floats, count: Floats | None
 ) -> Floats:
@@ -97,7 +98,7 @@ def supported(
         return log_u
     _, *worst, volume, total = _dear_levels(log_u > plausible, level, ratio, weight, count)
     volume, total = volume - worst[0], total - worst[1]
-    shown = np.log((total / volume.clip(1e-300)).clip(1e-300))
+    shown = np.log((total / volume.clip(TINY)).clip(TINY))
     return np.asarray(np.minimum(log_u, np.maximum(shown, plausible)))
 
 

@@ -41,7 +41,7 @@ def with_new_levels(
         for index in reversed(chain):
             term, estimate = terms[index], estimates[index]
             if estimate.covariance.any():
-                covariance = book.renew(term, estimate) * estimate.covariance
+                covariance = book.treat_as_new(term, estimate) * estimate.covariance
                 estimates[index] = replace(estimate, absent_covariance=covariance)
     return replace(solution, terms=estimates)
 
@@ -59,7 +59,7 @@ class _Renewed:
         with np.errstate(over="ignore"):
             return family.mean(eta, predictor) if self.zero else family.mean(predictor, zeta)
 
-    def renew(self, term: RandomTerm, estimate: TermEstimate) -> float:
+    def treat_as_new(self, term: RandomTerm, estimate: TermEstimate) -> float:
         """Make this term's levels new, and return the multiple of its covariance that does so."""
         family, columns = self.solution.family, term.columns
         if columns is None:

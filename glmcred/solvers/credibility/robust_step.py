@@ -24,6 +24,7 @@ from glmcred.solvers.credibility.large_claims import Limited, Limiter, Tail
 from glmcred.solvers.credibility.within_variance import leaf_totals, within_variance
 from glmcred.solvers.posterior import TermEstimate
 from glmcred.solvers.regression import Regression, Solution
+from glmcred.solvers.tolerances import TINY
 
 _MOST_WORK = 3e8
 """Past this many multiplications for one point of the grid, only numbers are charged for."""
@@ -82,14 +83,14 @@ class RobustStep:
         leaves, width = hierarchy.leaves, design.width
         if (leaves + 10 * width) * width * max(width, 50) > _MOST_WORK:
             self.kept = np.sort(design.dense_at[: min(50, int(_MOST_WORK / 50 / leaves))])
-        self.design: DesignMatrix = design.keep(self.kept) if self._narrowed else design
+        self.design: DesignMatrix = design.keep(self.kept) if self._drops_columns else design
         some = regression.observations.with_response
         self.claimed = self.design if isinstance(some, slice) else self.design.take(some)
         """The design of the records that have an amount to add."""
-        self.adds_intercept = self._narrowed or not regression.mean.has_constant
+        self.adds_intercept = self._drops_columns or not regression.mean.has_constant
 
     @property
-    def _narrowed(self) -> bool:
+    def _drops_columns(self) -> bool:
         return len(self.kept) < self.regression.mean.design.width
 
     def fit(self, records: Standardised, fitted: Solution, log_u: Floats) -> RobustFit:
@@ -105,7 +106,7 @@ class RobustStep:
         amount = weight * ratio
         some = self.regression.observations.with_response
         volume, total = leaf_totals(some, hierarchy.leaf, hierarchy.leaves, weight, amount)
-        volume = volume.clip(1e-300)
+        volume = volume.clip(TINY)
         # The variances and their prior are relative to a mean ratio of 1.
         scale = float(total.sum() / volume.sum())
         within = within_variance(
@@ -134,7 +135,7 @@ class RobustStep:
         tail = Tail.of(fitted.family, limited, weight, count, take(followed, hierarchy.leaf))
         if tail is None:
             return None
-        volume = group_sum(hierarchy.leaf, weight, hierarchy.leaves).clip(1e-300)
+        volume = group_sum(hierarchy.leaf, weight, hierarchy.leaves).clip(TINY)
         leaves = self._leaf_means(
             weight, tail.amount, volume, tail.dispersion, fitted, sparse=False
         )[0]
@@ -192,7 +193,7 @@ class RobustStep:
         held = np.diag(1e-12 * (np.diag(gram) + 1e-6 * volume * self.design.extent**2))
         if limits.any:
             bound = limits.rows[limits.binding(fitted.coefficients)][:, kept] / self.design.extent
-            size = np.abs(bound).max(axis=1, initial=1e-300, keepdims=True)
+            size = np.abs(bound).max(axis=1, initial=TINY, keepdims=True)
             bound = bound / size * self.design.extent**2
             held += limits.precision[np.ix_(kept, kept)] + 1e8 * volume * bound.T @ bound
         return held

@@ -28,6 +28,7 @@ from glmcred.solvers.glm.plain import at_pearson, fit_plain, pearson_dispersion
 from glmcred.solvers.likelihood.laplace import Laplace
 from glmcred.solvers.posterior import TermEstimate
 from glmcred.solvers.regression import Regression, Solution
+from glmcred.solvers.tolerances import GAINS
 
 _LOOSE = 1e4
 """The standard deviation that stands for infinity, in standard errors of an average level."""
@@ -97,7 +98,7 @@ def fit_fixed_effects(
         model.v = kept.scale(1 / theta, guess)
     point = np.concatenate([start.coefficients[free], start.zero_coefficients, family.pack()])
     with np.errstate(all="ignore"):
-        solved = model.solution(model.search(point, max_steps, 1e-10))
+        solved = model.solution(model.search(point, max_steps, GAINS.regression))
     if solved is None or (covariance := solved.covariance) is None:
         raise ModelError(NO_ESTIMATES)
     v = np.zeros(whole.size)

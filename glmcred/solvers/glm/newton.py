@@ -13,6 +13,7 @@ from glmcred.families.observations import Observations
 from glmcred.linalg.bordered import Bordered
 from glmcred.linalg.matrix import DesignMatrix
 from glmcred.solvers.restrictions import Restrictions
+from glmcred.solvers.tolerances import PREDICTORS
 
 _ALL = slice(None)
 
@@ -155,7 +156,7 @@ class Glm:
         offset: Floats | None = None,
         restrictions: Restrictions | None = None,
         *,
-        tolerance: float = 1e-5,
+        tolerance: float = PREDICTORS.final,
         max_steps: int = 100,
     ) -> GlmSolution:
         """Step until no predictor moves by `tolerance`. The error left is about its square."""

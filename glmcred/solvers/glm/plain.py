@@ -19,6 +19,7 @@ from glmcred.solvers.likelihood.laplace import Laplace
 from glmcred.solvers.optimise import Optimum, differenced, maximise
 from glmcred.solvers.regression import Regression, Solution
 from glmcred.solvers.restrictions import Restrictions
+from glmcred.solvers.tolerances import GAINS, PREDICTORS, TINY
 
 NO_GAIN = 1e-3
 """A family that gains less log-likelihood than this over a simpler one has collapsed to it."""
@@ -29,7 +30,7 @@ def fit_plain(regression: Regression, max_steps: int, *, collapse: bool = True) 
     family = regression.family
     glm = regression.glm(family)
     if glm is not None:
-        return _fit_glm(regression, family, glm, None, 1e-5, max_steps)
+        return _fit_glm(regression, family, glm, None, PREDICTORS.final, max_steps)
     rough = _rough_fit(regression)
     start = best_start(regression, _starts(regression, rough), rough.coefficients)
     best = _fit_likelihood(regression, *start, max_steps)
@@ -56,7 +57,7 @@ def refit(regression: Regression, last: Solution, tolerance: float, max_steps: i
     if glm is not None:
         return _fit_glm(regression, last.family, glm, last, tolerance, max_steps)
     point = np.concatenate([last.coefficients, last.zero_coefficients, last.family.pack()])
-    solution = _fit_likelihood(regression, last.family, point, max_steps, 1e-11)
+    solution = _fit_likelihood(regression, last.family, point, max_steps, GAINS.refit)
     if solution is None:
         raise ModelError(f"The {last.family.name} likelihood is not finite at the relativities.")
     return solution
@@ -73,7 +74,7 @@ def finish(regression: Regression, solution: Solution) -> Solution:
     if limits.any:
         information += limits.precision
     if solution.diverging is not None:
-        np.fill_diagonal(information, (1 + 1e-14) * np.diag(information) + 1e-300)
+        np.fill_diagonal(information, (1 + 1e-14) * np.diag(information) + TINY)
     return replace(
         solution,
         family=at_pearson(solution.family, dispersion),
@@ -178,7 +179,11 @@ def _fit_glm(
 
 
 def _fit_likelihood(
-    regression: Regression, family: Family, start: Floats, max_steps: int, tolerance: float = 1e-10
+    regression: Regression,
+    family: Family,
+    start: Floats,
+    max_steps: int,
+    tolerance: float = GAINS.regression,
 ) -> Solution | None:
     model = Laplace(regression, family)
     with np.errstate(all="ignore"):
@@ -195,7 +200,7 @@ def rough_glm(regression: Regression) -> Glm:
 def _rough_fit(regression: Regression) -> GlmSolution:
     glm, mean = rough_glm(regression), regression.mean
     level = glm.level(mean.offset) * mean.constant
-    return glm.solve(level, mean.offset, _without_priors(regression), tolerance=1e-2)
+    return glm.solve(level, mean.offset, _without_priors(regression), tolerance=PREDICTORS.start)
 
 
 def _without_priors(regression: Regression) -> Restrictions:
@@ -214,14 +219,19 @@ def _starts(regression: Regression, rough: GlmSolution) -> list[tuple[Family, Fl
     ones = np.ones(len(none))
     indicator = Glm(zero.design, Observations(none * ones, ones, observations.count), LOGIT, 0.0)
     share = float(np.clip(np.average(none, weights=observations.count), 1e-4, 1 - 1e-4))
-    logistic = indicator.solve(logit(share) * zero.constant, tolerance=1e-2, max_steps=8)
+    logistic = indicator.solve(
+        logit(share) * zero.constant, tolerance=PREDICTORS.start, max_steps=8
+    )
     if not family.proportional:
         parts = [(rough.coefficients, logistic.coefficients)]
     elif family.measure != "count":
         claimed = Observations(observations.total, 1.0 - none, observations.count)
         size = Glm(mean.design, claimed, LOG, 2.0)
         severity = size.solve(
-            size.level(mean.offset) * mean.constant, mean.offset, constraints, tolerance=1e-2
+            size.level(mean.offset) * mean.constant,
+            mean.offset,
+            constraints,
+            tolerance=PREDICTORS.start,
         )
         parts = [(severity.coefficients, logistic.coefficients)]
     else:
@@ -250,7 +260,7 @@ def most_likely_dispersion(family: Family, observations: Observations, eta: Floa
         slopes = [by_shape.value for by_shape in moved.sensitivities(observations, eta, None)]
         return moved.loglik(observations, eta, None), np.array(slopes)
 
-    return start.unpack(maximise_shape(objective, start.pack(), 1e-5, 1e-10, 30).point)
+    return start.unpack(maximise_shape(objective, start.pack(), 1e-5, GAINS.regression, 30).point)
 
 
 def maximise_shape(

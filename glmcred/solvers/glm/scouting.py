@@ -19,6 +19,7 @@ from glmcred.solvers.likelihood.laplace import Laplace
 from glmcred.solvers.optimise import Optimum
 from glmcred.solvers.regression import Regression
 from glmcred.solvers.restrictions import Restrictions
+from glmcred.solvers.tolerances import GAINS
 
 Start = tuple[Family, Floats]
 
@@ -35,7 +36,7 @@ _CLOSE = 10.0
 def best_start(regression: Regression, starts: Sequence[Start], rough: Floats) -> Start:
     """The most promising start, moved most of the way up. `rough` is a GLM's coefficients."""
     if len(starts) > 1:
-        starts = _scouted(regression, starts, rough)
+        starts = _starts_from_sample(regression, starts, rough)
     if len(starts) == 1:
         return starts[0]
     trials = [_climb(regression, *start) for start in starts]
@@ -45,10 +46,12 @@ def best_start(regression: Regression, starts: Sequence[Start], rough: Floats) -
 
 def _climb(regression: Regression, family: Family, point: Floats) -> Optimum:
     with np.errstate(all="ignore"):
-        return Laplace(regression, family).search(point, 40, 1e-3, 4)
+        return Laplace(regression, family).search(point, 40, GAINS.rough, 4)
 
 
-def _scouted(regression: Regression, starts: Sequence[Start], rough: Floats) -> Sequence[Start]:
+def _starts_from_sample(
+    regression: Regression, starts: Sequence[Start], rough: Floats
+) -> Sequence[Start]:
     """One start near each of the small book's high peaks, or else the starts as they are."""
     mean, zero, rows = regression.mean, regression.zero, regression.observations
     if (

@@ -12,7 +12,7 @@ from glmcred.linalg.effects import Effects
 from glmcred.solvers.optimise import Objective, Optimum
 
 
-def settle(
+def search_with_zero_variances(
     objective: Objective,
     search: Callable[[Floats], Optimum],
     start: Floats,

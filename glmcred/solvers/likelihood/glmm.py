@@ -13,11 +13,12 @@ from glmcred._arrays import Floats
 from glmcred.families.zero_inflated import ZeroInflated
 from glmcred.linalg.effects import Effects, RandomTerm
 from glmcred.linalg.elimination import Cholesky, Pattern
-from glmcred.solvers.likelihood.boundary import settle
+from glmcred.solvers.likelihood.boundary import search_with_zero_variances
 from glmcred.solvers.likelihood.laplace import Laplace
 from glmcred.solvers.likelihood.slopes import Slopes
 from glmcred.solvers.optimise import Optimum, maximise_smooth
 from glmcred.solvers.regression import Regression, Solution
+from glmcred.solvers.tolerances import GAINS
 
 _WIDEST_START = 2.0
 """Of a standard deviation in logs. No real factor has more, and a rough guess can be far more."""
@@ -55,15 +56,16 @@ def fit_laplace(
         coefficients = coefficients - model.lift * (theta @ theta) / 2
     point = np.concatenate([coefficients, start.zero_coefficients, family.pack(), theta])
     values: list[float] = []
-    tolerance = 1e-5 if pattern.approximate else 1e-7
+    tolerance = GAINS.estimated if pattern.approximate else GAINS.laplace
     if prices_only and pattern.crossed and regression.zero is None:
-        # Each step is dear, and the solution takes one more at little cost. With a zero part the
-        # search's curvature is too rough for that step.
-        tolerance = 0.01
+        # With a zero part the search's curvature is too rough for that last step.
+        tolerance = GAINS.last_step_follows
     for _ in range(3):
         with np.errstate(all="ignore"):
             search = partial(model.search, max_steps=max_steps - len(values), tolerance=tolerance)
-            optimum = settle(model.objective, search, point, effects, model.typical, 1e-6)
+            optimum = search_with_zero_variances(
+                model.objective, search, point, effects, model.typical, 1e-6
+            )
             values += optimum.values
             solution = model.solution(replace(optimum, values=values), rough=prices_only)
         # If the fresh curvature finds more to gain than BFGS's did, the search goes on.
@@ -140,4 +142,4 @@ def _quadratic_fit(effects: Effects, weights: Floats, scores: Floats, start: Flo
         ]
         return float(pull @ v - factor.logdet) / 2, effects.chain_rule(by_loading)
 
-    return maximise_smooth(objective, start, effects.typical(weights), 1e-3, 20, refresh=1)
+    return maximise_smooth(objective, start, effects.typical(weights), GAINS.rough, 20, refresh=1)

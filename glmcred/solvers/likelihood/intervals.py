@@ -34,7 +34,7 @@ FAR = 20.0
 def shape_limits(model: Laplace, point: Floats, z: float) -> list[Limits]:
     """The interval of each free parameter of the model's family, about the peak at `point`."""
     profile, limits = _shape_profile(model, point), []
-    for at, declared in enumerate(_declared(model.family), model.shape.start):
+    for at, declared in enumerate(_free_parameters(model.family), model.shape.start):
         peak = profile.point[at]
         low, high = profile.limits(at, z, peak - FAR, min(peak + FAR, declared.pack(1e300)))
         limits.append(
@@ -56,7 +56,7 @@ def positive_theta(effects: Effects, point: Floats | None) -> Floats:
 def _shape_profile(model: Laplace, point: Floats) -> LikelihoodProfile:
     """With a coordinate for each of the family's parameters, which its own packing may mix."""
     family: Any = model.family
-    declared, surface = _declared(family), laplace_surface(model)
+    declared, surface = _free_parameters(family), laplace_surface(model)
     apart = np.array([each.pack(family.parameters[each.name]) for each in declared])
     if np.allclose(apart, family.pack()):
         return LikelihoodProfile(surface, point)
@@ -70,7 +70,7 @@ def _shape_profile(model: Laplace, point: Floats) -> LikelihoodProfile:
     return LikelihoodProfile(transformed(surface, model.shape, packed), point)
 
 
-def _declared(family: Family) -> list[Parameter]:
+def _free_parameters(family: Family) -> list[Parameter]:
     """The free parameters, each with its range and its unbounded scale."""
     owner: Any = getattr(family, "inner", family)
     return [owner.declared[name] for name in family.free]

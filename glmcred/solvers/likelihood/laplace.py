@@ -23,6 +23,7 @@ from glmcred.solvers.likelihood.slopes import NewtonSlopes, Slopes, plain_slopes
 from glmcred.solvers.optimise import Optimum, differenced, maximise, positive_definite, slack_of
 from glmcred.solvers.posterior import term_estimates
 from glmcred.solvers.regression import Regression, Solution
+from glmcred.solvers.tolerances import GAINS
 
 _FLAT = 25.0
 """A posterior variance of this many times the prior's."""
@@ -106,7 +107,7 @@ class Laplace:
             rows = plain_slopes(family, regression.observations, eta, zeta)
             return rows, rows.loglik, None
         effects, starts, factor = self.pattern.effects, [self.v], None
-        if self._last and self._last.mode and self._last.mode.strained:
+        if self._last and self._last.mode and self._last.mode.would_overflow:
             starts = [np.zeros_like(self.v)]
         elif self._last and self._last.mode:
             # The effects give way to the coefficients, and by about how much is known.
@@ -313,7 +314,7 @@ class Laplace:
                 information = self.exact_information(point, information)
             information = positive_definite(information + limits.precision)
             step = limits.step(point, gradient, information)
-            converged = converged and bool(gradient @ step < 1e-3)
+            converged = converged and bool(gradient @ step < GAINS.rough)
         covariance = limits.covariance(point, information)
         terms = []
         if (mode := state.mode) and self.absorbed is None:

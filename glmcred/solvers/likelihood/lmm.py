@@ -18,9 +18,10 @@ from glmcred.errors import ModelError
 from glmcred.linalg.effects import Effects, RandomTerm
 from glmcred.linalg.elimination import Factorisation, Pattern
 from glmcred.linalg.matrix import DesignMatrix
-from glmcred.solvers.likelihood.boundary import settle
+from glmcred.solvers.likelihood.boundary import search_with_zero_variances
 from glmcred.solvers.optimise import Optimum, maximise_smooth, slack_of
 from glmcred.solvers.posterior import TermEstimate, term_estimates
+from glmcred.solvers.tolerances import GAINS
 
 
 class Pooled(NamedTuple):
@@ -146,7 +147,11 @@ class Lmm:
         return self.loglik(profile), self.gradient(theta, profile)
 
     def maximise(
-        self, start: Floats | None = None, *, tolerance: float = 1e-14, max_steps: int = 200
+        self,
+        start: Floats | None = None,
+        *,
+        tolerance: float = GAINS.linear_mixed,
+        max_steps: int = 200,
     ) -> Optimum:
         """Search for θ, from `start` or from moment estimates."""
         typical = self.typical
@@ -161,7 +166,7 @@ class Lmm:
         if self.cancellation > 1e4:
             tolerance = max(tolerance, rounding / 100)
         if self.pattern.approximate:
-            tolerance = max(tolerance, 1e-5)
+            tolerance = max(tolerance, GAINS.estimated)
 
         def search(theta: Floats) -> Optimum:
             refresh = 6 + len(theta)
@@ -176,7 +181,9 @@ class Lmm:
                 slack=slack_of(self.pattern),
             )
 
-        best = settle(self.objective, search, start, self.effects, typical, 1e-9)
+        best = search_with_zero_variances(
+            self.objective, search, start, self.effects, typical, 1e-9
+        )
         diagonal = self.effects.diagonal
         if diagonal.all() or best.point[diagonal].all():
             return best
@@ -184,7 +191,9 @@ class Lmm:
         size = np.maximum(np.abs(best.point), typical)
         for sign in (1, -1):
             tilted = np.where(diagonal, size, sign * size)
-            other = settle(self.objective, search, tilted, self.effects, typical, 1e-9)
+            other = search_with_zero_variances(
+                self.objective, search, tilted, self.effects, typical, 1e-9
+            )
             if other.converged and other.value > best.value + (1e-6 if best.converged else -1e-6):
                 best = other
         return best

@@ -12,6 +12,7 @@ from glmcred.linalg.effects import Loadings
 from glmcred.linalg.elimination import Factorisation, Pattern
 from glmcred.solvers.anderson import Anderson
 from glmcred.solvers.likelihood.slopes import Slopes
+from glmcred.solvers.tolerances import DECREMENTS, ROUNDING
 
 _LONGEST = 4.0
 """The most that one step may move a log rate."""
@@ -33,7 +34,7 @@ class Mode:
     """The Newton step too small to take."""
 
     @property
-    def strained(self) -> bool:
+    def would_overflow(self) -> bool:
         """Thick levels meet too small a variance with a huge v, which overflows at any other."""
         tiers = self.factor.pattern.effects.tiers
         return any(np.mean(self.v[tier.span] ** 2) > _STRAINED for tier in tiers)
@@ -86,16 +87,16 @@ def find_mode(
         scores, weights = rows.scores(effects), rows.weights(effects)
         gradient = effects.gather(loadings, scores) - v
         step = factor.step(gradient) if factor and costly else gradient
-        if factor and costly and effects_only and gradient @ step < 1e-6:
+        if factor and costly and effects_only and gradient @ step < DECREMENTS.effects_only:
             return rows, value, Mode(v, factor, scores, weights, step)
-        if not (factor and costly and 1e-14 < gradient @ step < previous / 4):
+        if not (factor and costly and DECREMENTS.mode / 10 < gradient @ step < previous / 4):
             try:
                 factor, concave = pattern.factor(loadings, weights), True
                 step = factor.step(gradient)
             except np.linalg.LinAlgError:
                 factor, concave = pattern.factor(loadings, np.abs(weights)), False
                 step = factor.step(gradient)
-            if gradient @ step < 1e-13:
+            if gradient @ step < DECREMENTS.mode:
                 mode = Mode(v, factor, scores, weights, step)
                 return (rows, value, mode) if concave else None
             mixer = Anderson(5)
@@ -104,7 +105,7 @@ def find_mode(
             step = mixed
         if not family.link.additive:
             step /= max(1.0, np.abs(effects.expand(loadings, step)).max() / _LONGEST)
-        floor = value - 1e-13 * abs(value) - 1e-10 - rounding(rows, weights)
+        floor = value - ROUNDING.likelihood * abs(value) - 1e-10 - rounding(rows, weights)
         for _ in range(30):
             rows, value = at(v + step)
             if value >= floor:

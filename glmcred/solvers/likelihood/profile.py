@@ -19,6 +19,7 @@ from glmcred.solvers.optimise import (
     slack_of,
 )
 from glmcred.solvers.restrictions import Restrictions
+from glmcred.solvers.tolerances import GAINS
 
 
 @dataclass(frozen=True, eq=False)
@@ -186,7 +187,7 @@ class LikelihoodProfile:
             start[free],
             information,
             reach=lambda part, step: surface.reach(whole(part), whole(step, 0 * held)),
-            tolerance=1e-7,
+            tolerance=GAINS.laplace,
             max_steps=100,
             refresh=8,
             slack=surface.slack,

@@ -56,7 +56,7 @@ def curve_loadings(fit: JointFit, passes: Passes) -> Loading | None:
         tail.dispersion,
         start,
         Point(design.dense_scores(score), start.wide),
-        _left_over(
+        _room_in_constraints(
             passes.restrictions, passes.point.dense, limited.steady_excess, design.ordinary.width
         ),
         fit.shrinkage,
@@ -74,12 +74,14 @@ def curve_loadings(fit: JointFit, passes: Passes) -> Loading | None:
     return Loading(
         in_curve * limited.steady_excess * (mode.dense + tail.slope * body),
         in_curve * limited.steady_excess**2 / np.where(in_curve > 0, shrinkage.ridge, 1.0),
-        in_curve * limited.steady_excess * posterior.dense_learnt(),
+        in_curve * limited.steady_excess * posterior.column_edf(),
         {at: shape.parts for at, shape in shapes.items()},
     )
 
 
-def _left_over(limits: Restrictions, point: Floats, share: float, ordinary: int) -> Restrictions:
+def _room_in_constraints(
+    limits: Restrictions, point: Floats, share: float, ordinary: int
+) -> Restrictions:
     """What the constraints and priors allow a move of the smooth terms, `share` times as long."""
     values, moving = limits.rows @ point, share * (np.arange(len(point)) >= ordinary)
     return replace(

@@ -20,6 +20,7 @@ from glmcred.solvers.penalised.terms import SmoothEstimate
 from glmcred.solvers.penalised.working_model import Point, Posterior, Shrinkage, zeros_like
 from glmcred.solvers.posterior import TermEstimate, credibility_factors
 from glmcred.solvers.regression import Solution
+from glmcred.solvers.tolerances import TINY
 
 _MOST_POLISHING = 200
 """Steps of conjugate gradients. Ten are usual, and a level with no claims takes about forty."""
@@ -63,9 +64,11 @@ def solve_joint(
     """
     design, tolerance = fit.design, (100 * min(tolerance, 1e-3)) ** 2
     _, passes, first, settled = fit.first_stage(most, rough=False)
-    first, polished = passes.polish(_within_reach(fit, passes, first), tolerance, _MOST_POLISHING)
+    first, polished = passes.polish(
+        _freed_for_constraints(fit, passes, first), tolerance, _MOST_POLISHING
+    )
     point, variances, limited = passes.point, first.variances, fit.response.limited
-    learnt, changes, shrinkage = _learnt(first, passes), passes.changes, passes.shrinkage
+    learnt, changes, shrinkage = _edf_from_data(first, passes), passes.changes, passes.shrinkage
     parts, loading = {at: shape.parts for at, shape in passes.shapes.items()}, None
     if fit.response.has_large_claims:
         if loading := curve_loadings(fit, passes):
@@ -76,13 +79,15 @@ def solve_joint(
         point, settled = base.plus(passes.point), settled and done
         variances = np.where(fit.classic, 0.0, variances) + second.variances
         replaced = shrinkage.penalties[fit.classic[: len(shrinkage.penalties)]].any(axis=0)
-        learnt = np.maximum(learnt * ~replaced, _learnt(second, passes))
+        learnt = np.maximum(learnt * ~replaced, _edf_from_data(second, passes))
     terms = _terms(fit, first, point, learnt)
     edf = float(learnt.sum())
     passes.edf = edf + design.absorbed + sum(terms[at].freedom for at in design.wide)
     # The levels' credibility depends on their overlap, so beside them the errors are never spared.
     spared = not (errors or design.terms)
-    wider = first if spared else _for_errors(fit, passes, shrinkage, variances, loading)
+    wider = (
+        first if spared else _variances_for_intervals(fit, passes, shrinkage, variances, loading)
+    )
     covariance, ordinary = _covariance(wider, passes), slice(design.ordinary.width)
     smooths = []
     for at, (smooth, span) in enumerate(zip(fit.smooths, design.spans, strict=False)):
@@ -122,7 +127,7 @@ def solve_joint(
     return replace(solution, terms=terms, variance_errors=_variance_errors(fit, first))
 
 
-def _within_reach(fit: JointFit, passes: Passes, posterior: Posterior) -> Posterior:
+def _freed_for_constraints(fit: JointFit, passes: Passes, posterior: Posterior) -> Posterior:
     """A term that is shrunk to nothing could not meet a constraint or prior on its level."""
     limits, shrinkage = fit.restrictions, passes.shrinkage
     binding = np.asarray(limits.rows[(limits.lower > 0) | (limits.upper < 0)].any(axis=0))
@@ -175,11 +180,11 @@ def _on_whole_claims(
     return base, second, fitted, settled and done
 
 
-def _learnt(posterior: Posterior, passes: Passes) -> Floats:
+def _edf_from_data(posterior: Posterior, passes: Passes) -> Floats:
     """Each dense column's degrees of freedom, less what constraints and priors supply."""
     limits, active, width = passes.restrictions, posterior.active, passes.design.width
     if not limits.any:
-        return posterior.dense_learnt()
+        return posterior.column_edf()
     held = limits.given(active, np.zeros(width))
     covariance = held.covariance(passes.point.dense[active], posterior.information)
     data = posterior.information - np.diag(posterior.precision) - held.precision
@@ -188,7 +193,7 @@ def _learnt(posterior: Posterior, passes: Passes) -> Floats:
     return learnt
 
 
-def _for_errors(
+def _variances_for_intervals(
     fit: JointFit, passes: Passes, shrinkage: Shrinkage, variances: Floats, loading: Loading | None
 ) -> Posterior:
     """A variance is uncertain too, and one of zero must not give an interval of no width.
@@ -198,23 +203,27 @@ def _for_errors(
     design, products = fit.design, passes.products
     assert products is not None
 
-    def doubt(information: Floats) -> float:
-        size = max(float(np.linalg.norm(information)), 1e-300)
+    def variance_error(information: Floats) -> float:
+        size = max(float(np.linalg.norm(information)), TINY)
         return min(passes.dispersion / size, _MOST_ADDED * fit.response.unit**2)
 
-    def doubt_of(columns: Floats) -> float:
+    def variance_error_of(columns: Floats) -> float:
         """Of a part that gives each column so much of its variance."""
         kept = np.flatnonzero(columns)
-        return doubt(products.dense[np.ix_(kept, kept)] * np.sqrt(np.outer(*[columns[kept]] * 2)))
+        return variance_error(
+            products.dense[np.ix_(kept, kept)] * np.sqrt(np.outer(*[columns[kept]] * 2))
+        )
 
-    added = [doubt_of(np.divide(1, p, where=p > 0, out=0 * p)) for p in shrinkage.penalties]
-    added += [doubt(block.weight) for block in products.wide]
+    added = [
+        variance_error_of(np.divide(1, p, where=p > 0, out=0 * p)) for p in shrinkage.penalties
+    ]
+    added += [variance_error(block.weight) for block in products.wide]
     for prior in fit.curves.values():
         wider = np.zeros(design.width)
         wider[prior.columns] = 1 / shrinkage.ridge[prior.columns]
         for part in (prior.line, *prior.bends[:1]):
             columns = 1.0 * np.isin(np.arange(design.width), prior.columns[part])
-            wider += columns * doubt_of(columns)
+            wider += columns * variance_error_of(columns)
         wider += loading.variances if loading else 0.0
         shrinkage = shrinkage.with_curve(prior.columns, wider[prior.columns])
     # A level with no claims has lost nearly all its weight, which the whole would hardly show.
@@ -242,10 +251,10 @@ def _covariance(posterior: Posterior, passes: Passes) -> Floats:
 
 def _by_term(fit: JointFit, posterior: Posterior) -> list[tuple[Floats, Floats]]:
     """For each multi-level factor: its levels' degrees of freedom, and their squared errors."""
-    design, learnt = fit.design, posterior.dense_learnt()
+    design, learnt = fit.design, posterior.column_edf()
     spans = design.spans[len(fit.smooths) :]
     edf = {at: learnt[span] for at, span in zip(design.narrow, spans, strict=True)}
-    edf |= {at: posterior.wide_learnt(position) for position, at in enumerate(design.wide)}
+    edf |= {at: posterior.level_edf(position) for position, at in enumerate(design.wide)}
     variances = posterior.variances[fit.parts_of_terms()]
     return [(edf[at], v * (1 - edf[at]).clip(0)) for at, v in enumerate(variances)]
 
@@ -254,7 +263,7 @@ def _overlap(fit: JointFit, posterior: Posterior) -> Overlap:
     """From the model with the smooth terms, and the same with them known."""
     design, shrinkage = fit.design, posterior.model.shrinkage
     smooth = np.arange(design.ordinary.width, design.spans[len(fit.smooths) - 1].stop)
-    known = posterior.under(shrinkage.with_curve(smooth, np.zeros(len(smooth))))
+    known = posterior.with_priors(shrinkage.with_curve(smooth, np.zeros(len(smooth))))
     ordinary = slice(design.ordinary.width)
     pairs = list(zip(_by_term(fit, posterior), _by_term(fit, known), strict=True))
     return Overlap(
@@ -272,7 +281,7 @@ def _terms(fit: JointFit, posterior: Posterior, point: Point, learnt: Floats) ->
     design, model = fit.design, posterior.model
     variances, spans = posterior.variances[fit.parts_of_terms()], design.spans[len(fit.smooths) :]
     freedom = {at: learnt[span].sum() for at, span in zip(design.narrow, spans, strict=True)}
-    freedom |= {at: posterior.wide_learnt(n).sum() for n, at in enumerate(design.wide)}
+    freedom |= {at: posterior.level_edf(n).sum() for n, at in enumerate(design.wide)}
     z = credibility_factors(design.terms, variances, model.products.weights / model.dispersion)
     return [
         TermEstimate(

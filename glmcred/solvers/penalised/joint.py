@@ -60,15 +60,15 @@ class Stage(NamedTuple):
         staying = ~np.isin(model.shrinkage.owner, blocks)
         return self._replace(posterior=Posterior(model, variances * staying))
 
-    def earnings(self) -> list[tuple[float, float]]:
+    def gains_by_block(self) -> list[tuple[float, float]]:
         """For each block, the log-likelihood that would be lost without it, and its freedom."""
         posterior, design = self.posterior, self.fit.design
-        learnt = posterior.dense_learnt()
+        learnt = posterior.column_edf()
         dense = [
             (self._gain(at), float(learnt[span].sum())) for at, span in enumerate(design.spans)
         ]
         return dense + [
-            (posterior.wide_gain(at), float(posterior.wide_learnt(at).sum()))
+            (posterior.wide_gain(at), float(posterior.level_edf(at).sum()))
             for at in range(len(design.wide))
         ]
 
@@ -160,16 +160,13 @@ class JointFit:
                 prior.columns, self.curve_start[prior.columns]
             )
 
-    def first_stage(
-        self, most: int, *, rough: bool, earlier: Stage | None = None, guesses: Sequence[float] = ()
-    ) -> Stage:
+    def first_stage(self, most: int, *, rough: bool, earlier: Stage | None = None) -> Stage:
         """Find the variances and the curves' shapes, on limited claims.
 
         Args:
             most: The most passes.
             rough: Whether the fit is only to screen further terms, or to start a better one.
             earlier: A fit of some of these terms, to start from. A rough fit keeps its shapes.
-            guesses: The variances from which the terms that it lacks start, in their order.
         """
         design, point, variances = self.design, zeros_like(self.design), self.start.copy()
         mains = [smooth for smooth in self.smooths if not smooth.late]
@@ -181,7 +178,7 @@ class JointFit:
             simpler = JointFit(
                 free, mains, design.terms, robust=self.robust, careful=design.careful
             )
-            earlier = simpler._adopted(self.rough_mains, most) or simpler.first_stage(
+            earlier = simpler._reused_stage(self.rough_mains, most) or simpler.first_stage(
                 min(most, ROUGH_PASSES), rough=True
             )
         ordinary, products, warm = slice(design.ordinary.width), None, bool(earlier)
@@ -192,7 +189,7 @@ class JointFit:
             self.response.family, old = earlier.fit.response.family, earlier.passes.products
             if old is not None and (rough or self.tolerances is FINAL):
                 products = design.cross_products(old.weights, old)
-            shrinkage, known = self._carried_over(earlier, point, variances, guesses)
+            shrinkage, known = self._carried_over(earlier, point, variances)
         else:
             shrinkage, known = self.shrinkage, []
             if staged and len(self.regression.observations) > _MANY_RECORDS:
@@ -210,7 +207,7 @@ class JointFit:
         limits = self.tolerances if not rough else WARM_SCREENING if warm else SCREENING
         return Stage(self, passes, *passes.search(variances, tries, most, limits, warm=warm))
 
-    def _adopted(self, stage: Stage | None, most: int) -> Stage | None:
+    def _reused_stage(self, stage: Stage | None, most: int) -> Stage | None:
         """Another's rough fit of these very terms and rows, if it is what this one's would be."""
         if stage is None or most < ROUGH_PASSES or not self._is_like(stage.fit):
             return None
@@ -233,10 +230,10 @@ class JointFit:
         return layouts[0] == layouts[1] and mine.family is theirs.family and same_rows
 
     def _carried_over(
-        self, earlier: Stage, point: Point, variances: Floats, guesses: Sequence[float]
+        self, earlier: Stage, point: Point, variances: Floats
     ) -> tuple[Shrinkage, list[int]]:
         """Fill in an earlier fit's effects and variances. Returns the priors, and its blocks."""
-        before, guessed = earlier.posterior.model.shrinkage, iter(guesses)
+        before = earlier.posterior.model.shrinkage
         places = {key: at for at, key in enumerate(earlier.fit.block_keys)}
         old_effects, shrinkage, known = (
             earlier.fit.effects(earlier.passes.point),
@@ -246,7 +243,6 @@ class JointFit:
         for at, (key, effects) in enumerate(zip(self.block_keys, self.effects(point), strict=True)):
             parts, old = shrinkage.owner == at, places.get(key)
             if old is None:
-                variances[parts] = next(guessed, variances[parts])
                 continue
             known.append(at)
             effects[:] = old_effects[old]

@@ -23,6 +23,7 @@ from glmcred.solvers.penalised.working_model import (
 )
 from glmcred.solvers.penalised.working_response import WorkingResponse
 from glmcred.solvers.restrictions import Restrictions
+from glmcred.solvers.tolerances import TINY
 
 _LONGEST = 3.0
 """The most that one pass may move a log rate."""
@@ -96,7 +97,7 @@ class Passes:
         eta = self.design.predictor(*self.point)
         return eta if self.offset is None else eta + self.offset
 
-    def _arrive(self, point: Point, eta: Floats) -> None:
+    def _move_to(self, point: Point, eta: Floats) -> None:
         """Rows that stay in an engine keep no predictor, so theirs is not built up step by step."""
         self.point = point
         self.eta = self._predictor() if is_batched(eta) else eta
@@ -192,7 +193,7 @@ class Passes:
         self._move = move
         length, moved = 1 / max(self._swings - 2, 1), None
         if not self.response.family.link.additive:
-            length = min(length, _LONGEST / max(float(np.abs(move).max()), 1e-300))
+            length = min(length, _LONGEST / max(float(np.abs(move).max()), TINY))
             pulled = posterior.weighted(step)
             prior = pulled.dot(self.point) + self._prior_slope(step)
             before = rise / self.dispersion - prior
@@ -203,12 +204,12 @@ class Passes:
                 length, moved = length * max(float(before / (before - after)), 0.3), None
         # The slopes are remembered by their predictor, so the next pass has them already.
         moved = self.eta + length * move if moved is None else moved
-        self._arrive(self.point.plus(step, length), moved)
+        self._move_to(self.point.plus(step, length), moved)
         return float(np.sqrt(size / weights.sum())) / self.response.unit
 
     def move(self, step: Point) -> None:
         """Add a step to the effects."""
-        self._arrive(self.point.plus(step), self.eta + self.design.predictor(*step))
+        self._move_to(self.point.plus(step), self.eta + self.design.predictor(*step))
 
     def _prior_slope(self, step: Point) -> float:
         slope = self.restrictions.log_prior(self.point.dense)[1] + self.shrinkage.tilt
@@ -228,7 +229,7 @@ class Passes:
         pairs = zip(posterior.wide_variances, self.point.wide, strict=True)
         held.wide.extend(effects * (v > 0) for v, effects in pairs)
         if (dropped := held.plus(self.point, -1.0)).dot(dropped):
-            self._arrive(held, self.eta + self.design.predictor(*dropped))
+            self._move_to(held, self.eta + self.design.predictor(*dropped))
         self.point, limits = held, self.restrictions
         last: tuple[Point, Point, float] | None = None
         for number in range(1, most + 1):
@@ -255,14 +256,14 @@ class Passes:
                 curvature = self.slopes.curvature.clip(0) @ move**2 / self.dispersion
                 curvature += posterior.weighted(step).dot(step) + self._prior_curvature(step)
                 length = gradient.dot(step) / curvature
-                longest = _LONGEST * self.response.unit / max(float(np.abs(move).max()), 1e-300)
+                longest = _LONGEST * self.response.unit / max(float(np.abs(move).max()), TINY)
                 length = float(np.clip(length, -longest / 2, longest / 2))
                 length = float(np.clip(length, 0, 1)) if len(limits.rows) else length
-            self._arrive(self.point.plus(step, length), self.eta + length * move)
+            self._move_to(self.point.plus(step, length), self.eta + length * move)
         return posterior, False
 
 
 def freedom(posterior: Posterior) -> float:
     """The effective degrees of freedom of the whole model."""
-    wide = (posterior.wide_learnt(at).sum() for at, v in enumerate(posterior.wide_variances) if v)
-    return float(posterior.dense_learnt().sum() + sum(wide)) + posterior.model.design.absorbed
+    wide = (posterior.level_edf(at).sum() for at, v in enumerate(posterior.wide_variances) if v)
+    return float(posterior.column_edf().sum() + sum(wide)) + posterior.model.design.absorbed

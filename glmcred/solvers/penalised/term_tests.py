@@ -12,6 +12,7 @@ from scipy.special import chdtrc
 from glmcred.solvers.penalised.joint import JointFit
 from glmcred.solvers.penalised.variance_search import add_or_drop_parts, scoring_step
 from glmcred.solvers.penalised.working_model import Posterior
+from glmcred.solvers.tolerances import GAINS
 
 
 class TermTest(NamedTuple):
@@ -53,8 +54,8 @@ def term_tests(fit: JointFit, most: int) -> list[TermTest]:
 def _peak(posterior: Posterior, out: np.ndarray) -> Posterior:
     tries = np.where(out, 0, 1)
     for _ in range(50):
-        posterior, gain = scoring_step(posterior, tries, 1e-3)
-        if gain < 1e-3:
+        posterior, gain = scoring_step(posterior, tries, GAINS.rough)
+        if gain < GAINS.rough:
             changed = add_or_drop_parts(posterior, tries, admit=True)
             if changed is None:
                 break

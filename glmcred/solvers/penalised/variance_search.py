@@ -236,7 +236,7 @@ def average_curves(
         was_flat = not np.isin(prior.columns, posterior.active).any()
         furthest = max(furthest, moved)
         if moved > _MATERIAL or was_flat == variances.any():
-            posterior = posterior.under(shrinkage)
+            posterior = posterior.with_priors(shrinkage)
     if shrinkage is not posterior.model.shrinkage:
-        posterior = posterior.under(shrinkage)
+        posterior = posterior.with_priors(shrinkage)
     return posterior, shapes, furthest

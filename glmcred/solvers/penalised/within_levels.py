@@ -23,6 +23,7 @@ from glmcred.solvers.glm.fixed_effects import NO_ESTIMATES, runs_off
 from glmcred.solvers.penalised.terms import Penalised
 from glmcred.solvers.penalised.working_response import WorkingResponse
 from glmcred.solvers.regression import Regression
+from glmcred.solvers.tolerances import TINY
 
 _LOOSE = 1e3
 """The standard deviation that stands for infinity, in standard errors of an average level. It
@@ -140,7 +141,7 @@ class WithinLevels(JointDesign):
                 group_sum(leaf.codes, values, leaf.size)
                 for values in (response.slopes(eta).slope, response.weights(eta))
             )
-            step = slope / weight.clip(1e-300)
+            step = slope / weight.clip(TINY)
             if link.multiplicative:
                 step = np.log((1 + step).clip(1e-9))
             elif not link.additive:

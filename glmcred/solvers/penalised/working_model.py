@@ -26,6 +26,7 @@ from glmcred.linalg.joint_design import CrossProducts, JointDesign
 from glmcred.linalg.threads import threads_for
 from glmcred.solvers.penalised.curve_shapes import CurvePrior
 from glmcred.solvers.restrictions import Restrictions
+from glmcred.solvers.tolerances import TINY
 
 
 class Point(NamedTuple):
@@ -126,7 +127,7 @@ class Posterior:
         self._projections: dict[int, tuple[Floats, Floats]] = {}
         self._solve()
 
-    def under(self, shrinkage: Shrinkage) -> Posterior:
+    def with_priors(self, shrinkage: Shrinkage) -> Posterior:
         """The same working model and variances, under other priors."""
         return Posterior(replace(self.model, shrinkage=shrinkage), self.variances)
 
@@ -257,12 +258,12 @@ class Posterior:
             solved = cross @ self.covariance
             explained = np.einsum("lp,lp->l", solved, cross)
             if block.bucket is not None:
-                squares = block.weight**2 + 1e-300
+                squares = block.weight**2 + TINY
                 explained = squares * (explained / group_sum(block.bucket, squares))[block.bucket]
             self._projections[position] = solved, explained
         return self._projections[position]
 
-    def wide_learnt(self, position: int) -> Floats:
+    def level_edf(self, position: int) -> Floats:
         """For each level of a wide factor, the share of its prior variance that the data remove."""
         if not self.wide_variances[position]:
             return np.zeros(len(self.one_minus_z[position]))
@@ -271,7 +272,7 @@ class Posterior:
         )
         return np.asarray(self.wide_variances[position] * diagonal).clip(0, 1)
 
-    def dense_learnt(self) -> Floats:
+    def column_edf(self) -> Floats:
         """The same by dense column. Their sum is the effective degrees of freedom."""
         learnt = np.zeros(self.model.design.width)
         learnt[self.active] = 1 - self.precision * np.diag(self.covariance)

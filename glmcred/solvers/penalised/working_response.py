@@ -19,6 +19,7 @@ from glmcred.solvers.credibility.within_variance import leaf_totals, within_vari
 from glmcred.solvers.glm.newton import Glm
 from glmcred.solvers.glm.plain import maximise_shape, pearson_dispersion
 from glmcred.solvers.regression import Regression
+from glmcred.solvers.tolerances import GAINS, TINY
 
 T = TypeVar("T")
 
@@ -132,7 +133,7 @@ class WorkingResponse:
         amount = placed(weight[some] * rows.rate[some] * np.exp(-eta[some]), some, eta)
         group = term.codes if term else np.zeros_like(rows.rate, dtype=np.intp)
         volume, total = leaf_totals(some, group, term.size if term else 1, weight, amount)
-        volume = volume.clip(1e-300)
+        volume = volume.clip(TINY)
         within = within_variance(self.family, rows, group, weight, amount, volume, total)
         return within / float(total.sum() / volume.sum())
 
@@ -183,6 +184,6 @@ class WorkingResponse:
             return value - cost, slopes - (spent(shape + 1e-5) - cost) / 1e-5
 
         with np.errstate(all="ignore"):
-            optimum = maximise_shape(objective, start.pack(), 1e-4, 1e-5, 15)
+            optimum = maximise_shape(objective, start.pack(), 1e-4, GAINS.estimated, 15)
         self.family = start.unpack(optimum.point)
         return float(optimum.values[-1] - optimum.values[0]) if len(optimum.values) else 0.0
