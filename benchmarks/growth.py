@@ -34,13 +34,13 @@ def measure(folder, formula):
     saved = glmcred.load(tariff_path)
     seconds = timeit.repeat(lambda: saved.predict(data), number=1, repeat=3)
     speed = " | ".join(f"{len(data) / taken / 1e6:.1f}" for taken in (seconds[0], min(seconds)))
-    sweeps = f"{len(fit.history)}{'' if fit.converged else ', not converged'}"
-    print(f"| {len(data):,} | {fitted:.2f} | {sweeps} | {peak:,.0f} | {speed} |")
+    iterations = f"{len(fit.history)}{'' if fit.converged else ', not converged'}"
+    print(f"| {len(data):,} | {fitted:.2f} | {iterations} | {peak:,.0f} | {speed} |")
 
 
 def main(sizes):
     priced = "million rows priced a second: first call | best of three"
-    print(f"| policies | seconds to the tariff | sweeps | peak MB | {priced} |")
+    print(f"| policies | seconds to the tariff | iterations | peak MB | {priced} |")
     print("|--:" * 6 + "|", flush=True)
     for size in sizes:
         with tempfile.TemporaryDirectory() as folder:

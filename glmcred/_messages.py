@@ -94,3 +94,8 @@ def is_positive(value: object) -> bool:
     return (
         isinstance(value, Real) and not isinstance(value, bool) and not value <= 0 and value < 1e300
     )
+
+
+def step_name(history: Any) -> str:
+    """What a row of a fit's history is called. The index keeps the name that programs read."""
+    return str(history.index.name).replace("sweep", "iteration")

@@ -60,7 +60,7 @@ class TariffRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
     Attributes:
         result_: The `glmcred.Fit`.
         tariff_: Its tariff.
-        n_iter_: The sweeps or steps that the fit took.
+        n_iter_: The iterations or steps that the fit took.
 
     Examples:
         >>> import pandas as pd

@@ -25,7 +25,7 @@ from glmcred.tariff.entries import input_node
 from glmcred.tariff.model import Model
 from glmcred.tariff.scoring import Quotes, Scorer
 
-Z_95 = 1.959964
+Z_95 = 1.959964  # the normal quantile of a two-sided 95% interval
 _MOST_ROWS = 20  # of a factor's table, so that it is about as tall as its chart
 _BANDS = 8  # of equal exposure, which are cut further where a relativity moves fast
 _SOLID = 0.2  # A total with a larger relative error is too skew to be taken as normal.

@@ -156,9 +156,7 @@ def _cluster(candidates: Sequence[Candidate]) -> tuple[str, ...]:
     clusters = {plan.cluster for each in candidates for plan in each.plans if plan.cluster}
     if len(clusters) > 1:
         names = listing(sorted(map(":".join, clusters)))
-        raise ModelError(
-            f"The models cluster by {names}. Say with fold_by which stays in one fold."
-        )
+        raise ModelError(f"The models cluster by {names}. Give them all one cluster.")
     return clusters.pop() if clusters else ()
 
 

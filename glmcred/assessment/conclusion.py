@@ -252,7 +252,7 @@ def _prices(comparison: Comparison) -> Iterator[str]:
     if not np.isnan(row["mean_change"]):
         yield (
             f"Going from {reference} to {shown} moves prices up or down by {row['mean_change']:.1%}"
-            f" on average. Nine tenths of the volume moves between {row['p5']:+.1%} and "
+            f" on average. Nine tenths of the exposure moves between {row['p5']:+.1%} and "
             f"{row['p95']:+.1%}; {row['up_10']:.0%} of it rises by over 10%, and "
             f"{row['down_10']:.0%} falls by over 10%."
         )
@@ -287,7 +287,7 @@ def _segments(comparison: Comparison) -> Iterator[str]:
         if name == "thin" and (thick := validation.halves.get((term, "thick"))):
             yield (
                 f"Against random effects, fixed ones score {scored(thin.rows)} on the "
-                f"{counted(thin.levels, 'thin level')} of {term}, with a volume under "
+                f"{counted(thin.levels, 'thin level')} of {term}, with an exposure under "
                 f"{figure(thin.threshold)}, and {scored(thick.rows)} on the "
                 f"{counted(thick.levels, 'thick level')}."
             )

@@ -256,7 +256,7 @@ def _premium(priced: Priced, current: AnyModel | str, unseen: Unseen) -> Floats:
         subject = "The current tariff's rate"
     if len(rows := np.flatnonzero(~(np.isfinite(premium) & (premium > 0)))):
         raise DataError(
-            f"{subject} is missing or not above zero in {counted(len(rows), 'row')} with volume: "
+            f"{subject} is missing or not above zero in {counted(len(rows), 'row')} with exposure: "
             f"{priced.table.describe_rows(rows)}."
         )
     return premium * priced.repeats if single and priced.repeats is not None else premium

@@ -151,7 +151,7 @@ class Impact:
         lines = [
             f"The total goes from {current:,.2f} to {proposed:,.2f} ({self.overall:+.2%}) over "
             f"{counted(len(self._table), 'row')}.",
-            f"Nine tenths of the volume move by between {low:+.1%} and {high:+.1%}.",
+            f"Nine tenths of the exposure move by between {low:+.1%} and {high:+.1%}.",
         ]
         return Summary("\n".join([*lines, *self.notes, "", shown]))
 

@@ -80,7 +80,7 @@ class Monitoring:
         if unknown := [cut.name for cut in cuts if cut.fitted is None]:
             notes.append(
                 f"The mix is not compared for {listing(unknown)}, where the tariff holds no "
-                "earlier volumes to compare it with."
+                "earlier exposures to compare it with."
             )
         cuts = [*_asked(priced, by, [cut.name for cut in cuts]), *cuts]
         frames = {each.name: _experience(priced, noise, each) for each in cuts}

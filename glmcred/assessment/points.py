@@ -18,9 +18,9 @@ from glmcred.tariff.along import InputAxis
 
 MOST_LEVELS = 50  # as many names as fit under a chart
 _MOST_VALUES = 130  # A point for every age or bonus class still leaves room to take hold of one.
-_QUANTILES = 40
+_QUANTILES = 40  # points along a finer number: its shape shows, and each has some claims
 _WIDEST_GAP = 0.25  # of the range; a wider gap would crowd the other points into a corner
-_MOST_MONTHS = 48
+_MOST_MONTHS = 48  # Beyond four years of months, the labels overlap.
 
 
 @dataclass(frozen=True, eq=False)

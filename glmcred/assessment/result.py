@@ -261,7 +261,7 @@ class Comparison:
             "standard errors is within noise."
         )
         if rows.empty:
-            yield f"Left out for no volume and no response: {counted(rows.empty, 'row')}."
+            yield f"Left out for no exposure and no response: {counted(rows.empty, 'row')}."
         yield from rows.dropped
         if self.factors:
             yield "A level of a multi-level factor that is new in a fold is priced as its parent."
@@ -313,7 +313,7 @@ class Comparison:
         for name, refits in fits.items():
             for note in dict.fromkeys(note for fit in refits for note in fit.notes):
                 # Only a severity still has such rows, and they are priced like any other.
-                if not note.startswith("Left out for no volume"):
+                if not note.startswith("Left out for no exposure"):
                     # Such a level has a rule here, and the other prices have converged.
                     note = note.replace("Not converged: with ", "With ", all(map(settled, refits)))
                     said.setdefault(note, []).append(name)

@@ -60,7 +60,7 @@ class TraditionalFit:
         method: "one_way", or the name of the minimum bias method.
         tariff: The result as a tariff.
         converged: Whether the relativities settled.
-        iterations: The number of sweeps over the factors; 0 for a one-way analysis.
+        iterations: The number of iterations over the factors; 0 for a one-way analysis.
     """
 
     method: str
@@ -105,7 +105,11 @@ class TraditionalFit:
         state = "Converged" if self.converged else "NOT converged"
         lines = [
             f"{self.method.replace('_', ' ').capitalize()}: {self.tariff.formula}",
-            *([f"{state} after {counted(self.iterations, 'sweep')}."] if self.iterations else []),
+            *(
+                [f"{state} after {counted(self.iterations, 'iteration')}."]
+                if self.iterations
+                else []
+            ),
             f"Base rate {self.base_rate:,.6g}. Actual / expected "
             f"{source.actual / source.expected:.4f} over {counted(source.rows, 'row')}.",
             *self.tariff.notes,
@@ -171,7 +175,7 @@ def minimum_bias(
     tol: float = 1e-10,
     max_iter: int = 5_000,
 ) -> TraditionalFit:
-    """Multiplicative relativities by a minimum bias method, one factor after another in sweeps.
+    """Multiplicative relativities by a minimum bias method, one factor after another in iterations.
 
     With w, r and μ the volume, observed rate and fitted rate of each combination of levels,
     "marginal_totals" balances each level, as a Poisson GLM does; "least_squares" minimises
@@ -186,8 +190,8 @@ def minimum_bias(
         weights: The column of the volume that the response is an average over.
         base: Each factor's base level: that of most "volume", or the "first".
         invalid: Whether an unusable row is an "error", or one to "drop" and report.
-        tol: The sweeps stop when no log relativity moves by this much.
-        max_iter: The most sweeps. Reaching it is always reported.
+        tol: The iterations stop when no log relativity moves by this much.
+        max_iter: The most iterations. Reaching it is always reported.
 
     Returns:
         The base rate and the relativities, with a tariff made of them.
@@ -207,10 +211,10 @@ def minimum_bias(
     mean = cells.actual.sum() / cells.volume.sum()
     volume, observed = cells.volume * cells.live, cells.actual / cells.volume / mean
     effects: list[Floats] = [np.zeros(len(term.empty)) for term in cells.terms]
-    fitted, change, sweeps = np.ones(len(volume)), np.inf, 0
+    fitted, change, iterations = np.ones(len(volume)), np.inf, 0
     # A rate that heads for 0 has no limit to reach, and is stopped before it underflows.
-    while change >= tol and sweeps < max_iter and fitted.min() > 1e-100:
-        change, sweeps = 0.0, sweeps + 1
+    while change >= tol and iterations < max_iter and fitted.min() > 1e-100:
+        change, iterations = 0.0, iterations + 1
         for term, effect in zip(cells.terms, effects, strict=True):
             weight = volume * fitted**power
             moment = term.total(weight * (observed / fitted) ** order)
@@ -225,7 +229,7 @@ def minimum_bias(
             change = max(change, float(np.abs(step).max()))
     if change >= tol:
         cells.note(
-            f"Not converged after {counted(sweeps, 'sweep')}: a log relativity still moved by "
+            f"Not converged after {counted(iterations, 'iteration')}: a log relativity still moved by "
             f"{change:.2g}. Raise max_iter, or merge levels that nearly repeat another factor's "
             "or have few claims.",
             ConvergenceWarning,
@@ -236,7 +240,7 @@ def minimum_bias(
             "these same fitted rates. Drop or merge one of the factors.",
             ModelWarning,
         )
-    return cells.result(method, float(np.log(mean)), effects, change < tol, sweeps)
+    return cells.result(method, float(np.log(mean)), effects, change < tol, iterations)
 
 
 @dataclass(frozen=True, eq=False)
@@ -282,7 +286,7 @@ class _Cells:
         if not rows.rate.any():
             raise DataError("The response is 0 in every row, so there is nothing to fit.")
         if portfolio.empty:
-            self.notes.append(f"Left out: {counted(portfolio.empty, 'row')} with no volume.")
+            self.notes.append(f"Left out: {counted(portfolio.empty, 'row')} with no exposure.")
         encoder = Encoder(portfolio.table, rows.volume, base=base)
         coded = {variable.key: encoder.factor(variable) for variable in variables}
         sizes = [each.size for each in coded.values()]
@@ -345,7 +349,7 @@ class _Cells:
         return bool(rank < 1 + sum(sizes) - len(sizes))
 
     def result(
-        self, method: str, intercept: float, effects: list[Floats], converged: bool, sweeps: int
+        self, method: str, intercept: float, effects: list[Floats], converged: bool, iterations: int
     ) -> TraditionalFit:
         expected, terms = self.volume * self.rates(intercept, effects), []
         for term, effect in zip(self.terms, effects, strict=True):
@@ -392,7 +396,7 @@ class _Cells:
             numbers=[],
             mean=Part(intercept=intercept, terms=terms),
         )
-        return TraditionalFit(method, Tariff(model), converged, sweeps)
+        return TraditionalFit(method, Tariff(model), converged, iterations)
 
 
 def _checked(formula: Formula) -> Formula:

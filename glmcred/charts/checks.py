@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import betaincinv, ndtri
 
 from glmcred._arrays import Floats, Ints
+from glmcred._messages import step_name
 from glmcred.charts.marks import BAR, BLUE, MUTED, ORANGE, RED, Chart, Pane, Ribbon, Trace
 from glmcred.charts.scales import log_axis, number_axis
 from glmcred.errors import ModelError
@@ -25,14 +26,14 @@ def convergence_chart(fit: Fit) -> Chart:
     marks, y = [], number_axis(label.get(name, name.replace("_", " ")), values, grid=True)
     if name == "change":
         tolerance = float(fitted_of(fit).options.tol)
-        # A sweep that changes nothing has no logarithm.
+        # An iteration that changes nothing has no logarithm.
         values = np.maximum(values, min(tolerance, 1e-12) / 10)
         y = log_axis(y.label, np.append(values, tolerance), grid=True)
         ends, level = np.array([1.0, max(len(steps), 2)]), np.full(2, tolerance)
         marks.append(Trace(ends, level, ORANGE, line=1, dashed=True, label="tolerance"))
     colour = BLUE if fit.converged else RED
     marks.append(Trace(steps, values, colour, line=1.4, marker="o" if len(steps) <= 60 else ""))
-    x = number_axis(str(history.index.name), steps, [1, 2], whole=True, ticks=8)
+    x = number_axis(step_name(history), steps, [1, 2], whole=True, ticks=8)
     return Chart("Convergence" if fit.converged else "NOT CONVERGED", x, [Pane(y, marks)])
 
 

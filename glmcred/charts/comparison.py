@@ -52,7 +52,7 @@ def price_changes_chart(
     return Chart(
         "Price changes",
         number_axis(f"change in price from {short(reference)}", edges, percent=True),
-        [Pane(number_axis("share of volume", *shares, grid=True, percent=True), marks)],
+        [Pane(number_axis("share of exposure", *shares, grid=True, percent=True), marks)],
     )
 
 

@@ -48,7 +48,7 @@ def factor_chart(view: TermView) -> Chart:
     kept = np.sort(np.argsort(-totals, kind="stable")[:MOST_LEVELS])
     remarks = [] if view.has_intercept else [f"per unit of {table.index[0][-1]}"]
     if len(kept) < len(names):
-        remarks.append(f"the {len(kept)} of {len(names):,} levels with most volume")
+        remarks.append(f"the {len(kept)} of {len(names):,} levels with most exposure")
     shown = np.isin(place, kept)
     x = np.searchsorted(kept, place) + (series - (len(lines) - 1) / 2) * 0.5 / len(lines)
     sound = shown & ~table["flagged"].to_numpy()
@@ -124,7 +124,7 @@ def rates_pane(
 
 
 def largest_levels(
-    table: pd.DataFrame, size: pd.Series, why: str = "with most volume"
+    table: pd.DataFrame, size: pd.Series, why: str = "with most exposure"
 ) -> tuple[pd.DataFrame, str]:
     """As many rows as a chart has room for, and words that say so if some are left out."""
     if len(table) <= MOST_LEVELS:

@@ -57,7 +57,7 @@ def _bands(
 def lorenz_chart(
     curves: Mapping[str, tuple[Floats, Floats]],
     colours: Mapping[str, str],
-    across: str = "volume, lowest rates first",
+    across: str = "exposure, lowest rates first",
 ) -> Chart:
     """Each model's Lorenz curve, with its Gini index."""
     traces = [Trace(np.array([0.0, 1]), np.array([0.0, 1]), GREY, line=0.8)]

@@ -30,7 +30,7 @@ def credibility(
     group: Annotated[
         list[str], flag("COLUMN", "The risk. Repeat it for tiers, from the top, or for factors.")
     ],
-    weight: Annotated[str | None, flag("COLUMN", "The volume that the ratio is over.")] = None,
+    weight: Annotated[str | None, flag("COLUMN", "The exposure that the ratio is over.")] = None,
     model: Annotated[
         str | None,
         flag("NAME", f"One of {', '.join(MODELS)}; by default the first."),

@@ -356,7 +356,7 @@ def _portfolio(base: Tariff | str, table: Table, weight: str | None) -> tuple[Fl
         volume = finite_column(table, weight)
         refuse(table, weight, volume < 0, "is negative")
     if not volume.any():
-        raise DataError("No row of the portfolio has any volume.")
+        raise DataError("No row of the portfolio has any exposure.")
     return _rates(base, table.take(np.flatnonzero(volume))), volume[volume > 0]
 
 

@@ -210,7 +210,7 @@ def _check_total(tariff: Tariff, policies: Priced, plain: Tariff, notes: list[st
             notes,
             f"The correction moves the portfolio's premium by {change:+.1%}. That is right if its "
             "rows cover much less than a year. If they do not, the counts are more varied than "
-            "the frequency's family allows: try negative_binomial, or use balanced_to.",
+            "the frequency's family allows: try negative_binomial, or use with_level.",
         )
 
 

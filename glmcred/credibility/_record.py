@@ -148,7 +148,7 @@ def _limited(record: Experience, family: Family, notes: list[str]) -> Experience
         between = max(between_variance(limited, within), 0.0)
         z = divide(limited.volume * between, limited.volume * between + within)
         before, log_u = log_u, np.log((z * limited.mean / record.overall + 1 - z).clip(1e-12))
-        if limiter.sweeps > 1 and np.abs(log_u - before).max() < 1e-6:
+        if limiter.iterations > 1 and np.abs(log_u - before).max() < 1e-6:
             break
         noise = max(within / record.overall**2, 1e-12)
         limiter.learn(limited.volume / noise)
@@ -202,7 +202,7 @@ def check_tariff(tariff: Tariff, record: Experience, totals: Floats, notes: list
         report(
             notes,
             f"The history as a whole is {level:+.1%} on the tariff, and a modification corrects "
-            "only its credible share of that. Move the tariff's level with balanced_to, or give "
+            "only its credible share of that. Move the tariff's level with with_level, or give "
             "it a trend.",
         )
 

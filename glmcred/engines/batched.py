@@ -51,7 +51,7 @@ logger = logging.getLogger(__name__)
 MANY_VALUES = 200_000
 """A number with more values than this in one batch has about as many as the book has rows."""
 _BY_ROW = ("places", "rate", "volume", "count")
-_FIRST_ROWS = 1_000
+_FIRST_ROWS = 1_000  # enough to show each column's type, and cheap to send back
 DIGITS = 4
 """Significant ones, which leave 9,000 values to each power of ten, and move none by over 0.05%."""
 
@@ -111,7 +111,7 @@ class Kept:
         return {name: each for name, each in vars(self).items() if name not in ("rows", "table")}
 
 
-class Passes:
+class BatchPasses:
     """The batches of a portfolio, and a count of the passes over them."""
 
     def __init__(self, store: Store | None, rows: int, turns: dict[int, int]) -> None:
@@ -121,7 +121,7 @@ class Passes:
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A recipe that goes to a worker needs no store, and a pickled fit cannot keep one.
-        return Passes, (None, self.rows, {})
+        return BatchPasses, (None, self.rows, {})
 
     def _store(self) -> Store:
         if self.store is None:
@@ -139,12 +139,12 @@ class Passes:
             logger.debug("%s sent back %s bytes", doing, len(pickle.dumps(result)))
         return result
 
-    def changed(self, work: Callable[[Kept], tuple[Kept]], doing: str) -> Passes:
+    def changed(self, work: Callable[[Kept], tuple[Kept]], doing: str) -> BatchPasses:
         """New batches. Each is the first item of what the work gives, as it is in any store."""
         store = self._store().mapped(partial(_on_batch, work, self.turns), doing)
-        return Passes(store, self.rows, self.turns)
+        return BatchPasses(store, self.rows, self.turns)
 
-    def by_cluster(self, columns: Sequence[str]) -> Passes:
+    def by_cluster(self, columns: Sequence[str]) -> BatchPasses:
         """The same rows, dealt out so that each batch holds all the rows of some clusters."""
         deal = partial(_on_batch, partial(_pieces, columns, len(self.turns)), self.turns)
         doing = "Gathering each cluster's rows"
@@ -152,7 +152,7 @@ class Passes:
         keys, sizes = zip(
             *store.results(lambda key, kept: (key, len(kept[0][0].rate)), doing), strict=True
         )
-        return Passes(store, self.rows, _turns(keys, sizes))
+        return BatchPasses(store, self.rows, _turns(keys, sizes))
 
     def array(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """An array with an entry for each row, from a function of the batch."""
@@ -214,13 +214,13 @@ def _on_batch(work: Callable[[Kept], T], turns: dict[int, int], key: int, kept: 
         return work(replace(kept[0][0], turns=turns[key]))
 
 
-def passes_of(portfolio: Portfolio) -> Passes:
+def passes_of(portfolio: Portfolio) -> BatchPasses:
     rate: Any = portfolio.observations.rate
-    passes: Passes = rate.source
+    passes: BatchPasses = rate.source
     return passes
 
 
-def with_passes(portfolio: Portfolio, plan: Plan, passes: Passes) -> Portfolio:
+def with_passes(portfolio: Portfolio, plan: Plan, passes: BatchPasses) -> Portfolio:
     """The portfolio on these batches, with its claims capped if the plan says so."""
     observations = passes.observations(portfolio.roles.repeats is not None)
     tables = passes.table(portfolio.table)
@@ -251,7 +251,7 @@ def with_column(portfolio: Portfolio, plan: Plan, name: str, values: Floats) -> 
 
 def kept_batches(
     data: Batches, keep: Callable[[Batch], tuple[Kept, T]], doing: str
-) -> tuple[Passes, list[T]]:
+) -> tuple[BatchPasses, list[T]]:
     """Keep what is usable of each batch. Also gives whatever else `keep` says of each."""
 
     def heard_too(batch: Batch) -> Keyed:
@@ -265,7 +265,7 @@ def kept_batches(
     warn_once_each([finding for each in heard for finding in each])
     if any(sizes) and not all(sizes):  # Every kernel may count on some rows.
         store = store.only([key for key, size in zip(keys, sizes, strict=True) if size])
-    return Passes(store, sum(sizes), _turns(keys, sizes)), list(said)
+    return BatchPasses(store, sum(sizes), _turns(keys, sizes)), list(said)
 
 
 def kept_rows(batch: Batch, used: Ints, observations: Observations, **coded: Floats) -> Kept:

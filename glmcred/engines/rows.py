@@ -105,7 +105,7 @@ class Rows:
             raise LimitError(
                 f"The {self.plan.options.family.name} likelihood needs each claim, and there are "
                 f"over {CLAIMS:,} distinct ones, which is the limit. Round the amounts and the "
-                "volumes, or model frequency (poisson) times severity (gamma)."
+                "exposures, or model frequency (poisson) times severity (gamma)."
             )
         return collected
 

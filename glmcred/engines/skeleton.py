@@ -22,7 +22,7 @@ from glmcred._arrays import Floats, Ints, combine, group_sum, group_sums
 from glmcred._batched import row_wise
 from glmcred._messages import listing, warn
 from glmcred.engines import batched
-from glmcred.engines.batched import Kept, Passes, as_one_table, picked_rows, rounded_values
+from glmcred.engines.batched import BatchPasses, Kept, as_one_table, picked_rows, rounded_values
 from glmcred.errors import DataError, DataWarning, LimitError
 from glmcred.expressions.evaluate import numbers
 from glmcred.expressions.learning import learn_number
@@ -97,7 +97,7 @@ class _Survey(NamedTuple):
 class Skeleton:
     """The rows that stand for a book under one formula."""
 
-    def __init__(self, formula: Formula, passes: Passes, head: Table) -> None:
+    def __init__(self, formula: Formula, passes: BatchPasses, head: Table) -> None:
         """`head` has some of the rows, from which the columns' kinds are taken."""
         self.variables, self.margins = _margins(formula, head)
         inputs = {key: _input(v, head, formula) for key, v in self.variables.items()}
@@ -140,7 +140,7 @@ class Skeleton:
 
 
 def _survey(
-    passes: Passes, inputs: dict[str, _Input], margins: list[tuple[str, ...]]
+    passes: BatchPasses, inputs: dict[str, _Input], margins: list[tuple[str, ...]]
 ) -> tuple[dict[str, _Input], _Survey]:
     """The inputs, of which any plain number with very many values is now coarse; and the sums."""
     if plain := {key: read for key, read in inputs.items() if read.plain}:

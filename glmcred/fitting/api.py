@@ -100,7 +100,7 @@ def fit(
         invalid: Whether an unusable row is an "error", or one to "drop" and report.
         accelerate: Whether the iteration uses Anderson acceleration.
         tol: The iteration stops when no log relativity changes by this much.
-        max_iter: The most sweeps or steps. Reaching it is always reported.
+        max_iter: The most iterations or steps. Reaching it is always reported.
         constraints: Rules on relativities, such as "area[B] <= 1.25" or "increasing(bm)".
         priors: An earlier tariff, or {"area[B]": (relativity, standard deviation of its log)}.
         cap: Cap each claim at an amount, or a quantile such as "99.5%", and spread the excess.

@@ -32,7 +32,9 @@ def _of_data(problem: Problem) -> Iterator[Finding]:
     portfolio = problem.portfolio
     yield from map(Finding, portfolio.table.notes)
     if portfolio.empty:
-        yield Finding(f"Left out for no volume and no response: {counted(portfolio.empty, 'row')}.")
+        yield Finding(
+            f"Left out for no exposure and no response: {counted(portfolio.empty, 'row')}."
+        )
     for text in (*portfolio.dropped, *problem.doubts):
         yield Finding(text, DataWarning)
     for coded in problem.encoder.factors.values():
@@ -113,12 +115,12 @@ def _of_total(fitted: Fitted) -> Iterator[Finding]:
     cause = f"The {family.name} family may not suit these data."
     if by_volume and (rows.volume != 1).any():
         cause = (
-            f"Under {family.name} the expected total is not proportional to volume, so the rate "
-            "holds only for volumes near 1."
+            f"Under {family.name} the expected total is not proportional to exposure, so the rate "
+            "holds only for exposures near 1."
         )
     yield Finding(
         f"The tariff prices these rows at {ratio:.3g} times their observed total. {cause} Try "
-        "another family, or balance=True.",
+        "another family, or set the level with with_level.",
         ModelWarning,
     )
 

@@ -12,8 +12,8 @@ from scipy import sparse
 from glmcred._arrays import Bools, Floats, Ints, add_up, combine
 from glmcred._batched import RowArray
 from glmcred.engines.batched import (
+    BatchPasses,
     Kept,
-    Passes,
     narrow,
     passes_of,
     picked_rows,
@@ -268,7 +268,7 @@ def _spread(problem: Problem, portfolio: Portfolio) -> Problem:
     )
 
 
-def _spread_smooth(smooth: Smooth, at: int, passes: Passes) -> Smooth:
+def _spread_smooth(smooth: Smooth, at: int, passes: BatchPasses) -> Smooth:
     axes = [
         replace(axis, codes=passes.array(_codes, ("axis", at, side)))
         for side, axis in enumerate(smooth.axes)

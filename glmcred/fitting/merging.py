@@ -40,7 +40,7 @@ class Merger:
                 totals[target] += amount
             rare = {target for target, total in totals.items() if total < least}
             merged |= {v: POOLED for v in (*levels, *merged, *rare) if merged.get(v, v) in rare}
-            text = f"Pooled as {POOLED!r} for a volume under {least:g}: "
+            text = f"Pooled as {POOLED!r} for an exposure under {least:g}: "
             text += f"{counted(len(rare), 'level')} of {variable.name}."
             self.steps.append(Adjustment(kind="pool", description=text))
         return merged

@@ -81,7 +81,7 @@ class Fit(Estimates):
 
     @property
     def history(self) -> pd.DataFrame:
-        """One row per step of the search. A sweep has its largest change and each variance."""
+        """One row per step of the search. An iteration has its largest change and each variance."""
         names = {str(index): group.name for index, group in enumerate(self._problem.groups)}
         frame = pd.DataFrame(self._solution.history).rename(columns=names)
         label = self._fitted.method.step

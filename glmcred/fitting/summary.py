@@ -8,7 +8,7 @@ import textwrap
 import numpy as np
 import pandas as pd
 
-from glmcred._messages import counted
+from glmcred._messages import counted, step_name
 from glmcred._text import Summary
 from glmcred.fitting.result import Fit, fitted_of
 from glmcred.methods.penalised import smooth_table
@@ -27,7 +27,7 @@ def facts(fit: Fit) -> dict[str, str]:
     options, family = problem.plan.options, fit.family
     parameters = "".join(f", {name} {value:.5g}" for name, value in family.parameters.items())
     method = fitted_of(fit).method.description(options)
-    steps = counted(len(fit.history), str(fit.history.index.name))
+    steps = counted(len(fit.history), step_name(fit.history))
     volume = problem.regression.observations.weight.sum()
     facts = {"Formula": fit.formula}
     if problem.plan.zero and family.has_zero_part:
@@ -36,7 +36,7 @@ def facts(fit: Fit) -> dict[str, str]:
         "Family": f"{family.name} ({family.link} link){parameters}",
         "Method": method,
         "Converged": f"yes, in {steps}" if fit.converged else f"NO, after {steps}",
-        "Rows": f"{fit.nobs:,}, with a volume of {volume:,.1f}",
+        "Rows": f"{fit.nobs:,}, with an exposure of {volume:,.1f}",
         "Log-likelihood": f"{fit.loglik:,.3f} ({_KINDS[fit.loglik_kind]})",
         "AIC, BIC": f"{fit.aic:,.2f}, {fit.bic:,.2f}",
         "Deviance": f"{fit.deviance:,.2f}, with {fit.edf:,.1f} effective degrees of freedom",

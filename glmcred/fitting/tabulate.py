@@ -27,7 +27,7 @@ from glmcred.methods.fitted import Fitted
 from glmcred.methods.problem import Problem
 from glmcred.solvers.posterior import TermEstimate
 from glmcred.solvers.regression import Solution
-from glmcred.table.table import Table
+from glmcred.table.table import Table, facts_of
 from glmcred.tariff.basis import of_fit
 from glmcred.tariff.entries import columns_read, in_reading_order, pruned
 from glmcred.tariff.inputs import inputs
@@ -127,6 +127,7 @@ def tabulate(
                 actual=float(sums[1].sum()),
                 expected=float(sums[2].sum()),
                 fingerprint="" if fitted.prices_only else _fingerprint(problem),
+                developed=facts_of(problem.portfolio.table).get("developed", False),
             )
         ],
         converged=converged,

@@ -24,7 +24,7 @@ from glmcred.portfolio.plan import Plan
 from glmcred.solvers.credibility.averaging import FEW_LEVELS
 from glmcred.solvers.credibility.hierarchy import standardise
 from glmcred.solvers.credibility.iterative import Iteration, Schedule, given_relativities
-from glmcred.solvers.credibility.pooling import Cells
+from glmcred.solvers.credibility.pooling import PooledCells
 from glmcred.solvers.credibility.robust_intervals import robust_limits, robust_statistic
 from glmcred.solvers.credibility.within_variance import has_poisson_noise
 from glmcred.solvers.glm.plain import fit_plain, simplest, unbounded
@@ -93,7 +93,7 @@ class ByCredibility(Method):
         return fitted.covariance if fitted.solution.steps else super().default_covariance(fitted)
 
     def variance_limits(self, fitted: Fitted, alpha: float) -> list[Limits]:
-        """From the last sweep's linear mixed models."""
+        """From the last iteration's linear mixed models."""
         limits, z = [], normal_quantile(alpha)
         if steps := fitted.solution.steps:
             return [robust_limits(step, tier, z) for step in steps for tier in range(step.tiers)]
@@ -163,7 +163,7 @@ class Iterative(ByCredibility):
 
     def estimate_by_cell(self, problem: Problem) -> Solution:
         """`estimate` for a problem that has been checked, on sums by cell where that is exact."""
-        cells = Cells.of(problem.regression, problem.terms)
+        cells = PooledCells.of(problem.regression, problem.terms)
         if cells is None:
             return self._iterate(problem)
         groups = [

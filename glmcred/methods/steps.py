@@ -1,4 +1,4 @@
-"""The credibility steps of a fit's last sweep, rebuilt so that their likelihoods can be read."""
+"""The credibility steps of a fit's last iteration, rebuilt so that their likelihoods can be read."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from glmcred.solvers.likelihood.lmm import Lmm, Pooled
 
 @dataclass(frozen=True, eq=False)
 class CredibilityStep:
-    """One hierarchy's linear mixed model in the last sweep."""
+    """One hierarchy's linear mixed model in the last iteration."""
 
     terms: list[RandomTerm]
     """On the leaves."""
@@ -43,7 +43,7 @@ class CredibilityStep:
 
 
 def credibility_steps(fitted: Fitted, *, repeats: bool) -> Iterator[CredibilityStep]:
-    """The last sweep of an iterative fit, or the only one of a two-stage fit."""
+    """The last iteration of an iterative fit, or the only one of a two-stage fit."""
     problem, solution, regression = fitted.problem, fitted.solution, fitted.regression
     options, terms = problem.plan.options, problem.terms
     eta = regression.mean.at(solution.coefficients)
@@ -53,7 +53,7 @@ def credibility_steps(fitted: Fitted, *, repeats: bool) -> Iterator[CredibilityS
     ]
     for chain in problem.plan.formula.chains:
         for members in [[at] for at in chain] if options.hierarchy == "stepwise" else [list(chain)]:
-            # Earlier terms are always inside g; later hierarchies only once the sweeps repeat.
+            # Earlier terms are always inside g; later hierarchies only once the iterations repeat.
             known = log_u[: members[0]] + (log_u[chain[-1] + 1 :] if repeats else [])
             records = standardise(regression, solution, eta, add_up(known) if known else None)
             tiers = Hierarchy([terms[at] for at in members])

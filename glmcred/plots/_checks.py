@@ -105,7 +105,7 @@ def lorenz(
         A matplotlib figure of `assessment.lorenz`.
     """
     curve = assessment.lorenz(fit, data, current=current, unseen=unseen, invalid=invalid)
-    across = "volume, lowest rates first"
+    across = "exposure, lowest rates first"
     if current is not None:
         across = "current premium, most overpriced first"
     points = (curve["volume"].to_numpy(), curve["actual"].to_numpy())

@@ -33,7 +33,7 @@ class Portfolio:
     kept: Ints | None = None
     """The positions of these rows in the table given, if any were left out."""
     empty: int = 0
-    """The number of rows left out for having no volume and no response."""
+    """The number of rows left out for having no exposure and no response."""
     dropped: list[str] = field(default_factory=list)
     """What was left out as invalid at the caller's wish, in words."""
     count: Floats | None = None

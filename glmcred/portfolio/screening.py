@@ -87,7 +87,7 @@ class Ledger:
                 f"{fact} Mend the data, or leave them out with invalid='drop' (--invalid drop)."
             )
         self.dropped.append(
-            f"{fact} They are left out, with a volume of {volume:,.6g} "
+            f"{fact} They are left out, with an exposure of {volume:,.6g} "
             f"({volume / (self.volume or 1):.2%} of the whole) and a response of {response:,.6g}."
         )
 
@@ -107,7 +107,7 @@ class Ledger:
 
     def check_left(self, any_left: bool) -> None:
         if not any_left and self.drop is not None:
-            reasons = " ".join(self.dropped) or "Every row has no volume and no response."
+            reasons = " ".join(self.dropped) or "Every row has no exposure and no response."
             raise DataError(f"No rows are left to fit. {reasons}")
 
 

@@ -78,7 +78,7 @@ def from_book(
         raise ModelError(
             "An indication needs dates. Prepare the book with start and date, or year."
         )
-    survey = reduce(_Survey.plus, (_Survey.of(t, premium, cover) for t in _tables(book)))
+    survey = reduce(_BookSurvey.plus, (_BookSurvey.of(t, premium, cover) for t in _tables(book)))
     months = months or usual_term(survey.terms)
     names = book.perils or (ALL,)
     by_peril("perils", dict.fromkeys(perils or ()), book.perils, bool(perils))
@@ -150,7 +150,7 @@ def _premium_column(table: Table, name: str | None, cover: CoverOptions) -> str 
     return name or next(iter(cover.premiums), None)
 
 
-class _Survey(NamedTuple):
+class _BookSurvey(NamedTuple):
     """What must be known of all the rows before any is re-rated."""
 
     column: str | None
@@ -159,15 +159,15 @@ class _Survey(NamedTuple):
     """The premium, the exposure that has one, and the exposure that has none."""
 
     @classmethod
-    def of(cls, table: Table, premium: str | None, cover: CoverOptions) -> _Survey:
+    def of(cls, table: Table, premium: str | None, cover: CoverOptions) -> _BookSurvey:
         column, totals = _premium_column(table, premium, cover), np.zeros(3)
         if column:
             earned, exposure = table.numbers(column), table.numbers("exposure")
             totals[:] = np.nansum(earned), *group_sum(1 * np.isnan(earned), exposure, 2)
         return cls(column, rows_by_term(table, cover), totals)
 
-    def plus(self, other: _Survey) -> _Survey:
-        return _Survey(self.column, self.terms + other.terms, self.totals + other.totals)
+    def plus(self, other: _BookSurvey) -> _BookSurvey:
+        return _BookSurvey(self.column, self.terms + other.terms, self.totals + other.totals)
 
     def average_premium(self, journal: Journal) -> float | None:
         premium, priced, unpriced = self.totals

@@ -13,7 +13,7 @@ from glmcred.ratemaking.experience import ClaimSizes, PerilExperience
 
 _QUANTILE = 0.995  # The usual cap: it steadies a year, and leaves nearly every claim whole.
 _LARGE = 5  # A claim under five times the average is no large one, however rare.
-_SHOWN = (0.9, 0.95, 0.99, 0.995, 0.999)
+_SHOWN = (0.9, 0.95, 0.99, 0.995, 0.999)  # the usual choices, around the default
 _UNKNOWN_COUNT = 1e12  # With no counts, chance is taken as nil and the years' scatter says all.
 
 

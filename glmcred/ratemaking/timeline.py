@@ -12,7 +12,7 @@ from glmcred.errors import ModelError
 from glmcred.table.dates import day_number
 
 YEARS = (1900, 2200)  # A number between these is a year, and no day's number.
-_LONGEST_MONTHS = 120
+_LONGEST_MONTHS = 120  # A longer term is probably a number of days.
 
 
 def years_of(days: Any) -> Floats:

@@ -15,7 +15,7 @@ from glmcred.errors import DataError, ModelError
 from glmcred.ratemaking.timeline import YEARS, years_of
 
 UPPER_QUANTILE = 0.975  # Every interval here is a two-sided one of 95%.
-_QUARTERS = 4
+_QUARTERS = 4  # in a year
 
 
 @dataclass(frozen=True, eq=False, repr=False)

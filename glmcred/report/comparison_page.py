@@ -225,7 +225,7 @@ def _segments(comparison: Comparison) -> list[Block]:
         threshold = figure(rows["threshold"].iloc[0])
         blocks.append(
             Text(
-                f"A level of {term} is thin if its volume is under {threshold}, which halves the "
+                f"A level of {term} is thin if its exposure is under {threshold}, which halves the "
                 "portfolio. Credibility matters most there."
                 + " The other factors are held random."
                 * bool(len(comparison.by_factor))
@@ -235,7 +235,7 @@ def _segments(comparison: Comparison) -> list[Block]:
         for segment, lines in rows.groupby("segment", sort=False):
             levels = counted(int(lines["levels"].iloc[0]), f"{segment} level")
             scores = lines.droplevel(["term", "segment"]).loc[:, :"actual_over_expected"]
-            title = f"{levels}, with a volume of {figure(lines['volume'].iloc[0])}"
+            title = f"{levels}, with an exposure of {figure(lines['volume'].iloc[0])}"
             tables.append(_score_table(scores, title, ""))
         blocks.append(Pairs(tables))
     return blocks

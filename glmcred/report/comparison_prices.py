@@ -32,8 +32,8 @@ _PRICES = {
     "mean_change": "average change, %",
     "p5": "5th percentile, %",
     "p95": "95th percentile, %",
-    "down_10": "% of volume down over 10%",
-    "up_10": "% of volume up over 10%",
+    "down_10": "% of exposure down over 10%",
+    "up_10": "% of exposure up over 10%",
 }
 
 
@@ -64,7 +64,7 @@ def price_section(comparison: Comparison) -> PageSection:
             ).captioned("The bar at each end includes every larger change.")
         )
         frame = (100 * comparison.prices.drop(reference)).rename(columns=_PRICES)
-        note = "The average ignores the sign. Every figure is weighted by volume."
+        note = "The average ignores the sign. Every figure is weighted by exposure."
         decimals = dict.fromkeys(frame, 1)
         tables.append(make_table(frame, f"Changes from {reference}", note, decimals=decimals))
     relativities = comparison.relativities

@@ -109,7 +109,7 @@ def describe_levels(view: TermView) -> str:
         return f"{text}None reaches 0.5; the highest is {z.max():.2g}."
     return (
         f"{text}Z is 0.5 or more for {half.sum():,} of them, with "
-        f"{volume[half].sum() / volume.sum():.1%} of the volume."
+        f"{volume[half].sum() / volume.sum():.1%} of the exposure."
     )
 
 
@@ -122,7 +122,9 @@ def _levels_table(view: TermView, filed: Tariff | None) -> HtmlTable:
         *["se"] * view.has_intercept,
         *["z"] * (not view.shrunk),
     ]
-    notes = ["Largest first. Observed and expected are per unit of volume."] * any(view.term.volume)
+    notes = ["Largest first. Observed and expected are per unit of exposure."] * any(
+        view.term.volume
+    )
     if view.has_intercept and view.shrunk and view.has_raw:
         frame.insert(3, "raw", view.raw)
         notes.append("Raw is the level's own experience, after the other terms and any tier above.")

@@ -153,7 +153,7 @@ def _listing_every_level(factor: Categorical, term: Term, seen: Labels) -> tuple
 
 def _number_scale(number: Numeric, table: Table) -> Scale:
     """Bands are of the column that a number reads: of power for log(power), and of a date."""
-    node, own = parse_expression(number.expression), number.values(table)
+    node, by_value = parse_expression(number.expression), number.values(table)
     name, dated = variable_of(number), dates_behind(node, np.zeros(0))
     if dated:
         name, node = dated[0], call("date", column_node(dated[0]))
@@ -162,7 +162,7 @@ def _number_scale(number: Numeric, table: Table) -> Scale:
     by_row = _period_starts(numbers(node, table)) if dated else numbers(node, table)
     if (gaps := np.isnan(by_row)).any():
         # A missing value joins the band of the value that the fit put in its place.
-        stand_in = float(by_row[~gaps][np.argmin(np.abs(own[~gaps] - own[gaps][0]))])
+        stand_in = float(by_row[~gaps][np.argmin(np.abs(by_value[~gaps] - by_value[gaps][0]))])
         node, by_row = filled(node, missing_test(node), stand_in), np.where(gaps, stand_in, by_row)
     codes, values = pd.factorize(by_row, sort=True)
     blank = Categorical(

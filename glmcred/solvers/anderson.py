@@ -8,7 +8,7 @@ from glmcred._arrays import Floats
 
 
 class Anderson:
-    """Anderson acceleration: the mix of recent sweeps whose residuals best cancel."""
+    """Anderson acceleration: the mix of recent iterations whose residuals best cancel."""
 
     def __init__(self, memory: int) -> None:
         self.memory = memory
@@ -18,7 +18,7 @@ class Anderson:
     def next(self, current: Floats, proposed: Floats) -> Floats:
         residual = proposed - current
         size = np.linalg.norm(residual)
-        # A variance meeting zero puts a kink in the map, and the sweeps before it mislead.
+        # A variance meeting zero puts a kink in the map, and the iterations before it mislead.
         grew = bool(self.residuals) and size > np.linalg.norm(self.residuals[-1])
         first = len(self.results) if grew else max(0, len(self.results) - self.memory)
         self.results = [*self.results[first:], proposed]

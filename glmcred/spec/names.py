@@ -41,7 +41,7 @@ def check_names(spec: Spec) -> None:
         if name in spec.tariffs and name not in spec.refittable:
             raise SpecError(
                 f"[compare] names {name!r}, a traditional, imported or summed tariff, which it "
-                "cannot refit on each fold. See what it does to prices with [impact.NAME]."
+                "cannot refit on each fold. See what it does to prices with [rate_change.NAME]."
             )
     _check_references(spec.compare.models, spec.refittable, "[compare]")
     if spec.export:

@@ -7,8 +7,12 @@ from glmcred.tariff.export.formats import FORMATS
 
 _PRICE = "a tariff.json, or the column of earned premium."
 
-Exposure = Annotated[str | None, Flag("COLUMN", "The volume that the response is a total over.")]
-Weights = Annotated[str | None, Flag("COLUMN", "The volume that the response is an average over.")]
+Exposure = Annotated[
+    str | None, Flag("COLUMN", "What the response is a total over, such as years.")
+]
+Weights = Annotated[
+    str | None, Flag("COLUMN", "What the response is an average over, such as claims.")
+]
 Base = Annotated[str | None, Flag("RULE", "Base levels: volume (default) or first.")]
 Invalid = Annotated[
     str | None, Flag("RULE", "For an unusable row: error (default), or drop and report it.")
@@ -153,7 +157,9 @@ class ModelSection(Section, frozen=True, kw_only=True):
         bool | None, Flag("", "Speed the iteration up by Anderson's method.", off="no_accelerate")
     ] = None
     tol: Annotated[float | None, Flag("X", "The iteration's tolerance; 1e-6 by default.")] = None
-    max_iter: Annotated[int | None, Flag("N", "The most sweeps or steps; 200 by default.")] = None
+    max_iter: Annotated[int | None, Flag("N", "The most iterations or steps; 200 by default.")] = (
+        None
+    )
     constraints: Annotated[
         list[str] | None,
         Flag("TEXT", "Such as 'area[B] <= 1.25' or 'increasing(bm)'.", "constraint"),
@@ -177,7 +183,7 @@ class ModelSection(Section, frozen=True, kw_only=True):
     ] = None
     pool: Annotated[
         dict[str, float] | None,
-        Flag("FACTOR=VOLUME", "Pool the levels with less volume", example="area=500"),
+        Flag("FACTOR=EXPOSURE", "Pool the levels with less exposure", example="area=500"),
     ] = None
     groups: Groups = None
     missing: Annotated[
@@ -240,7 +246,7 @@ class MinimumBias(OneWay, frozen=True, kw_only=True):
         str | None, Flag("NAME", "marginal_totals (default), least_squares, chi_squared or direct.")
     ] = None
     tol: Annotated[float | None, Flag("X", "The tolerance; 1e-10 by default.")] = None
-    max_iter: Annotated[int | None, Flag("N", "The most sweeps; 5,000 by default.")] = None
+    max_iter: Annotated[int | None, Flag("N", "The most iterations; 5,000 by default.")] = None
 
 
 class RateAdequacy(Section, frozen=True, kw_only=True):
@@ -261,7 +267,7 @@ class ImpactSection(Section, frozen=True, kw_only=True):
     proposed: Annotated[str, Flag("PRICE", f"The new prices: {_PRICE}")]
     by: By = None
     exposure: Annotated[
-        str | None, Flag("COLUMN", "Each row's volume; by default the tariffs' own.")
+        str | None, Flag("COLUMN", "Each row's exposure; by default the tariffs' own.")
     ] = None
     balance: Annotated[bool | None, Flag("", "Scale the new prices to today's total.")] = None
     unseen: Unseen = None

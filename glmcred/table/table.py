@@ -500,7 +500,7 @@ def facts_of(table: Table) -> dict[str, Any]:
     """What `prepare` recorded of these rows, or nothing.
 
     That is the claims' `peril` column, the date that amounts are at (`costs_at`), the yearly
-    `trend` by peril, and the columns of premium that are `earned`.
+    `trend` by peril, the columns of premium that are `earned`, and whether it is `developed`.
     """
     return table._origin.facts
 

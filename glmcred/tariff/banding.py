@@ -17,13 +17,13 @@ Profile = Callable[[Floats], Floats]
 
 EXACT = 1e-13
 """Effects that differ by less than this differ only by rounding."""
-_EXACT_VALUES = 150
+_EXACT_VALUES = 150  # Any age or bonus class has fewer, and keeps a row for each value.
 _EXACT_SPAN = 400
 """With few values in a span up to this, every whole number is exact, and not just those seen."""
-_FIRST_CELLS = 48
+_FIRST_CELLS = 48  # only a start, since cells are split until they are fine enough
 _FINENESS = 10
 """A band is made of at least this many fine cells, so that it is nearly as wide as it may be."""
-_MOST_CELLS = 200_000
+_MOST_CELLS = 200_000  # A curve that needs more is too steep to tabulate.
 _NO_PRICE = 1e6
 """Stands in for the effect of a quote with no price, so that no band holds both kinds."""
 

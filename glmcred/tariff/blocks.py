@@ -38,7 +38,7 @@ from glmcred.tariff.entries import blank_term, level_column
 from glmcred.tariff.lookup import Lookup
 from glmcred.tariff.model import EffectColumn, Model, MultiLevel, Part, Term
 
-MOST_ENTRIES = 2_000_000
+MOST_ENTRIES = 2_000_000  # in one table, whose grid is priced in memory
 _ENDLESS = 1e11
 """An edit of a stretch with no end has its break beyond this."""
 _COARSE = 25

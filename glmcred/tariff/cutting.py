@@ -9,8 +9,8 @@ import numpy as np
 
 from glmcred._arrays import Floats, Ints
 
-_MOST_STEPS = 30
-_MOST_IN_GRID = 25
+_MOST_STEPS = 30  # A filed factor with more is no simplification.
+_MOST_IN_GRID = 25  # five by five, which can be read at a glance
 _FOR_ROUNDNESS = 0.15
 """How much a rounder edge may add to the squared error of the two bands beside it, as a share."""
 

@@ -223,6 +223,8 @@ class Source(Record, frozen=True, kw_only=True):
     expected: float
     """The totals of the response and of the fitted values, before any adjustment."""
     fingerprint: str
+    developed: bool = False
+    """Whether its claims include an estimate of those that are not yet reported."""
 
 
 class RateBasis(Record, frozen=True, kw_only=True):

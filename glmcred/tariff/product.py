@@ -116,7 +116,7 @@ def _product(first: Model, second: Model) -> Model:
     for part in parts:
         product = _added(product, part, per_volume * per_claim, "severity")
 
-    cautions = [*_unpriced(lost), *miscounted * doubtful]
+    cautions = [*_unpriced(lost), *(miscounted if doubtful else [])]
     if first.response == second.response:
         cautions.append(
             f"Both tariffs model {first.response}, so their product is no frequency times severity."
@@ -125,7 +125,7 @@ def _product(first: Model, second: Model) -> Model:
         warn(" ".join(cautions), ModelWarning)
     step = Adjustment(
         kind="product",
-        description="The frequency and severity tariffs are multiplied. The volume, observed and "
+        description="The frequency and severity tariffs are multiplied. The exposure, observed and "
         "expected columns are combined from the two fits' tables, and so are only indicative.",
     )
     volumes = [text for text in (first.exposure, first.weights) if text]
@@ -263,6 +263,8 @@ def _miscounted(frequency: Model, severity: Model) -> Iterator[str]:
     ):
         return
     counted, costed = frequency.sources[0].actual, severity.sources[0].volume
+    if frequency.sources[0].developed and counted > costed:
+        return
     if severity.family.restored().measure != "count" and abs(counted - costed) > 1e-3 * costed:
         yield (
             f"The frequency counted {counted:,.10g} claims, and the severity is the average of "

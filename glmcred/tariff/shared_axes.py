@@ -31,7 +31,7 @@ Starts = tuple[int, ...]
 Shares = Sequence[tuple[Model, float]]
 """The tariff and its perils, each with its share of the book's cost."""
 
-_FINE_CELLS = 80
+_FINE_CELLS = 80  # as many as a fitted curve has points
 _NEW = "\N{SECTION SIGN} a new level"
 _DECIMALS = 12
 """Effects that agree to this many decimals are one."""

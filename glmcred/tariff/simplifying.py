@@ -26,10 +26,10 @@ from glmcred.tariff.scoring import Quotes, Scorer
 
 BUDGETS = (0, 3, 6, 10, 15, 20, 25, 30, 35, 40, 50, 60, 80, 100, 150, 250)
 """The limits on the number of relativities that are tried."""
-USUAL_KEEP = 0.95
-_MOST = 1_000
+USUAL_KEEP = 0.95  # The last twentieth of the gain takes most of the relativities.
+_MOST = 1_000  # A larger count is taken for a mistake.
 _MOVES = (-0.2, -0.1, -0.05, -0.02, 0.02, 0.05, 0.1, 0.2)
-_LARGE_MOVE = 0.1
+_LARGE_MOVE = 0.1  # a change of price that a customer notices
 
 
 class Simplification(NamedTuple):

@@ -32,7 +32,7 @@ from glmcred.tariff.inputs import spans_of
 from glmcred.tariff.model import Distribution, Model, Part, Range, Term
 from glmcred.tariff.scoring import Quotes, Scorer
 
-_TOLERANCES = (1e-5, 0.5)
+_TOLERANCES = (1e-5, 0.5)  # Finer needs huge tables; coarser is probably a percentage.
 _USED = (0.98, 0.9)
 """The share of its tolerance that a table uses, with one number and with more. The rest is for
 what lies between the values that were tried, and for rounding."""

@@ -40,7 +40,7 @@ from glmcred.workbench.subjects import Subject
 _ROOM = 1.3  # The scale leaves this factor beyond the tariffs' lines, to drag a point into.
 _THICK = 0.25  # An observed point with a smaller relative error than this is kept on the scale.
 _POOLED_ERROR = 0.1  # of an observed point, at which a curve's shape shows through the noise
-_FEWEST_POOLS = 8
+_FEWEST_POOLS = 8  # Fewer observed points would show no shape at all.
 MOST_PARTS = len(SERIES) - 1
 _CROWDED = 110  # characters; more under a chart would touch, so they are slanted
 

@@ -43,7 +43,7 @@ TERMS = {
 }
 _MANY_LEVELS = 25  # Beyond this, some levels are thin enough to need credibility.
 _FEW_VALUES = 8  # A number with no more values than this has too few for a curve.
-_BANDS = 5
+_BANDS = 5  # a first cut, whose edges the user then moves
 
 
 def _written(column: str) -> str:

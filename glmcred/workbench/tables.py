@@ -19,7 +19,7 @@ from glmcred.workbench.results import Results
 from glmcred.workbench.shown import Shown
 from glmcred.workbench.subjects import Subject
 
-_PAGE = 25
+_PAGE = 25  # rows, which fit on a laptop's screen
 _MOST_POINTS = 12  # of a number, so that each cell has room for its figure
 _NAMES = {"volume": "exposure", "z": "credibility"}
 

@@ -22,7 +22,7 @@ from glmcred.workbench.modelling import formula_of, rating_columns
 from glmcred.workbench.results import Results
 from glmcred.workbench.shown import Shown
 
-_SUGGESTIONS = 8
+_SUGGESTIONS = 8  # Later ones change once the first is added.
 
 
 def _fit(results: Results, name: str) -> Any:

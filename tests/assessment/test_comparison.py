@@ -204,7 +204,7 @@ def test_unusable_rows_are_dropped_once():
     assert result.predictions.loc[[105, 106]].isna().all(axis=None)
     clean = compare(data=data.drop([105, 106]), folds="fold")
     np.testing.assert_allclose(result.table["cv_deviance"], clean.table["cv_deviance"])
-    assert "Left out for no volume and no response: 1 row." in result.notes
+    assert "Left out for no exposure and no response: 1 row." in result.notes
 
 
 def test_methods_that_do_not_apply_say_why():

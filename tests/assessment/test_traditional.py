@@ -114,7 +114,7 @@ def test_the_tariff_saves_and_loads(book, tmp_path):
 
 
 def test_stopping_early_is_reported(book):
-    with pytest.warns(ConvergenceWarning, match="after 2 sweeps"):
+    with pytest.warns(ConvergenceWarning, match="after 2 iterations"):
         fit = minimum_bias(FORMULA, book, exposure="exposure", max_iter=2)
     assert not fit.converged and not fit.tariff.converged
     assert "NOT converged" in fit.summary()

@@ -65,7 +65,7 @@ def test_gamma_likelihood_is_scipys_at_the_best_dispersion(book):
     best = optimize.minimize_scalar(loss, bounds=(0.1, 10), options={"xatol": 1e-9})
     assert fit.loglik == pytest.approx(-best.fun, abs=1e-6)
     assert fit.aic == pytest.approx(2 * best.fun + 2 * (len(fit.params) + 1))
-    assert f"no volume and no response: {len(book) - len(rows):,} rows" in fit.summary()
+    assert f"no exposure and no response: {len(book) - len(rows):,} rows" in fit.summary()
 
 
 def test_the_later_of_aliased_columns_is_dropped_and_named(book):

@@ -119,7 +119,7 @@ def test_moments_are_buhlmann_straub_on_the_standardised_rows(book):
     assert fit.variances["make"] == pytest.approx(between / m**2, rel=1e-8)
 
 
-def test_acceleration_saves_sweeps_and_changes_no_price(book):
+def test_acceleration_saves_iterations_and_changes_no_price(book):
     formula = "claims ~ log(power) + area + (1 | make/model) + (1 | district/postcode)"
     fast, slow = (
         glmcred.fit(formula, book, accelerate=a, tol=1e-9, **POISSON) for a in (True, False)

@@ -241,7 +241,7 @@ def test_a_caterpillar_names_the_largest_levels_in_order(fit):
     np.testing.assert_allclose(every[:, 1], np.sort(fit.levels("make")["relativity"]))
 
 
-def test_convergence_shows_each_sweep_and_a_failure(fit, data):
+def test_convergence_shows_each_iteration_and_a_failure(fit, data):
     np.testing.assert_allclose(marks(plots.convergence(fit))[0][:, 1], fit.history["change"])
     with pytest.warns(ConvergenceWarning):
         stopped = glmcred.fit(NESTED, data, max_iter=2, **POISSON)

@@ -17,7 +17,7 @@ from glmcred.formula.kinds.base import TermKind, Variable, rising_numbers, whole
 from glmcred.table.table import Table
 
 
-class Band(TermKind):
+class BandKind(TermKind):
     """Each band holds its lower edge and not its upper one."""
 
     name = "band"

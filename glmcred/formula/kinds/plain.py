@@ -11,7 +11,7 @@ from glmcred.expressions.evaluate import is_boolean
 from glmcred.expressions.learning import gives_dates
 from glmcred.expressions.nodes import column_name
 from glmcred.formula.kinds.base import TermKind, Variable
-from glmcred.formula.kinds.trend import Trend
+from glmcred.formula.kinds.trend import TrendKind
 from glmcred.table.table import Table
 
 PERIODS = 24
@@ -37,7 +37,7 @@ class Plain(TermKind):
     def number(self, variable: Variable, learnt: ast.expr, table: Table) -> ast.expr:
         """The expression itself, or a date in years."""
         dates = gives_dates(variable.expression, table)
-        return Trend().number(variable, learnt, table) if dates else learnt
+        return TrendKind().number(variable, learnt, table) if dates else learnt
 
 
 PLAIN = Plain()

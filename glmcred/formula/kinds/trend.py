@@ -18,7 +18,7 @@ from glmcred.formula.kinds.base import TermKind, Variable
 from glmcred.table.table import Table
 
 
-class Trend(TermKind):
+class TrendKind(TermKind):
     """The years since 1 January of the data's last year, so that its relativity is annual."""
 
     name = "trend"

@@ -156,7 +156,7 @@ def read_places(
         share = by_place[lacking].sum() / by_place.sum()
         doubts.append(
             f"places has no coordinates for {counted(int(lacking.sum()), 'value')} of {column}, "
-            f"with a volume of {by_place[lacking].sum():,.6g} ({share:.1%} of the whole): "
+            f"with an exposure of {by_place[lacking].sum():,.6g} ({share:.1%} of the whole): "
             f"{examples}. They get none of the surface of {name}."
         )
     every_place = structs.replace(factor, name=name, levels=every)

@@ -17,7 +17,7 @@ from glmcred.portfolio.extracts.tables import peril_suffixes
 from glmcred.table.levels import display_order, relabel
 from glmcred.table.table import Table
 
-_MOST_PERILS = 50
+_MOST_PERILS = 50  # Each adds three columns; more suggests a column of free text.
 _NO_PERIL = "unknown"
 
 

@@ -1,6 +1,6 @@
 """The iteration between a GLM for the ordinary factors and credibility for the multi-level ones.
 
-Each sweep fits the GLM with offset log U, divides each row by its rate g without that offset, and
+Each iteration fits the GLM with offset log U, divides each row by its rate g without that offset, and
 fits y/g = m + u + e with weights g² / Var(y). The relativities are U = (m + u) / m.
 """
 
@@ -34,7 +34,7 @@ class Schedule:
     stepwise: bool = False
     accelerate: bool = True
     tolerance: float = 1e-6
-    max_sweeps: int = 200
+    max_iterations: int = 200
 
 
 def given_relativities(regression: Regression, log_u: Floats) -> Regression:
@@ -59,7 +59,7 @@ def _sum_of_entries(tables: Sequence[Floats], leaves: Sequence[Ints]) -> Floats:
 
 
 class Iteration:
-    """The sweeps, as a map from log U to the next log U."""
+    """The iterations, as a map from log U to the next log U."""
 
     def __init__(
         self,
@@ -96,7 +96,7 @@ class Iteration:
         ]
         """Each a stage, the term of a thin leaf, and what the one takes from the other."""
         self.steps: list[RobustFit] = []
-        """The robust step of each stage in the latest sweep."""
+        """The robust step of each stage in the latest iteration."""
         self.estimates: list[TermEstimate] = []
         self.settled = True
         self.collective = 1.0
@@ -145,7 +145,7 @@ class Iteration:
         return np.concatenate(tables)
 
     def _charge_for_crossings(self) -> None:
-        """By the last sweep's credibility factors."""
+        """By the last iteration's credibility factors."""
         left = 1 - np.array(self.spent)
         for stage, thin, crossing in self.crossings if self.estimates else ():
             members = self.stages[stage][1]
@@ -161,19 +161,19 @@ class Iteration:
         log_u = np.zeros(self.splits[-1])
         mixer = Anderson(5 if schedule.accelerate else 0)
         history: dict[str, list[float]] = {"change": []}
-        for sweep in range(1, schedule.max_sweeps + 1):
+        for iteration in range(1, schedule.max_iterations + 1):
             proposed = self.credibility_step(fitted, log_u)
             change = float(np.abs(proposed - log_u).max())
             history["change"].append(change)
             for index, estimate in enumerate(self.estimates):
                 history.setdefault(f"{index}", []).append(float(estimate.covariance[0, 0]))
-            # Until the large claims have their rule, a sweep is of another map than the rest.
+            # Until the large claims have their rule, an iteration is of another map than the rest.
             apart = any(
                 fit.limited and not step.limiter.is_settled
                 for step, fit in zip(self.robust, self.steps, strict=True)
             )
             done = change < schedule.tolerance and not apart
-            last = done or sweep == schedule.max_sweeps
+            last = done or iteration == schedule.max_iterations
             log_u = proposed if last or apart else mixer.next(log_u, proposed)
             given = given_relativities(self.regression, self.by_record(log_u))
             fitted = refit(given, fitted, PREDICTORS.final if last else PREDICTORS.start, 100)

@@ -30,21 +30,21 @@ _PLAUSIBLE = 3.0
 _LEAST_VARIANCE = 0.1
 """Between levels, in judging a limit. Where most levels are alike, one may still really differ."""
 _REVISIONS = 20
-"""After this many sweeps the limits follow no further, lest they and the levels go round."""
+"""After this many iterations the limits follow no further, lest they and the levels go round."""
 _SMALL = 0.05
-"""A smaller revision of a limit or of its trust is not made, so that the sweeps can settle."""
+"""A smaller revision of a limit or of its trust is not made, so that the iterations can settle."""
 _NOISE_TOLERANCE = 1.02
 """Limit the fewest claims whose noise is within 2% of the least."""
 _WHOLE = 1 - 1e-9
 """An amount that keeps this share of itself differs only by rounding, and is not limited."""
 _SLOPE, _SLOPE_DOUBT = -0.5, 0.5
-"""The prior mean and standard deviation of `Tail.slope` in claim sizes. Large claims may grow
+"""The prior mean and standard deviation of `ExcessShares.slope` in claim sizes. Large claims may grow
 with the ordinary ones (0), or not at all (about −1), as when they are injuries and the rest are
 repairs."""
 UNHEARD = 3
 """So many of the very largest claims count in the total, but do not decide who pays it."""
-_TAIL_SWEEP = 3
-"""The first sweep whose limits follow relativities that were themselves found on limited claims."""
+_TAIL_ITERATION = 3
+"""The first iteration whose limits follow relativities that were themselves found on limited claims."""
 
 
 def size_growth(family: Family) -> float:
@@ -120,7 +120,7 @@ class Limited(NamedTuple):
     """The first `UNHEARD` of `records`."""
 
 
-class Tail(NamedTuple):
+class ExcessShares(NamedTuple):
     """The large claims as a response of their own, which says who should bear their excess.
 
     Limits follow each row's expected amount, so if large claims are in proportion to the others,
@@ -143,7 +143,7 @@ class Tail(NamedTuple):
         weight: Floats,
         count: Floats | None,
         log_relativity: Floats,
-    ) -> Tail | None:
+    ) -> ExcessShares | None:
         """None if too few claims are limited to tell one class from another."""
         if limited is None or limited.rows < _FEWEST:
             return None
@@ -268,11 +268,11 @@ def _largest_few(falling: Floats) -> Floats:
 
 
 class Limiter:
-    """The limit of one factor's claims, as it is revised from one sweep to the next."""
+    """The limit of one factor's claims, as it is revised from one iteration to the next."""
 
     def __init__(self, level: Ints, count: Floats | None = None) -> None:
         self.level, self.count = level, count
-        self.share, self.sweeps = SHARES[0], 0
+        self.share, self.iterations = SHARES[0], 0
         self.between = _LEAST_VARIANCE
         self.trust: Floats | float = 0.0
         self.followed: Floats = np.zeros(0)
@@ -288,23 +288,23 @@ class Limiter:
         if self.loading is not None:
             # The limits do not follow the loading, which would count the large claims twice.
             log_u = log_u - np.log(self.loading)
-        if self.sweeps < _REVISIONS:
+        if self.iterations < _REVISIONS:
             self.between = max(float(np.expm1(min(_spread(log_u)[1], 3.0) ** 2)), _LEAST_VARIANCE)
             self.followed = self.trust * supported(log_u, self.level, ratio, weight, self.count)
         claims = Claims.of(
             family, ratio, weight, take(np.exp(self.followed), self.level), self.count
         )
-        self.sweeps += 1
-        # The first sweep cannot tell a large claim from a dear level, and after the second the
-        # choice is held, so that the sweeps can settle.
-        if self.sweeps == 2:
+        self.iterations += 1
+        # The first iteration cannot tell a large claim from a dear level, and after the second the
+        # choice is held, so that the iterations can settle.
+        if self.iterations == 2:
             self.share = claims.best_share()
         return claims.limit(ratio, self.share)
 
     @property
     def judges_tail(self) -> bool:
         """Whether each level's part of the excess is due to be decided, or decided again."""
-        if not _TAIL_SWEEP <= self.sweeps <= _REVISIONS:
+        if not _TAIL_ITERATION <= self.iterations <= _REVISIONS:
             return False
         return self._judged is None or np.abs(self.followed - self._judged).max() > _SMALL
 
@@ -314,8 +314,8 @@ class Limiter:
 
     @property
     def is_settled(self) -> bool:
-        """Whether the later sweeps will have this one's rule."""
-        return self.sweeps >= _TAIL_SWEEP
+        """Whether the later iterations will have this one's rule."""
+        return self.iterations >= _TAIL_ITERATION
 
     def learn(self, precision: Floats) -> None:
         """Each level's limit will follow its relativity as far as this precision makes credible.

@@ -23,7 +23,7 @@ _WORTH = 2
 
 
 @dataclass(frozen=True, eq=False)
-class Cells:
+class PooledCells:
     """The records of a regression, by their ordinary terms and levels."""
 
     whole: Regression
@@ -34,7 +34,7 @@ class Cells:
     """By record, that of the offset."""
 
     @classmethod
-    def of(cls, regression: Regression, terms: Sequence[RandomTerm]) -> Cells | None:
+    def of(cls, regression: Regression, terms: Sequence[RandomTerm]) -> PooledCells | None:
         """None if the fit needs the records one by one, or if they hardly share cells."""
         rows, design, offset = (
             regression.observations,

@@ -20,7 +20,7 @@ from glmcred._batched import additive, take
 from glmcred.linalg.matrix import DesignMatrix
 from glmcred.solvers.credibility.averaging import GridPosterior, LeafMeans, Tree
 from glmcred.solvers.credibility.hierarchy import Hierarchy, Standardised
-from glmcred.solvers.credibility.large_claims import Limited, Limiter, Tail
+from glmcred.solvers.credibility.large_claims import ExcessShares, Limited, Limiter
 from glmcred.solvers.credibility.within_variance import leaf_totals, within_variance
 from glmcred.solvers.posterior import TermEstimate
 from glmcred.solvers.regression import Regression, Solution
@@ -34,7 +34,7 @@ _CORRECTION = 5.0
 
 @dataclass(frozen=True, eq=False)
 class RobustFit:
-    """One hierarchy's credibility model in one sweep."""
+    """One hierarchy's credibility model in one iteration."""
 
     tree: Tree
     leaves: LeafMeans
@@ -70,7 +70,7 @@ class TierRelativities(NamedTuple):
 
 
 class RobustStep:
-    """The step for one hierarchy. It remembers its grid and its limit from sweep to sweep."""
+    """The step for one hierarchy. It remembers its grid and its limit from iteration to iteration."""
 
     def __init__(self, regression: Regression, hierarchy: Hierarchy) -> None:
         if regression.recount and (rows := regression.recount(hierarchy.leaf, hierarchy.leaves)):
@@ -129,10 +129,12 @@ class RobustStep:
         return RobustFit(self.tree, leaves, posterior, ratios, within, limited, columns, known)
 
     def _loading(self, limited: Limited, weight: Floats, fitted: Solution) -> Floats | None:
-        """By leaf, what its own large claims add to its rate: credibility on the `Tail`."""
+        """By leaf, what its own large claims add to its rate: credibility on the `ExcessShares`."""
         hierarchy = self.hierarchy
         followed, count = self.limiter.followed, self.regression.observations.count
-        tail = Tail.of(fitted.family, limited, weight, count, take(followed, hierarchy.leaf))
+        tail = ExcessShares.of(
+            fitted.family, limited, weight, count, take(followed, hierarchy.leaf)
+        )
         if tail is None:
             return None
         volume = group_sum(hierarchy.leaf, weight, hierarchy.leaves).clip(TINY)

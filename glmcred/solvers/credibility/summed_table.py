@@ -66,7 +66,9 @@ class SummedTable:
         numbers += self.numbers
         if any(codes.max() >= _MOST_VALUES for codes in numbers):
             return None
-        inputs = sorted([ordinary.cell, *numbers, *self.factors], key=lambda own: -int(own.max()))
+        inputs = sorted(
+            [ordinary.cell, *numbers, *self.factors], key=lambda labels: -int(labels.max())
+        )
         cell: Ints = np.zeros(ordinary.rows, np.intp)
         cells, combinations = 1, 1.0
         for codes in (*inputs, *self.pairs):

@@ -83,7 +83,7 @@ class _Family(NamedTuple):
     """Deviations × jumps: one more jump's posterior mean, and the log of its likelihood ratio."""
 
 
-class _Mixture(NamedTuple):
+class _ShapeMixture(NamedTuple):
     """The smooth shapes, each with no further jump or with any one. The first family is flat."""
 
     families: list[_Family]
@@ -152,7 +152,9 @@ def _log_odds(prior: CurvePrior, certain: list[int]) -> Floats:
     return np.asarray(odds)
 
 
-def _mixture(information: Floats, score: Floats, prior: CurvePrior, certain: list[int]) -> _Mixture:
+def _mixture(
+    information: Floats, score: Floats, prior: CurvePrior, certain: list[int]
+) -> _ShapeMixture:
     kinds = [prior.line[:0], prior.line, *(np.append(prior.line, bends) for bends in prior.bends)]
     families = [_family(information, score, columns, prior.jumps) for columns in kinds]
     chances = np.concatenate([[_FLAT, _LINE], (1 - _FLAT - _LINE) * prior.bend_chances])
@@ -161,7 +163,7 @@ def _mixture(information: Floats, score: Floats, prior: CurvePrior, certain: lis
     without = np.log(np.outer(chances, sizes / sizes.sum()))
     without += [family.log_likelihood for family in families]
     added = np.array([family.jump_log_ratios for family in families])
-    return _Mixture(families, without, added + without[:, :, None] + _log_odds(prior, certain))
+    return _ShapeMixture(families, without, added + without[:, :, None] + _log_odds(prior, certain))
 
 
 def _family(information: Floats, score: Floats, columns: Ints, jumps: Ints) -> _Family:
@@ -185,7 +187,7 @@ def _family(information: Floats, score: Floats, columns: Ints, jumps: Ints) -> _
 
 
 def _posterior(
-    mixture: _Mixture, prior: CurvePrior, *, jumping: bool
+    mixture: _ShapeMixture, prior: CurvePrior, *, jumping: bool
 ) -> tuple[Floats, Floats, list[str]]:
     """The mean and the averaged prior variances, with at most one more jump or with none."""
     logs = np.dstack([mixture.without, mixture.added] if jumping else [mixture.without])

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from glmcred._arrays import Floats
-from glmcred.solvers.credibility.large_claims import Tail
+from glmcred.solvers.credibility.large_claims import ExcessShares
 from glmcred.solvers.penalised.joint import JointFit
 from glmcred.solvers.penalised.passes import SCREENING, Passes
 from glmcred.solvers.penalised.variance_search import average_curves, climb
@@ -31,7 +31,7 @@ class Loading(NamedTuple):
 
 
 def curve_loadings(fit: JointFit, passes: Passes) -> Loading | None:
-    """The curves of the `Tail`, times the excess's share of the total; None if there are none.
+    """The curves of the `ExcessShares`, times the excess's share of the total; None if there are none.
 
     The ordinary terms and the small factors are in the model, so that no curve stands in for one.
     """
@@ -44,7 +44,7 @@ def curve_loadings(fit: JointFit, passes: Passes) -> Loading | None:
         in_curve[prior.columns] = 1
         if not ruled[:, prior.columns].any():  # The common slope could break a curve's own rule.
             body[prior.columns] = passes.point.dense[prior.columns]
-    tail = Tail.of(fit.response.family, limited, weights, count, design.predictor(body))
+    tail = ExcessShares.of(fit.response.family, limited, weights, count, design.predictor(body))
     if limited is None or tail is None or not fit.curves or passes.products is None:
         return None
     # A few claims cannot place a step or a spike.

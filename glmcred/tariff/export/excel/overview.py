@@ -139,7 +139,7 @@ class _Overview:
                 if source.expected
                 else ""
             )
-            size = f"{source.rows:,} rows, volume {source.volume:,.1f}{ratio}"
+            size = f"{source.rows:,} rows, exposure {source.volume:,.1f}{ratio}"
             self.fact("Data", f"{source.file}: {size}" if source.file else size)
         for note in model.notes:
             self.fact("Note", note)
