@@ -1,9 +1,9 @@
 """Motor insurance tariffs: GLMs for ordinary factors, credibility for multi-level ones."""
 
-import importlib
 import logging
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
+from glmcred._lazy import loader
 from glmcred._version import __version__
 from glmcred.errors import GlmcredError, GlmcredWarning
 
@@ -71,13 +71,7 @@ _HOMES = {
 
 logging.getLogger(__name__).addHandler(logging.NullHandler())
 
-
-def __getattr__(name: str) -> Any:
-    if name not in __all__:
-        raise AttributeError(f"module 'glmcred' has no attribute {name!r}")
-    module = importlib.import_module(f"glmcred.{_HOMES.get(name, name)}")
-    globals()[name] = getattr(module, name) if name in _HOMES else module
-    return globals()[name]
+__getattr__ = loader(__name__, __all__, _HOMES)
 
 
 def __dir__() -> list[str]:

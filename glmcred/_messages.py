@@ -96,6 +96,6 @@ def is_positive(value: object) -> bool:
     )
 
 
-def step_name(history: Any) -> str:
+def step_name(index_name: object) -> str:
     """What a row of a fit's history is called. The index keeps the name that programs read."""
-    return str(history.index.name).replace("sweep", "iteration")
+    return str(index_name).replace("sweep", "iteration")

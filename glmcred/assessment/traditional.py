@@ -229,8 +229,9 @@ def minimum_bias(
             change = max(change, float(np.abs(step).max()))
     if change >= tol:
         cells.note(
-            f"Not converged after {counted(iterations, 'iteration')}: a log relativity still moved by "
-            f"{change:.2g}. Raise max_iter, or merge levels that nearly repeat another factor's "
+            f"Not converged after {counted(iterations, 'iteration')}: a log relativity still "
+            f"moved by {change:.2g}. Raise max_iter, or merge levels that nearly repeat another "
+            "factor's "
             "or have few claims.",
             ConvergenceWarning,
         )

@@ -33,7 +33,7 @@ def convergence_chart(fit: Fit) -> Chart:
         marks.append(Trace(ends, level, ORANGE, line=1, dashed=True, label="tolerance"))
     colour = BLUE if fit.converged else RED
     marks.append(Trace(steps, values, colour, line=1.4, marker="o" if len(steps) <= 60 else ""))
-    x = number_axis(step_name(history), steps, [1, 2], whole=True, ticks=8)
+    x = number_axis(step_name(history.index.name), steps, [1, 2], whole=True, ticks=8)
     return Chart("Convergence" if fit.converged else "NOT CONVERGED", x, [Pane(y, marks)])
 
 

@@ -10,7 +10,7 @@ def main(args: Sequence[str] | None = None) -> int:
     if args is None:
         # The process is this command's alone. Importing pandas and SciPy makes objects by the
         # hundred thousand, which the collector would sweep again and again, and once more at exit.
-        gc.set_threshold(200_000)
+        gc.set_threshold(1_000_000)
         atexit.register(gc.freeze)
     try:
         from glmcred.cli.app import run

@@ -1,5 +1,6 @@
 """The command that opens the workbench."""
 
+import gc
 from contextlib import suppress
 from pathlib import Path
 from typing import Annotated
@@ -33,6 +34,7 @@ def workbench(
     """
     from glmcred.workbench.running import started
 
+    gc.set_threshold(700)  # Python's usual one: this command runs for hours, and drops many fits.
     with started(source, None, out, port, browser, read) as running, suppress(KeyboardInterrupt):
         click.echo(running.address)
         click.echo(f"The work is saved in {running.spec}. Press Ctrl-C to stop.", err=True)

@@ -27,7 +27,7 @@ def facts(fit: Fit) -> dict[str, str]:
     options, family = problem.plan.options, fit.family
     parameters = "".join(f", {name} {value:.5g}" for name, value in family.parameters.items())
     method = fitted_of(fit).method.description(options)
-    steps = counted(len(fit.history), step_name(fit.history))
+    steps = counted(len(fit.history), step_name(fit.history.index.name))
     volume = problem.regression.observations.weight.sum()
     facts = {"Formula": fit.formula}
     if problem.plan.zero and family.has_zero_part:

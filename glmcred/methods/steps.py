@@ -1,4 +1,4 @@
-"""The credibility steps of a fit's last iteration, rebuilt so that their likelihoods can be read."""
+"""The credibility steps of a fit's last iteration, rebuilt to read their likelihoods."""
 
 from __future__ import annotations
 

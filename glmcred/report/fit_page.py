@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 import pandas as pd
 
@@ -10,7 +12,6 @@ from glmcred.charts.term_view import TermView, plain_name, term_views, volume_na
 from glmcred.errors import ConvergenceWarning, ModelError
 from glmcred.fitting.result import Fit, before_control, before_grouping, findings_of, fitted_of
 from glmcred.fitting.summary import coefficient_table, facts, remarks, variance_table
-from glmcred.portfolio.extracts import PreparedBook
 from glmcred.report.checks import check_blocks
 from glmcred.report.factors import control_section, factor_sections, typical_text
 from glmcred.report.levels import multi_level_sections
@@ -31,6 +32,9 @@ from glmcred.report.tables import HtmlTable, figure_text, make_table, suitable_d
 from glmcred.selection.stability import Stability
 from glmcred.tariff.core import model_of
 from glmcred.tariff.naming import term_columns
+
+if TYPE_CHECKING:
+    from glmcred.portfolio.extracts import PreparedBook
 
 
 def fit_page(

@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+from typing import TYPE_CHECKING
+
 import pandas as pd
 
 from glmcred._messages import counted, quietly
 from glmcred.charts.changes import gains_chart
 from glmcred.errors import GlmcredError
-from glmcred.portfolio.extracts import PreparedBook
 from glmcred.report.page import Block, Facts, Notes, PageSection, Text
 from glmcred.report.tables import HtmlTable, make_table
 from glmcred.selection.record import SearchRecord, second_search
 from glmcred.tariff.model import Model
+
+if TYPE_CHECKING:
+    from glmcred.portfolio.extracts import PreparedBook
 
 _CENTS = {"rows": 0, "claims": 0, "exposure": 2, "premium": 2, "amount": 2}
 _CHARTED = 20

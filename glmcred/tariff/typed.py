@@ -77,10 +77,10 @@ def with_columns(model: Model, response: str | None, exposure: str | None) -> Mo
     for role, name in {"response": response, "exposure": exposure}.items():
         if not name:
             continue
-        text, recorded_as = ast.unparse(_variable(name).expression), getattr(model, role)
-        if model.sources and text != recorded_as:
+        text, had = ast.unparse(_variable(name).expression), getattr(model, role)
+        if model.sources and text != had:
             raise TariffError(
-                f"This tariff was fitted with {f'the {role} {recorded_as!r}' if recorded_as else f'no {role}'}, "
+                f"This tariff was fitted with {f'the {role} {had!r}' if had else f'no {role}'}, "
                 f"so it cannot take {name!r}. Leave {role} out: it is for tariffs that were typed."
             )
         model = replace(model, **{role: text})

@@ -122,7 +122,7 @@ class Tree:
         self.ranges = [(0.0, 3 * PRIOR_MEAN)] * len(sizes)
 
     def posterior(self, leaves: LeafMeans) -> GridPosterior:
-        """The grid moves until it fits the posterior, and otherwise stays, so iterations can settle."""
+        """The grid moves until it fits the posterior, and then stays, so the fit can settle."""
         for _ in range(60):
             on_grid = self._on_grid(leaves)
             ranges = [self._range(on_grid, tier) for tier in range(len(self.ranges))]

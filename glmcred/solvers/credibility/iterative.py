@@ -1,7 +1,7 @@
 """The iteration between a GLM for the ordinary factors and credibility for the multi-level ones.
 
-Each iteration fits the GLM with offset log U, divides each row by its rate g without that offset, and
-fits y/g = m + u + e with weights g² / Var(y). The relativities are U = (m + u) / m.
+Each iteration fits the GLM with offset log U, divides each row by its rate g without that offset,
+and fits y/g = m + u + e with weights g² / Var(y). The relativities are U = (m + u) / m.
 """
 
 from __future__ import annotations

@@ -38,13 +38,14 @@ _NOISE_TOLERANCE = 1.02
 _WHOLE = 1 - 1e-9
 """An amount that keeps this share of itself differs only by rounding, and is not limited."""
 _SLOPE, _SLOPE_DOUBT = -0.5, 0.5
-"""The prior mean and standard deviation of `ExcessShares.slope` in claim sizes. Large claims may grow
-with the ordinary ones (0), or not at all (about −1), as when they are injuries and the rest are
-repairs."""
+"""The prior mean and standard deviation of `ExcessShares.slope` in claim sizes.
+
+Large claims may grow with the ordinary ones (0), or not at all (about −1), as when they are
+injuries and the rest are repairs."""
 UNHEARD = 3
 """So many of the very largest claims count in the total, but do not decide who pays it."""
 _TAIL_ITERATION = 3
-"""The first iteration whose limits follow relativities that were themselves found on limited claims."""
+"""The first iteration whose limits follow relativities that were found on limited claims."""
 
 
 def size_growth(family: Family) -> float:

@@ -70,7 +70,7 @@ class TierRelativities(NamedTuple):
 
 
 class RobustStep:
-    """The step for one hierarchy. It remembers its grid and its limit from iteration to iteration."""
+    """The step for one hierarchy. It remembers its grid and its limit between iterations."""
 
     def __init__(self, regression: Regression, hierarchy: Hierarchy) -> None:
         if regression.recount and (rows := regression.recount(hierarchy.leaf, hierarchy.leaves)):

@@ -31,7 +31,7 @@ class Loading(NamedTuple):
 
 
 def curve_loadings(fit: JointFit, passes: Passes) -> Loading | None:
-    """The curves of the `ExcessShares`, times the excess's share of the total; None if there are none.
+    """The curves of the `ExcessShares`, times the excess's share of the total, if there are any.
 
     The ordinary terms and the small factors are in the model, so that no curve stands in for one.
     """

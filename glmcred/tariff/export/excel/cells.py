@@ -95,10 +95,8 @@ class SheetCells(Language):
     def curve(self, basis: Basis, index: int, value: str) -> str:
         piece, distance = self.piece(basis, value)
         first, *others = (
-            f"INDEX({self.listed(f'curve {index}, power {power}', coefficients.tolist()).range}, {piece})"
-            for power, coefficients in reversed(
-                list(enumerate(np.array(basis.coefficients[index]).T))
-            )
+            f"INDEX({self.listed(f'curve {index}, power {power}', terms.tolist()).range}, {piece})"
+            for power, terms in reversed(list(enumerate(np.array(basis.coefficients[index]).T)))
         )
         for coefficient in others:
             first = f"({coefficient} + {distance} * {first})"

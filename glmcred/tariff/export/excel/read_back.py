@@ -194,15 +194,15 @@ def _sorted_rows(sheet: Sheet, values: dict[Place, Any]) -> tuple[dict[int, int]
     rows = range(first, first + size)
     left, moved, strange = {key(sheet.values, row): row for row in rows}, {}, []
     for row in rows:
-        if (row_key := key(values, row)) in left:
-            moved[left.pop(row_key)] = row
+        if (keyed := key(values, row)) in left:
+            moved[left.pop(keyed)] = row
         else:
-            strange.append((row, row_key))
-    lacking = listing(repr(":".join(row_key)) for row_key in left)
+            strange.append((row, keyed))
+    lacking = listing(repr(":".join(keyed)) for keyed in left)
     return moved, [
-        f"{_at(sheet.name, address(row, 0))}: it is {_shown(':'.join(filter(None, row_key)) or None)} "
-        f"where the table should have {lacking}. Levels cannot be added, removed or renamed."
-        for row, row_key in strange
+        f"{_at(sheet.name, address(row, 0))}: it is {_shown(':'.join(filter(None, keyed)) or None)}"
+        f" where the table should have {lacking}. Levels cannot be added, removed or renamed."
+        for row, keyed in strange
     ]
 
 
