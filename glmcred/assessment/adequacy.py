@@ -31,6 +31,10 @@ def rate_adequacy(
 ) -> pd.DataFrame:
     """Show whether each segment's premium covers its costs, and which segments pay for which.
 
+    For example, `by="insurer", mix="business_type"` tells an insurer that chose good risks from one
+    that handles them well. Observed losses are noisy in a small segment, so prefer expected ones
+    there. A segment whose premium is not above zero has no ratios.
+
     Args:
         data: A frame or a file's path, of policies or of totals.
         premium: The column of earned premium.

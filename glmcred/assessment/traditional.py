@@ -135,6 +135,9 @@ def one_way(
     The base rate makes the tariff's total the observed one. Where factors go together, their
     effects are counted twice.
 
+    A factor is a column, `band()`, a condition, or `a:b` for a two-way table. A column of numbers
+    is taken as levels. Rows may hold recoveries, as long as no level's total is negative.
+
     Args:
         formula: A response and a sum of factors, such as "claims ~ area + band(age, [25, 50])".
         data: A frame, or a file's path.
@@ -175,12 +178,17 @@ def minimum_bias(
     tol: float = 1e-10,
     max_iter: int = 5_000,
 ) -> TraditionalFit:
-    """Multiplicative relativities by a minimum bias method, one factor after another in iterations.
+    """Multiplicative relativities by a minimum bias method, updating one factor after another.
 
     With w, r and μ the volume, observed rate and fitted rate of each combination of levels,
     "marginal_totals" balances each level, as a Poisson GLM does; "least_squares" minimises
     Σ w (r − μ)²; "chi_squared" minimises Σ w (r − μ)² / μ; and "direct" makes each level's
     average r / μ equal 1, as a Gamma GLM does.
+
+    "least_squares" is the normal GLM with a log link, and the total of "chi_squared" is never below
+    the observed one. The formula is as in `one_way`. There are no standard errors. A warning
+    reports a level with no claims, whose relativity is 0, and, up to 2,000 levels in all, factors
+    that repeat each other.
 
     Args:
         formula: A response and a sum of factors, such as "claims ~ area + band(age, [25, 50])".

@@ -4,6 +4,9 @@ A *margin* is the inputs of one term, or one input alone. The *skeleton* has a r
 combination that occurs in each margin, so it has every level, value and pair that the book has, and
 no other. Each input shares out the book's exact exposure among the skeleton's rows in its own way.
 Bases, edges, knots and base levels are then learnt by the code that learns them in memory.
+
+A row that the result cannot code, or that breaks an aliasing, joins the skeleton, and the terms are
+learnt again.
 """
 
 from __future__ import annotations

@@ -48,6 +48,9 @@ class Estimates:
 
         They are `bse_adjusted`, except under the iteration with a textbook estimator of the
         variances, such as variance="reml". There they are `bse_unadjusted`.
+
+        A GLM's use expected information and Pearson's dispersion, as R's `glm` does; the dispersion
+        of Poisson and binomial is 1. Other families use observed information.
         """
         return self._errors(None)
 
@@ -160,7 +163,11 @@ class Estimates:
 
     @cached_property
     def loglik(self) -> float:
-        """The log-likelihood, of the kind that `loglik_kind` names; NaN if it has no maximum."""
+        """The log-likelihood, of the kind that `loglik_kind` names; NaN if it has no maximum.
+
+        It is at the maximum-likelihood dispersion, so it differs from statsmodels' for Gamma and
+        Tweedie. A GLM that fits the response exactly has no dispersion, and so no maximum.
+        """
         fitted, solution = self._fitted, self._fitted.solution
         if fitted.exact:
             return np.nan
@@ -192,7 +199,8 @@ class Estimates:
     def aic(self) -> float:
         """−2 loglik + 2 × the number of parameters, of which a dispersion is one.
 
-        A conditional fit counts `edf`. Compare it only between fits of the same `loglik_kind`.
+        A conditional fit counts `edf`, which is slightly high where a covariate goes with the
+        levels. Compare it only between fits of the same `loglik_kind`.
         """
         return -2 * self.loglik + 2 * self._parameters
 

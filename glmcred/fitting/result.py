@@ -272,6 +272,16 @@ class Fit(Estimates):
     def to_statsmodels(self) -> Any:
         """Hand the fit to statsmodels.
 
+        The GLM families and the negative binomial convert. The rates are those before any balancing
+        or grouping. If statsmodels fits the result's model again, it gives:
+
+        - the same values and errors for a plain GLM, "pooled", or "iterative" with variance="reml";
+        - the same values, with `bse_unadjusted`, for the default step. Except under Poisson, the
+          intercept differs by the shift that keeps the total;
+        - the same values, with the errors of a GLM whose offset and `theta` are known, for the
+          linear mixed model, "fixed", and the negative binomial by the textbook iteration;
+        - other values for "laplace", "two_stage", and any fit with constraints or priors.
+
         Returns:
             The equivalent GLM result, with the level relativities as its offset.
         """

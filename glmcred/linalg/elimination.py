@@ -2,6 +2,8 @@
 
 The largest hierarchy is a tree, so eliminating it from the leaves up fills nothing in and takes
 time linear in its levels. What is crossed with it leaves a Schur complement, factored densely.
+
+A slope is one more tier. Takahashi's recurrence gives the entries of H⁻¹ that gradients need.
 """
 
 from __future__ import annotations

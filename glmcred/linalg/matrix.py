@@ -1,4 +1,8 @@
-"""The design matrix, held by cell so that no row ever carries dummy columns."""
+"""The design matrix, held by cell so that no row ever carries dummy columns.
+
+A cell is a distinct combination of levels. Weights are summed to cells in cache-sized chunks, and
+the cross-products are formed there.
+"""
 
 from __future__ import annotations
 

@@ -2,6 +2,8 @@
 
 Most products are too short to share out, and NumPy and SciPy each bring a pool of threads that
 spin between calls and take the cores from each other. Fits were up to 1.7 times slower with them.
+
+So a fit runs on one thread except in large factorisations, and restores the caller's setting.
 """
 
 from __future__ import annotations

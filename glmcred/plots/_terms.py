@@ -93,7 +93,11 @@ def places(fit: AnyModel, term: str) -> Figure:
 def shrinkage(fit: AnyModel, term: str) -> Figure:
     """Draw each level's raw relativity and its credible one, against its volume.
 
-    The raw one is actual over what the tariff expects without this tier and those below it.
+    The raw one is actual over what the tariff expects without this tier and those below it. A
+    parent's is the mean of its children's, weighted by their Z. For a Poisson fit by the iteration
+    with variance="reml", the relativity is exactly Z × raw + (1 − Z), and for a Gaussian one the
+    effect is Z × raw. Other fits weight the rows differently, limit large claims or average over
+    the variances, so there it holds only roughly.
 
     Args:
         fit: A fit, or a tariff that has not been edited, grouped or multiplied.

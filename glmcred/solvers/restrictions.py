@@ -1,4 +1,7 @@
-"""Linear constraints and normal priors on coefficients, as every solver's step sees them."""
+"""Linear constraints and normal priors on coefficients, as every solver's step sees them.
+
+Each step is then a quadratic programme, which is solved through its dual.
+"""
 
 from __future__ import annotations
 

@@ -241,10 +241,14 @@ class Tariff(Adjustable):
     ) -> pd.DataFrame:
         """Show the relativity at each value of a number, from all the terms in that number alone.
 
+        Each row has the experience of the policies nearest to it. A number made from several
+        columns, such as an age at a date, has a curve in its own value. The interval is empty where
+        it would need a covariance that the tariff does not hold, as after some edits.
+
         Args:
             column: The column, or the name of one of its terms. One that several perils of a sum
                 rate by gives its `relativities`.
-            at: The values to show. By default those in the data, or about 100 if there are many.
+            at: The values to show. By default those in the data, or about 100 if they pass 250.
                 For a curve in a date, these and `base` are dates, such as "2027-07-01".
             base: The value whose relativity is 1. By default that of `typical_policy`.
             alpha: The chance that an interval misses, 0.05 for 95% intervals.
@@ -503,7 +507,37 @@ class Tariff(Adjustable):
         write_workbook(self._model, path)
 
     def to_csv(self, path: PathLike) -> None:
-        """Write all the tables as one tidy CSV file.
+        """Write all the tables as one tidy CSV file, in UTF-8.
+
+        A *part* is a sum of effects. Most tariffs have only the part `mean`. Each peril has parts
+        of its own, and so do a peril's cover, a renewal's current premium, and each check that the
+        data can estimate a quote. The column `kind` says what a row is:
+
+        - `rate`: `formula` gives the price from the value of each `part`, such as `exp(mean)`. `0 /
+          0` is no price.
+        - `base`: a part's intercept, as `effect` and `relativity`.
+        - `entry`: a row of a term's table, keyed by `factor_1`, `level_1`, `factor_2` and so on. A
+          multi-level one has `parent`, `z`, `combined` and `group`.
+        - `fallback`: the `effect` of a level that the term does not list. A term without this row
+          has no price for one.
+        - `offset`: a `formula` that is added to the part.
+        - `factor`: the `formula`, often just a column, that `factor_1` reads, with its base in
+          `level_1`.
+        - `band`: a level that holds the values from `from` up to, but not including, `to`. Dates
+          are days since 1970.
+        - `missing`: the level that a quote has where `formula` is true.
+        - `merged`: a value, in `level_1`, that `counts_as` another level.
+        - `curve`, `rule`, `column` and `note` are for reading only.
+
+        To price a quote, find its level of each factor: the value of the `factor` row's formula,
+        then its `band`, then any `missing` and `merged` rows. For each part, add up `effect` ×
+        `formula` over the base, the offsets, and the entries that match or else their fallbacks; an
+        empty formula is 1. Put those sums into the `rate` row's formula. A curve's formula is its
+        polynomial pieces, so no price is read from a grid.
+
+        A text that a spreadsheet would run, one that starts with `=`, `+`, `-` or `@` and is not a
+        number, has an apostrophe put before it. So has one that starts with an apostrophe, tab or
+        line break. Drop one leading apostrophe to get any text back.
 
         Args:
             path: The file to write.

@@ -6,7 +6,10 @@
 
 Each predictor is its intercept plus its offsets plus its terms. Effects are on the link's scale,
 so under the log link a relativity is exp(effect). Every field that an earlier format lacks has a
-default, under which a file of that format keeps its prices.
+default, under which a file of that format keeps its prices. Format 2 lacks `ranges`, `limits`,
+`basis` and the steps' operations, and its basis is told from its steps. Format 1 also lacks
+`readings`, `aliasing`, `profiles`, the perils, the premium rules, the cap and `absent`, so under
+`laplace` it still prices a new level at the median. Only hurdle families use `scale`.
 """
 
 from __future__ import annotations

@@ -1,4 +1,7 @@
-"""The generalised linear model, by Newton's method on the quasi-likelihood."""
+"""The generalised linear model, by Newton's method on the quasi-likelihood.
+
+Steps are halved until they gain. Long steps that gain nothing reveal a maximum at infinity.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,7 @@
-"""A regression with no random terms, in any family: starts, local optima and simpler families."""
+"""A regression with no random terms, in any family: starts, local optima and simpler families.
+
+Zero-inflated families climb from several starts, and the best is polished.
+"""
 
 from __future__ import annotations
 

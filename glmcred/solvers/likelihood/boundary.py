@@ -1,4 +1,8 @@
-"""Variances of exactly zero, which a search over standard deviations only approaches."""
+"""Variances of exactly zero, which a search over standard deviations only approaches.
+
+One near zero is set to zero if the likelihood is as good there. The search restarts if the
+likelihood rises away from zero.
+"""
 
 from __future__ import annotations
 

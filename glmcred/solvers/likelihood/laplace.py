@@ -5,6 +5,9 @@
 where v is the mode and W the observed information of each record. The mode makes the first two
 terms stationary, so only the log-determinant feels v move; one more solve accounts for that, and
 the gradient is exact. With no random effects L is the plain log-likelihood.
+
+Newton's method finds the mode, inside BFGS. That starts from the Schur complement, so scaling a
+covariate changes nothing.
 """
 
 from __future__ import annotations
