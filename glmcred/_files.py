@@ -10,6 +10,7 @@ import sys
 import tempfile
 import time
 import uuid
+import weakref
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -91,10 +92,22 @@ def scratch_beside(target: Path) -> Path:
     return target.with_name(f"{_prefix()}{uuid.uuid4().hex[:12]}{target.suffix}")
 
 
-def scratch_folder() -> "tempfile.TemporaryDirectory[str]":
-    """A temporary folder that is closed to other users."""
-    _clear_abandoned(Path(tempfile.gettempdir()))
-    return tempfile.TemporaryDirectory(prefix=_prefix(), ignore_cleanup_errors=True)
+class ScratchFolder:
+    """A temporary folder that is closed to other users, and lasts while anything refers to it.
+
+    The standard library's would warn of being removed in that way.
+    """
+
+    def __init__(self) -> None:
+        _clear_abandoned(Path(tempfile.gettempdir()))
+        self.path = Path(tempfile.mkdtemp(prefix=_prefix()))
+        self.remove = weakref.finalize(self, shutil.rmtree, self.path, ignore_errors=True)
+
+    def __enter__(self) -> Path:
+        return self.path
+
+    def __exit__(self, *_: object) -> None:
+        self.remove()
 
 
 def _machine() -> str:

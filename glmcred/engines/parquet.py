@@ -5,7 +5,6 @@ from __future__ import annotations
 import glob
 import os
 import re
-import tempfile
 from collections.abc import Iterable, Iterator
 from functools import cache
 from pathlib import Path
@@ -15,7 +14,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import parquet
 
-from glmcred._files import PathLike, scratch_folder
+from glmcred._files import PathLike, ScratchFolder
 from glmcred._memory import available_memory
 from glmcred.engines.engine import DuckDB, alias, unique_name
 from glmcred.errors import DataError
@@ -151,7 +150,7 @@ def connect() -> Any:
             "enable_external_file_cache": False,
             "memory_limit": f"{memory}B",
             "threads": max(min(os.cpu_count() or 1, memory // _MEMORY_PER_THREAD), 1),
-            "temp_directory": os.path.join(_spill_folder().name, unique_name()),
+            "temp_directory": os.path.join(_spill_folder().path, unique_name()),
         }
     )
     connection.execute("SET enable_progress_bar = false")
@@ -159,6 +158,6 @@ def connect() -> Any:
 
 
 @cache
-def _spill_folder() -> tempfile.TemporaryDirectory[str]:
+def _spill_folder() -> ScratchFolder:
     """Closed to other users. It lasts as long as the process, since a scored relation may."""
-    return scratch_folder()
+    return ScratchFolder()

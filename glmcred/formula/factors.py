@@ -96,7 +96,8 @@ class Basis(Record, frozen=True, kw_only=True):
             # Ages and their like take few whole values, and each is worked out only once.
             low = values.min()
             if ((places := (values - low).astype(np.intp)) + low == values).all():
-                return self.at(low + np.arange(places.max() + 1)).take(places, axis=1)
+                by_row: Floats = self.at(low + np.arange(places.max() + 1)).take(places, axis=1)
+                return by_row
         breaks = np.array(self.breaks)
         if self.flat:
             values = np.clip(values, breaks[0], breaks[-1])

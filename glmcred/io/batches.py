@@ -14,7 +14,7 @@ from typing import Any, NamedTuple, TypeVar
 import pandas as pd
 import pyarrow as pa
 
-from glmcred._files import scratch_folder
+from glmcred._files import ScratchFolder
 from glmcred.errors import DataError, GlmcredError, LimitError
 from glmcred.io.parquet_folder import FolderColumn, ParquetFolder, parquet_path
 from glmcred.io.progress import followed
@@ -163,8 +163,8 @@ class _Local(Batches):
         if isinstance(beside, FolderStore):
             store = beside
         elif folder is None:
-            scratch = scratch_folder()
-            store = FolderStore(Path(scratch.name), scratch)
+            scratch = ScratchFolder()
+            store = FolderStore(scratch.path, scratch)
         else:
             store = FolderStore(folder)
         deque(self._each(lambda batch: store.add(work(batch)), doing), 0)
@@ -285,4 +285,6 @@ def reporting(engine: str, source: str | None) -> Iterator[None]:
         cause = " ".join(str(error).split())[:600]
         if "memoryerror" in f"{type(error).__name__}{cause}".lower().replace(" ", ""):
             raise LimitError(f"{engine} ran out of memory or spill space: {cause}") from error
+        if engine == "Spark" and "No module named" in str(error):
+            cause += " Install glmcred for the workers' Python, which PYSPARK_PYTHON names."
         raise DataError(f"{engine} cannot read {source or 'the data'}: {cause}") from error

@@ -9,7 +9,7 @@ from typing import Any, Literal
 
 import pandas as pd
 
-from glmcred._files import scratch_folder
+from glmcred._files import ScratchFolder
 from glmcred._messages import counted, listing
 from glmcred.errors import DataError
 from glmcred.io.decoding import as_utf8
@@ -94,7 +94,7 @@ def _with_pyreadstat(function: str, content: bytes, encoding: str | None, need: 
         import pyreadstat
     except ImportError:
         raise DataError(f"{need} needs: pip install pyreadstat") from None
-    with scratch_folder() as folder:
+    with ScratchFolder() as folder:
         path = Path(folder, "data")
         path.write_bytes(content)
         return getattr(pyreadstat, function)(str(path), encoding=encoding)[0]

@@ -73,7 +73,7 @@ def fit_parts(fitted: Fitted, parts: Parts) -> tuple[dict[int, Fit], list[str]]:
         rows = subset(fitted.portfolio, parts.codes == number)
         try:
             with quietly():
-                fits[number] = solve(_plan_for(fitted.plan, rows), rows, prices_only=True)
+                fits[number] = solve(_plan_for(fitted.plan, rows), rows)
         except GlmcredError as error:
             notes.append(f"{name} is left out, since it cannot be fitted alone. {error}")
     if len(fits) < 2:

@@ -51,7 +51,8 @@ def differences(old: Model, new: Model, *, unchanged: bool = False) -> pd.DataFr
     if old.link is not new.link:
         raise ModelError(
             f"One tariff has the {old.link.name} link and the other the {new.link.name} link, so "
-            "their tables cannot be compared. Compare their prices on some policies, with rate_change."
+            "their tables cannot be compared. Compare their prices on some policies, with "
+            "rate_change."
         )
     for cause in mismatches(old, new):
         warn(cause, ModelWarning)

@@ -47,7 +47,7 @@ def test_errors(on_spark, monkeypatch):
     check_same_error("claims ~ area", spoilt(), on_spark(spoilt()), **FREQUENCY)
     monkeypatch.setattr(rows, "CELLS", 500)
     with pytest.raises(LimitError, match=r"band\(value, 10\)"):
-        glmcred.fit("claims ~ fuel + value", on_spark(book()), **FREQUENCY)
+        glmcred.fit("claims ~ fuel + value", on_spark(book()), **FREQUENCY | {"family": "zip"})
 
 
 def test_scoring(on_spark):

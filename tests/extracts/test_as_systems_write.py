@@ -175,4 +175,4 @@ def test_a_first_look_does_not_doubt_the_columns_that_prepare_added():
     claims = {"policy": range(60), "peril": ["glass", "theft"] * 30, "amount": range(100, 160)}
     book = glmcred.prepare(policies, claims, key="policy", amount="amount", peril="peril")
     look = glmcred.assessment.explore(book, claims="claims_glass", amount="amount_glass")
-    assert [text.split()[0] for text in look.problems] == ["policy"]
+    assert look.problems == []

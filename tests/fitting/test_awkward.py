@@ -81,7 +81,7 @@ def test_rows_that_repeat_their_level_are_refused(family, method):
 def test_a_tariff_far_from_the_observed_total_warns():
     rng = np.random.default_rng(0)
     data = pd.DataFrame({"years": 50.0, "loss": rng.gamma(2, 500, 400) * (rng.random(400) < 0.9)})
-    with pytest.warns(ModelWarning, match="not proportional to volume"):
+    with pytest.warns(ModelWarning, match="not proportional to exposure"):
         fit = glmcred.fit("loss ~ 1", data, family="zaga", exposure="years")
     assert fit.predict(data, total=True).sum() > 2 * data.loss.sum()
     with pytest.warns(ModelWarning, match="lognormal family may not suit"):

@@ -30,7 +30,7 @@ def test_bad_rows_are_named_and_dropped_only_on_request(change, message, book):
     with pytest.raises(DataError, match=f"{message} in 2 rows: rows 7(,| and) 20"):
         glmcred.fit(FORMULA, data, **POISSON)
     lost = data.exposure[[7, 20]].clip(lower=0).sum()
-    with pytest.warns(DataWarning, match=f"left out, with a volume of {lost:,.6g} "):
+    with pytest.warns(DataWarning, match=f"left out, with an exposure of {lost:,.6g} "):
         fit = glmcred.fit(FORMULA, data, invalid="drop", **POISSON)
     clean = glmcred.fit(FORMULA, book.drop([7, 20]), **POISSON)
     np.testing.assert_allclose(fit.predict(book), clean.predict(book), rtol=1e-12)

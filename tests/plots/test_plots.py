@@ -194,7 +194,7 @@ def test_a_long_factor_keeps_its_largest_levels_and_says_so(fit, data):
     figure = plots.relativities(fit, "make")
     largest = data.groupby("make")["exposure"].sum().nlargest(30)
     np.testing.assert_allclose(np.sort(bars(figure))[::-1], largest)
-    assert figure.axes[1].get_xlabel() == "the 30 of 80 levels with most volume"
+    assert figure.axes[1].get_xlabel() == "the 30 of 80 levels with most exposure"
 
 
 def test_a_level_with_no_claims_is_marked_and_not_drawn_as_an_estimate(data):

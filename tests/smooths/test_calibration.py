@@ -155,12 +155,14 @@ def test_smooth_shapes_forbid_a_step():
         glmcred.search("claims ~ age", book, shapes="smoth", **POISSON)
 
 
-def test_the_cluster_is_no_candidate_and_an_engine_says_that_it_ignores_it():
+def test_the_cluster_is_no_candidate_and_an_engine_allows_for_it_too():
     book = clients(0, 300)
     best = glmcred.search("claims ~ f0 + client", book, cluster="client", **POISSON)
     assert best.search.tried.reason["client"].startswith("it is the cluster")
-    with pytest.warns(errors.ModelWarning, match="engine has summed"):
-        glmcred.search("claims ~ f0", duckdb.from_df(book), cluster="client", **POISSON)
+    engine = glmcred.search(
+        "claims ~ f0 + client", duckdb.from_df(book), cluster="client", **POISSON
+    )
+    assert engine.search.tried.gain["(1 | f0)"] == pytest.approx(best.search.tried.gain["(1 | f0)"])
 
 
 def test_fleets_hide_no_difference_among_their_own_cars():

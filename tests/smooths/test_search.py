@@ -105,13 +105,21 @@ def test_terms_can_be_forced_forbidden_and_limited():
         ({"force": ["agee"]}, "Did you mean 'age'"),
         ({"interactions": -1}, "whole number"),
         ({"interaction": 2}, "Did you mean 'interactions'"),
-        ({"method": "laplace"}, "method='laplace'"),
+        ({"method": "lmm"}, "method='lmm'"),
         ({"family": "zinb"}, "zinb"),
     ],
 )
 def test_a_search_that_makes_no_sense_is_refused(options, message):
     with pytest.raises(errors.GlmcredError, match=message):
         glmcred.search(FORMULA, SMALL, **POISSON | options)
+
+
+@pytest.mark.parametrize("method", ["laplace", "two_stage"])
+def test_a_search_fits_its_terms_by_the_method_that_is_named(method):
+    best = glmcred.search(FORMULA, SMALL, **POISSON, method=method)
+    again = glmcred.fit(best.formula, SMALL, **POISSON, method=method)
+    assert best.method == method
+    assert best.predict(SMALL) == pytest.approx(again.predict(SMALL))
 
 
 def test_a_constraint_holds_for_every_quote():

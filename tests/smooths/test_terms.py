@@ -209,7 +209,7 @@ def test_a_place_without_coordinates_gets_none_of_the_surface_and_is_reported(tm
     book = BOOK.assign(postcode=BOOK.postcode.mask(BOOK.index < 20, 999))
     volume = book.exposure[book.postcode < 10].sum()
     with pytest.warns(
-        errors.DataWarning, match=f"10 values of postcode, with a volume of {volume:.6g}"
+        errors.DataWarning, match=f"10 values of postcode, with an exposure of {volume:.6g}"
     ):
         fit = glmcred.fit("claims ~ geo(postcode)", book, places=tmp_path / "places.csv", **POISSON)
     lacking, unlisted, top = fit.predict({"postcode": [3, 12345, 246]})

@@ -68,7 +68,8 @@ def test_errors_are_those_of_statsmodels_contrasts(terms):
 
 def test_a_number_with_many_values_is_shown_at_round_ones():
     value = np.random.default_rng(0).lognormal(9.5, 0.7, 30_000)
-    book = BOOK.sample(len(value), replace=True, random_state=0).assign(value=value)
+    book = BOOK.sample(len(value), replace=True, random_state=0).drop(columns="client")
+    book["value"] = value
     fit = glmcred.fit("claims ~ log(value)", book, family="poisson", exposure="exposure")
     curve = fit.tariff.curve("value")
     assert 50 < len(curve) <= 102

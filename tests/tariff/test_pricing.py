@@ -123,7 +123,8 @@ def test_a_level_keeps_its_price_in_a_quote_file_without_words(term, level, tmp_
     levels = ["none", "250", level]
     frame = pd.DataFrame({"excess": levels * 3, "claims": [9, 21, 40, 11, 19, 42, 10, 20, 38]})
     frame.to_csv(tmp_path / "book.csv", index=False)
-    fit = glmcred.fit(f"claims ~ {term}", tmp_path / "book.csv", family="poisson", variance="reml")
+    options = {"variance": "reml"} if "|" in term else {}
+    fit = glmcred.fit(f"claims ~ {term}", tmp_path / "book.csv", family="poisson", **options)
     frame[1:3].to_csv(tmp_path / "quotes.csv", index=False)
     np.testing.assert_allclose(fit.predict(tmp_path / "quotes.csv"), [20, 40], rtol=0.01)
     last = glmcred.read(tmp_path / "quotes.csv").take([1])

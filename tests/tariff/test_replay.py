@@ -62,6 +62,14 @@ decimals = 3
 do = "with_loadings"
 expense = 0.2
 [[steps]]
+do = "averaged_over"
+column = "fuel"
+[[steps]]
+do = "simplified"
+levels = 30
+[[steps]]
+do = "tabulated"
+[[steps]]
 do = "with_level"
 average = 0.8
 [[steps]]
@@ -91,7 +99,8 @@ def by_methods(tariff, rows):
     tariff = tariff.edited({"area[Rural]": 0.7, "driver_age": {18: 2.4, 25: 1.4}}, **signed)
     tariff = tariff.reshaped("driver_age[60+]", "flat").with_merged("fuel", ["Diesel", "Electric"])
     tariff = (tariff * TODAY).balanced_to(rows).scaled(1.03).rounded(3).with_loadings(expense=0.2)
-    tariff = tariff.with_level(rows, average=0.8).with_basis(costs_at="2026-07-01")
+    tariff = glmcred.simplify(tariff.averaged_over("fuel", rows), rows, levels=30).tariff
+    tariff = tariff.tabulated(rows).with_level(rows, average=0.8).with_basis(costs_at="2026-07-01")
     tariff = tariff.with_limits({"driver_age": (17, 99), "area": "listed"})
     return tariff.with_premium(fixed=0.1, minimum=0.3).with_renewal_cap(rows, current="now", up=0.5)
 

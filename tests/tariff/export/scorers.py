@@ -7,6 +7,7 @@ import signal
 import socket
 import sqlite3
 import subprocess
+import sys
 import tempfile
 import time
 from contextlib import closing, contextmanager
@@ -207,6 +208,7 @@ def spark_session(folder):
         pytest.skip("Spark needs Java 17 or later")
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("SPARK_LOCAL_IP", "127.0.0.1")
+        patch.setenv("PYSPARK_PYTHON", sys.executable)
         session = (
             sql.SparkSession.builder.master("local[1]")
             .config("spark.driver.bindAddress", "127.0.0.1")
