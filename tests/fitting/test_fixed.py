@@ -59,6 +59,19 @@ def test_a_level_with_no_claims_is_priced_at_its_parents_experience():
     assert fit.levels("make:model").flagged.tolist() == [False, False, True, True, True]
 
 
+def test_crossed_levels_that_run_off_in_a_pair_leave_a_new_levels_price_alone():
+    # Model c's only claim is the only row of town z, so c falls and z rises without limit.
+    data = {"model": [*"aabbcc"], "town": [*"xyxyxz"], "claims": [10, 20, 30, 60, 0, 1]}
+    with pytest.warns(ModelWarning, match="no finite estimate"):
+        fit = glmcred.fit(
+            "claims ~ (1 | model) + (1 | town)", data, family="poisson", method="fixed"
+        )
+    # By hand: in a town that is not known, model a costs the mean of its 10 in x and its 20 in y.
+    # A new model in x costs the 120 claims over five rows, of which two in y count double.
+    quotes = {"model": ["a", "new", "b"], "town": ["new", "x", "y"]}
+    np.testing.assert_allclose(fit.predict(quotes), [15, 120 / 7, 60], rtol=1e-4)
+
+
 def test_a_column_constant_within_levels_is_named_and_held(book):
     data = book.assign(size=book.groupby("make").power.transform("mean"))
     options = {"family": "poisson", "exposure": "exposure"}

@@ -12,8 +12,10 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import combinations
 
 import numpy as np
+from scipy import sparse
 
 from glmcred._arrays import Bools, Floats, Ints, add_up, group_sum, parent_map, renumber
 from glmcred.errors import ModelError
@@ -123,13 +125,19 @@ def fit_fixed_effects(
     coefficients = held
     coefficients[free] = solved.coefficients
     estimates: dict[int, TermEstimate] = {}
-    for chain, leaf, sign, own_tier in zip(chains, leaves, signs, whole.tiers, strict=True):
-        effect = effects[own_tier.span]
+    runaway = [np.zeros(leaf.size, bool) for leaf in leaves]
+    if not family.link.additive:
+        pairs_of = zip(_separated(regression, leaves), whole.tiers, strict=True)
+        runaway = [apart | (np.abs(effects[tier.span]) > _RUNAWAY) for apart, tier in pairs_of]
+    by_row = [flags.take(leaf.codes) for flags, leaf in zip(runaway, leaves, strict=True)]
+    for at, (chain, leaf, sign) in enumerate(zip(chains, leaves, signs, strict=True)):
+        effect = effects[whole.tiers[at].span]
         without = solved.eta - (effect + far * sign).take(leaf.codes)
-        if not family.link.additive:
-            sign = np.where(np.abs(effect) > _RUNAWAY, np.sign(effect), sign)
+        sign = np.where(runaway[at] & (sign == 0), np.where(effect > 0, 1.0, -1.0), sign)
+        # Crossed levels can run off in pairs, one up and one down. The other's would swamp a mean.
+        sound = ~np.any(by_row[:at] + by_row[at + 1 :], axis=0)
         tiers = [terms[index] for index in chain]
-        centre, parts = _split(regression, family, tiers, effect, sign, without)
+        centre, parts = _split(family, tiers, effect, sign, without, observations.weight * sound)
         if has_constant:
             coefficients += centre * regression.mean.constant
         else:
@@ -206,6 +214,38 @@ def runs_off(regression: Regression, leaf: RandomTerm) -> Floats:
     return sign
 
 
+def _separated(regression: Regression, leaves: Sequence[RandomTerm]) -> list[Bools]:
+    """For each factor, its levels that can move without limit against those crossed with them.
+
+    A row with claims ties its two levels together, and one with none stops their sum only from
+    rising. So a level is held if such links lead both to it and from it to the bulk of the claims.
+    """
+    from scipy.sparse import csgraph
+
+    rows, apart = regression.observations, [np.zeros(leaf.size, bool) for leaf in leaves]
+    down, up = rows.rate > 0, (rows.rate < 1) | (not regression.family.link.bounded)
+    for first, second in combinations(range(len(leaves)), 2):
+        size = leaves[first].size
+        one, other = (
+            leaves[first].codes.astype(np.intp),
+            size + leaves[second].codes.astype(np.intp),
+        )
+        ends = np.append(one[up], other[down]), np.append(other[up], one[down])
+        links = sparse.coo_array((np.ones(len(ends[0])), ends), (size + leaves[second].size,) * 2)
+        joined, held = (
+            csgraph.connected_components(links, connection=c)[1] for c in ("weak", "strong")
+        )
+        # Levels that share no row, as in two regions, are judged apart.
+        claims = group_sum(held[one], rows.weighted_rate, len(held))[held]
+        order = np.lexsort((claims, joined))
+        bulk = np.empty(joined.max() + 1, np.intp)
+        bulk[joined[order]] = held[order]
+        loose = held != bulk[joined]
+        apart[first] |= loose[:size]
+        apart[second] |= loose[size:]
+    return apart
+
+
 def _within_levels(
     design: DesignMatrix, pattern: Pattern, weights: Floats, loose: float
 ) -> tuple[Floats, Factorisation]:
@@ -233,18 +273,18 @@ def _covariance(regression: Regression, pattern: Pattern, weights: Floats, at: F
 
 
 def _split(
-    regression: Regression,
     family: Family,
     tiers: Sequence[RandomTerm],
     effect: Floats,
     sign: Floats,
     without: Floats,
+    weight: Floats,
 ) -> tuple[float, list[tuple[Floats, Bools]]]:
     """The leaves' effects as an overall mean and, for each tier, its own part and where it has one.
 
     `without` is the predictor without these effects.
     """
-    leaf, weight = tiers[-1], regression.observations.weight
+    leaf = tiers[-1]
     finite, multiplies = sign == 0, family.link.multiplicative and family.proportional
     # With no claims a level adds to its parent's expected and nothing to its actual, unless the
     # family has a zero part to account for that.
