@@ -21,6 +21,8 @@ from glmcred.ratemaking.timeline import date_text
 from glmcred.ratemaking.wording import in_words
 from glmcred.tariff.core import Tariff, model_of
 
+_WIDENED = 2.0  # An interval of twice the width that chance gives is mostly the years' scatter.
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Indication:
@@ -71,7 +73,8 @@ class Indication:
         work = self._work
         start, projection = date_text(work.assumed.effective), work.projection
         if np.isnan(self.change):
-            lower, upper = projection.needed_between() * self.premium / projection.needed
+            scale = self.premium / projection.needed
+            lower, upper = projection.needed_within(projection.margin) * scale
             return (
                 f"From {start} the average premium must be {self.premium:,.2f}. The 95% interval "
                 f"runs from {lower:,.2f} to {upper:,.2f}."
@@ -89,6 +92,12 @@ class Indication:
             f"{self.loss_ratio:.1%}, where the expenses and profit leave room for "
             f"{room:.1%}."
         )
+        if projection.margin > _WIDENED * projection.chance_margin:
+            low, high = projection.needed_within(projection.chance_margin) / projection.current - 1
+            text += (
+                " The interval is wide because the years differ by more than chance explains, so "
+                f"find out why. Chance alone would give {low:+.1%} to {high:+.1%}."
+            )
         if self.z < 1:
             text += (
                 f" The book's own claims indicate {projection.own_change:+.1%}, with a credibility "
@@ -203,7 +212,8 @@ def level_options(
 
 def indication_of(work: Workings, method: str, notes: list[str]) -> Indication:
     experience, projection = work.experience, work.projection
-    ends = np.append(projection.needed_between() / projection.current - 1, projection.change)
+    ends = projection.needed_within(projection.margin) / projection.current - 1
+    ends = np.append(ends, projection.change)
     needed = (
         projection.needed
         if projection.premium is None

@@ -44,6 +44,8 @@ class Projection:
     """The projected premium at today's rates; NaN if there is none."""
     margin: float
     """Half the width of the 95% interval of the losses' logarithm."""
+    chance_margin: float
+    """The same, if the years scattered no more than chance explains."""
     expenses: float
     z: float
     complement: float
@@ -56,8 +58,9 @@ class Projection:
     def change(self) -> float:
         return self.z * self.own_change + (1 - self.z) * self.complement
 
-    def needed_between(self) -> Floats:
-        losses = self.losses * np.exp([-self.margin, self.margin])
+    def needed_within(self, margin: float) -> Floats:
+        """The premium that is needed, if the losses' logarithm is lower or higher by so much."""
+        losses = self.losses * np.exp([-margin, margin])
         return np.asarray(self.needed * (losses + self.expenses) / (self.losses + self.expenses))
 
 
@@ -168,7 +171,7 @@ def project(
         _variance(peril, limit, by_whole, by_limited + shared_moves, fit)
         for (peril, limit), (by_whole, by_limited), fit in zip(pairs, gradients, fits, strict=True)
     ]
-    return _weighed(experience, assumed, perils, margin(variances), until)
+    return _weighed(experience, assumed, perils, variances, until)
 
 
 def _as_assumed(
@@ -215,7 +218,7 @@ def _weighed(
     experience: PastYears,
     assumed: Assumptions,
     perils: list[PerilProjection],
-    loss_margin: float,
+    variances: list[Variance],
     until: float,
 ) -> Projection:
     """Add the expenses, and weigh the result against the complement."""
@@ -246,7 +249,8 @@ def _weighed(
         losses=losses,
         needed=(losses + expenses) / (1 - assumed.variable - assumed.profit),
         current=current,
-        margin=loss_margin / losses,
+        margin=margin(variances) / losses,
+        chance_margin=margin(each._replace(scatter=1.0) for each in variances) / losses,
         expenses=float(expenses),
         z=z,
         complement=float(complement),

@@ -61,14 +61,17 @@ def signed_off(
 ) -> RateChange:
     """The result of [rate_change.NAME]."""
     from glmcred.assessment import rate_change
+    from glmcred.tariff.core import model_of
 
-    spec = study.spec
+    spec, proposed, policies = study.spec, study.tariff(section.proposed), _policies(study, section)
+    if current is None and (cap := model_of(proposed).renewal) and policies.has(cap.current):
+        current = cap.current
     names = [name for name in parts_of(spec, section.proposed) if name in spec.models]
     indication = indication_behind(spec, section.proposed)
     change = rate_change(
         current,
-        study.tariff(section.proposed),
-        _policies(study, section),
+        proposed,
+        policies,
         models={name: study.result(name) for name in names},
         book=study.table if study.book is None else study.book,
         indication=indication and study.result(indication),

@@ -246,6 +246,20 @@ def test_the_interval_is_that_of_a_poisson_count():
     close(np.add(need.interval, 1), 0.5 * np.exp(np.array([-1.959964, 1.959964]) / 50))
 
 
+def test_years_that_disagree_are_named_as_the_cause_of_a_wide_interval():
+    totals = {
+        "year": YEARS[2:],
+        "premium": [1000] * 2,
+        "losses": [400, 600],
+        "claims": [1000, 1500],
+    }
+    need = indicate(totals, effective="2025-01-01", trend=0)
+    low, high = 0.5 * np.exp(np.array([-1.959964, 1.959964]) / 50) - 1
+    assert f"Chance alone would give {low:+.1%} to {high:+.1%}." in need.conclusion
+    steady = totals | {"losses": [500, 500]}
+    assert "Chance alone" not in indicate(steady, effective="2025-01-01", trend=0).conclusion
+
+
 def test_the_command_line_writes_the_report_and_the_workbook(tmp_path, capsys):
     policies, paid = extracts()
     policies.to_csv(tmp_path / "p.csv", index=False)
@@ -318,6 +332,13 @@ def test_an_indication_sets_a_tariffs_level_in_one_step(book):
         np.array([100, 300]) * (1 + need.change),
     )
     close(need.applied_to(tariff, change=0.05).base_rate, 105)
+
+
+def test_a_tariff_of_one_peril_plans_the_loss_ratio_of_that_peril_alone(book):
+    need, tariff = indicate(book, **PLAN), glmcred.Tariff.from_tables(1, {"area": {"A": 1, "B": 3}})
+    glass = need.applied_to(tariff.with_basis(perils=["glass"]))
+    cost = 0.1 * 100 * 1.02**4.5  # a policy's, from the middle of 2021 to the start of 2026
+    close(glass.basis.loss_ratio, cost / (200 * (1 + need.change)), rtol=1e-3)
 
 
 def test_unmatched_claims_of_one_year_make_no_trend():

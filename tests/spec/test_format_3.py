@@ -50,4 +50,7 @@ def test_format_3_means_what_it_always_did(run):
     assert_allclose(glmcred.load("out/filed/tariff.json").predict("renewals.csv"), expected)
     handed_over = glmcred.Tariff.from_file(next(Path("out/filed").glob("*tables")))
     assert_allclose(handed_over.predict("renewals.csv"), expected)
-    assert "Traffic is denser in cities." in Path("out/sign_off/report.html").read_text("utf-8")
+    page = Path("out/sign_off/report.html").read_text("utf-8")
+    assert "Traffic is denser in cities." in page
+    # The cap's column stands for today's prices, since the section names none.
+    assert f"from {glmcred.read('renewals.csv').to_pandas().current.sum():,.0f} to" in page
