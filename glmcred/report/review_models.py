@@ -24,6 +24,7 @@ from glmcred.charts.ranking import lift_chart
 from glmcred.charts.stability import stability_chart
 from glmcred.charts.term_view import volume_word
 from glmcred.errors import GlmcredError
+from glmcred.fitting.api import solve
 from glmcred.fitting.result import Fit, fitted_of
 from glmcred.fitting.summary import facts
 from glmcred.inference import drop_one
@@ -78,11 +79,26 @@ def checks_of(review: Review, name: str) -> ModelChecks:
                 gaps.append(f"There {what}. {error}")
                 return None
 
-        tests = attempt("are no tests of the terms", drop_one)
+        tests = attempt("are no tests of the terms", _tests)
         stability = given or attempt("is no check of stability", _stability)
         lift, gini = attempt("is no held-out lift", _held_out) or (None, None)
         _KNOWN[fit] = ModelChecks(tests, stability, lift, gini, gaps)
     return replace(_KNOWN[fit], stability=given or _KNOWN[fit].stability)
+
+
+def _is_ruled(fit: Fit) -> bool:
+    options = fitted_of(fit).options
+    return bool(options.constraints) or options.priors is not None
+
+
+def _tests(fit: Fit) -> pd.DataFrame:
+    """Constraints and priors leave a statistic no known distribution, so they are set aside."""
+    if not _is_ruled(fit):
+        return drop_one(fit)
+    fitted = fitted_of(fit)
+    free = replace(fitted.plan, options=replace(fitted.options, constraints=[], priors=None))
+    with quietly():
+        return drop_one(solve(free, fitted.portfolio))
 
 
 def _stability(fit: Fit) -> Stability:
@@ -142,6 +158,8 @@ def _model(fit: Fit, checks: ModelChecks) -> list[Block]:
     if checks.stability:
         shown += [stability_chart(checks.stability, t) for t in checks.terms("changes")[:_UNSTABLE]]
     notes = [*fit.notes, *(fit.search.warnings if fit.search else ()), *checks.gaps]
+    if checks.tests is not None and _is_ruled(fit):
+        notes.append("The terms are tested in this model without its constraints and priors.")
     return [Facts(about), Pairs(shown), *_rejected(fit), Notes("Notes", [*dict.fromkeys(notes)])]
 
 

@@ -173,6 +173,17 @@ def test_renewals_are_set_against_new_business():
     assert "more 1 50.0 80.0 80.0 the same 1 50.0 0.0 0.0" in text
 
 
+def test_a_constrained_model_is_tested_without_its_constraints():
+    held = glmcred.fit(
+        "claims ~ area", CELLS[::7], family="poisson", constraints=["area[B] <= 1.1"]
+    )
+    totals = CELLS[::7].groupby("area").claims.agg(["sum", "size"])
+    expected = totals["size"] * totals["sum"].sum() / totals["size"].sum()
+    p = stats.power_divergence(totals["sum"], expected, lambda_="log-likelihood").pvalue
+    text = words(rate_change(None, held, CELLS, models={"held": held}).to_html())
+    assert f"area {p:.4f}" in text and "without its constraints" in text
+
+
 def test_a_cover_is_no_segment():
     part = glmcred.Tariff.from_tables(100, {"area": {"A": 1, "B": 2}})
     total = part.as_peril("own") + part.as_peril("glass", cover="has_glass > 0")
