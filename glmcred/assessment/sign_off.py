@@ -162,9 +162,10 @@ class RateChange:
             return
         tariffs = [each for each in (self.current, self.proposed) if isinstance(each, Tariff)]
         factors = {
-            column_name(parse_expression(factor.expression)): factor
+            table.resolve(column): factor
             for tariff in tariffs
             for factor in _factors(model_of(tariff))
+            if (column := column_name(parse_expression(factor.expression))) and table.has(column)
         }
         for name in rating_columns(self):
             if (factor := factors.get(name)) is None:

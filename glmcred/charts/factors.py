@@ -71,7 +71,7 @@ def factor_chart(view: TermView) -> Chart:
         marks.append(Trace(lost, foot, RED, marker="x", label="no finite estimate"))
 
     axis = name_axis([names[at] for at in kept], "; ".join(remarks))
-    if not totals.any():
+    if not (totals.any() and term.has_experience):
         return Chart(view.name, axis, [Pane(y, marks, 1.5 * PANE)])
     observed, fitted = (
         group_sum(place, volume * np.array(rates), len(names))[kept]

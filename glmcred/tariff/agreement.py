@@ -9,7 +9,7 @@ from msgspec.structs import replace
 
 from glmcred._messages import warn
 from glmcred.errors import ModelError, ModelWarning
-from glmcred.expressions.nodes import column_name, column_node
+from glmcred.expressions.nodes import column_name, column_node, columns_of, operands, with_operands
 from glmcred.expressions.syntax import parse_expression
 from glmcred.formula.factors import Categorical
 from glmcred.table.levels import folded
@@ -99,17 +99,46 @@ def _named_like(model: Model, other: Model) -> Model:
     """The tariff with its columns spelt as the other's are: its Area reads the column area."""
     columns = columns_read(model)
     header = header_of([name for name in columns_read(other) if name not in columns])
+    if any(member.sources for member in members_of(model)):
+        return model  # Two columns of its data may have differed only in case.
+    return with_columns(model, {name: header.resolve(name) for name in filter(header.has, columns)})
+
+
+def with_columns(model: Model, names: Mapping[str, str]) -> Model:
+    """The same tariff, reading some columns by other `names`. Its tables keep theirs."""
+
+    def renamed(node: ast.expr) -> ast.expr:
+        if (name := column_name(node)) is not None:
+            return column_node(names.get(name, name))
+        return with_operands(node, [renamed(part) for part in operands(node)])
 
     def spelt(text: str) -> str:
-        name = column_name(parse_expression(text))
-        return ast.unparse(column_node(header.resolve(name))) if name and header.has(name) else text
+        node = parse_expression(text)
+        return ast.unparse(renamed(node)) if names.keys() & columns_of(node) else text
 
-    if model.sources or not any(map(header.has, columns)):
+    if all(old == new for old, new in names.items()):
         return model
+    model = with_predictors(model, lambda part: replace(part, offsets=[*map(spelt, part.offsets)]))
     return replace(
         model,
-        factors=[replace(each, expression=spelt(each.expression)) for each in model.factors],
+        factors=[
+            replace(f, expression=spelt(f.expression), missing=f.missing and spelt(f.missing))
+            for f in model.factors
+        ],
         numbers=[replace(each, expression=spelt(each.expression)) for each in model.numbers],
+        profiles=[replace(p, column=names.get(p.column, p.column)) for p in model.profiles],
+        limits=[
+            replace(
+                each, column=names.get(each.column, each.column), expression=spelt(each.expression)
+            )
+            for each in model.limits
+        ],
+        readings={names.get(name, name): each for name, each in model.readings.items()},
+        ranges={names.get(name, name): each for name, each in model.ranges.items()},
+        perils=[
+            replace(p, model=with_columns(p.model, names), cover=p.cover and spelt(p.cover))
+            for p in model.perils
+        ],
     )
 
 

@@ -18,6 +18,7 @@ from glmcred.expressions.syntax import parse_expression
 from glmcred.formula.factors import with_missing
 from glmcred.table.table import Table
 from glmcred.tariff.adjust import exposure_shares, need_log_link, need_rates
+from glmcred.tariff.agreement import with_columns
 from glmcred.tariff.basis import basis_of, recorded_basis
 from glmcred.tariff.control import fixed_at
 from glmcred.tariff.entries import (
@@ -52,15 +53,20 @@ def averaged(model: Model, table: Table, column: str, exposure: str | None) -> M
     for member in members_of(model):
         need_rates(member, "averaged")
     read = columns_read(model)
-    names = [column] if column in read else [c for c in read if folded(c) == folded(str(column))]
-    if len(names) != 1:
+    if not any(folded(name) == folded(str(column)) for name in read):
         raise ModelError(
             f"The tariff does not read {column!r}.{suggestion(str(column), read)} To be averaged "
             "out, a column must be in the fit, so that other factors do not stand in for it."
         )
-    column, quotes = names[0], Quotes(Scorer(model), table)
+    # The rows and the perils may each spell it in their own way, and none may go on reading it.
+    column = table.resolve(column)
+    same = [name for name in filter(table.has, read) if table.resolve(name) == column]
+    if not same:
+        raise ModelError(f"The tariff does not read {column!r}.{suggestion(column, read)}")
+    spelt = with_columns(model, dict.fromkeys(same, column))
+    quotes = Quotes(Scorer(spelt), table)
     rates, weight = quotes.rates(), exposure_shares(quotes, exposure)
-    readings = {k: v for member in members_of(model) for k, v in member.readings.items()}
+    readings = {k: v for member in members_of(spelt) for k, v in member.readings.items()}
     values = table.read_as(readings).select([column])
     labels = values.labels(column)
     codes, levels = with_missing(labels, labels.codes < 0)
@@ -72,7 +78,7 @@ def averaged(model: Model, table: Table, column: str, exposure: str | None) -> M
         for at, (level, total) in enumerate(zip(levels, totals, strict=True))
         if total > 0
     ]
-    new = _averaged(model, column, shares)
+    new = _averaged(spelt, column, shares)
     with quietly():
         free = Quotes(Scorer(new), table, "nan", "nan").rates()
     if (lacking := np.isnan(free)).any():

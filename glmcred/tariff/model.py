@@ -91,6 +91,11 @@ class Term(Record, frozen=True, kw_only=True):
     edited: Literal["curve", "region"] | None = None
     """Marks a term that holds the edits of a curve, or of an interaction of numbers."""
 
+    @property
+    def has_experience(self) -> bool:
+        """A table that was made from another tariff may have exposures, and yet no claims."""
+        return any(self.expected)
+
 
 class Part(Record, frozen=True, kw_only=True):
     """A linear predictor."""

@@ -247,9 +247,9 @@ class Zones(SharedAxis):
 
 def _scores(shares: Shares, table: Table) -> Floats:
     """The effect on the whole price of the terms that read only this table's columns."""
-    total, columns = np.zeros(len(table)), set(table.columns)
+    total = np.zeros(len(table))
     for model, share in shares:
-        terms = [t for t in model.mean.terms if set(term_columns(model, t)) <= columns]
+        terms = [t for t in model.mean.terms if all(map(table.has, term_columns(model, t)))]
         part = Part(intercept=0.0, terms=terms)
         alone = pruned(replace(model, mean=part, zero=None, scale=None, aliasing=[], perils=[]))
         quotes = Quotes(Scorer(alone), table, "base", "base", spelling=False)

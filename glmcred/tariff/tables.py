@@ -65,10 +65,11 @@ def term_table(model: Model, part: Part, term: Term, alpha: float = 0.05) -> pd.
         return estimate_columns(link, effects, errors, alpha)
 
     volume = np.array(term.volume)
+    seen = (volume > 0) & term.has_experience
     experience = {
         "volume": volume,
-        "observed": np.where(volume > 0, term.observed, np.nan),
-        "expected": np.where(volume > 0, term.expected, np.nan),
+        "observed": np.where(seen, term.observed, np.nan),
+        "expected": np.where(seen, term.expected, np.nan),
     }
     flagged = np.isin(np.arange(len(term.volume)), term.flagged)
     keys = dict(zip(term.factors, term.levels, strict=True))

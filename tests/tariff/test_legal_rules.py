@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import glmcred
 from glmcred import Tariff
 from glmcred.errors import ModelError
 from tests.tariff.books import BOOK, frequency, reloaded, same, severity
@@ -43,6 +44,19 @@ def test_the_average_is_that_of_its_definition(name, tmp_path):
     assert "no longer reads fuel" in free.to_html()
     if name in ("main effect", "tables"):
         assert not free.perils
+
+
+def test_no_spelling_of_the_column_stays_in_an_average():
+    rows = pd.DataFrame({"Fuel": BOOK.fuel, "exposure": 1.0})
+    shouted = frequency("fuel").tariff.as_peril("own") + glmcred.fit(
+        "claims ~ FUEL",
+        BOOK.rename(columns={"fuel": "FUEL"}),
+        family="poisson",
+        exposure="exposure",
+    ).tariff.as_peril("other")
+    blind = shouted.averaged_over("fuel", rows)
+    assert blind.inputs.empty
+    same(blind.predict(rows), shouted.predict(rows).mean())
 
 
 def test_what_cannot_be_averaged():

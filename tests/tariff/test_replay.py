@@ -124,6 +124,11 @@ def test_last_years_steps_on_this_years_fit(tmp_path):
         fit(ROWS[ROWS.area != "Rural"]).with_steps_of(chosen, ROWS)
 
 
+def test_the_case_of_the_rows_headers_changes_no_step():
+    tariff, shouted = fit(), ROWS.rename(columns=str.upper)
+    same(by_methods(tariff, shouted).predict(ROWS), by_methods(tariff, ROWS).predict(ROWS))
+
+
 def test_every_operation_can_be_written_in_a_spec_or_given_to_the_command(tmp_path):
     used = {line.split('"')[1] for line in STEPS.splitlines() if line.startswith("do =")}
     assert used == set(operations.OPERATIONS) - {"with_steps_of"}

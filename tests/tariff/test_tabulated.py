@@ -109,3 +109,14 @@ def test_what_cannot_be_tabulated():
     additive = glmcred.fit("claims ~ (1 | make)", BOOK, family="gaussian").tariff
     with pytest.raises(ModelError, match="no plain multiplier"):
         additive.tabulated(BOOK)
+
+
+def test_a_table_made_from_a_curve_shows_its_exposure_and_no_claims_of_zero(tmp_path):
+    book = {"age": [20, 30, 40], "claims": [9, 6, 4], "years": [10, 20, 30]}
+    flat = glmcred.fit("claims ~ age", book, family="poisson", exposure="years").tariff.tabulated(
+        book
+    )
+    table = flat.table("age")
+    assert table.volume.sum() == 60 and table.observed.isna().all()
+    flat.to_csv(tmp_path / "flat.csv")
+    assert pd.read_csv(tmp_path / "flat.csv").observed.isna().all()

@@ -140,7 +140,9 @@ def _entries(
         shown, lower, upper = estimates(column, exponential=not additive).tolist()
         flagged = set(term.flagged)
         columns |= {"lower": lower, "upper": upper} | ({} if additive else {"relativity": shown})
-        columns |= {"volume": term.volume, "observed": term.observed, "expected": term.expected}
+        columns["volume"] = term.volume
+        if term.has_experience or not any(term.volume):
+            columns |= {"observed": term.observed, "expected": term.expected}
         columns["flagged"] = [at in flagged for at in range(len(term.volume))]
     if predictor.is_rating and term.credibility:
         if not column.numbers:

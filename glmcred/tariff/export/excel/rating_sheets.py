@@ -194,6 +194,7 @@ class TermSheet:
                 columns.append(("Rating group", term.credibility.groups, "general"))
         if any(term.volume):
             columns.append(("Volume", term.volume, "volume"))
+        if term.has_experience:
             for header, rates in (("Observed", term.observed), ("Expected", term.expected)):
                 columns.append((header, np.where(term.volume, rates, np.nan).tolist(), "ratio"))
         if marked := set(term.flagged):
