@@ -128,6 +128,7 @@ def tabulate(
                 expected=float(sums[2].sum()),
                 fingerprint="" if fitted.prices_only else _fingerprint(problem),
                 developed=facts_of(problem.portfolio.table).get("developed", False),
+                case_matters=problem.plan.case_matters,
             )
         ],
         converged=converged,

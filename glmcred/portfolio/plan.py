@@ -21,7 +21,7 @@ from glmcred.portfolio.capping import cap_amounts
 from glmcred.portfolio.options import TARIFF_OFFSET, Options
 from glmcred.portfolio.portfolio import Portfolio, load_portfolio
 from glmcred.portfolio.screening import Roles
-from glmcred.table.table import Table
+from glmcred.table.table import Table, case_matters
 from glmcred.tariff.basis import peril_column
 from glmcred.tariff.core import model_of
 from glmcred.tariff.entries import columns_read
@@ -41,6 +41,8 @@ class Plan:
     roles: Roles
     cluster: tuple[str, ...] = ()
     """The columns whose values together name a row's cluster."""
+    case_matters: bool = False
+    """Whether two of the data's columns differ only in case or spacing."""
 
     @property
     def formulas(self) -> list[Formula]:
@@ -86,7 +88,8 @@ def make_plan(formula: Formula, options: Options, columns: Table) -> Plan:
         extra = Variable(f"offset(log({options.exposure}))", time, KINDS["offset"])
         formula, exposure = replace(formula, offsets=(*formula.offsets, extra)), None
     roles = Roles(response, exposure, weights, repeats)
-    return Plan(formula, zero, options, roles, _cluster_columns(options.cluster, columns))
+    cluster = _cluster_columns(options.cluster, columns)
+    return Plan(formula, zero, options, roles, cluster, case_matters(columns))
 
 
 def _cluster_columns(text: str | None, table: Table) -> tuple[str, ...]:

@@ -15,7 +15,7 @@ def with_formula(plan: Plan, text: str, table: Table) -> Plan:
     # The cluster is known already, and an engine's sums no longer have its column.
     other = make_plan(parse_formula(text), replace(plan.options, cluster=None), table)
     options = replace(other.options, cluster=plan.options.cluster)
-    return replace(other, options=options, roles=plan.roles, cluster=plan.cluster)
+    return replace(plan, formula=other.formula, zero=other.zero, options=options)
 
 
 def flat_plan(plan: Plan) -> Plan:

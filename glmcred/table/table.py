@@ -433,6 +433,11 @@ class Table:
         )
 
 
+def case_matters(table: Table) -> bool:
+    """Whether two of a table's columns are told apart only by their case or spacing."""
+    return len(set(map(_folded, table.columns))) < len(set(table.columns))
+
+
 def _folded(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ast
 from collections.abc import Iterator, Mapping
+from itertools import chain
 
 from msgspec.structs import replace
 
@@ -33,10 +34,11 @@ def agreed(first: Model, second: Model) -> tuple[Model, Model]:
     Codes keep their leading zeros, and percentages their sign. A conflict that no rule can settle
     is named.
     """
+    second = _named_like(second, first)
+    first = _named_like(first, second)
     for column, (one, other) in _shared_readings(first, second):
         _check(column, one, other)
-    second = _named_like(second, first)
-    first = respelt_like(_named_like(first, second), second, padding_only=True)
+    first = respelt_like(first, second, padding_only=True)
     return first, respelt_like(second, first)
 
 
@@ -96,12 +98,19 @@ def _check(column: str, one: Reading, other: Reading) -> None:
 
 
 def _named_like(model: Model, other: Model) -> Model:
-    """The tariff with its columns spelt as the other's are: its Area reads the column area."""
+    """The tariff with its columns spelt as the other's are: its Area reads the column area.
+
+    A fit keeps its spelling if either tariff's data may have had both columns.
+    """
     columns = columns_read(model)
     header = header_of([name for name in columns_read(other) if name not in columns])
-    if any(member.sources for member in members_of(model)):
-        return model  # Two columns of its data may have differed only in case.
-    return with_columns(model, {name: header.resolve(name) for name in filter(header.has, columns)})
+    names = {name: header.resolve(name) for name in filter(header.has, columns)}
+    sources = [
+        [s for member in members_of(each) for s in member.sources] for each in (model, other)
+    ]
+    if sources[0] and any(source.case_matters for source in chain(*sources)):
+        return model
+    return with_columns(model, names)
 
 
 def with_columns(model: Model, names: Mapping[str, str]) -> Model:
@@ -116,6 +125,11 @@ def with_columns(model: Model, names: Mapping[str, str]) -> Model:
         node = parse_expression(text)
         return ast.unparse(renamed(node)) if names.keys() & columns_of(node) else text
 
+    def variable(name: str) -> str:
+        """A curve's variable is a column's bare name, or else an expression."""
+        return names.get(name, name) if name in read else spelt(name)
+
+    read = columns_read(model)
     if all(old == new for old, new in names.items()):
         return model
     model = with_predictors(model, lambda part: replace(part, offsets=[*map(spelt, part.offsets)]))
@@ -126,7 +140,7 @@ def with_columns(model: Model, names: Mapping[str, str]) -> Model:
             for f in model.factors
         ],
         numbers=[replace(each, expression=spelt(each.expression)) for each in model.numbers],
-        profiles=[replace(p, column=names.get(p.column, p.column)) for p in model.profiles],
+        profiles=[replace(p, column=variable(p.column)) for p in model.profiles],
         limits=[
             replace(
                 each, column=names.get(each.column, each.column), expression=spelt(each.expression)

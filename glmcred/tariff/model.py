@@ -233,6 +233,8 @@ class Source(Record, frozen=True, kw_only=True):
     fingerprint: str
     developed: bool = False
     """Whether its claims include an estimate of those that are not yet reported."""
+    case_matters: bool = True
+    """Whether it may have had two columns whose names differ only in case or spacing."""
 
 
 class RateBasis(Record, frozen=True, kw_only=True):

@@ -1,5 +1,8 @@
 """A tariff's inputs: how they are listed, merged and limited."""
 
+import operator
+import warnings
+
 import duckdb
 import numpy as np
 import pandas as pd
@@ -75,6 +78,26 @@ def test_levels_in_another_case_are_matched():
     upper = ROWS.assign(area=ROWS.area.str.upper())
     first, second = counts("(1 | area)", ROWS), costs("(1 | area)", upper)
     same((first * second).predict(ROWS), first.predict(ROWS) * second.predict(upper))
+
+
+@pytest.mark.parametrize("combine", [operator.mul, operator.add])
+def test_fits_to_extracts_whose_headers_differ_in_case_read_one_column(combine):
+    def both(spelt):
+        terms, options = "area + s(driver_age)", {"family": "poisson", "exposure": "exposure"}
+        one = glmcred.fit(f"claims ~ {terms}", BOOK, **options).tariff
+        other = glmcred.fit(f"claims ~ {terms}", BOOK.rename(columns=spelt), **options).tariff
+        with warnings.catch_warnings(action="ignore"):  # Two frequencies are seldom multiplied.
+            return combine(one, other).edited({"area[City]": 2, "driver_age[18-24]": 3})
+
+    assert list(both(str.upper).inputs.index) == ["area", "driver_age"]
+    same(both(str.upper).predict(BOOK), both(str.lower).predict(BOOK))
+
+
+def test_two_columns_of_one_book_that_differ_only_in_case_stay_apart():
+    book = BOOK.assign(Age=BOOK.driver_age, age=BOOK.power)
+    counts = glmcred.fit("claims ~ Age", book, family="poisson", exposure="exposure").tariff
+    sizes = glmcred.fit("amount ~ age", book, family="gamma", exposure="claims").tariff
+    same((counts * sizes).predict(book), counts.predict(book) * sizes.predict(book))
 
 
 def test_two_currencies_are_a_conflict(tmp_path):
