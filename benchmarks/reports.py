@@ -1,6 +1,6 @@
 """The wait for `compare` on the French portfolio with both hierarchies, and for its reports.
 
-    python benchmarks/reports.py [--baseline PYTHON] [--runs 1]
+    python benchmarks/reports.py [--baseline PYTHON] [--runs 1] [--curves]
 
 PYTHON is an interpreter with another version of glmcred installed, to be timed in the same run.
 It reads fr_motor.csv.gz from GLMCRED_DATA, by default ../shared/data. Each case is a new process,
@@ -19,6 +19,10 @@ from workloads import DATA
 FORMULA = (
     "claims ~ coverage + usage + fuel + band(driver_age, [25, 35, 50, 70]) + bonus"
     " + log(power + 1) + (1 | make/model) + (1 | department/commune)"
+)
+CURVES = (
+    "claims ~ coverage + usage + fuel + s(driver_age) + s(bonus) + s(power)"
+    " + (1 | make/model) + (1 | department/commune)"
 )
 CASE = """
 import json, os, sys, time, warnings
@@ -40,8 +44,8 @@ print(json.dumps({
 """
 
 
-def measure(python, options):
-    arguments = json.dumps([FORMULA, str((DATA / "fr_motor.csv.gz").resolve()), options])
+def measure(formula, python, options):
+    arguments = json.dumps([formula, str((DATA / "fr_motor.csv.gz").resolve()), options])
     with tempfile.TemporaryDirectory() as folder:
         command = [os.path.abspath(python), "-c", CASE, arguments]
         return json.loads(subprocess.check_output(command, cwd=folder))
@@ -51,7 +55,9 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--baseline", metavar="PYTHON")
     parser.add_argument("--runs", type=int, default=1)
+    parser.add_argument("--curves", action="store_true", help="s() in place of bands and lines")
     given = parser.parse_args()
+    formula = CURVES if given.curves else FORMULA
     if not DATA.is_dir():
         print("Skipped, for want of the real portfolios: point GLMCRED_DATA at their folder.")
         return
@@ -61,7 +67,9 @@ def main():
         "default": (sys.executable, {}),
         'variance="reml"': (sys.executable, {"variance": "reml"}),
     }
-    rounds = [{name: measure(*case) for name, case in cases.items()} for _ in range(given.runs)]
+    rounds = [
+        {name: measure(formula, *case) for name, case in cases.items()} for _ in range(given.runs)
+    ]
     best = {name: min((row[name] for row in rounds), key=lambda r: r["seconds"]) for name in cases}
     first, methods = next(iter(best.values())), list(best["default"]["deviances"])
     headings = ["compare", "seconds", "ratio", "its report", "a fit's report", *methods]
