@@ -22,6 +22,7 @@ from glmcred.tariff.entries import (
     columns_read,
     level_column,
     members_of,
+    rewritten,
     with_perils,
     with_predictors,
 )
@@ -110,10 +111,10 @@ def _named_like(model: Model, other: Model) -> Model:
     ]
     if sources[0] and any(source.case_matters for source in chain(*sources)):
         return model
-    return with_columns(model, names)
+    return with_column_names(model, names)
 
 
-def with_columns(model: Model, names: Mapping[str, str]) -> Model:
+def with_column_names(model: Model, names: Mapping[str, str]) -> Model:
     """The same tariff, reading some columns by other `names`. Its tables keep theirs."""
 
     def renamed(node: ast.expr) -> ast.expr:
@@ -129,31 +130,16 @@ def with_columns(model: Model, names: Mapping[str, str]) -> Model:
         """A curve's variable is a column's bare name, or else an expression."""
         return names.get(name, name) if name in read else spelt(name)
 
+    def records(member: Model) -> Model:
+        return replace(
+            with_perils(member, records),
+            profiles=[replace(p, column=variable(p.column)) for p in member.profiles],
+            readings={names.get(name, name): each for name, each in member.readings.items()},
+            ranges={names.get(name, name): each for name, each in member.ranges.items()},
+        )
+
     read = columns_read(model)
-    if all(old == new for old, new in names.items()):
-        return model
-    model = with_predictors(model, lambda part: replace(part, offsets=[*map(spelt, part.offsets)]))
-    return replace(
-        model,
-        factors=[
-            replace(f, expression=spelt(f.expression), missing=f.missing and spelt(f.missing))
-            for f in model.factors
-        ],
-        numbers=[replace(each, expression=spelt(each.expression)) for each in model.numbers],
-        profiles=[replace(p, column=variable(p.column)) for p in model.profiles],
-        limits=[
-            replace(
-                each, column=names.get(each.column, each.column), expression=spelt(each.expression)
-            )
-            for each in model.limits
-        ],
-        readings={names.get(name, name): each for name, each in model.readings.items()},
-        ranges={names.get(name, name): each for name, each in model.ranges.items()},
-        perils=[
-            replace(p, model=with_columns(p.model, names), cover=p.cover and spelt(p.cover))
-            for p in model.perils
-        ],
-    )
+    return records(rewritten(model, spelt)) if any(a != b for a, b in names.items()) else model
 
 
 def _padded(factor: Categorical, known: Mapping[str, None]) -> dict[str, str]:

@@ -18,7 +18,7 @@ from glmcred.expressions.syntax import parse_expression
 from glmcred.formula.factors import with_missing
 from glmcred.table.table import Table
 from glmcred.tariff.adjust import exposure_shares, need_log_link, need_rates
-from glmcred.tariff.agreement import with_columns
+from glmcred.tariff.agreement import with_column_names
 from glmcred.tariff.basis import basis_of, recorded_basis
 from glmcred.tariff.control import fixed_at
 from glmcred.tariff.entries import (
@@ -63,7 +63,7 @@ def averaged(model: Model, table: Table, column: str, exposure: str | None) -> M
     same = [name for name in filter(table.has, read) if table.resolve(name) == column]
     if not same:
         raise ModelError(f"The tariff does not read {column!r}.{suggestion(column, read)}")
-    spelt = with_columns(model, dict.fromkeys(same, column))
+    spelt = with_column_names(model, dict.fromkeys(same, column))
     quotes = Quotes(Scorer(spelt), table)
     rates, weight = quotes.rates(), exposure_shares(quotes, exposure)
     readings = {k: v for member in members_of(spelt) for k, v in member.readings.items()}

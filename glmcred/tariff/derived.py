@@ -29,8 +29,8 @@ from glmcred.expressions.nodes import (
 from glmcred.expressions.syntax import parse_expression
 from glmcred.table.reading import Reading
 from glmcred.table.table import Table
-from glmcred.tariff.entries import as_typed, columns_read, members_of
-from glmcred.tariff.model import Limit, Model
+from glmcred.tariff.entries import as_typed, columns_read, members_of, rewritten
+from glmcred.tariff.model import Model
 
 _JOINS = (ast.BitAnd, ast.BitOr, ast.Invert)
 
@@ -107,36 +107,13 @@ def substituted(text: str, change: Callable[[ast.expr], ast.expr | None]) -> str
     return ast.unparse(visit(parse_expression(text)))
 
 
-def _rewritten(model: Model, change: Callable[[str], str]) -> Model:
-    def limit(old: Limit) -> Limit:
-        text = change(old.expression)
-        column = column_name(parse_expression(text)) or as_typed(text)
-        return old if text == old.expression else replace(old, expression=text, column=column)
-
-    parts = {k: replace(p, offsets=list(map(change, p.offsets))) for k, p in model.parts.items()}
-    return replace(
-        model,
-        factors=[
-            replace(f, expression=change(f.expression), missing=f.missing and change(f.missing))
-            for f in model.factors
-        ],
-        numbers=[replace(n, expression=change(n.expression)) for n in model.numbers],
-        limits=list(map(limit, model.limits)),
-        perils=[
-            replace(p, model=_rewritten(p.model, change), cover=p.cover and change(p.cover))
-            for p in model.perils
-        ],
-        **parts,
-    )
-
-
 def supplied(model: Model, derived: Mapping[str, str]) -> Model:
     """The tariff that reads each derived number from a column of its name."""
     if not derived:
         return model
     names = {text: column_node(name) for name, text in derived.items()}
-    model = _rewritten(model, lambda text: substituted(text, lambda n: names.get(ast.unparse(n))))
-    untested = _rewritten(
+    model = rewritten(model, lambda text: substituted(text, lambda n: names.get(ast.unparse(n))))
+    untested = rewritten(
         model,
         lambda text: substituted(
             text, lambda n: ast.Constant(0) if function_name(n) == "is_missing" else None
@@ -158,7 +135,7 @@ def supplied(model: Model, derived: Mapping[str, str]) -> Model:
 
         return substituted(text, change)
 
-    return _rewritten(model, tested)
+    return rewritten(model, tested)
 
 
 def with_derived(
@@ -191,7 +168,7 @@ def computed(model: Model, derived: Mapping[str, str]) -> Model:
             return missing_test(nodes[columns_of(node)[0]])
         return nodes.get(column_name(node) or "")
 
-    return _rewritten(model, lambda text: substituted(text, change)) if derived else model
+    return rewritten(model, lambda text: substituted(text, change)) if derived else model
 
 
 def rule_text(expression: str) -> str:

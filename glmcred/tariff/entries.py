@@ -16,7 +16,7 @@ from glmcred.expressions.nodes import column_name, column_node, columns_of, func
 from glmcred.expressions.syntax import parse_expression
 from glmcred.formula.factors import Categorical, Numeric
 from glmcred.table.levels import display_order
-from glmcred.tariff.model import EffectColumn, Model, Part, Term
+from glmcred.tariff.model import EffectColumn, Limit, Model, Part, Term
 
 _Item = TypeVar("_Item")
 
@@ -81,6 +81,31 @@ def with_predictors(model: Model, change: Callable[[Part], Part]) -> Model:
     parts = {name: change(part) for name, part in model.parts.items()}
     aliasing = [replace(each, shift=change(each.shift)) for each in model.aliasing]
     return replace(model, aliasing=aliasing, **parts)
+
+
+def rewritten(model: Model, change: Callable[[str], str]) -> Model:
+    """The tariff and its perils, with `change` applied to each expression that a price reads."""
+
+    def limit(old: Limit) -> Limit:
+        text = change(old.expression)
+        column = column_name(parse_expression(text)) or as_typed(text)
+        return old if text == old.expression else replace(old, expression=text, column=column)
+
+    parts = {k: replace(p, offsets=list(map(change, p.offsets))) for k, p in model.parts.items()}
+    return replace(
+        model,
+        factors=[
+            replace(f, expression=change(f.expression), missing=f.missing and change(f.missing))
+            for f in model.factors
+        ],
+        numbers=[replace(n, expression=change(n.expression)) for n in model.numbers],
+        limits=list(map(limit, model.limits)),
+        perils=[
+            replace(p, model=rewritten(p.model, change), cover=p.cover and change(p.cover))
+            for p in model.perils
+        ],
+        **parts,
+    )
 
 
 def in_reading_order(model: Model) -> Model:

@@ -53,7 +53,15 @@ def from_tables(
             terms.append(_term(name, [], {(): _effect(name, (), table)}, [(name, 0)]))
         else:
             terms.append(_lookup(name.strip(), table, factors))
-    model = Model(
+    model = of_tables(base_rate, terms, factors, numbers)
+    return with_columns(revalidated(model), response, exposure)
+
+
+def of_tables(
+    base_rate: float, terms: list[Term], factors: list[Categorical], numbers: list[Numeric]
+) -> Model:
+    """A tariff that no fit stands behind."""
+    return Model(
         library_version=__version__,
         formula=" × ".join(["base rate", *(term.name for term in terms)]),
         options={"method": "tables"},
@@ -69,7 +77,6 @@ def from_tables(
         numbers=numbers,
         mean=Part(intercept=math.log(base_rate), terms=terms),
     )
-    return with_columns(revalidated(model), response, exposure)
 
 
 def with_columns(model: Model, response: str | None, exposure: str | None) -> Model:

@@ -17,7 +17,6 @@ import msgspec
 from msgspec.structs import replace
 
 from glmcred._files import PathLike
-from glmcred._version import __version__
 from glmcred.errors import TariffError
 from glmcred.expressions.nodes import column_node
 from glmcred.formula.factors import MISSING_LEVEL, Categorical, band_names
@@ -27,12 +26,10 @@ from glmcred.tariff.entries import blank_term
 from glmcred.tariff.export.handover import sheets as layout
 from glmcred.tariff.export.handover.form import OTHER_LEVEL
 from glmcred.tariff.model import (
-    Distribution,
     EffectColumn,
     Limit,
     Model,
     MultiLevel,
-    Part,
     Peril,
     PremiumRules,
     RateBasis,
@@ -40,6 +37,7 @@ from glmcred.tariff.model import (
     Term,
 )
 from glmcred.tariff.storage import revalidated
+from glmcred.tariff.typed import of_tables
 
 Texts = dict[str, list[list[str]]]
 _CHANGED = "Edit the tariff itself, and write the tables again."
@@ -150,21 +148,8 @@ class _SheetReader:
             Peril(name=part["peril"], model=self._model(part), cover=part["cover"] or None)
             for part in self._records("components", part_of=record["component"])
         ]
-        return Model(
-            library_version=__version__,
-            formula=" × ".join(["base rate", *(term.name for term in terms)]),
-            options={"method": "tables"},
-            family=Distribution(name="tweedie", link="log", parameters={}),
-            response="",
-            exposure=None,
-            weights=None,
-            sources=[],
-            converged=True,
-            notes=[],
-            adjustments=[],
-            factors=factors,
-            numbers=[],
-            mean=Part(intercept=math.log(float(record["base_rate"])), terms=terms),
+        return replace(
+            of_tables(float(record["base_rate"]), terms, factors, []),
             readings={
                 x["column"]: Reading(kind="text") for x in self._records("inputs", type="text")
             },
