@@ -33,6 +33,7 @@ def main() -> None:
     )
     with tempfile.TemporaryDirectory() as folder:
         raw.claims.to_csv(path := Path(folder, "payments.csv"), index=False)
+        _, *parsing = timed(lambda: pd.read_csv(path, parse_dates=["date", "booked"]))
         claims, *reading = timed(lambda: pd.read_csv(path))
     options = raw.options | {"development": "estimate", "columns": []}
     _, *joining = timed(
@@ -47,7 +48,8 @@ def main() -> None:
     print(f"{len(claims):,} payments; the trend is found at {need.assumptions['Loss trend']}\n")
     print("| step | seconds | processor seconds |\n|---|--:|--:|")
     for step, times in (
-        ("pandas.read_csv", reading),
+        ("pandas.read_csv, with the dates left as text", reading),
+        ("pandas.read_csv, with the dates parsed", parsing),
         ("prepare, with no development", joining),
         ("prepare, with its estimate", preparing),
         ("indicate", indicating),

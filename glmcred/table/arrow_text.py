@@ -35,6 +35,11 @@ class TextColumn(Column):
         return plain_numbers(self.texts) if notation.reads_plain_numbers else None
 
     @property
+    def distinct(self) -> list[str]:
+        """The texts that occur."""
+        return self._coded._cells
+
+    @property
     def size(self) -> int:
         """The number of distinct texts."""
         return len(self._coded.values)

@@ -86,12 +86,18 @@ def times_of_day(table: Table, name: str, rows: Ints) -> Floats:
 
 def last_days(table: Table, name: str) -> Floats:
     """A column's dates, in which a month such as 202401 stands for its last day."""
-    days = table.dates(name).copy()
+    days, column = table.dates(name).copy(), table._column(name)
+    if isinstance(column, DateColumn):
+        return days
+    # Reading the dates has found the distinct texts, and usually none of them is a month.
+    texts = column.distinct if isinstance(column, TextColumn) and column.size < _MANY else None
+    if texts and all(np.isnan(month_start(text)) for text in texts):
+        return days
     distinct = pd.unique(days)
     dates = distinct[~np.isnan(distinct)].astype(np.int64).astype("datetime64[D]")
     opening = dates[dates == dates.astype("datetime64[M]")].astype(np.int64)
     firsts = np.flatnonzero(pd.Series(days).isin(opening.astype(np.float64)))
-    column, rows = _whole(table._column(name), firsts)
+    column, rows = _whole(column, firsts)
     if isinstance(column, DateColumn):
         return days
     if isinstance(column, NumberColumn):

@@ -70,9 +70,9 @@ class Journal:
     def cost(self, step: str, peril: Ints, claims: float | Floats, amounts: Floats) -> None:
         """Record a step that adds `claims` and an amount for each of some claims."""
         size = max(len(self.perils), 1)
-        counts = np.bincount(peril, np.full(len(peril), claims), size).astype(np.float64)
-        sums = np.array(
-            [(amounts if size == 1 else amounts[peril == at]).sum() for at in range(size)]
+        counts, sums = (
+            np.array([(values if size == 1 else values[peril == at]).sum() for at in range(size)])
+            for values in (np.broadcast_to(np.asarray(claims, float), len(peril)), amounts)
         )
         self.costs[step] = counts, sums
 

@@ -112,26 +112,29 @@ def match(
         late = (payments.booked > valuation) & (reason != REASONS.index(OUTSIDE))
         reason[late] = REASONS.index(LATE)
     reason[np.isnan(payments.amount)] = REASONS.index("no amount")
+    unmatched = np.flatnonzero(reason)
     for at, text in enumerate(REASONS[1:], 1):
-        amounts = np.nan_to_num(payments.amount[reason == at])
-        journal.cost(
-            f"Unmatched: {text}", payments.peril[reason == at], -counts[reason == at], -amounts
-        )
+        lost = unmatched[reason[unmatched] == at]
+        amounts = np.nan_to_num(payments.amount[lost])
+        journal.cost(f"Unmatched: {text}", payments.peril[lost], -counts[lost], -amounts)
 
     paid = np.flatnonzero(reason == 0)
+    paid_on = claim[paid]
+    instalments = np.bincount(paid_on, minlength=len(rows))
+    kept = np.flatnonzero(instalments)
     if payments.count is None:
-        further = paid[pd.Series(claim[paid]).duplicated().to_numpy()]
-        journal.cost("Further payments on one claim", payments.peril[further], -1, 0.0 * further)
+        several = np.flatnonzero(instalments > 1)
+        further = 1.0 - instalments[several]
+        journal.cost("Further payments on one claim", peril[several], further, 0.0 * several)
     # Rounded, so that payments which cancel leave a nil claim and not a speck above zero.
-    amount = group_sum(claim[paid], payments.amount[paid], len(rows)).round(8)
-    kept = np.flatnonzero(np.bincount(claim[paid], minlength=len(rows)))
+    amount = group_sum(paid_on, payments.amount[paid], len(rows)).round(8)
     first, last = (ends[stretch[kept]] for ends in (cover.stretches.first, cover.stretches.last))
     when = (first + last) // 2 if day is None else day[kept].astype(np.int32)
     one_each = np.ones(len(kept))
     matched = MatchedClaims(rows[kept], stretch[kept], when, peril[kept], amount[kept], one_each)
     if payments.count is None:
         return matched, reason, rows[claim]
-    summed = group_sum(claim[paid], counts[paid], len(rows))[kept]
+    summed = group_sum(paid_on, counts[paid], len(rows))[kept]
     return _singly(matched, summed, payments.table, journal), reason, rows[claim]
 
 
@@ -218,7 +221,10 @@ def _on_risk(
     starts = on_timeline(stretch_keys, stretches.first)
     days = np.full(len(codes), LAST_DAY) if day is None else np.nan_to_num(day, nan=LAST_DAY)
     days = days.clip(FIRST_DAY, LAST_DAY).astype(np.int32)
-    stretch = np.searchsorted(starts, on_timeline(codes, days), side="right") - 1
+    # In order, each search starts where the last one ended, and so finds its way in the cache.
+    order = np.argsort(points := on_timeline(codes, days))
+    stretch = np.empty(len(order), np.intp)
+    stretch[order] = np.searchsorted(starts, points[order], side="right") - 1
     hit, before = (stretch >= 0) & (stretch_keys[stretch] == codes), np.maximum(stretch - 1, 0)
     if day is not None:
         hit &= days <= stretches.last[stretch]
