@@ -10,7 +10,7 @@ import operator
 import pickle
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial, reduce
+from functools import partial, reduce
 from typing import Any, TypeVar
 
 import numpy as np
@@ -27,6 +27,7 @@ from glmcred._batched import (
     row_wise,
     source_of,
 )
+from glmcred._lazy import cached_property
 from glmcred._messages import listing, quietly, warn_once_each
 from glmcred.errors import LimitError
 from glmcred.expressions.nodes import column_name

@@ -5,7 +5,6 @@ from __future__ import annotations
 import ast
 from collections import defaultdict
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import product
 from math import prod
 from typing import Any
@@ -14,6 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from glmcred._arrays import Floats, Ints, add_up, combine
+from glmcred._lazy import cached_property
 from glmcred._limits import DENSE_ENTRIES, DESIGN_COLUMNS
 from glmcred.errors import FormulaError, LimitError
 from glmcred.expressions.evaluate import numbers

@@ -5,11 +5,11 @@ from __future__ import annotations
 import ast
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
 
 import numpy as np
 
 from glmcred._arrays import Bools, Floats, Ints, group_sum
+from glmcred._lazy import cached_property
 from glmcred._messages import Finding, listing, suggestion
 from glmcred.errors import DataError, DataWarning, FormulaError
 from glmcred.expressions.evaluate import numbers

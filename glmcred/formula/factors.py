@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import ast
-from functools import cached_property
 from itertools import pairwise, repeat
 
 import msgspec
 import numpy as np
 
 from glmcred._arrays import Bools, Floats, Ints
+from glmcred._lazy import cached_property
 from glmcred.expressions.calendar import day_text
 from glmcred.expressions.evaluate import is_boolean, numbers
 from glmcred.expressions.syntax import column_name, parse_expression

@@ -7,7 +7,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from functools import cached_property, reduce
+from functools import reduce
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
@@ -15,6 +15,7 @@ import pandas as pd
 import pyarrow as pa
 
 from glmcred._files import ScratchFolder
+from glmcred._lazy import cached_property
 from glmcred.errors import DataError, GlmcredError, LimitError
 from glmcred.io.parquet_folder import FolderColumn, ParquetFolder, parquet_path
 from glmcred.io.progress import followed

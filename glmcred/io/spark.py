@@ -6,13 +6,14 @@ import pickle
 import weakref
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
-from functools import cached_property, reduce
+from functools import reduce
 from itertools import accumulate, groupby
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
 import pyarrow as pa
 
+from glmcred._lazy import cached_property
 from glmcred.errors import GlmcredError
 from glmcred.io import batches
 from glmcred.io.batches import Batch, Batches, check_rows, rebatched, reporting

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from glmcred._arrays import Floats, Ints
 from glmcred._batched import InBatch, RowArray, additive, joined_by, refuse_rows, row_wise
+from glmcred._lazy import cached_property
 from glmcred.linalg.matrix import DesignMatrix
 
 

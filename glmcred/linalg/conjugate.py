@@ -16,7 +16,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import combinations
 from typing import Any
 
@@ -24,6 +23,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from glmcred._arrays import Floats, Ints, add_up, chunks, group_sum
+from glmcred._lazy import cached_property
 from glmcred._limits import CROSSED_LEVELS
 from glmcred.linalg.effects import Effects, Loadings
 from glmcred.linalg.elimination import Cholesky, Factorisation, Pattern, nested_tiers

@@ -13,13 +13,13 @@ from __future__ import annotations
 import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from glmcred._arrays import Floats, Ints, add_up, combine, group_sum, parent_map
+from glmcred._lazy import cached_property
 from glmcred.errors import ModelError
 
 Loadings = list[Any]

@@ -10,7 +10,6 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
-from functools import cached_property
 from itertools import combinations_with_replacement
 from typing import Any, ClassVar
 
@@ -18,6 +17,7 @@ import numpy as np
 from scipy import linalg
 
 from glmcred._arrays import Floats, Ints, accumulate, add_up, group_sum, parent_map
+from glmcred._lazy import cached_property
 from glmcred._limits import CROSSED_LEVELS
 from glmcred.errors import LimitError
 from glmcred.linalg.crossed_block import CrossedBlock, upper_place

@@ -17,7 +17,6 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from itertools import combinations, pairwise
 from typing import Any, NamedTuple
 
@@ -26,6 +25,7 @@ from scipy import sparse
 
 from glmcred._arrays import Floats, Ints, group_sum, parent_map
 from glmcred._batched import InBatch, additive, row_wise, take
+from glmcred._lazy import cached_property
 from glmcred._limits import CROSSED_LEVELS, DENSE_ENTRIES
 from glmcred.errors import LimitError
 from glmcred.linalg.effects import RandomTerm

@@ -8,13 +8,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from glmcred._arrays import Floats, Ints, accumulate, chunks, combine, group_sum
+from glmcred._lazy import cached_property
 from glmcred.linalg.bordered import WIDE, Bordered
 
 _SMALL = 200_000

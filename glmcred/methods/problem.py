@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 
+from glmcred._lazy import cached_property
 from glmcred._limits import DENSE_ENTRIES
 from glmcred.errors import LimitError
 from glmcred.formula.design import Design

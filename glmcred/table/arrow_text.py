@@ -1,12 +1,12 @@
 """Long columns of Arrow text, as every text file's are."""
 
 from collections.abc import Collection
-from functools import cached_property
 from typing import Any
 
 import pyarrow.compute as pc
 
 from glmcred._arrays import Floats, Ints
+from glmcred._lazy import cached_property
 from glmcred.table.columns import Column, Context
 from glmcred.table.levels import Labels
 from glmcred.table.notation import Notation, matches, plain_numbers

@@ -4,7 +4,6 @@ import datetime
 import keyword
 import re
 from collections.abc import Collection
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from glmcred._arrays import Bools, Floats, Ints
+from glmcred._lazy import cached_property
 from glmcred._messages import warn
 from glmcred.errors import DataError, DataWarning
 from glmcred.table.clocks import SHIFTED_MIDNIGHTS, shifted_midnights

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import ast
 from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property
 from itertools import product
 from math import prod
 from typing import Literal, get_args
@@ -12,6 +11,7 @@ from typing import Literal, get_args
 import numpy as np
 
 from glmcred._arrays import Bools, Floats, Ints, add_up, chunks
+from glmcred._lazy import cached_property
 from glmcred._messages import check_choice, counted, listing, suggestion, warn
 from glmcred.errors import DataError, DataWarning, ModelWarning
 from glmcred.expressions.conditions import compared_columns, warn_of_near_misses

@@ -6,11 +6,11 @@ import ast
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
 from itertools import pairwise
 from typing import Any, ClassVar, Literal
 
 from glmcred._arrays import Floats
+from glmcred._lazy import cached_property
 from glmcred.errors import FormulaError
 from glmcred.expressions.calendar import day_number
 from glmcred.expressions.nodes import literal

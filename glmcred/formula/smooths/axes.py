@@ -5,7 +5,6 @@ from __future__ import annotations
 import ast
 import copy
 from dataclasses import dataclass
-from functools import cached_property
 from math import factorial
 from typing import Any
 
@@ -15,6 +14,7 @@ from msgspec import structs
 from scipy import sparse
 
 from glmcred._arrays import Bools, Floats, Ints, chunks, group_sum, renumber
+from glmcred._lazy import cached_property
 from glmcred.expressions.syntax import parse_expression
 from glmcred.formula.factors import Basis, Categorical, Numeric
 from glmcred.formula.placeholders import find_bulk

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import heapq
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from msgspec import structs
 
 from glmcred._arrays import Bools, Floats, Ints, group_sum
+from glmcred._lazy import cached_property
 from glmcred._messages import counted, listing
 from glmcred.errors import DataError, ModelError
 from glmcred.formula.encoder import CodedFactor

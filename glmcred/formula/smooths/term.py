@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
 from scipy import sparse
 
 from glmcred._arrays import Floats, Ints, combine
+from glmcred._lazy import cached_property
 from glmcred.formula.smooths.axes import SmoothAxis
 from glmcred.formula.smooths.places import Places
 from glmcred.formula.variables import Variable

@@ -11,7 +11,6 @@ from __future__ import annotations
 
 import operator
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -28,6 +27,7 @@ from glmcred._batched import (
     row_wise_parts,
     take,
 )
+from glmcred._lazy import cached_property
 from glmcred.families.observations import Observations
 from glmcred.linalg.effects import RandomTerm
 from glmcred.linalg.matrix import DesignMatrix

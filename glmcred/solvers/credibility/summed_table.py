@@ -9,12 +9,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from glmcred._arrays import Ints, combine, group_sum
 from glmcred._batched import is_batched
+from glmcred._lazy import cached_property
 from glmcred.solvers.credibility.within_variance import has_poisson_noise, within_variance
 from glmcred.solvers.regression import Regression
 

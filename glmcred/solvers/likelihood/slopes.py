@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from glmcred._arrays import Floats
 from glmcred._batched import take
+from glmcred._lazy import cached_property
 from glmcred.families.base import Curvatures, Family, ZeroSlopes
 from glmcred.families.observations import Observations
 from glmcred.linalg.effects import Effects

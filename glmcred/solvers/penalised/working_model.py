@@ -15,13 +15,13 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 
 from glmcred._arrays import Bools, Floats, Ints, group_sum
+from glmcred._lazy import cached_property
 from glmcred.linalg.joint_design import CrossProducts, JointDesign
 from glmcred.linalg.threads import threads_for
 from glmcred.solvers.penalised.curve_shapes import CurvePrior
