@@ -71,7 +71,7 @@ def test_a_tariff_is_made_from_a_data_file_with_no_code(started, opened, policie
 
     page.click("#tab-quote")
     tariff = client.workbench.tariff("risk")
-    page.get_by_label("driver_age").fill("19")
+    page.get_by_role("textbox", name="driver_age").fill("19")
     page.click("#do-price-it")
     expect(page.locator("td:text-is('s(driver_age)') + td")).to_have_text(
         f"{tariff.explain(policies[policies['driver_age'] == 19])['s(driver_age)'].iloc[0]:.4f}"
