@@ -23,7 +23,6 @@ from glmcred.errors import DataError, ModelError
 from glmcred.expressions.evaluate import kind_of
 from glmcred.expressions.syntax import column_name, parse_expression
 from glmcred.fitting.result import Fit
-from glmcred.formula.factors import Categorical
 from glmcred.io.data import Data
 from glmcred.portfolio.experience import Unseen
 from glmcred.portfolio.extracts import PreparedBook
@@ -34,7 +33,6 @@ from glmcred.tariff.basis import annual_premiums, warn_unless_money
 from glmcred.tariff.core import Tariff, model_of
 from glmcred.tariff.entries import as_typed, columns_read, members_of
 from glmcred.tariff.history import stages
-from glmcred.tariff.model import Model
 
 _LEAST_SHARE = 0.01
 """Of the policies. A smaller segment is not listed unless it is asked for."""
@@ -164,7 +162,8 @@ class RateChange:
         factors = {
             table.resolve(column): factor
             for tariff in tariffs
-            for factor in _factors(model_of(tariff))
+            for member in members_of(model_of(tariff))
+            for factor in member.factors
             if (column := column_name(parse_expression(factor.expression))) and table.has(column)
         }
         for name in rating_columns(self):
@@ -257,10 +256,6 @@ class RateChange:
         tables = self._short_tables().items()
         parts = (f"<h4>{title}</h4>{frame.to_html(index=False)}" for title, frame in tables)
         return f"<p>{html.escape(' '.join([self.conclusion, *self.notes]))}</p>{''.join(parts)}"
-
-
-def _factors(model: Model) -> list[Categorical]:
-    return [*model.factors, *(each for peril in model.perils for each in _factors(peril.model))]
 
 
 def rating_columns(change: RateChange) -> list[str]:

@@ -5,12 +5,13 @@ from __future__ import annotations
 import ast
 import keyword
 import re
+from collections.abc import Mapping
 from typing import Any
 
 from glmcred.errors import FormulaError
 from glmcred.expressions.calendar import day_number
 from glmcred.expressions.functions import FUNCTIONS
-from glmcred.expressions.source import refuse
+from glmcred.expressions.source import refuse, typed_as
 
 MODULES = ("np", "numpy", "math", "patsy", "pd", "pandas")
 _ALIASES = {alias: name for name, entry in FUNCTIONS.items() for alias in entry.aliases} | {
@@ -54,6 +55,13 @@ def with_operands(node: ast.expr, parts: list[ast.expr]) -> ast.expr:
     if isinstance(node, ast.Compare):
         return ast.Compare(parts[0], node.ops, parts[1:])
     return ast.Call(node.func, parts, []) if isinstance(node, ast.Call) and parts else node
+
+
+def renamed(node: ast.expr, names: Mapping[str, str]) -> ast.expr:
+    """A canonical node that reads some columns by other `names`. Messages quote the original."""
+    if (name := column_name(node)) is not None:
+        return typed_as(column_node(names.get(name, name)), node)
+    return typed_as(with_operands(node, [renamed(part, names) for part in operands(node)]), node)
 
 
 def columns_of(node: ast.AST) -> list[str]:

@@ -17,9 +17,9 @@ from glmcred.expressions.nodes import (
     dotted_name,
     function_name,
     operands,
-    with_operands,
+    renamed,
 )
-from glmcred.expressions.source import QUOTED, parse_source, refuse, typed, typed_as
+from glmcred.expressions.source import QUOTED, parse_source, refuse, typed
 from glmcred.expressions.syntax import canonical
 from glmcred.formula.kinds import KINDS
 from glmcred.formula.kinds.base import TermKind, Variable
@@ -49,15 +49,9 @@ def parse_variable(source: str) -> Variable:
 
 def with_columns(variable: Variable, names: Mapping[str, str]) -> Variable:
     """The same variable, reading some columns by other `names`."""
-
-    def renamed(node: ast.expr) -> ast.expr:
-        if (name := column_name(node)) is not None:
-            return typed_as(column_node(names.get(name, name)), node)
-        return typed_as(with_operands(node, [renamed(part) for part in operands(node)]), node)
-
     return replace(
         variable,
-        expression=renamed(variable.expression),
+        expression=renamed(variable.expression, names),
         inputs=tuple(with_columns(each, names) for each in variable.inputs),
         named_inputs={name: with_columns(v, names) for name, v in variable.named_inputs.items()},
     )

@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import ast
 from collections.abc import Iterator, Mapping
-from itertools import chain
 
 from msgspec.structs import replace
 
 from glmcred._messages import warn
 from glmcred.errors import ModelError, ModelWarning
-from glmcred.expressions.nodes import column_name, column_node, columns_of, operands, with_operands
+from glmcred.expressions.nodes import column_name, column_node, columns_of, renamed
 from glmcred.expressions.syntax import parse_expression
 from glmcred.formula.factors import Categorical
 from glmcred.table.levels import folded
@@ -106,10 +105,8 @@ def _named_like(model: Model, other: Model) -> Model:
     columns = columns_read(model)
     header = header_of([name for name in columns_read(other) if name not in columns])
     names = {name: header.resolve(name) for name in filter(header.has, columns)}
-    sources = [
-        [s for member in members_of(each) for s in member.sources] for each in (model, other)
-    ]
-    if sources[0] and any(source.case_matters for source in chain(*sources)):
+    ours, theirs = ([s for m in members_of(each) for s in m.sources] for each in (model, other))
+    if ours and any(source.case_matters for source in ours + theirs):
         return model
     return with_column_names(model, names)
 
@@ -117,14 +114,9 @@ def _named_like(model: Model, other: Model) -> Model:
 def with_column_names(model: Model, names: Mapping[str, str]) -> Model:
     """The same tariff, reading some columns by other `names`. Its tables keep theirs."""
 
-    def renamed(node: ast.expr) -> ast.expr:
-        if (name := column_name(node)) is not None:
-            return column_node(names.get(name, name))
-        return with_operands(node, [renamed(part) for part in operands(node)])
-
     def spelt(text: str) -> str:
         node = parse_expression(text)
-        return ast.unparse(renamed(node)) if names.keys() & columns_of(node) else text
+        return ast.unparse(renamed(node, names)) if names.keys() & columns_of(node) else text
 
     def variable(name: str) -> str:
         """A curve's variable is a column's bare name, or else an expression."""

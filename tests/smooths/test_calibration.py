@@ -165,6 +165,12 @@ def test_the_cluster_is_no_candidate_and_an_engine_allows_for_it_too():
     assert engine.search.tried.gain["(1 | f0)"] == pytest.approx(best.search.tried.gain["(1 | f0)"])
 
 
+def test_an_engine_says_that_it_ignores_a_cluster_where_it_cannot_go_pass_by_pass():
+    rows = duckdb.from_df(clients(0, 300))
+    with pytest.warns(errors.ModelWarning, match="engine has summed"):
+        glmcred.fit("claims ~ (1 | f0)", rows, cluster="client", method="two_stage", **POISSON)
+
+
 def test_fleets_hide_no_difference_among_their_own_cars():
     rng, fleet = np.random.RandomState(0), np.arange(12_000) // 200
     book = policies(12_000).assign(fleet=fleet, trade=rng.choice(list("ABCD"), 60)[fleet])
