@@ -142,3 +142,32 @@ def test_two_tabs_cannot_overwrite_each_other(client, opened):
     second.keyboard.press("Enter")
     expect(second.locator(".error")).to_contain_text("this move was not made")
     expect(second.locator("#value-0")).to_have_value("1.400")
+
+
+REDRAW = """import(document.querySelector('script').src.replace('app.js', 'session.js'))
+    .then(({ session }) => session.redraw())"""
+
+
+def test_a_redraw_keeps_what_was_not_yet_sent(client, opened):
+    page = opened(client, "models")
+    page.select_option("#term-other", "fuel")
+    page.fill("#formula", "claims ~ are")
+    page.evaluate(REDRAW)
+    page.keyboard.type("a")
+    expect(page.locator("#term-other")).to_have_value("fuel")
+    expect(page.locator("#formula")).to_have_value("claims ~ area")
+    page.click("#pick-severity")
+    expect(page.locator("h1")).to_have_text("severity")
+    expect(page.locator("#term-other")).to_have_value("")
+
+    page.click("#tab-factors")
+    page.fill("#value-0", "1.4")
+    page.keyboard.press("Enter")
+    page.fill("#reason-0", "Too few")
+    page.evaluate(REDRAW)
+    expect(page.locator("#do-undo")).not_to_have_attribute("title", "Give a reason")
+    page.keyboard.press("Tab")
+    expect(page.locator("#do-undo")).to_have_attribute("title", "Give a reason")
+    expect(page.locator(".steps li")).to_have_count(1)
+    page.reload()
+    expect(page.locator("#reason-0")).to_have_value("Too few")

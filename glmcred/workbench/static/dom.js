@@ -37,19 +37,38 @@ export function s(tag, props = {}, ...children) {
 /** @param {string} id */
 export const byId = (id) => /** @type {HTMLElement} */ (document.getElementById(id));
 
-/** Replace what an element shows, and keep the keyboard and the scrolling where they were.
+/** The fields that the user has changed and has not yet sent. @type {WeakSet<Element>} */
+const unsent = new WeakSet();
+addEventListener("input", (event) => unsent.add(/** @type {Element} */ (event.target)), true);
+
+/** @param {Element | null} parent @returns {any[]} */
+const fieldsIn = (parent) => [...(parent?.querySelectorAll("input, select, textarea") ?? [])];
+
+/** Two fields ask the same question if they stand in one place, with one label and one default.
+ * @param {any} field */
+const question = (field) => JSON.stringify([
+  field.closest("[data-place]")?.dataset.place, field.id,
+  field.labels[0]?.textContent, field.getAttribute("aria-label"),
+  field.defaultValue, field.defaultChecked, field.querySelector("[selected]")?.value,
+]);
+
+/** Replace what an element shows. The keyboard, the scrolling and what was not yet sent are kept.
  * @param {HTMLElement} parent @param {...any} children */
 export function show(parent, ...children) {
-  const focused = parent.contains(document.activeElement) ? document.activeElement?.id : "";
+  const focused = /** @type {any} */ (parent.contains(document.activeElement) ? document.activeElement : null);
+  const caret = [focused?.selectionStart, focused?.selectionEnd];
   const scrolled = () => [...parent.querySelectorAll("[data-place]")];
   const tops = new Map(scrolled().map((each) => [each.getAttribute("data-place"), each.scrollTop]));
+  const answers = new Map(fieldsIn(parent).filter((field) => unsent.delete(field)).map((field) => [question(field), field]));
   parent.replaceChildren(...h("div", {}, children).childNodes);
   for (const each of scrolled()) each.scrollTop = tops.get(each.getAttribute("data-place")) ?? 0;
-  const again = focused ? document.getElementById(focused) : null;
-  again?.focus({ preventScroll: true });
-  if (again instanceof HTMLInputElement && again.type === "search") {
-    again.setSelectionRange(again.value.length, again.value.length);
+  for (const field of answers.size ? fieldsIn(parent) : []) {
+    const old = answers.get(question(field));
+    if (old) unsent.add(Object.assign(field, { value: old.value, checked: old.checked }));
   }
+  const again = /** @type {any} */ (focused?.id ? document.getElementById(focused.id) : null);
+  again?.focus({ preventScroll: true });
+  if (Number.isInteger(caret[0]) && Number.isInteger(again?.selectionStart)) again.setSelectionRange(...caret);
 }
 
 /** Do some work, and if it fails show why beside the control that asked for it.
@@ -58,9 +77,11 @@ export async function attempt(control, work) {
   const home = control.closest(".row, li, td, section") ?? control.parentElement;
   document.querySelectorAll(".error[data-passing]").forEach((old) => old.remove());
   control.setAttribute("aria-busy", "true");
+  const sent = fieldsIn(home).filter((field) => unsent.delete(field));
   try {
     await work();
   } catch (error) {
+    for (const field of sent) if (field !== control) unsent.add(field);
     const text = error instanceof Error ? error.message : String(error);
     const message = h("p", { class: "error text", role: "alert", "data-passing": true }, text);
     // The user may have gone on to another view while the work ran.
@@ -101,7 +122,11 @@ export function select(id, options, chosen, changed) {
  * @param {(value: string) => any} [changed] */
 export function input(id, value, props = {}, changed) {
   const element = h("input", { id, value: value ?? "", autocomplete: "off", ...props });
-  if (changed) element.addEventListener("change", () => attempt(element, () => changed(element.value)));
+  if (!changed) return element;
+  // The browser's own change event misses text that was typed before a redraw.
+  const send = () => unsent.has(element) && element.value !== element.defaultValue && attempt(element, () => changed(element.value));
+  element.addEventListener("blur", send);
+  element.addEventListener("keydown", (event) => event.key === "Enter" && send());
   return element;
 }
 

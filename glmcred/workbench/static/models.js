@@ -79,7 +79,7 @@ function terms(name, model) {
   const editor = old
     ? form("Change the term", (values) => move("change_term", { name, old, ...values }), { new: [`In place of ${old}`, input("new-term", old, { class: "long code" }), "wide"] })
     : form("Add the term", (values) => move("add_column", { name, ...values }), {
-      column: ["Column", select("term-column", model.candidates, stillChosen(model.candidates))],
+      column: ["Column", select("term-column", model.candidates)],
       kind: ["As", select("term-kind", session.state.term_kinds)],
       other: ["With", select("term-other", [["", "no other column"], ...model.candidates])],
     });
@@ -106,11 +106,4 @@ function answer(name, given) {
     blocks(given.blocks),
     given.table && table(given.table, { cell: (row, at) => (at === given.table.columns.length - 1 ? take(row) : null) }),
     given.file && h("a", { href: fileAddress(given.file), target: "_blank" }, "Open the whole report"));
-}
-
-/** The column that the user has picked, which a redraw must keep, as when a score arrives.
- * @param {string[]} candidates */
-function stillChosen(candidates) {
-  const shown = document.getElementById("term-column");
-  return shown instanceof HTMLSelectElement && candidates.includes(shown.value) ? shown.value : undefined;
 }
