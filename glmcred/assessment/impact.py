@@ -17,7 +17,7 @@ from glmcred._text import Summary
 from glmcred.assessment.large_books import FineBins, large_book, prices_in_batches
 from glmcred.assessment.models import AnyModel, tariff_of
 from glmcred.assessment.segments import By, Segments, amounts, portfolio_table, refuse, segments
-from glmcred.engines.batched import in_order, positions_of, rows_of
+from glmcred.engines.picking import in_order, positions_of, rows_of
 from glmcred.errors import DataError, ModelError, ModelWarning
 from glmcred.expressions.syntax import columns_of, parse_expression
 from glmcred.io.data import Data

@@ -21,11 +21,6 @@ from glmcred._arrays import Floats, Ints
 from glmcred._batched import (
     InBatch,
     RowArray,
-    gathered,
-    joined_by,
-    random_draws,
-    row_wise,
-    source_of,
 )
 from glmcred._lazy import cached_property
 from glmcred._messages import listing, quietly, warn_once_each
@@ -38,7 +33,7 @@ from glmcred.formula.encoder import is_factor
 from glmcred.io.batches import Batch, Batches, Layout, from_ipc, to_ipc
 from glmcred.io.parquet_folder import FolderColumn
 from glmcred.io.stores import Keyed, Store
-from glmcred.portfolio.plan import Plan, capped, make_portfolio, read_variables
+from glmcred.portfolio.plan import Plan, capped, read_variables
 from glmcred.portfolio.portfolio import Portfolio, screened
 from glmcred.portfolio.screening import Ledger, Roles
 from glmcred.table.batched import BatchedTable
@@ -177,7 +172,7 @@ def _turns(keys: Sequence[int], sizes: Sequence[int]) -> dict[int, int]:
 
 
 def _pieces(columns: Sequence[str], parts: int, batch: Kept) -> Keyed:
-    part = (_cluster_draws(batch.table, columns) * parts).astype(np.intp).clip(max=parts - 1)
+    part = (cluster_draws(batch.table, columns) * parts).astype(np.intp).clip(max=parts - 1)
     order, draws = np.argsort(narrow(part), kind="stable"), batch.draws()
     by_part = np.split(order, np.cumsum(np.bincount(part))[:-1])
     rows, arrays = batch.rows, {"drawn": draws} | {name: vars(batch)[name] for name in _BY_ROW}
@@ -362,57 +357,7 @@ def _narrowed(rows: Any) -> Any:
     return rows
 
 
-def picked_rows(batch: Kept, rows: Ints) -> list[tuple[Any, Ints]]:
-    """Some rows and their places, in the form that `as_one_table` joins."""
-    return [(to_ipc(batch.rows.take(rows)), batch.places[rows].astype(np.int64))]
-
-
-def as_one_table(layout: Layout, picked: Sequence[tuple[Any, Ints]]) -> tuple[Table, Ints]:
-    """The picked rows, once each and in their order in the data; and where each was picked."""
-    places, first = np.unique(np.concatenate([own for _, own in picked]), return_index=True)
-    rows = pa.concat_tables(from_ipc(content) for content, _ in picked).take(first)
-    return layout.table(rows, pd.Index(places)), first
-
-
-def rows_of(table: BatchedTable, chosen: Any, *arrays: Any) -> tuple[Table, list[Floats]]:
-    """The few rows that a mask or positions choose, in memory; and their entries of some arrays."""
-
-    def pick(batch: Any, rows: Any, *by_row: Floats) -> list[Any]:
-        rows = np.arange(len(batch.rate))[rows]
-        return [(batch.layout, picked_rows(batch, rows)[0], [each[rows] for each in by_row])]
-
-    picks = joined_by(operator.add)(pick)(RowArray(table.row_array.source), chosen, *arrays)
-    layouts, picked, values = zip(*picks, strict=True)
-    rows, order = as_one_table(layouts[0], picked)
-    return rows, [np.concatenate(parts)[order] for parts in zip(*values, strict=True)]
-
-
-def positions_of(rows: Any) -> Any:
-    """Each row's position in the data, given any array or table of the rows."""
-    passes: Any = source_of(rows)
-    return passes.array(operator.attrgetter("places"))
-
-
-def in_order(*arrays: Floats) -> list[Floats]:
-    """Arrays of all the rows, brought into memory."""
-    places, *found = gathered(positions_of(arrays), *arrays)
-    order = np.argsort(places)
-    return [each[order] for each in found]
-
-
-def sample_of(table: BatchedTable, size: int, *arrays: Any) -> tuple[Table, list[Floats]]:
-    """About so many rows at random, and their entries of some arrays."""
-    return rows_of(table, random_draws(table) < size / len(table), *arrays)
-
-
-def sampled_portfolio(plan: Plan, portfolio: Portfolio, size: int) -> Portfolio:
-    """About so many of a batched portfolio's rows, in memory. A cluster is taken whole or not."""
-    table = portfolio.rows
-    draws = row_wise(_cluster_draws)(table, plan.cluster) if plan.cluster else random_draws(table)
-    return make_portfolio(plan, rows_of(table, draws < size / len(table))[0])
-
-
-def _cluster_draws(table: Table, columns: Sequence[str]) -> Floats:
+def cluster_draws(table: Table, columns: Sequence[str]) -> Floats:
     """A number from 0 to 1 that a cluster's rows share. A row with no value has its own."""
     alone = np.any([table.key_codes(name) < 0 for name in columns], axis=0)
     own = pd.util.hash_array(table.row_names.to_numpy())

@@ -25,7 +25,8 @@ from glmcred._arrays import Floats, Ints, combine, group_sum, group_sums
 from glmcred._batched import row_wise
 from glmcred._messages import listing, warn
 from glmcred.engines import batched
-from glmcred.engines.batched import BatchPasses, Kept, as_one_table, picked_rows, rounded_values
+from glmcred.engines.batched import BatchPasses, Kept, rounded_values
+from glmcred.engines.picking import as_one_table, picked_rows
 from glmcred.errors import DataError, DataWarning, LimitError
 from glmcred.expressions.evaluate import numbers
 from glmcred.expressions.learning import learn_number

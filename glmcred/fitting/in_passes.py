@@ -16,11 +16,10 @@ from glmcred.engines.batched import (
     Kept,
     narrow,
     passes_of,
-    picked_rows,
-    sample_of,
     why_not_in_passes,
     with_passes,
 )
+from glmcred.engines.picking import picked_rows, sample_of
 from glmcred.engines.skeleton import Skeleton
 from glmcred.errors import DataError, LimitError
 from glmcred.expressions.evaluate import numbers

@@ -8,7 +8,7 @@ import pandas as pd
 from glmcred._arrays import Floats
 from glmcred.charts.checks import sample_rows
 from glmcred.charts.term_view import TermView
-from glmcred.engines.batched import sample_of
+from glmcred.engines.picking import sample_of
 from glmcred.fitting.result import Fit, fitted_of
 from glmcred.portfolio.portfolio import Portfolio
 from glmcred.table.table import Table

@@ -13,7 +13,7 @@ import pandas as pd
 
 from glmcred._messages import Finding, quietly, suggestion
 from glmcred.assessment.holding_out import HeldOutRates, deviance_of, portfolio_folds, refits
-from glmcred.engines.batched import sampled_portfolio
+from glmcred.engines.picking import sampled_portfolio
 from glmcred.errors import ModelError, ModelWarning
 from glmcred.fitting.api import announce, fit, read_plan, solve, solve_problem
 from glmcred.fitting.problem import make_problem

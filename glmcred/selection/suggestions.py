@@ -10,7 +10,7 @@ import pandas as pd
 
 from glmcred._batched import refuse_rows
 from glmcred._messages import warn
-from glmcred.engines.batched import sampled_portfolio
+from glmcred.engines.picking import sampled_portfolio
 from glmcred.errors import DataWarning, GlmcredError, ModelError, ModelWarning
 from glmcred.fitting.api import solve
 from glmcred.fitting.result import Fit, fitted_of
