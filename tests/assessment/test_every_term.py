@@ -71,6 +71,17 @@ def test_every_reader_of_a_fit_has_every_term(term, method, tmp_path):
     adequacy = assessment.rate_adequacy(book.assign(p=1.0), premium="p", losses=fit, by="sex")
     assert adequacy.loc["M", "losses"] == pytest.approx(rates[book.sex == "M"].sum())
 
+    watched = assessment.monitor(fit, book, by="sex")
+    assert watched.table.loc[("sex", "M"), "expected"] == pytest.approx(
+        rates[book.sex == "M"].sum()
+    )
+    flat = glmcred.Tariff.from_tables(0.5, {})
+    change = assessment.impact(flat, fit, book)
+    np.testing.assert_allclose(change.rows["change"], rates / 0.5 - 1, atol=1e-9)
+    review = assessment.rate_change(flat, fit, book, checks=False)
+    assert review.impact.overall == pytest.approx(rates.mean() / 0.5 - 1)
+    assert ("place" if "geo" in term else "age") in " ".join(review.differences["term"])
+
     pearson = np.sum((claims - rates) ** 2 / rates)
     assert inference.overdispersion(fit).observed == pytest.approx(pearson)
     assert inference.excess_zeros(fit).expected == pytest.approx(np.exp(-rates).sum())
