@@ -318,7 +318,8 @@ def _correlation(comparison: Comparison) -> Iterator[str]:
         yield (
             "With a random term, those factors' relativities also carry part of the difference "
             "between levels. That need not harm the prices; to read a factor's own effect, use the "
-            "fixed fit, or add the factor's mean by level to the formula."
+            "fixed fit, or add the factor's mean by level to the formula. A rating factor that the "
+            "formula lacks can cause this too."
         )
 
 
