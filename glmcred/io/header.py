@@ -27,6 +27,10 @@ _FOOTNOTE = re.compile(
 )
 
 
+class NoHeaderError(DataError):
+    """The first full row holds figures, which only a caller that expects them can take as names."""
+
+
 def find_header(rows: Sequence[Sequence[str]], name: str) -> int:
     """The position of the header: the first row about as wide as the table."""
     cells = [[cell.strip() for cell in row if cell.strip()] for row in rows]
@@ -55,7 +59,7 @@ def find_header(rows: Sequence[Sequence[str]], name: str) -> int:
             break
     figures = [cell for cell in _figures(cells[header]) if not _YEAR.fullmatch(cell)]
     if len(figures) >= widths[header] / 3:
-        raise DataError(
+        raise NoHeaderError(
             f"{name} seems to have no header: its first full row holds {figures[0]!r} where a "
             "column's name should be. Add a row of names, or give the header's line, as in "
             f"{both_spellings('header', 1)}. If the cells were split wrongly, give the delimiter."

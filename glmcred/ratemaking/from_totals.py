@@ -10,6 +10,7 @@ from glmcred._messages import listing
 from glmcred.errors import DataError, ModelError
 from glmcred.io.data import as_table
 from glmcred.portfolio.development.ladder import ChainLadder, by_period, factor_covariance
+from glmcred.portfolio.development.triangle import doubt_small_factor
 from glmcred.portfolio.extracts.cover import year_bounds
 from glmcred.ratemaking.experience import ALL, PastYears, PerilExperience
 from glmcred.ratemaking.rate_history import RateHistory, parallelogram
@@ -91,7 +92,9 @@ def _typed_factors(development: Any, years: Any) -> Floats:
         raise ModelError("development must be a chain_ladder, or a factor by year: {2025: 1.25}.")
     given = {label(year): factor for year, factor in development.items()}
     older = {str(year): 1 for year in years if str(year) < min(given)}
-    return by_period("development", older | given, pd.Index(years))
+    factors = by_period("development", older | given, pd.Index(years))
+    doubt_small_factor(f"development[{years[factors.argmin()]}]", factors.min())
+    return factors
 
 
 def _column(table: Table, name: str) -> Floats:

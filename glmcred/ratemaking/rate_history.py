@@ -11,10 +11,12 @@ import numpy as np
 import pandas as pd
 
 from glmcred._arrays import Floats
-from glmcred.errors import ModelError
+from glmcred._messages import warn
+from glmcred.errors import ModelError, ModelWarning
 from glmcred.ratemaking.timeline import YEARS, in_years, year_of
 
 _LARGEST_CHANGE = 1.0  # No rate doubles at once, so 1.05 or 5 was meant as 5%.
+_LIKE_A_FACTOR = 0.7  # A cut of 30% or less, written as a factor, is likelier than such a rise.
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +29,7 @@ class RateHistory:
 
     @classmethod
     def of(cls, option: str, changes: Any, day_first: bool | None = None) -> RateHistory:
-        if changes is not None and not hasattr(changes, "items"):
+        if isinstance(changes, pd.DataFrame) or not (changes is None or hasattr(changes, "items")):
             raise ModelError(f"{option} must give a change by date, as in {{'2024-10-01': 0.12}}.")
         steps = []
         for date, change in changes.items() if changes is not None else ():
@@ -35,6 +37,12 @@ class RateHistory:
                 raise ModelError(
                     f"{option} has {change!r} for {date}. Write a rise of 5% as 0.05, and a fall "
                     "as -0.05."
+                )
+            if float(change) >= _LIKE_A_FACTOR:
+                warn(
+                    f"{option} has {change!r} for {date}, which is a rise of {change:.0%}. Write a "
+                    "fall of 5% as -0.05.",
+                    ModelWarning,
                 )
             steps.append((year_of(f"The date in {option},", date, day_first), 1 + float(change)))
         dates, factors = np.array(sorted(steps)).reshape(-1, 2).T

@@ -10,9 +10,10 @@ import pandas as pd
 from scipy.special import stdtrit
 
 from glmcred._arrays import Floats
-from glmcred._messages import is_positive, listing
-from glmcred.errors import DataError, ModelError
+from glmcred._messages import is_positive, listing, warn
+from glmcred.errors import DataError, DataWarning, ModelError
 from glmcred.ratemaking.timeline import YEARS, years_of
+from glmcred.table.periods import period_days
 
 UPPER_QUANTILE = 0.975  # Every interval here is a two-sided one of 95%.
 _QUARTERS = 4  # in a year
@@ -92,22 +93,19 @@ def trend(
 
 def _times(labels: pd.Index, per_year: float | None) -> Floats:
     """Each point's time in years, from its label if that tells it."""
-    times = None
-    if labels.astype(str).str.fullmatch(r"\d{4}-?Q[1-4]").all() and len(labels):
-        labels = pd.PeriodIndex(labels.astype(str), freq="Q")
-    elif labels.astype(str).str.fullmatch(r"\d{4}-\d\d(-\d\d)?").all() and len(labels):
-        labels = pd.DatetimeIndex(labels.astype(str))
-    if isinstance(labels, pd.PeriodIndex):
-        labels = labels.to_timestamp()
-    if isinstance(labels, pd.DatetimeIndex):
+    numbers = pd.to_numeric(labels.to_flat_index().map(str), errors="coerce").to_numpy(dtype=float)
+    if (days := period_days(labels)) is not None:
         # A period that is labelled by its last day ends when the next one starts.
-        days = labels.tz_localize(None).to_numpy("datetime64[D]").astype(np.int64)
-        times = years_of(days + labels.is_month_end.all())
+        times = years_of(days + pd.to_datetime(days, unit="D").is_month_end.all())
+    elif ((numbers > YEARS[0]) & (numbers < YEARS[1])).all():
+        times = numbers
     else:
-        numbers = pd.to_numeric(labels, errors="coerce").to_numpy(dtype=float)
-        if ((numbers > YEARS[0]) & (numbers < YEARS[1])).all():
-            times = numbers
-    if times is None:
+        if per_year is None and not (numbers < YEARS[0]).all():
+            warn(
+                f"The labels, such as {labels[0]!r}, are not all years, quarters, months or dates, "
+                "so the points are taken as quarters in the order given. Give per_year.",
+                DataWarning,
+            )
         return np.arange(len(labels)) / (per_year or _QUARTERS)
     step = np.diff(np.unique(times)).min(initial=np.inf)
     if per_year is not None and np.isfinite(step) and round(step * per_year) != 1:

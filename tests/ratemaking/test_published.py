@@ -14,7 +14,7 @@ import pytest
 from scipy import stats
 
 from glmcred import ratemaking
-from glmcred.errors import DataError, DataWarning, ModelError
+from glmcred.errors import DataError, DataWarning, ModelError, ModelWarning
 
 CASES = json.loads(Path(__file__).with_name("published.json").read_text())
 close = np.testing.assert_allclose
@@ -75,6 +75,60 @@ def test_a_trend_is_placed_by_its_labels_and_can_allow_for_seasons():
         ratemaking.trend([1, 2])
     with pytest.raises(DataError, match="above zero"):
         ratemaking.trend([1, 0, 2])
+
+
+QUARTERS, MONTHS = (pd.period_range("2022-01", periods=14, freq=each) for each in "QM")
+YEARS = range(2009, 2014)
+
+
+@pytest.mark.parametrize(
+    ("labels", "per_year"),
+    [
+        (QUARTERS.strftime("Q%q %Y"), 4),
+        (QUARTERS.strftime("%Y %q"), 4),
+        (QUARTERS.year * 10 + QUARTERS.quarter, 4),
+        (QUARTERS.year + QUARTERS.quarter / 10, 4),
+        (QUARTERS.year + (QUARTERS.quarter - 1) / 4, 4),
+        (QUARTERS.strftime("%d/%m/%Y"), 4),
+        (QUARTERS.strftime("%b-%y"), 4),
+        (pd.MultiIndex.from_arrays([QUARTERS.year, QUARTERS.quarter]), 4),
+        (pd.MultiIndex.from_arrays([MONTHS.year, MONTHS.month]), 12),
+        (MONTHS.year * 100 + MONTHS.month, 12),
+        (MONTHS.strftime("%b %Y"), 12),
+        (MONTHS, 12),
+        ([f"AY{year}" for year in YEARS], 1),
+        ([f"{year}-{year - 1999}" for year in YEARS], 1),
+        ([f"{year}-{year - 1999}" for year in YEARS[:3]], 1),
+    ],
+)
+def test_a_trend_reads_the_periods_as_exhibits_print_them(labels, per_year):
+    newest_first = pd.Series(1.05 ** (np.arange(len(labels)) / per_year), labels).iloc[::-1]
+    close(ratemaking.trend(newest_first).rate, 0.05)
+
+
+def test_a_trend_says_when_its_labels_tell_no_time():
+    values = {"first": 100, "second": 105, "third": 110.25}
+    close(ratemaking.trend(values, per_year=1).rate, 0.05)
+    with pytest.warns(DataWarning, match="taken as quarters"):
+        close(ratemaking.trend(values).rate, 1.05**4 - 1)
+
+
+def test_a_triangles_periods_are_put_in_order_of_time():
+    rows = {"Q1 2024": [120], "Q3 2023": [100, 150, 165], "Q4 2023": [100, 200]}
+    triangle = square(list(rows.values()), list(rows), [3, 6, 9])
+    close(ratemaking.chain_ladder(triangle, last=1).table["ultimate"], [165, 220, 264])
+    with pytest.raises(DataError, match="columns are dates"):
+        ratemaking.chain_ladder(triangle.T)
+
+
+def test_a_factor_and_a_change_are_not_mistaken_for_each_other_in_silence():
+    with pytest.warns(ModelWarning, match="takes 95% off"):
+        ratemaking.chain_ladder([[100, 150], [110]], tail=0.05)
+    with pytest.warns(ModelWarning, match="a rise of 96%"):
+        ratemaking.on_level({"2024-01-01": 0.96}, [2023])
+    totals = {"year": [2023, 2024], "premium": [100, 100], "losses": [70, 42]}
+    with pytest.warns(ModelWarning, match=r"development\[2024\] is 0.6"):
+        ratemaking.indicate(totals, effective="2025-07-01", trend=0, development={2024: 0.6})
 
 
 def test_appendix_a():
@@ -153,6 +207,32 @@ def test_falling_amounts_and_a_period_with_no_claims():
 def test_a_triangle_that_cannot_be_developed_says_why(rows, message):
     with pytest.raises(DataError, match=message):
         ratemaking.chain_ladder(rows)
+
+
+AMOUNTS = "2021,100,150,200\n2022,110,160,\n2023,120,,\n"
+
+
+@pytest.mark.parametrize("header", ["year,6,12,24", ",1,2,3", "Paid,,,\n,,,\nyear,12,24,36"])
+def test_a_triangles_file_may_have_any_ages(header, tmp_path):
+    (tmp_path / "paid.csv").write_text(f"{header}\n{AMOUNTS}")
+    ladder = ratemaking.chain_ladder(tmp_path / "paid.csv")
+    close(ladder.table["ultimate"], [200, 160 * 200 / 150, 120 * 310 / 210 * 200 / 150])
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (AMOUNTS, "under a row of the ages"),
+        ("year,12,24\n" + AMOUNTS, "under a row of the ages"),
+        ("year,premium,12,24\n" + AMOUNTS, "'premium' is no age"),
+        ("year,2021,2022\n2021,100,150\n2022,,110\n", "columns are dates"),
+        ("year,c,b\n2021,100,150\n2022,,110\n", "youngest age comes first"),
+    ],
+)
+def test_a_file_in_another_layout_is_not_taken_for_a_triangle(text, message, tmp_path):
+    (tmp_path / "paid.csv").write_text(text)
+    with pytest.raises(DataError, match=message):
+        ratemaking.chain_ladder(tmp_path / "paid.csv")
 
 
 def test_a_ragged_triangle_is_developed_from_each_last_amount():

@@ -15,7 +15,7 @@ from glmcred._text import Summary
 from glmcred.errors import DataError, ModelError
 from glmcred.portfolio.development.growth import log_growth
 from glmcred.portfolio.development.links import AVERAGES, Links, decaying_tail
-from glmcred.portfolio.development.triangle import latest_ages, read_triangle
+from glmcred.portfolio.development.triangle import doubt_small_factor, latest_ages, read_triangle
 from glmcred.table.levels import label
 
 METHODS = ("chain_ladder", "bornhuetter_ferguson", "cape_cod")
@@ -84,6 +84,8 @@ class LadderOptions:
             raise ModelError(f"last is {self.last!r}; it must be a number of periods, such as 5.")
         if self.tail != "estimate" and not is_positive(self.tail):
             raise ModelError(f"tail is {self.tail!r}; give a factor such as 1.02, or 'estimate'.")
+        if self.tail != "estimate":
+            doubt_small_factor("tail", float(self.tail))
         if (self.method == "bornhuetter_ferguson") != (self.loss_ratio is not None):
             raise ModelError("method='bornhuetter_ferguson' and loss_ratio go together.")
 
@@ -217,6 +219,7 @@ def _picked(factors: Floats, picked: Any, ages: pd.Index) -> Floats:
             raise ModelError(f"factors names the age {age!r}. The ages are {listing(names, 20)}.")
         if not is_positive(factor):
             raise ModelError(f"factors[{age!r}] is {factor!r}; it must be a factor, such as 1.5.")
+        doubt_small_factor(f"factors[{age!r}]", factor)
         factors[names.index(label(age))] = factor
     return factors
 

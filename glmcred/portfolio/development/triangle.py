@@ -10,12 +10,15 @@ import pandas as pd
 
 from glmcred._files import PathLike
 from glmcred._messages import listing, warn
-from glmcred.errors import DataError, DataWarning
+from glmcred.errors import DataError, DataWarning, ModelWarning
 from glmcred.io.data import as_table
+from glmcred.io.header import NoHeaderError
 from glmcred.table.levels import label
+from glmcred.table.periods import period_days
 from glmcred.table.table import Table
 
 _AGE = re.compile(r"\D*(\d+(?:\.\d+)?)\D*")
+_LAYOUT = "It needs a row for each period and a column for each age, under a row of the ages."
 _HEADER_LINES = 10  # A title and a few lines of remarks may stand above the ages.
 _MOSTLY = 0.5  # Cumulative amounts fall now and then; increments fall at most ages.
 _STEEP_FALL = 0.8  # Reserves that are released take off less than a fifth from one age to the next.
@@ -28,8 +31,13 @@ def read_triangle(given: Any) -> pd.DataFrame:
         raise DataError("The triangle has no amounts.")
     for name, labels in (("period", frame.index), ("age", frame.columns)):
         if labels.has_duplicates:
-            raise DataError(f"The triangle has the {name} {labels[labels.duplicated()][0]} twice.")
+            twice = labels[labels.duplicated()][0]
+            raise DataError(f"The triangle has the {name} {twice} twice. {_LAYOUT}")
+    if period_days(frame.columns) is not None:
+        raise DataError(f"The triangle's columns are dates, such as {frame.columns[0]}. {_LAYOUT}")
     ages = [_AGE.fullmatch(str(name)) for name in frame.columns]
+    if not ages[0] and any(ages) and frame.iloc[:, 0].notna().any():
+        raise DataError(f"The triangle's column {frame.columns[0]!r} is no age. {_LAYOUT}")
     if all(ages):
         frame = frame.iloc[:, np.argsort([float(age[1]) for age in ages if age], kind="stable")]
     frame = frame.loc[:, frame.notna().any()]
@@ -40,6 +48,16 @@ def read_triangle(given: Any) -> pd.DataFrame:
     frame = _oldest_first(frame)
     _check_cells(frame)
     return frame
+
+
+def doubt_small_factor(option: str, factor: float) -> None:
+    """Warn of a typed factor that looks like a share, or like the excess over 1."""
+    if factor < _STEEP_FALL:
+        warn(
+            f"{option} is {factor:g}, which takes {1 - factor:.0%} off the claims. A factor that "
+            "adds a quarter is written 1.25.",
+            ModelWarning,
+        )
 
 
 def latest_ages(triangle: pd.DataFrame) -> Any:
@@ -74,16 +92,27 @@ def _read(path: PathLike) -> Table:
 
     try:
         return read(path)
-    except DataError:  # A header of ages looks like a row of amounts, so it is told by even steps.
-        for line in range(1, _HEADER_LINES + 1):
-            with suppress(DataError):
-                table = read(path, header=line)
-                ages = sorted(
-                    float(age[1]) for age in map(_AGE.fullmatch, table.columns[1:]) if age
-                )
-                if len(ages) > 1 and len(set(np.diff(ages))) == 1:
-                    return table
-        raise
+    except NoHeaderError:  # A header of ages looks like a row of amounts.
+        pass
+    for line in range(1, _HEADER_LINES + 1):
+        with suppress(DataError):
+            table = read(path, header=line)
+            corner, *names = table.columns
+            ages = [float(age[1]) for age in map(_AGE.fullmatch, [corner, *names]) if age]
+            if sum(map(bool, map(_AGE.fullmatch, names))) < 2:
+                continue
+            # A row of amounts begins with its period, which is out of step with the rest.
+            if not re.search(r"\d", corner) or _even(ages, 1 + len(names)):
+                return table
+            break
+    raise DataError(
+        f"{os.path.basename(path)} cannot be read as a triangle. {_LAYOUT} Each age comes once, "
+        'and each future amount is an empty cell, as in "year,12,24,36" above "2024,120,,".'
+    )
+
+
+def _even(ages: list[float], count: int) -> bool:
+    return len(ages) == count and len(set(np.diff(sorted(ages)))) == 1
 
 
 def _names_periods(table: Table, name: str) -> bool:
@@ -99,8 +128,10 @@ def _period(text: str) -> int | str:
 
 
 def _oldest_first(frame: pd.DataFrame) -> pd.DataFrame:
+    if (days := period_days(frame.index)) is not None:
+        return frame.iloc[np.argsort(days, kind="stable")]
     names = [label(period) for period in frame.index]
-    if all(re.match(r"(19|20)\d\d", name) for name in names):
+    if all(re.match(r"(19|20)\d\d", name) for name in names):  # such as 2024H1
         return frame.iloc[np.argsort(names, kind="stable")]
     ages = latest_ages(frame)
     return frame.iloc[::-1] if ages[0] < ages[-1] else frame
@@ -121,6 +152,11 @@ def _check_cells(frame: pd.DataFrame) -> None:
         raise DataError(
             f"The triangle has a gap for {first_of(holes)}. If nothing changed there, repeat the "
             "amount before it."
+        )
+    if (ages == places[-1]).all() and known[-1].sum() < known[0].sum():
+        raise DataError(
+            f"Every row of the triangle ends at {frame.columns[-1]}, and the later periods start "
+            f"later. {_LAYOUT} The youngest age comes first."
         )
     emptied = (amounts[:, 1:] == 0) & (np.nan_to_num(amounts[:, :-1]) != 0)
     if known[-1].all() and emptied.sum() > 1:

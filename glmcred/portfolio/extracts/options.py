@@ -12,6 +12,7 @@ from glmcred._arrays import Floats
 from glmcred._messages import check_choice, listing, suggestion
 from glmcred.errors import ModelError
 from glmcred.portfolio.development.ladder import LadderOptions
+from glmcred.portfolio.development.triangle import doubt_small_factor
 from glmcred.portfolio.extracts.calendar import FIRST_DAY, LAST_DAY, MONTHS, period_of, period_start
 from glmcred.portfolio.extracts.journal import Journal
 from glmcred.table.dates import day_number, month_start
@@ -118,6 +119,8 @@ def cost_options(
         for limit in by_peril("cap", cap, perils, isinstance(cap, Mapping))
     ]
     developed = _yearly("development", None if estimated else development, perils)
+    if factors := [(factor, year) for table in developed for year, factor in table.items()]:
+        doubt_small_factor(f"development[{min(factors)[1]}]", min(factors)[0])
     shares = _yearly("reported", reported, perils)
     typed = {"trend": [True] * len(perils), "development or reported": [True] * len(perils)}
     if isinstance(trend, Mapping):
