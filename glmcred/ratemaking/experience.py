@@ -11,6 +11,7 @@ import pandas as pd
 
 from glmcred._arrays import Floats, Ints
 from glmcred.portfolio.development.ladder import ChainLadder
+from glmcred.portfolio.extracts.revaluation import Revaluations
 
 ALL = "all"
 
@@ -24,6 +25,7 @@ class ClaimSizes:
     size: Floats
     weight: Floats
     """The number of claims that each stands for, the unreported included."""
+    revaluations: Revaluations | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -254,18 +254,19 @@ def _peril(
     history: ClaimHistory, at: int, name: str, years: Ints, exposure: Floats, journal: Journal
 ) -> PerilExperience:
     costs, development, size = history.costs, history.development, len(years)
-    rows = np.flatnonzero(history.peril == at)
-    if not costs.spread_recoveries:
-        rows = rows[history.paid[rows] > 0]
+    rows = (history.peril == at) & (costs.spread_recoveries | (history.paid > 0))
     paid, day, weight = history.paid[rows], history.day[rows], development.counts[rows]
     year = np.searchsorted(years - 1970, period_of(day, "year"))
     cost = paid * development.amounts[rows] / weight
     known, developed = group_sum(year, paid, size), group_sum(year, cost * weight, size)
     cap = float(costs.cap[at]) if np.isfinite(costs.cap[at]) else None
+    revaluations = None
     if cap and not costs.spread_excess:
         ahead = 0 if costs.trend_to is None else (costs.trend_to - day) / YEAR
-        cost = np.minimum(cost, cap / (1 + costs.trend[at]) ** ahead)
+        cost = np.minimum(cost * history.below_cap[rows], cap / (1 + costs.trend[at]) ** ahead)
         journal.note(f"The cost of {name} claims above {cap:,.0f} is left out, as in the book.")
+    else:
+        revaluations = development.revaluations(rows, year, years, paid)
 
     covariance = np.zeros((size, size))
     if at in development.covariances:
@@ -280,7 +281,7 @@ def _peril(
         reported=group_sum(year, 1.0 * (paid > 0), size),
         claims=group_sum(year, weight * (paid > 0), size),
         factor_covariance=covariance,
-        singles=ClaimSizes(year, cost, weight),
+        singles=ClaimSizes(year, cost, weight, revaluations),
         unmatched_loads=_unmatched_loads(history, at, years, known, developed),
         cap=cap if costs.spread_excess else None,
         typed_trend=None if costs.trend_to is None else float(costs.trend[at]),

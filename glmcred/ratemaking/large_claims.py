@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from glmcred._arrays import Floats, group_sum
+from glmcred.portfolio.development.growth import weighted_slope
 from glmcred.ratemaking.experience import ClaimSizes, PerilExperience
 
 _QUANTILE = 0.995  # The usual cap: it steadies a year, and leaves nearly every claim whole.
@@ -44,7 +45,7 @@ def limited(peril: PerilExperience, middle: Floats, threshold: float | None) -> 
     limit = threshold or max(*_quantiles(peril, deflators, [_QUANTILE]), _rounded(_LARGE * mean))
     whole = singles.size * singles.weight
     part = np.minimum(singles.size, (limit * deflators)[singles.year]) * singles.weight
-    losses = peril.losses - group_sum(singles.year, whole - part, size)
+    losses = peril.losses - _excess(singles, limit * deflators)
     sums = (
         group_sum(singles.year, a * b, size)
         for a, b in ((whole, whole), (whole, part), (part, part))
@@ -52,15 +53,25 @@ def limited(peril: PerilExperience, middle: Floats, threshold: float | None) -> 
     return LimitedLosses(float(limit), deflators, losses, *sums)
 
 
+def _excess(singles: ClaimSizes, thresholds: Floats) -> Floats:
+    """By year, the ultimate cost above the year's threshold."""
+    year, size = singles.year, len(thresholds)
+    if singles.revaluations is None:
+        return group_sum(year, (singles.size - thresholds[year]).clip(0) * singles.weight, size)
+    shares = singles.revaluations.excess_shares(thresholds)
+    return shares * group_sum(year, singles.size * singles.weight, size)
+
+
 def _deflators(singles: ClaimSizes, middle: Floats) -> Floats:
     """From the trend in the logarithm of a claim's size, which no single claim can move far."""
     paid = singles.size > 0
     year = singles.year[paid]
-    counts, logs = (
-        group_sum(year, each, len(middle)) for each in (None, np.log(singles.size[paid]))
-    )
-    centred = middle - counts @ middle / counts.sum()
-    slope = logs @ centred / (counts @ centred**2) if (counts > 0).sum() > 1 else 0.0
+    counts = group_sum(year, None, len(middle))
+    if singles.revaluations is None:
+        logs = group_sum(year, np.log(singles.size[paid]), len(middle)) / counts.clip(1)
+    else:
+        logs = singles.revaluations.mean_logs()
+    slope = weighted_slope(middle, logs, counts)
     return np.asarray(np.exp(slope * (middle - middle[-1])))
 
 
@@ -72,10 +83,9 @@ def above_thresholds(peril: PerilExperience, chosen: LimitedLosses) -> pd.DataFr
     size = peril.singles.size / chosen.deflators[peril.singles.year]
     rounded = _quantiles(peril, chosen.deflators, _SHOWN)
     thresholds, total = sorted({*rounded, chosen.threshold}), size @ peril.singles.weight
-    large = size > thresholds[0]
-    size, weight, rows = size[large], peril.singles.weight[large], []
+    rows = []
     for threshold in thresholds:
-        excess = np.maximum(size - threshold, 0) @ weight
+        excess = _excess(peril.singles, threshold * chosen.deflators) @ (1 / chosen.deflators)
         share = excess / total if total > excess else np.nan
         count = int((size > threshold).sum())
         rows.append([count, excess, share, 1 / (1 - share), threshold == chosen.threshold])

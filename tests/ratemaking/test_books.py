@@ -225,6 +225,40 @@ def test_a_large_claim_is_shared_by_all_years_and_unmatched_ones_can_be_loaded()
     close(indicate(made, **options, unmatched=0.05).loss_ratio, 1.05 * need.loss_ratio)
 
 
+def open_and_settled():
+    """Half of each year's claims are paid at once, and the rest a fifth at once and then the rest.
+
+    Every claim comes to 1,000 in 2021, and costs rise by a tenth a year.
+    """
+    policies, paid = extracts()
+    claims = paid[paid["peril"] == "glass"].assign(
+        year=lambda rows: rows["date"].str[:4].astype(int)
+    )
+    size, first = 1000 * 1.1 ** (claims["year"] - 2021), np.where(claims["policy"] < 20, 1, 0.2)
+    later = (claims["year"] + 1).astype(str) + "-06-30"
+    parts = [claims.assign(paid=size * first), claims.assign(paid=size * (1 - first), booked=later)]
+    return policies, pd.concat(parts).query("booked < '2025'").drop(columns="year")
+
+
+@pytest.mark.parametrize("large", [600, 1200, 2000])
+def test_a_threshold_makes_no_trend_of_claims_that_are_still_open(large):
+    need = indicate(glmcred.prepare(*open_and_settled(), **BOOKED), **PLAN, large=large)
+    close(need.loss_ratio, 0.1 * 1000 * 1.1**4.5 / 200, rtol=1e-6)
+    close(
+        need.large_claims.loc[("glass", large), "cost_above"], 160 * max(1331 - large, 0), atol=0.1
+    )
+
+
+@pytest.mark.parametrize("cap", [1250, 1500])
+def test_a_cap_acts_on_open_claims_as_it_will_once_they_are_settled(cap):
+    made = glmcred.prepare(*open_and_settled(), **BOOKED, cap=cap, excess="exclude")
+    settled = np.minimum(1000 * 1.1 ** np.arange(4), cap)
+    close(made.policies.groupby("year")["amount"].sum(), 40 * settled)
+    close(made.reconciliation["amount"].iloc[:-1].sum(), 40 * settled.sum())
+    assert made.claims["amount"].max() <= cap
+    close(indicate(made, **PLAN, trend=0, large=1e6).loss_ratio, 0.1 * settled.mean() / 200)
+
+
 def test_two_years_need_a_typed_trend():
     made = glmcred.prepare(*extracts(), **COLUMNS, since="2023-01-01", development={2024: 1})
     with pytest.raises(DataError, match="too few periods"):

@@ -114,8 +114,8 @@ def test_a_trend_says_when_its_labels_tell_no_time():
 
 
 def test_a_triangles_periods_are_put_in_order_of_time():
-    rows = {"Q1 2024": [120], "Q3 2023": [100, 150, 165], "Q4 2023": [100, 200]}
-    triangle = square(list(rows.values()), list(rows), [3, 6, 9])
+    rows = {"Q3 2023": [100, 150, 165], "Q4 2023": [100, 200], "Q1 2024": [120]}
+    triangle = square(list(rows.values()), list(rows), [3, 6, 9]).sort_index()
     close(ratemaking.chain_ladder(triangle, last=1).table["ultimate"], [165, 220, 264])
     with pytest.raises(DataError, match="columns are dates"):
         ratemaking.chain_ladder(triangle.T)

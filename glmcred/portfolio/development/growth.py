@@ -24,3 +24,11 @@ def log_growth(totals: Floats, bases: Floats, years: Floats) -> float:
     if not mean_date(-_STEEPEST) < 0 < mean_date(_STEEPEST):
         return np.nan
     return float(brentq(mean_date, -_STEEPEST, _STEEPEST, xtol=1e-14))
+
+
+def weighted_slope(times: Floats, values: Floats, weights: Floats) -> float:
+    """Of a line by weighted least squares. It is 0 unless two values have some weight."""
+    if (known := (weights > 0) & ~np.isnan(values)).sum() < 2:
+        return 0.0
+    centred = times[known] - np.average(times[known], weights=weights[known])
+    return float((weights * values)[known] @ centred / (weights[known] @ centred**2))

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
-from glmcred._arrays import Floats, Ints, group_sum
+from glmcred._arrays import Bools, Floats, Ints, group_sum
 from glmcred._messages import listing
 from glmcred.errors import GlmcredError, ModelError
 from glmcred.portfolio.development.ladder import (
@@ -21,6 +21,7 @@ from glmcred.portfolio.extracts.calendar import period_of
 from glmcred.portfolio.extracts.journal import Journal
 from glmcred.portfolio.extracts.matching import MatchedClaims
 from glmcred.portfolio.extracts.options import CostOptions
+from glmcred.portfolio.extracts.revaluation import Revaluations
 from glmcred.portfolio.extracts.triangles import Bookings, EarnedCover, Periods, Triangles, Twins
 from glmcred.table.levels import label
 
@@ -42,6 +43,16 @@ class Development:
     """For each peril's position, of its accident years' ultimates, from the factors' error."""
     unplaced: dict[tuple[int, int], float] = field(default_factory=dict)
     """By peril and year, an expected cost that no known claim can carry."""
+    bookings: Bookings | None = None
+    valuation: int = 0
+
+    def revaluations(
+        self, claims: Bools, year: Ints, years: Ints, paid: Floats
+    ) -> Revaluations | None:
+        """Of some claims, given their years' positions and their amounts. None if it was typed."""
+        if self.bookings is None:
+            return None
+        return Revaluations.of(year, years, paid, self.bookings.of(claims), self.valuation)
 
 
 def typed_development(
@@ -105,7 +116,8 @@ def estimated_development(
     journal: Journal,
 ) -> Development:
     """Develop each peril's amounts and counts on its own triangles."""
-    result = Development(*np.ones((2, len(claims.day))))
+    ones = np.ones(len(claims.day))
+    result = Development(ones, ones.copy(), bookings=bookings, valuation=cover.valuation)
     for at, (period, choices) in enumerate(options.ladders):
         name = journal.perils[at] if journal.perils else ""
         of_peril = claims.peril == at

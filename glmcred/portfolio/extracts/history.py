@@ -17,6 +17,8 @@ class ClaimHistory:
     dated: bool
     """Whether `day` is in the accident's year, and not just in the middle of its cover."""
     development: Development
+    below_cap: Floats
+    """What each developed claim is multiplied by before it is capped."""
     unmatched: tuple[Ints, Floats, Floats]
     """The peril, day and amount of each payment in the experience that found no cover."""
     cover: CoverOptions

@@ -194,12 +194,14 @@ def cost_claims(request: Request, book: Digest, journal: Journal) -> tuple[Float
         factors = estimated_development(claims, book.bookings, book.cover, pricing, journal)
     elif any(pricing.development + pricing.reported):
         factors = typed_development(claims, book.cover, pricing, journal)
-    return costs(claims, book.row, factors, pricing, journal), ClaimHistory(
+    cost, below_cap = costs(claims, book.row, factors, pricing, journal)
+    return cost, ClaimHistory(
         peril=claims.peril,
         day=claims.day,
         paid=claims.amount,
         dated=book.dated,
         development=factors,
+        below_cap=below_cap,
         unmatched=book.without_cover,
         cover=earning,
         costs=pricing,
