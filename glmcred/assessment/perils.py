@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import re
-
 from msgspec.structs import replace
 
-from glmcred.tariff.basis import basis_of
+from glmcred.tariff.basis import basis_of, peril_suffix
 from glmcred.tariff.model import Model
 
 
@@ -41,7 +39,7 @@ def single_perils(model: Model) -> dict[str, Model]:
 
 def peril_key(name: str) -> str:
     """A peril's name as its columns have it, so that two spellings of it match."""
-    return re.sub(r"\W+", "_", name).strip("_").casefold()
+    return peril_suffix(name)[1:].casefold()
 
 
 def unrated_perils(model: Model) -> list[str]:

@@ -23,6 +23,7 @@ from glmcred.table.table import Table
 from glmcred.tariff.adjust import balanced
 from glmcred.tariff.basis import set_against
 from glmcred.tariff.core import Tariff, model_of
+from glmcred.tariff.insured import on_own_rows
 from glmcred.tariff.model import Model
 from glmcred.tariff.operations import BalancedTo
 
@@ -104,6 +105,8 @@ def price_experience(
         support = resolve_family("gaussian")
     portfolio = load_portfolio(given, roles, support, drop=drop)
     table, observations, dropped = portfolio.table, portfolio.observations, portfolio.dropped
+    if stored.perils:
+        tariff = Tariff(on_own_rows(model_of(tariff), given))
     rate = tariff.predict(table, unseen=unseen, missing="nan" if drop else "error")
     priced = ~np.isnan(rate)
     if not priced.any():

@@ -60,6 +60,7 @@ class LatestPolicies:
     """The rows that earned in the latest year, to which a tariff's level is set."""
 
     read: Callable[[], pd.DataFrame]
+    key: tuple[str, ...]
     premium: Floats | None
     """What they earned at today's rates, for each part of the book."""
 

@@ -31,11 +31,19 @@ from glmcred.ratemaking.experience import (
 )
 from glmcred.ratemaking.prices import premium_before_tax
 from glmcred.ratemaking.rate_history import RateHistory, parallelogram
-from glmcred.ratemaking.rerating import RowDates, rows_by_term, usual_term, written_dates
+from glmcred.ratemaking.rerating import (
+    RowDates,
+    policy_exposure,
+    rows_by_term,
+    usual_term,
+    written_dates,
+)
 from glmcred.ratemaking.timeline import in_years, years_of
 from glmcred.table.carry import carried_frame
 from glmcred.table.table import FACTS, Table
 from glmcred.tariff.core import Tariff
+
+_FAR = 1.5  # Rates seldom move by this factor within the two years that a year's premium spans.
 
 
 class _Years:
@@ -92,6 +100,15 @@ def from_book(
     todays_total = sums["todays"].to_numpy() if "todays" in sums else None
     if todays_total is not None and (todays_total <= 0).any():
         raise DataError(f"No premium was earned in {listing(years[todays_total <= 0])}.")
+    if current is not None and "earned" in sums:
+        _doubt_current(sums.iloc[-1], int(years[-1]), journal)
+    if premium is None and current is None and len(cover.premiums) > 1:
+        journal.note(
+            f"The claims are set against {cover.premiums[0]!r} alone, and not "
+            f"{listing(map(repr, cover.premiums[1:]))}. Name the column in premium, and if it pays "
+            "for only some perils, name those in perils.",
+            loud=True,
+        )
     if not (history.development.ladders or any(history.costs.development + history.costs.reported)):
         journal.note(
             "The claims are not developed, so the indication is too low if any are still open or "
@@ -121,9 +138,22 @@ def from_book(
         },
         latest=LatestPolicies(
             partial(_earning_in, book, int(years[-1])),
+            book.key,
             None if todays_total is None else np.array(in_latest),
         ),
     )
+
+
+def _doubt_current(latest: pd.Series, year: int, journal: Journal) -> None:
+    if (
+        latest["earned"] > 0
+        and not 1 / _FAR < (ratio := latest["todays"] / latest["earned"]) < _FAR
+    ):
+        journal.note(
+            f"The current tariff charges {ratio:.2f} times the premium that was earned in {year}. "
+            "Check that it is the whole premium for a year, and for the same perils.",
+            loud=True,
+        )
 
 
 def _tables(book: PreparedBook) -> Iterator[Table]:
@@ -225,16 +255,18 @@ class _Rerating:
         self, table: Table, premium: str | None, mixes: Sequence[Any]
     ) -> tuple[pd.DataFrame, float]:
         """Some policies' sums; and today's premium of the rows that earned in their last year."""
-        cover, exposure = history_of(self.book).cover, table.numbers("exposure")
+        cover, exposure = history_of(self.book).cover, policy_exposure(table, self.book.key)
         parts, todays, latest = _Years(RowDates.of(table, cover)), None, 0.0
         sums = {"exposure": parts.sum(exposure)}
         sums["dated exposure"] = parts.sum(exposure, (parts.start + parts.end) / 2)
         if column := _premium_column(table, premium, cover):
             earned = table.numbers(column)
-            todays = np.where(np.isnan(earned), exposure * (self.average_premium or 0), earned)
+            usual = table.numbers("exposure") * (self.average_premium or 0)
+            todays = np.where(np.isnan(earned), usual, earned)
             sums["earned"] = parts.sum(todays)
         if self.current is not None:
-            todays = premium_before_tax(self.current, table) * exposure
+            todays = premium_before_tax(self.current, table)
+            todays = todays * policy_exposure(table, self.book.key, self.current)
         if todays is not None:
             factors = self._factors(table, parts)
             sums["todays"] = parts.sum(todays, factors)

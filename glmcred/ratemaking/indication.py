@@ -13,13 +13,16 @@ from glmcred._files import PathLike
 from glmcred._text import Summary
 from glmcred.assessment.perils import lacking_perils
 from glmcred.errors import ModelError
+from glmcred.io.data import as_table
 from glmcred.ratemaking import exhibits
 from glmcred.ratemaking.exhibits import Workings
 from glmcred.ratemaking.large_claims import above_thresholds
 from glmcred.ratemaking.prices import untaxed_share
+from glmcred.ratemaking.rerating import policy_exposure
 from glmcred.ratemaking.timeline import date_text
 from glmcred.ratemaking.wording import in_words
 from glmcred.tariff.core import Tariff, model_of
+from glmcred.tariff.insured import warn_of_missing_covers
 
 _WIDENED = 2.0  # An interval of twice the width that chance gives is mostly the years' scatter.
 
@@ -180,14 +183,18 @@ def level_options(
             "This indication rests on totals, so it has no policies to weigh a tariff by. Use "
             "current.scaled(1 + need.change), or tariff.with_level(policies, average=need.premium)."
         )
+    table = as_table(latest.rows)
+    rows = latest.rows.assign(exposure=policy_exposure(table, latest.key, tariff))
+    warn_of_missing_covers(model_of(tariff), as_table(rows))
     if latest.premium is None:
         if change is not None:
             raise ModelError("The book has no premium, so there is nothing for change to move.")
         average, planned = indication.premium, projection.losses / projection.needed
         reason = f"The indicated average premium is {average:,.2f}."
+        average *= policy_exposure(table, latest.key).sum() / rows["exposure"].sum()
     else:
         taken = indication.change if change is None else change
-        average = (1 + taken) * latest.premium.sum() / latest.rows["exposure"].sum()
+        average = (1 + taken) * latest.premium.sum() / rows["exposure"].sum()
         planned = indication.loss_ratio / (1 + taken)
         reason = f"The indicated change is {indication.change:+.1%}."
         reason += f" A change of {taken:+.1%} was chosen." * (change is not None)
@@ -199,7 +206,7 @@ def level_options(
         }
         planned *= 1 - sum(losses[name] for name in lacking) / sum(losses.values())
     perils = zip(work.experience.perils, projection.perils, strict=True)
-    return latest.rows, {
+    return rows, {
         "average": float(average / untaxed),
         "exposure": "exposure",
         # Monitoring sees claims without their handling, against the price with its tax.

@@ -3,16 +3,20 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 import pandas as pd
 
-from glmcred._arrays import Floats, Ints
+from glmcred._arrays import Floats, Ints, group_sum
 from glmcred.portfolio.extracts.cover import year_bounds
 from glmcred.portfolio.extracts.keys import column_codes, combined
 from glmcred.portfolio.extracts.options import CoverOptions
 from glmcred.ratemaking.timeline import years_of
 from glmcred.table.table import Table
+from glmcred.tariff.basis import peril_column
+from glmcred.tariff.core import Tariff, model_of
+from glmcred.tariff.insured import has_peril_rows, prices_each_peril_row
 
 _MONTH = 365.25 / 12
 _USUAL_TERMS = (1, 3, 6, 12, 24, 36)  # months
@@ -34,6 +38,25 @@ class RowDates:
             first, last = year_bounds(table, cover.year or "")
             first, last = first.clip(min=cover.window[0]), last.clip(max=cover.window[1])
         return cls(first.astype(np.int32), last.astype(np.int32))
+
+
+def policy_exposure(table: Table, key: tuple[str, ...], tariff: Tariff | None = None) -> Floats:
+    """Each row's exposure. Where each peril has a row, a policy's rows share its own between them.
+
+    They do not if `tariff` prices each such row apart.
+    """
+    exposure = table.numbers("exposure")
+    if not has_peril_rows(table) or (tariff and prices_each_peril_row(model_of(tariff), table)):
+        return exposure
+    names = [*key, *["year"] * table.has("year")]
+    policy = pd.factorize(combined([column_codes(table, name) for name in names]))[0]
+    peril = column_codes(table, peril_column(table)[0])
+    # A policy is on risk for as long as its longest-running peril is.
+    longest = reduce(
+        np.maximum, (group_sum(policy, exposure * (peril == each)) for each in np.unique(peril))
+    )
+    total = group_sum(policy, exposure)
+    return np.asarray(exposure * (longest / np.where(total > 0, total, 1))[policy])
 
 
 def rows_by_term(table: Table, cover: CoverOptions) -> Ints:

@@ -10,6 +10,7 @@ from glmcred._arrays import Floats
 from glmcred._messages import is_positive
 from glmcred.errors import ModelError
 from glmcred.table.dates import day_number
+from glmcred.table.periods import period_days
 
 YEARS = (1900, 2200)  # A number between these is a year, and no day's number.
 _LONGEST_MONTHS = 120  # A longer term is probably a number of days.
@@ -33,6 +34,8 @@ def year_of(option: str, value: Any, day_first: bool | None = None) -> float:
         return float(value)
     if isinstance(value, pd.Period):
         value = value.start_time
+    if "Q" in str(value).upper() and (days := period_days([value])) is not None:
+        return float(years_of(days)[0])
     return float(years_of(np.array(day_number(value, day_first, option))))
 
 

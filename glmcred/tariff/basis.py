@@ -168,10 +168,10 @@ def of_fit(model: Model, table: Table) -> RateBasis:
     response = column_name(parse_expression(model.response)) or ""
     perils = []
     suffix = re.fullmatch(r"(?:claims|amount)(_.+)", response)
-    known = [*map(_suffix, facts.get("trend", ()))]
+    known = [*map(peril_suffix, facts.get("trend", ()))]
     if suffix and (table.has(f"exposure{suffix[1]}") or suffix[1] in known):
         perils = [
-            next((p for p in facts.get("trend", ()) if _suffix(p) == suffix[1]), suffix[1][1:])
+            next((p for p in facts.get("trend", ()) if peril_suffix(p) == suffix[1]), suffix[1][1:])
         ]
     elif len(named := _perils_in(table)) == 1:
         perils = named
@@ -191,11 +191,13 @@ def at_costs_of(basis: RateBasis, table: Table) -> RateBasis:
 
 
 def _trend_of(trend: Mapping[str, float], perils: Sequence[str]) -> dict[str, float]:
-    wanted = {*map(_suffix, [*perils, EVERY_PERIL])}
-    return {name: rate for name, rate in trend.items() if _suffix(name) in wanted or not perils}
+    wanted = {*map(peril_suffix, [*perils, EVERY_PERIL])}
+    return {
+        name: rate for name, rate in trend.items() if peril_suffix(name) in wanted or not perils
+    }
 
 
-def _suffix(peril: str) -> str:
+def peril_suffix(peril: str) -> str:
     """What follows `amount` in the name of a peril's column."""
     return "_" + re.sub(r"\W+", "_", peril).strip("_")
 
@@ -203,7 +205,11 @@ def _suffix(peril: str) -> str:
 def of_product(first: Model, second: Model) -> RateBasis:
     """The basis of two tariffs' product. It warns where they are not of the same claims."""
     one, other = recorded_basis(first), recorded_basis(second)
-    if one.perils and other.perils and {*map(_suffix, one.perils)} != {*map(_suffix, other.perils)}:
+    if (
+        one.perils
+        and other.perils
+        and {*map(peril_suffix, one.perils)} != {*map(peril_suffix, other.perils)}
+    ):
         warn(
             f"One tariff is of the peril {listing(one.perils)} and the other of "
             f"{listing(other.perils)}, so their product is the cost of neither.",
@@ -286,7 +292,7 @@ def in_peril_columns(expression: str, perils: Sequence[str], names: Sequence[str
         def visit_Name(self, node: ast.Name) -> ast.expr:
             if node.id not in names:
                 return node
-            columns = [ast.unparse(column_node(node.id + _suffix(peril))) for peril in perils]
+            columns = [ast.unparse(column_node(node.id + peril_suffix(peril))) for peril in perils]
             return parse_expression(" + ".join(columns))
 
     return ast.unparse(Renamer().visit(ast.parse(expression, mode="eval").body))
@@ -307,9 +313,11 @@ def set_against(model: Model, table: Table) -> Model:
         )
     if not basis.perils:
         return model
-    names = [n for n in _BY_PERIL if all(table.has(n + _suffix(p)) for p in basis.perils)]
+    names = [n for n in _BY_PERIL if all(table.has(n + peril_suffix(p)) for p in basis.perils)]
     if "amount" not in names:
-        others = [p for p in _perils_in(table) if _suffix(p) not in map(_suffix, basis.perils)]
+        others = [
+            p for p in _perils_in(table) if peril_suffix(p) not in map(peril_suffix, basis.perils)
+        ]
         if others and not model.perils:
             warn(
                 f"The tariff is of the peril {listing(basis.perils)}, and these rows also hold "

@@ -7,7 +7,7 @@ import pytest
 
 import glmcred
 from glmcred.cli import main
-from glmcred.errors import DataError, DataWarning, ModelError
+from glmcred.errors import DataError, DataWarning, ModelError, ModelWarning
 from glmcred.ratemaking import indicate
 
 close = np.testing.assert_allclose
@@ -257,6 +257,95 @@ def test_a_cap_acts_on_open_claims_as_it_will_once_they_are_settled(cap):
     close(made.reconciliation["amount"].iloc[:-1].sum(), 40 * settled.sum())
     assert made.claims["amount"].max() <= cap
     close(indicate(made, **PLAN, trend=0, large=1e6).loss_ratio, 0.1 * settled.mean() / 200)
+
+
+def a_row_for_each_peril():
+    policies, paid = extracts()
+    parts = (
+        policies.assign(peril=name, premium=part)
+        for name, part in zip(RISES, (30, 170), strict=True)
+    )
+    return pd.concat(parts, ignore_index=True), paid
+
+
+def by_peril(**covers):
+    """Flat rates of 10 for glass and 100 for injury, each with the columns of its experience."""
+    glass, injury = (
+        glmcred.Tariff.from_tables(
+            rate, {}, response=f"amount_{name}", exposure=f"exposure_{name}"
+        ).as_peril(name, cover=covers.get(name))
+        for name, rate in (("glass", 10), ("injury", 100))
+    )
+    return glass + injury
+
+
+def test_a_policy_with_a_row_for_each_peril_is_still_one_policy():
+    made = glmcred.prepare(*a_row_for_each_peril(), **BOOKED)
+    need, wanted = indicate(made, **PLAN), 200 * (1 + true_change())
+    for tariff in (
+        by_peril(),
+        by_peril().with_premium(fixed=25),
+        glmcred.Tariff.from_tables(1e3, {}),
+    ):
+        close(need.applied_to(tariff).predict({"area": "A"}), wanted, rtol=1e-6)
+    apart = by_peril(**{name: f"peril == '{name}'" for name in RISES})
+    close(need.applied_to(apart).predict({"peril": list(RISES)}).sum(), wanted, rtol=1e-6)
+
+    whole = glmcred.Tariff.from_tables(200, {})
+    rows = glmcred.Tariff.from_tables(1, {"peril": {"glass": 30, "injury": 170}})
+    for current in (whole, rows):
+        close(indicate(made, **PLAN, current=current).change, true_change(), rtol=1e-6)
+    per_policy = indicate(made, **PLAN | {"fixed": 0}, fixed_amount=20)
+    close(per_policy.change, true_change(), rtol=1e-6)
+    unpriced = glmcred.prepare(*a_row_for_each_peril(), **BOOKED | {"premium": ()})
+    need = indicate(unpriced, effective="2025-01-01", fixed_amount=20, variable=0.2)
+    close(need.premium, wanted, rtol=1e-6)
+    close(need.applied_to(apart).predict({"peril": list(RISES)}).sum(), wanted, rtol=1e-6)
+
+
+def test_each_peril_is_set_against_the_experience_of_its_own_rows():
+    made = glmcred.prepare(*a_row_for_each_peril(), **BOOKED)
+    close(glmcred.assessment.monitor(by_peril(), made).overall["expected"], 4 * SIZE * 110)
+    balanced = by_peril().balanced_to(made.policies)
+    close(balanced.predict({"area": "A"}), made.policies["amount"].sum() / (4 * SIZE))
+
+
+def test_a_peril_that_is_charged_to_those_who_lack_it_is_named():
+    policies, paid = extracts()
+    policies["glazed"] = policies["policy"] < 100
+    made = glmcred.prepare(policies, paid, **BOOKED, covers={"glass": "glazed"})
+    need = indicate(made, **PLAN)
+    for step in (need.applied_to, lambda tariff: tariff.balanced_to(made.policies)):
+        step(by_peril(glass="glazed"))
+        with pytest.warns(ModelWarning, match="charges every policy for glass"):
+            step(by_peril())
+
+
+def test_a_premium_or_reserve_that_may_not_be_the_one_meant_is_named(book):
+    with pytest.warns(DataWarning, match="charges 0.55 times the premium"):
+        indicate(book, **PLAN, current=by_peril())
+    policies, paid = extracts()
+    made = glmcred.prepare(
+        policies.assign(extra=9), paid, **BOOKED | {"premium": ["premium", "extra"]}
+    )
+    with pytest.warns(DataWarning, match="'premium' alone, and not 'extra'"):
+        indicate(made, **PLAN)
+    outstanding = 500.0 * (paid["date"] > "2024") * (paid["peril"] == "injury")
+    with pytest.warns(DataWarning, match="never falls"):
+        glmcred.prepare(
+            policies,
+            paid.assign(open=outstanding * ~paid["claim"].duplicated()),
+            **BOOKED,
+            reserve="open",
+        )
+
+
+def test_a_price_index_may_be_by_quarter(book):
+    index = {
+        f"{year}Q{part}": 1.1 ** (year - 2021 + part / 4) for year in YEARS for part in (1, 2, 3, 4)
+    }
+    need = indicate(book, **PLAN, price_index={"injury": index}, trend={"glass": RISES["glass"]})
+    close(need.change, true_change(), rtol=1e-6)
 
 
 def test_two_years_need_a_typed_trend():

@@ -17,15 +17,22 @@ from glmcred.table.table import Table
 
 
 def incurred(
-    claims: Table, amount: str, reserve: str | None, number: str | None, journal: Journal
+    claims: Table,
+    amount: str,
+    reserve: str | None,
+    number: str | None,
+    journal: Journal,
+    *,
+    estimated: bool,
 ) -> Floats:
     """Each row's payment and change of reserve. A row may hold just one of them."""
     paid = finite_numbers(claims, amount)
     if reserve is None:
         return paid
     changes = finite_numbers(claims, reserve)
-    falls, several = bool((changes < 0).any()), False
-    if number and not falls:
+    # In a triangle, reserves that are never released would all count as still to be paid.
+    falls, several = bool((changes < 0).any()), estimated and bool((changes > 0).any())
+    if number and not (falls or several):
         codes = column_codes(claims, number)
         several = bool((group_sum(codes[(changes > 0) & (codes >= 0)], None) > 1).any())
     journal.tell(_of_balances, claims.resolve(reserve), falls=falls, several=several)
@@ -34,7 +41,7 @@ def incurred(
 
 def _of_balances(column: str, *, falls: int, several: int) -> Said:
     text = (
-        f"Column {column!r} never falls, though some claims have several reserves. It must hold "
+        f"Column {column!r} never falls, as a reserve does when a claim is paid. It must hold "
         "each change to the reserve, and not its balance."
     )
     return (text, True) if several and not falls else None

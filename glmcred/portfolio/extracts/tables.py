@@ -1,6 +1,5 @@
 """Laying out the prepared policies and claims as frames."""
 
-import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -13,6 +12,7 @@ from glmcred.portfolio.extracts.calendar import period_of
 from glmcred.portfolio.extracts.cover import Stretches
 from glmcred.portfolio.extracts.journal import Journal
 from glmcred.table.table import Table
+from glmcred.tariff.basis import peril_suffix
 
 Columns = list[tuple[str, Any]]
 """Names and their arrays. An extract may repeat a name, so this is no dict."""
@@ -20,7 +20,7 @@ Columns = list[tuple[str, Any]]
 
 def peril_suffixes(perils: Sequence[str]) -> list[str]:
     """What follows `claims`, `amount` and `exposure` in the names of each peril's columns."""
-    suffixes = ["_" + re.sub(r"\W+", "_", name).strip("_") for name in perils]
+    suffixes = [*map(peril_suffix, perils)]
     folded = [suffix.casefold() for suffix in suffixes]
     if alike := [name for name, key in zip(perils, folded, strict=True) if folded.count(key) > 1]:
         raise DataError(
