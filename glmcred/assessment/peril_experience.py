@@ -23,6 +23,7 @@ from glmcred.assessment.step_costs import risk_stages
 from glmcred.errors import DataError, GlmcredError, ModelError
 from glmcred.portfolio.experience import Priced
 from glmcred.tariff.basis import EVERY_PERIL, basis_of, expected_claims
+from glmcred.tariff.control import mean_claim
 from glmcred.tariff.entries import members_of, shifted
 from glmcred.tariff.model import Distribution, Model, Part
 
@@ -103,9 +104,8 @@ class _Peril:
         if counts is None:
             if not self.claims or self.fitted is None:
                 return None
-            frequency, severity = self.fitted.sources
-            counts = shifted(self.fitted, -math.log(severity.expected / severity.volume))
-            counts = replace(counts, response=self.claims, sources=[frequency])
+            counts = shifted(self.fitted, -math.log(mean_claim(self.fitted)))
+            counts = replace(counts, response=self.claims, sources=self.fitted.sources[:1])
         counts = expected_claims(counts)
         reported = self.period.maturity.share(self.name, self.expected, counts=True)
         try:

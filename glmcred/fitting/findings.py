@@ -10,12 +10,15 @@ import numpy as np
 from glmcred._arrays import Bools
 from glmcred._messages import Finding, counted, listing
 from glmcred.errors import ConvergenceWarning, DataWarning, ModelWarning
+from glmcred.expressions.nodes import column_name
 from glmcred.fitting.unbounded import ZERO, of_unbounded
 from glmcred.methods.clustered import of_repeated_keys
 from glmcred.methods.fitted import Fitted
 from glmcred.methods.offsets import of_repeated_exposure
 from glmcred.methods.problem import Problem
 from glmcred.table.table import near_duplicates
+from glmcred.tariff.basis import peril_column
+from glmcred.tariff.insured import has_peril_rows
 
 _IMBALANCE = 1.25
 
@@ -37,6 +40,7 @@ def _of_data(problem: Problem) -> Iterator[Finding]:
         )
     for text in (*portfolio.dropped, *problem.doubts):
         yield Finding(text, DataWarning)
+    yield from _of_peril_rows(problem)
     for coded in problem.encoder.factors.values():
         if alike := near_duplicates(coded.factor.levels):
             pairs = listing(" and ".join(map(repr, levels)) for levels in alike)
@@ -45,6 +49,21 @@ def _of_data(problem: Problem) -> Iterator[Finding]:
                 "They are fitted apart; join them with merge if they are one.",
                 DataWarning,
             )
+
+
+def _of_peril_rows(problem: Problem) -> Iterator[Finding]:
+    """Where a policy has a row for each peril, `exposure` counts it once for each."""
+    table, exposure = problem.portfolio.table, problem.portfolio.roles.exposure
+    if exposure is None or column_name(exposure) != "exposure" or not has_peril_rows(table):
+        return
+    (column,) = peril_column(table)
+    perils = table.narrow_labels(column).levels
+    if len(perils) > 1 and column not in map(table.resolve, problem.plan.formula.columns):
+        yield Finding(
+            f"A policy has a row for each {column}, so this rate is the average of its perils and "
+            f"not their sum. Fit each peril to its own columns, or add {column} to the formula.",
+            ModelWarning,
+        )
 
 
 def _of_model(fitted: Fitted) -> Iterator[Finding]:

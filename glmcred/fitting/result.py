@@ -12,7 +12,7 @@ from msgspec import structs
 from glmcred._arrays import Floats
 from glmcred._batched import row_wise
 from glmcred._files import PathLike
-from glmcred._messages import Finding
+from glmcred._messages import Finding, quietly
 from glmcred._text import Summary
 from glmcred.errors import ModelError
 from glmcred.fitting.estimates import Estimates
@@ -27,7 +27,7 @@ from glmcred.portfolio.options import TARIFF_OFFSET
 from glmcred.solvers.regression import Solution
 from glmcred.solvers.restrictions import Restrictions
 from glmcred.tariff.adjust import balanced
-from glmcred.tariff.control import controlled
+from glmcred.tariff.control import controlled, with_mean_claim
 from glmcred.tariff.core import Tariff, model_of
 from glmcred.tariff.edits import Edits
 from glmcred.tariff.model import Model
@@ -111,7 +111,15 @@ class Fit(Estimates):
     def tariff(self) -> Tariff:
         """The tables to deploy."""
         tariff, control = self._uncontrolled, self._fitted.options.control
-        return Tariff(controlled(model_of(tariff), control)) if control else tariff
+        if not control:
+            return tariff
+        model = controlled(model_of(tariff), control)
+        if tariff.basis.measure == "severity" and not self._fitted.prices_only:
+            problem, weight = self._problem, self._problem.regression.observations.weight
+            with quietly():
+                rates = row_wise(Tariff.predict)(Tariff(model), problem.portfolio.rows)
+            model = with_mean_claim(model, float(weight @ rates / weight.sum()))
+        return Tariff(model)
 
     @cached_property
     def _uncontrolled(self) -> Tariff:

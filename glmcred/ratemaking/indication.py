@@ -198,18 +198,20 @@ def level_options(
         planned = indication.loss_ratio / (1 + taken)
         reason = f"The indicated change is {indication.change:+.1%}."
         reason += f" A change of {taken:+.1%} was chosen." * (change is not None)
-    # It also sees only the tariff's own perils, though the premium pays for them all.
+    # Monitoring sees only the tariff's own perils, and only the claims that find their cover.
     names = [peril.name for peril in work.experience.perils]
-    if lacking := lacking_perils(model_of(tariff), names):
-        losses = {
-            n: indication.exhibit.loc[n, "projected"][work.assumed.chosen].sum() for n in names
-        }
-        planned *= 1 - sum(losses[name] for name in lacking) / sum(losses.values())
+    lacking = lacking_perils(model_of(tariff), names)
+    seen = (
+        (each.losses / each.unmatched_load)[work.assumed.chosen].sum()
+        for name, each in zip(names, projection.perils, strict=True)
+        if name not in lacking
+    )
+    planned *= sum(seen) / projection.losses
     perils = zip(work.experience.perils, projection.perils, strict=True)
     return rows, {
         "average": float(average / untaxed),
         "exposure": "exposure",
-        # Monitoring sees claims without their handling, against the price with its tax.
+        # It also sees claims without their handling, against the price with its tax.
         "loss_ratio": float(planned / (1 + work.assumed.handling) * untaxed),
         "costs_at": date_text(projection.accident_date),
         "trend": {peril.name: float(each.future_rate) for peril, each in perils},

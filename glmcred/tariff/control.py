@@ -16,7 +16,7 @@ from glmcred.expressions.evaluate import numbers
 from glmcred.expressions.syntax import columns_of, parse_expression
 from glmcred.table.levels import label
 from glmcred.table.table import Table, from_frame
-from glmcred.tariff.entries import columns_read, places, pruned, taken, with_predictors
+from glmcred.tariff.entries import columns_read, members_of, places, pruned, taken, with_predictors
 from glmcred.tariff.model import Adjustment, EffectColumn, Model, Part, Term
 from glmcred.tariff.naming import folded
 from glmcred.tariff.typical import typical_rate
@@ -48,6 +48,21 @@ def controlled(model: Model, controls: Mapping[str, Any]) -> Model:
     )
     earlier = [replace(each, replaced=None) for each in new.adjustments]
     return replace(new, adjustments=[*earlier, step])
+
+
+def with_mean_claim(model: Model, mean: float) -> Model:
+    """A severity that was just controlled, with its new average on the rows that were fitted."""
+    *earlier, step = model.adjustments
+    return replace(model, adjustments=[*earlier, replace(step, figures={"mean_claim": mean})])
+
+
+def mean_claim(product: Model) -> float:
+    """The average of a product's severity on the rows that were fitted, after any control."""
+    severity = product.sources[1]
+    means = (
+        step.figures.get("mean_claim") for each in members_of(product) for step in each.adjustments
+    )
+    return next(filter(None, means), severity.expected / severity.volume)
 
 
 def fixed_at(model: Model, row: Table, shown: str) -> Model:

@@ -15,7 +15,7 @@ from glmcred._arrays import Floats
 from glmcred._messages import counted, is_positive, listing, warn
 from glmcred.errors import DataError, ModelError, ModelWarning
 from glmcred.table.table import Table
-from glmcred.tariff.basis import warn_if_earned
+from glmcred.tariff.basis import LEVEL, recorded_basis, warn_if_earned
 from glmcred.tariff.charging import charged, renewal_limits, rule_faults
 from glmcred.tariff.history import recorded
 from glmcred.tariff.model import Model, PremiumRules, RenewalCap
@@ -45,6 +45,13 @@ def with_rules(model: Model, given: Mapping[str, Any]) -> Model:
             f"order is {', '.join(order)}. Give them all in one call, to the risk premium's tariff."
         )
     _check(rules := PremiumRules(**old | new))
+    basis = recorded_basis(model)
+    if LEVEL in basis.margins and basis.loss_ratio and new.keys() & {"fixed", "commission"}:
+        warn(
+            "This tariff's level was set to a planned loss ratio, which already pays for the "
+            "expenses, so they may now count twice. Add the premium rules before the level.",
+            ModelWarning,
+        )
     for kind, names, text in _descriptions(rules):
         if stated := {name: new[name] for name in names if name in new}:
             changed = replace(model, premium=replace(model.premium or PremiumRules(), **stated))

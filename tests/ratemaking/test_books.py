@@ -303,6 +303,14 @@ def test_a_policy_with_a_row_for_each_peril_is_still_one_policy():
     close(need.applied_to(apart).predict({"peril": list(RISES)}).sum(), wanted, rtol=1e-6)
 
 
+def test_one_model_of_the_rows_of_all_perils_says_that_it_is_their_average():
+    rows = glmcred.prepare(*a_row_for_each_peril(), **BOOKED).policies
+    options = {"family": "poisson", "exposure": "exposure", "cluster": "policy"}
+    with pytest.warns(ModelWarning, match="average of its perils"):
+        glmcred.fit("claims ~ 1", rows, **options)
+    glmcred.fit("claims ~ peril", rows, **options)
+
+
 def test_each_peril_is_set_against_the_experience_of_its_own_rows():
     made = glmcred.prepare(*a_row_for_each_peril(), **BOOKED)
     close(glmcred.assessment.monitor(by_peril(), made).overall["expected"], 4 * SIZE * 110)
@@ -346,6 +354,41 @@ def test_a_price_index_may_be_by_quarter(book):
     }
     need = indicate(book, **PLAN, price_index={"injury": index}, trend={"glass": RISES["glass"]})
     close(need.change, true_change(), rtol=1e-6)
+
+
+def test_a_load_for_unmatched_claims_is_not_expected_of_the_matched_ones(book):
+    filed = indicate(book, **PLAN, unmatched=0.2).applied_to(by_peril())
+    later = glmcred.assessment.monitor(filed, book, costs_at="2026-01-01")
+    cost = sum(
+        0.1 * size * (1 + RISES[name]) ** 4.5 for name, size in (("glass", 100), ("injury", 1000))
+    )
+    close(later.overall["expected"], 4 * SIZE * cost, rtol=1e-6)
+
+
+def test_expenses_are_not_added_to_an_indicated_level_in_silence(book):
+    filed = indicate(book, **PLAN).applied_to(by_peril())
+    filed.with_premium(tax=0.1, rounding=0.01)
+    with pytest.warns(ModelWarning, match="count twice"):
+        filed.with_premium(commission=0.2)
+
+
+def test_a_severity_at_one_years_costs_leaves_the_expected_frequency_alone(book):
+    rows = book.policies
+    counts = glmcred.fit(
+        "claims_injury ~ 1", rows, cluster="policy", family="poisson", exposure="exposure_injury"
+    )
+    sizes = glmcred.fit(
+        "amount_injury ~ year",
+        rows,
+        cluster="policy",
+        family="gamma",
+        exposure="claims_injury",
+        control={"year": 2024},
+    )
+    perils = glmcred.assessment.monitor(
+        (counts.tariff * sizes.tariff).as_peril("injury"), rows[rows["year"] == 2024]
+    ).perils
+    close(perils["expected"], [0.1, 1331, 133.1], rtol=1e-6)
 
 
 def test_two_years_need_a_typed_trend():
