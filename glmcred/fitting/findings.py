@@ -16,9 +16,7 @@ from glmcred.methods.clustered import of_repeated_keys
 from glmcred.methods.fitted import Fitted
 from glmcred.methods.offsets import of_repeated_exposure
 from glmcred.methods.problem import Problem
-from glmcred.table.table import near_duplicates
-from glmcred.tariff.basis import peril_column
-from glmcred.tariff.insured import has_peril_rows
+from glmcred.table.table import facts_of, near_duplicates
 
 _IMBALANCE = 1.25
 
@@ -54,9 +52,9 @@ def _of_data(problem: Problem) -> Iterator[Finding]:
 def _of_peril_rows(problem: Problem) -> Iterator[Finding]:
     """Where a policy has a row for each peril, `exposure` counts it once for each."""
     table, exposure = problem.portfolio.table, problem.portfolio.roles.exposure
-    if exposure is None or column_name(exposure) != "exposure" or not has_peril_rows(table):
+    column = facts_of(table).get("peril", "")
+    if exposure is None or column_name(exposure) != "exposure" or column not in table.columns:
         return
-    (column,) = peril_column(table)
     perils = table.narrow_labels(column).levels
     if len(perils) > 1 and column not in map(table.resolve, problem.plan.formula.columns):
         yield Finding(

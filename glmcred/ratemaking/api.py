@@ -31,6 +31,9 @@ from glmcred.tariff.core import Tariff
 
 _LEAST_YEARS = 3  # Two years give a trend, but no way to see that either was unusual.
 _THIN = 0.1  # A trend with this standard error is mostly chance, and its compounding adds a bias.
+_TAKE_UP = 1.5  # A cover whose take-up moves by this factor would pass that off as its trend.
+_STEEP = 0.25  # Outside a currency crisis, a yearly trend this steep comes of a gap in the data.
+_SURELY_SOME = 20  # With so many claims expected, chance leaves none once in 500 million.
 _FAR = 10  # years; no trend is trusted for longer
 _WORTH_SAYING = (
     0.01  # An unmatched cost below this share moves a change by less than it is rounded.
@@ -208,7 +211,8 @@ def indicate(
         limited(peril, past.middle, _threshold(thresholds[peril.name]) or peril.cap)
         for peril in past.perils
     ]
-    assumed = replace(assumed, pooled=_thin_perils(past, limits, assumed, journal))
+    pooled = _regrouped(past, assumed, journal) or _thin_perils(past, limits, assumed, journal)
+    assumed = replace(assumed, pooled=pooled)
     work = Workings(past, limits, assumed, project(past, limits, assumed))
     _remark(work, unmatched is None, journal)
     return indication_of(work, method, journal.notes)
@@ -290,6 +294,20 @@ def _last_review(indicated: Any, rates: RateHistory) -> tuple[float, float, floa
     return change, rates.today / rates.index[-2] - 1, float(rates.dates[-1])
 
 
+def _regrouped(past: PastYears, assumed: Assumptions, journal: Journal) -> frozenset[str]:
+    """All the perils, if one's take-up has moved the premium that each is measured against."""
+    estimated = [peril.name for peril in past.perils if peril.name not in assumed.trends]
+    shares = {peril.name: peril.exposure / past.exposure for peril in past.perils}
+    moved = [name for name, share in shares.items() if share.max() > _TAKE_UP * share.min()]
+    if len(estimated) < 2 or not moved:
+        return frozenset()
+    journal.note(
+        f"The share of the policies that insure {listing(moved, 20)} changes much over the years, "
+        "so the perils take the trend of them all together."
+    )
+    return frozenset(estimated)
+
+
 def _thin_perils(
     past: PastYears, limits: Sequence[LimitedLosses], assumed: Assumptions, journal: Journal
 ) -> frozenset[str]:
@@ -318,6 +336,20 @@ def _remark(work: Workings, undecided: bool, journal: Journal) -> None:
             f"{ahead:.1f} years after that of the latest experience. Check effective.",
             loud=True,
         )
+    for peril, projected in zip(past.perils, projection.perils, strict=True):
+        if peril.name not in work.assumed.trends and abs(projected.future_rate) > _STEEP:
+            journal.note(
+                f"The trend ({peril.name}) is estimated at {projected.future_rate:+.0%} a year. "
+                "Check that every year's claims are complete, or type the trend.",
+                loud=True,
+            )
+        expected = peril.exposure * peril.claims.sum() / peril.exposure.sum()
+        if (empty := past.years[(peril.claims == 0) & (expected > _SURELY_SOME)]).size:
+            journal.note(
+                f"There are no claims ({peril.name}) in {listing(empty)}, though there was cover. "
+                "If the extract lacks them, the indication is wrong.",
+                loud=True,
+            )
     if past.todays_premium is not None and not past.on_level_method:
         journal.note("No rate changes were given, so the premium is taken to be at today's rates.")
     if not all(np.isfinite(peril.reported).all() for peril in past.perils):

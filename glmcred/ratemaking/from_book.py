@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from glmcred._arrays import Floats, Ints, group_sum
-from glmcred._messages import listing
+from glmcred._messages import counted, listing
 from glmcred.errors import DataError, ModelError
 from glmcred.expressions.calendar import YEAR
 from glmcred.io.parquet_folder import ParquetFolder
@@ -33,8 +33,8 @@ from glmcred.ratemaking.prices import premium_before_tax
 from glmcred.ratemaking.rate_history import RateHistory, parallelogram
 from glmcred.ratemaking.rerating import (
     RowDates,
+    months_by_term,
     policy_exposure,
-    rows_by_term,
     usual_term,
     written_dates,
 )
@@ -43,6 +43,7 @@ from glmcred.table.carry import carried_frame
 from glmcred.table.table import FACTS, Table
 from glmcred.tariff.core import Tariff
 
+_SHORTEST_TERM = 6  # months; shorter rows are more often snapshots or instalments than policies
 _FAR = 1.5  # Rates seldom move by this factor within the two years that a year's premium spans.
 
 
@@ -87,7 +88,12 @@ def from_book(
             "An indication needs dates. Prepare the book with start and date, or year."
         )
     survey = reduce(_BookSurvey.plus, (_BookSurvey.of(t, premium, cover) for t in _tables(book)))
-    months = months or usual_term(survey.terms)
+    if months is None and (months := usual_term(survey.terms)) < _SHORTEST_TERM:
+        journal.note(
+            f"Most rows run for {counted(int(months), 'month')}, which is taken as the policies' "
+            "term. If they are parts of longer terms, give months, such as 12.",
+            loud=True,
+        )
     names = book.perils or (ALL,)
     by_peril("perils", dict.fromkeys(perils or ()), book.perils, bool(perils))
     chosen = [at for at, name in enumerate(names) if not perils or name in perils]
@@ -184,7 +190,7 @@ class _BookSurvey(NamedTuple):
     """What must be known of all the rows before any is re-rated."""
 
     column: str | None
-    terms: Ints
+    terms: Floats
     totals: Floats
     """The premium, the exposure that has one, and the exposure that has none."""
 
@@ -194,7 +200,7 @@ class _BookSurvey(NamedTuple):
         if column:
             earned, exposure = table.numbers(column), table.numbers("exposure")
             totals[:] = np.nansum(earned), *group_sum(1 * np.isnan(earned), exposure, 2)
-        return cls(column, rows_by_term(table, cover), totals)
+        return cls(column, months_by_term(table, cover), totals)
 
     def plus(self, other: _BookSurvey) -> _BookSurvey:
         return _BookSurvey(self.column, self.terms + other.terms, self.totals + other.totals)

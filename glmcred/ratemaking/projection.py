@@ -163,9 +163,7 @@ def project(
                 shared_moves + moves * (source is pooled),
             )
         gradients.append((by_whole, by_limited))
-        fits.append(
-            by_year.scatter(by_year.fitted(1 / trend), 1 + (estimated and source is by_year))
-        )
+        fits.append(source.scatter(source.fitted(1 / trend), 1 + estimated))
 
     variances = [
         _variance(peril, limit, by_whole, by_limited + shared_moves, fit)

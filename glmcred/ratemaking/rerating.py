@@ -59,17 +59,19 @@ def policy_exposure(table: Table, key: tuple[str, ...], tariff: Tariff | None = 
     return np.asarray(exposure * (longest / np.where(total > 0, total, 1))[policy])
 
 
-def rows_by_term(table: Table, cover: CoverOptions) -> Ints:
-    """The number of rows that were written for each of the usual terms."""
+def months_by_term(table: Table, cover: CoverOptions) -> Floats:
+    """The months of cover in rows of each usual term, and last in the others up to a year."""
     if not (cover.start and cover.end):
-        return np.zeros(len(_USUAL_TERMS), dtype=np.intp)
+        return np.zeros(len(_USUAL_TERMS) + 1)
     days = table.dates(cover.end) - table.dates(cover.start) + cover.end_inclusive
-    return np.array([(np.abs(days - m * _MONTH) < _LEEWAY).sum() for m in _USUAL_TERMS])
+    usual = [np.abs(days - months * _MONTH) < _LEEWAY for months in _USUAL_TERMS]
+    others = ~np.any(usual, axis=0) & (days < 12 * _MONTH)
+    return np.array([days[rows].sum() / _MONTH for rows in (*usual, others)])
 
 
-def usual_term(rows: Ints) -> float:
-    """The term, in months, for which most cover was written; 12 if `rows_by_term` does not tell."""
-    return _USUAL_TERMS[int(np.argmax(rows * _USUAL_TERMS))] if rows.any() else 12
+def usual_term(months: Floats) -> float:
+    """The term for which most cover was written; 12 months if rows of odd lengths hold more."""
+    return (*_USUAL_TERMS, 12)[int(np.argmax(months))] if months.any() else 12
 
 
 def written_dates(table: Table, key: tuple[str, ...], cover: CoverOptions, months: float) -> Floats:

@@ -391,6 +391,57 @@ def test_a_severity_at_one_years_costs_leaves_the_expected_frequency_alone(book)
     close(perils["expected"], [0.1, 1331, 133.1], rtol=1e-6)
 
 
+def test_rows_that_are_parts_of_a_term_are_not_taken_for_short_policies():
+    policies, paid = extracts()
+    year, day = policies["start"].str[:4], pd.to_timedelta(policies["policy"] % 360 + 1, "D")
+    cut = pd.to_datetime(policies["start"]) + day
+    parts = [
+        policies.assign(end=(cut - pd.Timedelta(days=1)).astype(str)),
+        policies.assign(start=cut.astype(str)),
+    ]
+    made = glmcred.prepare(pd.concat(parts), paid, **BOOKED, annual_premium=True)
+    close(indicate(made, **PLAN).change, true_change(), rtol=0.01)
+
+    ends = {"01-01": "03-31", "04-01": "06-30", "07-01": "09-30", "10-01": "12-31"}
+    parts = [
+        policies.assign(start=year + f"-{a}", end=year + f"-{b}", premium=50)
+        for a, b in ends.items()
+    ]
+    made = glmcred.prepare(pd.concat(parts), paid, **BOOKED)
+    # Quarters of unequal length move a year's mean date by a few hours.
+    close(indicate(made, **PLAN, months=12).change, true_change(), atol=5e-4)
+    with pytest.warns(DataWarning, match="Most rows run for 3 months"):
+        indicate(made, **PLAN)
+
+
+def test_a_cover_that_is_new_makes_no_trend():
+    policies, paid = extracts()
+    paid = paid[paid["peril"] == "glass"].assign(paid=100.0)
+    theft = paid[paid["date"] > "2023"].assign(peril="theft", claim="t" + paid["claim"])
+    new = policies["start"] > "2023"
+    policies = policies.assign(theft=new, premium=np.where(new, 40, 20))
+    made = glmcred.prepare(policies, pd.concat([paid, theft]), **BOOKED, covers={"theft": "theft"})
+    need = indicate(made, **PLAN)
+    close(need.loss_ratio, 0.5, rtol=1e-6)
+    assert "Chance alone" not in need.conclusion
+
+
+def test_claims_that_the_extract_seems_to_lack_are_named():
+    policies, paid = extracts()
+    paid = paid[paid["peril"] == "glass"]
+    made = glmcred.prepare(policies, paid[paid["date"].str[:4] != "2022"], **BOOKED)
+    with pytest.warns(DataWarning, match=r"no claims \(glass\) in 2022"):
+        indicate(made, **PLAN, trend=0)
+    totals = {"year": YEARS, "premium": [1000] * 4, "losses": [100, 200, 400, 800]}
+    with pytest.warns(DataWarning, match=r"estimated at \+100% a year"):
+        indicate(totals, effective="2025-01-01")
+    weekly = pd.to_datetime(paid["date"].str[:4]) + pd.to_timedelta(paid["policy"], "W")
+    early = paid.assign(date=weekly, booked=weekly)
+    early.loc[weekly < "2024", "booked"] += pd.Timedelta(weeks=12)
+    with pytest.warns(DataWarning, match="booked on 2024-09-30, 92 days before"):
+        glmcred.prepare(policies, early, **BOOKED)
+
+
 def test_two_years_need_a_typed_trend():
     made = glmcred.prepare(*extracts(), **COLUMNS, since="2023-01-01", development={2024: 1})
     with pytest.raises(DataError, match="too few periods"):

@@ -18,6 +18,8 @@ from glmcred.table.dates import day_text
 from glmcred.table.origin import Mention
 
 _MIXER = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ over the golden ratio, which scatters like numbers
+_RECENT_DAYS = 365  # A year of bookings shows every kind of pause that is usual.
+_HOLIDAY_DAYS = 4  # A long weekend can stop the bookings of any book.
 _TOO_QUIET = 15  # the claims expected of a time that had none
 _BLOCK = 5  # copies in a row, which chance does not bring together
 _MANY_COPIES = 0.2  # of the rows; standard reserves on one policy repeat only a few in a hundred
@@ -144,3 +146,17 @@ def report_quiet_ends(cover: EarnedCover, days: Ints, journal: Journal, *, expla
                 f"{day_text(day)}, which lowers the frequency. If the claims {option}.",
                 loud=True,
             )
+
+
+def report_quiet_bookings(days: Ints, valuation: int, journal: Journal) -> None:
+    """A latest diagonal that stops short of the valuation would be developed too little."""
+    last = int(days.max())
+    recent = np.unique(days[days > last - _RECENT_DAYS])
+    # Payments are often booked in weekly or monthly runs, so a gap is set against the earlier ones.
+    if len(recent) > 2 and valuation - last > 2 * max(np.diff(recent).max(), _HOLIDAY_DAYS):
+        journal.note(
+            f"The last payment was booked on {day_text(last)}, {valuation - last} days before the "
+            "valuation. If the claims were extracted then, give that day as valuation, or the "
+            "latest years are too low.",
+            loud=True,
+        )

@@ -191,6 +191,7 @@ def cost_claims(request: Request, book: Digest, journal: Journal) -> tuple[Float
         checks.report_quiet_ends(book.cover, claims.day, journal, explained=explained)
     factors = Development(*np.ones((2, len(book.row))))
     if book.bookings:
+        checks.report_quiet_bookings(book.bookings.day, book.cover.valuation, journal)
         factors = estimated_development(claims, book.bookings, book.cover, pricing, journal)
     elif any(pricing.development + pricing.reported):
         factors = typed_development(claims, book.cover, pricing, journal)
