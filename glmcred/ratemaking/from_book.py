@@ -88,7 +88,8 @@ def from_book(
             "An indication needs dates. Prepare the book with start and date, or year."
         )
     survey = reduce(_BookSurvey.plus, (_BookSurvey.of(t, premium, cover) for t in _tables(book)))
-    if months is None and (months := usual_term(survey.terms)) < _SHORTEST_TERM:
+    inferred, months = months is None, months or usual_term(survey.terms)
+    if inferred and months < _SHORTEST_TERM:
         journal.note(
             f"Most rows run for {counted(int(months), 'month')}, which is taken as the policies' "
             "term. If they are parts of longer terms, give months, such as 12.",

@@ -255,6 +255,13 @@ def _moved(model: Model, current: Model, share: float) -> Model:
                 f"of the {each.family.name} family is not."
             )
     others = {peril.name: peril.model for peril in current.perils}
+    if any(peril.averaged for peril in model.perils) and {p.name for p in model.perils} != set(
+        others
+    ):
+        raise ModelError(
+            "This tariff is an average over a column, which is no product of relativities. Move it "
+            "before averaged_over, or collapse it first with simplify(..., collapse=True)."
+        )
     if {peril.name for peril in model.perils} != set(others):
         raise ModelError(
             "A sum of perils can only move from a sum of the same perils. Move each peril's tariff "

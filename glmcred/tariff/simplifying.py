@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from itertools import pairwise
 from numbers import Integral, Real
 from typing import NamedTuple
@@ -12,23 +13,28 @@ import pandas as pd
 from msgspec.structs import replace
 
 from glmcred._arrays import Floats, group_sum
-from glmcred._messages import is_positive, quietly, warn
+from glmcred._messages import is_positive, listing, quietly, warn
 from glmcred.errors import ModelError, ModelWarning
+from glmcred.expressions.evaluate import numbers
+from glmcred.expressions.nodes import column_node
 from glmcred.formula.factors import MISSING_LEVEL
 from glmcred.table.table import Table
 from glmcred.tariff.adjust import need_log_link
+from glmcred.tariff.along import Axes, Value, relative_effects
 from glmcred.tariff.commercial import Commercial
 from glmcred.tariff.entries import shifted
 from glmcred.tariff.history import recorded
 from glmcred.tariff.model import Model
 from glmcred.tariff.operations import SimplifiedStep
 from glmcred.tariff.scoring import Quotes, Scorer
+from glmcred.tariff.shared_axes import Bands
 
 BUDGETS = (0, 3, 6, 10, 15, 20, 25, 30, 35, 40, 50, 60, 80, 100, 150, 250)
 """The limits on the number of relativities that are tried."""
 USUAL_KEEP = 0.95  # The last twentieth of the gain takes most of the relativities.
 _MOST = 1_000  # A larger count is taken for a mistake.
 _MOVES = (-0.2, -0.1, -0.05, -0.02, 0.02, 0.05, 0.1, 0.2)
+_LOST = 1.25  # A step moves few prices this far, so such a move is a relativity that is gone.
 _LARGE_MOVE = 0.1  # a change of price that a customer notices
 
 
@@ -95,6 +101,13 @@ def simplification(model: Model, table: Table, asked: SimplifiedStep) -> Simplif
         f"differences between its rates, measured by deviance. A rate moves by {mean:.1%} on "
         f"average, and by over {_LARGE_MOVE:.0%} for {large:.1%} of the exposure."
     )
+    if lost := list(_lost_values(model, new, book)):
+        caution = (
+            f"These policies have no row with {listing(lost)}, so the steps do not keep what the "
+            "tariff charges there. Add such rows, or make that edit after simplifying."
+        )
+        warn(caution, ModelWarning)
+        text += f" {caution}"
     figures = {"relativities": size, "kept": kept, "mean_move": mean, "large_moves": large}
     return Simplification(
         recorded(model, replace(new, adjustments=model.adjustments), "simplify", text, figures),
@@ -102,6 +115,39 @@ def simplification(model: Model, table: Table, asked: SimplifiedStep) -> Simplif
         _moves(book, change),
         _moved(book, rates),
     )
+
+
+def _lost_values(old: Model, new: Model, book: Commercial) -> Iterator[str]:
+    """A level or a stretch that the book lacks, and whose price the steps have moved far."""
+    axes = Axes(old), Axes(new)
+    for name, shared in book.axes.items():
+        if name not in axes[0].names or len(getattr(shared, "columns", ())) > 1:
+            continue
+        axis = axes[0][name]
+        values: dict[Value, str]
+        if isinstance(shared, Bands):
+            seen = numbers(column_node(name), book.table)
+            low, high = float(np.nanmin(seen)), float(np.nanmax(seen))
+            # A curve's breaks include the unedited values just outside each edit.
+            marks = [x for _, factor in axis.factors for x in factor.edges or ()]
+            values = axis.named([x for x in marks if not low <= x <= high])
+            beside: list[Value] = [min(max(float(x), low), high) for x in values]
+        else:
+            codes, levels = book.table.labels_among(name, dict.fromkeys(axis.levels))
+            counts = group_sum(codes[codes >= 0], None, len(levels))
+            present = {level for level, count in zip(levels, counts, strict=True) if count}
+            values = {level: level for level in axis.levels if present and level not in present}
+            beside = [levels[int(counts.argmax())] for _ in values]
+        if not values:
+            continue
+        before, after = (
+            relative_effects(model, its, name, [*values])
+            - relative_effects(model, its, name, beside)
+            for model, its in zip((old, new), axes, strict=True)
+        )
+        moved = np.nan_to_num(np.abs(after - before))
+        if moved.max() > math.log(_LOST):
+            yield f"{name} {[*values.values()][int(moved.argmax())]}"
 
 
 def _deviance(book: Commercial, rates: Floats) -> float:

@@ -6,7 +6,7 @@ import pytest
 
 import glmcred
 from glmcred import Tariff
-from glmcred.errors import ModelError
+from glmcred.errors import ModelError, ModelWarning
 from glmcred.tariff.core import model_of
 from glmcred.tariff.flat import is_tabulated
 from tests.tariff import books
@@ -85,3 +85,21 @@ def test_what_cannot_be_simplified():
         glmcred.simplify(perils(), BOOK, bands={"area": [1]})
     with pytest.raises(ModelError, match="alone have 4 relativities"):
         glmcred.simplify(perils(), BOOK, bands={"age": [21, 30, 65]}, levels=2)
+
+
+@pytest.mark.parametrize(
+    ("table", "named"),
+    [
+        ({"fuel": {"Diesel": 1, "Petrol": 1.1, "Hydrogen": 3}}, "fuel Hydrogen"),
+        ({"fuel": {"Petrol": 1.1, "Hydrogen": 3, "*": 1}}, "fuel Hydrogen"),
+        ({"power": {"<100": 1, "100-399": 1.2, "400+": 3}}, "power 400"),
+    ],
+)
+def test_a_loading_that_no_policy_pays_is_not_lost_in_silence(table, named):
+    book = pd.DataFrame({"fuel": ["Diesel", "Petrol"] * 50, "power": range(50, 150)})
+    tariff = glmcred.Tariff.from_tables(300, table)
+    with pytest.warns(ModelWarning, match=f"no row with {named},"):
+        glmcred.simplify(tariff, book)
+    whole = pd.concat([book, pd.DataFrame({"fuel": ["Hydrogen"], "power": [450]})])
+    simple = glmcred.simplify(tariff, whole).tariff
+    assert simple.predict(whole[-1:]) == pytest.approx(900)
