@@ -36,6 +36,7 @@ _MISSING = -1e12
 """A missing value is read as this, below every piece that is edited, and so keeps its price."""
 _KNOTS = 12
 """A smoothed stretch is drawn through at most this many points."""
+_UNMOVED = 1e-12  # what rounding leaves between two values that are one
 _FEWEST = 3
 """A stretch with fewer of the data's values is shaped at evenly spaced ones."""
 
@@ -167,16 +168,15 @@ class CurveEditor:
             if how == "flat":
                 return _spliced(old, [Piece(stretch.start, True, float(after[0]))], stretch.stop)
             if how in ("straight", "smooth"):
-                return _drawn(
-                    old, *self._knots(at, before, after, 2 if how == "straight" else _KNOTS)
-                )
-            moved = np.flatnonzero(np.abs(after - before) > 1e-12)
+                knots, drawn = self._knots(at, before, after, 2 if how == "straight" else _KNOTS)
+                return _carried_on(_drawn(old, knots, drawn), stretch, at, before, drawn)
+            moved = np.flatnonzero(np.abs(after - before) > _UNMOVED)
             for run in (
                 np.split(moved, np.flatnonzero(np.diff(moved) > 2) + 1) if len(moved) else ()
             ):
                 span = slice(max(run[0] - 1, 0), run[-1] + 2)
                 old = _drawn(old, at[span], after[span])
-            return old
+            return _carried_on(old, stretch, at, before, after)
 
         return self._with(reshaped)
 
@@ -315,8 +315,25 @@ def _spliced(old: Pieces, new: Sequence[Piece], stop: float) -> Pieces:
 def _drawn(old: Pieces, x: Floats, effects: Floats) -> Pieces:
     points = list(zip(x.tolist(), effects.tolist(), strict=True))
     lines = [Piece(a, True, y, (z - y) / (b - a)) for (a, y), (b, z) in pairwise(points)]
-    stop = Band(points[0][0], points[-1][0], holds_low=True, holds_high=True, step=1.0).end
-    return _spliced(old, lines or [Piece(points[0][0], True, points[0][1])], stop)
+    lines = lines or [Piece(points[0][0], True, points[0][1])]
+    return _spliced(old, lines, _just_past(points[-1][0]))
+
+
+def _just_past(x: float) -> float:
+    return Band(x, x, holds_low=True, holds_high=True, step=1.0).end
+
+
+def _carried_on(
+    pieces: Pieces, stretch: Stretch, x: Floats, before: Floats, after: Floats
+) -> Pieces:
+    """Past an open end that has moved, the curve stays level, unless it was edited out there."""
+    first, past = float(x[0]), _just_past(float(x[-1]))
+    starts = [piece.start for piece in pieces[1:]] or [first]
+    if stretch.start < first <= starts[0] and abs(after[0] - before[0]) > _UNMOVED:
+        pieces = _spliced(pieces, [Piece(stretch.start, True, float(after[0]))], first)
+    if stretch.stop == math.inf and starts[-1] <= past and abs(after[-1] - before[-1]) > _UNMOVED:
+        pieces = _spliced(pieces, [Piece(past, True, float(after[-1]))], stretch.stop)
+    return pieces
 
 
 def _joined(pieces: Sequence[Piece]) -> Pieces:

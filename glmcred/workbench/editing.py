@@ -33,11 +33,18 @@ class _Editor(FactorView):
         return f"{lead}{self.column}{f'[{part}]' if part else ''}{within}"
 
     def parts(self, first: int, last: int) -> list[str]:
-        """A stretch of a number as one name, and one of levels as each of theirs."""
+        """A stretch of a number as one name, and one of levels as each of theirs.
+
+        A stretch that reaches an end of the chart runs on, for the quotes that lie beyond the data.
+        """
         labels = self.cut.labels
         if self.cut.numbers is None:
             return labels[first : last + 1]
-        return [f"{labels[first]} to {labels[last]}"]
+        ends = [f"<={labels[last]}"] * (first == 0) + [f">={labels[first]}"] * self.is_last(last)
+        return ends or [f"{labels[first]} to {labels[last]}"]
+
+    def is_last(self, at: int) -> bool:
+        return at == len(self.cut.labels) - 1
 
     def band_at(self, at: int) -> str:
         """The whole band that a point lies in, out to its edges."""
@@ -81,6 +88,8 @@ def drag(
             for i in sorted({*ends, at})
         }
         changes = {editor.name(): points}
+        if at == 0 or editor.is_last(at):
+            changes[editor.name(editor.parts(at, at)[0])] = value
     elif first == last and editor.cut.numbers is not None:
         changes = {editor.name(editor.band_at(at)): value}
     else:
@@ -104,6 +113,13 @@ def reshape(
     editor = _Editor(results, **place)
     step: dict[str, Any] = {"how": how}
     step |= {"factor": typed_number("The factor", factor)} if how == "scale" else {}
+    if (
+        stretch
+        and editor.cut.numbers is not None
+        and stretch[0] == 0
+        and editor.is_last(stretch[1])
+    ):
+        stretch = None
     parts: list[Any] = editor.parts(*stretch) if stretch else [None]
     if (
         stretch

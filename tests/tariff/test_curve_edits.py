@@ -103,6 +103,21 @@ def test_a_monotone_curve_is_the_isotonic_regression(how):
     same(new.drop(curve.index), old.curve("driver_age").relativity.drop(curve.index))
 
 
+@pytest.mark.parametrize("terms", ["bs(driver_age, df=8)", "s(driver_age)", "driver_age"])
+@pytest.mark.parametrize("name", ["driver_age", "driver_age[<=200]"])
+def test_a_shape_holds_beyond_the_data_where_its_stretch_is_open(terms, name):
+    ages = np.arange(10, 120)
+    for how, sign in (("increasing", 1), ("decreasing", -1)):
+        new = fit(terms).with_limits({"driver_age": (0, 200)}).reshaped(name, how)
+        assert (sign * np.diff(along(new, "driver_age", ages)) >= -1e-12).all()
+
+
+def test_a_shape_leaves_an_earlier_edit_beyond_the_data():
+    loaded = fit("driver_age").edited({"driver_age[100+]": 3})
+    new = loaded.reshaped("driver_age", "increasing")
+    same(along(new, "driver_age", [105]), along(loaded, "driver_age", [105]))
+
+
 def test_smoothing_removes_a_spike_and_keeps_a_line():
     line = fit("driver_age")
     spiked = line.reshaped("driver_age[50]", "scale", factor=2)

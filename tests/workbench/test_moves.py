@@ -60,6 +60,21 @@ def test_observed_is_actual_over_expected_under_a_filter_and_by_year(client, pol
     assert not chart["editable"] and len(chart["series"]) == 4
 
 
+def test_an_edit_that_reaches_an_end_of_the_chart_holds_beyond_it(client):
+    def beyond():
+        curve = client.workbench.tariff("frequency").relativities("driver_age", at=[10, 110])
+        return curve["relativity"]
+
+    last = len(selected(client, **AGE)) - 1
+    client.move("set_stretch", **AGE, stretch=[last - 5, last], value=1.7)
+    client.move("drag", **AGE, at=0, value=4, stretch=None)
+    close(beyond(), [4, 1.7])
+    client.move("reshape", **AGE, stretch=[0, last], how="scale", factor=2)
+    close(beyond(), [8, 3.4])
+    client.move("set_stretch", **AGE, stretch=[0, last], value=1.1)
+    close([*beyond(), *selected(client, **AGE)], 1.1)
+
+
 def test_bands_levels_and_an_interaction(client):
     bm, area = ({"subject": "frequency", "column": name} for name in ("bm", "area"))
     old = selected(client, **bm)
