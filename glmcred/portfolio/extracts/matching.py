@@ -214,7 +214,7 @@ def _on_risk(
     dealer: Dealer,
 ) -> Ints:
     """The stretch of cover that each claim falls in, or -1. `rows` has its first payment."""
-    stretches, codes, table = cover.stretches, payments.codes[rows], payments.table.take(rows)
+    stretches, codes, table = cover.stretches, payments.codes[rows], payments.table
     if not len(stretches.row):
         return np.full(len(codes), -1)
     stretch_keys = cover.codes[stretches.row]
@@ -232,8 +232,8 @@ def _on_risk(
         several := hit & (stretch > 0) & (stretch_keys[before] == codes)
     ).any() and cover.stated is None:
         raise DataError(
-            f"The key of a claim ({table.describe_rows(several)}) belongs to several rows of the "
-            "policies. Give date, the column of the accident's date, or add a column to key."
+            f"The key of a claim ({table.describe_rows(rows[several])}) belongs to several rows "
+            "of the policies. Give date, the column of the accident's date, or add a column to key."
         )
     rivals = np.flatnonzero(hit & (stretch > 0) & (starts[before] == starts[stretch]))
     if len(rivals):
@@ -242,7 +242,7 @@ def _on_risk(
         share = dealer.shares(payments.places[rows[rivals]])
         point = earned[low] + share * (earned[high + 1] - earned[low])
         stretch[rivals] = (np.searchsorted(earned, point, side="right") - 1).clip(low, high)
-    journal.tell(_of_dealt, claims=mention(table, rivals))
+    journal.tell(_of_dealt, claims=mention(table, rows[rivals]))
     return np.where(hit, stretch, -1)
 
 
