@@ -13,6 +13,9 @@ from glmcred._arrays import Floats
 from glmcred.portfolio.development.growth import log_growth
 from glmcred.ratemaking.trends import UPPER_QUANTILE
 
+_FEWEST_DEGREES = 3
+"""With fewer, Student's quantile allows that costs may move fiftyfold by chance, as none do."""
+
 
 class Variance(NamedTuple):
     """What chance explains, and how much more widely than that the years scatter."""
@@ -33,7 +36,7 @@ def margin(parts: Iterable[Variance]) -> float:
     chance, scatter, free, factors = np.array(list(parts), dtype=float).T
     total, doubt = chance @ scatter + factors.sum(), ((chance * (scatter - 1)) ** 2 / free).sum()
     degrees = total**2 / doubt if doubt > 0 else np.inf
-    return float(stdtrit(degrees, UPPER_QUANTILE) * np.sqrt(total))
+    return float(stdtrit(max(degrees, _FEWEST_DEGREES), UPPER_QUANTILE) * np.sqrt(total))
 
 
 @dataclass(frozen=True, eq=False)

@@ -114,10 +114,9 @@ def _grounds(change: RateChange) -> dict[str, str]:
         grounds["Indication"] = need.conclusion
     if planned := basis.get("Planned loss ratio"):
         others = unrated_perils(model_of(change.proposed))
-        claims = "claims" + " that find cover" * bool(
-            need and need.exhibit["unmatched"].ne(1).any()
-        )
-        claims += f" other than {listing(others)}" * bool(others)
+        claims = "claims" + f" other than {listing(others)}" * bool(others)
+        if need and need.exhibit["unmatched"].ne(1).any():
+            claims += ", without the unmatched ones"
         grounds["Planned loss ratio"] = f"{planned}: the {claims}, over the whole price."
     if day := basis.get("At the costs of"):
         trend = basis.get("Yearly trend")
