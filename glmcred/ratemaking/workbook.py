@@ -11,6 +11,7 @@ import xlsxwriter
 
 from glmcred._files import PathLike, replacing
 from glmcred.ratemaking.indication import Indication, workings_of
+from glmcred.tariff.export.sheet_text import write_text
 
 _WIDTH, _TEXT_WIDTH = 15, 40  # characters: an amount in billions, and a step's name
 _LARGE = 100  # Above this a figure is an amount, and below it a factor or a share.
@@ -25,17 +26,15 @@ def write_workbook(indication: Indication, path: PathLike) -> None:
             sheet.set_column(0, 0, _TEXT_WIDTH)
             sheet.set_column(1, 100, _WIDTH)
             for title, frame in tables.items():
-                sheet.write_string(row, 0, title, bold)
+                write_text(sheet, row, 0, title, bold)
                 for at, cells in enumerate(_rows(frame)):
                     for column, cell in enumerate(cells):
                         if at and isinstance(cell, Real) and not isinstance(cell, bool):
                             if math.isfinite(cell):
                                 form = formats[abs(float(cell)) >= _LARGE or cell % 1 == 0]
                                 sheet.write_number(row + 1 + at, column, cell, form)
-                        else:  # never `write`, which would take a peril named =A1 for a formula
-                            sheet.write_string(
-                                row + 1 + at, column, str(cell), None if at else bold
-                            )
+                        else:
+                            write_text(sheet, row + 1 + at, column, str(cell), None if at else bold)
                 row += len(frame) + 3
 
 

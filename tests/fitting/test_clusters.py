@@ -150,7 +150,7 @@ def test_a_row_with_no_client_stands_alone_with_a_warning():
     gaps = book.assign(client=book.client.mask(book.index < 400))
     with pytest.warns(DataWarning, match="missing in 400 rows"):
         fit = glmcred.fit("claims ~ lasting", gaps, **BY_CLIENT)
-    apart = book.assign(client=book.client.mask(book.index < 400, -1 - book.index))
+    apart = book.assign(client=book.client.mask(book.index < 400, -1 - book.index.to_numpy()))
     assert fit.bse.values == pytest.approx(glmcred.fit("claims ~ lasting", apart, **BY_CLIENT).bse)
 
 

@@ -109,6 +109,13 @@ def test_the_tables_are_read_back(name, file, tmp_path):
         assert_same(predicted(again, rows), predicted(flat(name), rows))
 
 
+def test_a_level_too_long_for_a_cell_is_refused_and_not_cut_short(tmp_path):
+    tariff = Tariff.from_tables(100, {"area": {"x" * 40_000: 1.3, "Town": 1}})
+    with pytest.raises(TariffError, match="A cell cannot hold"):
+        tariff.to_tables(tmp_path / "tables.xlsx")
+    assert not list(tmp_path.iterdir())
+
+
 def test_the_test_quotes_reach_every_rule():
     tariff, rows = flat("filed"), quotes("filed")
     rows = rows[np.isfinite(prices := predicted(tariff, rows))]

@@ -10,9 +10,10 @@ from typing import Any, NamedTuple
 from xlsxwriter.utility import xl_col_to_name
 
 from glmcred.errors import TariffError
+from glmcred.tariff.export.sheet_text import write_text
 
 ROWS, COLUMNS = 1_048_576, 16_384
-_CELL, _FORMULA, _SHEET_NAME = 32_767, 8_192, 31
+_FORMULA, _SHEET_NAME = 8_192, 31  # Excel's limits, in characters
 _INK = "#1F3A5F"
 _HEADER = {"bold": True, "font_color": "#FFFFFF", "bg_color": _INK, "text_wrap": True}
 _INPUT = {"bg_color": "#FFF8DC", "border": 1, "border_color": "#D0C8A0"}
@@ -137,17 +138,8 @@ class Sheet:
             self.values[row, column] = value
         if not isinstance(value, str):
             self.worksheet.write_number(row, column, value, look)
-        elif len(value) > _CELL:
-            raise TariffError(
-                f"A cell cannot hold the {len(value):,} characters of {value[:40]!r}…"
-            )
-        elif value.startswith("<r>") and value.endswith("</r>"):
-            # XlsxWriter would take it for its own markup.
-            self.worksheet.write_rich_string(row, column, value[0], value[1], value[2:], look)
-        elif value:
-            self.worksheet.write_string(row, column, value, look)
         else:
-            self.worksheet.write_blank(row, column, None, look)
+            write_text(self.worksheet, row, column, value, look)
         return Cells(self.name, column, row)
 
     def link(self, row: int, column: int, sheet: str) -> None:

@@ -30,6 +30,7 @@ from glmcred.tariff.export.handover.form import (
     number_text,
 )
 from glmcred.tariff.export.handover.instructions import instructions
+from glmcred.tariff.export.sheet_text import write_text
 from glmcred.tariff.model import Model, PremiumRules, RenewalCap
 
 Cell = str | float
@@ -122,7 +123,7 @@ def _write_workbook(sheets: Sheets, path: Path) -> None:
                     if not isinstance(cell, str) and float(f"{cell:.15g}") == cell:
                         sheet.write_number(at, column, cell)
                     elif cell != "":
-                        sheet.write_string(at, column, cell_text(cell), None if at else bold)
+                        write_text(sheet, at, column, cell_text(cell), None if at else bold)
 
 
 def _sheets(form: Form, effective: str) -> Sheets:
