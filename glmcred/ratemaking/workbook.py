@@ -11,7 +11,7 @@ import xlsxwriter
 
 from glmcred._files import PathLike, replacing
 from glmcred.ratemaking.indication import Indication, workings_of
-from glmcred.tariff.export.sheet_text import write_text
+from glmcred.tariff.export.worksheets import write_text
 
 _WIDTH, _TEXT_WIDTH = 15, 40  # characters: an amount in billions, and a step's name
 _LARGE = 100  # Above this a figure is an amount, and below it a factor or a share.

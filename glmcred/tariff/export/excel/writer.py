@@ -10,9 +10,8 @@ from typing import Any, NamedTuple
 from xlsxwriter.utility import xl_col_to_name
 
 from glmcred.errors import TariffError
-from glmcred.tariff.export.sheet_text import write_text
+from glmcred.tariff.export.worksheets import COLUMNS, ROWS, write_text
 
-ROWS, COLUMNS = 1_048_576, 16_384
 _FORMULA, _SHEET_NAME = 8_192, 31  # Excel's limits, in characters
 _INK = "#1F3A5F"
 _HEADER = {"bold": True, "font_color": "#FFFFFF", "bg_color": _INK, "text_wrap": True}

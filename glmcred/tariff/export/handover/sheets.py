@@ -30,7 +30,7 @@ from glmcred.tariff.export.handover.form import (
     number_text,
 )
 from glmcred.tariff.export.handover.instructions import instructions
-from glmcred.tariff.export.sheet_text import write_text
+from glmcred.tariff.export.worksheets import ROWS, write_text
 from glmcred.tariff.model import Model, PremiumRules, RenewalCap
 
 Cell = str | float
@@ -42,7 +42,6 @@ NO_PRICE = "no price"
 BAND_COLUMNS = ("_from", "_from_included", "_to", "_to_included")
 RULES = PremiumRules.__struct_fields__
 CAP = {name: f"renewal_{name}" for name in RenewalCap.__struct_fields__}
-_EXCEL_ROWS = 1_048_576
 
 
 def write_tables(
@@ -108,7 +107,7 @@ def _csv(rows: list[list[Cell]]) -> bytes:
 def _write_workbook(sheets: Sheets, path: Path) -> None:
     import xlsxwriter
 
-    if any(len(rows) > _EXCEL_ROWS for rows in sheets.values()):
+    if any(len(rows) > ROWS for rows in sheets.values()):
         raise LimitError("A table has more rows than a sheet can hold. Write a folder instead.")
     checksum: Sheets = {CHECKSUM_SHEET: [["sha256"], [cells_checksum(sheets)]]}
     with replacing(path) as scratch, xlsxwriter.Workbook(scratch) as book:
