@@ -11,7 +11,7 @@ from glmcred.errors import DataError, ModelError
 from glmcred.io.data import as_table
 from glmcred.portfolio.development.ladder import ChainLadder, by_period, factor_covariance
 from glmcred.portfolio.development.triangle import doubt_small_factor
-from glmcred.portfolio.extracts.cover import year_bounds
+from glmcred.portfolio.extracts.columns import year_bounds
 from glmcred.ratemaking.experience import ALL, PastYears, PerilExperience
 from glmcred.ratemaking.rate_history import RateHistory, parallelogram
 from glmcred.table.levels import label

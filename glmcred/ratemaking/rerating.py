@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from glmcred._arrays import Floats, Ints, group_sum
-from glmcred.portfolio.extracts.cover import year_bounds
+from glmcred.portfolio.extracts.columns import year_bounds
 from glmcred.portfolio.extracts.keys import column_codes, combined
 from glmcred.portfolio.extracts.options import CoverOptions
 from glmcred.ratemaking.timeline import years_of

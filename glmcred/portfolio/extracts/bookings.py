@@ -5,7 +5,7 @@ import numpy as np
 from glmcred._arrays import Floats, Ints, group_sum
 from glmcred.errors import DataError, ModelError
 from glmcred.portfolio.extracts.calendar import LAST_DAY, NO_DATE, period_of, period_start
-from glmcred.portfolio.extracts.cover import finite_numbers
+from glmcred.portfolio.extracts.columns import finite_numbers
 from glmcred.portfolio.extracts.journal import Journal, Said
 from glmcred.portfolio.extracts.keys import column_codes
 from glmcred.portfolio.extracts.matching import LATE, OUTSIDE, REASONS, MatchedClaims, Payments

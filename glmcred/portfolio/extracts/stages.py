@@ -20,6 +20,7 @@ from glmcred._arrays import Bools, Floats, Ints
 from glmcred.errors import DataError
 from glmcred.portfolio.extracts import assembly, bookings, checks, cover, matching, tables
 from glmcred.portfolio.extracts.calendar import LAST_DAY, NO_DATE
+from glmcred.portfolio.extracts.columns import finite_numbers, year_bounds
 from glmcred.portfolio.extracts.costs import costs
 from glmcred.portfolio.extracts.development import (
     Development,
@@ -278,7 +279,7 @@ def _payments(
 
 
 def _claim_counts(claims: Table, name: str) -> Floats:
-    counts = cover.finite_numbers(claims, name)
+    counts = finite_numbers(claims, name)
     if (wrong := ~((counts >= 0) & (counts == np.floor(counts)))).any():
         raise DataError(
             f"Column {claims.resolve(name)!r} must hold a whole number of claims, 0 or more, but "
@@ -307,7 +308,7 @@ def _claim_days(
     elif options.year is None:
         return None, None
     elif claims.has(options.year):
-        first, last = cover.year_bounds(claims, options.year)
+        first, last = year_bounds(claims, options.year)
     else:
         raise DataError(
             f"The claims have no column {options.year!r}. Give date, the column of the accident's "
